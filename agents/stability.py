@@ -1,0 +1,75 @@
+"""The condition under which linear Q-learning is known to converge."""
+
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+from scipy import sparse
+
+from rlci.envs.table import TransitionTable
+from rlci.plugin.chain import Chain, selector
+
+_MAX_POLICIES = 4_096
+
+
+@dataclass(frozen=True)
+class Stability:
+    """Bounds on the largest `gamma^2 E[max_a (phi(s, a) u)^2] / E[(phi(s, a) u)^2]` over u.
+
+    The means are over the behaviour's long-run states and actions. Linear Q-learning converges if
+    this ratio is below 1 (Chen et al., as stated by Li, Liang and Zhang); the condition is
+    sufficient, not necessary. The bounds are equal when every policy could be tried.
+    """
+
+    lower: float
+    upper: float
+
+    @property
+    def holds(self) -> bool | None:
+        """Whether the condition holds; None if the bounds cannot tell."""
+        return True if self.upper < 1 else False if self.lower >= 1 else None
+
+    def __bool__(self) -> bool:
+        return self.holds is True
+
+
+def measure_stability(
+    features: np.ndarray, table: TransitionTable, behavior: np.ndarray, gamma: float
+) -> Stability:
+    """The condition for (states, actions, features) `features` and fixed action probabilities."""
+    behavior = np.broadcast_to(behavior, features.shape[:2])
+    shares = _state_shares(table, behavior)
+    live = shares > 1e-12
+    rooted = features[live] * np.sqrt(shares[live])[:, None, None]
+    sampled = (rooted * np.sqrt(behavior[live])[:, :, None]).reshape(-1, features.shape[2])
+    spectrum, directions = np.linalg.eigh(sampled.T @ sampled)
+    if spectrum[0] <= 1e-12 * spectrum[-1]:  # some direction is never sampled
+        return Stability(np.inf, np.inf)
+    whitened = rooted @ (directions / np.sqrt(spectrum))
+    states, actions = whitened.shape[:2]
+
+    def largest(rows: np.ndarray) -> tuple[float, np.ndarray]:
+        values, vectors = np.linalg.eigh(rows.T @ rows)
+        return gamma**2 * float(values[-1]), vectors[:, -1]
+
+    # The maximum over u and actions is the largest eigenvalue over deterministic policies.
+    if actions**states <= _MAX_POLICIES:
+        policies = product(range(actions), repeat=states)
+        ratio = max(largest(whitened[range(states), policy])[0] for policy in policies)
+        return Stability(ratio, ratio)
+    upper, direction = largest(whitened.reshape(-1, whitened.shape[2]))
+    for _ in range(20):
+        lower, direction = largest(whitened[range(states), np.abs(whitened @ direction).argmax(1)])
+    return Stability(lower, upper)
+
+
+def _state_shares(table: TransitionTable, behavior: np.ndarray) -> np.ndarray:
+    """The long-run share of steps spent in each state, across episodes."""
+    step = selector(behavior) @ table.transitions()
+    if table.time_limit:
+        present, visits = table.start, np.zeros(len(table.start))
+        for _ in range(table.time_limit):
+            present, visits = present @ step, visits + present
+    else:
+        visits = Chain(step, 1 - 1e-9, dense=True).occupancy(sparse.csr_array(table.start[None]))[0]
+    return visits / visits.sum()

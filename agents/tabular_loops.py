@@ -1,0 +1,135 @@
+"""The tabular update rule, hard and soft, and the compiled loops that apply it."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rlci.agents.behavior import Chooser, choose
+from rlci.agents.sampling import load_state, store_state
+from rlci.agents.simulator import (
+    BETWEEN_EPISODES,
+    Simulator,
+    begin_episode,
+    continue_from,
+    simulate,
+)
+from rlci.compiled import compiled_in_place, inlined
+from rlci.learner import Experience
+from rlci.plugin.bellman import state_value
+from rlci.plugin.counts import TERMINAL, tally
+from rlci.step_size import step_at
+
+
+class Rule(NamedTuple):
+    """The constants of the update."""
+
+    actions: int
+    gamma: float
+    temperature: float
+    step_table: np.ndarray
+    per_visit: bool
+
+
+class Tap(NamedTuple):
+    """Where a loop writes straight into one monitor. Empty arrays switch a part off.
+
+    Outcome i is tallied in `rows[row_of_outcome[i]]`. A change of an entry with a slot of 0 or
+    more is appended to `time`, `entry` and `value`.
+    """
+
+    row_of_outcome: np.ndarray
+    rows: np.ndarray
+    slots: np.ndarray
+    time: np.ndarray
+    entry: np.ndarray
+    value: np.ndarray
+
+
+@inlined
+def update(
+    rule: Rule, q: np.ndarray, pair: Any, next_state: int, reward: float, step: float
+) -> float:
+    """`Q(s, a) += step * (r + gamma V(s') - Q(s, a))`, without V(s') after termination."""
+    target = reward
+    if next_state != TERMINAL:
+        first = next_state * rule.actions
+        target += rule.gamma * state_value(q, first, rule.actions, rule.temperature)
+    q[pair] += step * (target - q[pair])
+    return q[pair]
+
+
+@inlined
+def _next_step(rule: Rule, visits: np.ndarray, pair: Any, clock: int) -> float:
+    earlier = visits[pair]
+    visits[pair] = earlier + 1
+    return step_at(rule.step_table, earlier if rule.per_visit else clock)
+
+
+@compiled_in_place
+def learn_once(
+    rule: Rule,
+    q: np.ndarray,
+    visits: np.ndarray,
+    clock: int,
+    pair: int,
+    next_state: int,
+    reward: float,
+) -> float:
+    """Learn from one transition, and return the step size used."""
+    step = _next_step(rule, visits, pair, clock)
+    update(rule, q, pair, next_state, reward, step)
+    return step
+
+
+@compiled_in_place
+def learn_simulated(
+    rule: Rule,
+    q: np.ndarray,
+    visits: np.ndarray,
+    clock: int,
+    steps: int,
+    simulator: Simulator,
+    chooser: Chooser,
+    streams: np.ndarray,
+    episode: np.ndarray,
+    tap: Tap,
+    record: Experience | None,
+) -> int:
+    """Simulate and learn from `steps` transitions, and return the changes written to `tap`."""
+    acting, world = load_state(streams[0]), load_state(streams[1])
+    state, elapsed = episode[0], episode[1]
+    changes = np.uint64(0)
+    for t in range(steps):
+        if state == BETWEEN_EPISODES:
+            world, state = begin_episode(simulator, world)
+        first = np.uint64(state * rule.actions)
+        acting, action = choose(chooser, state, q, first, acting)
+        pair = first + action
+        world, outcome, next_state, reward = simulate(simulator, pair, world)
+        step = _next_step(rule, visits, pair, clock + t)
+        value = update(rule, q, pair, next_state, reward, step)
+        state, elapsed = continue_from(simulator, next_state, elapsed)
+        if len(tap.row_of_outcome):
+            tally(tap.rows, tap.row_of_outcome[outcome], reward)
+        if len(tap.slots):
+            # Written always and kept only if watched, as a branch here would often be mispredicted.
+            slot = tap.slots[pair]
+            tap.time[changes], tap.entry[changes], tap.value[changes] = t, slot, value
+            changes += np.uint64(slot >= 0)
+        if record is not None:
+            record.pairs[t], record.next_states[t] = pair, next_state
+            record.rewards[t], record.step_sizes[t] = reward, step
+    store_state(streams[0], acting)
+    store_state(streams[1], world)
+    episode[0], episode[1] = state, elapsed
+    return changes
+
+
+@compiled_in_place
+def replay(
+    rule: Rule, q: np.ndarray, experience: Experience, weights: np.ndarray, values: np.ndarray
+) -> None:
+    """Learn `experience` again with weighted steps, and write each new entry to `values`."""
+    pairs, next_states, rewards, steps, _ = experience
+    for t in range(len(pairs)):
+        values[t] = update(rule, q, pairs[t], next_states[t], rewards[t], steps[t] * weights[t])

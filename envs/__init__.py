@@ -1,0 +1,9 @@
+"""The paper's environments, test beds for coverage, and exact values to score intervals with."""
+
+from rlci.envs.chains import ReflectingChain, RiverSwim
+from rlci.envs.solving import solve
+from rlci.envs.synthetic import RandomMDP, Tie
+from rlci.envs.table_env import TableEnv
+from rlci.envs.trust import NoTableError
+
+__all__ = ["NoTableError", "RandomMDP", "ReflectingChain", "RiverSwim", "TableEnv", "Tie", "solve"]

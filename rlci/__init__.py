@@ -1,0 +1,67 @@
+"""Online confidence intervals for Q-values and other stochastic approximation.
+
+Importing rlci registers its environments with Gymnasium. Everything else loads on first use, so
+that the import stays quick.
+"""
+
+from importlib import import_module
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import gymnasium
+
+__version__ = "0.1.0"
+
+# In a checkout, agents/, envs/ and wrappers/ sit beside this package, not inside it.
+if not (Path(__file__).parent / "agents").is_dir():
+    __path__.append(str(Path(__file__).parents[1]))
+
+gymnasium.register("rlci/RiverSwim-v0", "rlci.envs.chains:RiverSwim")
+gymnasium.register("rlci/ReflectingChain-v0", "rlci.envs.chains:ReflectingChain")
+gymnasium.register("rlci/RandomMDP-v0", "rlci.envs.synthetic:RandomMDP")
+gymnasium.register("rlci/Tie-v0", "rlci.envs.synthetic:Tie")
+
+if TYPE_CHECKING:
+    from rlci.archive import ArchiveError as ArchiveError
+    from rlci.archive import save as save
+    from rlci.callback import Callback as Callback
+    from rlci.callback import CICallback as CICallback
+    from rlci.checks import DivergenceError as DivergenceError
+    from rlci.checks import TheoryWarning as TheoryWarning
+    from rlci.files.saved import load as load
+    from rlci.monitor.core import Monitor as Monitor
+    from rlci.results import Interval as Interval
+    from rlci.results import JointTest as JointTest
+    from rlci.step_size import StepSize as StepSize
+    from rlci.trackers.critical_values import critical_value as critical_value
+    from rlci.trackers.tracker import Tracker as Tracker
+
+_HOMES = {
+    "ArchiveError": "archive",
+    "CICallback": "callback",
+    "Callback": "callback",
+    "DivergenceError": "checks",
+    "Interval": "results",
+    "JointTest": "results",
+    "Monitor": "monitor.core",
+    "StepSize": "step_size",
+    "TheoryWarning": "checks",
+    "Tracker": "trackers.tracker",
+    "critical_value": "trackers.critical_values",
+    "load": "files.saved",
+    "save": "archive",
+}
+_SUBPACKAGES = ("agents", "auxiliary", "envs", "plots", "studies", "wrappers")
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name in _SUBPACKAGES:
+        return import_module(f"rlci.{name}")
+    if name in _HOMES:
+        return getattr(import_module(f"rlci.{_HOMES[name]}"), name)
+    raise AttributeError(f"module 'rlci' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, *_SUBPACKAGES]

@@ -1,0 +1,194 @@
+"""The callback for the built-in agents."""
+
+from typing import Any
+
+import numpy as np
+
+from rlci.archive import Saveable
+from rlci.checks import check_count, check_warmup
+from rlci.learner import Experience, Learner
+from rlci.monitor.core import Monitor, check_method
+from rlci.monitor.history import DEFAULT_POINTS, NEVER
+from rlci.monitor.readout import Readout
+from rlci.monitor.settings import refine_problem
+from rlci.monitor.stopping import StopRule
+from rlci.monitor.targets import Targets
+from rlci.trackers.bootstrap import Bootstrap
+from rlci.trackers.normalizers import BOOTSTRAP
+
+
+class Callback:
+    """Hooks into an agent's `learn`. Subclass it for progress bars, checkpoints and the like."""
+
+    def on_start(self, agent: Any, steps: int) -> None:
+        """Called before `learn` takes the first of `steps` steps."""
+
+    def steps_until_due(self) -> int:
+        """The most steps that the agent may take before the next call of `on_steps`."""
+        return NEVER
+
+    def on_steps(self, agent: Any, steps: int) -> bool | None:
+        """Called after each chunk of `steps` steps; return True to stop training."""
+
+    def on_end(self, agent: Any) -> None:
+        """Called when `learn` ends, also by Ctrl-C or an error."""
+
+
+class CICallback(Callback, Readout, Saveable, kind="callback"):
+    """Confidence intervals for an agent's values, gathered while it learns.
+
+    Args:
+        targets: None for the whole table, or a list (or a dict of names to targets) of:
+            `(observation, action)`; a linear combination, as a dict of such pairs to weights or
+            an array of weights shaped like the table; or a smooth function of the table.
+        method: "plugin", "P<K>", "L<m>", "OBM" or "bootstrap". "auto" is "plugin" for a table on
+            finite spaces, and otherwise "P5".
+        warmup: The steps that a path method drops, or "auto". They count toward `learn`'s total.
+        policy: Action probabilities, overall or by state, to get that policy's Q (plug-in only).
+        reward_range: The lowest and highest possible reward, so that the plug-in method allows for
+            rewards beyond any that it has seen.
+        until_half_width: Stop training once every target is `ok` and this narrow at `level`.
+        level: The confidence level that `until_half_width` refers to.
+        replicates: The bootstrap's perturbed recursions.
+        history: The most snapshots to keep for `history()`.
+
+    Example:
+        >>> import gymnasium as gym, rlci
+        >>> agent = rlci.agents.TabularQ(gym.make("rlci/RiverSwim-v0"), gamma=0.8, seed=0)
+        >>> callback = CICallback(targets=[(2, 1)])
+        >>> _ = agent.learn(100_000, callback=callback)
+        >>> callback.interval()[0].status
+        'ok'
+    """
+
+    _saved = ("_options", "_stop", "_monitor", "_identity", "_copies")
+
+    def __init__(
+        self,
+        targets: Any = None,
+        method: str = "auto",
+        warmup: int | str = "auto",
+        *,
+        policy: Any = None,
+        reward_range: tuple[float, float] | None = None,
+        until_half_width: float | None = None,
+        level: float = 0.95,
+        replicates: int = 10,
+        history: int = DEFAULT_POINTS,
+    ) -> None:
+        self._options: dict[str, Any] = {
+            "targets": targets,
+            "method": check_method(method),
+            "warmup": check_warmup(warmup),
+            "policy": policy,
+            "reward_range": reward_range,
+            "replicates": check_count("replicates", replicates, 2),
+            "history": check_count("history", history),
+        }
+        self._stop = None if until_half_width is None else StopRule(until_half_width, level)
+        self._monitor: Monitor | None = None
+        self._identity: str | None = None
+        self._copies: np.ndarray | None = None
+
+    @property
+    def monitor(self) -> Monitor:
+        """The statistics so far."""
+        if self._monitor is None:
+            raise RuntimeError(
+                "no data yet: pass this callback to agent.learn(steps, callback=...)"
+            )
+        return self._monitor
+
+    @property
+    def reached(self) -> bool:
+        """Whether training stopped because `until_half_width` was reached."""
+        return self._stop is not None and self._stop.reached
+
+    @property
+    def needs_experience(self) -> bool:
+        """Whether an agent must call `absorb`, and may not feed the monitor itself."""
+        return isinstance(self.monitor.tracker, Bootstrap)
+
+    def on_start(self, agent: Learner, steps: int) -> None:
+        """Build the monitor for this agent, or check that it is the same run as before."""
+        profile = agent.profile()
+        if self._monitor is None:
+            self._monitor, self._identity = self._build_monitor(agent), profile.identity
+            self._options = {}
+        elif profile.identity != self._identity:
+            raise ValueError(
+                "this callback holds the data of another run, and mixing two would give wrong "
+                "intervals; make a new CICallback for each agent"
+            )
+        monitor = self._monitor
+        monitor.notes, monitor.grid = profile.notes, profile.grid
+        monitor.path_doubt = monitor.path_doubt or profile.path_doubt
+        monitor.data_doubt = profile.data_doubt
+        monitor.learner = agent.flat_values()
+        if self._stop is None:
+            monitor.snapshots.expect(monitor.steps + steps)
+        self._branch_if_due(agent)
+
+    def steps_until_due(self) -> int:
+        """The steps to the next snapshot, look at the width, or branching of the bootstrap."""
+        monitor = self.monitor
+        events = [] if self._stop is None else [self._stop.next_look]
+        if isinstance(monitor.tracker, Bootstrap) and self._copies is None:
+            events.append(monitor.tracker.start)
+        return min([monitor.steps_until_due(), *(step - monitor.steps for step in events)])
+
+    def absorb(self, agent: Learner, before: np.ndarray, experience: Experience) -> None:
+        """Take in `experience`, which moved the agent's iterate on from `before`."""
+        monitor = self.monitor
+        steps = len(experience.pairs)
+        if monitor.path is not None:
+            monitor.add_path(agent.replay(before.copy(), experience, np.ones(steps), monitor.path))
+            if isinstance(monitor.tracker, Bootstrap) and self._copies is not None:
+                bootstrap = monitor.tracker
+                copies = zip(bootstrap.copies, self._copies, bootstrap.weights(steps), strict=True)
+                for tracker, iterate, weights in copies:
+                    tracker.add_chunk(agent.replay(iterate, experience, weights, monitor.path))
+        monitor.add_transitions(experience.pairs, experience.next_states, experience.rewards)
+
+    def on_steps(self, agent: Learner, steps: int) -> bool:
+        """Close the chunk, and say whether the wanted half-width has been reached."""
+        monitor, stop = self.monitor, self._stop
+        monitor.learner = agent.flat_values()
+        monitor.advance(steps)
+        self._branch_if_due(agent)
+        if stop is None or monitor.steps < stop.next_look:
+            return False
+        stop.next_look = 2 * monitor.steps  # stands if the look fails
+        return not monitor.failure and stop.look(
+            self.interval(stop.level), monitor.targets, monitor.steps
+        )
+
+    def on_end(self, agent: Learner) -> None:
+        """Keep the learner's values as they are now, whatever it does later."""
+        self.monitor.learner = agent.flat_values().copy()
+
+    def __repr__(self) -> str:
+        return f"CICallback after {self._monitor.steps if self._monitor else 0:,} steps"
+
+    def _build_monitor(self, agent: Learner) -> Monitor:
+        options, profile = self._options, agent.profile()
+        method, warmup = options["method"], options["warmup"]
+        if method == "auto" and not profile.is_table:
+            method = "P5"
+        targets = Targets.parse(agent.translate_targets(options["targets"]), profile.layout)
+        targets.check_size()
+        problem = refine_problem(
+            profile.problem, profile.layout, method, options["policy"], options["reward_range"]
+        )
+        bootstrap = None
+        if method == BOOTSTRAP:
+            bootstrap = Bootstrap(targets.count, warmup, options["replicates"], agent.spawn_seed())
+        return Monitor(
+            profile.layout, targets, method, warmup,
+            problem=problem, history=options["history"], bootstrap=bootstrap,
+        )  # fmt: skip
+
+    def _branch_if_due(self, agent: Learner) -> None:
+        bootstrap = self.monitor.tracker
+        if isinstance(bootstrap, Bootstrap) and self.monitor.steps == bootstrap.start:
+            self._copies = np.tile(agent.iterate, (len(bootstrap.copies), 1))

@@ -1,0 +1,28 @@
+"""Numbers and users' text as people should see them."""
+
+import math
+from typing import Any
+
+
+def printable(label: Any) -> str:
+    """Return `label` as text with control characters spelled out, safe for a terminal."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(label))
+
+
+def round_to_width(value: float, half_width: float) -> str:
+    """Format `value` with the digits that an interval of this half-width supports."""
+    if math.isnan(value):
+        return "-"
+    if not (math.isfinite(value) and 0 < half_width < math.inf):
+        return f"{value:.4g}"
+    place = math.floor(math.log10(half_width)) - 1
+    if -8 <= place <= 8:
+        decimals = max(0, -place)
+        return f"{round(value, decimals) + 0.0:.{decimals}f}"
+    size = math.floor(math.log10(abs(value))) if value else place
+    return f"{value:.{min(max(size - place + 1, 1), 17)}g}"
+
+
+def percent(level: float) -> str:
+    """Format a confidence level, such as 95%."""
+    return f"{100 * level:.10g}%"

@@ -1,0 +1,1 @@
+"""Reading and writing files: saved objects, logs and result tables."""

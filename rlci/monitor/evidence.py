@@ -1,0 +1,88 @@
+"""Everything known at one step, and the intervals that follow from it."""
+
+import dataclasses
+from dataclasses import dataclass
+
+import numpy as np
+
+from rlci.archive import Stateful
+from rlci.monitor.targets import Targets
+from rlci.plugin.counts import TransitionCounts
+from rlci.plugin.intervals import PlugIn, TooManyTargets
+from rlci.plugin.problem import Problem
+from rlci.results import (
+    OK,
+    SPARSE,
+    STATUS_LEVEL,
+    UNSETTLED,
+    UNVERIFIED,
+    UNVISITED,
+    Interval,
+)
+from rlci.trackers.reading import Reading
+
+#: A path interval must contain the plug-in interval of this level, or the data contradict it.
+AGREEMENT_LEVEL = 0.8
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence(Stateful, kind="evidence"):
+    """The targets' path reading, the transitions and the learner's values, each if in view."""
+
+    steps: int
+    reading: Reading | None
+    counts: TransitionCounts | None
+    learner: np.ndarray | None
+
+    def interval(
+        self, targets: Targets, problem: Problem | None, level: float, simultaneous: bool
+    ) -> Interval:
+        """Flat intervals: the path's if there is one, checked by the transitions; else plug-in."""
+        if self.reading is None:
+            result = self._plug_in(targets, problem, level, simultaneous)
+        else:
+            result = self.reading.interval(level, simultaneous=simultaneous)
+            if self.counts is not None:
+                result = self._cross_check(result, self.reading, targets, problem)
+        return dataclasses.replace(result, learner=self.learner, labels=targets.labels())
+
+    def _plug_in(
+        self, targets: Targets, problem: Problem | None, level: float, simultaneous: bool = False
+    ) -> Interval:
+        assert self.counts is not None and problem is not None
+        plug_in = PlugIn(self.counts, problem, targets.count)
+        if not targets.function_rows:
+            return plug_in.interval(targets.matrix, level, simultaneous=simultaneous)
+        matrix, offset = targets.linearize(plug_in.table(targets.layout.size))
+        linear = plug_in.interval(matrix, level, simultaneous=simultaneous)
+        shifted = {name: getattr(linear, name) + offset for name in ("estimate", "low", "high")}
+        return dataclasses.replace(linear, **shifted)
+
+    def _cross_check(
+        self, result: Interval, reading: Reading, targets: Targets, problem: Problem | None
+    ) -> Interval:
+        """Flag path intervals that the same transitions do not support.
+
+        Both estimates are efficient, so they should agree to well within their error. A gap
+        reveals the smooth bias of a bad step size, which the path alone cannot show.
+        """
+        status = result.status.copy()
+        try:
+            check = self._plug_in(targets, problem, AGREEMENT_LEVEL)
+        except TooManyTargets:
+            status[status == OK] = UNVERIFIED
+            note = "There are too many targets to check against the transitions; read fewer."
+            return dataclasses.replace(result, status=status, notes=(note,))
+        path = reading.interval(STATUS_LEVEL)
+        status[(status == OK) & ((check.low < path.low) | (check.high > path.high))] = UNSETTLED
+        status[check.status == SPARSE] = SPARSE
+        unvisited = check.status == UNVISITED
+        status[unvisited] = UNVISITED
+        return dataclasses.replace(
+            result,
+            estimate=np.where(unvisited, np.nan, result.estimate),
+            low=np.where(unvisited, -np.inf, result.low),
+            high=np.where(unvisited, np.inf, result.high),
+            status=status,
+            visits=check.visits,
+        )

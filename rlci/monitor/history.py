@@ -1,0 +1,81 @@
+"""A bounded record of how the intervals developed."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from rlci.archive import Stateful
+from rlci.checks import check_count
+from rlci.monitor.evidence import Evidence
+from rlci.results import Interval
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+DEFAULT_POINTS = 40
+MAX_BYTES = 32 * 2**20
+NEVER = 2**62
+_FIRST_SPACING = 64
+
+
+class Snapshots(Stateful, kind="snapshots"):
+    """Evidence at evenly spaced steps. When full, it drops every other and doubles the spacing."""
+
+    _saved = ("points", "spacing", "kept")
+
+    def __init__(self, points: int) -> None:
+        self.points = check_count("history", points)
+        self.spacing = _FIRST_SPACING if self.points else NEVER
+        self.kept: list[Evidence] = []
+
+    def expect(self, steps: int) -> None:
+        """Skip the snapshots that a run of `steps` would only drop again."""
+        while self.points and steps // self.spacing > self.points:
+            self._thin()
+
+    def steps_until_due(self, steps: int) -> int:
+        """The steps from `steps` to the next snapshot."""
+        return self.spacing - steps % self.spacing
+
+    def add(self, evidence: Evidence) -> None:
+        """Keep `evidence`, within the limits on points and bytes."""
+        self.kept.append(evidence)
+        while len(self.kept) > min(self.points, MAX_BYTES // _size(evidence)):
+            self._thin()
+
+    def _thin(self) -> None:
+        self.spacing *= 2
+        self.kept = [kept for kept in self.kept if kept.steps % self.spacing == 0]
+
+
+def _size(evidence: Evidence) -> int:
+    parts = [evidence.learner]
+    if evidence.counts is not None:
+        parts.append(evidence.counts.rows)
+    if evidence.reading is not None:
+        parts += [evidence.reading.estimate, evidence.reading.scale, evidence.reading.status]
+    return 1 + sum(part.nbytes for part in parts if part is not None)
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    """The intervals at some steps of a run, the last step included.
+
+    Attributes:
+        steps: The steps so far at each point, warm-up included.
+        intervals: The `Interval` at each point.
+    """
+
+    steps: np.ndarray
+    intervals: list[Interval]
+
+    def __len__(self) -> int:
+        return len(self.intervals)
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A pandas data frame with one row per point and target."""
+        import pandas as pd
+
+        frames = [interval.to_frame() for interval in self.intervals]
+        return pd.concat(frames, keys=self.steps, names=["steps"]).reset_index(level=0)

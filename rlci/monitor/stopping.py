@@ -1,0 +1,64 @@
+"""Training until the intervals are narrow enough."""
+
+import math
+
+import numpy as np
+
+from rlci.archive import Stateful
+from rlci.checks import check_level, check_positive
+from rlci.monitor.targets import Targets
+from rlci.plugin.intervals import PLUGIN
+from rlci.results import OK, UNVERIFIED, UNVISITED, Interval
+
+_FIRST_LOOK = 256
+_MIN_GROWTH, _MAX_GROWTH = 1.1, 2.0
+#: A path interval must stay narrow while the run grows by this factor.
+PATH_PATIENCE = 3.0
+
+
+def steps_needed(result: Interval, targets: Targets, steps: int, half_width: float) -> float:
+    """The further steps after which the widest interval that counts should have `half_width`."""
+    half_width = check_positive("half_width", half_width)
+    counted = _counted(result, targets)
+    widest = np.max(np.asarray(result.half_width)[counted], initial=0.0)
+    if not counted.any() or widest == math.inf:
+        return math.inf
+    return max(0, math.ceil(steps * (widest / half_width) ** 2) - steps)
+
+
+def _counted(result: Interval, targets: Targets) -> np.ndarray:
+    """Which entries must be narrow: a whole table always has some that cannot be reached."""
+    return np.asarray((np.asarray(result.status) != UNVISITED) | (not targets.is_whole))
+
+
+class StopRule(Stateful, kind="stop_rule"):
+    """Stops once every target is trusted and no wider than `half_width`.
+
+    Stopping on a consistent width keeps the level (Chow and Robbins), which settles the plug-in
+    method. A path method's width stays random, and a narrow one is often just a lucky one, so it
+    must stay narrow for a while. Looks grow geometrically, which keeps their cost small.
+    """
+
+    _saved = ("half_width", "level", "next_look", "narrow_since", "reached")
+
+    def __init__(self, half_width: float, level: float) -> None:
+        self.half_width = check_positive("until_half_width", half_width)
+        self.level = check_level(level)
+        self.next_look = _FIRST_LOOK
+        self.narrow_since: int | None = None
+        self.reached = False
+
+    def look(self, result: Interval, targets: Targets, steps: int) -> bool:
+        """Judge `result`, the intervals at `level` after `steps`, and plan the next look."""
+        needed = steps_needed(result, targets, steps, self.half_width)
+        narrow = needed == 0
+        self.narrow_since = (self.narrow_since or steps) if narrow else None
+        # An unverified path can never become ok, so its width alone decides.
+        trusted = np.isin(np.asarray(result.status)[_counted(result, targets)], (OK, UNVERIFIED))
+        patience = 1 if result.method == PLUGIN else PATH_PATIENCE
+        self.reached = bool(
+            narrow and trusted.all() and steps >= patience * (self.narrow_since or 0)
+        )
+        growth = min(max(1 + needed / steps / 2, _MIN_GROWTH), _MAX_GROWTH)
+        self.next_look = math.ceil(steps * growth)
+        return self.reached

@@ -1,0 +1,1 @@
+"""Intervals from the empirical model of the transitions, on finite spaces."""

@@ -1,0 +1,112 @@
+"""Sufficient statistics of transitions: one row per (state and action, next state) seen."""
+
+import copy
+
+import numpy as np
+
+from rlci.archive import Stateful
+from rlci.compiled import compiled, inlined
+
+#: The next state of a transition that ended the episode for good.
+TERMINAL = -1
+
+# A row's reward sums are about its first reward, so that a large mean costs no digits.
+COUNT, FIRST, SUM, SQUARES, CUBES, LOWEST, HIGHEST = range(7)
+COLUMNS = 7
+
+
+class TransitionCounts(Stateful, kind="transition_counts"):
+    """Counts and reward moments by outcome, in memory bounded by the MDP and not by the run.
+
+    A pair is `state * actions + action`. Keeping reward moments for each next state keeps any
+    correlation between the two.
+    """
+
+    _saved = ("actions", "size", "keys", "rows")
+
+    def __init__(self, actions: int) -> None:
+        self.actions = actions
+        self.size = 0
+        self.keys = np.zeros((0, 2), np.int64)
+        self.rows = np.zeros((0, COLUMNS))
+        self._after_load()
+
+    def _after_load(self) -> None:
+        self._slots = np.zeros(0, np.int64)
+
+    def add(self, pairs: np.ndarray, next_states: np.ndarray, rewards: np.ndarray) -> None:
+        """Count transitions."""
+        rows = self.find_rows(pairs, next_states)
+        _tally_all(self.rows, rows, np.ascontiguousarray(rewards, dtype=float))
+
+    def find_rows(self, pairs: np.ndarray, next_states: np.ndarray) -> np.ndarray:
+        """The row of each outcome, for `tally`. A new row counts for nothing until tallied."""
+        keys = np.column_stack([pairs, next_states]).astype(np.int64)
+        found = np.empty(len(keys), np.int64)
+        done = 0
+        while done < len(keys):
+            if self.size == len(self.keys) or not len(self._slots):
+                self._grow()
+            done, self.size = _find(self._slots, self.keys, self.size, keys, found, done)
+        return found
+
+    def snapshot(self) -> "TransitionCounts":
+        """A copy that later transitions leave as it is."""
+        frozen = copy.copy(self)
+        frozen.keys, frozen.rows = self.keys[: self.size], self.rows[: self.size].copy()
+        frozen._after_load()
+        return frozen
+
+    def _grow(self) -> None:
+        capacity = max(64, 1 << self.size.bit_length())
+        padding = ((0, capacity - self.size), (0, 0))
+        self.keys = np.pad(self.keys[: self.size], padding)
+        self.rows = np.pad(self.rows[: self.size], padding)
+        self._slots = np.full(2 * capacity, -1, np.int64)
+        _find(self._slots, self.keys, 0, self.keys[: self.size], np.empty(self.size, np.int64), 0)
+
+
+@inlined
+def tally(rows: np.ndarray, row: int, reward: float) -> None:
+    """Add one reward to a row."""
+    if rows[row, COUNT] == 0.0:
+        rows[row, FIRST] = rows[row, LOWEST] = rows[row, HIGHEST] = reward
+    rows[row, COUNT] += 1.0
+    deviation = reward - rows[row, FIRST]
+    if deviation != 0.0:
+        rows[row, SUM] += deviation
+        rows[row, SQUARES] += deviation * deviation
+        rows[row, CUBES] += deviation * deviation * deviation
+        rows[row, LOWEST] = min(rows[row, LOWEST], reward)
+        rows[row, HIGHEST] = max(rows[row, HIGHEST], reward)
+
+
+@compiled
+def _tally_all(rows: np.ndarray, found: np.ndarray, rewards: np.ndarray) -> None:
+    for step in range(len(found)):
+        tally(rows, found[step], rewards[step])
+
+
+@compiled
+def _find(
+    slots: np.ndarray, keys: np.ndarray, size: int, wanted: np.ndarray, found: np.ndarray, done: int
+) -> tuple[int, int]:
+    """Look keys up in an open-addressed table and append new ones, until `keys` is full."""
+    mask = len(slots) - 1
+    for step in range(done, len(wanted)):
+        pair, next_state = wanted[step, 0], wanted[step, 1]
+        mixed = np.uint64(pair) * np.uint64(0x9E3779B97F4A7C15) + np.uint64(next_state)
+        mixed = (mixed ^ (mixed >> np.uint64(32))) * np.uint64(0xD6E8FEB86659FD93)
+        slot = np.int64(mixed >> np.uint64(32)) & mask
+        row = slots[slot]
+        while row >= 0 and (keys[row, 0] != pair or keys[row, 1] != next_state):
+            slot = (slot + 1) & mask
+            row = slots[slot]
+        if row < 0:
+            if size == len(keys):
+                return step, size
+            row = slots[slot] = size
+            keys[row, 0], keys[row, 1] = pair, next_state
+            size += 1
+        found[step] = row
+    return len(wanted), size

@@ -1,0 +1,177 @@
+"""Plug-in intervals for linear combinations of action values and state values."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from rlci.checks import check_level
+from rlci.plugin import counts as column
+from rlci.plugin.counts import TransitionCounts
+from rlci.plugin.fit import Fit
+from rlci.plugin.influence import Doubt, carry
+from rlci.plugin.model import EmpiricalModel
+from rlci.plugin.problem import Problem
+from rlci.plugin.unseen import MIN_VISITS, widen
+from rlci.results import OK, SPARSE, STATUS_DTYPE, STATUS_LEVEL, UNVISITED, Interval
+from rlci.trackers.critical_values import normal_quantile
+
+PLUGIN = "plugin"
+#: Up to this many observed states, any number of targets up to `MAX_WORK / states` is served.
+MAX_DENSE_STATES = 5_000
+MAX_WORK = 500_000_000
+#: Beyond it, each target needs an iterative solve of its own.
+MAX_ITERATIVE_TARGETS = 100
+#: An entry is `sparse` when thin pairs could move it by more than this share of its half-width.
+MAX_THIN_SHARE = 1.0
+
+_BLOCK = 2_000_000
+
+
+class TooManyTargets(ValueError):
+    """The plug-in method was asked for more intervals than it computes in reasonable time."""
+
+
+class PlugIn:
+    """Intervals from the empirical model of some transition counts.
+
+    The core is the delta method (Zhu, Dong and Lam): with `W = (I - gamma P Pi)^-1`,
+    `Var Q_i = sum_j W_ij^2 s_j^2 / N_j`. The bounds then allow for skew, for outcomes not yet seen
+    (`unseen`) and for the choice of actions (`selection`); docs/methods.md has the whole formula.
+
+    Args:
+        counts: The transitions.
+        problem: Which values to estimate.
+        targets: How many targets will be read, which decides how the model is solved.
+    """
+
+    def __init__(self, counts: TransitionCounts, problem: Problem, targets: int) -> None:
+        self.problem = problem
+        self.n = int(counts.rows[: counts.size, column.COUNT].sum())
+        self._counts = counts
+        self._targets = targets
+
+    @cached_property
+    def _model(self) -> EmpiricalModel:
+        return EmpiricalModel(self._counts)
+
+    @cached_property
+    def _fit(self) -> Fit:
+        many = self._targets > MAX_ITERATIVE_TARGETS
+        dense = many and len(self._model.states) <= MAX_DENSE_STATES
+        return Fit(self._model, self.problem, dense=dense)
+
+    def table(self, size: int) -> np.ndarray:
+        """The estimate at each of `size` pairs: pessimistic if untried, 0 in unseen states."""
+        table = np.zeros((size // self._counts.actions, self._counts.actions))
+        if self.n:
+            table[self._model.states] = self._fit.q.reshape(-1, self._counts.actions)
+        return table.ravel()
+
+    def interval(
+        self,
+        weights: sparse.csr_array,
+        level: float,
+        *,
+        of_states: bool = False,
+        simultaneous: bool = False,
+    ) -> Interval:
+        """Flat intervals for each row of `weights`, over all pairs or, if `of_states`, states."""
+        each = check_level(level)
+        targets = weights.shape[0]
+        estimate, low, high = np.full((3, targets), [[np.nan], [-np.inf], [np.inf]])
+        status = np.full(targets, UNVISITED, STATUS_DTYPE)
+        visits = np.zeros(targets, np.int64)
+        if self.n:
+            local, visits = self._localize(weights, of_states)
+            if len(known := np.flatnonzero(visits)):
+                self._check_size(len(known))
+                if simultaneous:
+                    each = 1 - (1 - each) / len(known)
+                estimate[known], low[known], high[known], thin = self._bounds(
+                    local[known], each, of_states
+                )
+                status[known] = np.where(thin | (visits[known] < MIN_VISITS), SPARSE, OK)
+        return Interval(estimate, low, high, status, level, PLUGIN, self.n, visits=visits)
+
+    def _localize(
+        self, weights: sparse.csr_array, of_states: bool
+    ) -> tuple[sparse.csr_array, np.ndarray]:
+        """`weights` in the model's numbering, and the fewest visits among each row's terms."""
+        model = self._model
+        locate = model.locate_states if of_states else model.locate_pairs
+        counted = model.visits.reshape(-1, model.actions).sum(axis=1) if of_states else model.visits
+        columns = locate(weights.indices.astype(np.int64))
+        visits = np.zeros(weights.shape[0], np.int64)
+        filled = np.diff(weights.indptr) > 0
+        by_term = np.append(counted, 0)[columns]
+        visits[filled] = np.minimum.reduceat(by_term, weights.indptr[:-1][filled])
+        parts = (weights.data, np.maximum(columns, 0), weights.indptr)
+        return sparse.csr_array(parts, shape=(weights.shape[0], len(counted))), visits
+
+    def _check_size(self, targets: int) -> None:
+        states = len(self._model.states)
+        limit = MAX_WORK // states if states <= MAX_DENSE_STATES else MAX_ITERATIVE_TARGETS
+        if targets > limit:
+            raise TooManyTargets(
+                f"with {states:,} observed states the plug-in method gives at most {limit:,} "
+                f"intervals at once, not {targets:,}; choose some with `targets` (the data is "
+                "kept: interval(targets=[(observation, action), ...]) works now)"
+            )
+
+    def _bounds(
+        self, weights: sparse.csr_array, level: float, of_states: bool
+    ) -> tuple[np.ndarray, ...]:
+        """The estimate, the bounds, and whether thin data could overturn them."""
+        fit = self._fit
+        if of_states:
+            own = sparse.csr_array((weights.shape[0], self._model.size))
+            starts, estimate = weights, weights @ fit.values
+        else:
+            own, estimate = weights, weights @ fit.q
+            starts = self.problem.gamma * (weights @ self._model.transitions)
+        if fit.span <= 1e-12 * np.abs(fit.values).max():
+            # Every outcome so far was worth the same, so nothing says how large a surprise can be.
+            unbounded = np.full(len(estimate), np.inf)
+            return estimate, -unbounded, unbounded, np.ones(len(estimate), bool)
+
+        doubt, gained, lost = self._carry_doubt(own, starts, level)
+        error = np.sqrt(doubt.variance)
+        z = normal_quantile(level)
+        # Wilson's shift: an estimate that is low by chance has also underestimated its variance.
+        skew = z**2 / 2 * doubt.third_cumulant / np.where(error > 0, doubt.variance, 1)
+        spread = z * np.sqrt(doubt.variance + self._selection_variance(weights, starts, of_states))
+        is_signed = (lost > 0).any(axis=1)
+        down = widen(spread + np.maximum(-skew, 0), doubt.unseen_down)
+        up = widen(np.where(is_signed, spread, z * error) + np.maximum(skew, 0), doubt.unseen_up)
+        low = estimate - down - doubt.untried_down - gained[:, 0] - lost[:, 1]
+        high = estimate + up + doubt.untried_up + gained[:, 1] + lost[:, 0]
+
+        reference = widen(normal_quantile(STATUS_LEVEL) * error, doubt.reference_unseen)
+        thin = doubt.thin + gained[:, 2] + lost[:, 2] > MAX_THIN_SHARE * reference
+        return estimate, low, high, thin
+
+    def _carry_doubt(
+        self, own: sparse.csr_array, starts: sparse.csr_array, level: float
+    ) -> tuple[Doubt, np.ndarray, np.ndarray]:
+        """Each target's doubt, and its state gains under positive and under negative weight."""
+        fit = self._fit
+        pair_doubt, state_gains = fit.pair_doubt(level), fit.state_gains(level)
+        rows = max(1, _BLOCK // len(fit.values))
+        doubt, gained, lost = [], [], []
+        for first in range(0, own.shape[0], rows):
+            occupancy = fit.chain.occupancy(starts[first : first + rows])
+            doubt.append(carry(own[first : first + rows], occupancy, fit.policy, pair_doubt))
+            gained.append(np.maximum(occupancy, 0) @ state_gains)
+            lost.append(np.maximum(-occupancy - 1e-9, 0) @ state_gains)
+        return Doubt(*np.vstack(doubt).T), np.vstack(gained), np.vstack(lost)
+
+    def _selection_variance(
+        self, weights: sparse.csr_array, starts: sparse.csr_array, of_states: bool
+    ) -> np.ndarray:
+        """The variance that the maximum adds when it can pick a noisier rival; never negative."""
+        fit = self._fit
+        if self.problem.policy is not None:
+            return np.zeros(weights.shape[0])
+        fixed = weights @ (fit.draws.values if of_states else fit.draws.q)
+        return np.maximum((fixed + starts @ fit.bootstrap_gains).var(axis=1) - fixed.var(axis=1), 0)

@@ -1,0 +1,108 @@
+"""What the choice of the best-looking action does to an estimate.
+
+The delta method holds the estimated policy fixed. Near a tie that fails twice: the winner was
+chosen for its luck, so the estimate is too high, and a loser with little data may be the best
+action after all. Both are measured by `reselect`.
+"""
+
+import math
+
+import numpy as np
+from scipy import sparse
+
+from rlci.compiled import compiled
+from rlci.plugin.bellman import Solution, improve, state_value
+from rlci.plugin.chain import enough_sweeps
+from rlci.plugin.problem import Problem
+
+_TOLERANCE = 0.01
+
+
+def tie_threshold(steps: float) -> float:
+    """The standard errors within which a gap may be a tie: `sqrt(2 log log n)`, at least 2.
+
+    It grows without bound but slowly, as moment selection requires (Andrews and Soares).
+    """
+    return max(2.0, math.sqrt(2 * math.log(math.log(max(steps, 3.0)))))
+
+
+def advantages(policy: np.ndarray, shocks: np.ndarray) -> np.ndarray:
+    """Shocks of shape (pairs, columns), less their mean under `policy` in each state."""
+    by_state = shocks.reshape(*policy.shape, -1)
+    return (by_state - np.einsum("sa,sab->sb", policy, by_state)[:, None]).reshape(shocks.shape)
+
+
+def reselect(
+    transitions: sparse.csr_array,
+    problem: Problem,
+    gaps: np.ndarray,
+    shocks: np.ndarray,
+    scale: np.ndarray,
+) -> np.ndarray:
+    """What each state gains when actions are chosen again after a shock to their values.
+
+    For each column of `shocks` (as `advantages` gives them) this solves
+    `G(s) = max_a [shock(s, a) - gap(s, a) + gamma E G(s')]`, with the soft maximum at a positive
+    temperature, to within a percent of `scale`. The result is (states, columns).
+    """
+    gamma, temperature = problem.gamma, problem.temperature
+    baseline: Solution = improve(-gaps, temperature)
+    return _iterate(
+        transitions.indptr, transitions.indices, gamma * transitions.data,
+        gaps + baseline.values[:, None], shocks, temperature, scale,
+        _TOLERANCE * (1 - gamma), enough_sweeps(gamma, _TOLERANCE**2),
+    )  # fmt: skip
+
+
+@compiled
+def _iterate(
+    starts: np.ndarray,
+    targets: np.ndarray,
+    weights: np.ndarray,
+    gaps: np.ndarray,
+    shocks: np.ndarray,
+    temperature: float,
+    scale: np.ndarray,
+    tolerance: float,
+    max_sweeps: int,
+) -> np.ndarray:
+    states, actions = gaps.shape
+    columns = shocks.shape[1]
+    gains = np.zeros((states, columns))
+    largest = np.zeros(states)
+    best_case = np.full(states * actions, -np.inf)
+    for pair in range(states * actions):
+        for column in range(columns):
+            best_case[pair] = max(best_case[pair], shocks[pair, column])
+    q, choices = np.empty((actions, columns)), np.empty(actions)
+    for sweep in range(max_sweeps):
+        still = True
+        for position in range(states):
+            state = position if sweep % 2 else states - 1 - position
+            rivals = 0
+            for action in range(actions):
+                pair = state * actions + action
+                bound = best_case[pair] - gaps[state, action]
+                for link in range(starts[pair], starts[pair + 1]):
+                    bound += weights[link] * largest[targets[link]]
+                # Gains are never negative, so an action that cannot reach zero never matters.
+                if bound < -20 * temperature - 1e-9 * scale[state] and gaps[state, action] > 0:
+                    continue
+                for column in range(columns):
+                    q[rivals, column] = shocks[pair, column] - gaps[state, action]
+                for link in range(starts[pair], starts[pair + 1]):
+                    target, weight = targets[link], weights[link]
+                    for column in range(columns):
+                        q[rivals, column] += weight * gains[target, column]
+                rivals += 1
+            for column in range(columns if rivals else 0):
+                for rival in range(rivals):
+                    choices[rival] = q[rival, column]
+                gain = state_value(choices, 0, rivals, temperature)
+                change = abs(gain - gains[state, column])
+                still &= change <= tolerance * (scale[state] + abs(gain))
+                gains[state, column] = gain
+                largest[state] = max(largest[state], gain)
+        if still:
+            break
+    return gains

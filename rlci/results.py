@@ -1,0 +1,218 @@
+"""What every method returns: intervals with a status each."""
+
+import dataclasses
+import html
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from rlci.archive import Saveable
+from rlci.display import percent, printable, round_to_width
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+OK = "ok"
+UNVISITED = "unvisited"
+SPARSE = "sparse"
+UNSETTLED = "unsettled"
+UNVERIFIED = "unverified"
+STATUS_DTYPE = "<U10"
+
+#: Statuses are judged at this level whatever level is read, so that they do not change with it.
+STATUS_LEVEL = 0.95
+
+#: What to do about each status but `ok`.
+ADVICE = {
+    UNVISITED: "There is no data for this entry: if it can be reached, explore more.",
+    SPARSE: "There is too little data here or on what this depends on: run longer or explore more.",
+    UNSETTLED: "The path still drifts, has not mixed or disagrees with the transitions: "
+    "run longer, change the step size, or use method 'plugin' on finite spaces.",
+    UNVERIFIED: "The learner is outside the theory: read this as where it is settling, not as "
+    "the true value, and check it with method 'plugin' or Monte Carlo returns.",
+}
+
+_PER_ENTRY = ("estimate", "low", "high", "status", "learner", "visits")
+_SHOWN_ROWS = 24
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Interval(Saveable, kind="interval"):
+    """Confidence intervals for one value or an array of values.
+
+    Attributes:
+        estimate, low, high: Floats, or arrays of the tracked shape. The bounds need not be
+            symmetric. An entry without data has a NaN estimate and infinite bounds.
+        status: "ok", or a key of `ADVICE`, for each entry. Trust only "ok".
+        level: The confidence level.
+        method: The method that made the interval.
+        n: The steps it rests on, warm-up excluded.
+        learner: The learner's own current values, where they are in view.
+        visits: How often each entry's state and action was tried, where that is known.
+        labels: Columns that name the entries, such as "state" and "action"; each broadcasts to
+            the tracked shape.
+        notes: Sentences that say how to read this result.
+    """
+
+    estimate: Any
+    low: Any
+    high: Any
+    status: Any
+    level: float
+    method: str
+    n: int
+    learner: Any = None
+    visits: Any = None
+    labels: dict[str, np.ndarray] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        for name in _PER_ENTRY:
+            if (value := getattr(self, name)) is not None:
+                array = np.array(value)
+                object.__setattr__(self, name, array if array.ndim else array.item())
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The tracked shape; () for a single value."""
+        return np.shape(self.estimate)
+
+    @property
+    def half_width(self) -> Any:
+        """Half the distance between the bounds."""
+        return (self.high - self.low) / 2
+
+    @property
+    def outside(self) -> Any:
+        """Where an `ok` interval excludes the learner's own value; None without a learner."""
+        if self.learner is None:
+            return None
+        return (self.status == OK) & ((self.learner < self.low) | (self.learner > self.high))
+
+    @property
+    def advice(self) -> dict[str, str]:
+        """What to do, for each status other than `ok` that occurs."""
+        return {status: text for status, text in ADVICE.items() if np.any(self.status == status)}
+
+    def covers(self, value: Any) -> Any:
+        """Whether each interval holds `value`."""
+        return (self.low <= value) & (value <= self.high)
+
+    def reshape(self, shape: tuple[int, ...]) -> "Interval":
+        """The same entries in another shape."""
+        return self._map_entries(lambda array: array.reshape(shape), self._full_labels())
+
+    def columns(self) -> dict[str, np.ndarray]:
+        """One flat array per column: the labels, then the results."""
+        columns = self._named_entries()
+        names = ["estimate", "low", "high", "status", "half_width", "learner", "outside", "visits"]
+        for name in names:
+            if (value := getattr(self, name)) is not None:
+                columns[name] = np.asarray(value)
+        return {name: column.flatten() for name, column in columns.items()}
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A pandas data frame with one row per entry; `attrs` has the level, method and n."""
+        import pandas as pd
+
+        frame = pd.DataFrame(self.columns()).infer_objects()
+        frame.attrs.update(level=self.level, method=self.method, n=self.n)
+        return frame
+
+    def __getitem__(self, index: Any) -> "Interval":
+        if not self.shape:
+            raise TypeError("this interval holds a single value; read its estimate, low and high")
+        return self._map_entries(lambda array: array[index], self._full_labels())
+
+    def __len__(self) -> int:
+        if not self.shape:
+            raise TypeError("this interval holds a single value and has no length")
+        return self.shape[0]
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __iter__(self) -> Iterator["Interval"]:
+        return (self[index] for index in range(len(self)))
+
+    def __contains__(self, value: Any) -> bool:
+        return bool(np.all(self.covers(value)))
+
+    def __repr__(self) -> str:
+        rows = self._shown_rows()
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        table = ["  ".join(map(str.rjust, row, widths)) for row in rows]
+        return "\n".join([self._title(), *table, *self._footer()])
+
+    def _repr_html_(self) -> str:
+        rows = (
+            "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row) + "</tr>"
+            for number, row in enumerate(self._shown_rows())
+            for tag in ["td" if number else "th"]
+        )
+        footer = "".join(f"<p>{html.escape(line)}</p>" for line in self._footer())
+        return f"<p><b>{html.escape(self._title())}</b></p><table>{''.join(rows)}</table>{footer}"
+
+    def _full_labels(self) -> dict[str, np.ndarray]:
+        return {name: np.broadcast_to(label, self.shape) for name, label in self.labels.items()}
+
+    def _named_entries(self) -> dict[str, np.ndarray]:
+        if self.labels or not self.shape:
+            return self._full_labels()
+        if len(self.shape) == 1:
+            return {"index": np.arange(len(self))}
+        return {f"index_{axis}": index for axis, index in enumerate(np.indices(self.shape))}
+
+    def _map_entries(self, change: Any, labels: dict[str, np.ndarray]) -> "Interval":
+        present = [name for name in _PER_ENTRY if getattr(self, name) is not None]
+        positions = change(np.arange(np.size(self.estimate)).reshape(self.shape))
+        # Picking by a flat position keeps a label that is a tuple in one piece.
+        flat, shape = np.ravel(positions), np.shape(positions)
+        return dataclasses.replace(
+            self,
+            labels={name: label.flat[flat].reshape(shape) for name, label in labels.items()},
+            **{name: change(np.asarray(getattr(self, name))) for name in present},
+        )
+
+    def _title(self) -> str:
+        noun = "intervals" if self.shape else "interval"
+        return f"{percent(self.level)} {noun}, method {self.method}, n = {self.n:,}"
+
+    def _shown_rows(self) -> list[list[str]]:
+        columns = self.columns()
+        half_widths = columns.pop("half_width")
+        shown = np.arange(len(half_widths))
+        if len(shown) > _SHOWN_ROWS:
+            shown = np.argsort(columns["status"] == UNVISITED, kind="stable")[:_SHOWN_ROWS]
+
+        def cell(name: str, row: int) -> str:
+            value = columns[name][row]
+            if name in ("estimate", "low", "high", "learner"):
+                return round_to_width(value, half_widths[row])
+            return ("yes" if value else "") if name == "outside" else printable(value)
+
+        return [list(columns), *([cell(name, row) for name in columns] for row in shown)]
+
+    def _footer(self) -> list[str]:
+        hidden = np.size(self.estimate) - _SHOWN_ROWS
+        lines = [f"... and {hidden:,} more; to_frame() has them all."] if hidden > 0 else []
+        return [*lines, *self.notes, *(f"{status}: {text}" for status, text in self.advice.items())]
+
+
+@dataclass(frozen=True)
+class JointTest:
+    """The result of testing several values at once.
+
+    Attributes:
+        statistic: The F statistic.
+        degrees_of_freedom: Those of its numerator and denominator.
+        p_value: The chance of a statistic this large if every value is as hypothesized.
+        status: "ok", or the first other status among the entries; trust only "ok".
+    """
+
+    statistic: float
+    degrees_of_freedom: tuple[int, int]
+    p_value: float
+    status: str

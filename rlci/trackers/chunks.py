@@ -1,0 +1,205 @@
+"""Stretches of a path, given step by step or as the entries that changed.
+
+Both forms offer the few sums that the normalizers need, so each normalizer is written once. Sums
+are taken about `origin`, a value of the path, which keeps the digits of a path far from zero.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from rlci.archive import Stateful
+from rlci.compiled import compiled
+from rlci.trackers import legendre
+
+
+class Runs(NamedTuple):
+    """Spans over which one entry keeps one value, in time order for each entry."""
+
+    entry: np.ndarray
+    length: np.ndarray
+    value: np.ndarray
+
+
+class Moments(NamedTuple):
+    """Legendre moments about a chunk's origin: (entries, order + 1), and those of a constant 1."""
+
+    of_path: np.ndarray
+    of_one: np.ndarray
+
+
+@dataclass(eq=False)
+class Values(Stateful, kind="values_chunk"):
+    """A stretch of a path as an array of shape (steps, entries)."""
+
+    values: np.ndarray
+
+    @property
+    def length(self) -> int:
+        """The number of steps."""
+        return len(self.values)
+
+    @property
+    def origin(self) -> np.ndarray:
+        """The values at the first step."""
+        return self.values[0]
+
+    @staticmethod
+    def join(chunks: Sequence["Values"]) -> "Values":
+        """Consecutive chunks as one."""
+        return Values(np.concatenate([chunk.values for chunk in chunks]))
+
+    def part(self, start: int, stop: int) -> "Values":
+        """Steps `start` to `stop`."""
+        return Values(self.values[start:stop])
+
+    def copy(self) -> "Values":
+        """A chunk that shares no memory with this one."""
+        return Values(self.values.copy())
+
+    def moments(self, order: int) -> Moments:
+        """Sums against the Legendre polynomials of this stretch."""
+        basis = legendre.values_at_steps(self.length, order)
+        return Moments((self.values - self.origin).T @ basis.T, basis.sum(axis=1))
+
+    def piece_sums(self, edges: np.ndarray) -> np.ndarray:
+        """Sums about the origin between consecutive `edges`, with shape (pieces, entries)."""
+        return _sum_value_pieces(self.values, edges)
+
+    def runs(self) -> Runs:
+        """The stretch as runs of one step each."""
+        entries = np.tile(np.arange(self.values.shape[1]), self.length)
+        return Runs(entries, np.ones(entries.size, np.int64), self.values.ravel())
+
+
+@dataclass(eq=False)
+class Changes(Stateful, kind="changes_chunk"):
+    """A stretch of a path as its start and its changes, so that the rest costs nothing per step.
+
+    `entry[i]` takes `value[i]` at step `time[i]`, counted from 0 and in order. Both are uint32.
+    `origin` holds all entries before the first step.
+    """
+
+    origin: np.ndarray
+    length: int
+    time: np.ndarray
+    entry: np.ndarray
+    value: np.ndarray
+
+    @staticmethod
+    def join(chunks: Sequence["Changes"]) -> "Changes":
+        """Consecutive chunks as one; a jump between two of them becomes a change."""
+        current, length, columns = chunks[0].origin.copy(), 0, []
+        for chunk in chunks:
+            jumped = np.flatnonzero(chunk.origin != current).astype(np.uint32)
+            columns.append((np.full_like(jumped, length), jumped, chunk.origin[jumped]))
+            columns.append((chunk.time + length, chunk.entry, chunk.value))
+            current[jumped] = chunk.origin[jumped]
+            apply_changes(current, chunk.entry, chunk.value)
+            length += chunk.length
+        time, entry, value = map(np.concatenate, zip(*columns, strict=True))
+        return Changes(chunks[0].origin, length, time, entry, value)
+
+    def part(self, start: int, stop: int) -> "Changes":
+        """Steps `start` to `stop`."""
+        if (start, stop) == (0, self.length):
+            return self
+        first, last = np.searchsorted(self.time, np.array([start, stop], self.time.dtype))
+        origin = self.origin.copy()
+        apply_changes(origin, self.entry[:first], self.value[:first])
+        kept = slice(first, last)
+        return Changes(
+            origin, stop - start, self.time[kept] - start, self.entry[kept], self.value[kept]
+        )
+
+    def copy(self) -> "Changes":
+        """A chunk that shares no changes with this one; origins are never written to."""
+        return Changes(
+            self.origin, self.length, self.time.copy(), self.entry.copy(), self.value.copy()
+        )
+
+    def moments(self, order: int) -> Moments:
+        """Sums against the Legendre polynomials of this stretch."""
+        tails = legendre.tail_sums(self.length, order)
+        return Moments(_sum_jumps(self.origin, self.time, self.entry, self.value, tails), tails[0])
+
+    def piece_sums(self, edges: np.ndarray) -> np.ndarray:
+        """Sums about the origin between consecutive `edges`, with shape (pieces, entries)."""
+        return _sum_change_pieces(self.origin, self.time, self.entry, self.value, edges)
+
+    def runs(self) -> Runs:
+        """The stretch as the runs between changes."""
+        return Runs(*_list_runs(self.origin, self.time, self.entry, self.value, self.length))
+
+
+Chunk = Values | Changes
+
+
+@compiled
+def apply_changes(values: np.ndarray, entry: np.ndarray, value: np.ndarray) -> None:
+    """Write each change into `values`, in order."""
+    for change in range(len(entry)):
+        values[entry[change]] = value[change]
+
+
+@compiled
+def _sum_value_pieces(values: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    sums = np.zeros((len(edges) - 1, values.shape[1]))
+    for piece in range(len(sums)):
+        for t in range(edges[piece], edges[piece + 1]):
+            for entry in range(values.shape[1]):
+                sums[piece, entry] += values[t, entry] - values[0, entry]
+    return sums
+
+
+@compiled
+def _sum_jumps(
+    origin: np.ndarray, time: np.ndarray, entry: np.ndarray, value: np.ndarray, tails: np.ndarray
+) -> np.ndarray:
+    current = origin.copy()
+    sums = np.zeros((len(origin), tails.shape[1]))
+    for change in range(len(time)):
+        index, t = entry[change], time[change]
+        jump = value[change] - current[index]
+        current[index] = value[change]
+        for k in range(tails.shape[1]):
+            sums[index, k] += jump * tails[t, k]
+    return sums
+
+
+@compiled
+def _sum_change_pieces(
+    origin: np.ndarray, time: np.ndarray, entry: np.ndarray, value: np.ndarray, edges: np.ndarray
+) -> np.ndarray:
+    current = origin.copy()
+    sums = np.empty((len(edges) - 1, len(origin)))
+    change = 0
+    for piece in range(len(sums)):
+        stop = edges[piece + 1]
+        for index in range(len(origin)):
+            sums[piece, index] = (current[index] - origin[index]) * (stop - edges[piece])
+        while change < len(time) and time[change] < stop:
+            changed = entry[change]
+            sums[piece, changed] += (value[change] - current[changed]) * (stop - time[change])
+            current[changed] = value[change]
+            change += 1
+    return sums
+
+
+@compiled
+def _list_runs(
+    origin: np.ndarray, time: np.ndarray, entry: np.ndarray, value: np.ndarray, length: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    total = len(time) + len(origin)
+    entries, lengths, values = np.empty(total, np.int64), np.empty(total, np.int64), np.empty(total)
+    current, since = origin.copy(), np.zeros(len(origin), np.int64)
+    for run in range(total):
+        is_change = run < len(time)
+        index = np.int64(entry[run]) if is_change else run - len(time)
+        end = np.int64(time[run]) if is_change else length
+        entries[run], lengths[run], values[run] = index, end - since[index], current[index]
+        if is_change:
+            current[index], since[index] = value[run], end
+    return entries, lengths, values

@@ -1,0 +1,201 @@
+"""The public tracker: it checks values, gathers them into chunks and reads intervals."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from rlci.archive import Saveable
+from rlci.checks import check_count, check_warmup
+from rlci.results import Interval, JointTest
+from rlci.trackers.chunks import Changes, Chunk, Values
+from rlci.trackers.normalizers import BOOTSTRAP, parse_method
+from rlci.trackers.reading import Reading
+from rlci.trackers.windows import Windows
+
+MAX_ENTRIES = 2_000_000
+_VALUES_PER_CHUNK = 1 << 17
+_MAX_SCALARS = 2048
+
+
+def changes_per_chunk(entries: int) -> int:
+    """The steps in a chunk of changes: enough that the work on every entry is a small share."""
+    return 1 << max(16, (4 * entries).bit_length())
+
+
+class Tracker(Saveable, kind="tracker"):
+    """Confidence intervals for the limit of a recursion, from its iterates, in constant memory.
+
+    The interval is `mean Y +- c D / sqrt(T)`, where the normalizer D is computed from the same
+    path and c is `critical_value(method, level)` (Li, Liang and Zhang, "Online Statistical
+    Inference for Nonlinear Stochastic Approximation with Markovian Data").
+
+    Args:
+        method: "P<K>", "L<m>" with m even, or "OBM"; "auto" is "P5".
+        shape: The shape of one iterate, with at most `MAX_ENTRIES` entries.
+        warmup: Steps to drop from the start, or "auto" to drop between an eighth and a quarter
+            of however many there are.
+
+    Example:
+        >>> tracker = Tracker("P5")
+        >>> tracker.update_many(np.random.default_rng(0).normal(3.0, 1.0, 10_000))
+        >>> 3.0 in tracker.interval(level=0.95)
+        True
+    """
+
+    _saved = ("shape", "_windows", "_pending", "_scalars")
+
+    def __init__(
+        self, method: str = "P5", shape: int | tuple[int, ...] = (), warmup: int | str = 0
+    ) -> None:
+        name = method if method == "plugin" else str(parse_method(method))
+        if name in ("plugin", BOOTSTRAP):
+            raise ValueError(
+                f"method {name!r} needs the data behind a path, and only the path is in view "
+                "here; use a path method such as P5, or a built-in agent or estimator"
+            )
+        sides = shape if isinstance(shape, tuple | list) else (shape,)
+        self.shape = tuple(check_count("each side of shape", side, 1) for side in sides)
+        if math.prod(self.shape) > MAX_ENTRIES:
+            raise ValueError(
+                f"shape {self.shape} has more than {MAX_ENTRIES:,} entries; track chosen targets"
+            )
+        self._windows = Windows(name, check_warmup(warmup), math.prod(self.shape))
+        self._pending: list[Chunk] = []
+        self._scalars: list[float] = []
+        self._after_load()
+
+    def _after_load(self) -> None:
+        self._fast_type: Any = () if self.shape else float
+        self._pending_steps = sum(chunk.length for chunk in self._pending)
+
+    @property
+    def method(self) -> str:
+        """The method's name."""
+        return self._windows.method
+
+    @property
+    def warmup(self) -> int | str:
+        """The warm-up setting."""
+        return self._windows.warmup
+
+    @property
+    def steps(self) -> int:
+        """The iterates seen, warm-up included."""
+        return self._windows.steps + self._pending_steps + len(self._scalars)
+
+    @property
+    def n(self) -> int:
+        """The iterates that an interval rests on."""
+        return max(0, self.steps - self._windows.dropped(self.steps))
+
+    def update(self, y: Any) -> None:
+        """Add one iterate. NaN, infinity or a wrong shape raises and changes nothing."""
+        if isinstance(y, self._fast_type) and y - y == 0.0:
+            scalars = self._scalars
+            scalars.append(y)
+            if len(scalars) >= _MAX_SCALARS:
+                self._move_scalars()
+            return
+        value = self._as_numbers(y)
+        if value.shape != self.shape:
+            raise ValueError(
+                f"step {self.steps + 1}: got shape {value.shape}, but the tracker has shape "
+                f"{self.shape}; pass one iterate, or several to update_many"
+            )
+        if self.shape or not math.isfinite(value):
+            self.update_many(value[None])
+        else:
+            self.update(float(value))
+
+    def update_many(self, ys: Any) -> None:
+        """Add iterates, time first. If any is refused, none is added."""
+        values = self._as_numbers(ys)
+        if values.shape == (0,):
+            return
+        if values.ndim == 0 or values.shape[1:] != self.shape:
+            raise ValueError(
+                f"step {self.steps + 1}: got shape {values.shape}; update_many takes time first, "
+                f"then the tracker's shape {self.shape}"
+            )
+        values = np.ascontiguousarray(values).reshape(len(values), math.prod(self.shape))
+        if not (finite := np.isfinite(values)).all():
+            step, entry = np.argwhere(~finite)[0]
+            index = tuple(map(int, np.unravel_index(entry, self.shape)))
+            raise ValueError(
+                f"step {self.steps + step + 1}: got {values[step, entry]}"
+                f"{f' at index {index}' if index else ''}; values must be finite, so check "
+                "whether the recursion diverged (nothing was added)"
+            )
+        self.add_chunk(Values(values))
+
+    def add_chunk(self, chunk: Chunk) -> None:
+        """Add a stretch of path that is known to be finite, without checking it."""
+        self._move_scalars()
+        if self._pending and type(self._pending[0]) is not type(chunk):
+            self._absorb_pending()
+        # Cutting at fixed steps makes the result independent of how the path was batched.
+        period = self._chunk_length(chunk)
+        start = 0
+        while start < chunk.length:
+            room = period - (self._windows.steps + self._pending_steps) % period
+            part = chunk.part(start, min(start + room, chunk.length))
+            start += part.length
+            self._pending.append(part if part.length == room else part.copy())
+            self._pending_steps += part.length
+            if part.length == room:
+                self._absorb_pending()
+            elif len(self._pending) >= 256 or len(self._pending) * len(part.origin) > 4 * period:
+                self._pending = [self._join(self._pending)]
+
+    def read(self) -> Reading:
+        """The result for every level at once, over flat entries."""
+        scalars = [Values(np.array(self._scalars)[:, None])] if self._scalars else []
+        pending = [*self._pending, *scalars]
+        return self._windows.read(self._join(pending) if pending else None)
+
+    def interval(self, level: float = 0.95, *, simultaneous: bool = False) -> Interval:
+        """The intervals so far; `simultaneous` ones hold all together at `level`."""
+        return self.read().interval(level, simultaneous=simultaneous).reshape(self.shape)
+
+    def joint_test(self, null: Any = 0.0) -> JointTest:
+        """The F test that all entries equal `null`; P_K can test up to K entries."""
+        return self.read().joint_test(null)
+
+    def __repr__(self) -> str:
+        return (
+            f"Tracker({self.method!r}, shape={self.shape}, warmup={self.warmup!r}) "
+            f"after {self.steps:,} steps"
+        )
+
+    def _as_numbers(self, ys: Any) -> np.ndarray:
+        try:
+            values = np.asarray(ys)
+            if values.dtype.kind in "cSUMm" or ys is None or np.ma.is_masked(ys):
+                raise TypeError
+            return values.astype(float, copy=False)
+        except (TypeError, ValueError, OverflowError):
+            raise ValueError(
+                f"step {self.steps + 1}: expected real numbers of shape {self.shape}, "
+                f"got {ys!r:.60}"
+            ) from None
+
+    def _chunk_length(self, chunk: Chunk) -> int:
+        entries = math.prod(self.shape)
+        if isinstance(chunk, Changes):
+            return changes_per_chunk(entries)
+        return min(max(_VALUES_PER_CHUNK >> entries.bit_length(), 8), 8192)
+
+    def _move_scalars(self) -> None:
+        if self._scalars:
+            chunk = Values(np.fromiter(self._scalars, float, len(self._scalars))[:, None])
+            self._scalars = []
+            self.add_chunk(chunk)
+
+    def _absorb_pending(self) -> None:
+        self._windows.absorb(self._join(self._pending))
+        self._pending, self._pending_steps = [], 0
+
+    @staticmethod
+    def _join(chunks: list[Any]) -> Chunk:
+        return chunks[0] if len(chunks) == 1 else type(chunks[0]).join(chunks)

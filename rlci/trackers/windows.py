@@ -1,0 +1,90 @@
+"""The part of a path that counts: everything after a fixed or a growing warm-up."""
+
+import copy
+
+import numpy as np
+
+from rlci.archive import Stateful
+from rlci.trackers.bridge import BatchMeans, BridgeNorm
+from rlci.trackers.chunks import Chunk
+from rlci.trackers.mixing import BlockMeans
+from rlci.trackers.normalizers import Normalizer, parse_method
+from rlci.trackers.reading import Reading
+from rlci.trackers.series import Series
+
+
+def auto_warmup(steps: int) -> int:
+    """The steps that "auto" drops: the largest power of two within a quarter of the run."""
+    return 1 << ((steps // 4).bit_length() - 1) if steps >= 4 else 0
+
+
+class Windows(Stateful, kind="windows"):
+    """One normalizer for each step at which the warm-up may yet end: one, or three for "auto"."""
+
+    _saved = ("method", "warmup", "steps", "by_start", "blocks")
+
+    def __init__(self, method: str, warmup: int | str, entries: int) -> None:
+        self.method = method
+        self.warmup = warmup
+        self.steps = 0
+        self.by_start: dict[int, Normalizer] = {}
+        self.blocks = BlockMeans(entries)
+
+    def dropped(self, steps: int) -> int:
+        """The length of the warm-up in a run of `steps`."""
+        return self.warmup if isinstance(self.warmup, int) else auto_warmup(steps)
+
+    def absorb(self, chunk: Chunk) -> None:
+        """Extend the path by `chunk`."""
+        end = self.steps + chunk.length
+        starts = [self.dropped(end)]
+        if self.warmup == "auto":
+            while (later := max(1, 2 * starts[-1])) < end:
+                starts.append(later)
+        self._extend(chunk, starts)
+
+    def read(self, pending: Chunk | None) -> Reading:
+        """The reading with `pending` appended, which leaves this object as it is."""
+        end = self.steps + (pending.length if pending else 0)
+        start = self.dropped(end)
+        if end <= start:
+            return Reading.empty(self.method, self.blocks.sums.shape[1], warming_up=end > 0)
+        view = self
+        if pending:
+            view = copy.copy(self)
+            view.blocks = copy.deepcopy(self.blocks)
+            view.by_start = {s: copy.deepcopy(w) for s, w in self.by_start.items() if s == start}
+            view._extend(pending, [start])
+        block_means = view.blocks.since(start - self._first_block_step())
+        with np.errstate(over="ignore", invalid="ignore"):
+            spread = view.by_start[start].spread()
+        return Reading.judged(self.method, end - start, spread, block_means)
+
+    def _first_block_step(self) -> int:
+        return self.dropped(0)
+
+    def _extend(self, chunk: Chunk, starts: list[int]) -> None:
+        def after(step: int) -> Chunk:
+            return chunk.part(max(0, step - self.steps), chunk.length)
+
+        end = self.steps + chunk.length
+        summaries = {}
+        windows = {}
+        for start in (start for start in starts if start < end):
+            part = after(start)
+            window = self.by_start.get(start) or _new_normalizer(self.method, part.origin)
+            if part.length not in summaries:
+                summaries[part.length] = window.summarize(part)
+            window.absorb(part, summaries[part.length])
+            windows[start] = window
+        if end > self._first_block_step():
+            self.blocks.absorb(after(self._first_block_step()))
+        self.by_start = windows
+        self.steps = end
+
+
+def _new_normalizer(method: str, origin: np.ndarray) -> Normalizer:
+    family, order = parse_method(method)
+    if family == "P":
+        return Series(order, origin)
+    return BridgeNorm(order, origin) if family == "L" else BatchMeans(origin)
