@@ -123,7 +123,7 @@ class Agent(Learner, Saveable):
                 each.on_start(self, end - self.steps)
             for each in reversed(callbacks):
                 endings.callback(each.on_end, self)
-            self._begin(listeners)
+            self._begin()
             stop = False
             while self.steps < end and not stop and not interrupted.is_set():
                 period = self._chunk_length(listeners) if self.is_compiled else _STEPPED_CHUNK
@@ -162,6 +162,10 @@ class Agent(Learner, Saveable):
         """A seed for the bootstrap's weights."""
         return self._seed(2)
 
+    def possible_outcomes(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """The pair and next state of each outcome that the compiled loop can sample."""
+        return self._table and (self._table.pair, self._table.next_state)
+
     def __repr__(self) -> str:
         return f"{type(self).__name__}(gamma={self.gamma}) after {self.steps:,} steps"
 
@@ -170,8 +174,8 @@ class Agent(Learner, Saveable):
         """The steps that the compiled loop takes at a time."""
 
     @abstractmethod
-    def _simulate(self, steps: int) -> Experience:
-        """Learn from `steps` sampled transitions, and return them."""
+    def _simulate(self, steps: int, record: Experience | None) -> None:
+        """Learn from `steps` sampled transitions, and write them to `record` if given."""
 
     @abstractmethod
     def _action_values(self, state: Any) -> tuple[np.ndarray, int]:
@@ -180,10 +184,11 @@ class Agent(Learner, Saveable):
     @abstractmethod
     def _learn_from(
         self, state: Any, action: int, next_state: Any, record: Experience, t: int
-    ) -> float:
-        """Learn the transition at `record[t]`, and return the step size used."""
+    ) -> None:
+        """Learn the transition at `record[t]`, and complete that record."""
 
-    def _begin(self, listeners: list[CICallback]) -> None:
+    @abstractmethod
+    def _begin(self) -> None:
         """Get ready for one call of `learn`."""
 
     def _layout(self) -> Layout:
@@ -205,9 +210,10 @@ class Agent(Learner, Saveable):
         self, steps: int, listeners: list[CICallback], interrupted: threading.Event
     ) -> None:
         start, before = self.steps, self.iterate.copy()
-        record = self._simulate(steps) if self.is_compiled else self._empty_record(steps)
+        record = self._empty_record(steps)
         try:
             if self.is_compiled:
+                self._simulate(steps, record if listeners else None)
                 self.steps += steps
             else:
                 self._step_environment(record, interrupted)
@@ -238,7 +244,7 @@ class Agent(Learner, Saveable):
             reached: Any = None if terminated else self._encode(observation)
             record.pairs[t], record.rewards[t] = number * actions.size + action, reward
             record.next_states[t] = TERMINAL if terminated else reached if numbered else 0
-            record.step_sizes[t] = self._learn_from(state, action, reached, record, t)
+            self._learn_from(state, action, reached, record, t)
             self.steps += 1
             self._observation = None if truncated else reached
 

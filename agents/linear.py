@@ -26,7 +26,7 @@ from rlci.trackers.chunks import Values
 
 MAX_FEATURE_TABLE = 50_000_000
 #: The default schedule starts this many times above its cap; see docs/coverage.md.
-DEFAULT_HEADROOM = 8.0
+DEFAULT_HEADROOM = 32.0
 _NUMBERS_PER_CHUNK = 1 << 19
 
 Features = np.ndarray | Callable[[Any, Any], Any]
@@ -149,7 +149,8 @@ class LinearQ(Agent, kind="linear_q"):
     ) -> Values:
         """Update `iterate` in place, with steps scaled by `weights`; return the targets' path."""
         actions = self._actions.size
-        features, rows, next_rows = self._basis, experience.pairs, experience.next_states * actions
+        features, rows = self._basis, experience.pairs.astype(np.int64)
+        next_rows = experience.next_states.astype(np.int64) * actions
         if experience.features is not None:
             features = experience.features.reshape(-1, len(iterate))
             rows = np.arange(len(weights)) * (1 + actions)
@@ -164,7 +165,7 @@ class LinearQ(Agent, kind="linear_q"):
             return path.from_values(iterates[:, path.watched])
         return path.from_parameters(iterates, self._basis)
 
-    def _begin(self, listeners: list[CICallback]) -> None:
+    def _begin(self) -> None:
         self._rule = loops.Rule(self._actions.size, float(self.gamma), self.radius)
 
     def _layout(self) -> Layout:
@@ -175,16 +176,14 @@ class LinearQ(Agent, kind="linear_q"):
         widths = [len(self.iterate), *(len(path.watched) for path in paths if path)]
         return max(16, _NUMBERS_PER_CHUNK >> max(widths).bit_length())
 
-    def _simulate(self, steps: int) -> Experience:
+    def _simulate(self, steps: int, record: Experience | None) -> None:
         assert self._basis is not None and self._simulator is not None
-        record = Experience.empty(steps)
         clipped = loops.learn_simulated(
             self._rule, self.iterate, self._basis, self.step_size.table, self.steps,
             self._simulator, self._chooser, self._streams, self._episode,
-            np.zeros(self._actions.size), record,
+            np.zeros(self._actions.size), record or Experience.empty(steps),
         )  # fmt: skip
         self._last_clipped = max(self._last_clipped, clipped)
-        return record
 
     def _empty_record(self, steps: int) -> Experience:
         record = Experience.empty(steps)
@@ -210,19 +209,18 @@ class LinearQ(Agent, kind="linear_q"):
 
     def _learn_from(
         self, state: Any, action: int, next_state: Any, record: Experience, t: int
-    ) -> float:
-        features, row = self._basis, record.pairs[t]
-        next_row = record.next_states[t] * self._actions.size
+    ) -> None:
+        features, row = self._basis, int(record.pairs[t])
+        next_row = int(record.next_states[t]) * self._actions.size
         if record.features is not None:
             features, row, next_row = record.features[t], 0, -1
             features[0] = state[action]
             if next_state is not None:
                 features[1:], next_row = next_state, 1
         assert features is not None
-        step = float(self.step_size(self.steps))
+        record.step_sizes[t] = step = float(self.step_size(self.steps))
         if loops.update(self._rule, self.iterate, features, row, next_row, record.rewards[t], step):
             self._last_clipped = self.steps + 1
-        return step
 
     def _check_divergence(self, listeners: list[CICallback]) -> None:
         for listener in listeners:

@@ -91,13 +91,14 @@ def learn_simulated(
                 scratch[candidate] = _dot(features, first + candidate, weights)
         acting, action = choose(chooser, state, scratch, 0, acting)
         pair = first + np.int64(action)
-        world, _, next_state, reward = simulate(simulator, pair, world)
+        world, outcome, next_state, reward = simulate(simulator, pair, world)
         step = step_at(step_table, clock + t)
         if update(rule, weights, features, pair, next_state * rule.actions, reward, step):
             last_clipped = clock + t + 1
         state, elapsed = continue_from(simulator, next_state, elapsed)
         record.pairs[t], record.next_states[t] = pair, next_state
         record.rewards[t], record.step_sizes[t] = reward, step
+        record.outcomes[t] = outcome
     store_state(streams[0], acting)
     store_state(streams[1], world)
     episode[0], episode[1] = state, elapsed

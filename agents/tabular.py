@@ -1,6 +1,5 @@
 """Tabular Q-learning, with the hard or the soft maximum."""
 
-import threading
 from typing import Any
 
 import gymnasium as gym
@@ -12,19 +11,13 @@ from rlci.callback import CICallback
 from rlci.checks import check_number, check_positive
 from rlci.learner import Experience
 from rlci.monitor.paths import TargetPath
-from rlci.plugin.counts import COLUMNS
 from rlci.step_size import StepSize, as_step_size
 from rlci.trackers.chunks import Changes
 from rlci.trackers.tracker import changes_per_chunk
 
 MAX_TABLE = 50_000_000
 #: Chosen by scripts/measure_step_sizes.py; docs/coverage.md has the comparison.
-DEFAULT_STEP_SIZE = StepSize(1.0, 0.6, per_visit=True)
-
-_NO_TAP = loops.Tap(
-    np.zeros(0, np.uint32), np.zeros((0, COLUMNS)), np.zeros(0, np.int32),
-    np.zeros(0, np.uint32), np.zeros(0, np.uint32), np.zeros(0),
-)  # fmt: skip
+DEFAULT_STEP_SIZE = StepSize(2.0, 0.55, per_visit=True)
 
 
 class TabularQ(Agent, kind="tabular_q"):
@@ -87,66 +80,30 @@ class TabularQ(Agent, kind="tabular_q"):
         self, iterate: np.ndarray, experience: Experience, weights: np.ndarray, path: TargetPath
     ) -> Changes:
         """Update `iterate` in place, with steps scaled by `weights`; return the targets' path."""
-        origin, values = iterate[path.watched], np.empty(len(weights))
+        values = np.empty(len(weights))
+        before = iterate.copy()
         loops.replay(self._rule, iterate, experience, weights, values)
-        slots = path.slots[experience.pairs]
-        time = np.flatnonzero(slots >= 0)
-        entry = slots[time].astype(np.uint32)
-        return path.from_changes(
-            Changes(origin, len(weights), time.astype(np.uint32), entry, values[time])
-        )
+        return path.from_updates(before, experience.pairs, values)
 
-    def _begin(self, listeners: list[CICallback]) -> None:
+    def own_path(self, before: np.ndarray, experience: Experience, path: TargetPath) -> Changes:
+        """The targets' path, from the entries that learning wrote."""
+        return path.from_updates(before, experience.pairs, experience.values)
+
+    def _begin(self) -> None:
         schedule = self.step_size
         self._rule = loops.Rule(
             self._actions.size, float(self.gamma), self.temperature, schedule.table,
             bool(schedule.per_visit),
         )  # fmt: skip
-        self._tap: loops.Tap | None = None
-        if self._table is not None and len(listeners) < 2:
-            self._tap = self._open_tap(listeners[0]) if listeners else _NO_TAP
-
-    def _open_tap(self, listener: CICallback) -> loops.Tap | None:
-        """Let the loop write into the monitor, which costs far less than recording every step."""
-        monitor = listener.monitor
-        if listener.needs_experience or monitor.counts is None or self._table is None:
-            return None
-        found = monitor.counts.find_rows(self._table.pair, self._table.next_state)
-        tap = _NO_TAP._replace(row_of_outcome=found.astype(np.uint32), rows=monitor.counts.rows)
-        if monitor.path is None:
-            return tap
-        room = self._chunk_length([listener])
-        time, entry = np.empty((2, room), np.uint32)
-        return tap._replace(slots=monitor.path.slots, time=time, entry=entry, value=np.empty(room))
 
     def _chunk_length(self, listeners: list[CICallback]) -> int:
         return changes_per_chunk(min(len(self.iterate), 2**20))
 
-    def _run_chunk(
-        self, steps: int, listeners: list[CICallback], interrupted: threading.Event
-    ) -> None:
-        if (tap := self._tap) is None:
-            super()._run_chunk(steps, listeners, interrupted)
-            return
-        path = listeners[0].monitor.path if listeners else None
-        origin = self.iterate[path.watched] if path else self.iterate
-        count = self._run_loop(steps, tap, None)
-        self.steps += steps
-        self._check_divergence(listeners)
-        if path:
-            changes = Changes(origin, steps, tap.time[:count], tap.entry[:count], tap.value[:count])
-            listeners[0].monitor.add_path(path.from_changes(changes))
-
-    def _simulate(self, steps: int) -> Experience:
-        record = Experience.empty(steps)
-        self._run_loop(steps, _NO_TAP, record)
-        return record
-
-    def _run_loop(self, steps: int, tap: loops.Tap, record: Experience | None) -> int:
+    def _simulate(self, steps: int, record: Experience | None) -> None:
         assert self._simulator is not None
-        return loops.learn_simulated(
+        loops.learn_simulated(
             self._rule, self.iterate, self._visits, self.steps, steps, self._simulator,
-            self._chooser, self._streams, self._episode, tap, record,
+            self._chooser, self._streams, self._episode, record,
         )  # fmt: skip
 
     def _action_values(self, state: int) -> tuple[np.ndarray, int]:
@@ -154,8 +111,8 @@ class TabularQ(Agent, kind="tabular_q"):
 
     def _learn_from(
         self, state: int, action: int, next_state: int | None, record: Experience, t: int
-    ) -> float:
-        return loops.learn_once(
+    ) -> None:
+        record.step_sizes[t], record.values[t] = loops.learn_once(
             self._rule, self.iterate, self._visits, self.steps,
             record.pairs[t], record.next_states[t], record.rewards[t],
         )  # fmt: skip

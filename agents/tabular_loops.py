@@ -16,7 +16,7 @@ from rlci.agents.simulator import (
 from rlci.compiled import compiled_in_place, inlined
 from rlci.learner import Experience
 from rlci.plugin.bellman import state_value
-from rlci.plugin.counts import TERMINAL, tally
+from rlci.plugin.counts import TERMINAL
 from rlci.step_size import step_at
 
 
@@ -28,21 +28,6 @@ class Rule(NamedTuple):
     temperature: float
     step_table: np.ndarray
     per_visit: bool
-
-
-class Tap(NamedTuple):
-    """Where a loop writes straight into one monitor. Empty arrays switch a part off.
-
-    Outcome i is tallied in `rows[row_of_outcome[i]]`. A change of an entry with a slot of 0 or
-    more is appended to `time`, `entry` and `value`.
-    """
-
-    row_of_outcome: np.ndarray
-    rows: np.ndarray
-    slots: np.ndarray
-    time: np.ndarray
-    entry: np.ndarray
-    value: np.ndarray
 
 
 @inlined
@@ -74,11 +59,10 @@ def learn_once(
     pair: int,
     next_state: int,
     reward: float,
-) -> float:
-    """Learn from one transition, and return the step size used."""
+) -> tuple[float, float]:
+    """Learn from one transition; return the step size used and the new entry."""
     step = _next_step(rule, visits, pair, clock)
-    update(rule, q, pair, next_state, reward, step)
-    return step
+    return step, update(rule, q, pair, next_state, reward, step)
 
 
 @compiled_in_place
@@ -92,13 +76,11 @@ def learn_simulated(
     chooser: Chooser,
     streams: np.ndarray,
     episode: np.ndarray,
-    tap: Tap,
     record: Experience | None,
-) -> int:
-    """Simulate and learn from `steps` transitions, and return the changes written to `tap`."""
+) -> None:
+    """Simulate and learn from `steps` transitions, and write them to `record` if given."""
     acting, world = load_state(streams[0]), load_state(streams[1])
     state, elapsed = episode[0], episode[1]
-    changes = np.uint64(0)
     for t in range(steps):
         if state == BETWEEN_EPISODES:
             world, state = begin_episode(simulator, world)
@@ -109,20 +91,13 @@ def learn_simulated(
         step = _next_step(rule, visits, pair, clock + t)
         value = update(rule, q, pair, next_state, reward, step)
         state, elapsed = continue_from(simulator, next_state, elapsed)
-        if len(tap.row_of_outcome):
-            tally(tap.rows, tap.row_of_outcome[outcome], reward)
-        if len(tap.slots):
-            # Written always and kept only if watched, as a branch here would often be mispredicted.
-            slot = tap.slots[pair]
-            tap.time[changes], tap.entry[changes], tap.value[changes] = t, slot, value
-            changes += np.uint64(slot >= 0)
         if record is not None:
             record.pairs[t], record.next_states[t] = pair, next_state
             record.rewards[t], record.step_sizes[t] = reward, step
+            record.values[t], record.outcomes[t] = value, outcome
     store_state(streams[0], acting)
     store_state(streams[1], world)
     episode[0], episode[1] = state, elapsed
-    return changes
 
 
 @compiled_in_place
@@ -130,6 +105,6 @@ def replay(
     rule: Rule, q: np.ndarray, experience: Experience, weights: np.ndarray, values: np.ndarray
 ) -> None:
     """Learn `experience` again with weighted steps, and write each new entry to `values`."""
-    pairs, next_states, rewards, steps, _ = experience
+    pairs, next_states, rewards, steps = experience[:4]
     for t in range(len(pairs)):
         values[t] = update(rule, q, pairs[t], next_states[t], rewards[t], steps[t] * weights[t])

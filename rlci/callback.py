@@ -104,11 +104,6 @@ class CICallback(Callback, Readout, Saveable, kind="callback"):
         """Whether training stopped because `until_half_width` was reached."""
         return self._stop is not None and self._stop.reached
 
-    @property
-    def needs_experience(self) -> bool:
-        """Whether an agent must call `absorb`, and may not feed the monitor itself."""
-        return isinstance(self.monitor.tracker, Bootstrap)
-
     def on_start(self, agent: Learner, steps: int) -> None:
         """Build the monitor for this agent, or check that it is the same run as before."""
         profile = agent.profile()
@@ -125,6 +120,9 @@ class CICallback(Callback, Readout, Saveable, kind="callback"):
         monitor.path_doubt = monitor.path_doubt or profile.path_doubt
         monitor.data_doubt = profile.data_doubt
         monitor.learner = agent.flat_values()
+        # Looking each outcome up once spares a search at every step.
+        outcomes = agent.possible_outcomes()
+        self._rows = monitor.counts.find_rows(*outcomes) if monitor.counts and outcomes else None
         if self._stop is None:
             monitor.snapshots.expect(monitor.steps + steps)
         self._branch_if_due(agent)
@@ -142,13 +140,16 @@ class CICallback(Callback, Readout, Saveable, kind="callback"):
         monitor = self.monitor
         steps = len(experience.pairs)
         if monitor.path is not None:
-            monitor.add_path(agent.replay(before.copy(), experience, np.ones(steps), monitor.path))
+            monitor.add_path(agent.own_path(before, experience, monitor.path))
             if isinstance(monitor.tracker, Bootstrap) and self._copies is not None:
                 bootstrap = monitor.tracker
                 copies = zip(bootstrap.copies, self._copies, bootstrap.weights(steps), strict=True)
                 for tracker, iterate, weights in copies:
                     tracker.add_chunk(agent.replay(iterate, experience, weights, monitor.path))
-        monitor.add_transitions(experience.pairs, experience.next_states, experience.rewards)
+        if monitor.counts is not None and self._rows is not None:
+            monitor.counts.add_numbered(self._rows, experience.outcomes, experience.rewards)
+        else:
+            monitor.add_transitions(experience.pairs, experience.next_states, experience.rewards)
 
     def on_steps(self, agent: Learner, steps: int) -> bool:
         """Close the chunk, and say whether the wanted half-width has been reached."""

@@ -13,23 +13,32 @@ from rlci.trackers.chunks import Chunk
 
 
 class Experience(NamedTuple):
-    """Consecutive transitions, and the step size that each was learned with.
+    """Consecutive transitions, and what learning did with each.
 
-    `pairs` and `next_states` number the states and actions as the plug-in method does. Where
-    observations are not finite, `pairs` holds the actions alone and `features` the feature vectors
-    of the pair and of every next action, with shape (steps, 1 + actions, features).
+    Attributes:
+        pairs, next_states: Numbered as the plug-in method does. Where observations are not
+            finite, every state is number 0.
+        rewards, step_sizes: The reward, and the step size that it was learned with.
+        values: For a table, the entry after its update.
+        outcomes: For a sampled transition table, the outcome's number in it.
+        features: Where observations are not finite, the feature vectors of the pair and of every
+            next action, with shape (steps, 1 + actions, features).
     """
 
     pairs: np.ndarray
     next_states: np.ndarray
     rewards: np.ndarray
     step_sizes: np.ndarray
+    values: np.ndarray
+    outcomes: np.ndarray
     features: np.ndarray | None = None
 
     @classmethod
     def empty(cls, steps: int) -> "Experience":
         """Room for `steps` transitions."""
-        return cls(np.empty(steps, np.int64), np.empty(steps, np.int64), *np.empty((2, steps)))
+        pairs, outcomes = np.empty((2, steps), np.uint32)
+        rewards, step_sizes, values = np.empty((3, steps))
+        return cls(pairs, np.empty(steps, np.int32), rewards, step_sizes, values, outcomes)
 
     def first(self, steps: int) -> "Experience":
         """The first `steps` transitions."""
@@ -76,6 +85,14 @@ class Learner(ABC):
     @abstractmethod
     def spawn_seed(self) -> np.random.SeedSequence:
         """A seed that follows from the learner's own and leaves its random streams alone."""
+
+    @abstractmethod
+    def possible_outcomes(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """The pair and next state of each number in `Experience.outcomes`; None if it is unused."""
+
+    def own_path(self, before: np.ndarray, experience: Experience, path: TargetPath) -> Chunk:
+        """The targets' path as `experience` moved the iterate on from `before`."""
+        return self.replay(before.copy(), experience, np.ones(len(experience.pairs)), path)
 
     def translate_targets(self, targets: Any) -> Any:
         """Users' targets in terms of the profile's layout."""

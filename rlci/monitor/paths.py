@@ -59,6 +59,14 @@ class TargetPath:
             return self.from_values(parameters @ basis.T)
         return Values(parameters @ (self.targets.matrix @ basis).T)
 
+    def from_updates(self, before: np.ndarray, entries: np.ndarray, values: np.ndarray) -> Changes:
+        """The targets' path when step t sets entry `entries[t]` of `before` to `values[t]`."""
+        if self.targets.is_whole:
+            changes = np.arange(len(entries), dtype=np.uint32), entries, values
+        else:
+            changes = _keep_watched(self.slots, entries, values)
+        return self.from_changes(Changes(before[self.watched], len(entries), *changes))
+
     def from_changes(self, changes: Changes) -> Changes:
         """The targets' path, from the changes of the watched entries."""
         if self._direct:
@@ -112,6 +120,22 @@ def _finite(results: list[list[float]]) -> np.ndarray:
             "it must be finite at every iterate, the starting values included"
         )
     return array
+
+
+@compiled
+def _keep_watched(
+    slots: np.ndarray, entries: np.ndarray, values: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    time = np.empty(len(entries), np.uint32)
+    count = np.uint64(0)
+    for t in range(len(entries)):
+        # Written always and kept only if watched, as a branch here would often be mispredicted.
+        time[count] = t
+        count += np.uint64(slots[entries[t]] >= 0)
+    entry, value = np.empty(count, np.uint32), np.empty(count)
+    for change in range(len(entry)):
+        entry[change], value[change] = slots[entries[time[change]]], values[time[change]]
+    return time[: len(entry)], entry, value
 
 
 @compiled

@@ -5,7 +5,7 @@ import copy
 import numpy as np
 
 from rlci.archive import Stateful
-from rlci.compiled import compiled, inlined
+from rlci.compiled import compiled_in_place
 
 #: The next state of a transition that ended the episode for good.
 TERMINAL = -1
@@ -37,12 +37,16 @@ class TransitionCounts(Stateful, kind="transition_counts"):
     def add(self, pairs: np.ndarray, next_states: np.ndarray, rewards: np.ndarray) -> None:
         """Count transitions."""
         rows = self.find_rows(pairs, next_states)
-        _tally_all(self.rows, rows, np.ascontiguousarray(rewards, dtype=float))
+        self.add_numbered(rows, np.arange(len(rows), dtype=np.uint32), rewards)
+
+    def add_numbered(self, rows: np.ndarray, outcomes: np.ndarray, rewards: np.ndarray) -> None:
+        """Count transitions given as positions in `rows`, a result of `find_rows`."""
+        _tally(self.rows, rows, outcomes, np.ascontiguousarray(rewards, dtype=float))
 
     def find_rows(self, pairs: np.ndarray, next_states: np.ndarray) -> np.ndarray:
-        """The row of each outcome, for `tally`. A new row counts for nothing until tallied."""
+        """The row of each outcome. A new row counts for nothing until something is added."""
         keys = np.column_stack([pairs, next_states]).astype(np.int64)
-        found = np.empty(len(keys), np.int64)
+        found = np.empty(len(keys), np.uint32)
         done = 0
         while done < len(keys):
             if self.size == len(self.keys) or not len(self._slots):
@@ -63,31 +67,28 @@ class TransitionCounts(Stateful, kind="transition_counts"):
         self.keys = np.pad(self.keys[: self.size], padding)
         self.rows = np.pad(self.rows[: self.size], padding)
         self._slots = np.full(2 * capacity, -1, np.int64)
-        _find(self._slots, self.keys, 0, self.keys[: self.size], np.empty(self.size, np.int64), 0)
+        _find(self._slots, self.keys, 0, self.keys[: self.size], np.empty(self.size, np.uint32), 0)
 
 
-@inlined
-def tally(rows: np.ndarray, row: int, reward: float) -> None:
-    """Add one reward to a row."""
-    if rows[row, COUNT] == 0.0:
-        rows[row, FIRST] = rows[row, LOWEST] = rows[row, HIGHEST] = reward
-    rows[row, COUNT] += 1.0
-    deviation = reward - rows[row, FIRST]
-    if deviation != 0.0:
-        rows[row, SUM] += deviation
-        rows[row, SQUARES] += deviation * deviation
-        rows[row, CUBES] += deviation * deviation * deviation
-        rows[row, LOWEST] = min(rows[row, LOWEST], reward)
-        rows[row, HIGHEST] = max(rows[row, HIGHEST], reward)
+@compiled_in_place
+def _tally(rows: np.ndarray, row_of: np.ndarray, outcomes: np.ndarray, rewards: np.ndarray) -> None:
+    for step in range(len(outcomes)):
+        row, reward = row_of[outcomes[step]], rewards[step]
+        if rows[row, COUNT] == 0.0:
+            rows[row, FIRST] = rows[row, LOWEST] = rows[row, HIGHEST] = reward
+        rows[row, COUNT] += 1.0
+        deviation = reward - rows[row, FIRST]
+        if deviation != 0.0:
+            rows[row, SUM] += deviation
+            rows[row, SQUARES] += deviation * deviation
+            rows[row, CUBES] += deviation * deviation * deviation
+            if reward < rows[row, LOWEST]:
+                rows[row, LOWEST] = reward
+            elif reward > rows[row, HIGHEST]:
+                rows[row, HIGHEST] = reward
 
 
-@compiled
-def _tally_all(rows: np.ndarray, found: np.ndarray, rewards: np.ndarray) -> None:
-    for step in range(len(found)):
-        tally(rows, found[step], rewards[step])
-
-
-@compiled
+@compiled_in_place
 def _find(
     slots: np.ndarray, keys: np.ndarray, size: int, wanted: np.ndarray, found: np.ndarray, done: int
 ) -> tuple[int, int]:

@@ -22,8 +22,8 @@ MAX_DENSE_STATES = 5_000
 MAX_WORK = 500_000_000
 #: Beyond it, each target needs an iterative solve of its own.
 MAX_ITERATIVE_TARGETS = 100
-#: An entry is `sparse` when thin pairs could move it by more than this share of its half-width.
-MAX_THIN_SHARE = 1.0
+#: An entry is `sparse` when all thin pairs at their worst move it by more half-widths than this.
+MAX_THIN_SHIFT = 2.0
 
 _BLOCK = 2_000_000
 
@@ -140,15 +140,16 @@ class PlugIn:
         z = normal_quantile(level)
         # Wilson's shift: an estimate that is low by chance has also underestimated its variance.
         skew = z**2 / 2 * doubt.third_cumulant / np.where(error > 0, doubt.variance, 1)
-        spread = z * np.sqrt(doubt.variance + self._selection_variance(weights, starts, of_states))
-        is_signed = (lost > 0).any(axis=1)
-        down = widen(spread + np.maximum(-skew, 0), doubt.unseen_down)
-        up = widen(np.where(is_signed, spread, z * error) + np.maximum(skew, 0), doubt.unseen_up)
-        low = estimate - down - doubt.untried_down - gained[:, 0] - lost[:, 1]
-        high = estimate + up + doubt.untried_up + gained[:, 1] + lost[:, 0]
+        plain, selected = z * error, z * self._selected_error(weights, starts, of_states, error)
+        sampling = [
+            np.maximum(plain, np.where(bias > 0, bias + selected, 0)) + np.maximum(lean, 0)
+            for bias, lean in ((gained[:, 0], -skew), (lost[:, 0], skew))
+        ]
+        low = estimate - widen(sampling[0], doubt.unseen_down) - doubt.untried_down - lost[:, 1]
+        high = estimate + widen(sampling[1], doubt.unseen_up) + doubt.untried_up + gained[:, 1]
 
         reference = widen(normal_quantile(STATUS_LEVEL) * error, doubt.reference_unseen)
-        thin = doubt.thin + gained[:, 2] + lost[:, 2] > MAX_THIN_SHARE * reference
+        thin = doubt.thin + gained[:, 2] + lost[:, 2] > MAX_THIN_SHIFT * reference
         return estimate, low, high, thin
 
     def _carry_doubt(
@@ -166,12 +167,22 @@ class PlugIn:
             lost.append(np.maximum(-occupancy - 1e-9, 0) @ state_gains)
         return Doubt(*np.vstack(doubt).T), np.vstack(gained), np.vstack(lost)
 
-    def _selection_variance(
-        self, weights: sparse.csr_array, starts: sparse.csr_array, of_states: bool
+    def _selected_error(
+        self,
+        weights: sparse.csr_array,
+        starts: sparse.csr_array,
+        of_states: bool,
+        error: np.ndarray,
     ) -> np.ndarray:
-        """The variance that the maximum adds when it can pick a noisier rival; never negative."""
+        """The standard error once the maximum picks among ties, given the delta method's `error`.
+
+        The draws measure only the change from `error`, which cancels most of their own noise.
+        """
         fit = self._fit
         if self.problem.policy is not None:
-            return np.zeros(weights.shape[0])
-        fixed = weights @ (fit.draws.values if of_states else fit.draws.q)
-        return np.maximum((fixed + starts @ fit.bootstrap_gains).var(axis=1) - fixed.var(axis=1), 0)
+            return error
+        draws = weights @ (fit.draws.values if of_states else fit.draws.q)
+        fixed, selected = draws.var(axis=1), (draws + starts @ fit.bootstrap_gains).var(axis=1)
+        shrinks = selected < fixed
+        shrunk = error**2 * selected / np.where(shrinks, fixed, 1)
+        return np.sqrt(np.where(shrinks, shrunk, error**2 + selected - fixed))

@@ -70,11 +70,10 @@ def room_for_unseen(
 def unseen_chance(visits: np.ndarray, level: float) -> np.ndarray:
     """The largest chance of an outcome that `visits` tries could all have missed.
 
-    It solves `(1 - p)^N = (1 - level) / 2`: Clopper and Pearson's bound for zero events, about
-    3.7 / N at 95%.
+    It solves `(1 - p)^N = 1 - level`, which at 95% is the "rule of three", about 3 / N.
     """
     with np.errstate(divide="ignore"):
-        return -np.expm1(math.log((1 - level) / 2) / visits)
+        return -np.expm1(math.log(1 - level) / visits)
 
 
 def widen(half_width: np.ndarray, unseen: np.ndarray) -> np.ndarray:

@@ -122,8 +122,15 @@ class Changes(Stateful, kind="changes_chunk"):
 
     def moments(self, order: int) -> Moments:
         """Sums against the Legendre polynomials of this stretch."""
+        if 8 * self.length < order**2:
+            dense = self.piece_sums(np.arange(self.length + 1))
+            basis = legendre.values_at_steps(self.length, order)
+            return Moments(dense.T @ basis.T, basis.sum(axis=1))
+        jumps = _sum_jumps(
+            self.origin, self.time, self.entry, self.value, self.length, legendre.recurrence(order)
+        )
         tails = legendre.tail_sums(self.length, order)
-        return Moments(_sum_jumps(self.origin, self.time, self.entry, self.value, tails), tails[0])
+        return Moments(jumps @ tails, (-1.0) ** np.arange(order + 2) @ tails)
 
     def piece_sums(self, edges: np.ndarray) -> np.ndarray:
         """Sums about the origin between consecutive `edges`, with shape (pieces, entries)."""
@@ -156,16 +163,27 @@ def _sum_value_pieces(values: np.ndarray, edges: np.ndarray) -> np.ndarray:
 
 @compiled
 def _sum_jumps(
-    origin: np.ndarray, time: np.ndarray, entry: np.ndarray, value: np.ndarray, tails: np.ndarray
+    origin: np.ndarray,
+    time: np.ndarray,
+    entry: np.ndarray,
+    value: np.ndarray,
+    length: int,
+    recurrence: tuple[tuple[float, float], ...],
 ) -> np.ndarray:
+    """Each entry's jumps, summed against the Legendre polynomials at the step before them."""
     current = origin.copy()
-    sums = np.zeros((len(origin), tails.shape[1]))
+    sums = np.zeros((len(origin), len(recurrence) + 2))
+    width = 2.0 / length
     for change in range(len(time)):
-        index, t = entry[change], time[change]
-        jump = value[change] - current[index]
+        index, x = entry[change], time[change] * width - 1.0
+        lower = value[change] - current[index]
+        upper = lower * x
         current[index] = value[change]
-        for k in range(tails.shape[1]):
-            sums[index, k] += jump * tails[t, k]
+        sums[index, 0] += lower
+        sums[index, 1] += upper
+        for k in range(len(recurrence)):
+            lower, upper = upper, recurrence[k][0] * x * upper - recurrence[k][1] * lower
+            sums[index, k + 2] += upper
     return sums
 
 

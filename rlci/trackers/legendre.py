@@ -1,8 +1,11 @@
 """Legendre polynomials on the steps of a path, where step t of n sits at 2 t / n - 1."""
 
-from functools import lru_cache
+import math
+from functools import cache, lru_cache
 
 import numpy as np
+from numpy.polynomial.legendre import legder, legint, legvander
+from scipy.special import bernoulli
 
 from rlci.compiled import compiled
 
@@ -10,38 +13,37 @@ from rlci.compiled import compiled
 @lru_cache(maxsize=8)
 def values_at_steps(length: int, order: int) -> np.ndarray:
     """Polynomials 0 to `order` at each step, with shape (order + 1, length)."""
-    return _evaluate(length, order)
+    return np.ascontiguousarray(legvander(2 * np.arange(1, length + 1) / length - 1, order).T)
 
 
-@lru_cache(maxsize=8)
+@cache
+def recurrence(order: int) -> tuple[tuple[float, float], ...]:
+    """Row k - 1 has (a, b) with `P_(k+1) = a x P_k - b P_(k-1)`, for k = 1 to `order`.
+
+    As a tuple its length is known to the compiler, which unrolls the loops over it.
+    """
+    return tuple(((2 * k + 1) / (k + 1), k / (k + 1)) for k in range(1, order + 1))
+
+
 def tail_sums(length: int, order: int) -> np.ndarray:
-    """Each polynomial summed from each step to the last, with shape (length, order + 1)."""
-    return _sum_tails(_evaluate(length, order))
+    """The matrix C for which the sum of P_k over the steps after step t is `sum_j C[j, k] P_j`.
+
+    P_j is taken at step t, and j runs to `order + 1`. This is the Euler-Maclaurin formula, which
+    is exact for polynomials but loses digits when `length` is below `order^2 / 8`.
+    """
+    return (2 / length) ** np.arange(-1, order) @ _euler_maclaurin(order)
 
 
-@compiled
-def _evaluate(length: int, order: int) -> np.ndarray:
-    values = np.empty((order + 1, length))
-    for t in range(length):
-        values[0, t] = 1.0
-        values[1, t] = 2.0 * (t + 1) / length - 1.0
-    for k in range(1, order):
-        rise, fall = (2 * k + 1) / (k + 1), k / (k + 1)
-        for t in range(length):
-            values[k + 1, t] = rise * values[1, t] * values[k, t] - fall * values[k - 1, t]
-    return values
-
-
-@compiled
-def _sum_tails(values: np.ndarray) -> np.ndarray:
-    terms, length = values.shape
-    tails = np.empty((length, terms))
-    for k in range(terms):
-        total = 0.0
-        for t in range(length - 1, -1, -1):
-            total += values[k, t]
-            tails[t, k] = total
-    return tails
+@cache
+def _euler_maclaurin(order: int) -> np.ndarray:
+    """The part of `tail_sums` that goes with each power of the step width, from the -1st on."""
+    terms = np.zeros((order + 2, order + 1, order + 1))
+    for power, number in enumerate(bernoulli(order)):
+        derivative = legder(np.eye(order + 1), power)
+        integral = -legint(derivative, lbnd=1)
+        weight = (0.5 if power == 1 else number) / math.factorial(power)
+        terms[: len(integral), power] = weight * integral
+    return terms
 
 
 @compiled

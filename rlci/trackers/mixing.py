@@ -10,8 +10,10 @@ from rlci.trackers.chunks import Chunk
 MAX_BLOCKS = 64
 #: An entry must move between at least this many neighbouring blocks.
 MIN_MOVES = 16
-#: Neighbouring block means correlate this much when a window spans some 40 relaxation times.
+#: Neighbouring block means may correlate up to this, or up to 1 - MIN_REVERSIONS / blocks.
 MAX_CORRELATION = 0.5
+#: Dickey and Fuller's statistic, blocks * (1 - correlation); 2% of random walks reach this.
+MIN_REVERSIONS = 18.0
 #: The t statistic of a linear trend that counts as drift; chance gives it about once in 1,000.
 MAX_TREND = 3.5
 
@@ -28,8 +30,8 @@ class BlockMeans(Stateful, kind="block_means"):
         self.block_length = 1
         self.sums = np.zeros((MAX_BLOCKS, entries))
 
-    def absorb(self, chunk: Chunk) -> None:
-        """Extend the path by `chunk`."""
+    def absorb(self, chunk: Chunk, total: np.ndarray | None) -> None:
+        """Extend the path by `chunk`; `total` is its sum about its origin, if already known."""
         end = self.n + chunk.length
         while end > MAX_BLOCKS * self.block_length:
             if self.n:
@@ -39,7 +41,8 @@ class BlockMeans(Stateful, kind="block_means"):
         first = self.n // self.block_length
         inner = range((first + 1) * self.block_length - self.n, chunk.length, self.block_length)
         edges = np.array([0, *inner, chunk.length])
-        _add_pieces(self.sums[first:], chunk.piece_sums(edges), chunk.origin, edges)
+        pieces = chunk.piece_sums(edges) if inner or total is None else total[None].copy()
+        _add_pieces(self.sums[first:], pieces, chunk.origin, edges)
         self.n = end
 
     def since(self, start: int) -> np.ndarray:
@@ -87,5 +90,6 @@ def _judge(means: np.ndarray) -> np.ndarray:
         explained = trend**2 / time_squares
         inflation = max(1.0, (1 + correlation) / (1 - correlation))
         drifts = explained * (blocks - 2) > MAX_TREND**2 * inflation * (squares - explained)
-        verdicts[entry] = 0 if correlation <= MAX_CORRELATION and not drifts else 2
+        mixed = correlation <= max(MAX_CORRELATION, 1 - MIN_REVERSIONS / blocks)
+        verdicts[entry] = 0 if mixed and not drifts else 2
     return verdicts

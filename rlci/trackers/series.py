@@ -31,9 +31,8 @@ class Series(Normalizer, kind="series"):
     def absorb(self, chunk: Chunk, summary: Moments) -> None:
         """Carry the window's moments and the chunk's to the basis of their union."""
         self.n += chunk.length
-        self.of_path, self.of_one = _merge(
-            self.of_path, self.of_one, *summary, chunk.origin - self.origin, chunk.length / self.n
-        )
+        shift, share = chunk.origin - self.origin, chunk.length / self.n
+        _merge(self.of_path, self.of_one, *summary, shift, share, (0,) * len(self.of_one))
 
     def spread(self) -> Spread:
         """The mean, and the K projections as components."""
@@ -51,15 +50,21 @@ def _merge(
     new_one: np.ndarray,
     shift: np.ndarray,
     new_share: float,
-) -> tuple[np.ndarray, np.ndarray]:
-    order = len(old_one) - 1
-    from_old = restriction(order, 1.0 - new_share, -new_share)
-    from_new = restriction(order, new_share, 1.0 - new_share)
-    merged, from_chunk = np.dot(old, from_old), np.dot(new, from_new)
-    merged_one, chunk_one = np.dot(old_one, from_old), np.dot(new_one, from_new)
+    terms: tuple[int, ...],
+) -> None:
+    """Update `old` in place. Only the length of `terms` matters: it lets the compiler unroll."""
+    from_old = restriction(len(terms) - 1, 1.0 - new_share, -new_share)
+    from_new = restriction(len(terms) - 1, new_share, 1.0 - new_share)
+    chunk_one = np.zeros(len(terms))
+    for k in range(len(terms) - 1, -1, -1):
+        total = 0.0
+        for j in range(k + 1):
+            total += old_one[j] * from_old[j, k]
+            chunk_one[k] += new_one[j] * from_new[j, k]
+        old_one[k] = total + chunk_one[k]
     for entry in range(len(old)):
-        for k in range(order + 1):
-            merged[entry, k] += from_chunk[entry, k] + shift[entry] * chunk_one[k]
-    for k in range(order + 1):
-        merged_one[k] += chunk_one[k]
-    return merged, merged_one
+        for k in range(len(terms) - 1, -1, -1):
+            total = shift[entry] * chunk_one[k]
+            for j in range(k + 1):
+                total += old[entry, j] * from_old[j, k] + new[entry, j] * from_new[j, k]
+            old[entry, k] = total

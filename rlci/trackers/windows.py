@@ -6,7 +6,7 @@ import numpy as np
 
 from rlci.archive import Stateful
 from rlci.trackers.bridge import BatchMeans, BridgeNorm
-from rlci.trackers.chunks import Chunk
+from rlci.trackers.chunks import Chunk, Moments
 from rlci.trackers.mixing import BlockMeans
 from rlci.trackers.normalizers import Normalizer, parse_method
 from rlci.trackers.reading import Reading
@@ -78,7 +78,11 @@ class Windows(Stateful, kind="windows"):
             window.absorb(part, summaries[part.length])
             windows[start] = window
         if end > self._first_block_step():
-            self.blocks.absorb(after(self._first_block_step()))
+            part = after(self._first_block_step())
+            summary = summaries.get(part.length)
+            self.blocks.absorb(
+                part, summary.of_path[:, 0] if isinstance(summary, Moments) else None
+            )
         self.by_start = windows
         self.steps = end
 
