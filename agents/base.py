@@ -81,8 +81,7 @@ class Agent(Learner, Saveable):
         self._episode = np.array([BETWEEN_EPISODES, 0])
         self._table = simulation_table(env) if compiled else None
         self._recipe = recipe(env)
-        reason = hidden_state(env)
-        self._data_doubt = reason and f"{reason}."
+        self._data_doubt = hidden_state(env)
         self._grid = grid_shape(env)
         self._prepare()
 
@@ -144,16 +143,13 @@ class Agent(Learner, Saveable):
 
     def profile(self) -> Profile:
         """Describe the values to a callback."""
-        doubt = None
-        if not self.step_size.within_theory:
-            doubt = f"A step size with exponent {self.step_size.exponent:g} is outside the theory."
         return Profile(
             identity=f"{self._kind} {self.gamma} {self.temperature} {self._entropy} {self._recipe}",
             layout=self._layout(),
             problem=self._states and Problem(self.gamma, self.temperature),
             is_table=True,
             notes=(),
-            path_doubt=doubt,
+            path_doubt=self.step_size.doubt,
             data_doubt=self._data_doubt,
             grid=self._grid,
         )

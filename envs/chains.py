@@ -58,12 +58,14 @@ class ReflectingChain(TableEnv):
     Attributes:
         features: The paper's features, with shape (size, 2, 6).
         weights: The paper's true weights.
+        gamma: As given.
     """
 
     def __init__(
         self, size: int = 10, noise: float = 0.3, gamma: float = 0.7, render_mode: str | None = None
     ) -> None:
         size, gamma = check_count("size", size, 2), check_gamma(gamma)
+        self.gamma = gamma
         powers = np.linspace(-1, 1, size)[:, None] ** np.arange(3)
         self.features = np.stack([np.hstack([powers, sign * powers]) for sign in (-1, 1)], axis=1)
         self.weights = np.array([0.5, 0.3, -0.1, 0.4, -0.2, 0.15])

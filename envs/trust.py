@@ -21,6 +21,11 @@ _TABLE_SAMPLERS = (TableEnv, FrozenLakeEnv, CliffWalkingEnv, TaxiEnv)
 _STANDARD_WRAPPERS = (wrappers.TimeLimit, wrappers.OrderEnforcing, wrappers.PassiveEnvChecker)
 _SPOT_CHECK_STEPS = 5_000
 
+FICKLE_TAXI = (
+    "Taxi's fickle passenger changes destination through a hidden flag, so its table is wrong and "
+    "its observations are not Markov; use fickle_passenger=False."
+)
+
 
 class NoTableError(ValueError):
     """An environment has no transition table that can be trusted."""
@@ -30,7 +35,7 @@ def simulation_table(env: gym.Env) -> TransitionTable | None:
     """A table whose sampling can stand in for stepping `env`, or None if there is any doubt."""
     if not _samples_its_table(env.unwrapped) or env.render_mode == "human":
         return None
-    if any(type(layer) not in _STANDARD_WRAPPERS for layer in _layers(env)):
+    if any(type(layer) not in _STANDARD_WRAPPERS for layer in layers(env)):
         return None
     try:
         return _read_table(env)
@@ -53,7 +58,7 @@ def trusted_table(env: gym.Env) -> TransitionTable:
 
 def check_wrappers(env: gym.Env) -> None:
     """Refuse wrappers other than those that only watch, which say so by `only_watches = True`."""
-    for layer in _layers(env):
+    for layer in layers(env):
         kind = type(layer)
         watches = kind is wrappers.RecordEpisodeStatistics or vars(kind).get("only_watches")
         if kind not in _STANDARD_WRAPPERS and not watches:
@@ -65,20 +70,12 @@ def check_wrappers(env: gym.Env) -> None:
 
 def hidden_state(env: gym.Env) -> str | None:
     """Why the observations of `env` are not Markov, where that is known."""
-    if getattr(env.unwrapped, "fickle_passenger", False):
-        return (
-            "Taxi's fickle passenger changes destination through a hidden flag, so its table is "
-            "wrong and its observations are not Markov"
-        )
-    return None
+    return FICKLE_TAXI if getattr(env.unwrapped, "fickle_passenger", False) else None
 
 
-def _layers(env: gym.Env) -> list[Any]:
-    layers = []
-    while isinstance(env, gym.Wrapper):
-        layers.append(env)
-        env = env.env
-    return layers
+def layers(env: gym.Env) -> list[Any]:
+    """The wrappers of `env`, outermost first."""
+    return [env, *layers(env.env)] if isinstance(env, gym.Wrapper) else []
 
 
 def _samples_its_table(base: gym.Env) -> bool:
@@ -92,14 +89,14 @@ def _read_table(env: gym.Env) -> TransitionTable:
     base: Any = env.unwrapped
     name = type(base).__name__
     if reason := hidden_state(env):
-        raise NoTableError(f"{reason}; use fickle_passenger=False")
+        raise NoTableError(reason)
     states, actions = FiniteSpace.of(base.observation_space), FiniteSpace.of(base.action_space)
     if states is None or actions is None or not hasattr(base, "P"):
         raise NoTableError(
             f"{name} has no transition table `P` on finite spaces, so its true values are "
             "unknown; give it one in the form of Gymnasium's toy-text environments"
         )
-    limits = [w._max_episode_steps for w in _layers(env) if isinstance(w, wrappers.TimeLimit)]
+    limits = [w._max_episode_steps for w in layers(env) if isinstance(w, wrappers.TimeLimit)]
     try:
         return TransitionTable.from_nested(
             base.P,

@@ -157,12 +157,7 @@ class CICallback(Callback, Readout, Saveable, kind="callback"):
         monitor.learner = agent.flat_values()
         monitor.advance(steps)
         self._branch_if_due(agent)
-        if stop is None or monitor.steps < stop.next_look:
-            return False
-        stop.next_look = 2 * monitor.steps  # stands if the look fails
-        return not monitor.failure and stop.look(
-            self.interval(stop.level), monitor.targets, monitor.steps
-        )
+        return stop is not None and monitor.steps >= stop.next_look and stop.look(monitor)
 
     def on_end(self, agent: Learner) -> None:
         """Keep the learner's values as they are now, whatever it does later."""

@@ -18,6 +18,11 @@ def compiled_in_place(function: Function) -> Function:
     return _cached(function, _nrt=False)
 
 
+def compiled_around(function: Function) -> Function:
+    """Compile a loop that takes users' compiled functions, which no disk cache can key on."""
+    return cast(Function, numba.njit(error_model="numpy")(function))
+
+
 def inlined(function: Function) -> Function:
     """Compile a small `function` into each compiled caller, so that a call costs nothing."""
     return cast(Function, numba.njit(error_model="numpy", forceinline=True, _nrt=False)(function))

@@ -12,6 +12,7 @@ from gymnasium import spaces
 from rlci.archive import Stateful
 
 MAX_SIZE = 2**40
+_INTEGERS = (int, np.integer)
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,10 @@ class FiniteSpace(Stateful, kind="finite_space"):
         try:
             if self.names is not None:
                 return self._numbers_by_name[value]
+            if self.form == "int" and isinstance(value, _INTEGERS):  # kept quick for wrappers
+                number = int(value) - self.start[0]
+                if 0 <= number < self.shape[0]:
+                    return number
             number = 0
             coordinates = _coordinates(self.form, value, np.ravel)
             for coordinate, side, first in zip(coordinates, self.shape, self.start, strict=True):

@@ -58,6 +58,13 @@ class StepSize(Stateful, kind="step_size"):
         """Whether the schedule meets the conditions for path intervals."""
         return 0.5 < self.exponent < 1
 
+    @property
+    def doubt(self) -> str | None:
+        """The sentence for results made with a schedule outside the theory, else None."""
+        if self.within_theory:
+            return None
+        return f"A step size with exponent {self.exponent:g} is outside the theory."
+
     def __call__(self, t: Any) -> Any:
         """The step after `t` earlier updates; `t` may be an array."""
         return np.minimum(self.cap, self.scale * (np.asarray(t) + 1.0) ** -self.exponent)

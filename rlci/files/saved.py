@@ -7,7 +7,7 @@ from rlci import archive
 from rlci.atomic import FilePath
 
 # Importing a module registers its kinds. A file never chooses what is imported.
-_MODULES_WITH_KINDS = ("rlci.agents",)
+_MODULES_WITH_KINDS = ("rlci.agents", "rlci.auxiliary")
 
 
 def load(path: FilePath, **supplied: Any) -> Any:

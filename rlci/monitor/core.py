@@ -16,10 +16,10 @@ from rlci.monitor.targets import Targets
 from rlci.plugin.counts import TransitionCounts
 from rlci.plugin.intervals import PLUGIN
 from rlci.plugin.problem import Problem
-from rlci.results import OK, UNVERIFIED, Interval
+from rlci.results import OK, SPARSE, UNVERIFIED, UNVISITED, Interval
 from rlci.trackers.bootstrap import Bootstrap
 from rlci.trackers.chunks import Chunk
-from rlci.trackers.normalizers import parse_method
+from rlci.trackers.normalizers import BOOTSTRAP, parse_method
 from rlci.trackers.reading import Reading
 from rlci.trackers.tracker import Tracker
 
@@ -34,8 +34,8 @@ def check_method(method: Any) -> str:
 class Monitor(Readout, Saveable, kind="monitor"):
     """The statistics behind a callback, a wrapper or an analysed log, and their intervals.
 
-    Its owner reports at most `steps_until_due()` steps through `add_transitions` and `add_path`,
-    and then calls `advance` with their number.
+    Its owner reports steps through `add_transitions` and `add_path`, and then calls `advance` with
+    their number. Reports of at most `steps_until_due()` steps keep the history evenly spaced.
 
     Args:
         layout: The shape of the values.
@@ -53,11 +53,14 @@ class Monitor(Readout, Saveable, kind="monitor"):
         data_doubt: Why no method can be trusted on this data, if so; all are `unverified`.
         failure: How the learner diverged, if it did; reading then raises `DivergenceError`.
         grid: The rows and columns, if the states are the cells of a grid.
+        undetermined: Which targets the data cannot identify; their bounds are infinite.
+        followers: Further trackers that get the same path; they are not saved.
+        probes: The "names", "observations" and "actions" at which a network is read, if any.
     """
 
     _saved = (
         "targets", "problem", "counts", "tracker", "snapshots", "steps", "learner", "notes",
-        "path_doubt", "data_doubt", "failure", "grid",
+        "path_doubt", "data_doubt", "failure", "grid", "probes", "visited", "undetermined",
     )  # fmt: skip
 
     def __init__(
@@ -83,7 +86,7 @@ class Monitor(Readout, Saveable, kind="monitor"):
         self.tracker: Tracker | Bootstrap | None = bootstrap
         if bootstrap is None and (problem is None or method not in ("auto", PLUGIN)):
             self.tracker = Tracker(method, self.targets.check_size(), warmup)
-        self.snapshots = Snapshots(history)
+        self.snapshots = Snapshots(history, self.targets.count)
         self.steps = 0
         self.learner: np.ndarray | None = None
         self.notes: tuple[str, ...] = ()
@@ -91,10 +94,16 @@ class Monitor(Readout, Saveable, kind="monitor"):
         self.data_doubt: str | None = None
         self.failure: str | None = None
         self.grid: tuple[int, int] | None = None
+        self.undetermined: np.ndarray | None = None
+        self.probes: dict[str, Any] | None = None
+        # Without counts, this tells an entry never tried from one that was tried and never moved.
+        sees_pairs = problem is None and layout.is_table and self.targets.entries is not None
+        self.visited = np.zeros(self.targets.count, bool) if sees_pairs else None
         self._after_load()
 
     def _after_load(self) -> None:
         self.path = None if self.tracker is None else TargetPath(self.targets)
+        self.followers: list[Tracker] = []
 
     @property
     def monitor(self) -> "Monitor":
@@ -106,6 +115,13 @@ class Monitor(Readout, Saveable, kind="monitor"):
         """The shape of the values."""
         return self.targets.layout
 
+    @property
+    def method(self) -> str:
+        """The method's name."""
+        if isinstance(self.tracker, Tracker):
+            return self.tracker.method
+        return PLUGIN if self.tracker is None else BOOTSTRAP
+
     def steps_until_due(self) -> int:
         """How many steps may be reported before the next call of `advance`."""
         return self.snapshots.steps_until_due(self.steps)
@@ -116,16 +132,20 @@ class Monitor(Readout, Saveable, kind="monitor"):
         """Count transitions, if they are in view; see `TransitionCounts.add`."""
         if self.counts is not None:
             self.counts.add(pairs, next_states, rewards)
+        elif self.visited is not None:
+            whole = self.targets.is_whole
+            self.visited[pairs if whole else np.isin(self.targets.matrix.indices, pairs)] = True
 
     def add_path(self, chunk: Chunk) -> None:
         """Extend the targets' path by a chunk that `path` made."""
         tracker = self.tracker.main if isinstance(self.tracker, Bootstrap) else self.tracker
         assert tracker is not None
-        tracker.add_chunk(chunk)
+        for each in (tracker, *self.followers):
+            each.add_chunk(chunk)
 
     def advance(self, steps: int) -> None:
         """Close a report of `steps` steps, and take a snapshot if one is due."""
-        due = steps == self.steps_until_due()
+        due = steps >= self.steps_until_due()
         self.steps += steps
         if due:
             reading = self.read_path()
@@ -143,6 +163,10 @@ class Monitor(Readout, Saveable, kind="monitor"):
         if self.tracker is None:
             return None
         reading = self.tracker.read()
+        if self.undetermined is not None:
+            reading.status[self.undetermined], reading.scale[self.undetermined] = SPARSE, np.inf
+        if self.visited is not None:
+            reading.status[~self.visited & (reading.scale == np.inf)] = UNVISITED
         return reading.unverified() if self.path_doubt else reading
 
     def read(self, targets: Targets, level: float, simultaneous: bool = False) -> Interval:

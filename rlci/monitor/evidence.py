@@ -75,7 +75,7 @@ class Evidence(Stateful, kind="evidence"):
             return dataclasses.replace(result, status=status, notes=(note,))
         path = reading.interval(STATUS_LEVEL)
         status[(status == OK) & ((check.low < path.low) | (check.high > path.high))] = UNSETTLED
-        status[check.status == SPARSE] = SPARSE
+        status[(check.status == SPARSE) & (status != UNVERIFIED)] = SPARSE
         unvisited = check.status == UNVISITED
         status[unvisited] = UNVISITED
         return dataclasses.replace(

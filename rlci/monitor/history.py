@@ -24,9 +24,10 @@ class Snapshots(Stateful, kind="snapshots"):
 
     _saved = ("points", "spacing", "kept")
 
-    def __init__(self, points: int) -> None:
+    def __init__(self, points: int, targets: int) -> None:
         self.points = check_count("history", points)
-        self.spacing = _FIRST_SPACING if self.points else NEVER
+        # A snapshot visits every target, so many targets start further apart.
+        self.spacing = max(_FIRST_SPACING, 1 << targets.bit_length()) if self.points else NEVER
         self.kept: list[Evidence] = []
 
     def expect(self, steps: int) -> None:
@@ -45,8 +46,9 @@ class Snapshots(Stateful, kind="snapshots"):
             self._thin()
 
     def _thin(self) -> None:
+        places = [kept.steps // self.spacing for kept in self.kept]
+        self.kept = [kept for kept, at in zip(self.kept, places, strict=True) if at and at % 2 == 0]
         self.spacing *= 2
-        self.kept = [kept for kept in self.kept if kept.steps % self.spacing == 0]
 
 
 def _size(evidence: Evidence) -> int:

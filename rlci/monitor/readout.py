@@ -10,7 +10,9 @@ from rlci.checks import check_level
 from rlci.monitor.history import History
 from rlci.monitor.stopping import steps_needed
 from rlci.monitor.targets import Targets
+from rlci.plugin.bellman import improve
 from rlci.plugin.intervals import PlugIn
+from rlci.plugin.problem import Problem
 from rlci.results import OK, Interval, JointTest
 
 if TYPE_CHECKING:
@@ -70,9 +72,7 @@ class Readout:
             Targets(monitor.layout).check_size()
         chosen = np.arange(states.size) if observation is None else [states.index(observation)]
         pairs = np.add.outer(np.multiply(chosen, actions.size), np.arange(actions.size))
-        entries = Targets(
-            monitor.layout, np.arange(pairs.size + 1), pairs.ravel(), np.ones(pairs.size)
-        )
+        entries = Targets.of_entries(monitor.layout, pairs.ravel())
         estimate = monitor.read(entries, level).estimate.reshape(pairs.shape)
         known = ~np.isnan(estimate)
         leaders = pairs[:, :1] + np.where(known, estimate, -np.inf).argmax(axis=1, keepdims=True)
@@ -99,9 +99,9 @@ class Readout:
         flat = PlugIn(monitor.counts, monitor.problem, len(chosen)).interval(
             weights, level, of_states=True
         )
-        result = monitor.annotate(
-            dataclasses.replace(flat, labels={"state": states.labels(chosen)})
-        )
+        learner = _state_values(monitor.learner, monitor.problem, states.size, chosen)
+        labels = {"state": states.labels(chosen)}
+        result = monitor.annotate(dataclasses.replace(flat, labels=labels, learner=learner))
         return result.reshape(states.shape) if observations is None else result
 
     def joint_test(self, null: Any = 0.0) -> JointTest:
@@ -134,3 +134,15 @@ class Readout:
             weights=np.tile([1.0, -1.0], len(first)),
             names=("difference",) * len(first),
         )
+
+
+def _state_values(
+    learner: np.ndarray | None, problem: Problem, states: int, chosen: np.ndarray
+) -> np.ndarray | None:
+    """The learner's own optimal state values; it has none for a given policy."""
+    if learner is None or problem.policy is not None:
+        return None
+    rows = learner.reshape(states, -1)[chosen]
+    if problem.temperature:
+        return improve(rows, problem.temperature).values
+    return np.fmax.reduce(rows, axis=1)

@@ -1,6 +1,7 @@
 """Training until the intervals are narrow enough."""
 
 import math
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -9,6 +10,9 @@ from rlci.checks import check_level, check_positive
 from rlci.monitor.targets import Targets
 from rlci.plugin.intervals import PLUGIN
 from rlci.results import OK, UNVERIFIED, UNVISITED, Interval
+
+if TYPE_CHECKING:
+    from rlci.monitor.core import Monitor
 
 _FIRST_LOOK = 256
 _MIN_GROWTH, _MAX_GROWTH = 1.1, 2.0
@@ -48,8 +52,13 @@ class StopRule(Stateful, kind="stop_rule"):
         self.narrow_since: int | None = None
         self.reached = False
 
-    def look(self, result: Interval, targets: Targets, steps: int) -> bool:
-        """Judge `result`, the intervals at `level` after `steps`, and plan the next look."""
+    def look(self, monitor: "Monitor") -> bool:
+        """Say whether the intervals of `monitor` are narrow enough, and plan the next look."""
+        targets, steps = monitor.targets, monitor.steps
+        self.next_look = 2 * steps  # stands if there is nothing to read
+        if monitor.failure:
+            return False
+        result = monitor.interval(self.level)
         needed = steps_needed(result, targets, steps, self.half_width)
         narrow = needed == 0
         self.narrow_since = (self.narrow_since or steps) if narrow else None

@@ -63,6 +63,11 @@ class Targets(Stateful, kind="targets"):
             [items[row] for row in function_rows] or None,
         )
 
+    @classmethod
+    def of_entries(cls, layout: Layout, positions: np.ndarray) -> "Targets":
+        """The entries at flat `positions`."""
+        return cls(layout, np.arange(len(positions) + 1), positions, np.ones(len(positions)))
+
     @property
     def is_whole(self) -> bool:
         """Whether every entry is a target."""

@@ -12,7 +12,7 @@ from rlci.plugin.problem import Problem
 from rlci.plugin.selection import advantages, reselect, tie_threshold
 from rlci.plugin.unseen import (
     MIN_VISITS,
-    UNTRIED_SPANS,
+    UNEXPLORED_SPANS,
     pessimistic_value,
     room_for_unseen,
     unseen_chance,
@@ -64,7 +64,7 @@ class Fit:
         doubt = np.empty((self.model.size, influence.COLUMNS))
         doubt[:, influence.VARIANCE] = self._variance
         doubt[:, influence.THIRD_CUMULANT] = self._third_cumulant
-        doubt[:, influence.THIN] = self._thin_slack
+        doubt[:, influence.THIN] = self._thin_chance * np.maximum(*self.room) + self._surprise
         reference = unseen_chance(self.model.visits, STATUS_LEVEL) * np.maximum(*self.room)
         doubt[:, influence.REFERENCE_UNSEEN] = np.where(tried, reference, 0)
         for side, room in enumerate(self.room):
@@ -83,7 +83,7 @@ class Fit:
         z = normal_quantile(level)
         model, reference = self.model, normal_quantile(STATUS_LEVEL)
         untried = self._along_policy(np.where(model.tried, 0, self.room.above))
-        thin = np.where(model.tried, self._thin_chance * self.room.above, self._thin_slack)
+        thin = self._thin_chance * self.room.above + self._surprise
         upsides = np.column_stack([z * self._doubtful_error + untried, self._along_policy(thin)])
         shocks = advantages(self.policy, upsides)
         rivals = reselect(
@@ -123,14 +123,18 @@ class Fit:
         return np.where(visits < MIN_VISITS, unseen_chance(visits, STATUS_LEVEL), 0)
 
     @cached_property
-    def _thin_slack(self) -> np.ndarray:
-        """How far each thin or untried pair may be off, and zero for the others."""
-        slack = self._thin_chance * np.maximum(*self.room)
-        if self.problem.reward_range is None:
-            slack[~self.model.tried] = (
-                UNTRIED_SPANS * np.maximum(slack, self.span)[~self.model.tried]
+    def _surprise(self) -> np.ndarray:
+        """The value of a door to unexplored rewards, times the chance that all tries missed it.
+
+        Three tries in four are taken to open such a door, so this fades after about five.
+        """
+        if self.problem.reward_range is not None:
+            most = max(
+                np.ptp([*self.problem.reward_range, 0]) / (1 - self.problem.gamma), self.span
             )
-        return slack
+        else:
+            most = UNEXPLORED_SPANS * self.span
+        return most * 0.25**self.model.visits
 
     @cached_property
     def _doubtful_error(self) -> np.ndarray:

@@ -12,8 +12,8 @@ from rlci.plugin.problem import Problem
 MIN_VISITS = 20
 #: A reward this many standard deviations from its pair's mean comes under 6% of the time.
 RARE_DEVIATIONS = 4.0
-#: Nothing bounds an untried action, so it is tested at this many times the span of known values.
-UNTRIED_SPANS = 100.0
+#: Nothing bounds unexplored rewards, so statuses test this many times the span of known values.
+UNEXPLORED_SPANS = 100.0
 
 
 class Room(NamedTuple):

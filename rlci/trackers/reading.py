@@ -72,8 +72,8 @@ class Reading(Stateful, kind="reading"):
         return Interval(self.estimate, low, high, self.status, level, self.method, self.n)
 
     def unverified(self) -> "Reading":
-        """This reading for a recursion outside the theory: what has data is `unverified`."""
-        status = np.where(np.isin(self.status, (UNVISITED, SPARSE)), self.status, UNVERIFIED)
+        """This reading for a recursion outside the theory: every finite interval is `unverified`."""
+        status = np.where(self.scale < np.inf, UNVERIFIED, self.status)
         return dataclasses.replace(self, status=status.astype(STATUS_DTYPE))
 
     def compact(self) -> "Reading":
@@ -105,6 +105,7 @@ class Reading(Stateful, kind="reading"):
         block_means = (weights @ self.block_means.T).T
         combined = Reading.judged(self.method, self.n, spread, block_means, self.replicates)
         combined.status[abs(weights) @ (self.status == SPARSE).astype(float) > 0] = SPARSE
+        combined.scale[abs(weights) @ (self.scale == np.inf).astype(float) > 0] = np.inf
         return combined.unverified() if UNVERIFIED in self.status else combined
 
     def joint_test(self, null: Any) -> JointTest:

@@ -1,7 +1,7 @@
 """The public tracker: it checks values, gathers them into chunks and reads intervals."""
 
 import math
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -21,6 +21,15 @@ _MAX_SCALARS = 2048
 def changes_per_chunk(entries: int) -> int:
     """The steps in a chunk of changes: enough that the work on every entry is a small share."""
     return 1 << max(16, (4 * entries).bit_length())
+
+
+def refuse_method(name: str) -> NoReturn:
+    """Raise the error for a method that cannot work from a path alone."""
+    needs = "the update rule, to run it again" if name == BOOTSTRAP else "transitions"
+    raise ValueError(
+        f"method {name!r} needs {needs}, and only the path is in view here; use a path method "
+        "such as P5, or a built-in agent or estimator"
+    )
 
 
 class Tracker(Saveable, kind="tracker"):
@@ -50,10 +59,7 @@ class Tracker(Saveable, kind="tracker"):
     ) -> None:
         name = method if method == "plugin" else str(parse_method(method))
         if name in ("plugin", BOOTSTRAP):
-            raise ValueError(
-                f"method {name!r} needs the data behind a path, and only the path is in view "
-                "here; use a path method such as P5, or a built-in agent or estimator"
-            )
+            refuse_method(name)
         sides = shape if isinstance(shape, tuple | list) else (shape,)
         self.shape = tuple(check_count("each side of shape", side, 1) for side in sides)
         if math.prod(self.shape) > MAX_ENTRIES:

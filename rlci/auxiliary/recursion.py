@@ -1,0 +1,129 @@
+"""Intervals for a recursion with the user's own update function."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numba.extending import is_jitted
+
+from rlci.auxiliary.estimator import Batch, Estimator
+from rlci.auxiliary.inputs import as_rows
+from rlci.compiled import compiled_around
+from rlci.monitor.layout import Layout
+from rlci.step_size import StepSize
+
+
+class Recursion(Estimator, kind="recursion"):
+    """Stochastic approximation: `x <- projection(x - step * update(x, row))` for each row.
+
+    Intervals are for the root of the mean of `update`. The loop is compiled if the functions are
+    compiled with `numba.njit`, and otherwise runs in Python.
+
+    Args:
+        update: H(x, row), or H(x, row, y) when `fit` is given y. It gets x and the row as vectors,
+            returns a vector like x, and must not change x.
+        initial: The starting x, a number or a vector.
+        step_size: A `StepSize`; by default `(t + 1) ** -0.55`.
+        projection: Maps x into a convex set. If it stays active, the intervals are `unverified`.
+        predictor: predictor(x, X), for `predict`.
+        targets: None for every entry of x, or a list of indices, weight vectors and functions.
+        method, warmup, replicates, seed: As for `GLM`.
+
+    Example:
+        >>> rows = np.random.default_rng(0).normal(5.0, 1.0, 20_000)
+        >>> median = Recursion(lambda x, row: np.sign(x - row), initial=0.0).fit(rows)
+        >>> 5.0 in median.interval()
+        True
+    """
+
+    _saved = (*Estimator._saved, "initial")
+    _supplied = ("update", "projection", "predictor")
+
+    def __init__(
+        self,
+        update: Callable[..., Any],
+        initial: Any,
+        *,
+        step_size: StepSize | float | None = None,
+        projection: Callable[[np.ndarray], Any] | None = None,
+        predictor: Callable[[np.ndarray, Any], Any] | None = None,
+        targets: Any = None,
+        method: str = "P5",
+        warmup: int | str = "auto",
+        replicates: int = 10,
+        seed: int | None = None,
+    ) -> None:
+        if not callable(update) or not (projection is None or callable(projection)):
+            raise TypeError("update and projection must be functions")
+        as_rows("initial", initial, 1)
+        self.update, self.initial = update, initial
+        self.projection, self.predictor = projection, predictor
+        super().__init__(step_size, method, warmup, replicates, seed, targets)
+
+    @property
+    def iterate_(self) -> np.ndarray:
+        """The current x; `interval().estimate` is its average, which is more precise."""
+        return self._settled()._iterate.copy()
+
+    def predict(self, X: Any) -> Any:
+        """`predictor(x, X)` at the averaged x, or at the current one if `targets` were given."""
+        if self.predictor is None:
+            raise ValueError("a recursion predicts only with a function; pass predictor=")
+        reading = self.monitor.read_path()
+        averaged = reading is not None and reading.n and self.monitor.targets.is_whole
+        return self.predictor(reading.estimate if reading and averaged else self.iterate_, X)
+
+    def _check_response(self, rows: np.ndarray, y: Any) -> Batch:
+        responses = () if y is None else (as_rows("y", y, None),)
+        start = (
+            self._iterate.copy() if self._monitor else as_rows("initial", self.initial, 1).copy()
+        )
+        if len(rows) and all(len(part) for part in responses):
+            shape = np.shape(self.update(start, rows[0], *(part[0] for part in responses)))
+            if shape != start.shape and (shape, start.shape) != ((), (1,)):
+                raise ValueError(f"update must return shape {start.shape}, like x; got {shape}")
+        return responses
+
+    def _layout(self, pilot: Batch) -> Layout:
+        return Layout(np.shape(self.initial))
+
+    def _set_up(self, pilot: Batch) -> tuple[np.ndarray, StepSize]:
+        return as_rows("initial", self.initial, 1).copy(), StepSize()
+
+    def _advance(
+        self, iterate: np.ndarray, batch: Batch, steps: np.ndarray, watched: np.ndarray
+    ) -> tuple[np.ndarray, int]:
+        is_compiled = is_jitted(self.update) and (not self.projection or is_jitted(self.projection))
+        loop = _compiled_loop if is_compiled else _loop
+        path, responses = np.empty((len(steps), len(iterate))), batch[1] if batch[1:] else None
+        with np.errstate(over="ignore", invalid="ignore"):  # reported as divergence
+            projected = loop(
+                self.update, self.projection, iterate, batch[0], responses, steps, path
+            )
+        iterate[:] = path[-1] if np.isfinite(path).all() else np.nan
+        return path[:, watched], projected
+
+
+def _loop(
+    update: Any,
+    projection: Any,
+    x: np.ndarray,
+    rows: np.ndarray,
+    responses: np.ndarray | None,
+    steps: np.ndarray,
+    path: np.ndarray,
+) -> int:
+    last_projected = 0
+    for t in range(len(rows)):
+        field = update(x, rows[t]) if responses is None else update(x, rows[t], responses[t])
+        x = x - steps[t] * np.asarray(field)
+        if projection is not None:
+            projected = np.asarray(projection(x.copy()))
+            if (np.abs(projected - x) > 1e-12 * np.abs(x)).any():
+                last_projected = t + 1
+            x[:] = projected
+        path[t] = x
+    return last_projected
+
+
+_compiled_loop = compiled_around(_loop)

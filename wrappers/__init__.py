@@ -1,0 +1,42 @@
+"""Intervals for anyone's training: Gymnasium wrappers and a Stable-Baselines3 callback."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any, NoReturn
+
+from rlci.wrappers.learning_rate import DecayingLearningRate
+from rlci.wrappers.single import CIWrapper
+from rlci.wrappers.vector import VectorCIWrapper
+
+if TYPE_CHECKING:
+    from rlci.wrappers.monte_carlo import measure_overestimate
+    from rlci.wrappers.sb3_callback import SB3Callback
+
+__all__ = [
+    "CIWrapper",
+    "DecayingLearningRate",
+    "SB3Callback",
+    "VectorCIWrapper",
+    "measure_overestimate",
+]
+
+# These load torch, so they wait until they are asked for.
+_SB3_HOMES = {"SB3Callback": "sb3_callback", "measure_overestimate": "monte_carlo"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _SB3_HOMES:
+        raise AttributeError(f"module 'rlci.wrappers' has no attribute {name!r}")
+    try:
+        return getattr(import_module(f"rlci.wrappers.{_SB3_HOMES[name]}"), name)
+    except ModuleNotFoundError as error:
+        if (error.name or "").split(".")[0] not in ("torch", "stable_baselines3"):
+            raise
+
+    # Failing on use, not on import, lets one import line name the wrappers and the callback.
+    def needs_extra(*_: Any, **__: Any) -> NoReturn:
+        raise ImportError(
+            f"{name} needs Stable-Baselines3: install rlci's sb3 extra, with "
+            "pip install '.[sb3]' in its checkout"
+        )
+
+    return needs_extra

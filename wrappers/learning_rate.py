@@ -1,0 +1,35 @@
+"""A learning-rate schedule for Stable-Baselines3 that decays as the theory asks."""
+
+from rlci.checks import check_number, check_positive
+
+
+class DecayingLearningRate:
+    """`initial * (1 + k / delay) ** -exponent` at the k-th call of a model's `train`.
+
+    It stays positive, never rises and is square-summable (Li, Liang and Zhang, "Slowly Decreasing
+    Step Size"). Stable-Baselines3 passes only the remaining progress, which restarts with each
+    `learn` and can turn negative, so the schedule counts for itself: give each model its own.
+
+    Args:
+        initial: The first rate.
+        exponent: Strictly between 0.5 and 1.
+        delay: The calls over which the rate stays near `initial`.
+    """
+
+    def __init__(self, initial: float = 1e-3, exponent: float = 0.55, delay: float = 1_000) -> None:
+        if not 0.5 < check_number("exponent", exponent) < 1:
+            raise ValueError(f"exponent must be strictly between 0.5 and 1, got {exponent}")
+        self.initial, self.exponent = check_positive("initial", initial), float(exponent)
+        self.delay = check_positive("delay", delay)
+        self._calls = 0
+        self._progress = 1.0
+
+    def __call__(self, progress_remaining: float) -> float:
+        """The present rate. One `train` asks several times, with the same progress."""
+        # A progress of exactly 1 comes from building an optimizer, not from training.
+        if progress_remaining not in (1.0, self._progress):
+            self._calls, self._progress = self._calls + 1, progress_remaining
+        return self.initial * (1 + max(self._calls - 1, 0) / self.delay) ** -self.exponent
+
+    def __repr__(self) -> str:
+        return f"DecayingLearningRate({self.initial}, {self.exponent}, {self.delay})"

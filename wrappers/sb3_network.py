@@ -1,0 +1,113 @@
+"""Reading values from a Stable-Baselines3 model without disturbing its training."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+from gymnasium import spaces
+from stable_baselines3.common.base_class import BaseAlgorithm
+
+#: What a model's network gives: a value for every action, for a given action, or for the state.
+ALL_ACTIONS, GIVEN_ACTION, STATE = "all actions", "given action", "state"
+
+# By class name, so that sb3-contrib need not be installed. DDPG is a TD3.
+_OUTPUTS = {
+    "DQN": ALL_ACTIONS, "QRDQN": ALL_ACTIONS,
+    "SAC": GIVEN_ACTION, "TD3": GIVEN_ACTION, "TQC": GIVEN_ACTION,
+    "PPO": STATE, "A2C": STATE,
+}  # fmt: skip
+
+
+class Network:
+    """A model's value network, on raw observations and in the environment's own reward units."""
+
+    def __init__(self, model: BaseAlgorithm) -> None:
+        family = next((c.__name__ for c in type(model).__mro__ if c.__name__ in _OUTPUTS), None)
+        if family is None:
+            raise TypeError(
+                f"{type(model).__name__} is not supported: use DQN, QRDQN, SAC, TD3, DDPG, TQC, "
+                "PPO or A2C, or wrap the environment in CIWrapper"
+            )
+        for space in (model.observation_space, model.action_space):
+            if isinstance(space, spaces.Discrete) and space.start != 0:
+                raise ValueError(
+                    f"Stable-Baselines3 ignores the start of {space}; wrap the environment so "
+                    "that it counts from 0"
+                )
+        self.model: Any = model
+        self.family, self.output = family, _OUTPUTS[family]
+        self.is_soft = family in ("SAC", "TQC")
+        self.normalizer = model.get_vec_normalize_env()
+
+    @property
+    def reward_scale(self) -> float:
+        """One unit of the network's values in the environment's, under `VecNormalize`."""
+        return float(self.normalizer.unnormalize_reward(np.ones(1))[0]) if self.normalizer else 1.0
+
+    def notes(self) -> tuple[str, ...]:
+        """What to keep in mind about the network's values."""
+        notes = ["The network's values include future entropy bonuses."] if self.is_soft else []
+        if self.normalizer and self.normalizer.norm_reward:
+            notes.append("The network's values are scaled back by VecNormalize's present factor.")
+        return tuple(notes)
+
+    def to_tensor(self, observations: Any) -> Any:
+        """A batch of raw observations as the network takes it now."""
+        if self.normalizer:
+            observations = self.normalizer.normalize_obs(observations)
+        return self.model.policy.obs_to_tensor(observations)[0]
+
+    def values(self, observations: Any, actions: np.ndarray | None = None) -> np.ndarray:
+        """Values at the result of `to_tensor`: (batch, actions) for `ALL_ACTIONS`, else (batch,).
+
+        Twin critics give their minimum, as in the training target, and quantiles their mean.
+        """
+        policy = self.model.policy
+        with self.evaluating():
+            if self.family == "DQN":
+                values = policy.q_net(observations)
+            elif self.family == "QRDQN":
+                values = policy.quantile_net(observations).mean(dim=1)
+            elif self.output == STATE:
+                values = policy.predict_values(observations)[:, 0]
+            else:
+                scaled = torch.as_tensor(policy.scale_action(actions), device=policy.device).float()
+                critics = policy.critic(observations, scaled.reshape(len(scaled), -1))
+                is_quantile = self.family == "TQC"
+                values = critics.mean(dim=(1, 2)) if is_quantile else torch.hstack(critics).amin(1)
+        return values.cpu().numpy().astype(float) * self.reward_scale
+
+    def preferred_actions(self, observations: Any) -> np.ndarray:
+        """The policy's most likely action at the result of `to_tensor`."""
+        with self.evaluating():
+            return self.model.policy._predict(observations, deterministic=True).cpu().numpy()
+
+    @contextmanager
+    def evaluating(self) -> Iterator[None]:
+        """No gradients, no dropout and no update of batch statistics, for a while."""
+        policy = self.model.policy
+        was_training = policy.training
+        if was_training:
+            policy.set_training_mode(False)
+        try:
+            with torch.no_grad():
+                yield
+        finally:
+            if was_training:
+                policy.set_training_mode(True)
+
+
+def stack(observations: list[Any]) -> Any:
+    """Single observations as one batch."""
+    if isinstance(observations[0], dict):
+        return {key: np.stack([each[key] for each in observations]) for key in observations[0]}
+    return np.stack(observations)
+
+
+def row_of(batch: Any, row: int) -> Any:
+    """A copy of one observation of a batch."""
+    if isinstance(batch, dict):
+        return {key: np.array(part[row]) for key, part in batch.items()}
+    return np.array(batch[row])
