@@ -17,7 +17,8 @@ from rlci.agents.simulator import BETWEEN_EPISODES, Simulator
 from rlci.archive import NotSaved, Saveable
 from rlci.callback import Callback, CICallback
 from rlci.checks import DivergenceError, TheoryWarning, check_count, check_gamma
-from rlci.envs.recipe import grid_shape, rebuild, recipe
+from rlci.envs.grids import grid_of
+from rlci.envs.recipe import rebuild, recipe
 from rlci.envs.trust import hidden_state, simulation_table
 from rlci.interrupts import deferred_interrupt
 from rlci.learner import Experience, Learner, Profile
@@ -47,6 +48,7 @@ class Agent(Learner, Saveable):
     _saved: tuple[str, ...] = (  # type: ignore[misc]
         "gamma", "temperature", "step_size", "behavior", "steps", "iterate", "_states", "_actions",
         "_entropy", "_streams", "_episode", "_table", "_recipe", "_data_doubt", "_grid",
+        "_given_seed",
     )  # fmt: skip
     _supplied: tuple[str, ...] = ("env",)  # type: ignore[misc]
 
@@ -73,6 +75,7 @@ class Agent(Learner, Saveable):
                 TheoryWarning,
                 stacklevel=3,
             )
+        self._given_seed = None if isinstance(seed, np.random.SeedSequence) else seed
         if not isinstance(seed, np.random.SeedSequence):
             seed = np.random.SeedSequence(None if seed is None else check_count("seed", seed))
         self._entropy = seed.generate_state(4).tolist()
@@ -82,7 +85,7 @@ class Agent(Learner, Saveable):
         self._table = simulation_table(env) if compiled else None
         self._recipe = recipe(env)
         self._data_doubt = hidden_state(env)
-        self._grid = grid_shape(env)
+        self._grid = grid_of(env)
         self._prepare()
 
     def _after_load(self) -> None:
@@ -152,6 +155,7 @@ class Agent(Learner, Saveable):
             path_doubt=self.step_size.doubt,
             data_doubt=self._data_doubt,
             grid=self._grid,
+            settings={"agent": type(self).__name__, "gamma": self.gamma, "seed": self._given_seed},
         )
 
     def spawn_seed(self) -> np.random.SeedSequence:

@@ -17,7 +17,7 @@ from rlci.trackers.tracker import changes_per_chunk
 
 MAX_TABLE = 50_000_000
 #: Chosen by scripts/measure_step_sizes.py; docs/coverage.md has the comparison.
-DEFAULT_STEP_SIZE = StepSize(2.0, 0.55, per_visit=True)
+DEFAULT_STEP_SIZE = StepSize(1.0, 0.55, per_visit=True)
 
 
 class TabularQ(Agent, kind="tabular_q"):

@@ -1,10 +1,25 @@
-"""What a saved file records about an environment, and facts about one that plots use."""
+"""Making environments, and recording how to make one again."""
 
 import json
+from collections.abc import Mapping
 from typing import Any
 
 import gymnasium as gym
-from gymnasium.envs.toy_text import CliffWalkingEnv, FrozenLakeEnv
+from gymnasium.envs.toy_text import FrozenLakeEnv
+
+
+def make_env(env_id: str, arguments: Mapping[str, Any]) -> gym.Env:
+    """`gym.make`, with whatever is wrong with the id or the arguments as a `ValueError`."""
+    try:
+        return gym.make(env_id, **arguments)
+    except (gym.error.Error, ImportError) as error:
+        raise ValueError(f"cannot make {env_id!r}: {error}") from error
+    except (TypeError, ValueError, LookupError, AssertionError) as error:
+        reason = str(error).partition(" was raised from the environment creator")[0]
+        raise ValueError(
+            f"cannot make {env_id!r} with {dict(arguments)} ({type(error).__name__}: {reason}); "
+            "check the environment's arguments"
+        ) from error
 
 
 def recipe(env: gym.Env) -> dict[str, Any] | None:
@@ -27,13 +42,3 @@ def rebuild(arguments: dict[str, Any] | None) -> gym.Env | None:
     if arguments is None or arguments["id"] not in gym.registry:
         return None
     return gym.make(**arguments)
-
-
-def grid_shape(env: gym.Env) -> tuple[int, int] | None:
-    """The rows and columns, if the states of `env` are known to be the cells of a grid."""
-    base = env.unwrapped
-    if env.observation_space != base.observation_space:
-        return None
-    if isinstance(base, FrozenLakeEnv):
-        return int(base.nrow), int(base.ncol)
-    return (int(base.shape[0]), int(base.shape[1])) if isinstance(base, CliffWalkingEnv) else None

@@ -28,11 +28,17 @@ if TYPE_CHECKING:
     from rlci.callback import CICallback as CICallback
     from rlci.checks import DivergenceError as DivergenceError
     from rlci.checks import TheoryWarning as TheoryWarning
+    from rlci.files.analysis import analyze as analyze
+    from rlci.files.report import write_report as write_report
     from rlci.files.saved import load as load
+    from rlci.files.tables import LogError as LogError
+    from rlci.files.tables import LogWarning as LogWarning
     from rlci.monitor.core import Monitor as Monitor
     from rlci.results import Interval as Interval
     from rlci.results import JointTest as JointTest
     from rlci.step_size import StepSize as StepSize
+    from rlci.studies.coverage import study as study
+    from rlci.studies.reproduction import reproduce as reproduce
     from rlci.trackers.critical_values import critical_value as critical_value
     from rlci.trackers.tracker import Tracker as Tracker
 
@@ -43,13 +49,19 @@ _HOMES = {
     "DivergenceError": "checks",
     "Interval": "results",
     "JointTest": "results",
+    "LogError": "files.tables",
+    "LogWarning": "files.tables",
     "Monitor": "monitor.core",
     "StepSize": "step_size",
     "TheoryWarning": "checks",
     "Tracker": "trackers.tracker",
+    "analyze": "files.analysis",
     "critical_value": "trackers.critical_values",
     "load": "files.saved",
+    "reproduce": "studies.reproduction",
     "save": "archive",
+    "study": "studies.coverage",
+    "write_report": "files.report",
 }
 _SUBPACKAGES = ("agents", "auxiliary", "envs", "plots", "studies", "wrappers")
 __all__ = sorted(_HOMES)

@@ -109,7 +109,7 @@ class CICallback(Callback, Readout, Saveable, kind="callback"):
         profile = agent.profile()
         if self._monitor is None:
             self._monitor, self._identity = self._build_monitor(agent), profile.identity
-            self._options = {}
+            self._monitor.settings, self._options = profile.settings, {}
         elif profile.identity != self._identity:
             raise ValueError(
                 "this callback holds the data of another run, and mixing two would give wrong "

@@ -1,6 +1,7 @@
 """Numbers and users' text as people should see them."""
 
 import math
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 
@@ -26,3 +27,20 @@ def round_to_width(value: float, half_width: float) -> str:
 def percent(level: float) -> str:
     """Format a confidence level, such as 95%."""
     return f"{100 * level:.10g}%"
+
+
+def format_rows(columns: Mapping[str, Any], rows: Iterable[int]) -> list[list[str]]:
+    """A header and `rows` of result columns as text, with numbers rounded to their interval."""
+    names = [name for name in columns if name != "half_width"]
+
+    def cell(name: str, row: int) -> str:
+        value = columns[name][row]
+        if name in ("estimate", "low", "high", "learner", "truth"):
+            return round_to_width(value, columns["half_width"][row])
+        if name == "outside":
+            return "yes" if value else ""
+        if name == "covered":
+            return "yes" if value else "NO"
+        return printable(value)
+
+    return [names, *([cell(name, row) for name in names] for row in rows)]

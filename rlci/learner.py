@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rlci.monitor.layout import Layout
+from rlci.monitor.layout import Grid, Layout
 from rlci.monitor.paths import TargetPath
 from rlci.plugin.problem import Problem
 from rlci.trackers.chunks import Chunk
@@ -60,7 +60,8 @@ class Profile:
     notes: tuple[str, ...]
     path_doubt: str | None
     data_doubt: str | None
-    grid: tuple[int, int] | None
+    grid: Grid | None
+    settings: dict[str, Any]
 
 
 class Learner(ABC):

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from rlci.archive import Saveable
-from rlci.display import percent, printable, round_to_width
+from rlci.display import format_rows, percent, printable
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -113,6 +113,16 @@ class Interval(Saveable, kind="interval"):
                 columns[name] = np.asarray(value)
         return {name: column.flatten() for name, column in columns.items()}
 
+    def names(self) -> list[str]:
+        """A short name for each entry, in flat order."""
+        columns = {name: label.ravel() for name, label in self._named_entries().items()}
+        if list(columns) == ["state", "action"]:
+            return [f"Q({s}, {a})" for s, a in zip(*columns.values(), strict=True)]
+        columns.pop("values", None)
+        return [", ".join(map(str, row)) for row in zip(*columns.values(), strict=True)] or [
+            "value"
+        ]
+
     def to_frame(self) -> "pd.DataFrame":
         """A pandas data frame with one row per entry; `attrs` has the level, method and n."""
         import pandas as pd
@@ -182,23 +192,19 @@ class Interval(Saveable, kind="interval"):
 
     def _shown_rows(self) -> list[list[str]]:
         columns = self.columns()
-        half_widths = columns.pop("half_width")
-        shown = np.arange(len(half_widths))
+        shown = np.arange(len(columns["status"]))
         if len(shown) > _SHOWN_ROWS:
             shown = np.argsort(columns["status"] == UNVISITED, kind="stable")[:_SHOWN_ROWS]
-
-        def cell(name: str, row: int) -> str:
-            value = columns[name][row]
-            if name in ("estimate", "low", "high", "learner"):
-                return round_to_width(value, half_widths[row])
-            return ("yes" if value else "") if name == "outside" else printable(value)
-
-        return [list(columns), *([cell(name, row) for name in columns] for row in shown)]
+        return format_rows(columns, shown)
 
     def _footer(self) -> list[str]:
         hidden = np.size(self.estimate) - _SHOWN_ROWS
         lines = [f"... and {hidden:,} more; to_frame() has them all."] if hidden > 0 else []
-        return [*lines, *self.notes, *(f"{status}: {text}" for status, text in self.advice.items())]
+        return [
+            *lines,
+            *map(printable, self.notes),
+            *(f"{status}: {text}" for status, text in self.advice.items()),
+        ]
 
 
 @dataclass(frozen=True)

@@ -97,6 +97,12 @@ class FiniteSpace(Stateful, kind="finite_space"):
             return int(index) + self.start[0]
         return _build(self.form, iter(self._coordinates_of(index)))
 
+    def from_coordinates(self, coordinates: list[float]) -> Any:
+        """The value with these flat coordinates."""
+        flat = FiniteSpace(self.shape, self.start, "int" if self.form == "int" else ("array", None))
+        whole = [int(c) if c.is_integer() else c for c in coordinates]
+        return self.value(flat.index(whole[0] if self.form == "int" else tuple(whole)))
+
     def labels(self, indices: np.ndarray) -> np.ndarray:
         """The values numbered `indices` as table labels: numbers, names or flat tuples."""
         if self.names is not None:

@@ -9,6 +9,7 @@ import numpy as np
 from rlci.agents import EpsilonGreedy
 from rlci.envs import TableEnv, solve
 from rlci.envs.solving import known_table
+from rlci.studies.coverage import pooled_share
 
 BEHAVIORS = {"uniform": "uniform", "0.1-greedy": EpsilonGreedy(0.1)}
 
@@ -61,16 +62,8 @@ def sampled_from_table(env: gym.Env) -> TableEnv:
     return TableEnv(nested, table.start)
 
 
-def share(hits: np.ndarray, totals: np.ndarray) -> tuple[float, float]:
-    """The pooled share and its standard error, with runs as the independent units."""
-    if not totals.sum():
-        return np.nan, np.nan
-    pooled = hits.sum() / totals.sum()
-    return pooled, np.sqrt(((hits - pooled * totals) ** 2).sum()) / totals.sum()
-
-
 def format_share(hits: np.ndarray, totals: np.ndarray) -> str:
-    pooled, error = share(hits, totals)
+    pooled, error = pooled_share(hits, totals)
     return "-" if np.isnan(pooled) else f"{100 * pooled:.1f} ± {100 * error:.1f}"
 
 

@@ -17,13 +17,10 @@ from rlci.envs import solve
 
 TABULAR = [
     rlci.StepSize(10, 0.55),
-    *(
-        rlci.StepSize(scale, exponent, per_visit=True)
-        for scale, exponent in [(1, 0.55), (1, 0.7), (3, 0.7), (3, 0.8), (5, 0.8), (10, 0.8),
-                                (5, 0.9), (10, 0.9), (20, 0.9), (15, 0.95)]
-    ),
-]  # fmt: skip
-HEADROOMS = [1, 4, 16, 64]
+    *(rlci.StepSize(scale, 0.55, per_visit=True) for scale in (0.5, 1, 1.5, 2, 5)),
+    *(rlci.StepSize(*pair, per_visit=True) for pair in [(1, 0.7), (3, 0.7), (10, 0.8), (20, 0.9)]),
+]
+HEADROOMS = [1, 8, 32, 128]
 
 
 def score(agent, steps, truth):

@@ -7,7 +7,7 @@ from stable_baselines3.common.callbacks import BaseCallback
 
 from rlci.atomic import FilePath
 from rlci.checks import check_count, check_level, check_warmup
-from rlci.envs.recipe import grid_shape
+from rlci.envs.grids import grid_of
 from rlci.envs.trust import FICKLE_TAXI
 from rlci.monitor.core import Monitor, check_method
 from rlci.monitor.history import DEFAULT_POINTS
@@ -187,7 +187,7 @@ class SB3Callback(Readout, BaseCallback):
         if env.has_attr("fickle_passenger") and any(env.get_attr("fickle_passenger")):
             monitor.data_doubt = FICKLE_TAXI
         if members := getattr(env.unwrapped, "envs", None):
-            monitor.grid = grid_shape(members[0])
+            monitor.grid = grid_of(members[0])
         self._open(network, monitor, probes)
         if network.output == STATE:
             monitor.notes += ("'learner' is the network's V, at its policy's likeliest action.",)

@@ -5,7 +5,7 @@ from typing import Any, SupportsFloat
 import gymnasium as gym
 from gymnasium.spaces import Space
 
-from rlci.envs.recipe import grid_shape
+from rlci.envs.grids import grid_of
 from rlci.envs.trust import hidden_state, layers
 from rlci.monitor.core import Monitor
 from rlci.plugin.counts import TERMINAL
@@ -88,7 +88,7 @@ class CIWrapper(Watcher, gym.Wrapper):
         return env.observation_space, env.action_space
 
     def _describe(self, monitor: Monitor) -> None:
-        monitor.data_doubt, monitor.grid = hidden_state(self.env), grid_shape(self.env)
+        monitor.data_doubt, monitor.grid = hidden_state(self.env), grid_of(self.env)
         if self._table is not None:
             self._spaces = self._table.spaces()
             self._action_count = self._spaces[1].size

@@ -6,7 +6,7 @@ import numpy as np
 from gymnasium.spaces import Space
 from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 
-from rlci.envs.recipe import grid_shape
+from rlci.envs.grids import grid_of
 from rlci.envs.trust import FICKLE_TAXI, hidden_state
 from rlci.monitor.core import Monitor
 from rlci.plugin.counts import TERMINAL
@@ -90,6 +90,6 @@ class VectorCIWrapper(Watcher, VectorWrapper):
 
     def _describe(self, monitor: Monitor) -> None:
         if members := getattr(self.env.unwrapped, "envs", None):
-            monitor.data_doubt, monitor.grid = hidden_state(members[0]), grid_shape(members[0])
+            monitor.data_doubt, monitor.grid = hidden_state(members[0]), grid_of(members[0])
         elif self.env.spec is not None and self.env.spec.kwargs.get("fickle_passenger"):
             monitor.data_doubt = FICKLE_TAXI

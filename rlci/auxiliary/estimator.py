@@ -30,15 +30,15 @@ Self = TypeVar("Self", bound="Estimator")
 class Estimator(Readout, Saveable, ABC):
     """A recursion over rows of data, in scikit-learn's manner, with path intervals.
 
-    A subclass checks the data (`_check_response`), sets itself up from the first rows (`_pilot_size`
-    and `_set_up`) and applies its update rule (`_advance`). The pilot rows wait until there are
-    enough, so that no result depends on how the rows were batched.
+    A subclass checks the data (`_check_response`), sets itself up from the first rows
+    (`_pilot_size` and `_set_up`) and applies its update rule (`_advance`). The pilot rows wait
+    until there are enough, so that no result depends on how the rows were batched.
     """
 
     _saved: tuple[str, ...] = (  # type: ignore[misc]
         "step_size", "method", "warmup", "replicates", "seed", "_entropy", "_names", "_width",
         "_waiting", "_monitor", "_schedule", "_iterate", "_copies", "_last_projected", "_passes",
-        "_first_targets",
+        "_first_targets", "history_points",
     )  # fmt: skip
 
     def __init__(
@@ -48,10 +48,12 @@ class Estimator(Readout, Saveable, ABC):
         warmup: int | str,
         replicates: int,
         seed: int | None,
-        targets: Any = None,
+        targets: Any,
+        history: int,
     ) -> None:
         self.step_size, self.method, self.warmup = step_size, method, warmup
         self.replicates, self.seed, self.targets = replicates, seed, targets
+        self.history_points = check_count("history", history)
         self._reset()
 
     def _after_load(self) -> None:
@@ -95,7 +97,8 @@ class Estimator(Readout, Saveable, ABC):
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """The constructor's arguments, as scikit-learn's `clone` reads them."""
-        return {name: getattr(self, name) for name in inspect.signature(type(self)).parameters}
+        names = inspect.signature(type(self)).parameters
+        return {name: getattr(self, name) for name in names} | {"history": self.history_points}
 
     def set_params(self: Self, **changes: Any) -> Self:
         """Change some of the constructor's arguments, and forget the rows seen."""
@@ -212,7 +215,12 @@ class Estimator(Readout, Saveable, ABC):
         if parse_method(self.method).family == BOOTSTRAP:
             bootstrap = Bootstrap(targets.count, self.warmup, self.replicates, self._seed(1))
         self._monitor = Monitor(
-            targets.layout, targets, self.method, self.warmup, bootstrap=bootstrap
+            targets.layout,
+            targets,
+            self.method,
+            self.warmup,
+            history=self.history_points,
+            bootstrap=bootstrap,
         )
         self._learn(pilot)
 

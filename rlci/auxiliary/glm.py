@@ -18,6 +18,7 @@ from rlci.auxiliary.inputs import as_rows, match_columns
 from rlci.auxiliary.scaling import Scaling
 from rlci.checks import check_positive
 from rlci.monitor.core import Monitor
+from rlci.monitor.history import DEFAULT_POINTS
 from rlci.monitor.layout import Layout
 from rlci.step_size import StepSize
 
@@ -40,11 +41,14 @@ class GLM(Estimator, kind="glm"):
             shorten a step that would overshoot. False gives the paper's recursion, from zero.
         radius: Keep every coefficient within plus or minus this. A projection that stays active
             makes the intervals `unverified`.
+        targets: None for every coefficient, or a list of names, of weight vectors and of
+            functions. With targets, `coef_` is the last iterate and not the average.
         step_size: A `StepSize`. The default suits `scale=True`.
         method: A path method or "bootstrap".
         warmup: The rows to drop from the average, or "auto".
         replicates: The bootstrap's perturbed recursions.
         seed: Fixes shuffling and the bootstrap's weights.
+        history: The most snapshots to keep for `history()`.
 
     Example:
         >>> from rlci.auxiliary import markov_logistic_data
@@ -62,11 +66,13 @@ class GLM(Estimator, kind="glm"):
         fit_intercept: bool = True,
         scale: bool = True,
         radius: float | None = None,
+        targets: Any = None,
         step_size: StepSize | float | None = None,
         method: str = "P5",
         warmup: int | str = "auto",
         replicates: int = 10,
         seed: int | None = None,
+        history: int = DEFAULT_POINTS,
     ) -> None:
         if family not in FAMILIES:
             raise ValueError(f"unknown family {family!r}; choose one of {', '.join(FAMILIES)}")
@@ -75,10 +81,7 @@ class GLM(Estimator, kind="glm"):
         self.family, self.fit_intercept = family, fit_intercept
         self.scale, self.radius = scale, radius
         self._scaling: Scaling | None = None
-        super().__init__(step_size, method, warmup, replicates, seed)
-
-    def _after_load(self) -> None:
-        self.targets = None
+        super().__init__(step_size, method, warmup, replicates, seed, targets, history)
 
     @property
     def coef_(self) -> np.ndarray:
@@ -98,10 +101,10 @@ class GLM(Estimator, kind="glm"):
 
     def _estimate(self) -> np.ndarray:
         settled = self._settled()
-        reading = settled.monitor.read_path()
-        if reading is not None and reading.n:
+        monitor = settled.monitor
+        if (reading := monitor.read_path()) and reading.n and monitor.targets.is_whole:
             return reading.estimate
-        return settled._iterate[: settled.monitor.layout.size].copy()
+        return _extrapolate(settled._iterate.reshape(-1, monitor.layout.size).copy())
 
     def _check_response(self, rows: np.ndarray, y: Any) -> Batch:
         if y is None:
@@ -154,13 +157,17 @@ class GLM(Estimator, kind="glm"):
             )
             for number, chain in enumerate(chains)
         )  # fmt: skip
-        return _extrapolate(paths), clipped
+        path = _extrapolate(paths)
+        is_whole = np.array_equal(watched, np.arange(rows.shape[1]))
+        return path if is_whole else path[:, watched], clipped
 
     def _conclude(self, monitor: Monitor) -> None:
         super()._conclude(monitor)
         monitor.undetermined, monitor.notes = None, ()
         if self._scaling and self._scaling.unseen.size:
-            monitor.undetermined = self._scaling.undetermined()
+            involved = abs(monitor.targets.matrix) @ self._scaling.undetermined().astype(float)
+            involved[list(monitor.targets.function_rows)] = 1
+            monitor.undetermined = involved > 0
             monitor.notes = ("Some columns are constant or collinear; drop the redundant ones.",)
 
     def _with_intercept(self, rows: np.ndarray) -> np.ndarray:

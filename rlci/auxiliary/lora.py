@@ -9,6 +9,7 @@ from rlci.auxiliary.balancing import balance, descend
 from rlci.auxiliary.estimator import Batch, Estimator
 from rlci.auxiliary.inputs import as_rows, match_columns
 from rlci.checks import check_count
+from rlci.monitor.history import DEFAULT_POINTS
 from rlci.monitor.layout import Layout
 from rlci.step_size import StepSize
 from rlci.trackers.tracker import Tracker
@@ -33,7 +34,7 @@ class LoRA(Estimator, kind="lora"):
         targets: None for every entry of the product, or a list of `(row, column)`, of arrays C
             for the summaries `sum(C * B A)`, and of functions.
         step_size: A `StepSize`. The default is scaled to the first 200 rows.
-        method, warmup, replicates: As for `GLM`.
+        method, warmup, replicates, history: As for `GLM`.
         seed: Fixes the starting factors, shuffling and the bootstrap's weights.
     """
 
@@ -51,12 +52,13 @@ class LoRA(Estimator, kind="lora"):
         warmup: int | str = "auto",
         replicates: int = 10,
         seed: int | None = None,
+        history: int = DEFAULT_POINTS,
     ) -> None:
         self.rank = check_count("rank", rank, 1)
         self.base = None if base is None else as_rows("base", base)
         self.initial = initial
         self._least: Tracker | None = None
-        super().__init__(step_size, method, warmup, replicates, seed, targets)
+        super().__init__(step_size, method, warmup, replicates, seed, targets, history)
 
     @property
     def factors_(self) -> tuple[np.ndarray, np.ndarray]:

@@ -9,6 +9,7 @@ from numba.extending import is_jitted
 from rlci.auxiliary.estimator import Batch, Estimator
 from rlci.auxiliary.inputs import as_rows
 from rlci.compiled import compiled_around
+from rlci.monitor.history import DEFAULT_POINTS
 from rlci.monitor.layout import Layout
 from rlci.step_size import StepSize
 
@@ -27,7 +28,7 @@ class Recursion(Estimator, kind="recursion"):
         projection: Maps x into a convex set. If it stays active, the intervals are `unverified`.
         predictor: predictor(x, X), for `predict`.
         targets: None for every entry of x, or a list of indices, weight vectors and functions.
-        method, warmup, replicates, seed: As for `GLM`.
+        method, warmup, replicates, seed, history: As for `GLM`.
 
     Example:
         >>> rows = np.random.default_rng(0).normal(5.0, 1.0, 20_000)
@@ -52,13 +53,14 @@ class Recursion(Estimator, kind="recursion"):
         warmup: int | str = "auto",
         replicates: int = 10,
         seed: int | None = None,
+        history: int = DEFAULT_POINTS,
     ) -> None:
         if not callable(update) or not (projection is None or callable(projection)):
             raise TypeError("update and projection must be functions")
         as_rows("initial", initial, 1)
         self.update, self.initial = update, initial
         self.projection, self.predictor = projection, predictor
-        super().__init__(step_size, method, warmup, replicates, seed, targets)
+        super().__init__(step_size, method, warmup, replicates, seed, targets, history)
 
     @property
     def iterate_(self) -> np.ndarray:

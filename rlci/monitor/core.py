@@ -9,7 +9,7 @@ from rlci.archive import Saveable
 from rlci.checks import DivergenceError, check_level, check_warmup
 from rlci.monitor.evidence import Evidence
 from rlci.monitor.history import DEFAULT_POINTS, History, Snapshots
-from rlci.monitor.layout import Layout
+from rlci.monitor.layout import Grid, Layout
 from rlci.monitor.paths import TargetPath
 from rlci.monitor.readout import Readout
 from rlci.monitor.targets import Targets
@@ -52,7 +52,8 @@ class Monitor(Readout, Saveable, kind="monitor"):
         path_doubt: Why the path is outside the theory, if it is; its intervals are `unverified`.
         data_doubt: Why no method can be trusted on this data, if so; all are `unverified`.
         failure: How the learner diverged, if it did; reading then raises `DivergenceError`.
-        grid: The rows and columns, if the states are the cells of a grid.
+        grid: The geometry, if the states are the cells of a grid.
+        settings: Plain facts about the run, such as its seed, for reports.
         undetermined: Which targets the data cannot identify; their bounds are infinite.
         followers: Further trackers that get the same path; they are not saved.
         probes: The "names", "observations" and "actions" at which a network is read, if any.
@@ -61,6 +62,7 @@ class Monitor(Readout, Saveable, kind="monitor"):
     _saved = (
         "targets", "problem", "counts", "tracker", "snapshots", "steps", "learner", "notes",
         "path_doubt", "data_doubt", "failure", "grid", "probes", "visited", "undetermined",
+        "settings",
     )  # fmt: skip
 
     def __init__(
@@ -93,8 +95,9 @@ class Monitor(Readout, Saveable, kind="monitor"):
         self.path_doubt: str | None = None
         self.data_doubt: str | None = None
         self.failure: str | None = None
-        self.grid: tuple[int, int] | None = None
+        self.grid: Grid | None = None
         self.undetermined: np.ndarray | None = None
+        self.settings: dict[str, Any] = {}
         self.probes: dict[str, Any] | None = None
         # Without counts, this tells an entry never tried from one that was tried and never moved.
         sees_pairs = problem is None and layout.is_table and self.targets.entries is not None
@@ -121,6 +124,14 @@ class Monitor(Readout, Saveable, kind="monitor"):
         if isinstance(self.tracker, Tracker):
             return self.tracker.method
         return PLUGIN if self.tracker is None else BOOTSTRAP
+
+    @property
+    def can_compare(self) -> bool:
+        """Whether any two actions of a table can be compared after the fact."""
+        is_linear = self.method == BOOTSTRAP or self.method.startswith("P")
+        return self.layout.is_table and (
+            self.tracker is None or (is_linear and self.targets.is_whole)
+        )
 
     def steps_until_due(self) -> int:
         """How many steps may be reported before the next call of `advance`."""

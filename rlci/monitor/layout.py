@@ -10,6 +10,9 @@ from gymnasium.spaces import Space
 from rlci.archive import Stateful
 from rlci.spaces import FiniteSpace
 
+#: A grid world's rows and columns, and each action's step in rows and columns.
+Grid = tuple[tuple[int, int], tuple[tuple[int, int], ...]]
+
 
 @dataclass(frozen=True)
 class Layout(Stateful, kind="layout"):

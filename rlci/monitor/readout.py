@@ -136,6 +136,12 @@ class Readout:
         )
 
 
+def read_result(source: Any, level: float, targets: Any, simultaneous: bool = False) -> Interval:
+    """The intervals of a `Readout`, or of a tracker or a log's series, which take no targets."""
+    chosen = {} if targets is None else {"targets": targets}
+    return source.interval(level, simultaneous=simultaneous, **chosen)
+
+
 def _state_values(
     learner: np.ndarray | None, problem: Problem, states: int, chosen: np.ndarray
 ) -> np.ndarray | None:

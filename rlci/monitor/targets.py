@@ -104,7 +104,7 @@ class Targets(Stateful, kind="targets"):
         if self.count > MAX_WHOLE_TABLE:
             raise TooManyTargets(
                 f"the whole table has {self.count:,} entries, more than the limit of "
-                f"{MAX_WHOLE_TABLE:,}; choose some with `targets`"
+                f"{MAX_WHOLE_TABLE:,}"
             )
         return self.count
 

@@ -11,6 +11,8 @@ from rlci.plugin.chain import Chain, selector
 
 _SWEEPS_PER_ROUND = 30
 _MAX_ROUNDS = 500
+#: Added to 1, the exponential of anything lower changes no bit.
+_LOST_IN_ROUNDING = -38.0
 
 
 class Solution(NamedTuple):
@@ -32,8 +34,10 @@ def state_value(q: np.ndarray, first: int, actions: int, temperature: float) -> 
         return best
     total = 0.0
     for action in range(actions):
-        total += math.exp((q[start + np.uint64(action)] - best) / temperature)
-    return best + temperature * math.log(total)
+        exponent = (q[start + np.uint64(action)] - best) / temperature
+        if exponent > _LOST_IN_ROUNDING:
+            total += math.exp(exponent) if exponent < 0.0 else 1.0
+    return best + temperature * math.log(total) if total > 1.0 else best
 
 
 def improve(q: np.ndarray, temperature: float) -> Solution:

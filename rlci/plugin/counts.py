@@ -61,6 +61,15 @@ class TransitionCounts(Stateful, kind="transition_counts"):
         frozen._after_load()
         return frozen
 
+    def renumbered(self, states: np.ndarray, actions: np.ndarray) -> "TransitionCounts":
+        """A snapshot in which state s is `states[s]`, and action a is `actions[a]`."""
+        result = self.snapshot()
+        state, action = np.divmod(result.keys[:, 0], self.actions)
+        reached = np.append(states, TERMINAL)[result.keys[:, 1]]
+        result.keys = np.column_stack([states[state] * len(actions) + actions[action], reached])
+        result.actions = len(actions)
+        return result
+
     def _grow(self) -> None:
         capacity = max(64, 1 << self.size.bit_length())
         padding = ((0, capacity - self.size), (0, 0))

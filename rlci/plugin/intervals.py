@@ -31,6 +31,13 @@ _BLOCK = 2_000_000
 class TooManyTargets(ValueError):
     """The plug-in method was asked for more intervals than it computes in reasonable time."""
 
+    def __init__(self, reason: str) -> None:
+        super().__init__(reason)
+        self.reason = reason
+
+    def __str__(self) -> str:
+        return f"{self.reason}; choose some with `targets`, which `interval` also takes"
+
 
 class PlugIn:
     """Intervals from the empirical model of some transition counts.
@@ -115,8 +122,7 @@ class PlugIn:
         if targets > limit:
             raise TooManyTargets(
                 f"with {states:,} observed states the plug-in method gives at most {limit:,} "
-                f"intervals at once, not {targets:,}; choose some with `targets` (the data is "
-                "kept: interval(targets=[(observation, action), ...]) works now)"
+                f"intervals at once, not {targets:,}"
             )
 
     def _bounds(

@@ -8,7 +8,7 @@ from rlci.archive import Stateful
 from rlci.checks import check_count, check_warmup
 from rlci.trackers.normalizers import BOOTSTRAP, Spread
 from rlci.trackers.reading import Reading
-from rlci.trackers.tracker import Tracker
+from rlci.trackers.tracker import MeanTracker, Tracker
 
 #: The copies branch off this many steps before a fixed warm-up ends, as in the paper.
 LEAD = 1_000
@@ -42,9 +42,9 @@ class Bootstrap(Stateful, kind="bootstrap"):
         warmup = check_warmup(warmup)
         self.start = max(0, warmup - LEAD) if isinstance(warmup, int) else 0
         own_warmup = warmup - self.start if isinstance(warmup, int) else warmup
-        # Only the means and the mixing check are used, and P1 is the cheapest way to them.
+        # Only its mean and its mixing check are used, and P1 is the cheapest way to them.
         self.main = Tracker("P1", shape, warmup)
-        self.copies = [Tracker("P1", shape, own_warmup) for _ in range(int(replicates))]
+        self.copies = [MeanTracker(shape, own_warmup) for _ in range(int(replicates))]
         self._generator = np.random.default_rng(seed)
 
     def weights(self, steps: int) -> np.ndarray:
@@ -57,7 +57,7 @@ class Bootstrap(Stateful, kind="bootstrap"):
         main = self.main.read()
         if main.block_means is None:
             return Reading.empty(BOOTSTRAP, len(main.estimate), warming_up=self.main.steps > 0)
-        means = np.stack([copy.read().estimate for copy in self.copies], axis=1)
+        means = np.stack([copy.mean() for copy in self.copies], axis=1)
         count = len(self.copies)
         components = (means - means.mean(axis=1, keepdims=True)) * math.sqrt(count / (count - 1))
         scale = np.where(np.ptp(means, axis=1) > 0, np.sqrt((components**2).mean(axis=1)), 0.0)

@@ -10,10 +10,17 @@ from scipy.special import bernoulli
 from rlci.compiled import compiled
 
 
-@lru_cache(maxsize=8)
 def values_at_steps(length: int, order: int) -> np.ndarray:
     """Polynomials 0 to `order` at each step, with shape (order + 1, length)."""
+    # Whole chunks have a power of two as their length; other lengths seldom come twice.
+    return (_evaluate if length & (length - 1) else _evaluate_once)(length, order)
+
+
+def _evaluate(length: int, order: int) -> np.ndarray:
     return np.ascontiguousarray(legvander(2 * np.arange(1, length + 1) / length - 1, order).T)
+
+
+_evaluate_once = lru_cache(maxsize=32)(_evaluate)
 
 
 @cache

@@ -72,7 +72,7 @@ class Reading(Stateful, kind="reading"):
         return Interval(self.estimate, low, high, self.status, level, self.method, self.n)
 
     def unverified(self) -> "Reading":
-        """This reading for a recursion outside the theory: every finite interval is `unverified`."""
+        """This reading for a recursion outside the theory: finite intervals are `unverified`."""
         status = np.where(self.scale < np.inf, UNVERIFIED, self.status)
         return dataclasses.replace(self, status=status.astype(STATUS_DTYPE))
 

@@ -156,9 +156,7 @@ class Tracker(Saveable, kind="tracker"):
 
     def read(self) -> Reading:
         """The result for every level at once, over flat entries."""
-        scalars = [Values(np.array(self._scalars)[:, None])] if self._scalars else []
-        pending = [*self._pending, *scalars]
-        return self._windows.read(self._join(pending) if pending else None)
+        return self._windows.read(self._unabsorbed())
 
     def interval(self, level: float = 0.95, *, simultaneous: bool = False) -> Interval:
         """The intervals so far; `simultaneous` ones hold all together at `level`."""
@@ -173,6 +171,11 @@ class Tracker(Saveable, kind="tracker"):
             f"Tracker({self.method!r}, shape={self.shape}, warmup={self.warmup!r}) "
             f"after {self.steps:,} steps"
         )
+
+    def _unabsorbed(self) -> Chunk | None:
+        scalars = [Values(np.array(self._scalars)[:, None])] if self._scalars else []
+        pending = [*self._pending, *scalars]
+        return self._join(pending) if pending else None
 
     def _as_numbers(self, ys: Any) -> np.ndarray:
         try:
@@ -205,3 +208,15 @@ class Tracker(Saveable, kind="tracker"):
     @staticmethod
     def _join(chunks: list[Any]) -> Chunk:
         return chunks[0] if len(chunks) == 1 else type(chunks[0]).join(chunks)
+
+
+class MeanTracker(Tracker, kind="mean_tracker"):
+    """A tracker of which only the mean after the warm-up is read."""
+
+    def __init__(self, shape: int | tuple[int, ...], warmup: int | str) -> None:
+        super().__init__("P1", shape, warmup)
+        self._windows.blocks = None
+
+    def mean(self) -> np.ndarray:
+        """The flat mean; there must be a step past the warm-up."""
+        return self._windows.mean(self._unabsorbed())

@@ -1,6 +1,7 @@
 """The part of a path that counts: everything after a fixed or a growing warm-up."""
 
 import copy
+from typing import Any
 
 import numpy as np
 
@@ -21,14 +22,14 @@ def auto_warmup(steps: int) -> int:
 class Windows(Stateful, kind="windows"):
     """One normalizer for each step at which the warm-up may yet end: one, or three for "auto"."""
 
-    _saved = ("method", "warmup", "steps", "by_start", "blocks")
+    _saved = ("method", "warmup", "entries", "steps", "by_start", "blocks")
 
     def __init__(self, method: str, warmup: int | str, entries: int) -> None:
-        self.method = method
-        self.warmup = warmup
+        self.method, self.warmup, self.entries = method, warmup, entries
         self.steps = 0
         self.by_start: dict[int, Normalizer] = {}
-        self.blocks = BlockMeans(entries)
+        #: None where no status is wanted.
+        self.blocks: BlockMeans | None = BlockMeans(entries)
 
     def dropped(self, steps: int) -> int:
         """The length of the warm-up in a run of `steps`."""
@@ -48,17 +49,27 @@ class Windows(Stateful, kind="windows"):
         end = self.steps + (pending.length if pending else 0)
         start = self.dropped(end)
         if end <= start:
-            return Reading.empty(self.method, self.blocks.sums.shape[1], warming_up=end > 0)
-        view = self
-        if pending:
-            view = copy.copy(self)
-            view.blocks = copy.deepcopy(self.blocks)
-            view.by_start = {s: copy.deepcopy(w) for s, w in self.by_start.items() if s == start}
-            view._extend(pending, [start])
-        block_means = view.blocks.since(start - self._first_block_step())
+            return Reading.empty(self.method, self.entries, warming_up=end > 0)
+        view = self._view(pending, start)
+        assert view.blocks is not None
         with np.errstate(over="ignore", invalid="ignore"):
             spread = view.by_start[start].spread()
+        block_means = view.blocks.since(start - self._first_block_step())
         return Reading.judged(self.method, end - start, spread, block_means)
+
+    def mean(self, pending: Chunk | None) -> np.ndarray:
+        """The mean with `pending` appended; there must be a step past the warm-up."""
+        start = self.dropped(self.steps + (pending.length if pending else 0))
+        return self._view(pending, start).by_start[start].spread().mean
+
+    def _view(self, pending: Chunk | None, start: int) -> "Windows":
+        if pending is None:
+            return self
+        view = copy.copy(self)
+        view.blocks = self.blocks and _clone(self.blocks)
+        view.by_start = {s: _clone(window) for s, window in self.by_start.items() if s == start}
+        view._extend(pending, [start])
+        return view
 
     def _first_block_step(self) -> int:
         return self.dropped(0)
@@ -77,7 +88,7 @@ class Windows(Stateful, kind="windows"):
                 summaries[part.length] = window.summarize(part)
             window.absorb(part, summaries[part.length])
             windows[start] = window
-        if end > self._first_block_step():
+        if self.blocks is not None and end > self._first_block_step():
             part = after(self._first_block_step())
             summary = summaries.get(part.length)
             self.blocks.absorb(
@@ -85,6 +96,13 @@ class Windows(Stateful, kind="windows"):
             )
         self.by_start = windows
         self.steps = end
+
+
+def _clone(sums: Any) -> Any:
+    """A copy with arrays of its own, at a tenth of the cost of `deepcopy`."""
+    clone = copy.copy(sums)
+    vars(clone).update({k: v.copy() for k, v in vars(sums).items() if isinstance(v, np.ndarray)})
+    return clone
 
 
 def _new_normalizer(method: str, origin: np.ndarray) -> Normalizer:

@@ -1,0 +1,27 @@
+"""Agents by name, with defaults that suit the environment."""
+
+from typing import Any
+
+import gymnasium as gym
+
+from rlci.agents.base import Agent
+from rlci.agents.linear import LinearQ
+from rlci.agents.tabular import SoftQ, TabularQ
+from rlci.envs.chains import ReflectingChain
+
+_AGENTS: dict[str, Any] = {"tabular": TabularQ, "soft": SoftQ, "linear": LinearQ}
+_OWNERS = {"temperature": "soft", "radius": "linear", "features": "linear"}
+
+
+def make_agent(name: str, env: gym.Env, **options: Any) -> Agent:
+    """A "tabular", "soft" or "linear" agent; the reflecting chain brings its own defaults."""
+    if name not in _AGENTS:
+        raise ValueError(f"unknown agent {name!r}; choose one of {', '.join(_AGENTS)}")
+    for option, owner in _OWNERS.items():
+        if option in options and name != owner:
+            raise ValueError(f"{option} belongs to the {owner} agent; choose it, or leave that out")
+    if isinstance(chain := env.unwrapped, ReflectingChain):
+        options.setdefault("gamma", chain.gamma)
+        if name == "linear":
+            options.setdefault("features", chain.features)
+    return _AGENTS[name](env, **options)

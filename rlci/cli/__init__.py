@@ -1,0 +1,77 @@
+"""The command line. Commands import their work when they run, so that help comes at once."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import typer
+
+from rlci.cli.analyze import analyze
+from rlci.cli.study import reproduce, study
+from rlci.cli.train import train
+from rlci.display import printable
+
+MISTAKE, FAILURE, INTERRUPTED = 2, 1, 130
+
+app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+for command in (train, analyze, study, reproduce):
+    app.command()(command)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        import rlci
+
+        print(f"rlci {rlci.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: bool = typer.Option(
+        False, "--version", is_eager=True, callback=_print_version, help="Show the version."
+    ),
+) -> None:
+    """Confidence intervals for Q-values: how far can you trust what your agent has learned?"""
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status; a mistake gives one line and status 2."""
+    arguments = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        warnings.filterwarnings("ignore", message=r"(?s).*(is out of date|Glyph \d+)")
+        try:
+            return app(arguments, prog_name="rlci", standalone_mode=False) or 0
+        except (KeyboardInterrupt, typer.Abort):
+            return INTERRUPTED
+        except BrokenPipeError:  # the reader, such as `head`, has seen enough
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 0
+        except (ValueError, OSError, ImportError) as error:
+            return _fail(error, MISTAKE)
+        except ArithmeticError as error:
+            return _fail(error, FAILURE)
+        except Exception as error:
+            # Typer's usage errors have a different class from one release to the next.
+            if not hasattr(error, "format_message"):
+                raise
+            return _fail(f"{error.format_message()} (see --help)", MISTAKE)
+
+
+def _fail(problem: Any, status: int) -> int:
+    _say("error", problem)
+    return status
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    _say("warning", message)
+
+
+def _say(kind: str, message: Any) -> None:
+    print(f"rlci: {kind}: {printable(' '.join(str(message).split()))}", file=sys.stderr)

@@ -1,0 +1,173 @@
+"""Printing results, and writing their picture and report."""
+
+import sys
+import textwrap
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from shutil import get_terminal_size
+from typing import Any
+
+import numpy as np
+from rich.cells import cell_len
+
+from rlci.atomic import check_writable
+from rlci.checks import check_level
+from rlci.cli.options import Format
+from rlci.display import format_rows, percent, printable
+from rlci.files.export import result_columns, to_csv, to_json
+from rlci.monitor.readout import read_result
+from rlci.plugin.intervals import TooManyTargets
+from rlci.results import OK, UNVISITED, Interval
+
+
+@dataclass(frozen=True)
+class Display:
+    """The flags that say how to show a result. They are checked before any work is done."""
+
+    level: float
+    simultaneous: bool
+    format: Format
+    rows: int
+    plot: Path | None
+    report: Path | None
+
+    def check(self, kept: Path | None) -> None:
+        """Refuse outputs that cannot be written, or that would replace the file `kept`."""
+        check_level(self.level)
+        written = [check_writable(path) for path in (self.plot, self.report) if path]
+        paths = [*written, *([kept.resolve()] if kept else [])]
+        if len(set(paths)) < len(paths):
+            raise ValueError("one file is named twice, and would be overwritten; rename an output")
+        if self.plot:
+            from rlci.plots.style import picture_format
+
+            picture_format(self.plot)
+
+    def show(
+        self,
+        source: Any,
+        title: str,
+        settings: Mapping[str, Any],
+        truth: np.ndarray | None = None,
+        targets: Any = None,
+    ) -> None:
+        """Print the intervals of `source`, and write the files that were asked for."""
+        try:
+            result = read_result(source, self.level, targets, self.simultaneous)
+        except TooManyTargets as error:
+            raise ValueError(f"{error.reason}; choose some targets with --target") from None
+        columns = result_columns(result, truth)
+        facts: dict[str, Any] = {"method": result.method, "level": result.level, "n": result.n}
+        if self.format == Format.table:
+            _print_table(result, columns, title, self)
+        elif self.format == Format.json:
+            facts |= {"simultaneous": self.simultaneous, "settings": settings}
+            sys.stdout.write(
+                to_json(columns, "intervals", **facts, notes=result.notes, advice=result.advice)
+            )
+        else:
+            if "target" in columns:  # every CSV from a table of values has these two columns
+                blank = np.full(len(columns["target"]), "")
+                columns = {"state": blank, "action": blank} | columns
+                columns["target"] = columns.pop("target")
+            rows = len(columns["status"])
+            sys.stdout.write(to_csv(columns | {k: [v] * rows for k, v in facts.items()}))
+            _print_wrapped(result.notes, sys.stderr)
+        if self.plot:
+            from rlci.plots import overview
+            from rlci.plots.style import save_figure
+
+            save_figure(overview(source, self.level, truth=truth, targets=targets), self.plot)
+        if self.report:
+            from rlci.files.report import write_report
+
+            write_report(
+                source, self.report, self.level,
+                title=title, settings=settings, truth=truth, targets=targets,
+                simultaneous=self.simultaneous,
+            )  # fmt: skip
+
+
+def print_frame(frame: Any, output_format: Format, shown: Mapping[str, str]) -> None:
+    """Print a study's rows; the table has the `shown` columns, in the given number formats."""
+    if output_format == Format.csv:
+        sys.stdout.write(to_csv(frame.to_dict("list")))
+    elif output_format == Format.json:
+        sys.stdout.write(to_json(frame.to_dict("list"), "results"))
+    else:
+        cells = [
+            [printable(format(row[name], spec)).replace("nan", "-") for name, spec in shown.items()]
+            for row in frame.to_dict("records")
+        ]
+        _print_rows([list(shown), *cells])
+
+
+def _print_table(result: Interval, columns: dict, title: str, display: Display) -> None:
+    kind = "simultaneous intervals" if display.simultaneous else "intervals"
+    print(printable(title))
+    print(f"{percent(result.level)} {kind}, method {result.method}, n = {result.n:,}\n")
+    chosen, remark = _choose_rows(columns, display.rows)
+    shown = {name: column for name, column in columns.items() if name not in ("outside", "visits")}
+    rows = format_rows(shown, chosen)
+    marked = "outside" in columns and columns["outside"][chosen].any()
+    if marked:
+        for row, outside in zip(rows[1:], columns["outside"][chosen], strict=True):
+            row[rows[0].index("learner")] += "*" if outside else " "
+    _print_rows(rows)
+
+    status = columns["status"]
+    tally = ", ".join(f"{n:,} {name}" for name, n in Counter(status.tolist()).most_common())
+    if "covered" in columns and (ok := status == OK).any():
+        tally += f". The truth is inside {columns['covered'][ok].sum():,} of the ok intervals"
+    print()
+    _print_wrapped(
+        [
+            *([remark] if remark else []),
+            f"Entries: {tally}.",
+            *result.notes,
+            *(["* The learner's latest value is outside the interval."] if marked else []),
+            *(f"{name}: {text}" for name, text in result.advice.items()),
+        ],
+        sys.stdout,
+    )
+
+
+def _choose_rows(columns: dict, limit: int) -> tuple[np.ndarray, str | None]:
+    """All rows if they fit, else the visited ones, else the busiest states' leading actions."""
+    everything = np.arange(len(columns["status"]))
+    visited = everything[columns["status"] != UNVISITED]
+    rest = "--rows 0 or --format csv gives all."
+    if not limit or len(everything) <= min(limit, 24) or not len(visited):
+        return everything[: limit or None], None
+    if len(visited) <= limit:
+        return visited, f"Unvisited entries are left out; {rest}" if len(visited) < len(
+            everything
+        ) else None
+    if "state" not in columns or "visits" not in columns:
+        return visited[:limit], f"These are the first {limit} rows; {rest}"
+    leaders: dict[Any, int] = {}
+    visits: Counter[Any] = Counter()
+    for row in visited[np.argsort(columns["estimate"][visited])]:
+        leaders[columns["state"][row]] = row
+        visits[columns["state"][row]] += columns["visits"][row]
+    chosen = sorted(leaders[state] for state, _ in visits.most_common(limit))
+    states = (
+        "each visited state" if len(chosen) == len(leaders) else f"the {limit} most visited states"
+    )
+    return np.array(chosen), f"These are the leading actions of {states}; {rest}"
+
+
+def _print_rows(rows: list[list[str]]) -> None:
+    """Right-aligned columns that are never cut or wrapped, as a cut number is a wrong one."""
+    widths = [max(map(cell_len, column)) for column in zip(*rows, strict=True)]
+    for row in [rows[0], ["-" * width for width in widths], *rows[1:]]:
+        cells = zip(row, widths, strict=True)
+        print("  ".join(" " * (width - cell_len(cell)) + cell for cell, width in cells).rstrip())
+
+
+def _print_wrapped(lines: Any, stream: Any) -> None:
+    width = min(get_terminal_size((100, 0)).columns, 100)
+    for line in lines:
+        print(textwrap.fill(printable(line), width, subsequent_indent="  "), file=stream)

@@ -1,0 +1,117 @@
+"""Reading the text of flags."""
+
+import ast
+import os
+import re
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from rlci.agents import EpsilonGreedy
+from rlci.checks import check_count
+from rlci.files.cells import parse_label
+from rlci.monitor.layout import Layout
+from rlci.monitor.targets import Targets
+from rlci.spaces import FiniteSpace
+from rlci.step_size import StepSize
+
+
+def count(flag: str, text: str, minimum: int = 0) -> int:
+    """A whole number, which may be written as 1e6 or 1_000_000."""
+    try:
+        number = float(text)
+    except ValueError:
+        raise ValueError(
+            f"{flag} takes a whole number, such as 100000 or 1e6; got {text!r}"
+        ) from None
+    return check_count(flag, int(number) if number.is_integer() else number, minimum)
+
+
+def numbers(flag: str, text: str) -> list[float]:
+    """Numbers separated by commas."""
+    try:
+        return [float(part) for part in text.strip("()[] ").split(",")]
+    except ValueError:
+        raise ValueError(f"{flag} takes numbers separated by commas, got {text!r}") from None
+
+
+def warmup(text: str | None) -> int | str:
+    """A number of steps, or "auto"."""
+    return "auto" if text in (None, "auto") else count("--warmup", str(text))
+
+
+def reward_range(text: str | None) -> Any:
+    """The lowest and highest reward, if given."""
+    return None if text is None else tuple(numbers("--reward-range", text))
+
+
+def environment(env_id: str, pairs: Sequence[str] | None) -> dict[str, Any]:
+    """The environment's arguments. A module named in `env_id` may be in the current folder."""
+    if ":" in env_id and os.getcwd() not in sys.path:
+        sys.path.append(os.getcwd())
+    arguments = {}
+    for pair in pairs or ():
+        key, found, text = pair.partition("=")
+        if not found or not key.strip().isidentifier():
+            raise ValueError(f"--env-kwarg takes KEY=VALUE, such as is_rainy=True; got {pair!r}")
+        words = {"true": True, "false": False, "none": None, "null": None}
+        try:
+            value = words[text.lower()] if text.lower() in words else ast.literal_eval(text)
+        except (ValueError, SyntaxError):
+            value = text
+        arguments[key.strip()] = value
+    return arguments
+
+
+def agent_options(flags: dict[str, Any]) -> dict[str, Any]:
+    """The keywords of `make_agent`, from those of the agent's flags that were given."""
+    options = {name: flags[name] for name in ("gamma", "temperature", "radius") if name in flags}
+    if text := flags.get("step_size"):
+        schedule = numbers("--step-size", text.removesuffix(",visit"))
+        if len(schedule) > 2:
+            raise ValueError(f"--step-size takes SCALE,EXPONENT, such as 10,0.55; got {text!r}")
+        options["step_size"] = schedule[0]
+        if len(schedule) == 2:
+            options["step_size"] = StepSize(*schedule, per_visit=text.endswith(",visit"))
+    if text := flags.get("behavior"):
+        name, _, epsilon = text.partition(":")
+        if name == "epsilon-greedy" and epsilon:
+            options["behavior"] = EpsilonGreedy(numbers("--behavior", epsilon)[0])
+        else:
+            options["behavior"] = text if text[0].isalpha() else numbers("--behavior", text)
+    return options
+
+
+def targets(texts: Sequence[str] | None, layout: Layout, actions: FiniteSpace) -> Any:
+    """Targets from STATE,ACTION, where a state or an action may have several coordinates."""
+    if not texts:
+        return None
+    parsed = [_target(text, layout, actions) for text in texts]
+    if layout.is_table and "mean" not in texts:
+        return parsed
+    names = [text if text == "mean" else f"Q({text})" for text in texts]
+    return dict(zip(names, parsed, strict=True))
+
+
+def _target(text: str, layout: Layout, actions: FiniteSpace) -> Any:
+    if text == "mean":
+        return np.full(layout.shape, 1 / Targets(layout).check_size())
+    spaces = (layout.states, actions)
+    if any(space and space.names for space in spaces):
+        state, _, action = text.rpartition(",")
+        return parse_label(state), parse_label(action)
+    coordinates = numbers("--target", re.sub(r"[()\[\]]", "", text))
+    cut = len(coordinates) - len(actions.shape)
+    if cut < 1 or (layout.states and cut != len(layout.states.shape)):
+        states = layout.states or "the observation's numbers"
+        raise ValueError(f"--target takes STATE,ACTION, {states} and {actions}; got {text!r}")
+    parts = (coordinates[:cut], coordinates[cut:])
+    try:
+        return tuple(
+            space.from_coordinates(part) if space else np.array(part)
+            for space, part in zip(spaces, parts, strict=True)
+        )
+    except ValueError as error:
+        raise ValueError(f"--target {text}: {error}") from None

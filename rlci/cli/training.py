@@ -1,0 +1,144 @@
+"""`rlci train`: starting or resuming a run, and showing its result."""
+
+import math
+import sys
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rlci.agents.base import Agent, check_spaces
+from rlci.agents.factory import make_agent
+from rlci.archive import save
+from rlci.atomic import check_writable
+from rlci.callback import Callback, CICallback
+from rlci.cli import parsing
+from rlci.cli.output import Display
+from rlci.cli.progress import SaveOften, ShowProgress, progress_bar
+from rlci.envs.recipe import make_env
+from rlci.envs.solving import solve
+from rlci.envs.trust import NoTableError
+from rlci.files.saved import load
+
+_DEFAULTS = {"agent": "tabular", "seed": 0, "method": "auto", "warmup": "auto"}
+#: Default steps, by whether the agent is linear and whether it runs compiled.
+_STEPS = {
+    (False, True): 4_000_000,
+    (False, False): 100_000,
+    (True, True): 500_000,
+    (True, False): 50_000,
+}
+_STOPPING_HEADROOM = 100
+
+
+def run_training(
+    flags: dict[str, Any],
+    steps: str | None,
+    checkpoint: Path | None,
+    resume: bool,
+    display: Display,
+) -> None:
+    """Train as the given `flags` say, and show the result; also after Ctrl-C."""
+    display.check(checkpoint)
+    total = None if steps is None else parsing.count("--steps", steps, 1)
+    if resume and checkpoint is None:
+        raise ValueError("--resume needs --checkpoint FILE, the run to go on from")
+    if checkpoint is not None:
+        check_writable(checkpoint)
+        if not resume and checkpoint.exists() and checkpoint.stat().st_size:
+            raise ValueError(
+                f"{checkpoint} exists; add --resume to go on from it, or name another file"
+            )
+    run = _resume(flags, checkpoint) if checkpoint and resume else _start(flags, display.level)
+    agent, callback, flags = run["agent"], run["callback"], run["flags"]
+    run["steps"] = total = total or run["steps"]
+    if total < agent.steps:
+        raise ValueError(
+            f"the checkpoint already has {agent.steps:,} steps; raise --steps, the total"
+        )
+
+    interrupted = False
+    with progress_bar("training") as update:
+        callbacks: list[Callback] = [callback, ShowProgress(update, total)]
+        callbacks += [SaveOften(partial(save, run, checkpoint))] if checkpoint else []
+        try:
+            agent.learn(0 if callback.reached else total - agent.steps, callbacks)
+        except KeyboardInterrupt:
+            interrupted = True
+    if checkpoint is not None:
+        save(run, checkpoint)
+    if interrupted:
+        hint = "; --resume goes on from there" if checkpoint else ""
+        print(f"rlci: interrupted after {agent.steps:,} steps{hint}", file=sys.stderr)
+
+    title = f"{flags['env_id']}: {flags['agent']} agent, gamma {agent.gamma:g}, "
+    title += f"{agent.steps:,} steps, seed {flags['seed']}"
+    settings = callback.monitor.settings | {"steps": agent.steps}
+    display.show(callback, title, settings, _truth(agent, callback))
+    if "until_half_width" in flags:
+        _report_stop(callback, flags["until_half_width"], display.level)
+    if interrupted:
+        raise KeyboardInterrupt
+
+
+def _start(given: dict[str, Any], level: float) -> dict[str, Any]:
+    flags = {"env_id": given["env_id"], **_DEFAULTS, **given}
+    env = _make_env(flags)
+    agent = make_agent(flags["agent"], env, seed=flags["seed"], **parsing.agent_options(flags))
+    callback = CICallback(
+        parsing.targets(flags.get("target"), agent.profile().layout, check_spaces(env)[1]),
+        flags["method"],
+        parsing.warmup(flags["warmup"]),
+        reward_range=parsing.reward_range(flags.get("reward_range")),
+        until_half_width=flags.get("until_half_width"),
+        level=level,
+    )
+    agent.learn(0, callback)
+    callback.monitor.settings |= flags | {"step_size": repr(agent.step_size)}
+    steps = _STEPS[flags["agent"] == "linear", agent.is_compiled]
+    steps *= _STOPPING_HEADROOM if "until_half_width" in flags else 1
+    return {"flags": flags, "steps": steps, "agent": agent, "callback": callback}
+
+
+def _resume(given: dict[str, Any], checkpoint: Path) -> dict[str, Any]:
+    if not checkpoint.exists():
+        raise FileNotFoundError(f"{checkpoint} does not exist; leave --resume out to start a run")
+    run = load(checkpoint)
+    if not isinstance(run, dict) or set(run) != {"flags", "steps", "agent", "callback"}:
+        raise ValueError(f"{checkpoint} was not written by rlci train; open it with rlci.load")
+    saved = {"gamma": run["agent"].gamma} | run["flags"]
+    for name, value in given.items():
+        if saved.get(name) != value:
+            flag = "environment" if name == "env_id" else "--" + name.replace("_", "-")
+            raise ValueError(
+                f"{checkpoint} was made with another {flag}, {saved.get(name, 'the default')!r}; "
+                "repeat that setting or leave it out"
+            )
+    if not hasattr(run["agent"].env, "step"):  # the user's own, which `load` does not import
+        run["agent"].env = _make_env(saved)
+    return run
+
+
+def _make_env(flags: dict[str, Any]) -> Any:
+    return make_env(flags["env_id"], parsing.environment(flags["env_id"], flags.get("env_kwarg")))
+
+
+def _truth(agent: Agent, callback: CICallback) -> np.ndarray | None:
+    try:
+        exact = solve(agent.env, agent.gamma, agent.temperature)
+    except NoTableError:
+        return None
+    return callback.monitor.targets.evaluate(exact.ravel())
+
+
+def _report_stop(callback: CICallback, half_width: float, level: float) -> None:
+    steps = callback.monitor.steps
+    message = f"reached half-width {half_width:g} after {steps:,} steps"
+    if not callback.reached:
+        needed = callback.steps_needed(half_width, level)
+        outlook = (
+            f"about {needed:,} more are needed" if 0 < needed < math.inf else "see the statuses"
+        )
+        message = f"half-width {half_width:g} was not reached in {steps:,} steps; {outlook}"
+    print(f"rlci: {message}", file=sys.stderr)

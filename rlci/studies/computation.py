@@ -1,0 +1,59 @@
+"""The paper's computation table, for this implementation on this machine."""
+
+import statistics
+import time
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+import pandas as pd
+
+from rlci.archive import Stateful
+from rlci.callback import CICallback
+from rlci.studies.designs import DESIGNS, REPLICATES, AgentDesign
+from rlci.trackers.normalizers import BOOTSTRAP
+
+STEPS, REPEATS = 50_000, 7
+_POINT = "point estimate only"
+
+
+def computation_table() -> pd.DataFrame:
+    """Median seconds, update evaluations and stored numbers for 50,000 steps of RiverSwim."""
+    rows = pd.DataFrame(_measure(method) for method in (_POINT, "P5", "L2", "OBM", BOOTSTRAP))
+    rows.insert(2, "relative", rows.seconds / rows.seconds[0])
+    return rows
+
+
+def _measure(method: str) -> dict[str, Any]:
+    design = DESIGNS["riverswim"]
+    assert isinstance(design, AgentDesign)
+    seconds = []
+    for seed in range(REPEATS + 1):
+        agent = design.agent(gym.make(design.env_id), seed=seed, **design.options)
+        callback = None if method == _POINT else CICallback([design.target], method, 0, history=0)
+        start = time.perf_counter()
+        agent.learn(STEPS, callback)
+        if callback:
+            callback.monitor.read_path()
+        seconds.append(time.perf_counter() - start)
+    recursions = 1 + REPLICATES * (method == BOOTSTRAP)
+    stored = recursions * agent.iterate.size
+    if callback:
+        agent.learn(2**16 - STEPS, callback)  # to the end of a chunk, when no step is buffered
+        stored += _numbers(callback.monitor.tracker)
+    return {
+        "method": method,
+        "seconds": statistics.median(seconds[1:]),  # the first run may compile
+        "evaluations": recursions * STEPS,
+        "floats": stored,
+    }
+
+
+def _numbers(value: Any) -> int:
+    if isinstance(value, np.ndarray):
+        return value.size
+    if isinstance(value, Stateful):
+        value = vars(value)
+    if isinstance(value, dict):
+        value = list(value.values())
+    return sum(map(_numbers, value)) if isinstance(value, list) else 0
