@@ -203,14 +203,14 @@ class Agent(Learner, Saveable):
         except ValueError as error:
             raise ValueError(f"the observation {error}; check the observation space") from None
 
-    def _empty_record(self, steps: int) -> Experience:
+    def _empty_record(self, steps: int, listeners: list[CICallback]) -> Experience:
         return Experience.empty(steps)
 
     def _run_chunk(
         self, steps: int, listeners: list[CICallback], interrupted: threading.Event
     ) -> None:
         start, before = self.steps, self.iterate.copy()
-        record = self._empty_record(steps)
+        record = self._empty_record(steps, listeners)
         try:
             if self.is_compiled:
                 self._simulate(steps, record if listeners else None)

@@ -185,7 +185,7 @@ class LinearQ(Agent, kind="linear_q"):
         )  # fmt: skip
         self._last_clipped = max(self._last_clipped, clipped)
 
-    def _empty_record(self, steps: int) -> Experience:
+    def _empty_record(self, steps: int, listeners: list[CICallback]) -> Experience:
         record = Experience.empty(steps)
         if self._basis is not None:
             return record

@@ -11,8 +11,10 @@ from rlci.callback import CICallback
 from rlci.checks import check_number, check_positive
 from rlci.learner import Experience
 from rlci.monitor.paths import TargetPath
+from rlci.plugin.intervals import PLUGIN
 from rlci.step_size import StepSize, as_step_size
 from rlci.trackers.chunks import Changes
+from rlci.trackers.normalizers import BOOTSTRAP
 from rlci.trackers.tracker import changes_per_chunk
 
 MAX_TABLE = 50_000_000
@@ -98,6 +100,16 @@ class TabularQ(Agent, kind="tabular_q"):
 
     def _chunk_length(self, listeners: list[CICallback]) -> int:
         return changes_per_chunk(min(len(self.iterate), 2**20))
+
+    def _empty_record(self, steps: int, listeners: list[CICallback]) -> Experience:
+        """The compiled loop skips what no listener reads, as writing it takes a tenth of a step."""
+        record = Experience.empty(steps)
+        methods = {listener.monitor.method for listener in listeners}
+        if self.is_compiled and BOOTSTRAP not in methods:
+            record = record._replace(step_sizes=record.step_sizes[:0])
+        if self.is_compiled and methods == {PLUGIN}:
+            record = record._replace(pairs=record.pairs[:0])
+        return record
 
     def _simulate(self, steps: int, record: Experience | None) -> None:
         assert self._simulator is not None

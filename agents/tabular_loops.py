@@ -78,7 +78,7 @@ def learn_simulated(
     episode: np.ndarray,
     record: Experience | None,
 ) -> None:
-    """Simulate and learn from `steps` transitions, and write them to `record` if given."""
+    """Simulate and learn from `steps` transitions, and fill the parts of `record` with room."""
     acting, world = load_state(streams[0]), load_state(streams[1])
     state, elapsed = episode[0], episode[1]
     for t in range(steps):
@@ -92,9 +92,11 @@ def learn_simulated(
         value = update(rule, q, pair, next_state, reward, step)
         state, elapsed = continue_from(simulator, next_state, elapsed)
         if record is not None:
-            record.pairs[t], record.next_states[t] = pair, next_state
-            record.rewards[t], record.step_sizes[t] = reward, step
-            record.values[t], record.outcomes[t] = value, outcome
+            record.outcomes[t], record.rewards[t] = outcome, reward
+            if len(record.pairs):
+                record.pairs[t], record.values[t] = pair, value
+            if len(record.step_sizes):
+                record.next_states[t], record.step_sizes[t] = next_state, step
     store_state(streams[0], acting)
     store_state(streams[1], world)
     episode[0], episode[1] = state, elapsed

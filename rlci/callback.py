@@ -138,7 +138,7 @@ class CICallback(Callback, Readout, Saveable, kind="callback"):
     def absorb(self, agent: Learner, before: np.ndarray, experience: Experience) -> None:
         """Take in `experience`, which moved the agent's iterate on from `before`."""
         monitor = self.monitor
-        steps = len(experience.pairs)
+        steps = len(experience.rewards)
         if monitor.path is not None:
             monitor.add_path(agent.own_path(before, experience, monitor.path))
             if isinstance(monitor.tracker, Bootstrap) and self._copies is not None:

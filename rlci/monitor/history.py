@@ -13,7 +13,7 @@ from rlci.results import Interval
 if TYPE_CHECKING:
     import pandas as pd
 
-DEFAULT_POINTS = 40
+DEFAULT_POINTS = 32
 MAX_BYTES = 32 * 2**20
 NEVER = 2**62
 _FIRST_SPACING = 64

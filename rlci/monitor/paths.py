@@ -1,6 +1,6 @@
 """Turning the path of the values into the path of the targets."""
 
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy import sparse
@@ -62,7 +62,7 @@ class TargetPath:
     def from_updates(self, before: np.ndarray, entries: np.ndarray, values: np.ndarray) -> Changes:
         """The targets' path when step t sets entry `entries[t]` of `before` to `values[t]`."""
         if self.targets.is_whole:
-            changes = np.arange(len(entries), dtype=np.uint32), entries, values
+            changes = _counting(len(entries)), entries, values
         else:
             changes = _keep_watched(self.slots, entries, values)
         return self.from_changes(Changes(before[self.watched], len(entries), *changes))
@@ -110,6 +110,11 @@ class TargetPath:
             values[entry] = value
             results.append(self.targets.call_functions(values))
         return _finite(results)
+
+
+@lru_cache(maxsize=1)
+def _counting(length: int) -> np.ndarray:
+    return np.arange(length, dtype=np.uint32)
 
 
 def _finite(results: list[list[float]]) -> np.ndarray:

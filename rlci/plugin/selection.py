@@ -15,7 +15,7 @@ from rlci.plugin.bellman import Solution, improve, state_value
 from rlci.plugin.chain import enough_sweeps
 from rlci.plugin.problem import Problem
 
-_TOLERANCE = 0.01
+_TOLERANCE = 0.03
 
 
 def tie_threshold(steps: float) -> float:
@@ -43,7 +43,7 @@ def reselect(
 
     For each column of `shocks` (as `advantages` gives them) this solves
     `G(s) = max_a [shock(s, a) - gap(s, a) + gamma E G(s')]`, with the soft maximum at a positive
-    temperature, to within a percent of `scale`. The result is (states, columns).
+    temperature, to within 3% of `scale`. The result is (states, columns).
     """
     gamma, temperature = problem.gamma, problem.temperature
     baseline: Solution = improve(-gaps, temperature)

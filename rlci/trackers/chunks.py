@@ -91,15 +91,13 @@ class Changes(Stateful, kind="changes_chunk"):
     @staticmethod
     def join(chunks: Sequence["Changes"]) -> "Changes":
         """Consecutive chunks as one; a jump between two of them becomes a change."""
-        current, length, columns = chunks[0].origin.copy(), 0, []
+        current, length, pieces = chunks[0].origin.copy(), 0, []
         for chunk in chunks:
-            jumped = np.flatnonzero(chunk.origin != current).astype(np.uint32)
-            columns.append((np.full_like(jumped, length), jumped, chunk.origin[jumped]))
-            columns.append((chunk.time + length, chunk.entry, chunk.value))
-            current[jumped] = chunk.origin[jumped]
-            apply_changes(current, chunk.entry, chunk.value)
+            pieces.append(
+                _continue(current, length, chunk.origin, chunk.time, chunk.entry, chunk.value)
+            )
             length += chunk.length
-        time, entry, value = map(np.concatenate, zip(*columns, strict=True))
+        time, entry, value = map(np.concatenate, zip(*pieces, strict=True))
         return Changes(chunks[0].origin, length, time, entry, value)
 
     def part(self, start: int, stop: int) -> "Changes":
@@ -108,7 +106,7 @@ class Changes(Stateful, kind="changes_chunk"):
             return self
         first, last = np.searchsorted(self.time, np.array([start, stop], self.time.dtype))
         origin = self.origin.copy()
-        apply_changes(origin, self.entry[:first], self.value[:first])
+        _apply(origin, self.entry[:first], self.value[:first])
         kept = slice(first, last)
         return Changes(
             origin, stop - start, self.time[kept] - start, self.entry[kept], self.value[kept]
@@ -145,19 +143,50 @@ Chunk = Values | Changes
 
 
 @compiled
-def apply_changes(values: np.ndarray, entry: np.ndarray, value: np.ndarray) -> None:
-    """Write each change into `values`, in order."""
+def _apply(values: np.ndarray, entry: np.ndarray, value: np.ndarray) -> None:
     for change in range(len(entry)):
         values[entry[change]] = value[change]
+
+
+@compiled
+def _continue(
+    current: np.ndarray,
+    start: int,
+    origin: np.ndarray,
+    time: np.ndarray,
+    entry: np.ndarray,
+    value: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A chunk's changes from step `start` on, led by the jump from `current`, which they update."""
+    room = len(origin) + len(time)
+    times, entries, values = np.empty(room, np.uint32), np.empty(room, np.uint32), np.empty(room)
+    count = 0
+    for index in range(len(origin)):
+        if origin[index] != current[index]:
+            times[count], entries[count], values[count] = start, index, origin[index]
+            current[index] = origin[index]
+            count += 1
+    for change in range(len(time)):
+        times[count], entries[count] = start + time[change], entry[change]
+        values[count] = current[entry[change]] = value[change]
+        count += 1
+    return times[:count], entries[:count], values[:count]
 
 
 @compiled
 def _sum_value_pieces(values: np.ndarray, edges: np.ndarray) -> np.ndarray:
     sums = np.zeros((len(edges) - 1, values.shape[1]))
     for piece in range(len(sums)):
-        for t in range(edges[piece], edges[piece + 1]):
+        rows = values[edges[piece] : edges[piece + 1]]
+        if values.shape[1] == 1:  # a sum held in a register is several times quicker
+            total = 0.0
+            for t in range(len(rows)):
+                total += rows[t, 0] - values[0, 0]
+            sums[piece, 0] = total
+            continue
+        for t in range(len(rows)):
             for entry in range(values.shape[1]):
-                sums[piece, entry] += values[t, entry] - values[0, entry]
+                sums[piece, entry] += rows[t, entry] - values[0, entry]
     return sums
 
 

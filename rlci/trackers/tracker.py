@@ -20,7 +20,8 @@ _MAX_SCALARS = 2048
 
 def changes_per_chunk(entries: int) -> int:
     """The steps in a chunk of changes: enough that the work on every entry is a small share."""
-    return 1 << max(16, (4 * entries).bit_length())
+    # A longer chunk needs a longer buffer, so the largest tables make do with four steps an entry.
+    return 1 << max(16, min(64 * entries, 2**17).bit_length(), (4 * entries).bit_length())
 
 
 def refuse_method(name: str) -> NoReturn:
