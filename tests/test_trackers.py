@@ -8,6 +8,7 @@ import mpmath
 import numpy as np
 import pytest
 from scipy.signal import lfilter
+from support import assert_same
 
 import rlci
 from rlci.trackers.chunks import Changes
@@ -55,13 +56,6 @@ def tracked(method, path, **options):
     tracker = rlci.Tracker(method, np.shape(path)[1:], **options)
     tracker.update_many(path)
     return tracker
-
-
-def assert_same(first, second, rtol=0.0):
-    for name in ("estimate", "low", "high"):
-        np.testing.assert_allclose(getattr(first, name), getattr(second, name), rtol=rtol)
-    np.testing.assert_array_equal(first.status, second.status)
-    assert first.n == second.n
 
 
 @every_method
@@ -127,6 +121,16 @@ def test_changes_equal_the_dense_path(method, warmup):
     tracker.add_chunk(changes.part(0, 100))
     tracker.add_chunk(changes.part(100, steps))
     assert_same(tracker.interval(), tracked(method, path, warmup=warmup).interval(), rtol=1e-8)
+
+
+@pytest.mark.parametrize("method", ["P20", "P50"])
+@pytest.mark.parametrize("last", [1, 30, 60, 400])
+def test_a_short_last_chunk_of_changes_loses_no_digits(method, last):
+    path = np.repeat(autoregression(15, 2**15 + 200), 2)[: 2**16 + last]
+    time = np.arange(0, len(path), 2, dtype=np.uint32)
+    tracker = rlci.Tracker(method, 1)
+    tracker.add_chunk(Changes(path[:1], len(path), time, np.zeros_like(time), path[::2].copy()))
+    assert_same(tracker.interval(), tracked(method, path[:, None]).interval(), rtol=1e-8)
 
 
 @every_method

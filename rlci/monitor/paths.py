@@ -100,7 +100,7 @@ class TargetPath:
         columns = order[np.searchsorted(tracked, positions, sorter=order)]
         if wanted.entries is not None:
             return reading.select(columns)
-        parts = (wanted.matrix.data, columns, wanted.matrix.indptr)
+        parts = (wanted.matrix.data.copy(), columns, wanted.matrix.indptr)
         return reading.combine(sparse.csr_array(parts, shape=(wanted.count, len(tracked))))
 
     def _replay_functions(self, changes: Changes) -> np.ndarray:

@@ -89,7 +89,8 @@ class Targets(Stateful, kind="targets"):
         if self.is_whole:
             return sparse.eye_array(self.check_size(), format="csr")
         parts = (self.weights, self.positions, self.starts)
-        return sparse.csr_array(parts, shape=(self.count, self.layout.size))
+        # SciPy sorts indices in place when it pleases, so they are copied and sorted here.
+        return sparse.csr_array(parts, shape=(self.count, self.layout.size)).sorted_indices()
 
     @cached_property
     def entries(self) -> np.ndarray | None:

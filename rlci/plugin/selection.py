@@ -11,11 +11,12 @@ import numpy as np
 from scipy import sparse
 
 from rlci.compiled import compiled
-from rlci.plugin.bellman import Solution, improve, state_value
+from rlci.plugin.bellman import improve, state_value
 from rlci.plugin.chain import enough_sweeps
 from rlci.plugin.problem import Problem
 
 _TOLERANCE = 0.03
+_SWEEPS = 4
 
 
 def tie_threshold(steps: float) -> float:
@@ -46,36 +47,47 @@ def reselect(
     temperature, to within 3% of `scale`. The result is (states, columns).
     """
     gamma, temperature = problem.gamma, problem.temperature
-    baseline: Solution = improve(-gaps, temperature)
-    return _iterate(
-        transitions.indptr, transitions.indices, gamma * transitions.data,
-        gaps + baseline.values[:, None], shocks, temperature, scale,
-        _TOLERANCE * (1 - gamma), enough_sweeps(gamma, _TOLERANCE**2),
-    )  # fmt: skip
+    gaps = gaps + improve(-gaps, temperature).values[:, None]
+    fixed = (transitions.indptr, transitions.indices, gamma * transitions.data, gaps, shocks)
+    fixed += (shocks.max(axis=1), temperature, scale, _TOLERANCE * (1 - gamma))
+    gains, last_rise = np.zeros((len(gaps), shocks.shape[1])), None
+    for _ in range(0, enough_sweeps(gamma, _TOLERANCE**2), _SWEEPS):
+        before = gains.copy()
+        if _sweep(*fixed, gains):
+            break
+        rise = gains - before
+        if last_rise is None:
+            last_rise = rise
+            continue
+        # Aitken's jump to the limit of a geometric rise. The sweeps converge from wherever it lands.
+        ratio = (rise * last_rise).sum(axis=0) / np.maximum((last_rise**2).sum(axis=0), 1e-300)
+        ratio = ratio.clip(0, gamma**_SWEEPS)
+        gains, last_rise = np.maximum(gains + rise * ratio / (1 - ratio), 0), None
+    return gains
 
 
 @compiled
-def _iterate(
+def _sweep(
     starts: np.ndarray,
     targets: np.ndarray,
     weights: np.ndarray,
     gaps: np.ndarray,
     shocks: np.ndarray,
+    best_case: np.ndarray,
     temperature: float,
     scale: np.ndarray,
     tolerance: float,
-    max_sweeps: int,
-) -> np.ndarray:
+    gains: np.ndarray,
+) -> bool:
+    """Improve `gains` in place, and say whether they have stopped changing."""
     states, actions = gaps.shape
     columns = shocks.shape[1]
-    gains = np.zeros((states, columns))
     largest = np.zeros(states)
-    best_case = np.full(states * actions, -np.inf)
-    for pair in range(states * actions):
+    for state in range(states):
         for column in range(columns):
-            best_case[pair] = max(best_case[pair], shocks[pair, column])
+            largest[state] = max(largest[state], gains[state, column])
     q, choices = np.empty((actions, columns)), np.empty(actions)
-    for sweep in range(max_sweeps):
+    for sweep in range(_SWEEPS):
         still = True
         for position in range(states):
             state = position if sweep % 2 else states - 1 - position
@@ -104,5 +116,5 @@ def _iterate(
                 gains[state, column] = gain
                 largest[state] = max(largest[state], gain)
         if still:
-            break
-    return gains
+            return True
+    return False

@@ -1,0 +1,250 @@
+import pickle
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from scipy.special import logsumexp, softmax
+from support import assert_covers, assert_same, random_walk, trained
+
+import rlci
+from rlci.agents import EpsilonGreedy, SoftQ, TabularQ
+from rlci.envs import RandomMDP, RiverSwim, TableEnv, Tie, solve
+from rlci.monitor.layout import Layout
+from rlci.plugin import chain, intervals
+from rlci.plugin.problem import Problem
+from rlci.spaces import FiniteSpace
+
+
+def monitor_of(rows, shape, problem):
+    layout = Layout.table(*(FiniteSpace((side,), (0,)) for side in shape))
+    monitor = rlci.Monitor(layout, problem=problem)
+    state, action, reward, reached, terminated = map(np.array, zip(*rows, strict=True))
+    monitor.add_transitions(state * shape[1] + action, np.where(terminated, -1, reached), reward)
+    return monitor
+
+
+def delta_method(rows, shape, gamma, policy_of, value_of):
+    """The estimate and its covariance, from raw transitions and dense algebra."""
+    state, action, reward, reached, _ = map(np.array, zip(*rows, strict=True))
+    pair = state * shape[1] + action
+    visits, q = np.bincount(pair), np.zeros(shape)
+    for _ in range(100):
+        target = reward + gamma * value_of(q)[reached]
+        q = (np.bincount(pair, target) / visits).reshape(shape)
+    variance = np.array([target[pair == j].var(ddof=1) for j in range(q.size)]) / visits
+    step = np.zeros((q.size, shape[0]))
+    np.add.at(step, (pair, reached), 1 / visits[pair])
+    influence = np.linalg.inv(
+        np.eye(q.size) - gamma * (step[:, :, None] * policy_of(q)).reshape(q.size, -1)
+    )
+    return q, influence * variance @ influence.T
+
+
+POLICY = np.array([[0.2, 0.8], [0.5, 0.5], [0.9, 0.1]])
+KINDS = {
+    "hard": (Problem(0.7), lambda q: q == q.max(1, keepdims=True), lambda q: q.max(1)),
+    "soft": (Problem(0.7, 2.0), lambda q: softmax(q / 2, 1), lambda q: 2 * logsumexp(q / 2, 1)),
+    "policy": (Problem(0.7, 0, POLICY), lambda q: POLICY, lambda q: (POLICY * q).sum(1)),
+}
+
+
+@pytest.fixture(scope="module")
+def plentiful():
+    """Rewards that go with the next state, and actions that are far from tied."""
+    table = {
+        s: {
+            a: [(0.3 + 0.1 * s, (s + a) % 3, a + 2.0, False), (0.7 - 0.1 * s, 2, a - s, False)]
+            for a in (0, 1)
+        }
+        for s in range(3)
+    }
+    return random_walk(TableEnv(table, [1, 0, 0], noise=0.5), 40_000)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_with_plenty_of_data_it_is_the_delta_method(plentiful, kind):
+    problem, policy_of, value_of = KINDS[kind]
+    q, covariance = delta_method(plentiful, (3, 2), 0.7, policy_of, value_of)
+    monitor = monitor_of(plentiful, (3, 2), problem)
+    result = monitor.interval()
+    np.testing.assert_allclose(result.estimate, q, rtol=1e-9)
+    np.testing.assert_allclose(
+        result.half_width.ravel(), 1.96 * np.diag(covariance) ** 0.5, rtol=0.02
+    )
+
+    weights = np.array([[1.0, -1.0], [0.0, 0.5], [0.0, 0.0]])
+    combined = monitor.interval(0.8, targets=[weights])[0]
+    assert combined.estimate == pytest.approx((weights * q).sum())
+    error = np.sqrt(weights.ravel() @ covariance @ weights.ravel())
+    assert combined.half_width == pytest.approx(1.2816 * error, rel=0.02)
+
+    value, row = monitor.state_values([1])[0], policy_of(q)[1]
+    assert value.estimate == pytest.approx(value_of(q)[1])
+    assert value.half_width == pytest.approx(
+        1.96 * np.sqrt(row @ covariance[2:4, 2:4] @ row), rel=0.02
+    )
+
+
+def test_a_function_target_uses_its_gradient(plentiful):
+    monitor = monitor_of(plentiful, (3, 2), Problem(0.7))
+    entry, squared = monitor.interval(targets=[(0, 1), lambda q: q[0, 1] ** 2])
+    assert squared.estimate == pytest.approx(entry.estimate**2)
+    assert squared.half_width == pytest.approx(2 * entry.estimate * entry.half_width, rel=1e-5)
+
+
+@pytest.mark.parametrize(("scale", "shift"), [(1e-9, 0.0), (1e9, 0.0), (1.0, 1e7)])
+def test_units_of_reward_do_not_matter(plentiful, scale, shift):
+    moved = [(s, a, scale * r + shift, *rest) for s, a, r, *rest in plentiful]
+    plain, result = (
+        monitor_of(rows, (3, 2), Problem(0.7)).interval() for rows in (plentiful, moved)
+    )
+    np.testing.assert_allclose(result.estimate, scale * plain.estimate + shift / 0.3, rtol=1e-9)
+    np.testing.assert_allclose(result.half_width, scale * plain.half_width, rtol=1e-3)
+    assert (result.status == "ok").all()
+
+
+def test_iterative_and_dense_algebra_agree(monkeypatch):
+    callback = trained(
+        RandomMDP(size=80), 100_000, targets=[(0, 0), (5, 2), {(1, 0): 1, (1, 1): -1}]
+    )
+    dense = callback.interval()
+    monkeypatch.setattr(chain, "SMALL", 0)
+    np.testing.assert_allclose(callback.interval().estimate, dense.estimate, rtol=1e-9)
+    np.testing.assert_allclose(callback.interval().half_width, dense.half_width, rtol=0.01)
+
+
+def test_a_large_model_serves_targets_and_refuses_the_whole_table():
+    env = RandomMDP(size=intervals.MAX_DENSE_STATES + 1_500, actions=2, branching=8)
+    callback = trained(env, 2_000_000, gamma=0.8)
+    with pytest.raises(ValueError, match="`targets`"):
+        callback.interval()
+    result = callback.interval(0.999, targets=[(0, 0), (1, 1)])
+    assert result.covers(solve(env, 0.8)[[0, 1], [0, 1]]).all() and (result.half_width < 1).all()
+
+
+def test_a_vast_space_costs_only_what_was_visited():
+    rows = [(10**11 * (n % 2), 0, float(n % 3), 10**11 * (1 - n % 2), False) for n in range(600)]
+    monitor = monitor_of(rows, (10**12, 1), Problem(0.5))
+    assert monitor.interval(targets=[(10**11, 0)])[0].estimate == pytest.approx(2.0)
+    with pytest.raises(ValueError, match="`targets`"):
+        monitor.interval()
+
+
+def test_memory_is_bounded_by_the_model_with_continuous_rewards():
+    sizes = [len(pickle.dumps(trained("rlci/RiverSwim-v0", steps))) for steps in (10**5, 10**7)]
+    assert sizes[1] <= sizes[0] + 16
+
+
+def test_reading_changes_nothing():
+    callback = trained("FrozenLake-v1", 50_000)
+    first = callback.interval()
+    callback.best_actions(), callback.state_values(), callback.interval(0.5), callback.history()
+    assert_same(callback.interval(), first)
+
+
+def ok_coverage(make_env, steps, runs, gamma=0.9, temperature=0.0, **agent_options):
+    scores = []
+    for seed in range(runs):
+        env = make_env(seed)
+        options = agent_options | ({"temperature": temperature} if temperature else {})
+        agent = SoftQ if temperature else TabularQ
+        result = trained(env, steps, gamma, seed, agent, options).interval()
+        ok = result.status == "ok"
+        held = result.covers(solve(env, gamma, temperature))
+        scores.append((held[ok].sum(), ok.sum(), (result.status != "unvisited").sum()))
+    return np.array(scores).T
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"behavior": EpsilonGreedy(0.3)}, {"temperature": 0.1}],
+    ids=["uniform", "greedy", "soft"],
+)
+def test_ok_entries_cover_on_random_mdps(options):
+    held, ok, visited = ok_coverage(lambda s: RandomMDP(8, layout_seed=s), 10_000, 200, **options)
+    assert_covers(held, ok)
+    assert ok.sum() > 0.8 * visited.sum()
+
+
+@pytest.mark.parametrize("temperature", [0.0, 0.01])
+def test_a_ten_way_tie_is_covered_without_much_widening(temperature):
+    env = Tie()
+    options = (SoftQ, {"temperature": temperature}) if temperature else ()
+    results = [trained(env, 4_000, 0.9, seed, *options).interval()[0, 0] for seed in range(400)]
+    truth = solve(env, 0.9, temperature)[0, 0]
+    assert_covers([truth in result for result in results])
+    plain = 1.96 * np.sqrt((1 + 0.9**2) / 200)
+    if not temperature:
+        assert np.mean([abs(result.estimate - truth) < plain for result in results]) < 0.9
+    assert np.mean([result.half_width for result in results]) < 1.3 * plain
+
+
+@pytest.mark.parametrize("visits", [50, 200, 500])
+def test_an_outcome_not_yet_seen_is_allowed_for(visits):
+    row = {a: [(p, 0, 1.0, True), (1 - p, 0, 0.0, True)] for a, p in enumerate((0.01, 0.5))}
+    env = TableEnv({0: row}, [1.0])
+    results = [trained(env, 2 * visits, seed=seed).interval()[0, 0] for seed in range(300)]
+    assert min(result.half_width for result in results) > 0
+    assert_covers([0.01 in result for result in results])
+
+
+def test_a_stated_reward_range_allows_for_rewards_never_seen():
+    rows = [(0, 0, float(n % 2), 0, True) for n in range(1_000)]
+    seen, stated = (
+        monitor_of(rows, (1, 1), Problem(0.9, reward_range=ends)).interval()[0, 0]
+        for ends in (None, (0, 1_000))
+    )
+    assert seen.high < 0.54 and stated.high == pytest.approx(0.5 + 3.0, abs=0.05)
+
+
+def test_identical_outcomes_give_no_finite_interval():
+    result = monitor_of([(0, 0, 0.0, 0, False)] * 5_000, (1, 1), Problem(0.9)).interval()[0, 0]
+    assert (result.low, result.high, result.status) == (-np.inf, np.inf, "sparse")
+
+
+def test_an_untried_action_never_looks_best_and_passes_its_doubt_on():
+    rewards = np.random.default_rng(0).normal(-5, 1, (500, 2))
+    rows = [
+        row
+        for a, b in rewards
+        for row in [(0, 0, a, 1, False), (0, 1, a, 0, True), (1, 0, b, 0, True)]
+    ]
+    result = monitor_of(rows, (2, 2), Problem(0.9)).interval()
+    assert result.status.tolist() == [["sparse", "ok"], ["ok", "unvisited"]]
+    assert result.estimate[0, 0] == pytest.approx(rewards.mean(axis=0) @ [1, 0.9])
+    assert result.high[0, 0] > rewards[:, 0].mean() + 0.9 * rewards.max()
+    assert (result.low[1, 1], result.high[1, 1]) == (-np.inf, np.inf)
+
+
+def test_an_unexplored_river_is_not_called_ok():
+    options = {"gamma": 0.95, "behavior": EpsilonGreedy(0.2)}
+    held, ok, visited = ok_coverage(lambda _: RiverSwim(12, noise=0), 3_000, 200, **options)
+    assert (ok - held).sum() < 0.01 * visited.sum()
+
+
+def test_thin_data_on_the_large_lake_is_flagged_or_covered():
+    env = gym.make("FrozenLake8x8-v1")
+    held, ok, visited = ok_coverage(lambda _: env, 100_000, 30, gamma=0.95)
+    assert (ok - held).sum() < 0.01 * visited.sum()
+
+
+@pytest.mark.parametrize("env_id", ["Taxi-v4", "CliffWalking-v1"])
+def test_a_deterministic_world_comes_out_tight_and_ok(env_id):
+    env = gym.make(env_id)
+    result, truth = trained(env, 4_000_000).interval(), solve(env, 0.9)
+    visited = result.status != "unvisited"
+    assert (result.status[visited] == "ok").all()
+    np.testing.assert_allclose(result.estimate[visited], truth[visited], atol=1e-9)
+    assert np.median(result.half_width[visited]) < 0.01 * np.ptp(truth)
+
+
+def test_a_policys_values_are_covered_under_other_behavior():
+    env, policy = RiverSwim(), [0.1, 0.9]
+    truth = solve(env, 0.8, policy=policy)[2, 1]
+    callbacks = (trained(env, 20_000, 0.8, s, targets=[(2, 1)], policy=policy) for s in range(200))
+    assert_covers([truth in callback.interval() for callback in callbacks])
+
+
+def test_hidden_state_makes_every_interval_unverified():
+    result = trained(gym.make("Taxi-v4", fickle_passenger=True), 2_000).interval()
+    assert "ok" not in result.status and any("fickle" in note for note in result.notes)
