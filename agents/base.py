@@ -6,7 +6,7 @@ import warnings
 from abc import abstractmethod
 from collections.abc import Sequence
 from contextlib import ExitStack
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import gymnasium as gym
 import numpy as np
@@ -45,12 +45,12 @@ class Agent(Learner, Saveable):
         is_compiled: Whether training samples the table in a compiled loop, not `env.step`.
     """
 
-    _saved: tuple[str, ...] = (  # type: ignore[misc]
+    _saved: ClassVar[tuple[str, ...]] = (
         "gamma", "temperature", "step_size", "behavior", "steps", "iterate", "_states", "_actions",
         "_entropy", "_streams", "_episode", "_table", "_recipe", "_data_doubt", "_grid",
         "_given_seed",
     )  # fmt: skip
-    _supplied: tuple[str, ...] = ("env",)  # type: ignore[misc]
+    _supplied: ClassVar[tuple[str, ...]] = ("env",)
 
     def __init__(
         self,
@@ -97,7 +97,7 @@ class Agent(Learner, Saveable):
 
     def _prepare(self) -> None:
         self._chooser = Chooser.of(self.behavior, self._actions.size)
-        self._simulator = self._table and Simulator.of(self._table)
+        self._simulator = Simulator.of(self._table) if self._table else None
         self._observation: Any = None
         self._is_seeded = False
 
@@ -126,9 +126,10 @@ class Agent(Learner, Saveable):
             for each in reversed(callbacks):
                 endings.callback(each.on_end, self)
             self._begin()
-            stop = False
+            # Each chunk copies the iterate, so a larger one gets longer chunks.
+            stepped = max(_STEPPED_CHUNK, len(self.iterate) >> 8)
+            period, stop = self._chunk_length(listeners) if self.is_compiled else stepped, False
             while self.steps < end and not stop and not interrupted.is_set():
-                period = self._chunk_length(listeners) if self.is_compiled else _STEPPED_CHUNK
                 limits = [end - self.steps, period - self.steps % period]
                 limits += [each.steps_until_due() for each in callbacks]
                 start = self.steps
@@ -149,7 +150,7 @@ class Agent(Learner, Saveable):
         return Profile(
             identity=f"{self._kind} {self.gamma} {self.temperature} {self._entropy} {self._recipe}",
             layout=self._layout(),
-            problem=self._states and Problem(self.gamma, self.temperature),
+            problem=Problem(self.gamma, self.temperature) if self._states else None,
             is_table=True,
             notes=(),
             path_doubt=self.step_size.doubt,
@@ -164,7 +165,7 @@ class Agent(Learner, Saveable):
 
     def possible_outcomes(self) -> tuple[np.ndarray, np.ndarray] | None:
         """The pair and next state of each outcome that the compiled loop can sample."""
-        return self._table and (self._table.pair, self._table.next_state)
+        return (self._table.pair, self._table.next_state) if self._table else None
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(gamma={self.gamma}) after {self.steps:,} steps"

@@ -84,7 +84,7 @@ def choose_once(
 
 
 @inlined
-def _random_best(values: np.ndarray, first: int, actions: int, uniform: float) -> Any:
+def _random_best(values: np.ndarray, first: Any, actions: int, uniform: float) -> Any:
     best, leader, ties = values[first], 0, 1
     for action in range(1, actions):
         if values[first + action] > best:

@@ -38,7 +38,7 @@ class Simulator(NamedTuple):
 
 
 @inlined
-def begin_episode(simulator: Simulator, random: State) -> tuple[State, int]:
+def begin_episode(simulator: Simulator, random: State) -> tuple[State, Any]:
     """The generator's next state, and a start state."""
     random, bits = next_bits(random)
     return random, np.int64(draw(simulator.starts, 0, bits))

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 from gymnasium.envs.toy_text import FrozenLakeEnv
 
 
@@ -29,7 +30,7 @@ def recipe(env: gym.Env) -> dict[str, Any] | None:
         return None
     arguments = {"id": spec.id, "max_episode_steps": spec.max_episode_steps or -1, **spec.kwargs}
     if isinstance(base := env.unwrapped, FrozenLakeEnv):  # a random map is not in the spec
-        arguments["desc"] = [row.tobytes().decode() for row in base.desc]
+        arguments["desc"] = [row.tobytes().decode() for row in np.asarray(base.desc)]
     try:
         json.dumps(arguments)
     except (TypeError, ValueError):
@@ -41,4 +42,7 @@ def rebuild(arguments: dict[str, Any] | None) -> gym.Env | None:
     """The environment of a `recipe`, if its id is registered; a file never picks an import."""
     if arguments is None or arguments["id"] not in gym.registry:
         return None
-    return gym.make(**arguments)
+    try:
+        return make_env(arguments["id"], {k: v for k, v in arguments.items() if k != "id"})
+    except ValueError:
+        return None  # the agent still opens, and asks for `env` if it needs one

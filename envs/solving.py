@@ -21,7 +21,7 @@ def solve(
 
     It solves `Q(s, a) = E[r + gamma V(s')]`, where V is 0 after termination and otherwise the
     maximum of Q, or `tau log sum exp(Q / tau)` at a temperature tau > 0. A time limit plays no
-    part. For Blackjack, whose table rlci derives, reshape the result to (32, 11, 2, 2).
+    part.
 
     Args:
         env: An environment with a trustworthy table `P`.
@@ -32,7 +32,21 @@ def solve(
     Raises:
         NoTableError: The environment has no table, or a wrapper or its own steps contradict it.
     """
-    table = known_table(env)
+    return _solve_table(trusted_table(env), gamma, temperature, policy)
+
+
+def true_values(env: gym.Env, gamma: float, temperature: float = 0.0) -> np.ndarray:
+    """`solve`, extended to Blackjack by a table derived from its rules.
+
+    Blackjack's observation hides whether a soft 21 is a natural, so values that depend on one are
+    exact for uniform behaviour only.
+    """
+    return _solve_table(known_table(env), gamma, temperature, None)
+
+
+def _solve_table(
+    table: TransitionTable, gamma: float, temperature: float, policy: Any
+) -> np.ndarray:
     rewards = table.mean_rewards()
     if policy is not None:
         policy = check_probabilities("policy", policy, *rewards.shape)

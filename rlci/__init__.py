@@ -10,7 +10,9 @@ from typing import TYPE_CHECKING, Any
 
 import gymnasium
 
-__version__ = "0.1.0"
+from rlci.version import VERSION
+
+__version__ = VERSION
 
 # In a checkout, agents/, envs/ and wrappers/ sit beside this package, not inside it.
 if not (Path(__file__).parent / "agents").is_dir():

@@ -7,10 +7,10 @@ import numpy as np
 from rlci.archive import Saveable
 from rlci.checks import check_count, check_warmup
 from rlci.learner import Experience, Learner
-from rlci.monitor.core import Monitor, check_method
+from rlci.monitor.core import Monitor
 from rlci.monitor.history import DEFAULT_POINTS, NEVER
 from rlci.monitor.readout import Readout
-from rlci.monitor.settings import refine_problem
+from rlci.monitor.settings import check_method, refine_problem
 from rlci.monitor.stopping import StopRule
 from rlci.monitor.targets import Targets
 from rlci.trackers.bootstrap import Bootstrap

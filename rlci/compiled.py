@@ -20,17 +20,20 @@ def compiled_in_place(function: Function) -> Function:
 
 def compiled_around(function: Function) -> Function:
     """Compile a loop that takes users' compiled functions, which no disk cache can key on."""
-    return cast(Function, numba.njit(error_model="numpy")(function))
+    return _jit(function)
 
 
 def inlined(function: Function) -> Function:
     """Compile a small `function` into each compiled caller, so that a call costs nothing."""
-    return cast(Function, numba.njit(error_model="numpy", forceinline=True, _nrt=False)(function))
+    return _jit(function, forceinline=True, _nrt=False)
 
 
-def _cached(function: Function, **extra: Any) -> Function:
-    options: dict[str, Any] = {"error_model": "numpy", "nogil": True, **extra}
+def _cached(function: Function, **options: Any) -> Function:
     try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
+        return _jit(function, cache=True, **options)
     except RuntimeError:  # no writable cache folder: compile once per process
-        return cast(Function, numba.njit(**options)(function))
+        return _jit(function, **options)
+
+
+def _jit(function: Function, **options: Any) -> Function:
+    return cast(Function, numba.njit(error_model="numpy", nogil=True, **options)(function))

@@ -1,4 +1,4 @@
-"""DQN on FrozenLake: intervals for Q* from its transitions, with the network's values beside them."""
+"""DQN on FrozenLake: intervals for Q* from its transitions, beside the network's own values."""
 
 import sys
 

@@ -4,9 +4,10 @@ import argparse
 
 import numpy as np
 import statsmodels.api as sm
-from coverage_suite import format_share, print_header, print_row
 
 from rlci.auxiliary import GLM, LoRA, markov_lora_data
+
+from coverage_suite import format_share, print_header, print_row
 
 FAMILIES = {
     "gaussian": sm.families.Gaussian(),

@@ -8,12 +8,13 @@ import argparse
 
 import gymnasium as gym
 import numpy as np
-from coverage_suite import SUITE, make, print_header, print_row
 from joblib import Parallel, delayed
 
 import rlci
 from rlci.agents import LinearQ, TabularQ, paper_features
 from rlci.envs import solve
+
+from coverage_suite import SUITE, make, print_header, print_row
 
 TABULAR = [
     rlci.StepSize(10, 0.55),

@@ -5,12 +5,13 @@ import argparse
 import gymnasium as gym
 import numpy as np
 import torch
-from coverage_suite import format_share, print_header, print_row
 from joblib import Parallel, delayed
 from stable_baselines3 import DQN
 
 from rlci.envs import RandomMDP, solve
 from rlci.wrappers import CIWrapper, DecayingLearningRate, SB3Callback
+
+from coverage_suite import format_share, print_header, print_row
 
 
 class WithoutTable(gym.Env):

@@ -89,3 +89,13 @@ class Recording(gym.Wrapper):
         self.rows.append((self.state, int(action), result[1], result[0], result[2]))
         self.state = result[0]
         return result
+
+
+def lake():
+    """A short time limit and a step cost make every mistake at an episode's end show."""
+    desc, rewards = ["SFFH", "FHGH", "HHHH", "HHHH"], (1, -1, -0.125)
+    return gym.make("FrozenLake-v1", desc=desc, max_episode_steps=5, reward_schedule=rewards)
+
+
+def recorded_lake():
+    return Recording(lake())

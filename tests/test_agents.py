@@ -7,13 +7,14 @@ import numpy as np
 import pytest
 from scipy.special import logsumexp
 from scipy.stats import chisquare
-from support import Recording, assert_same, trained
 
 import rlci
 from rlci.agents import EpsilonGreedy, FourierBasis, LinearQ, SoftQ, TabularQ, paper_features
 from rlci.agents.sampling import Alias, draw, next_bits
 from rlci.envs import TableEnv, solve
 from rlci.step_size import step_at
+
+from support import Recording, assert_same, trained
 
 AGENTS = [TabularQ, SoftQ, LinearQ]
 

@@ -3,11 +3,12 @@ import math
 import gymnasium as gym
 import numpy as np
 import pytest
-from support import assert_covers, assert_same, trained
 
 import rlci
 from rlci.agents import LinearQ, SoftQ, TabularQ, paper_features
 from rlci.envs import RandomMDP, ReflectingChain, RiverSwim, Tie, solve
+
+from support import assert_covers, assert_same, trained
 
 PAPER = {"step_size": rlci.StepSize(10, 0.55), "behavior": [0.3, 0.7]}
 TRUTH = 1.5705128205

@@ -3,12 +3,13 @@ import numpy as np
 import pytest
 from gymnasium.envs.toy_text import FrozenLakeEnv
 from gymnasium.utils.env_checker import check_env
-from support import random_walk, value_iteration
 
-from rlci.envs import NoTableError, RiverSwim, solve
+from rlci.envs import NoTableError, RiverSwim, solve, true_values
 from rlci.envs.solving import known_table
 from rlci.envs.trust import simulation_table
 from rlci.spaces import FiniteSpace
+
+from support import random_walk, value_iteration
 
 OWN = ["rlci/RiverSwim-v0", "rlci/ReflectingChain-v0", "rlci/RandomMDP-v0", "rlci/Tie-v0"]
 
@@ -66,7 +67,7 @@ def test_reward_noise_has_the_stated_spread():
 def test_the_blackjack_table_matches_the_real_game(rules):
     env = gym.make("Blackjack-v1", **rules)
     table, states = known_table(env), FiniteSpace.of(env.observation_space)
-    q = solve(env, 0.9).ravel()
+    q = true_values(env, 0.9).ravel()
     values = q.reshape(-1, 2).max(axis=1)
     rows = random_walk(env, 25_000)
     pairs = np.array([2 * states.index(row[0]) + row[1] for row in rows])
@@ -97,6 +98,7 @@ class Logged(FrozenLakeEnv):
         (lambda: gym.wrappers.TransformReward(gym.make("FrozenLake-v1"), abs), "TransformReward"),
         (lambda: gym.wrappers.StickyAction(gym.make("FrozenLake-v1"), 0.5), "StickyAction"),
         (lambda: gym.make("CartPole-v1"), "no transition table"),
+        (lambda: gym.make("Blackjack-v1"), "no transition table"),
         (Shaped, "other rewards"),
     ],
 )

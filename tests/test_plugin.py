@@ -4,7 +4,6 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from scipy.special import logsumexp, softmax
-from support import assert_covers, assert_same, random_walk, trained
 
 import rlci
 from rlci.agents import EpsilonGreedy, SoftQ, TabularQ
@@ -13,6 +12,8 @@ from rlci.monitor.layout import Layout
 from rlci.plugin import chain, intervals
 from rlci.plugin.problem import Problem
 from rlci.spaces import FiniteSpace
+
+from support import assert_covers, assert_same, random_walk, trained
 
 
 def monitor_of(rows, shape, problem):

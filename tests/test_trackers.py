@@ -8,11 +8,12 @@ import mpmath
 import numpy as np
 import pytest
 from scipy.signal import lfilter
-from support import assert_same
 
 import rlci
 from rlci.trackers.chunks import Changes
 from rlci.trackers.windows import auto_warmup
+
+from support import assert_same
 
 METHODS = ["P1", "P5", "P20", "L2", "L6", "L8", "OBM"]
 every_method = pytest.mark.parametrize("method", METHODS)

@@ -9,11 +9,11 @@ from gymnasium.utils import RecordConstructorArgs
 
 from rlci.atomic import FilePath
 from rlci.checks import check_count, check_gamma, check_level, check_warmup
-from rlci.monitor.core import Monitor, check_method
+from rlci.monitor.core import Monitor
 from rlci.monitor.history import DEFAULT_POINTS
 from rlci.monitor.layout import Layout
 from rlci.monitor.readout import Readout
-from rlci.monitor.settings import refine_problem
+from rlci.monitor.settings import check_method, refine_problem
 from rlci.plugin.problem import Problem
 from rlci.results import OK
 from rlci.trackers.normalizers import BOOTSTRAP
@@ -106,7 +106,9 @@ class Watcher(Readout, RecordConstructorArgs):
         options, problem = self._saved_kwargs, None
         if options["gamma"] is not None and self._table is not None:
             problem = Problem(options["gamma"], options["temperature"])
-        source = self._values and ValueSource(self._values, self._table, must_fit=bool(problem))
+        source = None
+        if self._values is not None:
+            source = ValueSource(self._values, self._table, must_fit=bool(problem))
         layout = source.layout if source else self._table
         assert layout is not None
         method = options["method"]

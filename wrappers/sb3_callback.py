@@ -9,11 +9,11 @@ from rlci.atomic import FilePath
 from rlci.checks import check_count, check_level, check_warmup
 from rlci.envs.grids import grid_of
 from rlci.envs.trust import FICKLE_TAXI
-from rlci.monitor.core import Monitor, check_method
+from rlci.monitor.core import Monitor
 from rlci.monitor.history import DEFAULT_POINTS
 from rlci.monitor.layout import Layout
 from rlci.monitor.readout import Readout
-from rlci.monitor.settings import refine_problem
+from rlci.monitor.settings import check_method, refine_problem
 from rlci.monitor.stopping import StopRule
 from rlci.plugin.counts import TERMINAL
 from rlci.plugin.intervals import PLUGIN
@@ -216,7 +216,7 @@ class SB3Callback(Readout, BaseCallback):
     def _open(self, network: Network, monitor: Monitor, probes: Probes | None) -> None:
         monitor.path_doubt, monitor.notes = _NETWORK_DOUBT, network.notes()
         self._probes = probes
-        sampler = monitor.path and RowSampler(monitor.path)
+        sampler = RowSampler(monitor.path) if monitor.path else None
         self._recorder = Recorder(monitor, sampler, probes.read if probes else None)
 
     def _remember_early_step(self) -> None:

@@ -41,6 +41,7 @@ class CIWrapper(Watcher, gym.Wrapper):
     """
 
     only_watches = True
+    _state: int | None = None
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -83,7 +84,6 @@ class CIWrapper(Watcher, gym.Wrapper):
                 "VectorCIWrapper for a vector environment and SB3Callback for a VecEnv"
             )
         gym.Wrapper.__init__(self, env)
-        self._state: int | None = None
         self._resets_itself = any(isinstance(w, gym.wrappers.Autoreset) for w in layers(env))
         return env.observation_space, env.action_space
 

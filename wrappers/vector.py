@@ -23,6 +23,8 @@ class VectorCIWrapper(Watcher, VectorWrapper):
     vector step, which is also what a path method's `warmup` and `n` count.
     """
 
+    _states: np.ndarray
+
     def reset(
         self, *, seed: Any = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:

@@ -3,7 +3,7 @@
 import copy
 import inspect
 from abc import ABC, abstractmethod
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
@@ -35,7 +35,7 @@ class Estimator(Readout, Saveable, ABC):
     until there are enough, so that no result depends on how the rows were batched.
     """
 
-    _saved: tuple[str, ...] = (  # type: ignore[misc]
+    _saved: ClassVar[tuple[str, ...]] = (
         "step_size", "method", "warmup", "replicates", "seed", "_entropy", "_names", "_width",
         "_waiting", "_monitor", "_schedule", "_iterate", "_copies", "_last_projected", "_passes",
         "_first_targets", "history_points",

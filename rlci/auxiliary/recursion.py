@@ -96,29 +96,32 @@ class Recursion(Estimator, kind="recursion"):
         self, iterate: np.ndarray, batch: Batch, steps: np.ndarray, watched: np.ndarray
     ) -> tuple[np.ndarray, int]:
         is_compiled = is_jitted(self.update) and (not self.projection or is_jitted(self.projection))
-        loop = _compiled_loop if is_compiled else _loop
+        loop: Any = _compiled_loop if is_compiled else _loop
         path, responses = np.empty((len(steps), len(iterate))), batch[1] if batch[1:] else None
+        # Numba drops a branch only if its argument is None, so each signature has its own slot.
+        updates = (self.update, None) if responses is None else (None, self.update)
         with np.errstate(over="ignore", invalid="ignore"):  # reported as divergence
-            projected = loop(
-                self.update, self.projection, iterate, batch[0], responses, steps, path
-            )
+            projected = loop(*updates, self.projection, iterate, batch[0], responses, steps, path)
         iterate[:] = path[-1] if np.isfinite(path).all() else np.nan
         return path[:, watched], projected
 
 
 def _loop(
     update: Any,
+    update_with_y: Any,
     projection: Any,
     x: np.ndarray,
     rows: np.ndarray,
-    responses: np.ndarray | None,
+    responses: Any,
     steps: np.ndarray,
     path: np.ndarray,
 ) -> int:
     last_projected = 0
     for t in range(len(rows)):
-        field = update(x, rows[t]) if responses is None else update(x, rows[t], responses[t])
-        x = x - steps[t] * np.asarray(field)
+        if update is not None:
+            x = x - steps[t] * np.asarray(update(x, rows[t]))
+        if update_with_y is not None:
+            x = x - steps[t] * np.asarray(update_with_y(x, rows[t], responses[t]))
         if projection is not None:
             projected = np.asarray(projection(x.copy()))
             if (np.abs(projected - x) > 1e-12 * np.abs(x)).any():

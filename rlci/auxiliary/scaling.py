@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rlci.archive import Stateful
-from rlci.auxiliary.families import GAUSSIAN, LOGISTIC, POISSON, means_and_variances
+from rlci.auxiliary.families import GAUSSIAN, LOGISTIC, means_and_variances
 
 _NULL = 1e-10
 
@@ -76,8 +76,8 @@ def _newton(
     start = np.zeros(rows.shape[1])
     if intercept:
         mean = (responses.sum() + 0.5) / (len(responses) + 1)
-        links = {LOGISTIC: lambda m: np.log(m / (1 - m)), POISSON: np.log}
-        start[0] = responses.mean() if family == GAUSSIAN else links[family](mean)
+        odds_or_rate = mean / (1 - mean) if family == LOGISTIC else mean
+        start[0] = responses.mean() if family == GAUSSIAN else np.log(odds_or_rate)
     fitted = start.copy()
     for _ in range(50):
         means, variances = means_and_variances(family, rows @ fitted)

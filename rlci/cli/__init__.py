@@ -12,6 +12,7 @@ from rlci.cli.analyze import analyze
 from rlci.cli.study import reproduce, study
 from rlci.cli.train import train
 from rlci.display import printable
+from rlci.version import VERSION
 
 MISTAKE, FAILURE, INTERRUPTED = 2, 1, 130
 
@@ -22,9 +23,7 @@ for command in (train, analyze, study, reproduce):
 
 def _print_version(wanted: bool) -> None:
     if wanted:
-        import rlci
-
-        print(f"rlci {rlci.__version__}")
+        print(f"rlci {VERSION}")
         raise typer.Exit
 
 
@@ -42,7 +41,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     arguments = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="backslashreplace")
+            # A file or a pipe gets UTF-8 whatever the locale; a terminal, what it can show.
+            encoding = None if stream.isatty() else "utf-8"
+            stream.reconfigure(encoding=encoding, errors="backslashreplace")
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         warnings.filterwarnings("ignore", message=r"(?s).*(is out of date|Glyph \d+)")

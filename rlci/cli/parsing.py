@@ -17,6 +17,8 @@ from rlci.monitor.targets import Targets
 from rlci.spaces import FiniteSpace
 from rlci.step_size import StepSize
 
+_PLAIN_AGENT_FLAGS = ("gamma", "temperature", "radius")
+
 
 def count(flag: str, text: str, minimum: int = 0) -> int:
     """A whole number, which may be written as 1e6 or 1_000_000."""
@@ -67,7 +69,7 @@ def environment(env_id: str, pairs: Sequence[str] | None) -> dict[str, Any]:
 
 def agent_options(flags: dict[str, Any]) -> dict[str, Any]:
     """The keywords of `make_agent`, from those of the agent's flags that were given."""
-    options = {name: flags[name] for name in ("gamma", "temperature", "radius") if name in flags}
+    options = {name: value for name, value in flags.items() if name in _PLAIN_AGENT_FLAGS}
     if text := flags.get("step_size"):
         schedule = numbers("--step-size", text.removesuffix(",visit"))
         if len(schedule) > 2:

@@ -17,7 +17,7 @@ from rlci.cli import parsing
 from rlci.cli.output import Display
 from rlci.cli.progress import SaveOften, ShowProgress, progress_bar
 from rlci.envs.recipe import make_env
-from rlci.envs.solving import solve
+from rlci.envs.solving import true_values
 from rlci.envs.trust import NoTableError
 from rlci.files.saved import load
 
@@ -126,7 +126,7 @@ def _make_env(flags: dict[str, Any]) -> Any:
 
 def _truth(agent: Agent, callback: CICallback) -> np.ndarray | None:
     try:
-        exact = solve(agent.env, agent.gamma, agent.temperature)
+        exact = true_values(agent.env, agent.gamma, agent.temperature)
     except NoTableError:
         return None
     return callback.monitor.targets.evaluate(exact.ravel())

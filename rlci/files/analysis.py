@@ -14,7 +14,7 @@ from rlci.files.series_log import read_series
 from rlci.files.tables import HeaderTest, LogError, Table, matching_columns
 from rlci.files.text_table import TextTable
 from rlci.files.transition_log import is_transition_header, read_transitions
-from rlci.monitor.core import check_method
+from rlci.monitor.settings import check_method
 from rlci.plugin.problem import Problem
 
 _FOREIGN = {b"\x1f\x8b": "compressed with gzip; unpack it", b"\x80": "a pickle, which is not read",

@@ -33,11 +33,12 @@ def _tidy(cell: Any) -> str:
 class NumberColumn:
     """Reads numbers, and settles the decimal mark by the first cells that can only mean one.
 
-    An empty cell gives NaN, as does one that says it is missing if `skip_nan` is set.
+    An empty cell gives NaN, as does one that says it is missing if `skip_nan` is set. A
+    `skip_nan` of None means that the column can have no gaps.
     """
 
     def __init__(
-        self, name: str, decimal: str | None, *, commas_separate: bool, skip_nan: bool = False
+        self, name: str, decimal: str | None, *, commas_separate: bool, skip_nan: bool | None = None
     ) -> None:
         self.name, self._mark, self._skip_nan = name, decimal, skip_nan
         self._commas_separate = commas_separate
@@ -46,7 +47,7 @@ class NumberColumn:
         """The numbers in `cells`."""
         if isinstance(cells, np.ndarray):
             values = cells.astype(float)
-            for index in np.flatnonzero(~np.isfinite(values)):
+            for index in np.flatnonzero(~np.isfinite(values)).tolist():
                 self._parse(rows[index], str(values[index]))
             return values
         if self._mark is None:
@@ -79,7 +80,8 @@ class NumberColumn:
         if not text or (self._skip_nan and text.casefold() in _MISSING):
             return np.nan
         if text.casefold() in _MISSING:
-            raise refuse(row, self.name, cell, "is no number; if it marks a gap, pass --skip-nan")
+            remedy = "delete the row" if self._skip_nan is None else "for a gap, pass --skip-nan"
+            raise refuse(row, self.name, cell, f"is no number; correct it or {remedy}")
         mark = self._mark or "."
         if self._mark is None and ("," in text or ("." in text and not self._commas_separate)):
             raise refuse(
@@ -119,7 +121,7 @@ class Labels:
     """Numbers the states or the actions of a log as they appear.
 
     Whole numbers and tuples of them are read as such, so that 3 and 3.0 are one label. Text that
-    differs only in letter case is refused unless `case` is "ignore" or "keep".
+    differs only in letter case, width or a final stop is refused unless `case` is "ignore" or "keep".
     """
 
     def __init__(self, role: str, limit: int, case: str | None) -> None:
@@ -144,7 +146,9 @@ class Labels:
     def _number(self, label: Any) -> int:
         if label == "":
             return -1
-        key = label.casefold() if isinstance(label, str) and self._case != "keep" else label
+        key = label
+        if isinstance(label, str) and self._case != "keep":
+            key = unicodedata.normalize("NFKC", label).casefold().removesuffix(".") or label
         number = self._by_key.setdefault(key, len(self.labels))
         if number == self._limit:
             raise ValueError(f"makes over {self._limit:,} {self._role}s; group continuous values")
@@ -152,7 +156,7 @@ class Labels:
             self.labels.append(label)
         elif self._case is None and self.labels[number] != label:
             raise ValueError(
-                f"differs from {self.labels[number]!r} only in letter case; "
+                f"differs from {self.labels[number]!r} only in letter case, width or a full stop; "
                 "set --label-case to ignore or keep"
             )
         return number

@@ -13,13 +13,13 @@ from typing import Any
 
 import numpy as np
 
-import rlci
 from rlci.atomic import FilePath, atomic_write
 from rlci.display import format_rows, percent, printable
 from rlci.files.export import result_columns
 from rlci.monitor.readout import read_result
 from rlci.plots.overview import overview
 from rlci.results import ADVICE, OK, UNVISITED, Interval
+from rlci.version import VERSION
 
 MAX_ROWS = 5_000
 _OK_MEANING = "No check objects."
@@ -50,7 +50,7 @@ def write_report(
     result = read_result(source, level, targets, simultaneous)
     picture = io.BytesIO()
     overview(source, level, truth=truth, targets=targets).savefig(picture, format="png", dpi=130)
-    versions = {"rlci": rlci.__version__, "Python": platform.python_version()}
+    versions = {"rlci": VERSION, "Python": platform.python_version()}
     versions |= {name: version(name) for name in ("numpy", "scipy", "numba", "gymnasium")}
     counts = Counter(np.ravel(result.status).tolist())
     meanings = {OK: _OK_MEANING, **ADVICE}

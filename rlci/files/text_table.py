@@ -117,7 +117,7 @@ class TextTable(Table):
         if filled == self.names:
             self._skipped["that repeat the header"] += 1
             return False
-        if len(filled) < len(self.names) and filled[0].startswith("#"):
+        if len(filled) < len(self.names) and filled[0].startswith(("#", "```")):
             self._skipped["of comment"] += 1
             return False
         if len(filled) > len(self.names):

@@ -63,7 +63,7 @@ def read_transitions(
         for role, missing in zip(_REQUIRED, empty, strict=True):
             if missing.any():
                 problem_text = "is empty; fill it in or delete the row"
-                raise refuse(block.rows[missing.argmax()], names[role], "", problem_text)
+                raise refuse(block.rows[int(missing.argmax())], names[role], "", problem_text)
         feed_transitions(
             draft, state * MAX_ACTIONS + action, np.where(ended, TERMINAL, reached), reward
         )

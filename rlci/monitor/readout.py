@@ -1,13 +1,14 @@
 """The questions that every callback, wrapper and monitor answers."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from rlci.checks import check_level
 from rlci.monitor.history import History
+from rlci.monitor.statistics import Statistics
 from rlci.monitor.stopping import steps_needed
 from rlci.monitor.targets import Targets
 from rlci.plugin.bellman import improve
@@ -15,15 +16,12 @@ from rlci.plugin.intervals import PlugIn
 from rlci.plugin.problem import Problem
 from rlci.results import OK, Interval, JointTest
 
-if TYPE_CHECKING:
-    from rlci.monitor.core import Monitor
-
 
 class Readout:
     """Reading results from whatever has a `monitor`. No read changes any later result."""
 
     @property
-    def monitor(self) -> "Monitor":
+    def monitor(self) -> Statistics:
         """The statistics so far."""
         raise NotImplementedError
 

@@ -1,4 +1,4 @@
-"""Turning users' options into the problem that the transitions estimate."""
+"""Users' choice of a method, and of the problem that the transitions estimate."""
 
 import dataclasses
 from typing import Any
@@ -7,6 +7,14 @@ from rlci.checks import check_probabilities
 from rlci.monitor.layout import Layout
 from rlci.plugin.intervals import PLUGIN
 from rlci.plugin.problem import Problem
+from rlci.trackers.normalizers import parse_method
+
+
+def check_method(method: Any) -> str:
+    """The standard spelling of "auto", "plugin" or a path method."""
+    if isinstance(method, str) and method.strip().lower() in ("auto", PLUGIN):
+        return method.strip().lower()
+    return str(parse_method(method, others="auto, plugin, bootstrap, "))
 
 
 def refine_problem(

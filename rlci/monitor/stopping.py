@@ -1,18 +1,15 @@
 """Training until the intervals are narrow enough."""
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from rlci.archive import Stateful
 from rlci.checks import check_level, check_positive
+from rlci.monitor.statistics import Statistics
 from rlci.monitor.targets import Targets
 from rlci.plugin.intervals import PLUGIN
 from rlci.results import OK, UNVERIFIED, UNVISITED, Interval
-
-if TYPE_CHECKING:
-    from rlci.monitor.core import Monitor
 
 _FIRST_LOOK = 256
 _MIN_GROWTH, _MAX_GROWTH = 1.1, 2.0
@@ -52,13 +49,13 @@ class StopRule(Stateful, kind="stop_rule"):
         self.narrow_since: int | None = None
         self.reached = False
 
-    def look(self, monitor: "Monitor") -> bool:
+    def look(self, monitor: Statistics) -> bool:
         """Say whether the intervals of `monitor` are narrow enough, and plan the next look."""
         targets, steps = monitor.targets, monitor.steps
         self.next_look = 2 * steps  # stands if there is nothing to read
         if monitor.failure:
             return False
-        result = monitor.interval(self.level)
+        result = monitor.read(targets, self.level)
         needed = steps_needed(result, targets, steps, self.half_width)
         narrow = needed == 0
         self.narrow_since = (self.narrow_since or steps) if narrow else None

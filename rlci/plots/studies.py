@@ -22,7 +22,7 @@ def coverage_figure(rows: Any, methods: Sequence[str], level: float, against: st
         for number, method in enumerate(methods):
             part = rows[(rows.design == design) & (rows.method == method)]
             if len(part):
-                style = _style(number) | {"lw": 1.2, "markersize": 4}
+                style = _style(number, lw=1.2, markersize=4)
                 coverage.errorbar(
                     part[against], part.coverage, 2 * part.coverage_se, elinewidth=0.5, **style
                 )
@@ -46,7 +46,7 @@ def ablation_figure(rows: Any, methods: Sequence[str], baseline: str, level: flo
     for number, design in enumerate(designs):
         part = final.loc[design].loc[list(methods)]
         places = np.arange(len(methods)) + 0.12 * (number - (len(designs) - 1) / 2)
-        style = _style(number) | {"ls": "none"}
+        style = _style(number, ls="none")
         coverage.errorbar(places, part.coverage, 2 * part.coverage_se, elinewidth=0.7, **style)
         length.plot(places, part.length / part.length[baseline], label=design, **style)
     coverage.axhline(level, color="grey", ls="--", lw=1)
@@ -58,5 +58,6 @@ def ablation_figure(rows: Any, methods: Sequence[str], baseline: str, level: flo
     return figure
 
 
-def _style(number: int) -> dict[str, Any]:
-    return {"color": PALETTE[number % len(PALETTE)], "marker": _MARKERS[number % len(_MARKERS)]}
+def _style(number: int, **more: Any) -> dict[str, Any]:
+    colour, marker = PALETTE[number % len(PALETTE)], _MARKERS[number % len(_MARKERS)]
+    return {"color": colour, "marker": marker, **more}

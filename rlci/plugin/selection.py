@@ -48,18 +48,18 @@ def reselect(
     """
     gamma, temperature = problem.gamma, problem.temperature
     gaps = gaps + improve(-gaps, temperature).values[:, None]
-    fixed = (transitions.indptr, transitions.indices, gamma * transitions.data, gaps, shocks)
-    fixed += (shocks.max(axis=1), temperature, scale, _TOLERANCE * (1 - gamma))
+    links = (transitions.indptr, transitions.indices, gamma * transitions.data)
+    best_case, tolerance = shocks.max(axis=1), _TOLERANCE * (1 - gamma)
     gains, last_rise = np.zeros((len(gaps), shocks.shape[1])), None
     for _ in range(0, enough_sweeps(gamma, _TOLERANCE**2), _SWEEPS):
         before = gains.copy()
-        if _sweep(*fixed, gains):
+        if _sweep(*links, gaps, shocks, best_case, temperature, scale, tolerance, gains):
             break
         rise = gains - before
         if last_rise is None:
             last_rise = rise
             continue
-        # Aitken's jump to the limit of a geometric rise. The sweeps converge from wherever it lands.
+        # Aitken's jump to the limit of a geometric rise; the sweeps converge from any start.
         ratio = (rise * last_rise).sum(axis=0) / np.maximum((last_rise**2).sum(axis=0), 1e-300)
         ratio = ratio.clip(0, gamma**_SWEEPS)
         gains, last_rise = np.maximum(gains + rise * ratio / (1 - ratio), 0), None

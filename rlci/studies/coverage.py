@@ -15,10 +15,10 @@ from rlci.atomic import FilePath
 from rlci.callback import CICallback
 from rlci.checks import DivergenceError, TheoryWarning, check_count, check_level
 from rlci.envs.recipe import make_env, recipe
-from rlci.envs.solving import solve
+from rlci.envs.solving import true_values
 from rlci.envs.trust import NoTableError
 from rlci.files.export import write_csv
-from rlci.monitor.core import check_method
+from rlci.monitor.settings import check_method
 from rlci.monitor.targets import Targets
 from rlci.results import OK, UNVISITED
 from rlci.studies.ledger import Ledger
@@ -71,7 +71,7 @@ def study(
         methods: The methods, which share each run.
         targets, warmup: As for `CICallback`. Of a whole table, the visited entries count.
         level: The confidence level.
-        truth: The true table, where `solve` cannot give it.
+        truth: The true table, where `true_values` cannot give it.
         replications: The number of runs.
         seed: Fixes all runs.
         jobs: Worker processes; -1 for all cores.
@@ -91,7 +91,7 @@ def study(
     learner = make_agent(agent, env, seed=0, **agent_options)
     if truth is None:
         try:
-            truth = solve(env, learner.gamma, learner.temperature)
+            truth = true_values(env, learner.gamma, learner.temperature)
         except NoTableError as error:
             raise NoTableError(f"a study needs true values (truth= in Python): {error}") from None
     layout = learner.profile().layout

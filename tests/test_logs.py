@@ -1,0 +1,249 @@
+import csv
+import io
+import tracemalloc
+
+import gymnasium as gym
+import numpy as np
+import pandas as pd
+import pytest
+
+import rlci
+from rlci.wrappers import CIWrapper
+
+from support import assert_same, empirical_q, random_walk
+
+HEADER = ["state", "action", "reward", "next_state", "terminated"]
+ROWS = [
+    (s, int(a), round(r, 4), n, bool(end))
+    for s, a, r, n, end in random_walk(gym.make("rlci/Tie-v0", actions=3), 400)
+]
+SERIES = np.random.default_rng(0).normal(1_500, 3, 300).round(2)
+
+
+def text_of(rows, header=HEADER, **dialect):
+    text = io.StringIO()
+    csv.writer(text, **{"lineterminator": "\n"} | dialect).writerows([header, *rows])
+    return text.getvalue()
+
+
+CLEAN = text_of(ROWS)
+
+
+@pytest.fixture
+def read(tmp_path):
+    def run(content, encoding="utf-8", options=None, **more):
+        (tmp_path / "log.csv").write_bytes(content.encode(encoding))
+        return rlci.analyze(tmp_path / "log.csv", **(options or {}), **more).interval()
+
+    return run
+
+
+def test_a_transition_log_gives_the_empirical_model(read):
+    result = read(CLEAN, gamma=0.9)
+    np.testing.assert_allclose(result.estimate, empirical_q(ROWS, (2, 3), 0.9))
+    assert result.n == len(ROWS) and (result.status == "ok").all()
+
+
+@pytest.mark.parametrize(
+    ("content", "encoding"),
+    [
+        *((CLEAN, name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")),
+        (CLEAN.replace("\n", "\r\n") + "\x1a", "ascii"),
+        (CLEAN.replace("\n", "\r"), "ascii"),
+        (CLEAN.rstrip(), "ascii"),
+        *((text_of(ROWS, delimiter=delimiter), "ascii") for delimiter in "\t;| "),
+        ("sep=;\n" + text_of(ROWS, delimiter=";").replace(".", ","), "ascii"),
+        (text_of([[str(c).replace(".", ",") for c in row] for row in ROWS]), "ascii"),
+        (text_of(ROWS, quoting=csv.QUOTE_ALL), "ascii"),
+        ("Run 3, state and reward log\n\n" + CLEAN.replace("\n", "\n\n,,,,\n"), "ascii"),
+        (CLEAN.replace(",", " , ").replace("\n", ",,\n"), "ascii"),
+        (CLEAN.upper().replace("NEXT_STATE", "Next State"), "ascii"),
+        (CLEAN.replace("True", "yes").replace("False", "No"), "ascii"),
+        (CLEAN.replace("-", "\N{MINUS SIGN}"), "utf-8"),
+        (text_of(np.array(ROWS, float)), "ascii"),
+        (text_of([[f"{c:.18e}" for c in row] for row in ROWS]), "ascii"),
+        (text_of([row[::-1] for row in ROWS], ["terminals", "next_obs", "r", "a", "obs"]), "ascii"),
+        (text_of(ROWS[:100]) + "# restarted\n" + text_of(ROWS[100:]), "ascii"),
+        (text_of([(*row[:3], "" if row[4] else row[3], row[4]) for row in ROWS]), "ascii"),
+        (pd.DataFrame(ROWS, columns=HEADER).to_csv(), "ascii"),
+    ],
+    ids=lambda value: value if len(value) < 12 else "",
+)
+def test_files_as_people_save_them_read_like_clean_ones(read, content, encoding):
+    assert_same(read(content, encoding, gamma=0.9), read(CLEAN, gamma=0.9))
+
+
+@pytest.mark.parametrize(
+    ("names", "encoding"),
+    [(["café", "entrée"], "cp1252"), (["вход в комнату", "выход из комнаты"], "cp1251")],
+)
+def test_text_labels_in_windows_code_pages(read, names, encoding):
+    content = text_of([(names[s], "abc"[a], r, names[n], end) for s, a, r, n, end in ROWS])
+    with pytest.warns(rlci.LogWarning, match="--encoding"):
+        result = read(content, encoding, gamma=0.9)
+    assert_same(result, read(CLEAN, gamma=0.9))
+    assert result.to_frame().state.unique().tolist() == names
+
+
+def with_cell(row, column, cell):
+    rows = [list(each) for each in ROWS]
+    rows[row - 2][HEADER.index(column)] = cell
+    return text_of(rows)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (with_cell(9, "reward", "high"), "row 9, column 'reward'.*--decimal"),
+        (with_cell(9, "reward", "0,5"), "row 9, column 'reward'.*--decimal"),
+        (with_cell(9, "reward", "inf"), "row 9, column 'reward'.*not finite"),
+        (with_cell(9, "reward", ""), "row 9, column 'reward'.*empty"),
+        (with_cell(9, "state", ""), "row 9, column 'state'.*empty"),
+        (with_cell(9, "terminated", "2"), "row 9, column 'terminated'.*TRUE/FALSE"),
+        (text_of([("A", 0, 1, "a", 0)]), "row 2, column 'next_state'.*--label-case"),
+        (text_of([("a", 0, 1, "a.", 0)]), "row 2, column 'next_state'.*--label-case"),
+        (text_of([(0, 0, "1,250", 0, 0)]), "row 2, column 'reward'.*--decimal"),
+        (text_of([(0, 0, "1.250", 0, 0)], delimiter=";"), "row 2, column 'reward'.*--decimal"),
+        (CLEAN + "0,1,0,5,1,False\n", "row 402 has 6 cells"),
+        (CLEAN + "0,1,0.5", "row 402, column 'terminated'"),
+        (CLEAN.replace("\n1,", '\n"1,', 1), "row 3.*quotes"),
+        (CLEAN.replace("reward", "gain"), "--reward.*'gain'"),
+        (text_of([], [*HEADER, "State"]), "several columns.*--state"),
+        (text_of([]), "no rows"),
+        ("", "empty"),
+        ("x" * 2**21, "line of over"),
+    ],
+    ids=lambda value: value if len(value) < 45 else "",
+)
+def test_what_is_wrong_or_ambiguous_is_named(read, content, message):
+    with pytest.raises(rlci.LogError, match=message):
+        read(content, gamma=0.9)
+
+
+def test_flags_settle_what_is_ambiguous(read):
+    content = text_of([("A", 0, "1,250", "a", 1), ("a", 0, "1,750", "a", 1)], [*"xyz", *HEADER[3:]])
+    roles = {"gamma": 0.9, "state": "x", "action": "y", "reward": "z"}
+    assert read(content, **roles, decimal=",", label_case="ignore").estimate.tolist() == [[1.5]]
+    assert read(content, **roles, decimal=".", label_case="keep").estimate.tolist() == [
+        [1250],
+        [1750],
+    ]
+
+
+def test_a_done_column_warns_unless_truncation_is_known(read):
+    with pytest.warns(rlci.LogWarning, match="truncation"):
+        assert any(
+            "truncation" in n for n in read(CLEAN.replace("terminated", "done"), gamma=0.9).notes
+        )
+    cut = [
+        (*row[:4], row[4] or n % 4 == 0, not row[4] and n % 4 == 0) for n, row in enumerate(ROWS)
+    ]
+    assert_same(
+        read(text_of(cut, [*HEADER[:4], "done", "truncated"]), gamma=0.9), read(CLEAN, gamma=0.9)
+    )
+    both = [(*row, row[4]) for row in ROWS]
+    assert_same(read(text_of(both, [*HEADER, "truncated"]), gamma=0.9), read(CLEAN, gamma=0.9))
+
+
+def expected_series(values=SERIES):
+    tracker = rlci.Tracker("P5", 1, "auto")
+    tracker.update_many(values[:, None])
+    return tracker.interval()
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        text_of(enumerate(SERIES), ["step", "Q Value"]),
+        text_of([(t, f"{v:,.2f}") for t, v in enumerate(SERIES)], ["step", "q_value"]),
+        "q value\n"
+        + text_of(enumerate(SERIES), ["step", "q value"], delimiter=";").replace(".", ","),
+        "\n".join(["q value", *map(str, SERIES)]).replace(".", ","),
+    ],
+    ids=["plain", "thousands", "titled", "one column"],
+)
+def test_a_series_gives_the_trackers_interval(read, content):
+    assert_same(read(content, columns="q value"), expected_series(), rtol=1e-12)
+
+
+def test_a_bare_series_keeps_its_first_value(read):
+    assert_same(read("\n".join(map(str, SERIES))), expected_series(), rtol=1e-12)
+
+
+def test_gaps_are_counted_and_nan_and_totals_are_refused(read):
+    content = text_of([(v, v if t % 3 else "") for t, v in enumerate(SERIES)], ["a", "b"])
+    result = read(content, columns=["a", "b"])
+    assert result.estimate[1] == pytest.approx(
+        expected_series(SERIES[np.arange(300) % 3 > 0]).estimate[0]
+    )
+    assert "Column 'b' has no value in 100 of 300 rows." in result.notes
+    with pytest.raises(rlci.LogError, match=r"row 302, column 'b'.*--skip-nan"):
+        read(content + "1,nan\n", columns="b")
+    assert "101 of 301" in read(content + "1,nan\n", columns="b", skip_nan=True).notes[-1]
+    with pytest.raises(rlci.LogError, match=r"row 302.*summary"):
+        read(content + "Total,300000\n", columns="b")
+
+
+def test_numpy_files_and_data_frames(tmp_path, read, monkeypatch):
+    monkeypatch.setattr("rlci.files.array_table.BLOCK_ROWS", 70)
+    frame, matrix = pd.DataFrame(ROWS, columns=HEADER), np.column_stack([-SERIES, SERIES])
+    np.savez_compressed(tmp_path / "log.npz", **{name: frame[name].to_numpy() for name in HEADER})
+    np.save(tmp_path / "log.npy", frame.to_records(index=False))
+    for source in (frame, tmp_path / "log.npz", tmp_path / "log.npy"):
+        assert_same(rlci.analyze(source, gamma=0.9).interval(), read(CLEAN, gamma=0.9))
+    for array, column in [(SERIES, ()), (matrix, "1"), (np.asfortranarray(matrix), "1")]:
+        np.save(tmp_path / "series.npy", array)
+        result = rlci.analyze(tmp_path / "series.npy", columns=column).interval()
+        assert_same(result, expected_series(), rtol=1e-12)
+    (tmp_path / "cut.npy").write_bytes((tmp_path / "series.npy").read_bytes()[:-50])
+    (tmp_path / "cut.npz").write_bytes((tmp_path / "log.npz").read_bytes()[:-50])
+    np.save(tmp_path / "objects.npy", np.array([{}], object))
+    for name, message in [
+        ("cut.npy", "cut short"),
+        ("cut.npz", "damaged"),
+        ("objects.npy", "pickled"),
+    ]:
+        with pytest.raises(rlci.LogError, match=message):
+            rlci.analyze(tmp_path / name, columns="1")
+
+
+def test_a_log_is_streamed(tmp_path, monkeypatch):
+    monkeypatch.setattr("rlci.files.text_table.BLOCK_ROWS", 400)
+    peaks = []
+    for copies in (1, 10, 100):
+        (tmp_path / "log.csv").write_text(text_of(ROWS * copies))
+        tracemalloc.start()
+        rlci.analyze(tmp_path / "log.csv", gamma=0.9)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[2] < 1.25 * peaks[1]
+
+
+def test_a_logs_history_is_that_of_its_first_rows(tmp_path, read):
+    (tmp_path / "whole.csv").write_text(text_of(ROWS[::-1]))
+    history = rlci.analyze(tmp_path / "whole.csv", gamma=0.9).history()
+    assert_same(history.intervals[2], read(text_of(ROWS[::-1][: history.steps[2]]), gamma=0.9))
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("env_id", ["FrozenLake-v1", "Blackjack-v1"])
+def test_a_minari_data_set_equals_the_wrapper(env_id, tmp_path, monkeypatch):
+    minari = pytest.importorskip("minari")
+    from minari.data_collector import EpisodeBuffer
+
+    monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
+    env, buffers = CIWrapper(gym.make(env_id, max_episode_steps=4), gamma=0.9), []
+    env.action_space.seed(0)
+    for episode in range(80):
+        seen, steps = [env.reset(seed=episode)[0]], []
+        while not (steps and any(steps[-1][2:])):
+            observation, *outcome, _ = env.step(action := env.action_space.sample())
+            seen.append(observation), steps.append((action, *outcome))
+        is_tuple = isinstance(seen[0], tuple)
+        observations = tuple(map(np.array, zip(*seen, strict=True))) if is_tuple else np.array(seen)
+        names = ("actions", "rewards", "terminations", "truncations")
+        columns = dict(zip(names, map(np.array, zip(*steps, strict=True)), strict=True))
+        buffers.append(EpisodeBuffer(observations=observations, infos={}, **columns))
+    dataset = minari.create_dataset_from_buffers("own/walk-v0", buffers, env=gym.make(env_id))
+    for source in (dataset, "own/walk-v0", tmp_path / "own" / "walk-v0"):
+        assert_same(rlci.analyze(source, gamma=0.9).interval(), env.interval())

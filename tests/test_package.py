@@ -1,0 +1,167 @@
+"""The package as a whole: its imports, its scripts and the code in its manual."""
+
+import ast
+import doctest
+import importlib
+import os
+import re
+import runpy
+import shlex
+import subprocess
+import sys
+from graphlib import TopologicalSorter
+from importlib.util import find_spec
+from pathlib import Path
+
+import pytest
+
+import rlci
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SOURCES = {
+    ".".join(("rlci",) * (top != "rlci") + path.relative_to(ROOT).with_suffix("").parts): path
+    for top in ("rlci", "agents", "envs", "wrappers")
+    for path in (ROOT / top).rglob("*.py")
+}
+LAYERS = [
+    {"cli", "__main__"},
+    {"studies", "files", "plots"},
+    {"wrappers", "agents", "auxiliary"},
+    {"envs", "callback", "learner", "monitor"},
+    {"trackers", "plugin"},
+]
+needs_sb3 = pytest.mark.skipif(not find_spec("stable_baselines3"), reason="needs the sb3 extra")
+
+
+def python(code, **variables):
+    result = subprocess.run(
+        [sys.executable, "-c", code],
+        cwd=ROOT,
+        env=os.environ | variables,
+        capture_output=True,
+        text=True,
+    )
+    assert result.returncode == 0, result.stderr
+    return result.stdout
+
+
+def imports_of(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("rlci"):
+            for alias in node.names:
+                names = (f"{node.module}.{alias.name}", node.module, f"{node.module}.__init__")
+                yield next(name for name in names if name in SOURCES)
+
+
+def test_imports_run_one_way():
+    def depth(module):
+        return next(
+            (n for n, layer in enumerate(LAYERS) if module.split(".")[1] in layer), len(LAYERS)
+        )
+
+    graph = {module: set(imports_of(path)) for module, path in SOURCES.items()}
+    del graph["rlci.__init__"]  # it names everything, and loads it on first use
+    TopologicalSorter(graph).prepare()  # raises on a cycle
+    assert [(a, b) for a, used in graph.items() for b in used if depth(b) < depth(a)] == []
+
+
+def test_importing_loads_nothing_heavy():
+    code = "import sys, rlci, rlci.agents, rlci.wrappers, rlci.auxiliary; print(*sys.modules)"
+    assert not {"torch", "pandas", "matplotlib"} & set(python(code).split())
+    assert "numba" not in python("import sys, rlci.cli; print(*sys.modules)").split()
+
+
+def test_a_missing_extra_names_the_remedy():
+    code = """
+import sys
+sys.modules.update(dict.fromkeys(["stable_baselines3", "torch", "distributed"]))
+import rlci
+from rlci.wrappers import CIWrapper, SB3Callback
+for use in (SB3Callback, lambda: rlci.study("FrozenLake-v1", scheduler="unused")):
+    try:
+        use()
+    except ImportError as error:
+        print(error)
+"""
+    assert re.findall(r"\.\[(\w+)\]", python(code)) == ["sb3", "dask"]
+
+
+def test_it_works_where_no_cache_can_be_written():
+    code = """
+from numba.core import caching
+def refuse(self):
+    raise PermissionError
+getattr(caching, "_CacheLocator").ensure_cache_path = refuse
+import rlci
+from rlci.trackers import mixing
+tracker = rlci.Tracker("P1")
+tracker.update_many(range(100))
+print(tracker.interval().estimate, type(mixing._judge._cache).__name__)
+"""
+    assert python(code).split() == ["49.5", "NullCache"]
+
+
+@pytest.mark.parametrize(
+    "package", ["", ".agents", ".envs", ".auxiliary", ".plots", ".studies", ".wrappers"]
+)
+def test_public_names_have_docstrings(package):
+    module = importlib.import_module("rlci" + package)
+    assert [name for name in module.__all__ if not getattr(module, name).__doc__] == []
+
+
+@pytest.mark.parametrize(
+    "module", [name for name, path in SOURCES.items() if ">>>" in path.read_text()]
+)
+def test_docstring_examples_run(module):
+    assert doctest.testmod(importlib.import_module(module)).failed == 0
+
+
+@pytest.mark.parametrize(
+    ("script", "steps", "expected"),
+    [
+        ("tabular_q", 50_000, "may be best"),
+        ("soft_q", 60_000, "true value: -42.6144"),
+        ("linear_q", 21_000, "holds: True"),
+        ("numpy_q_learning", 3_000, "method plugin"),
+        pytest.param("dqn_frozenlake", 600, "the network is outside", marks=needs_sb3),
+        pytest.param("dqn_cartpole", 600, "Monte Carlo", marks=needs_sb3),
+        pytest.param("sac_pendulum", 150, "entropy", marks=needs_sb3),
+    ],
+)
+def test_example_scripts_run(script, steps, expected, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", [script, str(steps)])
+    runpy.run_path(str(ROOT / "scripts" / f"{script}.py"))
+    assert expected in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if "```python" in p.read_text()], ids=lambda p: p.name
+)
+def test_the_manuals_code_runs_and_prints_what_it_shows(page, tmp_path, monkeypatch, capsys):
+    if "stable_baselines3" in page.read_text():
+        pytest.importorskip("stable_baselines3")
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for code, shown in re.findall(
+        r"```python\n(.*?)```(?:\s*```text\n(.*?)```)?", page.read_text(), re.S
+    ):
+        exec(code, names)
+        printed = capsys.readouterr().out
+        assert printed.split() == shown.split() or not shown
+
+
+def test_the_manuals_commands_run(cli):
+    commands = re.findall(r"^\$ rlci (.*)", (ROOT / "docs" / "cli.md").read_text(), re.M)
+    assert commands and [command for command in commands if cli(*shlex.split(command))[0]] == []
+
+
+def test_the_manuals_links_lead_somewhere():
+    links = [
+        (page, link) for page in PAGES for link in re.findall(r"\]\(([^)#]+)", page.read_text())
+    ]
+    assert links and [link for page, link in links if not (page.parent / link).exists()] == []
+
+
+def test_unknown_names_raise():
+    assert not hasattr(rlci, "nothing") and not hasattr(rlci.wrappers, "nothing")

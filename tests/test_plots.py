@@ -1,0 +1,73 @@
+import matplotlib.colors
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+
+import rlci
+from rlci.auxiliary import GLM, LoRA, markov_logistic_data, markov_lora_data
+from rlci.plots import overview, plot_actions, plot_grid, plot_history, plot_intervals
+from rlci.plots.style import FLAGGED
+
+from support import trained
+
+
+@pytest.fixture
+def ax():
+    return Figure().subplots()
+
+
+@pytest.fixture(scope="module")
+def lake():
+    return trained("FrozenLake-v1", 300_000, 0.95, history=200)
+
+
+def test_the_band_is_hatched_while_flagged(lake, ax):
+    history = lake.history(targets=[(0, 0)])
+    assert plot_history(history, truth=0.18, ax=ax) is ax
+    np.testing.assert_array_equal(
+        ax.lines[0].get_ydata(), [i.estimate[0] for i in history.intervals]
+    )
+    trusted, flagged = ax.collections[:2]
+    assert not trusted.get_hatch() and flagged.get_hatch()
+    assert flagged.get_paths()[0].vertices[:, 0].max() < 30_000
+
+
+def test_the_forest_plot_marks_flags_and_possible_best_actions(lake, ax):
+    assert plot_actions(lake, 6, ax=ax) is ax
+    stars = ["\N{BLACK STAR}" in label.get_text() for label in ax.get_yticklabels()]
+    assert stars == lake.best_actions(6).tolist() == [True, False, True, False]
+    other = plot_intervals(lake.interval()[4:6, 0], ax=Figure().subplots())
+    assert other.get_yticklabels()[1].get_text() == "Q(5, 0) [unvisited]"
+    assert matplotlib.colors.same_color(other.collections[1].get_color(), FLAGGED)
+
+
+def test_maps_show_values_arrows_and_flags(lake, ax):
+    shown = plot_grid(lake, ax=ax).images[0].get_array()
+    np.testing.assert_array_equal(shown.filled(np.nan).ravel(), lake.state_values().estimate)
+    arrows = plot_grid(lake, "actions", ax=Figure().subplots()).collections[-1]
+    at_13 = (arrows.X == 1) & (arrows.Y == 3)
+    assert (np.sign(arrows.U[at_13]).tolist(), arrows.V[at_13].tolist()) == ([1], [0])  # right
+    thin = trained("FrozenLake-v1", 500)
+    hatched = plot_grid(thin, "width", ax=Figure().subplots()).patches
+    assert len(hatched) == (thin.state_values().status == "sparse").sum() > 0
+    with pytest.raises(ValueError, match="shape="):
+        plot_grid(trained("rlci/RiverSwim-v0", 10), ax=ax)
+
+
+@pytest.mark.parametrize(
+    ("make", "panels"),
+    [
+        (lambda: trained("FrozenLake-v1", 5), 5),
+        (lambda: trained("CliffWalking-v1", 9_000, method="L2", history=8), 4),
+        (lambda: trained("Blackjack-v1", 500, method="P5"), 2),
+        (lambda: trained("rlci/RiverSwim-v0", 900, targets=[(0, 0)], history=8), 1),
+        (lambda: GLM("logistic").fit(*markov_logistic_data(3_000, 0)[:2]), 5),
+        (lambda: LoRA(seed=0).fit(*markov_lora_data(3_000, 0)[:2]), 5),
+        (rlci.Tracker, 1),
+    ],
+)
+def test_the_overview_suits_any_source(make, panels, tmp_path):
+    source = make()
+    assert len(overview(source).axes) == panels
+    rlci.write_report(source, tmp_path / "report.html")
+    assert source.interval().method in (tmp_path / "report.html").read_text()
