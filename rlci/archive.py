@@ -158,6 +158,8 @@ class _Encoder:
         self.seen: dict[int, tuple[int, Stateful]] = {}
 
     def encode(self, value: Any) -> Any:
+        if hasattr(value, "to_numpy"):
+            value = value.to_numpy()
         if isinstance(value, np.generic):
             value = value.item()
         if isinstance(value, float) and not math.isfinite(value):

@@ -244,3 +244,47 @@ def test_the_generators_have_the_papers_laws():
         np.testing.assert_allclose(X[1:].T @ X[:-1] / rows, 0.85 * np.eye(4), atol=error)
     X, y, truth = markov_lora_data(100, 0)
     np.testing.assert_allclose(np.abs(y - X @ truth.T), 0.2)
+
+
+def test_a_loaded_estimator_fits_afresh_with_its_own_targets(tmp_path):
+    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(3_000, 3)), columns=[*"abe"])
+    y, path = frame.a + 2 * frame.b + frame.e, tmp_path / "glm.rlci"
+    for model in (GLM(targets=["b"]), GLM(targets=["b"]).fit(frame[["a", "b"]], y)):
+        model.save(path)
+        refitted = rlci.load(path).fit(frame[["b", "a"]], y)
+        assert refitted.interval().estimate == pytest.approx([2.0], abs=0.2)
+    with pytest.raises(ValueError, match="different orders"):
+        model.fit(frame[::-1], y)
+    with pytest.raises(ValueError, match="row 4"):
+        model.fit(frame, np.ma.masked_equal(y, y[4]))
+
+
+def test_rare_events_are_covered_or_flagged():
+    scores = []
+    for seed in range(60):
+        generator = np.random.default_rng(seed)
+        X = generator.normal(size=(100_000, 2))
+        y = generator.logistic(size=len(X)) < X @ [1, 0.5] - 6
+        result = GLM("logistic", history=0).fit(X, y).interval()
+        scores.append((result.covers([-6, 1, 0.5]).sum(), 3))
+    assert_covers(*np.transpose(scores))
+
+
+def test_a_trending_column_is_flagged():
+    noise = np.random.default_rng(0).normal(size=20_000)
+    result = GLM().fit(np.arange(len(noise)), noise).interval()
+    assert "ok" not in result.status and "stationary" in result.notes[0]
+
+
+@pytest.mark.parametrize("model", [LoRA(seed=0), GLM(scale=False, fit_intercept=False)])
+def test_inputs_that_teach_nothing_get_no_finite_interval(model):
+    X, y, _ = markov_lora_data(30_000, 0)
+    result = model.fit(np.column_stack([X, 0 * X[:, 0], X[:, 0]]), y[:, 0]).interval()
+    assert np.isfinite(result.half_width).ravel().tolist() == [
+        False,
+        True,
+        True,
+        True,
+        False,
+        False,
+    ]

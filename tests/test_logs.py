@@ -105,6 +105,9 @@ def with_cell(row, column, cell):
         (text_of([(0, 0, "1,250", 0, 0)]), "row 2, column 'reward'.*--decimal"),
         (text_of([(0, 0, "1.250", 0, 0)], delimiter=";"), "row 2, column 'reward'.*--decimal"),
         (CLEAN + "0,1,0,5,1,False\n", "row 402 has 6 cells"),
+        (with_cell(9, "action", "NA"), "row 9, column 'action'.*empty"),
+        (text_of(ROWS, delimiter=" ") + "0 0.5 1 False", "row 402 has 4 cells"),
+        (text_of(ROWS, [*HEADER, "note"]).replace("False\n", 'False,"\n', 2), "row 2.*quote"),
         (CLEAN + "0,1,0.5", "row 402, column 'terminated'"),
         (CLEAN.replace("\n1,", '\n"1,', 1), "row 3.*quotes"),
         (CLEAN.replace("reward", "gain"), "--reward.*'gain'"),
@@ -159,8 +162,11 @@ def expected_series(values=SERIES):
         "q value\n"
         + text_of(enumerate(SERIES), ["step", "q value"], delimiter=";").replace(".", ","),
         "\n".join(["q value", *map(str, SERIES)]).replace(".", ","),
+        "# step q_value other\n" + text_of([(0, v, 7) for v in SERIES], [], delimiter=" "),
+        "\n".join(["Training q_value", "2024", "q_value", *map(str, SERIES)]),
+        text_of(enumerate(SERIES), ["step", "q_value"]).replace("\n5,", "\n#4,9999\n5,"),
     ],
-    ids=["plain", "thousands", "titled", "one column"],
+    ids=["plain", "thousands", "titled", "one column", "savetxt", "titled column", "comment"],
 )
 def test_a_series_gives_the_trackers_interval(read, content):
     assert_same(read(content, columns="q value"), expected_series(), rtol=1e-12)
@@ -181,7 +187,9 @@ def test_gaps_are_counted_and_nan_and_totals_are_refused(read):
         read(content + "1,nan\n", columns="b")
     assert "101 of 301" in read(content + "1,nan\n", columns="b", skip_nan=True).notes[-1]
     with pytest.raises(rlci.LogError, match=r"row 302.*summary"):
-        read(content + "Total,300000\n", columns="b")
+        read(content + "Total,300000\nCount,300\n", columns="b")
+    with pytest.raises(rlci.LogError, match=r"row 302.*summary"):
+        read(content + f"{SERIES.sum():.0f},\n", columns="a")
 
 
 def test_numpy_files_and_data_frames(tmp_path, read, monkeypatch):

@@ -63,6 +63,13 @@ def test_an_interrupted_study_resumes_and_other_settings_are_refused(tmp_path):
             rlci.study(**RIVER | change, output=tmp_path)
 
 
+def test_other_features_under_the_same_name_are_other_settings(tmp_path):
+    options = RIVER | {"agent": "linear", "replications": 2, "output": tmp_path}
+    rlci.study(**options, features=lambda s, a: [1.0, a])
+    with pytest.raises(ValueError, match="other settings"):
+        rlci.study(**options, features=lambda s, a: [1.0, s])
+
+
 def test_a_dask_cluster_gives_the_same_results_though_a_worker_is_killed():
     distributed = pytest.importorskip("distributed")
     options = RIVER | {"replications": 60}

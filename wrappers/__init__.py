@@ -34,6 +34,7 @@ def __getattr__(name: str) -> Any:
 
     # Failing on use, not on import, lets one import line name the wrappers and the callback.
     def needs_extra(*_: Any, **__: Any) -> NoReturn:
+        """Say how to install the missing extra."""
         raise ImportError(
             f"{name} needs Stable-Baselines3: install rlci's sb3 extra, with "
             "pip install '.[sb3]' in its checkout"

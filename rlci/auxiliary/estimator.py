@@ -3,24 +3,27 @@
 import copy
 import inspect
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from itertools import repeat
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
-from rlci.archive import Saveable
+from rlci.archive import NotSaved, Saveable
 from rlci.auxiliary.inputs import column_names, match_columns
 from rlci.checks import DivergenceError, check_count, check_warmup
 from rlci.interrupts import deferred_interrupt
 from rlci.monitor.core import Monitor
 from rlci.monitor.layout import Layout
 from rlci.monitor.readout import Readout
-from rlci.monitor.targets import Targets
+from rlci.monitor.targets import Targets, split_names
 from rlci.step_size import StepSize, as_step_size
 from rlci.trackers.bootstrap import Bootstrap
 from rlci.trackers.chunks import Values
 from rlci.trackers.normalizers import BOOTSTRAP, parse_method
 
 _NUMBERS_PER_CHUNK = 1 << 17
+_MAX_WAITING_BATCHES = 32
 _DIVERGED = 1e100
 
 Batch = tuple[np.ndarray, ...]
@@ -38,7 +41,7 @@ class Estimator(Readout, Saveable, ABC):
     _saved: ClassVar[tuple[str, ...]] = (
         "step_size", "method", "warmup", "replicates", "seed", "_entropy", "_names", "_width",
         "_waiting", "_monitor", "_schedule", "_iterate", "_copies", "_last_projected", "_passes",
-        "_first_targets", "history_points",
+        "_first_targets", "history_points", "_plain_targets",
     )  # fmt: skip
 
     def __init__(
@@ -56,8 +59,21 @@ class Estimator(Readout, Saveable, ABC):
         self.history_points = check_count("history", history)
         self._reset()
 
+    @property
+    def _plain_targets(self) -> Any:
+        """The user's targets as a file can hold them, with None for each function."""
+        return _map_targets(self.targets, lambda target: None if callable(target) else target)
+
+    @_plain_targets.setter
+    def _plain_targets(self, targets: Any) -> None:
+        self.targets = targets
+
     def _after_load(self) -> None:
-        self.targets = self._first_targets
+        supplied = self._first_targets and self._first_targets.functions
+        functions = (
+            iter(supplied) if isinstance(supplied, Sequence) else repeat(NotSaved("functions"))
+        )
+        self.targets = _map_targets(self.targets, lambda t: next(functions) if t is None else t)
 
     def fit(self: Self, X: Any, y: Any = None, *, shuffle: bool = False, passes: int = 1) -> Self:
         """Start afresh and learn from the rows, in their order unless `shuffle` is set.
@@ -105,6 +121,11 @@ class Estimator(Readout, Saveable, ABC):
         vars(self).update(vars(type(self)(**self.get_params() | changes)))
         return self
 
+    def __sklearn_tags__(self) -> Any:
+        from sklearn.utils import Tags, TargetTags
+
+        return Tags(estimator_type="regressor", target_tags=TargetTags(required=False))
+
     def __repr__(self) -> str:
         rows = self._monitor.steps if self._monitor else sum(len(b[0]) for b in self._waiting)
         return f"{type(self).__name__}(method={self.method!r}) after {rows:,} rows"
@@ -130,12 +151,17 @@ class Estimator(Readout, Saveable, ABC):
         Rows count from 1, and 0 means that no projection was active.
         """
 
-    def _pilot_size(self) -> int:
+    def _pilot_size(self, batch: Batch) -> int:
+        """The rows that the pilot needs, judging by those waiting and then by `batch`."""
         return 0
 
     def _prepare(self, batch: Batch) -> Batch:
         """Work on a chunk that the main recursion and the bootstrap's copies share."""
         return batch
+
+    def _undetermined(self) -> np.ndarray | None:
+        """Which flat values the rows cannot determine, where that is known."""
+        return None
 
     def _doubt(self) -> str | None:
         """Why the path is outside the theory, if it is."""
@@ -174,27 +200,26 @@ class Estimator(Readout, Saveable, ABC):
         responses = self._check_response(rows, y)
         if any(len(part) != len(rows) for part in responses):
             raise ValueError(f"X has {len(rows)} rows and y has {len(responses[0])}; align them")
+        if hasattr(X, "iloc") and hasattr(y, "iloc") and _is_reordered(X.index, y.index):
+            raise ValueError("X and y hold the same rows in different orders; use y.loc[X.index]")
         return rows, *responses
 
     def _accept(self, X: Any, batch: Batch) -> None:
         if self._width is None:
             self._names = column_names(X)
-            self._first_targets = self._parse_targets(self._layout(batch))
+            self._first_targets = Targets.parse(self.targets, self._layout(batch))
+            self._first_targets.check_size()
             self._width = batch[0].shape[1]
         if self._monitor is None:
-            room = self._pilot_size() - sum(len(waiting[0]) for waiting in self._waiting)
+            room = self._pilot_size(batch) - sum(len(waiting[0]) for waiting in self._waiting)
             self._waiting.append(tuple(part[:room].copy() for part in batch))
             if len(batch[0]) < room:
+                if len(self._waiting) >= _MAX_WAITING_BATCHES:
+                    self._waiting = [self._pilot()]
                 return
             self._start()
             batch = tuple(part[room:] for part in batch)
         self._learn(batch)
-
-    def _parse_targets(self, layout: Layout) -> Targets:
-        targets = self.targets
-        parsed = targets if isinstance(targets, Targets) else Targets.parse(targets, layout)
-        parsed.check_size()
-        return parsed
 
     def _settled(self: Self) -> Self:
         """This estimator, or while pilot rows still wait, a copy that has learned from them."""
@@ -206,8 +231,11 @@ class Estimator(Readout, Saveable, ABC):
         settled._start()
         return settled
 
+    def _pilot(self) -> Batch:
+        return tuple(map(np.concatenate, zip(*self._waiting, strict=True)))
+
     def _start(self) -> None:
-        pilot = tuple(map(np.concatenate, zip(*self._waiting, strict=True)))
+        pilot = self._pilot()
         self._iterate, default = self._set_up(pilot)
         self._schedule, self._waiting = self._schedule or default, []
         targets, bootstrap = self._first_targets, None
@@ -247,6 +275,12 @@ class Estimator(Readout, Saveable, ABC):
     def _conclude(self, monitor: Monitor) -> None:
         """Tell `monitor` what the rows so far say about its intervals."""
         monitor.path_doubt = self._doubt()
+        monitor.undetermined, monitor.notes = None, ()
+        if (values := self._undetermined()) is not None and values.any():
+            involved = abs(monitor.targets.matrix) @ values.astype(float)
+            involved[list(monitor.targets.function_rows)] = 1
+            monitor.undetermined = involved > 0
+            monitor.notes = ("Some columns are constant, tiny or collinear; drop or rescale them.",)
 
     def _learn_chunk(self, monitor: Monitor, batch: Batch) -> None:
         assert self._schedule is not None
@@ -274,3 +308,15 @@ class Estimator(Readout, Saveable, ABC):
             )
             raise DivergenceError(monitor.failure)
         return monitor.path.from_values(values), projected
+
+
+def _map_targets(targets: Any, change: Callable[[Any], Any]) -> Any:
+    if targets is None:
+        return None
+    items, names = split_names(targets)
+    changed = list(map(change, items))
+    return changed if names is None else dict(zip(names, changed, strict=True))
+
+
+def _is_reordered(first: Any, second: Any) -> bool:
+    return not first.equals(second) and first.is_unique and bool(first.isin(second).all())

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from rlci.auxiliary.estimator import Batch, Estimator
+from rlci.auxiliary.excitation import Excitation
 from rlci.auxiliary.families import (
     FAMILIES,
     GAUSSIAN,
@@ -17,12 +18,13 @@ from rlci.auxiliary.families import (
 from rlci.auxiliary.inputs import as_rows, match_columns
 from rlci.auxiliary.scaling import Scaling
 from rlci.checks import check_positive
-from rlci.monitor.core import Monitor
 from rlci.monitor.history import DEFAULT_POINTS
 from rlci.monitor.layout import Layout
 from rlci.step_size import StepSize
 
-PILOT_ROWS = 1_000
+PILOT_ROWS, MAX_PILOT_ROWS = 1_000, 100_000
+#: Events per coefficient in the pilot rows.
+PILOT_EVENTS = 10
 MAX_COLUMNS = 2_000
 #: A balance of mixing and bias on the data sets in docs/auxiliary.md.
 DEFAULT_SCALE = 2.0
@@ -37,7 +39,7 @@ class GLM(Estimator, kind="glm"):
     Args:
         family: "gaussian", "logistic" or "poisson".
         fit_intercept: Add a first coefficient, named "intercept".
-        scale: Precondition and start from a fit to the first 1,000 rows (or 20 per column), and
+        scale: Precondition and start from a fit to the first rows, and
             shorten a step that would overshoot. False gives the paper's recursion, from zero.
         radius: Keep every coefficient within plus or minus this. A projection that stays active
             makes the intervals `unverified`.
@@ -57,7 +59,15 @@ class GLM(Estimator, kind="glm"):
         array([ 0.6, -0.8,  0.5, -0.3])
     """
 
-    _saved = (*Estimator._saved, "family", "fit_intercept", "scale", "radius", "_scaling")
+    _saved = (
+        *Estimator._saved,
+        "family",
+        "fit_intercept",
+        "scale",
+        "radius",
+        "_scaling",
+        "_excitation",
+    )
 
     def __init__(
         self,
@@ -81,6 +91,7 @@ class GLM(Estimator, kind="glm"):
         self.family, self.fit_intercept = family, fit_intercept
         self.scale, self.radius = scale, radius
         self._scaling: Scaling | None = None
+        self._excitation: Excitation | None = None
         super().__init__(step_size, method, warmup, replicates, seed, targets, history)
 
     @property
@@ -126,21 +137,39 @@ class GLM(Estimator, kind="glm"):
         names = ("intercept", *names) if self.fit_intercept else names
         return Layout((len(names),), names=names)
 
-    def _pilot_size(self) -> int:
-        return max(PILOT_ROWS, 20 * (self._width or 0)) if self.scale else 0
+    def _pilot_size(self, batch: Batch) -> int:
+        if not self.scale:
+            return 0
+        size = max(PILOT_ROWS, 20 * (self._width or 0))
+        if self.family == "gaussian":
+            return size
+        # With rare events it is their number, not that of the rows, that informs a fit.
+        responses = np.concatenate([rows[1][:MAX_PILOT_ROWS] for rows in (*self._waiting, batch)])
+        events = np.cumsum(responses)
+        if self.family == "logistic":
+            events = np.minimum(events, np.cumsum(1 - responses))
+        enough = np.searchsorted(events, PILOT_EVENTS * ((self._width or 0) + 1)) + 1
+        return max(size, min(int(enough), MAX_PILOT_ROWS))
 
     def _set_up(self, pilot: Batch) -> tuple[np.ndarray, StepSize]:
         rows, family = self._with_intercept(pilot[0]), FAMILIES.index(self.family)
+        self._scaling = self._excitation = None
         if not self.scale:
+            self._excitation = Excitation(rows.shape[1])
             return np.zeros(rows.shape[1]), StepSize()
         self._scaling = Scaling.from_pilot(family, rows, pilot[1], self.fit_intercept)
         # Noisier responses shake the iterate further into the curve of the link, which biases it.
         calm = 1 / math.sqrt(self._scaling.dispersion)
-        step_size = StepSize(DEFAULT_SCALE * calm, 0.6, cap=0.2 * calm / rows.shape[1])
+        # With rare events the schedule runs on the clock of events, not of rows.
+        pace = self._scaling.information
+        cap = 0.2 * calm * pace / rows.shape[1]
+        step_size = StepSize(DEFAULT_SCALE * calm * pace**0.4, 0.6, cap=cap)
         return np.tile(self._scaling.start, 1 if family == GAUSSIAN else 2), step_size
 
     def _prepare(self, batch: Batch) -> Batch:
         rows = self._with_intercept(batch[0])
+        if self._excitation is not None:
+            self._excitation.add(rows)
         return rows, self._scaling.directions(rows) if self._scaling else rows, batch[1]
 
     def _advance(
@@ -161,14 +190,18 @@ class GLM(Estimator, kind="glm"):
         is_whole = np.array_equal(watched, np.arange(rows.shape[1]))
         return path if is_whole else path[:, watched], clipped
 
-    def _conclude(self, monitor: Monitor) -> None:
-        super()._conclude(monitor)
-        monitor.undetermined, monitor.notes = None, ()
-        if self._scaling and self._scaling.unseen.size:
-            involved = abs(monitor.targets.matrix) @ self._scaling.undetermined().astype(float)
-            involved[list(monitor.targets.function_rows)] = 1
-            monitor.undetermined = involved > 0
-            monitor.notes = ("Some columns are constant or collinear; drop the redundant ones.",)
+    def _undetermined(self) -> np.ndarray | None:
+        if self._scaling is not None:
+            return self._scaling.undetermined()
+        return self._excitation.weak_columns() if self._excitation else None
+
+    def _doubt(self) -> str | None:
+        if self._scaling is not None and self._scaling.has_drifted():
+            return (
+                "Later rows spread far wider than the first ones, so the columns are not "
+                "stationary; shuffle independent rows, or remove the trend."
+            )
+        return super()._doubt()
 
     def _with_intercept(self, rows: np.ndarray) -> np.ndarray:
         if not self.fit_intercept:

@@ -13,6 +13,8 @@ def column_names(data: Any) -> tuple[str, ...] | None:
 def as_rows(name: str, data: Any, dimensions: int | None = 2) -> np.ndarray:
     """`data` as finite floats with one row per observation; a vector is one column if need be."""
     names = column_names(data)
+    if np.ma.is_masked(data):
+        data = data.astype(float).filled(np.nan)
     try:
         rows = np.ascontiguousarray(data, dtype=float)
     except (TypeError, ValueError) as error:

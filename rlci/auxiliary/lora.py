@@ -7,6 +7,7 @@ import numpy as np
 
 from rlci.auxiliary.balancing import balance, descend
 from rlci.auxiliary.estimator import Batch, Estimator
+from rlci.auxiliary.excitation import Excitation
 from rlci.auxiliary.inputs import as_rows, match_columns
 from rlci.checks import check_count
 from rlci.monitor.history import DEFAULT_POINTS
@@ -17,6 +18,8 @@ from rlci.trackers.tracker import Tracker
 PILOT_ROWS = 200
 #: The smallest singular value must be known to this share of itself, or it may be going to zero.
 MAX_RANK_DOUBT = 0.1
+#: The relaxation times that a run must last for its start to be forgotten.
+MIN_RELAXATIONS = 5.0
 
 
 class LoRA(Estimator, kind="lora"):
@@ -38,7 +41,7 @@ class LoRA(Estimator, kind="lora"):
         seed: Fixes the starting factors, shuffling and the bootstrap's weights.
     """
 
-    _saved = (*Estimator._saved, "rank", "base", "initial", "_least")
+    _saved = (*Estimator._saved, "rank", "base", "initial", "_least", "_excitation")
 
     def __init__(
         self,
@@ -58,6 +61,7 @@ class LoRA(Estimator, kind="lora"):
         self.base = None if base is None else as_rows("base", base)
         self.initial = initial
         self._least: Tracker | None = None
+        self._excitation: Excitation | None = None
         super().__init__(step_size, method, warmup, replicates, seed, targets, history)
 
     @property
@@ -104,7 +108,7 @@ class LoRA(Estimator, kind="lora"):
                 raise ValueError("balanced LoRA cannot leave a zero product; leave initial out")
         return Layout(shape)
 
-    def _pilot_size(self) -> int:
+    def _pilot_size(self, batch: Batch) -> int:
         return PILOT_ROWS if self.step_size is None or self.initial is None else 0
 
     def _set_up(self, pilot: Batch) -> tuple[np.ndarray, StepSize]:
@@ -124,7 +128,7 @@ class LoRA(Estimator, kind="lora"):
             left, right = np.asarray(self.initial[0], float).T, np.asarray(self.initial[1], float)
         iterate = np.append(left, right)
         balance(*self._split(iterate))
-        self._least = Tracker("P5", warmup=self.warmup)
+        self._least, self._excitation = Tracker("P5", warmup=self.warmup), Excitation(width)
         unit = float(1 / (size * power))
         return iterate, StepSize(unit, 0.55, cap=0.1 * unit / width)
 
@@ -141,8 +145,19 @@ class LoRA(Estimator, kind="lora"):
         scratch = np.empty((2, outputs.shape[1]))
         descend(*self._split(iterate), inputs, outputs, steps, entries, scratch, path, least)
         if iterate is self._iterate and self._least is not None and np.isfinite(least).all():
+            assert self._excitation is not None
             self._least.update_many(least)
+            self._excitation.add(inputs)
         return path, 0
+
+    def _undetermined(self) -> np.ndarray | None:
+        """An input direction of mean square v relaxes at the rate `step * singular value * v`."""
+        assert self._excitation is not None and self._schedule is not None
+        left, _ = self._split(self._iterate)
+        rows, singular = self._excitation.rows, (left**2).sum(axis=1).max()
+        with np.errstate(divide="ignore"):
+            least = MIN_RELAXATIONS / (rows * self._schedule(rows) * singular)
+        return np.tile(self._excitation.weak_columns(least), left.shape[1])
 
     def _doubt(self) -> str | None:
         assert self._least is not None

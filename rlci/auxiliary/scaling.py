@@ -7,6 +7,7 @@ import numpy as np
 from rlci.archive import Stateful
 from rlci.auxiliary.families import GAUSSIAN, LOGISTIC, means_and_variances
 
+MAX_LEVERAGE_GROWTH = 3.0
 _NULL = 1e-10
 
 
@@ -20,6 +21,8 @@ class Scaling(Stateful, kind="glm_scaling"):
     Attributes:
         start: The pilot fit's coefficients.
         dispersion: How much noisier the responses are than the family says, at least 1.
+        information: What a row tells, as a share of a row with common events.
+        pilot_leverage, leverage, rows: The pilot rows' mean leverage, and the sum over all `rows`.
         unseen: Directions, in coefficients, that no row has yet said anything about.
     """
 
@@ -28,7 +31,11 @@ class Scaling(Stateful, kind="glm_scaling"):
     preconditioner: np.ndarray
     start: np.ndarray
     dispersion: float
+    information: float
     unseen: np.ndarray
+    pilot_leverage: float
+    leverage: float = 0.0
+    rows: int = 0
 
     @classmethod
     def from_pilot(
@@ -49,9 +56,22 @@ class Scaling(Stateful, kind="glm_scaling"):
         unseen = axes[:, sizes <= _NULL]
         # One made-up row along each axis keeps the pilot fit finite, even if its classes separate.
         prior = (axes * np.where(sizes > _NULL, sizes, 1.0)) @ axes.T / count
-        fitted, hessian, dispersion = _newton(family, standard, responses, prior, intercept)
-        preconditioner = np.linalg.inv(hessian) / spread[:, None] @ to_raw.T
-        return cls(centre, spread, preconditioner, to_raw @ fitted, dispersion, unseen)
+        fitted, hessian = _newton(family, standard, responses, prior, intercept)
+        inverse = np.linalg.inv(hessian)
+        means, variances = means_and_variances(family, standard @ fitted)
+        variance = max(float(variances.mean()), 1 / count)
+        # A Gaussian's noise does not bend the recursion.
+        noise = 0.0 if family == GAUSSIAN else float(np.mean((responses - means) ** 2))
+        return cls(
+            centre,
+            spread,
+            preconditioner=inverse / spread[:, None] @ to_raw.T,
+            start=to_raw @ fitted,
+            dispersion=max(1.0, noise / variance),
+            information=min(1.0, 4 * variance),
+            unseen=unseen,
+            pilot_leverage=float(np.vdot(standard @ inverse, standard)) / count,
+        )
 
     def directions(self, rows: np.ndarray) -> np.ndarray:
         """Each row's direction of descent. Looking at the rows also narrows `unseen`."""
@@ -60,7 +80,14 @@ class Scaling(Stateful, kind="glm_scaling"):
             along = centred / self.spread @ self.unseen
             sizes, axes = np.linalg.eigh(along.T @ along / len(rows))
             self.unseen = self.unseen @ axes[:, sizes <= _NULL]
-        return centred @ self.preconditioner
+        directions = centred @ self.preconditioner
+        self.leverage += float(np.vdot(rows, directions))
+        self.rows += len(rows)
+        return directions
+
+    def has_drifted(self) -> bool:
+        """Whether the rows have spread so far beyond the pilot's that the scaling is wrong."""
+        return self.leverage > MAX_LEVERAGE_GROWTH * self.pilot_leverage * self.rows
 
     def undetermined(self) -> np.ndarray:
         """Which coefficients the rows cannot tell apart."""
@@ -71,8 +98,8 @@ class Scaling(Stateful, kind="glm_scaling"):
 
 def _newton(
     family: int, rows: np.ndarray, responses: np.ndarray, prior: np.ndarray, intercept: bool
-) -> tuple[np.ndarray, np.ndarray, float]:
-    """A penalized fit, its Hessian and its dispersion."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """A penalized fit and its Hessian."""
     start = np.zeros(rows.shape[1])
     if intercept:
         mean = (responses.sum() + 0.5) / (len(responses) + 1)
@@ -89,6 +116,4 @@ def _newton(
         fitted -= step if family == GAUSSIAN else step / max(move, 1.0)
         if family == GAUSSIAN or move < 1e-6:
             break
-    if family == GAUSSIAN:  # its noise does not bend the recursion
-        return fitted, hessian, 1.0
-    return fitted, hessian, max(1.0, float(np.mean((responses - means) ** 2) / variances.mean()))
+    return fitted, hessian

@@ -46,6 +46,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             stream.reconfigure(encoding=encoding, errors="backslashreplace")
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
+        warnings.simplefilter("ignore", DeprecationWarning)
         warnings.filterwarnings("ignore", message=r"(?s).*(is out of date|Glyph \d+)")
         try:
             return app(arguments, prog_name="rlci", standalone_mode=False) or 0

@@ -58,10 +58,10 @@ def environment(env_id: str, pairs: Sequence[str] | None) -> dict[str, Any]:
         key, found, text = pair.partition("=")
         if not found or not key.strip().isidentifier():
             raise ValueError(f"--env-kwarg takes KEY=VALUE, such as is_rainy=True; got {pair!r}")
-        words = {"true": True, "false": False, "none": None, "null": None}
+        words = {"true": True, "false": False, "yes": True, "no": False, "none": None, "null": None}
         try:
             value = words[text.lower()] if text.lower() in words else ast.literal_eval(text)
-        except (ValueError, SyntaxError):
+        except (ValueError, SyntaxError, TypeError):
             value = text
         arguments[key.strip()] = value
     return arguments

@@ -74,6 +74,12 @@ def analyze(
         raise LogError("give --column for a series or --gamma for transitions, not both")
     if gamma is not None and method not in ("auto", "plugin"):
         raise LogError(f"a log of transitions has no path for {method}; leave --method out")
+    if gamma is not None and warmup != "auto":
+        raise LogError("transitions need no warm-up; leave --warmup out")
+    if gamma is None and (temperature or reward_range):
+        raise LogError(
+            "--temperature and --reward-range are for a log of transitions, with --gamma"
+        )
     problem = None if gamma is None else Problem(gamma, temperature, None, reward_range)
 
     def is_header(names: Sequence[str]) -> bool:
@@ -84,7 +90,7 @@ def analyze(
     if not hasattr(source, "columns") and not hasattr(source, "iterate_episodes"):
         source = Path(source)
         if source.is_file() and is_archive(source):
-            if columns or roles or problem or method != "auto":
+            if columns or roles or problem or (method, warmup) != ("auto", "auto"):
                 raise LogError(f"{source} is a saved run with its own settings; pass only --level")
             return _readable(load(source), source)
         if not source.is_file() and (folder := minari_log.find_dataset(source)):
@@ -141,4 +147,8 @@ def _readable(saved: Any, path: Path) -> Any:
             f"{path} holds {len(found)} objects with intervals, not one; save a callback, tracker "
             "or estimator, or open the file with rlci.load"
         )
+    try:
+        getattr(found[0], "monitor", None)
+    except RuntimeError:
+        raise LogError(f"{path} was saved before it had any data; train it first") from None
     return found[0]

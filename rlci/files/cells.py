@@ -11,7 +11,8 @@ from rlci.files.tables import LogError
 
 _TRUE = {"true", "t", "yes", "y", "1", "1.0", "1,0", "wahr", "vrai", "verdadero", "ja", "oui"}
 _FALSE = {"false", "f", "no", "n", "0", "0.0", "0,0", "falsch", "faux", "falso", "nein", "non"}
-_MISSING = {"nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-"}
+_NO_LABEL = {"nan", "na", "<na>", "n/a", "#n/a", "null"}
+_MISSING = _NO_LABEL | {"-nan", "none", "-"}
 _OTHER_MARK = {".": ",", ",": "."}
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:[{mark} '\u2019]\d{{3}})+") for mark in ".,"}
 _WHOLE = re.compile(r"[-+]?\d{1,18}(?:[.,]0{1,2}|\.0+)?")
@@ -82,6 +83,8 @@ class NumberColumn:
         if text.casefold() in _MISSING:
             remedy = "delete the row" if self._skip_nan is None else "for a gap, pass --skip-nan"
             raise refuse(row, self.name, cell, f"is no number; correct it or {remedy}")
+        if text.isalpha() and len(text) > 1 and text.casefold() in _TRUE | _FALSE:
+            return float(text.casefold() in _TRUE)
         mark = self._mark or "."
         if self._mark is None and ("," in text or ("." in text and not self._commas_separate)):
             raise refuse(
@@ -121,7 +124,7 @@ class Labels:
     """Numbers the states or the actions of a log as they appear.
 
     Whole numbers and tuples of them are read as such, so that 3 and 3.0 are one label. Text that
-    differs only in letter case, width or a final stop is refused unless `case` is "ignore" or "keep".
+    differs only in case, width or a final stop is refused unless `case` is "ignore" or "keep".
     """
 
     def __init__(self, role: str, limit: int, case: str | None) -> None:
@@ -131,7 +134,7 @@ class Labels:
         self._by_key: dict[Any, int] = {}
 
     def read(self, name: str, rows: Sequence[int], cells: Any) -> np.ndarray:
-        """The number of each cell's label, and -1 for an empty cell."""
+        """The number of each cell's label, and -1 for a cell that is empty or says NA."""
         cells = cells.tolist() if isinstance(cells, np.ndarray) else cells
         if len(self._by_cell) > 2 * self._limit:
             self._by_cell.clear()
@@ -144,7 +147,7 @@ class Labels:
         return np.fromiter(map(self._by_cell.__getitem__, cells), np.int64, len(cells))
 
     def _number(self, label: Any) -> int:
-        if label == "":
+        if label == "" or (self._case != "keep" and str(label).casefold() in _NO_LABEL):
             return -1
         key = label
         if isinstance(label, str) and self._case != "keep":
@@ -156,7 +159,7 @@ class Labels:
             self.labels.append(label)
         elif self._case is None and self.labels[number] != label:
             raise ValueError(
-                f"differs from {self.labels[number]!r} only in letter case, width or a full stop; "
+                f"differs from {self.labels[number]!r} only in case, width or a full stop; "
                 "set --label-case to ignore or keep"
             )
         return number

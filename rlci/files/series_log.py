@@ -1,11 +1,12 @@
 """Path intervals for logged series."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from rlci.files.cells import NumberColumn
+from rlci.files.cells import NumberColumn, refuse
 from rlci.files.tables import LogError, Table
 from rlci.monitor.core import Monitor
 from rlci.monitor.history import History
@@ -59,12 +60,17 @@ def read_series(
         for position in positions
     ]
     monitors = {reader.name: Monitor(Layout(()), None, method, warmup) for reader in readers}
-    rows = 0
+    rows, totals = 0, {reader.name: _TotalFinder(reader.name) for reader in readers}
     for block in table.blocks(positions):
         rows += len(block.rows)
         for reader, cells in zip(readers, block.columns, strict=True):
             values = reader.read(block.rows, cells)
-            _feed(monitors[reader.name], values[~np.isnan(values)])
+            present = np.flatnonzero(~np.isnan(values))
+            if len(present):
+                totals[reader.name].add(values[present], block.rows[present[-1]])
+                _feed(monitors[reader.name], values[present])
+    for total in totals.values():
+        total.check()
     if not rows:
         raise LogError("the log has a header but no rows")
     gaps = [
@@ -73,6 +79,25 @@ def read_series(
         if monitor.steps < rows
     ]
     return SeriesLog(monitors, (*table.notes, *gaps))
+
+
+class _TotalFinder:
+    """Notices a last value that is the sum of all the others, whatever its row is called."""
+
+    def __init__(self, name: str) -> None:
+        self._name, self._count, self._row = name, 0, 0
+        self._sum = self._largest = self._last = 0.0
+
+    def add(self, values: np.ndarray, last_row: int) -> None:
+        earlier = np.append(self._last, values[:-1])
+        self._sum, self._largest = self._sum + earlier.sum(), max(self._largest, abs(earlier).max())
+        self._last, self._row, self._count = values[-1], last_row, self._count + len(values)
+
+    def check(self) -> None:
+        is_sum = math.isclose(self._last, self._sum, rel_tol=1e-2)
+        if is_sum and self._count > 10 and abs(self._last) > 3 * self._largest:
+            problem = "is the sum of the rows above, so a summary and not data; delete that row"
+            raise refuse(self._row, self._name, self._last, problem)
 
 
 def _feed(monitor: Monitor, values: np.ndarray) -> None:

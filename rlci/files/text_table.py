@@ -3,23 +3,22 @@
 import csv
 import re
 import warnings
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Iterator, Sequence
-from itertools import islice
+from itertools import islice, pairwise
 from operator import itemgetter
 from pathlib import Path
-from typing import Any, TextIO
+from typing import TextIO
 
 from rlci.files.encoding import find_encoding
+from rlci.files.header import DELIMITERS, NUMBER, filled, find_header, read_cells
 from rlci.files.tables import BLOCK_ROWS, Block, HeaderTest, LogError, LogWarning, Table
 
 MAX_LINE = 1 << 20
 #: The header must be among this many first lines.
 HEADER_LINES = 200
-_DELIMITERS = (",", ";", "\t", "|", " ")
-_NO_DELIMITER = "\x1f"
-_SUMMARY = re.compile(r"(grand |sub)?(total|sum|mean|average)s?:?", re.IGNORECASE)
-_NUMBER = re.compile(r"[-+]?\d*[.]?\d+([eE][-+]?\d+)?")
+_FOOTER_ROWS = 8
+_SUMMARY = re.compile(r"(grand |sub)?(total|sum|mean|average|count)s?:?", re.IGNORECASE)
 _END_MARKS = "\x1a\0\ufeff"
 
 
@@ -50,15 +49,15 @@ class TextTable(Table):
             delimiter = "\t" if delimiter in ("tab", r"\t") else delimiter
             if len(delimiter) != 1 or delimiter in '"\r\n':
                 raise LogError(f"--delimiter takes one character or 'tab', got {delimiter!r}")
-        choices = (delimiter,) if delimiter else _DELIMITERS
-        self._header_line, self._delimiter, self.names = _find_header(lines, choices, is_header)
-        if not self.names:
+        header = find_header(lines, (delimiter,) if delimiter else DELIMITERS, is_header)
+        if header is None:
             raise LogError(f"{path} is empty; it needs a header and some rows")
+        self._first_row, self._delimiter, self.names, has_header = header
         self.commas_separate = self._delimiter == ","
         self._skipped: Counter[str] = Counter()
-        if above := sum(
-            bool(line.strip(" \t\r\n,;")) for line in lines[: max(self._header_line, 0)]
-        ):
+        if not has_header:
+            self.notes.append("The file has no header, so its first line was read as a value.")
+        elif above := sum(bool(line.strip(" \t\r\n,;")) for line in lines[: self._first_row - 1]):
             self._skipped["above the header"] = above
 
     def blocks(self, columns: Sequence[int]) -> Iterator[Block]:
@@ -70,6 +69,11 @@ class TextTable(Table):
                 wanted = [list(map(itemgetter(column), cells)) for column in columns]
                 yield Block(list(map(itemgetter(0), block)), wanted)
         self.notes += [f"Skipped {n:,} line(s) {why}." for why, n in self._skipped.items()]
+
+    def listing(self) -> str:
+        """The columns' names, with a hint if they are more likely data."""
+        is_data = all(map(NUMBER.fullmatch, self.names))
+        return super().listing() + " (these look like data: add a header row)" * is_data
 
     def _open(self) -> TextIO:
         return open(self._path, encoding=self._encoding, newline="")
@@ -86,85 +90,59 @@ class TextTable(Table):
             ) from None
 
     def _rows(self, file: TextIO) -> Iterator[tuple[int, list[str]]]:
-        width, offset = len(self.names), self._header_line + 1
+        width, line = len(self.names), self._first_row
         # Strictness stops an unclosed quote from swallowing the rest of the file.
-        reader = _reader(islice(self._lines(file), offset, None), self._delimiter, strict=True)
-        line, row = offset, [""]
+        reader = read_cells(islice(self._lines(file), line, None), self._delimiter, strict=True)
+        latest: deque[tuple[int, list[str]]] = deque(maxlen=_FOOTER_ROWS)
         try:
             for cells in reader:
+                start, line = line + 1, reader.line_num + self._first_row
+                if line > start:
+                    self._check_line_breaks(cells, start)
                 first = cells[0] if cells else ""
-                usual = len(cells) == width and first.strip() and first != self.names[0]
-                if usual or self._is_data(cells, reader.line_num + offset):
-                    line, row = reader.line_num + offset, cells
-                    yield line, row
+                usual = len(cells) == width and first[:1] not in " #" and first != self.names[0]
+                if (usual and cells[-1]) or self._is_data(cells, start, latest):
+                    latest.append(row := (start, cells))
+                    yield row
         except csv.Error as error:
-            raise LogError(
-                f"row {line + 1} or a later one is malformed ({error}); check its quotes"
-            ) from None
-        if _SUMMARY.fullmatch(row[0].strip()):
-            raise LogError(
-                f"row {line}, column {self.names[0]!r}: {row[0]!r} looks like a summary and not "
-                "data; delete that row"
-            )
+            raise LogError(f"row {line + 1} is malformed ({error}); check its quotes") from None
+        for (_, above), (line, cells) in pairwise(latest):
+            if _SUMMARY.fullmatch(cells[0].strip()) and not _SUMMARY.fullmatch(above[0].strip()):
+                raise LogError(
+                    f"row {line}, column {self.names[0]!r}: {cells[0]!r} looks like a summary and "
+                    "not data; delete that row"
+                )
 
-    def _is_data(self, cells: list[str], line: int) -> bool:
+    def _check_line_breaks(self, cells: list[str], line: int) -> None:
+        """A quoted cell may span lines, but not lines that are rows in their own right."""
+        for name, cell in zip(self.names, cells, strict=False):
+            inner = cell.splitlines()[1:-1]
+            if any(text.count(self._delimiter) >= max(1, len(self.names) - 2) for text in inner):
+                raise LogError(
+                    f"row {line}, column {name!r}: a quote opens here and takes in the next "
+                    f"{len(inner):,} rows; remove it"
+                )
+
+    def _is_data(
+        self, cells: list[str], line: int, latest: Sequence[tuple[int, list[str]]]
+    ) -> bool:
         """Judge an unusual row, and pad it to the header's width if it is data."""
-        filled = [cell.strip() for cell in cells]
-        while filled and not filled[-1]:
-            filled.pop()
-        if not filled:
+        present, width = filled(cells), len(self.names)
+        if not present:
             return False
-        if filled == self.names:
+        if present == self.names:
             self._skipped["that repeat the header"] += 1
             return False
-        if len(filled) < len(self.names) and filled[0].startswith(("#", "```")):
+        # A label may start with "#" too, but not in a column of numbers.
+        among_numbers = bool(latest) and NUMBER.fullmatch(latest[-1][1][0].strip()) is not None
+        if present[0].startswith(("#", "```")) and (len(present) != width or among_numbers):
             self._skipped["of comment"] += 1
             return False
-        if len(filled) > len(self.names):
+        # Between spaces a missing cell leaves no mark, so the later ones would shift.
+        if len(present) > width or (len(present) < width and self._delimiter == " "):
             raise LogError(
-                f"row {line} has {len(filled)} cells, but the header has {len(self.names)}; quote "
-                "cells that hold the delimiter (such as a decimal comma), or set --delimiter"
+                f"row {line} has {len(present)} cells, but the header has {width}; quote cells "
+                "that hold the delimiter (such as a decimal comma), or set --delimiter"
             )
-        cells += [""] * (len(self.names) - len(cells))
+        cells += [""] * (width - len(cells))
         return True
-
-
-def _reader(lines: Any, delimiter: str, *, strict: bool = False) -> Any:
-    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
-
-
-def _find_header(
-    lines: list[str], delimiters: Sequence[str], is_header: HeaderTest
-) -> tuple[int, str, list[str]]:
-    """The header's line, the delimiter and the names."""
-    first = next((number for number, line in enumerate(lines) if line.strip()), None)
-    if first is not None and _NUMBER.fullmatch(lines[first].strip()):
-        return first - 1, _NO_DELIMITER, ["value"]  # a bare series
-    candidates = []
-    for rank, delimiter in enumerate(delimiters):
-        rows = [(number, _split(line, delimiter)) for number, line in enumerate(lines)]
-        rows = [(number, cells) for number, cells in rows if cells]
-        widths = Counter(len(cells) for _, cells in rows)
-        for number, cells in rows:
-            # A title may name a column too, but the rows below it are wider than it is.
-            fits = len(cells) >= widths.most_common(1)[0][0]
-            has_words = any(re.search(r"[^\W\d]", cell) for cell in cells)
-            width = 1 if delimiter == " " else len(cells)
-            score = (is_header(cells), has_words, width > 1 and fits, fits, -number, width, -rank)
-            candidates.append((score, number, delimiter, cells))
-    if not candidates:
-        return 0, ",", []
-    _, number, delimiter, names = max(candidates)
-    # With one column nothing separates cells, so a comma in it is part of a number.
-    alone = len(names) == 1 and not lines[number].rstrip("\r\n").endswith(delimiter)
-    return number, _NO_DELIMITER if alone else delimiter, names
-
-
-def _split(line: str, delimiter: str) -> list[str]:
-    try:
-        cells = [cell.strip() for cell in next(_reader([line], delimiter), [])]
-    except csv.Error:
-        return []
-    while cells and not cells[-1]:
-        cells.pop()
-    return cells

@@ -62,8 +62,9 @@ def read_transitions(
         empty = (state < 0, action < 0, np.isnan(reward), (reached < 0) & ~ended)
         for role, missing in zip(_REQUIRED, empty, strict=True):
             if missing.any():
-                problem_text = "is empty; fill it in or delete the row"
-                raise refuse(block.rows[int(missing.argmax())], names[role], "", problem_text)
+                at = int(missing.argmax())
+                remedy = "fill it in or delete the row (--label-case keep takes NA as a label)"
+                raise refuse(block.rows[at], names[role], cells[role][at], f"is empty; {remedy}")
         feed_transitions(
             draft, state * MAX_ACTIONS + action, np.where(ended, TERMINAL, reached), reward
         )

@@ -99,7 +99,18 @@ class PlugIn:
                     local[known], each, of_states
                 )
                 status[known] = np.where(thin | (visits[known] < MIN_VISITS), SPARSE, OK)
-        return Interval(estimate, low, high, status, level, PLUGIN, self.n, visits=visits)
+        return Interval(
+            estimate, low, high, status, level, PLUGIN, self.n, visits=visits, notes=self._notes()
+        )
+
+    def _notes(self) -> tuple[str, ...]:
+        stated, model = self.problem.reward_range, self._model if self.n else None
+        if stated is None or model is None:
+            return ()
+        seen = model.lowest_reward[model.tried].min(), model.highest_reward[model.tried].max()
+        if stated[0] <= seen[0] and seen[1] <= stated[1]:
+            return ()
+        return (f"Rewards from {seen[0]:.4g} to {seen[1]:.4g} were seen, outside reward_range.",)
 
     def _localize(
         self, weights: sparse.csr_array, of_states: bool

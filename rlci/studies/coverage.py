@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import asdict, dataclass
 from functools import partial
 from pathlib import Path
@@ -86,7 +87,9 @@ def study(
     """
     check_run(replications, seed, jobs)
     steps = check_count("steps", steps, 1)
-    stops = checkpoints or [max(1, steps // share) for share in (8, 4, 2, 1)]
+    stops = (
+        [max(1, steps // share) for share in (8, 4, 2, 1)] if checkpoints is None else checkpoints
+    )
     env = make_env(env_id, env_kwargs or {})
     learner = make_agent(agent, env, seed=0, **agent_options)
     if truth is None:
@@ -109,7 +112,7 @@ def study(
     callbacks = _callbacks(plan)
     learner.learn(0, callbacks)  # settings that cannot work fail here, not on a worker
 
-    ledger = Ledger(output, {"seed": seed, **_describe(plan)})
+    ledger = Ledger(output, {"seed": seed, **_describe(plan), "trial": _trial(plan, env)})
     task = {"study": partial(_one_run, plan)}
     runs = replicate(task, replications, seed, ledger, jobs, scheduler, progress)["study"]
     rows = pd.DataFrame(
@@ -146,6 +149,16 @@ def _describe(plan: _Plan) -> dict[str, Any]:
         return getattr(value, "__qualname__", value)
 
     return plain(asdict(plan) | {"truth": [float(f"{value:.9g}") for value in plan.truth[:100]]})
+
+
+def _trial(plan: _Plan, env: Any) -> str:
+    """The outcome of a short run, which tells apart users' functions that share a name."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", TheoryWarning)
+        agent = make_agent(plan.agent, env, seed=0, **plan.agent_options)
+        with suppress(DivergenceError):
+            agent.learn(200)
+    return f"{np.abs(agent.flat_values()).sum():.9g}"
 
 
 def _one_run(plan: _Plan, seed: np.random.SeedSequence) -> np.ndarray:
