@@ -27,7 +27,7 @@ class RiverSwim(TableEnv):
     Args:
         size: The number of states.
         noise: The standard deviation of the uniform reward noise.
-        render_mode: None or "ansi".
+        render_mode: As for `TableEnv`.
     """
 
     def __init__(self, size: int = 6, noise: float = 0.2, render_mode: str | None = None) -> None:
@@ -53,7 +53,7 @@ class ReflectingChain(TableEnv):
         size: The number of states.
         noise: The standard deviation of the uniform reward noise.
         gamma: The discount at which Q* equals `features @ weights`.
-        render_mode: None or "ansi".
+        render_mode: As for `TableEnv`.
 
     Attributes:
         features: The paper's features, with shape (size, 2, 6).

@@ -18,7 +18,7 @@ class RandomMDP(TableEnv):
         branching: The next states of each pair.
         noise: The standard deviation of the uniform reward noise.
         layout_seed: Which MDP to draw.
-        render_mode: None or "ansi".
+        render_mode: As for `TableEnv`.
     """
 
     def __init__(
@@ -57,7 +57,7 @@ class Tie(TableEnv):
     Args:
         actions: The number of tied actions.
         noise: The standard deviation of the uniform noise on every reward.
-        render_mode: None or "ansi".
+        render_mode: As for `TableEnv`.
     """
 
     def __init__(

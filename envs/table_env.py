@@ -22,10 +22,10 @@ class TableEnv(gym.Env):
             states and actions counted from 0.
         initial_state_distrib: The chance of starting in each state.
         noise: The standard deviation of centred uniform noise added to every reward.
-        render_mode: None, or "ansi" for a line of text.
+        render_mode: None, "ansi" for a line of text, or "rgb_array" for a strip of cells.
     """
 
-    metadata = {"render_modes": ["ansi"], "render_fps": 4}  # noqa: RUF012
+    metadata = {"render_modes": ["ansi", "rgb_array"], "render_fps": 4}  # noqa: RUF012
 
     def __init__(
         self,
@@ -34,8 +34,8 @@ class TableEnv(gym.Env):
         noise: float = 0.0,
         render_mode: str | None = None,
     ) -> None:
-        if render_mode not in (None, "ansi"):
-            raise ValueError(f"render_mode must be 'ansi' or None, got {render_mode!r}")
+        if render_mode not in (None, *self.metadata["render_modes"]):
+            raise ValueError(f"render_mode must be 'ansi' or 'rgb_array', got {render_mode!r}")
         self.P = P
         self.initial_state_distrib = np.array(initial_state_distrib, dtype=float)
         self.noise = check_positive("noise", noise, or_zero=True)
@@ -67,9 +67,13 @@ class TableEnv(gym.Env):
         return self.s, float(reward), bool(terminated), False, {}
 
     def render(self) -> Any:
-        """The states in a row, with the current one in brackets."""
+        """The states in a row, with the current one in brackets or in blue."""
         if self.render_mode is None:
             return None
+        if self.render_mode == "rgb_array":
+            cells = np.full((1, len(self.P), 3), 220, np.uint8)
+            cells[0, self.s] = 0, 114, 178
+            return cells.repeat(16, axis=0).repeat(16, axis=1)
         return "".join(f"[{s}]" if s == self.s else f" {s} " for s in range(len(self.P))) + "\n"
 
 

@@ -61,7 +61,7 @@ class CICallback(Callback, Readout, Saveable, kind="callback"):
         'ok'
     """
 
-    _saved = ("_options", "_stop", "_monitor", "_identity", "_copies")
+    _saved = ("_options", "_stop", "_monitor", "_identity", "_agent_steps", "_copies")
 
     def __init__(
         self,
@@ -88,6 +88,7 @@ class CICallback(Callback, Readout, Saveable, kind="callback"):
         self._stop = None if until_half_width is None else StopRule(until_half_width, level)
         self._monitor: Monitor | None = None
         self._identity: str | None = None
+        self._agent_steps = 0
         self._copies: np.ndarray | None = None
 
     @property
@@ -110,7 +111,7 @@ class CICallback(Callback, Readout, Saveable, kind="callback"):
         if self._monitor is None:
             self._monitor, self._identity = self._build_monitor(agent), profile.identity
             self._monitor.settings, self._options = profile.settings, {}
-        elif profile.identity != self._identity:
+        elif profile.identity != self._identity or agent.steps < self._agent_steps:
             raise ValueError(
                 "this callback holds the data of another run, and mixing two would give wrong "
                 "intervals; make a new CICallback for each agent"
@@ -156,6 +157,7 @@ class CICallback(Callback, Readout, Saveable, kind="callback"):
         monitor, stop = self.monitor, self._stop
         monitor.learner = agent.flat_values()
         monitor.advance(steps)
+        self._agent_steps = agent.steps
         self._branch_if_due(agent)
         return stop is not None and monitor.steps >= stop.next_look and stop.look(monitor)
 

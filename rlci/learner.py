@@ -68,6 +68,7 @@ class Learner(ABC):
     """A recursion whose updates can be run again, on copies of its iterate and with weights."""
 
     iterate: np.ndarray
+    steps: int
 
     @abstractmethod
     def profile(self) -> Profile:

@@ -205,4 +205,12 @@ def test_one_callback_never_mixes_two_runs():
     callback = trained(RiverSwim(), 1_000)
     with pytest.raises(ValueError, match="new CICallback"):
         TabularQ(RiverSwim(), gamma=0.5, seed=0).learn(10, callback)
+    with pytest.raises(ValueError, match="new CICallback"):
+        TabularQ(RiverSwim(), gamma=0.9, seed=0).learn(10, callback)  # the same run, again
     assert callback.interval().n == 1_000
+
+
+@pytest.mark.filterwarnings("ignore::rlci.TheoryWarning")
+def test_a_learner_that_barely_moves_does_not_stop_training():
+    options = {"targets": [(2, 1)], "method": "P5", "until_half_width": 0.05}
+    assert not trained(RiverSwim(), 20_000, agent_options={"step_size": 1e-3}, **options).reached

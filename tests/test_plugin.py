@@ -195,7 +195,7 @@ def test_a_stated_reward_range_allows_for_rewards_never_seen():
         monitor_of(rows, (1, 1), Problem(0.9, reward_range=ends)).interval()[0, 0]
         for ends in (None, (0, 1_000))
     )
-    assert seen.high < 0.54 and stated.high == pytest.approx(0.5 + 3.0, abs=0.05)
+    assert seen.high < 0.54 and stated.high == pytest.approx(0.5 + 0.003 * 1_000 / 0.1, rel=0.01)
 
 
 def test_identical_outcomes_give_no_finite_interval():
@@ -249,3 +249,31 @@ def test_a_policys_values_are_covered_under_other_behavior():
 def test_hidden_state_makes_every_interval_unverified():
     result = trained(gym.make("Taxi-v4", fickle_passenger=True), 2_000).interval()
     assert "ok" not in result.status and any("fickle" in note for note in result.notes)
+
+
+@pytest.mark.parametrize(
+    ("row", "options"),
+    [
+        ([[(0.999, 0, 1.0, False), (0.001, 0, 1.0, True)]], {"reward_range": (0, 2)}),
+        ([[(0.998, 0, -1.0, True), (0.002, 0, -100.0, True)], [(1, 0, -100.0, True)]], {}),
+    ],
+    ids=["an end never seen", "a reward seen elsewhere"],
+)
+def test_rare_events_at_a_noisy_pair_are_allowed_for(row, options):
+    env = TableEnv({0: dict(enumerate(row))}, [1.0], noise=0.1)
+    truth = solve(env, 0.99)[0, 0]
+    assert_covers(
+        [truth in trained(env, 1_000, 0.99, s, **options).interval()[0, 0] for s in range(150)]
+    )
+
+
+def test_a_function_is_flagged_where_its_tangent_misleads():
+    norm = trained(
+        "FrozenLake-v1", 50_000, targets=[np.linalg.norm, lambda q: np.linalg.norm(q[0])]
+    )
+    assert norm.interval().status.tolist() == ["unvisited", "ok"]
+    maxima = [
+        trained(Tie(), 4_000, seed=s, targets=[lambda q: q[1].max()]).interval()[0]
+        for s in range(100)
+    ]
+    assert np.mean([result.status == "ok" and 0.0 not in result for result in maxima]) <= 0.05

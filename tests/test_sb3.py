@@ -106,6 +106,7 @@ def test_finite_spaces_give_the_plug_in_for_the_real_transitions(name, vectorize
 
 
 def test_stopping_and_going_on_records_no_false_transition():
+    assert make_model("DQN", "rlci/RiverSwim-v0").learn(1).get_env().render().shape == (16, 96, 3)
     env = Recording(gym.make("rlci/RiverSwim-v0"))
     model = make_model("DQN", env, gamma=0.5, exploration_final_eps=1.0)
     callback = SB3Callback([(0, 0)], until_half_width=0.06)
@@ -212,6 +213,9 @@ def test_the_learning_rate_decays_across_calls_of_learn_and_saving(tmp_path):
         model.save(tmp_path / "model")
         model = sb3.A2C.load(tmp_path / "model", model.get_env())
     assert rates == pytest.approx([0.01 * (1 + k / 2) ** -0.6 for k in (2, 5, 8)])
+    for _ in range(6):
+        model.learn(8, reset_num_timesteps=False)  # one rollout, so always the same progress
+    assert model.policy.optimizer.param_groups[0]["lr"] < 0.01 * (1 + 9 / 2) ** -0.6
 
 
 def test_the_overestimate_is_covered_despite_a_time_limit():

@@ -185,6 +185,28 @@ def test_saved_statistics_resume_exactly(tmp_path):
     assert_same(second.interval(), whole.interval())
     with pytest.raises(ValueError, match="other spaces, gamma"):
         CIWrapper(lake(), gamma=0.5, resume=rlci.load(tmp_path / "lake.rlci"))
+    with pytest.raises(ValueError, match="other spaces, gamma"):
+        CIWrapper(lake(), 0.9, policy=[0.25] * 4, resume=rlci.load(tmp_path / "lake.rlci"))
+
+
+class Owner:
+    def __init__(self):
+        self.q = [[0.0] * 4 for _ in range(16)]
+        self.env = CIWrapper(lake(), 0.9, values=lambda: self.q)
+
+
+def test_a_lambda_that_leads_back_to_the_wrapper_pickles():
+    owner = Owner()
+    random_walk(owner.env, 50)
+    assert_same(pickle.loads(pickle.dumps(owner.env)).interval(), owner.env.interval())
+
+
+def test_nested_lists_are_read_in_place():
+    q = [[0.0, 0.0] for _ in range(60)]
+    env = CIWrapper(RandomMDP(60, 2), values=q, targets=[(7, 1)], warmup=0)
+    q[7][1] = 3.0
+    random_walk(env, 20)
+    assert env.interval().estimate.tolist() == [3.0]
 
 
 @pytest.mark.parametrize(
@@ -223,7 +245,7 @@ def test_ok_entries_cover_on_mdps_that_show_no_table():
 @pytest.mark.parametrize("vectorizer", [SyncVectorEnv, AsyncVectorEnv])
 def test_every_autoreset_mode_gives_the_real_transitions(mode, vectorizer):
     inner = vectorizer([recorded_lake] * 3, autoreset_mode=mode)
-    envs = VectorCIWrapper(gym.vector.VectorWrapper(inner), gamma=0.9)
+    envs = VectorCIWrapper(gym.wrappers.vector.DictInfoToList(inner), gamma=0.9)
     envs.reset(seed=0)
     for actions in np.random.default_rng(0).integers(4, size=(1_500, 3)):
         _, _, terminated, truncated, _ = envs.step(actions)

@@ -17,6 +17,7 @@ class Handle:
     def __init__(self, target: Any) -> None:
         self.target: Any = target.target if isinstance(target, Handle) else target
         self.__name__ = getattr(self.target, "__name__", "<lambda>")
+        self._is_pickling = False
 
     def __call__(self, *arguments: Any) -> Any:
         """Call the function that is held."""
@@ -28,9 +29,14 @@ class Handle:
     def __reduce__(self) -> tuple:
         # Plain pickle keeps a table shared with whatever else is pickled along with the wrapper.
         function = getattr(self.target, "default_factory", self.target)
-        if "<" in getattr(function, "__qualname__", ""):
+        # A lambda may lead back to this handle, and then cloudpickle is already at work.
+        if self._is_pickling or "<" not in getattr(function, "__qualname__", ""):
+            return Handle, (self.target,)
+        self._is_pickling = True
+        try:
             return _unpickle, (cloudpickle.dumps(self.target),)
-        return Handle, (self.target,)
+        finally:
+            self._is_pickling = False
 
 
 def hold_functions(targets: Any) -> Any:

@@ -2,6 +2,8 @@
 
 from rlci.checks import check_number, check_positive
 
+_MOST_ASKS_PER_TRAIN = 4
+
 
 class DecayingLearningRate:
     """`initial * (1 + k / delay) ** -exponent` at the k-th call of a model's `train`.
@@ -21,14 +23,17 @@ class DecayingLearningRate:
             raise ValueError(f"exponent must be strictly between 0.5 and 1, got {exponent}")
         self.initial, self.exponent = check_positive("initial", initial), float(exponent)
         self.delay = check_positive("delay", delay)
-        self._calls = 0
+        self._calls = self._asked = 0
         self._progress = 1.0
 
     def __call__(self, progress_remaining: float) -> float:
         """The present rate. One `train` asks several times, with the same progress."""
         # A progress of exactly 1 comes from building an optimizer, not from training.
-        if progress_remaining not in (1.0, self._progress):
-            self._calls, self._progress = self._calls + 1, progress_remaining
+        if progress_remaining != 1.0:
+            self._asked += 1
+            # Calls of `learn` that are one rollout each all end at the same progress.
+            if progress_remaining != self._progress or self._asked > _MOST_ASKS_PER_TRAIN:
+                self._calls, self._progress, self._asked = self._calls + 1, progress_remaining, 1
         return self.initial * (1 + max(self._calls - 1, 0) / self.delay) ** -self.exponent
 
     def __repr__(self) -> str:

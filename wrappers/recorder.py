@@ -82,13 +82,16 @@ def check_resumed(monitor: object, fresh: Monitor) -> Monitor:
     if not isinstance(monitor, Monitor):
         raise ValueError(f"resume takes the result of rlci.load(path), got {monitor!r:.60}")
 
-    def settings(each: Monitor) -> tuple:
-        problem = each.problem and (each.problem.gamma, each.problem.temperature)
-        return each.layout, problem, each.targets.shape, each.method
+    def settings(each: Monitor) -> list:
+        targets, problem = each.targets, vars(each.problem) if each.problem else {}
+        parts = (targets.starts, targets.positions, targets.weights, *problem.values())
+        return [each.layout, each.method, *(np.asarray(part).tolist() for part in parts)]
 
     if settings(monitor) != settings(fresh):
         raise ValueError(
-            "the saved statistics have other spaces, gamma, targets or method; "
+            "the saved statistics have other spaces, gamma, targets or options; "
             "pass the settings that they were gathered with"
         )
+    # A file holds no functions, and the fresh targets have them.
+    monitor.targets, monitor.path = fresh.targets, fresh.path
     return monitor

@@ -243,7 +243,10 @@ class SB3Callback(Readout, BaseCallback):
         # A callback that stops training leaves the model's last observation one step behind.
         is_stale = before is self._last_step[0]
         origins = states.batch_indices(self._last_step[1] if is_stale else before)
+        is_first = self._last_step[0] is None and self._resume is None
         self._last_step = before, after
+        if is_first and self.num_timesteps > self.training_env.num_envs:
+            return  # an earlier run may have been stopped in that way
         pairs = origins * actions.size + actions.batch_indices(self._actions())
         reached = states.batch_indices(after)
         for row in np.flatnonzero(self.locals["dones"]):

@@ -22,6 +22,7 @@ class ValueSource:
         self._handle = handle
         self.is_in_place = not callable(handle.target)
         values = self._current()
+        self._shape = () if isinstance(values, Mapping) else np.shape(values)
         shapes = [] if table is None else [table.shape, tuple(s.size for s in table.spaces())]
         if table is not None and (isinstance(values, Mapping) or np.shape(values) in shapes):
             self.layout = table
@@ -56,7 +57,7 @@ class ValueSource:
         values = self._handle.target
         if isinstance(values, np.ndarray):
             return values.flat[positions]
-        if isinstance(values, Mapping):
+        if self.is_in_place and self.layout.is_table:
             return np.array([self.at(position) for position in positions.tolist()])
         return self.all()[positions]
 
@@ -65,10 +66,12 @@ class ValueSource:
         values = self._handle.target
         if isinstance(values, np.ndarray):
             return values.item(position)
+        if not isinstance(values, Mapping):  # nested lists, a tensor or a data frame
+            for index in np.unravel_index(position, self._shape):
+                values = getattr(values, "iloc", values)[int(index)]
+            return float(values.item() if hasattr(values, "item") else values)
         states, actions = self.layout.spaces()
         state, action = divmod(position, actions.size)
-        if not isinstance(values, Mapping):
-            return float(self.all()[position])
         # `get` adds no row to a defaultdict.
         row = values.get(states.labels(np.array([state])).tolist()[0])
         return 0.0 if row is None else float(np.ravel(row)[action])

@@ -66,7 +66,8 @@ class VectorCIWrapper(Watcher, VectorWrapper):
             # What was returned already belongs to the next episode.
             self._states = returned
             for row in np.flatnonzero(ended & ~terminated):
-                reached[row] = state_space.index(info["final_obs"][row])
+                final = info[row]["final_obs"] if isinstance(info, list) else info["final_obs"][row]
+                reached[row] = state_space.index(final)
         else:
             # The next step of an ended row is a reset, or never comes.
             self._states = np.where(ended, _NO_STATE, returned)

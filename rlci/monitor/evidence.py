@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rlci.archive import Stateful
+from rlci.monitor.functions import function_intervals
 from rlci.monitor.targets import Targets
 from rlci.plugin.counts import TransitionCounts
 from rlci.plugin.intervals import PlugIn, TooManyTargets
@@ -53,10 +54,7 @@ class Evidence(Stateful, kind="evidence"):
         plug_in = PlugIn(self.counts, problem, targets.count)
         if not targets.function_rows:
             return plug_in.interval(targets.matrix, level, simultaneous=simultaneous)
-        matrix, offset = targets.linearize(plug_in.table(targets.layout.size))
-        linear = plug_in.interval(matrix, level, simultaneous=simultaneous)
-        shifted = {name: getattr(linear, name) + offset for name in ("estimate", "low", "high")}
-        return dataclasses.replace(linear, **shifted)
+        return function_intervals(plug_in, targets, level, simultaneous)
 
     def _cross_check(
         self, result: Interval, reading: Reading, targets: Targets, problem: Problem | None

@@ -6,6 +6,7 @@ import numpy as np
 
 from rlci.archive import Stateful
 from rlci.checks import check_level, check_positive
+from rlci.monitor.evidence import Evidence
 from rlci.monitor.statistics import Statistics
 from rlci.monitor.targets import Targets
 from rlci.plugin.intervals import PLUGIN
@@ -59,12 +60,26 @@ class StopRule(Stateful, kind="stop_rule"):
         needed = steps_needed(result, targets, steps, self.half_width)
         narrow = needed == 0
         self.narrow_since = (self.narrow_since or steps) if narrow else None
-        # An unverified path can never become ok, so its width alone decides.
-        trusted = np.isin(np.asarray(result.status)[_counted(result, targets)], (OK, UNVERIFIED))
+        trusted = self._trusted(result, monitor)
         patience = 1 if result.method == PLUGIN else PATH_PATIENCE
-        self.reached = bool(
-            narrow and trusted.all() and steps >= patience * (self.narrow_since or 0)
-        )
+        lasted = self.narrow_since is not None and steps >= patience * self.narrow_since
+        self.reached = bool(lasted and trusted[_counted(result, targets)].all())
         growth = min(max(1 + needed / steps / 2, _MIN_GROWTH), _MAX_GROWTH)
         self.next_look = math.ceil(steps * growth)
         return self.reached
+
+    def _trusted(self, result: Interval, monitor: Statistics) -> np.ndarray:
+        status = np.asarray(result.status)
+        if result.method == PLUGIN:
+            return status == OK
+        # An unverified path can never become ok.
+        settled = np.isin(status, (OK, UNVERIFIED))
+        if monitor.counts is None or not settled.any():
+            return settled
+        # Over many looks a biased path passes the usual check by luck, so this one is stricter.
+        evidence = Evidence(monitor.steps, None, monitor.counts, None)
+        check = evidence.interval(monitor.targets, monitor.problem, self.level, False)
+        check = check.reshape(result.shape)
+        return (
+            settled & (check.status == OK) & (result.low <= check.low) & (check.high <= result.high)
+        )

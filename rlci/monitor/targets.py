@@ -136,23 +136,6 @@ class Targets(Stateful, kind="targets"):
             raise ValueError("a function target must return one number; list several functions")
         return [float(result.item()) for result in results]
 
-    def linearize(self, values: np.ndarray) -> tuple[sparse.csr_array, np.ndarray]:
-        """Weights and offsets that match the targets to first order at flat `values`."""
-        gradients = np.zeros((len(self.function_rows), len(values)))
-        step = 1e-6 * (np.abs(values) + 1e-3 * np.abs(values).max() + 1e-9)
-        moved = values.copy()
-        for position, value in enumerate(values):
-            for sign in (1, -1):
-                moved[position] = value + sign * step[position]
-                gradients[:, position] += sign * np.array(self.call_functions(moved))
-            moved[position] = value
-        gradients /= 2 * step
-        # Where a function is undefined the row stays empty, which reads as having no data.
-        gradients[~np.isfinite(gradients).all(axis=1)] = 0
-        placement = sparse.eye_array(self.count, format="csc")[:, list(self.function_rows)]
-        matrix = sparse.csr_array(self.matrix + placement @ sparse.csr_array(gradients))
-        return matrix, np.nan_to_num(self.evaluate(values) - matrix @ values)
-
 
 def split_names(targets: Any) -> tuple[list[Any], tuple[str, ...] | None]:
     """The targets of a list or of a dict of names to targets, and their names if they have any."""

@@ -102,12 +102,14 @@ class Fit:
         """What the maximum adds to each state's error in each draw, as (states, draws).
 
         This is a directional bootstrap (Fang and Santos): the errors are pushed through the
-        maximum over the actions that might be tied. Gaps shrink by `tie_threshold` standard errors
-        first, because noise makes true ties look like gaps.
+        maximum over the actions that might be tied. A gap within `tie_threshold` standard errors
+        counts as none, because noise makes true ties look like gaps.
         """
         shocks = advantages(self.policy, self.draws.q)
         gap_error = np.sqrt((shocks**2).mean(axis=1)).reshape(self.policy.shape)
-        gaps = np.maximum(self._gaps - tie_threshold(self.model.visits.sum()) * gap_error, 0)
+        gaps = np.where(
+            self._gaps > tie_threshold(self.model.visits.sum()) * gap_error, self._gaps, 0
+        )
         untried = ~self.model.tried.reshape(gaps.shape)
         gaps[untried] = self._gaps[untried]
         return reselect(self.model.transitions, self.problem, gaps, shocks, self._state_scale)

@@ -1,5 +1,6 @@
 """Plug-in intervals for linear combinations of action values and state values."""
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -25,6 +26,7 @@ MAX_ITERATIVE_TARGETS = 100
 #: An entry is `sparse` when all thin pairs at their worst move it by more half-widths than this.
 MAX_THIN_SHIFT = 2.0
 
+_FUNCTION_DRAWS = 32
 _BLOCK = 2_000_000
 
 
@@ -74,6 +76,15 @@ class PlugIn:
         if self.n:
             table[self._model.states] = self._fit.q.reshape(-1, self._counts.actions)
         return table.ravel()
+
+    def plausible_tables(self, size: int) -> Iterator[np.ndarray]:
+        """The estimate moved by twice its random error, several times; NaN where untried."""
+        actions, model = self._counts.actions, self._model
+        for error in self._fit.draws.q.T[:_FUNCTION_DRAWS]:
+            table = np.full((size // actions, actions), np.nan)
+            values = np.where(model.tried, self._fit.q + 2 * error, np.nan)
+            table[model.states] = values.reshape(-1, actions)
+            yield table.ravel()
 
     def interval(
         self,

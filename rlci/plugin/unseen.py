@@ -35,11 +35,12 @@ def room_for_unseen(
 ) -> Room:
     """The range of `r + gamma V(s')` over the outcomes that each pair might yet show.
 
-    Such an outcome may lead to any known state, or end the episode if any has ended. Its reward
-    may be one that the pair has paid, or as unusual as a rare reward at another pair: by Good and
-    Turing's argument, what was seen rarely is the guide to what was not seen. A thin pair, or one
-    that has never varied, may also do whatever any pair has done. An untried pair may earn the
-    best or worst reward for ever.
+    Such an outcome may lead to any known state, or end the episode if any has ended. It may pay
+    any reward seen anywhere, with one exception that keeps known hazards from widening every
+    interval: a well-visited pair whose next state varies and whose reward never has keeps that
+    reward, give or take a reward that is rare at another pair. By Good and Turing's argument, what
+    was seen rarely is the guide to what was not seen. An untried pair may earn the best or worst
+    reward for ever, and given a `reward_range` so may any unseen outcome.
     """
     gamma = problem.gamma
     known = model.tried.reshape(-1, model.actions).any(axis=1)
@@ -51,19 +52,20 @@ def room_for_unseen(
     rare_below, rare_above = _rare_deviations(model)
     bottom = np.minimum(model.lowest_reward, model.reward - rare_below) + onward.min()
     top = np.maximum(model.highest_reward, model.reward + rare_above) + onward.max()
-    unknown = model.unvaried | (model.visits < MIN_VISITS)
+    random_reward = model.lowest_reward < model.highest_reward
+    unknown = model.unvaried | random_reward | (model.visits < MIN_VISITS)
     anywhere = model.target_range(discounted)
     bottom[unknown] = np.minimum(bottom[unknown], anywhere[0])
     top[unknown] = np.maximum(top[unknown], anywhere[1])
 
+    unbounded = ~model.tried
     if problem.reward_range is not None:
         lowest = min(lowest, problem.reward_range[0])
         highest = max(highest, problem.reward_range[1])
-        bottom[:], top[:] = lowest + onward.min(), highest + onward.max()
-
+        unbounded[:] = True
     entropy = gamma * problem.temperature * math.log(model.actions)
-    bottom[~model.tried] = min(lowest, lowest / (1 - gamma))
-    top[~model.tried] = max(highest, (highest + entropy) / (1 - gamma))
+    bottom[unbounded] = min(lowest, lowest / (1 - gamma))
+    top[unbounded] = max(highest, (highest + entropy) / (1 - gamma))
     return Room(np.maximum(q - bottom, 0), np.maximum(top - q, 0))
 
 
