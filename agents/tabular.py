@@ -13,9 +13,9 @@ from rlci.learner import Experience
 from rlci.monitor.paths import TargetPath
 from rlci.plugin.intervals import PLUGIN
 from rlci.step_size import StepSize, as_step_size
+from rlci.trackers.buffers import changes_per_chunk
 from rlci.trackers.chunks import Changes
 from rlci.trackers.normalizers import BOOTSTRAP
-from rlci.trackers.tracker import changes_per_chunk
 
 MAX_TABLE = 50_000_000
 #: Chosen by scripts/measure_step_sizes.py; docs/coverage.md has the comparison.

@@ -34,7 +34,7 @@ ADVICE = {
     "the true value, and check it with method 'plugin' or Monte Carlo returns.",
 }
 
-_PER_ENTRY = ("estimate", "low", "high", "status", "learner", "visits")
+_PER_ENTRY = ("estimate", "low", "high", "status", "learner", "visits", "half_width")
 _SHOWN_ROWS = 24
 
 
@@ -54,6 +54,8 @@ class Interval(Saveable, kind="interval"):
         labels: Columns that name the entries, such as "state" and "action"; each broadcasts to
             the tracked shape.
         notes: Sentences that say how to read this result.
+        half_width: Half the distance between the bounds, with the digits that they lose far from
+            zero.
     """
 
     estimate: Any
@@ -67,8 +69,11 @@ class Interval(Saveable, kind="interval"):
     visits: Any = None
     labels: dict[str, np.ndarray] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    half_width: Any = None
 
     def __post_init__(self) -> None:
+        if self.half_width is None:
+            object.__setattr__(self, "half_width", np.subtract(self.high, self.low) / 2)
         for name in _PER_ENTRY:
             if (value := getattr(self, name)) is not None:
                 array = np.array(value)
@@ -78,11 +83,6 @@ class Interval(Saveable, kind="interval"):
     def shape(self) -> tuple[int, ...]:
         """The tracked shape; () for a single value."""
         return np.shape(self.estimate)
-
-    @property
-    def half_width(self) -> Any:
-        """Half the distance between the bounds."""
-        return (self.high - self.low) / 2
 
     @property
     def outside(self) -> Any:

@@ -63,9 +63,10 @@ def tracked(method, path, **options):
 @pytest.mark.parametrize(("offset", "steps"), [(0.0, 60), (1e8, 9_000)])
 def test_matches_the_papers_formula(method, offset, steps):
     path = offset + autoregression(1, steps)
-    reading = tracked(method, path).read()
-    assert reading.scale[0] == pytest.approx(paper_scale(method, path), rel=1e-8)
-    assert reading.estimate[0] == pytest.approx(math.fsum(path) / steps, rel=1e-14)
+    result = tracked(method, path).interval(0.9)
+    expected = rlci.critical_value(method, 0.9) * paper_scale(method, path)
+    assert result.half_width == pytest.approx(expected, rel=1e-8)
+    assert result.estimate == pytest.approx(math.fsum(path) / steps, rel=1e-14)
 
 
 @pytest.mark.parametrize("method", ["P20", "L6"])
@@ -179,10 +180,10 @@ def test_too_little_data_gives_no_finite_interval(method, path):
 def test_memory_does_not_grow(method):
     tracker = rlci.Tracker(method, 2, "auto")
     sizes = []
-    for steps in (2**15, 2**19 - 2**15):
+    for steps in (10_000, 1_000_000):
         tracker.update_many(autoregression(8, (steps, 2)))
         sizes.append(len(pickle.dumps(tracker)))
-    assert sizes[1] <= sizes[0] + 64
+    assert sizes[1] <= 1.02 * sizes[0]
 
 
 @every_method

@@ -28,14 +28,14 @@ class SeriesLog:
         """One interval per column. The label "values" counts those that each rests on."""
         each = 1 - (1 - level) / len(self.monitors) if simultaneous else level
         parts = [monitor.interval(each) for monitor in self.monitors.values()]
-        estimate, low, high, status, counts = (
+        estimate, low, high, half_width, status, counts = (
             np.array([getattr(part, name) for part in parts])
-            for name in ("estimate", "low", "high", "status", "n")
+            for name in ("estimate", "low", "high", "half_width", "status", "n")
         )
         labels = {"column": np.array(list(self.monitors), dtype=object), "values": counts}
         return Interval(
             estimate, low, high, status, level, parts[0].method, int(counts.max()),
-            labels=labels, notes=(_MEANING, *self.notes),
+            labels=labels, half_width=half_width, notes=(_MEANING, *self.notes),
         )  # fmt: skip
 
     def histories(self, level: float = 0.95) -> dict[str, History]:

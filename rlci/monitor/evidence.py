@@ -81,6 +81,7 @@ class Evidence(Stateful, kind="evidence"):
             estimate=np.where(unvisited, np.nan, result.estimate),
             low=np.where(unvisited, -np.inf, result.low),
             high=np.where(unvisited, np.inf, result.high),
+            half_width=np.where(unvisited, np.inf, result.half_width),
             status=status,
             visits=check.visits,
         )

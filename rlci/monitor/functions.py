@@ -38,7 +38,9 @@ def function_intervals(
         unknown = np.array(rows)[(moved[-2:] != centre).any(axis=0)]
         status[unknown], estimate[unknown] = UNVISITED, np.nan
         low[unknown], high[unknown] = -np.inf, np.inf
-    return dataclasses.replace(linear, estimate=estimate, low=low, high=high, status=status)
+    return dataclasses.replace(
+        linear, estimate=estimate, low=low, high=high, status=status, half_width=None
+    )
 
 
 def _tangents(targets: Targets, values: np.ndarray) -> sparse.csr_array:

@@ -31,7 +31,7 @@ class Moments(NamedTuple):
 
 
 @dataclass(eq=False)
-class Values(Stateful, kind="values_chunk"):
+class Values:
     """A stretch of a path as an array of shape (steps, entries)."""
 
     values: np.ndarray
@@ -46,18 +46,9 @@ class Values(Stateful, kind="values_chunk"):
         """The values at the first step."""
         return self.values[0]
 
-    @staticmethod
-    def join(chunks: Sequence["Values"]) -> "Values":
-        """Consecutive chunks as one."""
-        return Values(np.concatenate([chunk.values for chunk in chunks]))
-
     def part(self, start: int, stop: int) -> "Values":
         """Steps `start` to `stop`."""
         return Values(self.values[start:stop])
-
-    def copy(self) -> "Values":
-        """A chunk that shares no memory with this one."""
-        return Values(self.values.copy())
 
     def moments(self, order: int) -> Moments:
         """Sums against the Legendre polynomials of this stretch."""

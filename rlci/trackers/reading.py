@@ -69,7 +69,9 @@ class Reading(Stateful, kind="reading"):
             half_width = critical_value(self.method, each) * self.scale
         centre = np.where(np.isfinite(half_width), self.estimate, 0.0)
         low, high = centre - half_width, centre + half_width
-        return Interval(self.estimate, low, high, self.status, level, self.method, self.n)
+        return Interval(
+            self.estimate, low, high, self.status, level, self.method, self.n, half_width=half_width
+        )
 
     def unverified(self) -> "Reading":
         """This reading for a recursion outside the theory: finite intervals are `unverified`."""

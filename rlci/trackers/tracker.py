@@ -8,20 +8,14 @@ import numpy as np
 from rlci.archive import Saveable
 from rlci.checks import check_count, check_warmup
 from rlci.results import Interval, JointTest
+from rlci.trackers.buffers import ChangeBuffer, ValueBuffer
 from rlci.trackers.chunks import Changes, Chunk, Values
 from rlci.trackers.normalizers import BOOTSTRAP, parse_method
 from rlci.trackers.reading import Reading
 from rlci.trackers.windows import Windows
 
 MAX_ENTRIES = 2_000_000
-_VALUES_PER_CHUNK = 1 << 17
-_MAX_SCALARS = 2048
-
-
-def changes_per_chunk(entries: int) -> int:
-    """The steps in a chunk of changes: enough that the work on every entry is a small share."""
-    # A longer chunk needs a longer buffer, so the largest tables make do with four steps an entry.
-    return 1 << max(16, min(64 * entries, 2**17).bit_length(), (4 * entries).bit_length())
+_MAX_SCALARS = 1_024
 
 
 def refuse_method(name: str) -> NoReturn:
@@ -53,7 +47,7 @@ class Tracker(Saveable, kind="tracker"):
         True
     """
 
-    _saved = ("shape", "_windows", "_pending", "_scalars")
+    _saved = ("shape", "_windows", "_buffer", "_scalars")
 
     def __init__(
         self, method: str = "P5", shape: int | tuple[int, ...] = (), warmup: int | str = 0
@@ -68,13 +62,12 @@ class Tracker(Saveable, kind="tracker"):
                 f"shape {self.shape} has more than {MAX_ENTRIES:,} entries; track chosen targets"
             )
         self._windows = Windows(name, check_warmup(warmup), math.prod(self.shape))
-        self._pending: list[Chunk] = []
+        self._buffer: Any = None  # of the kind that the latest chunk called for
         self._scalars: list[float] = []
         self._after_load()
 
     def _after_load(self) -> None:
         self._fast_type: Any = () if self.shape else float
-        self._pending_steps = sum(chunk.length for chunk in self._pending)
 
     @property
     def method(self) -> str:
@@ -89,7 +82,9 @@ class Tracker(Saveable, kind="tracker"):
     @property
     def steps(self) -> int:
         """The iterates seen, warm-up included."""
-        return self._windows.steps + self._pending_steps + len(self._scalars)
+        return (
+            self._windows.steps + (self._buffer.steps if self._buffer else 0) + len(self._scalars)
+        )
 
     @property
     def n(self) -> int:
@@ -139,21 +134,23 @@ class Tracker(Saveable, kind="tracker"):
     def add_chunk(self, chunk: Chunk) -> None:
         """Add a stretch of path that is known to be finite, without checking it."""
         self._move_scalars()
-        if self._pending and type(self._pending[0]) is not type(chunk):
-            self._absorb_pending()
+        kind = ChangeBuffer if isinstance(chunk, Changes) else ValueBuffer
+        if not isinstance(self._buffer, kind):
+            if waiting := self._unabsorbed():
+                self._windows.absorb(waiting)
+            self._buffer = kind(math.prod(self.shape))
+        buffer, start = self._buffer, 0
         # Cutting at fixed steps makes the result independent of how the path was batched.
-        period = self._chunk_length(chunk)
-        start = 0
         while start < chunk.length:
-            room = period - (self._windows.steps + self._pending_steps) % period
-            part = chunk.part(start, min(start + room, chunk.length))
+            part = chunk.part(start, min(start + buffer.period - buffer.steps, chunk.length))
             start += part.length
-            self._pending.append(part if part.length == room else part.copy())
-            self._pending_steps += part.length
-            if part.length == room:
-                self._absorb_pending()
-            elif len(self._pending) >= 256 or len(self._pending) * len(part.origin) > 4 * period:
-                self._pending = [self._join(self._pending)]
+            if part.length == buffer.period:
+                self._windows.absorb(part)
+                continue
+            buffer.add(part)
+            if buffer.steps == buffer.period:
+                self._windows.absorb(buffer.content())
+                buffer.clear()
 
     def read(self) -> Reading:
         """The result for every level at once, over flat entries."""
@@ -174,9 +171,10 @@ class Tracker(Saveable, kind="tracker"):
         )
 
     def _unabsorbed(self) -> Chunk | None:
-        scalars = [Values(np.array(self._scalars)[:, None])] if self._scalars else []
-        pending = [*self._pending, *scalars]
-        return self._join(pending) if pending else None
+        waiting = self._buffer.content() if self._buffer and self._buffer.steps else None
+        if not self._scalars:
+            return waiting
+        return Values(np.append(waiting.values if waiting else [], self._scalars)[:, None])
 
     def _as_numbers(self, ys: Any) -> np.ndarray:
         try:
@@ -190,25 +188,11 @@ class Tracker(Saveable, kind="tracker"):
                 f"got {ys!r:.60}"
             ) from None
 
-    def _chunk_length(self, chunk: Chunk) -> int:
-        entries = math.prod(self.shape)
-        if isinstance(chunk, Changes):
-            return changes_per_chunk(entries)
-        return min(max(_VALUES_PER_CHUNK >> entries.bit_length(), 8), 8192)
-
     def _move_scalars(self) -> None:
         if self._scalars:
             chunk = Values(np.fromiter(self._scalars, float, len(self._scalars))[:, None])
             self._scalars = []
             self.add_chunk(chunk)
-
-    def _absorb_pending(self) -> None:
-        self._windows.absorb(self._join(self._pending))
-        self._pending, self._pending_steps = [], 0
-
-    @staticmethod
-    def _join(chunks: list[Any]) -> Chunk:
-        return chunks[0] if len(chunks) == 1 else type(chunks[0]).join(chunks)
 
 
 class MeanTracker(Tracker, kind="mean_tracker"):
