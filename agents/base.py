@@ -4,8 +4,8 @@ import math
 import threading
 import warnings
 from abc import abstractmethod
-from collections.abc import Sequence
-from contextlib import ExitStack
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from typing import Any, ClassVar, TypeVar
 
 import gymnasium as gym
@@ -17,6 +17,7 @@ from rlci.agents.simulator import BETWEEN_EPISODES, Simulator
 from rlci.archive import NotSaved, Saveable
 from rlci.callback import Callback, CICallback
 from rlci.checks import DivergenceError, TheoryWarning, check_count, check_gamma
+from rlci.envs.fingerprint import fingerprint
 from rlci.envs.grids import grid_of
 from rlci.envs.recipe import rebuild, recipe
 from rlci.envs.trust import hidden_state, simulation_table
@@ -100,6 +101,7 @@ class Agent(Learner, Saveable):
         self._simulator = Simulator.of(self._table) if self._table else None
         self._observation: Any = None
         self._is_seeded = False
+        self._left_as: list[Any] = []
 
     @property
     def is_compiled(self) -> bool:
@@ -126,6 +128,8 @@ class Agent(Learner, Saveable):
             for each in reversed(callbacks):
                 endings.callback(each.on_end, self)
             self._begin()
+            if not self.is_compiled:
+                endings.enter_context(self._holding_environment())
             # Each chunk copies the iterate, so a larger one gets longer chunks.
             stepped = max(_STEPPED_CHUNK, len(self.iterate) >> 8)
             period, stop = self._chunk_length(listeners) if self.is_compiled else stepped, False
@@ -223,9 +227,19 @@ class Agent(Learner, Saveable):
             for listener in listeners if self.steps > start else ():
                 listener.absorb(self, before, record.first(self.steps - start))
 
-    def _step_environment(self, record: Experience, interrupted: threading.Event) -> None:
+    @contextmanager
+    def _holding_environment(self) -> Iterator[None]:
+        """Go on with the episode, unless the user has since used the environment, say to test."""
         if isinstance(self.env, NotSaved):
             self.env()
+        if fingerprint(self.env) != self._left_as:
+            self._observation = None
+        try:
+            yield
+        finally:
+            self._left_as = fingerprint(self.env)
+
+    def _step_environment(self, record: Experience, interrupted: threading.Event) -> None:
         actions, numbered = self._actions, self._states is not None
         for t in range(len(record.pairs)):
             if interrupted.is_set():

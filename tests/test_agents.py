@@ -145,6 +145,16 @@ def test_learning_in_parts_equals_learning_at_once(agent, compiled, method):
     assert_same(result, split_result, rtol=1e-12)
 
 
+def test_using_the_environment_between_calls_of_learn_records_no_false_transition():
+    env, callback = gym.make("CliffWalking-v1"), rlci.CICallback()
+    agent = TabularQ(env, seed=0, compiled=False)
+    for _ in range(30):
+        agent.learn(20, callback)
+        env.reset(), env.step(0)
+    pairs = callback.monitor.counts.snapshot().keys[:, 0]
+    assert len(set(pairs)) == len(pairs)  # each pair has one outcome
+
+
 def test_callbacks_and_global_random_state_are_left_alone():
     before = np.random.get_state()[1].copy()  # noqa: NPY002
     bare, watched = (TabularQ(gym.make("FrozenLake-v1"), seed=5) for _ in range(2))
