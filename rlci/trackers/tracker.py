@@ -139,7 +139,8 @@ class Tracker(Saveable, kind="tracker"):
             if waiting := self._unabsorbed():
                 self._windows.absorb(waiting)
             self._buffer = kind(math.prod(self.shape))
-        buffer, start = self._buffer, 0
+        buffer: Any = self._buffer
+        start = 0
         # Cutting at fixed steps makes the result independent of how the path was batched.
         while start < chunk.length:
             part = chunk.part(start, min(start + buffer.period - buffer.steps, chunk.length))
