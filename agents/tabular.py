@@ -1,5 +1,6 @@
 """Tabular Q-learning, with the hard or the soft maximum."""
 
+import threading
 from typing import Any
 
 import gymnasium as gym
@@ -9,13 +10,11 @@ from rlci.agents import tabular_loops as loops
 from rlci.agents.base import Agent
 from rlci.callback import CICallback
 from rlci.checks import check_number, check_positive
-from rlci.learner import Experience
+from rlci.learner import Experience, Tap
 from rlci.monitor.paths import TargetPath
-from rlci.plugin.intervals import PLUGIN
 from rlci.step_size import StepSize, as_step_size
 from rlci.trackers.buffers import changes_per_chunk
 from rlci.trackers.chunks import Changes
-from rlci.trackers.normalizers import BOOTSTRAP
 
 MAX_TABLE = 50_000_000
 #: Chosen by scripts/measure_step_sizes.py; docs/coverage.md has the comparison.
@@ -101,21 +100,27 @@ class TabularQ(Agent, kind="tabular_q"):
     def _chunk_length(self, listeners: list[CICallback]) -> int:
         return changes_per_chunk(min(len(self.iterate), 2**20))
 
-    def _empty_record(self, steps: int, listeners: list[CICallback]) -> Experience:
-        """The compiled loop skips what no listener reads, as writing it takes a tenth of a step."""
-        record = Experience.empty(steps)
-        methods = {listener.monitor.method for listener in listeners}
-        if self.is_compiled and BOOTSTRAP not in methods:
-            record = record._replace(step_sizes=record.step_sizes[:0])
-        if self.is_compiled and methods == {PLUGIN}:
-            record = record._replace(pairs=record.pairs[:0])
-        return record
+    def _run_chunk(
+        self, steps: int, listeners: list[CICallback], interrupted: threading.Event
+    ) -> None:
+        tap = listeners[0].tap(steps) if len(listeners) == 1 else None
+        if tap is None:
+            super()._run_chunk(steps, listeners, interrupted)
+            return
+        before = self.iterate.copy()
+        kept = self._run_loop(steps, None, tap)
+        self.steps += steps
+        self._check_divergence(listeners)
+        listeners[0].absorb_tap(before, steps, tap, kept)
 
     def _simulate(self, steps: int, record: Experience | None) -> None:
+        self._run_loop(steps, record, None)
+
+    def _run_loop(self, steps: int, record: Experience | None, tap: Tap | None) -> int:
         assert self._simulator is not None
-        loops.learn_simulated(
+        return loops.learn_simulated(
             self._rule, self.iterate, self._visits, self.steps, steps, self._simulator,
-            self._chooser, self._streams, self._episode, record,
+            self._chooser, self._streams, self._episode, record, tap,
         )  # fmt: skip
 
     def _action_values(self, state: int) -> tuple[np.ndarray, int]:

@@ -14,9 +14,10 @@ from rlci.agents.simulator import (
     simulate,
 )
 from rlci.compiled import compiled_in_place, inlined
-from rlci.learner import Experience
+from rlci.learner import Experience, Tap
+from rlci.monitor.sieve import sift
 from rlci.plugin.bellman import state_value
-from rlci.plugin.counts import TERMINAL
+from rlci.plugin.counts import TERMINAL, tally
 from rlci.step_size import step_at
 
 
@@ -77,8 +78,10 @@ def learn_simulated(
     streams: np.ndarray,
     episode: np.ndarray,
     record: Experience | None,
-) -> None:
-    """Simulate and learn from `steps` transitions, and fill the parts of `record` with room."""
+    tap: Tap | None,
+) -> int:
+    """Simulate and learn from `steps` transitions; return the number of changes left in `tap`."""
+    kept: Any = np.uint64(0)
     acting, world = load_state(streams[0]), load_state(streams[1])
     state, elapsed = episode[0], episode[1]
     for t in range(steps):
@@ -93,13 +96,16 @@ def learn_simulated(
         state, elapsed = continue_from(simulator, next_state, elapsed)
         if record is not None:
             record.outcomes[t], record.rewards[t] = outcome, reward
-            if len(record.pairs):
-                record.pairs[t], record.values[t] = pair, value
-            if len(record.step_sizes):
-                record.next_states[t], record.step_sizes[t] = next_state, step
+            record.pairs[t], record.values[t] = pair, value
+            record.next_states[t], record.step_sizes[t] = next_state, step
+        if tap is not None:
+            tally(tap.rows, tap.row_of[outcome], reward)
+            if len(tap.sieve.time):
+                kept = sift(tap.sieve, kept, t, pair, value)
     store_state(streams[0], acting)
     store_state(streams[1], world)
     episode[0], episode[1] = state, elapsed
+    return kept
 
 
 @compiled_in_place

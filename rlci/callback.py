@@ -6,11 +6,12 @@ import numpy as np
 
 from rlci.archive import Saveable
 from rlci.checks import check_count, check_warmup
-from rlci.learner import Experience, Learner
+from rlci.learner import Experience, Learner, Tap
 from rlci.monitor.core import Monitor
 from rlci.monitor.history import DEFAULT_POINTS, NEVER
 from rlci.monitor.readout import Readout
 from rlci.monitor.settings import check_method, refine_problem
+from rlci.monitor.sieve import Sieve
 from rlci.monitor.stopping import StopRule
 from rlci.monitor.targets import Targets
 from rlci.trackers.bootstrap import Bootstrap
@@ -151,6 +152,20 @@ class CICallback(Callback, Readout, Saveable, kind="callback"):
             monitor.counts.add_numbered(self._rows, experience.outcomes, experience.rewards)
         else:
             monitor.add_transitions(experience.pairs, experience.next_states, experience.rewards)
+
+    def tap(self, steps: int) -> Tap | None:
+        """A stand-in for `absorb` over `steps` steps, or None if whole transitions are needed."""
+        monitor = self.monitor
+        if monitor.counts is None or self._rows is None or monitor.method == BOOTSTRAP:
+            return None
+        path = monitor.path
+        sieve = Sieve.empty(path.slots, steps) if path else Sieve.empty(np.empty(0, np.int32), 0)
+        return Tap(monitor.counts.rows, self._rows, sieve)
+
+    def absorb_tap(self, before: np.ndarray, steps: int, tap: Tap, kept: int) -> None:
+        """Take in the `kept` changes that `steps` steps from `before` left in `tap`."""
+        if (path := self.monitor.path) is not None:
+            self.monitor.add_path(path.from_sieve(before, steps, tap.sieve, kept))
 
     def on_steps(self, agent: Learner, steps: int) -> bool:
         """Close the chunk, and say whether the wanted half-width has been reached."""

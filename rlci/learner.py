@@ -8,6 +8,7 @@ import numpy as np
 
 from rlci.monitor.layout import Grid, Layout
 from rlci.monitor.paths import TargetPath
+from rlci.monitor.sieve import Sieve
 from rlci.plugin.problem import Problem
 from rlci.trackers.chunks import Chunk
 
@@ -43,6 +44,22 @@ class Experience(NamedTuple):
     def first(self, steps: int) -> "Experience":
         """The first `steps` transitions."""
         return Experience._make(part if part is None else part[:steps] for part in self)
+
+
+class Tap(NamedTuple):
+    """A callback's work at each step, for a table's compiled loop to do in passing.
+
+    That loop mostly waits for its next state, so the work costs less there than in a second pass
+    over an `Experience`.
+
+    Attributes:
+        rows, row_of: The rows of `TransitionCounts`, and the row of each outcome's number.
+        sieve: For the targets' path; it has no room if there is no path.
+    """
+
+    rows: np.ndarray
+    row_of: np.ndarray
+    sieve: Sieve
 
 
 @dataclass(frozen=True)

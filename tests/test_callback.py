@@ -214,3 +214,13 @@ def test_one_callback_never_mixes_two_runs():
 def test_a_learner_that_barely_moves_does_not_stop_training():
     options = {"targets": [(2, 1)], "method": "P5", "until_half_width": 0.05}
     assert not trained(RiverSwim(), 20_000, agent_options={"step_size": 1e-3}, **options).reached
+
+
+@pytest.mark.parametrize("method", ["plugin", "P5", "L2"])
+@pytest.mark.parametrize("targets", [None, [(2, 1)], [WEIGHTS, (0, 0)]])
+def test_a_callback_gives_the_same_alone_and_in_company(method, targets):
+    alone, joined = (rlci.CICallback(targets, method) for _ in range(2))
+    TabularQ(RiverSwim(), gamma=0.8, seed=0).learn(150_000, alone)
+    TabularQ(RiverSwim(), gamma=0.8, seed=0).learn(150_000, [joined, rlci.CICallback()])
+    assert_same(alone.interval(), joined.interval())
+    np.testing.assert_array_equal(alone.monitor.counts.rows, joined.monitor.counts.rows)

@@ -1,11 +1,12 @@
 """Turning the path of the values into the path of the targets."""
 
-from functools import cached_property, lru_cache
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from rlci.compiled import compiled
+from rlci.monitor.sieve import Sieve, sift_all
 from rlci.monitor.targets import Targets
 from rlci.trackers.chunks import Changes, Values
 from rlci.trackers.reading import Reading
@@ -61,11 +62,13 @@ class TargetPath:
 
     def from_updates(self, before: np.ndarray, entries: np.ndarray, values: np.ndarray) -> Changes:
         """The targets' path when step t sets entry `entries[t]` of `before` to `values[t]`."""
-        if self.targets.is_whole:
-            changes = _counting(len(entries)), entries, values
-        else:
-            changes = _keep_watched(self.slots, entries, values)
-        return self.from_changes(Changes(before[self.watched], len(entries), *changes))
+        sieve = Sieve.empty(self.slots, len(entries))
+        return self.from_sieve(before, len(entries), sieve, sift_all(sieve, entries, values))
+
+    def from_sieve(self, before: np.ndarray, steps: int, sieve: Sieve, kept: int) -> Changes:
+        """The targets' path over `steps` updates of `before`, of which `sieve` has `kept` some."""
+        changes = sieve.time[:kept], sieve.entry[:kept], sieve.value[:kept]
+        return self.from_changes(Changes(before[self.watched], steps, *changes))
 
     def from_changes(self, changes: Changes) -> Changes:
         """The targets' path, from the changes of the watched entries."""
@@ -112,11 +115,6 @@ class TargetPath:
         return _finite(results)
 
 
-@lru_cache(maxsize=1)
-def _counting(length: int) -> np.ndarray:
-    return np.arange(length, dtype=np.uint32)
-
-
 def _finite(results: list[list[float]]) -> np.ndarray:
     array = np.array(results)
     if not np.isfinite(array).all():
@@ -125,22 +123,6 @@ def _finite(results: list[list[float]]) -> np.ndarray:
             "it must be finite at every iterate, the starting values included"
         )
     return array
-
-
-@compiled
-def _keep_watched(
-    slots: np.ndarray, entries: np.ndarray, values: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    time = np.empty(len(entries), np.uint32)
-    count = np.uint64(0)
-    for t in range(len(entries)):
-        # Written always and kept only if watched, as a branch here would often be mispredicted.
-        time[count] = t
-        count += np.uint64(slots[entries[t]] >= 0)
-    entry, value = np.empty(count, np.uint32), np.empty(count)
-    for change in range(len(entry)):
-        entry[change], value[change] = slots[entries[time[change]]], values[time[change]]
-    return time[: len(entry)], entry, value
 
 
 @compiled

@@ -1,11 +1,12 @@
 """Sufficient statistics of transitions: one row per (state and action, next state) seen."""
 
 import copy
+from typing import Any
 
 import numpy as np
 
 from rlci.archive import Stateful
-from rlci.compiled import compiled_in_place
+from rlci.compiled import compiled_in_place, inlined
 
 #: The next state of a transition that ended the episode for good.
 TERMINAL = -1
@@ -41,7 +42,7 @@ class TransitionCounts(Stateful, kind="transition_counts"):
 
     def add_numbered(self, rows: np.ndarray, outcomes: np.ndarray, rewards: np.ndarray) -> None:
         """Count transitions given as positions in `rows`, a result of `find_rows`."""
-        _tally(self.rows, rows, outcomes, np.ascontiguousarray(rewards, dtype=float))
+        _tally_all(self.rows, rows, outcomes, np.ascontiguousarray(rewards, dtype=float))
 
     def find_rows(self, pairs: np.ndarray, next_states: np.ndarray) -> np.ndarray:
         """The row of each outcome. A new row counts for nothing until something is added."""
@@ -79,22 +80,29 @@ class TransitionCounts(Stateful, kind="transition_counts"):
         _find(self._slots, self.keys, 0, self.keys[: self.size], np.empty(self.size, np.uint32), 0)
 
 
+@inlined
+def tally(rows: np.ndarray, row: Any, reward: float) -> None:
+    """Count one transition in a row of `TransitionCounts.rows`."""
+    if rows[row, COUNT] == 0.0:
+        rows[row, FIRST] = rows[row, LOWEST] = rows[row, HIGHEST] = reward
+    rows[row, COUNT] += 1.0
+    deviation = reward - rows[row, FIRST]
+    if deviation != 0.0:
+        rows[row, SUM] += deviation
+        rows[row, SQUARES] += deviation * deviation
+        rows[row, CUBES] += deviation * deviation * deviation
+        if reward < rows[row, LOWEST]:
+            rows[row, LOWEST] = reward
+        elif reward > rows[row, HIGHEST]:
+            rows[row, HIGHEST] = reward
+
+
 @compiled_in_place
-def _tally(rows: np.ndarray, row_of: np.ndarray, outcomes: np.ndarray, rewards: np.ndarray) -> None:
+def _tally_all(
+    rows: np.ndarray, row_of: np.ndarray, outcomes: np.ndarray, rewards: np.ndarray
+) -> None:
     for step in range(len(outcomes)):
-        row, reward = row_of[outcomes[step]], rewards[step]
-        if rows[row, COUNT] == 0.0:
-            rows[row, FIRST] = rows[row, LOWEST] = rows[row, HIGHEST] = reward
-        rows[row, COUNT] += 1.0
-        deviation = reward - rows[row, FIRST]
-        if deviation != 0.0:
-            rows[row, SUM] += deviation
-            rows[row, SQUARES] += deviation * deviation
-            rows[row, CUBES] += deviation * deviation * deviation
-            if reward < rows[row, LOWEST]:
-                rows[row, LOWEST] = reward
-            elif reward > rows[row, HIGHEST]:
-                rows[row, HIGHEST] = reward
+        tally(rows, row_of[outcomes[step]], rewards[step])
 
 
 @compiled_in_place

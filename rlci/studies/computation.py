@@ -11,6 +11,7 @@ import pandas as pd
 from rlci.archive import Stateful
 from rlci.callback import CICallback
 from rlci.studies.designs import DESIGNS, REPLICATES, AgentDesign
+from rlci.trackers.buffers import changes_per_chunk
 from rlci.trackers.normalizers import BOOTSTRAP
 
 STEPS, REPEATS = 50_000, 7
@@ -39,7 +40,8 @@ def _measure(method: str) -> dict[str, Any]:
     recursions = 1 + REPLICATES * (method == BOOTSTRAP)
     stored = recursions * agent.iterate.size
     if callback:
-        agent.learn(2**16 - STEPS, callback)  # to the end of a chunk, when no step is buffered
+        # At the end of a chunk no step is buffered.
+        agent.learn(changes_per_chunk(1) - STEPS, callback)
         stored += _numbers(callback.monitor.tracker)
     return {
         "method": method,

@@ -12,7 +12,7 @@ _MAX_PARTS = 256
 def changes_per_chunk(entries: int) -> int:
     """The steps in a chunk of changes: enough that the work on every entry is a small share."""
     # A longer chunk needs a longer buffer, so the largest tables make do with four steps an entry.
-    return 1 << max(16, min(64 * entries, 2**17).bit_length(), (4 * entries).bit_length())
+    return 1 << max(18, (4 * entries).bit_length())
 
 
 class ValueBuffer(Stateful, kind="value_buffer"):

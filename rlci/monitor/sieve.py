@@ -1,0 +1,39 @@
+"""Picking the changes of watched entries out of a table's updates, in compiled loops."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rlci.compiled import compiled_in_place, inlined
+
+
+class Sieve(NamedTuple):
+    """Each entry's slot (-1 unless watched), and room for the changes, laid out as in `Changes`."""
+
+    slots: np.ndarray
+    time: np.ndarray
+    entry: np.ndarray
+    value: np.ndarray
+
+    @classmethod
+    def empty(cls, slots: np.ndarray, steps: int) -> "Sieve":
+        """Room for `steps` updates."""
+        return cls(slots, np.empty(steps, np.uint32), np.empty(steps, np.uint32), np.empty(steps))
+
+
+@inlined
+def sift(sieve: Sieve, kept: Any, t: int, entry: Any, value: float) -> Any:
+    """Add the update at step `t` to the `kept` ones if it is watched, and return their number."""
+    slot = sieve.slots[entry]
+    # Written always and kept only if watched, as a branch here would often be mispredicted.
+    sieve.time[kept], sieve.entry[kept], sieve.value[kept] = t, slot, value
+    return kept + np.uint64(slot >= 0)
+
+
+@compiled_in_place
+def sift_all(sieve: Sieve, entries: np.ndarray, values: np.ndarray) -> int:
+    """`sift` one update per step, and return the number kept."""
+    kept: Any = np.uint64(0)
+    for t in range(len(entries)):
+        kept = sift(sieve, kept, t, entries[t], values[t])
+    return kept
