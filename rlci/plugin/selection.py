@@ -107,14 +107,16 @@ def _sweep(
                     for column in range(columns):
                         q[rivals, column] += weight * gains[target, column]
                 rivals += 1
-            for column in range(columns if rivals else 0):
+            for column in range(columns if rivals > 1 else 0):
                 for rival in range(rivals):
                     choices[rival] = q[rival, column]
-                gain = state_value(choices, 0, rivals, temperature)
-                change = abs(gain - gains[state, column])
-                still &= change <= tolerance * (scale[state] + abs(gain))
-                gains[state, column] = gain
-                largest[state] = max(largest[state], gain)
+                q[0, column] = state_value(choices, 0, rivals, temperature)
+            size, most = scale[state], largest[state]
+            for column in range(columns if rivals else 0):
+                gain = q[0, column]
+                still &= abs(gain - gains[state, column]) <= tolerance * (size + abs(gain))
+                gains[state, column], most = gain, max(most, gain)
+            largest[state] = most
         if still:
             return True
     return False

@@ -4,7 +4,7 @@ import math
 from functools import cache, lru_cache
 
 import numpy as np
-from numpy.polynomial.legendre import legder, legint, legvander
+from numpy.polynomial.legendre import legder, legint
 from scipy.special import bernoulli
 
 from rlci.compiled import compiled
@@ -16,8 +16,16 @@ def values_at_steps(length: int, order: int) -> np.ndarray:
     return (_evaluate if length & (length - 1) else _evaluate_once)(length, order)
 
 
+@compiled
 def _evaluate(length: int, order: int) -> np.ndarray:
-    return np.ascontiguousarray(legvander(2 * np.arange(1, length + 1) / length - 1, order).T)
+    values = np.ones((order + 1, length))
+    for t in range(length if order else 0):
+        values[1, t] = 2 * (t + 1) / length - 1
+    for k in range(1, order):
+        rise, fall = (2 * k + 1) / (k + 1), k / (k + 1)
+        for t in range(length):
+            values[k + 1, t] = rise * values[1, t] * values[k, t] - fall * values[k - 1, t]
+    return values
 
 
 _evaluate_once = lru_cache(maxsize=32)(_evaluate)

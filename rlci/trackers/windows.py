@@ -59,8 +59,17 @@ class Windows(Stateful, kind="windows"):
 
     def mean(self, pending: Chunk | None) -> np.ndarray:
         """The mean with `pending` appended; there must be a step past the warm-up."""
-        start = self.dropped(self.steps + (pending.length if pending else 0))
-        return self._view(pending, start).by_start[start].spread().mean
+        end = self.steps + (pending.length if pending else 0)
+        start = self.dropped(end)
+        earlier = self.by_start[start].spread().mean if start < self.steps else None
+        if pending is None:
+            assert earlier is not None
+            return earlier
+        part = pending.part(max(0, start - self.steps), pending.length)
+        later = part.origin + part.piece_sums(np.array([0, part.length]))[0] / part.length
+        return (
+            later if earlier is None else earlier + (later - earlier) * part.length / (end - start)
+        )
 
     def _view(self, pending: Chunk | None, start: int) -> "Windows":
         if pending is None:
