@@ -12,6 +12,7 @@ from gymnasium import spaces
 from rlci.archive import Stateful
 
 MAX_SIZE = 2**40
+_MAX_LISTED = 2**16
 _INTEGERS = (int, np.integer)
 
 
@@ -49,11 +50,19 @@ class FiniteSpace(Stateful, kind="finite_space"):
         """The number of values."""
         return math.prod(self.shape)
 
+    @cached_property
+    def numbers(self) -> dict[Any, int]:
+        """The number of each label, a short cut past `index`; empty for a large grid."""
+        if self.names is None and self.size > _MAX_LISTED:
+            return {}
+        labels = self.labels(np.arange(self.size)).tolist()
+        return {label: number for number, label in enumerate(labels)}
+
     def index(self, value: Any) -> int:
         """The number of `value`."""
         try:
             if self.names is not None:
-                return self._numbers_by_name[value]
+                return self.numbers[value]
             if self.form == "int" and isinstance(value, _INTEGERS):  # kept quick for wrappers
                 number = int(value) - self.start[0]
                 if 0 <= number < self.shape[0]:
@@ -118,10 +127,6 @@ class FiniteSpace(Stateful, kind="finite_space"):
             return f"one of {shown}{', ...' if len(self.names) > 6 else ''}"
         ranges = [f"{a} to {a + side - 1}" for a, side in zip(self.start, self.shape, strict=True)]
         return f"within {ranges[0]}" if self.form == "int" else f"within ({', '.join(ranges)})"
-
-    @cached_property
-    def _numbers_by_name(self) -> dict[Any, int]:
-        return {name: number for number, name in enumerate(self.names or ())}
 
     def _coordinates_of(self, index: int) -> list[int]:
         return (np.array(np.unravel_index(index, self.shape)) + self.start).tolist()

@@ -50,6 +50,19 @@ def test_the_wrapper_changes_nothing_and_estimates_the_empirical_model():
     assert set(env.step(0)[4]) == {"prob"}
 
 
+@pytest.mark.parametrize("spell", [np.int32, np.array])
+def test_numpy_actions_count_as_plain_ones(spell):
+    plain, spelled = (
+        CIWrapper(gym.wrappers.TransformAction(lake(), int, None), gamma=0.9) for _ in range(2)
+    )
+    for env, convert in ((plain, int), (spelled, spell)):
+        env.reset(seed=0)
+        for action in np.random.default_rng(0).integers(4, size=2_000):
+            if any(env.step(convert(action))[2:4]):
+                env.reset()
+    assert_same(plain.interval(), spelled.interval())
+
+
 def test_the_fake_step_of_autoreset_is_dropped():
     inner = Recording(lake())
     env = CIWrapper(gym.wrappers.Autoreset(inner), gamma=0.9)

@@ -28,7 +28,9 @@ class Recorder:
         learner: Callable[[], np.ndarray] | None,
     ) -> None:
         self.monitor, self.sampler, self._learner = monitor, sampler, learner
-        self._transitions: list[tuple[int, int, float]] = []
+        self._pairs: list[int] = []
+        self._next_states: list[int] = []
+        self._rewards: list[float] = []
         self._unreported = 0
         watched = len(monitor.path.watched) if monitor.path else 1
         self._capacity = max(_MIN_BUFFER, watched // 4)
@@ -45,7 +47,9 @@ class Recorder:
         """Keep one transition for the next report."""
         if not math.isfinite(reward):
             raise ValueError(f"step {self.steps + 1}: the reward is {reward}; it must be finite")
-        self._transitions.append((pair, next_state, reward))
+        self._pairs.append(pair)
+        self._next_states.append(next_state)
+        self._rewards.append(reward)
 
     def count(self, steps: int) -> None:
         """Close `steps` steps, and report if the buffer is full or a snapshot is due."""
@@ -56,9 +60,12 @@ class Recorder:
     def report(self, *, with_learner: bool = True) -> Monitor:
         """Bring the monitor up to date. When this is done has no effect on any result."""
         monitor = self.monitor
-        if self._transitions:
-            pairs, next_states, rewards = map(np.array, zip(*self._transitions, strict=True))
-            self._transitions = []
+        if self._pairs:
+            pairs, next_states = (
+                np.fromiter(each, np.int64) for each in (self._pairs, self._next_states)
+            )
+            rewards = np.fromiter(self._rewards, float)
+            self._pairs, self._next_states, self._rewards = [], [], []
             monitor.add_transitions(pairs, next_states, rewards)
         try:
             if self.sampler and (chunk := self.sampler.take()) and not monitor.failure:

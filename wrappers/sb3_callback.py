@@ -150,7 +150,7 @@ class SB3Callback(Readout, BaseCallback):
             return True
         if recorder.monitor.counts is not None:
             self._record_transitions(recorder)
-        recorder.count(self.training_env.num_envs)
+        recorder.count(self.model.n_envs)
         steps = recorder.steps
         if steps >= self._log.next_step:
             self._log.record(self.monitor, self.logger)

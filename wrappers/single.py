@@ -48,10 +48,10 @@ class CIWrapper(Watcher, gym.Wrapper):
     ) -> tuple[Any, dict[str, Any]]:
         """Reset the environment; the statistics carry on."""
         self._state = None
-        observation, info = self.env.reset(seed=seed, options=options)
+        result = self.env.reset(seed=seed, options=options)
         if self._table is not None:
-            self._state = self._table.spaces()[0].index(observation)
-        return observation, info
+            self._state = self._table.spaces()[0].index(result[0])
+        return result
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
         """Step the environment, and record the step."""
@@ -62,14 +62,19 @@ class CIWrapper(Watcher, gym.Wrapper):
         if recorder.sampler is not None:
             self._sample(recorder.sampler)
         if self._table is not None:
-            states, actions = self._spaces
-            reached = TERMINAL if terminated else states.index(observation)
+            try:
+                reached = TERMINAL if terminated else self._state_numbers[observation]
+                taken = self._action_numbers[action]
+            except (KeyError, TypeError):  # a large space, an array or a value out of range
+                states, actions = self._table.spaces()
+                reached = TERMINAL if terminated else states.index(observation)
+                taken = actions.index(action)
             # After an episode's end, `Autoreset` answers with a step that never happened.
             if not (terminated or (truncated and self._resets_itself)):
                 self._state = reached
             if state is None:
                 return result
-            pair = state * self._action_count + actions.index(action)
+            pair = state * self._action_count + taken
             recorder.add_transition(pair, reached, float(reward))
             self._visited = (pair,)
         recorder.count(1)
@@ -90,5 +95,6 @@ class CIWrapper(Watcher, gym.Wrapper):
     def _describe(self, monitor: Monitor) -> None:
         monitor.data_doubt, monitor.grid = hidden_state(self.env), grid_of(self.env)
         if self._table is not None:
-            self._spaces = self._table.spaces()
-            self._action_count = self._spaces[1].size
+            states, actions = self._table.spaces()
+            self._state_numbers, self._action_numbers = states.numbers, actions.numbers
+            self._action_count = actions.size
