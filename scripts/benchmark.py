@@ -85,9 +85,12 @@ def agents():
         report(name, "1.5x or less", partial(taxi, method), taxi, 5)
 
 
-def step_frozen_lake(wrapped, steps=20_000):
+def frozen_lake(wrapped):
     env = gym.make("FrozenLake-v1")
-    env = CIWrapper(env, gamma=0.95) if wrapped else env
+    return CIWrapper(env, gamma=0.95) if wrapped else env
+
+
+def step(env, steps=20_000):
     actions = np.random.default_rng(0).integers(4, size=steps).tolist()
     env.reset(seed=0)
 
@@ -100,24 +103,43 @@ def step_frozen_lake(wrapped, steps=20_000):
 
 
 def wrapper():
-    runs = (partial(step_frozen_lake, wrapped) for wrapped in (True, False))
-    report("`CIWrapper` on FrozenLake / bare step", "1.10x or less", *runs, 31)
+    name, sides = "`CIWrapper` on FrozenLake / bare step", (True, False)
+    going_on = (partial(step, frozen_lake(wrapped)) for wrapped in sides)
+    report(f"{name}, over 2e6 steps", "1.10x or less", *going_on, 99)
+    afresh = (lambda wrapped=wrapped: step(frozen_lake(wrapped)) for wrapped in sides)
+    report(f"{name}, first 20,000 steps", "1.10x or less", *afresh, 49)
 
 
 def dqn():
     import torch
     from stable_baselines3 import DQN
+    from stable_baselines3.common.callbacks import BaseCallback
 
     from rlci.wrappers import SB3Callback
 
-    def train(watched, steps=5_000):
-        model = DQN("MlpPolicy", "CartPole-v1", seed=0)
-        callback = SB3Callback(probes=16) if watched else None
+    class ForwardOnly(BaseCallback):
+        """The least that any sampler of the network must do."""
+
+        probes = torch.zeros(16, 4)
+
+        def _on_rollout_start(self):
+            with torch.no_grad():
+                self.model.q_net(self.probes).numpy()
+
+        def _on_step(self):
+            return True
+
+    def train(make_callback, steps=5_000):
+        model, callback = DQN("MlpPolicy", "CartPole-v1", seed=0), make_callback()
         return timed(lambda: model.learn(steps, callback=callback), steps)
 
     torch.set_num_threads(1)
-    runs = (partial(train, watched) for watched in (True, False))
-    report("DQN on CartPole: `SB3Callback`, 16 probes / none", "1.05x or less", *runs, 15)
+    for name, target, make in (
+        ("`SB3Callback`, 16 probes", "1.05x or less", partial(SB3Callback, probes=16)),
+        ("the forward passes alone", "", ForwardOnly),
+    ):
+        runs = partial(train, make), partial(train, lambda: None)
+        report(f"DQN on CartPole: {name} / no callback", target, *runs, 15)
 
 
 def tracker():
@@ -215,8 +237,19 @@ def command_line():
         print_row(f"`rlci {' '.join(arguments)}`", target, duration(seconds), "")
 
 
+def reproduce():
+    def run(replications):
+        with tempfile.TemporaryDirectory() as folder:
+            flags = ["--replications", str(replications), "--jobs", "2", "--output", folder]
+            command = [sys.executable, "-m", "rlci", "reproduce", *flags]
+            return timed(partial(subprocess.run, command, check=True, capture_output=True))
+
+    run(2)  # compiles
+    print_row("`rlci reproduce`, 250 replications", "under 60 s", duration(run(250)), "")
+
+
 def main():
-    parts = [agents, wrapper, dqn, tracker, glm, scaling, logs, plug_in, command_line]
+    parts = [agents, wrapper, dqn, tracker, glm, scaling, logs, plug_in, command_line, reproduce]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", action="append", choices=[part.__name__ for part in parts])
     only = parser.parse_args().only
