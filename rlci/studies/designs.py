@@ -18,6 +18,7 @@ from rlci.monitor.targets import Targets
 from rlci.plugin.intervals import PLUGIN, PlugIn
 from rlci.results import Interval
 from rlci.step_size import StepSize
+from rlci.trackers.bootstrap import LEAD
 from rlci.trackers.critical_values import normal_quantile
 from rlci.trackers.normalizers import BOOTSTRAP
 from rlci.trackers.tracker import Tracker
@@ -54,10 +55,10 @@ class AgentDesign:
     def start(self, seed: Seed) -> Run:
         """One trajectory, which the bootstrap follows for a while."""
         agent = self.agent(_shared_env(self.env_id), seed=seed, **self.options)
-        main, perturbed = (
-            CICallback([self.target], method, self.warmup, replicates=REPLICATES, history=0)
-            for method in ("P5", BOOTSTRAP)
-        )
+        main = CICallback([self.target], "P5", self.warmup, history=0)
+        # The bootstrap joins where its copies branch off, as a lone callback trains quicker.
+        agent.learn(self.warmup - LEAD, main)
+        perturbed = CICallback([self.target], BOOTSTRAP, LEAD, replicates=REPLICATES, history=0)
 
         def run(steps: int, with_bootstrap: bool) -> tuple[Monitor, Monitor]:
             agent.learn(steps - agent.steps, [main, perturbed] if with_bootstrap else main)
