@@ -11,6 +11,7 @@ from scipy.signal import lfilter
 
 import rlci
 from rlci.trackers.chunks import Changes
+from rlci.trackers.tracker import MeanTracker
 from rlci.trackers.windows import auto_warmup
 
 from support import assert_same
@@ -247,3 +248,12 @@ def test_the_joint_test_of_one_entry_is_the_t_test():
 def test_unusable_methods_are_refused_with_a_choice(method):
     with pytest.raises(ValueError, match="P5"):
         rlci.Tracker(method)
+
+
+@pytest.mark.parametrize("warmup", [0, 100, 8_192, 9_000, "auto"])
+def test_a_mean_tracker_gives_the_mean_after_the_warm_up(warmup):
+    path = 5 + np.random.default_rng(0).standard_normal((40_000, 1))
+    tracker = MeanTracker(1, warmup)
+    for end in (9_001, 16_384, 16_385, 40_000):
+        tracker.update_many(path[tracker.steps : end])
+        np.testing.assert_allclose(tracker.mean(), path[end - tracker.n : end].mean(), rtol=1e-12)
