@@ -8,7 +8,7 @@ import rlci
 from rlci.agents import LinearQ, SoftQ, TabularQ, paper_features
 from rlci.envs import RandomMDP, ReflectingChain, RiverSwim, Tie, solve
 
-from support import assert_covers, assert_same, trained
+from support import CHUNK, assert_covers, assert_same, trained
 
 PAPER = {"step_size": rlci.StepSize(10, 0.55), "behavior": [0.3, 0.7]}
 TRUTH = 1.5705128205
@@ -220,7 +220,7 @@ def test_a_learner_that_barely_moves_does_not_stop_training():
 @pytest.mark.parametrize("targets", [None, [(2, 1)], [WEIGHTS, (0, 0)]])
 def test_a_callback_gives_the_same_alone_and_in_company(method, targets):
     alone, joined = (rlci.CICallback(targets, method) for _ in range(2))
-    TabularQ(RiverSwim(), gamma=0.8, seed=0).learn(150_000, alone)
-    TabularQ(RiverSwim(), gamma=0.8, seed=0).learn(150_000, [joined, rlci.CICallback()])
+    TabularQ(RiverSwim(), gamma=0.8, seed=0).learn(2 * CHUNK + 19_000, alone)
+    TabularQ(RiverSwim(), gamma=0.8, seed=0).learn(2 * CHUNK + 19_000, [joined, rlci.CICallback()])
     assert_same(alone.interval(), joined.interval())
     np.testing.assert_array_equal(alone.monitor.counts.rows, joined.monitor.counts.rows)

@@ -13,7 +13,7 @@ import pytest
 
 import rlci
 
-from support import random_walk, trained
+from support import CHUNK, random_walk, trained
 
 RIVER = "rlci/RiverSwim-v0"
 
@@ -155,11 +155,12 @@ def test_until_half_width(cli):
 
 def test_a_checkpoint_resumes_exactly_and_is_read_at_any_level(cli):
     base = ["train", RIVER, "--method", "P5", "--format", "csv"]
-    cli(*base, "--steps", 70_000, "--checkpoint", "run.rlci")
-    resumed = cli(*base, "--steps", 200_000, "--checkpoint", "run.rlci", "--resume")[1]
-    assert resumed == cli(*base, "--steps", 200_000)[1]
+    steps = 3 * CHUNK + 3_000
+    cli(*base, "--steps", CHUNK + 5_000, "--checkpoint", "run.rlci")
+    resumed = cli(*base, "--steps", steps, "--checkpoint", "run.rlci", "--resume")[1]
+    assert resumed == cli(*base, "--steps", steps)[1]
     again = rows_of(cli("analyze", "run.rlci", "--level", 0.8, "--format", "csv")[1])
-    fresh = rows_of(cli(*base, "--steps", 200_000, "--level", 0.8)[1])
+    fresh = rows_of(cli(*base, "--steps", steps, "--level", 0.8)[1])
     assert [row["low"] for row in again] == [row["low"] for row in fresh]
     before = Path("run.rlci").read_bytes()
     for flags in (["--resume", "--gamma", 0.5], ["--resume", "--steps", 10], []):

@@ -14,7 +14,7 @@ import rlci
 from rlci import archive
 from rlci.agents import EpsilonGreedy, LinearQ, SoftQ, TabularQ
 
-from support import assert_same, trained
+from support import CHUNK, assert_same, trained
 
 FIXTURES = Path(__file__).parent / "fixtures" / "version1"
 EXPECTED = json.loads((FIXTURES / "expected.json").read_text())
@@ -29,11 +29,11 @@ def test_a_resumed_run_equals_the_uninterrupted_one(agent, method, tmp_path):
         return learner, rlci.CICallback(method=method)
 
     (whole, whole_callback), (first, callback) = start(), start()
-    whole.learn(150_000, whole_callback)
-    first.learn(70_001, callback).save(tmp_path / "agent.rlci")
+    whole.learn(2 * CHUNK + 19_000, whole_callback)
+    first.learn(CHUNK + 4_465, callback).save(tmp_path / "agent.rlci")
     callback.save(tmp_path / "callback.rlci")
     resumed, callback = (rlci.load(tmp_path / f"{name}.rlci") for name in ("agent", "callback"))
-    np.testing.assert_array_equal(resumed.learn(79_999, callback).q, whole.q)
+    np.testing.assert_array_equal(resumed.learn(whole.steps - first.steps, callback).q, whole.q)
     assert_same(callback.interval(), whole_callback.interval(), rtol=1e-12 * (agent is LinearQ))
     assert callback.history().steps.tolist() == whole_callback.history().steps.tolist()
 

@@ -14,7 +14,7 @@ from rlci.trackers.chunks import Changes
 from rlci.trackers.tracker import MeanTracker
 from rlci.trackers.windows import auto_warmup
 
-from support import assert_same
+from support import CHUNK, assert_same
 
 METHODS = ["P1", "P5", "P20", "L2", "L6", "L8", "OBM"]
 every_method = pytest.mark.parametrize("method", METHODS)
@@ -107,10 +107,10 @@ def test_batching_does_not_matter(method, warmup):
 
 
 @every_method
-@pytest.mark.parametrize("warmup", [0, 70_001, "auto"])
+@pytest.mark.parametrize("warmup", [0, CHUNK + 4_465, "auto"])
 def test_changes_equal_the_dense_path(method, warmup):
     generator = np.random.default_rng(4)
-    steps, start = 150_000, np.array([5.0, -2.0, 0.5])
+    steps, start = 2 * CHUNK + 19_000, np.array([5.0, -2.0, 0.5])
     time = np.sort(generator.integers(steps, size=4_000)).astype(np.uint32)
     entry = generator.integers(2, size=len(time)).astype(np.uint32)
     value = generator.standard_normal(len(time))
@@ -129,7 +129,7 @@ def test_changes_equal_the_dense_path(method, warmup):
 @pytest.mark.parametrize("method", ["P20", "P50"])
 @pytest.mark.parametrize("last", [1, 30, 60, 400])
 def test_a_short_last_chunk_of_changes_loses_no_digits(method, last):
-    path = np.repeat(autoregression(15, 2**15 + 200), 2)[: 2**16 + last]
+    path = np.repeat(autoregression(15, CHUNK // 2 + 200), 2)[: CHUNK + last]
     time = np.arange(0, len(path), 2, dtype=np.uint32)
     tracker = rlci.Tracker(method, 1)
     tracker.add_chunk(Changes(path[:1], len(path), time, np.zeros_like(time), path[::2].copy()))
