@@ -62,8 +62,12 @@ class TargetPath:
 
     def from_updates(self, before: np.ndarray, entries: np.ndarray, values: np.ndarray) -> Changes:
         """The targets' path when step t sets entry `entries[t]` of `before` to `values[t]`."""
-        sieve = Sieve.empty(self.slots, len(entries))
-        return self.from_sieve(before, len(entries), sieve, sift_all(sieve, entries, values))
+        steps = len(entries)
+        if self.targets.is_whole:  # every update is kept, so there is nothing to sift
+            time = np.arange(steps, dtype=np.uint32)
+            return self.from_changes(Changes(before[self.watched], steps, time, entries, values))
+        sieve = Sieve.empty(self.slots, steps)
+        return self.from_sieve(before, steps, sieve, sift_all(sieve, entries, values))
 
     def from_sieve(self, before: np.ndarray, steps: int, sieve: Sieve, kept: int) -> Changes:
         """The targets' path over `steps` updates of `before`, of which `sieve` has `kept` some."""
