@@ -22,14 +22,13 @@ class Probes:
         self._network = network
         self._observations = stack(observations)
         self._actions = np.stack(actions) if actions else None
-        self._rows = np.arange(len(observations))
         self._tensor = network.to_tensor(self._observations)
 
     def read(self) -> np.ndarray:
         """One value per probe, from one forward pass."""
         values = self._network.values(self._inputs(), self._actions)
         if values.ndim == 2 and self._actions is not None:
-            return values[self._rows, self._actions]
+            return values[np.arange(len(values)), self._actions]
         return values
 
     def _inputs(self) -> Any:

@@ -48,10 +48,10 @@ class CIWrapper(Watcher, gym.Wrapper):
     ) -> tuple[Any, dict[str, Any]]:
         """Reset the environment; the statistics carry on."""
         self._state = None
-        result = self.env.reset(seed=seed, options=options)
+        observation, info = self.env.reset(seed=seed, options=options)
         if self._table is not None:
-            self._state = self._table.spaces()[0].index(result[0])
-        return result
+            self._state = self._table.spaces()[0].index(observation)
+        return observation, info
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
         """Step the environment, and record the step."""

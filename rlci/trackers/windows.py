@@ -75,7 +75,7 @@ class Windows(Stateful, kind="windows"):
         if pending is None:
             return self
         view = copy.copy(self)
-        view.blocks = self.blocks and _clone(self.blocks)
+        view.blocks = _clone(self.blocks)
         view.by_start = {s: _clone(window) for s, window in self.by_start.items() if s == start}
         view._extend(pending, [start])
         return view
