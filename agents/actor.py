@@ -23,16 +23,16 @@ from rlci.agents.inputs import check_reward, check_spaces, has_box
 from rlci.agents.learner import Experience
 from rlci.agents.sampling import seed_stream
 from rlci.agents.simulator import BETWEEN_EPISODES, Simulator
-from rlci.base.arguments import TheoryWarning, check_count, check_switch
-from rlci.base.spaces import FiniteSpace
-from rlci.base.types import Action, Observation
+from rlci.core.archive import Fields, NotSaved, Saveable
+from rlci.core.arguments import TheoryWarning, check_count, check_switch
+from rlci.core.data import TERMINAL, Masks
+from rlci.core.spaces import FiniteSpace
+from rlci.core.types import Action, Observation
 from rlci.envs.fingerprint import fingerprint
 from rlci.envs.masks import as_mask, mask_method, read_mask
 from rlci.envs.recipe import rebuild, recipe
 from rlci.envs.trust import simulation_table
-from rlci.evidence.data import TERMINAL, Masks
-from rlci.exploration import Explorer
-from rlci.storage.archive import Fields, NotSaved, Saveable
+from rlci.methods.tabular.exploration import Explorer
 
 Seed: TypeAlias = int | np.random.SeedSequence | None
 #: A state as an agent reads it: its number, or where there is no table its actions' features.
@@ -48,9 +48,19 @@ class Actor(Saveable, ABC):
     """
 
     _saved: ClassVar[tuple[str, ...]] = (
-        "behavior", "steps", "_states", "_actions", "_entropy", "_streams", "_episode", "_table",
-        "_recipe", "_given_seed", "_blocked", "_explorer",
-    )  # fmt: skip
+        "behavior",
+        "steps",
+        "_states",
+        "_actions",
+        "_entropy",
+        "_streams",
+        "_episode",
+        "_table",
+        "_recipe",
+        "_given_seed",
+        "_blocked",
+        "_explorer",
+    )
     _supplied: ClassVar[tuple[str, ...]] = ("env",)
 
     def __init__(

@@ -15,17 +15,17 @@ from rlci.agents.callback import Callback, CICallback
 from rlci.agents.inputs import check_spaces
 from rlci.agents.learner import Experience, Learner, Profile, Tap
 from rlci.agents.reporter import Reporter
-from rlci.base.arguments import DivergenceError, check_count, check_gamma
-from rlci.base.interrupts import deferred_interrupt
-from rlci.base.spaces import FiniteSpace
-from rlci.base.step_size import StepSize
+from rlci.core.arguments import DivergenceError, check_count, check_gamma
+from rlci.core.data import TERMINAL
+from rlci.core.interrupts import deferred_interrupt
+from rlci.core.layout import Layout
+from rlci.core.options import Problem
+from rlci.core.spaces import FiniteSpace
+from rlci.core.step_size import StepSize
 from rlci.envs.grids import grid_of
 from rlci.envs.table import TransitionTable
 from rlci.envs.trust import hidden_state, simulation_table
-from rlci.evidence.data import TERMINAL
-from rlci.evidence.layout import Layout
-from rlci.evidence.problem import Problem
-from rlci.exploration.explorer import Explorer, Guide
+from rlci.methods.tabular.exploration import Explorer, Guide
 
 __all__ = ["Agent", "check_spaces"]
 
@@ -50,9 +50,7 @@ class Agent(Actor, Learner):
         is_compiled: Whether training samples the table in a compiled loop, not `env.step`.
     """
 
-    _saved = (
-        *Actor._saved, "gamma", "temperature", "step_size", "iterate", "_data_doubt", "_grid"
-    )  # fmt: skip
+    _saved = (*Actor._saved, "gamma", "temperature", "step_size", "iterate", "_data_doubt", "_grid")
     #: Whether `_simulate` can fill a `Tap`.
     _takes_tap = False
 

@@ -7,11 +7,11 @@ import numpy as np
 
 from rlci.agents.sampling import Alias, State, Whole, draw, load_state, next_bits, store_state, unit
 from rlci.agents.specialized import or_zero
-from rlci.base.arguments import check_count, check_number, check_probabilities
-from rlci.base.compiled import compiled_in_place, inlined
-from rlci.base.types import Probabilities
-from rlci.exploration.explorer import check_goal
-from rlci.storage.archive import Stateful
+from rlci.core.archive import Stateful
+from rlci.core.arguments import check_count, check_number, check_probabilities
+from rlci.core.compiled import compiled_in_place, inlined
+from rlci.core.types import Probabilities
+from rlci.methods.tabular.exploration import check_goal
 
 
 @dataclass(frozen=True)

@@ -7,19 +7,19 @@ import numpy as np
 
 from rlci.agents.learner import Learner
 from rlci.agents.reporter import Reporter
-from rlci.base.types import Legal, Range, TablePolicy, TargetList
-from rlci.evidence.options import AUTO, DEFAULT_POINTS, documents_options
-from rlci.evidence.run import Run
-from rlci.evidence.targets import Targets
+from rlci.core.archive import Fields, Saveable
+from rlci.core.options import AUTO, DEFAULT_POINTS, documents_options
+from rlci.core.run import Run
+from rlci.core.targets import Targets
+from rlci.core.types import Legal, Range, TablePolicy, TargetList
+from rlci.methods.path.bootstrap import Bootstrap
+from rlci.methods.path.evidence import Caveat, PathEvidence
+from rlci.methods.path.normalizers import BOOTSTRAP
 from rlci.monitor.core import Monitor
 from rlci.monitor.history import NEVER
-from rlci.monitor.kinds import gather_options
 from rlci.monitor.readout import Readout
+from rlci.monitor.statistics import gather_options
 from rlci.monitor.stopping import StopRule
-from rlci.storage.archive import Fields, Saveable
-from rlci.trackers.bootstrap import Bootstrap
-from rlci.trackers.evidence import Caveat, PathEvidence
-from rlci.trackers.normalizers import BOOTSTRAP
 
 _LARGE_TABLE = 2**20
 
@@ -160,10 +160,16 @@ class CICallback(Callback, Readout, Saveable, kind="callback"):
         targets.check_size()
         problem = profile.problem
         run = Run(
-            targets, options, problem.gamma if problem else None,
-            problem.temperature if problem else 0.0, profile.notes, profile.path_doubt,
-            profile.data_doubt, profile.grid, settings=profile.settings,
-        )  # fmt: skip
+            targets,
+            options,
+            problem.gamma if problem else None,
+            problem.temperature if problem else 0.0,
+            profile.notes,
+            profile.path_doubt,
+            profile.data_doubt,
+            profile.grid,
+            settings=profile.settings,
+        )
         if options.method != BOOTSTRAP:
             return Monitor.of(run)
         bootstrap = Bootstrap(targets.count, options.warmup, options.replicates, agent.spawn_seed())

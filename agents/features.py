@@ -7,10 +7,10 @@ import gymnasium as gym
 import numpy as np
 
 from rlci.agents.inputs import check_spaces
-from rlci.base.arguments import check_count
-from rlci.base.types import Action, Observation
+from rlci.core.archive import Stateful
+from rlci.core.arguments import check_count
+from rlci.core.types import Action, Observation
 from rlci.envs.chains import ReflectingChain
-from rlci.storage.archive import Stateful
 
 MAX_TERMS = 4_096
 _DEFAULT_TERMS = 100

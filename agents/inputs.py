@@ -6,7 +6,7 @@ from typing import SupportsFloat
 import gymnasium as gym
 import numpy as np
 
-from rlci.base.spaces import FiniteSpace
+from rlci.core.spaces import FiniteSpace
 
 
 def check_spaces(env: gym.Env) -> tuple[FiniteSpace | None, FiniteSpace]:

@@ -6,14 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rlci.base.types import TargetList
+from rlci.core.data import Transitions
+from rlci.core.layout import Grid, Layout
+from rlci.core.options import Problem
+from rlci.core.types import TargetList
 from rlci.envs.table import TransitionTable
-from rlci.evidence.data import Transitions
-from rlci.evidence.layout import Grid, Layout
-from rlci.evidence.problem import Problem
-from rlci.trackers.chunks import Chunk
-from rlci.trackers.paths import TargetPath
-from rlci.trackers.sieve import Sieve
+from rlci.methods.path.chunks import Chunk, Sieve
+from rlci.methods.path.evidence import TargetPath
 
 
 class Experience(NamedTuple):

@@ -18,16 +18,16 @@ from rlci.agents.inputs import check_spaces, has_box
 from rlci.agents.learner import Experience, Profile, Tap
 from rlci.agents.reporter import Reporter
 from rlci.agents.stability import Stability, measure_stability
-from rlci.base.arguments import TheoryWarning, check_positive
-from rlci.base.step_size import StepSize, as_step_size
-from rlci.base.types import Action, Observation, Target, TargetList
+from rlci.core.arguments import TheoryWarning, check_positive
+from rlci.core.data import TERMINAL
+from rlci.core.layout import Layout
+from rlci.core.step_size import StepSize, as_step_size
+from rlci.core.targets import split_names
+from rlci.core.types import Action, Observation, Target, TargetList
 from rlci.envs.solving import known_table
-from rlci.evidence.data import TERMINAL
-from rlci.evidence.layout import Layout
-from rlci.evidence.targets import split_names
-from rlci.exploration.explorer import Guide
-from rlci.trackers.chunks import Values
-from rlci.trackers.paths import TargetPath
+from rlci.methods.path.chunks import Values
+from rlci.methods.path.evidence import TargetPath
+from rlci.methods.tabular.exploration import Guide
 
 MAX_FEATURE_TABLE = 50_000_000
 #: The default schedule starts this many times above its cap; see docs/coverage.md.
@@ -195,10 +195,20 @@ class LinearQ(Agent, kind="linear_q"):
     ) -> int:
         assert self._basis is not None and self._simulator is not None
         clipped = loops.learn_simulated(
-            self._rule, self.iterate, self._basis, self._blocked, self.step_size.table, self.steps,
-            self._simulator, self._chooser, guide, self._streams, self._episode,
-            np.zeros(self._actions.size), record or Experience.empty(steps),
-        )  # fmt: skip
+            self._rule,
+            self.iterate,
+            self._basis,
+            self._blocked,
+            self.step_size.table,
+            self.steps,
+            self._simulator,
+            self._chooser,
+            guide,
+            self._streams,
+            self._episode,
+            np.zeros(self._actions.size),
+            record or Experience.empty(steps),
+        )
         self._last_clipped = max(self._last_clipped, clipped)
         return 0
 

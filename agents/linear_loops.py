@@ -15,10 +15,10 @@ from rlci.agents.simulator import (
     simulate,
 )
 from rlci.agents.specialized import or_zero
-from rlci.base.compiled import compiled_in_place, inlined
-from rlci.base.step_size import step_at
-from rlci.exploration.explorer import Guide
-from rlci.exploration.steering import absorb, steer
+from rlci.core.compiled import compiled_in_place, inlined
+from rlci.core.step_size import step_at
+from rlci.methods.tabular.exploration import Guide
+from rlci.methods.tabular.steering import absorb, steer
 
 
 class Rule(NamedTuple):

@@ -3,13 +3,13 @@
 import numpy as np
 
 from rlci.agents.learner import Experience, Learner, Tap
-from rlci.assumptions.evidence import FixedTable
+from rlci.core.data import TERMINAL, Masks, Starts
 from rlci.envs.table import TransitionTable
-from rlci.evidence.data import TERMINAL, Masks, Starts
+from rlci.methods.checks.evidence import FixedTable
+from rlci.methods.path.bootstrap import Bootstrap
+from rlci.methods.path.chunks import Sieve
+from rlci.methods.tabular.counts import COUNT
 from rlci.monitor.core import Monitor
-from rlci.plugin.counts import COUNT
-from rlci.trackers.bootstrap import Bootstrap
-from rlci.trackers.sieve import Sieve
 
 
 class Reporter:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from rlci.base.compiled import compiled, inlined
+from rlci.core.compiled import compiled, inlined
 
 #: An integer inside a compiled loop, where an unsigned one spares the test for a negative index.
 Whole: TypeAlias = Any

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from rlci.agents.sampling import Alias, State, Whole, draw, next_bits, unit
-from rlci.base.compiled import inlined
+from rlci.core.compiled import inlined
+from rlci.core.data import TERMINAL
 from rlci.envs.table import TransitionTable
-from rlci.evidence.data import TERMINAL
 
 #: The state of a run whose next step begins an episode.
 BETWEEN_EPISODES = -1

@@ -5,7 +5,7 @@ A step takes some ten nanoseconds, so tests of settings and loops of unknown len
 
 from typing import NamedTuple
 
-from rlci.base.compiled import inlined
+from rlci.core.compiled import inlined
 
 #: Each number of actions up to this gets a loop of its own; all larger ones share one.
 _MAX_UNROLLED = 6

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from rlci.envs.table import TransitionTable
-from rlci.plugin.chain import Chain, selector
+from rlci.methods.tabular.chain import Chain, selector
 
 _MAX_POLICIES = 4_096
 

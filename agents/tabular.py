@@ -13,12 +13,11 @@ from rlci.agents.inputs import check_spaces
 from rlci.agents.learner import Experience, Tap
 from rlci.agents.reporter import Reporter
 from rlci.agents.specialized import Count
-from rlci.base.arguments import check_number, check_positive
-from rlci.base.step_size import StepSize, as_step_size
-from rlci.exploration.explorer import Guide
-from rlci.trackers.buffers import changes_per_chunk
-from rlci.trackers.chunks import Changes
-from rlci.trackers.paths import TargetPath
+from rlci.core.arguments import check_number, check_positive
+from rlci.core.step_size import StepSize, as_step_size
+from rlci.methods.path.chunks import Changes, changes_per_chunk
+from rlci.methods.path.evidence import TargetPath
+from rlci.methods.tabular.exploration import Guide
 
 MAX_TABLE = 50_000_000
 #: Chosen by scripts/measure/step_sizes.py; docs/coverage.md has the comparison.
@@ -108,9 +107,13 @@ class TabularQ(Agent, kind="tabular_q"):
     def _begin(self) -> None:
         schedule = self.step_size
         self._rule = loops.Rule(
-            Count.of(self._actions.size), float(self.gamma), self.temperature or None,
-            schedule.table, bool(schedule.per_visit), np.empty(self._actions.size),
-        )  # fmt: skip
+            Count.of(self._actions.size),
+            float(self.gamma),
+            self.temperature or None,
+            schedule.table,
+            bool(schedule.per_visit),
+            np.empty(self._actions.size),
+        )
 
     def _chunk_length(self, reporters: list[Reporter]) -> int:
         return changes_per_chunk(min(len(self.iterate), 2**20))
@@ -120,9 +123,20 @@ class TabularQ(Agent, kind="tabular_q"):
     ) -> int:
         assert self._simulator is not None
         return loops.learn_simulated(
-            self._rule, self.iterate, self._visits, self._blocked, self.steps, steps,
-            self._simulator, self._chooser, guide, self._streams, self._episode, record, tap,
-        )  # fmt: skip
+            self._rule,
+            self.iterate,
+            self._visits,
+            self._blocked,
+            self.steps,
+            steps,
+            self._simulator,
+            self._chooser,
+            guide,
+            self._streams,
+            self._episode,
+            record,
+            tap,
+        )
 
     def _recent_values(self, record: Experience | None) -> np.ndarray:
         is_shorter = record is not None and len(record.values) < len(self.iterate)
@@ -135,9 +149,15 @@ class TabularQ(Agent, kind="tabular_q"):
         self, state: int, action: int, next_state: int | None, record: Experience, t: int
     ) -> None:
         record.step_sizes[t], record.values[t] = loops.learn_once(
-            self._rule, self.iterate, self._visits, self._blocked, self.steps,
-            record.pairs[t], record.next_states[t], record.rewards[t],
-        )  # fmt: skip
+            self._rule,
+            self.iterate,
+            self._visits,
+            self._blocked,
+            self.steps,
+            record.pairs[t],
+            record.next_states[t],
+            record.rewards[t],
+        )
 
 
 class SoftQ(TabularQ, kind="soft_q"):

@@ -15,14 +15,14 @@ from rlci.agents.simulator import (
     simulate,
 )
 from rlci.agents.specialized import Count, counted
-from rlci.base.compiled import compiled_in_place, inlined
-from rlci.base.step_size import step_at
-from rlci.evidence.data import TERMINAL
-from rlci.exploration.explorer import Guide
-from rlci.exploration.steering import absorb, steer
-from rlci.plugin.bellman import state_value
-from rlci.plugin.counts import tally
-from rlci.trackers.sieve import sift
+from rlci.core.compiled import compiled_in_place, inlined
+from rlci.core.data import TERMINAL
+from rlci.core.step_size import step_at
+from rlci.methods.path.chunks import sift
+from rlci.methods.tabular.counts import tally
+from rlci.methods.tabular.exploration import Guide
+from rlci.methods.tabular.mdp import state_value
+from rlci.methods.tabular.steering import absorb, steer
 
 
 class Rule(NamedTuple):

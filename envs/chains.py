@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rlci.base.arguments import check_count, check_gamma
+from rlci.core.arguments import check_count, check_gamma
 from rlci.envs.table_env import Outcome, TableEnv, first_state
 
 LEFT, RIGHT = 0, 1

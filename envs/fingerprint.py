@@ -3,7 +3,7 @@
 import gymnasium as gym
 import numpy as np
 
-from rlci.base.layers import layers
+from rlci.core.layers import layers
 
 _MAX_NUMBERS = 1_000
 

@@ -4,7 +4,7 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.envs.toy_text import BlackjackEnv, CliffWalkingEnv, FrozenLakeEnv, TaxiEnv
 
-from rlci.evidence.layout import Grid
+from rlci.core.layout import Grid
 
 _MOVES = {"left": (0, -1), "down": (1, 0), "right": (0, 1), "up": (-1, 0)}
 _LAKE_MARKS = {"H": "hole", "G": "goal"}

@@ -5,8 +5,8 @@ from collections.abc import Callable, Mapping
 import gymnasium as gym
 import numpy as np
 
-from rlci.base.layers import layers
-from rlci.base.spaces import FiniteSpace
+from rlci.core.layers import layers
+from rlci.core.spaces import FiniteSpace
 
 #: The key of a mask in `info`, as in Taxi; the other convention is a method `action_masks()`.
 MASK_KEY = "action_mask"

@@ -7,13 +7,13 @@ import numpy as np
 from gymnasium.envs.toy_text import BlackjackEnv
 from numpy.typing import ArrayLike
 
-from rlci.base.arguments import check_legal, check_probabilities
-from rlci.base.types import Probabilities
+from rlci.core.arguments import check_legal, check_probabilities
+from rlci.core.options import Problem
+from rlci.core.types import Probabilities
 from rlci.envs.blackjack import blackjack_table
 from rlci.envs.table import TransitionTable
 from rlci.envs.trust import check_wrappers, trusted_table
-from rlci.evidence.problem import Problem
-from rlci.plugin import bellman
+from rlci.methods.tabular.mdp import evaluate, optimize
 
 
 def solve(
@@ -75,10 +75,10 @@ def _solve_table(
         policy = check_probabilities("policy", policy, *rewards.shape)
     problem = Problem(gamma, temperature, policy)
     if policy is None:
-        q = bellman.optimize(transitions, rewards, problem.gamma, problem.temperature, mask).q
+        q = optimize(transitions, rewards, problem.gamma, problem.temperature, mask).q
     else:
         policy = np.broadcast_to(policy, rewards.shape) if mask is None else _obey(policy, mask)
-        q = bellman.evaluate(transitions, rewards, problem.gamma, policy).q
+        q = evaluate(transitions, rewards, problem.gamma, policy).q
     if len(states := np.flatnonzero(~np.isfinite(q).all(axis=1))):
         warnings.warn(
             f"at gamma 1 the episode may never end from {len(states):,} of {len(q):,} states, such "

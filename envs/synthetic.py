@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rlci.base.arguments import check_count
+from rlci.core.arguments import check_count
 from rlci.envs.table_env import Table, TableEnv, first_state
 
 

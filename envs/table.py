@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from rlci.base.types import Action, Observation
-from rlci.evidence.data import TERMINAL
-from rlci.storage.archive import Stateful
+from rlci.core.archive import Stateful
+from rlci.core.data import TERMINAL
+from rlci.core.types import Action, Observation
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,8 +7,8 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from rlci.base.arguments import check_positive
-from rlci.base.types import Action
+from rlci.core.arguments import check_positive
+from rlci.core.types import Action
 
 #: (probability, next state, mean reward, terminated), as in Gymnasium's toy-text tables.
 Outcome = tuple[float, int, float, bool]

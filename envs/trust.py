@@ -11,11 +11,11 @@ import numpy as np
 from gymnasium import wrappers
 from gymnasium.envs.toy_text import CliffWalkingEnv, FrozenLakeEnv, TaxiEnv
 
-from rlci.base.layers import layers, time_limit
-from rlci.base.spaces import FiniteSpace
+from rlci.core.data import TERMINAL
+from rlci.core.layers import layers, time_limit
+from rlci.core.spaces import FiniteSpace
 from rlci.envs.table import TransitionTable
 from rlci.envs.table_env import TableEnv
-from rlci.evidence.data import TERMINAL
 
 #: The `step` and `reset` of these classes are known to do nothing but sample the table.
 _TABLE_SAMPLERS = (TableEnv, FrozenLakeEnv, CliffWalkingEnv, TaxiEnv)

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import gymnasium
 
-from rlci.base.moved import MOVED, forward_moved_modules
+from rlci.compat.modules import MOVED, forward_moved_modules
 from rlci.version import VERSION
 
 __version__ = VERSION
@@ -28,56 +28,56 @@ gymnasium.register("rlci/Tie-v0", "rlci.envs.synthetic:Tie")
 if TYPE_CHECKING:
     from rlci.agents.callback import Callback as Callback
     from rlci.agents.callback import CICallback as CICallback
-    from rlci.base.arguments import DivergenceError as DivergenceError
-    from rlci.base.arguments import TheoryWarning as TheoryWarning
-    from rlci.base.results import Interval as Interval
-    from rlci.base.results import JointTest as JointTest
-    from rlci.base.step_size import StepSize as StepSize
+    from rlci.core.archive import ArchiveError as ArchiveError
+    from rlci.core.archive import save as save
+    from rlci.core.arguments import DivergenceError as DivergenceError
+    from rlci.core.arguments import TheoryWarning as TheoryWarning
+    from rlci.core.results import Interval as Interval
+    from rlci.core.results import JointTest as JointTest
+    from rlci.core.step_size import StepSize as StepSize
     from rlci.evaluation.api import compare as compare
     from rlci.evaluation.api import evaluate as evaluate
     from rlci.evaluation.result import Evaluation as Evaluation
-    from rlci.files.analysis import analyze as analyze
-    from rlci.files.merging import merge as merge
-    from rlci.files.report import write_report as write_report
-    from rlci.files.saved import load as load
-    from rlci.files.tables import LogError as LogError
-    from rlci.files.tables import LogWarning as LogWarning
+    from rlci.loading import load as load
+    from rlci.logs.analysis import analyze as analyze
+    from rlci.logs.merging import merge as merge
+    from rlci.logs.tables import LogError as LogError
+    from rlci.logs.tables import LogWarning as LogWarning
+    from rlci.methods.path.normalizers import critical_value as critical_value
+    from rlci.methods.path.tracker import Tracker as Tracker
+    from rlci.methods.rollout.probe import Probe as Probe
     from rlci.monitor.core import Monitor as Monitor
     from rlci.monitor.summary import Summary as Summary
-    from rlci.rollouts.probe import Probe as Probe
-    from rlci.storage.archive import ArchiveError as ArchiveError
-    from rlci.storage.archive import save as save
+    from rlci.reports.page import write_report as write_report
     from rlci.studies.coverage import study as study
     from rlci.studies.reproduction import reproduce as reproduce
-    from rlci.trackers.critical_values import critical_value as critical_value
-    from rlci.trackers.tracker import Tracker as Tracker
 
 _HOMES = {
-    "ArchiveError": "storage.archive",
+    "ArchiveError": "core.archive",
     "CICallback": "agents.callback",
     "Callback": "agents.callback",
-    "DivergenceError": "base.arguments",
+    "DivergenceError": "core.arguments",
     "Evaluation": "evaluation.result",
-    "Interval": "base.results",
-    "JointTest": "base.results",
-    "LogError": "files.tables",
-    "LogWarning": "files.tables",
+    "Interval": "core.results",
+    "JointTest": "core.results",
+    "LogError": "logs.tables",
+    "LogWarning": "logs.tables",
     "Monitor": "monitor.core",
-    "Probe": "rollouts.probe",
-    "StepSize": "base.step_size",
+    "Probe": "methods.rollout.probe",
+    "StepSize": "core.step_size",
     "Summary": "monitor.summary",
-    "TheoryWarning": "base.arguments",
-    "Tracker": "trackers.tracker",
-    "analyze": "files.analysis",
+    "TheoryWarning": "core.arguments",
+    "Tracker": "methods.path.tracker",
+    "analyze": "logs.analysis",
     "compare": "evaluation.api",
-    "critical_value": "trackers.critical_values",
+    "critical_value": "methods.path.normalizers",
     "evaluate": "evaluation.api",
-    "load": "files.saved",
-    "merge": "files.merging",
+    "load": "loading",
+    "merge": "logs.merging",
     "reproduce": "studies.reproduction",
-    "save": "storage.archive",
+    "save": "core.archive",
     "study": "studies.coverage",
-    "write_report": "files.report",
+    "write_report": "reports.page",
 }
 _SUBPACKAGES = ("agents", "auxiliary", "envs", "plots", "studies", "wrappers")
 __all__ = sorted(_HOMES)

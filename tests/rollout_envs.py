@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from gymnasium.utils import EzPickle
 
-from rlci.rollouts import experiments
+from rlci.methods.rollout import experiments
 
 LENGTH = 4
 MODULE_GENERATOR = np.random.default_rng()

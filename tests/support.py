@@ -9,7 +9,7 @@ from scipy.special import logsumexp
 
 import rlci
 from rlci.agents import TabularQ
-from rlci.trackers.buffers import changes_per_chunk
+from rlci.methods.path.chunks import changes_per_chunk
 
 #: The steps in a chunk of changes, for tests that must cross the end of one.
 CHUNK = changes_per_chunk(1)

@@ -11,7 +11,7 @@ from scipy.stats import chisquare
 import rlci
 from rlci.agents import EpsilonGreedy, FourierBasis, LinearQ, SoftQ, TabularQ, paper_features
 from rlci.agents.sampling import Alias, draw, next_bits
-from rlci.base.step_size import step_at
+from rlci.core.step_size import step_at
 from rlci.envs import TableEnv, solve
 
 from support import Recording, assert_same, trained

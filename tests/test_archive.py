@@ -15,7 +15,8 @@ import numpy as np
 import pytest
 
 import rlci
-from rlci.storage import archive, codec
+from rlci.core import archive
+from rlci.core import stateful as codec
 
 ROOT = Path(__file__).parents[1]
 MB = 2**20
@@ -116,7 +117,7 @@ def test_a_fresh_process_knows_every_kind(path):
     ]
     pattern = r'^class \w+\([^)]*kind="(\w+)"'
     kinds = Counter(k for source in sources for k in re.findall(pattern, source.read_text(), re.M))
-    code = "import sys, rlci; rlci.load(sys.argv[1]); print(*rlci.storage.stateful.CLASSES)"
+    code = "import sys, rlci; rlci.load(sys.argv[1]); print(*rlci.core.stateful.CLASSES)"
     known = subprocess.check_output([sys.executable, "-c", code, path], cwd=ROOT, text=True)
     assert kinds == Counter(known.split())
 

@@ -10,12 +10,13 @@ import pytest
 
 import rlci
 from rlci.agents import TabularQ
-from rlci.assumptions import eras, sample
-from rlci.assumptions.evidence import AssumptionEvidence, PooledRuns
-from rlci.base.spaces import FiniteSpace
-from rlci.evidence.data import TERMINAL, Transitions
-from rlci.evidence.layout import Layout
-from rlci.evidence.problem import Problem
+from rlci.core.data import TERMINAL, Transitions
+from rlci.core.layout import Layout
+from rlci.core.options import Problem
+from rlci.core.spaces import FiniteSpace
+from rlci.methods.checks import sample
+from rlci.methods.checks import sample as eras
+from rlci.methods.checks.evidence import AssumptionEvidence, PooledRuns
 from rlci.monitor.core import Monitor
 from rlci.wrappers import CIWrapper
 

@@ -113,20 +113,36 @@ def test_a_users_own_environment_is_found_and_resumed(cli, tmp_path, monkeypatch
         ("train Pendulum-v1", "finite set of actions"),
         ("train", "ENV_ID|env_id"),
         ("fly", "fly"),
-        *((f"train FrozenLake-v1 {flags}", remedy) for flags, remedy in [
-            ("--gamma 1.5", "from 0 to 1"), ("--gamma high", "--gamma"), ("--level 95", "0.95"),
-            ("--steps 0", "--steps"), ("--steps many", "--steps"), ("--seed -1", "seed"),
-            ("--method Q7", "P5"), ("--agent deep", "tabular"), ("--format xml", "csv"),
-            ("--target 16,0", "0 to 15"), ("--target 3", "STATE,ACTION"),
-            ("--target a,b", "--target"),
-            ("--env-kwarg slippery", "KEY=VALUE"), ("--env-kwarg icy=1", "icy"),
-            ("--env-kwarg map_name=9x9", "9x9"), ("--behavior 0.5,0.5", "4 probabilities"),
-            ("--behavior greedy", "uniform"), ("--temperature 1", "soft"),
-            ("--until-half-width 0", "above 0"), ("--plot a.txt", ".png"),
-            ("--resume", "--checkpoint"),
-            ("--report no/a.html", "folder"), ("--checkpoint a --resume", "does not exist"),
-            ("--plot a.png --report a.png", "twice"), ("--bogus", "--bogus"),
-        ]),
+        *(
+            (f"train FrozenLake-v1 {flags}", remedy)
+            for flags, remedy in [
+                ("--gamma 1.5", "from 0 to 1"),
+                ("--gamma high", "--gamma"),
+                ("--level 95", "0.95"),
+                ("--steps 0", "--steps"),
+                ("--steps many", "--steps"),
+                ("--seed -1", "seed"),
+                ("--method Q7", "P5"),
+                ("--agent deep", "tabular"),
+                ("--format xml", "csv"),
+                ("--target 16,0", "0 to 15"),
+                ("--target 3", "STATE,ACTION"),
+                ("--target a,b", "--target"),
+                ("--env-kwarg slippery", "KEY=VALUE"),
+                ("--env-kwarg icy=1", "icy"),
+                ("--env-kwarg map_name=9x9", "9x9"),
+                ("--behavior 0.5,0.5", "4 probabilities"),
+                ("--behavior greedy", "uniform"),
+                ("--temperature 1", "soft"),
+                ("--until-half-width 0", "above 0"),
+                ("--plot a.txt", ".png"),
+                ("--resume", "--checkpoint"),
+                ("--report no/a.html", "folder"),
+                ("--checkpoint a --resume", "does not exist"),
+                ("--plot a.png --report a.png", "twice"),
+                ("--bogus", "--bogus"),
+            ]
+        ),
         ("analyze nothing.csv", "does not exist"),
         ("analyze .", "neither"),
         ("study CartPole-v1", "true values"),
@@ -134,7 +150,7 @@ def test_a_users_own_environment_is_found_and_resumed(cli, tmp_path, monkeypatch
         ("study FrozenLake-v1 --jobs 0", "jobs"),
         ("reproduce --design nile", "riverswim"),
     ],
-)  # fmt: skip
+)
 def test_a_mistake_gives_one_line_and_status_2(cli, command, remedy, tmp_path):
     status, out, err = cli(*command.split())
     assert (status, out, err.count("\n")) == (2, "", 1)
@@ -176,8 +192,11 @@ def test_an_interrupted_or_killed_run_goes_on_from_its_checkpoint(cli, tmp_path,
     path, base = tmp_path / "run.rlci", ["train", RIVER, "--format", "csv"]
     process = subprocess.Popen(
         [sys.executable, "-m", "rlci", *base, "--steps", "1e10", "--checkpoint", path],
-        cwd=Path(__file__).parents[1], stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True,
-    )  # fmt: skip
+        cwd=Path(__file__).parents[1],
+        stdout=subprocess.PIPE,
+        stderr=subprocess.DEVNULL,
+        text=True,
+    )
     while not path.exists() and process.poll() is None:
         time.sleep(0.02)
     process.send_signal(sent)

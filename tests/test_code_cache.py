@@ -9,8 +9,8 @@ from pathlib import Path
 import numba
 import pytest
 
-from rlci.base import code_cache
-from rlci.base.code_digest import code_digest
+from rlci.core import code_cache
+from rlci.core.code_cache import code_digest
 
 SOURCES = {
     "toy_constants": "import numpy as np\nSCALE = 2\nTABLE = np.array([0, 0])\nSHIFT = 0\n",
@@ -18,7 +18,7 @@ SOURCES = {
 from typing import NamedTuple
 import toy_constants
 from toy_constants import SCALE, TABLE
-from rlci.base.compiled import inlined
+from rlci.core.compiled import inlined
 class Pair(NamedTuple):
     a: int; b: int
 @inlined
@@ -30,7 +30,7 @@ def middle(x):
 """,
     "toy_outer": """
 from toy_inner import Pair, middle
-from rlci.base.compiled import compiled
+from rlci.core.compiled import compiled
 @compiled
 def outer(pair):
     return middle(pair.a)
@@ -127,7 +127,7 @@ def digests():
     for path in sorted(
         p for top in ("rlci", "agents", "envs") for p in root.glob(f"{top}/**/*.py")
     ):
-        if "rlci.base.compiled" not in path.read_text():
+        if "rlci.core.compiled" not in path.read_text():
             continue
         name = "rlci." + ".".join(path.relative_to(root).with_suffix("").parts).removeprefix(
             "rlci."

@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 import rlci
-from rlci.trackers.critical_values import _tabulated
+from rlci.methods.path.normalizers import _tabulated
 
 
 @pytest.mark.parametrize(

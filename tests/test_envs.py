@@ -5,7 +5,7 @@ from gymnasium.envs.registration import EnvSpec
 from gymnasium.envs.toy_text import CliffWalkingEnv, FrozenLakeEnv
 from gymnasium.utils.env_checker import check_env
 
-from rlci.base.spaces import FiniteSpace
+from rlci.core.spaces import FiniteSpace
 from rlci.envs import NoTableError, RiverSwim, solve, true_values
 from rlci.envs.solving import known_table
 from rlci.envs.trust import simulation_table

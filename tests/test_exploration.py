@@ -8,8 +8,7 @@ from scipy import sparse
 import rlci
 from rlci.agents import Explore, LinearQ, SoftQ, TabularQ
 from rlci.envs import RandomMDP, RiverSwim, TableEnv, solve
-from rlci.exploration import Explorer
-from rlci.exploration.appraisal import Aim, Appraisal
+from rlci.methods.tabular.exploration import Aim, Appraisal, Explorer
 
 from support import TAXI, Recording, assert_covers, assert_same, trained
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import rlci
-from rlci.storage.stateful import CLASSES
+from rlci.core.stateful import CLASSES
 
 FIXTURES = Path(__file__).parent / "fixtures"
 EXPECTED = json.loads((FIXTURES / "version2" / "expected.json").read_text())

@@ -192,7 +192,7 @@ def test_gaps_are_counted_and_nan_and_totals_are_refused(read):
 
 
 def test_numpy_files_and_data_frames(tmp_path, read, monkeypatch):
-    monkeypatch.setattr("rlci.files.formats.arrays.BLOCK_ROWS", 70)
+    monkeypatch.setattr("rlci.logs.formats.arrays.BLOCK_ROWS", 70)
     frame, matrix = pd.DataFrame(ROWS, columns=HEADER), np.column_stack([-SERIES, SERIES])
     np.savez_compressed(tmp_path / "log.npz", **{name: frame[name].to_numpy() for name in HEADER})
     np.save(tmp_path / "log.npy", frame.to_records(index=False))
@@ -221,15 +221,15 @@ def test_it_does_not_matter_where_a_file_is_cut_into_chunks(read, monkeypatch, c
     content = "A title\n" + text_of(rows[:30], [*HEADER, "note"]) + "# again\n\n"
     content = (content + text_of(rows[30:], [*HEADER, "note"])).replace("\n", "\r\n")
     expected = read(text_of(ROWS[:60]), gamma=0.9)
-    monkeypatch.setattr("rlci.files.formats.encoding.CHUNK_BYTES", chunk)
+    monkeypatch.setattr("rlci.logs.formats.encoding.CHUNK_BYTES", chunk)
     assert_same(read(content, gamma=0.9), expected)
     with pytest.raises(rlci.LogError, match=f"row {content.count(chr(10)) + 1}, column 'reward'"):
         read(content + "0,0,much,0,False,\n", gamma=0.9)
 
 
 def test_a_log_is_streamed(tmp_path, monkeypatch):
-    monkeypatch.setattr("rlci.files.formats.encoding.CHUNK_BYTES", 2**14)
-    monkeypatch.setattr("rlci.files.tables.MIN_BLOCK_ROWS", 400)
+    monkeypatch.setattr("rlci.logs.formats.encoding.CHUNK_BYTES", 2**14)
+    monkeypatch.setattr("rlci.logs.tables.MIN_BLOCK_ROWS", 400)
     peaks = []
     for copies in (1, 10, 100):
         (tmp_path / "log.csv").write_text(text_of(ROWS * copies))

@@ -88,10 +88,14 @@ FORMATS = {
     "xlsx": lambda: written(as_workbook),
     "hdf5": lambda: written(as_hdf5),
     "npz": lambda: written(
-        np.savez, observations=LOG.state, actions=LOG.action, rewards=LOG.reward,
-        terminals=LOG.terminated, timeouts=LOG.truncated,
+        np.savez,
+        observations=LOG.state,
+        actions=LOG.action,
+        rewards=LOG.reward,
+        terminals=LOG.terminated,
+        timeouts=LOG.truncated,
     ),
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize("kind", FORMATS)

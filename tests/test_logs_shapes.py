@@ -23,7 +23,7 @@ from log_support import (
 )
 
 import rlci
-from rlci.evidence.data import Transitions
+from rlci.core.data import Transitions
 from rlci.monitor.statistics import Statistics
 
 from support import TAXI, assert_same, random_walk, value_iteration
@@ -88,7 +88,7 @@ def test_the_next_state_is_that_of_the_episodes_next_row(read, fed, shape):
 @pytest.mark.parametrize("horizon", [200, 250_000])
 def test_interleaved_episodes(read, fed, monkeypatch, columns, horizon):
     for module in ("threads", "successors"):
-        monkeypatch.setattr(f"rlci.files.transitions.{module}.HORIZON", horizon)
+        monkeypatch.setattr(f"rlci.logs.transitions.{module}.HORIZON", horizon)
     log = interleaved(lake_log())
     monitor = read(log[["episode", *STEP, *columns]])
     assert outcomes(monitor) == outcomes_of(log) and starts(monitor) == starts_of(log)
@@ -125,7 +125,7 @@ def test_a_time_limit_is_told_from_a_fixed_horizon(read):
 
 def test_episodes_too_far_apart_are_refused(read, monkeypatch):
     for module in ("threads", "successors"):
-        monkeypatch.setattr(f"rlci.files.transitions.{module}.HORIZON", 100)
+        monkeypatch.setattr(f"rlci.logs.transitions.{module}.HORIZON", 100)
     with pytest.raises(rlci.LogError, match="over 100 rows apart"):
         read(lake_log(2_000).sort_values("step", kind="stable")[["episode", "step", *STEP]])
 
@@ -269,8 +269,10 @@ def test_the_parts_of_a_state_may_be_text_and_flags():
     log = log.assign(action=0, reward=[1, 2, 3], terminated=True)
     result = quietly(log, gamma=0.9, state=["room", "lit"]).interval().to_frame()
     assert dict(zip(result.state, result.estimate, strict=True)) == {
-        ("den", 1): 3, ("hall", 0): 2, ("hall", 1): 1,
-    }  # fmt: skip
+        ("den", 1): 3,
+        ("hall", 0): 2,
+        ("hall", 1): 1,
+    }
 
 
 def test_dead_ends_are_named_and_can_be_terminal(cli, tmp_path):

@@ -10,10 +10,10 @@ from scipy.stats import chisquare
 
 import rlci
 from rlci.agents import EpsilonGreedy, LinearQ, SoftQ, TabularQ
-from rlci.assumptions.evidence import FixedTable
+from rlci.core.data import Masks, Starts, Transitions
+from rlci.core.protocol import Evidence
 from rlci.envs import ReflectingChain, TableEnv
-from rlci.evidence.data import Masks, Starts, Transitions
-from rlci.evidence.protocol import Evidence
+from rlci.methods.checks.evidence import FixedTable
 
 from support import TAXI, Recording
 

@@ -26,13 +26,12 @@ SOURCES = {
 }
 LAYERS = [
     {"cli", "__main__"},
-    {"studies", "files", "plots"},
+    {"studies", "logs", "loading", "reports", "plots"},
     {"wrappers", "agents", "auxiliary"},
     {"evaluation"},
-    {"envs", "exploration", "monitor"},
-    {"assumptions", "plugin", "regression", "rollouts", "trackers"},
-    {"evidence"},
-    {"base"},
+    {"envs", "monitor"},
+    {"methods"},
+    {"core"},
 ]
 needs_sb3 = pytest.mark.skipif(not find_spec("stable_baselines3"), reason="needs the sb3 extra")
 

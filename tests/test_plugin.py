@@ -7,10 +7,10 @@ from scipy.special import logsumexp, softmax
 
 import rlci
 from rlci.agents import EpsilonGreedy, SoftQ, TabularQ
-from rlci.base.spaces import FiniteSpace
+from rlci.core.layout import Layout
+from rlci.core.options import Problem
+from rlci.core.spaces import FiniteSpace
 from rlci.envs import RandomMDP, RiverSwim, TableEnv, Tie, solve
-from rlci.evidence.layout import Layout
-from rlci.evidence.problem import Problem
 
 from support import TAXI, assert_covers, assert_same, needs_gymnasium_1_2, random_walk, trained
 

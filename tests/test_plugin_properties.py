@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 
 import rlci
-from rlci.base.spaces import FiniteSpace
-from rlci.evidence.data import Masks, Starts, Transitions
-from rlci.evidence.layout import Layout
-from rlci.evidence.problem import Problem
+from rlci.core.data import Masks, Starts, Transitions
+from rlci.core.layout import Layout
+from rlci.core.options import Problem
+from rlci.core.spaces import FiniteSpace
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 

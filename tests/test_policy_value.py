@@ -4,13 +4,13 @@ import pytest
 
 import rlci
 from rlci.agents import EpsilonGreedy, TabularQ
-from rlci.base.quantiles import anytime_quantile
-from rlci.base.spaces import FiniteSpace
+from rlci.core.data import Masks, Starts, Transitions
+from rlci.core.layout import Layout
+from rlci.core.options import Problem
+from rlci.core.quantiles import anytime_quantile
+from rlci.core.spaces import FiniteSpace
 from rlci.envs import RiverSwim, TableEnv, solve
-from rlci.evidence.data import Masks, Starts, Transitions
-from rlci.evidence.layout import Layout
-from rlci.evidence.problem import Problem
-from rlci.plugin.model import EmpiricalModel
+from rlci.methods.tabular.model import EmpiricalModel
 
 from support import TAXI, assert_covers, trained
 

@@ -3,10 +3,10 @@ import itertools
 import numpy as np
 
 import rlci
-from rlci.evidence.data import Masks, Starts, Transitions
-from rlci.plugin.counts import TransitionCounts
-from rlci.plugin.evidence import ModelEvidence
-from rlci.storage.archive import save
+from rlci.core.archive import save
+from rlci.core.data import Masks, Starts, Transitions
+from rlci.methods.tabular.counts import TransitionCounts
+from rlci.methods.tabular.evidence import ModelEvidence
 
 
 def evidence_of(states, actions, next_states, rewards, elapsed, width):

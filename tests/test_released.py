@@ -9,8 +9,8 @@ from pathlib import Path
 import pytest
 import typer.main
 
-from rlci.base.moved import MOVED
 from rlci.cli import app
+from rlci.compat.modules import MOVED
 
 RELEASED = json.loads((Path(__file__).parent / "fixtures" / "released_interface.json").read_text())
 

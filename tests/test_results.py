@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import rlci
-from rlci.base.display import round_to_width
-from rlci.base.results import ADVICE
+from rlci.core.display import round_to_width
+from rlci.core.results import ADVICE
 
 
 @pytest.fixture
@@ -52,9 +52,15 @@ def test_printing_names_the_method_gives_advice_and_keeps_labels_inert(table):
 
 @pytest.mark.parametrize(
     ("value", "half_width", "text"),
-    [(1.23456, 0.012, "1.235"), (1234.56, 50, "1235"), (-1e-9, 0.1, "0.00"),
-     (1.23456e-12, 1e-14, "1.235e-12"), (np.nan, np.inf, "-"), (2.5, np.inf, "2.5"),
-     (2.752, 49, "2.75")],
-)  # fmt: skip
+    [
+        (1.23456, 0.012, "1.235"),
+        (1234.56, 50, "1235"),
+        (-1e-9, 0.1, "0.00"),
+        (1.23456e-12, 1e-14, "1.235e-12"),
+        (np.nan, np.inf, "-"),
+        (2.5, np.inf, "2.5"),
+        (2.752, 49, "2.75"),
+    ],
+)
 def test_numbers_are_rounded_by_their_width(value, half_width, text):
     assert round_to_width(value, half_width) == text

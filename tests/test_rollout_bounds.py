@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from rlci.rollouts.bounds import betting_bound, level_of_look, student_bound
-from rlci.rollouts.intervals import Judge
-from rlci.rollouts.sample import Pool, Sample
+from rlci.methods.rollout.bounds import betting_bound, level_of_look, student_bound
+from rlci.methods.rollout.intervals import Judge
+from rlci.methods.rollout.sample import Pool, Sample
 
 from support import assert_covers
 

@@ -42,11 +42,23 @@ def global_states():
 @pytest.mark.parametrize(
     "make",
     [
-        envs.Walk, envs.GlobalNumpy, envs.GlobalReseeded, envs.Stdlib, envs.Private,
-        envs.PrivateReseeded, envs.LocalStart, envs.Stale, envs.Closure, envs.ModuleLevel,
-        envs.ClassLevel, envs.FromSpace, envs.Shaken, envs.Uncopyable, envs.rebuilt,
+        envs.Walk,
+        envs.GlobalNumpy,
+        envs.GlobalReseeded,
+        envs.Stdlib,
+        envs.Private,
+        envs.PrivateReseeded,
+        envs.LocalStart,
+        envs.Stale,
+        envs.Closure,
+        envs.ModuleLevel,
+        envs.ClassLevel,
+        envs.FromSpace,
+        envs.Shaken,
+        envs.Uncopyable,
+        envs.rebuilt,
     ],
-)  # fmt: skip
+)
 def test_every_generator_that_can_be_found_is_seeded_again(make, batched):
     before = global_states()
     check = run(make(), batched)
@@ -273,9 +285,13 @@ def test_simulators_whose_copies_start_afresh_are_replayed(module, name):
     action = 0 if module == "Box2D" else np.full(3, 0.1, np.float32)
     probe = rlci.Probe(1, [action] * 5)
     check = rlci.evaluate(
-        lambda batch: np.array([action] * len(batch)), env, 1, targets=[probe], rollouts=3,
+        lambda batch: np.array([action] * len(batch)),
+        env,
+        1,
+        targets=[probe],
+        rollouts=3,
         batched=True,
-    )  # fmt: skip
+    )
     env.reset(seed=1)
     rewards, has_ended = [], False
     while not has_ended:

@@ -10,11 +10,11 @@ from rollout_envs import Gamble, GlobalNumpy, Steady, Still, Walk, brief_audits,
 
 import rlci
 from rlci.agents import LinearQ, SoftQ, TabularQ
+from rlci.core.options import Options
 from rlci.envs import solve
 from rlci.evaluation.evaluator import Evaluator
 from rlci.evaluation.policies import Function
-from rlci.evidence.options import Options
-from rlci.rollouts import episodes
+from rlci.methods.rollout import episodes
 
 from support import assert_same, value_iteration
 

@@ -12,7 +12,7 @@ import pytest
 
 import rlci
 from rlci.agents import EpsilonGreedy, LinearQ, SoftQ, TabularQ
-from rlci.storage import archive
+from rlci.core import archive
 
 from support import CHUNK, assert_same, trained
 

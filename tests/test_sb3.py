@@ -61,9 +61,14 @@ def test_training_is_bit_identical_and_each_change_of_weights_is_sampled_once(na
 
 @pytest.mark.parametrize(
     ("name", "vectorizer", "normalized"),
-    [("DQN", DummyVecEnv, False), ("QRDQN", DummyVecEnv, False), ("PPO", DummyVecEnv, True),
-     ("A2C", DummyVecEnv, False), ("DQN", partial(SubprocVecEnv, start_method="fork"), False)],
-)  # fmt: skip
+    [
+        ("DQN", DummyVecEnv, False),
+        ("QRDQN", DummyVecEnv, False),
+        ("PPO", DummyVecEnv, True),
+        ("A2C", DummyVecEnv, False),
+        ("DQN", partial(SubprocVecEnv, start_method="fork"), False),
+    ],
+)
 def test_finite_spaces_give_the_plug_in_for_the_real_transitions(name, vectorizer, normalized):
     inner = vectorizer([recorded_lake] * 2)
     env = VecNormalize(inner, norm_obs=False) if normalized else inner
@@ -160,7 +165,7 @@ def grid():
         ("DQN", lambda: VecFrameStack(DummyVecEnv([grid]), 2), {}, "P5", (32,)),
         ("DQN", None, {"reward_range": (0, 1)}, "P5", (32,)),
     ],
-)  # fmt: skip
+)
 def test_a_table_is_used_where_it_serves_and_probes_elsewhere(name, make, options, method, shape):
     callback = SB3Callback(**options)
     make_model(name, make and make()).learn(48, callback=callback)

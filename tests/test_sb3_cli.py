@@ -25,9 +25,13 @@ def parsed(result):
 
 @pytest.mark.parametrize(
     ("agent", "env", "method"),
-    [("dqn", "CartPole-v1", "rollout"), ("sac", "Pendulum-v1", "rollout"),
-     ("dqn", "FrozenLake-v1", "plugin"), ("ppo", "Blackjack-v1", "plugin")],
-)  # fmt: skip
+    [
+        ("dqn", "CartPole-v1", "rollout"),
+        ("sac", "Pendulum-v1", "rollout"),
+        ("dqn", "FrozenLake-v1", "plugin"),
+        ("ppo", "Blackjack-v1", "plugin"),
+    ],
+)
 def test_deep_agents_are_trained_and_saved(cli, agent, env, method):
     flags = ("--steps", 64, "--gamma", 0.3, "--save", "model.zip", "--format", "json")
     shown = parsed(cli("train", env, "--agent", agent, *flags))

@@ -11,8 +11,8 @@ import pytest
 from sb3_support import Masked, assert_same_training, make_model, torch
 
 import rlci
+from rlci.core.data import UNKNOWN, Transitions
 from rlci.envs import solve
-from rlci.evidence.data import UNKNOWN, Transitions
 from rlci.monitor.core import Monitor
 
 from support import TAXI, lake

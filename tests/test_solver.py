@@ -9,7 +9,8 @@ from scipy import sparse
 
 from rlci.envs import TableEnv, solve, true_values
 from rlci.envs.solving import known_table
-from rlci.plugin import bellman, chain
+from rlci.methods.tabular import chain
+from rlci.methods.tabular import mdp as bellman
 
 from support import TAXI, value_iteration
 

@@ -4,15 +4,15 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from rlci.evidence.data import TERMINAL
-from rlci.evidence.problem import Problem
-from rlci.plugin import chain, influence, iteration
-from rlci.plugin.counts import TransitionCounts
-from rlci.plugin.elimination import exact_factors
-from rlci.plugin.intervals import PlugIn
-from rlci.plugin.process import Process
-from rlci.plugin.selection import Selection
-from rlci.plugin.solution import optimal_solution
+from rlci.core.data import TERMINAL
+from rlci.core.options import Problem
+from rlci.methods.tabular import chain, influence
+from rlci.methods.tabular import chain as iteration
+from rlci.methods.tabular.chain import exact_factors
+from rlci.methods.tabular.counts import TransitionCounts
+from rlci.methods.tabular.intervals import PlugIn
+from rlci.methods.tabular.mdp import Process, optimal_solution
+from rlci.methods.tabular.selection import Selection
 
 from support import assert_same
 
@@ -177,6 +177,6 @@ def test_iteration_copes_with_a_slow_corridor_in_a_well_mixed_chain(gamma):
 
 
 def test_iteration_gives_up_with_a_remedy(monkeypatch):
-    monkeypatch.setattr(iteration, "_MAX_WORK", -1)
+    monkeypatch.setattr(iteration, "_MAX_ITERATION_WORK", -1)
     with pytest.raises(ValueError, match="smaller gamma"):
         chain.Chain(mixing_then_corridor(2_000, 600), 0.9999).values(np.ones(2_000))

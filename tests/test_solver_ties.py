@@ -5,10 +5,10 @@ import pytest
 from scipy import sparse
 from scipy.stats import norm
 
-from rlci.evidence.data import TERMINAL
-from rlci.evidence.problem import Problem
-from rlci.plugin.counts import TransitionCounts
-from rlci.plugin.intervals import PlugIn
+from rlci.core.data import TERMINAL
+from rlci.core.options import Problem
+from rlci.methods.tabular.counts import TransitionCounts
+from rlci.methods.tabular.intervals import PlugIn
 
 from support import assert_covers
 

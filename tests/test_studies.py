@@ -11,9 +11,9 @@ import pytest
 
 import rlci
 from rlci.envs import solve
+from rlci.methods.path.chunks import Values
 from rlci.studies.designs import DESIGNS
 from rlci.studies.panel import PATH_METHODS, Panel
-from rlci.trackers.chunks import Values
 
 from support import TAXI, trained
 

@@ -12,7 +12,7 @@ import pytest
 
 import rlci
 from rlci.agents import EpsilonGreedy, TabularQ
-from rlci.base.results import ADVICE
+from rlci.core.results import ADVICE
 from rlci.envs import solve
 
 from support import TAXI, trained
@@ -110,7 +110,7 @@ def test_anytime_intervals_are_wider_and_say_so(cli):
 
 
 def test_a_table_too_large_to_show_gives_its_busiest_states(cli, monkeypatch):
-    monkeypatch.setattr("rlci.evidence.targets.MAX_WHOLE_TABLE", 10)
+    monkeypatch.setattr("rlci.core.targets.MAX_WHOLE_TABLE", 10)
     states = np.random.default_rng(0).integers(60, size=3_001) // np.tile([1, 60], 1_501)[:-1]
     log = pd.DataFrame({"state": states[:-1], "action": np.arange(3_000) // 2 % 2, "reward": 1.0})
     log.assign(next_state=states[1:], terminated=False).to_csv("log.csv", index=False)

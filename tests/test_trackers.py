@@ -10,9 +10,8 @@ import pytest
 from scipy.signal import lfilter
 
 import rlci
-from rlci.trackers.chunks import Changes
-from rlci.trackers.tracker import MeanTracker
-from rlci.trackers.windows import auto_warmup
+from rlci.methods.path.chunks import Changes
+from rlci.methods.path.tracker import MeanTracker, auto_warmup
 
 from support import CHUNK, assert_same
 

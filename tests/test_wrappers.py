@@ -76,9 +76,13 @@ def test_the_fake_step_of_autoreset_is_dropped():
 @pytest.mark.filterwarnings("ignore:.*unwrapped")
 @pytest.mark.parametrize(
     "options",
-    [{"gamma": 0.9}, {"values": np.zeros((16, 4))}, {"values": lambda: [1.0, 2.0]},
-     {"gamma": 0.9, "targets": [lambda q: q[0, 0]], "values": defaultdict(lambda: np.zeros(4))}],
-)  # fmt: skip
+    [
+        {"gamma": 0.9},
+        {"values": np.zeros((16, 4))},
+        {"values": lambda: [1.0, 2.0]},
+        {"gamma": 0.9, "targets": [lambda q: q[0, 0]], "values": defaultdict(lambda: np.zeros(4))},
+    ],
+)
 def test_the_wrapper_keeps_gymnasiums_contract(options):
     env = CIWrapper(gym.make("FrozenLake-v1"), **options)
     check_env(env, skip_render_check=True)

@@ -13,7 +13,7 @@ from gymnasium.spaces import Box, Dict, Discrete, MultiDiscrete
 from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv
 
 import rlci
-from rlci.base.spaces import FiniteSpace
+from rlci.core.spaces import FiniteSpace
 from rlci.envs import RandomMDP
 from rlci.envs.masks import as_mask
 from rlci.wrappers import CIWrapper, VectorCIWrapper
@@ -102,10 +102,16 @@ def as_network(table):
 @pytest.mark.parametrize("method", ["plugin", "P5"])
 @pytest.mark.parametrize(
     "form",
-    [as_pairs, as_nested, as_tensor, as_embedding, as_network,
-     lambda table: lambda state: table[state],
-     lambda table: lambda state, action: table[state, action]],
-)  # fmt: skip
+    [
+        as_pairs,
+        as_nested,
+        as_tensor,
+        as_embedding,
+        as_network,
+        lambda table: lambda state: table[state],
+        lambda table: lambda state, action: table[state, action],
+    ],
+)
 def test_tables_as_people_write_them(form, method):
     table = np.random.default_rng(0).normal(size=(40, 2))
     values = form(table)

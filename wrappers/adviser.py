@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from rlci.base.types import Action
-from rlci.evidence.data import TERMINAL
-from rlci.exploration import Explorer
+from rlci.core.data import TERMINAL
+from rlci.core.types import Action
+from rlci.methods.tabular.exploration import Explorer
 from rlci.wrappers.recorder import Recorder
 
 

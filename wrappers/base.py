@@ -8,21 +8,21 @@ import numpy as np
 from gymnasium.spaces import Box, Space
 from gymnasium.utils import RecordConstructorArgs
 
-from rlci.base.arguments import check_count, check_gamma
-from rlci.base.results import OK
-from rlci.base.spaces import FiniteSpace
-from rlci.base.types import Legal, Observation, Range, TablePolicy, TargetList
-from rlci.evidence.layout import Grid, Layout
-from rlci.evidence.options import AUTO, DEFAULT_POINTS
-from rlci.evidence.run import Run
-from rlci.evidence.targets import Targets
+from rlci.core.arguments import check_count, check_gamma
+from rlci.core.atomic import FilePath
+from rlci.core.layout import Grid, Layout
+from rlci.core.options import AUTO, DEFAULT_POINTS
+from rlci.core.results import OK
+from rlci.core.run import Run
+from rlci.core.spaces import FiniteSpace
+from rlci.core.targets import Targets
+from rlci.core.types import Legal, Observation, Range, TablePolicy, TargetList
+from rlci.methods.path.normalizers import BOOTSTRAP
+from rlci.methods.path.tracker import refuse_method
+from rlci.methods.tabular.intervals import PLUGIN
 from rlci.monitor.core import Monitor
-from rlci.monitor.kinds import gather_options
 from rlci.monitor.readout import Readout
-from rlci.plugin.intervals import PLUGIN
-from rlci.storage.atomic import FilePath
-from rlci.trackers.normalizers import BOOTSTRAP
-from rlci.trackers.tracker import refuse_method
+from rlci.monitor.statistics import gather_options
 from rlci.wrappers.adviser import Adviser
 from rlci.wrappers.binning import Bins, OpenBins
 from rlci.wrappers.handle import Handle, for_spec, from_spec, hold_functions
@@ -153,11 +153,14 @@ class Watcher(Readout, RecordConstructorArgs):
         data_doubt, grid = self._inspect()
         is_open = isinstance(self._numbering, OpenBins)
         run = Run(
-            Targets.parse(None if is_open else self._targets, layout), self._options,
-            self._gamma if self._table else None, self._temperature,
+            Targets.parse(None if is_open else self._targets, layout),
+            self._options,
+            self._gamma if self._table else None,
+            self._temperature,
             path_doubt=_DECLARED if self._unverified or (source and source.is_network) else None,
-            data_doubt=data_doubt, grid=None if self._state_of else grid,
-        )  # fmt: skip
+            data_doubt=data_doubt,
+            grid=None if self._state_of else grid,
+        )
         if isinstance(self._numbering, OpenBins):
             monitor = self._numbering.draft(run, self._resume)
         else:

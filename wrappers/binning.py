@@ -6,13 +6,13 @@ from collections.abc import Callable, Hashable, Mapping
 
 import numpy as np
 
-from rlci.base.spaces import FiniteSpace
-from rlci.base.types import Observation, TargetList
-from rlci.evidence.layout import Layout
-from rlci.evidence.run import Run
-from rlci.evidence.targets import MAX_WHOLE_TABLE, Targets, split_names
+from rlci.core.layout import Layout
+from rlci.core.run import Run
+from rlci.core.spaces import FiniteSpace
+from rlci.core.targets import MAX_WHOLE_TABLE, Targets, split_names
+from rlci.core.types import Observation, TargetList
 from rlci.monitor.core import Monitor
-from rlci.monitor.numbering import AS_SEEN, renumbered
+from rlci.monitor.pooling import AS_SEEN, renumbered
 
 MAX_STATES = 10_000_000
 

@@ -6,10 +6,10 @@ from itertools import islice
 
 import numpy as np
 
-from rlci.base.spaces import FiniteSpace
-from rlci.evidence.data import FlatValues, SparseValues
-from rlci.evidence.layout import Layout
-from rlci.evidence.targets import MAX_WHOLE_TABLE
+from rlci.core.data import FlatValues, SparseValues
+from rlci.core.layout import Layout
+from rlci.core.spaces import FiniteSpace
+from rlci.core.targets import MAX_WHOLE_TABLE
 from rlci.wrappers.binning import plain_label
 
 

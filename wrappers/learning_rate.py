@@ -1,6 +1,6 @@
 """A learning-rate schedule for Stable-Baselines3 that decays as the theory asks."""
 
-from rlci.base.arguments import check_number, check_positive
+from rlci.core.arguments import check_number, check_positive
 
 # A `train` asks once for its log, and once for each of up to three optimizers.
 _FEWEST_ASKS, _MOST_ASKS = 2, 4

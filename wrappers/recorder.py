@@ -7,12 +7,12 @@ from contextlib import suppress
 
 import numpy as np
 
+from rlci.core.data import TERMINAL, UNKNOWN, FlatValues, Masks, Transitions
+from rlci.core.protocol import Evidence
+from rlci.core.run import Run
 from rlci.envs.masks import as_mask
-from rlci.evidence.data import TERMINAL, UNKNOWN, FlatValues, Masks, Transitions
-from rlci.evidence.protocol import Evidence
-from rlci.evidence.run import Run
+from rlci.methods.path.evidence import Caveat
 from rlci.monitor.core import Monitor
-from rlci.trackers.evidence import Caveat
 from rlci.wrappers.samplers import ChangeSampler, RowSampler
 
 _MIN_BUFFER = 4_096

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rlci.trackers.chunks import Changes, Chunk
-from rlci.trackers.paths import TargetPath
+from rlci.methods.path.chunks import Changes, Chunk
+from rlci.methods.path.evidence import TargetPath
 from rlci.wrappers.values import ValueSource
 
 #: A table with more watched entries than this is followed by its changes.

@@ -8,14 +8,14 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.spaces import Discrete, Space
 
-from rlci.base.layers import layers
-from rlci.base.types import Action, Observation
+from rlci.core.data import TERMINAL, UNKNOWN
+from rlci.core.layers import layers
+from rlci.core.layout import Grid
+from rlci.core.options import documents_options
+from rlci.core.types import Action, Observation
 from rlci.envs.grids import grid_of
 from rlci.envs.masks import MASK_KEY, mask_method
 from rlci.envs.trust import hidden_state
-from rlci.evidence.data import TERMINAL, UNKNOWN
-from rlci.evidence.layout import Grid
-from rlci.evidence.options import documents_options
 from rlci.wrappers.base import Watcher, scalar_rewards
 from rlci.wrappers.recorder import Recorder, pack_row
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from rlci.evidence.layout import Layout
+from rlci.core.layout import Layout
 
 #: One-hot codes grow with the square of the states.
 MAX_STATES = 4_096

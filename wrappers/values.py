@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from rlci.evidence.data import FlatValues
-from rlci.evidence.layout import Layout
-from rlci.evidence.targets import Targets
+from rlci.core.data import FlatValues
+from rlci.core.layout import Layout
+from rlci.core.targets import Targets
 from rlci.wrappers.dict_table import DictTable
 from rlci.wrappers.handle import Handle
 from rlci.wrappers.torch_table import is_module, module_table

@@ -9,12 +9,12 @@ from gymnasium.spaces import Space
 from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 from gymnasium.vector.utils import concatenate, create_empty_array, iterate
 
-from rlci.base.spaces import FiniteSpace
+from rlci.core.data import TERMINAL, UNKNOWN
+from rlci.core.layout import Grid
+from rlci.core.spaces import FiniteSpace
 from rlci.envs.grids import grid_of
 from rlci.envs.masks import MASK_KEY
 from rlci.envs.trust import FICKLE_TAXI, hidden_state
-from rlci.evidence.data import TERMINAL, UNKNOWN
-from rlci.evidence.layout import Grid
 from rlci.wrappers.base import Watcher, scalar_rewards
 from rlci.wrappers.recorder import Recorder
 

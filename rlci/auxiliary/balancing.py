@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from rlci.base.compiled import compiled_in_place, inlined
+from rlci.core.compiled import compiled_in_place, inlined
 
 _NEGLIGIBLE = 1e-14
 _MAX_SWEEPS = 30

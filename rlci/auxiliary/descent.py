@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from rlci.base.compiled import compiled_in_place
-from rlci.regression.families import GAUSSIAN, mean_and_variance
+from rlci.core.compiled import compiled_in_place
+from rlci.methods.regression.families import GAUSSIAN, mean_and_variance
 
 #: A guarded step moves a row's linear predictor by at most this, outside the Gaussian family.
 MAX_PREDICTOR_MOVE = 3.0

@@ -10,19 +10,19 @@ from typing import Any, ClassVar, TypeVar
 import numpy as np
 
 from rlci.auxiliary.inputs import column_names, match_columns
-from rlci.base.arguments import DivergenceError, check_count, check_warmup
-from rlci.base.interrupts import deferred_interrupt
-from rlci.base.step_size import StepSize, as_step_size
-from rlci.base.types import TargetList
-from rlci.evidence.layout import Layout
-from rlci.evidence.targets import Targets, split_names
+from rlci.core.archive import NotSaved, Saveable
+from rlci.core.arguments import DivergenceError, check_count, check_warmup
+from rlci.core.interrupts import deferred_interrupt
+from rlci.core.layout import Layout
+from rlci.core.step_size import StepSize, as_step_size
+from rlci.core.targets import Targets, split_names
+from rlci.core.types import TargetList
+from rlci.methods.path.bootstrap import Bootstrap
+from rlci.methods.path.chunks import Values
+from rlci.methods.path.evidence import Caveat
+from rlci.methods.path.normalizers import BOOTSTRAP, parse_method
 from rlci.monitor.core import Monitor
 from rlci.monitor.readout import Readout
-from rlci.storage.archive import NotSaved, Saveable
-from rlci.trackers.bootstrap import Bootstrap
-from rlci.trackers.chunks import Values
-from rlci.trackers.evidence import Caveat
-from rlci.trackers.normalizers import BOOTSTRAP, parse_method
 
 _NUMBERS_PER_CHUNK = 1 << 17
 _MAX_WAITING_BATCHES = 32
@@ -41,10 +41,25 @@ class Estimator(Readout, Saveable, ABC):
     """
 
     _saved: ClassVar[tuple[str, ...]] = (
-        "step_size", "method", "warmup", "replicates", "seed", "_entropy", "_names", "_width",
-        "_waiting", "_monitor", "_schedule", "_iterate", "_copies", "_last_projected", "_passes",
-        "_first_targets", "history_points", "_plain_targets",
-    )  # fmt: skip
+        "step_size",
+        "method",
+        "warmup",
+        "replicates",
+        "seed",
+        "_entropy",
+        "_names",
+        "_width",
+        "_waiting",
+        "_monitor",
+        "_schedule",
+        "_iterate",
+        "_copies",
+        "_last_projected",
+        "_passes",
+        "_first_targets",
+        "history_points",
+        "_plain_targets",
+    )
 
     def __init__(
         self,

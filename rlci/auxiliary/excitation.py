@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rlci.storage.archive import Stateful
+from rlci.core.archive import Stateful
 
 #: Beyond this many columns, each is judged by itself and collinearity goes unnoticed.
 MAX_JOINT_COLUMNS = 256

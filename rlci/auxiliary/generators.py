@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rlci.base.arguments import check_count, check_number, check_positive
-from rlci.base.compiled import compiled_in_place
+from rlci.core.arguments import check_count, check_number, check_positive
+from rlci.core.compiled import compiled_in_place
 
 LOGISTIC_COEFFICIENTS = (0.6, -0.8, 0.5, -0.3)
 LORA_LEFT = np.array([0.8, -0.5, 0.3]) / math.sqrt(0.98)

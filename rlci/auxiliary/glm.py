@@ -9,21 +9,20 @@ from numpy.typing import ArrayLike
 from rlci.auxiliary.estimator import Batch
 from rlci.auxiliary.glm_path import PathGLM
 from rlci.auxiliary.inputs import as_rows, match_columns
-from rlci.base.arguments import check_positive
-from rlci.base.interrupts import deferred_interrupt
-from rlci.base.results import JointTest
-from rlci.base.step_size import StepSize
-from rlci.base.types import TargetList
-from rlci.evidence.layout import Layout
-from rlci.evidence.options import AUTO, DEFAULT_POINTS, Options
-from rlci.evidence.run import Run
+from rlci.core.arguments import check_positive
+from rlci.core.interrupts import deferred_interrupt
+from rlci.core.layout import Layout
+from rlci.core.options import AUTO, DEFAULT_POINTS, Options
+from rlci.core.results import JointTest
+from rlci.core.run import Run
+from rlci.core.step_size import StepSize
+from rlci.core.types import TargetList
+from rlci.methods.path.normalizers import parse_method
+from rlci.methods.regression.evidence import MAX_COLUMNS as MAX_PLUGIN_COLUMNS
+from rlci.methods.regression.evidence import PLUGIN, RegressionEvidence
+from rlci.methods.regression.families import FAMILIES, LOGISTIC, POISSON, means_and_variances
+from rlci.methods.regression.statistics import CAPACITY, Rows, Summary
 from rlci.monitor.core import Monitor
-from rlci.regression.evidence import MAX_COLUMNS as MAX_PLUGIN_COLUMNS
-from rlci.regression.evidence import RegressionEvidence
-from rlci.regression.families import FAMILIES, LOGISTIC, POISSON, means_and_variances
-from rlci.regression.summary import CAPACITY, Rows, Summary
-from rlci.regression.view import PLUGIN
-from rlci.trackers.normalizers import parse_method
 
 MAX_COLUMNS = 2_000
 #: Up to here the plug-in holds over 150 rows for each coefficient, in about 70 MB.

@@ -8,8 +8,8 @@ from rlci.auxiliary.descent import descend
 from rlci.auxiliary.estimator import Batch, Estimator
 from rlci.auxiliary.excitation import Excitation
 from rlci.auxiliary.scaling import Scaling
-from rlci.base.step_size import StepSize
-from rlci.regression.families import FAMILIES, GAUSSIAN
+from rlci.core.step_size import StepSize
+from rlci.methods.regression.families import FAMILIES, GAUSSIAN
 
 PILOT_ROWS, MAX_PILOT_ROWS = 1_000, 100_000
 #: Events per coefficient in the pilot rows.
@@ -25,8 +25,14 @@ class PathGLM(Estimator):
     """
 
     _saved = (
-        *Estimator._saved, "family", "fit_intercept", "scale", "radius", "_scaling", "_excitation",
-    )  # fmt: skip
+        *Estimator._saved,
+        "family",
+        "fit_intercept",
+        "scale",
+        "radius",
+        "_scaling",
+        "_excitation",
+    )
 
     family: str
     fit_intercept: bool
@@ -86,11 +92,18 @@ class PathGLM(Estimator):
         paths = np.empty((len(chains), *rows.shape))
         clipped = max(
             descend(
-                family, chain, rows, directions, responses, (1 + number) * steps, radius,
-                bool(self.scale), paths[number],
+                family,
+                chain,
+                rows,
+                directions,
+                responses,
+                (1 + number) * steps,
+                radius,
+                bool(self.scale),
+                paths[number],
             )
             for number, chain in enumerate(chains)
-        )  # fmt: skip
+        )
         path = _extrapolate(paths)
         is_whole = np.array_equal(watched, np.arange(rows.shape[1]))
         return path if is_whole else path[:, watched], clipped

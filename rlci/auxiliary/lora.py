@@ -9,12 +9,12 @@ from rlci.auxiliary.balancing import balance, descend
 from rlci.auxiliary.estimator import Batch, Estimator
 from rlci.auxiliary.excitation import Excitation
 from rlci.auxiliary.inputs import as_rows, match_columns
-from rlci.base.arguments import check_count
-from rlci.base.step_size import StepSize
-from rlci.base.types import TargetList
-from rlci.evidence.layout import Layout
-from rlci.evidence.options import DEFAULT_POINTS
-from rlci.trackers.tracker import Tracker
+from rlci.core.arguments import check_count
+from rlci.core.layout import Layout
+from rlci.core.options import DEFAULT_POINTS
+from rlci.core.step_size import StepSize
+from rlci.core.types import TargetList
+from rlci.methods.path.tracker import Tracker
 
 PILOT_ROWS = 200
 #: The smallest singular value must be known to this share of itself, or it may be going to zero.

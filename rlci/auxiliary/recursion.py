@@ -8,11 +8,11 @@ from numba.extending import is_jitted
 
 from rlci.auxiliary.estimator import Batch, Estimator
 from rlci.auxiliary.inputs import as_rows
-from rlci.base.compiled import compiled_around
-from rlci.base.step_size import StepSize
-from rlci.base.types import TargetList
-from rlci.evidence.layout import Layout
-from rlci.evidence.options import DEFAULT_POINTS
+from rlci.core.compiled import compiled_around
+from rlci.core.layout import Layout
+from rlci.core.options import DEFAULT_POINTS
+from rlci.core.step_size import StepSize
+from rlci.core.types import TargetList
 
 
 class Recursion(Estimator, kind="recursion"):

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rlci.regression.families import GAUSSIAN, LOGISTIC, means_and_variances
-from rlci.storage.archive import Stateful
+from rlci.core.archive import Stateful
+from rlci.methods.regression.families import GAUSSIAN, LOGISTIC, means_and_variances
 
 MAX_LEVERAGE_GROWTH = 3.0
 _NULL = 1e-10

@@ -11,11 +11,11 @@ from typing import Any
 import typer
 import typer.main
 
-from rlci.base.display import printable
 from rlci.cli.analyze import analyze
 from rlci.cli.evaluate import evaluate
 from rlci.cli.study import reproduce, study
 from rlci.cli.train import train
+from rlci.core.display import printable
 from rlci.version import VERSION
 
 MISTAKE, FAILURE, INTERRUPTED = 2, 1, 130

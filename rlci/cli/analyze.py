@@ -80,20 +80,34 @@ def analyze(
     from rlci.cli import parsing
     from rlci.cli.output import Display
     from rlci.cli.progress import progress_bar
-    from rlci.files.analysis import analyze as read
+    from rlci.logs.analysis import analyze as read
 
     display = Display(level, simultaneous, output_format, rows, plot, report, anytime)
     for each in file:
         display.check(each)
     settings: dict[str, Any] = {
-        "columns": column or None, "method": method,
-        "gamma": gamma, "temperature": temperature or None, "skip_nan": skip_nan or None,
-        "state": _one_or_all(state), "action": _one_or_all(action), "reward": reward,
-        "next_state": _one_or_all(next_state), "terminated": terminated, "truncated": truncated,
-        "episode": _one_or_all(episode), "step": step, "episode_start": episode_start,
-        "dead_ends": dead_ends, "last_row": last_row, "encoding": encoding,
-        "delimiter": delimiter, "decimal": decimal, "sheet": sheet, "label_case": label_case,
-    }  # fmt: skip
+        "columns": column or None,
+        "method": method,
+        "gamma": gamma,
+        "temperature": temperature or None,
+        "skip_nan": skip_nan or None,
+        "state": _one_or_all(state),
+        "action": _one_or_all(action),
+        "reward": reward,
+        "next_state": _one_or_all(next_state),
+        "terminated": terminated,
+        "truncated": truncated,
+        "episode": _one_or_all(episode),
+        "step": step,
+        "episode_start": episode_start,
+        "dead_ends": dead_ends,
+        "last_row": last_row,
+        "encoding": encoding,
+        "delimiter": delimiter,
+        "decimal": decimal,
+        "sheet": sheet,
+        "label_case": label_case,
+    }
     settings = {name: value for name, value in settings.items() if value is not None}
     settings |= read_shared(shared)
     with progress_bar("reading") as update:

@@ -9,18 +9,18 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from rlci.base.arguments import check_count, check_gamma
 from rlci.cli import parsing
 from rlci.cli.deep_models import AGENTS, env_maker, fitting_threads, new_model
 from rlci.cli.output import Display
 from rlci.cli.progress import progress_bar
 from rlci.cli.shared import read_shared
+from rlci.core.arguments import check_count, check_gamma
+from rlci.core.atomic import atomic_write, check_writable
+from rlci.core.layout import Layout
+from rlci.core.targets import MAX_WHOLE_TABLE
 from rlci.envs.solving import true_values
-from rlci.evidence.layout import Layout
-from rlci.evidence.targets import MAX_WHOLE_TABLE
 from rlci.monitor.core import Monitor
-from rlci.monitor.kinds import check_method
-from rlci.storage.atomic import atomic_write, check_writable
+from rlci.monitor.statistics import check_method
 
 # isort: split
 from stable_baselines3.common.callbacks import BaseCallback
@@ -59,9 +59,13 @@ def run_deep_training(
     make = env_maker(flags["env_id"], flags.get("env_kwarg"))
     model = new_model(agent, make, gamma, check_count("--seed", flags["seed"]))
     callback = SB3Callback(
-        **_evidence(flags, make), **shared, seed=flags["seed"], level=display.level,
-        anytime=display.anytime, log_every=None,
-    )  # fmt: skip
+        **_evidence(flags, make),
+        **shared,
+        seed=flags["seed"],
+        level=display.level,
+        anytime=display.anytime,
+        log_every=None,
+    )
 
     interrupted = False
     with fitting_threads(model), progress_bar("training") as update:

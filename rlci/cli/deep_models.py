@@ -32,31 +32,53 @@ except ModuleNotFoundError as error:
 #: tuned for CartPole and Pendulum, but DQN's network is smaller, and its rate falls to 0: at a
 #: constant one the last policy is a matter of luck.
 AGENTS: dict[str, tuple[int, int, dict[str, Any]]] = {
-    "dqn": (50_000, 1, {
-        "learning_rate": lambda remaining: 2.3e-3 * max(remaining, 0),
-        "batch_size": 64, "buffer_size": 100_000, "learning_starts": 1_000,
-        "target_update_interval": 10, "train_freq": 256, "gradient_steps": 128,
-        "exploration_fraction": 0.16, "exploration_final_eps": 0.04,
-        "policy_kwargs": {"net_arch": [128, 128]},
-    }),
+    "dqn": (
+        50_000,
+        1,
+        {
+            "learning_rate": lambda remaining: 2.3e-3 * max(remaining, 0),
+            "batch_size": 64,
+            "buffer_size": 100_000,
+            "learning_starts": 1_000,
+            "target_update_interval": 10,
+            "train_freq": 256,
+            "gradient_steps": 128,
+            "exploration_fraction": 0.16,
+            "exploration_final_eps": 0.04,
+            "policy_kwargs": {"net_arch": [128, 128]},
+        },
+    ),
     "ppo": (100_000, 8, {"n_steps": 128, "batch_size": 128, "learning_rate": 1e-3}),
     "sac": (10_000, 1, {"learning_rate": 1e-3, "buffer_size": 100_000}),
-}  # fmt: skip
+}
 
 # A file does not name its algorithm. The first of these that is a setting in it, or a package that
 # its policy's class comes from, does.
 _SIGNS = {
-    "sb3_contrib.common.maskable": "MaskablePPO", "sb3_contrib.common.recurrent": "RecurrentPPO",
-    "sb3_contrib.qrdqn": "QRDQN", "sb3_contrib.tqc": "TQC", "sb3_contrib.crossq": "CrossQ",
-    "stable_baselines3.dqn": "DQN", "stable_baselines3.sac": "SAC", "stable_baselines3.td3": "TD3",
-    "cg_damping": "TRPO", "clip_range": "PPO", "gae_lambda": "A2C",
-}  # fmt: skip
+    "sb3_contrib.common.maskable": "MaskablePPO",
+    "sb3_contrib.common.recurrent": "RecurrentPPO",
+    "sb3_contrib.qrdqn": "QRDQN",
+    "sb3_contrib.tqc": "TQC",
+    "sb3_contrib.crossq": "CrossQ",
+    "stable_baselines3.dqn": "DQN",
+    "stable_baselines3.sac": "SAC",
+    "stable_baselines3.td3": "TD3",
+    "cg_damping": "TRPO",
+    "clip_range": "PPO",
+    "gae_lambda": "A2C",
+}
 #: Only training needs these, and they are what fails to open across versions, or takes memory.
 _UNUSED: dict[str, object] = {
-    "learning_rate": 0.0, "lr_schedule": None, "clip_range": 0.0, "exploration_schedule": None,
-    "buffer_size": 1, "replay_buffer_class": None, "replay_buffer_kwargs": {}, "verbose": 0,
+    "learning_rate": 0.0,
+    "lr_schedule": None,
+    "clip_range": 0.0,
+    "exploration_schedule": None,
+    "buffer_size": 1,
+    "replay_buffer_class": None,
+    "replay_buffer_kwargs": {},
+    "verbose": 0,
     "env": None,
-}  # fmt: skip
+}
 
 
 def env_maker(env_id: str, pairs: Sequence[str] | None) -> Callable[[], gym.Env]:

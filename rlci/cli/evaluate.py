@@ -66,8 +66,14 @@ def evaluate(
 
     setting = Setting(env_id, env_kwarg, frame_stack, vec_normalize)
     keywords = {
-        "gamma": gamma, "greedy": greedy, "rollouts": rollouts, "probes": probes, "seed": seed,
-        "until_half_width": until_half_width, "jobs": jobs, "scheduler": scheduler,
-    }  # fmt: skip
+        "gamma": gamma,
+        "greedy": greedy,
+        "rollouts": rollouts,
+        "probes": probes,
+        "seed": seed,
+        "until_half_width": until_half_width,
+        "jobs": jobs,
+        "scheduler": scheduler,
+    }
     display = Display(level, simultaneous, output_format, rows, plot, report)
     run_evaluation(model, against, setting, keywords, shared, display)

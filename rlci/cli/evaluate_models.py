@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from rlci.base.results import Interval
 from rlci.cli import parsing
 from rlci.cli.deep_models import env_maker, fitting_threads, open_model
 from rlci.cli.output import Display
 from rlci.cli.progress import progress_bar
 from rlci.cli.shared import SharedFlags, read_shared
+from rlci.core.results import Interval
 from rlci.evaluation.api import compare, evaluate
-from rlci.rollouts.policy import Policy
+from rlci.methods.rollout.policy import Policy
 
 # isort: split
 from stable_baselines3.common.base_class import BaseAlgorithm

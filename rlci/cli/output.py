@@ -12,15 +12,15 @@ from typing import Any
 import numpy as np
 from rich.cells import cell_len
 
-from rlci.base.arguments import check_level
-from rlci.base.display import printable
-from rlci.base.results import OK, OUT_OF_PLAY, UNVISITED
-from rlci.base.types import TargetList
 from rlci.cli.options import Format
-from rlci.evidence.targets import TooManyTargets
-from rlci.files.export import result_columns, shown_table, to_csv, to_json
+from rlci.core.arguments import check_level
+from rlci.core.atomic import check_writable
+from rlci.core.display import printable
+from rlci.core.results import OK, OUT_OF_PLAY, UNVISITED
+from rlci.core.targets import TooManyTargets
+from rlci.core.types import TargetList
 from rlci.monitor.presenting import Presentation, Source
-from rlci.storage.atomic import check_writable
+from rlci.reports.tables import result_columns, shown_table, to_csv, to_json
 
 
 @dataclass(frozen=True)
@@ -88,7 +88,7 @@ class Display:
 
             save_figure(draw_overview(shown, truth), self.plot)
         if self.report:
-            from rlci.files.report import write_page
+            from rlci.reports.page import write_page
 
             write_page(shown, self.report, title, settings, truth)
 

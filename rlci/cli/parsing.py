@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 
 from rlci.agents import EpsilonGreedy
-from rlci.base.arguments import check_count
-from rlci.base.spaces import FiniteSpace
-from rlci.base.step_size import StepSize
-from rlci.evidence.declaration import read_numbers
-from rlci.evidence.layout import Layout
-from rlci.evidence.targets import Targets
-from rlci.files.spelling import find_label
+from rlci.core.arguments import check_count
+from rlci.core.layout import Layout
+from rlci.core.options import read_numbers
+from rlci.core.spaces import FiniteSpace
+from rlci.core.step_size import StepSize
+from rlci.core.targets import Targets
+from rlci.logs.spelling import find_label
 
 _PLAIN_AGENT_FLAGS = ("gamma", "temperature", "radius", "obey_masks")
 

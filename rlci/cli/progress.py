@@ -10,7 +10,7 @@ from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
 from rlci.agents.callback import Callback
-from rlci.base.code_cache import on_compile
+from rlci.core.code_cache import on_compile
 
 _MIN_SECONDS_BETWEEN_SAVES = 1.0
 _MAX_SHARE_SPENT_SAVING = 0.02

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from rlci.evidence.options import Options
+from rlci.core.options import Options
 
 #: The text of each flag that was given, or True for a switch, by the option's name.
 SharedFlags = dict[str, str | bool]

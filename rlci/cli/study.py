@@ -41,25 +41,39 @@ def study(
     from rlci.cli import parsing
     from rlci.cli.output import print_frame
     from rlci.cli.progress import progress_bar
+    from rlci.core.layout import Layout
     from rlci.envs.recipe import make_env
-    from rlci.evidence.layout import Layout
     from rlci.studies import study as run
 
-    flags = {"gamma": gamma, "temperature": temperature, "radius": radius, "step_size": step_size,
-             "behavior": behavior}  # fmt: skip
+    flags = {
+        "gamma": gamma,
+        "temperature": temperature,
+        "radius": radius,
+        "step_size": step_size,
+        "behavior": behavior,
+    }
     env_kwargs = parsing.environment(env_id, env_kwarg)
     states, actions = check_spaces(make_env(env_id, env_kwargs))
     if states is None:
         raise ValueError(f"a study needs true values, so finite states; {env_id} has none")
     with progress_bar("replications") as update:
         rows = run(
-            env_id, env_kwargs=env_kwargs, agent=agent.value if agent else "tabular",
-            steps=parsing.count("--steps", steps, 1), methods=method or ("plugin", "P5"),
+            env_id,
+            env_kwargs=env_kwargs,
+            agent=agent.value if agent else "tabular",
+            steps=parsing.count("--steps", steps, 1),
+            methods=method or ("plugin", "P5"),
             targets=parsing.targets(target, Layout.table(states, actions), actions),
-            **read_shared(shared), level=level, replications=replications, seed=seed,
-            jobs=jobs, scheduler=scheduler, output=output, progress=update,
+            **read_shared(shared),
+            level=level,
+            replications=replications,
+            seed=seed,
+            jobs=jobs,
+            scheduler=scheduler,
+            output=output,
+            progress=update,
             **parsing.agent_options({k: v for k, v in flags.items() if v is not None}),
-        )  # fmt: skip
+        )
     shown = {"method": "", **_SHOWN, "ok_share": ".2f", "ok_coverage": ".3f", "replications": ","}
     print_frame(rows, output_format, shown | ({"diverged": ","} if rows.diverged.any() else {}))
 
@@ -88,9 +102,14 @@ def reproduce(
     folder = output or Path(f"reproduction-seed-{seed}")
     with progress_bar("replications") as update:
         rows = run(
-            replications, designs=design, seed=seed, jobs=jobs, scheduler=scheduler, output=folder,
+            replications,
+            designs=design,
+            seed=seed,
+            jobs=jobs,
+            scheduler=scheduler,
+            output=folder,
             progress=update,
-        )  # fmt: skip
+        )
     if output_format == options.Format.table:
         rows = rows[rows.steps == rows.groupby("method").steps.transform("max")]
     print_frame(rows, output_format, {"design": "", "method": "", **_SHOWN, "replications": ","})

@@ -60,11 +60,19 @@ def train(
     from rlci.cli.output import Display
 
     flags = {
-        "env_id": env_id, "env_kwarg": env_kwarg or None, "agent": agent and agent.value,
-        "gamma": gamma, "temperature": temperature, "radius": radius, "step_size": step_size,
-        "behavior": behavior, "seed": seed, "method": method, "target": target or None,
+        "env_id": env_id,
+        "env_kwarg": env_kwarg or None,
+        "agent": agent and agent.value,
+        "gamma": gamma,
+        "temperature": temperature,
+        "radius": radius,
+        "step_size": step_size,
+        "behavior": behavior,
+        "seed": seed,
+        "method": method,
+        "target": target or None,
         "obey_masks": obey_masks or None,
-    }  # fmt: skip
+    }
     given = {name: value for name, value in flags.items() if value is not None} | shared
     display = Display(level, simultaneous, output_format, rows, plot, report, anytime)
     if agent is None or agent.name in options.AgentName.__members__:

@@ -16,14 +16,14 @@ from rlci.cli import parsing
 from rlci.cli.output import Display
 from rlci.cli.progress import SaveOften, ShowProgress, announcing_compilation, progress_bar
 from rlci.cli.shared import read_shared
+from rlci.core.archive import save
+from rlci.core.atomic import check_writable
+from rlci.core.options import AUTO
 from rlci.envs.recipe import make_env
 from rlci.envs.solving import true_values
-from rlci.evidence.options import AUTO
-from rlci.files.saved import load
-from rlci.monitor.kinds import check_method
-from rlci.plugin.intervals import PLUGIN
-from rlci.storage.archive import save
-from rlci.storage.atomic import check_writable
+from rlci.loading import load
+from rlci.methods.tabular.intervals import PLUGIN
+from rlci.monitor.statistics import check_method
 
 _DEFAULTS = {"agent": "tabular", "seed": 0, "method": "auto", "warmup": "auto"}
 #: Default steps, by whether the agent is linear and whether it runs compiled.

@@ -6,22 +6,22 @@ from dataclasses import replace
 
 import gymnasium as gym
 
-from rlci.base.arguments import check_count, check_gamma
-from rlci.base.results import Interval
-from rlci.base.types import Range
-from rlci.base.workers import cluster
+from rlci.core.arguments import check_count, check_gamma
+from rlci.core.options import AUTO, DEFAULT_POINTS, Options, documents_options
+from rlci.core.results import Interval
+from rlci.core.types import Range
+from rlci.core.workers import cluster
 from rlci.evaluation.evaluator import DEFAULT_PROBES, Evaluator
 from rlci.evaluation.plans import check_rollouts, is_narrow, run_planned, run_until
 from rlci.evaluation.policies import AnyEnv, AnyPolicy, prepare
 from rlci.evaluation.result import Evaluation
 from rlci.evaluation.targets import RolloutTargets
-from rlci.evidence.options import AUTO, DEFAULT_POINTS, Options, documents_options
-from rlci.monitor.kinds import gather_options
-from rlci.rollouts.arena import Factory, Restore, Values
-from rlci.rollouts.intervals import Entry, Judge, gather
-from rlci.rollouts.sample import Pool
-from rlci.rollouts.sampler import Progress
-from rlci.rollouts.series import Series, samples_of
+from rlci.methods.rollout.arena import Factory, Restore, Values
+from rlci.methods.rollout.intervals import Entry, Judge, gather
+from rlci.methods.rollout.sample import Pool
+from rlci.methods.rollout.sampler import Progress
+from rlci.methods.rollout.series import Series, samples_of
+from rlci.monitor.statistics import gather_options
 
 #: Here `policy` is what runs, and not the option of that name.
 _NO_TABLE_POLICY = {"policy": None}
@@ -83,9 +83,18 @@ def evaluate(
     check_rollouts(rollouts)
     policy, source = prepare(policy, env, gamma, batched, greedy)
     evaluator = Evaluator(
-        policy, source, gamma, options, targets, probes, restore, seed, values=values,
-        jobs=_check_jobs(jobs, scheduler, source), is_thorough=True,
-    )  # fmt: skip
+        policy,
+        source,
+        gamma,
+        options,
+        targets,
+        probes,
+        restore,
+        seed,
+        values=values,
+        jobs=_check_jobs(jobs, scheduler, source),
+        is_thorough=True,
+    )
     with closing(evaluator), cluster(scheduler):
         evaluator.run_once(rollouts, progress)
     return Evaluation(evaluator)
@@ -121,9 +130,16 @@ def compare(
         for name, each in (("policy", policy), ("other", other)):
             prepared, source = prepare(each, env, gamma, batched, greedy)
             evaluator = Evaluator(
-                prepared, source, gamma, options, probes=0, seed=seed,
-                jobs=_check_jobs(jobs, scheduler, source), is_thorough=True, name=name,
-            )  # fmt: skip
+                prepared,
+                source,
+                gamma,
+                options,
+                probes=0,
+                seed=seed,
+                jobs=_check_jobs(jobs, scheduler, source),
+                is_thorough=True,
+                name=name,
+            )
             evaluators.append(stack.enter_context(closing(evaluator)))
             seed = evaluator.seed
         stack.enter_context(cluster(scheduler))

@@ -7,26 +7,26 @@ from functools import cached_property
 import gymnasium as gym
 import numpy as np
 
-from rlci.base.arguments import check_count, check_gamma
-from rlci.base.results import OK
+from rlci.core.arguments import check_count, check_gamma
+from rlci.core.layout import Layout
+from rlci.core.options import AUTO, Options
+from rlci.core.protocol import MINOR
+from rlci.core.results import OK
+from rlci.core.run import Run
+from rlci.core.targets import Targets
 from rlci.evaluation.plans import check_rollouts, is_narrow, run_planned, run_until
 from rlci.evaluation.policies import AnyEnv, source_of
 from rlci.evaluation.targets import Atlas, RolloutTargets, parse_targets
-from rlci.evidence.layout import Layout
-from rlci.evidence.options import AUTO, Options
-from rlci.evidence.question import MINOR
-from rlci.evidence.run import Run
-from rlci.evidence.targets import Targets
+from rlci.methods.rollout.arena import Arena, Restore, Task, Values
+from rlci.methods.rollout.audit import POLICY, SET_ASIDE, audit
+from rlci.methods.rollout.evidence import RolloutEvidence, Round
+from rlci.methods.rollout.intervals import ROLLOUT, Entry
+from rlci.methods.rollout.policy import Policy
+from rlci.methods.rollout.probe import Place
+from rlci.methods.rollout.sample import MIN_ROLLOUTS
+from rlci.methods.rollout.sampler import Progress, Sampler
+from rlci.methods.rollout.series import Series, samples_of
 from rlci.monitor.core import Monitor
-from rlci.rollouts.arena import Arena, Restore, Task, Values
-from rlci.rollouts.audit import POLICY, SET_ASIDE, audit
-from rlci.rollouts.evidence import RolloutEvidence, Round
-from rlci.rollouts.intervals import ROLLOUT, Entry
-from rlci.rollouts.policy import Policy
-from rlci.rollouts.probe import Place
-from rlci.rollouts.sample import MIN_ROLLOUTS
-from rlci.rollouts.sampler import Progress, Sampler
-from rlci.rollouts.series import Series, samples_of
 
 DEFAULT_PROBES = 8
 #: The history of a single evaluation shows its intervals after each eighth of its rollouts.

@@ -6,12 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from rlci.base.arguments import check_count
-from rlci.base.results import OK, UNVERIFIED
-from rlci.evidence.options import AUTO, Options
-from rlci.rollouts.intervals import Entry
-from rlci.rollouts.sample import MIN_ROLLOUTS
-from rlci.rollouts.series import Series, extend
+from rlci.core.arguments import check_count
+from rlci.core.options import AUTO, Options
+from rlci.core.results import OK, UNVERIFIED
+from rlci.methods.rollout.intervals import Entry
+from rlci.methods.rollout.sample import MIN_ROLLOUTS
+from rlci.methods.rollout.series import Series, extend
 
 #: The environment steps that "auto" aims at, within the counts below.
 DEFAULT_BUDGET = 200_000

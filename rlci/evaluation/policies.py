@@ -10,13 +10,13 @@ import numpy as np
 from gymnasium.vector.utils import batch_space, concatenate, create_empty_array, iterate
 from scipy.special import log_softmax
 
-from rlci.base.arguments import check_switch
-from rlci.base.spaces import FiniteSpace
-from rlci.base.types import Action, Observation
+from rlci.core.arguments import check_switch
+from rlci.core.spaces import FiniteSpace
+from rlci.core.types import Action, Observation
 from rlci.envs.masks import as_mask
 from rlci.envs.recipe import make_env
-from rlci.rollouts.arena import Factory
-from rlci.rollouts.policy import Decision, Policy
+from rlci.methods.rollout.arena import Factory
+from rlci.methods.rollout.policy import Decision, Policy
 
 #: A function of an observation, a built-in agent, a Stable-Baselines3 model or a `Policy`. The
 #: packages of the two in the middle may not be imported here.

@@ -5,17 +5,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from rlci.base.results import Interval
-from rlci.base.types import Action, Observation, TablePolicy, TargetList
+from rlci.core.archive import Saveable
+from rlci.core.protocol import Subject
+from rlci.core.results import Interval
+from rlci.core.targets import Targets, split_names
+from rlci.core.types import Action, Observation, TablePolicy, TargetList
 from rlci.evaluation.evaluator import Evaluator
-from rlci.evidence.question import Subject
-from rlci.evidence.targets import Targets, split_names
+from rlci.methods.rollout.evidence import RolloutEvidence, Round
+from rlci.methods.rollout.probe import Place, Probe
 from rlci.monitor.core import Monitor
 from rlci.monitor.history import History
 from rlci.monitor.readout import Readout
-from rlci.rollouts.evidence import RolloutEvidence, Round
-from rlci.rollouts.probe import Place, Probe
-from rlci.storage.archive import Saveable
 
 
 class RolloutReadout(Readout):
@@ -48,9 +48,12 @@ class RolloutReadout(Readout):
     ) -> Interval:
         """As for any callback. `targets` picks among those that were rolled out, or sums them."""
         return super().interval(
-            level, targets=self.translate_targets(targets), simultaneous=simultaneous,
-            policy=policy, anytime=anytime,
-        )  # fmt: skip
+            level,
+            targets=self.translate_targets(targets),
+            simultaneous=simultaneous,
+            policy=policy,
+            anytime=anytime,
+        )
 
     def history(
         self,

@@ -8,17 +8,17 @@ from typing import TypeAlias
 import gymnasium as gym
 import numpy as np
 
-from rlci.base.spaces import FiniteSpace
-from rlci.base.types import Action, Observation
+from rlci.core.spaces import FiniteSpace
+from rlci.core.targets import split_names
+from rlci.core.types import Action, Observation
 from rlci.envs.masks import as_mask
 from rlci.evaluation.policies import as_action
-from rlci.evidence.targets import split_names
-from rlci.rollouts.agenda import Agenda
-from rlci.rollouts.arena import Arena
-from rlci.rollouts.audit import Audit, depth_limit, walk
-from rlci.rollouts.generators import Key, seed_of
-from rlci.rollouts.probe import Place, Probe, digest, plain, same
-from rlci.rollouts.trails import Landmark, chance_upon, locate, sight
+from rlci.methods.rollout.agenda import Agenda
+from rlci.methods.rollout.arena import Arena
+from rlci.methods.rollout.audit import Audit, depth_limit, walk
+from rlci.methods.rollout.generators import Key, seed_of
+from rlci.methods.rollout.probe import Place, Probe, digest, plain, same
+from rlci.methods.rollout.trails import Landmark, chance_upon, locate, sight
 
 #: `(place, action)`; with None for the action, or as a bare `Probe`, the policy's own is taken.
 RolloutTarget: TypeAlias = tuple[Place, Action] | Probe

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from rlci.base.results import OK, Interval
-from rlci.evidence.layout import Layout
-from rlci.evidence.targets import Targets
+from rlci.core.layout import Layout
+from rlci.core.results import OK, Interval
+from rlci.core.targets import Targets
 from rlci.monitor.statistics import Statistics
 
 

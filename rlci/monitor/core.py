@@ -5,29 +5,26 @@ from typing import Any
 
 import numpy as np
 
-from rlci.base.results import Interval
-from rlci.base.types import TargetList
-from rlci.evidence.data import Transitions
-from rlci.evidence.layout import Layout
-from rlci.evidence.options import DEFAULT_POINTS
-from rlci.evidence.problem import Problem
-from rlci.evidence.protocol import Evidence
-from rlci.evidence.run import Run
-from rlci.evidence.targets import Targets
+from rlci.core.archive import Fields
+from rlci.core.data import Transitions
+from rlci.core.layout import Layout
+from rlci.core.options import DEFAULT_POINTS, Problem
+from rlci.core.protocol import Evidence
+from rlci.core.results import Interval
+from rlci.core.run import Run
+from rlci.core.targets import Targets
+from rlci.core.types import TargetList
+from rlci.methods.path.bootstrap import Bootstrap
+from rlci.methods.path.chunks import Chunk
+from rlci.methods.path.evidence import PathEvidence, TargetPath
+from rlci.methods.path.reading import Reading
+from rlci.methods.path.tracker import Tracker
+from rlci.methods.tabular.counts import TransitionCounts
+from rlci.methods.tabular.evidence import ModelEvidence
 from rlci.monitor.history import History
-from rlci.monitor.kinds import gather_options
 from rlci.monitor.readout import Readout
-from rlci.monitor.statistics import Statistics
+from rlci.monitor.statistics import Statistics, gather_options
 from rlci.monitor.upgrade import monitor_fields
-from rlci.plugin.counts import TransitionCounts
-from rlci.plugin.evidence import ModelEvidence
-from rlci.storage.archive import Fields
-from rlci.trackers.bootstrap import Bootstrap
-from rlci.trackers.chunks import Chunk
-from rlci.trackers.evidence import PathEvidence
-from rlci.trackers.paths import TargetPath
-from rlci.trackers.reading import Reading
-from rlci.trackers.tracker import Tracker
 
 
 def _of_run(name: str) -> Any:

@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from rlci.base.arguments import check_count
-from rlci.base.results import Interval
-from rlci.evidence.protocol import View
+from rlci.core.archive import Fields, Stateful
+from rlci.core.arguments import check_count
+from rlci.core.protocol import View
+from rlci.core.results import Interval
 from rlci.monitor.upgrade import snapshot_fields
-from rlci.storage.archive import Fields, Stateful
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -1,21 +1,146 @@
 """Adding up the transitions of several runs."""
 
 import dataclasses
-from collections.abc import Sequence
+import hashlib
+import math
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from rlci.assumptions.evidence import PooledRuns
-from rlci.base.spaces import FiniteSpace
-from rlci.evidence.layout import Layout
-from rlci.evidence.options import AUTO
-from rlci.evidence.problem import Facts
-from rlci.evidence.protocol import Evidence
-from rlci.evidence.run import Run
-from rlci.evidence.targets import Targets
+from rlci.core.layout import Layout
+from rlci.core.options import AUTO, Facts
+from rlci.core.protocol import Evidence, View
+from rlci.core.run import Run
+from rlci.core.spaces import FiniteSpace
+from rlci.core.targets import Targets
+from rlci.methods.checks.evidence import PooledRuns
+from rlci.methods.tabular.counts import COUNT, HIGHEST, LOWEST, SUM, TransitionCounts
+from rlci.methods.tabular.evidence import ModelView
 from rlci.monitor.core import Monitor
-from rlci.monitor.numbering import AS_SEEN, numbers_in, renumbered, space_of
-from rlci.monitor.origins import Origins, check_distinct
+
+#: In the settings of a run whose spaces are merely the labels that it met, as a log's are.
+AS_SEEN = {"labels": "as seen"}
+
+_MAX_WITH_GAPS = 1_000_000
+
+
+def space_of(labels: Sequence[Hashable], *, gaps: bool) -> FiniteSpace:
+    """The sorted `labels`, which index the table themselves if they are consecutive numbers.
+
+    With `gaps`, so do numbers that count from 0 and miss some, as an environment's do when not
+    every state was seen. An action that never came would count as one that could have been tried,
+    so actions allow no gaps.
+    """
+    if all(isinstance(label, int) for label in labels):
+        numbers = np.array(labels)
+        first, size = int(numbers.min()), int(numbers.max() - numbers.min()) + 1
+        roomy = min(10 * len(labels) + 1_000, _MAX_WITH_GAPS)
+        if size <= (roomy if gaps and 0 in numbers else len(labels)):
+            return FiniteSpace((size,), (first,))
+    return FiniteSpace.named(sorted(labels, key=_rank))
+
+
+def numbers_in(space: FiniteSpace, labels: Sequence[Hashable]) -> np.ndarray:
+    """The number of each of `labels`, which are flat: a tuple has all of a value's coordinates."""
+    if space.names is not None:
+        return np.array([space.index(label) for label in labels], np.int64)
+    form = "int" if len(space.shape) == 1 else ("array", None)
+    return FiniteSpace(space.shape, space.start, form).indices(labels)
+
+
+def renumbered(monitor: Monitor, run: Run, states: np.ndarray, actions: np.ndarray) -> Monitor:
+    """The data of `monitor` as `run`, where state s is `states[s]` and action a `actions[a]`."""
+    # Evidence takes the number of actions from the map, so those that are new go at its end.
+    every = np.arange(run.layout.spaces()[1].size)
+    actions = np.append(actions, np.setdiff1d(every, actions))
+    evidence = [each.renumbered(states, actions) for each in monitor.evidence]
+    result = Monitor.of(run, *filter(None, evidence))
+    result.steps, result.snapshots.spacing = monitor.steps, monitor.snapshots.spacing
+    for kept in monitor.snapshots.kept:
+        views = [view.renumbered(states, actions) for view in kept.views]
+        result.snapshots.kept.append(dataclasses.replace(kept, views=list(filter(None, views))))
+    return result
+
+
+def _rank(label: Hashable) -> tuple:
+    """Sorts labels of any types: numbers, then text, then tuples."""
+    if isinstance(label, tuple) and not all(isinstance(part, int) for part in label):
+        return "tuple", 1, tuple(map(_rank, label))
+    return type(label).__name__, 0, label
+
+
+#: Counts that two independent runs would share by a smaller chance than this identify a run.
+_IDENTIFYING = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class _NothingToShow(View):
+    @property
+    def nbytes(self) -> int:
+        return 0
+
+
+class Origins(Evidence, kind="origins"):
+    """The `fingerprints` of the runs that were pooled, kept for when the pool is pooled again."""
+
+    _saved = ("fingerprints",)
+
+    def __init__(self, fingerprints: np.ndarray) -> None:
+        self.fingerprints = fingerprints
+
+    def add(self, data: object, step: int) -> None:
+        """New data have no origin to record."""
+
+    def view(self) -> View:
+        """It answers nothing."""
+        return _NothingToShow()
+
+
+def check_distinct(monitors: Sequence[Monitor], names: Sequence[str]) -> Origins:
+    """The origins of `monitors`, unless two of them hold the same data.
+
+    The counts at each point of a run's history are compared too, which finds an earlier
+    checkpoint of a run, and a shorter run with the same seed.
+    """
+    owners: dict[object, int] = {}
+    for number, monitor in enumerate(monitors):
+        for mark in (("object", id(monitor)), *_fingerprints(monitor)):
+            if (other := owners.setdefault(mark, number)) != number:
+                raise ValueError(
+                    f"{names[other]} and {names[number]} hold the same data, in whole or in part, "
+                    "and counting it twice would make the intervals too narrow; give each run "
+                    "once, and each worker its own seed"
+                )
+    return Origins(np.array([mark for mark in owners if isinstance(mark, int)], np.int64))
+
+
+def _fingerprints(monitor: Monitor) -> list[int]:
+    views = [view for kept in monitor.snapshots.kept for view in kept.views]
+    moments = [monitor.counts, *(view.counts for view in views if isinstance(view, ModelView))]
+    spaces = hashlib.blake2b(repr(monitor.layout).encode(), digest_size=8)
+    earlier = monitor.find(Origins)
+    marks = earlier.fingerprints.tolist() if earlier else []
+    for counts in filter(_is_identifying, filter(None, moments)):
+        keys, rows = counts.seen()
+        order, digest = np.lexsort(keys.T), spaces.copy()
+        digest.update(keys[order].tobytes() + rows[order][:, [COUNT, LOWEST, HIGHEST]].tobytes())
+        marks.append(int.from_bytes(digest.digest(), "big", signed=True))
+    return marks
+
+
+def _is_identifying(counts: TransitionCounts) -> bool:
+    rows = counts.seen()[1]
+    # Rewards that take two values are counts too. Any others coincide by no chance at all.
+    spread = np.where(rows[:, HIGHEST] > rows[:, LOWEST], rows[:, HIGHEST] - rows[:, LOWEST], 1.0)
+    ends = rows[:, [LOWEST, HIGHEST]]
+    is_continuous = (abs(np.round(ends, 4) - ends) > 1e-7).any(axis=1) & (
+        abs(np.round(rows[:, SUM] / spread) - rows[:, SUM] / spread) > 1e-6
+    )
+    # Two counts near n agree with a chance of about 1 / sqrt(4 pi n). The total fixes one of them.
+    log_chance = -0.5 * np.log(4 * np.pi * np.sort(rows[:, COUNT])[:-1]).sum()
+    return bool(is_continuous.any() or log_chance < math.log(_IDENTIFYING))
+
 
 _MAX_NOTES = 12
 
@@ -156,8 +281,10 @@ def _shared_run(runs: Sequence[Run]) -> Run:
     return Run(
         first.targets if is_shared else Targets(first.layout),
         dataclasses.replace(first.options, method=AUTO, warmup=AUTO, until_half_width=None),
-        first.gamma, first.temperature, tuple(notes),
+        first.gamma,
+        first.temperature,
+        tuple(notes),
         data_doubt=next((run.data_doubt for run in runs if run.data_doubt), None),
         grid=next((run.grid for run in runs if run.grid), None),
         settings=settings | {"runs": count},
-    )  # fmt: skip
+    )

@@ -7,11 +7,11 @@ from typing import Protocol
 
 import numpy as np
 
-from rlci.base.display import percent
-from rlci.base.results import Interval
-from rlci.base.types import TargetList
-from rlci.evidence.question import Question
-from rlci.evidence.targets import Targets
+from rlci.core.display import percent
+from rlci.core.protocol import Question
+from rlci.core.results import Interval
+from rlci.core.targets import Targets
+from rlci.core.types import TargetList
 from rlci.monitor.readout import Readout
 from rlci.monitor.statistics import Statistics
 from rlci.monitor.summary import Summary, summarize, summarize_alone

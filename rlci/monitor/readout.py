@@ -8,17 +8,17 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rlci.base.arguments import check_count
-from rlci.base.results import Interval, JointTest
-from rlci.base.types import Action, Observation, TablePolicy, TargetList
-from rlci.evidence.question import Check, Question, Subject
-from rlci.evidence.targets import Targets
+from rlci.core.arguments import check_count
+from rlci.core.protocol import Check, Question, Subject
+from rlci.core.results import Interval, JointTest
+from rlci.core.targets import Targets
+from rlci.core.types import Action, Observation, TablePolicy, TargetList
+from rlci.methods.path.evidence import PathEvidence
 from rlci.monitor.comparison import differences, possibly_best
 from rlci.monitor.history import History
 from rlci.monitor.statistics import Statistics
 from rlci.monitor.stopping import steps_needed
 from rlci.monitor.summary import Summary, summarize
-from rlci.trackers.evidence import PathEvidence
 
 if TYPE_CHECKING:
     import pandas as pd

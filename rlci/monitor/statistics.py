@@ -1,25 +1,54 @@
 """The statistics of a run: data in, intervals out."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TypeVar
 
 import numpy as np
 
-from rlci.base.arguments import DivergenceError
-from rlci.base.results import OK, UNVERIFIED, Interval
-from rlci.evidence.data import FlatValues, Transitions
-from rlci.evidence.layout import Layout
-from rlci.evidence.options import AUTO
-from rlci.evidence.protocol import Evidence, View
-from rlci.evidence.question import Check, Doubt, Question, Subject
-from rlci.evidence.run import Run
-from rlci.evidence.targets import Targets, TooManyTargets
+from rlci.core.archive import Saveable
+from rlci.core.arguments import DivergenceError
+from rlci.core.data import FlatValues, Transitions
+from rlci.core.layout import Layout
+from rlci.core.options import AUTO, Options
+from rlci.core.protocol import Check, Evidence, Question, Subject, VarianceShare, View
+from rlci.core.results import OK, UNVERIFIED, Interval
+from rlci.core.run import Run
+from rlci.core.targets import Targets, TooManyTargets
+from rlci.methods.checks.evidence import AssumptionEvidence
+from rlci.methods.path.evidence import PathEvidence
+from rlci.methods.path.normalizers import parse_method
+from rlci.methods.rollout.evidence import RolloutEvidence
+from rlci.methods.tabular.counts import COUNT
+from rlci.methods.tabular.evidence import ModelEvidence
 from rlci.monitor.history import History, Snapshot, Snapshots
-from rlci.monitor.kinds import KINDS
-from rlci.plugin.counts import COUNT
-from rlci.plugin.evidence import ModelEvidence
-from rlci.storage.archive import Saveable
+
+#: Where several can answer a question, the first does, and the others review its answer.
+KINDS: tuple[type[Evidence], ...] = (
+    RolloutEvidence,
+    PathEvidence,
+    ModelEvidence,
+    AssumptionEvidence,
+)
+
+
+def check_method(method: object) -> str:
+    """The standard spelling of "auto" or of some kind's method."""
+    if isinstance(method, str):
+        if method.strip().lower() == AUTO:
+            return AUTO
+        for kind in KINDS:
+            if name := kind.method_named(method):
+                return name
+    return str(parse_method(method, others="auto, plugin, bootstrap, rollout, "))
+
+
+def gather_options(keywords: Mapping[str, object]) -> Options:
+    """The checked options among a public function's `keywords`, as `locals()` gives them."""
+    given: dict = {name: keywords[name] for name, _ in Options.declarations() if name in keywords}
+    given["method"] = check_method(given.get("method", AUTO))
+    return Options(**given)
+
 
 #: Anytime intervals are tightest here if no length was planned; they are within 1.7 times the
 #: usual width from about a seventh of it to fifteen times as much.
@@ -172,7 +201,7 @@ class Statistics(Saveable):
         views = self.views()
         return [check for view in views for check in view.checks(question, views)]
 
-    def doubts_of(self, question: Question) -> list[Doubt]:
+    def doubts_of(self, question: Question) -> list[VarianceShare]:
         """The pairs whose doubt matters most to the answer to `question`."""
         return [doubt for view in self.views() for doubt in view.doubts(question)]
 

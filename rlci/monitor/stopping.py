@@ -5,14 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from rlci.base.arguments import check_level, check_positive
-from rlci.base.results import OK, UNVERIFIED, UNVISITED, Interval
-from rlci.evidence.options import Options
-from rlci.evidence.targets import Targets
+from rlci.core.archive import Stateful
+from rlci.core.arguments import check_level, check_positive
+from rlci.core.options import Options
+from rlci.core.results import OK, UNVERIFIED, UNVISITED, Interval
+from rlci.core.targets import Targets
+from rlci.methods.path.evidence import PathEvidence
+from rlci.methods.tabular.intervals import PLUGIN
 from rlci.monitor.statistics import Statistics
-from rlci.plugin.intervals import PLUGIN
-from rlci.storage.archive import Stateful
-from rlci.trackers.evidence import PathEvidence
 
 _FIRST_LOOK = 256
 _MIN_GROWTH, _MAX_GROWTH = 1.1, 2.0

@@ -8,11 +8,11 @@ from typing import TypeVar
 
 import numpy as np
 
-from rlci.base.display import percent, printable, round_to_width
-from rlci.base.results import OK, Interval
-from rlci.evidence.question import FAILED, MINOR, NOT_TESTED, PASSED, Check, Question, Subject
+from rlci.core.display import percent, printable, round_to_width
+from rlci.core.protocol import FAILED, MINOR, NOT_TESTED, PASSED, Check, Question, Subject
+from rlci.core.results import OK, Interval
+from rlci.monitor.advice import next_step, plain_next_step
 from rlci.monitor.comparison import possibly_best
-from rlci.monitor.next_step import next_step, plain_next_step
 from rlci.monitor.statistics import Statistics
 
 _ROUNDING = 1e-8

@@ -1,12 +1,12 @@
 """The monitor's fields of format version 1, in today's form."""
 
-from rlci.assumptions.evidence import AssumptionEvidence
-from rlci.evidence.options import Options
-from rlci.evidence.protocol import Evidence, View
-from rlci.evidence.run import Run
-from rlci.plugin.evidence import ModelEvidence, ModelView
-from rlci.storage.archive import Fields
-from rlci.trackers.evidence import Caveat, PathEvidence, PathView
+from rlci.core.archive import Fields
+from rlci.core.options import Options
+from rlci.core.protocol import Evidence, View
+from rlci.core.run import Run
+from rlci.methods.checks.evidence import AssumptionEvidence
+from rlci.methods.path.evidence import Caveat, PathEvidence, PathView
+from rlci.methods.tabular.evidence import ModelEvidence, ModelView
 
 
 def snapshot_fields(old: Fields) -> Fields:

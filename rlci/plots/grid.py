@@ -7,8 +7,8 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.patches import Rectangle
 
-from rlci.base.results import OK, UNVISITED
-from rlci.evidence.layout import Grid
+from rlci.core.layout import Grid
+from rlci.core.results import OK, UNVISITED
 from rlci.plots.states import plot_policy
 from rlci.plots.style import FLAGGED, NO_DATA, TRUSTED, axes_or_new
 
@@ -107,10 +107,15 @@ def _write_numbers(ax: Axes, image: Any, numbers: Any, digits: int) -> None:
         is_light = np.dot(background[:3], (0.3, 0.6, 0.1)) > 0.5
         decimals = 0 if abs(value) >= 100 else 3 if abs(value) < 1 else digits - 1
         ax.text(
-            column, row, f"{value:.{decimals}f}" if abs(value) >= 1e-3 else f"{value:.0e}",
-            ha="center", va="center", size=size, color="black" if is_light else "white",
+            column,
+            row,
+            f"{value:.{decimals}f}" if abs(value) >= 1e-3 else f"{value:.0e}",
+            ha="center",
+            va="center",
+            size=size,
+            color="black" if is_light else "white",
             bbox={"facecolor": background, "linewidth": 0, "pad": 1},
-        )  # fmt: skip
+        )
 
 
 def _draw_actions(ax: Axes, possible: np.ndarray, moves: Any) -> None:
@@ -125,6 +130,18 @@ def _draw_actions(ax: Axes, possible: np.ndarray, moves: Any) -> None:
     row, column, action = np.nonzero(possible)
     down, right = 0.42 * np.array(moves, float)[action].T
     ax.quiver(
-        column, row, right, down, color=TRUSTED, angles="xy", scale_units="xy", scale=1,
-        units="xy", width=0.05, headwidth=3.5, headlength=3, headaxislength=3, zorder=3,
-    )  # fmt: skip
+        column,
+        row,
+        right,
+        down,
+        color=TRUSTED,
+        angles="xy",
+        scale_units="xy",
+        scale=1,
+        units="xy",
+        width=0.05,
+        headwidth=3.5,
+        headlength=3,
+        headaxislength=3,
+        zorder=3,
+    )

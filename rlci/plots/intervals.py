@@ -9,10 +9,10 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter
 from numpy.typing import ArrayLike
 
-from rlci.base.display import percent
-from rlci.base.results import OK, Interval
-from rlci.base.spaces import FiniteSpace
-from rlci.base.types import Observation
+from rlci.core.display import percent
+from rlci.core.results import OK, Interval
+from rlci.core.spaces import FiniteSpace
+from rlci.core.types import Observation
 from rlci.monitor.history import History
 from rlci.monitor.readout import Readout
 from rlci.plots.style import FLAGGED, LEARNER, TRUSTED, axes_or_new, span
@@ -62,9 +62,16 @@ def plot_history(
     if not ok.all():
         flags = ", ".join(sorted({point.status for point in points} - {OK}))
         ax.fill_between(
-            steps, low, high, where=near_flag, facecolor="none", edgecolor=FLAGGED, hatch="///",
-            lw=0.5, label=flags,
-        )  # fmt: skip
+            steps,
+            low,
+            high,
+            where=near_flag,
+            facecolor="none",
+            edgecolor=FLAGGED,
+            hatch="///",
+            lw=0.5,
+            label=flags,
+        )
     ax.vlines(steps[-1], low[-1], high[-1], color=TRUSTED if ok[-1] else FLAGGED)
     ax.plot(steps, estimate, color=TRUSTED, marker=".", markersize=4, label="estimate")
     if learner is not None:

@@ -7,9 +7,9 @@ import numpy as np
 from matplotlib.figure import Figure, SubFigure
 from numpy.typing import ArrayLike
 
-from rlci.base.types import TargetList
-from rlci.evidence.question import Subject
-from rlci.evidence.targets import Targets
+from rlci.core.protocol import Subject
+from rlci.core.targets import Targets
+from rlci.core.types import TargetList
 from rlci.monitor.history import History
 from rlci.monitor.presenting import Presentation, Source
 from rlci.plots.grid import plot_grid
@@ -111,9 +111,14 @@ def _table_overview(shown: Presentation, truth: np.ndarray) -> Figure:
     plot_history(history, truth=truth[leader], ax=left, action_names=shown.action_names)
     if actions.size <= MAX_ROWS:
         plot_actions(
-            monitor, states.value(state), flat.level, truth=_known(truth[row]), ax=right,  # type: ignore[arg-type]
-            anytime=question.progress is not None, action_names=shown.action_names,
-        )  # fmt: skip
+            monitor,
+            states.value(state),
+            flat.level,
+            truth=_known(truth[row]),
+            ax=right,  # type: ignore[arg-type]
+            anytime=question.progress is not None,
+            action_names=shown.action_names,
+        )
     else:
         plot_intervals(flat[row][:_MAX_FOREST], ax=right)
     if is_walk:

@@ -9,9 +9,9 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
 from matplotlib.patches import Patch
 
-from rlci.base.display import percent
-from rlci.base.results import OK
-from rlci.evidence.run import Run
+from rlci.core.display import percent
+from rlci.core.results import OK
+from rlci.core.run import Run
 from rlci.monitor.presenting import Presentation, Source
 from rlci.plots.style import FLAGGED, LEARNER, NO_DATA, PALETTE, TRUSTED, axes_or_new, span
 from rlci.plots.text import add_fonts, literal
@@ -165,9 +165,15 @@ def draw_states(shown: Presentation, ax: Axes) -> Axes:
     for chosen, fill, label in ((settled, "black", "settled"), (~settled, "white", "not settled")):
         if chosen.any():
             ax.plot(
-                best.estimate[chosen], places[chosen], "o", color="black", mfc=fill, mew=0.5,
-                markersize=5 if is_few else 2.5, label=f"best action {label}",
-            )  # fmt: skip
+                best.estimate[chosen],
+                places[chosen],
+                "o",
+                color="black",
+                mfc=fill,
+                mew=0.5,
+                markersize=5 if is_few else 2.5,
+                label=f"best action {label}",
+            )
     if best.learner is not None:
         size = 9 if is_few else 3
         ax.plot(best.learner, places, "|", color=LEARNER, markersize=size, label="learner")

@@ -8,7 +8,7 @@ from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
-from rlci.storage.atomic import FilePath, atomic_write, check_writable
+from rlci.core.atomic import FilePath, atomic_write, check_writable
 
 #: Okabe and Ito's colours, which stay distinct in the common kinds of colour blindness.
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")

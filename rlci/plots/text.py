@@ -8,7 +8,7 @@ from matplotlib.artist import Artist
 from matplotlib.ft2font import FT2Font
 from matplotlib.text import Text
 
-from rlci.base.display import printable
+from rlci.core.display import printable
 
 _MAX_LABEL, _KEPT_END = 40, 16
 

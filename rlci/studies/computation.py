@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from rlci.agents.callback import CICallback
-from rlci.storage.archive import Stateful
+from rlci.core.archive import Stateful
+from rlci.methods.path.chunks import changes_per_chunk
+from rlci.methods.path.normalizers import BOOTSTRAP
 from rlci.studies.designs import DESIGNS, AgentDesign
 from rlci.studies.scores import REPLICATES
-from rlci.trackers.buffers import changes_per_chunk
-from rlci.trackers.normalizers import BOOTSTRAP
 
 STEPS, REPEATS = 50_000, 7
 _POINT = "point estimate only"

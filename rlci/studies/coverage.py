@@ -15,16 +15,16 @@ from numpy.typing import ArrayLike
 
 from rlci.agents.callback import CICallback
 from rlci.agents.factory import make_agent
-from rlci.base.arguments import DivergenceError, TheoryWarning, check_count, check_level
-from rlci.base.results import OK, UNVISITED
-from rlci.base.types import TargetList
+from rlci.core.arguments import DivergenceError, TheoryWarning, check_count, check_level
+from rlci.core.atomic import FilePath
+from rlci.core.results import OK, UNVISITED
+from rlci.core.targets import Targets
+from rlci.core.types import TargetList
 from rlci.envs.recipe import make_env, recipe
 from rlci.envs.solving import true_values
 from rlci.envs.trust import NoTableError, known_masks
-from rlci.evidence.targets import Targets
-from rlci.files.export import write_csv
-from rlci.monitor.kinds import check_method
-from rlci.storage.atomic import FilePath
+from rlci.monitor.statistics import check_method
+from rlci.reports.tables import write_csv
 from rlci.studies.ledger import Ledger
 from rlci.studies.runner import Progress, check_run, replicate
 
@@ -110,11 +110,17 @@ def study(
     # The recipe pins what the id leaves to chance, such as a random map.
     arguments = recipe(env) or {}
     plan = _Plan(
-        env_id, dict(env_kwargs or {}) | {k: v for k, v in arguments.items() if k == "desc"},
-        agent, agent_options, list(dict.fromkeys(map(check_method, names))),
-        sorted({check_count("a checkpoint", stop, 1) for stop in stops}), targets, warmup,
-        check_level(level), Targets.parse(targets, layout).evaluate(np.ravel(truth)).tolist(),
-    )  # fmt: skip
+        env_id,
+        dict(env_kwargs or {}) | {k: v for k, v in arguments.items() if k == "desc"},
+        agent,
+        agent_options,
+        list(dict.fromkeys(map(check_method, names))),
+        sorted({check_count("a checkpoint", stop, 1) for stop in stops}),
+        targets,
+        warmup,
+        check_level(level),
+        Targets.parse(targets, layout).evaluate(np.ravel(truth)).tolist(),
+    )
     callbacks = _callbacks(plan)
     learner.learn(0, callbacks)  # settings that cannot work fail here, not on a worker
 

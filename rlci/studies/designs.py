@@ -12,13 +12,13 @@ from rlci.agents.callback import Callback, CICallback
 from rlci.agents.learner import Learner
 from rlci.auxiliary import GLM, LoRA, markov_logistic_data, markov_lora_data
 from rlci.auxiliary.generators import LORA_LEFT, LORA_RIGHT, Data
-from rlci.base.step_size import StepSize
-from rlci.base.types import Target
+from rlci.core.step_size import StepSize
+from rlci.core.targets import Targets
+from rlci.core.types import Target
 from rlci.envs import solve
-from rlci.evidence.targets import Targets
+from rlci.methods.path.bootstrap import LEAD
+from rlci.methods.path.normalizers import BOOTSTRAP
 from rlci.studies.scores import BOOTSTRAP_STOPS, CHECKPOINTS, REPLICATES, Scores
-from rlci.trackers.bootstrap import LEAD
-from rlci.trackers.normalizers import BOOTSTRAP
 
 Seed = np.random.SeedSequence
 
@@ -109,31 +109,52 @@ def _lora_start() -> tuple[np.ndarray, np.ndarray]:
 
 DESIGNS: dict[str, AgentDesign | DataDesign] = {
     "riverswim": AgentDesign(
-        "rlci/RiverSwim-v0", TabularQ,
-        {"gamma": 0.8, "step_size": StepSize(10, 0.55), "behavior": [0.3, 0.7]}, (2, 1),
+        "rlci/RiverSwim-v0",
+        TabularQ,
+        {"gamma": 0.8, "step_size": StepSize(10, 0.55), "behavior": [0.3, 0.7]},
+        (2, 1),
     ),
     "linear": AgentDesign(
-        "rlci/ReflectingChain-v0", LinearQ,
-        {"features": paper_features(), "gamma": 0.7, "radius": 10,
-         "step_size": StepSize(0.7, 0.55)},
+        "rlci/ReflectingChain-v0",
+        LinearQ,
+        {
+            "features": paper_features(),
+            "gamma": 0.7,
+            "radius": 10,
+            "step_size": StepSize(0.7, 0.55),
+        },
         np.full((10, 2), 1 / 20),
     ),
     "cliffwalking": AgentDesign(
-        "CliffWalkingSlippery-v1", SoftQ,
-        {"gamma": 0.9, "temperature": 0.05, "step_size": StepSize(20, 0.55),
-         "behavior": [0.35, 0.35, 0.15, 0.15]},
-        (36, 0), warmup=500_000,
+        "CliffWalkingSlippery-v1",
+        SoftQ,
+        {
+            "gamma": 0.9,
+            "temperature": 0.05,
+            "step_size": StepSize(20, 0.55),
+            "behavior": [0.35, 0.35, 0.15, 0.15],
+        },
+        (36, 0),
+        warmup=500_000,
     ),
     "logistic": DataDesign(
-        markov_logistic_data, GLM,
-        {"family": "logistic", "fit_intercept": False, "scale": False, "radius": 5,
-         "step_size": StepSize(1.2, 0.55), "targets": [0]},
+        markov_logistic_data,
+        GLM,
+        {
+            "family": "logistic",
+            "fit_intercept": False,
+            "scale": False,
+            "radius": 5,
+            "step_size": StepSize(1.2, 0.55),
+            "targets": [0],
+        },
     ),
     "lora": DataDesign(
-        markov_lora_data, LoRA,
+        markov_lora_data,
+        LoRA,
         {"initial": _lora_start(), "step_size": StepSize(0.75, 0.55, cap=0.4), "targets": [(0, 0)]},
     ),
-}  # fmt: skip
+}
 
 
 def run_design(name: str, seed: Seed) -> np.ndarray:

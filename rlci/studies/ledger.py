@@ -4,7 +4,7 @@ import json
 from collections.abc import Mapping
 from pathlib import Path
 
-from rlci.storage.atomic import FilePath, atomic_write
+from rlci.core.atomic import FilePath, atomic_write
 
 SETTINGS, RESULTS = "settings.json", "replications.jsonl"
 VERSION = 1

@@ -2,10 +2,8 @@
 
 import numpy as np
 
-from rlci.trackers.bridge import BatchMeans, BridgeNorm
-from rlci.trackers.chunks import Changes, Chunk, Values
-from rlci.trackers.critical_values import critical_value
-from rlci.trackers.series import Series
+from rlci.methods.path.chunks import Changes, Chunk, Values
+from rlci.methods.path.normalizers import BatchMeans, BridgeNorm, Series, critical_value
 
 SERIES_TERMS, BRIDGE_POWERS = (5, 10, 20), (2, 4, 6)
 PATH_METHODS = (*(f"P{k}" for k in SERIES_TERMS), *(f"L{m}" for m in BRIDGE_POWERS), "OBM")

@@ -7,16 +7,16 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from rlci.base.quantiles import normal_quantile
-from rlci.files.export import write_csv
-from rlci.storage.atomic import FilePath
+from rlci.core.atomic import FilePath
+from rlci.core.quantiles import normal_quantile
+from rlci.methods.path.normalizers import BOOTSTRAP
+from rlci.reports.tables import write_csv
 from rlci.studies.coverage import pooled_share
 from rlci.studies.designs import DESIGNS, run_design
 from rlci.studies.ledger import Ledger
 from rlci.studies.panel import PATH_METHODS
 from rlci.studies.runner import Progress, check_run, replicate
 from rlci.studies.scores import BUDGET_DIVISOR, CHECKPOINTS, LEVEL, METHODS, REPLICATES
-from rlci.trackers.normalizers import BOOTSTRAP
 
 _FIGURE_METHODS = ("P5", "L2", "L4", "OBM", BOOTSTRAP, "plugin", "oracle")
 

@@ -8,8 +8,8 @@ import numpy as np
 from joblib import Parallel, delayed
 from threadpoolctl import ThreadpoolController
 
-from rlci.base.arguments import check_count
-from rlci.base.workers import cluster
+from rlci.core.arguments import check_count
+from rlci.core.workers import cluster
 from rlci.studies.ledger import Ledger
 
 #: One replication: a function of its seed, with a result of fixed shape.

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from rlci.base.quantiles import normal_quantile
+from rlci.core.quantiles import normal_quantile
+from rlci.methods.path.bootstrap import Bootstrap
+from rlci.methods.path.evidence import PathEvidence
+from rlci.methods.path.normalizers import BOOTSTRAP
+from rlci.methods.tabular.intervals import PLUGIN, PlugIn
 from rlci.monitor.core import Monitor
-from rlci.plugin.intervals import PLUGIN, PlugIn
 from rlci.studies.panel import PATH_METHODS, Panel
-from rlci.trackers.bootstrap import Bootstrap
-from rlci.trackers.evidence import PathEvidence
-from rlci.trackers.normalizers import BOOTSTRAP
 
 LEVEL = 0.95
 #: Steps after the warm-up. The paper gives only their number and both ends.

@@ -9,11 +9,11 @@ from assumption_tasks import FAULTY, SOUND, Case, cartpole
 from hidden_worlds import LEARNERS, World, simulate
 
 import rlci
-from rlci.assumptions.wording import NAMES
-from rlci.evidence.data import Transitions
-from rlci.evidence.layout import Layout
-from rlci.evidence.problem import Problem
-from rlci.evidence.question import FAILED, MINOR, Check
+from rlci.core.data import Transitions
+from rlci.core.layout import Layout
+from rlci.core.options import Problem
+from rlci.core.protocol import FAILED, MINOR, Check
+from rlci.methods.checks.evidence import NAMES
 from rlci.monitor.core import Monitor
 
 from suite import print_header, print_row
@@ -69,11 +69,14 @@ def faulty(cases: list[Case], runs: int, seed: int) -> None:
             if "likely cause" in check.detail
         )
         print_row(
-            case.name, case.learner, f"{case.steps:,}", len(found),
+            case.name,
+            case.learner,
+            f"{case.steps:,}",
+            len(found),
             sum(has(checks, FAILED) for checks in found),
             f"{np.nanmedian([largest_z(checks) for checks in found]):.0f}",
             "; ".join(f"{cause} ({count})" for cause, count in causes.most_common()),
-        )  # fmt: skip
+        )
 
 
 def sound(cases: list[Case], runs: int, seed: int) -> None:
@@ -87,10 +90,12 @@ def sound(cases: list[Case], runs: int, seed: int) -> None:
         ]
         z = np.fmax.reduce([largest_z(checks) for checks in found])
         print_row(
-            case.name, f"{case.steps:,}", len(found),
+            case.name,
+            f"{case.steps:,}",
+            len(found),
             *(sum(has(checks, result) for checks in found) for result in (FAILED, MINOR)),
             "-" if np.isnan(z) else f"{z:.1f}",
-        )  # fmt: skip
+        )
 
 
 def main() -> None:

@@ -9,10 +9,10 @@ import gymnasium as gym
 import numpy as np
 from hidden_worlds import UNIFORM, World, enumerated
 
+from rlci.core.data import TERMINAL, Transitions
 from rlci.envs import blackjack
 from rlci.envs.solving import known_table
 from rlci.envs.table import TransitionTable
-from rlci.evidence.data import TERMINAL, Transitions
 
 from suite import SUITE
 

@@ -52,9 +52,15 @@ def resample(X, y, rows, seed):
 def real(seeds):
     """Shuffles show the distance from the batch fit; resamples, for which it is true, coverage."""
     print_header(
-        "data", "method", "distance", "width", "width over 1.1 %", "ok %", "ok cover %",
+        "data",
+        "method",
+        "distance",
+        "width",
+        "width over 1.1 %",
+        "ok %",
+        "ok cover %",
         "worst cover %",
-    )  # fmt: skip
+    )
     for name, family, X, y in real_data():
         batch = batch_fit(family, X, y)
         for method in ("plugin", "P5"):
@@ -63,9 +69,13 @@ def real(seeds):
             distances, widths = against(batch, shuffled)
             resampled = [model().fit(*resample(X, y, len(y), seed)).interval() for seed in seeds]
             print_row(
-                name, method, f"{np.median(distances):.2f}", f"{np.median(widths):.2f}",
-                f"{100 * (widths > 1.1).mean():.1f}", *scores(resampled, batch.params),
-            )  # fmt: skip
+                name,
+                method,
+                f"{np.median(distances):.2f}",
+                f"{np.median(widths):.2f}",
+                f"{100 * (widths > 1.1).mean():.1f}",
+                *scores(resampled, batch.params),
+            )
 
 
 def orders(seeds):
@@ -95,10 +105,14 @@ def orders(seeds):
     for (rows, by, call), runs in found.items():
         distance, width, entries, ok, held = np.array(runs).T
         print_row(
-            f"{rows:,}" if rows else "as shipped", by, f"`{call}`", f"{distance.max():.3f}",
-            f"{np.median(width):.2f}", f"{100 * ok.sum() / entries.sum():.0f}",
+            f"{rows:,}" if rows else "as shipped",
+            by,
+            f"`{call}`",
+            f"{distance.max():.3f}",
+            f"{np.median(width):.2f}",
+            f"{100 * ok.sum() / entries.sum():.0f}",
             format_share(held, ok) if rows else "",
-        )  # fmt: skip
+        )
 
 
 def persistent(generator, persistence, *shape):

@@ -28,11 +28,15 @@ def draw(history):
     figure, ax = plt.subplots(figsize=(7.2, 3.6), layout="constrained")
     ax.fill_between(frame.steps, frame.low, frame.high, color=TRUSTED, alpha=0.3, linewidth=0)
     ax.errorbar(
-        frame.steps, frame.estimate,
+        frame.steps,
+        frame.estimate,
         np.abs([frame.estimate - frame.low, frame.high - frame.estimate]),
-        color=TRUSTED, linewidth=1, marker="o", markersize=3,
+        color=TRUSTED,
+        linewidth=1,
+        marker="o",
+        markersize=3,
         label="what its policy earns: 95% interval from rollouts",
-    )  # fmt: skip
+    )
     ax.plot(frame.steps, frame.learner, color=FLAGGED, linewidth=2, label="what the network says")
     ax.set(xlabel="training steps", ylabel="discounted value of the start", xlim=0, ylim=0)
     ax.set_title("DQN on CartPole-v1, gamma 0.99", loc="left")

@@ -10,9 +10,8 @@ from joblib import Parallel, delayed
 import rlci
 from rlci.agents import TabularQ
 from rlci.envs import solve
-from rlci.plugin.model import EmpiricalModel
-from rlci.plugin.process import Process
-from rlci.plugin.solution import optimal_solution
+from rlci.methods.tabular.mdp import Process, optimal_solution
+from rlci.methods.tabular.model import EmpiricalModel
 
 from suite import BEHAVIORS, SUITE, format_share, make, print_header, print_row
 
@@ -87,9 +86,15 @@ def median(ratios):
 
 def measure_suite(tasks, seeds, parallel):
     print_header(
-        "task", "steps", "behaviour", "plug-in ok %", "ok cover %", "all cover %", "P5 ok %",
+        "task",
+        "steps",
+        "behaviour",
+        "plug-in ok %",
+        "ok cover %",
+        "all cover %",
+        "P5 ok %",
         "P5 ok cover %",
-    )  # fmt: skip
+    )
     widths, starts = {}, {}
     for task in tasks:
         for steps in (task.small, task.ample):
@@ -98,13 +103,15 @@ def measure_suite(tasks, seeds, parallel):
                 jobs = (delayed(one_run)(task, steps, behavior, seed, ample) for seed in seeds)
                 runs = gather(parallel(jobs))
                 print_row(
-                    task.name, f"{steps:,}", name,
+                    task.name,
+                    f"{steps:,}",
+                    name,
                     percent_of(runs["plugin ok"], runs["visited"]),
                     format_share(runs["plugin held"], runs["plugin ok"]),
                     format_share(runs["all held"], runs["visited"]),
                     percent_of(runs["P5 ok"], runs["visited"]),
                     format_share(runs["P5 held"], runs["P5 ok"]),
-                )  # fmt: skip
+                )
                 if ample:
                     widths[task.name] = median(runs["clear ratio"]), median(runs["all ratio"])
                 if task.env_id == "rlci/Tie-v0":
@@ -163,9 +170,13 @@ def measure_stopping(seeds, parallel):
             jobs = (delayed(stopped_run)(tasks[name], target, half_width, method, s) for s in seeds)
             runs = gather(parallel(jobs))
             print_row(
-                name, half_width, method, f"{100 * runs['fired'].mean():.0f}",
-                f"{np.median(runs['steps']):,.0f}", format_share(runs["held"], runs["fired"]),
-            )  # fmt: skip
+                name,
+                half_width,
+                method,
+                f"{100 * runs['fired'].mean():.0f}",
+                f"{np.median(runs['steps']):,.0f}",
+                format_share(runs["held"], runs["fired"]),
+            )
 
 
 def main():

@@ -137,18 +137,30 @@ def main():
 
     if wanted("table"):
         print_header(
-            "task", "steps", "runs", "explore", "uniform", "uniform, 10x the steps",
-            "ok, uniform", "ok, explore", "its coverage",
-        )  # fmt: skip
+            "task",
+            "steps",
+            "runs",
+            "explore",
+            "uniform",
+            "uniform, 10x the steps",
+            "ok, uniform",
+            "ok, explore",
+            "its coverage",
+        )
         for task in tasks:
             width, visited, ok, held = measure(table_run, task, "explore", 1)[:4]
             plain = measure(table_run, task, "uniform", 1, fewer=2)
             longer = measure(table_run, task, "uniform", 10, fewer=2)
             widths = map(typical, (width, plain[0], longer[0]))
             print_row(
-                task.name, f"{task.steps:,}", len(width), *widths,
-                format_share(plain[2], plain[1]), format_share(ok, visited), format_share(held, ok),
-            )  # fmt: skip
+                task.name,
+                f"{task.steps:,}",
+                len(width),
+                *widths,
+                format_share(plain[2], plain[1]),
+                format_share(ok, visited),
+                format_share(held, ok),
+            )
     if wanted("target"):
         print_header("task", "runs", "aimed at it", "at the table", "uniform", "ok", "its coverage")
         for task in tasks:

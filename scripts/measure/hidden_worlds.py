@@ -6,12 +6,16 @@ from typing import NamedTuple
 import numba
 import numpy as np
 
+from rlci.core.data import TERMINAL, Transitions
 from rlci.envs.table import TransitionTable
-from rlci.evidence.data import TERMINAL, Transitions
 
 LEARNERS = UNIFORM, GREEDY, DECAYING, DIRECTED, QUITTING = (
-    "uniform", "0.1-greedy", "decaying", "directed", "quitting",
-)  # fmt: skip
+    "uniform",
+    "0.1-greedy",
+    "decaying",
+    "directed",
+    "quitting",
+)
 NOISES = ("uniform", "normal", "Pareto", "rounding")
 
 
@@ -60,21 +64,46 @@ def simulate(world: World, learner: str, gamma: float, steps: int, seed: int) ->
     columns = ("chance", "next_state", "reward")
     chance, reached, reward = (np.concatenate([getattr(t, n) for t in tables]) for n in columns)
     found = _run(
-        np.searchsorted(keys, np.arange(len(tables) * pairs + 1)), chance, reached, reward,
-        np.cumsum(first.start), world.observations, first.actions, int(first.time_limit),
-        float(first.noise), NOISES.index(world.noise), np.array(world.changes, float) * steps,
-        world.environments, LEARNERS.index(learner), float(gamma), steps,
+        np.searchsorted(keys, np.arange(len(tables) * pairs + 1)),
+        chance,
+        reached,
+        reward,
+        np.cumsum(first.start),
+        world.observations,
+        first.actions,
+        int(first.time_limit),
+        float(first.noise),
+        NOISES.index(world.noise),
+        np.array(world.changes, float) * steps,
+        world.environments,
+        LEARNERS.index(learner),
+        float(gamma),
+        steps,
         np.random.default_rng(seed),
-    )  # fmt: skip
+    )
     streams = np.arange(steps) % world.environments if world.environments > 1 else None
     return Transitions(*found, streams)
 
 
 @numba.njit(cache=True)
 def _run(
-    offsets, chance, reached, reward, start, shown, actions, limit, spread, noise, changes,
-    environments, learner, gamma, steps, generator,
-):  # fmt: skip
+    offsets,
+    chance,
+    reached,
+    reward,
+    start,
+    shown,
+    actions,
+    limit,
+    spread,
+    noise,
+    changes,
+    environments,
+    learner,
+    gamma,
+    steps,
+    generator,
+):
     pairs, next_states = np.empty(steps, np.int64), np.empty(steps, np.int64)
     rewards, elapsed = np.empty(steps), np.empty(steps, np.int64)
     states, clocks = np.full(environments, TERMINAL), np.zeros(environments, np.int64)

@@ -9,8 +9,8 @@ from joblib import Parallel, delayed
 import rlci
 from rlci.agents import EpsilonGreedy, TabularQ
 from rlci.envs.solving import known_table
-from rlci.plugin import bellman
-from rlci.plugin.evidence import ModelEvidence
+from rlci.methods.tabular.evidence import ModelEvidence
+from rlci.methods.tabular.mdp import evaluate
 
 from suite import SUITE, Task, format_share, make, print_header, print_row
 
@@ -44,9 +44,7 @@ def learner_run(task, steps, behavior, seed):
     q = agent.learn(steps, callback).q
     table, policy = table_of(env), np.eye(q.shape[1])[q.argmax(axis=1)]
     law = start_law(env, callback)
-    earned = (
-        law @ bellman.evaluate(table.transitions(), table.mean_rewards(), task.gamma, policy).values
-    )
+    earned = law @ evaluate(table.transitions(), table.mean_rewards(), task.gamma, policy).values
     value, gap = callback.policy_value(), callback.shortfall()
     is_ok, gap_is_ok = value.status == "ok", gap.status == "ok"
     bounded = law @ best.max(axis=1) - earned <= gap.high + 1e-9
@@ -62,19 +60,32 @@ def learner_run(task, steps, behavior, seed):
 
 def measure_learners(options, seeds, parallel):
     print_header(
-        "task", "steps", "learner", "ok %", "ok cover %", "half-width", "shortfall ok %",
-        "ok bound holds %", "bound",
-    )  # fmt: skip
+        "task",
+        "steps",
+        "learner",
+        "ok %",
+        "ok cover %",
+        "half-width",
+        "shortfall ok %",
+        "ok bound holds %",
+        "bound",
+    )
     for task in chosen(SUITE, options):
         steps = task.small if options.small else task.ample
         for behavior in ("0.1-greedy", "decaying"):
             runs = parallel(delayed(learner_run)(task, steps, behavior, seed) for seed in seeds)
             ok, held, width, gap_ok, bounded, bound = np.array(runs, float).T
             print_row(
-                task.name, f"{steps:,}", behavior, f"{100 * ok.mean():.0f}", format_share(held, ok),
-                f"{np.median(width):.2g}", f"{100 * gap_ok.mean():.0f}",
-                format_share(bounded, gap_ok), f"{np.median(bound):.2g}",
-            )  # fmt: skip
+                task.name,
+                f"{steps:,}",
+                behavior,
+                f"{100 * ok.mean():.0f}",
+                format_share(held, ok),
+                f"{np.median(width):.2g}",
+                f"{100 * gap_ok.mean():.0f}",
+                format_share(bounded, gap_ok),
+                f"{np.median(bound):.2g}",
+            )
 
 
 @cache
@@ -142,18 +153,26 @@ WATCHED = [
 
 def measure_anytime(options, seeds, parallel):
     print_header(
-        "task", "target", "planned steps", "behaviour", "plain ever misses %",
-        "anytime ever misses %", "width ratio",
-    )  # fmt: skip
+        "task",
+        "target",
+        "planned steps",
+        "behaviour",
+        "plain ever misses %",
+        "anytime ever misses %",
+        "width ratio",
+    )
     tasks = {task.name: task for task in chosen(SUITE, options)}
     for name, entry, steps, behavior in (row for row in WATCHED if row[0] in tasks):
         runs = parallel(delayed(watched_run)(tasks[name], entry, steps, behavior, s) for s in seeds)
         plain, anytime, ratio = np.array(runs).T
         print_row(
-            name, f"Q{entry}" if entry else "all, simultaneous", f"{steps:,}", behavior,
+            name,
+            f"Q{entry}" if entry else "all, simultaneous",
+            f"{steps:,}",
+            behavior,
             *(format_share(missed, np.ones(len(seeds))) for missed in (plain, anytime)),
             f"{np.median(ratio):.2f}",
-        )  # fmt: skip
+        )
 
 
 def chosen(tasks, options):

@@ -15,9 +15,9 @@ import rollout_tasks as tasks
 import rlci
 from rlci.evaluation.evaluator import DEFAULT_PROBES
 from rlci.evaluation.plans import afford
-from rlci.rollouts.bounds import level_of_look
-from rlci.rollouts.intervals import Judge
-from rlci.rollouts.sample import Pool
+from rlci.methods.rollout.bounds import level_of_look
+from rlci.methods.rollout.intervals import Judge
+from rlci.methods.rollout.sample import Pool
 
 from suite import format_share, print_header, print_row
 
@@ -43,9 +43,14 @@ def report(name, how, counts, runs):
 
     every, targets, value = slice(None), slice(-1), slice(-1, None)
     print_row(
-        name, how, len(runs), counts, share(ok, [np.ones(len(each)) for each in ok], every),
-        share(held, ok, targets), share(held, ok, value),
-    )  # fmt: skip
+        name,
+        how,
+        len(runs),
+        counts,
+        share(ok, [np.ones(len(each)) for each in ok], every),
+        share(held, ok, targets),
+        share(held, ok, value),
+    )
 
 
 def whole(name, task, runs, seed, **options):
@@ -210,9 +215,11 @@ def main():
         if name in parts:
             parts[name](arguments, starts)
     print_header(
-        "task, resampled", "equal policies called different, %", "anytime ever misses, %",
+        "task, resampled",
+        "equal policies called different, %",
+        "anytime ever misses, %",
         "the same in training, %",
-    )  # fmt: skip
+    )
     for name, (start, count) in starts.items():
         misses = (rate(ever_missed(start, runs, seed, each)) for each in (count, None))
         print_row(name, rate(called_different(start, count, runs, seed)), *misses)

@@ -8,10 +8,10 @@ import pandas as pd
 from joblib import Parallel, delayed
 
 import rlci
-from rlci.base.spaces import FiniteSpace
-from rlci.evidence.data import TERMINAL, Transitions
-from rlci.evidence.layout import Layout
-from rlci.evidence.problem import Problem
+from rlci.core.data import TERMINAL, Transitions
+from rlci.core.layout import Layout
+from rlci.core.options import Problem
+from rlci.core.spaces import FiniteSpace
 
 from suite import format_share, print_header, print_row
 
@@ -50,10 +50,15 @@ class Sepsis:
             ]
             actions, reached = np.divmod(drawn, self.states)
             alive = reached < PATIENT_STATES
-            parts.append((
-                states * self.actions + actions, np.where(alive, reached, TERMINAL),
-                1.0 * (reached == SURVIVAL), np.full(len(states), elapsed), streams,
-            ))  # fmt: skip
+            parts.append(
+                (
+                    states * self.actions + actions,
+                    np.where(alive, reached, TERMINAL),
+                    1.0 * (reached == SURVIVAL),
+                    np.full(len(states), elapsed),
+                    streams,
+                )
+            )
             states, streams, elapsed = reached[alive], streams[alive], elapsed + 1
         steps = Transitions(*map(np.concatenate, zip(*parts, strict=True)))
         return steps.part(np.argsort(steps.streams, kind="stable"))

@@ -7,7 +7,7 @@ from assumption_checks import monitor_of
 from assumption_tasks import TAXI, plain
 from hidden_worlds import UNIFORM, simulate
 
-from rlci.assumptions.evidence import AssumptionEvidence
+from rlci.methods.checks.evidence import AssumptionEvidence
 from rlci.monitor.core import Monitor
 
 from suite import print_header, print_row

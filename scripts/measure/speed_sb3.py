@@ -18,9 +18,14 @@ from suite import print_header, print_row
 
 RUNS = ((DQN, "CartPole-v1", 50_000), (SAC, "Pendulum-v1", 10_000))
 HOOKS = (
-    "init_callback", "on_training_start", "on_rollout_start", "update_locals", "on_step",
-    "on_rollout_end", "on_training_end",
-)  # fmt: skip
+    "init_callback",
+    "on_training_start",
+    "on_rollout_start",
+    "update_locals",
+    "on_step",
+    "on_rollout_end",
+    "on_training_end",
+)
 
 
 def measure(algorithm, env_id, steps, seed, clock):

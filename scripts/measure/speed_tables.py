@@ -13,11 +13,11 @@ import numpy as np
 from benchmark import duration, report, timed
 from scipy import sparse
 
-from rlci.evidence.data import TERMINAL
-from rlci.evidence.problem import Problem
-from rlci.evidence.targets import TooManyTargets
-from rlci.plugin.counts import TransitionCounts
-from rlci.plugin.intervals import PlugIn
+from rlci.core.data import TERMINAL
+from rlci.core.options import Problem
+from rlci.core.targets import TooManyTargets
+from rlci.methods.tabular.counts import TransitionCounts
+from rlci.methods.tabular.intervals import PlugIn
 
 from suite import print_header, print_row
 

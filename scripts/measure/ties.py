@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from rlci.evidence.data import TERMINAL
-from rlci.evidence.problem import Problem
-from rlci.plugin.counts import TransitionCounts
-from rlci.plugin.intervals import PlugIn
+from rlci.core.data import TERMINAL
+from rlci.core.options import Problem
+from rlci.methods.tabular.counts import TransitionCounts
+from rlci.methods.tabular.intervals import PlugIn
 
 from suite import format_share, print_header, print_row
 
@@ -131,10 +131,16 @@ def measure(case, runs, bootstrap_runs, seed):
             theirs.append((((low <= q) & (q <= high)).sum(), len(q), np.median(high - low)))
     (held, ok, width), (their_held, total, their_width) = np.transpose(ours), np.transpose(theirs)
     print_row(
-        *case[:-1], case.branching or "all", runs, f"{100 * ok.mean() / len(q):.0f}",
-        format_share(held, ok), f"{np.median(width):.3g}", len(total),
-        format_share(their_held, total), f"{np.median(their_width):.3g}",
-    )  # fmt: skip
+        *case[:-1],
+        case.branching or "all",
+        runs,
+        f"{100 * ok.mean() / len(q):.0f}",
+        format_share(held, ok),
+        f"{np.median(width):.3g}",
+        len(total),
+        format_share(their_held, total),
+        f"{np.median(their_width):.3g}",
+    )
 
 
 if __name__ == "__main__":
@@ -146,9 +152,21 @@ if __name__ == "__main__":
     parser.add_argument("--seed", type=int, default=2026)
     arguments = parser.parse_args()
     print_header(
-        "states", "actions", "visits", "gamma", "noise", "gap", "next states", "runs", "ok, %",
-        "they cover, %", "width", "bootstrap: runs", "covers, %", "width",
-    )  # fmt: skip
+        "states",
+        "actions",
+        "visits",
+        "gamma",
+        "noise",
+        "gap",
+        "next states",
+        "runs",
+        "ok, %",
+        "they cover, %",
+        "width",
+        "bootstrap: runs",
+        "covers, %",
+        "width",
+    )
     for case in CASES:
         steps = case.states * case.actions * case.visits
         runs = int(np.clip(arguments.steps / steps, 40, 400))

@@ -47,9 +47,14 @@ def dqn_run(decaying, seed):
     env = CIWrapper(gym.make("FrozenLake-v1"), gamma=0.9)
     rate = DecayingLearningRate(1e-3) if decaying else 1e-3
     model = DQN(
-        "MlpPolicy", env, gamma=0.9, learning_rate=rate, target_update_interval=250,
-        exploration_final_eps=0.3, seed=seed,
-    )  # fmt: skip
+        "MlpPolicy",
+        env,
+        gamma=0.9,
+        learning_rate=rate,
+        target_update_interval=250,
+        exploration_final_eps=0.3,
+        seed=seed,
+    )
     callback = SB3Callback(method="P5", log_every=None)
     model.learn(30_000, callback=callback)
     truth = solve(env, 0.9)

@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from gymnasium import spaces
 
-from rlci.base.types import Action, Observation
-from rlci.rollouts.policy import Decision, Policy
+from rlci.core.types import Action, Observation
+from rlci.methods.rollout.policy import Decision, Policy
 from rlci.wrappers.sb3.frames import stack
 from rlci.wrappers.sb3.network import ALL_ACTIONS, GIVEN_ACTION, STATE, Network, Tensors
 from rlci.wrappers.sb3.sampling import (
@@ -25,8 +25,13 @@ from rlci.wrappers.sb3.sampling import (
 
 #: All that acting needs of a model. Its environment, buffers and logger do not go to workers.
 _CARRIED = (
-    "policy", "exploration_rate", "log_ent_coef", "ent_coef_tensor", "use_sde", "sde_sample_freq",
-)  # fmt: skip
+    "policy",
+    "exploration_rate",
+    "log_ent_coef",
+    "ent_coef_tensor",
+    "use_sde",
+    "sde_sample_freq",
+)
 
 
 class ModelPolicy(Policy):

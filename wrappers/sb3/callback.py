@@ -6,19 +6,19 @@ from dataclasses import replace
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.vec_env import VecEnv
 
-from rlci.base.arguments import check_count, check_positive
-from rlci.base.types import Legal, Range, TablePolicy, TargetList
+from rlci.core.arguments import check_count, check_positive
+from rlci.core.atomic import FilePath
+from rlci.core.options import AUTO, DEFAULT_POINTS, documents_options
+from rlci.core.types import Legal, Range, TablePolicy, TargetList
 from rlci.evaluation.plans import check_rollouts
 from rlci.evaluation.result import RolloutReadout
 from rlci.evaluation.targets import RolloutTargets
-from rlci.evidence.options import AUTO, DEFAULT_POINTS, documents_options
+from rlci.methods.path.normalizers import BOOTSTRAP
+from rlci.methods.path.tracker import refuse_method
+from rlci.methods.rollout.arena import Restore
+from rlci.methods.rollout.intervals import ROLLOUT
 from rlci.monitor.core import Monitor
-from rlci.monitor.kinds import gather_options
-from rlci.rollouts.arena import Restore
-from rlci.rollouts.intervals import ROLLOUT
-from rlci.storage.atomic import FilePath
-from rlci.trackers.normalizers import BOOTSTRAP
-from rlci.trackers.tracker import refuse_method
+from rlci.monitor.statistics import gather_options
 from rlci.wrappers.sb3.choice import choose_watcher
 from rlci.wrappers.sb3.logging import IntervalLog
 from rlci.wrappers.sb3.network import Network

@@ -3,12 +3,12 @@
 from gymnasium import spaces
 from stable_baselines3.common.vec_env import VecFrameStack
 
-from rlci.base.types import TargetList
-from rlci.evidence.layout import Layout
-from rlci.evidence.options import AUTO
-from rlci.evidence.targets import MAX_WHOLE_TABLE, Targets
+from rlci.core.layout import Layout
+from rlci.core.options import AUTO
+from rlci.core.targets import MAX_WHOLE_TABLE, Targets
+from rlci.core.types import TargetList
+from rlci.methods.tabular.intervals import PLUGIN
 from rlci.monitor.core import Monitor
-from rlci.plugin.intervals import PLUGIN
 from rlci.wrappers.sb3.frames import vec_layers
 from rlci.wrappers.sb3.network import STATE, Network
 from rlci.wrappers.sb3.path import PathWatcher

@@ -9,7 +9,7 @@ import numpy as np
 from stable_baselines3.common import vec_env
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper, VecFrameStack, VecNormalize
 
-from rlci.base.types import Observation
+from rlci.core.types import Observation
 
 #: Observations along a first axis: an array, or a dict of arrays.
 Batch: TypeAlias = Any

@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
 
-from rlci.base.arguments import check_count
-from rlci.base.results import OK, Interval
-from rlci.evidence.question import Subject
-from rlci.evidence.targets import Targets
+from rlci.core.arguments import check_count
+from rlci.core.protocol import Subject
+from rlci.core.results import OK, Interval
+from rlci.core.targets import Targets
 from rlci.monitor.core import Monitor
 from rlci.monitor.history import NEVER
 

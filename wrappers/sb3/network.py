@@ -20,10 +20,18 @@ ALL_ACTIONS, GIVEN_ACTION, STATE = "all actions", "given action", "state"
 
 # By class name, so that sb3-contrib need not be installed. DDPG is a TD3.
 _OUTPUTS = {
-    "DQN": ALL_ACTIONS, "QRDQN": ALL_ACTIONS,
-    "SAC": GIVEN_ACTION, "TD3": GIVEN_ACTION, "TQC": GIVEN_ACTION, "CrossQ": GIVEN_ACTION,
-    "PPO": STATE, "A2C": STATE, "TRPO": STATE, "MaskablePPO": STATE, "RecurrentPPO": STATE,
-}  # fmt: skip
+    "DQN": ALL_ACTIONS,
+    "QRDQN": ALL_ACTIONS,
+    "SAC": GIVEN_ACTION,
+    "TD3": GIVEN_ACTION,
+    "TQC": GIVEN_ACTION,
+    "CrossQ": GIVEN_ACTION,
+    "PPO": STATE,
+    "A2C": STATE,
+    "TRPO": STATE,
+    "MaskablePPO": STATE,
+    "RecurrentPPO": STATE,
+}
 
 
 class Network:

@@ -5,8 +5,8 @@ from dataclasses import replace
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.vec_env import VecEnv
 
-from rlci.base.arguments import check_count, check_level
-from rlci.base.results import Interval
+from rlci.core.arguments import check_count, check_level
+from rlci.core.results import Interval
 from rlci.evaluation.api import evaluate
 from rlci.wrappers.sb3.members import refuse_training_env
 from rlci.wrappers.sb3.network import Network

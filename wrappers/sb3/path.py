@@ -2,10 +2,10 @@
 
 import dataclasses
 
-from rlci.evidence.layout import Layout
-from rlci.evidence.problem import Facts
-from rlci.evidence.run import Inputs, Run
-from rlci.evidence.targets import Targets
+from rlci.core.layout import Layout
+from rlci.core.options import Facts
+from rlci.core.run import Inputs, Run
+from rlci.core.targets import Targets
 from rlci.monitor.core import Monitor
 from rlci.wrappers.recorder import Recorder, open_monitor
 from rlci.wrappers.samplers import RowSampler
@@ -82,9 +82,12 @@ class PathWatcher(RecordingWatcher):
         unstated = {name: getattr(Facts, name) for name, _ in Facts.declarations()}
         options = dataclasses.replace(self._request.options, **unstated)
         run = Run(
-            Targets(Layout((len(names),), names=names)), options,
-            notes=network.notes(), path_doubt=self._doubt, probes=probes,
-        )  # fmt: skip
+            Targets(Layout((len(names),), names=names)),
+            options,
+            notes=network.notes(),
+            path_doubt=self._doubt,
+            probes=probes,
+        )
         monitor = open_monitor(run, self._request.resume)
         assert monitor.path is not None
         self._probes = Probes(network, probes["observations"], probes["actions"])

@@ -19,10 +19,10 @@ from stable_baselines3.common.vec_env import (
     unwrap_vec_normalize,
 )
 
-from rlci.base.types import Action, Observation
+from rlci.core.types import Action, Observation
 from rlci.envs.recipe import make_env
-from rlci.rollouts.generators import global_generators, preserved
-from rlci.rollouts.policy import Decision, Policy
+from rlci.methods.rollout.generators import global_generators, preserved
+from rlci.methods.rollout.policy import Decision, Policy
 from rlci.wrappers.sb3.actor import ModelPolicy
 from rlci.wrappers.sb3.frames import (
     FrameStack,

@@ -6,10 +6,10 @@ import numpy as np
 from gymnasium import spaces
 from stable_baselines3.common.preprocessing import is_image_space
 
-from rlci.base.spaces import FiniteSpace
-from rlci.base.types import Action, Observation, TargetList
-from rlci.evidence.run import Inputs
-from rlci.evidence.targets import split_names
+from rlci.core.run import Inputs
+from rlci.core.spaces import FiniteSpace
+from rlci.core.targets import split_names
+from rlci.core.types import Action, Observation, TargetList
 from rlci.wrappers.sb3.frames import Batch, Memory, Pipeline, above_normalizer, row_of, stack
 from rlci.wrappers.sb3.network import ALL_ACTIONS, STATE, Network, Tensors
 

@@ -7,13 +7,13 @@ import numpy as np
 from gymnasium import spaces
 from stable_baselines3.common.vec_env import VecEnv
 
+from rlci.core.options import AUTO
 from rlci.evaluation.evaluator import Evaluator
-from rlci.evidence.options import AUTO
+from rlci.methods.rollout.arena import Restore
+from rlci.methods.rollout.episodes import horizon
+from rlci.methods.rollout.intervals import ROLLOUT
+from rlci.methods.rollout.sample import MIN_ROLLOUTS
 from rlci.monitor.core import Monitor
-from rlci.rollouts.arena import Restore
-from rlci.rollouts.episodes import horizon
-from rlci.rollouts.intervals import ROLLOUT
-from rlci.rollouts.sample import MIN_ROLLOUTS
 from rlci.wrappers.sb3.members import refuse_training_env
 from rlci.wrappers.sb3.network import STATE, Network
 from rlci.wrappers.sb3.policy import PlainEnv, adapt
@@ -111,9 +111,16 @@ class RolloutWatcher(Watcher):
         refuse_training_env(model, plan.env)
         policy, env = adapt(model, plan.env, model.gamma)
         self._evaluator = Evaluator(
-            policy, env, model.gamma, request.options, request.targets,
-            self._probes, plan.restore, plan.seed, self._monitor,
-        )  # fmt: skip
+            policy,
+            env,
+            model.gamma,
+            request.options,
+            request.targets,
+            self._probes,
+            plan.restore,
+            plan.seed,
+            self._monitor,
+        )
         self._training_env = model.env
 
     def _gap(self) -> float:

@@ -5,12 +5,12 @@ import math
 import numpy as np
 from gymnasium import spaces
 
+from rlci.core.data import TERMINAL, FlatValues, SparseValues
+from rlci.core.layout import Layout
+from rlci.core.run import Run
+from rlci.core.targets import MAX_WHOLE_TABLE, Targets
 from rlci.envs.grids import grid_of
 from rlci.envs.trust import FICKLE_TAXI
-from rlci.evidence.data import TERMINAL, FlatValues, SparseValues
-from rlci.evidence.layout import Layout
-from rlci.evidence.run import Run
-from rlci.evidence.targets import MAX_WHOLE_TABLE, Targets
 from rlci.monitor.core import Monitor
 from rlci.wrappers.recorder import Recorder, open_monitor
 from rlci.wrappers.samplers import RowSampler
@@ -95,10 +95,14 @@ class TableWatcher(RecordingWatcher):
         if network.is_recurrent:
             notes += ("The network and its greedy policy are read with an empty memory.",)
         run = Run(
-            targets, request.options, model.gamma, notes=notes, path_doubt=network_doubt(network),
+            targets,
+            request.options,
+            model.gamma,
+            notes=notes,
+            path_doubt=network_doubt(network),
             data_doubt=FICKLE_TAXI if is_fickle else None,
             grid=grid_of(members[0]) if members else None,
-        )  # fmt: skip
+        )
         monitor, watched = open_monitor(run, request.resume), watched_states(targets)
         if monitor.path and (watched is None or targets.layout.size > MAX_WHOLE_TABLE):
             raise ValueError(f"a path covers at most {MAX_STATES:,} states; choose some `targets`")

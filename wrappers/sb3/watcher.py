@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rlci.evidence.options import Options
+from rlci.core.options import Options
 from rlci.monitor.core import Monitor
 from rlci.monitor.stopping import StopRule
 from rlci.wrappers.recorder import Recorder

@@ -1,1 +1,0 @@
-"""What every other package builds on: results, spaces, argument checks and compilation."""

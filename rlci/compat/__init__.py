@@ -1,0 +1,1 @@
+"""All that exists only for programs, files and pickles of earlier releases."""

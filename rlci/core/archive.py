@@ -1,0 +1,208 @@
+"""The saved-file format: a zip of one JSON manifest and plain arrays, never pickle.
+
+docs/files.md describes the format.
+"""
+
+import json
+import math
+import os
+import tokenize
+import zipfile
+import zlib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import IO, Any
+
+import numpy as np
+
+from rlci.core.atomic import FilePath, atomic_write
+from rlci.core.stateful import Decoder, Encoder
+from rlci.core.stateful import Fields as Fields
+from rlci.core.stateful import NotSaved as NotSaved
+from rlci.core.stateful import Stateful as Stateful
+
+#: A file may decode to this many bytes, and this many more for each of its own. `save` does not
+#: compress, so its files always fit; the room is for those that another tool has zipped again.
+FREE_BYTES, MAX_GROWTH = 64 * 2**20, 64
+#: About what a list, a dict or an item of one takes once JSON is parsed.
+_BYTES_PER_NODE = 64
+
+
+class InflationError(Exception):
+    """A file would decode to far more than its size."""
+
+
+class Members:
+    """The members of `archive`, a file of `size` bytes. Each can be read once."""
+
+    def __init__(self, archive: zipfile.ZipFile, size: int) -> None:
+        self._archive = archive
+        self._unread = {member.filename: member for member in archive.infolist()}
+        self._room = FREE_BYTES + MAX_GROWTH * size
+        self._spend(sum(member.file_size for member in self._unread.values()))
+
+    def read_json(self, name: str) -> Any:
+        """Parse the member `name`."""
+        member, size = self._open(name)
+        with member:
+            text = member.read(size)  # without a size, zipfile inflates all there is
+        self._spend(_BYTES_PER_NODE * sum(map(text.count, b",[{")))
+        return json.loads(text)
+
+    def read_array(self, name: str) -> np.ndarray:
+        """Read the `.npy` member `name` straight into its array."""
+        member, size = self._open(name)
+        with member:
+            is_first = np.lib.format.read_magic(member) == (1, 0)
+            if not is_first and int.from_bytes(member.read(4), "little") > size:
+                raise ValueError("an array's header claims more than it has")
+            member.seek(np.lib.format.MAGIC_LEN)
+            read_header = getattr(np.lib.format, f"read_array_header_{1 if is_first else 2}_0")
+            shape, _, dtype = read_header(member)
+            # Reading up to the very end is also what makes zipfile compare the checksum.
+            if member.tell() + math.prod(shape) * dtype.itemsize != size:
+                raise ValueError("an array claims another size than it has")
+            member.seek(0)
+            return np.lib.format.read_array(member, allow_pickle=False)
+
+    def _open(self, name: str) -> tuple[IO[bytes], int]:
+        if (member := self._unread.pop(name, None)) is None:
+            raise ValueError(f"{name:.40} is missing or named twice")
+        if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+            raise ValueError("its compression cannot be undone in bounded memory")
+        return self._archive.open(member), member.file_size
+
+    def _spend(self, count: int) -> None:
+        self._room -= count
+        if self._room < 0:
+            raise InflationError
+
+
+FORMAT = "rlci"
+VERSION = 2
+MANIFEST = "manifest.json"
+MAX_BYTES = 4 * 2**30
+MAX_MANIFEST_BYTES = 64 * 2**20
+
+_ARRAY = "arrays/{}.npy"
+#: What fields of the wrong type or size cause in the code that uses them.
+_WRONG_FIELDS = (LookupError, TypeError, AttributeError, ArithmeticError)
+_DAMAGE = (
+    *_WRONG_FIELDS,
+    zipfile.BadZipFile,
+    zlib.error,
+    EOFError,
+    OSError,
+    ValueError,
+    RuntimeError,
+    SyntaxError,
+    tokenize.TokenError,
+)
+
+
+class ArchiveError(ValueError):
+    """A file is not a whole rlci archive that this release can read."""
+
+
+class Saveable(Stateful):
+    """A `Stateful` object with a `save` method."""
+
+    def save(self, path: FilePath) -> None:
+        """Write this object to `path`, atomically; `rlci.load` reads it back."""
+        save(self, path)
+
+
+def save(value: Any, path: FilePath) -> None:
+    """Write an rlci object, or a dict or list of them and of plain values, to `path`.
+
+    The write is atomic: if it fails or is killed, the previous file stays whole. What could not be
+    loaded again is refused.
+    """
+    encoder = Encoder()
+    content = encoder.encode(value)
+    manifest = json.dumps({"format": FORMAT, "version": VERSION, "content": content})
+    _check_size(path, sum(array.nbytes for array in encoder.arrays), len(manifest))
+    try:
+        Decoder(encoder.arrays.__getitem__, {}, is_old=False).decode(content)
+    except _DAMAGE as error:
+        raise TypeError(
+            f"cannot save this, as it would not load ({error!r}); use numbers, text or tuples as "
+            "keys, and rlci's own classes"
+        ) from error
+    with atomic_write(path) as file, zipfile.ZipFile(file, "w") as archive:
+        archive.writestr(zipfile.ZipInfo(MANIFEST), manifest)
+        for number, array in enumerate(encoder.arrays):
+            with archive.open(_ARRAY.format(number), "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, array, allow_pickle=False)
+        _check_members(path, archive)
+
+
+def is_archive(path: FilePath) -> bool:
+    """Whether `path` starts as a file written by `save` does, even if it was cut short."""
+    with open(path, "rb") as file:
+        start = file.read(30 + len(MANIFEST))
+    return start.startswith(b"PK") and start.endswith(MANIFEST.encode())
+
+
+def read(path: FilePath, supplied: Mapping[str, Any]) -> Any:
+    """Rebuild what `save` wrote. The modules that define its classes must be imported."""
+    with open(path, "rb") as file, _refusing(path, _DAMAGE), zipfile.ZipFile(file) as archive:
+        _check_members(path, archive)
+        members = Members(archive, os.fstat(file.fileno()).st_size)
+        manifest = members.read_json(MANIFEST)
+        is_old = _version(path, manifest) < VERSION
+        decoder = Decoder(lambda n: members.read_array(_ARRAY.format(n)), supplied, is_old)
+        value = decoder.decode(manifest["content"])
+    if unused := sorted(set(supplied) - decoder.supplied_names):
+        raise TypeError(f"nothing in {path} takes {', '.join(unused)}; leave that keyword out")
+    # An error here may also be about the code that the user supplied, and is then theirs to see.
+    with _refusing(path, () if supplied else _WRONG_FIELDS):
+        for item in decoder.finished:
+            item._after_load()
+    return value
+
+
+@contextmanager
+def _refusing(path: FilePath, damage: tuple[type[Exception], ...]) -> Iterator[None]:
+    try:
+        yield
+    except ArchiveError:
+        raise
+    except InflationError:
+        raise ArchiveError(
+            f"{path} is too large: it unpacks to over {MAX_GROWTH} times its size, which no file "
+            "written by save() does; use the original, uncompressed file"
+        ) from None
+    except MemoryError:
+        raise ArchiveError(
+            f"{path} is too large for the memory that is free; load it where there is more"
+        ) from None
+    except damage as error:
+        raise ArchiveError(
+            f"{path} is damaged, cut short or not saved by rlci ({error!s:.200}); "
+            "use a whole file written by save() or --checkpoint"
+        ) from error
+
+
+def _check_members(path: FilePath, archive: zipfile.ZipFile) -> None:
+    total = sum(member.file_size for member in archive.infolist())
+    _check_size(path, total, archive.getinfo(MANIFEST).file_size)
+
+
+def _check_size(path: FilePath, total: int, manifest: int) -> None:
+    if total > MAX_BYTES or manifest > MAX_MANIFEST_BYTES:
+        raise ArchiveError(
+            f"{path} is too large: a saved file holds at most {MAX_BYTES >> 30} GiB, with "
+            f"{MAX_MANIFEST_BYTES >> 20} MiB of manifest; track fewer targets"
+        )
+
+
+def _version(path: FilePath, manifest: dict[str, Any]) -> int:
+    if manifest["format"] != FORMAT:
+        raise ValueError("another program's manifest")
+    if manifest["version"] > VERSION:
+        raise ArchiveError(
+            f"{path} has format version {manifest['version']}, newer than the version "
+            f"{VERSION} that this release reads; upgrade rlci"
+        )
+    return manifest["version"]

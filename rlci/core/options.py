@@ -1,0 +1,230 @@
+"""The options that every callback, wrapper, reader and command shares."""
+
+import dataclasses
+import inspect
+import textwrap
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from rlci.core.archive import Stateful
+from rlci.core.arguments import (
+    check_count,
+    check_gamma,
+    check_legal,
+    check_level,
+    check_names,
+    check_positive,
+    check_range,
+    check_switch,
+    check_warmup,
+)
+from rlci.core.types import Range, TablePolicy
+
+
+class Flag(NamedTuple):
+    """How some `commands` take an option: `read` parses its text; without `read` it is a switch."""
+
+    commands: tuple[str, ...]
+    metavar: str = ""
+    read: Callable[[str], object] | None = None
+
+
+class Declaration(NamedTuple):
+    """`check(name, value)` returns the value in its standard form; None is never checked."""
+
+    meaning: str
+    check: Callable[[str, Any], object] | None
+    flag: Flag | None
+
+
+def option(
+    default: object,
+    meaning: str,
+    check: Callable[[str, Any], object] | None = None,
+    flag: Flag | None = None,
+) -> Any:
+    """A field of a `Declared` dataclass."""
+    metadata = {"declaration": Declaration(meaning, check, flag)}
+    return dataclasses.field(default=default, metadata=metadata)
+
+
+class Declared:
+    """A frozen dataclass whose `option` fields are checked when it is made."""
+
+    @classmethod
+    def declarations(cls) -> Iterator[tuple[str, Declaration]]:
+        """The name and the declaration of each option."""
+        for field in dataclasses.fields(cls):  # type: ignore[arg-type]
+            if "declaration" in field.metadata:
+                yield field.name, field.metadata["declaration"]
+
+    def __post_init__(self) -> None:
+        for name, declaration in self.declarations():
+            value = getattr(self, name)
+            is_unset = value is None and getattr(type(self), name) is None
+            if declaration.check and not is_unset:
+                object.__setattr__(self, name, declaration.check(name, value))
+
+
+def read_numbers(text: str) -> tuple[float, ...]:
+    """Numbers separated by commas."""
+    return tuple(float(part) for part in text.strip("()[] ").split(","))
+
+
+_COMMANDS = ("train", "analyze")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Facts(Declared):
+    """The options that state something about the task, which the data alone cannot show."""
+
+    reward_range: Range | None = option(
+        None,
+        "The lowest and highest possible reward, to allow for rewards beyond those seen.",
+        check_range,
+        Flag(_COMMANDS, "LOW,HIGH", read_numbers),
+    )
+    return_range: Range | None = option(
+        None,
+        "The lowest and highest possible return. It bounds what is unknown, and no interval "
+        "leaves it.",
+        check_range,
+        Flag((*_COMMANDS, "evaluate"), "LOW,HIGH", read_numbers),
+    )
+    legal: str | np.ndarray = option(
+        "auto",
+        "Which actions exist in a state: 'auto' honours the environment's action masks as long "
+        "as they were always obeyed, 'seen' takes those tried there, and 'all' every one. In "
+        "Python, also booleans shaped like the table.",
+        check_legal,
+        Flag(_COMMANDS, "auto|seen|all", str),
+    )
+    deterministic: bool = option(
+        False,
+        "Each action has one outcome, so that one visit is enough. Data that contradict this "
+        "overrule it, with a note.",
+        check_switch,
+        Flag(_COMMANDS),
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Problem(Facts, Stateful, kind="problem"):
+    """Q* at a discount, soft Q* at a positive temperature, or the Q of a given policy.
+
+    `policy` has one row of action probabilities, or one per state.
+    """
+
+    gamma: float
+    temperature: float = 0.0
+    policy: np.ndarray | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "gamma", check_gamma(self.gamma))
+        temperature = check_positive("temperature", self.temperature, or_zero=True)
+        object.__setattr__(self, "temperature", temperature)
+        if temperature and self.policy is not None:
+            raise ValueError("give a temperature (soft Q*) or a policy (its Q), not both")
+
+    @property
+    def quantity(self) -> str:
+        """The values' name, for people."""
+        if self.policy is not None:
+            return "the given policy's Q"
+        return "soft Q*" if self.temperature else "Q*"
+
+
+AUTO = "auto"
+DEFAULT_POINTS = 32
+
+Documented = TypeVar("Documented", bound=Callable[..., Any])
+
+
+def _read_warmup(text: str) -> float | str:
+    return text if text == AUTO else float(text)
+
+
+def _check_policy(name: str, value: TablePolicy) -> TablePolicy:
+    if isinstance(value, str) and value not in ("greedy", "behavior", "optimal"):
+        raise ValueError(
+            f"{name} must be 'greedy', 'behavior', 'optimal' or action probabilities, got {value!r}"
+        )
+    return value
+
+
+def _read_names(text: str) -> tuple[str, ...]:
+    return tuple(name.strip() for name in text.split(","))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Options(Facts, Stateful, kind="options"):
+    """What users choose about inference. Adapters take these as keywords of the same names."""
+
+    method: str = option(
+        AUTO,
+        "'plugin', 'P<K>', 'L<m>', 'OBM', and where they apply 'bootstrap' and 'rollout'. 'auto' "
+        "is 'plugin' for a table whose transitions are in view, and otherwise 'P5'.",
+    )
+    warmup: int | str = option(
+        AUTO,
+        "The steps that a path method drops, or 'auto'.",
+        lambda _, value: check_warmup(value),
+        Flag(("train", "analyze", "study"), "STEPS", _read_warmup),
+    )
+    policy: TablePolicy | None = option(
+        None,
+        "Whose Q to give, if not Q*: 'greedy', 'behavior', or action probabilities, overall or "
+        "by state. Any other can still be chosen when reading.",
+        _check_policy,
+        Flag(("train", "analyze"), "greedy|behavior|optimal", str),
+    )
+    level: float = option(
+        0.95,
+        "The confidence level for stopping and logging.",
+        lambda _, value: check_level(value),
+    )
+    until_half_width: float | None = option(
+        None,
+        "Stop training once every target is ok and this narrow.",
+        check_positive,
+        Flag(("train",), "FLOAT", float),
+    )
+    anytime: bool = option(
+        False,
+        "Log and show intervals that hold over all looks together, so that you may stop when you "
+        "like what you see.",
+        check_switch,
+    )
+    planned_steps: int | None = option(
+        None,
+        "The run length at which anytime intervals are tightest. By default, the length that the "
+        "first call of learn asks for, or else 50,000.",
+        partial(check_count, minimum=1),
+    )
+    action_names: tuple[str, ...] | None = option(
+        None,
+        "What to call the actions in tables, pictures and reports.",
+        check_names,
+        Flag(("train", "analyze"), "NAME,NAME,...", _read_names),
+    )
+    replicates: int = option(
+        10, "The bootstrap's perturbed recursions.", partial(check_count, minimum=2)
+    )
+    history: int = option(DEFAULT_POINTS, "The most snapshots to keep for history().", check_count)
+
+
+def documents_options(target: Documented) -> Documented:
+    """Add the meaning of each option among the keywords of `target` to its docstring."""
+    keywords = inspect.signature(target).parameters
+    lines = [
+        textwrap.fill(f"    {name}: {each.meaning}", 96, subsequent_indent=" " * 8)
+        for name, each in Options.declarations()
+        if name in keywords and keywords[name].default is not inspect.Parameter.empty
+    ]
+    target.__doc__ = "\n".join([inspect.cleandoc(target.__doc__ or ""), "", "Options:", *lines])
+    return target

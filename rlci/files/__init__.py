@@ -1,1 +1,0 @@
-"""Reading and writing files: saved objects, logs and result tables."""

@@ -1,0 +1,1 @@
+"""Reading the files that training and other libraries leave, and analyzing them."""

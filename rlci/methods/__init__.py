@@ -1,0 +1,1 @@
+"""The statistical methods. Each follows the protocol in `rlci.core.protocol`."""

@@ -1,0 +1,335 @@
+"""Stretches of a path, given step by step or as the entries that changed.
+
+Both forms offer the few sums that the normalizers need, so each normalizer is written once. Sums
+are taken about `origin`, a value of the path, which keeps the digits of a path far from zero.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from rlci.core.archive import Stateful
+from rlci.core.compiled import compiled, inlined
+from rlci.methods.path import legendre
+
+
+class Runs(NamedTuple):
+    """Spans over which one entry keeps one value, in time order for each entry."""
+
+    entry: np.ndarray
+    length: np.ndarray
+    value: np.ndarray
+
+
+class Moments(NamedTuple):
+    """Legendre moments about a chunk's origin: (entries, order + 1), and those of a constant 1."""
+
+    of_path: np.ndarray
+    of_one: np.ndarray
+
+
+@dataclass(eq=False)
+class Values:
+    """A stretch of a path as an array of shape (steps, entries)."""
+
+    values: np.ndarray
+
+    @property
+    def length(self) -> int:
+        """The number of steps."""
+        return len(self.values)
+
+    @property
+    def origin(self) -> np.ndarray:
+        """The values at the first step."""
+        return self.values[0]
+
+    def part(self, start: int, stop: int) -> "Values":
+        """Steps `start` to `stop`."""
+        return Values(self.values[start:stop])
+
+    def copy(self) -> "Values":
+        """A chunk that shares nothing with this one."""
+        return Values(self.values.copy())
+
+    def moments(self, order: int) -> Moments:
+        """Sums against the Legendre polynomials of this stretch."""
+        basis = legendre.values_at_steps(self.length, order)
+        return Moments((self.values - self.origin).T @ basis.T, basis.sum(axis=1))
+
+    def piece_sums(self, edges: np.ndarray) -> np.ndarray:
+        """Sums about the origin between consecutive `edges`, with shape (pieces, entries)."""
+        return _sum_value_pieces(self.values, edges)
+
+    def runs(self) -> Runs:
+        """The stretch as runs of one step each."""
+        entries = np.tile(np.arange(self.values.shape[1]), self.length)
+        return Runs(entries, np.ones(entries.size, np.int64), self.values.ravel())
+
+
+@dataclass(eq=False)
+class Changes(Stateful, kind="changes_chunk"):
+    """A stretch of a path as its start and its changes, so that the rest costs nothing per step.
+
+    `entry[i]` takes `value[i]` at step `time[i]`, counted from 0 and in order. Both are uint32.
+    `origin` holds all entries before the first step.
+    """
+
+    origin: np.ndarray
+    length: int
+    time: np.ndarray
+    entry: np.ndarray
+    value: np.ndarray
+
+    @staticmethod
+    def join(chunks: Sequence["Changes"]) -> "Changes":
+        """Consecutive chunks as one; a jump between two of them becomes a change."""
+        if len(chunks) == 1:
+            return chunks[0]
+        current, length, pieces = chunks[0].origin.copy(), 0, []
+        for chunk in chunks:
+            pieces.append(
+                _continue(current, length, chunk.origin, chunk.time, chunk.entry, chunk.value)
+            )
+            length += chunk.length
+        time, entry, value = map(np.concatenate, zip(*pieces, strict=True))
+        return Changes(chunks[0].origin, length, time, entry, value)
+
+    def part(self, start: int, stop: int) -> "Changes":
+        """Steps `start` to `stop`."""
+        if (start, stop) == (0, self.length):
+            return self
+        first, last = np.searchsorted(self.time, np.array([start, stop], self.time.dtype))
+        origin = self.origin.copy()
+        _apply(origin, self.entry[:first], self.value[:first])
+        kept = slice(first, last)
+        return Changes(
+            origin, stop - start, self.time[kept] - start, self.entry[kept], self.value[kept]
+        )
+
+    def copy(self) -> "Changes":
+        """A chunk that shares no changes with this one; origins are never written to."""
+        return Changes(
+            self.origin, self.length, self.time.copy(), self.entry.copy(), self.value.copy()
+        )
+
+    def moments(self, order: int) -> Moments:
+        """Sums against the Legendre polynomials of this stretch."""
+        if 8 * self.length < order**2:
+            dense = self.piece_sums(np.arange(self.length + 1))
+            basis = legendre.values_at_steps(self.length, order)
+            return Moments(dense.T @ basis.T, basis.sum(axis=1))
+        jumps = _sum_jumps(
+            self.origin, self.time, self.entry, self.value, self.length, legendre.recurrence(order)
+        )
+        tails = legendre.tail_sums(self.length, order)
+        return Moments(jumps @ tails, (-1.0) ** np.arange(order + 2) @ tails)
+
+    def piece_sums(self, edges: np.ndarray) -> np.ndarray:
+        """Sums about the origin between consecutive `edges`, with shape (pieces, entries)."""
+        return _sum_change_pieces(self.origin, self.time, self.entry, self.value, edges)
+
+    def runs(self) -> Runs:
+        """The stretch as the runs between changes."""
+        return Runs(*_list_runs(self.origin, self.time, self.entry, self.value, self.length))
+
+
+Chunk = Values | Changes
+
+
+@compiled
+def _apply(values: np.ndarray, entry: np.ndarray, value: np.ndarray) -> None:
+    for change in range(len(entry)):
+        values[entry[change]] = value[change]
+
+
+@compiled
+def _continue(
+    current: np.ndarray,
+    start: int,
+    origin: np.ndarray,
+    time: np.ndarray,
+    entry: np.ndarray,
+    value: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A chunk's changes from step `start` on, led by the jump from `current`, which they update."""
+    room = len(origin) + len(time)
+    times, entries, values = np.empty(room, np.uint32), np.empty(room, np.uint32), np.empty(room)
+    count = 0
+    for index in range(len(origin)):
+        if origin[index] != current[index]:
+            times[count], entries[count], values[count] = start, index, origin[index]
+            current[index] = origin[index]
+            count += 1
+    for change in range(len(time)):
+        times[count], entries[count] = start + time[change], entry[change]
+        values[count] = current[entry[change]] = value[change]
+        count += 1
+    return times[:count], entries[:count], values[:count]
+
+
+@compiled
+def _sum_value_pieces(values: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    sums = np.zeros((len(edges) - 1, values.shape[1]))
+    for piece in range(len(sums)):
+        rows = values[edges[piece] : edges[piece + 1]]
+        if values.shape[1] == 1:  # a sum held in a register is several times quicker
+            total = 0.0
+            for t in range(len(rows)):
+                total += rows[t, 0] - values[0, 0]
+            sums[piece, 0] = total
+            continue
+        for t in range(len(rows)):
+            for entry in range(values.shape[1]):
+                sums[piece, entry] += rows[t, entry] - values[0, entry]
+    return sums
+
+
+@compiled
+def _sum_jumps(
+    origin: np.ndarray,
+    time: np.ndarray,
+    entry: np.ndarray,
+    value: np.ndarray,
+    length: int,
+    recurrence: tuple[tuple[float, float], ...],
+) -> np.ndarray:
+    """Each entry's jumps, summed against the Legendre polynomials at the step before them."""
+    current = origin.copy()
+    sums = np.zeros((len(origin), len(recurrence) + 2))
+    width = 2.0 / length
+    for change in range(len(time)):
+        index, x = entry[change], time[change] * width - 1.0
+        lower = value[change] - current[index]
+        upper = lower * x
+        current[index] = value[change]
+        sums[index, 0] += lower
+        sums[index, 1] += upper
+        for k in range(len(recurrence)):
+            lower, upper = upper, recurrence[k][0] * x * upper - recurrence[k][1] * lower
+            sums[index, k + 2] += upper
+    return sums
+
+
+@compiled
+def _sum_change_pieces(
+    origin: np.ndarray, time: np.ndarray, entry: np.ndarray, value: np.ndarray, edges: np.ndarray
+) -> np.ndarray:
+    current = origin.copy()
+    sums = np.empty((len(edges) - 1, len(origin)))
+    change = 0
+    for piece in range(len(sums)):
+        stop = edges[piece + 1]
+        for index in range(len(origin)):
+            sums[piece, index] = (current[index] - origin[index]) * (stop - edges[piece])
+        while change < len(time) and time[change] < stop:
+            changed = entry[change]
+            sums[piece, changed] += (value[change] - current[changed]) * (stop - time[change])
+            current[changed] = value[change]
+            change += 1
+    return sums
+
+
+@compiled
+def _list_runs(
+    origin: np.ndarray, time: np.ndarray, entry: np.ndarray, value: np.ndarray, length: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    total = len(time) + len(origin)
+    entries, lengths, values = np.empty(total, np.int64), np.empty(total, np.int64), np.empty(total)
+    current, since = origin.copy(), np.zeros(len(origin), np.int64)
+    for run in range(total):
+        is_change = run < len(time)
+        index = np.int64(entry[run]) if is_change else run - len(time)
+        end = np.int64(time[run]) if is_change else length
+        entries[run], lengths[run], values[run] = index, end - since[index], current[index]
+        if is_change:
+            current[index], since[index] = value[run], end
+    return entries, lengths, values
+
+
+_MAX_NUMBERS, _MAX_STEPS = 1 << 17, 8_192
+_MAX_PARTS = 256
+
+
+def changes_per_chunk(entries: int) -> int:
+    """The steps in a chunk of changes: enough that the work on every entry is a small share."""
+    # A longer chunk needs a longer buffer, so the largest tables make do with four steps an entry.
+    return 1 << max(18, (4 * entries).bit_length())
+
+
+class ValueBuffer(Stateful, kind="value_buffer"):
+    """A fixed array of steps."""
+
+    _saved = ("period", "steps", "rows")
+
+    def __init__(self, entries: int) -> None:
+        self.period = min(max(_MAX_NUMBERS >> entries.bit_length(), 8), _MAX_STEPS)
+        self.steps = 0
+        self.rows = np.zeros((self.period, entries))
+
+    def add(self, chunk: Values) -> None:
+        """Keep a copy of `chunk`, which must fit."""
+        self.rows[self.steps : self.steps + chunk.length] = chunk.values
+        self.steps += chunk.length
+
+    def content(self) -> Values:
+        """The waiting steps, valid until the next `add`."""
+        return Values(self.rows[: self.steps])
+
+    def clear(self) -> None:
+        """Forget the waiting steps."""
+        self.steps = 0
+
+
+class ChangeBuffer(Stateful, kind="change_buffer"):
+    """A list of stretches of changes."""
+
+    _saved = ("period", "steps", "parts")
+
+    def __init__(self, entries: int) -> None:
+        self.period = changes_per_chunk(entries)
+        self.steps = 0
+        self.parts: list[Changes] = []
+
+    def add(self, chunk: Changes) -> None:
+        """Keep a copy of `chunk`."""
+        self.parts.append(chunk.copy())
+        self.steps += chunk.length
+        # Each part holds every entry's origin, so many short ones would outgrow one long one.
+        if len(self.parts) >= min(_MAX_PARTS, 4 * self.period // len(chunk.origin)):
+            self.parts = [self.content()]
+
+    def content(self) -> Changes:
+        """The waiting steps."""
+        return Changes.join(self.parts)
+
+    def clear(self) -> None:
+        """Forget the waiting steps."""
+        self.steps, self.parts = 0, []
+
+
+class Sieve(NamedTuple):
+    """Each entry's slot (-1 unless watched), and room for the changes, laid out as in `Changes`."""
+
+    slots: np.ndarray
+    time: np.ndarray
+    entry: np.ndarray
+    value: np.ndarray
+
+    @classmethod
+    def empty(cls, slots: np.ndarray, steps: int) -> "Sieve":
+        """Room for `steps` updates."""
+        return cls(slots, np.empty(steps, np.uint32), np.empty(steps, np.uint32), np.empty(steps))
+
+
+@inlined
+def sift(sieve: Sieve | None, kept: np.uint64, t: int, entry: np.uint64, value: float) -> np.uint64:
+    """Add the update at step `t` to the `kept` ones if it is watched, and return their number."""
+    if sieve is None:
+        return kept
+    slot = sieve.slots[entry]
+    # Written always and kept only if watched, as a branch here would often be mispredicted.
+    sieve.time[kept], sieve.entry[kept], sieve.value[kept] = t, slot, value
+    return kept + np.uint64(slot >= 0)

@@ -1,0 +1,238 @@
+"""A path method's result before a confidence level is chosen."""
+
+import dataclasses
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+from scipy.special import fdtrc
+
+from rlci.core.archive import Stateful
+from rlci.core.arguments import check_level
+from rlci.core.compiled import compiled
+from rlci.core.quantiles import student_quantile
+from rlci.core.results import (
+    OK,
+    SPARSE,
+    STATUS_DTYPE,
+    UNSETTLED,
+    UNVERIFIED,
+    UNVISITED,
+    Interval,
+    JointTest,
+)
+from rlci.methods.path.chunks import Chunk
+from rlci.methods.path.normalizers import Spread, critical_value, parse_method
+
+MAX_BLOCKS = 64
+#: An entry must move between at least this many neighbouring blocks.
+MIN_MOVES = 16
+#: Neighbouring block means may correlate up to this, or up to 1 - MIN_REVERSIONS / blocks.
+MAX_CORRELATION = 0.5
+#: Dickey and Fuller's statistic, blocks * (1 - correlation); 2% of random walks reach this.
+MIN_REVERSIONS = 18.0
+#: The t statistic of a linear trend that counts as drift; chance gives it about once in 1,000.
+MAX_TREND = 3.5
+
+_STATUSES = np.array([OK, SPARSE, UNSETTLED], STATUS_DTYPE)
+
+
+class BlockMeans(Stateful, kind="block_means"):
+    """The sums of a path over at most `MAX_BLOCKS` equal blocks, which double as it grows."""
+
+    _saved = ("n", "block_length", "sums")
+
+    def __init__(self, entries: int) -> None:
+        self.n = 0
+        self.block_length = 1
+        self.sums = np.zeros((MAX_BLOCKS, entries))
+
+    def absorb(self, chunk: Chunk, total: np.ndarray | None) -> None:
+        """Extend the path by `chunk`; `total` is its sum about its origin, if already known."""
+        end = self.n + chunk.length
+        while end > MAX_BLOCKS * self.block_length:
+            if self.n:
+                self.sums[: MAX_BLOCKS // 2] = self.sums[0::2] + self.sums[1::2]
+                self.sums[MAX_BLOCKS // 2 :] = 0
+            self.block_length *= 2
+        first = self.n // self.block_length
+        inner = range((first + 1) * self.block_length - self.n, chunk.length, self.block_length)
+        edges = np.array([0, *inner, chunk.length])
+        pieces = chunk.piece_sums(edges) if inner or total is None else total[None].copy()
+        _add_pieces(self.sums[first:], pieces, chunk.origin, edges)
+        self.n = end
+
+    def since(self, start: int) -> np.ndarray:
+        """The means of the whole blocks after step `start`, with shape (blocks, entries)."""
+        first = -(-start // self.block_length)
+        return self.sums[first : self.n // self.block_length] / self.block_length
+
+
+def judge(block_means: np.ndarray) -> np.ndarray:
+    """Each entry's status: `sparse` if it hardly moves, `unsettled` if it drifts or wanders."""
+    return _STATUSES[_judge(np.ascontiguousarray(block_means))]
+
+
+@compiled
+def _add_pieces(
+    sums: np.ndarray, pieces: np.ndarray, origin: np.ndarray, edges: np.ndarray
+) -> None:
+    for piece in range(len(pieces)):
+        length = edges[piece + 1] - edges[piece]
+        for entry in range(len(origin)):
+            sums[piece, entry] += pieces[piece, entry] + length * origin[entry]
+
+
+@compiled
+def _judge(means: np.ndarray) -> np.ndarray:
+    blocks, entries = means.shape
+    verdicts = np.ones(entries, np.int64)
+    time_squares = blocks * (blocks**2 - 1) / 12
+    for entry in range(entries):
+        centre, moves = 0.0, 0
+        for block in range(1, blocks):
+            centre += (means[block, entry] - means[0, entry]) / blocks
+            step = means[block, entry] - means[block - 1, entry]
+            moves += abs(step) > 1e-14 * abs(means[block, entry])
+        if moves < MIN_MOVES:
+            continue
+        squares, lagged, trend, previous = 0.0, 0.0, 0.0, 0.0
+        for block in range(blocks):
+            deviation = means[block, entry] - means[0, entry] - centre
+            squares += deviation**2
+            lagged += deviation * previous
+            trend += deviation * (block - (blocks - 1) / 2)
+            previous = deviation
+        correlation = lagged / squares
+        explained = trend**2 / time_squares
+        inflation = max(1.0, (1 + correlation) / (1 - correlation))
+        drifts = explained * (blocks - 2) > MAX_TREND**2 * inflation * (squares - explained)
+        mixed = correlation <= max(MAX_CORRELATION, 1 - MIN_REVERSIONS / blocks)
+        verdicts[entry] = 0 if mixed and not drifts else 2
+    return verdicts
+
+
+#: Fewer steps than this, or than two more than P_K's K, give infinite bounds.
+MIN_STEPS = 10
+#: Fewer steps than this, or than five per term of P_K, are `sparse`.
+AMPLE_STEPS = 50
+
+
+@dataclass(frozen=True, eq=False)
+class Reading(Stateful, kind="reading"):
+    """The flat estimates of a path, their scales and their statuses.
+
+    `replicates` counts the bootstrap's perturbed recursions, and is 0 for other methods.
+    """
+
+    method: str
+    n: int
+    estimate: np.ndarray
+    scale: np.ndarray
+    status: np.ndarray
+    components: np.ndarray | None = None
+    block_means: np.ndarray | None = None
+    replicates: int = 0
+
+    @classmethod
+    def empty(cls, method: str, entries: int, *, warming_up: bool) -> "Reading":
+        """The reading of a path with no step past its warm-up."""
+        status = np.full(entries, SPARSE if warming_up else UNVISITED, STATUS_DTYPE)
+        return cls(method, 0, np.full(entries, np.nan), np.full(entries, np.inf), status)
+
+    @classmethod
+    def judged(
+        cls, method: str, n: int, spread: Spread, block_means: np.ndarray, replicates: int = 0
+    ) -> "Reading":
+        """The reading of `n` steps, with statuses from their number and their block means."""
+        family, order = parse_method(method)
+        terms = order if family == "P" else 0
+        # A value that never moved is not a certain one.
+        usable = (spread.scale > 0) & (spread.scale < np.inf) & (n >= max(MIN_STEPS, terms + 2))
+        status = judge(block_means)
+        status[~usable | (n < max(AMPLE_STEPS, 5 * terms))] = SPARSE
+        scale = np.where(usable, spread.scale, np.inf)
+        return cls(
+            method, n, spread.mean, scale, status, spread.components, block_means, replicates
+        )
+
+    def interval(self, level: float = 0.95, *, simultaneous: bool = False) -> Interval:
+        """The flat intervals; `simultaneous` ones hold all together, by Bonferroni's bound."""
+        each = check_level(level)
+        if simultaneous:
+            each = 1 - (1 - each) / max(1, np.isfinite(self.scale).sum())
+        if self.replicates:
+            half_width = student_quantile(self.replicates - 1, each) * self.scale
+        else:
+            half_width = critical_value(self.method, each) * self.scale
+        centre = np.where(np.isfinite(half_width), self.estimate, 0.0)
+        low, high = centre - half_width, centre + half_width
+        return Interval(
+            self.estimate, low, high, self.status, level, self.method, self.n, half_width=half_width
+        )
+
+    def unverified(self) -> "Reading":
+        """This reading for a recursion outside the theory: finite intervals are `unverified`."""
+        status = np.where(self.scale < np.inf, UNVERIFIED, self.status)
+        return dataclasses.replace(self, status=status.astype(STATUS_DTYPE))
+
+    def compact(self) -> "Reading":
+        """This reading without what only combinations and joint tests need."""
+        return dataclasses.replace(self, components=None, block_means=None)
+
+    def select(self, entries: np.ndarray) -> "Reading":
+        """The reading of some entries."""
+        return dataclasses.replace(
+            self,
+            estimate=self.estimate[entries],
+            scale=self.scale[entries],
+            status=self.status[entries],
+            components=None if self.components is None else self.components[entries],
+            block_means=None if self.block_means is None else self.block_means[:, entries],
+        )
+
+    def combine(self, weights: np.ndarray | sparse.csr_array) -> "Reading":
+        """The reading of `weights @ path`, for a dense or sparse (rows, entries) matrix."""
+        if self.n == 0:
+            return Reading.empty(self.method, weights.shape[0], warming_up=SPARSE in self.status)
+        if self.components is None or self.block_means is None:
+            raise ValueError(
+                f"{self.method} cannot combine entries after the fact; name the combination in "
+                "`targets` before training, or use a P_K method such as P5"
+            )
+        components = weights @ self.components
+        spread = Spread(weights @ self.estimate, np.sqrt((components**2).mean(axis=1)), components)
+        block_means = (weights @ self.block_means.T).T
+        combined = Reading.judged(self.method, self.n, spread, block_means, self.replicates)
+        combined.status[abs(weights) @ (self.status == SPARSE).astype(float) > 0] = SPARSE
+        combined.scale[abs(weights) @ (self.scale == np.inf).astype(float) > 0] = np.inf
+        return combined.unverified() if UNVERIFIED in self.status else combined
+
+    def joint_test(self, null: ArrayLike) -> JointTest:
+        """Test that the q entries equal `null`, with `(K - q + 1) / (K q) W ~ F(q, K - q + 1)`.
+
+        W is the Wald statistic whose covariance is the mean outer product of P_K's K projections
+        (Hotelling's T-squared law).
+        """
+        family, terms = parse_method(self.method)
+        entries = len(self.estimate)
+        if family != "P" or entries > terms:
+            raise ValueError(
+                f"the joint test needs a method P<K> with K at least the number of targets "
+                f"({entries}), not {self.method}; track fewer targets or raise K"
+            )
+        null = np.asarray(null, dtype=float).ravel()
+        if null.size not in (1, entries) or not np.isfinite(null).all():
+            raise ValueError(f"null must be one finite number or {entries} of them, got {null}")
+        if self.components is None or not np.isfinite(self.scale).all():
+            raise ValueError("too little data for a joint test: every target must have moved")
+        standardized = self.components / self.scale[:, None]
+        if np.linalg.matrix_rank(standardized, tol=1e-6) < entries:
+            raise ValueError("the targets move in lockstep; drop those that the others determine")
+        error = (self.estimate - null) / self.scale
+        wald = error @ np.linalg.solve(standardized @ standardized.T / terms, error)
+        degrees = (entries, terms - entries + 1)
+        statistic = float(wald * degrees[1] / (terms * entries))
+        status = next((str(status) for status in self.status if status != OK), OK)
+        return JointTest(statistic, degrees, float(fdtrc(*degrees, statistic)), status)

@@ -1,0 +1,97 @@
+"""The states that rollouts begin from."""
+
+import pickle
+import zlib
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from rlci.core.archive import Stateful
+from rlci.core.arguments import check_count, check_switch
+from rlci.core.types import Action, Observation
+
+_SHOWN_ACTIONS = 8
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Probe(Stateful, kind="probe"):
+    """The state after `env.reset(seed=seed)` and then `actions`.
+
+    With `as_seen`, it is any state that these actions reach with the same observations on the
+    way, which averages over whatever the environment hides.
+    """
+
+    seed: int
+    actions: Iterable[Action] = ()
+    as_seen: bool = False
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "seed", check_count("a probe's seed", self.seed))
+        object.__setattr__(self, "as_seen", check_switch("as_seen", self.as_seen))
+        if isinstance(self.actions, str | Mapping) or not isinstance(self.actions, Iterable):
+            raise ValueError(f"a probe's actions must be a list, got {self.actions!r:.60}")
+        object.__setattr__(self, "actions", tuple(map(plain, self.actions)))
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Probe):
+            return False
+        is_alike = (self.seed, self.as_seen) == (other.seed, other.as_seen)
+        return is_alike and same(self.actions, other.actions)
+
+    def __hash__(self) -> int:
+        return hash((self.seed, len(list(self.actions))))
+
+    def __repr__(self) -> str:
+        actions = list(self.actions)
+        shown = actions if len(actions) <= _SHOWN_ACTIONS else f"<{len(actions)} actions>"
+        return f"Probe(seed={self.seed}, actions={shown}{', as_seen=True' * self.as_seen})"
+
+
+#: A `Probe`, or an observation that the user's `restore` puts the environment in.
+Place = Probe | Observation
+
+
+def plain(value: Observation | Action) -> Observation | Action:
+    """A copy of an observation or an action that later steps cannot change and a file can hold."""
+    if isinstance(value, Mapping):
+        return {key: plain(part) for key, part in value.items()}
+    if isinstance(value, tuple):
+        return tuple(map(plain, value))
+    if value is None or isinstance(value, int | float | str):
+        return value
+    array = np.array(value)
+    return array if array.ndim else array.item()
+
+
+def digest(value: Observation) -> int:
+    """A checksum of an observation."""
+    if isinstance(value, Mapping):
+        value = tuple(value[key] for key in sorted(value))
+    if isinstance(value, tuple | list):
+        return zlib.crc32(repr([digest(part) for part in value]).encode())
+    array = np.asarray(value)
+    if array.dtype.kind == "f":
+        array = array + 0.0  # so that -0.0 is 0.0
+    return zlib.crc32(pickle.dumps(value) if array.dtype == object else array.tobytes())
+
+
+def size_of(value: Observation) -> int:
+    """How many numbers an observation holds."""
+    if isinstance(value, Mapping | tuple | list):
+        return sum(map(size_of, value.values() if isinstance(value, Mapping) else value))
+    return int(np.size(value))
+
+
+def same(first: Place | Action, second: Place | Action) -> bool:
+    """Whether two places or two actions are equal, in single precision where they are floats."""
+    if isinstance(first, Probe) or isinstance(second, Probe):
+        return isinstance(first, Probe) and first == second
+    if isinstance(first, Mapping) and isinstance(second, Mapping):
+        return first.keys() == second.keys() and all(same(first[k], second[k]) for k in first)
+    if isinstance(first, tuple) and isinstance(second, tuple):
+        return len(first) == len(second) and all(map(same, first, second))
+    arrays = [np.ravel(each) for each in (first, second)]
+    if any(array.dtype.kind == "f" for array in arrays):
+        arrays = [a.astype(np.float32) if a.dtype.kind in "fiub" else a for a in arrays]
+    return np.array_equal(arrays[0], arrays[1])

@@ -1,0 +1,341 @@
+"""The empirical MDP that transition counts describe."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from rlci.core.arguments import check_probabilities
+from rlci.core.data import TERMINAL, FlatValues
+from rlci.core.protocol import Question
+from rlci.core.types import TablePolicy
+from rlci.methods.tabular import counts as column
+from rlci.methods.tabular.counts import NO_MASKS, MaskTable, TransitionCounts
+
+
+def locate(ordered: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """The position of each of `wanted` in the ascending `ordered`, or -1."""
+    if not len(ordered):
+        return np.full(np.shape(wanted), -1)
+    position = np.minimum(np.searchsorted(ordered, wanted), len(ordered) - 1)
+    return np.where(ordered[position] == wanted, position, -1)
+
+
+class Legality:
+    """The option `legal`, applied to what a run has shown.
+
+    Args:
+        legal: "auto", "seen", "all", or booleans shaped like the table.
+        masks: The environment's action masks.
+        tried: The pairs tried, ascending.
+        actions: The number of actions.
+
+    Attributes:
+        masks: Those that count: none unless `legal` is "auto" and they were always obeyed.
+        disobeyed: Whether masks were dropped because an action outside one was taken.
+    """
+
+    def __init__(
+        self, legal: str | np.ndarray, masks: MaskTable, tried: np.ndarray, actions: int
+    ) -> None:
+        self.actions, self._tried = actions, tried
+        self.rule = legal if isinstance(legal, str) else "given"
+        self._table = None if isinstance(legal, str) else _as_table(legal, actions)
+        self.masks = masks if self.rule == "auto" else NO_MASKS
+        self.disobeyed = bool(len(self.masks.states)) and not self.allows(tried).all()
+        if self.disobeyed:
+            self.masks = NO_MASKS
+
+    @property
+    def is_free(self) -> bool:
+        """Whether nothing restricts the actions."""
+        return self.rule in ("auto", "all") and not len(self.masks.states)
+
+    def allows(self, pairs: np.ndarray) -> np.ndarray:
+        """Whether each of `pairs` is legal."""
+        if self.is_free:
+            return np.ones(pairs.shape, bool)
+        if self.rule == "seen":
+            return locate(self._tried, pairs) >= 0
+        state, action = np.divmod(pairs, self.actions)
+        if self._table is not None:
+            return self._table[state, action]
+        row, bits = locate(self.masks.states, state), self.masks.bits
+        byte = bits[row, np.minimum(action // 8, bits.shape[1] - 1)] * (action < 8 * bits.shape[1])
+        return (row < 0) | (byte & (128 >> action % 8) > 0)
+
+    def count(self, states: np.ndarray) -> np.ndarray:
+        """The number of legal actions in each of `states`."""
+        if self.is_free:
+            return np.full(len(states), self.actions)
+        if self.rule == "seen":
+            first = np.searchsorted(self._tried, states * self.actions)
+            return np.searchsorted(self._tried, (states + 1) * self.actions) - first
+        if self._table is not None:
+            return self._table.sum(axis=1)[states]
+        row = locate(self.masks.states, states)
+        return np.where(row < 0, self.actions, _BITS_SET[self.masks.bits].sum(axis=1)[row])
+
+
+_BITS_SET = np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1).sum(1, dtype=np.uint8)
+
+
+def _as_table(legal: np.ndarray, actions: int) -> np.ndarray:
+    if legal.size % actions:
+        raise ValueError(f"legal must hold {actions} booleans a state, got shape {legal.shape}")
+    return legal.reshape(-1, actions)
+
+
+#: What `EmpiricalModel.pairs` holds for a stand-in.
+UNTRIED = -1
+
+
+class TargetMoments(NamedTuple):
+    """For each pair, sums of the squared and cubed deviations of `r + gamma V(s')`."""
+
+    squares: np.ndarray
+    cubes: np.ndarray
+
+
+class Outcomes(NamedTuple):
+    """Each pair and next state seen, in the model's numbers, and its rewards' central moments."""
+
+    pair: np.ndarray
+    next_state: np.ndarray
+    times: np.ndarray
+    mean: np.ndarray
+    squares: np.ndarray
+    cubes: np.ndarray
+    lowest: np.ndarray
+    highest: np.ndarray
+
+
+class EmpiricalModel:
+    """The observed states and the legal pairs tried in them, each renumbered from 0 in order.
+
+    A state's last pair stands in for all its untried legal actions, if it has any or was never
+    left, so that the size follows the pairs seen. A stand-in has no visits, an empty row in
+    `transitions` and a zero reward. Other rows sum to the chance that the episode goes on.
+
+    Args:
+        counts: The transitions.
+        legal, masks: As for `Legality`.
+        all_open: Give every state a stand-in.
+
+    Attributes:
+        states, pairs: The true number of each state, and of each pair or `UNTRIED`.
+        offsets: The pairs of state s are those from `offsets[s]` up to `offsets[s + 1]`.
+        untried: How many legal actions of each state were never tried.
+        illegal_steps: The steps left out because they took an illegal action.
+    """
+
+    def __init__(
+        self,
+        counts: TransitionCounts,
+        legal: str | np.ndarray = "all",
+        masks: MaskTable = NO_MASKS,
+        *,
+        all_open: bool = False,
+    ) -> None:
+        keys, rows = counts.seen()
+        # A fixed order makes the result independent of the order in which outcomes first came.
+        order = column.outcome_order(keys[:, 0], keys[:, 1])
+        self.actions = actions = counts.actions
+        self.legality = Legality(legal, masks, _distinct(keys[order, 0]), actions)
+        self.illegal_steps = 0
+        if self.legality.rule == "given":
+            allowed = self.legality.allows(keys[order, 0])
+            self.illegal_steps, order = (
+                int(rows[order[~allowed], column.COUNT].sum()),
+                order[allowed],
+            )
+        pairs, next_states = keys.take(order, axis=0).T
+        continues = next_states != TERMINAL
+        self.terminates = not continues.all()
+
+        self._tried_pairs = _distinct(pairs)
+        self.states = np.unique(np.append(self._tried_pairs // actions, next_states[continues]))
+        self._lay_out(all_open)
+        self.outcomes = outcomes = _outcomes(
+            self._places[np.searchsorted(self._tried_pairs, pairs)],
+            np.where(continues, np.searchsorted(self.states, next_states), TERMINAL),
+            rows.take(order, axis=0).T,
+        )
+        self.visits = self.sum_by_pair(outcomes.times)
+        self.tried = self.visits > 0
+        self.share = outcomes.times / self.visits[outcomes.pair]
+        self.reward = self.sum_by_pair(self.share * outcomes.mean)
+        link_offsets = np.searchsorted(outcomes.pair[continues], np.arange(self.size + 1))
+        self.transitions = sparse.csr_array(
+            (self.share[continues], outcomes.next_state[continues], link_offsets),
+            shape=(self.size, len(self.states)),
+        )
+        self.lowest_reward, self.highest_reward = np.zeros((2, self.size))
+        firsts = np.searchsorted(outcomes.pair, self._places)
+        self.lowest_reward[self.tried] = np.minimum.reduceat(outcomes.lowest, firsts)
+        self.highest_reward[self.tried] = np.maximum.reduceat(outcomes.highest, firsts)
+        #: How many next states each pair has led to, with the episode's end as one.
+        self.branches = np.bincount(outcomes.pair, minlength=self.size)
+
+    def _lay_out(self, all_open: bool) -> None:
+        home = np.searchsorted(self.states, self._tried_pairs // self.actions)
+        tried = np.bincount(home, minlength=len(self.states))
+        self.untried = self.legality.count(self.states) - tried
+        is_open = (self.untried > 0) | (tried == 0) | all_open
+        self.offsets = np.append(0, np.cumsum(tried + is_open))
+        self.size = int(self.offsets[-1])
+        self.state_of = np.repeat(np.arange(len(self.states)), tried + is_open)
+        self._places = np.arange(len(home)) + (np.cumsum(is_open) - is_open)[home]
+        self.pairs = np.full(self.size, UNTRIED)
+        self.pairs[self._places] = self._tried_pairs
+
+    @cached_property
+    def state_visits(self) -> np.ndarray:
+        """The steps taken from each state."""
+        return self.sum_by_state(self.visits)
+
+    @cached_property
+    def episode_length(self) -> float:
+        """The steps for each one that ended an episode; all the steps if none did."""
+        ends = self.outcomes.times[self.outcomes.next_state == TERMINAL].sum()
+        return float(self.visits.sum() / max(ends, 1))
+
+    def locate_states(self, states: np.ndarray) -> np.ndarray:
+        """The model's number for each state, or -1 for one never seen."""
+        return locate(self.states, states)
+
+    def locate_pairs(self, pairs: np.ndarray) -> np.ndarray:
+        """The model's number for each pair, or -1 for one that is untried or illegal."""
+        return np.append(self._places, -1)[locate(self._tried_pairs, pairs)]
+
+    def allows(self, pairs: np.ndarray) -> np.ndarray:
+        """Whether each pair is legal. In a state that was never left, any may be."""
+        allowed = self.legality.allows(pairs)
+        if self.legality.rule != "seen":
+            return allowed
+        never_left = np.append(self.state_visits == 0, False)
+        return allowed | never_left[self.locate_states(pairs // self.actions)]
+
+    def target_moments(self, discounted: np.ndarray) -> TargetMoments:
+        """The spread of `r + discounted[s']` at each pair."""
+        seen = self.outcomes
+        target = seen.mean + np.append(discounted, 0.0)[seen.next_state]
+        deviation = target - self.sum_by_pair(self.share * target)[seen.pair]
+        square = deviation * deviation
+        return TargetMoments(
+            self.sum_by_pair(seen.squares + seen.times * square),
+            self.sum_by_pair(seen.cubes + deviation * (3 * seen.squares + seen.times * square)),
+        )
+
+    def sum_by_pair(self, values: np.ndarray) -> np.ndarray:
+        """The sums of one number for each outcome."""
+        return np.bincount(self.outcomes.pair, values, self.size)
+
+    def sum_by_state(self, values: np.ndarray) -> np.ndarray:
+        """The sums of one number for each pair."""
+        return np.bincount(self.state_of, values, len(self.states))
+
+
+def _distinct(ascending: np.ndarray) -> np.ndarray:
+    return ascending[np.append(True, ascending[1:] != ascending[:-1])[: len(ascending)]]
+
+
+def _outcomes(pair: np.ndarray, next_state: np.ndarray, rows: np.ndarray) -> Outcomes:
+    count, first, total, squares, cubes, lowest, highest = rows
+    shift = total / count
+    return Outcomes(
+        pair,
+        next_state,
+        count,
+        first + shift,
+        np.maximum(squares - total * shift, 0),
+        cubes + shift * (2 * total * shift - 3 * squares),
+        lowest,
+        highest,
+    )
+
+
+OPTIMAL, GREEDY, BEHAVIOR, GIVEN = "optimal", "greedy", "behavior", "given"
+_BLOCK = 1_000_000
+
+
+def asked_policy(question: Question) -> str | np.ndarray | None:
+    """A policy's name, checked probabilities, or None for the optimum that the learner seeks."""
+    run = question.run
+    policy: TablePolicy | None = run.options.policy if question.policy is None else question.policy
+    if policy is None:
+        return None
+    if isinstance(policy, str):
+        name = policy.strip().lower().replace("behaviour", BEHAVIOR)
+        if name not in (OPTIMAL, GREEDY, BEHAVIOR):
+            raise ValueError(
+                "policy must be 'greedy', 'optimal', 'behavior' or action probabilities, "
+                f"got {policy!r:.60}"
+            )
+        return name
+    states, actions = run.layout.spaces()
+    return check_probabilities("policy", policy, states.size, actions.size)
+
+
+def behavior_policy(model: EmpiricalModel) -> np.ndarray:
+    """How often each action was taken; in a state never left, the stand-in."""
+    steps = model.state_visits[model.state_of]
+    return np.where(steps > 0, model.visits / np.maximum(steps, 1), 1.0)
+
+
+def greedy_policy(model: EmpiricalModel, learner: FlatValues) -> np.ndarray:
+    """The learner's first best legal action in each state."""
+    chosen = model.locate_pairs(learners_choice(model, learner, model.states)[0])
+    policy = np.zeros(model.size)
+    policy[np.where(chosen >= 0, chosen, model.offsets[1:] - 1)] = 1
+    return policy
+
+
+def learners_choice(
+    model: EmpiricalModel, learner: FlatValues, states: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The learner's best legal pair in each of `states`, and its value there. NaN never wins."""
+    chosen, values = [], []
+    for pairs in _rows(states, model.actions):
+        q = np.asarray(learner[pairs.ravel()], float).reshape(pairs.shape)
+        lowest = np.finfo(float).min
+        ranks = np.where(model.allows(pairs), np.fmax(q, lowest), -np.inf)
+        best = np.arange(len(pairs)), ranks.argmax(axis=1)
+        chosen.append(pairs[best])
+        values.append(q[best])
+    return np.concatenate(chosen), np.concatenate(values)
+
+
+def given_policy(model: EmpiricalModel, chances: np.ndarray) -> tuple[np.ndarray, bool]:
+    """`chances` among the legal actions of an `all_open` model, and whether any were illegal.
+
+    Where they allow no legal action at all, what the policy does is unknown.
+    """
+
+    def rows(states: np.ndarray) -> np.ndarray:
+        return states if len(chances) > 1 else np.zeros_like(states)
+
+    legal = np.ones(len(model.states))
+    if not model.legality.is_free:
+        legal = np.concatenate(
+            [
+                (chances[rows(pairs[:, 0] // model.actions)] * model.allows(pairs)).sum(axis=1)
+                for pairs in _rows(model.states, model.actions)
+            ]
+        )
+    state, action = np.divmod(model.pairs[model.tried], model.actions)
+    policy = np.zeros(model.size)
+    policy[model.tried] = chances[rows(state), action]
+    policy /= np.where(legal > 0, legal, 1)[model.state_of]
+    rest = 1 - model.sum_by_state(policy)
+    policy[model.offsets[1:] - 1] = np.where(rest > 1e-12, rest, 0)
+    return policy, bool((legal < 1 - 1e-9).any())
+
+
+def _rows(states: np.ndarray, actions: int) -> Iterator[np.ndarray]:
+    """The pairs of `states` as (states, actions), a bounded block at a time."""
+    rows = max(1, _BLOCK // actions)
+    for first in range(0, len(states), rows):
+        yield np.add.outer(states[first : first + rows] * actions, np.arange(actions))

@@ -1,0 +1,1 @@
+"""Results written out: CSV, JSON and an HTML page."""

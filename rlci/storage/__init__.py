@@ -1,1 +1,0 @@
-"""Writing and reading saved files, whole or not at all."""
