@@ -27,13 +27,29 @@ def assert_same(first, second, rtol=0.0):
     assert first.n == second.n
 
 
-def assert_covers(held, totals=None, level=0.95):
-    """Coverage is at most three standard errors below `level`, with runs as independent units."""
+def assert_covers(held, totals=None, level=0.95, *, widths=None, max_width=None):
+    """Assert that intervals hold the truth often enough, and not merely by being wide.
+
+    Coverage may be at most three standard errors below `level`, with runs as independent units.
+
+    Args:
+        held: For each run, whether its interval held the truth, or how many of its intervals did.
+        totals: For each run, how many intervals were scored. One by default.
+        level: The coverage that the intervals claim.
+        widths: The intervals' `high - low`, as numbers or as one array for each run. For a
+            confidence set or a test, pass its size, or whether it also accepted a false value.
+        max_width: The bound on the median of `widths`. Derive it from an independent answer,
+            such as a multiple of the width that the true standard error gives.
+    """
     held = np.asarray(held, float)
     totals = np.ones(len(held)) if totals is None else np.asarray(totals, float)
     share = held.sum() / totals.sum()
     error = math.sqrt(((held - share * totals) ** 2).sum()) / totals.sum()
     assert share >= level - 3 * error, f"{share:.3f} +- {error:.3f} over {len(held)} runs"
+    if widths is None and max_width is None:  # TEMPORARY: until every caller bounds the width.
+        return
+    width = np.median(np.concatenate([np.ravel(each) for each in widths]).astype(float))
+    assert width <= max_width, f"the median width is {width:.4g}, above {max_width:.4g}"
 
 
 def value_iteration(table, gamma, temperature=0.0):
