@@ -261,3 +261,26 @@ def test_a_series_is_printed_plotted_and_never_overwritten(cli):
     assert Path("a.png").read_bytes().startswith(b"\x89PNG")
     assert cli(*command, "--report", "log.csv")[0] == 2
     assert "'a', 'b'" in cli("analyze", "log.csv")[2]
+
+
+def test_help_cuts_no_description(cli):
+    assert "..." not in cli("--help")[1].partition("Commands:")[2]
+
+
+def test_a_closed_pipe_is_not_reported_as_divergence():
+    command = ["train", "Taxi-v4", "--steps", "2000", "--format", "csv"]
+    process = subprocess.Popen(
+        [sys.executable, "-m", "rlci", *command],
+        cwd=Path(__file__).parents[1],
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+    )
+    process.stdout.close()
+    errors = process.stderr.read()
+    assert process.wait() == 0 and b"Traceback" not in errors
+
+
+def test_a_table_fits_80_columns(cli, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "80")
+    out = cli("train", "Blackjack-v1", "--gamma", 1, "--steps", 3_000)[1]
+    assert max(map(len, out.splitlines())) <= 80 and "estimate" in out

@@ -12,7 +12,7 @@ import rlci
 # isort: split
 from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNormalize
 
-from rlci.cli.deep_models import open_model
+from rlci.cli.sb3_models import open_model
 
 QUICK = ("--probes", 1, "--rollouts", 20, "--format", "json")
 

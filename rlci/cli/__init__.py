@@ -6,7 +6,6 @@ import sys
 import warnings
 from collections import Counter
 from collections.abc import Sequence
-from typing import Any
 
 import typer
 import typer.main
@@ -18,11 +17,12 @@ from rlci.cli.train import train
 from rlci.core.display import printable
 from rlci.version import VERSION
 
-MISTAKE, FAILURE, INTERRUPTED = 2, 1, 130
+MISTAKE, DIVERGED, INTERRUPTED = 2, 1, 130
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (train, evaluate, analyze, study, reproduce):
-    app.command()(command)
+    # Without a short help of its own, the list of commands cuts each description to one line.
+    app.command(short_help=(command.__doc__ or "").partition("\n")[0])(command)
 
 
 def _print_version(wanted: bool) -> None:
@@ -55,24 +55,30 @@ def main(arguments: Sequence[str] | None = None) -> int:
         try:
             _warn_of_repeats(arguments)
             status = app(arguments, prog_name="rlci", standalone_mode=False) or 0
-            sys.stdout.flush()  # so that a failure to write shows here
+            sys.stdout.flush()  # A failure to write must show here, and not at exit.
             return status
         except (KeyboardInterrupt, typer.Abort) as stop:
-            if isinstance(cause := stop.__cause__, EOFError):  # which Typer takes for Ctrl-D
+            if isinstance(cause := stop.__cause__, EOFError):  # Typer takes it for Ctrl-D.
                 return _fail(f"the input ended too early ({cause}); check the file", MISTAKE)
             return INTERRUPTED
         except MemoryError:
             return _fail("out of memory; name fewer intervals with --target, or free some", MISTAKE)
-        except BrokenPipeError:  # the reader, such as `head`, has seen enough
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        except BrokenPipeError:  # The reader, such as `head`, has seen enough.
+            _discard_output()
+            return 0
+        except SystemExit as stop:
+            # Typer and Rich turn a closed pipe into status 1, which here means divergence.
+            if not isinstance(stop.__context__, BrokenPipeError):
+                raise
+            _discard_output()
             return 0
         except (ValueError, OSError, ImportError) as error:
             if getattr(error, "errno", None) == errno.ENOSPC and not getattr(error, "filename", ""):
-                os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+                _discard_output()
                 return _fail("cannot write to standard output: its disk is full", MISTAKE)
             return _fail(error, MISTAKE)
         except ArithmeticError as error:
-            return _fail(error, FAILURE)
+            return _fail(error, DIVERGED)
         except Exception as error:
             # Typer's usage errors have a different class from one release to the next.
             if not hasattr(error, "format_message"):
@@ -81,7 +87,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _warn_of_repeats(arguments: list[str]) -> None:
-    """Typer keeps the last value of a flag that takes one, and would drop the others in silence."""
+    """Warn of a repeated single-valued flag, since Typer silently keeps only its last value."""
     command = getattr(typer.main.get_command(app), "commands", {}).get(arguments[0])
     given = Counter(argument.partition("=")[0] for argument in arguments)
     for each in command.params if command else ():
@@ -90,14 +96,19 @@ def _warn_of_repeats(arguments: list[str]) -> None:
             _say("warning", f"{each.opts[0]} was given {times} times; only the last one counts")
 
 
-def _fail(problem: Any, status: int) -> int:
+def _discard_output() -> None:
+    """Redirect standard output, so that Python's own flush at exit does not fail once more."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def _fail(problem: object, status: int) -> int:
     _say("error", problem)
     return status
 
 
-def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+def _show_warning(message: object, *_: object, **__: object) -> None:
     _say("warning", message)
 
 
-def _say(kind: str, message: Any) -> None:
+def _say(kind: str, message: object) -> None:
     print(f"rlci: {kind}: {printable(' '.join(str(message).split()))}", file=sys.stderr)

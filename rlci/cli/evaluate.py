@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from rlci.cli import options
-from rlci.cli.shared import SharedFlags, with_shared_flags
+from rlci.cli.options import SharedFlags, with_shared_flags
 
 
 @with_shared_flags

@@ -10,10 +10,10 @@ import gymnasium as gym
 import numpy as np
 
 from rlci.cli import parsing
-from rlci.cli.deep_models import env_maker, fitting_threads, open_model
+from rlci.cli.options import SharedFlags, read_shared
 from rlci.cli.output import Display
 from rlci.cli.progress import progress_bar
-from rlci.cli.shared import SharedFlags, read_shared
+from rlci.cli.sb3_models import env_maker, fitting_threads, open_model
 from rlci.core.results import Interval
 from rlci.evaluation.api import compare, evaluate
 from rlci.methods.rollout.policy import Policy

@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Option
 
 from rlci.cli import options
-from rlci.cli.shared import SharedFlags, read_shared, with_shared_flags
+from rlci.cli.options import SharedFlags, read_shared, with_shared_flags
 
 _SHOWN = {"steps": ",", "coverage": ".3f", "coverage_se": ".3f", "length": ".4g", "bias": ".2g"}
 

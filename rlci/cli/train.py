@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Option
 
 from rlci.cli import options
-from rlci.cli.shared import SharedFlags, with_shared_flags
+from rlci.cli.options import SharedFlags, with_shared_flags
 
 
 @with_shared_flags
@@ -82,7 +82,7 @@ def train(
             raise ValueError("--save is for dqn, ppo and sac; --checkpoint keeps a built-in agent")
         run_training(given, steps, checkpoint, resume, display)
     else:
-        from rlci.cli.deep import run_deep_training
+        from rlci.cli.sb3_training import run_deep_training
 
         if checkpoint or resume:
             raise ValueError("--checkpoint is for the built-in agents; --save keeps a deep one")

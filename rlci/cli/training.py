@@ -13,9 +13,9 @@ from rlci.agents.base import Agent, check_spaces
 from rlci.agents.callback import Callback, CICallback
 from rlci.agents.factory import make_agent
 from rlci.cli import parsing
+from rlci.cli.options import read_shared
 from rlci.cli.output import Display
 from rlci.cli.progress import SaveOften, ShowProgress, announcing_compilation, progress_bar
-from rlci.cli.shared import read_shared
 from rlci.core.archive import save
 from rlci.core.atomic import check_writable
 from rlci.core.options import AUTO

@@ -6,7 +6,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 
-from rlci.cli.deep_models import env_maker, fitting_threads, new_model
+from rlci.cli.sb3_models import env_maker, fitting_threads, new_model
 from rlci.plots.style import FLAGGED, TRUSTED, save_figure
 from rlci.wrappers import SB3Callback
 

@@ -10,10 +10,10 @@ import gymnasium as gym
 import numpy as np
 
 from rlci.cli import parsing
-from rlci.cli.deep_models import AGENTS, env_maker, fitting_threads, new_model
+from rlci.cli.options import read_shared
 from rlci.cli.output import Display
 from rlci.cli.progress import progress_bar
-from rlci.cli.shared import read_shared
+from rlci.cli.sb3_models import AGENTS, env_maker, fitting_threads, new_model
 from rlci.core.arguments import check_count, check_gamma
 from rlci.core.atomic import atomic_write, check_writable
 from rlci.core.layout import Layout
