@@ -1,0 +1,206 @@
+"""What an evaluation records: plain arrays, from which every interval is computed when read."""
+
+from dataclasses import dataclass, fields, replace
+from typing import TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rlci.core.archive import Stateful
+from rlci.core.spaces import FiniteSpace
+from rlci.core.types import Action, Observation, Range
+from rlci.methods.rollout.probe import Place, same
+
+#: With fewer episodes, an interval is `ok` only if the user gives the range of the returns.
+MIN_ROLLOUTS = 20
+#: The most visited states that one evaluation keeps, over all of its episodes.
+MAX_VISITED_STATES = 4_000
+
+#: How an episode ended: the task ended it, the environment or its time limit truncated it, or
+#: the evaluation stopped an episode that had not ended.
+TERMINATED, TRUNCATED, CUT_OFF = "terminated", "truncated", "cut off"
+
+_Record = TypeVar("_Record", "ReturnSample", "VisitedStates", "EpisodeRecord")
+
+
+@dataclass(frozen=True, eq=False)
+class ReturnSample(Stateful, kind="return_sample"):
+    """The returns of rollouts that begin alike. Each array has one entry for each rollout.
+
+    Two samples are paired by position: rollout i of both used the same random numbers.
+
+    Attributes:
+        returns: The returns. If a rollout was cut off, its remaining steps count at its mean
+            reward.
+        below, above: How much lower and how much higher each return could be, given the steps
+            that were cut off and any rounding.
+        values: The learner's value of the first observation and action, or NaN.
+        is_exact: Whether every rollout must give the same return.
+        planned: The number of rollouts at which a confidence sequence should be narrowest.
+        problem: Why these rollouts can give no interval, if so.
+        seen: The lowest and highest return of the same kind that was seen outside this
+            evaluation, as in recent training episodes.
+        members: For a vector environment whose members may be different tasks, the member that
+            ran each rollout. The mean then gives every member the same weight.
+        is_dependent: Whether a rollout may depend on those before it. They are then in the
+            order in which they ran.
+    """
+
+    returns: np.ndarray
+    below: np.ndarray
+    above: np.ndarray
+    values: np.ndarray
+    is_exact: bool = False
+    planned: int | None = None
+    problem: str | None = None
+    seen: Range | None = None
+    members: np.ndarray | None = None
+    is_dependent: bool = False
+
+    @classmethod
+    def of(cls, returns: ArrayLike, **others: object) -> "ReturnSample":
+        """A sample of `returns`; by default nothing was cut off and there is no learner."""
+        array = np.asarray(returns, float)
+        zeros, missing = np.zeros(len(array)), np.full(len(array), np.nan)
+        return replace(cls(array, zeros, zeros, missing), **others)  # type: ignore[arg-type]
+
+    def __len__(self) -> int:
+        return len(self.returns)
+
+    def first(self, count: int) -> "ReturnSample":
+        """The first `count` rollouts."""
+        return _select(self, slice(count))
+
+
+@dataclass(frozen=True, eq=False)
+class VisitedStates(Stateful, kind="visited_states"):
+    """States that the policy visited, with the learner's value and the return that followed.
+
+    Every episode contributes some of its states, chosen so that each of its steps is equally
+    likely to be kept. Each array has one entry for each state.
+
+    Attributes:
+        episodes: The position of the state's episode in the `EpisodeRecord`.
+        predicted: The learner's value of the state and the action that was taken there.
+        returns: The return from that step on, as the learner is trained to predict it.
+    """
+
+    episodes: np.ndarray
+    predicted: np.ndarray
+    returns: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class EpisodeRecord(Stateful, kind="episode_record"):
+    """Whole episodes from the environment's own starts. Each array has one entry for each.
+
+    Attributes:
+        returns: The sum of each episode's raw rewards, or NaN if it did not end.
+        lengths: Its number of steps.
+        endings: `TERMINATED`, `TRUNCATED` or `CUT_OFF`.
+        successes: 1 or 0 as the environment reported, or NaN if it reported nothing.
+        seeds: The seed that `reset` was given, or -1.
+        discounted: The discounted returns that `policy_value()` is about. It is None at gamma 1,
+            where that is the episode return.
+        learner_returns: The returns that the learner is trained to predict, with its `values`
+            at the start; None without a learner. They differ from `discounted` by entropy
+            bonuses, the units of the rewards, or a bootstrap where the task truncates itself.
+        visited: The states for `calibration()`, if there is a learner.
+        members, is_dependent, is_exact, planned: As for a `ReturnSample`. What is set here
+            holds for `discounted` and `learner_returns` too.
+        seen: The lowest and highest episode return that was seen outside this evaluation.
+        findings: Reasons why the results may not be those that the user means, each with its
+            remedy. Any finding makes every interval of the evaluation `unverified`.
+        discounted_note, learner_note: A sentence on what `discounted`, and `learner_returns`,
+            count, where that is not simply the episode's raw rewards.
+    """
+
+    returns: np.ndarray
+    lengths: np.ndarray
+    endings: np.ndarray
+    successes: np.ndarray
+    seeds: np.ndarray
+    discounted: ReturnSample | None = None
+    learner_returns: ReturnSample | None = None
+    visited: VisitedStates | None = None
+    members: np.ndarray | None = None
+    is_dependent: bool = False
+    is_exact: bool = False
+    planned: int | None = None
+    seen: Range | None = None
+    findings: tuple[str, ...] = ()
+    discounted_note: str = ""
+    learner_note: str = ""
+
+    def __len__(self) -> int:
+        return len(self.returns)
+
+    def first(self, count: int) -> "EpisodeRecord":
+        """The first `count` episodes."""
+        discounted, learner, visited = self.discounted, self.learner_returns, self.visited
+        return replace(
+            _select(self, slice(count)),
+            discounted=None if discounted is None else discounted.first(count),
+            learner_returns=None if learner is None else learner.first(count),
+            visited=None if visited is None else _select(visited, visited.episodes < count),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class ProbeTargets(Stateful, kind="probe_targets"):
+    """The probes and actions whose Q is estimated. They stay the same over a training run.
+
+    Attributes:
+        places: The probes: the states that rollouts begin from.
+        observations: The observation at each probe.
+        masks: Which of the finite actions each probe allows, if the environment says.
+        targets: For each target, the position of its probe in `places` and its action. None
+            stands for the policy's own action.
+        actions: The numbering of the actions, if they are finite.
+    """
+
+    places: list[Place]
+    observations: list[Observation]
+    masks: list[np.ndarray | None]
+    targets: list[tuple[int, Action]]
+    actions: FiniteSpace | None
+
+    def place_number(self, place: Place) -> int | None:
+        """The position of `place` in `places`, or None."""
+        return next((n for n, each in enumerate(self.places) if same(each, place)), None)
+
+    def target_number(self, place: Place, action: Action) -> int | None:
+        """The position of a probe and an action in `targets`, or None."""
+        number = self.place_number(place)
+        found = (
+            n for n, (at, own) in enumerate(self.targets) if at == number and same(own, action)
+        )
+        return next(found, None)
+
+    def legal_actions(self, number: int) -> dict[int, Action]:
+        """The actions that probe `number` allows, by their numbers."""
+        if self.actions is None:
+            raise ValueError(
+                "best_actions needs finite actions; compare two with difference(probe, a, b)"
+            )
+        mask = self.masks[number]
+        allowed = range(self.actions.size) if mask is None else np.flatnonzero(mask).tolist()
+        return {each: self.actions.value(each) for each in allowed}
+
+    def action_targets(self, place: Place) -> dict[int, int] | None:
+        """The target of each legal action at `place`, or None unless all of them are targets."""
+        if (number := self.place_number(place)) is None:
+            return None
+        targets = {}
+        for action_number, action in self.legal_actions(number).items():
+            if (target := self.target_number(place, action)) is None:
+                return None
+            targets[action_number] = target
+        return targets
+
+
+def _select(record: _Record, rows: slice | np.ndarray) -> _Record:
+    """A copy of `record` with only these `rows` of each of its arrays."""
+    values = {field.name: getattr(record, field.name) for field in fields(record)}
+    arrays = {name: each[rows] for name, each in values.items() if isinstance(each, np.ndarray)}
+    return replace(record, **arrays)  # type: ignore[arg-type]
