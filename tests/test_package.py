@@ -26,7 +26,7 @@ SOURCES = {
 }
 LAYERS = [
     {"cli", "__main__"},
-    {"studies", "logs", "loading", "reports", "plots"},
+    {"studies", "logs", "loading", "compat", "reports", "plots"},
     {"wrappers", "agents", "auxiliary"},
     {"evaluation"},
     {"envs", "monitor"},
