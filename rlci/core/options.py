@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+import re
 import textwrap
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -140,6 +141,8 @@ class Problem(Facts, Stateful, kind="problem"):
 
 
 AUTO = "auto"
+#: The other values of the option `time_limit`.
+KEEP, IGNORE = "keep", "ignore"
 DEFAULT_POINTS = 32
 
 Documented = TypeVar("Documented", bound=Callable[..., Any])
@@ -157,6 +160,12 @@ def _check_policy(name: str, value: TablePolicy) -> TablePolicy:
     return value
 
 
+def _check_time_limit(name: str, value: str) -> str:
+    if not isinstance(value, str) or value not in (AUTO, KEEP, IGNORE):
+        raise ValueError(f"{name} must be 'auto', 'keep' or 'ignore', got {value!r}")
+    return value
+
+
 def _read_names(text: str) -> tuple[str, ...]:
     return tuple(name.strip() for name in text.split(","))
 
@@ -165,10 +174,15 @@ def _read_names(text: str) -> tuple[str, ...]:
 class Options(Facts, Stateful, kind="options"):
     """What users choose about inference. Adapters take these as keywords of the same names."""
 
+    _saved = ("reward_range", "return_range", "legal", "deterministic", "method")  # TEMPORARY
+    _saved += ("warmup", "policy", "level", "until_half_width", "anytime")  # TEMPORARY
+    _saved += ("planned_steps", "action_names", "replicates", "history")  # TEMPORARY
+
     method: str = option(
         AUTO,
-        "'plugin', 'P<K>', 'L<m>', 'OBM', and where they apply 'bootstrap' and 'rollout'. 'auto' "
-        "is 'plugin' for a table whose transitions are in view, and otherwise 'P5'.",
+        "Where the intervals come from: 'rollout' (evaluation episodes), 'plugin' (transitions on "
+        "finite spaces), or the learner's path ('P<K>', 'L<m>', 'OBM', 'bootstrap'). 'auto' takes "
+        "the first of 'rollout', 'plugin' and 'P5' for which there are data.",
     )
     warmup: int | str = option(
         AUTO,
@@ -185,19 +199,19 @@ class Options(Facts, Stateful, kind="options"):
     )
     level: float = option(
         0.95,
-        "The confidence level for stopping and logging.",
+        "The confidence level wherever none is passed to a read, as for `until_half_width`.",
         lambda _, value: check_level(value),
     )
     until_half_width: float | None = option(
         None,
-        "Stop training once every target is ok and this narrow.",
+        "Stop once every target's interval is ok and has at most this half-width.",
         check_positive,
         Flag(("train",), "FLOAT", float),
     )
     anytime: bool = option(
         False,
-        "Log and show intervals that hold over all looks together, so that you may stop when you "
-        "like what you see.",
+        "Log and show intervals that hold at all steps of the run together, so that you may stop "
+        "whenever you like what you see.",
         check_switch,
     )
     planned_steps: int | None = option(
@@ -216,15 +230,35 @@ class Options(Facts, Stateful, kind="options"):
         10, "The bootstrap's perturbed recursions.", partial(check_count, minimum=2)
     )
     history: int = option(DEFAULT_POINTS, "The most snapshots to keep for history().", check_count)
+    time_limit: str = option(
+        AUTO,
+        "What the discounted value does at the environment's time limit: 'keep' ends the episode "
+        "there, 'ignore' runs on as a bootstrapping critic assumes, and 'auto' keeps the limit at "
+        "gamma 1 and wherever the task depends on it. The episode return always keeps it.",
+        _check_time_limit,
+    )
 
 
 def documents_options(target: Documented) -> Documented:
-    """Add the meaning of each option among the keywords of `target` to its docstring."""
-    keywords = inspect.signature(target).parameters
-    lines = [
-        textwrap.fill(f"    {name}: {each.meaning}", 96, subsequent_indent=" " * 8)
-        for name, each in Options.declarations()
-        if name in keywords and keywords[name].default is not inspect.Parameter.empty
+    """Complete the `Args:` section of `target`'s docstring with its shared options.
+
+    An option that the section already describes is left as it is. So where the general text would
+    not be true of `target`, describe the option in the docstring.
+    """
+    docstring = inspect.cleandoc(target.__doc__ or "")
+    if "\nArgs:\n" not in docstring:
+        later = re.search(r"\n\n(Returns|Raises|Attributes|Examples?):\n|\Z", docstring)
+        assert later is not None
+        docstring = f"{docstring[: later.start()]}\n\nArgs:{docstring[later.start() :]}"
+    section = re.search(r"^Args:(\n+ {4}.*)*", docstring, re.MULTILINE)
+    assert section is not None
+    entries = re.findall(r"^ {4}(\w[\w, ]*):", section[0], re.MULTILINE)
+    described = {name.strip() for entry in entries for name in entry.split(",")}
+    declared = dict(Options.declarations())
+    added = [
+        textwrap.fill(f"    {name}: {declared[name].meaning}", 96, subsequent_indent=" " * 8)
+        for name, parameter in inspect.signature(target).parameters.items()
+        if name in declared and name not in described and parameter.default is not parameter.empty
     ]
-    target.__doc__ = "\n".join([inspect.cleandoc(target.__doc__ or ""), "", "Options:", *lines])
+    target.__doc__ = "\n".join([docstring[: section.end()], *added]) + docstring[section.end() :]
     return target

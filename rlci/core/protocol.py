@@ -1,17 +1,25 @@
-"""The protocol that every method follows: take data, answer questions, save."""
+"""The protocol between the monitor and the methods of inference.
+
+Each method has an `Evidence`, which gathers statistics from the data of a run, and a `View` of
+those statistics at one step, which answers a `Question` with an `Interval`. The monitor asks the
+views in a fixed order. The first that can answer does so, and the later ones may then downgrade
+the statuses of its answer.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from enum import Enum
-from typing import NamedTuple
+from enum import Enum, auto
+from typing import ClassVar, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from rlci.core.archive import Stateful
 from rlci.core.arguments import check_level
 from rlci.core.data import FlatValues
-from rlci.core.results import Interval
+from rlci.core.notes import Note
+from rlci.core.results import Interval, JointTest
 from rlci.core.run import Run
 from rlci.core.targets import Targets
 from rlci.core.types import Observation, TablePolicy
@@ -20,18 +28,48 @@ PASSED, MINOR, FAILED, NOT_TESTED = "passed", "minor", "failed", "not tested"
 
 
 class Subject(Enum):
-    """What an interval is about. Each value says what an answer needs."""
+    """What an interval is about. All but the first two are single values."""
 
-    #: The targets, flat.
-    TARGETS = "intervals of another policy, and anytime intervals, need transitions and a gamma"
-    #: V at `Question.states`, flat.
-    STATES = "state values need transitions on finite spaces and a gamma"
-    #: A policy's value from the start, as a single value.
-    START = "a policy's value needs transitions on finite spaces and a gamma, or rollouts"
-    #: How much more the optimal policy earns from the start, as a single value.
-    SHORTFALL = "the distance from optimal needs transitions on finite spaces and a gamma"
-    #: The learner's own value at the start, less what its policy earns, as a single value.
-    OVERESTIMATE = "an overestimate needs the learner's values, and transitions or rollouts"
+    #: The run's targets, as a flat array.
+    TARGETS = auto()
+    #: The state values V at `Question.states`, as a flat array.
+    STATE_VALUES = auto()
+    #: A policy's expected return from the start of an episode, discounted by the run's gamma.
+    POLICY_VALUE = auto()
+    #: The mean return of whole episodes, in raw rewards and without discount.
+    EPISODE_RETURN = auto()
+    #: The share of episodes that the environment reports as a success.
+    SUCCESS_RATE = auto()
+    #: The optimal policy's value minus a policy's value.
+    SHORTFALL = auto()
+    #: A policy's value minus the value of the behavior that collected the data.
+    IMPROVEMENT = auto()
+    #: The learner's predicted value minus its policy's real return, at the start of an episode.
+    OVERESTIMATE = auto()
+    #: The same difference, averaged over the states that the policy visits.
+    CALIBRATION_BIAS = auto()
+
+    STATES = STATE_VALUES  # TEMPORARY
+    START = POLICY_VALUE  # TEMPORARY
+
+
+_TRANSITIONS = "transitions on finite spaces and a gamma"
+_EPISODES = "evaluation episodes, from rlci.evaluate or an eval_env"
+
+#: The error message for each subject, when none of a run's evidence can answer for it.
+UNANSWERABLE = {
+    Subject.TARGETS: f"intervals for another policy, and anytime intervals, need {_TRANSITIONS}",
+    Subject.STATE_VALUES: f"state values need {_TRANSITIONS}",
+    Subject.POLICY_VALUE: f"a policy's value needs {_TRANSITIONS}, or rollouts",
+    Subject.EPISODE_RETURN: f"the episode return needs {_EPISODES}",
+    Subject.SUCCESS_RATE: (
+        f"a success rate needs {_EPISODES}, whose info has 'is_success' or 'success'"
+    ),
+    Subject.SHORTFALL: f"the distance from optimal needs {_TRANSITIONS}",
+    Subject.IMPROVEMENT: f"the improvement over the behavior needs {_TRANSITIONS}",
+    Subject.OVERESTIMATE: "an overestimate needs the learner's values, and transitions or rollouts",
+    Subject.CALIBRATION_BIAS: f"calibration needs the learner's values and {_EPISODES}",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,15 +78,19 @@ class Question:
 
     Attributes:
         run: The run that the evidence is from.
-        subject, targets, states: What the intervals are about; `states` are numbers.
+        targets: The targets, if the subject is `Subject.TARGETS`.
         level: The confidence level.
         simultaneous: Whether the intervals must hold all together.
-        policy: Whose values, if not the run's own.
-        start: The start state, or a dict of them to chances, in place of the starts seen.
-        learner: The learner's flat values, where they are in view. Those of a large table are
-            looked up lazily, so only index them, by an array of positions.
-        progress: For intervals that hold over all looks, the steps so far over those planned.
-        method: Only evidence with this method may answer.
+        subject: What the intervals are about.
+        states: The indices of the states, if the subject is `Subject.STATE_VALUES`.
+        policy: The policy whose values are wanted, if it is not the one in the run's options.
+        start: A start state, or a dict of start states to probabilities, to use in place of the
+            observed start distribution.
+        learner: The learner's current values as a flat array, if they are known. Those of a large
+            table are looked up lazily, so only index them, by an array of positions.
+        progress: None for ordinary intervals. For anytime-valid intervals, the steps so far
+            divided by the planned steps.
+        method: If given, only evidence with this method may answer.
     """
 
     run: Run
@@ -85,7 +127,13 @@ class Check(NamedTuple):
 
 
 class VarianceShare(NamedTuple):
-    """A pair that more data should come from, and its `share` of the doubt about a value."""
+    """How much one state-action pair contributes to the uncertainty about a value.
+
+    Attributes:
+        pair: The pair's flat index, `state * actions + action`.
+        visits: How often the pair was tried.
+        share: Its fraction of the uncertainty, from 0 to 1.
+    """
 
     pair: int
     visits: int
@@ -93,7 +141,11 @@ class VarianceShare(NamedTuple):
 
 
 class View(Stateful, ABC):
-    """What one kind of evidence shows at one step. Nothing that is asked of it changes it."""
+    """What one kind of evidence shows at one step. Reading a view never changes it."""
+
+    #: Whether its intervals are computed from the training data. Only those are passed to `review`:
+    #: fresh evaluation episodes are valid whatever is wrong with the training data.
+    uses_training_data: ClassVar[bool] = True
 
     @property
     @abstractmethod
@@ -101,7 +153,7 @@ class View(Stateful, ABC):
         """Roughly the memory that keeping it takes."""
 
     def answers(self, question: Question) -> bool:
-        """Whether it can give this interval. Of those that can, the first leads."""
+        """Whether it can give this interval. The first view that can is the one that is asked."""
         return False
 
     def interval(self, question: Question) -> Interval:
@@ -109,19 +161,33 @@ class View(Stateful, ABC):
         raise NotImplementedError
 
     def review(self, result: Interval, question: Question, views: Sequence["View"]) -> Interval:
-        """The `result` of the leading `views[0]`, flagged where this evidence contradicts it."""
+        """`result`, which `views[0]` gave, flagged where this evidence contradicts it."""
         return result
 
     def checks(self, question: Question, views: Sequence["View"]) -> list[Check]:
         """Its tests of the assumptions behind the answer to `question`."""
         return []
 
-    def doubts(self, question: Question) -> list[VarianceShare]:
-        """The pairs whose doubt matters most to the answer, the largest first."""
+    def variance_shares(self, question: Question) -> list[VarianceShare]:
+        """The pairs that contribute most to the answer's uncertainty, the largest first."""
+        return getattr(self, "doubts", lambda _: [])(question)  # TEMPORARY: then `return []`
+
+    def suggestions(self, question: Question) -> list[Note]:
+        """Options that would probably sharpen the answer, each as a note with a remedy."""
         return []
 
-    def best_actions(self, question: Question, place: Observation) -> np.ndarray | None:
-        """Which actions may be best at `place`, or None if that follows from its intervals."""
+    def visit_counts(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """The sorted flat indices of the pairs tried and their visits; None if it counts none."""
+        return None
+
+    def best_actions(self, question: Question, observation: Observation) -> np.ndarray | None:
+        """Which actions may be best at `observation`; None to derive that from its intervals."""
+        return None
+
+    def joint_test(
+        self, question: Question, null: ArrayLike, status: np.ndarray
+    ) -> JointTest | None:
+        """The test that all targets equal `null`, given their flat `status`, if it has one."""
         return None
 
     def renumbered(self, states: np.ndarray, actions: np.ndarray) -> "View | None":
@@ -131,6 +197,10 @@ class View(Stateful, ABC):
 
 class Evidence(Stateful, ABC):
     """The statistics of one kind that a run has gathered, in bounded memory."""
+
+    #: Whether the width of its intervals stays random however long the run is, as a
+    #: self-normalized interval's does. Stopping on such a width needs extra care.
+    has_random_width: ClassVar[bool] = False
 
     @classmethod
     def method_named(cls, name: str) -> str | None:

@@ -10,6 +10,7 @@ import numpy as np
 
 from rlci.core.archive import Saveable
 from rlci.core.display import format_rows, percent, printable
+from rlci.core.notes import WARNING, notes_of_kind
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -126,12 +127,16 @@ class Interval(Saveable, kind="interval"):
     def advice(self) -> dict[str, str]:
         """What to do, for each status other than `ok` that occurs."""
         counted = np.asarray(self.status)[self.in_play]
-        # Exploring and step sizes have no part in rollouts, whose notes name their own remedies.
-        return {
-            status: _SEE_NOTES if self.method == "rollout" else text
-            for status, text in ADVICE.items()
-            if np.any(counted == status)
-        }
+        return {status: self._remedy(status) for status in ADVICE if np.any(counted == status)}
+
+    def _remedy(self, status: str) -> str:
+        """The remedy of a note that explains `status`, or else the general advice for it."""
+        kinds = (status, WARNING) if status == UNVERIFIED else (status,)
+        if explaining := notes_of_kind(self.notes, *kinds):
+            return next((note.remedy for note in explaining if note.remedy), _SEE_NOTES)
+        if self.method == "rollout":  # TEMPORARY
+            return _SEE_NOTES
+        return ADVICE[status]
 
     def lead_with(self, headline: Callable[["Interval"], tuple[str, ...]]) -> None:
         """Open the printed and the notebook view with these lines, worked out when first shown."""

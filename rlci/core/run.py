@@ -30,27 +30,43 @@ class Run(Stateful, kind="run"):
     Attributes:
         targets: What to give intervals for; their layout is the shape of the values.
         options: The user's choices.
-        gamma, temperature: What the values mean. With a gamma, a table's transitions are in view.
+        gamma: The discount. A table with a gamma is expected to receive transitions.
+        temperature: The entropy temperature of soft values, or 0.
         notes: Sentences added to every result.
-        path_doubt: Why the learner is outside the theory, if so; its path is `unverified`.
-        data_doubt: Why no method can be trusted on this data, if so; all are `unverified`.
+        path_warning: Why the convergence theory does not cover this learner, if it does not.
+            Intervals from the learner's path are then `unverified`.
+        data_warning: Why no method can be trusted on this data, if none can. All intervals are
+            then `unverified`.
         grid: The geometry, if the states are the cells of a grid.
-        probes: The inputs behind the entries, for a network.
+        probes: The inputs at which a network is read.
         settings: Plain facts, such as the seed, for reports.
+        task: The task's name for titles, such as "CartPole-v1" or a log's file name, if known.
     """
+
+    _saved = ("targets", "options", "gamma", "temperature", "notes", "grid", "probes")  # TEMPORARY
+    _saved += ("settings", "path_doubt", "data_doubt")  # TEMPORARY
 
     targets: Targets
     options: Options
     gamma: float | None = None
     temperature: float = 0.0
     notes: tuple[str, ...] = ()
-    path_doubt: str | None = None
-    data_doubt: str | None = None
+    path_warning: str | None = None
+    data_warning: str | None = None
     grid: Grid | None = None
     probes: Inputs | None = None
     settings: dict[str, object] = field(default_factory=dict)
+    task: str | None = None
+    path_doubt: str | None = None  # TEMPORARY
+    data_doubt: str | None = None  # TEMPORARY
+
+    def _after_load(self) -> None:  # TEMPORARY
+        for old, new in (("path_doubt", "path_warning"), ("data_doubt", "data_warning")):
+            value = getattr(self, old) or getattr(self, new)
+            vars(self).update({old: value, new: value})
 
     def __post_init__(self) -> None:
+        self._after_load()  # TEMPORARY
         options = self.options
         if isinstance(self.grid, tuple):  # as format version 1 has it
             object.__setattr__(self, "grid", Grid(*self.grid))

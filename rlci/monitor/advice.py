@@ -26,7 +26,7 @@ def next_step(
     checks: list[Check],
 ) -> str:
     """The advice that matters most, given the policy's `value` and `shortfall` from `start`."""
-    if doubt := monitor.run.data_doubt:
+    if doubt := monitor.run.data_warning:
         return doubt
     if failed := [check.detail for check in checks if check.result == FAILED]:
         return failed[0]
@@ -64,7 +64,7 @@ def _looks_deterministic(monitor: Statistics) -> bool:
 
 
 def _where_to_explore(monitor: Statistics, question: Question, purpose: str) -> str:
-    doubts = monitor.doubts_of(question)[:_NAMED_PAIRS]
+    doubts = monitor.variance_shares(question)[:_NAMED_PAIRS]
     labels = monitor.layout.labels(np.array([doubt.pair for doubt in doubts], np.int64))
     names = monitor.run.action_names()
     actions = monitor.layout.spaces()[1].size

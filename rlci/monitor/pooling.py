@@ -284,7 +284,8 @@ def _shared_run(runs: Sequence[Run]) -> Run:
         first.gamma,
         first.temperature,
         tuple(notes),
-        data_doubt=next((run.data_doubt for run in runs if run.data_doubt), None),
+        data_warning=next((run.data_warning for run in runs if run.data_warning), None),
         grid=next((run.grid for run in runs if run.grid), None),
+        task=first.task if all(run.task == first.task for run in runs) else None,
         settings=settings | {"runs": count},
     )

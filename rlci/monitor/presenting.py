@@ -12,7 +12,7 @@ from rlci.core.protocol import Question
 from rlci.core.results import Interval
 from rlci.core.targets import Targets
 from rlci.core.types import TargetList
-from rlci.monitor.readout import Readout
+from rlci.monitor.readout import BaseReadout
 from rlci.monitor.statistics import Statistics
 from rlci.monitor.summary import Summary, summarize, summarize_alone
 
@@ -46,7 +46,7 @@ class Presentation:
         action_names: Sequence[str] | None = None,
     ) -> "Presentation":
         """Read `source`; of a table that is too large, read the most visited states."""
-        if not isinstance(source, Readout):
+        if not isinstance(source, BaseReadout):
             if targets is not None or anytime:
                 raise ValueError(
                     "a series has neither targets nor anytime intervals; leave them out"
@@ -64,7 +64,8 @@ class Presentation:
     def summary(self) -> Summary:
         """The conclusion."""
         if self.monitor is None or self.question is None:
-            return summarize_alone(self.result)
+            own = getattr(self.source, "summary", None)
+            return own(self.result.level) if own else summarize_alone(self.result)
         return summarize(self.monitor, self.result, self.question)
 
     @property

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rlci.core.arguments import check_count
-from rlci.core.protocol import Check, Question, Subject
+from rlci.core.protocol import UNANSWERABLE, Check, Question, Subject
 from rlci.core.results import Interval, JointTest
 from rlci.core.targets import Targets
 from rlci.core.types import Action, Observation, TablePolicy, TargetList
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-class Readout:
+class BaseReadout:
     """Reading results from whatever has a `monitor`. No read changes any later result."""
 
     @property
@@ -85,6 +85,42 @@ class Readout:
         question = _question(monitor, targets, level, anytime)
         return monitor.ask_history(replace(question, policy=policy))
 
+    def checks(self) -> "pd.DataFrame":
+        """The tests of the assumptions, with those that could not be made, one to a row."""
+        import pandas as pd
+
+        monitor = self.monitor
+        return pd.DataFrame(monitor.checks_of(_question(monitor)), columns=list(Check._fields))
+
+    def joint_test(self, null: ArrayLike = 0.0) -> JointTest:
+        """The F test that all targets equal `null`; method P_K can test up to K targets."""
+        monitor, status = self.monitor, np.ravel(self.interval().status)
+        for view in monitor.views():
+            if test := view.joint_test(_question(monitor), null, status):
+                return test
+        if (path := self.monitor.find(PathEvidence)) is None:  # TEMPORARY
+            raise ValueError(
+                "the joint test needs a method P<K>, such as P5; "
+                "with 'plugin', use interval(simultaneous=True)"
+            )
+        return replace(path.view().reading, status=self.interval().status.ravel()).joint_test(null)
+
+    def steps_needed(self, half_width: float, level: float = 0.95) -> float:
+        """Roughly how many more steps bring every target to `half_width`; inf if unknown.
+
+        Widths shrink with the root of the steps. Of a whole table, only visited entries count.
+        """
+        monitor = self.monitor
+        return steps_needed(self.interval(level), monitor.targets, monitor.steps, half_width)
+
+    def translate_targets(self, targets: TargetList) -> TargetList:
+        """Users' targets in terms of the monitor's layout."""
+        return targets
+
+
+class Readout(BaseReadout):
+    """The results of a reinforcement learning run: also those about policies and actions."""
+
     def policy_value(
         self,
         policy: TablePolicy = "greedy",
@@ -103,7 +139,7 @@ class Readout:
             start: A start state, or a dict of them to chances, in place of the starts seen.
             anytime: Make it hold over all looks at this run together.
         """
-        return self._from_start(Subject.START, policy, level, start, anytime)
+        return self._from_start(Subject.POLICY_VALUE, policy, level, start, anytime)
 
     def shortfall(
         self,
@@ -118,6 +154,17 @@ class Readout:
         The arguments are those of `policy_value`.
         """
         return self._from_start(Subject.SHORTFALL, policy, level, start, anytime)
+
+    def improvement(
+        self,
+        policy: TablePolicy = "greedy",
+        level: float = 0.95,
+        *,
+        start: Observation | None = None,
+        anytime: bool = False,
+    ) -> Interval:
+        """A policy's value minus the value of the behavior that collected the data."""
+        return self._from_start(Subject.IMPROVEMENT, policy, level, start, anytime)
 
     def overestimate(self, level: float = 0.95, *, start: Observation | None = None) -> Interval:
         """The learner's own value at the start, less what its policy really earns from there."""
@@ -135,18 +182,13 @@ class Readout:
 
         monitor = self.monitor
         monitor.layout.spaces()
-        question = replace(_question(monitor), subject=Subject.START, policy=policy, start=start)
-        found = monitor.doubts_of(question)[: check_count("count", count)]
+        question = replace(
+            _question(monitor), subject=Subject.POLICY_VALUE, policy=policy, start=start
+        )
+        found = monitor.variance_shares(question)[: check_count("count", count)]
         labels = monitor.layout.labels(np.array([doubt.pair for doubt in found], np.int64))
         figures = {name: [getattr(each, name) for each in found] for name in ("visits", "share")}
         return pd.DataFrame(labels | figures).infer_objects()
-
-    def checks(self) -> "pd.DataFrame":
-        """The tests of the assumptions, with those that could not be made, one to a row."""
-        import pandas as pd
-
-        monitor = self.monitor
-        return pd.DataFrame(monitor.checks_of(_question(monitor)), columns=list(Check._fields))
 
     def difference(
         self, observation: Observation, action: Action, other_action: Action, level: float = 0.95
@@ -192,33 +234,14 @@ class Readout:
         """Plug-in intervals for V at a list of observations, or at all of them."""
         monitor = self.monitor
         if monitor.run.problem is None:
-            raise ValueError(Subject.STATES.value)
+            raise ValueError(UNANSWERABLE[Subject.STATE_VALUES])
         states, chosen = monitor.layout.spaces()[0], _states(monitor, observations)
         question = _question(monitor, level=level)
-        flat = monitor.ask(replace(question, subject=Subject.STATES, states=chosen, policy=policy))
+        flat = monitor.ask(
+            replace(question, subject=Subject.STATE_VALUES, states=chosen, policy=policy)
+        )
         result = dataclasses.replace(flat, labels={"state": states.labels(chosen)})
         return result.reshape(states.shape) if observations is None else result
-
-    def joint_test(self, null: ArrayLike = 0.0) -> JointTest:
-        """The F test that all targets equal `null`; method P_K can test up to K targets."""
-        if (path := self.monitor.find(PathEvidence)) is None:
-            raise ValueError(
-                "the joint test needs a method P<K>, such as P5; "
-                "with 'plugin', use interval(simultaneous=True)"
-            )
-        return replace(path.view().reading, status=self.interval().status.ravel()).joint_test(null)
-
-    def steps_needed(self, half_width: float, level: float = 0.95) -> float:
-        """Roughly how many more steps bring every target to `half_width`; inf if unknown.
-
-        Widths shrink with the root of the steps. Of a whole table, only visited entries count.
-        """
-        monitor = self.monitor
-        return steps_needed(self.interval(level), monitor.targets, monitor.steps, half_width)
-
-    def translate_targets(self, targets: TargetList) -> TargetList:
-        """Users' targets in terms of the monitor's layout."""
-        return targets
 
     def _from_start(
         self,

@@ -10,8 +10,9 @@ from rlci.core.archive import Saveable
 from rlci.core.arguments import DivergenceError
 from rlci.core.data import FlatValues, Transitions
 from rlci.core.layout import Layout
+from rlci.core.notes import WARNING, Note
 from rlci.core.options import AUTO, Options
-from rlci.core.protocol import Check, Evidence, Question, Subject, VarianceShare, View
+from rlci.core.protocol import UNANSWERABLE, Check, Evidence, Question, Subject, VarianceShare, View
 from rlci.core.results import OK, UNVERIFIED, Interval
 from rlci.core.run import Run
 from rlci.core.targets import Targets, TooManyTargets
@@ -170,6 +171,11 @@ class Statistics(Saveable):
         progress = max(self.steps, 1) / planned if anytime else None
         return Question(self.run, targets, level, learner=self.learner, progress=progress)
 
+    def can_answer(self, subject: Subject) -> bool:
+        """Whether some evidence of this run gives intervals for `subject`."""
+        question = dataclasses.replace(self.question(self.targets, 0.95), subject=subject)
+        return any(view.answers(question) for view in self.views())
+
     def ask(self, question: Question) -> Interval:
         """The present answer to `question`."""
         is_own = question.subject is Subject.TARGETS
@@ -201,9 +207,9 @@ class Statistics(Saveable):
         views = self.views()
         return [check for view in views for check in view.checks(question, views)]
 
-    def doubts_of(self, question: Question) -> list[VarianceShare]:
+    def variance_shares(self, question: Question) -> list[VarianceShare]:
         """The pairs whose doubt matters most to the answer to `question`."""
-        return [doubt for view in self.views() for doubt in view.doubts(question)]
+        return [share for view in self.views() for share in view.variance_shares(question)]
 
     def busiest_pairs(self, count: int) -> np.ndarray:
         """Up to `count` tried pairs, from the most visited states down."""
@@ -219,8 +225,9 @@ class Statistics(Saveable):
     def annotate(self, result: Interval) -> Interval:
         """`result` with this run's notes and doubts."""
         status, notes = result.status, (*result.notes, *self.run.notes)
-        if doubt := self.run.data_doubt:
-            status, notes = np.where(status == OK, UNVERIFIED, status), (*notes, doubt)
+        if warning := self.run.data_warning:
+            status = np.where(status == OK, UNVERIFIED, status)
+            notes = (*notes, Note.of(warning, WARNING))
         return dataclasses.replace(result, status=status, notes=notes)
 
     def __repr__(self) -> str:
@@ -231,10 +238,10 @@ class Statistics(Saveable):
     ) -> Interval:
         leader = next((n for n, view in enumerate(views) if view.answers(question)), None)
         if leader is None:
-            raise ValueError(question.subject.value)
+            raise ValueError(UNANSWERABLE[question.subject])
         views = views[leader:]
         result = views[0].interval(question)
-        for view in views[1:]:
+        for view in views[1:] if views[0].uses_training_data else ():
             result = view.review(result, question, views)
         if question.subject is not Subject.TARGETS:
             return self.annotate(result)

@@ -48,7 +48,7 @@ class StopRule(Stateful, kind="stop_rule"):
     def __init__(self, half_width: float, level: float) -> None:
         self.half_width = check_positive("until_half_width", half_width)
         self.level = check_level(level)
-        self.next_look = _FIRST_LOOK
+        self.next_check = _FIRST_LOOK
         self.narrow_since: int | None = None
         self.reached = False
 
@@ -58,10 +58,10 @@ class StopRule(Stateful, kind="stop_rule"):
         half_width = options.until_half_width
         return None if half_width is None else cls(half_width, options.level)
 
-    def look(self, monitor: Statistics) -> bool:
+    def should_stop(self, monitor: Statistics) -> bool:
         """Say whether the intervals of `monitor` are narrow enough, and plan the next look."""
         targets, steps = monitor.targets, monitor.steps
-        self.next_look = 2 * steps  # stands if there is nothing to read
+        self.next_check = 2 * steps  # stands if there is nothing to read
         if monitor.failure:
             return False
         result = monitor.ask(monitor.question(targets, self.level))
@@ -73,8 +73,13 @@ class StopRule(Stateful, kind="stop_rule"):
         lasted = self.narrow_since is not None and steps >= patience * self.narrow_since
         self.reached = bool(lasted and trusted[_counted(result, targets)].all())
         growth = min(max(1 + needed / steps / 2, _MIN_GROWTH), _MAX_GROWTH)
-        self.next_look = math.ceil(steps * growth)
+        self.next_check = math.ceil(steps * growth)
         return self.reached
+
+    look = should_stop  # TEMPORARY
+    next_look = property(  # TEMPORARY
+        lambda self: self.next_check, lambda self, steps: setattr(self, "next_check", steps)
+    )
 
     def _trusted(self, result: Interval, monitor: Statistics) -> np.ndarray:
         status = np.asarray(result.status)

@@ -48,7 +48,7 @@ class Summary:
 
 def summarize(monitor: Statistics, result: Interval, question: Question) -> Summary:
     """The summary of `monitor`, whose answer to `question` is `result`."""
-    start = replace(question, subject=Subject.START, policy="greedy", simultaneous=False)
+    start = replace(question, subject=Subject.POLICY_VALUE, policy="greedy", simultaneous=False)
     value = _ask(monitor, start)
     if value is None and len(busiest := monitor.busiest_pairs(1)):  # no episode was seen to start
         states, actions = monitor.layout.spaces()
@@ -67,7 +67,7 @@ def summarize(monitor: Statistics, result: Interval, question: Question) -> Summ
     lines = [
         _value_line(monitor, value, start) if value else None,
         _shortfall_line(shortfall, value) if shortfall and value else None,
-        f"The behaviour in the data is worth {_stated(behavior)}." if behavior else None,
+        f"The behaviour in the data is worth {stated(behavior)}." if behavior else None,
         *_learner_lines(result, excess),
         _status_line(result) if possible is None else _settled_line(result, possible),
         _probes_line(monitor, question),
@@ -95,7 +95,8 @@ def _ask(monitor: Statistics, question: Question) -> Interval | None:
     return _attempt(lambda: monitor.ask(question))
 
 
-def _stated(result: Interval) -> str:
+def stated(result: Interval) -> str:
+    """A single interval as words, such as "312 (95% CI 298 to 325)"."""
     width = min(result.estimate - result.low, result.high - result.estimate) or result.half_width
     estimate = round_to_width(result.estimate, width)
     low, high = (round_to_width(end, result.half_width) for end in (result.low, result.high))
@@ -111,7 +112,7 @@ def _value_line(monitor: Statistics, value: Interval, question: Question) -> str
         origin = f"state {question.start}, as no episode was seen to start"
     if np.isnan(value.estimate):
         return f"{policy} cannot be valued yet: it leads where there is no data."
-    return f"{policy} is worth {_stated(value)} from {origin}."
+    return f"{policy} is worth {stated(value)} from {origin}."
 
 
 def _shortfall_line(shortfall: Interval, value: Interval) -> str:
@@ -139,7 +140,7 @@ def _learner_lines(result: Interval, excess: Interval | None) -> list[str]:
     least = _NEGLIGIBLE * np.median(np.abs(np.ravel(result.estimate)[known])) if parts else 0
     if excess and excess.status == OK and (not parts or max(excess.low, -excess.high) > least):
         whose = "its" if parts else "the learner's"
-        parts.append(f"At the start, {whose} value less the real return is {_stated(excess)}.")
+        parts.append(f"At the start, {whose} value less the real return is {stated(excess)}.")
     return parts
 
 
@@ -161,7 +162,7 @@ def _probes_line(monitor: Statistics, question: Question) -> str | None:
 def _status_line(result: Interval) -> str:
     counts = Counter(np.asarray(result.status)[result.in_play].tolist())
     if counts.total() == 1 and np.size(result.status) == 1:
-        return f"{result.reshape((-1,)).names()[0]} is {_stated(result.reshape(()))}."
+        return f"{result.reshape((-1,)).names()[0]} is {stated(result.reshape(()))}."
     return f"{counts[OK]:,} of {counts.total():,} intervals are ok."
 
 
