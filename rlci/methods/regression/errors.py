@@ -5,7 +5,6 @@ equal-weighted cosine estimator of Lazarus, Lewis, Stock and Watson. Each series
 its spectrum is flat for, so that independent rows lose nothing.
 """
 
-from contextlib import suppress
 from functools import cached_property
 from typing import NamedTuple
 
@@ -13,6 +12,7 @@ import numpy as np
 from scipy import fft, sparse
 from scipy.special import betainc, chdtri
 
+from rlci.core import delta_method
 from rlci.core.targets import Targets
 from rlci.methods.regression.families import GAUSSIAN, means_and_variances, skews
 from rlci.methods.regression.newton import event_size
@@ -284,8 +284,6 @@ class _EachRow(NamedTuple):
     dispersion: float
 
 
-#: A function is `sparse` if it leaves its tangent by this share of the tangent's own moves.
-MAX_BEND = 0.25
 _PLAUSIBLE_FITS = 32
 
 
@@ -295,14 +293,10 @@ def tangents(targets: Targets, sandwich: Sandwich) -> tuple[np.ndarray, np.ndarr
     if not (rows := list(targets.function_rows)):
         return weights, is_bent
     values, axes = sandwich.coefficients, np.eye(targets.layout.size)
-    centre = np.array(targets.call_functions(values.copy()))
     scales = sandwich.errors(axes).scales
     is_known = np.isfinite(scales)
     steps = np.maximum(1e-5 * np.where(is_known, scales, 1), 1e-8 * abs(values))
-    ahead, behind = (_changes(targets, values + s * steps * axes, centre) for s in (1, -1))
-    gradients = ((ahead - behind) / (2 * steps[:, None])).T
-    # Where a function is undefined its row stays empty, which reads as undetermined.
-    gradients[~np.isfinite(gradients).all(axis=1)] = 0
+    gradients = delta_method.gradients(targets, values, steps)
     weights[rows] = gradients
     if is_known.any():
         spread = np.outer(scales[is_known], scales[is_known])
@@ -311,16 +305,5 @@ def tangents(targets: Targets, sandwich: Sandwich) -> tuple[np.ndarray, np.ndarr
             np.zeros(len(spread)), correlation, _PLAUSIBLE_FITS, check_valid="ignore"
         )
         errors = errors * scales[is_known] @ axes[is_known]
-        along = errors @ gradients.T
-        bend = abs(_changes(targets, values + errors, centre) - along).mean(axis=0)
-        is_bent[rows] = ~(bend <= MAX_BEND * abs(along).mean(axis=0))
+        is_bent[rows] = delta_method.is_nonlinear(targets, values, errors, gradients)
     return weights, is_bent
-
-
-def _changes(targets: Targets, points: np.ndarray, centre: np.ndarray) -> np.ndarray:
-    """The functions at each of `points`, less `centre`; NaN outside their domain."""
-    changes = np.full((len(points), len(centre)), np.nan)
-    for number, point in enumerate(points):
-        with np.errstate(all="ignore"), suppress(ArithmeticError, ValueError):
-            changes[number] = targets.call_functions(point) - centre
-    return changes
