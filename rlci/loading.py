@@ -3,6 +3,7 @@
 from importlib import import_module
 from typing import Any
 
+from rlci.compat.migrations import upgrade
 from rlci.core import archive
 from rlci.core.atomic import FilePath
 
@@ -26,4 +27,4 @@ def load(path: FilePath, **supplied: Any) -> Any:
     """
     for module in _MODULES_WITH_KINDS:
         import_module(module)
-    return archive.read(path, supplied)
+    return archive.read(path, supplied, upgrade)

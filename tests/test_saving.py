@@ -133,7 +133,7 @@ def test_bad_files_are_refused_clearly(tmp_path, monkeypatch):
         bad.write_bytes(content)
         with pytest.raises(rlci.ArchiveError, match="damaged, cut short or not saved by rlci"):
             rlci.load(bad)
-    bad.write_bytes(rewritten(path, manifest=manifest.replace('"version": 2', '"version": 3')))
+    bad.write_bytes(rewritten(path, manifest=manifest.replace('"version": 3', '"version": 4')))
     with pytest.raises(rlci.ArchiveError, match="upgrade"):
         rlci.load(bad)
     monkeypatch.setattr(archive, "MAX_BYTES", 100)

@@ -9,14 +9,14 @@ import os
 import tokenize
 import zipfile
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import IO, Any
 
 import numpy as np
 
 from rlci.core.atomic import FilePath, atomic_write
-from rlci.core.stateful import Decoder, Encoder
+from rlci.core.stateful import Builder, Decoder, Encoder
 from rlci.core.stateful import Fields as Fields
 from rlci.core.stateful import NotSaved as NotSaved
 from rlci.core.stateful import Stateful as Stateful
@@ -79,7 +79,7 @@ class Members:
 
 
 FORMAT = "rlci"
-VERSION = 2
+VERSION = 3
 MANIFEST = "manifest.json"
 MAX_BYTES = 4 * 2**30
 MAX_MANIFEST_BYTES = 64 * 2**20
@@ -123,7 +123,7 @@ def save(value: Any, path: FilePath) -> None:
     manifest = json.dumps({"format": FORMAT, "version": VERSION, "content": content})
     _check_size(path, sum(array.nbytes for array in encoder.arrays), len(manifest))
     try:
-        Decoder(encoder.arrays.__getitem__, {}, is_old=False).decode(content)
+        Builder({}).build(Decoder(encoder.arrays.__getitem__).decode(content))
     except _DAMAGE as error:
         raise TypeError(
             f"cannot save this, as it would not load ({error!r}); use numbers, text or tuples as "
@@ -144,20 +144,27 @@ def is_archive(path: FilePath) -> bool:
     return start.startswith(b"PK") and start.endswith(MANIFEST.encode())
 
 
-def read(path: FilePath, supplied: Mapping[str, Any]) -> Any:
-    """Rebuild what `save` wrote. The modules that define its classes must be imported."""
+def read(path: FilePath, supplied: Mapping[str, Any], upgrade: Callable[[Any, int], Any]) -> Any:
+    """Rebuild what `save` wrote. The modules that define its classes must be imported.
+
+    Args:
+        path: The file.
+        supplied: Users' code, by the name under which objects take it.
+        upgrade: Takes the decoded content and its format version, and gives today's content.
+    """
     with open(path, "rb") as file, _refusing(path, _DAMAGE), zipfile.ZipFile(file) as archive:
         _check_members(path, archive)
         members = Members(archive, os.fstat(file.fileno()).st_size)
         manifest = members.read_json(MANIFEST)
-        is_old = _version(path, manifest) < VERSION
-        decoder = Decoder(lambda n: members.read_array(_ARRAY.format(n)), supplied, is_old)
-        value = decoder.decode(manifest["content"])
-    if unused := sorted(set(supplied) - decoder.supplied_names):
+        version = _version(path, manifest)
+        decoder = Decoder(lambda number: members.read_array(_ARRAY.format(number)))
+        builder = Builder(supplied)
+        value = builder.build(upgrade(decoder.decode(manifest["content"]), version))
+    if unused := sorted(set(supplied) - builder.supplied_names):
         raise TypeError(f"nothing in {path} takes {', '.join(unused)}; leave that keyword out")
     # An error here may also be about the code that the user supplied, and is then theirs to see.
     with _refusing(path, () if supplied else _WRONG_FIELDS):
-        for item in decoder.finished:
+        for item in builder.finished:
             item._after_load()
     return value
 

@@ -1,7 +1,7 @@
 """Declaring what of an object is saved, and encoding it as JSON and plain arrays.
 
 The `kind` and the saved field names of every `Stateful` class are part of the file format:
-changing one needs a new format version and a migration.
+changing one needs a new format version and a migration (`rlci.compat.migrations`).
 """
 
 import dataclasses
@@ -11,6 +11,8 @@ from typing import Any, ClassVar, NoReturn
 
 import numpy as np
 
+from rlci.core.notes import Note
+
 #: An object's saved attributes, by name.
 Fields = dict[str, Any]
 
@@ -19,12 +21,11 @@ CLASSES: dict[str, type["Stateful"]] = {}
 
 
 class Stateful:
-    """An object that can stand in an archive, declared as `class Name(Stateful, kind="name")`.
+    """An object that can be saved, declared as `class Name(Stateful, kind="name")`.
 
     `_saved` names the attributes that are written (by default a dataclass's fields). `_supplied`
     names those that hold users' code, which `load` takes again as keywords of the same name.
-    `_after_load` rebuilds everything else. `_upgrade` turns the fields of format version 1 into
-    today's; a dataclass's added fields take their defaults by themselves.
+    `_after_load` rebuilds everything else.
     """
 
     _kind: ClassVar[str]
@@ -36,10 +37,6 @@ class Stateful:
         if kind is not None:
             cls._kind = kind
             CLASSES[kind] = cls
-
-    @classmethod
-    def _upgrade(cls, fields: Fields) -> Fields:
-        return fields
 
     def _after_load(self) -> None:
         pass
@@ -66,17 +63,33 @@ def saved_names(cls: type[Stateful]) -> tuple[str, ...]:
     return cls._saved
 
 
-def upgraded(cls: type[Stateful], old: Fields) -> Fields:
-    """Today's fields of `cls`, from those of format version 1."""
-    defaults: Fields = {}
-    if not dataclasses.is_dataclass(cls):
-        return cls._upgrade(old)
-    for field in dataclasses.fields(cls):
-        if field.default is not dataclasses.MISSING:
-            defaults[field.name] = field.default
-        elif field.default_factory is not dataclasses.MISSING:
-            defaults[field.name] = field.default_factory()
-    return defaults | cls._upgrade(old)
+@dataclasses.dataclass(eq=False)
+class SavedObject:
+    """A `Stateful` object as a file holds it: plain data that needs no class.
+
+    Attributes:
+        kind: The name under which its class is registered.
+        fields: Its saved attributes. The objects among them are `SavedObject`s too.
+        not_saved: The names under which it held users' code, which a file leaves out.
+    """
+
+    kind: str
+    fields: Fields
+    not_saved: tuple[str, ...] = ()
+
+
+def map_objects(value: Any, change: Callable[[SavedObject], Any]) -> Any:
+    """A copy of the containers in `value`, with `change` applied to each `SavedObject`."""
+    if isinstance(value, SavedObject):
+        return change(value)
+    if type(value) in (list, tuple):
+        return type(value)(map_objects(item, change) for item in value)
+    if type(value) is dict:
+        return dict(map_objects(item, change) for item in value.items())
+    if isinstance(value, np.ndarray) and value.dtype == object:
+        items = (map_objects(item, change) for item in value.flat)
+        return np.fromiter(items, dtype=object).reshape(value.shape)
+    return value
 
 
 #: Far deeper than rlci's own objects nest, and far short of Python's recursion limit.
@@ -102,6 +115,10 @@ class Encoder:
                 f"cannot save a value that holds itself or nests over {MAX_DEPTH} deep; flatten it"
             )
         depth += 1
+        if isinstance(value, Stateful) and hasattr(value, "_kind"):
+            return self._encode_object(value, depth)
+        if isinstance(value, Note):
+            return {"note": [value.finding, value.kind, value.remedy]}
         if hasattr(value, "to_numpy"):
             value = value.to_numpy()
         if isinstance(value, np.generic) and value.dtype.kind not in "mM":
@@ -119,8 +136,6 @@ class Encoder:
             return self._encode_array(value, depth)
         if isinstance(value, np.random.Generator):
             return self._encode_generator(value.bit_generator)
-        if isinstance(value, Stateful) and hasattr(value, "_kind"):
-            return self._encode_object(value, depth)
         raise TypeError(
             f"cannot save a {type(value).__name__}: a file holds rlci objects, arrays, numbers, "
             "text, and lists and dicts of them"
@@ -160,20 +175,11 @@ class Encoder:
 
 
 class Decoder:
-    """Rebuilds values, short of calling their `_after_load`.
+    """Turns what an `Encoder` made back into values, with a `SavedObject` for each object."""
 
-    Attributes:
-        finished: The objects made, parts before their owners.
-        supplied_names: The names under which they take users' code.
-    """
-
-    def __init__(
-        self, read_array: Callable[[int], np.ndarray], supplied: Mapping[str, Any], is_old: bool
-    ) -> None:
-        self._read_array, self._supplied, self._is_old = read_array, supplied, is_old
-        self._objects: list[Stateful] = []
-        self.finished: list[Stateful] = []
-        self.supplied_names: set[str] = set()
+    def __init__(self, read_array: Callable[[int], np.ndarray]) -> None:
+        self._read_array = read_array
+        self._objects: list[SavedObject] = []
 
     def decode(self, node: Any) -> Any:
         """The value that `node` stands for."""
@@ -182,6 +188,8 @@ class Decoder:
                 return [self.decode(item) for item in node]
             case {"float": text}:
                 return float(text)
+            case {"note": [str(finding), str(kind), str(remedy)]}:
+                return Note(finding, kind, remedy)
             case {"tuple": items}:
                 return tuple(self.decode(items))
             case {"dict": items}:
@@ -198,21 +206,60 @@ class Decoder:
                 return self._decode_object(node)
         return node
 
-    def _decode_object(self, node: dict[str, Any]) -> Stateful:
-        cls = CLASSES[node["kind"]]
+    def _decode_object(self, node: dict[str, Any]) -> SavedObject:
+        saved = SavedObject(node["kind"], {}, tuple(node["not_saved"]))
+        self._objects.append(saved)
+        saved.fields = {name: self.decode(field) for name, field in node["fields"].items()}
+        return saved
+
+
+class Builder:
+    """Makes today's objects from `SavedObject`s, short of calling their `_after_load`.
+
+    Args:
+        supplied: Users' code, by the name under which objects take it.
+
+    Attributes:
+        finished: The objects made, parts before their owners.
+        supplied_names: The names under which they take users' code.
+    """
+
+    def __init__(self, supplied: Mapping[str, Any]) -> None:
+        self._supplied = supplied
+        self._built: dict[SavedObject, Stateful] = {}
+        self.finished: list[Stateful] = []
+        self.supplied_names: set[str] = set()
+
+    def build(self, value: Any) -> Any:
+        """`value`, with an object in place of each `SavedObject`."""
+        return map_objects(value, self._build_object)
+
+    def _build_object(self, saved: SavedObject) -> Stateful:
+        if saved in self._built:
+            return self._built[saved]
+        cls = CLASSES[saved.kind]
         value = cls.__new__(cls)
-        self._objects.append(value)
-        fields = {name: self.decode(field) for name, field in node["fields"].items()}
-        if self._is_old:
-            fields = upgraded(cls, fields)
+        self._built[saved] = value
+        fields = _defaults(cls) | saved.fields
         for name in saved_names(cls):
-            object.__setattr__(value, name, fields[name])
+            object.__setattr__(value, name, self.build(fields[name]))
         for name in cls._supplied:
             self.supplied_names.add(name)
-            missing = NotSaved(name) if name in node["not_saved"] else None
+            missing = NotSaved(name) if name in saved.not_saved else None
             object.__setattr__(value, name, self._supplied.get(name, missing))
         self.finished.append(value)
         return value
+
+
+def _defaults(cls: type[Stateful]) -> Fields:
+    """The defaults of a dataclass, which stand for the fields that an older file lacks."""
+    defaults: Fields = {}
+    for field in dataclasses.fields(cls) if dataclasses.is_dataclass(cls) else ():
+        if field.default is not dataclasses.MISSING:
+            defaults[field.name] = field.default
+        elif field.default_factory is not dataclasses.MISSING:
+            defaults[field.name] = field.default_factory()
+    return defaults
 
 
 def _generator(
