@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from matplotlib import rcParams
 from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter
 from numpy.typing import ArrayLike
@@ -15,8 +16,15 @@ from rlci.core.spaces import FiniteSpace
 from rlci.core.types import Observation
 from rlci.monitor.history import History
 from rlci.monitor.readout import Readout
-from rlci.plots.style import FLAGGED, LEARNER, TRUSTED, axes_or_new, span
-from rlci.plots.text import add_fonts, literal
+from rlci.plots.style import (
+    FLAGGED,
+    LEARNER,
+    TRUSTED,
+    add_fonts,
+    as_label,
+    axes_or_new,
+    axis_limits,
+)
 
 MAX_ROWS = 60
 
@@ -41,6 +49,12 @@ def plot_history(
         raw: The positions and values of the data themselves, to draw behind.
         unit: What the horizontal axis counts.
         action_names: What to call the actions numbered from 0.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: `index` does not pick a single entry.
     """
     points = [each[index] if each.shape else each for each in history.intervals]
     if (last := points[-1]).shape:
@@ -49,12 +63,13 @@ def plot_history(
     estimate, low, high = np.array([(p.estimate, p.low, p.high) for p in points]).T
     ok = np.array([point.status == OK for point in points])
     learner = None if last.learner is None else np.array([p.learner for p in points], float)
-    # Early flagged bands can be huge, so only they may be cut, and arrowheads then say so.
+    # Flagged bands early in a run can be huge. They alone may extend past the axes, and
+    # arrowheads then show that they do.
     whole = ok | (np.arange(len(points)) >= len(points) // 2)
-    bottom, top = span(estimate, low[whole], high[whole], truth, learner, raw and raw[1])
+    bottom, top = axis_limits(estimate, low[whole], high[whole], truth, learner, raw and raw[1])
     cut = {"v": (low < bottom, bottom), "^": (high > top, top)}
     low, high = np.maximum(low, bottom), np.minimum(high, top)
-    # A stretch is trusted only if both its ends are, so the flagged band reaches the next point.
+    # The band between two points is trusted only if both are, so a flag spreads to its neighbours.
     near_flag = ~ok | np.append(~ok[1:], False) | np.append(False, ~ok[:-1])
     if ok.any():
         label = f"{percent(last.level)} interval"
@@ -97,14 +112,27 @@ def plot_intervals(
     ax: Axes | None = None,
     action_names: Sequence[str] | None = None,
 ) -> Axes:
-    """A forest plot, one row per entry. Flagged rows are orange, dashed and hollow."""
+    """A forest plot, one row per entry. Flagged rows are orange, dashed and hollow.
+
+    Args:
+        result: The intervals, at most 60.
+        truth: True values to mark, one for each interval.
+        ax: Where to draw.
+        action_names: What to call the actions numbered from 0.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: There are too many intervals.
+    """
     result = result.reshape((-1,))
     if len(result) > MAX_ROWS:
         raise ValueError(
             f"{len(result):,} rows are too many; index the result for {MAX_ROWS} or fewer"
         )
     ax, rows = axes_or_new(ax), np.arange(len(result))
-    left, right = span(result.estimate, result.low, result.high, truth, result.learner)
+    left, right = axis_limits(result.estimate, result.low, result.high, truth, result.learner)
     for ok, colour in ((True, TRUSTED), (False, FLAGGED)):
         chosen = ((result.status == OK) == ok) & ~np.isnan(result.estimate)
         ends = np.maximum(result.low[chosen], left), np.minimum(result.high[chosen], right)
@@ -119,7 +147,7 @@ def plot_intervals(
         flag = "illegal" if entry.legal is False else entry.status
         shown = _name(entry, action_names) if entry.labels else name
         labels.append(shown if flag == OK else f"{shown} [{flag}]")
-    ax.set_yticks(rows, labels)
+    ax.set_yticks(rows, labels, size=_label_size(ax, len(rows)))
     ax.set(xlabel="value", xlim=(left, right), ylim=(len(rows) - 0.4, -0.6 - 0.12 * len(rows)))
     ax.set_title(f"{percent(result.level)} intervals, {result.method}")
     ax.locator_params(axis="x", nbins=5)
@@ -149,6 +177,12 @@ def plot_actions(
         ax: Where to draw.
         anytime: As for `interval`.
         action_names: One for each action, in place of those that the run has.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: `observation` is not a state of the source, or there are over 60 actions.
     """
     monitor = source.monitor
     can_compare = getattr(monitor, "can_compare", False) or not monitor.layout.is_table
@@ -167,11 +201,17 @@ def plot_actions(
     return ax
 
 
+def _label_size(ax: Axes, count: int) -> float:
+    """The largest font size, up to the usual one, at which `count` row labels do not overlap."""
+    height_in_points = ax.get_window_extent().height * 72 / ax.figure.dpi
+    return min(rcParams["font.size"], 0.65 * height_in_points / max(count, 1))
+
+
 def _name(entry: Interval, action_names: Sequence[str] | None) -> str:
-    """A single entry's name, in which a long state leaves room for the action."""
+    """A single entry's name, with state and action shortened separately so that both show."""
     if list(entry.labels) != ["state", "action"]:
-        return literal(entry.names()[0])
+        return as_label(entry.names()[0])
     state, action = (label.item() for label in entry.labels.values())
     if action_names and isinstance(action, int) and 0 <= action < len(action_names):
         action = action_names[action]
-    return f"Q({literal(state)}, {literal(action)})"
+    return f"Q({as_label(state)}, {as_label(action)})"

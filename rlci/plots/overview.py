@@ -12,11 +12,9 @@ from rlci.core.targets import Targets
 from rlci.core.types import TargetList
 from rlci.monitor.history import History
 from rlci.monitor.presenting import Presentation, Source
-from rlci.plots.grid import plot_grid
 from rlci.plots.intervals import MAX_ROWS, plot_actions, plot_history, plot_intervals
-from rlci.plots.states import Leaders, coordinates_of, draw_policy, draw_states
-from rlci.plots.style import axes_or_new
-from rlci.plots.text import add_fonts, literal
+from rlci.plots.maps import GreedyActions, coordinates_of, draw_policy, draw_states, plot_grid
+from rlci.plots.style import add_fonts, as_label, axes_or_new
 
 _MAX_HISTORIES = 4
 _MAX_FOREST = 16
@@ -83,7 +81,7 @@ def _list_overview(shown: Presentation, truth: np.ndarray) -> Figure:
         ax = figure.add_subplot(rows, columns, number + 1)
         raw, unit = getattr(source, "samples", {}).get(name), getattr(source, "unit", "steps")
         plot_history(history, index, truth=truth[number], ax=ax, raw=raw, unit=unit)
-        ax.set_title(f"{literal(name)}, {flat.method}")
+        ax.set_title(f"{as_label(name)}, {flat.method}")
     if with_forest:
         ax = figure.add_subplot(rows, columns, panels)
         plot_intervals(flat[:_MAX_FOREST], truth=_known(marked[:_MAX_FOREST]), ax=ax)
@@ -101,7 +99,7 @@ def _table_overview(shown: Presentation, truth: np.ndarray) -> Figure:
 
     grid = monitor.run.grid
     is_walk = grid is not None and grid.moves is not None
-    is_map = coordinates_of(shown, Leaders.of(shown).states) is not None
+    is_map = coordinates_of(shown, GreedyActions.of(shown).states) is not None
     heights = [_ROW_HEIGHT, 4.3 if is_walk else 5.2 if is_map else _ROW_HEIGHT]
     figure = Figure((_WIDTH, sum(heights)), layout="constrained")
     upper, lower = figure.subfigures(2, height_ratios=heights, squeeze=False)[:, 0]

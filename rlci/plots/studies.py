@@ -1,20 +1,27 @@
 """Figures of coverage studies."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
-from rlci.plots.style import PALETTE, axes_or_new
-from rlci.plots.text import literal
+from rlci.plots.style import PALETTE, as_label, axes_or_new
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _MARKERS = "osD^vP*Xh<>"
 
 
-def coverage_figure(rows: Any, methods: Sequence[str], level: float, against: str) -> Figure:
-    """Coverage, with two standard errors, and mean length by the column `against`, per design."""
+def coverage_figure(
+    rows: "pd.DataFrame", methods: Sequence[str], level: float, against: str
+) -> Figure:
+    """For each design, coverage and mean interval length against the column named `against`.
+
+    The error bars on coverage are two standard errors.
+    """
     designs = list(rows.design.unique())
     figure = Figure((10, 2.7 * len(designs) + 0.6), layout="constrained")
     handles = {}
@@ -29,8 +36,8 @@ def coverage_figure(rows: Any, methods: Sequence[str], level: float, against: st
                 )
                 (handles[method],) = length.plot(part[against], part.length, **style)
         coverage.axhline(level, color="grey", ls="--", lw=1)
-        coverage.set(title=literal(design), ylabel="coverage")
-        length.set(title=literal(design), ylabel="mean length", ylim=(0, None))
+        coverage.set(title=as_label(design), ylabel="coverage")
+        length.set(title=as_label(design), ylabel="mean length", ylim=(0, None))
         for ax in axes:
             ax.set_xlabel(against)
             ax.xaxis.set_major_formatter(EngFormatter(sep=""))
@@ -38,8 +45,10 @@ def coverage_figure(rows: Any, methods: Sequence[str], level: float, against: st
     return figure
 
 
-def ablation_figure(rows: Any, methods: Sequence[str], baseline: str, level: float) -> Figure:
-    """At the last checkpoint: each method's coverage, and its length over `baseline`'s."""
+def ablation_figure(
+    rows: "pd.DataFrame", methods: Sequence[str], baseline: str, level: float
+) -> Figure:
+    """At the last checkpoint: each method's coverage, and its length relative to `baseline`'s."""
     final = rows[rows.steps == rows.steps.max()].set_index(["design", "method"])
     figure = Figure((10, 3.8), layout="constrained")
     coverage, length = map(axes_or_new, figure.subplots(1, 2))
@@ -52,7 +61,7 @@ def ablation_figure(rows: Any, methods: Sequence[str], baseline: str, level: flo
         length.plot(places, part.length / part.length[baseline], label=design, **style)
     coverage.axhline(level, color="grey", ls="--", lw=1)
     length.axhline(1, color="grey", ls="--", lw=1)
-    for ax, label in ((coverage, "coverage"), (length, f"mean length over {baseline}'s")):
+    for ax, label in ((coverage, "coverage"), (length, f"mean length relative to {baseline}")):
         ax.set_xticks(range(len(methods)), methods)
         ax.set_ylabel(label)
     figure.legend(loc="outside upper center", ncols=len(designs))
