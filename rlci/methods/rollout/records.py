@@ -83,11 +83,14 @@ class VisitedStates(Stateful, kind="visited_states"):
         episodes: The position of the state's episode in the `EpisodeRecord`.
         predicted: The learner's value of the state and the action that was taken there.
         returns: The return from that step on, as the learner is trained to predict it.
+        weights: How many steps the state stands for: the steps of its episode that could have
+            been kept, divided by those that were. None takes the episode's length for the first.
     """
 
     episodes: np.ndarray
     predicted: np.ndarray
     returns: np.ndarray
+    weights: np.ndarray | None = None
 
 
 @dataclass(frozen=True, eq=False)
