@@ -11,8 +11,8 @@ from rlci.methods.tabular import chain as iteration
 from rlci.methods.tabular.chain import exact_factors
 from rlci.methods.tabular.counts import TransitionCounts
 from rlci.methods.tabular.intervals import PlugIn
-from rlci.methods.tabular.mdp import Process, optimal_solution
-from rlci.methods.tabular.selection import Selection
+from rlci.methods.tabular.mdp import MDP, optimal_solution
+from rlci.methods.tabular.selection import SelectionEffect
 
 from support import assert_same
 
@@ -38,7 +38,7 @@ def ragged_solution(gamma, temperature, states=60):
     chances = generator.dirichlet([1, 1, 1, 0.3], len(state))[:, :3].ravel()
     where = np.repeat(np.arange(len(state)), 3), reached.clip(max=states - 1)
     transitions = sparse.csr_array((chances, where), shape=(len(state), states))
-    process = Process(transitions, offsets, gamma, temperature)
+    process = MDP(transitions, offsets, gamma, temperature)
     return optimal_solution(process, generator.normal(-1, 0.3, len(state)))
 
 
@@ -55,8 +55,8 @@ def test_doubt_is_carried_as_its_definition_says(algebra, gamma, temperature):
 
     visits = starts @ np.linalg.inv(np.eye(60) - gamma * process.step(solution.policy).toarray())
     w = own + visits[:, process.state_of] * solution.policy
-    up, down, table = np.maximum(w, 0), np.maximum(-w, 0), influence.Doubt(*doubt.T)
-    expected = influence.Doubt(
+    up, down, table = np.maximum(w, 0), np.maximum(-w, 0), influence.ErrorComponents(*doubt.T)
+    expected = influence.ErrorComponents(
         w**2 @ table.variance,
         w**3 @ table.third_cumulant,
         np.abs(w) @ table.thin,
@@ -68,7 +68,7 @@ def test_doubt_is_carried_as_its_definition_says(algebra, gamma, temperature):
     )
     for rows in (slice(None), slice(pairs, pairs + 1)):
         matrices = sparse.csr_array(own[rows]), sparse.csr_array(starts[rows])
-        found, gained, lost = influence.carry_doubt(solution, *matrices, doubt, gains)
+        found, gained, lost = influence.propagate_errors(solution, *matrices, doubt, gains)
         np.testing.assert_allclose(found, np.array(expected)[:, rows], atol=1e-8)
         np.testing.assert_allclose(gained, np.maximum(visits[rows], 0) @ gains, atol=1e-8)
         np.testing.assert_allclose(lost, np.maximum(-visits[rows], 0) @ gains, atol=1e-8)
@@ -79,7 +79,7 @@ def test_the_allowance_for_choice_does_not_depend_on_the_algebra(monkeypatch, ga
     def allowances():
         solution = ragged_solution(gamma, temperature)
         ones = np.ones(len(solution.q))
-        selection = Selection(solution, 0.01 * ones, 100 * ones, 5.0, third_cumulant=0 * ones)
+        selection = SelectionEffect(solution, 0.01 * ones, 100 * ones, 5.0, third_cumulant=0 * ones)
         unseen, thin = np.random.default_rng(0).random((2, len(ones)))
         return np.column_stack(
             [selection.bias, selection.upsides(2, unseen, 0 * ones, thin, 5 * ones)]
@@ -142,7 +142,7 @@ def test_news_travels_a_long_corridor_whose_states_are_in_no_order(gamma):
     where = np.append(2 * place, 2 * place[:-1] + 1), place[np.append(back, ahead)]
     transitions = sparse.csr_array((np.ones(2 * size - 1), where), shape=(2 * size, size))
     rewards = 1.0 * (np.arange(2 * size) == 2 * place[-1] + 1)
-    values = optimal_solution(Process(transitions, 2 * np.arange(size + 1), gamma), rewards).values
+    values = optimal_solution(MDP(transitions, 2 * np.arange(size + 1), gamma), rewards).values
     np.testing.assert_allclose(values[place[::-1]], gamma ** np.arange(size), rtol=1e-9)
 
 

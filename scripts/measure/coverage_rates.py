@@ -10,7 +10,7 @@ from joblib import Parallel, delayed
 import rlci
 from rlci.agents import TabularQ
 from rlci.envs import solve
-from rlci.methods.tabular.mdp import Process, optimal_solution
+from rlci.methods.tabular.mdp import MDP, optimal_solution
 from rlci.methods.tabular.model import EmpiricalModel
 
 from suite import BEHAVIORS, SUITE, format_share, make, print_header, print_row
@@ -26,7 +26,7 @@ def plain_plug_in(callback: rlci.CICallback, truth: np.ndarray) -> tuple[np.ndar
     their difference.
     """
     gamma, model = callback.monitor.problem.gamma, EmpiricalModel(callback.monitor.counts)
-    process = Process(model.transitions, model.offsets, gamma)
+    process = MDP(model.transitions, model.offsets, gamma)
     solution = optimal_solution(process, np.where(model.tried, model.reward, -1e6))
     visits = np.maximum(model.visits, 2)
     variance = model.target_moments(gamma * solution.values).squares / (visits - 1) / visits

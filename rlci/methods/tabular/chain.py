@@ -11,7 +11,7 @@ from scipy.linalg import lapack
 
 from rlci.core.compiled import compiled_in_place, compiled_sums
 from rlci.methods.tabular.graphs import classes, closed_states, link_rows, reaches, scale_rows
-from rlci.methods.tabular.sweeps import Links
+from rlci.methods.tabular.sweeps import SparseRows
 
 
 class _Program(NamedTuple):
@@ -19,11 +19,11 @@ class _Program(NamedTuple):
 
     rows: np.ndarray
     scales: np.ndarray
-    links: Links
+    links: SparseRows
 
 
 @dataclass(frozen=True, eq=False)
-class Factors:
+class SparseLU:
     """The LU factors of each class of a chain; the links between classes need none.
 
     Attributes:
@@ -83,7 +83,7 @@ class Factors:
         turn = np.append(self.position, 2 * states - self.position)
         order = np.lexsort((turn, np.tile(labels, 2)))
         links = sparse.vstack([down.tocsr(), up.tocsr()], format="csr")[order]
-        return _Program(order % states, np.concatenate(scales)[order], Links.of(links))
+        return _Program(order % states, np.concatenate(scales)[order], SparseRows.of(links))
 
 
 @compiled_sums
@@ -134,11 +134,11 @@ def _substitute(
 #: The banded work allowed: a plane's is about states^2, and a well-mixed chain's states^3 / 7.
 _MAX_WORK_PER_SQUARE, _MAX_WORK = 20, 5e10
 #: States with this many times the mean number of links, such as a start that every fall returns
-#: to, widen a band but cost little when they are eliminated last.
+#: to, joint_margin a band but cost little when they are eliminated last.
 _HUB_LINKS = 10
 
 
-def exact_factors(step: sparse.csr_array) -> Factors | None:
+def exact_factors(step: sparse.csr_array) -> SparseLU | None:
     """The factors, or None if they would fill in or do not fit in memory."""
     labels, inside = _split(step)
     _, work, has_hubs = _band(inside)
@@ -159,18 +159,18 @@ def exact_factors(step: sparse.csr_array) -> Factors | None:
         _postorder(both_ways.indptr.astype(np.int64), turn[both_ways.indices], *tree)
         pivots[members], position[members] = upper.diagonal()[turn], tree[-1][turn]
         lower, upper = (_off_diagonal(each, members[at], len(labels)) for each in (lower, upper))
-    return Factors(labels, step - inside, position, lower, upper, pivots)
+    return SparseLU(labels, step - inside, position, lower, upper, pivots)
 
 
-def rough_factors(step: sparse.csr_array) -> Factors:
-    """Factors that leave out all fill. They are exact along corridors, where iteration is slow."""
+def rough_factors(step: sparse.csr_array) -> SparseLU:
+    """SparseLU that leave out all fill. They are exact along corridors, where iteration is slow."""
     labels, inside = _split(step)
     position, pivots = _band(inside)[0], 1 - inside.diagonal()
     lead = position[link_rows(inside)] - position[inside.indices]
     lower, upper = -_only(inside, lead > 0), -_only(inside, lead < 0)
-    _reduce_pivots(np.argsort(position), *Links.of(lower.multiply(upper.T).tocsr()), pivots)
+    _reduce_pivots(np.argsort(position), *SparseRows.of(lower.multiply(upper.T).tocsr()), pivots)
     lower.data /= pivots[lower.indices]
-    return Factors(labels, step - inside, position, lower, upper, pivots)
+    return SparseLU(labels, step - inside, position, lower, upper, pivots)
 
 
 def _split(step: sparse.csr_array) -> tuple[np.ndarray, sparse.csr_array]:
@@ -286,7 +286,7 @@ class Unsolvable(ArithmeticError, ValueError):
     """A model cannot be solved in reasonable time."""
 
 
-class Iteration:
+class IterativeSolver:
     """BiCGSTAB, which suits well-mixed chains, and from its first failure with rough factors."""
 
     def __init__(self, step: sparse.csr_array) -> None:
@@ -460,12 +460,12 @@ class Chain:
         return lapack.dgetrf(system.T, overwrite_a=True)[:2]
 
     @cached_property
-    def _forward(self) -> Iteration:
-        return Iteration(self._step)
+    def _forward(self) -> IterativeSolver:
+        return IterativeSolver(self._step)
 
     @cached_property
-    def _backward(self) -> Iteration:
-        return Iteration(self._step.T.tocsr())
+    def _backward(self) -> IterativeSolver:
+        return IterativeSolver(self._step.T.tocsr())
 
     def _solve(self, right: np.ndarray, tolerance: float, transposed: bool = False) -> np.ndarray:
         if self._dense:

@@ -274,17 +274,17 @@ class MaskTable(Stateful, kind="mask_table"):
 NO_STARTS = StartCounts(np.zeros(0, np.int64), np.zeros(0, np.int64))
 NO_MASKS = MaskTable(np.zeros(0, np.int64), np.zeros((0, 0), np.uint8), np.zeros(0, bool))
 
-Record = TypeVar("Record", StartCounts, MaskTable)
+TableKind = TypeVar("TableKind", StartCounts, MaskTable)
 
 
-class Growing(Generic[Record]):
+class BufferedTable(Generic[TableKind]):
     """A record that takes parts cheaply, and joins them once they would double it."""
 
-    def __init__(self, record: Record) -> None:
-        self._parts: list[Record] = [record]
+    def __init__(self, record: TableKind) -> None:
+        self._parts: list[TableKind] = [record]
         self._waiting = 0
 
-    def add(self, part: Record) -> None:
+    def add(self, part: TableKind) -> None:
         """Take `part`, which nobody changes afterwards."""
         if not len(part.states):
             return
@@ -293,7 +293,7 @@ class Growing(Generic[Record]):
         if self._waiting > max(len(self._parts[0].states), _FEW_ROWS):
             self.whole()
 
-    def whole(self) -> Record:
+    def whole(self) -> TableKind:
         """Everything so far; later parts leave it as it is, so snapshots share it."""
         if len(self._parts) > 1:
             self._parts, self._waiting = [self._parts[0].joined(self._parts)], 0

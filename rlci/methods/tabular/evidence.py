@@ -9,30 +9,34 @@ from scipy import sparse
 from scipy.special import logsumexp
 
 from rlci.core.data import Masks, Starts, Transitions
+from rlci.core.notes import INFO, Note
 from rlci.core.protocol import Evidence, Question, Subject, VarianceShare, View
 from rlci.core.results import OK, SPARSE, STATUS_LEVEL, UNSETTLED, UNVERIFIED, UNVISITED, Interval
 from rlci.core.run import Run
 from rlci.core.targets import Targets, TooManyTargets
 from rlci.methods.tabular.chain import Unsolvable
 from rlci.methods.tabular.counts import (
+    COUNT,
+    HIGHEST,
+    LOWEST,
     NO_MASKS,
     NO_STARTS,
-    Growing,
+    BufferedTable,
     MaskTable,
     StartCounts,
     TransitionCounts,
 )
-from rlci.methods.tabular.fit import Fit
 from rlci.methods.tabular.intervals import PLUGIN, PlugIn
 from rlci.methods.tabular.model import BEHAVIOR, GREEDY, OPTIMAL, asked_policy, learners_choice
 from rlci.methods.tabular.policy_value import (
-    Start,
-    largest_doubts,
+    StartDistribution,
     learners_value,
     overestimate,
     policy_value,
     shortfall,
+    variance_shares,
 )
+from rlci.methods.tabular.solved_model import SolvedModel
 
 #: A function is `sparse` if it leaves its tangent by this share of the tangent's own moves.
 MAX_BEND = 0.25
@@ -137,6 +141,21 @@ _OWNERS = {
     GREEDY: "the greedy policy",
     BEHAVIOR: "the behavior policy",
 }
+_SUBJECTS = (
+    Subject.TARGETS,
+    Subject.STATE_VALUES,
+    Subject.POLICY_VALUE,
+    Subject.SHORTFALL,
+    Subject.OVERESTIMATE,
+)
+#: The repeated visits, all with the same outcome, after which a task looks deterministic.
+_MIN_REPEATS = 100
+_LOOKS_DETERMINISTIC = Note(
+    "Every action led to the same next state and reward each time it was tried.",
+    INFO,
+    "If the task is deterministic, pass deterministic=True (--deterministic): one visit per action "
+    "is then enough.",
+)
 _ANYTIME = "Each interval holds over all looks at this run together."
 
 
@@ -160,21 +179,22 @@ class ModelView(View, kind="model_view"):
 
     def answers(self, question: Question) -> bool:
         """The model answers for any targets, states and policies."""
-        lacks_learner = question.subject is Subject.OVERESTIMATE and question.learner is None
-        return not lacks_learner and question.method in (None, PLUGIN)
+        if question.subject is Subject.OVERESTIMATE and question.learner is None:
+            return False
+        return question.subject in _SUBJECTS and question.method in (None, PLUGIN)
 
-    def fit(self, question: Question) -> Fit | None:
+    def fit(self, question: Question) -> SolvedModel | None:
         """The solved model for the policy of `question`; None without data."""
         return self._plug_in(question).fit
 
     def interval(self, question: Question) -> Interval:
         """Flat plug-in intervals, or a single one from the start."""
         plug_in = self._plug_in(question)
-        if question.subject in (Subject.TARGETS, Subject.STATES):
-            read = _state_values if question.subject is Subject.STATES else _targets
+        if question.subject in (Subject.TARGETS, Subject.STATE_VALUES):
+            read = _state_values if question.subject is Subject.STATE_VALUES else _targets
             result, origin = read(plug_in, question), ""
         else:
-            start = Start.of(question, self.starts, plug_in.n)
+            start = StartDistribution.of(question, self.starts, plug_in.n)
             result, origin = (
                 self._from_start(plug_in, start, question),
                 f", from {start.description}",
@@ -188,15 +208,31 @@ class ModelView(View, kind="model_view"):
             f"The estimate is {quantity} under the empirical model of the transitions{origin}, at "
             f"gamma {plug_in.problem.gamma:g}{beside}."
         ]
-        if plug_in.fit and plug_in.fit.whose == GREEDY and question.learner is None:
+        if plug_in.fit and plug_in.fit.policy_kind == GREEDY and question.learner is None:
             notes.append("No learner is in view, so the greedy policy is the best one in the data.")
         notes += [_ANYTIME] * (question.progress is not None)
         return dataclasses.replace(result, notes=(*notes, *result.notes), quantity=quantity)
 
-    def doubts(self, question: Question) -> list[VarianceShare]:
+    def variance_shares(self, question: Question) -> list[VarianceShare]:
         """The pairs whose doubt matters most to a policy's value from the start."""
         plug_in = self._plug_in(question)
-        return largest_doubts(plug_in, Start.of(question, self.starts, plug_in.n))
+        return variance_shares(plug_in, StartDistribution.of(question, self.starts, plug_in.n))
+
+    def visit_counts(self) -> tuple[np.ndarray, np.ndarray]:
+        """The sorted flat indices of the pairs tried, and how often each was tried."""
+        keys, rows = self.counts.seen()
+        pairs, position = np.unique(keys[:, 0], return_inverse=True)
+        return pairs, np.bincount(position, rows[:, COUNT], len(pairs)).astype(np.int64)
+
+    def suggestions(self, question: Question) -> list[Note]:
+        """Suggest `deterministic=True` if many repeated visits all had the same outcome."""
+        keys, rows = self.counts.seen()
+        repeats = rows[:, COUNT].sum() - len(rows)
+        if question.run.options.deterministic or repeats < _MIN_REPEATS:
+            return []
+        if len(np.unique(keys[:, 0])) < len(keys) or (rows[:, LOWEST] != rows[:, HIGHEST]).any():
+            return []
+        return [_LOOKS_DETERMINISTIC]
 
     def review(self, result: Interval, question: Question, views: Sequence[View]) -> Interval:
         """Flag the path intervals that the same transitions do not support."""
@@ -212,7 +248,9 @@ class ModelView(View, kind="model_view"):
             self.masks.renumbered(states, actions),
         )
 
-    def _from_start(self, plug_in: PlugIn, start: Start, question: Question) -> Interval:
+    def _from_start(
+        self, plug_in: PlugIn, start: StartDistribution, question: Question
+    ) -> Interval:
         if question.subject is Subject.OVERESTIMATE:
             return overestimate(plug_in, start, question)
         if question.subject is Subject.SHORTFALL:
@@ -257,7 +295,7 @@ def _quantity(question: Question) -> str:
         return "the learner's overestimate of its greedy policy's value"
     if subject is Subject.SHORTFALL:
         return f"{owner}'s shortfall from the optimal value"
-    if subject is Subject.START:
+    if subject is Subject.POLICY_VALUE:
         return f"{owner}'s value"
     letter = "Q" if subject is Subject.TARGETS else "V"
     if name != OPTIMAL:
@@ -319,7 +357,7 @@ class ModelEvidence(Evidence, kind="model_evidence"):
 
     @starts.setter
     def starts(self, starts: StartCounts) -> None:
-        self._starts = Growing(starts)
+        self._starts = BufferedTable(starts)
 
     @property
     def masks(self) -> MaskTable:
@@ -328,7 +366,7 @@ class ModelEvidence(Evidence, kind="model_evidence"):
 
     @masks.setter
     def masks(self, masks: MaskTable) -> None:
-        self._masks = Growing(masks)
+        self._masks = BufferedTable(masks)
 
     @classmethod
     def method_named(cls, name: str) -> str | None:

@@ -22,27 +22,33 @@ from scipy import sparse
 from rlci.core.archive import Stateful
 from rlci.core.arguments import check_count, check_gamma, check_positive
 from rlci.core.run import Run
-from rlci.methods.tabular.steering import OUTSIDE, UNSEEN, Atlas, absorb_once, steer_once
+from rlci.methods.tabular.steering import (
+    OUTSIDE,
+    UNSEEN,
+    PlannerModel,
+    choose_action_compiled,
+    record_step_compiled,
+)
 
 _MAX_SWEEPS, _TOLERANCE, _CHECK_EVERY = 200, 1e-2, 8
 
 
 class RoughModel:
-    """Vectors run over the pairs of the atlas's places, and policies are (places, actions).
+    """Vectors run over the pairs of the model's places, and policies are (places, actions).
 
     Attributes:
-        places, pairs: The atlas's own records.
+        places, pairs: The model's own records.
         visits: Each pair's, but at least 1.
     """
 
-    def __init__(self, atlas: Atlas, gamma: float) -> None:
-        counters = atlas.counters[0]
+    def __init__(self, model: PlannerModel, gamma: float) -> None:
+        counters = model.counters[0]
         self.places, self.pairs = (
-            atlas.places[: counters["places"]],
-            atlas.pairs[: counters["places"]],
+            model.places[: counters["places"]],
+            model.pairs[: counters["places"]],
         )
         self.shape = self.pairs.shape
-        self._links, self._gamma = atlas.links[1 : counters["links"]], gamma
+        self._links, self._gamma = model.links[1 : counters["links"]], gamma
         visits = self.pairs["visits"].ravel()
         self.tried, self.visits = visits > 0, np.maximum(visits, 1)
         self.rewards = self._mean_by_pair(self._links["total"])
@@ -142,7 +148,7 @@ _OPTIMISTS_SLACK = 0.3
 
 
 @dataclass(frozen=True, eq=False)
-class Aim:
+class Objective:
     """What the data are for.
 
     Attributes:
@@ -158,18 +164,18 @@ class Aim:
     policy: np.ndarray | None = None
 
 
-class Appraisal:
-    """The doubts of an atlas's empirical model, in the light of an aim."""
+class Allocation:
+    """The doubts of an model's empirical model, in the light of an aim."""
 
     def __init__(
         self,
-        atlas: Atlas,
+        model: PlannerModel,
         gamma: float,
         temperature: float,
-        aim: Aim,
+        aim: Objective,
         generator: np.random.Generator,
     ) -> None:
-        self._model = model = RoughModel(atlas, gamma)
+        self._model = model = RoughModel(model, gamma)
         self._aim, self._generator = aim, generator
         self._tried = tried = model.tried.reshape(model.shape)
         given = None
@@ -184,7 +190,7 @@ class Appraisal:
         self._targets = None if aim.targets is None else model.localize(aim.targets)
 
     def write(self) -> None:
-        """Set the `weight` and the `noise` of each pair in the atlas."""
+        """Set the `weight` and the `noise` of each pair in the model."""
         if not 0 < self._span < np.inf:  # nothing tells the pairs apart yet
             return
         model, pairs = self._model, self._model.pairs
@@ -208,7 +214,7 @@ class Appraisal:
 
     @cached_property
     def _errors(self) -> np.ndarray:
-        """Draws of the action values' errors, with unseen outcomes counted as variance."""
+        """ErrorDraws of the action values' errors, with unseen outcomes counted as variance."""
         model = self._model
         variances = (self._variances + UNSEEN * self._span**2 / model.visits) / model.visits
         return model.carry(self._signed(np.sqrt(variances) * model.tried), self._policy)
@@ -292,11 +298,12 @@ _STEPS_PER_STATE = 4
 _SPARE = 64
 
 
-class Guide(NamedTuple):
-    """What a compiled loop passes to `steer` and `absorb`: the atlas, and a number a step."""
+class PlannerInput(NamedTuple):
+    """What a compiled loop passes to `choose_action` and `record_step`: the model, and a number a step."""
 
-    atlas: Atlas
+    model: PlannerModel
     uniforms: np.ndarray
+    atlas: PlannerModel  # TEMPORARY
 
 
 class Explorer(Stateful, kind="explorer"):
@@ -329,15 +336,15 @@ class Explorer(Stateful, kind="explorer"):
         self.gamma = check_gamma(gamma)
         self.temperature = check_positive("temperature", temperature, or_zero=True)
         self.steps = 0
-        self._arrays = tuple(Atlas.empty(check_count("actions", actions, 1)))
+        self._arrays = tuple(PlannerModel.empty(check_count("actions", actions, 1)))
         self._generator = np.random.default_rng(seed)
         self._due = _FIRST_APPRAISAL
-        self._aim_code = _code(Aim())
+        self._aim_code = _code(Objective())
         self._after_load()
 
     def _after_load(self) -> None:
-        self._atlas, self._aim, self._spare = Atlas(*self._arrays), Aim(), 0
-        self._actions = self._atlas.pairs.shape[1]
+        self._model, self._aim, self._spare = PlannerModel(*self._arrays), Objective(), 0
+        self._actions = self._model.pairs.shape[1]
 
     def serve(self, runs: Sequence[Run], goal: str = "values") -> None:
         """Collect data for the targets of `runs`, not the whole table. Say it again after loading.
@@ -351,7 +358,7 @@ class Explorer(Stateful, kind="explorer"):
         """
         wanted = [run.targets for run in runs]
         is_whole = not runs or any(each.is_whole or each.function_rows for each in wanted)
-        self._aim = Aim(
+        self._aim = Objective(
             None if is_whole else sparse.vstack([each.matrix for each in wanted], format="csr"),
             ranks_actions=check_goal(goal) == "best",
             widest_first=any(run.options.until_half_width for run in runs),
@@ -373,7 +380,7 @@ class Explorer(Stateful, kind="explorer"):
                     f"got {allowed!r:.60}"
                 )
         self._take_room()
-        return steer_once(self._atlas, int(state), blocked, self._generator.random())
+        return choose_action_compiled(self._model, int(state), blocked, self._generator.random())
 
     def observe(
         self, state: int, action: int, reward: float, next_state: int, is_first: bool
@@ -388,8 +395,8 @@ class Explorer(Stateful, kind="explorer"):
                 f"got {action} and {reward}"
             )
         self._take_room()
-        absorb_once(
-            self._atlas, int(state), int(action), float(reward), int(next_state), bool(is_first)
+        record_step_compiled(
+            self._model, int(state), int(action), float(reward), int(next_state), bool(is_first)
         )
         self.advance(1)
 
@@ -397,13 +404,15 @@ class Explorer(Stateful, kind="explorer"):
         """The most steps that a compiled loop may take with one `guide`."""
         return self._due - self.steps
 
-    def guide(self, steps: int, states: int, outcomes: int) -> Guide:
+    def prepare(self, steps: int, states: int, outcomes: int) -> PlannerInput:
         """For `steps` compiled steps on at most so many states and outcomes; then `advance`."""
-        counters = self._atlas.counters[0]
+        counters = self._model.counters[0]
         places = min(int(counters["places"]) + 2 * steps, states + 1)
         self._reserve(places, min(int(counters["links"]) + steps, outcomes + 1))
         self._spare = 0
-        return Guide(self._atlas, self._generator.random(steps))
+        return PlannerInput(self._model, self._generator.random(steps), self._model)
+
+    guide = prepare  # TEMPORARY
 
     def advance(self, steps: int) -> None:
         """Count `steps` observed steps, and renew the weights if that is due."""
@@ -413,22 +422,22 @@ class Explorer(Stateful, kind="explorer"):
             self._appraise()
 
     def _appraise(self) -> None:
-        if self.steps >= _STEPS_PER_STATE * self._atlas.counters[0]["places"]:
+        if self.steps >= _STEPS_PER_STATE * self._model.counters[0]["places"]:
             with np.errstate(all="ignore"):  # rewards too large to square leave weights as they are
-                Appraisal(
-                    self._atlas, self.gamma, self.temperature, self._aim, self._generator
+                Allocation(
+                    self._model, self.gamma, self.temperature, self._aim, self._generator
                 ).write()
 
     def _take_room(self) -> None:
         """Make sure of room for one more call, which adds at most two places and a link."""
         if not self._spare:
-            counters, self._spare = self._atlas.counters[0], _SPARE
+            counters, self._spare = self._model.counters[0], _SPARE
             self._reserve(int(counters["places"]) + 2 * _SPARE, int(counters["links"]) + _SPARE)
         self._spare -= 1
 
     def _reserve(self, places: int, links: int) -> None:
-        self._atlas = self._atlas.with_room(places, links)
-        self._arrays = tuple(self._atlas)
+        self._model = self._model.with_room(places, links)
+        self._arrays = tuple(self._model)
 
 
 def check_goal(goal: str) -> str:
@@ -438,7 +447,7 @@ def check_goal(goal: str) -> str:
     return goal
 
 
-def _code(aim: Aim) -> int:
+def _code(aim: Objective) -> int:
     """A checksum that tells aims apart, also across saving."""
     matrix = aim.targets
     parts = () if matrix is None else (matrix.indptr, matrix.indices, matrix.data)
@@ -448,3 +457,6 @@ def _code(aim: Aim) -> int:
         () if aim.policy is None else aim.policy,
     ]
     return zlib.crc32(b"".join(np.asarray(array, float).tobytes() for array in arrays))
+
+
+Guide = PlannerInput  # TEMPORARY

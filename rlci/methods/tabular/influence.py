@@ -14,10 +14,10 @@ from rlci.core.compiled import compiled_sums, inlined
 from rlci.core.targets import TooManyTargets
 from rlci.methods.tabular.graphs import link_rows
 from rlci.methods.tabular.mdp import Solution
-from rlci.methods.tabular.sweeps import Links
+from rlci.methods.tabular.sweeps import SparseRows
 
 # Columns of the per-pair doubt. Each "_DOWN" is followed by its "_UP".
-VARIANCE, THIRD_CUMULANT, THIN, UNSEEN_DOWN, UNSEEN_UP, UNTRIED_DOWN, UNTRIED_UP = range(7)
+VARIANCE, THIRD_CUMULANT, LOW_COUNT, UNSEEN_DOWN, UNSEEN_UP, UNTRIED_DOWN, UNTRIED_UP = range(7)
 REFERENCE_UNSEEN = 7
 COLUMNS = 8
 
@@ -98,8 +98,8 @@ def carry_block(
             below, above = x * by_state[UNSEEN_DOWN, state], x * by_state[UNSEEN_UP, state]
             down, up = _raised(down, below, -above), _raised(up, above, -below)
             reference = _raised(reference, abs(x) * by_state[REFERENCE_UNSEEN, state], 0.0)
-        for column in range(THIN, COLUMNS if signed[target] else 0):
-            if column == THIN or UNTRIED_DOWN <= column <= UNTRIED_UP:
+        for column in range(LOW_COUNT, COLUMNS if signed[target] else 0):
+            if column == LOW_COUNT or UNTRIED_DOWN <= column <= UNTRIED_UP:
                 total = 0.0
                 for state in range(width):
                     total += (abs(occupancy[state]) - occupancy[state]) * by_state[column, state]
@@ -123,15 +123,15 @@ def _raised(bits: np.int64, first: float, second: float) -> np.int64:
 __all__ = [
     "COLUMNS",
     "REFERENCE_UNSEEN",
-    "THIN",
+    "LOW_COUNT",
     "THIRD_CUMULANT",
     "UNSEEN_DOWN",
     "UNSEEN_UP",
     "UNTRIED_DOWN",
     "UNTRIED_UP",
     "VARIANCE",
-    "Doubt",
-    "carry_doubt",
+    "ErrorComponents",
+    "propagate_errors",
     "check_size",
 ]
 
@@ -145,10 +145,10 @@ _FEW_TARGETS = 100
 #: Up to this many influences, writing them all out is as quick, and compiles nothing.
 _TINY = 20_000
 _BLOCK = 4_000_000
-_SUMS = [THIN, UNTRIED_DOWN, UNTRIED_UP]
+_SUMS = [LOW_COUNT, UNTRIED_DOWN, UNTRIED_UP]
 
 
-class Doubt(NamedTuple):
+class ErrorComponents(NamedTuple):
     """The columns of doubt for each target: sums, but a maximum for the unseen outcomes."""
 
     variance: np.ndarray
@@ -175,32 +175,32 @@ def check_size(solution: Solution, targets: int) -> None:
         )
 
 
-def carry_doubt(
+def propagate_errors(
     solution: Solution,
     own: sparse.csr_array,
     starts: sparse.csr_array,
-    pair_doubt: np.ndarray,
+    pair_errors: np.ndarray,
     state_gains: np.ndarray,
-) -> tuple[Doubt, np.ndarray, np.ndarray]:
+) -> tuple[ErrorComponents, np.ndarray, np.ndarray]:
     """Each target's doubt, and its sums of `state_gains` under positive and negative occupancy.
 
     Args:
         solution: The policy and its chain.
         own: (targets, pairs), the weights on the pairs themselves.
         starts: (targets, states), the weights on the values of states.
-        pair_doubt: (pairs, `COLUMNS`).
+        pair_errors: (pairs, `COLUMNS`).
         state_gains: (states, any number of columns).
     """
     check_size(solution, targets := own.shape[0])
     process, policy = solution.process, solution.policy
     if targets * len(policy) <= _TINY:
-        return _carry_densely(solution, own, starts, pair_doubt, state_gains)
-    by_state = _by_state(solution, pair_doubt, state_gains)
+        return _carry_densely(solution, own, starts, pair_errors, state_gains)
+    by_state = _by_state(solution, pair_errors, state_gains)
 
     # A sum weighted by |influence| is the plain sum, which one solve gives for all targets, plus
     # the part under negative influence. So the loop leaves most targets' sums alone.
     totals, negative = np.zeros((targets, COLUMNS)), np.zeros((targets, len(by_state)))
-    weights, scratch = Links.of(own), np.zeros(len(policy))
+    weights, scratch = SparseRows.of(own), np.zeros(len(policy))
     signed = np.bincount(link_rows(starts), starts.data < 0, targets) > 0
     for rows, links, states, visits, filled in _blocks(solution, starts):
         place = np.full(process.states, -1)
@@ -218,7 +218,7 @@ def carry_doubt(
             process.offsets,
             place,
             policy,
-            pair_doubt,
+            pair_errors,
             block,
             scratch,
             np.empty(len(states)),
@@ -227,23 +227,23 @@ def carry_doubt(
             negative[rows],
         )
     plain = starts @ solution.chain.values(by_state[[*_SUMS, *range(COLUMNS, len(by_state))]].T)
-    positive = np.maximum(plain[:, :3] + own @ pair_doubt[:, _SUMS] + negative[:, _SUMS], 0)
-    totals[:, _SUMS] = positive + negative[:, [THIN, UNTRIED_UP, UNTRIED_DOWN]]
+    positive = np.maximum(plain[:, :3] + own @ pair_errors[:, _SUMS] + negative[:, _SUMS], 0)
+    totals[:, _SUMS] = positive + negative[:, [LOW_COUNT, UNTRIED_UP, UNTRIED_DOWN]]
     lost = negative[:, COLUMNS:]
-    return Doubt(*totals.T), np.maximum(plain[:, 3:] + lost, 0), lost
+    return ErrorComponents(*totals.T), np.maximum(plain[:, 3:] + lost, 0), lost
 
 
 def _carry_densely(
     solution: Solution,
     own: sparse.csr_array,
     starts: sparse.csr_array,
-    pair_doubt: np.ndarray,
+    pair_errors: np.ndarray,
     state_gains: np.ndarray,
-) -> tuple[Doubt, np.ndarray, np.ndarray]:
-    occupancy, table = solution.chain.occupancy(starts), Doubt(*pair_doubt.T)
+) -> tuple[ErrorComponents, np.ndarray, np.ndarray]:
+    occupancy, table = solution.chain.occupancy(starts), ErrorComponents(*pair_errors.T)
     influence = own.toarray() + occupancy[:, solution.process.state_of] * solution.policy
     size, up, down = np.abs(influence), np.maximum(influence, 0), np.maximum(-influence, 0)
-    doubt = Doubt(
+    doubt = ErrorComponents(
         size**2 @ table.variance,
         (size**2 * influence) @ table.third_cumulant,
         size @ table.thin,
@@ -256,17 +256,17 @@ def _carry_densely(
     return doubt, np.maximum(occupancy, 0) @ state_gains, np.maximum(-occupancy, 0) @ state_gains
 
 
-def _by_state(solution: Solution, pair_doubt: np.ndarray, state_gains: np.ndarray) -> np.ndarray:
+def _by_state(solution: Solution, pair_errors: np.ndarray, state_gains: np.ndarray) -> np.ndarray:
     """The doubt of each state's action under the policy, and its gains, as (columns, states)."""
     by_state = np.empty((COLUMNS + state_gains.shape[1], len(state_gains)))
     by_state[COLUMNS:] = state_gains.T
     if solution.choices is not None:
-        by_state[:COLUMNS] = pair_doubt[solution.choices].T
+        by_state[:COLUMNS] = pair_errors[solution.choices].T
         return by_state
     process, powers = solution.process, {VARIANCE: 2, THIRD_CUMULANT: 3}
     for column in range(COLUMNS):
         join = process.total if column in (*powers, *_SUMS) else process.best
-        by_state[column] = join(pair_doubt[:, column] * solution.policy ** powers.get(column, 1))
+        by_state[column] = join(pair_errors[:, column] * solution.policy ** powers.get(column, 1))
     return by_state
 
 
@@ -276,14 +276,14 @@ def _row_cost(solution: Solution) -> float:
 
 def _blocks(
     solution: Solution, starts: sparse.csr_array
-) -> Iterator[tuple[slice, Links, np.ndarray, np.ndarray, np.ndarray]]:
+) -> Iterator[tuple[slice, SparseRows, np.ndarray, np.ndarray, np.ndarray]]:
     """Some targets, and their occupancy of some states as `links @ visits`.
 
     Many targets share the columns of the chain's inverse; a few are solved for one by one.
     """
     chain, targets = solution.chain, starts.shape[0]
     if chain.has_columns and targets * _row_cost(solution) > chain.columns_cost:
-        links = Links.of(starts)
+        links = SparseRows.of(starts)
         for block in chain.columns():
             yield slice(0, targets), links, *block
         return
@@ -291,7 +291,7 @@ def _blocks(
     for first in range(0, targets, size):
         visits = np.ascontiguousarray(chain.occupancy(starts[first : first + size]))
         count = len(visits)
-        links = Links(np.arange(count + 1), np.arange(count), np.ones(count))
+        links = SparseRows(np.arange(count + 1), np.arange(count), np.ones(count))
         yield (
             slice(first, first + count),
             links,

@@ -15,6 +15,7 @@ from scipy import sparse
 
 from rlci.core.arguments import check_level
 from rlci.core.data import FlatValues
+from rlci.core.notes import INFO, WARNING
 from rlci.core.options import Problem
 from rlci.core.quantiles import anytime_quantile, normal_quantile
 from rlci.core.results import (
@@ -29,21 +30,21 @@ from rlci.core.results import (
 from rlci.methods.tabular import counts as column
 from rlci.methods.tabular import influence
 from rlci.methods.tabular.counts import NO_MASKS, MaskTable, TransitionCounts
-from rlci.methods.tabular.fit import Fit, solve_counts
-from rlci.methods.tabular.influence import Doubt, carry_doubt, check_size
+from rlci.methods.tabular.influence import ErrorComponents, check_size, propagate_errors
 from rlci.methods.tabular.model import BEHAVIOR, GREEDY, OPTIMAL, EmpiricalModel, learners_choice
+from rlci.methods.tabular.solved_model import SolvedModel, solve_counts
 from rlci.methods.tabular.unseen import (
     about_legal_actions,
     against_masks,
     against_reward_range,
-    widen,
+    joint_margin,
 )
 
 #: A target is `sparse` if thin terms have more of its weight; below that, their doubt decides.
 MAX_THIN_WEIGHT = 0.1
 
 
-class Terms(NamedTuple):
+class TargetTerms(NamedTuple):
     """Each target's terms, split by what the data say about them.
 
     Attributes:
@@ -52,7 +53,7 @@ class Terms(NamedTuple):
         signed, missing: (2, targets): the sums of the positive weights and of the sizes of the
             negative ones, over all terms and over those without data.
         visits: The fewest among the terms.
-        is_thin: Whether it leans on terms with few visits.
+        is_low_count: Whether it leans on terms with few visits.
     """
 
     weights: sparse.csr_array
@@ -60,13 +61,13 @@ class Terms(NamedTuple):
     signed: np.ndarray
     missing: np.ndarray
     visits: np.ndarray
-    is_thin: np.ndarray
+    is_low_count: np.ndarray
 
     @classmethod
-    def of(cls, fit: Fit, weights: sparse.csr_array, of_states: bool) -> "Terms":
+    def of(cls, fit: SolvedModel, weights: sparse.csr_array, of_states: bool) -> "TargetTerms":
         """The rows of `weights`, which are over true pair numbers or, if `of_states`, states."""
         model, targets = fit.model, weights.shape[0]
-        counted, thin = model.visits, 1.0 * fit.is_thin
+        counted, thin = model.visits, 1.0 * fit.is_low_count
         if of_states:
             counted, thin = model.state_visits, model.sum_by_state(fit.policy * thin)
         locate = model.locate_states if of_states else model.locate_pairs
@@ -86,8 +87,8 @@ class Terms(NamedTuple):
         local = sparse.csr_array(
             (weights.data[has_data], columns[has_data], offsets), shape=(targets, len(counted))
         )
-        is_thin = thin_weight > MAX_THIN_WEIGHT * signed.sum(axis=0)
-        return cls(local, of_states, signed, missing, visits, is_thin)
+        is_low_count = thin_weight > MAX_THIN_WEIGHT * signed.sum(axis=0)
+        return cls(local, of_states, signed, missing, visits, is_low_count)
 
     @property
     def has_data(self) -> np.ndarray:
@@ -95,17 +96,17 @@ class Terms(NamedTuple):
         is_heavier = self.signed >= self.signed[::-1]
         return ~(is_heavier & (self.missing == self.signed)).any(axis=0)
 
-    def part(self, rows: np.ndarray) -> "Terms":
+    def part(self, rows: np.ndarray) -> "TargetTerms":
         """The targets that the booleans `rows` mark."""
         if rows.all():
             return self
-        return Terms(
+        return TargetTerms(
             self.weights[np.flatnonzero(rows)],
             self.of_states,
             self.signed[:, rows],
             self.missing[:, rows],
             self.visits[rows],
-            self.is_thin[rows],
+            self.is_low_count[rows],
         )
 
 
@@ -138,25 +139,25 @@ class Confidence(NamedTuple):
         return anytime_quantile(self.level, self.progress)
 
 
-class Bounds(NamedTuple):
+class TargetBounds(NamedTuple):
     """For each target: its interval, and whether thin data or an endless policy undermine it."""
 
     estimate: np.ndarray
     low: np.ndarray
     high: np.ndarray
-    is_thin: np.ndarray
+    is_low_count: np.ndarray
     is_endless: np.ndarray
     is_unbounded: np.ndarray
 
 
 def bound(
-    fit: Fit,
-    terms: Terms,
+    fit: SolvedModel,
+    terms: TargetTerms,
     confidence: Confidence,
-    pair_doubt: np.ndarray | None = None,
-    more: Doubt | None = None,
-) -> Bounds:
-    """The bounds of `terms`, from `pair_doubt` (by default the fit's own) and `more` by target."""
+    pair_errors: np.ndarray | None = None,
+    more: ErrorComponents | None = None,
+) -> TargetBounds:
+    """The bounds of `terms`, from `pair_errors` (by default the fit's own) and `more` by target."""
     solution, weights, z = fit.solution, terms.weights, confidence.z
     check_size(solution, weights.shape[0])
     if terms.of_states:
@@ -168,9 +169,9 @@ def bound(
         starts.data *= fit.problem.gamma
     estimate += fit.floor * (terms.missing[0] - terms.missing[1])
 
-    table = fit.pair_doubt(confidence.level) if pair_doubt is None else pair_doubt
+    table = fit.pair_errors(confidence.level) if pair_errors is None else pair_errors
     gains = fit.state_gains(confidence.level, z)
-    doubt, gained, lost = carry_doubt(solution, own, starts, table, gains)
+    doubt, gained, lost = propagate_errors(solution, own, starts, table, gains)
     carried = np.sqrt(doubt.variance)
     chosen = fit.selection.error(weights, starts, terms.of_states, carried)
     if more is not None:
@@ -183,34 +184,36 @@ def bound(
         for bias, lean in ((gained[:, 0], -skew), (lost[:, 0], skew))
     ]
     room = np.array(fit.unknown_room)
-    down = widen(sampling[0], doubt.unseen_down) + doubt.untried_down + lost[:, 1]
-    up = widen(sampling[1], doubt.unseen_up) + doubt.untried_up + gained[:, 1]
+    down = joint_margin(sampling[0], doubt.unseen_down) + doubt.untried_down + lost[:, 1]
+    up = joint_margin(sampling[1], doubt.unseen_up) + doubt.untried_up + gained[:, 1]
     down, up = down + room @ terms.missing, up + room[::-1] @ terms.missing
 
-    reference = widen(normal_quantile(STATUS_LEVEL) * error, doubt.reference_unseen)
+    reference = joint_margin(normal_quantile(STATUS_LEVEL) * error, doubt.reference_unseen)
     if fit.problem.deterministic:
         rounding = ROUNDING * (np.abs(fit.q[fit.known]).max() or 1.0) * terms.signed.sum(axis=0)
         down, up, reference = down + rounding, up + rounding, reference + rounding
     thin = doubt.thin + gained[:, 2] + lost[:, 2]
     thin += (room.max() + fit.unexplored) * terms.missing.sum(axis=0)
-    is_thin = (thin > MAX_THIN_SHIFT * reference) | terms.is_thin
+    is_low_count = (thin > MAX_THIN_SHIFT * reference) | terms.is_low_count
     if fit.is_blind:
-        is_thin |= not fit.problem.deterministic
-        down[is_thin] = up[is_thin] = np.inf
+        is_low_count |= not fit.problem.deterministic
+        down[is_low_count] = up[is_low_count] = np.inf
 
     is_endless, is_unbounded = _endless(fit, terms, starts)
     estimate[is_unbounded] = np.nan
     low = np.where(is_unbounded, -np.inf, estimate - down)
     high = np.where(is_unbounded, np.inf, estimate + up)
-    return Bounds(estimate, low, high, is_thin, is_endless, is_unbounded)
+    return TargetBounds(estimate, low, high, is_low_count, is_endless, is_unbounded)
 
 
-def _joined(first: Doubt, second: Doubt) -> Doubt:
-    total = Doubt(*np.add(first, second))
+def _joined(first: ErrorComponents, second: ErrorComponents) -> ErrorComponents:
+    total = ErrorComponents(*np.add(first, second))
     return total._replace(variance=np.maximum(total.variance, 0))
 
 
-def _endless(fit: Fit, terms: Terms, starts: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
+def _endless(
+    fit: SolvedModel, terms: TargetTerms, starts: sparse.csr_array
+) -> tuple[np.ndarray, np.ndarray]:
     """Which targets follow a policy that may never end, and which have no finite value."""
     solution = fit.solution
     unbounded = (solution.unbounded_values if terms.of_states else solution.unbounded) != 0
@@ -220,30 +223,30 @@ def _endless(fit: Fit, terms: Terms, starts: sparse.csr_array) -> tuple[np.ndarr
     return is_unbounded | (abs(starts) @ solution.endless > 0), is_unbounded
 
 
-_BY_SIZE = [influence.THIN, influence.REFERENCE_UNSEEN]
+_BY_SIZE = [influence.LOW_COUNT, influence.REFERENCE_UNSEEN]
 _UNSEEN = [influence.UNSEEN_DOWN, influence.UNSEEN_UP]
 
 
-class Behavior:
+class BehaviorErrors:
     """The doubt of `fit`, the behaviour's solution of `counts`."""
 
-    def __init__(self, fit: Fit, counts: TransitionCounts) -> None:
+    def __init__(self, fit: SolvedModel, counts: TransitionCounts) -> None:
         self._fit, self._counts = fit, counts
 
     @cached_property
-    def pooled(self) -> Fit:
+    def pooled(self) -> SolvedModel:
         """The same states and values, with one action in each."""
         keys, rows = self._counts.seen()
         states = keys[:, 0] // self._counts.actions
         model = EmpiricalModel(TransitionCounts.of_rows(1, states, keys[:, 1], rows))
         problem = dataclasses.replace(self._fit.problem, deterministic=False)
-        return Fit(model, problem, BEHAVIOR, np.ones(model.size))
+        return SolvedModel(model, problem, BEHAVIOR, np.ones(model.size))
 
-    def pair_doubt(self, level: float) -> np.ndarray:
+    def pair_errors(self, level: float) -> np.ndarray:
         """A table that gives the pooled doubt of a state, when carried along the policy."""
         fit, model = self._fit, self._fit.model
         home, visits = model.state_of, np.maximum(model.visits, 1)
-        doubt = self.pooled.pair_doubt(level)[home]
+        doubt = self.pooled.pair_errors(level)[home]
         likeliest = np.maximum.reduceat(fit.policy, model.offsets[:-1])[home]
         # Of unseen outcomes only the largest counts, and that is the likeliest action's.
         doubt[:, [*_UNSEEN, influence.REFERENCE_UNSEEN]] /= likeliest[:, None]
@@ -257,16 +260,16 @@ class Behavior:
         ) / visits**3
         return doubt
 
-    def own_doubt(self, weights: sparse.csr_array, level: float) -> influence.Doubt:
-        """What to add to the carried `pair_doubt`, as a target's own pairs are not pooled."""
-        change = self._fit.pair_doubt(level) - self.pair_doubt(level)
+    def own_errors(self, weights: sparse.csr_array, level: float) -> influence.ErrorComponents:
+        """What to add to the carried `pair_errors`, as a target's own pairs are not pooled."""
+        change = self._fit.pair_errors(level) - self.pair_errors(level)
         doubt = np.zeros((weights.shape[0], influence.COLUMNS))
         for power, moment in ((2, influence.VARIANCE), (3, influence.THIRD_CUMULANT)):
             doubt[:, moment] = weights.power(power) @ change[:, moment]
         more, up, down = np.maximum(change, 0), weights.maximum(0), (-weights).maximum(0)
         doubt[:, _BY_SIZE] = (up + down) @ more[:, _BY_SIZE]
         doubt[:, _UNSEEN] = up @ more[:, _UNSEEN] + down @ more[:, _UNSEEN[::-1]]
-        return influence.Doubt(*doubt.T)
+        return influence.ErrorComponents(*doubt.T)
 
 
 PLUGIN = "plugin"
@@ -302,7 +305,7 @@ class PlugIn:
         self.n = int(counts.rows[: counts.size, column.COUNT].sum())
         self.fit = fit = solve_counts(counts, problem, masks, policy, learner)
         self.problem = fit.problem if fit else problem
-        self.behavior = Behavior(fit, counts) if fit and fit.whose == BEHAVIOR else None
+        self.behavior = BehaviorErrors(fit, counts) if fit and fit.policy_kind == BEHAVIOR else None
         self._counts, self._masks, self._policy, self._learner = counts, masks, policy, learner
 
     @cached_property
@@ -343,7 +346,7 @@ class PlugIn:
         of_states: bool = False,
         simultaneous: bool = False,
         progress: float | None = None,
-        start: Doubt | None = None,
+        start: ErrorComponents | None = None,
     ) -> Interval:
         """Flat intervals for each row of `weights`, over all pairs or, if `of_states`, states.
 
@@ -357,16 +360,16 @@ class PlugIn:
         visits, notes = np.zeros(targets, np.int64), self._notes()
         legal = None if of_states else self._legal(weights)
         if fit := self.behavior.pooled if self.behavior and of_states else self.fit:
-            terms = Terms.of(fit, weights, of_states)
+            terms = TargetTerms.of(fit, weights, of_states)
             if start is not None:
-                terms = terms._replace(is_thin=np.zeros(1, bool))
+                terms = terms._replace(is_low_count=np.zeros(1, bool))
             visits, known = terms.visits, terms.has_data & (True if legal is None else legal)
             if known.any():
                 if simultaneous:
                     each = 1 - (1 - each) / known.sum()
                 bounds = self._bound(fit, terms.part(known), Confidence(each, progress), start)
                 estimate[known], low[known], high[known] = bounds[:3]
-                status[known] = np.where(bounds.is_thin, SPARSE, OK)
+                status[known] = np.where(bounds.is_low_count, SPARSE, OK)
                 status[np.flatnonzero(known)[bounds.is_unbounded]] = UNVERIFIED
                 notes += _endless_notes(bounds)
             if doubt := against_masks(fit.model):
@@ -402,15 +405,21 @@ class PlugIn:
         wanted = self.model.allows(pairs) & (self.model.locate_pairs(pairs) < 0)
         if isinstance(self._policy, np.ndarray):
             wanted &= self._policy[states[0] if len(self._policy) > 1 else 0] > 0
-        elif self.fit.whose == GREEDY and self._learner is not None:
+        elif self.fit.policy_kind == GREEDY and self._learner is not None:
             wanted &= pairs == learners_choice(self.model, self._learner, states)[0]
         return pairs[wanted]
 
-    def _bound(self, fit: Fit, terms: Terms, confidence: Confidence, more: Doubt | None) -> Bounds:
+    def _bound(
+        self,
+        fit: SolvedModel,
+        terms: TargetTerms,
+        confidence: Confidence,
+        more: ErrorComponents | None,
+    ) -> TargetBounds:
         if self.behavior is None or terms.of_states:
             return bound(fit, terms, confidence, more=more)
-        own = self.behavior.own_doubt(terms.weights, confidence.level)
-        return bound(fit, terms, confidence, self.behavior.pair_doubt(confidence.level), own)
+        own = self.behavior.own_errors(terms.weights, confidence.level)
+        return bound(fit, terms, confidence, self.behavior.pair_errors(confidence.level), own)
 
     def _legal(self, weights: sparse.csr_array) -> np.ndarray | None:
         """Whether all of each target's terms are legal; None if every target's are."""
@@ -423,12 +432,12 @@ class PlugIn:
         if (fit := self.fit) is None:
             return tuple(filter(None, [about_legal_actions(self.model)]))
         notes = [*fit.notes, against_reward_range(fit.model, self.problem.reward_range)]
-        if fit.whose == OPTIMAL or fit.model.illegal_steps:
-            notes.append(about_legal_actions(fit.model))
+        if fit.policy_kind == OPTIMAL or fit.model.illegal_steps:
+            notes.append(about_legal_actions(fit.model, WARNING if self._learner is None else INFO))
         return tuple(filter(None, notes))
 
 
-def _endless_notes(bounds: Bounds) -> tuple[str, ...]:
+def _endless_notes(bounds: TargetBounds) -> tuple[str, ...]:
     if bounds.is_unbounded.any():
         return (
             f"{_ENDLESS}, and where its rewards go on it has no finite value. Use a gamma below 1, "

@@ -14,14 +14,14 @@ from rlci.core.compiled import inlined
 from rlci.methods.tabular import chain
 from rlci.methods.tabular.chain import Chain, Unsolvable
 from rlci.methods.tabular.graphs import classes, link_rows, may_end, reaches, scale_rows, steps_to
-from rlci.methods.tabular.sweeps import Links, sweep
+from rlci.methods.tabular.sweeps import SparseRows, sweep
 
 #: With no more cells than this, a dense product is quicker than the mere call of a sparse one.
 _TINY = 4_096
 
 
 @dataclass(frozen=True, eq=False)
-class Process:
+class MDP:
     """The choices in each state, and where they lead. Policies and rewards are flat, by pair.
 
     Attributes:
@@ -47,9 +47,9 @@ class Process:
         return np.repeat(np.arange(self.states), np.diff(self.offsets))
 
     @cached_property
-    def links(self) -> Links:
+    def links(self) -> SparseRows:
         """The discounted transitions, for compiled loops."""
-        return Links.of(self.transitions, self.gamma)
+        return SparseRows.of(self.transitions, self.gamma)
 
     @cached_property
     def link_pairs(self) -> np.ndarray:
@@ -134,7 +134,7 @@ def _trends(step: sparse.csr_array, rewards: np.ndarray) -> np.ndarray:
     return np.where(cancel, np.nan, np.sign(gains - losses))[labels]
 
 
-def looping_pairs(process: Process, allowed: np.ndarray) -> np.ndarray:
+def looping_pairs(process: MDP, allowed: np.ndarray) -> np.ndarray:
     """The `allowed` pairs that some policy of allowed pairs can repeat for ever."""
     pairs, reached = process.link_pairs, process.transitions.indices
     kept = allowed & ~may_end(process.transitions)
@@ -148,7 +148,7 @@ def looping_pairs(process: Process, allowed: np.ndarray) -> np.ndarray:
     return kept
 
 
-def safe_pairs(process: Process, havens: np.ndarray) -> np.ndarray:
+def safe_pairs(process: MDP, havens: np.ndarray) -> np.ndarray:
     """The pairs after which some policy is sure to end, or to reach one of the states `havens`."""
     ends, kept = may_end(process.transitions), np.ones(len(process.state_of), bool)
     while True:
@@ -160,7 +160,7 @@ def safe_pairs(process: Process, havens: np.ndarray) -> np.ndarray:
         _drop_dead_ends(process, kept, havens)
 
 
-def _drop_dead_ends(process: Process, kept: np.ndarray, havens: np.ndarray) -> None:
+def _drop_dead_ends(process: MDP, kept: np.ndarray, havens: np.ndarray) -> None:
     """Unmark the pairs that may lead to a state with no marked pair, until none is left."""
     left = np.bincount(process.state_of[kept], minlength=process.states) + havens
     backward, dead = process.transitions.tocsc(), np.flatnonzero(left == 0)
@@ -175,7 +175,7 @@ def _drop_dead_ends(process: Process, kept: np.ndarray, havens: np.ndarray) -> N
         dead = states[left[states] == 0]
 
 
-def heading_for(process: Process, allowed: np.ndarray, arrivals: np.ndarray) -> np.ndarray:
+def heading_for(process: MDP, allowed: np.ndarray, arrivals: np.ndarray) -> np.ndarray:
     """A policy of `allowed` pairs that always has a chance of coming to a pair in `arrivals`.
 
     It takes no pair in the states that have no such chance. Of the pairs that can bring it closer,
@@ -190,7 +190,7 @@ def heading_for(process: Process, allowed: np.ndarray, arrivals: np.ndarray) -> 
     return process.first(closer & (nearness == process.best(nearness)[process.state_of]))
 
 
-def first_choice(process: Process, *policies: np.ndarray) -> np.ndarray:
+def first_choice(process: MDP, *policies: np.ndarray) -> np.ndarray:
     """In each state, the first of `policies` that takes a pair there."""
     result = policies[0]
     for policy in policies[1:]:
@@ -216,7 +216,7 @@ class Solution:
             total that has no limit, and `values` then holds a placeholder.
     """
 
-    process: Process
+    process: MDP
     q: np.ndarray
     policy: np.ndarray
     values: np.ndarray
@@ -250,7 +250,7 @@ class Solution:
         return local + self.process.onward(self.chain.values(self.average(local)))
 
 
-def policy_solution(process: Process, rewards: np.ndarray, policy: np.ndarray) -> Solution:
+def policy_solution(process: MDP, rewards: np.ndarray, policy: np.ndarray) -> Solution:
     """The values of `policy`, in which the temperature plays no part."""
     if process.temperature:
         process = dataclasses.replace(process, temperature=0.0)
@@ -258,7 +258,7 @@ def policy_solution(process: Process, rewards: np.ndarray, policy: np.ndarray) -
 
 
 def optimal_solution(
-    process: Process, rewards: np.ndarray, guess: np.ndarray | None = None
+    process: MDP, rewards: np.ndarray, guess: np.ndarray | None = None
 ) -> Solution:
     """The optimal values, by policy iteration with value-iteration sweeps in between.
 
@@ -285,7 +285,7 @@ def optimal_solution(
     raise _unsolved(process)
 
 
-def _undiscounted_optimum(process: Process, rewards: np.ndarray) -> Solution:
+def _undiscounted_optimum(process: MDP, rewards: np.ndarray) -> Solution:
     """Policy iteration from a policy that ends, or rests in a loop that pays nothing.
 
     Improving such a policy closes a new loop only if the loop gains for ever, provided that ties
@@ -340,7 +340,7 @@ def _gaining_states(solution: Solution) -> np.ndarray:
     return (solution.unbounded_values == np.inf) & (solution.chain.closed | solution.chain.stuck)
 
 
-def _evaluate(process: Process, rewards: np.ndarray, policy: np.ndarray) -> Solution:
+def _evaluate(process: MDP, rewards: np.ndarray, policy: np.ndarray) -> Solution:
     chain, by_state = process.chain(policy), process.total(policy * rewards)
     if process.temperature:
         by_state += process.temperature * process.total(entr(policy))
@@ -353,7 +353,7 @@ def _evaluate(process: Process, rewards: np.ndarray, policy: np.ndarray) -> Solu
     return Solution(process, rewards + process.onward(values), policy, values, chain, unbounded)
 
 
-def _sweep(process: Process, rewards: np.ndarray, values: np.ndarray, turn: int) -> None:
+def _sweep(process: MDP, rewards: np.ndarray, values: np.ndarray, turn: int) -> None:
     sweep(
         process.offsets,
         process.links,
@@ -364,7 +364,7 @@ def _sweep(process: Process, rewards: np.ndarray, values: np.ndarray, turn: int)
     )
 
 
-def _unsolved(process: Process) -> Unsolvable:
+def _unsolved(process: MDP) -> Unsolvable:
     return Unsolvable(
         f"the model could not be solved at gamma {process.gamma}; use a smaller gamma"
     )
@@ -374,7 +374,7 @@ def _unsolved(process: Process) -> Unsolvable:
 _LOST_IN_ROUNDING = -38.0
 
 
-class Tables(NamedTuple):
+class ValueTables(NamedTuple):
     """Action values and the policy behind them, both (states, actions), and state values.
 
     At gamma 1 the policy may never end from the `endless` states. Values that depend on them are
@@ -405,7 +405,7 @@ def state_value(q: np.ndarray, first: int, actions: int, temperature: float | No
     return best + temperature * math.log(total) if total > 1.0 else best
 
 
-def improve(q: np.ndarray, temperature: float, legal: np.ndarray | None = None) -> Tables:
+def improve(q: np.ndarray, temperature: float, legal: np.ndarray | None = None) -> ValueTables:
     """The greedy or softmax policy of `q` over the `legal` actions, and the values that it gives.
 
     A state with no legal action is worth 0, and its policy is all zeros.
@@ -419,14 +419,14 @@ def improve(q: np.ndarray, temperature: float, legal: np.ndarray | None = None) 
         weights = np.exp((allowed - values[:, None]) / temperature)
         totals = weights.sum(axis=1)
         policy, values = weights / totals[:, None], values + temperature * np.log(totals)
-    return Tables(q, policy * live[:, None], values * live, np.zeros(len(q), bool))
+    return ValueTables(q, policy * live[:, None], values * live, np.zeros(len(q), bool))
 
 
 def evaluate(
     transitions: sparse.csr_array, rewards: np.ndarray, gamma: float, policy: np.ndarray
-) -> Tables:
+) -> ValueTables:
     """The values of `policy`; `transitions` is (pairs, states) and `rewards` (states, actions)."""
-    process = Process(transitions, np.arange(len(rewards) + 1) * rewards.shape[1], gamma)
+    process = MDP(transitions, np.arange(len(rewards) + 1) * rewards.shape[1], gamma)
     solution = policy_solution(process, rewards.ravel(), policy.ravel())
     return _tables(solution, transitions, rewards, policy)
 
@@ -437,14 +437,14 @@ def optimize(
     gamma: float,
     temperature: float,
     legal: np.ndarray | None = None,
-) -> Tables:
+) -> ValueTables:
     """The optimal values, choosing among the `legal` actions; a state with none is worth 0.
 
     An illegal action's value is that of taking it once. Of tied policies, one that ends is taken.
     """
     states, actions = rewards.shape
     if legal is None:
-        process = Process(transitions, np.arange(states + 1) * actions, gamma, temperature)
+        process = MDP(transitions, np.arange(states + 1) * actions, gamma, temperature)
         solution = optimal_solution(process, rewards.ravel())
         return _tables(solution, transitions, rewards, solution.policy.reshape(states, actions))
     # One more action, which ends the episode and pays nothing, stands in where none is legal.
@@ -452,7 +452,7 @@ def optimize(
     state, action = np.nonzero(kept)
     pairs = np.where(action < actions, state * actions + action, rewards.size)
     rows = sparse.vstack([transitions, sparse.csr_array((1, states))], format="csr")[pairs]
-    process = Process(rows, np.append(0, np.cumsum(kept.sum(axis=1))), gamma, temperature)
+    process = MDP(rows, np.append(0, np.cumsum(kept.sum(axis=1))), gamma, temperature)
     solution, policy = optimal_solution(process, np.append(rewards, 0)[pairs]), np.zeros(kept.shape)
     policy[kept] = solution.policy
     return _tables(solution, transitions, rewards, policy[:, :-1])
@@ -460,7 +460,7 @@ def optimize(
 
 def _tables(
     solution: Solution, transitions: sparse.csr_array, rewards: np.ndarray, policy: np.ndarray
-) -> Tables:
+) -> ValueTables:
     values = solution.values + solution.unbounded_values
     onward = solution.process.gamma * (transitions @ values).reshape(rewards.shape)
-    return Tables(rewards + onward, policy, values, solution.endless)
+    return ValueTables(rewards + onward, policy, values, solution.endless)

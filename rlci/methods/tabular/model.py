@@ -99,7 +99,7 @@ class TargetMoments(NamedTuple):
     cubes: np.ndarray
 
 
-class Outcomes(NamedTuple):
+class OutcomeTable(NamedTuple):
     """Each pair and next state seen, in the model's numbers, and its rewards' central moments."""
 
     pair: np.ndarray
@@ -242,10 +242,10 @@ def _distinct(ascending: np.ndarray) -> np.ndarray:
     return ascending[np.append(True, ascending[1:] != ascending[:-1])[: len(ascending)]]
 
 
-def _outcomes(pair: np.ndarray, next_state: np.ndarray, rows: np.ndarray) -> Outcomes:
+def _outcomes(pair: np.ndarray, next_state: np.ndarray, rows: np.ndarray) -> OutcomeTable:
     count, first, total, squares, cubes, lowest, highest = rows
     shift = total / count
-    return Outcomes(
+    return OutcomeTable(
         pair,
         next_state,
         count,

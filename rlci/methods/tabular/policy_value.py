@@ -13,17 +13,17 @@ from rlci.core.quantiles import normal_quantile
 from rlci.core.results import OK, SPARSE, STATUS_LEVEL, UNVERIFIED, UNVISITED, Interval
 from rlci.methods.tabular import influence
 from rlci.methods.tabular.counts import StartCounts
-from rlci.methods.tabular.fit import Fit
-from rlci.methods.tabular.influence import COLUMNS, Doubt
+from rlci.methods.tabular.influence import COLUMNS, ErrorComponents
 from rlci.methods.tabular.intervals import ROUNDING, Confidence, PlugIn, one_row
-from rlci.methods.tabular.mdp import Process, Solution, optimal_solution
+from rlci.methods.tabular.mdp import MDP, Solution, optimal_solution
 from rlci.methods.tabular.model import GREEDY, OPTIMAL, UNTRIED, learners_choice
-from rlci.methods.tabular.unseen import MIN_VISITS, unseen_chance, widen
+from rlci.methods.tabular.solved_model import SolvedModel
+from rlci.methods.tabular.unseen import MIN_VISITS, joint_margin, unseen_probability
 
-_NO_DOUBT = Doubt(*np.zeros((COLUMNS, 1)))
+_NO_ERROR = ErrorComponents(*np.zeros((COLUMNS, 1)))
 
 
-class Start(NamedTuple):
+class StartDistribution(NamedTuple):
     """The chance of each start state, and the `episodes` behind it: 0 if it is taken as exact."""
 
     states: np.ndarray
@@ -32,7 +32,7 @@ class Start(NamedTuple):
     description: str
 
     @classmethod
-    def of(cls, question: Question, counted: StartCounts, steps: int) -> "Start":
+    def of(cls, question: Question, counted: StartCounts, steps: int) -> "StartDistribution":
         """The start that `question` gives, or else the one `counted` in a run of `steps`."""
         if question.start is not None:
             return cls(*_given_start(question), 0, "the given start")
@@ -49,15 +49,15 @@ class Start(NamedTuple):
             return cls(counted.states, chances, 0, f"state {state}, the only start seen")
         return cls(counted.states, chances, episodes, f"the starts of {episodes:,} episodes")
 
-    def doubt(self, values: np.ndarray, others: np.ndarray, level: float) -> Doubt:
+    def doubt(self, values: np.ndarray, others: np.ndarray, level: float) -> ErrorComponents:
         """What counting the starts adds to the mean of `values`; an unseen one is like `others`."""
         if not self.episodes:
-            return _NO_DOUBT
+            return _NO_ERROR
         mean = self.chances @ values
         deviations = values - mean
         room = np.array([mean - others.min(initial=mean), others.max(initial=mean) - mean])
-        down, up = unseen_chance(np.array(self.episodes), level) * room
-        return Doubt(
+        down, up = unseen_probability(np.array(self.episodes), level) * room
+        return ErrorComponents(
             *np.array(
                 [
                     self.chances @ deviations**2 / max(self.episodes - 3, 1),
@@ -67,31 +67,31 @@ class Start(NamedTuple):
                     up,
                     0.0,
                     0.0,
-                    unseen_chance(np.array(self.episodes), STATUS_LEVEL) * room.max(),
+                    unseen_probability(np.array(self.episodes), STATUS_LEVEL) * room.max(),
                 ]
             )[:, None]
         )
 
 
-def policy_value(plug_in: PlugIn, start: Start, question: Question) -> Interval:
+def policy_value(plug_in: PlugIn, start: StartDistribution, question: Question) -> Interval:
     """The value of the policy of `plug_in`."""
-    doubt = _NO_DOUBT
+    doubt = _NO_ERROR
     if fit := plug_in.fit:
         known = fit.values[fit.model.state_visits > 0]
         doubt = start.doubt(_values(fit, start.states), known, question.level)
     return _mean_value(plug_in, start, question, doubt)
 
 
-def learners_value(plug_in: PlugIn, start: Start, learner: FlatValues) -> float:
+def learners_value(plug_in: PlugIn, start: StartDistribution, learner: FlatValues) -> float:
     """What the learner thinks that its best legal action is worth at the start."""
     if not len(start.states):
         return np.nan
     return float(start.chances @ learners_choice(plug_in.model, learner, start.states)[1])
 
 
-def overestimate(plug_in: PlugIn, start: Start, question: Question) -> Interval:
+def overestimate(plug_in: PlugIn, start: StartDistribution, question: Question) -> Interval:
     """The learner's value at the start, less that of its greedy policy, which `plug_in` has."""
-    learner, doubt = question.learner, _NO_DOUBT
+    learner, doubt = question.learner, _NO_ERROR
     assert learner is not None
     if (fit := plug_in.fit) and start.episodes:
         states = fit.model.states[fit.model.state_visits > 0]
@@ -116,7 +116,9 @@ def overestimate(plug_in: PlugIn, start: Start, question: Question) -> Interval:
     )
 
 
-def _mean_value(plug_in: PlugIn, start: Start, question: Question, doubt: Doubt) -> Interval:
+def _mean_value(
+    plug_in: PlugIn, start: StartDistribution, question: Question, doubt: ErrorComponents
+) -> Interval:
     weights = one_row(start.states, start.chances, question.run.layout.spaces()[0].size)
     result = plug_in.interval(
         weights, question.level, of_states=True, progress=question.progress, start=doubt
@@ -127,7 +129,7 @@ def _mean_value(plug_in: PlugIn, start: Start, question: Question, doubt: Doubt)
     return dataclasses.replace(result, visits=None)
 
 
-def _values(fit: Fit, states: np.ndarray) -> np.ndarray:
+def _values(fit: SolvedModel, states: np.ndarray) -> np.ndarray:
     return np.append(fit.values, fit.floor)[fit.model.locate_states(states)]
 
 
@@ -152,20 +154,23 @@ def _given_start(question: Question) -> tuple[np.ndarray, np.ndarray]:
     return states, np.bincount(place, chances[chances > 0]) / chances.sum()
 
 
-MAX_DOUBTS = 1_000
+MAX_SHARES = 1_000
 
 
-def shortfall(best: PlugIn, own: PlugIn, start: Start, question: Question) -> Interval:
+def shortfall(best: PlugIn, own: PlugIn, start: StartDistribution, question: Question) -> Interval:
     """The optimal value, which `best` has, less that of the policy of `own`."""
     optimum, earned = (policy_value(each, start, question) for each in (best, own))
     statuses = (optimum.status, earned.status)
     status = next((each for each in (UNVISITED, UNVERIFIED, SPARSE) if each in statuses), OK)
     estimate = np.maximum(optimum.estimate - earned.estimate, 0.0)
     low, high = max(optimum.low - earned.high, 0.0), optimum.high - earned.low
-    if (fit := own.fit) and fit.whose == OPTIMAL:
+    if (fit := own.fit) and fit.policy_kind == OPTIMAL:
         high = 0.0
     elif (
-        fit and fit.whose == GREEDY and earned.status == OK and np.isfinite([high, estimate]).all()
+        fit
+        and fit.policy_kind == GREEDY
+        and earned.status == OK
+        and np.isfinite([high, estimate]).all()
     ):
         high = min(
             high, _gain_from_switching(fit, start, Confidence(question.level, question.progress))
@@ -182,7 +187,9 @@ def shortfall(best: PlugIn, own: PlugIn, start: Start, question: Question) -> In
     )
 
 
-def _gain_from_switching(fit: Fit, start: Start, confidence: Confidence) -> float:
+def _gain_from_switching(
+    fit: SolvedModel, start: StartDistribution, confidence: Confidence
+) -> float:
     """An upper bound on what any policy gains over the deterministic one of `fit`.
 
     A policy's gain is the sum of its actions' advantages along its own path (Kakade and Langford),
@@ -206,16 +213,16 @@ def _gain_from_switching(fit: Fit, start: Start, confidence: Confidence) -> floa
         model.sum_by_pair(model.share * onward**2) - model.sum_by_pair(model.share * onward) ** 2
     )
     variance = use**2 @ (np.maximum(spread, 0) * fit.known / visits)
-    chance = (use * fit.unseen_chance(confidence.level)).max()
+    chance = (use * fit.unseen_probability(confidence.level)).max()
     if start.episodes:
         variance += start.doubt(gains[located], gains, confidence.level).variance[0]
-        chance = max(chance, unseen_chance(np.array(start.episodes), confidence.level))
-    margin = widen(confidence.z * np.sqrt(variance), chance * gains.max())
+        chance = max(chance, unseen_probability(np.array(start.episodes), confidence.level))
+    margin = joint_margin(confidence.z * np.sqrt(variance), chance * gains.max())
     untried = _use(solution, located, start.chances) @ np.where(fit.known, 0, fit.room.below)
     return float(start.chances @ gains[located] + margin + untried)
 
 
-def _upper_advantages(fit: Fit, confidence: Confidence) -> np.ndarray:
+def _upper_advantages(fit: SolvedModel, confidence: Confidence) -> np.ndarray:
     """How much better than the policy's own action each pair may be."""
     model, solution, home = fit.model, fit.solution, fit.model.state_of
     chosen = np.flatnonzero(fit.policy)[home]
@@ -225,14 +232,14 @@ def _upper_advantages(fit: Fit, confidence: Confidence) -> np.ndarray:
     rivals = np.maximum(np.diff(model.offsets) - 1, 1)
     sizes, size_of = np.unique(rivals, return_inverse=True)
     z = np.array([confidence._replace(level=1 - (1 - confidence.level) / n).z for n in sizes])
-    below, above = (fit.unseen_chance(confidence.level) * room for room in fit.room)
+    below, above = (fit.unseen_probability(confidence.level) * room for room in fit.room)
     unseen = np.maximum(solution.along_policy(above), solution.along_policy(below)[chosen])
-    doubt = widen(z[size_of][home] * np.sqrt(variance), unseen) * (1 - fit.policy)
+    doubt = joint_margin(z[size_of][home] * np.sqrt(variance), unseen) * (1 - fit.policy)
     advantages = fit.q - fit.values[home] + doubt + np.where(fit.known, 0, fit.room.above)
     return np.where((fit.policy > 0) & fit.known, 0, advantages)
 
 
-def largest_doubts(plug_in: PlugIn, start: Start) -> list[VarianceShare]:
+def variance_shares(plug_in: PlugIn, start: StartDistribution) -> list[VarianceShare]:
     """The pairs whose doubt weighs most on the value from `start`, the largest first.
 
     A pair's weight is its doubt times how often it is used. For the optimal value that is also
@@ -241,30 +248,32 @@ def largest_doubts(plug_in: PlugIn, start: Start) -> list[VarianceShare]:
     if (fit := plug_in.fit) is None:
         return []
     model = fit.model
-    table = (plug_in.behavior or fit).pair_doubt(STATUS_LEVEL)
+    table = (plug_in.behavior or fit).pair_errors(STATUS_LEVEL)
     sampling = normal_quantile(STATUS_LEVEL) * np.sqrt(table[:, influence.VARIANCE])
-    doubt = widen(sampling, table[:, influence.REFERENCE_UNSEEN]) + table[:, influence.THIN]
+    doubt = (
+        joint_margin(sampling, table[:, influence.REFERENCE_UNSEEN]) + table[:, influence.LOW_COUNT]
+    )
     if fit.is_blind and not fit.problem.deterministic:
-        doubt = unseen_chance(model.visits, STATUS_LEVEL)
+        doubt = unseen_probability(model.visits, STATUS_LEVEL)
     located = model.locate_states(start.states)
     places = located[located >= 0], start.chances[located >= 0]
     use = _use(fit.solution, *places)
-    if fit.whose == OPTIMAL:
+    if fit.policy_kind == OPTIMAL:
         # At gamma 1 a hopeful policy would circle for ever, so it gets twice the usual time.
         gamma = fit.problem.gamma if fit.problem.gamma < 1 else 1 - 1 / max(2 * use.sum(), 2)
-        process = Process(fit.solution.process.transitions, model.offsets, gamma, 0.0)
+        process = MDP(fit.solution.process.transitions, model.offsets, gamma, 0.0)
         hopeful = optimal_solution(process, fit.q - fit.values[model.state_of] + doubt)
         use = np.maximum(use, _use(hopeful, *places))
     weights = use * doubt
     found: list[VarianceShare] = []
-    for pair in np.argsort(-weights, kind="stable")[: min(MAX_DOUBTS, (weights > 0).sum())]:
+    for pair in np.argsort(-weights, kind="stable")[: min(MAX_SHARES, (weights > 0).sum())]:
         share = float(weights[pair] / weights.sum())
         if model.pairs[pair] != UNTRIED:
             found.append(VarianceShare(int(model.pairs[pair]), int(model.visits[pair]), share))
-        elif len(found) < MAX_DOUBTS:
+        elif len(found) < MAX_SHARES:
             untried = plug_in.untried_pairs(model.state_of[pair])
             found += [VarianceShare(int(each), 0, share / len(untried)) for each in untried]
-    return sorted(found, key=lambda each: -each.share)[:MAX_DOUBTS]
+    return sorted(found, key=lambda each: -each.share)[:MAX_SHARES]
 
 
 def _use(solution: Solution, states: np.ndarray, chances: np.ndarray) -> np.ndarray:

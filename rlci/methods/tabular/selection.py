@@ -19,13 +19,13 @@ from scipy import sparse
 from scipy.special import entr
 
 from rlci.methods.tabular.graphs import scale_rows
-from rlci.methods.tabular.mdp import Process, Solution, optimal_solution
-from rlci.methods.tabular.sweeps import Links, sweep
-from rlci.methods.tabular.unseen import widen
+from rlci.methods.tabular.mdp import MDP, Solution, optimal_solution
+from rlci.methods.tabular.sweeps import SparseRows, sweep
+from rlci.methods.tabular.unseen import joint_margin
 
 _TOLERANCE = 0.03
 _SWEEPS = 4
-#: Draws are swept until they settle, or once for each step of the horizon, within these limits.
+#: ErrorDraws are swept until they settle, or once for each step of the horizon, within these limits.
 _MIN_SWEEPS, _MAX_SWEEPS = 100, 1_000
 #: A policy chosen in a draw may last this many times the longest mean duration of the real one.
 _LONGER = 4
@@ -70,11 +70,11 @@ def best_gains(
     return gains
 
 
-def _nothing_to_gain(process: Process, leads: np.ndarray) -> bool:
+def _nothing_to_gain(process: MDP, leads: np.ndarray) -> bool:
     return not process.temperature and leads.max() <= 0
 
 
-def _leaking(process: Process, leads: np.ndarray, room: np.ndarray) -> Process:
+def _leaking(process: MDP, leads: np.ndarray, room: np.ndarray) -> MDP:
     """`process`, where a lead is a chance of gaining `room` once, so no loop gains for ever."""
     bonus = np.maximum(leads + process.temperature * np.log(np.diff(process.offsets).max()), 0)
     chance = bonus / np.maximum(room, bonus.max() + np.finfo(float).tiny)
@@ -83,10 +83,10 @@ def _leaking(process: Process, leads: np.ndarray, room: np.ndarray) -> Process:
 
 
 def _iterate(
-    process: Process, gamma: float, leads: np.ndarray, scale: np.ndarray, rounds: int
+    process: MDP, gamma: float, leads: np.ndarray, scale: np.ndarray, rounds: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """The gains after at most `rounds` of sweeps, and the columns that have not settled."""
-    links = process.links if gamma == process.gamma else Links.of(process.transitions, gamma)
+    links = process.links if gamma == process.gamma else SparseRows.of(process.transitions, gamma)
     # Gains are never negative, so a pair that cannot reach zero never matters.
     floor = -20 * process.temperature - 1e-9 * scale.max() - np.finfo(float).tiny
     result, columns = np.zeros((process.states, leads.shape[1])), np.arange(leads.shape[1])
@@ -118,7 +118,7 @@ def _dots(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return np.einsum("ij,ij->j", first, second)
 
 
-def _maximum(process: Process, q: np.ndarray) -> np.ndarray:
+def _maximum(process: MDP, q: np.ndarray) -> np.ndarray:
     best = process.best(q)
     if not process.temperature:
         return best
@@ -133,7 +133,7 @@ _MAX_DRAWS, _MIN_DRAWS, _DRAW_BUDGET = 128, 16, 2_000_000
 _MAX_SHORTFALL, _SKEW_SHORTFALL = 1.3, 1.5
 
 
-class Draws(NamedTuple):
+class ErrorDraws(NamedTuple):
     """Simulated errors of the action values (pairs, draws) and state values (states, draws)."""
 
     q: np.ndarray
@@ -148,7 +148,7 @@ def tie_threshold(steps: float) -> float:
     return max(2.0, math.sqrt(2 * math.log(math.log(max(steps, 3.0)))))
 
 
-class Selection:
+class SelectionEffect:
     """The random error of a solution, and what choosing actions adds to it.
 
     A state's *share* of a gain is its own part: summed along the policy's chain, the shares give
@@ -181,9 +181,9 @@ class Selection:
         self._has_winners = chosen and self._process.total(1 * (visits > 0)).max() > 1
 
     @cached_property
-    def draws(self) -> Draws:
+    def draws(self) -> ErrorDraws:
         """The delta method's errors: normal noise on each pair, with the policy held fixed."""
-        return Draws(*(np.hstack([half, -half]) for half in self._half_draws))
+        return ErrorDraws(*(np.hstack([half, -half]) for half in self._half_draws))
 
     @cached_property
     def bias(self) -> np.ndarray:
@@ -218,7 +218,7 @@ class Selection:
             return np.zeros((self._process.states, 2))
         solution = self._solution
         # With signs for noise, a pair's own part of its error is exact however few the draws.
-        own = widen(z * np.sqrt(self._variance), unseen)
+        own = joint_margin(z * np.sqrt(self._variance), unseen)
         noise = self._noise()
         reach = _root_mean_square(self._propagate(np.copysign(own[:, None], noise, out=noise)).q)
         del noise
@@ -323,13 +323,13 @@ class Selection:
         return np.random.default_rng(0).standard_normal((pairs, draws // 2))
 
     @cached_property
-    def _half_draws(self) -> Draws:
+    def _half_draws(self) -> ErrorDraws:
         return self._propagate(self._noise() * np.sqrt(self._variance)[:, None])
 
-    def _propagate(self, noise: np.ndarray) -> Draws:
+    def _propagate(self, noise: np.ndarray) -> ErrorDraws:
         values = self._solution.chain.rough_values(self._solution.average(noise))
         noise += self._process.onward(values)
-        return Draws(noise, values)
+        return ErrorDraws(noise, values)
 
     def _advantages(self, shocks: np.ndarray) -> np.ndarray:
         return shocks - self._solution.average(shocks)[self._process.state_of]

@@ -34,7 +34,7 @@ LINK = _record("pair place next count", "total squares")
 COUNTERS = _record("places links steps next_sweep sweeps", "horizon")
 
 
-class Atlas(NamedTuple):
+class PlannerModel(NamedTuple):
     """Arrays of the records above, with room to spare; `pairs` has a row for each place."""
 
     counters: np.ndarray
@@ -44,58 +44,63 @@ class Atlas(NamedTuple):
     lookup: np.ndarray
 
     @classmethod
-    def empty(cls, actions: int) -> "Atlas":
-        """An atlas of nothing but `OUTSIDE`."""
+    def empty(cls, actions: int) -> "PlannerModel":
+        """An model of nothing but `OUTSIDE`."""
         counters = np.zeros(1, COUNTERS)
         counters["places"] = counters["links"] = 1
         places, pairs = np.zeros(1, PLACE), np.zeros((1, actions), PAIR)
         return cls(counters, places, pairs, np.zeros(1, LINK), np.zeros(0, np.int64))
 
-    def with_room(self, places: int, links: int) -> "Atlas":
-        """This atlas, or a larger copy, able to hold so many in all."""
-        atlas = self._replace(links=_grown(self.links, links))
+    def with_room(self, places: int, links: int) -> "PlannerModel":
+        """This model, or a larger copy, able to hold so many in all."""
+        model = self._replace(links=_grown(self.links, links))
         if places <= len(self.places) and len(self.lookup):
-            return atlas
+            return model
         grown = _grown(self.places, places)
         lookup = np.zeros(2 * len(grown), np.int64)
-        atlas = atlas._replace(places=grown, pairs=_grown(self.pairs, places), lookup=lookup)
-        _fill_lookup(atlas)
-        return atlas
+        model = model._replace(places=grown, pairs=_grown(self.pairs, places), lookup=lookup)
+        _fill_lookup(model)
+        return model
 
 
 @inlined
-def locate(atlas: Atlas, state: int) -> int:
+def locate(model: PlannerModel, state: int) -> int:
     """The place of `state`, which is added if it is new."""
-    slot = _slot_of(atlas, state)
-    if atlas.lookup[slot] == OUTSIDE:
-        counters = atlas.counters[0]
-        atlas.lookup[slot] = counters.places
-        atlas.places[counters.places].state = state
+    slot = _slot_of(model, state)
+    if model.lookup[slot] == OUTSIDE:
+        counters = model.counters[0]
+        model.lookup[slot] = counters.places
+        model.places[counters.places].state = state
         counters.places += 1
-    return atlas.lookup[slot]
+    return model.lookup[slot]
 
 
 @inlined
 def note(
-    atlas: Atlas, state: int, action: int | np.int64, reward: float, next_state: int, is_first: bool
+    model: PlannerModel,
+    state: int,
+    action: int | np.int64,
+    reward: float,
+    next_state: int,
+    is_first: bool,
 ) -> None:
     """Add one transition."""
-    counters, here = atlas.counters[0], locate(atlas, state)
-    there = OUTSIDE if next_state == TERMINAL else locate(atlas, next_state)
+    counters, here = model.counters[0], locate(model, state)
+    there = OUTSIDE if next_state == TERMINAL else locate(model, next_state)
     counters.steps += 1
-    atlas.places[here].starts += is_first
-    atlas.places[here].arrivals += is_first
-    atlas.places[here].departures += 1
-    atlas.places[there].arrivals += 1
-    pair = atlas.pairs[here, action]
+    model.places[here].starts += is_first
+    model.places[here].arrivals += is_first
+    model.places[here].departures += 1
+    model.places[there].arrivals += 1
+    pair = model.pairs[here, action]
     pair.visits += 1
     number = pair.link
-    while number != NO_LINK and atlas.links[number].place != there:
-        number = atlas.links[number].next
+    while number != NO_LINK and model.links[number].place != there:
+        number = model.links[number].next
     is_new = number == NO_LINK
-    link = atlas.links[counters.links if is_new else number]
+    link = model.links[counters.links if is_new else number]
     if is_new:
-        link.pair, link.place, link.next = here * atlas.pairs.shape[1] + action, there, pair.link
+        link.pair, link.place, link.next = here * model.pairs.shape[1] + action, there, pair.link
         pair.link = counters.links
         counters.links += 1
     link.count += 1
@@ -104,18 +109,18 @@ def note(
 
 
 @inlined
-def _slot_of(atlas: Atlas, state: int) -> np.int64:
-    mask = len(atlas.lookup) - 1
+def _slot_of(model: PlannerModel, state: int) -> np.int64:
+    mask = len(model.lookup) - 1
     slot = np.int64(np.uint64(state) * np.uint64(0x9E3779B97F4A7C15) >> np.uint64(32)) & mask
-    while atlas.lookup[slot] != OUTSIDE and atlas.places[atlas.lookup[slot]].state != state:
+    while model.lookup[slot] != OUTSIDE and model.places[model.lookup[slot]].state != state:
         slot = (slot + 1) & mask
     return slot
 
 
 @compiled_in_place
-def _fill_lookup(atlas: Atlas) -> None:
-    for place in range(1, atlas.counters[0].places):
-        atlas.lookup[_slot_of(atlas, atlas.places[place].state)] = place
+def _fill_lookup(model: PlannerModel) -> None:
+    for place in range(1, model.counters[0].places):
+        model.lookup[_slot_of(model, model.places[place].state)] = place
 
 
 def _grown(rows: np.ndarray, size: int) -> np.ndarray:
@@ -140,20 +145,22 @@ _SWEEPS_PER_GROWTH, _SUMS_PER_STEP = 4000, 400
 
 
 @inlined
-def steer(atlas: Atlas, state: int, blocked: np.ndarray | None, row: int, uniform: float) -> int:
+def choose_action(
+    model: PlannerModel, state: int, blocked: np.ndarray | None, row: int, uniform: float
+) -> int:
     """The action to take in `state`, where those in `blocked[row]` are illegal."""
-    place, actions = locate(atlas, state), atlas.pairs.shape[1]
+    place, actions = locate(model, state), model.pairs.shape[1]
     if blocked is not None:
         for action in range(actions):
-            atlas.pairs[place, action].is_blocked = blocked[row, action]
+            model.pairs[place, action].is_blocked = blocked[row, action]
     is_random = uniform < RANDOM_SHARE
     uniform = uniform / RANDOM_SHARE if is_random else (uniform - RANDOM_SHARE) / (1 - RANDOM_SHARE)
-    best = _back_up(atlas, place, 1, int(uniform * actions))
+    best = _back_up(model, place, 1, int(uniform * actions))
     if not is_random:
         return best
     legal = 0
     for action in range(actions):
-        if not atlas.pairs[place, action].is_blocked:
+        if not model.pairs[place, action].is_blocked:
             legal += 1
             # One uniform number serves for all: the latest wins with chance 1 / legal.
             uniform *= legal
@@ -164,56 +171,63 @@ def steer(atlas: Atlas, state: int, blocked: np.ndarray | None, row: int, unifor
 
 
 @inlined
-def absorb(
-    atlas: Atlas, state: int, action: int | np.int64, reward: float, next_state: int, is_first: bool
+def record_step(
+    model: PlannerModel,
+    state: int,
+    action: int | np.int64,
+    reward: float,
+    next_state: int,
+    is_first: bool,
 ) -> None:
     """Add one transition, and sweep if that is due."""
-    note(atlas, state, action, reward, next_state, is_first)
-    if atlas.counters[0].steps >= atlas.counters[0].next_sweep:
-        _sweep(atlas)
+    note(model, state, action, reward, next_state, is_first)
+    if model.counters[0].steps >= model.counters[0].next_sweep:
+        _sweep(model)
 
 
 @compiled_in_place
-def steer_once(atlas: Atlas, state: int, blocked: np.ndarray | None, uniform: float) -> int:
-    """`steer` for a caller in Python, with one row of `blocked`."""
-    return steer(atlas, state, blocked, 0, uniform)
+def choose_action_compiled(
+    model: PlannerModel, state: int, blocked: np.ndarray | None, uniform: float
+) -> int:
+    """`choose_action` for a caller in Python, with one row of `blocked`."""
+    return choose_action(model, state, blocked, 0, uniform)
 
 
 @compiled_in_place
-def absorb_once(
-    atlas: Atlas, state: int, action: int, reward: float, next_state: int, is_first: bool
+def record_step_compiled(
+    model: PlannerModel, state: int, action: int, reward: float, next_state: int, is_first: bool
 ) -> None:
-    """`absorb` for a caller in Python."""
-    absorb(atlas, state, action, reward, next_state, is_first)
+    """`record_step` for a caller in Python."""
+    record_step(model, state, action, reward, next_state, is_first)
 
 
 @compiled_in_place
-def _sweep(atlas: Atlas) -> None:
-    counters = atlas.counters[0]
+def _sweep(model: PlannerModel) -> None:
+    counters = model.counters[0]
     counters.sweeps += 1
-    mean_visits = counters.steps / ((counters.places - 1) * atlas.pairs.shape[1])
+    mean_visits = counters.steps / ((counters.places - 1) * model.pairs.shape[1])
     counters.horizon = min(max(_HORIZON_SHARE * mean_visits, _MIN_HORIZON), _MAX_HORIZON)
     starts, total = 0, 0.0
     for position in range(1, counters.places):
         place = position if counters.sweeps % 2 else counters.places - position
-        _back_up(atlas, place, 0, 0)
-        starts += atlas.places[place].starts
-        total += atlas.places[place].starts * atlas.places[place].worth
-    atlas.places[OUTSIDE].worth = total / max(starts, 1)
-    sums = counters.links + counters.places * atlas.pairs.shape[1]
+        _back_up(model, place, 0, 0)
+        starts += model.places[place].starts
+        total += model.places[place].starts * model.places[place].worth
+    model.places[OUTSIDE].worth = total / max(starts, 1)
+    sums = counters.links + counters.places * model.pairs.shape[1]
     wait = max(sums // _SUMS_PER_STEP, counters.steps // _SWEEPS_PER_GROWTH)
     counters.next_sweep = counters.steps + 1 + wait
 
 
 @inlined
-def _back_up(atlas: Atlas, place: int, leaving: int, first: int) -> int:
+def _back_up(model: PlannerModel, place: int, leaving: int, first: int) -> int:
     """Renew the worth of `place`, and return its best action; ties go to those from `first` on."""
-    here, actions = atlas.places[place], atlas.pairs.shape[1]
-    discount = 1 - 1 / (atlas.counters[0].horizon or _MIN_HORIZON)
+    here, actions = model.places[place], model.pairs.shape[1]
+    discount = 1 - 1 / (model.counters[0].horizon or _MIN_HORIZON)
     most, best = -1.0, 0
     for turn in range(first, first + actions):
         action = turn if turn < actions else turn - actions
-        pair = atlas.pairs[place, action]
+        pair = model.pairs[place, action]
         if pair.is_blocked:
             continue
         share = 1.0 / (pair.visits + 1)
@@ -222,11 +236,11 @@ def _back_up(atlas: Atlas, place: int, leaving: int, first: int) -> int:
         bonus = (pair.weight or 1.0) * slope * share * share
         onward, staying, number = 0.0, 0, pair.link
         while number != NO_LINK:
-            link = atlas.links[number]
+            link = model.links[number]
             if link.place == place:
                 staying = link.count
             else:
-                onward += link.count * atlas.places[link.place].worth
+                onward += link.count * model.places[link.place].worth
             number = link.next
         if pair.visits:
             # Solving for the loop keeps a stale worth from holding the agent against a wall.
@@ -237,5 +251,8 @@ def _back_up(atlas: Atlas, place: int, leaving: int, first: int) -> int:
             most, best = worth, action
     # A state met mostly at the time limit must not lure with actions that are never taken.
     going_on = min((here.departures + leaving) / max(here.arrivals, 1), 1.0)
-    here.worth = going_on * most + (1 - going_on) * atlas.places[OUTSIDE].worth
+    here.worth = going_on * most + (1 - going_on) * model.places[OUTSIDE].worth
     return best
+
+
+steer, absorb = choose_action, record_step  # TEMPORARY

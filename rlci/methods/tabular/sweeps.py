@@ -14,7 +14,7 @@ _FAR = 38.0
 _Q, _BEST, _TOTAL = range(3)
 
 
-class Links(NamedTuple):
+class SparseRows(NamedTuple):
     """A sparse matrix by rows, always in the same types so that each loop compiles once."""
 
     starts: np.ndarray
@@ -22,7 +22,7 @@ class Links(NamedTuple):
     weights: np.ndarray
 
     @classmethod
-    def of(cls, matrix: sparse.csr_array, factor: float = 1.0) -> "Links":
+    def of(cls, matrix: sparse.csr_array, factor: float = 1.0) -> "SparseRows":
         """The entries of `factor * matrix`."""
         starts, targets = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64)
         return cls(starts, targets, float(factor) * matrix.data)
@@ -30,7 +30,7 @@ class Links(NamedTuple):
 
 def sweep(
     offsets: np.ndarray,
-    links: Links,
+    links: SparseRows,
     rewards: np.ndarray,
     temperature: float,
     values: np.ndarray,

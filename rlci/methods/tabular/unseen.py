@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from rlci.core.data import TERMINAL
+from rlci.core.notes import INFO, Note
 from rlci.core.options import Problem
 from rlci.core.results import STATUS_LEVEL
 from rlci.core.types import Range
@@ -23,7 +24,7 @@ MIN_VISITS = 20
 RARE_DEVIATIONS = 4.0
 
 
-class Room(NamedTuple):
+class UnseenRange(NamedTuple):
     """For each pair, how far below and above its estimate an unseen outcome's value may lie."""
 
     below: np.ndarray
@@ -66,7 +67,7 @@ def unknown_range(model: EmpiricalModel, problem: Problem) -> Range:
 
 def room_for_unseen(
     model: EmpiricalModel, problem: Problem, q: np.ndarray, values: np.ndarray, known: np.ndarray
-) -> tuple[Room, Range]:
+) -> tuple[UnseenRange, Range]:
     """The room at each pair, and the range of values for one that is not `known`.
 
     An unseen outcome may lead to any known state, or end the episode if any has ended. It may pay
@@ -85,7 +86,7 @@ def room_for_unseen(
     if problem.gamma == 1 and problem.return_range is None:
         unknown = min(unknown[0], anywhere[0]), max(unknown[1], anywhere[1])
     if problem.reward_range is not None or problem.return_range is not None:
-        return Room(np.maximum(q - unknown[0], 0), np.maximum(unknown[1] - q, 0)), unknown
+        return UnseenRange(np.maximum(q - unknown[0], 0), np.maximum(unknown[1] - q, 0)), unknown
 
     rare_below, rare_above = _rare_deviations(model)
     steady = (model.lowest_reward == model.highest_reward) & (model.branches > 1)
@@ -93,10 +94,10 @@ def room_for_unseen(
     bottom = np.minimum(model.reward - rare_below + worst, np.where(steady, np.inf, anywhere[0]))
     top = np.maximum(model.reward + rare_above + best, np.where(steady, -np.inf, anywhere[1]))
     bottom[~known], top[~known] = unknown
-    return Room(np.maximum(q - bottom, 0), np.maximum(top - q, 0)), unknown
+    return UnseenRange(np.maximum(q - bottom, 0), np.maximum(top - q, 0)), unknown
 
 
-def unseen_chance(visits: np.ndarray, level: float) -> np.ndarray:
+def unseen_probability(visits: np.ndarray, level: float) -> np.ndarray:
     """The largest chance of an outcome that `visits` tries could all have missed.
 
     It solves `(1 - p)^N = 1 - level`, which at 95% is the "rule of three", about 3 / N.
@@ -105,7 +106,7 @@ def unseen_chance(visits: np.ndarray, level: float) -> np.ndarray:
         return -np.expm1(math.log(1 - level) / visits)
 
 
-def widen(half_width: np.ndarray, unseen: np.ndarray) -> np.ndarray:
+def joint_margin(half_width: np.ndarray, unseen: np.ndarray) -> np.ndarray:
     """The distance to a bound, when sampling error and an unseen outcome share one error budget.
 
     In a likelihood-ratio region, a share f^2 of the budget moves the value by `f * half_width`
@@ -260,7 +261,7 @@ def against_masks(model: EmpiricalModel) -> str | None:
     )
 
 
-def about_legal_actions(model: EmpiricalModel) -> str | None:
+def about_legal_actions(model: EmpiricalModel, kind: str = INFO) -> str | None:
     """What became of illegal actions, or that untried ones may be illegal."""
     legality = model.legality
     if model.illegal_steps:
@@ -275,7 +276,11 @@ def about_legal_actions(model: EmpiricalModel) -> str | None:
     untried, pairs = model.untried[familiar].sum(), familiar.sum() * model.actions
     if not untried or untried < _MANY_UNTRIED * pairs:
         return None
-    return (
-        f"{untried:,} of the {pairs:,} actions of often visited states were never tried. If they "
-        'do not exist there, pass legal="seen" (--legal seen).'
+    return Note(
+        f"{untried:,} of the {pairs:,} actions of often visited states were never tried.",
+        kind,
+        'If the untried actions do not exist in those states, pass legal="seen" (--legal seen).',
     )
+
+
+unseen_chance, widen = unseen_probability, joint_margin  # TEMPORARY
