@@ -2,27 +2,39 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from typing import Any
 
-_EXACT = 1e-7
+import numpy as np
+from numpy.typing import ArrayLike
+
+#: A difference below this fraction of a value's size is taken for floating-point error.
+RELATIVE_ROUNDING = 1e-6
+#: A half-width above this is printed as an interval, however large the value is.
+_MAX_EXACT_HALF_WIDTH = 1e-3
 
 
-def printable(label: Any) -> str:
+def printable(label: object) -> str:
     """Return `label` as text with control characters spelled out, safe for a terminal."""
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(label))
 
 
+def is_exact(value: ArrayLike, half_width: ArrayLike) -> np.ndarray:
+    """Whether each `half_width` is no more than the floating-point error of its `value`."""
+    return half_width <= np.minimum(RELATIVE_ROUNDING * np.abs(value), _MAX_EXACT_HALF_WIDTH)
+
+
 def round_to_width(value: float, half_width: float) -> str:
-    """Format `value` with the digits that an interval of this half-width supports."""
+    """Format `value` with the digits that an interval of this half-width supports.
+
+    Where the width says nothing, being zero or infinite, the value gets four significant digits
+    or all its digits before the point.
+    """
     if math.isnan(value):
         return "-"
-    if not (math.isfinite(value) and 0 < half_width < math.inf):
-        return f"{value:.4g}"
-    if half_width < _EXACT * abs(value):  # further digits are only rounding
-        return f"{value:.9g}"
+    if not (math.isfinite(value) and 0 < half_width < math.inf) or is_exact(value, half_width):
+        return f"{value:.0f}" if 1e3 <= abs(value) < 1e15 else f"{value + 0.0:.4g}"
     place = math.floor(math.log10(half_width)) - 1
     if -8 <= place <= 8:
-        # However wide the bounds, the value itself keeps three digits, down to hundredths.
+        # However wide the interval, the value keeps three significant digits or two decimals.
         own = min(2 - math.floor(math.log10(abs(value))), 2) if value else 0
         decimals = max(0, -place, own)
         return f"{round(value, decimals) + 0.0:.{decimals}f}"
@@ -35,7 +47,7 @@ def percent(level: float) -> str:
     return f"{100 * level:.10g}%"
 
 
-def format_rows(columns: Mapping[str, Any], rows: Iterable[int]) -> list[list[str]]:
+def format_rows(columns: Mapping[str, np.ndarray], rows: Iterable[int]) -> list[list[str]]:
     """A header and `rows` of result columns as text, with numbers rounded to their interval."""
     names = [name for name in columns if name != "half_width"]
 

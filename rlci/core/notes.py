@@ -38,6 +38,11 @@ class Note(str):
         """`text` itself if it is a `Note`, and otherwise a note of `kind` without a remedy."""
         return text if isinstance(text, Note) else cls(text, kind)
 
+    @property
+    def headline(self) -> str:
+        """The finding as a warning's opening line."""
+        return f"Warning: {self.finding}"
+
     def prefixed(self, prefix: str) -> "Note":
         """The same note after `prefix`, such as a file's name. `prefix + note` is a plain str."""
         return Note(prefix + self.finding, self.kind, self.remedy)

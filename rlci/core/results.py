@@ -1,16 +1,17 @@
-"""What every method returns: intervals with a status each."""
+"""What every method returns: confidence intervals, each with a status."""
 
 import dataclasses
 import html
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Generic, TypeAlias, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
 from rlci.core.archive import Saveable
 from rlci.core.display import format_rows, percent, printable
-from rlci.core.notes import WARNING, notes_of_kind
+from rlci.core.notes import WARNING, Note, notes_of_kind
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -25,21 +26,35 @@ STATUS_DTYPE = "<U10"
 #: Statuses are judged at this level whatever level is read, so that they do not change with it.
 STATUS_LEVEL = 0.95
 
-#: What to do about each status but `ok`.
+#: What each status but `ok` means, in a few words.
+MEANING = {
+    UNVISITED: "no data",
+    SPARSE: "too little data",
+    UNSETTLED: "not converged",
+    UNVERIFIED: "not to be trusted",
+}
+
+#: What to do about each status but `ok`, unless a note of the result has a more exact remedy.
 ADVICE = {
-    UNVISITED: "There is no data for this entry: if it can be reached, explore more.",
-    SPARSE: "There is too little data here or on what this depends on: run longer or explore more.",
-    UNSETTLED: "The estimate still drifts, or disagrees with other evidence: run longer, and for a "
-    "path change the step size or use method 'plugin' on finite spaces.",
-    UNVERIFIED: "The data fail a check, or the learner is outside the theory; the notes say which. "
-    "Do not take this for the true value: rollouts (rlci.evaluate) give one that holds.",
+    UNVISITED: "There is no data for these entries. If they can be reached, explore more.",
+    SPARSE: "There is too little data on these values, or on those that they depend on. Collect "
+    "more (with rlci train, raise --steps), or explore more.",
+    UNSETTLED: "The estimate still drifts, or disagrees with other evidence. Run for longer. For "
+    "a learner, also try another step size, or method 'plugin' on finite spaces.",
+    UNVERIFIED: "An assumption of the method fails or cannot be vouched for, and the notes say "
+    "which. Do not take these for the true values; rlci.evaluate measures a policy directly.",
 }
 
 _SEE_NOTES = "The notes say why, and what to do."
 
-#: Said of the entries that are not `in_play`.
-OUT_OF_PLAY = "draw no advice, being illegal or in states that end episodes or never came up"
-OUTSIDE_MEANING = "the learner's own value lies outside the ok interval"
+#: Completes a sentence that begins with the number of entries that are not `in_play`.
+OUT_OF_PLAY = "of them need no data: their action is illegal, or their state is terminal or unseen"
+OUTSIDE_MEANING = "the learner's own value lies outside a trusted (ok) interval"
+
+FloatArray: TypeAlias = NDArray[np.float64]
+StatusArray: TypeAlias = NDArray[np.str_]
+_Numbers = TypeVar("_Numbers", bound=float | FloatArray, covariant=True)
+_Statuses = TypeVar("_Statuses", bound=str | StatusArray, covariant=True)
 
 _PER_ENTRY = (
     "estimate",
@@ -56,43 +71,53 @@ _SHOWN_ROWS = 24
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Interval(Saveable, kind="interval"):
-    """Confidence intervals for one value or an array of values.
+class Interval(Saveable, Generic[_Numbers, _Statuses], kind="interval"):
+    """Confidence intervals for one value, or for an array of values.
+
+    For one value, the attributes that describe entries are Python floats, strings and booleans.
+    Otherwise they are NumPy arrays of one shape, and indexing the interval indexes them all.
 
     Attributes:
-        estimate, low, high: Floats, or arrays of the tracked shape. The bounds need not be
-            symmetric. An entry without data has a NaN estimate and infinite bounds.
-        status: "ok", or a key of `ADVICE`, for each entry. Trust only "ok".
+        estimate: The point estimates; NaN for an entry without data.
+        low: The lower bounds, which may be infinite.
+        high: The upper bounds. The bounds need not be symmetric about the estimate.
+        status: For each entry, "ok", "unvisited", "sparse", "unsettled" or "unverified". Trust
+            only "ok".
         level: The confidence level.
-        method: The method that made the interval.
-        n: The steps it rests on, warm-up excluded.
-        learner: The learner's own current values, where they are in view.
-        visits: How often each entry's state and action was tried, where that is known.
-        labels: Columns that name the entries, such as "state" and "action"; each broadcasts to
-            the tracked shape.
+        method: The name of the method that made the intervals.
+        n: The amount of data behind them: steps after the warm-up, rollouts or rows.
+        learner: The learner's own current values, or None if they are not known.
+        visits: How often each entry's state and action was tried, or None.
+        labels: Columns that name the entries, such as "state" and "action". Each broadcasts to
+            the entries' shape.
         notes: Sentences that say how to read this result.
-        half_width: Half the distance between the bounds, with the digits that they lose far from
-            zero.
-        legal: Whether each entry's action exists in its state, where some do not.
-        reached: Whether an episode ever stood in each entry's state, where that is known. States
-            that cannot occur, or that only end episodes, draw no advice.
+        half_width: Half the distance between the bounds. It is kept apart, as `high - low` loses
+            digits when the values are large.
+        legal: Whether each entry's action is legal in its state, or None if all are.
+        reached: Whether the agent ever had to act in each entry's state, or None if not known.
         quantity: What the intervals are for, such as "Q*" or "the greedy policy's value".
+
+    Example:
+        >>> import rlci
+        >>> result = rlci.Interval(1.0, 0.5, 2.0, "ok", level=0.95, method="plugin", n=100)
+        >>> 1.5 in result, result.half_width
+        (True, 0.75)
     """
 
-    estimate: Any
-    low: Any
-    high: Any
-    status: Any
+    estimate: _Numbers
+    low: _Numbers
+    high: _Numbers
+    status: _Statuses
     level: float
     method: str
     n: int
-    learner: Any = None
-    visits: Any = None
+    learner: _Numbers | None = None
+    visits: int | NDArray[np.int64] | None = None
     labels: dict[str, np.ndarray] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
-    half_width: Any = None
-    legal: Any = None
-    reached: Any = None
+    half_width: _Numbers = None  # type: ignore[assignment]  # None is replaced when it is made.
+    legal: bool | NDArray[np.bool_] | None = None
+    reached: bool | NDArray[np.bool_] | None = None
     quantity: str = ""
 
     def __post_init__(self) -> None:
@@ -105,11 +130,11 @@ class Interval(Saveable, kind="interval"):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """The tracked shape; () for a single value."""
+        """The shape of the entries; () for a single value."""
         return np.shape(self.estimate)
 
     @property
-    def outside(self) -> Any:
+    def outside(self) -> bool | NDArray[np.bool_] | None:
         """Where an `ok` interval excludes the learner's own value; None without a learner."""
         if self.learner is None:
             return None
@@ -117,7 +142,7 @@ class Interval(Saveable, kind="interval"):
 
     @property
     def in_play(self) -> np.ndarray:
-        """Which entries can matter: legal ones, in states that were reached if any was."""
+        """Which entries need data: the legal actions of the states in which the agent acted."""
         counted = np.ones(self.shape, bool)
         if self.reached is not None and np.any(self.reached):
             counted &= self.reached
@@ -125,7 +150,7 @@ class Interval(Saveable, kind="interval"):
 
     @property
     def advice(self) -> dict[str, str]:
-        """What to do, for each status other than `ok` that occurs."""
+        """What to do, for each status other than `ok` that occurs among the entries `in_play`."""
         counted = np.asarray(self.status)[self.in_play]
         return {status: self._remedy(status) for status in ADVICE if np.any(counted == status)}
 
@@ -133,28 +158,28 @@ class Interval(Saveable, kind="interval"):
         """The remedy of a note that explains `status`, or else the general advice for it."""
         kinds = (status, WARNING) if status == UNVERIFIED else (status,)
         if explaining := notes_of_kind(self.notes, *kinds):
-            return next((note.remedy for note in explaining if note.remedy), _SEE_NOTES)
+            return next((note.remedy for note in explaining if note.remedy), explaining[0])
         if self.method == "rollout":  # TEMPORARY
             return _SEE_NOTES
         return ADVICE[status]
 
     def lead_with(self, headline: Callable[["Interval"], tuple[str, ...]]) -> None:
-        """Open the printed and the notebook view with these lines, worked out when first shown."""
+        """Open the printed view with the lines `headline(self)`, computed when first shown."""
         vars(self)["_headline"] = headline
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_headline"}
 
-    def covers(self, value: Any) -> Any:
-        """Whether each interval holds `value`."""
+    def covers(self, value: ArrayLike) -> bool | NDArray[np.bool_]:
+        """Return whether each interval holds `value`, which broadcasts against the entries."""
         return (self.low <= value) & (value <= self.high)
 
     def reshape(self, shape: tuple[int, ...]) -> "Interval":
-        """The same entries in another shape."""
+        """Return the same entries in another shape."""
         return self._map_entries(lambda array: array.reshape(shape), self._full_labels())
 
     def columns(self) -> dict[str, np.ndarray]:
-        """One flat array per column: the labels, then the results."""
+        """Return one flat array per column: the labels, then the results."""
         columns = self._named_entries()
         names = ["estimate", "low", "high", "status", "half_width", "learner", "outside", "visits"]
         for name in [*names, "legal"]:
@@ -163,17 +188,16 @@ class Interval(Saveable, kind="interval"):
         return {name: column.flatten() for name, column in columns.items()}
 
     def names(self) -> list[str]:
-        """A short name for each entry, in flat order."""
+        """Return a short name for each entry, in flat order."""
         columns = {name: label.ravel() for name, label in self._named_entries().items()}
         if list(columns) == ["state", "action"]:
             return [f"Q({s}, {a})" for s, a in zip(*columns.values(), strict=True)]
-        columns.pop("values", None)
-        return [", ".join(map(str, row)) for row in zip(*columns.values(), strict=True)] or [
-            "value"
-        ]
+        columns.pop("values", None)  # A series' count of values is no part of its name.
+        names = [", ".join(map(str, row)) for row in zip(*columns.values(), strict=True)]
+        return names or ["value"]
 
     def to_frame(self) -> "pd.DataFrame":
-        """A pandas data frame with one row per entry; `attrs` has the level, method and n."""
+        """Return a pandas data frame with one row per entry; `attrs` has the level, method and n."""
         import pandas as pd
 
         frame = pd.DataFrame(self.columns()).infer_objects()
@@ -196,16 +220,15 @@ class Interval(Saveable, kind="interval"):
     def __iter__(self) -> Iterator["Interval"]:
         return (self[index] for index in range(len(self)))
 
-    def __contains__(self, value: Any) -> bool:
+    def __contains__(self, value: ArrayLike) -> bool:
         return bool(np.all(self.covers(value)))
 
     def __repr__(self) -> str:
         rows = self._shown_rows()
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         table = ["  ".join(map(str.rjust, row, widths)) for row in rows]
-        return "\n".join(
-            [*self._lead(), *[""] * bool(self._lead()), self._title(), *table, *self._footer()]
-        )
+        opening = [*self._lead(), ""] if self._lead() else []
+        return "\n".join([*opening, self._title(), *table, *self._footer()])
 
     def _repr_html_(self) -> str:
         rows = (
@@ -219,9 +242,11 @@ class Interval(Saveable, kind="interval"):
         return f"{title}<table>{''.join(rows)}</table>{footer}"
 
     def _lead(self) -> tuple[str, ...]:
+        """The lines above the table: the run's summary if there is one, or else any warnings."""
         if callable(headline := vars(self).get("_headline", ())):
             vars(self)["_headline"] = headline = tuple(map(printable, headline(self)))
-        return headline
+        warnings = notes_of_kind(self.notes, WARNING)
+        return headline or tuple(printable(warning.headline) for warning in warnings)
 
     def _full_labels(self) -> dict[str, np.ndarray]:
         return {name: np.broadcast_to(label, self.shape) for name, label in self.labels.items()}
@@ -233,7 +258,9 @@ class Interval(Saveable, kind="interval"):
             return {"index": np.arange(len(self))}
         return {f"index_{axis}": index for axis, index in enumerate(np.indices(self.shape))}
 
-    def _map_entries(self, change: Any, labels: dict[str, np.ndarray]) -> "Interval":
+    def _map_entries(
+        self, change: Callable[[np.ndarray], np.ndarray], labels: dict[str, np.ndarray]
+    ) -> "Interval":
         present = [name for name in _PER_ENTRY if getattr(self, name) is not None]
         positions = change(np.arange(np.size(self.estimate)).reshape(self.shape))
         # Picking by a flat position keeps a label that is a tuple in one piece.
@@ -259,12 +286,26 @@ class Interval(Saveable, kind="interval"):
     def _footer(self) -> list[str]:
         hidden = np.size(self.estimate) - _SHOWN_ROWS
         lines = [f"... and {hidden:,} more; to_frame() has them all."] if hidden > 0 else []
-        return [
-            *lines,
-            *([f"outside: {OUTSIDE_MEANING}."] if np.any(self.outside) else []),
-            *map(printable, self.notes),
-            *(f"{status}: {text}" for status, text in self.advice.items()),
-        ]
+        if np.any(self.outside):
+            lines.append(f"outside: {OUTSIDE_MEANING}.")
+        return lines + [printable(remark) for remark in self.remarks(self._lead())]
+
+    def remarks(self, shown: Sequence[str] = ()) -> list[str]:
+        """Return the notes and then the advice, without what the lines `shown` already say."""
+        said, remarks = "\n".join(shown), []
+        for note in map(Note.of, self.notes):
+            parts = [part for part in (note.finding, note.remedy) if part not in said]
+            remarks += [" ".join(parts)] if parts else []
+        said += "\n".join(remarks)
+        for status, text in self.advice.items():
+            if text not in said and text != _SEE_NOTES:
+                remarks.append(f"{status}: {text}")
+        return remarks
+
+
+#: The interval of one value, and the intervals of an array of values.
+SingleInterval: TypeAlias = Interval[float, str]
+IntervalArray: TypeAlias = Interval[FloatArray, StatusArray]
 
 
 @dataclass(frozen=True)
@@ -274,7 +315,7 @@ class JointTest:
     Attributes:
         statistic: The F statistic.
         degrees_of_freedom: Those of its numerator and denominator.
-        p_value: The chance of a statistic this large if every value is as hypothesized.
+        p_value: The probability of a statistic this large if every value is as hypothesized.
         status: "ok", or the first other status among the entries; trust only "ok".
     """
 

@@ -1,85 +1,146 @@
-"""The one thing to do next."""
+"""The last line of a summary: the one thing to do next.
+
+The order of precedence is: a warning, a failed check, too little data, and then the conclusion
+that the intervals support.
+"""
 
 from collections import Counter
 from dataclasses import replace
 
 import numpy as np
 
-from rlci.core.protocol import FAILED, Check, Question
-from rlci.core.results import OK, UNVERIFIED, Interval
-from rlci.methods.tabular.counts import COUNT, HIGHEST, LOWEST
-from rlci.methods.tabular.evidence import ModelEvidence
-from rlci.monitor.statistics import Statistics
+from rlci.core.display import is_exact, round_to_width
+from rlci.core.notes import Note
+from rlci.core.protocol import Question
+from rlci.core.results import OK, SPARSE, UNVISITED, Interval
+from rlci.core.run import Run
+from rlci.monitor.answers import Answers
 
 _NAMED_PAIRS = 3
-_MIN_REPEATS = 100
-#: A note that offers one of these says that the task may have been misread, which comes first.
-_URGENT_FLAGS = ("--dead-ends terminal", "--legal seen")
+#: A bias of the learned values below this share of the policy's value is not called a problem.
+#: Enough episodes show that any function approximator has some bias.
+MATERIAL_BIAS = 0.05
 
 
-def next_step(
-    monitor: Statistics,
-    result: Interval,
-    start: Question,
-    value: Interval | None,
-    shortfall: Interval | None,
-    checks: list[Check],
-) -> str:
-    """The advice that matters most, given the policy's `value` and `shortfall` from `start`."""
-    if doubt := monitor.run.data_warning:
-        return doubt
-    if failed := [check.detail for check in checks if check.result == FAILED]:
-        return failed[0]
-    if value is None or shortfall is None:
-        return plain_next_step(value if value is not None and value.status != OK else result)
-    # A learner that leaves actions untried is merely greedy, so only a log is asked about them.
-    urgent = _URGENT_FLAGS if monitor.learner is None else ()
-    if hints := [note for flag in urgent for note in result.notes if flag in note]:
-        return hints[0]
-    if _looks_deterministic(monitor):
-        return (
-            "no action has had two outcomes; if none can, say so with deterministic=True "
-            "(--deterministic), and one visit is enough."
-        )
-    if value.status != OK:
-        return _where_to_explore(monitor, start, "to value this policy")
-    if shortfall.status == OK and shortfall.low > 0:
-        return "train longer or with smaller steps, as the data already show a better policy."
-    # A gain within the value's own width could not be seen in data of this size.
-    if shortfall.status != OK or shortfall.high > 2 * value.half_width:
-        optimal = replace(start, policy="optimal")
-        return _where_to_explore(monitor, optimal, "to learn whether a better policy exists")
-    return "use this policy; four times the data would halve the widths."
+def next_step(answers: Answers) -> str:
+    """The advice that matters most."""
+    if answers.warnings:
+        return advice_for_warnings(answers.warnings)
+    if answers.is_table and answers.value is not None:
+        return _advice_for_table(answers, answers.value)
+    if answers.headline:
+        return _advice_for_evaluation(answers)
+    if answers.failed_checks:
+        return answers.failed_checks[0].detail
+    return advice_for_intervals(answers.targets)
 
 
-def _looks_deterministic(monitor: Statistics) -> bool:
-    """Whether every pair has had one outcome, over enough repeats to be worth a mention."""
-    model = monitor.find(ModelEvidence)
-    if model is None or monitor.run.options.deterministic:
-        return False
-    keys, rows = model.counts.keys[: model.counts.size], model.counts.rows[: model.counts.size]
-    pairs, rows = keys[rows[:, COUNT] > 0, 0], rows[rows[:, COUNT] > 0]
-    is_single = len(np.unique(pairs)) == len(pairs) and (rows[:, LOWEST] == rows[:, HIGHEST]).all()
-    return bool(is_single and rows[:, COUNT].sum() - len(rows) >= _MIN_REPEATS)
+def advice_for_warnings(warnings: list[Note]) -> str:
+    """The first remedy among `warnings`."""
+    remedies = (warning.remedy for warning in warnings if warning.remedy)
+    return next(remedies, "Resolve the warning above before you rely on these numbers.")
 
 
-def _where_to_explore(monitor: Statistics, question: Question, purpose: str) -> str:
-    doubts = monitor.variance_shares(question)[:_NAMED_PAIRS]
-    labels = monitor.layout.labels(np.array([doubt.pair for doubt in doubts], np.int64))
-    names = monitor.run.action_names()
-    actions = monitor.layout.spaces()[1].size
-    places = []
-    for doubt, state, action in zip(doubts, labels["state"], labels["action"], strict=True):
-        name = action if isinstance(action, str) else f"action {action}"
-        places.append(f"{names[doubt.pair % actions] if names else name} in state {state}")
-    return f"{purpose}, collect more data{', above all on ' if places else ''}{'; '.join(places)}."
-
-
-def plain_next_step(result: Interval) -> str:
-    """The advice for the commonest flag in `result`."""
+def advice_for_intervals(result: Interval) -> str:
+    """The remedy for the commonest status in `result` other than `ok`, if there is one."""
     counts = Counter(np.asarray(result.status)[result.in_play].tolist())
-    flagged = [status for status, _ in counts.most_common() if status != OK]
-    if not flagged:
-        return "use these intervals."
-    remedies = [note for note in result.notes if "eval_env" in note]
-    return remedies[0] if flagged[0] == UNVERIFIED and remedies else result.advice[flagged[0]]
+    if flagged := [status for status, _ in counts.most_common() if status != OK]:
+        return result.advice[flagged[0]]
+    noun = "each estimate" if counts.total() > 1 else "the estimate"
+    return f"Report {noun} with its interval."
+
+
+def _advice_for_evaluation(answers: Answers) -> str:
+    main = answers.headline[0]
+    for result in answers.headline:
+        if result.status != OK:
+            return advice_for_intervals(result)
+    if direction := _direction_of_bias(answers):
+        return (
+            f"Judge the policy by its measured return, not by the learned values: they are too "
+            f"{direction}. That alone does not make the policy bad."
+        )
+    if answers.failed_checks:
+        return answers.failed_checks[0].detail
+    if answers.targets.advice:
+        return f"The return above stands. For the probes: {advice_for_intervals(answers.targets)}"
+    if is_exact(main.estimate, main.half_width):
+        return "Report this return; more episodes would not change it."
+    return (
+        "Report the return with its interval. For a narrower one, run more episodes (rollouts=, "
+        "--rollouts): half the width usually takes four times as many."
+    )
+
+
+def _direction_of_bias(answers: Answers) -> str | None:
+    """Whether the learned values are clearly and materially too "high" or too "low"."""
+    # The value has a `learner` only if both are in the same units, so that it can set the scale.
+    value = answers.value
+    tolerance = MATERIAL_BIAS * abs(value.estimate) if value and value.learner is not None else 0.0
+    places = {"on average": answers.visited_bias, "at the start": answers.start_bias}
+    for place, bias in places.items():
+        if bias is not None and bias.status == OK and max(bias.low, -bias.high) > tolerance:
+            return f"{'high' if bias.low > 0 else 'low'} {place}"
+    return None
+
+
+def _advice_for_table(answers: Answers, value: Interval) -> str:
+    if answers.failed_checks:
+        return answers.failed_checks[0].detail
+    if suggestions := answers.monitor.suggestions(answers.question):
+        return suggestions[0]
+    if value.status in (SPARSE, UNVISITED):
+        return f"To estimate this policy's value, {_more_data(answers, answers.from_start)}."
+    if value.status != OK:
+        return advice_for_intervals(value)
+    shortfall = answers.shortfall
+    if shortfall is not None and shortfall.status != OK:
+        shortfall = None
+    is_optimal = shortfall is not None and answers.is_zero(shortfall)
+    if shortfall is not None and shortfall.low > 0 and not is_optimal:
+        return (
+            "A better policy exists. Train for longer (--steps); if the gap stays, lower the "
+            "learning rate, or the exploration of an on-policy learner."
+        )
+    if is_optimal and (answers.beats_behavior or not answers.is_offline):
+        return "Use this policy: no other does better."
+    if is_optimal and answers.improvement and answers.is_zero(answers.improvement):
+        return "Keep the current behavior: it is already optimal."
+    more_data = _more_data(answers, replace(answers.from_start, policy="optimal"))
+    if shortfall is None or not np.isfinite(shortfall.high):
+        further = f"To learn whether a better policy exists, {more_data}."
+    else:
+        gain = round_to_width(shortfall.high, shortfall.half_width)
+        further = f"If a further gain of up to {gain} would matter, {more_data}."
+    if not answers.is_offline:
+        return further
+    if answers.beats_behavior:
+        return f"Use this policy: it beats the logged behavior. {further}"
+    return (
+        "Do not switch policy on this evidence: it is not shown to beat the logged behavior. To "
+        f"find out, {more_data}."
+    )
+
+
+def _more_data(answers: Answers, question: Question) -> str:
+    """A clause that asks for data on the pairs that most limit the answer to `question`."""
+    monitor = answers.monitor
+    clause = "collect more transitions"
+    if not answers.is_offline:
+        clause = "train for more steps (--steps)"
+    pairs = [each.pair for each in monitor.variance_shares(question)[:_NAMED_PAIRS]]
+    if not pairs:
+        return clause
+    return f"{clause}, above all trying {'; '.join(name_pairs(monitor.run, pairs))}"
+
+
+def name_pairs(run: Run, pairs: list[int]) -> list[str]:
+    """Flat state-action `pairs` in words, such as "left in state 3"."""
+    states, actions = run.layout.spaces()
+    labels, names = run.layout.labels(np.array(pairs, np.int64)), run.action_names()
+    described = []
+    for pair, state, action in zip(pairs, labels["state"], labels["action"], strict=True):
+        name = action if isinstance(action, str) else f"action {action}"
+        name = names[pair % actions.size] if names else name
+        described.append(f"{name} in state {state}" if states.size > 1 else name)
+    return described

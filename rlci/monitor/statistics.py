@@ -20,7 +20,6 @@ from rlci.methods.checks.evidence import AssumptionEvidence
 from rlci.methods.path.evidence import PathEvidence
 from rlci.methods.path.normalizers import parse_method
 from rlci.methods.rollout.evidence import RolloutEvidence
-from rlci.methods.tabular.counts import COUNT
 from rlci.methods.tabular.evidence import ModelEvidence
 from rlci.monitor.history import History, Snapshot, Snapshots
 
@@ -54,7 +53,8 @@ def gather_options(keywords: Mapping[str, object]) -> Options:
 #: Anytime intervals are tightest here if no length was planned; they are within 1.7 times the
 #: usual width from about a seventh of it to fifteen times as much.
 DEFAULT_PLAN = 50_000
-_BUSIEST = 96
+#: How many entries are shown of a table that is too large to compute whole.
+_MAX_SHOWN = 96
 
 Kind = TypeVar("Kind", bound=Evidence)
 
@@ -187,7 +187,9 @@ class Statistics(Saveable):
         try:
             return question, self.ask(question)
         except TooManyTargets as error:
-            if not question.targets.is_whole or not len(pairs := self.busiest_pairs(_BUSIEST)):
+            if not question.targets.is_whole or not len(
+                pairs := self.most_visited_pairs(_MAX_SHOWN)
+            ):
                 raise
             note = f"These are the most visited states, as {error.reason}; name targets for others."
         targets = Targets.of_entries(self.layout, np.sort(pairs))
@@ -211,16 +213,20 @@ class Statistics(Saveable):
         """The pairs whose doubt matters most to the answer to `question`."""
         return [share for view in self.views() for share in view.variance_shares(question)]
 
-    def busiest_pairs(self, count: int) -> np.ndarray:
-        """Up to `count` tried pairs, from the most visited states down."""
-        if (model := self.find(ModelEvidence)) is None:
-            return np.zeros(0, np.int64)
-        counts = model.counts
-        visits = counts.rows[: counts.size, COUNT]
-        pairs, visits = counts.keys[: counts.size, 0][visits > 0], visits[visits > 0]
-        state = np.unique(pairs // counts.actions, return_inverse=True)[1]
-        tried, first = np.unique(pairs, return_index=True)
-        return tried[np.argsort(-np.bincount(state, visits)[state[first]], kind="stable")[:count]]
+    def suggestions(self, question: Question) -> list[Note]:
+        """Options that would probably sharpen the answer to `question`."""
+        return [note for view in self.views() for note in view.suggestions(question)]
+
+    def most_visited_pairs(self, count: int) -> np.ndarray:
+        """Up to `count` state-action pairs that were tried, from the most visited state down."""
+        for view in self.views():
+            if (counted := view.visit_counts()) is not None:
+                pairs, visits = counted
+                states = np.unique(pairs // self.layout.spaces()[1].size, return_inverse=True)[1]
+                return pairs[
+                    np.argsort(-np.bincount(states, visits)[states], kind="stable")[:count]
+                ]
+        return np.zeros(0, np.int64)
 
     def annotate(self, result: Interval) -> Interval:
         """`result` with this run's notes and doubts."""

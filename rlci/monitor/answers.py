@@ -1,0 +1,165 @@
+"""Everything that a run's evidence can answer, gathered once for its summary and its advice."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TypeVar
+
+import numpy as np
+
+from rlci.core.display import RELATIVE_ROUNDING
+from rlci.core.notes import WARNING, Note, notes_of_kind
+from rlci.core.protocol import FAILED, Check, Question, Subject
+from rlci.core.results import OK, STATUS_LEVEL, Interval
+from rlci.monitor.comparison import possibly_best
+from rlci.monitor.statistics import Statistics
+
+_Answer = TypeVar("_Answer")
+
+
+@dataclass(frozen=True, eq=False)
+class Answers:
+    """The intervals behind a summary, each computed when first needed.
+
+    An answer is None where the evidence has none, and the summary then leaves its line out.
+
+    Attributes:
+        monitor: The run.
+        question: The question about the run's targets, which sets the level of all answers.
+        targets: The answer to `question`.
+    """
+
+    monitor: Statistics
+    question: Question
+    targets: Interval
+
+    @property
+    def is_table(self) -> bool:
+        """Whether the values are a table over states and actions."""
+        return self.monitor.layout.is_table
+
+    @property
+    def is_offline(self) -> bool:
+        """Whether there are transitions but no learner, so that the data alone pick the policy."""
+        return self.is_table and self.monitor.learner is None
+
+    @cached_property
+    def from_start(self) -> Question:
+        """The question about the policy's value, from the most visited state if need be."""
+        return self._policy_value[0]
+
+    @property
+    def value(self) -> Interval | None:
+        """The policy's discounted value."""
+        return self._policy_value[1]
+
+    @cached_property
+    def episode_return(self) -> Interval | None:
+        """The mean return of evaluation episodes, unless none of them ended."""
+        result = self._ask(Subject.EPISODE_RETURN)
+        return None if result is None or np.isnan(result.estimate) else result
+
+    @cached_property
+    def success_rate(self) -> Interval | None:
+        """The share of evaluation episodes that succeeded."""
+        return self._ask(Subject.SUCCESS_RATE)
+
+    @cached_property
+    def shortfall(self) -> Interval | None:
+        """The optimal value minus the policy's."""
+        return self._ask(Subject.SHORTFALL)
+
+    @cached_property
+    def improvement(self) -> Interval | None:
+        """The policy's value minus the behavior's."""
+        return self._ask(Subject.IMPROVEMENT)
+
+    @cached_property
+    def behavior(self) -> Interval | None:
+        """The value of the behavior that collected the data."""
+        return _attempt(lambda: self.monitor.ask(replace(self.from_start, policy="behavior")))
+
+    @cached_property
+    def start_bias(self) -> Interval | None:
+        """The learner's predicted value minus the real return, at the start of an episode."""
+        return self._ask(Subject.OVERESTIMATE)
+
+    @cached_property
+    def visited_bias(self) -> Interval | None:
+        """The same difference over the states that the policy visits."""
+        return self._ask(Subject.CALIBRATION_BIAS)
+
+    @cached_property
+    def beats_behavior(self) -> bool:
+        """Whether the data show that the policy is better than the behavior.
+
+        This is judged at 95% or more, so that reading at a low level earns no recommendation.
+        """
+        gain = self.improvement
+        if self.question.level < STATUS_LEVEL:
+            gain = self._ask(Subject.IMPROVEMENT, STATUS_LEVEL)
+        return gain is not None and gain.status == OK and gain.low > 0 and not self.is_zero(gain)
+
+    @cached_property
+    def possible_in_table(self) -> np.ndarray | None:
+        """For a whole table, which actions may be best, as (states, actions) booleans."""
+        if not (self.is_table and self.question.targets.is_whole):
+            return None
+        states = np.arange(self.monitor.layout.spaces()[0].size)
+        entries = self.targets if self.question.policy is None else None
+        return _attempt(lambda: possibly_best(self.monitor, states, self.question.level, entries))
+
+    @cached_property
+    def possible_at_probes(self) -> np.ndarray | None:
+        """Which actions may be best, with a row for each probe whose actions were all tried."""
+        return _attempt(lambda: self.monitor.views()[0].best_actions(self.question, None))
+
+    @cached_property
+    def checks(self) -> list[Check]:
+        """The tests of the assumptions."""
+        return self.monitor.checks_of(self.question)
+
+    @property
+    def failed_checks(self) -> list[Check]:
+        """Those of `checks` that failed."""
+        return [check for check in self.checks if check.result == FAILED]
+
+    @property
+    def headline(self) -> list[Interval]:
+        """The intervals that say how good the policy is."""
+        return [each for each in (self.episode_return, self.value) if each is not None]
+
+    @cached_property
+    def warnings(self) -> list[Note]:
+        """The findings that the results may not be what the user means."""
+        results = [*self.headline, self.targets]
+        return notes_of_kind((note for each in results for note in each.notes), WARNING)
+
+    def is_zero(self, difference: Interval) -> bool:
+        """Whether both bounds of a difference of two policies' values are only rounding error."""
+        size = abs(self.value.estimate) if self.value else 0.0
+        return bool(max(-difference.low, difference.high) <= RELATIVE_ROUNDING * size)
+
+    @cached_property
+    def _policy_value(self) -> tuple[Question, Interval | None]:
+        monitor = self.monitor
+        question = replace(
+            self.question, subject=Subject.POLICY_VALUE, policy="greedy", simultaneous=False
+        )
+        value = _attempt(lambda: monitor.ask(question))
+        if value is None and len(pairs := monitor.most_visited_pairs(1)):
+            states, actions = monitor.layout.spaces()
+            question = replace(question, start=states.value(int(pairs[0]) // actions.size))
+            value = _attempt(lambda: monitor.ask(question))
+        return question, value
+
+    def _ask(self, subject: Subject, level: float | None = None) -> Interval | None:
+        question = replace(self.from_start, subject=subject, level=level or self.question.level)
+        return _attempt(lambda: self.monitor.ask(question))
+
+
+def _attempt(ask: Callable[[], _Answer]) -> _Answer | None:
+    try:
+        return ask()
+    except ValueError:
+        return None
