@@ -236,6 +236,7 @@ class Options(Facts, Stateful, kind="options"):
         "there, 'ignore' runs on as a bootstrapping critic assumes, and 'auto' keeps the limit at "
         "gamma 1 and wherever the task depends on it. The episode return always keeps it.",
         _check_time_limit,
+        Flag(("train", "evaluate"), "auto|keep|ignore", str),
     )
 
 

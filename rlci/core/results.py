@@ -40,12 +40,10 @@ ADVICE = {
     SPARSE: "There is too little data on these values, or on those that they depend on. Collect "
     "more (with rlci train, raise --steps), or explore more.",
     UNSETTLED: "The estimate still drifts, or disagrees with other evidence. Run for longer. For "
-    "a learner, also try another step size, or method 'plugin' on finite spaces.",
+    "Q-learning, also try next_action='average', another step size, or method 'plugin'.",
     UNVERIFIED: "An assumption of the method fails or cannot be vouched for, and the notes say "
     "which. Do not take these for the true values; rlci.evaluate measures a policy directly.",
 }
-
-_SEE_NOTES = "The notes say why, and what to do."
 
 #: Completes a sentence that begins with the number of entries that are not `in_play`.
 OUT_OF_PLAY = "of them need no data: their action is illegal, or their state is terminal or unseen"
@@ -159,8 +157,6 @@ class Interval(Saveable, Generic[_Numbers, _Statuses], kind="interval"):
         kinds = (status, WARNING) if status == UNVERIFIED else (status,)
         if explaining := notes_of_kind(self.notes, *kinds):
             return next((note.remedy for note in explaining if note.remedy), explaining[0])
-        if self.method == "rollout":  # TEMPORARY
-            return _SEE_NOTES
         return ADVICE[status]
 
     def lead_with(self, headline: Callable[["Interval"], tuple[str, ...]]) -> None:
@@ -197,7 +193,7 @@ class Interval(Saveable, Generic[_Numbers, _Statuses], kind="interval"):
         return names or ["value"]
 
     def to_frame(self) -> "pd.DataFrame":
-        """Return a pandas data frame with one row per entry; `attrs` has the level, method and n."""
+        """Return a data frame with one row per entry; its `attrs` has the level, method and n."""
         import pandas as pd
 
         frame = pd.DataFrame(self.columns()).infer_objects()
@@ -298,7 +294,7 @@ class Interval(Saveable, Generic[_Numbers, _Statuses], kind="interval"):
             remarks += [" ".join(parts)] if parts else []
         said += "\n".join(remarks)
         for status, text in self.advice.items():
-            if text not in said and text != _SEE_NOTES:
+            if text not in said:
                 remarks.append(f"{status}: {text}")
         return remarks
 

@@ -20,6 +20,9 @@ _NAMED_PAIRS = 3
 #: A bias of the learned values below this share of the policy's value is not called a problem.
 #: Enough episodes show that any function approximator has some bias.
 MATERIAL_BIAS = 0.05
+#: More data are not asked for if what could still be gained is below this share of what has been
+#: gained over the behavior.
+_SMALL_REMAINDER = 0.05
 
 
 def next_step(answers: Answers) -> str:
@@ -93,6 +96,17 @@ def _advice_for_table(answers: Answers, value: Interval) -> str:
         return f"To estimate this policy's value, {_more_data(answers, answers.from_start)}."
     if value.status != OK:
         return advice_for_intervals(value)
+    if answers.targets.advice and not answers.question.targets.is_whole:
+        return advice_for_intervals(answers.targets)
+    return _advice_on_policy(answers)
+
+
+def _advice_on_policy(answers: Answers) -> str:
+    """Whether to use a table's policy, whose value is known.
+
+    A recommendation needs evidence that it beats the behavior or, for a learner, that it is
+    optimal. A wide interval, which rules nothing out, earns none.
+    """
     shortfall = answers.shortfall
     if shortfall is not None and shortfall.status != OK:
         shortfall = None
@@ -111,6 +125,8 @@ def _advice_for_table(answers: Answers, value: Interval) -> str:
         further = f"To learn whether a better policy exists, {more_data}."
     else:
         gain = round_to_width(shortfall.high, shortfall.half_width)
+        if answers.beats_behavior and shortfall.high <= _SMALL_REMAINDER * answers.improvement.low:
+            return f"Use this policy: it is within {gain} of optimal."
         further = f"If a further gain of up to {gain} would matter, {more_data}."
     if not answers.is_offline:
         return further

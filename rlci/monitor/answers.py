@@ -3,18 +3,51 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from rlci.core.display import RELATIVE_ROUNDING
+from rlci.core.display import RELATIVE_ROUNDING, is_exact
 from rlci.core.notes import WARNING, Note, notes_of_kind
 from rlci.core.protocol import FAILED, Check, Question, Subject
 from rlci.core.results import OK, STATUS_LEVEL, Interval
+from rlci.methods.tabular.evidence import ModelView  # TEMPORARY
 from rlci.monitor.comparison import possibly_best
 from rlci.monitor.statistics import Statistics
 
 _Answer = TypeVar("_Answer")
+
+
+class BestActions(NamedTuple):
+    """How well each state's best action is known. Every field has one boolean for each state.
+
+    Attributes:
+        visited: Whether any action was tried there.
+        single: Whether only one action may be best.
+        tied: Whether several may be, and these are known to have exactly the same value.
+        level: Whether several may be, with trusted estimates that are equal but not exact. Two
+            noisy actions can coincide, so that proves no tie.
+        contested: Whether several may be, with different estimates.
+    """
+
+    visited: np.ndarray
+    single: np.ndarray
+    tied: np.ndarray
+    level: np.ndarray
+    contested: np.ndarray
+
+    @classmethod
+    def of(cls, table: Interval, possible: np.ndarray) -> "BestActions":
+        """Classify the states of `table`, given which actions are `possible` best ones."""
+        table = table.reshape(possible.shape)
+        tried = possible & ~np.isnan(table.estimate)
+        highest = np.where(tried, table.estimate, -np.inf).max(axis=1, keepdims=True)
+        lower = tried & (highest - table.estimate > RELATIVE_ROUNDING * np.abs(highest))
+        visited, contested = tried.any(axis=1), lower.any(axis=1)
+        single = visited & (possible.sum(axis=1) == 1)
+        equal = visited & ~single & ~contested & ((table.status == OK) | ~possible).all(axis=1)
+        exact = (is_exact(table.estimate, table.half_width) | ~possible).all(axis=1)
+        return cls(visited, single, equal & exact, equal & ~exact, contested)
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,6 +143,12 @@ class Answers:
         return _attempt(lambda: possibly_best(self.monitor, states, self.question.level, entries))
 
     @cached_property
+    def best_actions(self) -> BestActions | None:
+        """For a whole table, how well each state's best action is known."""
+        possible = self.possible_in_table
+        return None if possible is None else BestActions.of(self.targets, possible)
+
+    @cached_property
     def possible_at_probes(self) -> np.ndarray | None:
         """Which actions may be best, with a row for each probe whose actions were all tried."""
         return _attempt(lambda: self.monitor.views()[0].best_actions(self.question, None))
@@ -155,6 +194,10 @@ class Answers:
 
     def _ask(self, subject: Subject, level: float | None = None) -> Interval | None:
         question = replace(self.from_start, subject=subject, level=level or self.question.level)
+        tabular = (Subject.SHORTFALL, Subject.OVERESTIMATE)  # TEMPORARY
+        if self.is_table and subject not in tabular:
+            if ModelView.answers(None, replace(question, subject=Subject.SUCCESS_RATE)):
+                return None
         return _attempt(lambda: self.monitor.ask(question))
 
 

@@ -13,11 +13,14 @@ from rlci.core.notes import WARNING, notes_of_kind
 from rlci.core.protocol import FAILED, MINOR, NOT_TESTED, PASSED, Check, Question
 from rlci.core.results import MEANING, OK, STATUS_LEVEL, Interval
 from rlci.monitor.advice import advice_for_intervals, advice_for_warnings, name_pairs, next_step
-from rlci.monitor.answers import Answers
+from rlci.monitor.answers import Answers, BestActions
 from rlci.monitor.statistics import Statistics
 
 #: Up to this many intervals are listed one by one; more are only counted.
 _MAX_LISTED = 6
+#: A learner's error below this share of the values' size is not reported as one. On a
+#: deterministic task the intervals have no width, so that any learner would miss them.
+_NEGLIGIBLE = 1e-3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -31,12 +34,23 @@ class Summary:
         value: The learned policy's discounted value from the start of an episode.
         shortfall: The optimal policy's value minus the learned policy's.
         possible: For a whole table, booleans of its shape that say which actions may be best.
+        tied: For a whole table, one boolean for each state, in flat order, that says whether its
+            possibly best actions are known to have exactly the same value.
+        episode_return: The mean undiscounted return of evaluation episodes.
+        success_rate: The share of evaluation episodes that succeeded.
+        calibration_bias: The learner's prediction minus the real return, over visited states.
+        improvement: The learned policy's value minus that of the behavior in the data.
     """
 
     lines: tuple[str, ...]
     value: Interval | None = None
     shortfall: Interval | None = None
     possible: np.ndarray | None = None
+    tied: np.ndarray | None = None
+    episode_return: Interval | None = None
+    success_rate: Interval | None = None
+    calibration_bias: Interval | None = None
+    improvement: Interval | None = None
 
     def __repr__(self) -> str:
         return "\n".join(map(printable, self.lines))
@@ -49,18 +63,33 @@ class Summary:
 def summarize(monitor: Statistics, result: Interval, question: Question) -> Summary:
     """The summary of `monitor`, whose answer to `question` is `result`."""
     answers = Answers(monitor, question, result)
+    warnings = [warning.headline for warning in answers.warnings]
+    checks = list(_check_lines(answers.checks))
+    # A failed check that no warning reports leads too, unless the policy's return is unaffected.
+    is_spared = answers.headline and all(each.status == OK for each in answers.headline)
+    if answers.failed_checks and not warnings and not is_spared:
+        warnings, checks = checks, []
     lines = (
-        *(warning.headline for warning in answers.warnings),
+        *warnings,
         *_return_lines(answers),
         *_comparison_lines(answers),
         *_bias_lines(answers),
         *_target_lines(answers),
-        *_check_lines(answers.checks),
+        *checks,
         f"Next: {next_step(answers)}",
     )
-    possible = answers.possible_in_table
-    shaped = None if possible is None else possible.reshape(result.shape)
-    return Summary(lines, answers.value, answers.shortfall, shaped)
+    possible, best = answers.possible_in_table, answers.best_actions
+    return Summary(
+        lines,
+        value=answers.value,
+        shortfall=answers.shortfall,
+        possible=None if possible is None else possible.reshape(result.shape),
+        tied=None if best is None else best.tied,
+        episode_return=answers.episode_return,
+        success_rate=answers.success_rate,
+        calibration_bias=answers.visited_bias,
+        improvement=answers.improvement,
+    )
 
 
 def summarize_alone(result: Interval) -> Summary:
@@ -69,6 +98,27 @@ def summarize_alone(result: Interval) -> Summary:
     advice = advice_for_warnings(warnings) if warnings else advice_for_intervals(result)
     headlines = (warning.headline for warning in warnings)
     return Summary((*headlines, *_interval_lines(result), f"Next: {advice}"))
+
+
+def summarize_difference(result: Interval, first: str, second: str) -> Summary:
+    """The summary of a single interval for the return of `first` minus that of `second`."""
+    *lines, advice = summarize_alone(result).lines
+    if result.status != OK:
+        verdict = "This interval cannot be trusted, so it does not show which is better."
+    elif result.low > 0 or result.high < 0:
+        better, worse = (first, second) if result.low > 0 else (second, first)
+        verdict = f"On average, {better} does better than {worse}."
+    elif result.low == result.high:
+        verdict = "The two do equally well."
+    else:
+        ahead, behind = (round_to_width(x, result.half_width) for x in (result.high, -result.low))
+        verdict = (
+            f"The data cannot tell which is better: {first} could be ahead by up to {ahead}, or "
+            f"{second} by up to {behind}."
+        )
+        if not notes_of_kind(result.notes, WARNING):
+            advice = "Next: If a difference of that size would matter, collect more data."
+    return Summary((*lines, verdict, advice))
 
 
 def stated(result: Interval, factor: float = 1.0, unit: str = "") -> str:
@@ -135,9 +185,7 @@ def _comparison_lines(answers: Answers) -> Iterator[str]:
     if value is None or not answers.is_table or np.isnan(value.estimate):
         return
     is_proved_best = shortfall is not None and shortfall.status == OK and answers.is_zero(shortfall)
-    # A learner's policy was picked on these data too, but that matters only while it may be luck.
-    may_be_luck = answers.is_offline or not answers.beats_behavior
-    if may_be_luck and not is_proved_best and not is_exact(value.estimate, value.half_width):
+    if _is_flattered(answers) and not is_proved_best:
         yield (
             "That estimate is likely too high, as the policy was picked for doing well on the "
             "same data; go by the interval."
@@ -163,6 +211,14 @@ def _comparison_lines(answers: Answers) -> Iterator[str]:
         yield f"This policy may be optimal; the optimal policy's value is at most {high} higher."
 
 
+def _is_flattered(answers: Answers) -> bool:
+    """Whether the policy's estimate gains from luck, its actions being picked among noisy rivals."""
+    if not answers.is_offline and answers.beats_behavior:
+        return False  # A learner's choices then rest on more than luck.
+    best = answers.best_actions
+    return answers.is_offline if best is None else bool(best.contested.any())
+
+
 def _bias_lines(answers: Answers) -> Iterator[str]:
     """How the learner's own predictions compare with what its policy really gets."""
     places = {
@@ -176,26 +232,24 @@ def _bias_lines(answers: Answers) -> Iterator[str]:
             continue
         if bias.status != OK:
             yield f"{place}, the learner's bias cannot be told ({MEANING[bias.status]})."
-        elif answers.is_zero(bias):
-            yield f"{place}, the learner predicts the discounted value exactly."
+        elif answers.value and max(-bias.low, bias.high) <= _NEGLIGIBLE * abs(answers.value.estimate):
+            yield f"{place}, the learner predicts the discounted value almost exactly."
         elif bias.low > 0:
             yield f"{place}, the learner overestimates the discounted value by {stated(bias)}."
         elif bias.high < 0:
             yield f"{place}, the learner underestimates the discounted value by {stated(bias, -1)}."
         else:
-            yield f"{place}, the learner shows no clear bias: it is off by {stated(bias)}."
+            yield f"{place}, the learner shows no clear bias: predicted minus actual is {stated(bias)}."
 
 
 def _target_lines(answers: Answers) -> Iterator[str]:
     """What the intervals of the targets themselves show."""
-    result, monitor = answers.targets, answers.monitor
-    if answers.possible_in_table is not None:
+    result = answers.targets
+    if answers.best_actions is not None and answers.possible_in_table is not None:
         yield from _accuracy_lines(result)
-        yield _best_action_line(result, answers.possible_in_table)
+        yield _best_action_line(answers.best_actions, answers.possible_in_table)
     elif answers.is_table or not answers.headline:
-        yield from _interval_lines(result)
-        if answers.is_table or monitor.run.probes is not None:
-            yield from _accuracy_lines(result)
+        yield from _interval_lines(result, answers.is_table or bool(answers.monitor.run.probes))
     elif answers.value is None or result.quantity != answers.value.quantity:
         yield f"Q-values at probe states: {_status_counts(result)}."
     if (possible := answers.possible_at_probes) is not None:
@@ -205,67 +259,60 @@ def _target_lines(answers: Answers) -> Iterator[str]:
 
 
 def _accuracy_lines(result: Interval) -> Iterator[str]:
-    """How far the learner's own values are from the `ok` intervals' estimates."""
+    """How far the learner's own values are from the estimates of the `ok` intervals."""
     if result.learner is None:
         return
-    estimates = np.ravel(result.estimate)
-    gaps = np.abs(np.ravel(result.learner) - estimates)
-    compared = np.isfinite(gaps) & (np.ravel(result.status) == OK)
-    if not compared.any():
+    flat = result.reshape((-1,))
+    flat = flat[(flat.status == OK) & np.isfinite(flat.learner)]
+    if not len(flat):
         return
-    outside, count = int(np.sum(result.outside)), int(compared.sum())
-    entries = f"{count:,} {'entry' if count == 1 else 'entries'} with enough data"
-    quantity = result.quantity or "the estimates"
-    # A perfect learner also falls outside each interval with probability 1 - level.
-    if outside == 0 or bdtrc(outside - 1, count, 1 - result.level) > 1 - STATUS_LEVEL:
-        yield f"The learner's values agree with {quantity} in the {entries}, within their errors."
+    gaps = np.abs(flat.learner - flat.estimate)
+    missed = gaps[flat.outside & (gaps > _NEGLIGIBLE * np.median(np.abs(flat.estimate)))]
+    entries = f"{len(flat):,} {'entry' if len(flat) == 1 else 'entries'} with enough data"
+    quantity = result.quantity or "their long-run averages"
+    # Even the true values fall outside each interval with probability 1 - level.
+    if not len(missed) or bdtrc(len(missed) - 1, len(flat), 1 - result.level) > 1 - STATUS_LEVEL:
+        yield f"The learner's current values are consistent with {quantity} in the {entries}."
         return
-    typical = np.median(gaps[compared & np.ravel(result.outside)])
+    typical = np.median(missed)
     yield (
-        f"The learner's values miss {quantity} in {outside:,} of the {entries}, typically by "
-        f"{round_to_width(typical, typical)}. That harms the policy only where it changes which "
-        "action is best."
+        f"The learner's current values differ from {quantity} in {len(missed):,} of the {entries}, "
+        f"typically by {round_to_width(typical, typical)}. That harms the policy only where it "
+        "changes which action is best."
     )
 
 
-def _best_action_line(result: Interval, possible: np.ndarray) -> str:
-    estimates = np.reshape(result.estimate, possible.shape)
-    visited = ~np.isnan(estimates).all(axis=1)
-    candidates, estimates = possible[visited], estimates[visited]
-    half_widths = np.reshape(result.half_width, possible.shape)[visited]
-    is_ok = np.reshape(result.status, possible.shape)[visited] == OK
-    highest = np.where(candidates, estimates, -np.inf).max(axis=1, keepdims=True)
-    is_level = is_ok & (highest - estimates <= RELATIVE_ROUNDING * np.abs(highest))
-    alone = candidates.sum(axis=1) == 1
-    tied = (is_level | ~candidates).all(axis=1) & ~alone
-    # Equal estimates prove a tie only if they are exact: two noisy actions can coincide.
-    proved = tied & (is_exact(estimates, half_widths) | ~candidates).all(axis=1)
-    if len(possible) == 1 and visited.all() and not (alone | proved).all():
-        return f"{candidates.sum():,} of the {possible.shape[1]:,} actions could still be the best."
-    line = (
-        f"The best action is known in {(alone | proved).sum():,} of "
-        f"{_count(visited.sum(), 'visited state')}"
-    )
-    if proved.any():
-        line += f" (in {proved.sum():,} of those, several actions are exactly tied)"
-    if apparent := (tied & ~proved).sum():
-        line += f"; in {apparent:,} more, the leading actions are tied in the data so far"
+def _best_action_line(best: BestActions, possible: np.ndarray) -> str:
+    known = best.single | best.tied
+    if len(possible) == 1 and best.single.all():
+        return "One action is clearly the best."
+    if len(possible) == 1 and not known.all():
+        return f"{possible.sum():,} of the {possible.size:,} actions could still be the best."
+    states = _count(best.visited.sum(), "visited state")
+    line = f"The best action is known in {known.sum():,} of {states}"
+    if best.tied.any():
+        line += f" (in {best.tied.sum():,} of those, several actions are exactly tied)"
+    if best.level.any():
+        line += f"; in {best.level.sum():,} more, the leading actions are tied in the data so far"
     return line + "."
 
 
-def _interval_lines(result: Interval) -> Iterator[str]:
+def _interval_lines(result: Interval, with_learner: bool = False) -> Iterator[str]:
     """A few intervals one by one, or else a count of their statuses."""
-    flat = result.reshape((-1,))
-    title = f"{result.quantity[:1].upper()}{result.quantity[1:]}" or "The learner's long-run value"
+    flat, quantity = result.reshape((-1,)), result.quantity or "the long-run average"
+    title = quantity[:1].upper() + quantity[1:]
     if len(flat) > _MAX_LISTED:
         yield f"{title}: {_status_counts(result)}."
-    elif not result.shape and not result.labels:
-        yield f"{title}: {stated(result)}."
-    else:
-        yield f"Estimates of {result.quantity or 'the values at which the learner settles'}:"
-        yield from (
-            f"{name}: {stated(each)}." for name, each in zip(flat.names(), flat, strict=True)
-        )
+        yield from _accuracy_lines(result) if with_learner else ()
+        return
+    is_unnamed = not result.shape and not result.labels
+    if not is_unnamed:
+        yield f"Estimates of {quantity}:"
+    for name, entry in zip(flat.names(), flat, strict=True):
+        line = f"{title if is_unnamed else name}: {stated(entry)}"
+        if with_learner and entry.learner is not None:
+            line += f"; the learner now has {round_to_width(entry.learner, entry.half_width)}"
+        yield line + "."
 
 
 def _status_counts(result: Interval) -> str:
