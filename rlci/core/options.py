@@ -174,10 +174,6 @@ def _read_names(text: str) -> tuple[str, ...]:
 class Options(Facts, Stateful, kind="options"):
     """What users choose about inference. Adapters take these as keywords of the same names."""
 
-    _saved = ("reward_range", "return_range", "legal", "deterministic", "method")  # TEMPORARY
-    _saved += ("warmup", "policy", "level", "until_half_width", "anytime")  # TEMPORARY
-    _saved += ("planned_steps", "action_names", "replicates", "history")  # TEMPORARY
-
     method: str = option(
         AUTO,
         "Where the intervals come from: 'rollout' (evaluation episodes), 'plugin' (transitions on "

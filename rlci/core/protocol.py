@@ -170,7 +170,7 @@ class View(Stateful, ABC):
 
     def variance_shares(self, question: Question) -> list[VarianceShare]:
         """The pairs that contribute most to the answer's uncertainty, the largest first."""
-        return getattr(self, "doubts", lambda _: [])(question)  # TEMPORARY: then `return []`
+        return []
 
     def suggestions(self, question: Question) -> list[Note]:
         """Options that would probably sharpen the answer, each as a note with a remedy."""

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Generic, TypeAlias, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from rlci.core.archive import Saveable
+from rlci.core.archive import Saveable, Stateful
 from rlci.core.display import format_rows, percent, printable
 from rlci.core.notes import WARNING, Note, notes_of_kind
 
@@ -305,7 +305,7 @@ IntervalArray: TypeAlias = Interval[FloatArray, StatusArray]
 
 
 @dataclass(frozen=True)
-class JointTest:
+class JointTest(Stateful, kind="joint_test"):
     """The result of testing several values at once.
 
     Attributes:

@@ -43,9 +43,6 @@ class Run(Stateful, kind="run"):
         task: The task's name for titles, such as "CartPole-v1" or a log's file name, if known.
     """
 
-    _saved = ("targets", "options", "gamma", "temperature", "notes", "grid", "probes")  # TEMPORARY
-    _saved += ("settings", "path_doubt", "data_doubt")  # TEMPORARY
-
     targets: Targets
     options: Options
     gamma: float | None = None

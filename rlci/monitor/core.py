@@ -24,7 +24,6 @@ from rlci.methods.tabular.evidence import ModelEvidence
 from rlci.monitor.history import History
 from rlci.monitor.readout import Readout
 from rlci.monitor.statistics import Statistics, gather_options
-from rlci.monitor.upgrade import monitor_fields
 
 
 def _of_run(name: str) -> Any:
@@ -76,10 +75,6 @@ class Monitor(Readout, Statistics, kind="monitor"):
         monitor = cls.__new__(cls)
         monitor._open(run, given)
         return monitor
-
-    @classmethod
-    def _upgrade(cls, fields: Fields) -> Fields:
-        return monitor_fields(fields)
 
     @property
     def monitor(self) -> "Monitor":

@@ -5,11 +5,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from rlci.core.archive import Fields, Stateful
+from rlci.core.archive import Stateful
 from rlci.core.arguments import check_count
 from rlci.core.protocol import View
 from rlci.core.results import Interval
-from rlci.monitor.upgrade import snapshot_fields
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -26,10 +25,6 @@ class Snapshot(Stateful, kind="evidence"):
     steps: int
     views: list[View]
     learner: np.ndarray | None
-
-    @classmethod
-    def _upgrade(cls, fields: Fields) -> Fields:
-        return snapshot_fields(fields)
 
     @property
     def nbytes(self) -> int:
@@ -71,7 +66,7 @@ class Snapshots(Stateful, kind="snapshots"):
 
 
 @dataclass(frozen=True, eq=False)
-class History:
+class History(Stateful, kind="history"):
     """The intervals at some steps of a run, the last step included.
 
     Attributes:

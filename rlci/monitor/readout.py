@@ -1,6 +1,10 @@
-"""The questions that every callback, wrapper and monitor answers."""
+"""The methods with which users read results from a callback, wrapper, evaluation or estimator.
 
-import dataclasses
+They are split over several base classes, so that an object has only the methods that its kind of
+data can answer: a regression has no policy, and an evaluation knows nothing of the optimal one.
+No read changes any later result.
+"""
+
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
@@ -13,8 +17,8 @@ from rlci.core.protocol import UNANSWERABLE, Check, Question, Subject
 from rlci.core.results import Interval, JointTest
 from rlci.core.targets import Targets
 from rlci.core.types import Action, Observation, TablePolicy, TargetList
-from rlci.methods.path.evidence import PathEvidence
-from rlci.monitor.comparison import differences, possibly_best
+from rlci.methods.path.evidence import PathEvidence  # TEMPORARY
+from rlci.monitor.answers import differences, possibly_best
 from rlci.monitor.history import History
 from rlci.monitor.statistics import Statistics
 from rlci.monitor.stopping import steps_needed
@@ -25,7 +29,7 @@ if TYPE_CHECKING:
 
 
 class BaseReadout:
-    """Reading results from whatever has a `monitor`. No read changes any later result."""
+    """The results that every object with a `monitor` has."""
 
     @property
     def monitor(self) -> Statistics:
@@ -41,27 +45,53 @@ class BaseReadout:
         policy: TablePolicy | None = None,
         anytime: bool = False,
     ) -> Interval:
-        """The intervals so far.
+        """Give the confidence intervals for the targets, from the data so far.
 
         Args:
             level: The confidence level.
-            targets: Other targets than those set at the start. The plug-in method takes any; a
+            targets: Other targets than those set at the start. The plug-in method takes any. A
                 path method takes entries that it tracked and, for P_K and the bootstrap, linear
                 combinations of them.
-            simultaneous: Make the intervals hold all together, by Bonferroni's bound.
-            policy: Whose Q, from the transitions: as for `policy_value`.
-            anytime: Make each interval hold over all looks at this run together.
+            simultaneous: Widen the intervals so that they hold all together (Bonferroni).
+            policy: The policy whose Q is wanted in place of Q*: "greedy", "behavior" or action
+                probabilities. It needs transitions on finite spaces.
+            anytime: Widen each interval so that it holds at every step of the run at once.
+
+        Returns:
+            An `Interval` with one entry for each target, shaped like the table if there are none.
+
+        Raises:
+            ValueError: If an argument is invalid, or the run's method cannot give these intervals.
+            DivergenceError: If the learner's values are no longer finite.
         """
         monitor = self.monitor
         question = _question(monitor, targets, level, anytime)
         question = replace(question, simultaneous=simultaneous, policy=policy)
         result = monitor.ask(question)
         if targets is None and monitor.run.gamma is not None:
-            result.lead_with(partial(_headline, monitor, monitor.steps, question))
+            result.lead_with(partial(_summary_lines, monitor, monitor.steps, question))
         return result
 
     def summary(self, level: float = 0.95, *, anytime: bool = False) -> Summary:
-        """The conclusion in a few lines: the policy's worth, what is settled, what to do next."""
+        """State the conclusion in a few sentences: the main results, and what to do next.
+
+        Args:
+            level, anytime: As for `interval`.
+
+        Returns:
+            A `Summary`, which prints as text and has its main intervals as attributes.
+
+        Raises:
+            DivergenceError: If the learner's values are no longer finite.
+
+        Example:
+            >>> import gymnasium as gym, rlci
+            >>> from rlci.agents import TabularQ
+            >>> callback = rlci.CICallback()
+            >>> _ = TabularQ(gym.make("FrozenLake-v1"), gamma=0.95, seed=0).learn(20_000, callback)
+            >>> callback.summary().lines[-1].startswith("Next:")
+            True
+        """
         monitor = self.monitor
         question, result = monitor.ask_what_fits(_question(monitor, None, level, anytime))
         return summarize(monitor, result, question)
@@ -69,8 +99,8 @@ class BaseReadout:
     def _repr_html_(self) -> str | None:
         try:
             return self.summary()._repr_html_()
-        except (RuntimeError, ValueError, ArithmeticError):  # a notebook then shows the repr
-            return None
+        except (RuntimeError, ValueError, ArithmeticError):
+            return None  # A notebook then falls back on the plain repr.
 
     def history(
         self,
@@ -80,46 +110,83 @@ class BaseReadout:
         policy: TablePolicy | None = None,
         anytime: bool = False,
     ) -> History:
-        """The intervals at evenly spaced steps of the run, for plots."""
+        """Give the intervals as they stood at evenly spaced steps of the run.
+
+        Args:
+            level, targets, policy, anytime: As for `interval`.
+
+        Returns:
+            A `History`, whose last point is the present.
+
+        Raises:
+            ValueError: As for `interval`.
+        """
         monitor = self.monitor
         question = _question(monitor, targets, level, anytime)
         return monitor.ask_history(replace(question, policy=policy))
 
     def checks(self) -> "pd.DataFrame":
-        """The tests of the assumptions, with those that could not be made, one to a row."""
+        """List the tests of the assumptions behind the intervals.
+
+        Returns:
+            A data frame with one row for each test: `check`, the assumption; `result`, which is
+            "passed", "minor", "failed" or "not tested"; the statistic `z`; and a `detail` that
+            says what was found and what to do.
+        """
         import pandas as pd
 
         monitor = self.monitor
         return pd.DataFrame(monitor.checks_of(_question(monitor)), columns=list(Check._fields))
 
-    def joint_test(self, null: ArrayLike = 0.0) -> JointTest:
-        """The F test that all targets equal `null`; method P_K can test up to K targets."""
-        monitor, status = self.monitor, np.ravel(self.interval().status)
-        for view in monitor.views():
-            if test := view.joint_test(_question(monitor), null, status):
-                return test
-        if (path := self.monitor.find(PathEvidence)) is None:  # TEMPORARY
-            raise ValueError(
-                "the joint test needs a method P<K>, such as P5; "
-                "with 'plugin', use interval(simultaneous=True)"
-            )
-        return replace(path.view().reading, status=self.interval().status.ravel()).joint_test(null)
-
     def steps_needed(self, half_width: float, level: float = 0.95) -> float:
-        """Roughly how many more steps bring every target to `half_width`; inf if unknown.
+        """Estimate how many more steps would narrow every target's interval to `half_width`.
 
-        Widths shrink with the root of the steps. Of a whole table, only visited entries count.
+        It assumes that widths shrink with the square root of the steps. Of a whole table, only
+        the visited entries count.
+
+        Returns:
+            The number of further steps, or infinity if some interval is still unbounded.
+
+        Raises:
+            ValueError: If `half_width` is not positive.
         """
         monitor = self.monitor
         return steps_needed(self.interval(level), monitor.targets, monitor.steps, half_width)
 
     def translate_targets(self, targets: TargetList) -> TargetList:
-        """Users' targets in terms of the monitor's layout."""
+        """Return users' `targets` in terms of the monitor's layout; subclasses may rename them."""
         return targets
 
 
-class Readout(BaseReadout):
-    """The results of a reinforcement learning run: also those about policies and actions."""
+class ParameterReadout(BaseReadout):
+    """The results of estimating a vector of parameters, whose entries can be tested together."""
+
+    def joint_test(self, null: ArrayLike = 0.0) -> JointTest:
+        """Test whether all targets equal `null`, by an F test.
+
+        Args:
+            null: The hypothesized value of each target, or one value for all.
+
+        Returns:
+            A `JointTest` with the p-value.
+
+        Raises:
+            ValueError: If the method has no joint test. Method P_K can test up to K targets.
+        """
+        monitor, status = self.monitor, np.ravel(self.interval().status)
+        for view in monitor.views():
+            if test := view.joint_test(_question(monitor), null, status):
+                return test
+        if path := self.monitor.find(PathEvidence):  # TEMPORARY
+            return replace(path.view().reading, status=status).joint_test(null)
+        raise ValueError(
+            "the joint test needs a method P<K>, such as P5; "
+            "with 'plugin', use interval(simultaneous=True)"
+        )
+
+
+class PolicyReadout(BaseReadout):
+    """The results about one policy, which either transitions or rollouts can give."""
 
     def policy_value(
         self,
@@ -129,74 +196,55 @@ class Readout(BaseReadout):
         start: Observation | None = None,
         anytime: bool = False,
     ) -> Interval:
-        """One interval for what a policy earns from the start of an episode.
+        """Estimate a policy's expected return from the start of an episode, discounted by gamma.
 
         Args:
-            policy: "greedy" is the learner's greedy policy, or the best one in the data where no
-                learner is in view. "behavior" acts as the data did, and "optimal" is the best
-                possible. Or give action probabilities, overall or by state.
+            policy: "greedy" is the learner's greedy policy, or the best policy in the data if
+                there is no learner. With rollouts it is the policy that ran. From transitions,
+                "behavior" is the policy that collected them and "optimal" the best possible; or
+                give action probabilities, overall or by state.
             level: The confidence level.
-            start: A start state, or a dict of them to chances, in place of the starts seen.
-            anytime: Make it hold over all looks at this run together.
+            start: From transitions, a start state or a dict of start states to probabilities, to
+                use in place of the observed starts.
+            anytime: Widen the interval so that it holds at every step of the run at once.
+
+        Returns:
+            A single `Interval`.
+
+        Raises:
+            ValueError: If the run has neither transitions nor rollouts, or its data do not say
+                where episodes start and `start` is not given.
         """
         return self._from_start(Subject.POLICY_VALUE, policy, level, start, anytime)
 
-    def shortfall(
-        self,
-        policy: TablePolicy = "greedy",
-        level: float = 0.95,
-        *,
-        start: Observation | None = None,
-        anytime: bool = False,
-    ) -> Interval:
-        """How much more the optimal policy earns from the start; `high` bounds it.
-
-        The arguments are those of `policy_value`.
-        """
-        return self._from_start(Subject.SHORTFALL, policy, level, start, anytime)
-
-    def improvement(
-        self,
-        policy: TablePolicy = "greedy",
-        level: float = 0.95,
-        *,
-        start: Observation | None = None,
-        anytime: bool = False,
-    ) -> Interval:
-        """A policy's value minus the value of the behavior that collected the data."""
-        return self._from_start(Subject.IMPROVEMENT, policy, level, start, anytime)
-
     def overestimate(self, level: float = 0.95, *, start: Observation | None = None) -> Interval:
-        """The learner's own value at the start, less what its policy really earns from there."""
-        return self._from_start(Subject.OVERESTIMATE, "greedy", level, start, False)
+        """Estimate the learner's predicted value minus its policy's real return, at the start.
 
-    def doubts(
-        self, policy: TablePolicy = "optimal", count: int = 5, *, start: Observation | None = None
-    ) -> "pd.DataFrame":
-        """Where to explore: the `count` pairs with the largest `share` of the doubt.
+        Args:
+            level, start: As for `policy_value`.
 
-        It is the doubt about `policy_value(policy)`. The default is the optimal policy's, which is
-        what keeps `shortfall` from being smaller.
+        Returns:
+            A single `Interval`. A negative value means that the learner underestimates.
+
+        Raises:
+            ValueError: If the learner's values are not known.
         """
-        import pandas as pd
-
-        monitor = self.monitor
-        monitor.layout.spaces()
-        question = replace(
-            _question(monitor), subject=Subject.POLICY_VALUE, policy=policy, start=start
-        )
-        found = monitor.variance_shares(question)[: check_count("count", count)]
-        labels = monitor.layout.labels(np.array([doubt.pair for doubt in found], np.int64))
-        figures = {name: [getattr(each, name) for each in found] for name in ("visits", "share")}
-        return pd.DataFrame(labels | figures).infer_objects()
+        return self._from_start(Subject.OVERESTIMATE, "greedy", level, start, False)
 
     def difference(
         self, observation: Observation, action: Action, other_action: Action, level: float = 0.95
     ) -> Interval:
-        """The interval for `Q(observation, action) - Q(observation, other_action)`."""
+        """Estimate `Q(observation, action) - Q(observation, other_action)`.
+
+        Returns:
+            A single `Interval`, which allows for the correlation of the two estimates.
+
+        Raises:
+            ValueError: If the actions are the same, or the values are not a table.
+        """
         monitor = self.monitor
         layout = monitor.layout
-        layout.spaces()
+        layout.spaces()  # This raises unless the values are a table.
         first, second = (layout.position((observation, a)) for a in (action, other_action))
         if first == second:
             raise ValueError(f"both actions are {action!r}; give two different ones")
@@ -206,11 +254,17 @@ class Readout(BaseReadout):
         return monitor.ask(monitor.question(replace(wanted, names=(name,)), level))[0]
 
     def best_actions(self, observation: Observation = None, level: float = 0.95) -> np.ndarray:
-        """Which actions may be best: booleans over one state's actions, or over the whole table.
+        """Find the actions that the data cannot rule out as the best.
 
         An action is ruled out when the leading one beats it by an `ok` one-sided interval at
         `1 - (1 - level) / (actions - 1)`. In each state a best action is therefore kept with
         probability at least `level` (Gupta's subset selection, with Bonferroni's bound).
+
+        Returns:
+            Booleans over the actions at `observation`, or over the whole table without one.
+
+        Raises:
+            ValueError: If the run cannot compare the actions there.
         """
         monitor = self.monitor
         question = _question(monitor, level=level)
@@ -223,25 +277,6 @@ class Readout(BaseReadout):
         return possible.reshape(
             states.shape + actions.shape if observation is None else actions.shape
         )
-
-    def state_values(
-        self,
-        observations: list[Observation] | None = None,
-        level: float = 0.95,
-        *,
-        policy: TablePolicy | None = None,
-    ) -> Interval:
-        """Plug-in intervals for V at a list of observations, or at all of them."""
-        monitor = self.monitor
-        if monitor.run.problem is None:
-            raise ValueError(UNANSWERABLE[Subject.STATE_VALUES])
-        states, chosen = monitor.layout.spaces()[0], _states(monitor, observations)
-        question = _question(monitor, level=level)
-        flat = monitor.ask(
-            replace(question, subject=Subject.STATE_VALUES, states=chosen, policy=policy)
-        )
-        result = dataclasses.replace(flat, labels={"state": states.labels(chosen)})
-        return result.reshape(states.shape) if observations is None else result
 
     def _from_start(
         self,
@@ -256,10 +291,119 @@ class Readout(BaseReadout):
         return monitor.ask(replace(question, subject=subject, policy=policy, start=start))
 
 
-def _headline(
+class Readout(PolicyReadout, ParameterReadout):
+    """All the results of a training run or a log, with those that need its transitions."""
+
+    def shortfall(
+        self,
+        policy: TablePolicy = "greedy",
+        level: float = 0.95,
+        *,
+        start: Observation | None = None,
+        anytime: bool = False,
+    ) -> Interval:
+        """Estimate how far a policy is from optimal: the optimal value minus the policy's.
+
+        Args:
+            policy, level, start, anytime: As for `policy_value`.
+
+        Returns:
+            A single `Interval`, whose `high` bounds what a better policy could gain.
+
+        Raises:
+            ValueError: If the run has no transitions on finite spaces.
+        """
+        return self._from_start(Subject.SHORTFALL, policy, level, start, anytime)
+
+    def improvement(
+        self,
+        policy: TablePolicy = "greedy",
+        level: float = 0.95,
+        *,
+        start: Observation | None = None,
+        anytime: bool = False,
+    ) -> Interval:
+        """Estimate a policy's value minus the value of the behavior that collected the data.
+
+        The interval allows for the greedy policy having been picked on the same data.
+
+        Args:
+            policy, level, start, anytime: As for `policy_value`.
+
+        Returns:
+            A single `Interval`. If it is `ok` and `low` is positive, the policy is better.
+
+        Raises:
+            ValueError: If the run has no transitions on finite spaces.
+        """
+        return self._from_start(Subject.IMPROVEMENT, policy, level, start, anytime)
+
+    def doubts(
+        self, policy: TablePolicy = "optimal", count: int = 5, *, start: Observation | None = None
+    ) -> "pd.DataFrame":
+        """Find the state-action pairs on which more data would help most.
+
+        Args:
+            policy: The policy whose `policy_value` should become more certain. The optimal
+                policy's uncertainty is what limits `shortfall`.
+            count: The number of pairs.
+            start: As for `policy_value`.
+
+        Returns:
+            A data frame with each pair's `state`, `action`, `visits`, and `share` of the
+            uncertainty about that value, the largest share first.
+
+        Raises:
+            ValueError: If the values are not a table.
+        """
+        import pandas as pd
+
+        monitor = self.monitor
+        monitor.layout.spaces()  # This raises unless the values are a table.
+        question = replace(
+            _question(monitor), subject=Subject.POLICY_VALUE, policy=policy, start=start
+        )
+        found = monitor.variance_shares(question)[: check_count("count", count)]
+        labels = monitor.layout.labels(np.array([each.pair for each in found], np.int64))
+        figures = {name: [getattr(each, name) for each in found] for name in ("visits", "share")}
+        return pd.DataFrame(labels | figures).infer_objects()
+
+    def state_values(
+        self,
+        observations: list[Observation] | None = None,
+        level: float = 0.95,
+        *,
+        policy: TablePolicy | None = None,
+    ) -> Interval:
+        """Estimate the state values V from the transitions.
+
+        Args:
+            observations: The states; by default all of them.
+            level: The confidence level.
+            policy: The policy whose V is wanted in place of V*, as for `policy_value`.
+
+        Returns:
+            An `Interval` with one entry for each state.
+
+        Raises:
+            ValueError: If the run has no transitions on finite spaces.
+        """
+        monitor = self.monitor
+        if monitor.run.problem is None:
+            raise ValueError(UNANSWERABLE[Subject.STATE_VALUES])
+        states, chosen = monitor.layout.spaces()[0], _states(monitor, observations)
+        question = _question(monitor, level=level)
+        flat = monitor.ask(
+            replace(question, subject=Subject.STATE_VALUES, states=chosen, policy=policy)
+        )
+        result = replace(flat, labels={"state": states.labels(chosen)})
+        return result.reshape(states.shape) if observations is None else result
+
+
+def _summary_lines(
     monitor: Statistics, steps: int, question: Question, result: Interval
 ) -> tuple[str, ...]:
-    """The summary that goes with `result`, unless the run has moved on since."""
+    """The summary that goes with `result`, read at `steps`; none if the run has moved on since."""
     is_current = monitor.steps == steps and not monitor.failure
     return summarize(monitor, result, question).lines if is_current else ()
 
@@ -272,7 +416,7 @@ def _question(
 
 
 def _states(monitor: Statistics, observations: list[Observation] | None) -> np.ndarray:
-    """The numbers of `observations`, or of all states if the table is small enough."""
+    """The indices of `observations`, or of all states if the table is small enough."""
     states = monitor.layout.spaces()[0]
     if observations is not None:
         return states.indices(observations)

@@ -102,11 +102,16 @@ class Statistics(Saveable):
         return self.run.layout
 
     @property
+    def primary(self) -> Evidence:
+        """The evidence that answers for the run's own targets, such as what the adapter gave."""
+        return next(each for each in self.evidence if each.method)
+
+    @property
     def method(self) -> str:
         """The name of the method that answers for the run's own targets."""
-        return next(each.method for each in self.evidence if each.method)
+        return str(self.primary.method)
 
-    def find(self, kind: type[Kind]) -> Kind | None:
+    def find(self, kind: type[Kind]) -> Kind | None:  # TEMPORARY
         """The evidence of `kind`, if the run has it."""
         for each in self.evidence:
             if isinstance(each, kind):

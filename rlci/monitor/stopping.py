@@ -43,7 +43,7 @@ class StopRule(Stateful, kind="stop_rule"):
     must stay narrow for a while. Looks grow geometrically, which keeps their cost small.
     """
 
-    _saved = ("half_width", "level", "next_look", "narrow_since", "reached")
+    _saved = ("half_width", "level", "next_check", "narrow_since", "reached")
 
     def __init__(self, half_width: float, level: float) -> None:
         self.half_width = check_positive("until_half_width", half_width)

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import bdtrc
 
-from rlci.core.display import RELATIVE_ROUNDING, is_exact, percent, printable, round_to_width
+from rlci.core.archive import Stateful
+from rlci.core.display import is_exact, percent, printable, round_to_width
 from rlci.core.notes import WARNING, notes_of_kind
 from rlci.core.protocol import FAILED, MINOR, NOT_TESTED, PASSED, Check, Question
 from rlci.core.results import MEANING, OK, STATUS_LEVEL, Interval
@@ -24,7 +25,7 @@ _NEGLIGIBLE = 1e-3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Summary:
+class Summary(Stateful, kind="summary"):
     """What a run comes to, in plain sentences. Print it, or show it in a notebook.
 
     An attribute is None where the run's evidence cannot tell.
@@ -40,6 +41,9 @@ class Summary:
         success_rate: The share of evaluation episodes that succeeded.
         calibration_bias: The learner's prediction minus the real return, over visited states.
         improvement: The learned policy's value minus that of the behavior in the data.
+        warnings: The opening lines that say why the results may not be what was meant, if any.
+        task: The name of the environment or the log.
+        gamma: The discount of `value`.
     """
 
     lines: tuple[str, ...]
@@ -51,6 +55,9 @@ class Summary:
     success_rate: Interval | None = None
     calibration_bias: Interval | None = None
     improvement: Interval | None = None
+    warnings: tuple[str, ...] = ()
+    task: str | None = None
+    gamma: float | None = None
 
     def __repr__(self) -> str:
         return "\n".join(map(printable, self.lines))
@@ -89,6 +96,9 @@ def summarize(monitor: Statistics, result: Interval, question: Question) -> Summ
         success_rate=answers.success_rate,
         calibration_bias=answers.visited_bias,
         improvement=answers.improvement,
+        warnings=tuple(warnings),
+        task=monitor.run.task,
+        gamma=monitor.run.gamma,
     )
 
 
@@ -212,7 +222,7 @@ def _comparison_lines(answers: Answers) -> Iterator[str]:
 
 
 def _is_flattered(answers: Answers) -> bool:
-    """Whether the policy's estimate gains from luck, its actions being picked among noisy rivals."""
+    """Whether the policy's estimate gains from luck, as its actions were picked among noise."""
     if not answers.is_offline and answers.beats_behavior:
         return False  # A learner's choices then rest on more than luck.
     best = answers.best_actions
@@ -232,14 +242,17 @@ def _bias_lines(answers: Answers) -> Iterator[str]:
             continue
         if bias.status != OK:
             yield f"{place}, the learner's bias cannot be told ({MEANING[bias.status]})."
-        elif answers.value and max(-bias.low, bias.high) <= _NEGLIGIBLE * abs(answers.value.estimate):
+        elif answers.value and max(-bias.low, bias.high) <= _NEGLIGIBLE * abs(
+            answers.value.estimate
+        ):
             yield f"{place}, the learner predicts the discounted value almost exactly."
         elif bias.low > 0:
             yield f"{place}, the learner overestimates the discounted value by {stated(bias)}."
         elif bias.high < 0:
             yield f"{place}, the learner underestimates the discounted value by {stated(bias, -1)}."
         else:
-            yield f"{place}, the learner shows no clear bias: predicted minus actual is {stated(bias)}."
+            gap = stated(bias)
+            yield f"{place}, the learner shows no clear bias: predicted minus actual is {gap}."
 
 
 def _target_lines(answers: Answers) -> Iterator[str]:

@@ -1,0 +1,6 @@
+"""Format version 3 of the monitor's objects."""
+
+from rlci.compat.migrations import TO_VERSION_3
+
+TO_VERSION_3.rename("run", path_doubt="path_warning", data_doubt="data_warning")
+TO_VERSION_3.rename("stop_rule", next_look="next_check")
