@@ -6,6 +6,8 @@ from collections.abc import Iterable
 INFO = "info"
 #: Says that the result may not be the number that the user means. A summary opens with it.
 WARNING = "warning"
+#: Says that an estimate is too high on average, because its policy was picked on the same data.
+SELECTION = "selection"
 
 
 class Note(str):
@@ -15,7 +17,7 @@ class Note(str):
 
     Attributes:
         finding: What was found, in full sentences.
-        kind: `INFO`, `WARNING`, or the status that the note explains, such as "sparse".
+        kind: `INFO`, `WARNING`, `SELECTION`, or the status that it explains, such as "sparse".
         remedy: What to do about it, in full sentences that make sense without the finding; may be
             empty.
     """

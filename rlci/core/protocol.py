@@ -180,6 +180,13 @@ class View(Stateful, ABC):
         """The sorted flat indices of the pairs tried and their visits; None if it counts none."""
         return None
 
+    def tied_pairs(self, question: Question) -> np.ndarray | None:
+        """The sorted flat indices of the pairs that are exactly tied for best in their state.
+
+        Two noisy estimates that happen to be equal are no tie. None if it cannot tell.
+        """
+        return None
+
     def best_actions(self, question: Question, observation: Observation) -> np.ndarray | None:
         """Which actions may be best at `observation`; None to derive that from its intervals."""
         return None
