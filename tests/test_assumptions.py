@@ -15,7 +15,6 @@ from rlci.core.layout import Layout
 from rlci.core.options import Problem
 from rlci.core.spaces import FiniteSpace
 from rlci.methods.checks import sample
-from rlci.methods.checks import sample as eras
 from rlci.methods.checks.evidence import AssumptionEvidence, PooledRuns
 from rlci.monitor.core import Monitor
 from rlci.wrappers import CIWrapper
@@ -72,6 +71,10 @@ def later(steps, size):
     return size * (np.arange(steps) >= steps // 2)
 
 
+def evidence_of(monitor):
+    return next(each for each in monitor.evidence if isinstance(each, AssumptionEvidence))
+
+
 def results(source):
     return dict(source.checks()[["check", "result"]].to_numpy())
 
@@ -94,7 +97,7 @@ def assert_sound(source):
 
 def test_a_time_limit_reported_as_termination_is_named_with_its_step():
     wrapper = watched(Corridor(limit_terminates=True), 5_000)
-    assert_flagged(wrapper, "time limit reported as termination: report it as truncated")
+    assert_flagged(wrapper, "time limit reported as termination. Report the time limit as truncated")
     assert "step 10 " in table_of(wrapper).detail[CLOCK]
 
 
@@ -187,17 +190,17 @@ def test_exact_counts_show_drift_that_the_sample_of_a_long_run_misses():
     steps = 4_000_000
     monitor = monitor_of(jumps(steps, shift=later(steps, 0.008)))
     assert_flagged(monitor, "drift")
-    evidence = monitor.find(AssumptionEvidence)
+    evidence = evidence_of(monitor)
     assert evidence.samples[0].size <= sample.MIN_CAPACITY
-    assert len(evidence.eras.closed) < eras.MAX_ERAS
-    evidence.eras = eras.Eras(2)
+    assert len(evidence.blocks.closed) < sample.MAX_BLOCKS
+    evidence.blocks = sample.BlockCounts(2)
     assert_sound(monitor)
 
 
-def test_a_change_after_the_last_sampled_stretch_is_seen():
+def test_a_change_after_the_last_sampled_segment_is_seen():
     steps = jumps(555_000, shift=0.3 * (np.arange(555_000) >= 530_000))
     monitor = monitor_of(steps)
-    assert max(monitor.find(AssumptionEvidence).samples[0].stretches) + sample.STRETCH < 530_000
+    assert max(evidence_of(monitor).samples[0].segments) + sample.SEGMENT < 530_000
     assert_flagged(monitor, "drift")
 
 
@@ -261,7 +264,7 @@ def test_pooled_runs_are_compared_even_after_a_further_pooling(shift):
 
 @pytest.mark.parametrize("keys", ["", "pairs", "rewards", "next_states", "rewards pairs"])
 @pytest.mark.parametrize("stay", [0, 0.95])
-def test_shuffled_and_sorted_rows_are_not_table_of(keys, stay):
+def test_shuffled_and_sorted_rows_are_not_tested(keys, stay):
     generator = np.random.default_rng(0)
     visited = np.cumsum((generator.random(20_001) >= stay) * generator.integers(5, size=20_001)) % 5
     steps = Transitions(2 * visited[:-1], visited[1:], 1.0 * (generator.random(20_000) < 0.02))

@@ -242,6 +242,6 @@ def test_a_path_is_unverified_if_its_model_cannot_be_solved(monkeypatch):
 
     callback = on_paper_design(1_000_000, 0)
     assert callback.interval().status[0] == "ok"
-    monkeypatch.setattr("rlci.methods.tabular.fit.optimal_solution", fail)
+    monkeypatch.setattr("rlci.methods.tabular.solved_model.optimal_solution", fail)
     result = callback.interval()
     assert result.status[0] == "unverified" and "it mixes too slowly" in result.notes[0]

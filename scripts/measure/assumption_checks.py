@@ -1,4 +1,4 @@
-"""Measure how often the tests of the assumptions flag a run; docs/checks.md holds the output."""
+"""Measure how often the tests of the assumptions flag a run, for docs/validation/checks.md."""
 
 import argparse
 from collections import Counter
@@ -63,7 +63,7 @@ def faulty(cases: list[Case], runs: int, seed: int) -> None:
         seeds = range(seed, seed + _fewer(runs, case))
         found = [verdicts(run(case, world, case.learner, each)) for each in seeds]
         causes = Counter(
-            check.detail.split("likely cause is ")[1].split(":")[0].split(",")[0]
+            check.detail.split("likely cause is ")[1].split(":")[0].split(",")[0].split(".")[0]
             for checks in found
             for check in checks
             if "likely cause" in check.detail

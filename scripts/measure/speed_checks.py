@@ -26,7 +26,7 @@ def times(monitor: Monitor, batches: list, with_checks: bool) -> tuple[float, ..
     """The times of feeding a copy of an empty `monitor`, of its first read and of its second."""
     fresh = Monitor.of(monitor.run)
     if not with_checks:
-        fresh.evidence.remove(fresh.find(AssumptionEvidence))
+        fresh.evidence = [e for e in fresh.evidence if not isinstance(e, AssumptionEvidence)]
     feeding = sum(seconds(fresh.feed, batch) for batch in batches)
     return feeding, seconds(fresh.interval), seconds(fresh.interval)
 
