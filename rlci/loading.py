@@ -6,14 +6,25 @@ from typing import Any
 from rlci.compat.migrations import upgrade
 from rlci.core import archive
 from rlci.core.atomic import FilePath
+from rlci.core.stateful import CLASSES
 
 # Importing a module registers its kinds. A file never chooses what is imported.
 _MODULES_WITH_KINDS = (
+    "rlci.core.results",
     "rlci.agents",
     "rlci.auxiliary",
     "rlci.evaluation.result",
     "rlci.monitor.pooling",
+    "rlci.wrappers",
+    "rlci.wrappers.progress",
 )
+
+
+def import_kinds(until: str | None = None) -> None:
+    """Import the modules that define saved classes, stopping early once the kind `until` is known."""
+    for module in _MODULES_WITH_KINDS:
+        if until not in CLASSES:
+            import_module(module)
 
 
 def load(path: FilePath, **supplied: Any) -> Any:
@@ -25,6 +36,5 @@ def load(path: FilePath, **supplied: Any) -> Any:
     Raises:
         ArchiveError: The file is cut short, foreign, too large or from a newer release.
     """
-    for module in _MODULES_WITH_KINDS:
-        import_module(module)
+    import_kinds()
     return archive.read(path, supplied, upgrade)

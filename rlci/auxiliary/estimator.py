@@ -22,7 +22,7 @@ from rlci.methods.path.chunks import Values
 from rlci.methods.path.evidence import Caveat
 from rlci.methods.path.normalizers import BOOTSTRAP, parse_method
 from rlci.monitor.core import Monitor
-from rlci.monitor.readout import Readout
+from rlci.monitor.readout import ParameterReadout
 
 _NUMBERS_PER_CHUNK = 1 << 17
 _MAX_WAITING_BATCHES = 32
@@ -32,7 +32,7 @@ Batch = tuple[np.ndarray, ...]
 Self = TypeVar("Self", bound="Estimator")
 
 
-class Estimator(Readout, Saveable, ABC):
+class Estimator(ParameterReadout, Saveable, ABC):
     """A recursion over rows of data, in scikit-learn's manner, with path intervals.
 
     A subclass checks the data (`_check_response`), sets itself up from the first rows
@@ -60,6 +60,7 @@ class Estimator(Readout, Saveable, ABC):
         "history_points",
         "_plain_targets",
     )
+    _pickled: ClassVar[tuple[str, ...]] = ("targets",)
 
     def __init__(
         self,

@@ -16,7 +16,8 @@ from typing import IO, Any
 import numpy as np
 
 from rlci.core.atomic import FilePath, atomic_write
-from rlci.core.stateful import Builder, Decoder, Encoder
+from rlci.core.codec import Builder, Decoder, Encoder
+from rlci.core.stateful import VERSION
 from rlci.core.stateful import Fields as Fields
 from rlci.core.stateful import NotSaved as NotSaved
 from rlci.core.stateful import Stateful as Stateful
@@ -79,7 +80,6 @@ class Members:
 
 
 FORMAT = "rlci"
-VERSION = 3
 MANIFEST = "manifest.json"
 MAX_BYTES = 4 * 2**30
 MAX_MANIFEST_BYTES = 64 * 2**20

@@ -1,17 +1,23 @@
-"""Declaring what of an object is saved, and encoding it as JSON and plain arrays.
+"""Declaring which attributes of an object are saved, in files and in pickles alike.
 
-The `kind` and the saved field names of every `Stateful` class are part of the file format:
-changing one needs a new format version and a migration (`rlci.compat.migrations`).
+The `kind` and the saved field names of every `Stateful` class are part of the format. Changing one
+needs a new format version and a migration (`rlci.compat.migrations`); the names of classes and
+modules are free to change.
 """
 
 import dataclasses
-import math
-from collections.abc import Callable, Mapping
+import dis
+import pickle
+from collections.abc import Callable, Iterator
+from functools import cache
+from importlib import import_module
+from types import CodeType, ModuleType
 from typing import Any, ClassVar, NoReturn
 
 import numpy as np
 
-from rlci.core.notes import Note
+#: The version of the format that this release writes.
+VERSION = 3
 
 #: An object's saved attributes, by name.
 Fields = dict[str, Any]
@@ -21,16 +27,20 @@ CLASSES: dict[str, type["Stateful"]] = {}
 
 
 class Stateful:
-    """An object that can be saved, declared as `class Name(Stateful, kind="name")`.
+    """An object that can be saved and pickled, declared as `class Name(Stateful, kind="name")`.
 
-    `_saved` names the attributes that are written (by default a dataclass's fields). `_supplied`
-    names those that hold users' code, which `load` takes again as keywords of the same name.
-    `_after_load` rebuilds everything else.
+    Attributes:
+        _saved: The attributes that files and pickles hold. By default, a dataclass's fields.
+        _supplied: The attributes that hold users' code. A pickle holds them, but a file does not,
+            so `load` takes them again as keywords of the same name.
+        _pickled: Attributes that make sense only beside the user's code, such as the position in a
+            live environment's episode. A pickle holds them, and sets them after `_after_load`.
     """
 
     _kind: ClassVar[str]
     _saved: ClassVar[tuple[str, ...]] = ()
     _supplied: ClassVar[tuple[str, ...]] = ()
+    _pickled: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls, kind: str | None = None, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -39,7 +49,103 @@ class Stateful:
             CLASSES[kind] = cls
 
     def _after_load(self) -> None:
-        pass
+        """Rebuild every attribute that is not saved."""
+
+    def __copy__(self) -> Any:
+        """A shallow copy shares the attributes as they are, so nothing needs rebuilding."""
+        duplicate = object.__new__(type(self))
+        vars(duplicate).update(object.__reduce_ex__(self, 2)[2] or {})
+        return duplicate
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        cls, default = type(self), object.__reduce_ex__(self, 2)
+        if not hasattr(cls, "_kind") or cls.__setstate__ is not Stateful.__setstate__:
+            return default  # A user's subclass may do its own pickling.
+        names = (*saved_names(cls), *cls._supplied, *cls._pickled)
+        fields = {name: _without_named_tuples(getattr(self, name)) for name in names}
+        added = added_attributes(default[2] or {}, CLASSES[cls._kind])
+        state = (VERSION, cls._kind, fields, added)
+        if cls is CLASSES[cls._kind]:
+            return blank, (VERSION, cls._kind), state
+        return *default[:2], state
+
+    def __setstate__(self, state: tuple | Fields) -> None:
+        if isinstance(state, dict) or check_pickle_version(state[0]) < VERSION:
+            return old_pickles().set_state(self, state)
+        cls, (_, _, fields, added) = type(self), state
+        fields = field_defaults(cls) | fields
+        for name in (*saved_names(cls), *cls._supplied):
+            object.__setattr__(self, name, fields[name])
+        self._after_load()
+        vars(self).update({name: fields[name] for name in cls._pickled if name in fields} | added)
+
+
+def blank(version: int, kind: str) -> object:
+    """An object of `kind` without attributes. Pickles call this function, so its name must stay."""
+    if check_pickle_version(version) < VERSION:
+        return old_pickles().Placeholder.__new__(old_pickles().Placeholder)
+    if kind not in CLASSES:
+        import_module("rlci.loading").import_kinds(until=kind)
+    return object.__new__(CLASSES[kind])
+
+
+def check_pickle_version(version: int) -> int:
+    """`version`, unless it is that of a later release."""
+    if version > VERSION:
+        raise pickle.UnpicklingError(
+            f"this pickle has rlci's format version {version}, newer than the version {VERSION} "
+            "that this release reads; upgrade rlci"
+        )
+    return version
+
+
+def old_pickles() -> ModuleType:
+    """The reader of earlier releases' pickles. It lies above this layer, and loads on first use."""
+    return import_module("rlci.compat.pickles")
+
+
+def added_attributes(attributes: Fields, cls: type) -> Fields:
+    """Those of an object's `attributes` that a user added: `cls` and its bases never set them."""
+    declared = saved_names(cls) if issubclass(cls, Stateful) else ()
+    others = [name for name in attributes if name not in declared and not hasattr(cls, name)]
+    own = _assigned_names(cls) if others else frozenset()
+    return {name: attributes[name] for name in others if name not in own}
+
+
+@cache
+def _assigned_names(cls: type) -> frozenset[str]:
+    """The attributes that the methods of `cls` and its bases assign, read from their bytecode."""
+
+    def assigned_by(code: CodeType) -> Iterator[str]:
+        for instruction in dis.get_instructions(code):
+            if instruction.opname == "STORE_ATTR":
+                yield instruction.argval
+        for constant in code.co_consts:
+            if isinstance(constant, CodeType):
+                yield from assigned_by(constant)
+            elif isinstance(constant, str) and constant.startswith("_"):
+                yield constant  # A frozen dataclass assigns through `vars(self)["_name"]`.
+
+    members = [member for base in cls.__mro__ for member in vars(base).values()]
+    members += [getattr(m, part) for m in members if isinstance(m, property) for part in _ACCESSORS]
+    codes = [member.__code__ for member in members if hasattr(member, "__code__")]
+    return frozenset(name for code in codes for name in assigned_by(code)) | set(
+        getattr(cls, "_supplied", ())
+    )
+
+
+_ACCESSORS = ("fget", "fset")
+
+
+def _without_named_tuples(value: Any) -> Any:
+    """`value` with plain tuples in place of rlci's named ones, as a file would give it back."""
+    if isinstance(value, tuple) and type(value).__module__.startswith("rlci."):
+        value = tuple(value)
+    if type(value) not in (list, tuple) or not any(isinstance(x, list | tuple) for x in value):
+        return value
+    items = [_without_named_tuples(item) for item in value]
+    is_same = all(new is old for new, old in zip(items, value, strict=True))
+    return value if is_same else type(value)(items)
 
 
 class NotSaved:
@@ -61,6 +167,17 @@ def saved_names(cls: type[Stateful]) -> tuple[str, ...]:
     if dataclasses.is_dataclass(cls) and not cls._saved:
         return tuple(f.name for f in dataclasses.fields(cls) if f.name not in cls._supplied)
     return cls._saved
+
+
+def field_defaults(cls: type[Stateful]) -> Fields:
+    """The defaults of a dataclass, which stand for the fields that an older file lacks."""
+    defaults: Fields = {}
+    for field in dataclasses.fields(cls) if dataclasses.is_dataclass(cls) else ():
+        if field.default is not dataclasses.MISSING:
+            defaults[field.name] = field.default
+        elif field.default_factory is not dataclasses.MISSING:
+            defaults[field.name] = field.default_factory()
+    return defaults
 
 
 @dataclasses.dataclass(eq=False)
@@ -90,187 +207,3 @@ def map_objects(value: Any, change: Callable[[SavedObject], Any]) -> Any:
         items = (map_objects(item, change) for item in value.flat)
         return np.fromiter(items, dtype=object).reshape(value.shape)
     return value
-
-
-#: Far deeper than rlci's own objects nest, and far short of Python's recursion limit.
-MAX_DEPTH = 64
-#: NumPy reads no `.npy` header above 10,000 bytes, and the rest of one takes under 1,000.
-MAX_DTYPE_TEXT = 9_000
-
-_BIT_GENERATORS = ("PCG64", "PCG64DXSM", "MT19937", "Philox", "SFC64")
-
-
-class Encoder:
-    """Gathers the `arrays` of what it encodes."""
-
-    def __init__(self) -> None:
-        self.arrays: list[np.ndarray] = []
-        # Holding each object keeps its id from being reused while we write.
-        self._seen: dict[int, tuple[int, Stateful]] = {}
-
-    def encode(self, value: Any, depth: int = 0) -> Any:
-        """The tree for `value`, which lies inside `depth` other values."""
-        if depth > MAX_DEPTH:
-            raise ValueError(
-                f"cannot save a value that holds itself or nests over {MAX_DEPTH} deep; flatten it"
-            )
-        depth += 1
-        if isinstance(value, Stateful) and hasattr(value, "_kind"):
-            return self._encode_object(value, depth)
-        if isinstance(value, Note):
-            return {"note": [value.finding, value.kind, value.remedy]}
-        if hasattr(value, "to_numpy"):
-            value = value.to_numpy()
-        if isinstance(value, np.generic) and value.dtype.kind not in "mM":
-            value = value.item()
-        if isinstance(value, float) and not math.isfinite(value):
-            return {"float": repr(value)}
-        if value is None or isinstance(value, bool | int | float | str):
-            return value
-        if isinstance(value, list | tuple):
-            items = [self.encode(item, depth) for item in value]
-            return items if isinstance(value, list) else {"tuple": items}
-        if isinstance(value, dict):
-            return {"dict": [[self.encode(each, depth) for each in item] for item in value.items()]}
-        if isinstance(value, np.ndarray) and not np.ma.is_masked(value):
-            return self._encode_array(value, depth)
-        if isinstance(value, np.random.Generator):
-            return self._encode_generator(value.bit_generator)
-        raise TypeError(
-            f"cannot save a {type(value).__name__}: a file holds rlci objects, arrays, numbers, "
-            "text, and lists and dicts of them"
-        )
-
-    def _encode_array(self, array: np.ndarray, depth: int) -> dict[str, Any]:
-        dtype = array.dtype
-        if dtype.kind in "OT":
-            return {"items": self.encode(list(array.flat), depth), "shape": array.shape}
-        if dtype.hasobject or (dtype.names and len(repr(dtype.descr).encode()) > MAX_DTYPE_TEXT):
-            raise TypeError(
-                "cannot save a structured array with objects or with hundreds of fields; "
-                "save a dict of its columns"
-            )
-        self.arrays.append(np.asarray(array))
-        return {"array": len(self.arrays) - 1}
-
-    def _encode_generator(self, bits: np.random.BitGenerator) -> dict[str, Any]:
-        if bits.state["bit_generator"] not in _BIT_GENERATORS:
-            raise TypeError(
-                f"cannot save a {type(bits).__name__} generator; use one of NumPy's: "
-                + ", ".join(_BIT_GENERATORS)
-            )
-        node, seeds = {"generator": self.encode(dict(bits.state))}, bits.seed_seq
-        if isinstance(seeds, np.random.SeedSequence):  # what `spawn` goes on from
-            node["seeds"] = self.encode([seeds.entropy, seeds.spawn_key, seeds.n_children_spawned])
-        return node
-
-    def _encode_object(self, value: Stateful, depth: int) -> dict[str, Any]:
-        if id(value) in self._seen:
-            return {"same_as": self._seen[id(value)][0]}
-        self._seen[id(value)] = (len(self._seen), value)
-        names = saved_names(type(value))
-        fields = {name: self.encode(getattr(value, name), depth) for name in names}
-        code = [name for name in value._supplied if getattr(value, name) is not None]
-        return {"kind": value._kind, "fields": fields, "not_saved": code}
-
-
-class Decoder:
-    """Turns what an `Encoder` made back into values, with a `SavedObject` for each object."""
-
-    def __init__(self, read_array: Callable[[int], np.ndarray]) -> None:
-        self._read_array = read_array
-        self._objects: list[SavedObject] = []
-
-    def decode(self, node: Any) -> Any:
-        """The value that `node` stands for."""
-        match node:
-            case list():
-                return [self.decode(item) for item in node]
-            case {"float": text}:
-                return float(text)
-            case {"note": [str(finding), str(kind), str(remedy)]}:
-                return Note(finding, kind, remedy)
-            case {"tuple": items}:
-                return tuple(self.decode(items))
-            case {"dict": items}:
-                return dict(self.decode(items))
-            case {"items": items, "shape": shape}:
-                return np.fromiter(self.decode(items), dtype=object).reshape(shape)
-            case {"array": int(number)}:
-                return self._read_array(number)
-            case {"generator": state}:
-                return _generator(self.decode(state), *self.decode(node.get("seeds", [0, (), 0])))
-            case {"same_as": number}:
-                return self._objects[number]
-            case dict():
-                return self._decode_object(node)
-        return node
-
-    def _decode_object(self, node: dict[str, Any]) -> SavedObject:
-        saved = SavedObject(node["kind"], {}, tuple(node["not_saved"]))
-        self._objects.append(saved)
-        saved.fields = {name: self.decode(field) for name, field in node["fields"].items()}
-        return saved
-
-
-class Builder:
-    """Makes today's objects from `SavedObject`s, short of calling their `_after_load`.
-
-    Args:
-        supplied: Users' code, by the name under which objects take it.
-
-    Attributes:
-        finished: The objects made, parts before their owners.
-        supplied_names: The names under which they take users' code.
-    """
-
-    def __init__(self, supplied: Mapping[str, Any]) -> None:
-        self._supplied = supplied
-        self._built: dict[SavedObject, Stateful] = {}
-        self.finished: list[Stateful] = []
-        self.supplied_names: set[str] = set()
-
-    def build(self, value: Any) -> Any:
-        """`value`, with an object in place of each `SavedObject`."""
-        return map_objects(value, self._build_object)
-
-    def _build_object(self, saved: SavedObject) -> Stateful:
-        if saved in self._built:
-            return self._built[saved]
-        cls = CLASSES[saved.kind]
-        value = cls.__new__(cls)
-        self._built[saved] = value
-        fields = _defaults(cls) | saved.fields
-        for name in saved_names(cls):
-            object.__setattr__(value, name, self.build(fields[name]))
-        for name in cls._supplied:
-            self.supplied_names.add(name)
-            missing = NotSaved(name) if name in saved.not_saved else None
-            object.__setattr__(value, name, self._supplied.get(name, missing))
-        self.finished.append(value)
-        return value
-
-
-def _defaults(cls: type[Stateful]) -> Fields:
-    """The defaults of a dataclass, which stand for the fields that an older file lacks."""
-    defaults: Fields = {}
-    for field in dataclasses.fields(cls) if dataclasses.is_dataclass(cls) else ():
-        if field.default is not dataclasses.MISSING:
-            defaults[field.name] = field.default
-        elif field.default_factory is not dataclasses.MISSING:
-            defaults[field.name] = field.default_factory()
-    return defaults
-
-
-def _generator(
-    state: dict[str, Any], entropy: int, spawn_key: tuple[int, ...], children: int
-) -> np.random.Generator:
-    name = state["bit_generator"]
-    # NumPy indexes its buffers by these positions without checking them.
-    is_inside = 0 <= state["state"].get("pos", 0) <= 624 and 0 <= state.get("buffer_pos", 0) <= 4
-    if name not in _BIT_GENERATORS or not is_inside:
-        raise ValueError("no generator has this state")
-    seeds = np.random.SeedSequence(entropy, spawn_key=spawn_key, n_children_spawned=children)
-    bits = getattr(np.random, name)(seeds)
-    bits.state = state
-    return np.random.Generator(bits)

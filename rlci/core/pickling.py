@@ -1,0 +1,68 @@
+"""Pickling for objects that extend another library's: Gymnasium wrappers and SB3 callbacks."""
+
+import warnings
+from typing import Any
+
+from rlci.core.stateful import (
+    VERSION,
+    Fields,
+    added_attributes,
+    check_pickle_version,
+    old_pickles,
+)
+
+#: Where a Gymnasium wrapper keeps what users may set on it, and its subclass's recorded arguments.
+GYMNASIUM_SETTINGS = ("_action_space", "_observation_space", "_metadata", "_saved_kwargs")
+
+
+class PickledByArguments:
+    """An object that is pickled as its constructor's arguments and its progress so far.
+
+    Unpickling calls the constructor and then `_restore`. A pickle therefore names only public
+    keywords and `Stateful` objects, and the object's other attributes may change between releases.
+    Attributes that the user or the user's subclass added are kept as well.
+
+    Attributes:
+        _arguments: Every argument of rlci's constructor, by name. That constructor sets it.
+    """
+
+    _arguments: Fields
+
+    def _progress(self) -> Any:
+        """What has been gathered since construction, as a `Stateful` object or None."""
+        return None
+
+    def _restore(self, progress: Any) -> None:
+        """Carry on from `progress`, without calling the user's half-unpickled functions."""
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        default = object.__reduce_ex__(self, 2)
+        added = users_attributes(self, default[2])  # type: ignore[arg-type]
+        return *default[:2], (VERSION, self._arguments, self._progress(), added)
+
+    def __copy__(self) -> Any:
+        duplicate = object.__new__(type(self))
+        vars(duplicate).update(vars(self))
+        return duplicate
+
+    def __setstate__(self, state: tuple | Fields) -> None:
+        if isinstance(state, dict) or check_pickle_version(state[0]) < VERSION:
+            state = old_pickles().arguments_and_progress(self, state)
+        _, arguments, progress, added = state
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # The original object has already given these warnings.
+            rlci_class(self).__init__(self, **arguments)  # type: ignore[misc]
+        if progress is not None:
+            self._restore(progress)
+        vars(self).update(added)
+
+
+def rlci_class(value: object) -> type:
+    """The class of `value`, or the nearest of rlci's classes if it is a user's subclass."""
+    return next(cls for cls in type(value).__mro__ if cls.__module__.startswith("rlci."))
+
+
+def users_attributes(value: object, attributes: Fields) -> Fields:
+    """Those `attributes` of `value` that its constructor would not bring back."""
+    settings = {name: attributes[name] for name in GYMNASIUM_SETTINGS if name in attributes}
+    return added_attributes(attributes, rlci_class(value)) | settings
