@@ -1,41 +1,40 @@
-"""Reading the results of rollouts."""
+"""`Evaluation`, and the results at probe states that it shares with callbacks and wrappers."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 
 import numpy as np
 
 from rlci.core.archive import Saveable
-from rlci.core.protocol import Subject
 from rlci.core.results import Interval
 from rlci.core.targets import Targets, split_names
 from rlci.core.types import Action, Observation, TablePolicy, TargetList
 from rlci.evaluation.evaluator import Evaluator
-from rlci.methods.rollout.evidence import RolloutEvidence, Round
 from rlci.methods.rollout.probe import Place, Probe
+from rlci.methods.rollout.records import ProbeTargets
 from rlci.monitor.core import Monitor
+from rlci.monitor.episodes import EpisodeReadout, latest_evaluation
 from rlci.monitor.history import History
-from rlci.monitor.readout import Readout
+from rlci.monitor.readout import Readout as PolicyReadout  # TEMPORARY: until callbacks add Readout
 
 
-class RolloutReadout(Readout):
-    """A `Readout` whose targets, where it has rollouts, may be named by their probe and action."""
+class RolloutReadout(EpisodeReadout, PolicyReadout):
+    """The results of an object that may run evaluations. A target is then a probe and an action."""
 
     @property
     def probes(self) -> list[Place]:
         """The states that rollouts begin from."""
-        return list(self._round().agenda.places)
+        return list(self._probe_targets().places)
 
     @property
     def observations(self) -> list[Observation]:
-        """What the environment shows at each probe."""
-        return list(self._round().agenda.observations)
+        """The observation at each probe."""
+        return list(self._probe_targets().observations)
 
     @property
     def targets(self) -> list[tuple[Place, Action]]:
         """The probe and the action of each interval; None stands for the policy's own action."""
-        agenda = self._round().agenda
-        return [(agenda.places[number], action) for number, action in agenda.targets]
+        known = self._probe_targets()
+        return [(known.places[number], action) for number, action in known.targets]
 
     def interval(
         self,
@@ -46,7 +45,22 @@ class RolloutReadout(Readout):
         policy: TablePolicy | None = None,
         anytime: bool = False,
     ) -> Interval:
-        """As for any callback. `targets` picks among those that were rolled out, or sums them."""
+        """Give the confidence intervals for the targets. From rollouts, they are the policy's Q.
+
+        Args:
+            level: The confidence level.
+            targets: Other targets than those set at the start. From rollouts, these are
+                `(probe, action)` pairs that were rolled out, or dicts of such pairs to weights.
+            simultaneous: Widen the intervals so that they hold all together (Bonferroni).
+            policy: The policy whose Q is wanted. It needs transitions on finite spaces.
+            anytime: Widen each interval so that it holds at every point of the history at once.
+
+        Returns:
+            An `Interval` with one entry for each target.
+
+        Raises:
+            ValueError: If an argument is invalid, or a target was not rolled out.
+        """
         return super().interval(
             level,
             targets=self.translate_targets(targets),
@@ -63,21 +77,31 @@ class RolloutReadout(Readout):
         policy: TablePolicy | None = None,
         anytime: bool = False,
     ) -> History:
-        """The intervals at each evaluation of a run, or as the rollouts of a single one came in."""
+        """Give `interval` at each evaluation of a run, or as a single one's rollouts came in.
+
+        Returns:
+            A `History`, whose last point is the present.
+
+        Raises:
+            ValueError: As for `interval`.
+        """
         chosen = self.translate_targets(targets)
         return super().history(level, targets=chosen, policy=policy, anytime=anytime)
-
-    def value_history(self, level: float = 0.95, *, anytime: bool = False) -> History:
-        """The same for `policy_value()`, with the learner's mean value at the start beside it."""
-        monitor = self.monitor
-        question = monitor.question(monitor.targets, level, anytime)
-        return monitor.ask_history(replace(question, subject=Subject.START, policy="greedy"))
 
     def difference(
         self, observation: Observation, action: Action, other_action: Action, level: float = 0.95
     ) -> Interval:
-        """The interval for the Q of `action` less that of `other_action`, at one probe."""
-        if self.monitor.find(RolloutEvidence) is None:
+        """Estimate the Q of `action` minus that of `other_action`, at one state or probe.
+
+        Rollouts of the two actions are paired on common random numbers.
+
+        Returns:
+            A single `Interval`. The first action is better if it is `ok` and `low` is above 0.
+
+        Raises:
+            ValueError: If the actions are the same, or one of them was not rolled out.
+        """
+        if latest_evaluation(self.monitor) is None:
             return super().difference(observation, action, other_action, level)
         first, second = (self._number((observation, each)) for each in (action, other_action))
         if first == second:
@@ -85,8 +109,8 @@ class RolloutReadout(Readout):
         return self.interval(level, targets=[{first: 1.0, second: -1.0}])[0]
 
     def translate_targets(self, targets: TargetList) -> TargetList:
-        """`targets` with each `(probe, action)` replaced by its number among those rolled out."""
-        if targets is None or self.monitor.find(RolloutEvidence) is None:
+        """Return `targets` with each `(probe, action)` replaced by its position in `targets`."""
+        if targets is None or latest_evaluation(self.monitor) is None:
             return targets
         items, names = split_names(targets)
         items = [
@@ -101,21 +125,21 @@ class RolloutReadout(Readout):
         target = (target, None) if isinstance(target, Probe) else target
         if not isinstance(target, tuple | list) or len(target) != 2:
             return target
-        if (number := self._round().agenda.target_number(*target)) is None:
+        if (number := self._probe_targets().target_number(*target)) is None:
             raise ValueError(f"{target!r:.80} was not rolled out; give it among the targets first")
         return number
 
-    def _round(self) -> Round:
-        if (evidence := self.monitor.find(RolloutEvidence)) is None:
+    def _probe_targets(self) -> ProbeTargets:
+        if (record := latest_evaluation(self.monitor)) is None:
             raise AttributeError("only rollouts have probes; they need an eval_env")
-        return evidence.latest
+        return record.targets
 
 
 class Evaluation(RolloutReadout, Saveable, kind="evaluation"):
-    """What `rlci.evaluate` returns. Read it as you would a callback; `save` keeps it.
+    """What `rlci.evaluate` returns. Start with `summary()` or `episode_return()`; `save` keeps it.
 
     Attributes:
-        reached: Whether `until_half_width` was reached.
+        reached: Whether every interval became as narrow as `until_half_width`.
     """
 
     _saved = ("_monitor", "reached")
@@ -126,9 +150,6 @@ class Evaluation(RolloutReadout, Saveable, kind="evaluation"):
 
     def _after_load(self) -> None:
         self._evaluator = None
-
-    def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {"_evaluator": None}
 
     @property
     def monitor(self) -> Monitor:
@@ -141,14 +162,24 @@ class Evaluation(RolloutReadout, Saveable, kind="evaluation"):
         return self._monitor.steps
 
     def best_actions(self, observation: Observation = None, level: float = 0.95) -> np.ndarray:
-        """Which actions may be best at a probe, if the policy is followed after: one boolean each.
+        """Find which actions may be best at a probe, if the policy is followed afterwards.
 
-        All actions run on common random numbers, and the best is kept with probability at least
-        `level`. Unless all were targets, they are rolled out now, with the policy as it is now.
-        Without a probe, there is a row for each at which they were.
+        All actions run on common random numbers. If some were not among the targets, they are
+        rolled out now, with the policy as it is now.
+
+        Args:
+            observation: The probe. None takes every probe whose actions were all rolled out.
+            level: The least probability with which the best action is kept.
+
+        Returns:
+            One boolean for each action; without a probe, a row of them for each probe.
+
+        Raises:
+            ValueError: If the actions are not finite, or some were not rolled out and this
+                evaluation was loaded from a file.
         """
-        agenda, evaluator = self._round().agenda, self._evaluator
-        if evaluator is None or observation is None or agenda.rivals(observation) is not None:
+        known, evaluator = self._probe_targets(), self._evaluator
+        if evaluator is None or observation is None or known.action_targets(observation):
             return super().best_actions(observation, level)
         question = self._monitor.question(Targets(self._monitor.layout), level)
         try:

@@ -1,214 +1,334 @@
-"""Rollouts as a kind of evidence."""
+"""Evaluations as a kind of evidence: the questions that one evaluation's rollouts answer."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import ClassVar
 
 import numpy as np
 
 from rlci.core.protocol import Check, Evidence, Question, Subject, View
 from rlci.core.results import OK, Interval
 from rlci.core.types import Range
-from rlci.methods.rollout.agenda import Agenda
-from rlci.methods.rollout.bounds import level_of_look
-from rlci.methods.rollout.intervals import ROLLOUT, Entry, Judge, gather
+from rlci.methods.rollout.bounds import covering, level_of_evaluation
+from rlci.methods.rollout.calibration import calibration_bias
+from rlci.methods.rollout.intervals import ROLLOUT, IntervalRule, MeanInterval, stratified_mean
 from rlci.methods.rollout.probe import Place
-from rlci.methods.rollout.sample import Pool, Sample
+from rlci.methods.rollout.records import EpisodeRecord, ProbeTargets, ReturnSample
+
+#: The range takes in the latest earlier evaluations that together had this many episodes. They
+#: show a crash in 1% of episodes 95% of the time. Older ones are dropped, so that the returns of
+#: an untrained policy do not widen the intervals for ever.
+REMEMBERED_EPISODES = 300
+
+#: A range, if any, for each kind of return in an evaluation: the episode return, the discounted
+#: return, the learner's return, and then the return of each target.
+Ranges = list[Range | None]
 
 _ABOUT_Q = (
     "Each interval is for the policy's Q: the mean return when the target's action is taken and "
-    "the policy then followed. That is at most Q*, and may be far less."
+    "the policy is followed after that. It is at most Q*, and may be far less."
 )
-_WITH_BONUSES = "Returns include the entropy bonuses of all steps but the first."
+_ABOUT_EPISODES = "The interval is for the mean return of whole episodes, without discount."
 
 
 @dataclass(frozen=True, eq=False)
-class Round(View, kind="rollout_round"):
-    """The rollouts of one frozen policy.
+class EvaluationRecord(View, kind="evaluation_record"):
+    """All rollouts of one evaluation of a frozen policy.
 
     Attributes:
-        samples: One for each target.
-        start, soft_start: Episodes from fresh starts, without and with entropy bonuses; the
-            second is None if there are no bonuses.
-        look: Its number among the evaluations of a training run, from 1; 0 if it stands alone.
-        is_sequential: Whether its size depended on its intervals, which must then be anytime ones.
-        tests: What was verified, as the fields of a `Check` each.
-        whole: The round that this is the beginning of. It shows what was still unseen here.
+        episodes: The whole episodes from the environment's own starts.
+        targets: The probes and actions whose Q is estimated; there may be none.
+        samples: The returns of each target, of the kind that the learner is trained to predict.
+        number: Its number among the evaluations of a training run, from 1; 0 if it stands alone.
+        is_sequential: Whether it ran until its intervals were narrow enough. They must then come
+            from a confidence sequence.
+        check_results: What was verified about the set-up, each as the fields of a `Check`.
     """
 
-    agenda: Agenda
-    samples: list[Sample]
-    start: Sample
-    soft_start: Sample | None
-    look: int
-    is_sequential: bool
-    tests: list[tuple[Any, ...]]
-    whole: "Round | None" = None
+    uses_training_data: ClassVar[bool] = False
+
+    episodes: EpisodeRecord
+    targets: ProbeTargets
+    samples: list[ReturnSample]
+    number: int = 0
+    is_sequential: bool = False
+    check_results: list[tuple[str, str, float, str]] = field(default_factory=list)
 
     @property
     def nbytes(self) -> int:
         """Roughly the memory that keeping it takes."""
-        return 1 + sum(each.nbytes for each in [*self.samples, self.start, self.start])
-
-    @property
-    def entries(self) -> list[Sample]:
-        """The sample behind each entry of the run's layout."""
-        return self.samples or [self._valued_start]
+        visited = self.episodes.visited
+        states = 0 if visited is None else len(visited.returns)
+        return 1 + 128 * len(self.episodes) + 32 * (states + sum(map(len, self.samples)))
 
     def learner(self) -> np.ndarray | None:
-        """The learner's value of each entry, if it has values."""
-        values = np.array([each.values.mean() if len(each) else np.nan for each in self.entries])
-        return None if np.isnan(values).all() else values
+        """The learner's value of each target, or of the start if there are no targets."""
+        values = [each.values.mean() if len(each) else np.nan for each in self._entries]
+        return None if np.isnan(values).all() else np.array(values)
 
-    def first(self, share: float) -> "Round":
-        """As it stood when `share` of the rollouts had run."""
+    def first(self, share: float) -> "EvaluationRecord":
+        """The record as it stood when `share` of the rollouts had run.
+
+        It keeps the range of the whole, since a crash that came later was possible all along.
+        """
         if share == 1:
             return self
-        soft = None if self.soft_start is None else self.soft_start.first(share)
-        samples = [each.first(share) for each in self.samples]
-        start = self.start.first(share)
-        return replace(self, samples=samples, start=start, soft_start=soft, whole=self)
+        whole = self.with_ranges(self.extremes())
 
-    def each_entry(self, level: float, return_range: Range | None) -> list[Entry]:
-        """The intervals of the targets and then of the policy's value, without a monitor."""
-        judge = Judge(self._pool, level, return_range, self.is_sequential, self._chance_acts)
-        entries = [judge.entry([(1.0, sample)]) for sample in self.samples]
-        return [*entries, replace(judge, pool=self._start_pool).entry([(1.0, self.start)])]
+        def count(total: int, is_exact: bool) -> int:
+            return total if is_exact else max(round(share * total), 2)
+
+        episodes = replace(whole.episodes, planned=self.episodes.planned or len(self.episodes))
+        kept = count(len(episodes), self._value_sample.is_exact)
+        if episodes.members is not None and len(episodes):
+            # The mean is over all members, so each of them must have run.
+            kept = max(kept, np.unique(episodes.members, return_index=True)[1].max() + 1)
+        samples = [
+            replace(each, planned=each.planned or len(each)).first(count(len(each), each.is_exact))
+            for each in whole.samples
+        ]
+        return replace(self, episodes=episodes.first(kept), samples=samples)
+
+    def extremes(self) -> Ranges:
+        """The lowest and highest return of each kind in this evaluation."""
+        episodes = self.episodes
+        samples = (episodes.return_sample(), episodes.discounted, episodes.learner_returns)
+        return [None if each is None else each.extremes() for each in (*samples, *self.samples)]
+
+    def with_ranges(self, ranges: Ranges) -> "EvaluationRecord":
+        """A copy that has also `seen` these `ranges`. Those of other targets are ignored."""
+
+        def joined(first: Range | None, second: Range | None) -> Range | None:
+            return covering(first, second) if first or second else None
+
+        def widened(sample: ReturnSample, seen: Range | None) -> ReturnSample:
+            return replace(sample, seen=joined(sample.seen, seen))
+
+        whole, discounted, learner, *of_targets = ranges
+        episodes = replace(self.episodes, seen=joined(self.episodes.seen, whole))
+        if episodes.discounted is not None:
+            episodes = replace(episodes, discounted=widened(episodes.discounted, discounted))
+        if episodes.learner_returns is not None:
+            episodes = replace(episodes, learner_returns=widened(episodes.learner_returns, learner))
+        samples = self.samples
+        if len(of_targets) == len(samples):
+            samples = list(map(widened, samples, of_targets))
+        return replace(self, episodes=episodes, samples=samples)
+
+    def mean_intervals(self, level: float, return_range: Range | None) -> list[MeanInterval]:
+        """The interval of each target and then of the policy's value, without a monitor."""
+        rule = IntervalRule(self._learner_samples, level, return_range, self.is_sequential)
+        value = replace(rule, samples=self._value_samples).interval([(1.0, self._value_sample)])
+        return [*(rule.interval([(1.0, sample)]) for sample in self.samples), value]
 
     def answers(self, question: Question) -> bool:
-        """Whether the question is about the policy that ran."""
-        subjects = (Subject.TARGETS, Subject.START, Subject.OVERESTIMATE)
-        return question.subject in subjects and question.method in (None, ROLLOUT)
+        """Whether this evaluation recorded what the question is about."""
+        episodes = self.episodes
+        is_recorded = {
+            Subject.TARGETS: True,
+            Subject.POLICY_VALUE: True,
+            Subject.OVERESTIMATE: True,
+            Subject.EPISODE_RETURN: np.isfinite(episodes.returns).any(),
+            Subject.SUCCESS_RATE: np.isfinite(episodes.successes).any(),
+            Subject.CALIBRATION_BIAS: episodes.visited and len(episodes.visited.returns),
+        }
+        return bool(is_recorded.get(question.subject)) and question.method in (None, ROLLOUT)
 
     def interval(self, question: Question) -> Interval:
-        """The interval for the targets, the policy's value or the learner's overestimate."""
+        """The interval for what the question is about."""
         is_own = question.policy is None or str(question.policy) == "greedy"
         if not is_own or question.start is not None:
             raise ValueError(
                 "rollouts are of one policy, from the environment's own starts: give a level as "
                 "level=, a start as a Probe among the targets, and another policy to rlci.evaluate"
             )
-        if question.subject is Subject.TARGETS:
-            return self._targets(question)
-        return (
-            self._value(question) if question.subject is Subject.START else self._excess(question)
-        )
+        answer = {
+            Subject.TARGETS: self._target_intervals,
+            Subject.POLICY_VALUE: self._policy_value,
+            Subject.OVERESTIMATE: self._overestimate,
+            Subject.EPISODE_RETURN: self._episode_return,
+            Subject.SUCCESS_RATE: self._success_rate,
+            Subject.CALIBRATION_BIAS: self._calibration_bias,
+        }
+        # The rule may have used a stricter level, to share the error rate between intervals.
+        return replace(answer[question.subject](question), level=question.level)
 
     def checks(self, question: Question, views: object) -> list[Check]:
         """What was verified about the environment and the policy."""
-        return [Check(*each) for each in self.tests]
+        return [Check(*each) for each in self.check_results]
 
     def best_actions(self, question: Question, place: Place) -> np.ndarray:
-        """Which actions at `place` no other clearly beats, on common random numbers.
+        """Which actions at `place` the leading one does not clearly beat, in paired rollouts.
 
-        Without a place, it has a row for each probe whose actions were all rolled out.
+        Without a place, there is a row for each probe whose actions were all rolled out.
         """
-        places = self.agenda.places if place is None else [place]
-        found = [rivals for each in places if (rivals := self.agenda.rivals(each))]
+        places = self.targets.places if place is None else [place]
+        found = [targets for each in places if (targets := self.targets.action_targets(each))]
         if not found:
             where = "any probe" if place is None else f"{place!r:.80}"
             raise ValueError(
                 f"not every action was rolled out at {where}; give (probe, action) for each "
                 "action among the targets"
             )
-        rows = np.array([self._possibly_best(question, rivals) for rivals in found])
+        rows = np.array([self._possibly_best(question, targets) for targets in found])
         return rows if place is None else rows[0]
 
-    def _possibly_best(self, question: Question, rivals: dict[int, int]) -> np.ndarray:
-        assert self.agenda.actions is not None
-        samples = {action: self.samples[target] for action, target in rivals.items()}
-        means = {a: each.returns.mean() if len(each) else -np.inf for a, each in samples.items()}
-        leader = samples[max(means, key=lambda action: means[action])]
+    def _possibly_best(self, question: Question, targets: dict[int, int]) -> np.ndarray:
+        """Gupta's subset selection: one-sided tests against the leader, with Bonferroni's bound."""
+        assert self.targets.actions is not None
+        samples = {action: self.samples[target] for action, target in targets.items()}
+        leader = max(samples.values(), key=lambda x: x.returns.mean() if len(x) else -np.inf)
         level = max(1 - 2 * (1 - question.level) / max(len(samples) - 1, 1), 1e-9)
-        judge = self._judge(question, level)
-        possible = np.zeros(self.agenda.actions.size, bool)
+        rule = self._rule(replace(question, level=level), self._learner_samples)
+        possible = np.zeros(self.targets.actions.size, bool)
         for action, sample in samples.items():
-            lead = judge.entry([(1.0, leader), (-1.0, sample)])
-            possible[action] = sample is leader or lead.status != OK or lead.low <= 0
-        return possible.reshape(self.agenda.actions.shape)
-
-    @property
-    def _valued_start(self) -> Sample:
-        return self.start if self.soft_start is None else self.soft_start
-
-    @cached_property
-    def _pool(self) -> Pool:
-        return self.whole._pool if self.whole else Pool([*self.samples, self._valued_start])
+            is_beaten = False
+            if sample is not leader and not self.episodes.findings:
+                lead = rule.interval([(1.0, leader), (-1.0, sample)])
+                is_beaten = lead.status == OK and lead.low > 0
+            possible[action] = not is_beaten
+        return possible.reshape(self.targets.actions.shape)
 
     @cached_property
-    def _start_pool(self) -> Pool:
-        return self._pool if self.soft_start is None else Pool([(self.whole or self).start])
+    def _value_sample(self) -> ReturnSample:
+        return self.episodes.value_sample()
+
+    @cached_property
+    def _learner_start(self) -> ReturnSample:
+        """The returns from the start that the learner is trained to predict."""
+        episodes, value = self.episodes, self._value_sample
+        if episodes.learner_returns is None:
+            return value
+        sample = episodes.sample_of(episodes.learner_returns)
+        if episodes.learner_note or value.seen is None:
+            return sample
+        return replace(sample, seen=covering(sample.seen, value.seen))
 
     @property
-    def _chance_acts(self) -> bool:
-        # Starts differ by the reset alone, which shows nothing about the steps.
-        return any(each.has_varied and not each.is_exact for each in self.samples)
+    def _learner_samples(self) -> list[ReturnSample]:
+        """The samples whose returns are of the kind that the learner predicts."""
+        return [*self.samples, self._learner_start]
 
-    def _judge(self, question: Question, level: float) -> Judge:
-        is_anytime = question.progress is not None
-        if is_anytime and self.look:
-            level, is_anytime = level_of_look(level, self.look), False
-        limits, is_anytime = question.run.options.return_range, is_anytime or self.is_sequential
-        return Judge(self._pool, level, limits, is_anytime, self._chance_acts)
+    @property
+    def _value_samples(self) -> list[ReturnSample]:
+        """The samples whose returns are of the kind that the policy's value is about."""
+        return [self._value_sample, *([] if self.episodes.learner_note else self.samples)]
 
-    def _targets(self, question: Question) -> Interval:
-        targets, samples = question.targets, self.entries
+    @property
+    def _entries(self) -> list[ReturnSample]:
+        """The sample behind each entry of the run's layout."""
+        return self.samples or [self._learner_start]
+
+    def _rule(self, question: Question, samples: list[ReturnSample]) -> IntervalRule:
+        level, is_anytime = question.level, question.progress is not None
+        if is_anytime and self.number:
+            # Each evaluation in training is of another policy, so they split the error rate.
+            level, is_anytime = level_of_evaluation(level, self.number), False
+        return_range = question.run.options.return_range
+        return IntervalRule(samples, level, return_range, is_anytime or self.is_sequential)
+
+    def _target_intervals(self, question: Question) -> Interval:
+        targets, samples = question.targets, self._entries
         if targets.function_rows:
             raise ValueError("rollouts give intervals for entries and their linear combinations")
-        shared = targets.count if question.simultaneous else 1
-        judge = self._judge(question, 1 - (1 - question.level) / shared)
-        matrix, entries = targets.matrix, []
+        if question.simultaneous:
+            question = replace(question, level=1 - (1 - question.level) / targets.count)
+        rule, matrix, means = self._rule(question, self._learner_samples), targets.matrix, []
         for row in map(slice, matrix.indptr, matrix.indptr[1:]):
             pairs = zip(matrix.data[row], matrix.indices[row], strict=True)
-            entries.append(judge.entry([(weight, samples[at]) for weight, at in pairs]))
-        notes = [
-            _ABOUT_Q if self.samples else "The interval is for the mean return from the start."
-        ]
-        notes += [_WITH_BONUSES] * (self.soft_start is not None)
-        quantity = "the policy's Q" if self.samples else "the policy's value"
-        return gather(entries, question.level, quantity, notes)
-
-    def _value(self, question: Question) -> Interval:
-        judge = replace(self._judge(question, question.level), pool=self._start_pool)
-        learner = self.start.values.mean() if self.soft_start is None else np.nan
-        gamma = question.run.gamma
-        kind = "episode return" if gamma == 1 else f"return at gamma {gamma:g}, past any time limit"
-        result = _single(
-            judge.entry([(1.0, self.start)]),
-            question,
-            "the policy's value",
-            f"The interval is for the policy's mean {kind}.",
+            means.append(rule.interval([(weight, samples[at]) for weight, at in pairs]))
+        about = _ABOUT_Q if self.samples else "The interval is for the mean return from the start."
+        return rule.gather(
+            means,
+            "the policy's Q" if self.samples else "the policy's value",
+            (about, self.episodes.learner_note or self.episodes.discounted_note),
+            self.episodes.findings,
+            "returns" if len(matrix.data) == len(means) else "paired sums of returns",
         )
-        return result if np.isnan(learner) else replace(result, learner=learner)
 
-    def _excess(self, question: Question) -> Interval:
-        start = self._valued_start
-        if not np.isfinite(start.values).all():
+    def _policy_value(self, question: Question) -> Interval:
+        episodes, gamma = self.episodes, question.run.gamma
+        rule = self._rule(question, self._value_samples)
+        about = f"The interval is for the policy's mean return, discounted by gamma {gamma:g}."
+        notes = (_ABOUT_EPISODES if gamma == 1 else about, episodes.discounted_note)
+        mean = rule.interval([(1.0, self._value_sample)])
+        result = rule.single(mean, "the policy's value", notes, episodes.findings)
+        values = self._learner_start.values
+        if episodes.learner_note or not len(values) or np.isnan(values).any():
+            return result
+        return replace(result, learner=values.mean())
+
+    def _episode_return(self, question: Question) -> Interval:
+        episodes, quantity = self.episodes, "the episode return"
+        is_value = np.array_equal(episodes.returns, self._value_sample.returns, equal_nan=True)
+        if question.run.gamma == 1 and is_value:
+            return replace(self._policy_value(question), quantity=quantity)
+        sample = episodes.return_sample()
+        # The user's return_range is about discounted returns, so it does not apply here.
+        rule = replace(
+            self._rule(question, [sample]),
+            return_range=None,
+            range_advice="evaluate at gamma 1 with a return_range",
+        )
+        mean = rule.interval([(1.0, sample)])
+        return rule.single(mean, quantity, (_ABOUT_EPISODES,), episodes.findings)
+
+    def _success_rate(self, question: Question) -> Interval:
+        episodes = self.episodes
+        sample = episodes.sample_of(np.nan_to_num(episodes.successes.astype(float)))
+        rule = replace(self._rule(question, [sample]), return_range=(0.0, 1.0), range_advice="")
+        notes = ["The interval is for the share of episodes that the environment calls a success."]
+        if silent := int(np.isnan(episodes.successes).sum()):
+            notes.append(f"{silent:,} episodes reported nothing, and count as failures.")
+        mean = rule.interval([(1.0, sample)])
+        return rule.single(mean, "the success rate", notes, episodes.findings)
+
+    def _overestimate(self, question: Question) -> Interval:
+        episodes, start = self.episodes, self._learner_start
+        if not (len(start) and np.isfinite(start.values).all()):
             raise ValueError(
                 "an overestimate needs the learner's values, and finite ones; pass values=, a "
                 "function of (observation, action)"
             )
-        judge = self._judge(question, question.level)
-        note = (
-            f"The estimate is the learner's mean value at the start, {start.values.mean():.4g}, "
-            f"minus its policy's mean return, {start.returns.mean():.4g}."
+        rule = self._rule(question, self._learner_samples)
+        predicted = stratified_mean(replace(start, returns=start.values))
+        about = (
+            f"The estimate is the learner's mean value at the start, {predicted:.4g}, minus its "
+            f"policy's mean return, {stratified_mean(start):.4g}."
         )
-        note += f" {_WITH_BONUSES}" * (self.soft_start is not None)
-        entry = judge.entry([(-1.0, start)], start.values)
-        return _single(entry, question, "the learner's overestimate", note)
+        mean = rule.interval([(-1.0, start)], start.values)
+        notes = (about, episodes.learner_note)
+        return rule.single(mean, "the learner's overestimate", notes, episodes.findings, "errors")
+
+    def _calibration_bias(self, question: Question) -> Interval:
+        rule = self._rule(question, [])
+        return calibration_bias(self.episodes, rule.level, rule.is_anytime)
+
+    look = property(lambda self: self.number)  # TEMPORARY
+    agenda = property(lambda self: self.targets)  # TEMPORARY
+    each_entry = mean_intervals  # TEMPORARY
 
 
-def _single(entry: Entry, question: Question, quantity: str, note: str) -> Interval:
-    return replace(gather([entry], question.level, quantity, [note])[0], visits=None)
+def Round(agenda, samples, start, soft_start, look, is_sequential, tests):  # TEMPORARY  # noqa: D103
+    unknown = np.full(len(start), np.nan)
+    note = "" if soft_start is None else "Returns include the entropy bonuses."
+    episodes = EpisodeRecord(*[unknown] * 5, start, soft_start or start, learner_note=note)
+    return EvaluationRecord(episodes, agenda, samples, look, is_sequential, tests)
 
 
 class RolloutEvidence(Evidence, kind="rollout_evidence"):
-    """The latest `Round`. Earlier ones were of other policies, so nothing adds up."""
+    """The latest evaluation. Earlier ones were of other policies, so only their ranges count.
 
-    _saved = ("latest",)
+    Attributes:
+        latest: The latest evaluation, whose ranges take in those of `earlier`.
+        earlier: The number of episodes and the extremes of recent evaluations, the oldest first.
+    """
 
-    def __init__(self, latest: Round) -> None:
+    _saved = ("latest", "earlier")
+
+    def __init__(self, latest: EvaluationRecord) -> None:
         self.latest = latest
+        self.earlier: list[tuple[int, Ranges]] = []
 
     @classmethod
     def method_named(cls, name: str) -> str | None:
@@ -221,14 +341,21 @@ class RolloutEvidence(Evidence, kind="rollout_evidence"):
         return ROLLOUT
 
     def add(self, data: object, step: int) -> None:
-        """Take a new round."""
-        if isinstance(data, Round):
-            self.latest = data
+        """Take a new evaluation."""
+        if not isinstance(data, EvaluationRecord):
+            return
+        if data.number > self.latest.number:
+            self.earlier.append((len(self.latest.episodes), self.latest.extremes()))
+            while sum(count for count, _ in self.earlier[1:]) >= REMEMBERED_EPISODES:
+                del self.earlier[0]
+        for _, ranges in self.earlier:
+            data = data.with_ranges(ranges)
+        self.latest = data
 
-    def view(self) -> Round:
-        """The latest round."""
+    def view(self) -> EvaluationRecord:
+        """The latest evaluation."""
         return self.latest
 
-    def snapshot(self) -> Round:
-        """The latest round, which never changes."""
+    def snapshot(self) -> EvaluationRecord:
+        """The latest evaluation, which never changes."""
         return self.latest

@@ -1,48 +1,70 @@
-"""The interval for one mean return, or for a weighted sum of several."""
+"""The interval for one mean return, or for a weighted sum of several, such as a difference.
+
+There is one rule. `bounds.gaffke_bound` bounds the mean on a range, or `bounds.betting_bound` if
+the interval must hold while the sample grows. The range is the user's `return_range`, or else the
+one that `IntervalRule` takes from the returns seen.
+"""
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import fdtri
 
+from rlci.core.arguments import check_level
+from rlci.core.notes import INFO, WARNING, Note
+from rlci.core.quantiles import anytime_quantile, normal_quantile, student_quantile
 from rlci.core.results import OK, SPARSE, STATUS_DTYPE, STATUS_LEVEL, UNVERIFIED, Interval
 from rlci.core.types import Range
-from rlci.methods.rollout.bounds import betting_bound, binomial_bound, student_bound
-from rlci.methods.rollout.sample import MIN_ROLLOUTS, Pool, Sample, departures
+from rlci.methods.rollout import bounds
+from rlci.methods.rollout.records import MIN_ROLLOUTS, EpisodeRecord, ReturnSample
 
 ROLLOUT = "rollout"
-#: A tail that widens an interval by this share of the span of returns is worth a note.
-_LONG = 0.05
-#: The chance of the crash that a note on few rollouts takes as its example.
+
+#: A weight for each of some samples. The interval is for the mean of the weighted sum.
+Terms = Sequence[tuple[float, ReturnSample]]
+
+#: Cut-off steps are worth a note if they widen an interval by this share of the returns' size.
+_NOTABLE_CUT_OFF = 0.05
+#: The probability of the crash that the note on few episodes takes as its example.
 _CRASH = 0.02
+#: The number of slow cosine waves from which the variance of a dependent mean is estimated.
+_WAVES = 5
+#: Independent episodes are mistaken for drifting ones at most this often.
+_FALSE_ALARM = 0.01
 
-EXACT = "Rollouts that draw no random number are exact, but for rounding and the cut-off tail."
-_UNSEEN = (
-    "The bounds allow for rare returns like those seen. Give return_range for bounds that also "
-    "hold if a rare return of another size has been missed."
+EXACT = "Rollouts that draw no random numbers are exact, apart from rounding and any cut-off steps."
+_DEPENDENT = (
+    "An episode may depend on those before it, so the bounds also allow for correlation between "
+    "episodes."
 )
-_FEW = (
-    "A crash in {crash:.0%} of episodes is missed by {count} rollouts {missed:.0%} of the time, "
-    "and the bounds then take no account of it. Run more rollouts, or give return_range, which "
-    "does."
+_STRATIFIED = "Each member of the vector environment has the same weight in the mean."
+_CUT_OFF = (
+    "Episodes were cut off while the discount still mattered, and the bounds allow for whatever "
+    "would have followed."
 )
-_TOO_FEW = f"Fewer than {MIN_ROLLOUTS} rollouts are too few without a return_range."
-_UNVARIED = (
-    "Rollouts that could have differed all went alike, or all paid nothing, which does not show "
-    "how far a rare one can differ; give return_range, run more rollouts, or pass "
-    "deterministic=True if each action has one outcome."
-)
-_OUT_OF_RANGE = "A return of {:.6g} lies outside return_range, which must hold from every state."
-_LONG_TAIL = (
-    "Episodes were cut off while the discount still mattered, as by the environment's own time "
-    "limit. The bounds allow for what would have followed; at gamma 1 a time limit is the end."
+_DRIFTING = Note(
+    "The returns drift from one episode to the next, so these episodes do not stand for the task "
+    "as a whole.",
+    WARNING,
+    "Make reset(seed=...) choose the episode at random from env.np_random, instead of carrying on "
+    "from the episode before.",
 )
 
 
-class Entry(NamedTuple):
-    """One interval, from `rollouts` of each term. No more would narrow it below `floor`."""
+class MeanInterval(NamedTuple):
+    """The interval for one mean.
+
+    Attributes:
+        estimate, low, high, status, notes: As for an `Interval`.
+        rollouts: How many rollouts of each term it rests on.
+        floor: The half-width that cut-off steps alone cause. More rollouts do not reduce it.
+        limits: The range of a single rollout's value that the bounds allow for, if they use one.
+    """
 
     estimate: float
     low: float
@@ -51,179 +73,395 @@ class Entry(NamedTuple):
     rollouts: int
     floor: float
     notes: tuple[str, ...] = ()
+    limits: Range | None = None
 
 
-class _Sum(NamedTuple):
-    """A weighted sum, rollout by rollout, at its least, its likeliest and its most."""
+class _WeightedSum(NamedTuple):
+    """A weighted sum of returns, one for each rollout, and how low and high each could be."""
 
     least: np.ndarray
-    likeliest: np.ndarray
+    estimated: np.ndarray
     most: np.ndarray
 
 
-@dataclass(frozen=True)
-class Judge:
-    """Gives intervals from the samples of one `pool`.
+@dataclass(frozen=True, eq=False)
+class IntervalRule:
+    """Gives intervals for the means of some samples, and for weighted sums of those means.
+
+    Without a `return_range`, a sample's range takes in its own returns, those `seen` outside the
+    evaluation, and a return as far from its mean as any other sample's was from theirs. If its
+    returns nearly all tie, it also reaches to 0 and to every return known. A sum may pair any
+    value in one term's range with any in another's. The result is widened by
+    `bounds.range_with_margin` of the sum's own values.
 
     Attributes:
+        samples: All samples in the same units of reward. Each shows what the others may hide.
+        level: The confidence level.
         return_range: What the user says that every return lies within.
-        is_anytime: Whether an interval must hold for all counts of rollouts together.
-        chance_acts: Whether any rollouts like these have differed from each other.
+        is_anytime: Whether an interval must hold for all numbers of rollouts together.
+        range_advice: How the user can state a range, to complete "Run more episodes, or ...";
+            empty if there is no way.
     """
 
-    pool: Pool
-    level: float
-    return_range: Range | None
-    is_anytime: bool
-    chance_acts: bool
+    samples: Sequence[ReturnSample]
+    level: float = 0.95
+    return_range: Range | None = None
+    is_anytime: bool = False
+    range_advice: str = "give return_range"
 
-    def entry(
-        self, terms: Sequence[tuple[float, Sample]], offsets: np.ndarray | None = None
-    ) -> Entry:
+    def interval(self, terms: Terms, offsets: np.ndarray | None = None) -> MeanInterval:
         """The interval for the mean of the weighted returns, each rollout's plus its offset."""
         samples = [sample for _, sample in terms]
-        count = min((len(each) for each in samples if not each.is_exact), default=len(samples[0]))
-        shift = 0.0
-        if offsets is not None and not np.ptp(offsets):
-            shift, offsets = float(offsets[0]), None
-        limits = _limits(self.return_range, terms, offsets)
-        total = _add(terms, count, offsets)
-        estimate = float(total.likeliest.mean()) if count else math.nan
-        low, high = limits or (-math.inf, math.inf)
-
-        notes: tuple[str, ...] = tuple(each.doubt for each in samples if each.doubt)
-        if strays := self._strays(samples):
-            notes, low, high = (*notes, _OUT_OF_RANGE.format(strays[0])), -math.inf, math.inf
-        if notes:
-            status = UNVERIFIED
-        elif all(each.is_exact for each in samples):
-            low, high = max(total.least.min(), low), min(total.most.max(), high)
-            status, notes = OK, (EXACT,)
-        elif limits:
-            (low, high), status = self._bounded(total, limits, samples), OK
-        else:
-            low, high, status, notes = self._unbounded(total, terms, offsets is None)
+        random = [each for each in samples if not each.is_exact]
+        count = min(map(len, random or samples))
+        total = _weighted_sum(terms, count, offsets)
+        weights = member_weights(random[0].members[:count]) if _has_members(random) else None
+        estimate = float(np.average(total.estimated, weights=weights)) if count else math.nan
         floor = float(np.mean(total.most - total.least)) / 2 if count else 0.0
-        if status == OK:
-            estimate = min(max(estimate, low), high)
-            notes += (_LONG_TAIL,) * bool(floor > _LONG * np.ptp(self.pool.span) > 0)
-        return Entry(estimate + shift, low + shift, high + shift, status, count, floor, notes)
+        unbounded = MeanInterval(estimate, -math.inf, math.inf, UNVERIFIED, count, floor)
 
-    def _strays(self, samples: Sequence[Sample]) -> list[float]:
+        problems = [Note.of(each.problem, UNVERIFIED) for each in samples if each.problem]
+        if problems := problems or self._out_of_range(samples):
+            return unbounded._replace(notes=tuple(problems))
+        if not random:
+            low, high = float(total.least.min()), float(total.most.max())
+            result = unbounded._replace(low=low, high=high, status=OK, notes=(EXACT,))
+        elif not count or not (self.return_range or any(self._known_range)):
+            return unbounded._replace(status=SPARSE, notes=(self._no_reward_note(),))
+        else:
+            result = self._bound(unbounded, total, self._limits(terms, total, offsets), random)
+        if self.return_range:
+            lowest, highest = _range_of_sum([(w, self.return_range) for w, _ in terms], offsets)
+            low, high = np.clip([result.low, result.high], lowest, highest).tolist()
+            result = result._replace(low=low, high=high)
+        if floor > _NOTABLE_CUT_OFF * np.ptp(bounds.covering(self._known_range, (0.0, 0.0))) > 0:
+            result = result._replace(notes=(*result.notes, _CUT_OFF))
+        return result._replace(estimate=min(max(estimate, result.low), result.high))
+
+    def gather(
+        self,
+        means: Sequence[MeanInterval],
+        quantity: str,
+        notes: Sequence[str] = (),
+        findings: Sequence[str] = (),
+        values: str = "returns",
+    ) -> Interval:
+        """`means` as one `Interval`, whose `visits` and `n` count rollouts.
+
+        Args:
+            notes: Sentences on what the means are of.
+            findings: Reasons why they may not be what the user meant. They lead the notes and
+                make every status `unverified`.
+            values: What was averaged, for the note on the range.
+        """
+        counts = [each.rollouts for each in means]
+        said = (
+            *(Note.of(finding, WARNING) for finding in findings),
+            *notes,
+            *(note for each in means for note in each.notes),
+            *self._range_notes(means, values),
+        )
+        return Interval(
+            np.array([each.estimate for each in means]),
+            np.array([each.low for each in means]),
+            np.array([each.high for each in means]),
+            np.array([UNVERIFIED if findings else each.status for each in means], STATUS_DTYPE),
+            self.level,
+            ROLLOUT,
+            sum(counts),
+            visits=np.array(counts),
+            notes=tuple(dict.fromkeys(filter(None, said))),
+            quantity=quantity,
+        )
+
+    def single(
+        self,
+        mean: MeanInterval,
+        quantity: str,
+        notes: Sequence[str] = (),
+        findings: Sequence[str] = (),
+        values: str = "returns",
+    ) -> Interval:
+        """One mean as an `Interval` of a single value. The arguments are those of `gather`."""
+        return replace(self.gather([mean], quantity, notes, findings, values)[0], visits=None)
+
+    def _bound(
+        self, result: MeanInterval, total: _WeightedSum, limits: Range, random: list[ReturnSample]
+    ) -> MeanInterval:
+        """`result` with its bounds and status, for a sum whose terms `random` are not exact."""
+        count, estimate, notes = result.rollouts, result.estimate, list[str]()
+        planned = min(each.planned or count for each in random)
+        least, most, (lowest, highest) = total.least, total.most, limits
+        if _has_members(random):
+            members, is_pooled = random[0].members[:count], self.return_range is not None
+            least, most = (_stratified(each, members, is_pooled) for each in (least, most))
+            scaled = estimate + member_weights(members).max() * (np.array(limits) - estimate)
+            lowest, highest = bounds.covering(scaled, (least.min(), most.max()))
+            notes.append(_STRATIFIED)
+        if self.is_anytime and highest > lowest:
+            low = bounds.betting_bound(least, (lowest, highest), self.level, planned)
+            high = -bounds.betting_bound(-most, (-highest, -lowest), self.level, planned)
+        else:
+            low = bounds.gaffke_bound(least, lowest, self.level)
+            high = -bounds.gaffke_bound(-most, -highest, self.level)
+
+        status = OK
+        is_dependent = any(each.is_dependent for each in random)
+        if count < MIN_ROLLOUTS and (is_dependent or self.return_range is None):
+            status = SPARSE
+            remedy = self._remedy(f"Run at least {MIN_ROLLOUTS} episodes", not is_dependent)
+            notes.append(
+                Note(f"{count} episodes are too few to show what can happen.", SPARSE, remedy)
+            )
+        elif is_dependent:
+            error, is_drifting = _dependent_error(total.estimated, random[0].members)
+            margin = student_quantile(_WAVES, self.level) * error
+            if self.is_anytime:
+                margin *= anytime_quantile(self.level, count / planned)
+                margin /= normal_quantile(self.level)
+            low, high = min(low, least.mean() - margin), max(high, most.mean() + margin)
+            status = UNVERIFIED if is_drifting else OK
+            notes.append(_DRIFTING if is_drifting else _DEPENDENT)
+        # Bets that were sized on a misleading start can leave out the mean itself.
+        low, high = np.clip([min(low, estimate), max(high, estimate)], *limits).tolist()
+        return result._replace(low=low, high=high, status=status, notes=(*notes,), limits=limits)
+
+    def _limits(self, terms: Terms, total: _WeightedSum, offsets: np.ndarray | None) -> Range:
+        """The range of one rollout's weighted sum."""
+        ranges = [(weight, self._range_of(sample)) for weight, sample in terms]
+        if self.return_range:
+            return _range_of_sum(ranges, offsets)
+        # Offsets are the learner's predictions. An unseen return is set against their mean.
+        limits = _range_of_sum(ranges, None if offsets is None else offsets.mean(keepdims=True))
+        margins = (bounds.range_with_margin(each) for each in (total.least, total.most))
+        return bounds.covering(limits, *margins)
+
+    def _range_of(self, sample: ReturnSample) -> Range:
+        """The range of one of the returns of `sample`."""
+        if sample.is_exact:
+            return (sample.returns - sample.below).min(), (sample.returns + sample.above).max()
+        if self.return_range:
+            return self.return_range
+        low, high = np.clip(sample.returns.mean() + self._largest_deviations, *self._known_range)
+        ties = bounds.range_for_ties(sample.returns, self._known_range)
+        return bounds.covering(_extremes_and_seen(sample), (low, high), ties)
+
+    @cached_property
+    def _usable(self) -> list[ReturnSample]:
+        return [each for each in self.samples if each.extremes()]
+
+    @cached_property
+    def _known_range(self) -> Range:
+        """The lowest and highest of all returns that are known."""
+        return bounds.covering(*map(_extremes_and_seen, self._usable)) if self._usable else (0, 0)
+
+    @cached_property
+    def _largest_deviations(self) -> np.ndarray:
+        """The farthest that any sample has reached below and above its own mean."""
+        random = (each for each in self._usable if not each.is_exact)
+        reaches = (np.subtract(_extremes_and_seen(each), each.returns.mean()) for each in random)
+        return np.array(bounds.covering((0.0, 0.0), *reaches))
+
+    def _out_of_range(self, samples: Sequence[ReturnSample]) -> list[Note]:
         if self.return_range is None:
             return []
         lowest, highest = self.return_range
-        slack = 1e-6 * (highest - lowest)
-        return [
-            stray
-            for each in samples
-            for stray in each.returns[
-                (each.returns + each.above < lowest - slack)
-                | (each.returns - each.below > highest + slack)
-            ][:1]
-        ]
+        rounding = 1e-6 * (highest - lowest)
+        for each in samples:
+            is_outside = each.returns + each.above < lowest - rounding
+            is_outside |= each.returns - each.below > highest + rounding
+            if is_outside.any():
+                stray = each.returns[is_outside][0]
+                finding = f"A return of {stray:.6g} lies outside return_range."
+                remedy = "Give a return_range that holds the return from every state."
+                return [Note(finding, UNVERIFIED, remedy)]
+        return []
 
-    def _bounded(self, total: _Sum, limits: Range, samples: Sequence[Sample]) -> Range:
-        lowest, highest = limits
-        width = highest - lowest
-        planned = min(each.planned for each in samples if not each.is_exact)
+    def _no_reward_note(self) -> Note:
+        finding = "Every return was 0, which does not show how large a rare reward could be."
+        return Note(finding, SPARSE, self._remedy("Run more episodes"))
 
-        def bound(distances: np.ndarray) -> float:
-            shares = np.clip(distances / width, 0, 1)
-            if self.is_anytime:
-                return betting_bound(shares, self.level, planned)
-            if np.isin(shares, (0, 1)).all():
-                return binomial_bound(int(shares.sum()), len(shares), self.level)
-            return betting_bound(shares, self.level, len(shares))
+    def _range_notes(self, means: Sequence[MeanInterval], values: str) -> list[str]:
+        """Say which range the bounds used, and what lies beyond a range that is only estimated."""
+        if not (bounded := [each for each in means if each.limits]):
+            return []
+        lowest, highest = bounds.covering(*(each.limits for each in bounded))
+        decimals = max(2 - math.floor(math.log10(highest - lowest or 1)), 0)
+        digits = ".6g" if self.return_range else f".{decimals}f"
+        used = f"The bounds allow for {values} in the range {lowest:{digits}} to {highest:{digits}}"
+        if len({each.limits for each in bounded}) > 1:
+            used += ", or a part of it"
+        if self.return_range:
+            return [f"{used}, which follows from return_range."] if self.range_advice else []
+        finding = f"{used}, chosen from the returns seen."
+        count = max(each.rollouts for each in bounded)
+        if (missed := (1 - _CRASH) ** count) > 1 - STATUS_LEVEL:
+            finding += (
+                f" A crash beyond that range in {_CRASH:.0%} of episodes is missed by {count} "
+                f"episodes {missed:.0%} of the time."
+            )
+        return [Note(finding, INFO, self._remedy("If a rare crash is possible, run more episodes"))]
 
-        low = lowest + width * bound(total.least - lowest)
-        high = highest - width * bound(highest - total.most)
-        # Bets that were sized on a misleading start can leave the mean itself out.
-        mean = np.clip(total.likeliest.mean(), lowest, highest)
-        return min(low, mean), max(high, mean)
-
-    def _unbounded(
-        self, total: _Sum, terms: Sequence[tuple[float, Sample]], is_plain: bool
-    ) -> tuple[float, float, str, tuple[str, ...]]:
-        samples, count = [sample for _, sample in terms], len(total.likeliest)
-        random = [each for each in samples if not each.is_exact]
-        if not (self.chance_acts or all(each.has_varied for each in random)) or not any(
-            self.pool.span
-        ):
-            return -math.inf, math.inf, SPARSE, (_UNVARIED,)
-        notes = (self._about_unseen(),)
-        if len(terms) == 1 and is_plain and (outcomes := self.pool.two_outcomes):
-            limits = _limits(outcomes, terms, None)
-            assert limits is not None
-            return *self._bounded(total, limits, samples), OK, notes
-        if count < 2:
-            return -math.inf, math.inf, SPARSE, (_TOO_FEW,)
-        below, above = self._room(total.likeliest, terms)
-        progress = count / min(each.planned for each in random) if self.is_anytime else None
-        rounding = 1e-12 * np.abs(self.pool.span).max()
-        low = student_bound(total.least, self.level, below, progress) - rounding
-        high = rounding - student_bound(-total.most, self.level, above, progress)
-        return (low, high, OK, notes) if count >= MIN_ROLLOUTS else (low, high, SPARSE, (_TOO_FEW,))
-
-    def _about_unseen(self) -> str:
-        """The limit of bounds without a range, in figures where it is likely to matter."""
-        count = self.pool.longest
-        if (missed := (1 - _CRASH) ** count) <= 1 - STATUS_LEVEL:
-            return _UNSEEN
-        return _FEW.format(crash=_CRASH, count=count, missed=missed)
-
-    def _room(self, sums: np.ndarray, terms: Sequence[tuple[float, Sample]]) -> np.ndarray:
-        """How far below and above their mean an unseen sum may lie.
-
-        Common random numbers cancel most of what varies. So where a sum of several returns varies,
-        a return that varies too brings only the departures that were rare.
-        """
-        pool, rooms = self.pool, [departures(sums)]
-        cancels = sum(not sample.is_exact for _, sample in terms) > 1 and not pool.ties(sums)
-        for weight, sample in terms:
-            room = pool.room(sample)
-            if cancels and not pool.ties(sample.returns):
-                room = pool.rare_deviations
-            rooms.append(abs(weight) * (room if weight > 0 else room[::-1]))
-        return np.max(rooms, axis=0)
+    def _remedy(self, first: str, would_range_help: bool = True) -> str:
+        if self.range_advice and would_range_help:
+            return f"{first}, or {self.range_advice}."
+        return f"{first}."
 
 
-def gather(entries: Sequence[Entry], level: float, quantity: str, notes: Sequence[str]) -> Interval:
-    """`entries` as one result, whose `visits` and `n` count rollouts."""
-    estimate, low, high, status, counts, _, own = map(list, zip(*entries, strict=True))
-    said = dict.fromkeys(note for some in own for note in some)
-    return Interval(
-        np.array(estimate),
-        np.array(low),
-        np.array(high),
-        np.array(status, STATUS_DTYPE),
-        level,
-        ROLLOUT,
-        sum(counts),
-        visits=np.array(counts),
-        notes=(*notes, *said),
-        quantity=quantity,
+def mean_of_returns(
+    returns: ArrayLike,
+    level: float = 0.95,
+    *,
+    return_range: Range | None = None,
+    seen: Range | None = None,
+    is_dependent: bool = False,
+    quantity: str = "the episode return",
+) -> Interval:
+    """The interval for the mean of some episodes' finite `returns`, such as a log's.
+
+    `seen` and `is_dependent` are as for a `ReturnSample`.
+    """
+    sample = ReturnSample.of(np.ravel(returns), seen=seen, is_dependent=is_dependent)
+    if not np.isfinite(sample.returns).all():
+        raise ValueError("every return must be a finite number; leave out those that are missing")
+    rule = IntervalRule([sample], check_level(level), return_range)
+    return rule.single(rule.interval([(1.0, sample)]), quantity)
+
+
+def paired_difference(
+    first: EpisodeRecord,
+    other: EpisodeRecord,
+    level: float = 0.95,
+    return_range: Range | None = None,
+    is_anytime: bool = False,
+) -> MeanInterval:
+    """The interval for one policy's value minus another's, from episodes paired by position."""
+    samples = [first.value_sample(), other.value_sample()]
+    rule = IntervalRule(samples, level, return_range, is_anytime)
+    return rule.interval([(1.0, samples[0]), (-1.0, samples[1])])
+
+
+def compare_episodes(
+    first: EpisodeRecord,
+    other: EpisodeRecord,
+    gamma: float,
+    level: float = 0.95,
+    return_range: Range | None = None,
+    is_anytime: bool = False,
+    notes: Sequence[str] = (),
+) -> Interval:
+    """What `rlci.compare` returns: the `paired_difference` with its notes, and then `notes`."""
+    mean = paired_difference(first, other, level, return_range, is_anytime)
+    name = "episode return" if gamma == 1 else f"discounted return (gamma {gamma:g})"
+    means = [stratified_mean(each.value_sample()) for each in (first, other)]
+    said = (
+        f"The first policy's mean {name} was {means[0]:.4g} and the other's was {means[1]:.4g}.",
+        "This compares these two agents; to compare two algorithms, train several seeds of each "
+        "and use rlci.across_runs.",
+        first.discounted_note,
+        other.discounted_note,
+        *notes,
     )
+    rule = IntervalRule([], level, return_range)
+    findings = (*first.findings, *other.findings)
+    return rule.single(mean, f"the difference in {name}", said, findings, "paired differences")
 
 
-def _add(terms: Sequence[tuple[float, Sample]], count: int, offsets: np.ndarray | None) -> _Sum:
+def member_weights(members: np.ndarray) -> np.ndarray:
+    """A weight for each rollout, with mean 1, such that every member has the same total."""
+    _, member, counts = np.unique(members, return_inverse=True, return_counts=True)
+    return counts.mean() / counts[member]
+
+
+def stratified_mean(sample: ReturnSample) -> float:
+    """The mean of the returns, with the same weight for each member of a vector environment."""
+    if not len(sample):
+        return math.nan
+    weights = None if sample.members is None else member_weights(sample.members)
+    return float(np.average(sample.returns, weights=weights))
+
+
+def _has_members(random: list[ReturnSample]) -> bool:
+    return bool(random) and random[0].members is not None and all(map(len, random))
+
+
+def _stratified(values: np.ndarray, members: np.ndarray, is_pooled: bool) -> np.ndarray:
+    """Values whose plain mean is the stratified mean of `values`, and varies as that does.
+
+    Differences between members add no noise, since every member runs. So each value deviates from
+    its own member's mean, with Bessel's correction, and is scaled by its weight. With `is_pooled`,
+    and for a member with one value, it deviates from the overall mean: that is conservative, and
+    leaves equally many values of each member as they are.
+    """
+    weights = member_weights(members)
+    mean = np.average(values, weights=weights)
+    deviations = values - mean
+    if not is_pooled:
+        counts = np.bincount(members)[members]
+        within = _within_members(values, members) * np.sqrt(counts / np.maximum(counts - 1, 1))
+        deviations = np.where(counts > 1, within, deviations)
+    return mean + weights * (deviations - np.average(deviations, weights=weights))
+
+
+def _within_members(values: np.ndarray, members: np.ndarray) -> np.ndarray:
+    """Each value's deviation from the mean of its member."""
+    return values - np.bincount(members, values)[members] / np.bincount(members)[members]
+
+
+def _extremes_and_seen(sample: ReturnSample) -> Range:
+    return bounds.covering(sample.extremes(), sample.seen)
+
+
+def _weighted_sum(terms: Terms, count: int, offsets: np.ndarray | None) -> _WeightedSum:
     rows = np.zeros((3, count)) + (0.0 if offsets is None else offsets[:count])
     for weight, sample in terms:
         returns = sample.returns
         own = np.array([returns - sample.below, returns, returns + sample.above])
-        if sample.is_exact:
+        if sample.is_exact and len(sample):
             own = np.array([[own[0].min()], [returns[0]], [own[2].max()]])
         rows += weight * (own if weight > 0 else own[::-1])[:, :count]
-    return _Sum(*rows)
+    return _WeightedSum(*rows)
 
 
-def _limits(
-    each: Range | None, terms: Sequence[tuple[float, Sample]], offsets: np.ndarray | None
-) -> Range | None:
-    """The range of a weighted sum of returns that lie within `each`."""
-    if each is None:
-        return None
-    ends = np.sort([np.multiply(weight, each) for weight, _ in terms]).sum(axis=0)
+def _range_of_sum(terms: Sequence[tuple[float, Range]], offsets: np.ndarray | None) -> Range:
+    """The range of a weighted sum of values, each in its own range, plus any of `offsets`."""
+    ends = np.sort([np.multiply(weight, limits) for weight, limits in terms]).sum(axis=0)
     if offsets is not None:
         ends += offsets.min(), offsets.max()
     return float(ends[0]), float(ends[1])
+
+
+def _dependent_error(values: np.ndarray, members: np.ndarray | None) -> tuple[float, bool]:
+    """The standard error of the mean of a correlated series, and whether the series drifts.
+
+    The long-run variance is the mean square of the series' projections on the slowest cosine waves.
+    It is the paper's P_K normalizer with cosines for polynomials, which give no single episode a
+    large weight. The series drifts if that variance is significantly above the ordinary one, and
+    so far above it that the episodes are worth fewer than `MIN_ROLLOUTS` independent ones.
+    """
+    count, deviations = len(values), values - values.mean()
+    if members is not None:
+        # Members differ from each other by design. Dependence runs within each of them.
+        deviations = _within_members(values, members[:count])
+    angles = np.pi * np.outer(np.arange(1, _WAVES + 1), (np.arange(count) + 0.5) / count)
+    slow = 2 * np.mean((np.cos(angles) @ deviations) ** 2) / count
+    total, fast_waves = deviations @ deviations, count - 1 - _WAVES
+    fast = (total - _WAVES * slow) / fast_waves
+    is_significant = slow > fdtri(_WAVES, fast_waves, 1 - _FALSE_ALARM) * fast
+    is_varied = np.ptp(deviations) > 1e-9 * np.abs(values).max()
+    is_drifting = is_varied and is_significant and total < MIN_ROLLOUTS * slow
+    return math.sqrt(slow / count), bool(is_drifting)
+
+
+# TEMPORARY: everything below serves the engine that is being replaced.
+Entry = MeanInterval
+
+
+def Judge(pool, level, return_range, is_anytime, chance_acts):  # TEMPORARY  # noqa: D103
+    from types import SimpleNamespace
+
+    return SimpleNamespace(entry=IntervalRule(pool, level, return_range, is_anytime).interval)
+
+
+def gather(entries, level, quantity, notes):  # TEMPORARY  # noqa: D103
+    return IntervalRule([], level).gather(entries, quantity, notes)

@@ -7,6 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rlci.core.archive import Stateful
+from rlci.core.notes import Note
+from rlci.core.results import UNVERIFIED
 from rlci.core.spaces import FiniteSpace
 from rlci.core.types import Action, Observation, Range
 from rlci.methods.rollout.probe import Place, same
@@ -71,6 +73,14 @@ class ReturnSample(Stateful, kind="return_sample"):
         """The first `count` rollouts."""
         return _select(self, slice(count))
 
+    has_varied = True  # TEMPORARY
+
+    def extremes(self) -> Range | None:
+        """The lowest and the highest return, or None if there is no usable one."""
+        if self.problem or not len(self):
+            return None
+        return float(self.returns.min()), float(self.returns.max())
+
 
 @dataclass(frozen=True, eq=False)
 class VisitedStates(Stateful, kind="visited_states"):
@@ -103,8 +113,8 @@ class EpisodeRecord(Stateful, kind="episode_record"):
         endings: `TERMINATED`, `TRUNCATED` or `CUT_OFF`.
         successes: 1 or 0 as the environment reported, or NaN if it reported nothing.
         seeds: The seed that `reset` was given, or -1.
-        discounted: The discounted returns that `policy_value()` is about. It is None at gamma 1,
-            where that is the episode return.
+        discounted: The discounted returns that `policy_value()` is about. It is None where that
+            is the episode return, as it is at gamma 1 unless the time limit is ignored.
         learner_returns: The returns that the learner is trained to predict, with its `values`
             at the start; None without a learner. They differ from `discounted` by entropy
             bonuses, the units of the rewards, or a bootstrap where the task truncates itself.
@@ -148,6 +158,38 @@ class EpisodeRecord(Stateful, kind="episode_record"):
             visited=None if visited is None else _select(visited, visited.episodes < count),
         )
 
+    def sample_of(self, returns: np.ndarray | ReturnSample) -> ReturnSample:
+        """One value for each episode as a sample, with what is known of how the episodes ran."""
+        sample = returns if isinstance(returns, ReturnSample) else ReturnSample.of(returns)
+        return replace(
+            sample,
+            members=self.members,
+            is_dependent=self.is_dependent or sample.is_dependent,
+            is_exact=self.is_exact or sample.is_exact,
+            planned=self.planned or sample.planned,
+        )
+
+    def return_sample(self) -> ReturnSample:
+        """The episode returns. Leaving out episodes that did not end would bias their mean."""
+        sample = replace(self.sample_of(self.returns), seen=self.seen)
+        if unfinished := int(np.isnan(self.returns).sum()):
+            problem = Note(
+                f"{unfinished:,} of {len(self):,} episodes were stopped before they ended, so "
+                "their returns are not known.",
+                UNVERIFIED,
+                "Give the environment a time limit, as with gym.make(..., max_episode_steps=1000).",
+            )
+            return replace(sample, problem=problem)
+        if self.is_exact:
+            # Rounding in a batch of actions or in a long sum makes exact episodes differ a little.
+            rounding = 1e-12 * np.abs(self.returns) * (self.returns % 1 != 0)
+            return replace(sample, below=rounding, above=rounding)
+        return sample
+
+    def value_sample(self) -> ReturnSample:
+        """The returns that `policy_value()` is about."""
+        return self.return_sample() if self.discounted is None else self.sample_of(self.discounted)
+
 
 @dataclass(frozen=True, eq=False)
 class ProbeTargets(Stateful, kind="probe_targets"):
@@ -189,6 +231,8 @@ class ProbeTargets(Stateful, kind="probe_targets"):
         mask = self.masks[number]
         allowed = range(self.actions.size) if mask is None else np.flatnonzero(mask).tolist()
         return {each: self.actions.value(each) for each in allowed}
+
+    choices = legal_actions  # TEMPORARY
 
     def action_targets(self, place: Place) -> dict[int, int] | None:
         """The target of each legal action at `place`, or None unless all of them are targets."""

@@ -1,0 +1,163 @@
+"""`across_runs`: what an algorithm scores over several training runs."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from numbers import Real
+
+import numpy as np
+
+from rlci.core.notes import WARNING, Note, notes_of_kind
+from rlci.core.protocol import Subject
+from rlci.core.results import UNVERIFIED, Interval
+from rlci.core.types import Range
+from rlci.methods.rollout.records import EpisodeRecord
+from rlci.methods.rollout.runs import interval_over_runs
+from rlci.monitor.episodes import latest_evaluation
+from rlci.monitor.readout import BaseReadout
+
+#: A training run: its score, an interval for its score, or its evaluation, callback or wrapper.
+TrainedRun = float | Interval | BaseReadout
+
+_SUBJECTS = {
+    "episode_return": Subject.EPISODE_RETURN,
+    "success_rate": Subject.SUCCESS_RATE,
+    "policy_value": Subject.POLICY_VALUE,
+}
+
+
+def across_runs(
+    runs: Iterable[TrainedRun],
+    others: Iterable[TrainedRun] | None = None,
+    level: float = 0.95,
+    *,
+    quantity: str | None = None,
+    score_range: Range | None = None,
+) -> Interval:
+    """Estimate an algorithm's mean score over training runs, or the difference between two.
+
+    An interval over one agent's episodes says nothing about what another seed would learn. Here
+    each run counts once, with its own estimate as its score. The result is `ok` from 14 runs of
+    each algorithm, as fewer often include no collapsed run. With fewer it is `sparse`, and holds if
+    the scores are roughly normal.
+
+    Args:
+        runs: One item for each independent training run: a score, an `Interval`, the result of
+            `evaluate`, or a callback or wrapper, whose latest evaluation counts.
+        others: The runs of another algorithm, which are not paired with `runs`.
+        level: The confidence level.
+        quantity: The score of an evaluation or callback: "episode_return", "success_rate" or
+            "policy_value". By default it is the episode return, or the policy's value for runs
+            that recorded no whole episodes.
+        score_range: The lowest and highest possible score. With it, any number of runs is `ok`.
+
+    Returns:
+        A single `Interval` for the mean score of `runs`, minus that of `others` if they are given.
+        Its `n` counts the runs. It is `unverified` if any run's own score is.
+
+    Raises:
+        TypeError: If an item is not a run.
+        ValueError: If there are no runs, a score is missing or not finite, one run is given twice,
+            or discounted values have different gammas.
+
+    Example:
+        >>> import rlci
+        >>> result = rlci.across_runs([410, 455, 380, 470, 432], [310, 355, 290, 340, 325])
+        >>> round(result.estimate), result.low > 0, result.status
+        (105, True, 'sparse')
+    """
+    groups = [_listed("runs", runs), *([] if others is None else [_listed("others", others)])]
+    sources = [run for group in groups for run in group if isinstance(run, BaseReadout)]
+    name = _choose_quantity(quantity, sources)
+    scored = [[_score(run, name, level) for run in group] for group in groups]
+    scores = [[getattr(each, "estimate", each) for each in group] for group in scored]
+    label = name.replace("_", " ") if sources or quantity else "score"
+    if sources and name == "policy_value":
+        label = f"policy value (gamma {sources[0].monitor.run.gamma:g})"
+    if name == "success_rate" and score_range is None:
+        score_range = (0.0, 1.0)
+    result = interval_over_runs(
+        scores[0],
+        None if others is None else scores[1],
+        level,
+        quantity=label,
+        score_range=score_range,
+        shared_error=_shared_error(groups, name),
+    )
+    intervals = [each for group in scored for each in group if isinstance(each, Interval)]
+    if not (flagged := [each for each in intervals if each.status == UNVERIFIED]):
+        return result
+    causes = notes_of_kind((note for each in flagged for note in each.notes), WARNING, UNVERIFIED)
+    warning = Note(f"The scores of {len(flagged)} of {result.n} runs are unverified.", WARNING)
+    return replace(result, status=UNVERIFIED, notes=(warning, *causes, *result.notes))
+
+
+def _listed(name: str, runs: Iterable[TrainedRun]) -> list[TrainedRun]:
+    is_single = isinstance(runs, Interval) and not runs.shape
+    if is_single or isinstance(runs, str | Mapping) or not isinstance(runs, Iterable):
+        raise TypeError(
+            f"{name} must be a list with one score, evaluation or callback for each training run, "
+            f"got a {type(runs).__name__}; give a confidence level as level="
+        )
+    # Iterating over a data frame would give its column names, which may be numbers.
+    listed = list(runs.to_numpy() if hasattr(runs, "to_numpy") else runs)
+    objects = [id(run) for run in listed if isinstance(run, BaseReadout)]
+    if len(set(objects)) < len(objects):
+        raise ValueError(f"{name} holds the same object twice; give each run its own callback")
+    return listed
+
+
+def _choose_quantity(quantity: str | None, sources: list[BaseReadout]) -> str:
+    if quantity is None:
+        has_episodes = any(each.monitor.can_answer(Subject.EPISODE_RETURN) for each in sources)
+        quantity = "episode_return" if has_episodes else "policy_value"
+    if quantity not in _SUBJECTS:
+        raise ValueError(f"quantity must be one of {', '.join(_SUBJECTS)}; got {quantity!r}")
+    gammas = {each.monitor.run.gamma for each in sources}
+    if quantity == "policy_value" and len(gammas) > 1:
+        raise ValueError(
+            "the runs have different gammas, so their discounted values cannot be compared; "
+            "evaluate them at one gamma, or use quantity='episode_return'"
+        )
+    return quantity
+
+
+def _score(run: TrainedRun, quantity: str, level: float) -> float | Interval:
+    if isinstance(run, BaseReadout):
+        monitor = run.monitor
+        question = monitor.question(monitor.targets, level)
+        return monitor.ask(replace(question, subject=_SUBJECTS[quantity], policy="greedy"))
+    if isinstance(run, Interval) and not run.shape:
+        return run
+    if isinstance(run, Real | np.bool_) or getattr(run, "shape", None) == ():
+        return float(run)  # type: ignore[arg-type]
+    raise TypeError(
+        f"a run must be one score, an evaluation or a callback, got a {type(run).__name__}; "
+        "average each run's episodes, or evaluate each model with rlci.evaluate"
+    )
+
+
+def _shared_error(groups: list[list[TrainedRun]], quantity: str) -> float:
+    """The standard error that comes from evaluating several runs on the same episode seeds.
+
+    Luck in those starts moves all scores together, so the spread between runs does not show it.
+    Each episode moves the result by its deviation from its run's mean, times its weight. The
+    variance is the sum, over the seeds that runs share, of the square of the total for that seed.
+    """
+    seeds, effects = [np.zeros(0, np.int64)], [np.zeros(0)]
+    for sign, group in zip((1, -1), groups, strict=False):
+        for run in group:
+            record = latest_evaluation(run.monitor) if isinstance(run, BaseReadout) else None
+            if record is not None and len(values := _episode_scores(record.episodes, quantity)) > 1:
+                weight = sign / len(group) / math.sqrt(len(values) * (len(values) - 1))
+                seeds.append(record.episodes.seeds.astype(np.int64))
+                effects.append(weight * np.nan_to_num(values - values.mean()))
+    distinct, seed, uses = np.unique(np.concatenate(seeds), return_inverse=True, return_counts=True)
+    totals = np.bincount(seed, np.concatenate(effects))
+    return float(np.linalg.norm(totals[(uses > 1) & (distinct >= 0)]))
+
+
+def _episode_scores(episodes: EpisodeRecord, quantity: str) -> np.ndarray:
+    if quantity == "success_rate":
+        return np.nan_to_num(episodes.successes)
+    return episodes.returns if quantity == "episode_return" else episodes.value_sample().returns

@@ -1,0 +1,208 @@
+"""The results that come from whole evaluation episodes: returns, successes and calibration."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from rlci.core.arguments import check_count, check_level
+from rlci.core.protocol import UNANSWERABLE, Question, Subject
+from rlci.core.results import Interval
+from rlci.methods.rollout.calibration import Calibration, calibrate
+from rlci.methods.rollout.evidence import EvaluationRecord, RolloutEvidence
+from rlci.monitor.history import History
+from rlci.monitor.statistics import Statistics
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_NO_EPISODE_ENDED = (
+    "no whole episode was recorded, so there is no episode return; give the environment a time "
+    "limit, as with gym.make(..., max_episode_steps=1000), or read policy_value(). An evaluation "
+    "that was saved by rlci 0.1 has only policy_value()"
+)
+
+
+class EpisodeReadout:
+    """The results of an evaluation, or of the latest evaluation of a training run."""
+
+    @property
+    def monitor(self) -> Statistics:
+        """The statistics so far."""
+        raise NotImplementedError
+
+    def episode_return(self, level: float = 0.95, *, anytime: bool = False) -> Interval:
+        """Estimate the mean return of whole episodes, in raw rewards and without discount.
+
+        This is the number that Stable-Baselines3's `evaluate_policy` reports.
+
+        Args:
+            level: The confidence level.
+            anytime: Widen the interval so that it holds at every point of the history at once.
+
+        Returns:
+            A single `Interval`, whose `n` counts the episodes.
+
+        Raises:
+            ValueError: If no evaluation episodes were run, or none of them ended.
+
+        Example:
+            >>> import rlci
+            >>> check = rlci.evaluate(lambda obs: int(obs[2] > 0), "CartPole-v1", 0.99, probes=0,
+            ...                       rollouts=50)
+            >>> result = check.episode_return()
+            >>> result.status, 42 in result
+            ('ok', True)
+        """
+        return self.monitor.ask(self._about(Subject.EPISODE_RETURN, level, anytime))
+
+    def success_rate(self, level: float = 0.95, *, anytime: bool = False) -> Interval:
+        """Estimate the share of episodes that `info["is_success"]` or `info["success"]` marks.
+
+        Args:
+            level, anytime: As for `episode_return`.
+
+        Returns:
+            A single `Interval` within 0 to 1. For independent episodes it is Clopper and
+            Pearson's.
+
+        Raises:
+            ValueError: If no evaluation episodes were run, or the environment reports no success.
+        """
+        return self.monitor.ask(self._about(Subject.SUCCESS_RATE, level, anytime))
+
+    def episodes(self) -> "pd.DataFrame":
+        """List the episodes that ran from the environment's own starts.
+
+        Returns:
+            A data frame with one row for each episode. `return` is the sum of its raw rewards,
+            or NaN if it did not end. `length` counts its steps. `success` is 1, 0, or NaN if the
+            environment does not say. `ending` is "terminated", "truncated" or "cut off". `seed` is
+            what `reset` was given, or -1. `discounted_return` is what `policy_value` averages.
+            Where they apply, `learner` is the learner's value at the start, and `member` is the
+            position in a vector environment.
+
+        Raises:
+            ValueError: If no evaluation episodes were run.
+        """
+        import pandas as pd
+
+        record = latest_evaluation(self.monitor)
+        if record is None:
+            raise ValueError(UNANSWERABLE[Subject.EPISODE_RETURN])
+        episodes = record.episodes
+        columns = {
+            "return": episodes.returns,
+            "length": episodes.lengths,
+            "success": episodes.successes,
+            "ending": episodes.endings,
+            "seed": episodes.seeds,
+            "discounted_return": episodes.value_sample().returns,
+        }
+        learner = episodes.learner_returns
+        if learner is not None and not np.isnan(learner.values).all():
+            columns["learner"] = learner.values
+        if episodes.members is not None:
+            columns["member"] = episodes.members
+        return pd.DataFrame(columns, copy=True).rename_axis("episode")
+
+    def calibration(self, level: float = 0.95, *, step: int | None = None) -> Calibration:
+        """Compare the learner's values with real returns, over the states that its policy visits.
+
+        Args:
+            level: The confidence level, and the share of states that `error_bound` is about.
+            step: Take the last evaluation in the history up to this step, instead of the latest.
+
+        Returns:
+            A `Calibration`. Its `bias` is an `Interval` for the learner's value minus the return,
+            and `to_frame()` gives the same by predicted value.
+
+        Raises:
+            ValueError: If no evaluation episodes were run, or the learner's values are not known
+                or not finite.
+
+        Example:
+            >>> import rlci
+            >>> check = rlci.evaluate(lambda obs: int(obs[2] > 0), "CartPole-v1", 0.99, probes=0,
+            ...                       values=lambda obs, action: 50.0, rollouts=50)
+            >>> check.calibration().bias.low > 25
+            True
+        """
+        monitor = self.monitor
+        record = latest_evaluation(monitor, step)
+        question = self._about(Subject.CALIBRATION_BIAS, check_level(level), False)
+        if record is None or not record.answers(question):
+            raise ValueError(UNANSWERABLE[Subject.CALIBRATION_BIAS])
+        result = calibrate(record.episodes, level, record.is_sequential)
+        bias, by_value = monitor.annotate(result.bias), monitor.annotate(result.by_value)
+        return replace(result, bias=bias, by_value=by_value)
+
+    def return_history(self, level: float = 0.95, *, anytime: bool = False) -> History:
+        """Give `episode_return` at each evaluation of a run, or as a single one's episodes came in.
+
+        Returns:
+            A `History`, whose last point is the present.
+
+        Raises:
+            ValueError: As for `episode_return`.
+        """
+        return self._history_of(Subject.EPISODE_RETURN, level, anytime)
+
+    def success_history(self, level: float = 0.95, *, anytime: bool = False) -> History:
+        """Give the history of `success_rate`; see `return_history`.
+
+        Returns:
+            A `History`, whose last point is the present.
+
+        Raises:
+            ValueError: As for `success_rate`.
+        """
+        return self._history_of(Subject.SUCCESS_RATE, level, anytime)
+
+    def value_history(self, level: float = 0.95, *, anytime: bool = False) -> History:
+        """Give the history of `policy_value`; see `return_history`.
+
+        Returns:
+            A `History`, whose intervals have the learner's mean value at the start as `learner`.
+
+        Raises:
+            ValueError: As for `policy_value`.
+        """
+        return self._history_of(Subject.POLICY_VALUE, level, anytime)
+
+    def calibration_history(self, level: float = 0.95, *, anytime: bool = False) -> History:
+        """Give the history of `calibration().bias`; see `return_history`.
+
+        `calibration(step=...)` gives the whole calibration at any of its steps.
+
+        Returns:
+            A `History`, whose last point is the present.
+
+        Raises:
+            ValueError: As for `calibration`.
+        """
+        return self._history_of(Subject.CALIBRATION_BIAS, level, anytime)
+
+    def _about(self, subject: Subject, level: float, anytime: bool) -> Question:
+        monitor = self.monitor
+        question = monitor.question(monitor.targets, level, anytime)
+        question = replace(question, subject=subject, policy="greedy")
+        record = latest_evaluation(monitor) if subject is Subject.EPISODE_RETURN else None
+        if record is not None and not record.answers(question):
+            raise ValueError(_NO_EPISODE_ENDED)
+        return question
+
+    def _history_of(self, subject: Subject, level: float, anytime: bool) -> History:
+        return self.monitor.ask_history(self._about(subject, level, anytime))
+
+
+def latest_evaluation(monitor: Statistics, step: int | None = None) -> EvaluationRecord | None:
+    """The monitor's latest evaluation, or the last that its history kept up to `step`, if any."""
+    if not isinstance(evidence := monitor.primary, RolloutEvidence):
+        return None
+    if step is None or check_count("step", step) >= monitor.steps:
+        return evidence.latest
+    views = [view for kept in monitor.snapshots.kept if kept.steps <= step for view in kept.views]
+    if not (records := [view for view in views if isinstance(view, EvaluationRecord)]):
+        raise ValueError(f"the history has no evaluation up to step {step:,}")
+    return records[-1]
