@@ -1,4 +1,4 @@
-"""States that a user's function makes of observations."""
+"""Numbering the discrete states that a user's `state=` function makes of observations."""
 
 import dataclasses
 import math
@@ -35,7 +35,7 @@ def _parts(value: object) -> list[Hashable]:
     return [int(value) if isinstance(value, float) and value.is_integer() else value]
 
 
-class Bins:
+class FixedBins:
     """Numbers the states that `function` gives as indices into an array of `shape`."""
 
     def __init__(self, function: Callable[[Observation], object], shape: tuple[int, ...]) -> None:
@@ -51,10 +51,11 @@ class Bins:
         return self.space.index(plain_label(parts))
 
 
-class OpenBins:
-    """Numbers the states that `function` gives as they come, where no array says which exist.
+class GrowingBins:
+    """Numbers the states that `function` gives in order of appearance, if none are known ahead.
 
-    Steps go to a `draft` monitor with room for any number of states, and `present` sorts them.
+    Steps are recorded in a monitor over `space`, which is large enough for any run. For reading,
+    `renumber` converts that to a monitor over just the states seen, in sorted order.
     """
 
     space = FiniteSpace((MAX_STATES,), (0,))
@@ -78,9 +79,18 @@ class OpenBins:
         """The number of the state that `observation` is in."""
         return self._number(plain_label(self._function(observation)))
 
-    def draft(self, run: Run, resume: Monitor | None) -> Monitor:
+    @property
+    def labels(self) -> list[Hashable]:
+        """The states seen so far, in the order of their numbers."""
+        return list(self._numbers)
+
+    def restore(self, labels: list[Hashable]) -> None:
+        """Go on with the `labels` of a wrapper that was pickled."""
+        self._numbers = {label: number for number, label in enumerate(labels)}
+
+    def open_monitor(self, run: Run, resume: Monitor | None) -> Monitor:
         """A monitor of `run`, which is over `space`, with the data of `resume` if any."""
-        # One target in place of ten million, so that snapshots start close together.
+        # Snapshots are spaced by the number of targets, so one entry stands in for all of `space`.
         run = dataclasses.replace(run, targets=Targets.of_entries(run.layout, np.zeros(1, int)))
         if resume is None:
             return Monitor.of(run)
@@ -95,17 +105,24 @@ class OpenBins:
         )
         return renumbered(resume, run, states, np.arange(self._actions.size))
 
-    def present(self, draft: Monitor) -> Monitor:
-        """The data of `draft`, over the states so far."""
+    def renumber(self, recorded: Monitor) -> Monitor:
+        """A copy of the `recorded` monitor whose table has just the states seen so far."""
         targets = self._parsed_targets()
         space = targets.layout.spaces()[0]
         states = space.indices(list(self._numbers)) if self._numbers else np.zeros(0, np.int64)
-        run = dataclasses.replace(draft.run, targets=targets, settings=draft.run.settings | AS_SEEN)
-        monitor = renumbered(draft, run, states, np.arange(self._actions.size))
+        run = dataclasses.replace(
+            recorded.run, targets=targets, settings=recorded.run.settings | AS_SEEN
+        )
+        monitor = renumbered(recorded, run, states, np.arange(self._actions.size))
         monitor.snapshots.kept = [
             dataclasses.replace(k, learner=None) for k in monitor.snapshots.kept
         ]
         return monitor
+
+    def first_state(self, monitor: Monitor) -> int | None:
+        """The index, in a result of `renumber`, of the first state that was seen."""
+        first = next(iter(self._numbers), None)
+        return None if first is None else monitor.layout.spaces()[0].index(first)
 
     def _number(self, label: Hashable) -> int:
         if label not in self._numbers and len(self._numbers) == MAX_STATES:
@@ -113,10 +130,16 @@ class OpenBins:
         return self._numbers.setdefault(label, len(self._numbers))
 
     def _parsed_targets(self) -> Targets:
-        return Targets.parse(self._targets, Layout.table(self._spanning(), self._actions))
+        return Targets.parse(
+            self._targets, Layout.table(self._space_of_seen_states(), self._actions)
+        )
 
-    def _spanning(self) -> FiniteSpace:
-        """Whole numbers index a table themselves, as they would the user's, if it stays small."""
+    def _space_of_seen_states(self) -> FiniteSpace:
+        """The states seen, as a space.
+
+        If they are whole numbers, it is the smallest grid that holds them, so that results can be
+        indexed like the user's own table. Other states, or too large a grid, give a list of labels.
+        """
         labels = list(self._numbers) or [0]
         rows = [label if isinstance(label, tuple) else (label,) for label in labels]
         is_whole = all(isinstance(part, int) for row in rows for part in row)
@@ -124,9 +147,8 @@ class OpenBins:
             columns = list(zip(*rows, strict=True))
             start = tuple(min(*column, 0) for column in columns)
             shape = tuple(max(c) - first + 1 for c, first in zip(columns, start, strict=True))
-            if math.prod(shape) * self._actions.size <= min(
-                MAX_WHOLE_TABLE, 1_000 * len(rows) + 10**5
-            ):
+            most_entries = min(MAX_WHOLE_TABLE, 1_000 * len(rows) + 10**5)
+            if math.prod(shape) * self._actions.size <= most_entries:
                 form = "int" if len(shape) == 1 else ("array", (len(shape),))
                 return FiniteSpace(shape, start, form)
         try:

@@ -1,4 +1,4 @@
-"""Holding on to a user's live table or function through copying and pickling."""
+"""Keeping a wrapper's arguments usable in `env.spec`, in copies and in pickles."""
 
 import json
 import pickle
@@ -9,9 +9,11 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
+from rlci.core.types import TargetList
+
 
 class Handle:
-    """A reference that copies share and that pickles even if it is a lambda.
+    """A reference to a user's table or function. Copies share it, and a lambda in it pickles.
 
     Gymnasium deep-copies a wrapper's arguments into its spec, which would freeze a table that the
     learner goes on changing.
@@ -30,9 +32,10 @@ class Handle:
         return self
 
     def __reduce__(self) -> tuple:
-        # Plain pickle keeps a table shared with whatever else is pickled along with the wrapper.
+        # Plain pickle is preferred: it keeps a table shared with whatever else is pickled along
+        # with the wrapper. Lambdas and local functions, whose names have a "<", need cloudpickle.
         function = getattr(self.target, "default_factory", self.target)
-        # A lambda may lead back to this handle, and then cloudpickle is already at work.
+        # A lambda may refer back to this handle, and then cloudpickle is already pickling it.
         if self._is_pickling or "<" not in getattr(function, "__qualname__", ""):
             return Handle, (self.target,)
         self._is_pickling = True
@@ -42,11 +45,18 @@ class Handle:
             self._is_pickling = False
 
 
-def hold_functions(targets: Any) -> Any:
-    """`targets` with each function in a `Handle`."""
+def hold(value: object) -> Any:
+    """`value` in a `Handle` if it is a function or an environment, and otherwise unchanged."""
+    return Handle(value) if callable(value) or hasattr(value, "unwrapped") else value
 
-    def hold(target: Any) -> Any:
-        return Handle(target) if callable(target) else target
+
+def release(value: object) -> Any:
+    """The value that `hold` was given."""
+    return value.target if isinstance(value, Handle) else value
+
+
+def hold_functions(targets: TargetList) -> TargetList:
+    """`targets` with each function in a `Handle`."""
 
     if isinstance(targets, Mapping):
         return {name: hold(target) for name, target in targets.items()}
@@ -65,7 +75,7 @@ class Unrecorded(str):
     value: object
 
     def __new__(cls, value: object) -> "Unrecorded":
-        """Hold on to `value`."""
+        """Make the placeholder text, with `value` attached."""
         text = super().__new__(cls, cls.TEXT)
         text.value = value
         return text

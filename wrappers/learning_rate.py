@@ -1,12 +1,13 @@
 """A learning-rate schedule for Stable-Baselines3 that decays as the theory asks."""
 
 from rlci.core.arguments import check_number, check_positive
+from rlci.core.stateful import Stateful
 
-# A `train` asks once for its log, and once for each of up to three optimizers.
-_FEWEST_ASKS, _MOST_ASKS = 2, 4
+# One `train` queries the schedule once for its log, and once for each of up to three optimizers.
+_FEWEST_QUERIES, _MOST_QUERIES = 2, 4
 
 
-class DecayingLearningRate:
+class DecayingLearningRate(Stateful, kind="decaying_learning_rate"):
     """`initial * (1 + k / delay) ** -exponent` at the k-th call of a model's `train`.
 
     It stays positive, never rises and is square-summable (Li, Liang and Zhang, "Slowly Decreasing
@@ -16,8 +17,17 @@ class DecayingLearningRate:
     Args:
         initial: The first rate.
         exponent: Strictly between 0.5 and 1.
-        delay: The calls over which the rate stays near `initial`.
+        delay: The number of calls over which the rate stays near `initial`.
+
+    Raises:
+        ValueError: If an argument is out of its range.
+
+    Example:
+        >>> DecayingLearningRate(0.01)(1.0)
+        0.01
     """
+
+    _saved = ("initial", "exponent", "delay", "_calls", "_asked", "_progress")
 
     def __init__(self, initial: float = 1e-3, exponent: float = 0.55, delay: float = 1_000) -> None:
         if not 0.5 < check_number("exponent", exponent) < 1:
@@ -28,7 +38,7 @@ class DecayingLearningRate:
         self._progress = 1.0
 
     def __call__(self, progress_remaining: float) -> float:
-        """The present rate. One `train` asks several times, with the same progress."""
+        """Return the present learning rate; one `train` queries it several times."""
         # A progress of exactly 1 comes from building an optimizer, not from training.
         if progress_remaining != 1.0:
             if self._begins_train(progress_remaining):
@@ -37,9 +47,11 @@ class DecayingLearningRate:
         return self.initial * (1 + max(self._calls - 1, 0) / self.delay) ** -self.exponent
 
     def _begins_train(self, progress: float) -> bool:
-        # Calls of `learn` that are one rollout each all end at an equal progress. But each rollout
-        # computes it anew, while the asks of one `train` all pass the same object.
-        enough = _MOST_ASKS if progress is self._progress else _FEWEST_ASKS
+        """Whether this query is the first of a new call of `train`."""
+        # Usually the progress has changed. It has not when each call of `learn` is one rollout
+        # long. Each rollout still computes a new float object, whereas all the queries of one
+        # `train` pass the same object.
+        enough = _MOST_QUERIES if progress is self._progress else _FEWEST_QUERIES
         return progress != self._progress or self._asked >= enough
 
     def __repr__(self) -> str:

@@ -1,46 +1,128 @@
-"""The buffer between a step-by-step source and a monitor."""
+"""Buffering training steps and the learner's path, and passing them on to a monitor in chunks."""
 
 import dataclasses
 import struct
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 
 import numpy as np
 
 from rlci.core.data import TERMINAL, UNKNOWN, FlatValues, Masks, Transitions
-from rlci.core.protocol import Evidence
 from rlci.core.run import Run
 from rlci.envs.masks import as_mask
-from rlci.methods.path.evidence import Caveat
+from rlci.methods.path.chunks import Changes, Chunk
+from rlci.methods.path.evidence import Caveat, TargetPath
 from rlci.monitor.core import Monitor
-from rlci.wrappers.samplers import ChangeSampler, RowSampler
+from rlci.monitor.history import NEVER
+from rlci.monitor.stopping import StopRule
+from rlci.wrappers.interval_log import IntervalLog, noting_failure
+from rlci.wrappers.values import ValueSource
 
-_MIN_BUFFER = 4_096
+#: Up to this many tracked entries are copied at every step; more are followed by their changes.
+MAX_COPIED = 64
+_BUFFERED_STEPS = 4_096
 _MAX_BUFFERED_VALUES = 1 << 20
 
-_FIELDS = ["state", "action", "reached", "reward", "elapsed", "stream", "terminated"]
+# The buffer is a byte string with one fixed-size row for each transition. `stream` is the number
+# of the environment within a vector environment.
+_FIELDS = ["state", "action", "next_state", "reward", "elapsed", "stream", "terminated"]
 _ROW = np.dtype({"names": _FIELDS, "formats": [*"qqqdqq?"]}, align=True)
 _PACKED = struct.Struct("qqqdqq?7x")
-#: One row of `Recorder.rows`, from all fields but the stream. Packing is the quickest way that
-#: Python has to copy numbers, and it refuses anything else.
+#: Makes one row of `Recorder.rows` from all fields but `stream`, which is left 0. Packing is the
+#: quickest way to copy numbers in Python, and it raises on anything that is not a number.
 pack_row = struct.Struct("qqqdq8x?7x").pack
 
 
-class Recorder:
-    """Collects steps, so that one costs an append, and reports them in chunks.
+class RowSampler:
+    """Samples the learner's path by copying every tracked entry each time."""
 
-    Someone else's training is not ours to stop, so nothing here raises but `read`.
+    def __init__(self, path: TargetPath) -> None:
+        self._path = path
+        self._rows: list[np.ndarray] = []
+
+    def add(self, values: np.ndarray) -> None:
+        """Take one sample from all the learner's flat `values`."""
+        self._rows.append(values.take(self._path.watched))
+
+    def add_from(self, source: ValueSource) -> None:
+        """Take one sample from `source`, reading only the tracked entries."""
+        self._rows.append(source.pick(self._path.watched))
+
+    def take(self) -> Chunk | None:
+        """The targets' path since the last call."""
+        rows, self._rows = self._rows, []
+        return self._path.from_values(_check_finite(np.array(rows, float))) if rows else None
+
+
+class ChangeSampler:
+    """Samples a large table's path by reading only the entries that were just visited.
+
+    Eligibility traces, replay and planning change other entries too. A scan of the whole table
+    finds those. The larger the table, the rarer the scans, so the cost per sample stays the same.
+    """
+
+    def __init__(self, path: TargetPath, source: ValueSource) -> None:
+        self._path, self._source = path, source
+        self._scan_period = max(32, len(path.watched) // 8)
+        self._chunk_start = source.all()[path.watched]
+        self._current = self._chunk_start.copy()
+        self._samples = self._chunk_length = 0
+        #: The sample's number within the chunk, the entry, and its new value.
+        self._changes: list[tuple[int, int, float]] = []
+
+    def add(self, visited: Sequence[int]) -> None:
+        """Take one sample, after the learner has updated the `visited` state-action pairs."""
+        for pair in visited:
+            if (slot := self._path.slots.item(pair)) >= 0:
+                self._current[slot] = value = self._source.at(pair)
+                self._changes.append((self._chunk_length, slot, value))
+        self._samples += 1
+        if self._samples % self._scan_period == 0:
+            values = self._source.all()[self._path.watched]
+            for slot in np.flatnonzero(values != self._current).tolist():
+                self._changes.append((self._chunk_length, slot, values[slot]))
+            self._current = values
+        self._chunk_length += 1
+
+    def take(self) -> Chunk | None:
+        """The targets' path since the last call."""
+        if not self._chunk_length:
+            return None
+        time, entry, value = np.array(self._changes, float).reshape(-1, 3).T.copy()
+        start, length = self._chunk_start, self._chunk_length
+        self._chunk_start, self._chunk_length, self._changes = self._current.copy(), 0, []
+        time, entry = time.astype(np.uint32), entry.astype(np.uint32)
+        return self._path.from_changes(
+            Changes(_check_finite(start), length, time, entry, _check_finite(value))
+        )
+
+
+def _check_finite(values: np.ndarray) -> np.ndarray:
+    if not np.isfinite(values).all():
+        raise FloatingPointError
+    return values
+
+
+class Recorder:
+    """Buffers training steps for a monitor, writes the log and checks `until_half_width`.
+
+    A step only appends to the buffer, which is flushed when it is full or something is due. An
+    error must not end the user's training, so it is held until `raise_held` is called.
 
     Args:
         monitor: Where the steps go.
-        sampler: Gathers the learner's path, for a path method.
-        learner: Gives the learner's flat values, if they are in view.
+        sampler: Samples the learner's path, for a path method.
+        learner: Returns the learner's flat values for the history's snapshots, if it has any.
+        log: Where the intervals are logged.
+        read: Returns the monitor as users would read it now, for the log and the stopping rule.
 
     Attributes:
-        rows, limit: A source in a hurry may add `pack_row`s itself, in place of `add_transition`
-            and `count`, and call `report_full` once there are `limit` bytes.
-        allowed: The latest mask of each state that had one.
-        listener: Takes the fields of each row, by the next report or `tell_listener`.
+        rows: The buffer. To save time, a caller may append `pack_row`s to it in place of calling
+            `add_transition` and `count`. It must then call `flush_when_full` at `limit` bytes.
+        limit: The size of `rows` in bytes at which the next flush is due.
+        allowed: The latest action mask of each state that had one.
+        listener: Is called with the fields of each row, at the next flush or `notify_listener`.
+        stop_rule: The rule for `until_half_width`, if that was given.
     """
 
     def __init__(
@@ -48,139 +130,166 @@ class Recorder:
         monitor: Monitor,
         sampler: RowSampler | ChangeSampler | None,
         learner: Callable[[], FlatValues] | None,
+        log: IntervalLog,
+        read: Callable[[], Monitor],
     ) -> None:
         self.monitor, self.sampler, self._learner = monitor, sampler, learner
+        self._log, self._read = log, read
+        self.stop_rule = StopRule.of(monitor.run.options)
         self.rows = bytearray()
         self._counted = 0
-        self._masks: dict[int, bytes | str] = {}
+        self._mask_keys: dict[int, bytes | str] = {}
         self.allowed: dict[int, np.ndarray] = {}
         self.listener: Callable[..., None] | None = None
-        self._told = 0
-        self._error: str | None = None
-        watched = len(monitor.path.watched) if monitor.path else 1
-        self._capacity = max(_MIN_BUFFER, watched // 4)
+        self._notified_bytes = 0
+        self.error: str | None = None
+        tracked = len(monitor.path.watched) if monitor.path else 1
+        self._capacity = max(_BUFFERED_STEPS, tracked // 4)
         if isinstance(sampler, RowSampler):
-            self._capacity = min(_MIN_BUFFER, max(1, _MAX_BUFFERED_VALUES // watched))
-        self._make_room()
+            self._capacity = min(_BUFFERED_STEPS, max(1, _MAX_BUFFERED_VALUES // tracked))
+        self._plan_flush()
 
     @property
     def steps(self) -> int:
-        """The steps so far, reported or not."""
-        return self.monitor.steps + self._unreported
+        """The steps so far, flushed or not."""
+        return self.monitor.steps + self._buffered_steps
 
     @property
-    def _unreported(self) -> int:
+    def reached(self) -> bool:
+        """Whether the latest check found the intervals as narrow as `until_half_width`."""
+        return self.stop_rule is not None and self.stop_rule.reached
+
+    @property
+    def _buffered_steps(self) -> int:
         return max(self._counted, len(self.rows) // _ROW.itemsize)
 
     def add_transition(
         self, pair: int, next_state: int, reward: float, elapsed: int = UNKNOWN, stream: int = 0
     ) -> None:
-        """Keep one transition for the next report; the fields are those of `Transitions`."""
+        """Buffer one transition; the arguments are the fields of `Transitions`."""
         state, action = divmod(pair, self.monitor.layout.spaces()[1].size)
-        ended = next_state == TERMINAL
-        self.rows += _PACKED.pack(state, action, next_state, reward, elapsed, stream, ended)
+        terminated = next_state == TERMINAL
+        self.rows += _PACKED.pack(state, action, next_state, reward, elapsed, stream, terminated)
 
     def add_mask(self, state: int, mask: object) -> None:
         """Note the action mask, if any, that the environment gave for `state`."""
         key = mask.tobytes() if isinstance(mask, np.ndarray) else repr(mask)
-        if mask is None or self._masks.get(state) == key:
+        if mask is None or self._mask_keys.get(state) == key:
             return
-        self._masks[state] = key
+        self._mask_keys[state] = key
         if (allowed := as_mask(mask, self.monitor.layout.spaces()[1])) is not None:
             self.allowed[state] = allowed
             self.monitor.add(Masks(np.array([state]), allowed[None]))
 
-    def tell_listener(self) -> None:
-        """Pass on the rows that `listener` has not had."""
+    def notify_listener(self) -> None:
+        """Call `listener` with each buffered row that it has not had yet."""
         if self.listener is not None:
-            untold, self._told = self.rows[self._told :], len(self.rows)
-            for row in _PACKED.iter_unpack(untold):
-                with suppress(ValueError):  # `report` holds the error of a bad row
+            new_rows, self._notified_bytes = self.rows[self._notified_bytes :], len(self.rows)
+            for row in _PACKED.iter_unpack(new_rows):
+                with suppress(ValueError):  # `flush` reports a bad row
                     self.listener(*row)
 
-    def hold(self, error: Exception | str, ahead: int = 0) -> None:
-        """Keep the first thing that went wrong for the next `read`, and distrust the rest."""
-        if self._error is None:
-            self._error = f"step {self.steps + ahead + 1:,} could not be recorded: {error}"
-            doubt = f"Some steps were left out, as {self._error}."
-            self.monitor.describe(dataclasses.replace(self.monitor.run, data_doubt=doubt))
+    def hold(self, error: Exception | str, offset: int = 0) -> None:
+        """Keep the first error for the next read, and mark the statistics as unverified.
+
+        The step that failed comes `offset` steps after the next one to be counted.
+        """
+        if self.error is None:
+            self.error = f"step {self.steps + offset + 1:,} could not be recorded: {error}"
+            warning = f"Some steps were left out, as {self.error}."
+            self.monitor.describe(dataclasses.replace(self.monitor.run, data_warning=warning))
+
+    def raise_held(self) -> None:
+        """Raise the error that was held, if there is one."""
+        if self.error:
+            raise ValueError(f"{self.error}. save() keeps the other steps, as unverified")
 
     def count(self, steps: int) -> None:
-        """Close `steps` steps, and report if the buffer is full or a snapshot is due."""
+        """Count `steps` more steps, and flush if that is due."""
         self._counted += steps
-        if self._unreported >= self._room:
-            self.report_full()
+        if self._buffered_steps >= self._steps_per_flush:
+            self.flush_when_full()
 
-    def report_full(self) -> None:
-        """Report, and read the learner only if a snapshot needs it."""
-        self.report(with_learner=self._unreported >= self.monitor.steps_until_due())
+    def flush_when_full(self) -> None:
+        """Flush the buffer, and then log or check the stopping rule if either is due."""
+        self.flush(with_learner=self._buffered_steps >= self.monitor.steps_until_due())
+        steps, stop_rule = self.monitor.steps, self.stop_rule
+        if self._log.is_due(steps):
+            self.write_log()
+        if stop_rule and steps >= stop_rule.next_check:
+            stop_rule.next_check = 2 * steps  # this stands if reading fails
+            with noting_failure(self.monitor, "A check of until_half_width"):
+                stop_rule.should_stop(self._read())
+        self._plan_flush()
 
-    def read(self, *, with_learner: bool = True) -> Monitor:
-        """The monitor, up to date, unless something went wrong on the way."""
-        monitor = self.report(with_learner=False)
-        if self._error:
-            raise ValueError(f"{self._error}. save() keeps the other steps, as unverified")
-        if self._learner and with_learner:
-            monitor.add_learner(self._learner())
-        return monitor
+    def write_log(self) -> bool:
+        """Log the present intervals, and say whether there were any."""
+        with noting_failure(self.monitor, "Logging"):
+            return self._log.is_on and self._log.write(self._read())
+        return False
 
-    def report(self, *, with_learner: bool = True) -> Monitor:
-        """Bring the monitor up to date. When this is done has no effect on any result."""
-        monitor, steps = self.monitor, self._unreported
-        self.tell_listener()
-        rows, self._counted, self._told = np.frombuffer(bytes(self.rows), _ROW), 0, 0
+    def flush(self, *, with_learner: bool = True) -> Monitor:
+        """Bring the monitor up to date. No result depends on when this is called."""
+        monitor, steps = self.monitor, self._buffered_steps
+        self.notify_listener()
+        rows = np.frombuffer(bytes(self.rows), _ROW)
         self.rows.clear()
+        self._counted = self._notified_bytes = 0
         transitions = self._transitions(rows) if len(rows) else None
+        if transitions and self._log.first_state is None:
+            self._log.first_state = int(rows["state"][0])
         try:
-            if transitions and self._is_alone:
+            if transitions and self._has_transitions_only:
                 monitor.feed(transitions)
             else:
                 if transitions:
                     monitor.add(transitions)
-                self._report_path(steps)
+                self._flush_path(steps)
                 if self._learner and with_learner:
-                    self._report_learner(self._learner)
+                    self._add_learner(self._learner)
                 monitor.advance(steps)
         except Exception as error:
             self.hold(error)
-        self._make_room()
+        self._plan_flush()
         return monitor
 
     @property
-    def _is_alone(self) -> bool:
-        """Whether snapshots need only the transitions, so that they can be taken afterwards."""
+    def _has_transitions_only(self) -> bool:
+        """Whether there is no learner to read, so that snapshots can be taken after the fact."""
         return self.sampler is None and self._learner is None and self.monitor.layout.is_table
 
-    def _make_room(self) -> None:
-        due = self._capacity if self._is_alone else self.monitor.steps_until_due()
-        self._room = min(self._capacity, due)
-        self.limit = self._room * _ROW.itemsize
+    def _plan_flush(self) -> None:
+        """Set how many steps the buffer takes before something is due."""
+        next_check = self.stop_rule.next_check if self.stop_rule else NEVER
+        until_read = min(self._log.next_step, next_check) - self.monitor.steps
+        until_snapshot = NEVER if self._has_transitions_only else self.monitor.steps_until_due()
+        self._steps_per_flush = max(1, min(self._capacity, until_read, until_snapshot))
+        self.limit = self._steps_per_flush * _ROW.itemsize
 
     def _transitions(self, rows: np.ndarray) -> Transitions:
+        """`rows` as transitions. Invalid rows are left out, and an error about them is held."""
         states, actions = self.monitor.layout.spaces()
-        state, action, reached, reward, elapsed, stream, ended = (
+        state, action, next_state, reward, elapsed, stream, terminated = (
             np.ascontiguousarray(rows[name]) for name in _FIELDS
         )
-        reached = np.where(ended, 0, reached)
-        # Negative numbers are huge when unsigned.
+        next_state = np.where(terminated, 0, next_state)
+        # Read as unsigned, a negative number is huge, so one comparison checks both bounds.
+        highest_state = np.maximum(state.view(np.uint64), next_state.view(np.uint64))
         faults = {
             "the reward is not finite": ~np.isfinite(reward),
             f"the action is not {actions}": action.view(np.uint64) >= actions.size,
-            f"the observation is not {states}": np.maximum(
-                state.view(np.uint64), reached.view(np.uint64)
-            )
-            >= states.size,
+            f"the observation is not {states}": highest_state >= states.size,
         }
-        reached[ended] = TERMINAL
-        streams = stream if stream.any() else None
-        transitions = Transitions(state * actions.size + action, reached, reward, elapsed, streams)
+        next_state[terminated] = TERMINAL
+        pairs, streams = state * actions.size + action, stream if stream.any() else None
+        transitions = Transitions(pairs, next_state, reward, elapsed, streams)
         for fault, where in faults.items():
             if where.any():
                 self.hold(fault, int(where.argmax()))
                 return transitions.part(~np.logical_or.reduce(list(faults.values())))
         return transitions
 
-    def _report_path(self, steps: int) -> None:
+    def _flush_path(self, steps: int) -> None:
         monitor = self.monitor
         try:
             if self.sampler and (chunk := self.sampler.take()) and not monitor.failure:
@@ -192,16 +301,17 @@ class Recorder:
             )
             monitor.add_failure(monitor.failure or reason)
 
-    def _report_learner(self, learner: Callable[[], FlatValues]) -> None:
+    def _add_learner(self, learner: Callable[[], FlatValues]) -> None:
         try:
             self.monitor.add_learner(learner())
-        except Exception:  # the snapshot does without; `read` tries again, and raises
+        except Exception:
+            # This snapshot goes without the learner. A user's read tries again, and raises.
             self.monitor.add_learner(None)
 
 
-def open_monitor(run: Run, resume: object, *given: Evidence) -> Monitor:
-    """A new monitor of `run`, or `resume`, a saved one, if it can take that place."""
-    fresh = Monitor.of(run, *given)
+def open_monitor(run: Run, resume: object) -> Monitor:
+    """A new monitor of `run`, or the saved monitor `resume` if its settings are the same."""
+    fresh = Monitor.of(run)
     if resume is None:
         return fresh
     if not isinstance(resume, Monitor):
@@ -220,6 +330,6 @@ def open_monitor(run: Run, resume: object, *given: Evidence) -> Monitor:
             "pass the settings that they were gathered with"
         )
     resume.describe(run)
-    if run.path_doubt:
-        resume.add(Caveat(run.path_doubt))
+    if run.path_warning:
+        resume.add(Caveat(run.path_warning))
     return resume

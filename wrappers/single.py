@@ -2,7 +2,7 @@
 
 import copy
 import struct
-from typing import Any, SupportsFloat
+from typing import Any, SupportsFloat, TypeAlias
 
 import gymnasium as gym
 import numpy as np
@@ -16,151 +16,259 @@ from rlci.core.types import Action, Observation
 from rlci.envs.grids import grid_of
 from rlci.envs.masks import MASK_KEY, mask_method
 from rlci.envs.trust import hidden_state
-from rlci.wrappers.base import Watcher, scalar_rewards
+from rlci.wrappers.base import BaseCIWrapper, scalar_rewards
 from rlci.wrappers.recorder import Recorder, pack_row
+from rlci.wrappers.schedule import EvaluationSchedule
+
+#: The observation, reward, terminated, truncated and info that `step` returns.
+StepResult: TypeAlias = tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]
+
+
+def _offered_mask(observation, info, method):  # TEMPORARY
+    mask = info.get(MASK_KEY)
+    if mask is None and isinstance(observation, dict):
+        mask = observation.get(MASK_KEY)
+    return method() if mask is None and method else mask
 
 
 @documents_options
-class CIWrapper(Watcher, gym.Wrapper):
-    """Confidence intervals from the steps that pass through an environment, whatever the agent.
+class CIWrapper(BaseCIWrapper, gym.Wrapper):
+    """Confidence intervals for any training loop, from a wrapper around its environment.
 
-    It changes no observation, reward or random stream. Read it as you would a `CICallback`.
+    What it gives depends on the arguments:
+
+    - With an `eval_env`, on any spaces, it evaluates the policy from time to time as the loop takes
+      steps, and once more at `close()`. Read `episode_return()`, `success_rate()`,
+      `policy_value()` and `calibration()`; `interval()` is the policy's Q at a few fixed states.
+    - With `gamma` on finite spaces, `interval()` is Q*, from the training transitions.
+    - With `values` alone, `interval()` shows where the learner's own values are settling.
+
+    It changes no observation, reward or random stream. Mistakes are refused by the first step; an
+    error after that never ends training, and is raised by the next read.
 
     Args:
-        env: The environment.
-        gamma: The discount. On finite spaces it gives plug-in intervals for Q*.
-        values: The learner's values: an array, tensor or dict that it updates in place, a PyTorch
-            module, or a function that returns one. Alone, they give path intervals. With `gamma`,
-            they stand beside the plug-in intervals, and `outside` marks where the two disagree.
-        state: The function that makes the agent's state of an observation, if it bins them.
-        targets: As for `CICallback`; for values that are no Q-table, indices stand for pairs.
+        env: The environment, with all wrappers that change observations, actions or rewards.
+        gamma: The discount that the agent is trained at.
+        values: The learner's values, which stand beside the intervals as `learner`: a PyTorch
+            module, a function of `(observation, action)`, a table (an array, tensor or dict that
+            the learner updates in place), or a function that returns a table.
+        eval_env: A function that makes the environment, its id, or a second environment. The
+            present statistics of the training environment's normalizers are applied to it.
+        policy: With an `eval_env`, a function from an observation to an action; by default the
+            action with the highest of the `values`. Without one, whose Q to give if not Q*:
+            'greedy', 'behavior', or action probabilities, overall or by state.
+        logger: Where to log the intervals: a TensorBoard writer, a Weights & Biases run, or a
+            function of `(record, step)`, where `record` is a dict of floats.
+        targets: With an `eval_env`, as for `rlci.evaluate`, and otherwise as for `CICallback`. For
+            values that are no Q-table, indices take the place of `(state, action)` pairs.
+        eval_share: The budget for evaluating, in environment steps for each training step. It
+            covers the checks and the final evaluation. That one runs at least 20 episodes even if
+            they exceed the budget, and at 0 it is the only one.
+        rollouts: The episodes from the start, and for each target, in one evaluation; "auto" is
+            what the budget buys.
+        probes: How many states to give Q for, with an `eval_env` and no targets; by default 4. An
+            evaluation leaves them out, and says so, if its budget does not cover them.
+        restore: As for `rlci.evaluate`.
+        time_limit: As for `rlci.evaluate`; it needs an `eval_env`.
+        jobs: Worker processes for the evaluations, or -1 for all cores. They need an id or a
+            function as `eval_env`.
+        progress: Whether an evaluation that takes over ten seconds reports on standard error.
+        until_half_width: Set `reached`, so that the loop can stop, once every target's interval is
+            ok and has at most this half-width. With an `eval_env` and `probes=0`, the one target is
+            `policy_value()`.
+        log_every: The fewest steps between two records for the `logger`; None turns logging off.
+            Every evaluation is logged.
         temperature: Above 0 for soft Q*.
-        unverified: Say that the learner is outside the theory (a constant step size, replay or a
-            network), which the wrapper cannot see for itself.
+        unverified: Say that the learner has a constant step size, replay or a network, which the
+            wrapper cannot see. Intervals from its `values` are then `unverified`.
         info_every: Put float arrays "estimate", "low", "high" and "ok" in `info["rlci"]` once in
             this many steps, at `level`.
-        seed: For `suggest_action`, which has a generator of its own.
         resume: Statistics to go on from: `rlci.load` of a file that `save` wrote.
+        state: The function that makes the agent's state of an observation, if it bins them.
+        planned_steps: How long the run will be, if that is known. Evaluations are then spread
+            evenly over it, and anytime intervals are tightest there (by default at 50,000).
+        seed: Fixes the evaluations' episodes, and the choices of `suggest_action`.
+
+    Raises:
+        TypeError: If `env` is not one Gymnasium environment, or `logger` is of no known kind.
+        ValueError: If the arguments are invalid, or do not suit the environment's spaces.
 
     Example:
-        >>> env = CIWrapper(gym.make("FrozenLake-v1"), gamma=0.95)
-        >>> _ = env.reset(seed=0), env.step(0)
-        >>> env.interval()[0, 0].status
-        'sparse'
+        >>> balance = lambda observation: int(observation[2] > 0)
+        >>> env = CIWrapper(gym.make("CartPole-v1"), 0.99, policy=balance, eval_env="CartPole-v1")
+        >>> _ = env.reset(seed=0), env.step(0), env.close()
+        >>> 42 in env.episode_return()
+        True
     """
 
     only_watches = True
     #: The state to act in; None before a reset, after an episode's end and after an error.
     _state: int | None = None
+    #: The steps that the present episode has taken, or `UNKNOWN`.
     _elapsed = UNKNOWN
-    #: Whether a step needs nothing but packing: plain numbers, and no path or `info_every`.
-    _is_plain = False
-    _waiting: tuple[Observation, dict[str, Any]] | None = None
+    #: The recorder, while `step` may take its fast path. That needs observations and actions that
+    #: are their own indices, and nothing to do at each step but buffer it.
+    _fast_recorder: Recorder | None = None
+    #: Whether the next step is the one with which `Autoreset` only resets the environment.
+    _is_resetting = False
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
-        """Reset the environment; the statistics carry on."""
+        """Reset the environment; the statistics carry on.
+
+        Returns:
+            What the environment returned.
+        """
         self._state = None
-        result = self.env.reset(seed=seed, options=options)
+        observation, info = result = self.env.reset(seed=seed, options=options)
         self._elapsed = 0
-        if self._is_plain and MASK_KEY not in result[1]:
-            self._state = result[0]
+        if self._fast_recorder is not None and MASK_KEY not in info:
+            self._state = observation
+        elif self._schedule:
+            self._is_resetting = False
+            self._schedule.episodes.abandon()
         elif self._recorder is None:
-            self._waiting = copy.deepcopy(result[0]), {MASK_KEY: result[1].get(MASK_KEY)}
+            self._early_reset = copy.deepcopy(observation), {MASK_KEY: info.get(MASK_KEY)}
         elif self._table is not None:
-            self._arrive_safely(self._recorder, *result)
+            self._enter_state_or_hold(self._recorder, observation, info)
         return result
 
-    def step(self, action: Action) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
-        """Step the environment, and record the step."""
-        recorder = self._recorder or self._open()
+    def step(self, action: Action) -> StepResult:
+        """Step the environment, record the step, and evaluate the policy if that is due.
+
+        Returns:
+            What the environment returned, with `info["rlci"]` if `info_every` asks for it.
+
+        Raises:
+            ValueError: At the first step only, if the wrapper's arguments turn out not to work.
+        """
+        recorder = self._fast_recorder
+        if recorder is None:
+            source = self._open()
+            state, self._state = self._state, None
+            return self._record(source, state, action, self.env.step(action))
         state, self._state = self._state, None
-        result = self.env.step(action)
-        if self._is_plain:
-            reached, reward, terminated, truncated, info = result
-            try:
-                rows = recorder.rows
-                rows += pack_row(state, action, reached, reward, self._elapsed, terminated)
-            except (struct.error, TypeError, ValueError):
-                pass  # the long way takes it, or says what is wrong
-            else:
-                if not (terminated or (truncated and self._resets_itself)):
-                    self._state = reached
-                    self._elapsed += 1
-                    if MASK_KEY in info:
-                        self._arrive_safely(recorder, reached, info)
-                if len(rows) >= recorder.limit:
-                    recorder.report_full()
-                return result
-        before = recorder.steps
+        observation, reward, terminated, truncated, info = result = self.env.step(action)
+        rows = recorder.rows
         try:
-            self._record(recorder, state, action, result)
-        except Exception as error:
-            self._fail(recorder, error)
-        if added := self._interval_info(before, recorder.steps):
-            return *result[:4], {**result[4], "rlci": added}
+            rows += pack_row(state, action, observation, reward, self._elapsed, terminated)
+        except (struct.error, TypeError, ValueError):
+            # The general path converts what is no plain number, or says what is wrong with it.
+            return self._record(recorder, state, action, result)
+        if not (terminated or (truncated and self._resets_itself)):
+            self._state = observation
+            self._elapsed += 1
+            if MASK_KEY in info:
+                self._enter_state_or_hold(recorder, observation, info)
+        if len(rows) >= recorder.limit:
+            recorder.flush_when_full()
         return result
+
+    def close(self) -> None:
+        """Make the final evaluation or write the final record, and close the environment."""
+        try:
+            self._end_training()
+        finally:
+            self.env.close()
 
     def suggest_action(self, goal: str = "values") -> Action:
-        """The action whose data would do most for the intervals now. It obeys masks.
+        """The action whose outcome would do most for the intervals now. It obeys action masks.
 
-        It plans on the steps since its first call, whether or not they followed its advice.
+        It plans on all steps since its first call, whether or not they took its suggestions.
 
         Args:
-            goal: "values" narrows the targets' intervals; "best" settles the best actions.
+            goal: "values" narrows the targets' intervals; "best" settles which actions are best.
+
+        Returns:
+            An action for the present state.
+
+        Raises:
+            ValueError: If no episode is under way, or the wrapper records no transitions.
         """
-        adviser = self._advice()
+        suggester = self._open_suggester()
         if self._state is not None:
-            return adviser.suggest(int(self._state), goal)
+            return suggester.suggest(int(self._state), goal)
         if not self._resets_itself:
             raise ValueError("no episode is under way; call reset before asking for an action")
-        return adviser.any_action
+        return suggester.any_action
 
-    def _record(self, recorder: Recorder, state: int | None, action: Action, result: tuple) -> None:
+    def _record(
+        self,
+        source: EvaluationSchedule | Recorder,
+        state: int | None,
+        action: Action,
+        result: StepResult,
+    ) -> StepResult:
+        """Hand a step from `state` to `source`, and return the `result` that the loop gets."""
+        steps_before = source.steps
+        try:
+            if isinstance(source, EvaluationSchedule):
+                self._advance_schedule(source, result)
+            else:
+                self._record_transition(source, state, action, result)
+        except Exception as error:
+            self._raise_or_hold(error)
+        if intervals := self._interval_info(steps_before):
+            return *result[:4], {**result[4], "rlci": intervals}
+        return result
+
+    def _advance_schedule(self, schedule: EvaluationSchedule, result: StepResult) -> None:
+        _, reward, terminated, truncated, info = result
+        if not self._is_resetting:
+            schedule.episodes.add_steps(scalar_rewards(reward, 1))
+        if terminated or truncated:
+            schedule.episodes.end(0, not terminated, info)
+        self._is_resetting = self._resets_itself and bool(terminated or truncated)
+        schedule.advance(1)
+
+    def _record_transition(
+        self, recorder: Recorder, state: int | None, action: Action, result: StepResult
+    ) -> None:
         observation, reward, terminated, truncated, info = result
         if recorder.sampler is not None:
-            self._sample(recorder)
+            self._sample_values(recorder)
         if self._table is None:
             recorder.count(1)
             return
-        # After an episode's end, `Autoreset` answers with a step that never happened.
+        next_state = TERMINAL if terminated else self._enter_state(recorder, observation, info)
         goes_on = not (terminated or (truncated and self._resets_itself))
-        reached = TERMINAL if terminated else self._arrive(recorder, observation, info)
-        self._state = reached if goes_on else None
+        self._state = next_state if goes_on else None
         elapsed = self._elapsed
         if state is None:
+            # This is no transition. Either `Autoreset` has only started a new episode, or the loop
+            # has stepped on after an ending or an error, and the episode's age is then unknown.
             self._elapsed = 0 if self._resets_itself else UNKNOWN
-            self._is_plain &= self._resets_itself
+            if not self._resets_itself:
+                self._fast_recorder = None
             return
         self._elapsed += elapsed != UNKNOWN
         actions = self._table.spaces()[1]
         pair = int(state) * actions.size + actions.index(action)
         number = reward if isinstance(reward, float) else scalar_rewards(reward, 1)[0]
-        recorder.add_transition(pair, reached, number, elapsed)
+        recorder.add_transition(pair, next_state, number, elapsed)
         self._visited = (pair,)
         recorder.count(1)
-        self._is_plain = (
-            self._may_be_plain and elapsed != UNKNOWN and isinstance(observation, int | np.integer)
-        )
+        is_simple = elapsed != UNKNOWN and isinstance(observation, int | np.integer)
+        self._fast_recorder = recorder if self._has_fast_path and is_simple else None
 
-    def _arrive(self, recorder: Recorder, observation: Observation, info: dict[str, Any]) -> int:
-        """Note the state that `observation` is in, and its mask."""
-        assert self._table is not None and self._numbering is not None
+    def _enter_state(
+        self, recorder: Recorder, observation: Observation, info: dict[str, Any]
+    ) -> int:
+        """Make the state of `observation` the present one, record its mask, and return it."""
+        assert self._numbering is not None
         self._state = state = self._numbering.index(observation)
         if self._reads_masks:
-            mask = info.get(MASK_KEY)
-            asks = self._mask_method if mask is None else None
-            recorder.add_mask(state, asks() if asks else mask)
+            recorder.add_mask(state, _offered_mask(observation, info, self._mask_method))
         return state
 
-    def _arrive_safely(
+    def _enter_state_or_hold(
         self, recorder: Recorder, observation: Observation, info: dict[str, Any]
     ) -> None:
         try:
-            self._arrive(recorder, observation, info)
+            self._enter_state(recorder, observation, info)
         except Exception as error:
-            self._fail(recorder, error)
+            self._raise_or_hold(error)
 
     def _wrap(self, env: gym.Env) -> tuple[Space, Space]:
         if not isinstance(env, gym.Env):
@@ -172,16 +280,15 @@ class CIWrapper(Watcher, gym.Wrapper):
         self._resets_itself = any(isinstance(w, gym.wrappers.Autoreset) for w in layers(env))
         return env.observation_space, env.action_space
 
-    def _open(self) -> Recorder:
-        recorder = super()._open()
+    def _start_recording(self, recorder: Recorder) -> None:
         self._mask_method = mask_method(self.env) if self._reads_masks else None
         needs_more = recorder.sampler or self._state_of or self._mask_method or self._info_every
-        self._may_be_plain = not needs_more and all(
+        self._has_fast_path = not needs_more and all(
             isinstance(space, Discrete) and space.start == 0 for space in self._spaces
         )
-        if self._waiting is not None and self._table is not None:
-            self._arrive(recorder, *self._waiting)
-        return recorder
+        if self._early_reset is not None and self._table is not None:
+            self._enter_state(recorder, *self._early_reset)
+        self._early_reset = None
 
     def _inspect(self) -> tuple[str | None, Grid | None]:
         return hidden_state(self.env), grid_of(self.env)

@@ -1,8 +1,8 @@
 """The wrapper for Gymnasium's vector environments."""
 
 import copy
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from gymnasium.spaces import Space
@@ -15,132 +15,215 @@ from rlci.core.spaces import FiniteSpace
 from rlci.envs.grids import grid_of
 from rlci.envs.masks import MASK_KEY
 from rlci.envs.trust import FICKLE_TAXI, hidden_state
-from rlci.wrappers.base import Watcher, scalar_rewards
+from rlci.wrappers.base import BaseCIWrapper, scalar_rewards
 from rlci.wrappers.recorder import Recorder
+from rlci.wrappers.schedule import EvaluationSchedule
 
 _NO_STATE = -1
 
+#: Observations or actions of all the environments: an array, or a tuple or dict of arrays.
+Batch: TypeAlias = Any
+#: A dict of arrays or, under `DictInfoToList`, a list with a dict for each environment.
+Infos: TypeAlias = Any
 
-class VectorCIWrapper(Watcher, VectorWrapper):
-    """`CIWrapper` for a vector environment, in any autoreset mode, with the same arguments.
 
-    The transitions of all its environments are pooled. The learner's values are sampled once per
-    vector step, which is also what a path method's `warmup` and `n` count.
+class _VectorStep(NamedTuple):
+    observations: Batch
+    rewards: np.ndarray
+    terminated: np.ndarray
+    truncated: np.ndarray
+    infos: Infos
+
+
+class VectorCIWrapper(BaseCIWrapper, VectorWrapper):
+    """`CIWrapper` for a Gymnasium vector environment, in any autoreset mode.
+
+    It takes the same arguments, raises the same errors and is read in the same way. `eval_env`
+    makes a single environment, and `policy` takes a single observation. The steps of all the
+    environments count towards the budget, and their transitions are pooled. For a path method the
+    learner's values are sampled once per vector step, which is what `warmup` and `n` then count.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> envs = VectorCIWrapper(gym.make_vec("FrozenLake-v1", num_envs=4), gamma=0.95)
+        >>> _ = envs.reset(seed=0), envs.step(np.zeros(4, int))
+        >>> envs.interval().n
+        4
     """
 
+    only_watches = True
     #: For each environment: the state to act in, its episode's steps, and whether it just ended.
     _states: np.ndarray
     _elapsed: np.ndarray
     _ended: np.ndarray
-    _waiting: tuple[Any, dict[str, Any]] | None = None
 
     def reset(
-        self, *, seed: Any = None, options: dict[str, Any] | None = None
-    ) -> tuple[Any, dict[str, Any]]:
-        """Reset the environments, or those in `options["reset_mask"]`; the statistics carry on."""
-        # Read first, because the environment removes the mask from the caller's dict.
+        self, *, seed: int | list[int] | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Batch, Infos]:
+        """Reset the environments, or those in `options["reset_mask"]`; the statistics carry on.
+
+        Returns:
+            What the environment returned.
+        """
+        # The mask is read first, because the environment removes it from the caller's dict.
         rows = np.array((options or {}).get("reset_mask", [True] * self.num_envs), bool)
-        result = self.env.reset(seed=seed, options=options)
-        if self._recorder is None:
-            self._waiting = copy.deepcopy(result[0]), result[1]
+        observations, infos = self.env.reset(seed=seed, options=options)  # type: ignore[arg-type]
+        if self._schedule:
+            self._schedule.episodes.abandon(rows)
+            self._ended &= ~rows | self._keeps_pending_reset
+        elif self._recorder is None:
+            self._early_reset = copy.deepcopy(observations), infos
         elif self._table is not None:
             try:
-                self._begin(self._recorder, rows, *result)
+                self._start_episodes(self._recorder, rows, observations, infos)
             except Exception as error:
                 self._states[rows] = _NO_STATE
-                self._fail(self._recorder, error)
-        return result
+                self._raise_or_hold(error)
+        return observations, infos
 
-    def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
-        """Step the environments, and record their real transitions."""
-        recorder = self._recorder or self._open()
+    def step(self, actions: Batch) -> tuple[Batch, np.ndarray, np.ndarray, np.ndarray, Infos]:
+        """Step the environments, record the steps, and evaluate the policy if that is due.
+
+        Returns:
+            What the environment returned, with `info["rlci"]` if `info_every` asks for it.
+
+        Raises:
+            ValueError: At the first step only, if the wrapper's arguments turn out not to work.
+        """
+        source = self._open()
         states, self._states = self._states, np.full(self.num_envs, _NO_STATE)
-        *outcome, info = self.env.step(actions)
-        before = recorder.steps
+        result = _VectorStep(*self.env.step(actions))
+        steps_before = source.steps
         try:
-            if recorder.sampler is not None:
-                self._sample(recorder)
-            if self._table is not None:
-                self._record(recorder, states, actions, *outcome, info)
-            recorder.count(self.num_envs if self._table is None else len(self._visited))
+            if isinstance(source, EvaluationSchedule):
+                self._advance_schedule(source, result)
+            else:
+                if source.sampler is not None:
+                    self._sample_values(source)
+                if self._table is not None:
+                    self._record_transitions(source, states, actions, result)
+                source.count(self.num_envs if self._table is None else len(self._visited))
         except Exception as error:
-            self._fail(recorder, error)
-        if added := self._interval_info(before, recorder.steps):
-            everywhere = np.ones(self.num_envs, bool)
-            batched = {name: np.stack([value] * self.num_envs) for name, value in added.items()}
-            masks = {f"_{name}": everywhere.copy() for name in added}
-            info = {**info, "rlci": batched | masks, "_rlci": everywhere}
-        observations, rewards, terminated, truncated = outcome
-        return observations, rewards, terminated, truncated, info
+            self._raise_or_hold(error)
+        if intervals := self._interval_info(steps_before):
+            return *result[:4], self._with_intervals(result.infos, intervals)
+        return result[:]
 
-    def suggest_action(self, goal: str = "values") -> Any:
-        """As for `CIWrapper`, with one action for each environment."""
-        adviser, space = self._advice(), self.single_action_space
+    def close(self, **kwargs: Any) -> None:
+        """Make the final evaluation or write the final record, and close the environments."""
+        try:
+            self._end_training()
+        finally:
+            self.env.close(**kwargs)
+
+    def __del__(self) -> None:
+        """Do nothing; older versions of Gymnasium would call `close` and start an evaluation."""
+
+    def suggest_action(self, goal: str = "values") -> Batch:
+        """As for `CIWrapper`.
+
+        Returns:
+            A batch with an action for each environment.
+
+        Raises:
+            ValueError: If the wrapper records no transitions.
+        """
+        suggester, space = self._open_suggester(), self.single_action_space
         actions = [
-            adviser.any_action if state == _NO_STATE else adviser.suggest(state, goal)
+            suggester.any_action if state == _NO_STATE else suggester.suggest(state, goal)
             for state in self._states.tolist()
         ]
-        batch: Any = create_empty_array(space, self.num_envs)
+        batch: Batch = create_empty_array(space, self.num_envs)
         return concatenate(space, actions, batch)
 
-    def _begin(self, recorder: Recorder, rows: np.ndarray, observations: Any, info: Any) -> None:
-        """Start an episode in each of `rows`."""
-        states = self._arrive(recorder, rows, observations, info)
+    def _with_intervals(self, infos: Infos, intervals: dict[str, np.ndarray]) -> Infos:
+        """`infos` with the same `intervals` for every environment."""
+        if isinstance(infos, list):
+            return [each | {"rlci": copy.deepcopy(intervals)} for each in infos]
+        everywhere = np.ones(self.num_envs, bool)
+        batched = {name: np.stack([value] * self.num_envs) for name, value in intervals.items()}
+        masks = {f"_{name}": everywhere.copy() for name in intervals}
+        return {**infos, "rlci": batched | masks, "_rlci": everywhere}
+
+    def _advance_schedule(self, schedule: EvaluationSchedule, result: _VectorStep) -> None:
+        episodes, terminated = schedule.episodes, np.asarray(result.terminated, bool)
+        episodes.add_steps(scalar_rewards(result.rewards, self.num_envs))
+        if self._mode == AutoresetMode.NEXT_STEP:
+            episodes.abandon(self._ended)  # their step has only reset them
+        self._ended = terminated | np.asarray(result.truncated, bool)
+        for row in np.flatnonzero(self._ended).tolist():
+            episodes.end(row, not terminated[row], _episode_report(result.infos, row))
+        schedule.advance(self.num_envs)
+
+    def _start_episodes(
+        self, recorder: Recorder, rows: np.ndarray, observations: Batch, infos: Infos
+    ) -> None:
+        """Start an episode in each environment where `rows` is true."""
+        states = self._states_of(recorder, rows, observations, infos)
         self._states[rows], self._elapsed[rows] = states[rows], 0
-        if self._keeps_autoreset:
-            # Such a worker answers the step after an ending with a reset, even if it just had one.
+        if self._keeps_pending_reset:
             self._states[rows & self._ended] = _NO_STATE
 
-    def _arrive(
-        self, recorder: Recorder, rows: np.ndarray, observations: Any, info: Any
+    def _states_of(
+        self, recorder: Recorder, rows: np.ndarray, observations: Batch, infos: Infos
     ) -> np.ndarray:
-        """The states that `observations` are in; the masks of `rows` are noted."""
-        assert self._table is not None and self._numbering is not None
+        """The states of `observations`, valid where `rows` is true. Their masks are recorded."""
+        assert self._numbering is not None
         if isinstance(self._numbering, FiniteSpace):
             states = self._numbering.batch_indices(observations)
         else:
             each = zip(iterate(self.observation_space, observations), rows, strict=True)
-            states = np.array([self._numbering.index(o) if is_live else 0 for o, is_live in each])
+            states = np.array([self._numbering.index(o) if is_used else 0 for o, is_used in each])
         if self._reads_masks:
-            for row, mask in self._masks(rows, info):
-                recorder.add_mask(int(states[row]), mask)
+            for row, mask in enumerate(self._masks(observations, infos)):
+                if rows[row]:
+                    recorder.add_mask(int(states[row]), mask)
         return states
 
-    def _masks(self, rows: np.ndarray, info: Any) -> Iterator[tuple[int, object]]:
-        masks: Any = ()
-        if isinstance(info, list) and any(MASK_KEY in each for each in info):
-            masks = [each.get(MASK_KEY) for each in info]
-        elif not isinstance(info, list) and MASK_KEY in info:
-            masks, rows = info[MASK_KEY], rows & info.get(f"_{MASK_KEY}", True)
-        elif self._has_mask_method:
-            masks = self.env.unwrapped.call("action_masks")  # type: ignore[attr-defined]
-        return ((row, mask) for row, mask in enumerate(masks) if rows[row])
+    def _masks(self, observations: Batch, infos: Infos) -> Sequence[object]:
+        """Each environment's action mask or None: from its info, its observation or its method."""
+        if isinstance(infos, list):
+            if any(MASK_KEY in each for each in infos):
+                return [each.get(MASK_KEY) for each in infos]
+        elif MASK_KEY in infos:
+            is_given = infos.get(f"_{MASK_KEY}", [True] * self.num_envs)
+            return [infos[MASK_KEY][row] if is_given[row] else None for row in range(self.num_envs)]
+        if isinstance(observations, dict) and MASK_KEY in observations:
+            return list(iterate(self.observation_space[MASK_KEY], observations[MASK_KEY]))  # type: ignore[index]
+        if self._has_mask_method:
+            return self.env.unwrapped.call("action_masks")  # type: ignore[attr-defined]
+        return ()
 
-    def _record(self, recorder: Recorder, states: np.ndarray, actions: Any, *outcome: Any) -> None:
+    def _record_transitions(
+        self, recorder: Recorder, states: np.ndarray, actions: Batch, result: _VectorStep
+    ) -> None:
+        """Buffer the steps from `states`, leaving out those that only reset an environment."""
         assert self._table is not None and self._numbering is not None
-        observations, rewards, terminated, truncated, info = outcome
-        action_space, terminated = self._table.spaces()[1], np.asarray(terminated, bool)
-        rewards = scalar_rewards(rewards, self.num_envs)
-        was_ended, self._ended = self._ended, terminated | np.asarray(truncated, bool)
+        action_space, infos = self._table.spaces()[1], result.infos
+        rewards = scalar_rewards(result.rewards, self.num_envs)
+        terminated = np.asarray(result.terminated, bool)
+        had_ended, self._ended = self._ended, terminated | np.asarray(result.truncated, bool)
         ended, is_same_step = self._ended, self._mode == AutoresetMode.SAME_STEP
-        returned = self._arrive(recorder, ~terminated | is_same_step, observations, info)
-        reached = np.where(terminated, TERMINAL, returned)
+        observed = self._states_of(recorder, ~terminated | is_same_step, result.observations, infos)
+        next_states = np.where(terminated, TERMINAL, observed)
         is_real, elapsed = states != _NO_STATE, self._elapsed
         self._elapsed = np.where(is_real & (elapsed != UNKNOWN), elapsed + 1, UNKNOWN)
         if is_same_step:
-            # What was returned already belongs to the next episode.
-            self._states, self._elapsed[ended] = returned, 0
+            # Where an episode ended, the observation is already the first of the next one.
+            self._states, self._elapsed[ended] = observed, 0
             for row in np.flatnonzero(ended & ~terminated):
-                final = info[row]["final_obs"] if isinstance(info, list) else info["final_obs"][row]
-                reached[row] = self._numbering.index(final)
+                final = (
+                    infos[row]["final_obs"] if isinstance(infos, list) else infos["final_obs"][row]
+                )
+                next_states[row] = self._numbering.index(final)
         else:
-            # The next step of an ended row is a reset, or never comes.
-            self._states = np.where(ended, _NO_STATE, returned)
-            self._elapsed[~is_real & was_ended] = 0
+            # Where an episode ended, the next step only resets, or the loop resets it by hand.
+            self._states = np.where(ended, _NO_STATE, observed)
+            self._elapsed[~is_real & had_ended] = 0
         real = np.flatnonzero(is_real)
         pairs = states * action_space.size + action_space.batch_indices(actions)
         self._visited = pairs[real].tolist()
-        columns = (reached[real], rewards[real], elapsed[real], real)
+        columns = (next_states[real], rewards[real], elapsed[real], real)
         for transition in zip(self._visited, *(c.tolist() for c in columns), strict=True):
             recorder.add_transition(*transition)
 
@@ -154,26 +237,41 @@ class VectorCIWrapper(Watcher, VectorWrapper):
         declared = env.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP)
         # Environments of one class can share their metadata, so the attribute comes first.
         self._mode = AutoresetMode(getattr(env.unwrapped, "autoreset_mode", declared))
+        # Without shared memory, an `AsyncVectorEnv` answers the step after an ending with a reset
+        # even if the loop has just reset it.
         is_unshared = getattr(env.unwrapped, "shared_memory", True) is False
-        self._keeps_autoreset = is_unshared and self._mode == AutoresetMode.NEXT_STEP
+        self._keeps_pending_reset = is_unshared and self._mode == AutoresetMode.NEXT_STEP
         self._states = np.full(env.num_envs, _NO_STATE)
         self._elapsed = np.full(env.num_envs, UNKNOWN)
         self._ended = np.zeros(env.num_envs, bool)
         return env.single_observation_space, env.single_action_space
 
-    def _open(self) -> Recorder:
-        recorder, base = super()._open(), self.env.unwrapped
-        is_same = hasattr(base, "call") and base.action_space == self.action_space
-        # Asking a worker for a method that it lacks would end that worker.
+    def _start_recording(self, recorder: Recorder) -> None:
+        base = self.env.unwrapped
+        has_same_actions = hasattr(base, "call") and base.action_space == self.action_space
+        # Calling a method that a worker process lacks would end that worker, so it is asked first.
         self._has_mask_method = (
-            self._reads_masks and is_same and all(base.call("has_wrapper_attr", "action_masks"))  # type: ignore[attr-defined]
+            self._reads_masks
+            and has_same_actions
+            and all(base.call("has_wrapper_attr", "action_masks"))  # type: ignore[attr-defined]
         )
-        if self._waiting is not None and self._table is not None:
-            self._begin(recorder, np.ones(self.num_envs, bool), *self._waiting)
-        return recorder
+        if self._early_reset is not None and self._table is not None:
+            self._start_episodes(recorder, np.ones(self.num_envs, bool), *self._early_reset)
+        self._early_reset = None
 
     def _inspect(self) -> tuple[str | None, Grid | None]:
         if members := getattr(self.env.unwrapped, "envs", None):
             return hidden_state(members[0]), grid_of(members[0])
         is_fickle = self.env.spec is not None and self.env.spec.kwargs.get("fickle_passenger")
         return FICKLE_TAXI if is_fickle else None, None
+
+
+def _episode_report(infos: Infos, row: int) -> dict[str, Any]:
+    """The "episode" entry, if any, in the info of the last step of one environment's episode."""
+    if isinstance(infos, list):
+        return infos[row] | infos[row].get("final_info", {})
+    for source in (infos, infos.get("final_info", {})):
+        if "episode" in source and source["_episode"][row]:
+            report = source["episode"]
+            return {"episode": {key: report[key][row] for key in ("r", "l") if key in report}}
+    return {}

@@ -1,65 +1,107 @@
-"""The Stable-Baselines3 callback."""
+"""The Stable-Baselines3 callback, and its choice among the three sources of intervals."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
+import numpy as np
+from gymnasium import spaces
 from stable_baselines3.common.callbacks import BaseCallback
-from stable_baselines3.common.vec_env import VecEnv
+from stable_baselines3.common.logger import TensorBoardOutputFormat
+from stable_baselines3.common.vec_env import VecFrameStack
 
-from rlci.core.arguments import check_count, check_positive
+from rlci.core.arguments import check_count
 from rlci.core.atomic import FilePath
+from rlci.core.layout import Layout
 from rlci.core.options import AUTO, DEFAULT_POINTS, documents_options
+from rlci.core.targets import MAX_WHOLE_TABLE, Targets
 from rlci.core.types import Legal, Range, TablePolicy, TargetList
-from rlci.evaluation.plans import check_rollouts
 from rlci.evaluation.result import RolloutReadout
-from rlci.evaluation.targets import RolloutTargets
 from rlci.methods.path.normalizers import BOOTSTRAP
 from rlci.methods.path.tracker import refuse_method
-from rlci.methods.rollout.arena import Restore
-from rlci.methods.rollout.intervals import ROLLOUT
+from rlci.methods.tabular.intervals import PLUGIN
 from rlci.monitor.core import Monitor
+from rlci.monitor.readout import Readout
 from rlci.monitor.statistics import gather_options
-from rlci.wrappers.sb3.choice import choose_watcher
-from rlci.wrappers.sb3.logging import IntervalLog
-from rlci.wrappers.sb3.network import Network
-from rlci.wrappers.sb3.path import DEFAULT_PROBES
-from rlci.wrappers.sb3.policy import PlainEnv
-from rlci.wrappers.sb3.rollouts import RolloutPlan, RolloutWatcher
-from rlci.wrappers.sb3.watcher import Request, Watcher
+from rlci.wrappers.interval_log import DEFAULT_LOG_EVERY, IntervalLog, Record
+from rlci.wrappers.sb3.frames import vec_layers
+from rlci.wrappers.sb3.network import STATE, Network
+from rlci.wrappers.sb3.network_path import DEFAULT_PATH_PROBES, PathRecording, parse_probes
+from rlci.wrappers.sb3.recording import CallbackArguments, ModelRecording, TableRecording
+from rlci.wrappers.schedule import EvaluationSchedule, EvaluationSettings
+from rlci.wrappers.temporary import (
+    AnyEnv,
+    Evaluator,
+    Restore,
+    RolloutTargets,
+)
+from rlci.wrappers.values import MAX_STATES, has_box
 
 
-class _Unset(int):
-    """A default that can be told from the same number given on purpose."""
+class _DefaultCount(int):
+    """A default number that can be told apart from the same number passed on purpose."""
 
 
-_UNSET_PROBES = _Unset(DEFAULT_PROBES)
+_DEFAULT_PROBES = _DefaultCount(DEFAULT_PATH_PROBES)
 
 
 @documents_options
-class SB3Callback(RolloutReadout, BaseCallback):
-    """Intervals for the models of Stable-Baselines3 and sb3-contrib. Training is unchanged by it.
+class SB3Callback(RolloutReadout, Readout, BaseCallback):
+    """Confidence intervals while a Stable-Baselines3 or sb3-contrib model trains.
 
-    With an `eval_env`, rollouts there give intervals for the present policy's values, on any
-    spaces. Without one, finite spaces get the plug-in interval for Q* at the model's gamma, and on
-    others the network's path gives `unverified` intervals. The network's values are `learner`.
-    Read it as you would a `CICallback`.
+    What it gives depends on the arguments and the spaces:
 
-    Mistakes are refused before the first step. What goes wrong later is raised by the next read.
+    - With an `eval_env`, on any spaces, it evaluates the policy from time to time. Read
+      `episode_return()`, `success_rate()`, `policy_value()` and `calibration()`; `interval()` is
+      the policy's Q at a few fixed states, the probes.
+    - Without one, on finite spaces, `interval()` is Q* at the model's gamma, from the training
+      transitions.
+    - Otherwise `interval()` shows where the network's values are settling, as `unverified`.
+
+    The network's own values stand beside the intervals, as `learner`. Results also go to the
+    model's logger. Training is bit-identical with and without the callback. Mistakes are refused
+    before the first step; an error after that never ends training, and is raised by the next read.
 
     Args:
-        targets: A list, or a dict of names to targets. For rollouts as for `rlci.evaluate`, and
-            for a table as for `CICallback`. For a path, `(observation, action)` in the
-            environment's own units, or observations if the network gives state values. None is
-            the whole table, or probes taken from the run.
-        eval_env: A second environment, its id, a function that makes one, or a VecEnv.
-        eval_share: The steps of rollouts that each training step pays for. The look at the end of
-            each `learn` comes on top, and is the only one at 0.
-        rollouts, restore, seed: As for `rlci.evaluate`, at each look.
-        probes: How many states to take when there are no targets and no table; by default 16 for
-            a path and 4 for rollouts.
-        log_every: The fewest environment steps between records in the model's logger; None for
-            no logging. Rollouts are logged at each look.
+        targets: A list, or a dict of names to targets. With an `eval_env` they are as for
+            `rlci.evaluate`, and on finite spaces as for `CICallback`. Otherwise each is
+            `(observation, action)` in the environment's own units, or an observation if the network
+            gives state values. None is the whole table, or probes taken from the run.
+        method: 'auto' is 'rollout' with an `eval_env`; without one it is 'plugin' on finite spaces,
+            and else 'P5'. The other methods for the network's path are 'P<K>', 'L<m>' and 'OBM'.
+        eval_env: A function that makes the environment, its id, a second environment or a VecEnv.
+            The training environment's `VecNormalize` and frame stacking are applied to it.
+        eval_share: The budget for evaluating, in environment steps for each training step. It
+            covers the checks and the final evaluation at the end of each `learn`. That one runs at
+            least 20 episodes even if they exceed the budget, and at 0 it is the only one.
+        rollouts: The episodes from the start, and for each target, in one evaluation; "auto" is
+            what the budget buys.
+        restore: As for `rlci.evaluate`.
+        time_limit: As for `rlci.evaluate`; it needs an `eval_env`.
+        jobs: Worker processes for the evaluations, or -1 for all cores. They need an id or a
+            function as `eval_env`.
+        progress: Whether an evaluation that takes over ten seconds reports on standard error.
+        seed: Fixes the evaluations' episodes.
+        probes: How many states to choose when there are no targets and no table: by default 16 for
+            the network's path, and 4 with an `eval_env`. An evaluation leaves them out, and says
+            so, if its budget does not cover them.
+        until_half_width: Stop training once every target's interval is ok and has at most this
+            half-width. With an `eval_env` and `probes=0`, the one target is `policy_value()`.
+        log_every: The fewest environment steps between records in the model's logger; None turns
+            logging off. Every evaluation is logged.
+        policy: Whose Q to give on finite spaces without an `eval_env`, if not Q*: 'greedy',
+            'behavior', or action probabilities, overall or by state.
         resume: Statistics to go on from: `rlci.load` of a file that `save` wrote.
+
+    Raises:
+        ValueError: If an argument is invalid. Those that do not suit the model or its environment
+            are refused when `learn` starts.
+
+    Example:
+        >>> from stable_baselines3 import A2C
+        >>> callback = SB3Callback(eval_env="CartPole-v1", probes=0)
+        >>> model = A2C("MlpPolicy", "CartPole-v1", seed=0).learn(50, callback=callback)
+        >>> callback.episode_return().n
+        20
     """
 
     def __init__(
@@ -68,15 +110,18 @@ class SB3Callback(RolloutReadout, BaseCallback):
         method: str = "auto",
         warmup: int | str = "auto",
         *,
-        eval_env: PlainEnv | VecEnv | None = None,
+        eval_env: AnyEnv = None,
         eval_share: float = 1.0,
         rollouts: int | str = "auto",
         restore: Restore | None = None,
+        time_limit: str = "auto",
+        jobs: int | None = None,
+        progress: bool = True,
         seed: int | None = 0,
-        probes: int = _UNSET_PROBES,
+        probes: int = _DEFAULT_PROBES,
         until_half_width: float | None = None,
         level: float = 0.95,
-        log_every: int | None = 256,
+        log_every: int | None = DEFAULT_LOG_EVERY,
         anytime: bool = False,
         planned_steps: int | None = None,
         policy: TablePolicy | None = None,
@@ -88,102 +133,215 @@ class SB3Callback(RolloutReadout, BaseCallback):
         history: int = DEFAULT_POINTS,
         resume: Monitor | None = None,
     ) -> None:
+        given = {k: v for k, v in locals().items() if k not in ("self", "__class__")}
         super().__init__()
-        options = gather_options(locals())
-        if options.method == BOOTSTRAP:
+        if probes is _DEFAULT_PROBES or probes is None:
+            given["probes"] = None
+        elif eval_env is None:
+            check_count("probes", probes, 1)
+        self._options, self._settings = gather_options(given), EvaluationSettings.of(given)
+        self._settings.check_against(self._options)
+        if self._options.method == BOOTSTRAP:
             refuse_method(BOOTSTRAP)
-        if eval_env is None and (options.method == ROLLOUT or restore is not None):
-            raise ValueError("rollouts need a second environment: add eval_env=gym.make(...)")
-        count = (
-            None
-            if probes is _UNSET_PROBES
-            else check_count("probes", probes, int(eval_env is None))
-        )
-        self._request = Request(targets, options, count, IntervalLog(log_every), resume)
-        share = check_positive("eval_share", eval_share, or_zero=True)
-        seed = None if seed is None else check_count("seed", seed)
-        self._plan = None
-        if eval_env is not None:
-            plan = (share, check_rollouts(rollouts) or AUTO, restore, seed)
-            self._plan = RolloutPlan(eval_env, *plan)
-        self._watcher: Watcher | None = None
+        self._log, self._resume = IntervalLog(log_every), resume
+        #: The first call of `learn` makes one of these two.
+        self._source: EvaluationSchedule | ModelRecording | None = None
 
     @property
     def monitor(self) -> Monitor:
-        """The statistics so far. Unlike the callback, they can be pickled."""
-        return self._statistics(is_strict=True)
+        """The statistics so far. Unlike a callback that has been used, they can be pickled.
+
+        Raises:
+            ValueError: If something went wrong during training; the message names the cause.
+            RuntimeError: If there is nothing to read yet.
+        """
+        monitor = self._source and self._source.monitor
+        if self._source:
+            self._source.raise_held()
+        if monitor is not None:
+            return monitor
+        if self._source is None:
+            remedy = "pass this callback to model.learn(steps, callback=...)"
+        elif isinstance(self._source, EvaluationSchedule):
+            remedy = "the first evaluation comes later in the run, or at its end"
+        else:
+            remedy = "the probes are chosen later in the run, or at its end"
+        raise RuntimeError(f"no data yet: {remedy}")
 
     @property
     def reached(self) -> bool:
         """Whether training stopped because `until_half_width` was reached."""
-        return self._watcher is not None and self._watcher.reached
+        return self._source is not None and self._source.reached
 
     def save(self, path: FilePath) -> None:
-        """Write the statistics to `path`; pass `resume=rlci.load(path)` to go on from them."""
-        self._statistics(is_strict=False).save(path)
+        """Write the statistics to `path`; pass `resume=rlci.load(path)` to go on from them.
 
-    def _statistics(self, is_strict: bool) -> Monitor:
-        """Unless `is_strict`, what was gathered comes before what went wrong."""
-        if self._watcher is None:
-            raise RuntimeError(
-                "no data yet: pass this callback to model.learn(steps, callback=...)"
-            )
-        monitor = self._watcher.report()
-        if is_strict or monitor is None:
-            self._watcher.raise_held()
-        if monitor is None:
-            raise RuntimeError("no data yet: the probes are chosen later in the run, or at its end")
-        return monitor
+        What was gathered is saved even if something went wrong later in training.
+
+        Raises:
+            OSError: If the file cannot be written.
+            RuntimeError: If there is nothing to save yet.
+        """
+        ((self._source and self._source.monitor) or self.monitor).save(path)
 
     def _init_callback(self) -> None:
-        """Runs at each `learn`, so only the first call sets anything up."""
-        if self._watcher is None:
-            network, request = Network(self.model), self._planned_request()
-            if self._plan:
-                self._watcher = RolloutWatcher(network, request, self._plan)
-            else:
-                self._watcher = choose_watcher(network, request)
-            self._watched_model = self.model
-        elif self._watched_model is not self.model:
+        """Prepare for a call of `learn`. Errors may be raised here, before the first step."""
+        model = self.model
+        if self._source is None:
+            self._source, self._own_model, self._own_env = self._open(), model, model.env
+        elif self._own_model is not model:
             raise ValueError(
                 "this callback holds the data of another model; make a new one, with "
                 "resume=callback.monitor if the model continues the same run"
             )
-        self._watcher.on_start()
-        self._updates = self.model._n_updates
-
-    def _planned_request(self) -> Request:
-        """The request, with the run length at which anytime intervals are tightest.
-
-        `Statistics.expect` would also thin the history, but other callbacks often stop a run long
-        before the steps that `learn` asked for.
-        """
-        options, resume = self._request.options, self._request.resume
-        planned = options.planned_steps
-        if isinstance(resume, Monitor):
-            planned = planned or resume.run.options.planned_steps
-        elif options.until_half_width is None:
-            planned = planned or int(self.model._total_timesteps - self.model.num_timesteps)
-        return self._request._replace(options=replace(options, planned_steps=planned or None))
+        outputs = model.logger.output_formats
+        boards = [each.writer for each in outputs if isinstance(each, TensorBoardOutputFormat)]
+        self._log.connect(self._write_record, boards)
+        self._updates = model._n_updates
+        self._dumps_records = isinstance(self._source, EvaluationSchedule)
+        if isinstance(self._source, ModelRecording):
+            self._source.on_training_start()
+            return
+        if model.env is not self._own_env:
+            self._source.renew_evaluator()
+            self._own_env = model.env
+        if model.num_timesteps == 0:  # `learn` has just reset the environments
+            self._source.episodes.abandon()
+        self._source.start(self._steps_to_learn())
 
     def _on_rollout_start(self) -> None:
-        """No hook fires inside `train`, so new weights first show here."""
+        """No hook is called inside the model's `train`, so new weights first show here."""
         if self.model._n_updates != self._updates:
             self._updates = self.model._n_updates
-            self._guarded("on_weights")
+            if isinstance(self._source, ModelRecording):
+                self._hold_errors(self._source.on_new_weights)
 
     def _on_step(self) -> bool:
-        return self._guarded("on_step", self.locals) is not False
+        if isinstance(self._source, ModelRecording):
+            self._hold_errors(self._source.on_step, self.locals)
+        else:
+            self._hold_errors(self._advance_schedule, self._source)
+        return not self.reached
 
     def _on_training_end(self) -> None:
         self._on_rollout_start()
-        self._guarded("on_end")
+        self._dumps_records = True  # Stable-Baselines3 itself writes nothing at the end
+        if isinstance(self._source, ModelRecording):
+            self._hold_errors(self._source.on_training_end)
+        elif self._source is not None:
+            was_stopped = self.reached
+            self._hold_errors(self._source.close if was_stopped else self._source.finish)
+            self._source.reached = was_stopped
 
-    def _guarded(self, hook: str, *arguments: object) -> object:
-        """Call a hook of the watcher. Someone's training is not ours to end with an error."""
-        assert self._watcher is not None
+    def _hold_errors(self, work: Callable[..., None], *arguments: object) -> None:
+        """Do `work`. An error in it is held for the next read, so that training goes on."""
+        assert self._source is not None
         try:
-            return getattr(self._watcher, hook)(*arguments)
+            work(*arguments)
         except Exception as error:
-            self._watcher.hold(error)
-            return None
+            self._source.hold(error)
+
+    def _advance_schedule(self, schedule: EvaluationSchedule) -> None:
+        rewards, dones, infos = (self.locals[name] for name in ("rewards", "dones", "infos"))
+        if normalizer := self.model.get_vec_normalize_env():
+            rewards = normalizer.get_original_reward()
+        schedule.episodes.add_steps(rewards)
+        for row in np.flatnonzero(dones).tolist():
+            schedule.episodes.end(row, infos[row].get("TimeLimit.truncated", False), infos[row])
+        schedule.advance(len(dones), may_evaluate=self.model._n_updates > 0)
+
+    def _write_record(self, record: Record, _step: int) -> None:
+        """Pass `record` to the model's logger, which writes it at its next dump."""
+        logger, steps = self.model.logger, self.model.num_timesteps
+        for key, value in record.items():
+            logger.record(key, value)
+        if self._dumps_records:
+            logger.record("time/total_timesteps", steps, exclude="tensorboard")
+            logger.dump(steps)
+
+    def _steps_to_learn(self) -> int:
+        return int(self.model._total_timesteps - self.model.num_timesteps)
+
+    def _open(self) -> EvaluationSchedule | ModelRecording:
+        network, options, settings = Network(self.model), self._options, self._settings
+        # Anytime intervals are tightest at `planned_steps`. The history is not planned by it, as
+        # other callbacks often stop a run long before the steps that `learn` was asked for.
+        planned = options.planned_steps
+        if isinstance(self._resume, Monitor):
+            planned = planned or self._resume.run.options.planned_steps
+        elif options.until_half_width is None:
+            planned = planned or self._steps_to_learn()
+        self._options = options = replace(options, planned_steps=planned or None)
+        if settings.eval_env is not None:
+            return EvaluationSchedule(
+                self._make_evaluator, settings, options, self.model.gamma, self._log, self._resume
+            )
+        return _choose_recording(
+            network,
+            CallbackArguments(settings.targets, options, settings.probes, self._log, self._resume),
+        )
+
+    def _make_evaluator(self, resume: Monitor | None) -> Evaluator:
+        model = self.model
+        return self._settings.make_evaluator(
+            model, model.gamma, self._options, resume, training_env=model.env
+        )
+
+
+def _choose_recording(network: Network, arguments: CallbackArguments) -> ModelRecording:
+    """Count transitions in a table where the spaces allow it, and else track the network's path."""
+    targets, options, probes, _, resume = arguments
+    table, method = _table_of(network), options.method
+    if method == PLUGIN:
+        if table is None:
+            raise ValueError(
+                "method 'plugin' needs finite observations and actions, neither stacked nor "
+                "normalized; use an eval_env, or method 'P5'"
+            )
+        return TableRecording(network, arguments, _parse_entries(network, table, targets))
+    if saved_probes := resume.run.probes if isinstance(resume, Monitor) else None:
+        return PathRecording(network, arguments, saved_probes)
+    # Whole numbers in a Box are as often measurements as states. They are taken as states unless
+    # the user has asked for something that a path has.
+    asks_for_path = targets is not None or probes is not None or method != AUTO
+    if asks_for_path and resume is None and has_box(network.model.observation_space):
+        table = None
+    if table and _suits_table(network, table, method, targets):
+        return TableRecording(network, arguments, _parse_entries(network, table, targets))
+    if table and targets is None and network.output == STATE and method != AUTO:
+        states = table.spaces()[0]
+        if states.size <= MAX_STATES:
+            targets = {f"state {states.value(s)}": states.value(s) for s in range(states.size)}
+    chosen = None if targets is None else parse_probes(network, targets)
+    return PathRecording(network, arguments, chosen)
+
+
+def _table_of(network: Network) -> Layout | None:
+    """The table of the model's states and actions, if it sees them as they are."""
+    model = network.model
+    is_stacked = any(isinstance(layer, VecFrameStack) for layer in vec_layers(model.env))
+    is_normalized = network.normalizer and network.normalizer.norm_obs
+    # A model treats any Box of actions as continuous, even one of whole numbers.
+    if is_stacked or is_normalized or isinstance(model.action_space, spaces.Box):
+        return None
+    return Layout.of_spaces(model.observation_space, model.action_space)
+
+
+def _suits_table(network: Network, table: Layout, method: str, targets: TargetList) -> bool:
+    """Whether `method` can give the `targets` as entries of `table`."""
+    is_small = table.size <= MAX_WHOLE_TABLE
+    if method == AUTO:
+        return is_small or targets is not None
+    is_readable = targets is not None or table.spaces()[0].size <= MAX_STATES
+    return network.output != STATE and is_small and is_readable
+
+
+def _parse_entries(network: Network, table: Layout, targets: TargetList) -> Targets:
+    try:
+        return Targets.parse(targets, table)
+    except ValueError as error:
+        if network.output != STATE:
+            raise
+        raise ValueError(
+            f"{error}; for state values read state_values() or use method='P5'"
+        ) from None

@@ -1,9 +1,10 @@
-"""The steps that a model really took, whoever else uses its environment.
+"""Finding the steps that a model really took, when other code also uses its environment.
 
 `evaluate_policy` and `EvalCallback` are often given the training environment, or the Gymnasium
-environment inside it. The model then goes on from an observation that is out of date, and its
-locals pair that with the outcome of another state. Only the environment can tell, so its `step`
-and `reset` are tapped. Taps stay between calls of `learn`, and copies and pickles leave them out.
+environment inside it. The model then goes on from an observation that is out of date, and the
+variables that a callback sees pair that observation with the outcome of another state. Only the
+environment knows better, so hooks are put on its `step` and `reset` methods. They stay there
+between calls of `learn`, and are left out of copies and pickles.
 """
 
 import weakref
@@ -22,35 +23,37 @@ from rlci.envs.masks import MASK_KEY, mask_method
 from rlci.wrappers.sb3.frames import Batch, vec_layers
 
 
-class Tap:
-    """Stands in for a method of one object, and counts its calls.
+class MethodHook:
+    """Replaces a method on one object, and counts the calls of it.
 
     Attributes:
-        relay: If set, it is given the method and the arguments, and makes the call.
+        calls: The number of calls so far.
+        handler: If set, it is called with the original method and the arguments, in its place.
     """
 
     def __init__(self, owner: object, name: str) -> None:
         self.__wrapped__ = getattr(owner, name)
         self._owner, self._name = owner, name
         self.calls = 0
-        self.relay: Callable[..., Any] | None = None
+        self.handler: Callable[..., Any] | None = None
 
     @classmethod
-    def on(cls, owner: object, name: str) -> "Tap":
-        """The one tap on a method, which all who listen share."""
-        if not isinstance(tap := vars(owner).get(name), Tap):
-            vars(owner)[name] = tap = cls(owner, name)
-        return tap
+    def on(cls, owner: object, name: str) -> "MethodHook":
+        """The hook on a method. It is installed once, and several callbacks then share it."""
+        if not isinstance(hook := vars(owner).get(name), MethodHook):
+            vars(owner)[name] = hook = cls(owner, name)
+        return hook
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
-        """Call the method."""
+        """Call the original method, or the handler."""
         self.calls += 1
-        if self.relay:
-            return self.relay(self.__wrapped__, *arguments, **keywords)
+        if self.handler:
+            return self.handler(self.__wrapped__, *arguments, **keywords)
         attributes = vars(self._owner)
         if attributes.get(self._name) is not self:
             return self.__wrapped__(*arguments, **keywords)
-        # An environment that looks ahead on a shallow copy of itself must not copy the tap.
+        # Some environments plan by stepping a shallow copy of themselves. A copied hook would step
+        # the original instead, so the hook is taken off for the length of the call.
         del attributes[self._name]
         try:
             return self.__wrapped__(*arguments, **keywords)
@@ -61,32 +64,37 @@ class Tap:
         return getattr(self.__wrapped__, name)
 
     def __reduce__(self) -> str | tuple:
+        """Pickle or copy the original method in place of the hook."""
         method = self.__wrapped__
         return method.__reduce__() if isinstance(method, MethodType) else (partial, (method,))
 
 
-class Step(NamedTuple):
-    """One step of all environments.
+class VecStep(NamedTuple):
+    """One step of all the environments of a VecEnv.
 
     Attributes:
-        origins: The observations before it, or None if they are not known.
-        elapsed: The steps that each episode had taken, or `UNKNOWN`.
-        masks: What each environment offered as a mask at its origin, if anything.
-        rewards: In the environment's own units.
-        reached, dones, infos: As the step returned them.
+        observations: The observations before the step, or None if they are not known.
+        elapsed: The steps that each episode had taken before it, or `UNKNOWN`.
+        masks: The action mask that each environment offered before it, or None.
+        rewards: The rewards before any `VecNormalize`.
+        next_observations, dones, infos: As `step` returned them.
     """
 
-    origins: Batch | None
+    observations: Batch | None
     elapsed: list[int]
     masks: list[object]
     rewards: np.ndarray
-    reached: Batch
+    next_observations: Batch
     dones: np.ndarray
     infos: list[dict]
 
 
-class StepWatch:
-    """Follows every use of a VecEnv and of what is inside it."""
+class StepTracker:
+    """Keeps track of a VecEnv's present observations, whoever steps or resets it.
+
+    Calls of the outermost `step` and `reset` are followed. Any other call of an inner layer shows
+    in the count of the hooks' calls, and makes the present observations unknown.
+    """
 
     _model: Callable[[], BaseAlgorithm | None]
     _normalizer: VecNormalize | None
@@ -100,85 +108,91 @@ class StepWatch:
             *((each.unwrapped, name) for each in members for name in ("step", "reset")),
             (env, "step_wait"),
         ]
-        self._taps = [Tap.on(*method) for method in methods if hasattr(*method)]
-        # A wrapper may make several rows of one member, as for several agents.
-        is_one_each = len(members) == self._count
+        self._hooks = [MethodHook.on(*method) for method in methods if hasattr(*method)]
+        # A multi-agent wrapper may turn one member into several rows, which its mask does not fit.
+        has_one_row_each = len(members) == self._count
         self._mask_methods = [
-            mask_method(members[n]) if is_one_each else None for n in range(self._count)
+            mask_method(members[n]) if has_one_row_each else None for n in range(self._count)
         ]
-        self._steps: dict[int, Step] = {}
-        self._stand(None)
-        Tap.on(env, "step").relay, Tap.on(env, "reset").relay = self._step, self._reset
+        #: The latest steps, by the model's `num_timesteps` when each was taken.
+        self._steps: dict[int, VecStep] = {}
+        self._start_episodes(None)
+        MethodHook.on(env, "step").handler = self._step
+        MethodHook.on(env, "reset").handler = self._reset
         if hasattr(self._base, "env_method"):
-            Tap.on(self._base, "env_method").relay = self._call_members
+            MethodHook.on(self._base, "env_method").handler = self._env_method
 
     @classmethod
-    def of(cls, model: BaseAlgorithm, env: VecEnv) -> "StepWatch":
-        """The watch on `env`, now for the steps of `model`."""
-        watch = getattr(Tap.on(env, "step").relay, "__self__", None)
-        if watch is None:
-            watch = cls(env)
-            if model.num_timesteps == 0:  # `learn` has just reset it
-                watch._stand(model._last_obs)
-        watch._model, watch._normalizer = weakref.ref(model), model.get_vec_normalize_env()
-        return watch
+    def of(cls, model: BaseAlgorithm, env: VecEnv) -> "StepTracker":
+        """The tracker of `env`, which is made if there is none, set to follow `model`."""
+        tracker = getattr(MethodHook.on(env, "step").handler, "__self__", None)
+        if tracker is None:
+            tracker = cls(env)
+            if model.num_timesteps == 0:  # `learn` has just reset the environment
+                tracker._start_episodes(model._last_obs)
+        tracker._model, tracker._normalizer = weakref.ref(model), model.get_vec_normalize_env()
+        return tracker
 
-    def own_step(self, steps_before: int, infos: list[dict]) -> Step | None:
-        """The model's latest step, which returned `infos`; None if it was taken elsewhere.
+    def model_step(self, steps_before: int, infos: list[dict]) -> VecStep | None:
+        """The model's latest step, which returned `infos`; None if it was in another environment.
 
-        It is the last one before the model counted it. Any later one is some callback's.
+        It is the last step that was taken while `num_timesteps` was still `steps_before`. The model
+        raises that count before it calls its callbacks, so their own steps are filed elsewhere.
         """
         step = self._steps.get(steps_before)
         return step if step and step.infos is infos else None
 
-    def _stand(self, starts: Batch | None) -> None:
-        """Note that episodes start at `starts`, or with None that nothing is known."""
-        count = self._count
-        self._origins, self._elapsed = starts, [UNKNOWN if starts is None else 0] * count
-        self._infos = [{}] * count if starts is None else self._reset_infos()
-        self._calls = self._count_calls()
+    def _start_episodes(self, observations: Batch | None) -> None:
+        """Note that episodes start at `observations`; None says that the state is unknown."""
+        count, is_known = self._count, observations is not None
+        self._observations, self._elapsed = observations, [0 if is_known else UNKNOWN] * count
+        self._infos = self._reset_infos() if is_known else [{}] * count
+        self._expected_calls = self._count_calls()
 
     def _count_calls(self) -> int:
-        return sum([tap.calls for tap in self._taps])
+        return sum([hook.calls for hook in self._hooks])
 
     def _reset_infos(self) -> list[dict]:
         infos = list(getattr(self._base, "reset_infos", ()))
         return infos if len(infos) == self._count else [{}] * self._count
 
     def _reset(self, reset: Callable[..., Batch], *arguments: Any, **keywords: Any) -> Batch:
-        starts = reset(*arguments, **keywords)
-        self._stand(starts)
-        return starts
+        observations = reset(*arguments, **keywords)
+        self._start_episodes(observations)
+        return observations
 
-    def _call_members(self, call: Callable[..., list], *arguments: Any, **keywords: Any) -> list:
+    def _env_method(self, call: Callable[..., list], *arguments: Any, **keywords: Any) -> list:
         if (arguments[0] if arguments else keywords.get("method_name")) in ("step", "reset"):
-            self._stand(None)
+            self._start_episodes(None)
         return call(*arguments, **keywords)
 
     def _step(self, step: Callable[..., tuple], *arguments: Any, **keywords: Any) -> tuple:
-        if self._count_calls() != self._calls:
-            self._stand(None)
-        masks = list(map(_offered_mask, self._infos, self._mask_methods))
-        reached, rewards, dones, infos = result = step(*arguments, **keywords)
+        if self._count_calls() != self._expected_calls:
+            self._start_episodes(None)
+        masks = [self._offered_mask(row) for row in range(self._count)]
+        next_observations, rewards, dones, infos = result = step(*arguments, **keywords)
         if self._normalizer:
             rewards = self._normalizer.get_original_reward()
         if (model := self._model()) is not None:
             now = model.num_timesteps
             self._steps = {at: each for at, each in self._steps.items() if at == now - len(dones)}
-            self._steps[now] = Step(
-                self._origins, self._elapsed, masks, rewards, reached, dones, infos
+            self._steps[now] = VecStep(
+                self._observations, self._elapsed, masks, rewards, next_observations, dones, infos
             )
-        self._origins, self._infos, self._calls = reached, list(infos), self._count_calls()
+        self._observations, self._infos = next_observations, list(infos)
+        self._expected_calls = self._count_calls()
         self._elapsed = [each + (each != UNKNOWN) for each in self._elapsed]
         for row in np.flatnonzero(dones):
             self._elapsed[row], self._infos[row] = 0, self._reset_infos()[row]
         return result
 
-
-def _offered_mask(info: dict, method: Callable[[], object] | None) -> object:
-    mask = info.get(MASK_KEY)
-    if mask is None and method is not None:
-        with suppress(Exception):  # without a mask, every action counts as legal
-            mask = method()
-    # The environment may change its array in place.
-    return mask.copy() if isinstance(mask, np.ndarray | list) else mask
+    def _offered_mask(self, row: int) -> object:
+        """The action mask of one environment: from its info, its observation or its method."""
+        mask, observations = self._infos[row].get(MASK_KEY), self._observations
+        if mask is None and isinstance(observations, dict) and MASK_KEY in observations:
+            mask = observations[MASK_KEY][row]
+        if mask is None and (method := self._mask_methods[row]):
+            with suppress(Exception):  # without a mask, every action counts as legal
+                mask = method()
+        # The environment may change its array in place.
+        return mask.copy() if isinstance(mask, np.ndarray | list) else mask

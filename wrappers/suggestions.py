@@ -1,4 +1,4 @@
-"""Suggesting actions to someone else's loop."""
+"""Suggesting exploratory actions to a training loop, for the wrappers' `suggest_action`."""
 
 import numpy as np
 
@@ -8,16 +8,20 @@ from rlci.methods.tabular.exploration import Explorer
 from rlci.wrappers.recorder import Recorder
 
 
-class Adviser:
-    """An `Explorer` that learns of every step that a recorder takes from now on.
+class ActionSuggester:
+    """Feeds an `Explorer` every step that a recorder takes from now on, and asks it for actions.
 
     Args:
-        recorder: Where the steps and the masks are.
+        recorder: Has the steps and the action masks.
         seed: For the explorer's own generator.
-        has_targets: Whether the run's targets are in the numbering of the steps.
+        has_targets: Whether the run's targets number the states as the steps do. If not, the
+            explorer serves the whole table.
+        explorer: The explorer of a wrapper that was pickled, to go on with.
     """
 
-    def __init__(self, recorder: Recorder, seed: int | None, has_targets: bool) -> None:
+    def __init__(
+        self, recorder: Recorder, seed: int | None, has_targets: bool, explorer: Explorer | None
+    ) -> None:
         run = recorder.monitor.run
         if run.gamma is None or run.problem is None:
             raise ValueError(
@@ -25,35 +29,36 @@ class Adviser:
             )
         self._recorder, self._actions = recorder, run.layout.spaces()[1]
         self._runs = [run] if has_targets else []
-        self._explorer = Explorer(self._actions.size, run.gamma, run.temperature, seed)
+        self.explorer = explorer or Explorer(self._actions.size, run.gamma, run.temperature, seed)
         self._goal: str | None = None
         recorder.listener = self._observe
 
     @property
     def any_action(self) -> Action:
-        """An action for a step that only resets."""
+        """An action for a step that only resets the environment."""
         return self._actions.value(0)
 
     def suggest(self, state: int, goal: str) -> Action:
-        """The action to take in the state with this number."""
+        """The action to take in the state with this index."""
         if goal != self._goal:
-            self._explorer.serve(self._runs, goal)
+            self.explorer.serve(self._runs, goal)
             self._goal = goal
-        self._recorder.tell_listener()
+        self._recorder.notify_listener()
         legal, allowed = self._recorder.monitor.run.options.legal, self._recorder.allowed.get(state)
         if isinstance(legal, np.ndarray):
             allowed = legal.reshape(-1, self._actions.size)[state]
         is_usable = allowed is not None and allowed.any()
-        return self._actions.value(self._explorer.suggest(state, allowed if is_usable else None))
+        return self._actions.value(self.explorer.suggest(state, allowed if is_usable else None))
 
     def _observe(
         self,
         state: int,
         action: int,
-        reached: int,
+        next_state: int,
         reward: float,
         elapsed: int,
-        _: int,
-        ended: bool,
+        _stream: int,
+        terminated: bool,
     ) -> None:
-        self._explorer.observe(state, action, reward, TERMINAL if ended else reached, elapsed == 0)
+        next_state = TERMINAL if terminated else next_state
+        self.explorer.observe(state, action, reward, next_state, elapsed == 0)

@@ -1,0 +1,216 @@
+"""Writing intervals to a training log: TensorBoard, Weights & Biases, or any function."""
+
+import logging
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
+from typing import Protocol, TypeAlias
+
+import numpy as np
+
+from rlci.core.arguments import check_count
+from rlci.core.protocol import Subject
+from rlci.core.results import OK, Interval
+from rlci.core.targets import Targets
+from rlci.monitor.core import Monitor
+from rlci.monitor.history import NEVER
+
+DEFAULT_LOG_EVERY = 256
+_MAX_LOGGED_TARGETS = 8
+#: Records are at least this factor apart in steps, so their cost stays small in a long run.
+_GROWTH = 1.05
+#: The name under which each single value is logged, if the run can answer for it.
+_SUBJECTS = {
+    "episode_return": Subject.EPISODE_RETURN,
+    "success_rate": Subject.SUCCESS_RATE,
+    "value": Subject.POLICY_VALUE,
+    "overestimate": Subject.OVERESTIMATE,
+    "calibration_bias": Subject.CALIBRATION_BIAS,
+}
+_WANDB_AXIS = "rlci/step"
+
+#: Logged numbers by key, such as "rlci/value_low".
+Record: TypeAlias = dict[str, float]
+
+
+class TensorBoardWriter(Protocol):
+    """The `SummaryWriter` of PyTorch or of tensorboardX."""
+
+    def add_scalar(self, tag: str, value: float, step: int, /) -> object:
+        """Write one number."""
+
+
+class WandbRun(Protocol):
+    """A Weights & Biases run."""
+
+    def log(self, data: Record, step: int | None = None) -> object:
+        """Write one row."""
+
+
+#: What users may pass as `logger`. A function takes a record and the training step.
+Logger: TypeAlias = TensorBoardWriter | WandbRun | Callable[[Record, int], object]
+
+
+class IntervalLog:
+    """Turns a monitor's intervals into records, and writes them to a logger.
+
+    Each interval becomes `rlci/<name>_estimate`, `_low`, `_high`, `_ok` and `_learner`. Targets are
+    named by their number, because the logger of Stable-Baselines3 cuts long keys short and then
+    refuses those that collide.
+
+    Args:
+        every: The fewest steps between records of transitions or of a path; None turns logging off.
+
+    Attributes:
+        next_step: The step at which `is_due` will next be true.
+        last_step: The step of the latest record.
+        first_state: The state whose actions are logged when the targets are a whole table.
+    """
+
+    def __init__(self, every: int | None) -> None:
+        self._every = None if every is None else check_count("log_every", every, 1)
+        self._write: Callable[[Record, int], object] | None = None
+        self._boards: Sequence[object] = ()
+        self._has_charts = False
+        self.next_step, self.last_step = NEVER, 0
+        self.first_state: int | None = None
+
+    @property
+    def is_on(self) -> bool:
+        """Whether records go anywhere."""
+        return self._write is not None
+
+    def connect(self, logger: Logger, boards: Sequence[object] = ()) -> None:
+        """Write to `logger` from now on; `boards` are TensorBoard writers that it writes to."""
+        write = _as_function(logger)
+        if self._every is None:
+            return
+        boards = [each for each in (logger, *boards) if hasattr(each, "add_custom_scalars")]
+        self._has_charts &= boards == self._boards
+        self._write, self._boards = write, boards
+        if self.next_step == NEVER:
+            self.next_step = self._every
+
+    def is_due(self, steps: int) -> bool:
+        """Whether to write a record after `steps` steps. If so, the next one is planned."""
+        if self._every is None or steps < self.next_step:
+            return False
+        self.next_step = max(steps + self._every, math.ceil(steps * _GROWTH))
+        return True
+
+    def write(self, monitor: Monitor, extra: Record | None = None) -> bool:
+        """Write the present intervals with the `extra` numbers, and say whether there were any."""
+        if self._write is None:
+            return False
+        intervals = self._intervals(monitor)
+        record = dict(extra or {})
+        for name, interval in intervals.items():
+            record |= _columns(name, interval)
+        if not record:
+            return False
+        self._write(record, monitor.steps)
+        self.last_step = monitor.steps
+        # TensorBoard keeps only the first layout of charts that a writer is given.
+        if not self._has_charts:
+            self._has_charts = True
+            self._add_charts(intervals)
+        return True
+
+    def _intervals(self, monitor: Monitor) -> dict[str, Interval]:
+        """The intervals to log, by name."""
+        targets = monitor.targets
+        answers = {name: _ask(monitor, targets, subject) for name, subject in _SUBJECTS.items()}
+        if targets.is_whole and self.first_state is not None:
+            actions = monitor.layout.spaces()[1].size
+            entries = self.first_state * actions + np.arange(actions)
+            targets = Targets.of_entries(monitor.layout, entries)
+        if (result := _ask(monitor, targets, Subject.TARGETS)) is not None:
+            logged = result.reshape((-1,))[:_MAX_LOGGED_TARGETS]
+            answers |= {str(number): entry for number, entry in enumerate(logged)}
+        return {name: answer for name, answer in answers.items() if answer is not None}
+
+    def _add_charts(self, intervals: dict[str, Interval]) -> None:
+        """Have TensorBoard's Custom Scalars tab draw each interval as a band.
+
+        The line on the band is the learner's own value where it has one, and else the estimate.
+        """
+        charts = {}
+        for name, interval in intervals.items():
+            line = "estimate" if interval.learner is None else "learner"
+            keys = [f"rlci/{name}_{column}" for column in (line, "low", "high")]
+            charts[f"target {name}" if name.isdigit() else name] = ["Margin", keys]
+        for board in self._boards:
+            board.add_custom_scalars({"rlci": charts})  # type: ignore[attr-defined]
+
+
+@contextmanager
+def noting_failure(monitor: Monitor, work: str) -> Iterator[None]:
+    """Turn an error in `work`, which leaves the statistics sound, into a note on every result."""
+    try:
+        yield
+    except Exception as error:
+        run, start = monitor.run, f"{work} failed during training"
+        if not any(note.startswith(start) for note in run.notes):
+            monitor.describe(replace(run, notes=(*run.notes, f"{start}: {error}")))
+
+
+def _ask(monitor: Monitor, targets: Targets, subject: Subject) -> Interval | None:
+    """The interval for `subject`, or None if the run has no answer to it yet."""
+    options = monitor.run.options
+    question = monitor.question(targets, options.level, options.anytime)
+    policy = None if subject is Subject.TARGETS else "greedy"
+    try:
+        return monitor.ask(replace(question, subject=subject, policy=policy))
+    except (ValueError, ArithmeticError):
+        return None
+
+
+def _columns(name: str, interval: Interval) -> Record:
+    columns = {
+        "estimate": interval.estimate,
+        "low": interval.low,
+        "high": interval.high,
+        "ok": interval.status == OK,
+        "learner": interval.learner,
+    }
+    return {f"rlci/{name}_{key}": float(x) for key, x in columns.items() if x is not None}
+
+
+def _as_function(logger: Logger) -> Callable[[Record, int], object]:
+    """`logger` as a function of a record and a step. No logging library is imported for this."""
+    if hasattr(logger, "add_scalar"):
+        return partial(_write_scalars, logger)
+    if hasattr(logger, "define_metric"):
+        return _WandbWriter(logger)  # type: ignore[arg-type]
+    if callable(logger):
+        return logger
+    if hasattr(logger, "log") and not isinstance(logger, logging.Logger):
+        return lambda record, step: logger.log(record, step=step)
+    raise TypeError(
+        "logger must be a TensorBoard writer, a Weights & Biases run, or a function of "
+        f"(record, step); got {logger!r:.60}"
+    )
+
+
+def _write_scalars(writer: TensorBoardWriter, record: Record, step: int) -> None:
+    for key, value in record.items():
+        writer.add_scalar(key, value, step)
+
+
+class _WandbWriter:
+    """Logs to Weights & Biases against an axis of its own.
+
+    A run drops any row whose `step` is below the highest so far. Passing the training step there
+    would therefore lose the rows of a loop that counts episodes or updates.
+    """
+
+    def __init__(self, run: WandbRun) -> None:
+        self._run, self._has_axis = run, False
+
+    def __call__(self, record: Record, step: int) -> None:
+        if not self._has_axis:
+            self._run.define_metric("rlci/*", step_metric=_WANDB_AXIS)  # type: ignore[attr-defined]
+            self._has_axis = True
+        self._run.log(record | {_WANDB_AXIS: step})

@@ -1,0 +1,221 @@
+"""`SB3Callback` without an `eval_env` or a table: tracking the network's values at fixed inputs.
+
+The inputs are called probes, and the sequence of values at them is the network's path.
+"""
+
+import dataclasses
+from copy import deepcopy
+
+import numpy as np
+from gymnasium import spaces
+from stable_baselines3.common.preprocessing import is_image_space
+
+from rlci.core.layout import Layout
+from rlci.core.options import Facts
+from rlci.core.run import Inputs, Run
+from rlci.core.spaces import FiniteSpace
+from rlci.core.targets import Targets, split_names
+from rlci.core.types import Action, Observation, TargetList
+from rlci.monitor.core import Monitor
+from rlci.wrappers.recorder import Recorder, RowSampler, open_monitor
+from rlci.wrappers.sb3.frames import Batch, Memory, Pipeline, above_normalizer, row_of, stack
+from rlci.wrappers.sb3.network import ALL_ACTIONS, STATE, Network, Tensors
+from rlci.wrappers.sb3.recording import (
+    CallbackArguments,
+    Locals,
+    ModelRecording,
+    actions_taken,
+    path_warning,
+)
+
+DEFAULT_PATH_PROBES = 16
+_MAX_EARLY_STEPS = 256
+
+
+class PathRecording(ModelRecording):
+    """Samples the network's values at the probes each time that its weights have changed.
+
+    Args:
+        network: The model's network.
+        arguments: What the user passed to the callback.
+        probes: The probes, or None to choose them from the first steps of training.
+    """
+
+    def __init__(
+        self, network: Network, arguments: CallbackArguments, probes: Inputs | None
+    ) -> None:
+        super().__init__(network, arguments)
+        if arguments.options.anytime or arguments.options.policy is not None:
+            raise ValueError(
+                "a network's path gives neither anytime intervals nor another policy's Q; "
+                "add an eval_env, or leave `anytime` and `policy` out"
+            )
+        if probes is None and arguments.resume is not None:
+            raise ValueError(
+                "resume takes statistics with probes, from rlci.load(path), for these spaces; "
+                "pass the model and the settings that they were gathered with"
+            )
+        self._warning = path_warning(network)
+        self._probe_count = arguments.probes or DEFAULT_PATH_PROBES
+        self._early, self._early_steps = EarlySteps(network, self._probe_count), 0
+        if probes:
+            self._open(probes)
+
+    def on_step(self, step: Locals) -> None:
+        """Count the step, and keep it if the probes have yet to be chosen."""
+        if self.recorder:
+            self.recorder.count(len(step["dones"]))
+        else:
+            self._early_steps += len(step["dones"])
+            self._early.add(actions_taken(step), step["new_obs"], step["dones"])
+
+    def on_new_weights(self) -> None:
+        """Take one sample, once there are probes."""
+        self._choose_probes(self._probe_count)
+        if self.recorder:
+            self._sampler.add(self._probes.read())
+
+    def on_training_end(self) -> None:
+        """Log the result. A run too short for all the probes gets as many as it has steps."""
+        if self._choose_probes(1) and self._network.model._n_updates:
+            self.on_new_weights()
+        super().on_training_end()
+
+    def _read_learner(self, monitor: Monitor) -> None:
+        monitor.add_learner(self._probes.read())
+
+    def _choose_probes(self, fewest_steps: int) -> bool:
+        """Choose the probes, if that is still to do and there are enough steps; say if it did."""
+        if is_due := not (self.recorder or self._error) and len(self._early) >= fewest_steps:
+            self._open(self._early.probes())
+        return is_due
+
+    def _open(self, probes: Inputs) -> None:
+        network, names = self._network, probes["names"]
+        # Options such as `reward_range` describe the task. They have no bearing on a path, and a
+        # run without transitions would refuse them.
+        defaults = {name: getattr(Facts, name) for name, _ in Facts.declarations()}
+        run = Run(
+            Targets(Layout((len(names),), names=names)),
+            dataclasses.replace(self._arguments.options, **defaults),
+            notes=network.notes(),
+            path_warning=self._warning,
+            probes=probes,
+            task=self._task_name(),
+        )
+        monitor = open_monitor(run, self._arguments.resume)
+        assert monitor.path is not None
+        self._probes = ProbeBatch(network, probes["observations"], probes["actions"])
+        self._sampler = RowSampler(monitor.path)
+        log = self._arguments.log
+        self.recorder = Recorder(monitor, self._sampler, self._probes.read, log, self._read)
+        self.recorder.count(self._early_steps)
+
+
+class ProbeBatch:
+    """The probes as one batch of inputs: observations, with actions unless the network gives V."""
+
+    def __init__(
+        self, network: Network, observations: list[Observation], actions: list[Action]
+    ) -> None:
+        self._network = network
+        self._observations = stack(observations)
+        self._actions = np.stack(actions) if actions else None
+        self._tensor = network.to_tensor(self._observations)
+
+    def read(self) -> np.ndarray:
+        """One value per probe, from one forward pass."""
+        values = self._network.values(self._inputs(), self._actions)
+        if values.ndim == 2 and self._actions is not None:
+            return values[np.arange(len(values)), self._actions]
+        return values
+
+    def _inputs(self) -> Tensors:
+        # VecNormalize's statistics keep changing, so under it the tensor is made again each time.
+        is_fixed = self._network.normalizer is None
+        return self._tensor if is_fixed else self._network.to_tensor(self._observations)
+
+
+class EarlySteps:
+    """Collects the first steps of a run, from which the default probes are chosen.
+
+    Observations are kept as they were before `VecNormalize`, each with the action taken there.
+    """
+
+    def __init__(self, network: Network, count: int) -> None:
+        self._network, self._count = network, count
+        self._seen: list[tuple[Observation, Action]] = []
+        self._pipeline = Pipeline(above_normalizer(network.model.env))
+        self._memories: list[Memory] = []
+        self._previous: Batch | None = None
+
+    def __len__(self) -> int:
+        return len(self._seen)
+
+    def add(self, actions: np.ndarray, next_observations: Batch, dones: np.ndarray) -> None:
+        """Add one step of all environments; `next_observations` are as the model saw them."""
+        if len(self) >= max(_MAX_EARLY_STEPS, self._count):
+            return
+        if len(self._memories) != len(dones):
+            self._memories, self._previous = [{} for _ in dones], None
+        if self._previous is not None:
+            self._seen += [(row_of(self._previous, n), np.array(a)) for n, a in enumerate(actions)]
+        for row in np.flatnonzero(dones):
+            self._memories[row].clear()
+        if (normalizer := self._network.normalizer) and normalizer.norm_obs:
+            next_observations = self._pipeline.push(normalizer.get_original_obs(), self._memories)
+        self._previous = deepcopy(next_observations)
+
+    def probes(self) -> Inputs:
+        """Probes spread evenly over these steps."""
+        network, places = self._network, np.linspace(0, len(self) - 1, self._count).astype(int)
+        chosen = [self._seen[place] for place in np.unique(places)]
+        if network.output == STATE:
+            return parse_probes(network, [observation for observation, _ in chosen])
+        if network.output != ALL_ACTIONS:
+            return parse_probes(network, chosen)
+        targets = {
+            f"probe {number}, action {action}": (observation, action)
+            for number, (observation, _) in enumerate(chosen)
+            for action in range(network.model.action_space.n)
+        }
+        return parse_probes(network, targets)
+
+
+def parse_probes(network: Network, targets: TargetList) -> Inputs:
+    """Check the user's `targets` against the model's spaces, and convert them to probes."""
+    model = network.model
+    items, names = split_names(targets)
+    observations, actions = [], []
+    for number, item in enumerate(items):
+        try:
+            if network.output == STATE:
+                observations.append(_as_member(model.observation_space, item))
+                continue
+            if not isinstance(item, tuple | list) or len(item) != 2:
+                raise ValueError(f"it is {item!r:.60}")
+            observations.append(_as_member(model.observation_space, item[0]))
+            actions.append(_as_member(model.action_space, item[1]))
+        except (TypeError, ValueError, KeyError) as error:
+            wanted = "an observation" if network.output == STATE else "(observation, action)"
+            raise ValueError(
+                f"for {type(model).__name__}, target {number} must be {wanted}: {error}"
+            ) from None
+    default = tuple(f"probe {number}" for number in range(len(items)))
+    return {"names": names or default, "observations": observations, "actions": actions}
+
+
+def _as_member(space: spaces.Space, value: Observation) -> Observation:
+    """`value` with the type and shape that `space` gives its elements."""
+    if isinstance(space, spaces.Dict):
+        return {key: _as_member(member, value[key]) for key, member in space.spaces.items()}
+    if not isinstance(space, spaces.Box) and (finite := FiniteSpace.of(space)) is not None:
+        return np.asarray(finite.value(finite.index(value)))
+    array, shape = np.asarray(value, dtype=float), space.shape or ()
+    if is_image_space(space) and array.ndim == 3 and array.shape != shape:
+        array = array.transpose(2, 0, 1)  # the model sees images channel first
+    if array.shape == () and shape == (1,):
+        array = array[None]
+    if array.shape != shape or not np.isfinite(array).all():
+        raise ValueError(f"expected finite numbers of shape {shape}, got shape {np.shape(value)}")
+    return array.astype(space.dtype)

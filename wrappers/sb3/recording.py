@@ -1,0 +1,298 @@
+"""`SB3Callback` without an `eval_env`: recording a model's own training steps.
+
+`TableRecording` serves finite spaces. The other kind, for any spaces, is in `network_path`.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+from gymnasium import spaces
+
+from rlci.core.data import TERMINAL, FlatValues, SparseValues
+from rlci.core.layout import Layout
+from rlci.core.notes import Note
+from rlci.core.options import Options
+from rlci.core.results import UNVERIFIED
+from rlci.core.run import Run
+from rlci.core.targets import MAX_WHOLE_TABLE, Targets
+from rlci.core.types import TargetList
+from rlci.envs.grids import grid_of
+from rlci.envs.trust import FICKLE_TAXI
+from rlci.monitor.core import Monitor
+from rlci.wrappers.interval_log import IntervalLog
+from rlci.wrappers.recorder import Recorder, RowSampler, open_monitor
+from rlci.wrappers.sb3.frames import stack
+from rlci.wrappers.sb3.network import STATE, Network
+from rlci.wrappers.sb3.steps import StepTracker, VecStep
+from rlci.wrappers.values import MAX_STATES
+
+#: The local variables of a model's `collect_rollouts`, which Stable-Baselines3 gives a callback.
+Locals: TypeAlias = dict[str, Any]
+
+
+class CallbackArguments(NamedTuple):
+    """What the user passed to the callback; `probes` is None unless a number was given."""
+
+    targets: TargetList
+    options: Options
+    probes: int | None
+    log: IntervalLog
+    resume: Monitor | None
+
+
+class ModelRecording(ABC):
+    """Passes a model's steps and values to a `Recorder`. The callback calls the `on_` methods.
+
+    Attributes:
+        recorder: Buffers the steps, logs and checks `until_half_width`; None until the targets
+            are known.
+    """
+
+    def __init__(self, network: Network, arguments: CallbackArguments) -> None:
+        self._network, self._arguments = network, arguments
+        self.recorder: Recorder | None = None
+        self._error: Exception | None = None
+        self._is_training = False
+
+    @property
+    def reached(self) -> bool:
+        """Whether the latest check found the intervals as narrow as `until_half_width`."""
+        return self.recorder is not None and self.recorder.reached
+
+    @property
+    def monitor(self) -> Monitor | None:
+        """The statistics so far, even if an error is held; None while there are none."""
+        if self.recorder is None:
+            return None
+        self.recorder.flush(with_learner=False)
+        return self._read()
+
+    def on_training_start(self) -> None:
+        """Prepare for a call of `learn`."""
+        self._network.follow_env()
+        self._is_training = True
+        if self.recorder and self.recorder.stop_rule:
+            self.recorder.stop_rule.reached = False
+
+    @abstractmethod
+    def on_step(self, step: Locals) -> None:
+        """Record one step of all the environments."""
+
+    @abstractmethod
+    def on_new_weights(self) -> None:
+        """Sample the network, whose weights have changed."""
+
+    def on_training_end(self) -> None:
+        """Read the network for the last time, and log the result."""
+        monitor, self._is_training = self.monitor, False
+        if monitor is not None and self.recorder:
+            self.recorder.write_log()
+
+    def hold(self, error: Exception) -> None:
+        """Keep the first `error` for the next read, and mark the statistics as unverified."""
+        if self.recorder:
+            self.recorder.hold(error)
+        else:
+            self._error = self._error or error
+
+    def raise_held(self) -> None:
+        """Raise the error that was held, if there is one."""
+        if error := self._error:
+            raise ValueError(f"the callback failed during training: {error!r}") from error
+        if self.recorder:
+            self.recorder.raise_held()
+
+    @abstractmethod
+    def _read_learner(self, monitor: Monitor) -> None:
+        """Give `monitor` all of the network's values that a read may need."""
+
+    def _read(self) -> Monitor:
+        """The recorder's monitor, which has been flushed, with the network's values.
+
+        After `learn` has ended, the values stay as they were then, whatever happens to the model.
+        """
+        assert self.recorder is not None
+        if self._is_training:
+            try:
+                self._read_learner(self.recorder.monitor)
+            except Exception as error:
+                self.hold(error)
+        return self.recorder.monitor
+
+    def _task_name(self) -> str | None:
+        members = getattr(self._network.model.env.unwrapped, "envs", None)
+        spec = members[0].unwrapped.spec if members else None
+        return spec.id if spec else None
+
+
+class TableRecording(ModelRecording):
+    """Counts a model's transitions on finite spaces, and reads its network as a Q-table."""
+
+    recorder: Recorder
+
+    def __init__(self, network: Network, arguments: CallbackArguments, targets: Targets) -> None:
+        super().__init__(network, arguments)
+        targets.check_size()
+        model, notes = network.model, network.notes()
+        env = model.env
+        is_fickle = env.has_attr("fickle_passenger") and any(env.get_attr("fickle_passenger"))
+        members = getattr(env.unwrapped, "envs", None)
+        if network.output == STATE:
+            notes += (
+                "The network gives state values, so 'learner' shows its V at the policy's most "
+                "likely action.",
+            )
+        if network.is_recurrent:
+            notes += ("The network and its greedy policy are read with an empty LSTM state.",)
+        run = Run(
+            targets,
+            arguments.options,
+            model.gamma,
+            notes=notes,
+            path_warning=path_warning(network),
+            data_warning=FICKLE_TAXI if is_fickle else None,
+            grid=grid_of(members[0]) if members else None,
+            task=self._task_name(),
+        )
+        monitor, tracked = open_monitor(run, arguments.resume), _tracked_states(targets)
+        if monitor.path and (tracked is None or targets.layout.size > MAX_WHOLE_TABLE):
+            raise ValueError(f"a path covers at most {MAX_STATES:,} states; choose some `targets`")
+        self._model, self._table = model, NetworkTable(network, targets.layout)
+        self._tracked = np.zeros(0, np.int64) if tracked is None else tracked
+        self._sampler = RowSampler(monitor.path) if monitor.path else None
+        self.recorder = Recorder(
+            monitor, self._sampler, self._read_tracked, arguments.log, self._read
+        )
+
+    def on_training_start(self) -> None:
+        """Follow the model's present environment."""
+        super().on_training_start()
+        self._steps = StepTracker.of(self._model, self._model.env)
+
+    def on_step(self, step: Locals) -> None:
+        """Record the transitions, unless the states that they began in are not known."""
+        count = len(step["dones"])
+        own = self._steps.model_step(self._model.num_timesteps - count, step["infos"])
+        try:
+            if own is None:  # a callback has given the model another environment
+                self._steps = StepTracker.of(self._model, step["env"])
+            elif own.observations is not None:
+                self._record(own, actions_taken(step), step.get("action_masks"))
+        except Exception as error:
+            self.hold(error)
+        self.recorder.count(count)
+
+    def on_new_weights(self) -> None:
+        """Take one sample, for a path method."""
+        if self._sampler:
+            self._sampler.add(np.asarray(self._read_tracked()))
+
+    def _read_learner(self, monitor: Monitor) -> None:
+        """Read every state of a small table, and the visited and tracked states of a large one."""
+        states, actions = monitor.layout.spaces()
+        if states.size <= MAX_STATES:
+            wanted = np.arange(states.size)
+        else:
+            assert monitor.counts is not None
+            visited = monitor.counts.keys[: monitor.counts.size, 0] // actions.size
+            wanted = np.union1d(self._tracked, visited)
+        monitor.add_learner(self._table.read(wanted))
+
+    def _read_tracked(self) -> FlatValues:
+        return self._table.read(self._tracked)
+
+    def _record(self, step: VecStep, taken: np.ndarray, model_masks: np.ndarray | None) -> None:
+        """Buffer the transitions of `step`. `model_masks` are those that MaskablePPO obeyed."""
+        recorder = self.recorder
+        state_space, action_space = recorder.monitor.layout.spaces()
+        states = state_space.batch_indices(step.observations)
+        next_states = state_space.batch_indices(step.next_observations)
+        pairs = states * action_space.size + action_space.batch_indices(taken)
+        for row in np.flatnonzero(step.dones).tolist():
+            if step.infos[row].get("TimeLimit.truncated", False):
+                next_states[row] = state_space.index(step.infos[row]["terminal_observation"])
+            else:
+                next_states[row] = TERMINAL
+        for row, state in enumerate(states.tolist()):
+            recorder.add_mask(state, step.masks[row] if model_masks is None else model_masks[row])
+            if model_masks is not None:
+                self._table.masks[state] = model_masks[row]
+            recorder.add_transition(
+                pairs.item(row), next_states.item(row), step.rewards[row], step.elapsed[row], row
+            )
+
+
+def _tracked_states(targets: Targets) -> np.ndarray | None:
+    """The states that `targets` involve, or None if they are too many to read all the time."""
+    states, actions = targets.layout.spaces()
+    if targets.is_whole or targets.function_rows or states.size <= 64:
+        needed = np.arange(min(states.size, MAX_STATES + 1))
+    else:
+        needed = np.unique(targets.matrix.indices // actions.size)
+    return needed if len(needed) <= MAX_STATES else None
+
+
+class NetworkTable:
+    """Reads a network's values as a Q-table.
+
+    A network that gives state values has no Q. Its V is put at the policy's most likely action,
+    and the other entries are NaN.
+
+    Attributes:
+        masks: For MaskablePPO, its own mask in each state seen.
+    """
+
+    def __init__(self, network: Network, layout: Layout) -> None:
+        self._network, self._layout = network, layout
+        self.masks: dict[int, np.ndarray] = {}
+        width = spaces.flatdim(network.model.observation_space)
+        self._batch_size = max(1, min(MAX_STATES, MAX_STATES**2 // width))
+
+    def read(self, states: np.ndarray) -> FlatValues:
+        """The flat table, with values at the sorted `states` only."""
+        count = self._layout.spaces()[1].size
+        batches = np.array_split(states, max(1, math.ceil(len(states) / self._batch_size)))
+        rows = np.concatenate([self._rows(batch) for batch in batches])
+        positions = (states[:, None] * count + np.arange(count)).ravel()
+        if self._layout.size > MAX_WHOLE_TABLE:
+            return SparseValues(positions, rows.ravel())
+        table = np.full(self._layout.size, np.nan)
+        table[positions] = rows.ravel()
+        return table
+
+    def _rows(self, batch: np.ndarray) -> np.ndarray:
+        network, (states, actions) = self._network, self._layout.spaces()
+        rows = np.full((len(batch), actions.size), np.nan)
+        if not len(batch):
+            return rows
+        inputs = network.to_tensor(stack([states.value(state) for state in batch]))
+        if network.output != STATE:
+            return network.values(inputs)
+        masks = None
+        if self.masks:
+            everything = np.ones_like(next(iter(self.masks.values())))
+            masks = np.array([self.masks.get(state, everything) for state in batch.tolist()])
+        preferred = actions.batch_indices(network.preferred_actions(inputs, masks))
+        rows[np.arange(len(batch)), preferred] = network.values(inputs)
+        return rows
+
+
+def actions_taken(step: Locals) -> np.ndarray:
+    """The actions that the environments were given; on-policy models clip theirs first."""
+    return step["clipped_actions" if "clipped_actions" in step else "actions"]
+
+
+def path_warning(network: Network) -> Note:
+    """Why intervals from a network's path are `unverified`, with the code that gives valid ones."""
+    members = getattr(network.model.env.unwrapped, "envs", None)
+    spec = members[0].spec if members else None
+    is_plain = spec and all(each.name == "Monitor" for each in spec.additional_wrappers)
+    env = f'gym.make("{spec.id}")' if spec and is_plain else "make_env()"
+    return Note(
+        "These intervals show where the network's values are settling, which may be far from the "
+        "true values.",
+        UNVERIFIED,
+        f"For valid intervals, add a second environment: SB3Callback(eval_env={env}).",
+    )
