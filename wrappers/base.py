@@ -13,6 +13,7 @@ from rlci.core.arguments import check_count, check_gamma
 from rlci.core.atomic import FilePath
 from rlci.core.layout import Grid, Layout
 from rlci.core.options import AUTO, DEFAULT_POINTS
+from rlci.core.pickling import PickledByArguments
 from rlci.core.results import OK
 from rlci.core.run import Run
 from rlci.core.spaces import FiniteSpace
@@ -29,6 +30,7 @@ from rlci.monitor.statistics import gather_options
 from rlci.wrappers.binning import FixedBins, GrowingBins
 from rlci.wrappers.handle import Handle, for_spec, from_spec, hold, hold_functions, release
 from rlci.wrappers.interval_log import DEFAULT_LOG_EVERY, IntervalLog, Logger
+from rlci.wrappers.progress import WrapperProgress
 from rlci.wrappers.recorder import MAX_COPIED, ChangeSampler, Recorder, RowSampler, open_monitor
 from rlci.wrappers.schedule import EvaluationSchedule, EvaluationSettings
 from rlci.wrappers.suggestions import ActionSuggester
@@ -46,7 +48,7 @@ _DECLARED_UNVERIFIED = (
 )
 
 
-class BaseCIWrapper(RolloutReadout, Readout, RecordConstructorArgs):
+class BaseCIWrapper(RolloutReadout, Readout, PickledByArguments, RecordConstructorArgs):
     """The base class of `CIWrapper` and `VectorCIWrapper`, which add `reset` and `step`.
 
     With an `eval_env`, the steps go to an `EvaluationSchedule`, and otherwise to a `Recorder`.
@@ -67,6 +69,8 @@ class BaseCIWrapper(RolloutReadout, Readout, RecordConstructorArgs):
     _visited: Sequence[int] = ()
     #: The observation and info of a reset that came before the recorder was made.
     _early_reset: tuple[Any, Any] | None = None
+    #: What a pickle held, until `_open` has taken it over.
+    _unpickled: WrapperProgress | None = None
 
     def __init__(
         self,
@@ -181,6 +185,10 @@ class BaseCIWrapper(RolloutReadout, Readout, RecordConstructorArgs):
         """Prepare `step` for a newly opened `recorder`, and give it any reset that came before."""
         raise NotImplementedError
 
+    def _episode_positions(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The `states`, `elapsed` and `ended` of a `WrapperProgress`."""
+        raise NotImplementedError
+
     # Setting up.
 
     def _configure(self, given: dict[str, Any]) -> None:
@@ -253,19 +261,24 @@ class BaseCIWrapper(RolloutReadout, Readout, RecordConstructorArgs):
         """The schedule or the recorder, which the first call makes."""
         if source := self._schedule or self._recorder:
             return source
+        progress = self._unpickled
+        resume = (progress and progress.monitor) or self._arguments["resume"]
         if self._settings.eval_env is not None:
-            self._schedule = self._open_schedule()
-            return self._schedule
-        self._recorder = self._open_recorder()
-        self._start_recording(self._recorder)
-        return self._recorder
-
-    def _open_schedule(self) -> EvaluationSchedule:
-        assert self._gamma is not None
-        resume = self._arguments["resume"]
-        return EvaluationSchedule(
-            self._make_evaluator, self._settings, self._options, self._gamma, self._log, resume
-        )
+            assert self._gamma is not None
+            source = self._schedule = EvaluationSchedule(
+                self._make_evaluator, self._settings, self._options, self._gamma, self._log, resume
+            )
+            if progress and progress.schedule:
+                source.restore(progress.schedule)
+        else:
+            source = self._recorder = self._open_recorder(resume)
+            if progress:
+                source.restore(progress)
+            if progress and progress.explorer:
+                self._open_suggester(progress.explorer)
+            self._start_recording(source)
+        self._unpickled = None
+        return source
 
     def _make_evaluator(self, resume: Monitor | None) -> Evaluator:
         assert self._gamma is not None
@@ -291,7 +304,7 @@ class BaseCIWrapper(RolloutReadout, Readout, RecordConstructorArgs):
             )
         return TableLookup(ValueSource(values, table, must_fit=True), self._numbering)
 
-    def _open_recorder(self) -> Recorder:
+    def _open_recorder(self, resume: Monitor | None) -> Recorder:
         table = self._find_table()
         bins = self._numbering if isinstance(self._numbering, GrowingBins) else None
         source, layout = None, table
@@ -320,10 +333,13 @@ class BaseCIWrapper(RolloutReadout, Readout, RecordConstructorArgs):
             grid=None if self._state_of else grid,
             task=spec.id if spec else None,
         )
-        if bins:
-            monitor = bins.open_monitor(run, self._arguments["resume"])
+        if bins is None:
+            monitor = open_monitor(run, resume)
+        elif resume and self._unpickled and self._unpickled.labels is not None:
+            monitor = resume  # a pickle holds it as it was recorded, in the order of `labels`
+            bins.restore(self._unpickled.labels)
         else:
-            monitor = open_monitor(run, self._arguments["resume"])
+            monitor = bins.open_monitor(run, resume)
 
         sampler: RowSampler | ChangeSampler | None = None
         if source and monitor.path:
@@ -435,6 +451,27 @@ class BaseCIWrapper(RolloutReadout, Readout, RecordConstructorArgs):
         elif self._recorder and self._log.is_on and self._recorder.steps > self._log.last_step:
             self._recorder.flush(with_learner=False)
             self._recorder.write_log()
+
+    # Pickling.
+
+    def _progress(self) -> WrapperProgress:
+        progress = self._unpickled or WrapperProgress(None, *self._episode_positions())
+        progress.states, progress.elapsed, progress.ended = self._episode_positions()
+        progress.visited, progress.waiting = tuple(self._visited), self._early_reset
+        if self._schedule:
+            progress.monitor, progress.schedule = self._schedule.monitor, self._schedule.progress()
+        if self._recorder:
+            self._recorder.report_to(progress)
+        if self._recorder and isinstance(self._numbering, GrowingBins):
+            progress.labels = self._numbering.labels
+        if self._suggester:
+            progress.explorer = self._suggester.explorer
+        return progress
+
+    def _restore(self, progress: WrapperProgress) -> None:
+        """Keep `progress` for `_open`, since the user's functions cannot be called yet."""
+        self._recorder, self._unpickled = None, progress
+        self._visited, self._early_reset = progress.visited, progress.waiting
 
 
 def scalar_rewards(rewards: object, count: int) -> np.ndarray:

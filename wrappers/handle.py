@@ -57,7 +57,6 @@ def release(value: object) -> Any:
 
 def hold_functions(targets: TargetList) -> TargetList:
     """`targets` with each function in a `Handle`."""
-
     if isinstance(targets, Mapping):
         return {name: hold(target) for name, target in targets.items()}
     is_list = isinstance(targets, Iterable) and not isinstance(targets, str)

@@ -9,6 +9,7 @@ import numpy as np
 from rlci.core.stateful import Stateful
 from rlci.methods.tabular.exploration import Explorer
 from rlci.monitor.core import Monitor
+from rlci.monitor.stopping import StopRule
 
 
 @dataclass(eq=False)
@@ -27,6 +28,8 @@ class WrapperProgress(Stateful, kind="wrapper_progress"):
         explorer: What `suggest_action` has learned, if it was ever called.
         error: The first thing that went wrong, which the next read raises.
         samples: How many times the values of a large table have been sampled.
+        stop_rule: The state of the checks of `until_half_width`, in a run without an `eval_env`.
+        schedule: With an `eval_env`, the result of `EvaluationSchedule.progress`.
     """
 
     monitor: Monitor | None
@@ -40,3 +43,5 @@ class WrapperProgress(Stateful, kind="wrapper_progress"):
     explorer: Explorer | None = None
     error: str | None = None
     samples: int = 0
+    stop_rule: StopRule | None = None
+    schedule: dict[str, Any] | None = None

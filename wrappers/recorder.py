@@ -8,6 +8,7 @@ from contextlib import suppress
 import numpy as np
 
 from rlci.core.data import TERMINAL, UNKNOWN, FlatValues, Masks, Transitions
+from rlci.core.notes import WARNING, Note
 from rlci.core.run import Run
 from rlci.envs.masks import as_mask
 from rlci.methods.path.chunks import Changes, Chunk
@@ -16,6 +17,7 @@ from rlci.monitor.core import Monitor
 from rlci.monitor.history import NEVER
 from rlci.monitor.stopping import StopRule
 from rlci.wrappers.interval_log import IntervalLog, noting_failure
+from rlci.wrappers.progress import WrapperProgress
 from rlci.wrappers.values import ValueSource
 
 #: Up to this many tracked entries are copied at every step; more are followed by their changes.
@@ -66,7 +68,7 @@ class ChangeSampler:
         self._scan_period = max(32, len(path.watched) // 8)
         self._chunk_start = source.all()[path.watched]
         self._current = self._chunk_start.copy()
-        self._samples = self._chunk_length = 0
+        self.samples = self._chunk_length = 0
         #: The sample's number within the chunk, the entry, and its new value.
         self._changes: list[tuple[int, int, float]] = []
 
@@ -76,8 +78,8 @@ class ChangeSampler:
             if (slot := self._path.slots.item(pair)) >= 0:
                 self._current[slot] = value = self._source.at(pair)
                 self._changes.append((self._chunk_length, slot, value))
-        self._samples += 1
-        if self._samples % self._scan_period == 0:
+        self.samples += 1
+        if self.samples % self._scan_period == 0:
             values = self._source.all()[self._path.watched]
             for slot in np.flatnonzero(values != self._current).tolist():
                 self._changes.append((self._chunk_length, slot, values[slot]))
@@ -142,7 +144,7 @@ class Recorder:
         self.allowed: dict[int, np.ndarray] = {}
         self.listener: Callable[..., None] | None = None
         self._notified_bytes = 0
-        self.error: str | None = None
+        self._error: str | None = None
         tracked = len(monitor.path.watched) if monitor.path else 1
         self._capacity = max(_BUFFERED_STEPS, tracked // 4)
         if isinstance(sampler, RowSampler):
@@ -194,15 +196,13 @@ class Recorder:
 
         The step that failed comes `offset` steps after the next one to be counted.
         """
-        if self.error is None:
-            self.error = f"step {self.steps + offset + 1:,} could not be recorded: {error}"
-            warning = f"Some steps were left out, as {self.error}."
-            self.monitor.describe(dataclasses.replace(self.monitor.run, data_warning=warning))
+        if self._error is None:
+            self._fail(f"step {self.steps + offset + 1:,} could not be recorded: {error}")
 
     def raise_held(self) -> None:
         """Raise the error that was held, if there is one."""
-        if self.error:
-            raise ValueError(f"{self.error}. save() keeps the other steps, as unverified")
+        if self._error:
+            raise ValueError(f"{self._error}. save() keeps the other steps, as unverified")
 
     def count(self, steps: int) -> None:
         """Count `steps` more steps, and flush if that is due."""
@@ -252,6 +252,28 @@ class Recorder:
             self.hold(error)
         self._plan_flush()
         return monitor
+
+    def report_to(self, progress: WrapperProgress) -> None:
+        """Flush, and put in `progress` what a pickle needs to go on from here."""
+        progress.monitor = self.flush(with_learner=False)
+        progress.masks, progress.error = self.allowed, self._error
+        progress.stop_rule = self.stop_rule
+        if isinstance(self.sampler, ChangeSampler):
+            progress.samples = self.sampler.samples
+
+    def restore(self, progress: WrapperProgress) -> None:
+        """Go on from `progress`, whose monitor this recorder already has."""
+        self.allowed, self.stop_rule = dict(progress.masks), progress.stop_rule or self.stop_rule
+        if progress.error:
+            self._fail(progress.error)
+        if isinstance(self.sampler, ChangeSampler):
+            self.sampler.samples = progress.samples
+        self._plan_flush()
+
+    def _fail(self, error: str) -> None:
+        self._error = error
+        warning = Note(f"Some steps were left out, because {error}.", WARNING)
+        self.monitor.describe(dataclasses.replace(self.monitor.run, data_warning=warning))
 
     @property
     def _has_transitions_only(self) -> bool:

@@ -17,6 +17,7 @@ from rlci.envs.grids import grid_of
 from rlci.envs.masks import MASK_KEY, mask_method
 from rlci.envs.trust import hidden_state
 from rlci.wrappers.base import BaseCIWrapper, scalar_rewards
+from rlci.wrappers.progress import WrapperProgress
 from rlci.wrappers.recorder import Recorder, pack_row
 from rlci.wrappers.schedule import EvaluationSchedule
 
@@ -289,6 +290,15 @@ class CIWrapper(BaseCIWrapper, gym.Wrapper):
         if self._early_reset is not None and self._table is not None:
             self._enter_state(recorder, *self._early_reset)
         self._early_reset = None
+
+    def _episode_positions(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        state = -1 if self._state is None else int(self._state)
+        return np.array([state]), np.array([self._elapsed]), np.array([self._is_resetting])
+
+    def _restore(self, progress: WrapperProgress) -> None:
+        super()._restore(progress)
+        self._state = None if progress.states[0] < 0 else int(progress.states[0])
+        self._elapsed, self._is_resetting = int(progress.elapsed[0]), bool(progress.ended[0])
 
     def _inspect(self) -> tuple[str | None, Grid | None]:
         return hidden_state(self.env), grid_of(self.env)

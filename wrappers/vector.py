@@ -16,6 +16,7 @@ from rlci.envs.grids import grid_of
 from rlci.envs.masks import MASK_KEY
 from rlci.envs.trust import FICKLE_TAXI, hidden_state
 from rlci.wrappers.base import BaseCIWrapper, scalar_rewards
+from rlci.wrappers.progress import WrapperProgress
 from rlci.wrappers.recorder import Recorder
 from rlci.wrappers.schedule import EvaluationSchedule
 
@@ -258,6 +259,13 @@ class VectorCIWrapper(BaseCIWrapper, VectorWrapper):
         if self._early_reset is not None and self._table is not None:
             self._start_episodes(recorder, np.ones(self.num_envs, bool), *self._early_reset)
         self._early_reset = None
+
+    def _episode_positions(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return self._states, self._elapsed, self._ended
+
+    def _restore(self, progress: WrapperProgress) -> None:
+        super()._restore(progress)
+        self._states, self._elapsed, self._ended = progress.states, progress.elapsed, progress.ended
 
     def _inspect(self) -> tuple[str | None, Grid | None]:
         if members := getattr(self.env.unwrapped, "envs", None):

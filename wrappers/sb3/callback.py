@@ -13,6 +13,7 @@ from rlci.core.arguments import check_count
 from rlci.core.atomic import FilePath
 from rlci.core.layout import Layout
 from rlci.core.options import AUTO, DEFAULT_POINTS, documents_options
+from rlci.core.pickling import PickledByArguments
 from rlci.core.targets import MAX_WHOLE_TABLE, Targets
 from rlci.core.types import Legal, Range, TablePolicy, TargetList
 from rlci.evaluation.result import RolloutReadout
@@ -22,6 +23,7 @@ from rlci.methods.tabular.intervals import PLUGIN
 from rlci.monitor.core import Monitor
 from rlci.monitor.readout import Readout
 from rlci.monitor.statistics import gather_options
+from rlci.wrappers.handle import hold, hold_functions, release
 from rlci.wrappers.interval_log import DEFAULT_LOG_EVERY, IntervalLog, Record
 from rlci.wrappers.sb3.frames import vec_layers
 from rlci.wrappers.sb3.network import STATE, Network
@@ -45,7 +47,7 @@ _DEFAULT_PROBES = _DefaultCount(DEFAULT_PATH_PROBES)
 
 
 @documents_options
-class SB3Callback(RolloutReadout, Readout, BaseCallback):
+class SB3Callback(RolloutReadout, Readout, PickledByArguments, BaseCallback):
     """Confidence intervals while a Stable-Baselines3 or sb3-contrib model trains.
 
     What it gives depends on the arguments and the spaces:
@@ -133,7 +135,7 @@ class SB3Callback(RolloutReadout, Readout, BaseCallback):
         history: int = DEFAULT_POINTS,
         resume: Monitor | None = None,
     ) -> None:
-        given = {k: v for k, v in locals().items() if k not in ("self", "__class__")}
+        given = {k: release(v) for k, v in locals().items() if k not in ("self", "__class__")}
         super().__init__()
         if probes is _DEFAULT_PROBES or probes is None:
             given["probes"] = None
@@ -144,18 +146,20 @@ class SB3Callback(RolloutReadout, Readout, BaseCallback):
         if self._options.method == BOOTSTRAP:
             refuse_method(BOOTSTRAP)
         self._log, self._resume = IntervalLog(log_every), resume
+        held = {name: hold(given[name]) for name in ("eval_env", "restore")}
+        self._arguments = given | held | {"targets": hold_functions(targets)}
         #: The first call of `learn` makes one of these two.
         self._source: EvaluationSchedule | ModelRecording | None = None
 
     @property
     def monitor(self) -> Monitor:
-        """The statistics so far. Unlike a callback that has been used, they can be pickled.
+        """The statistics so far.
 
         Raises:
             ValueError: If something went wrong during training; the message names the cause.
             RuntimeError: If there is nothing to read yet.
         """
-        monitor = self._source and self._source.monitor
+        monitor = self._progress()
         if self._source:
             self._source.raise_held()
         if monitor is not None:
@@ -182,7 +186,16 @@ class SB3Callback(RolloutReadout, Readout, BaseCallback):
             OSError: If the file cannot be written.
             RuntimeError: If there is nothing to save yet.
         """
-        ((self._source and self._source.monitor) or self.monitor).save(path)
+        (self._progress() or self.monitor).save(path)
+
+    def _progress(self) -> Monitor | None:
+        """The statistics so far, even if an error is held. A pickle keeps these, but no model."""
+        if self._source is None:
+            return self._resume if isinstance(self._resume, Monitor) else None
+        return self._source.monitor
+
+    def _restore(self, progress: Monitor) -> None:
+        self._resume = progress
 
     def _init_callback(self) -> None:
         """Prepare for a call of `learn`. Errors may be raised here, before the first step."""
