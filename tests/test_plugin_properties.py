@@ -60,6 +60,7 @@ def check_every_question(seed):
     assert_sane(monitor.interval(policy=policy, targets=[random.normal(size=(states, actions))]))
     assert_sane(monitor.interval(policy=policy, targets=[lambda q: q.sum()]))
     assert_sane(monitor.policy_value(policy), stated)
+    assert_sane(monitor.improvement(policy))
     assert_sane(gap := monitor.shortfall(policy))
     assert gap.low >= 0
     if monitor.learner is not None:

@@ -6,13 +6,14 @@ import rlci
 from rlci.agents import EpsilonGreedy, TabularQ
 from rlci.core.data import Masks, Starts, Transitions
 from rlci.core.layout import Layout
+from rlci.core.notes import SELECTION, notes_of_kind
 from rlci.core.options import Problem
 from rlci.core.quantiles import anytime_quantile
 from rlci.core.spaces import FiniteSpace
 from rlci.envs import RiverSwim, TableEnv, solve
 from rlci.methods.tabular.model import EmpiricalModel
 
-from support import TAXI, assert_covers, trained
+from support import TAXI, assert_covers, assert_same, trained
 
 END = -1
 
@@ -110,6 +111,79 @@ def test_a_policy_picked_on_the_same_data_is_covered(with_learner):
     assert_covers(bounded)
 
 
+def clicks(rates, shown, seed):
+    """A bandit log in which each item is shown equally often."""
+    clicked = np.random.default_rng(seed).random((shown, len(rates))) < rates
+    items = np.tile(np.arange(len(rates)), shown)
+    rows = np.column_stack([0 * items, items, clicked.ravel(), END + 0 * items])
+    return counted(rows, (1, len(rates)), 0.0), clicked.mean(axis=0).argmax()
+
+
+def test_the_improvement_cancels_the_errors_that_both_values_share():
+    # Half of the behavior's steps are the policy's own, so the gain is half the two means' gap.
+    # What follows either action adds the same error to both values, and so none to the gain.
+    rows = [*pulls(0, 0, 0, 2_000, 1), *pulls(0, 1, 1, 2_000, 1), *pulls(1, 0, 0, 1_000)]
+    monitor = counted(rows, (2, 2), 1.0, starts=[4_000], legal="seen")
+    result = monitor.improvement(start=0)
+    assert (result.status, result.estimate) == ("ok", pytest.approx(0.5))
+    variance = (1 / 2_000 + 1 / 2_000) / 4 + 0.25 / 4_000  # The last term is the frequencies'.
+    assert result.half_width == pytest.approx(1.96 * variance**0.5, rel=0.02)
+    assert not notes_of_kind(result.notes, SELECTION)
+    assert monitor.improvement("behavior").high == 0
+
+
+def test_the_improvement_has_the_start_error_of_the_difference_alone():
+    rows = [row for s in (0, 1) for a in (0, 1) for row in pulls(s, a, 10 * s + a, 1_000)]
+    monitor = counted(rows, (2, 2), starts=[2_000, 2_000])
+    given = monitor.improvement(start={0: 0.5, 1: 0.5})
+    assert monitor.improvement().half_width == pytest.approx(given.half_width, rel=0.02)
+    assert monitor.policy_value().half_width > 3 * given.half_width
+
+
+def test_shuffled_clicks_show_no_improvement_and_a_real_one_is_found():
+    rates = np.full(20, 0.02)
+    noise = [clicks(rates, 150, seed)[0].improvement() for seed in range(60)]
+    assert sum(result.low > 0 for result in noise) <= 3
+    assert all(notes_of_kind(result.notes, SELECTION) for result in noise)
+    rates[0] = 0.15
+    runs = [clicks(rates, 150, seed) for seed in range(30)]
+    results = [(monitor.improvement(), rates[best] - rates.mean()) for monitor, best in runs]
+    assert np.mean([result.status == "ok" and result.low > 0 for result, _ in results]) > 0.8
+    assert_covers(
+        [truth in result for result, truth in results],
+        widths=[result.high - result.low for result, _ in results],
+        max_width=1.3 * 2 * 1.96 * (0.15 * 0.85 / 150) ** 0.5,
+    )
+
+
+def test_only_a_value_picked_among_close_rivals_is_called_too_high():
+    close = [*pulls(0, 0, 0, 100), *pulls(0, 1, 0.1, 100), *pulls(0, 2, 0.05, 100)]
+    monitor = counted(close, (1, 3), learner=[0, 1, 0])
+    assert "too high" in notes_of_kind(monitor.policy_value().notes, SELECTION)[0]
+    clear = counted([*close[:200], *pulls(0, 2, 0.7, 100)], (1, 3)).policy_value()
+    others = (monitor.policy_value([0, 1, 0]), monitor.overestimate(), monitor.shortfall(), clear)
+    assert not any(notes_of_kind(result.notes, SELECTION) for result in others)
+
+
+def test_at_gamma_0_next_states_and_episodes_do_not_matter():
+    rows = [(n % 2, 0, n // 2 % 2, n // 4 % 2) for n in range(400)]
+    rows += [(n % 2, 1, 0, n // 2 % 2) for n in range(100)]
+    bandit = counted([(*row[:3], END) for row in rows], (2, 2), 0.0, starts=[250, 250])
+    monitor = counted(rows, (2, 2), 0.0)
+    assert_same(monitor.interval(), bandit.interval())
+    assert_same(monitor.improvement(), bandit.improvement())
+    assert monitor.interval().high[0, 1] == pytest.approx(1 - 0.05 ** (1 / 50))
+
+
+def test_exact_ties_are_told_from_noisy_actions_that_coincide():
+    same_future = [(0, 0, 1, 1), (0, 1, 1, 1), (0, 2, 0, 1)] * 50
+    coincidence = [*pulls(1, 0, 0, 50), *pulls(1, 1, 0, 50), *pulls(1, 2, -9, 50)]
+    seen_once = [(2, action, 0, END) for action in range(3)]
+    monitor = counted([*same_future, *coincidence, *seen_once], (3, 3))
+    question = monitor.question(monitor.targets, 0.95)
+    assert monitor.views()[0].tied_pairs(question).tolist() == [0, 1]
+
+
 def test_the_shortfall_vanishes_once_every_rival_is_beaten():
     callback = trained(RiverSwim(), 200_000, 0.8)
     assert callback.shortfall().high < 1e-8 < callback.policy_value().half_width
@@ -162,6 +236,39 @@ def test_no_interval_leaves_the_return_range():
         assert np.min(result.low) >= 0 and np.max(result.high) <= 1
     nothing_yet = counted([(0, 0, 0, END)] * 1_000, (1, 1), return_range=(0, 1)).interval()[0, 0]
     assert (nothing_yet.low, nothing_yet.high) == pytest.approx((0, 1 - 0.05**0.001))
+
+
+@pytest.mark.parametrize(
+    ("gamma", "rewards", "values"),
+    [
+        (0, (0, 1), (0, 1)),
+        (0.9, (0, 1), (0, 10)),
+        (0.9, (-2, -1), (-20, -1)),
+        (1, (0, 1), (0, np.inf)),
+    ],
+)
+def test_no_interval_leaves_what_the_reward_range_allows(gamma, rewards, values):
+    low, high = rewards
+    rows = [(0, 0, low, END)] * 30 + [(0, 0, high, 0), (0, 1, high, END), (0, 1, low, 1)]
+    monitor = counted(rows, (2, 2), gamma, starts=[30], reward_range=rewards)
+    table = monitor.interval()
+    assert (table.low.min(), table.high.max()) == pytest.approx(values)
+    for result in (
+        monitor.state_values(),
+        monitor.policy_value(),
+        monitor.policy_value("behavior"),
+    ):
+        assert np.min(result.low) >= table.low.min() and np.max(result.high) <= table.high.max()
+    for result in (monitor.improvement(), monitor.difference(0, 0, 1), monitor.shortfall()):
+        assert max(-result.low, result.high) <= np.ptp(values) + 1e-9
+
+
+def test_a_path_keeps_to_the_reward_range_and_a_wrong_range_limits_nothing():
+    path = trained("FrozenLake-v1", 5_000, method="P5", reward_range=(0, 1)).interval()
+    assert path.low.min() == 0 and path.high.max() <= 10 + 1e-9
+    wrong = counted([(0, 0, 0, END)] * 30 + [(0, 0, -1, END)], (1, 1), 0, reward_range=(0, 1))
+    assert wrong.interval().low < wrong.interval().estimate < 0
+    assert says(wrong.interval(), "outside reward_range")
 
 
 def test_data_overrule_a_wrong_return_range():

@@ -38,28 +38,28 @@ def ragged_solution(gamma, temperature, states=60):
     chances = generator.dirichlet([1, 1, 1, 0.3], len(state))[:, :3].ravel()
     where = np.repeat(np.arange(len(state)), 3), reached.clip(max=states - 1)
     transitions = sparse.csr_array((chances, where), shape=(len(state), states))
-    process = MDP(transitions, offsets, gamma, temperature)
-    return optimal_solution(process, generator.normal(-1, 0.3, len(state)))
+    mdp = MDP(transitions, offsets, gamma, temperature)
+    return optimal_solution(mdp, generator.normal(-1, 0.3, len(state)))
 
 
 @pytest.mark.parametrize(("gamma", "temperature"), [(0.95, 0.0), (0.95, 0.3), (1.0, 0.0)])
 def test_doubt_is_carried_as_its_definition_says(algebra, gamma, temperature):
     solution, generator = ragged_solution(gamma, temperature), np.random.default_rng(2)
-    process, pairs = solution.process, len(solution.q)
+    mdp, pairs = solution.mdp, len(solution.q)
     signed = generator.normal(size=(40, pairs)) * (generator.random((40, pairs)) < 0.05)
     own = np.vstack([np.eye(pairs), np.diff(np.eye(pairs), axis=0), signed])
-    starts = gamma * own @ process.transitions.toarray()
+    starts = gamma * own @ mdp.transitions.toarray()
     own, starts = np.vstack([own, np.zeros((60, pairs))]), np.vstack([starts, np.eye(60)])
     doubt, gains = generator.random((pairs, influence.COLUMNS)), generator.random((60, 3))
     doubt[:, influence.THIRD_CUMULANT] -= 0.5
 
-    visits = starts @ np.linalg.inv(np.eye(60) - gamma * process.step(solution.policy).toarray())
-    w = own + visits[:, process.state_of] * solution.policy
+    visits = starts @ np.linalg.inv(np.eye(60) - gamma * mdp.policy_matrix(solution.policy).toarray())
+    w = own + visits[:, mdp.state_of] * solution.policy
     up, down, table = np.maximum(w, 0), np.maximum(-w, 0), influence.ErrorComponents(*doubt.T)
     expected = influence.ErrorComponents(
         w**2 @ table.variance,
         w**3 @ table.third_cumulant,
-        np.abs(w) @ table.thin,
+        np.abs(w) @ table.low_count,
         (up * table.unseen_down + down * table.unseen_up).max(axis=1),
         (up * table.unseen_up + down * table.unseen_down).max(axis=1),
         up @ table.untried_down + down @ table.untried_up,

@@ -26,11 +26,11 @@ def plain_plug_in(callback: rlci.CICallback, truth: np.ndarray) -> tuple[np.ndar
     their difference.
     """
     gamma, model = callback.monitor.problem.gamma, EmpiricalModel(callback.monitor.counts)
-    process = MDP(model.transitions, model.offsets, gamma)
-    solution = optimal_solution(process, np.where(model.tried, model.reward, -1e6))
+    mdp = MDP(model.transitions, model.offsets, gamma)
+    solution = optimal_solution(mdp, np.where(model.tried, model.reward, -1e6))
     visits = np.maximum(model.visits, 2)
     variance = model.target_moments(gamma * solution.values).squares / (visits - 1) / visits
-    step = gamma * process.step(solution.policy).toarray()
+    step = gamma * mdp.policy_matrix(solution.policy).toarray()
     occupancy = gamma * model.transitions @ np.linalg.inv(np.eye(len(step)) - step)
     influence = np.eye(model.size) + occupancy[:, model.state_of] * solution.policy
 

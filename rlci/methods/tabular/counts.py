@@ -83,6 +83,11 @@ class TransitionCounts(Stateful, kind="transition_counts"):
         result.actions = actions
         return result
 
+    def without_next_states(self) -> "TransitionCounts":
+        """A copy in which every step ends its episode, as in a bandit."""
+        keys, rows = self.seen()
+        return self.of_rows(self.actions, keys[:, 0], np.full(len(keys), TERMINAL), rows)
+
     def seen(self) -> tuple[np.ndarray, np.ndarray]:
         """The keys and rows of the outcomes that have happened."""
         seen = np.flatnonzero(self.rows[: self.size, COUNT])

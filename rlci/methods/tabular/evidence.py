@@ -1,4 +1,4 @@
-"""The questions that the empirical model answers."""
+"""The tabular method's side of the protocol: the counts of a run, and the questions they answer."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -13,7 +13,7 @@ from rlci.core.notes import INFO, Note
 from rlci.core.protocol import Evidence, Question, Subject, VarianceShare, View
 from rlci.core.results import OK, SPARSE, STATUS_LEVEL, UNSETTLED, UNVERIFIED, UNVISITED, Interval
 from rlci.core.run import Run
-from rlci.core.targets import Targets, TooManyTargets
+from rlci.core.targets import TooManyTargets
 from rlci.methods.tabular.chain import Unsolvable
 from rlci.methods.tabular.counts import (
     COUNT,
@@ -26,10 +26,11 @@ from rlci.methods.tabular.counts import (
     StartCounts,
     TransitionCounts,
 )
-from rlci.methods.tabular.intervals import PLUGIN, PlugIn
+from rlci.methods.tabular.intervals import PLUGIN, PlugIn, clipped, function_intervals
 from rlci.methods.tabular.model import BEHAVIOR, GREEDY, OPTIMAL, asked_policy, learners_choice
 from rlci.methods.tabular.policy_value import (
     StartDistribution,
+    improvement,
     learners_value,
     overestimate,
     policy_value,
@@ -38,105 +39,10 @@ from rlci.methods.tabular.policy_value import (
 )
 from rlci.methods.tabular.solved_model import SolvedModel
 
-#: A function is `sparse` if it leaves its tangent by this share of the tangent's own moves.
-MAX_BEND = 0.25
-
-
-def function_intervals(plug_in: PlugIn, question: Question) -> Interval:
-    """Flat intervals for the targets, flagged where a function's tangent cannot stand in for it."""
-    targets = question.targets
-    values = plug_in.table(targets.layout.size)
-    matrix = _tangents(targets, values)
-    offset = np.nan_to_num(targets.evaluate(values) - matrix @ values)
-    linear = plug_in.interval(
-        matrix, question.level, simultaneous=question.simultaneous, progress=question.progress
-    )
-    estimate, low, high = (bound + offset for bound in (linear.estimate, linear.low, linear.high))
-    status = linear.status.copy()
-    if plug_in.fit:
-        rows, tables = list(targets.function_rows), list(plug_in.plausible_tables(len(values)))
-        untried, centre = np.isnan(tables[0]), np.array(targets.call_functions(values))
-        errors = np.array([np.where(untried, 0, table - values) for table in tables])
-        # A tangent can be flat at an untried entry that matters, so those are moved far both ways.
-        far = 10 * (np.abs(values).max() + 1) * untried
-        with np.errstate(all="ignore"):
-            moved = np.array([targets.call_functions(values + e) for e in (*errors, far, -far)])
-        along = errors @ matrix[rows].T
-        bend = np.abs(moved[:-2] - centre - along).mean(axis=0)
-        allowed = MAX_BEND * np.abs(along).mean(axis=0) + 1e-9 * np.abs(centre)
-        status[rows] = np.where((status[rows] == OK) & ~(bend <= allowed), SPARSE, status[rows])
-        unknown = np.array(rows)[(moved[-2:] != centre).any(axis=0)]
-        status[unknown], estimate[unknown] = UNVISITED, np.nan
-        low[unknown], high[unknown] = -np.inf, np.inf
-    return dataclasses.replace(
-        linear, estimate=estimate, low=low, high=high, status=status, half_width=None
-    )
-
-
-def _tangents(targets: Targets, values: np.ndarray) -> sparse.csr_array:
-    """The targets' weights, with each function's gradient at `values` in its row."""
-    gradients = np.zeros((len(targets.function_rows), len(values)))
-    step = 1e-6 * (np.abs(values) + 1e-3 * np.abs(values).max() + 1e-9)
-    moved = values.copy()
-    for position, value in enumerate(values):
-        for sign in (1, -1):
-            moved[position] = value + sign * step[position]
-            gradients[:, position] += sign * np.array(targets.call_functions(moved))
-        moved[position] = value
-    gradients /= 2 * step
-    # Where a function is undefined the row stays empty, which reads as having no data.
-    gradients[~np.isfinite(gradients).all(axis=1)] = 0
-    placement = sparse.eye_array(targets.count, format="csc")[:, list(targets.function_rows)]
-    return sparse.csr_array(targets.matrix + placement @ sparse.csr_array(gradients))
-
-
-#: A path interval must contain the plug-in interval of this level, or the data contradict it.
+#: A path method's interval is `unsettled` unless it contains the plug-in interval of this level.
 AGREEMENT_LEVEL = 0.8
 
-
-def cross_check(result: Interval, question: Question, path: View, model: View) -> Interval:
-    """`result`, which `path` gave, flagged where `model` does not support it.
-
-    Both estimates are efficient, so they should agree to well within their error. A gap reveals
-    the smooth bias of a bad step size, which the path alone cannot show.
-    """
-    singly = dataclasses.replace(question, simultaneous=False, method=None, progress=None)
-    try:
-        check = model.interval(dataclasses.replace(singly, level=AGREEMENT_LEVEL))
-    except TooManyTargets:
-        return _unchecked(
-            result, "There are too many targets to check against the transitions; read fewer."
-        )
-    except Unsolvable as error:
-        return _unchecked(
-            result, f"The path could not be checked against the transitions: {error}."
-        )
-    status = result.status.copy()
-    own = path.interval(dataclasses.replace(singly, level=STATUS_LEVEL))
-    status[(status == OK) & ((check.low < own.low) | (check.high > own.high))] = UNSETTLED
-    status[(check.status == SPARSE) & (status != UNVERIFIED)] = SPARSE
-    unvisited = check.status == UNVISITED
-    status[unvisited] = UNVISITED
-    return dataclasses.replace(
-        result,
-        estimate=np.where(unvisited, np.nan, result.estimate),
-        low=np.where(unvisited, check.low, result.low),
-        high=np.where(unvisited, check.high, result.high),
-        half_width=np.where(unvisited, check.half_width, result.half_width),
-        status=status,
-        visits=check.visits,
-        legal=check.legal,
-        reached=check.reached,
-    )
-
-
-def _unchecked(result: Interval, note: str) -> Interval:
-    status = result.status.copy()
-    status[status == OK] = UNVERIFIED
-    return dataclasses.replace(result, status=status, notes=(note, *result.notes))
-
-
-_OWNERS = {
+_POLICY_NAMES = {
     OPTIMAL: "the optimal policy",
     GREEDY: "the greedy policy",
     BEHAVIOR: "the behavior policy",
@@ -146,6 +52,7 @@ _SUBJECTS = (
     Subject.STATE_VALUES,
     Subject.POLICY_VALUE,
     Subject.SHORTFALL,
+    Subject.IMPROVEMENT,
     Subject.OVERESTIMATE,
 )
 #: The repeated visits, all with the same outcome, after which a task looks deterministic.
@@ -156,12 +63,12 @@ _LOOKS_DETERMINISTIC = Note(
     "If the task is deterministic, pass deterministic=True (--deterministic): one visit per action "
     "is then enough.",
 )
-_ANYTIME = "Each interval holds over all looks at this run together."
+_ANYTIME = "The intervals are anytime-valid: they hold however often you read them during the run."
 
 
 @dataclass(frozen=True, eq=False)
 class ModelView(View, kind="model_view"):
-    """The empirical model at one step."""
+    """The counts of a run at one step. Each question builds and solves their empirical model."""
 
     counts: TransitionCounts
     starts: StartCounts = NO_STARTS
@@ -169,16 +76,16 @@ class ModelView(View, kind="model_view"):
 
     @property
     def nbytes(self) -> int:
-        """The size of the counts."""
+        """The memory that the counts take."""
         return self.counts.rows.nbytes + self.starts.nbytes + self.masks.nbytes
 
-    def remembering(self) -> "ModelView":
-        """This view, set to keep what it solves; only for one that is soon dropped."""
+    def with_cache(self) -> "ModelView":
+        """This view, set to cache the models that it solves. Snapshots are not, to stay small."""
         vars(self)["_solved"] = {}
         return self
 
     def answers(self, question: Question) -> bool:
-        """The model answers for any targets, states and policies."""
+        """Whether `question` is about the values of any pairs, states or policy in the model."""
         if question.subject is Subject.OVERESTIMATE and question.learner is None:
             return False
         return question.subject in _SUBJECTS and question.method in (None, PLUGIN)
@@ -188,35 +95,37 @@ class ModelView(View, kind="model_view"):
         return self._plug_in(question).fit
 
     def interval(self, question: Question) -> Interval:
-        """Flat plug-in intervals, or a single one from the start."""
+        """A flat array of plug-in intervals, or a single one for a value from the start."""
         plug_in = self._plug_in(question)
         if question.subject in (Subject.TARGETS, Subject.STATE_VALUES):
             read = _state_values if question.subject is Subject.STATE_VALUES else _targets
             result, origin = read(plug_in, question), ""
         else:
-            start = StartDistribution.of(question, self.starts, plug_in.n)
-            result, origin = (
-                self._from_start(plug_in, start, question),
-                f", from {start.description}",
-            )
+            start = StartDistribution.of(question, self.starts, self.counts)
+            result = self._from_start(plug_in, start, question)
+            origin = f", from {start.description}"
         quantity = _quantity(question)
-        is_beside = question.subject is Subject.TARGETS or result.learner is not None
-        beside = "; 'learner' is the learner's own value" * (
-            question.learner is not None and is_beside
-        )
+        shows_learner = question.subject is Subject.TARGETS or result.learner is not None
+        shows_learner &= question.learner is not None
+        learner = "; 'learner' is the learner's own value" if shows_learner else ""
         notes = [
             f"The estimate is {quantity} under the empirical model of the transitions{origin}, at "
-            f"gamma {plug_in.problem.gamma:g}{beside}."
+            f"gamma {plug_in.problem.gamma:g}{learner}."
         ]
         if plug_in.fit and plug_in.fit.policy_kind == GREEDY and question.learner is None:
-            notes.append("No learner is in view, so the greedy policy is the best one in the data.")
+            notes.append("There is no learner, so the greedy policy is the best one in the data.")
         notes += [_ANYTIME] * (question.progress is not None)
         return dataclasses.replace(result, notes=(*notes, *result.notes), quantity=quantity)
 
     def variance_shares(self, question: Question) -> list[VarianceShare]:
-        """The pairs whose doubt matters most to a policy's value from the start."""
-        plug_in = self._plug_in(question)
-        return variance_shares(plug_in, StartDistribution.of(question, self.starts, plug_in.n))
+        """The pairs that add most to the uncertainty of a policy's value from the start."""
+        start = StartDistribution.of(question, self.starts, self.counts)
+        return variance_shares(self._plug_in(question), start)
+
+    def tied_pairs(self, question: Question) -> np.ndarray:
+        """The sorted flat indices of the pairs that are exactly tied for best in their state."""
+        fit = self.fit(question)
+        return fit.tied_pairs() if fit else np.zeros(0, np.int64)
 
     def visit_counts(self) -> tuple[np.ndarray, np.ndarray]:
         """The sorted flat indices of the pairs tried, and how often each was tried."""
@@ -235,13 +144,29 @@ class ModelView(View, kind="model_view"):
         return [_LOOKS_DETERMINISTIC]
 
     def review(self, result: Interval, question: Question, views: Sequence[View]) -> Interval:
-        """Flag the path intervals that the same transitions do not support."""
-        if question.subject is not Subject.TARGETS or result.method == "rollout":
+        """`result`, from a path method, flagged where the same transitions do not support it."""
+        if question.subject is not Subject.TARGETS:
             return result
-        return cross_check(result, question, views[0], self)
+        singly = dataclasses.replace(question, simultaneous=False, method=None, progress=None)
+        try:
+            check = self.interval(dataclasses.replace(singly, level=AGREEMENT_LEVEL))
+        except TooManyTargets:
+            finding = "There are too many targets to check against the transitions."
+            return _unchecked(result, Note(finding, UNVERIFIED, "Read fewer targets at a time."))
+        except Unsolvable as error:
+            finding = f"The path could not be checked against the transitions: {error}."
+            return _unchecked(result, Note(finding, UNVERIFIED))
+        path = views[0].interval(dataclasses.replace(singly, level=STATUS_LEVEL))
+        result, options = _cross_checked(result, path, check), question.run.options
+        if options.reward_range is None and options.return_range is None:
+            return result
+        lowest, highest = self._plug_in(singly).limits(question.targets.matrix)
+        functions = list(question.targets.function_rows)
+        lowest[functions], highest[functions] = -np.inf, np.inf
+        return clipped(result, lowest, highest)
 
     def renumbered(self, states: np.ndarray, actions: np.ndarray) -> "ModelView":
-        """The same model under other numbers."""
+        """This view once state s is `states[s]` and action a is `actions[a]`."""
         return ModelView(
             self.counts.renumbered(states, actions),
             self.starts.renumbered(states, actions),
@@ -256,8 +181,11 @@ class ModelView(View, kind="model_view"):
         if question.subject is Subject.SHORTFALL:
             best = self._plug_in(dataclasses.replace(question, policy=OPTIMAL))
             return shortfall(best, plug_in, start, question)
+        if question.subject is Subject.IMPROVEMENT:
+            behavior = self._plug_in(dataclasses.replace(question, policy=BEHAVIOR))
+            return improvement(plug_in, behavior, start, question)
         result = policy_value(plug_in, start, question)
-        if question.learner is None or not _is_learners(question):
+        if question.learner is None or not _learner_estimates(question):
             return result
         own = learners_value(plug_in, start, question.learner)
         return dataclasses.replace(result, learner=own)
@@ -271,7 +199,7 @@ class ModelView(View, kind="model_view"):
         if name == GREEDY and learner is None:
             return self._plug_in(dataclasses.replace(question, policy=OPTIMAL)).as_greedy()
         solved: dict[object, PlugIn] = vars(self).get("_solved", {})
-        # The entry holds the learner, which keeps its id from being reused.
+        # The cached `PlugIn` holds on to the learner, so its id cannot be reused.
         key = problem, name, id(learner) if name == GREEDY else None
         if key not in solved:
             solved[key] = PlugIn(
@@ -280,21 +208,54 @@ class ModelView(View, kind="model_view"):
         return solved[key]
 
 
-def _is_learners(question: Question) -> bool:
-    """Whether the learner's values are its opinion on what `question` asks."""
+def _cross_checked(result: Interval, path: Interval, check: Interval) -> Interval:
+    """`result`, a path method's answer, with the statuses that the plug-in intervals call for.
+
+    `path` is the same answer at `STATUS_LEVEL`, and `check` the plug-in one at `AGREEMENT_LEVEL`.
+    Both estimators are asymptotically efficient, so they should agree to well within their error.
+    A gap reveals the slowly changing bias of a poor step size, which the path alone cannot show.
+    """
+    status = result.status.copy()
+    status[(status == OK) & ((check.low < path.low) | (check.high > path.high))] = UNSETTLED
+    status[(check.status == SPARSE) & (status != UNVERIFIED)] = SPARSE
+    unvisited = check.status == UNVISITED
+    status[unvisited] = UNVISITED
+    return dataclasses.replace(
+        result,
+        estimate=np.where(unvisited, np.nan, result.estimate),
+        low=np.where(unvisited, check.low, result.low),
+        high=np.where(unvisited, check.high, result.high),
+        half_width=np.where(unvisited, check.half_width, result.half_width),
+        status=status,
+        visits=check.visits,
+        legal=check.legal,
+        reached=check.reached,
+    )
+
+
+def _unchecked(result: Interval, reason: Note) -> Interval:
+    status = result.status.copy()
+    status[status == OK] = UNVERIFIED
+    return dataclasses.replace(result, status=status, notes=(reason, *result.notes))
+
+
+def _learner_estimates(question: Question) -> bool:
+    """Whether the learner estimates the values that `question` asks for, and so can be compared."""
     policy = asked_policy(question)
     return policy is None or (isinstance(policy, str) and policy != BEHAVIOR)
 
 
 def _quantity(question: Question) -> str:
-    """What the answer to `question` is for."""
+    """The name of what `question` asks for, as `Interval.quantity`."""
     policy, subject = asked_policy(question), question.subject
     name = OPTIMAL if policy is None else policy if isinstance(policy, str) else ""
-    owner = _OWNERS.get(name, "the given policy")
+    owner = _POLICY_NAMES.get(name, "the given policy")
     if subject is Subject.OVERESTIMATE:
         return "the learner's overestimate of its greedy policy's value"
     if subject is Subject.SHORTFALL:
         return f"{owner}'s shortfall from the optimal value"
+    if subject is Subject.IMPROVEMENT:
+        return f"{owner}'s value minus the behavior policy's"
     if subject is Subject.POLICY_VALUE:
         return f"{owner}'s value"
     letter = "Q" if subject is Subject.TARGETS else "V"
@@ -315,7 +276,7 @@ def _targets(plug_in: PlugIn, question: Question) -> Interval:
     )
     if targets.entries is None:
         return result
-    return plug_in.with_places(result, targets.entries // plug_in.model.actions)
+    return plug_in.with_reached(result, targets.entries // plug_in.model.actions)
 
 
 def _state_values(plug_in: PlugIn, question: Question) -> Interval:
@@ -330,8 +291,8 @@ def _state_values(plug_in: PlugIn, question: Question) -> Interval:
         simultaneous=question.simultaneous,
         progress=question.progress,
     )
-    result = plug_in.with_places(result, states)
-    if learner is None or not _is_learners(question) or not len(states):
+    result = plug_in.with_reached(result, states)
+    if learner is None or not _learner_estimates(question) or not len(states):
         return result
     if not (temperature := plug_in.problem.temperature):
         return dataclasses.replace(result, learner=learners_choice(model, learner, states)[1])
@@ -361,7 +322,7 @@ class ModelEvidence(Evidence, kind="model_evidence"):
 
     @property
     def masks(self) -> MaskTable:
-        """What the environment allowed."""
+        """The actions that the environment allowed in each state."""
         return self._masks.whole()
 
     @masks.setter
@@ -370,12 +331,12 @@ class ModelEvidence(Evidence, kind="model_evidence"):
 
     @classmethod
     def method_named(cls, name: str) -> str | None:
-        """The plug-in method."""
+        """`PLUGIN` if `name` is a spelling of it, and otherwise None."""
         return PLUGIN if name.strip().lower() == PLUGIN else None
 
     @classmethod
     def open(cls, run: Run) -> "ModelEvidence | None":
-        """Transitions are counted wherever they are in view, if only to check a path."""
+        """Empty counts for any run that reports transitions; path methods need them as a check."""
         return cls(TransitionCounts(run.layout.spaces()[1].size)) if run.problem else None
 
     @property
@@ -396,20 +357,20 @@ class ModelEvidence(Evidence, kind="model_evidence"):
             self._masks.add(MaskTable.of(data))
 
     def view(self) -> ModelView:
-        """The present counts."""
-        return ModelView(self.counts, self.starts, self.masks).remembering()
+        """A view of the present counts, valid until more data come."""
+        return ModelView(self.counts, self.starts, self.masks).with_cache()
 
     def snapshot(self) -> ModelView:
         """A copy of the present counts."""
         return ModelView(self.counts.snapshot(), self.starts, self.masks)
 
     def renumbered(self, states: np.ndarray, actions: np.ndarray) -> "ModelEvidence":
-        """The same counts under other numbers."""
+        """A copy in which state s is `states[s]` and action a is `actions[a]`."""
         view = self.view().renumbered(states, actions)
         return ModelEvidence(view.counts, view.starts, view.masks)
 
     def pooled(self, others: Sequence[Evidence]) -> "ModelEvidence":
-        """The evidence of one pass over all the runs, with the most actions that any has."""
+        """The counts of all the runs together, with the most actions that any of them has."""
         parts = [each for each in (self, *others) if isinstance(each, ModelEvidence)]
         return ModelEvidence(
             TransitionCounts.pooled([part.counts for part in parts]),

@@ -153,12 +153,27 @@ class ErrorComponents(NamedTuple):
 
     variance: np.ndarray
     third_cumulant: np.ndarray
-    thin: np.ndarray
+    low_count: np.ndarray
     unseen_down: np.ndarray
     unseen_up: np.ndarray
     untried_down: np.ndarray
     untried_up: np.ndarray
     reference_unseen: np.ndarray
+
+    def plus(self, other: "ErrorComponents") -> "ErrorComponents":
+        """The components of a sum. `other` may hold a covariance, as a negative variance."""
+        total = ErrorComponents(*np.add(self, other))
+        return total._replace(variance=np.maximum(total.variance, 0))
+
+    def negated(self) -> "ErrorComponents":
+        """The components of minus the target."""
+        return self._replace(
+            third_cumulant=-self.third_cumulant,
+            unseen_down=self.unseen_up,
+            unseen_up=self.unseen_down,
+            untried_down=self.untried_up,
+            untried_up=self.untried_down,
+        )
 
 
 def check_size(solution: Solution, targets: int) -> None:
@@ -192,7 +207,7 @@ def propagate_errors(
         state_gains: (states, any number of columns).
     """
     check_size(solution, targets := own.shape[0])
-    process, policy = solution.process, solution.policy
+    mdp, policy = solution.mdp, solution.policy
     if targets * len(policy) <= _TINY:
         return _carry_densely(solution, own, starts, pair_errors, state_gains)
     by_state = _by_state(solution, pair_errors, state_gains)
@@ -203,9 +218,9 @@ def propagate_errors(
     weights, scratch = SparseRows.of(own), np.zeros(len(policy))
     signed = np.bincount(link_rows(starts), starts.data < 0, targets) > 0
     for rows, links, states, visits, filled in _blocks(solution, starts):
-        place = np.full(process.states, -1)
+        place = np.full(mdp.states, -1)
         place[states] = np.arange(len(states))
-        is_whole = np.array_equal(states, np.arange(process.states))
+        is_whole = np.array_equal(states, np.arange(mdp.states))
         block = by_state if is_whole else by_state.take(states, axis=1)
         carry_block(
             *links,
@@ -214,8 +229,8 @@ def propagate_errors(
             signed[rows],
             weights.starts[rows.start : rows.stop + 1],
             *weights[1:],
-            process.state_of,
-            process.offsets,
+            mdp.state_of,
+            mdp.offsets,
             place,
             policy,
             pair_errors,
@@ -241,12 +256,12 @@ def _carry_densely(
     state_gains: np.ndarray,
 ) -> tuple[ErrorComponents, np.ndarray, np.ndarray]:
     occupancy, table = solution.chain.occupancy(starts), ErrorComponents(*pair_errors.T)
-    influence = own.toarray() + occupancy[:, solution.process.state_of] * solution.policy
+    influence = own.toarray() + occupancy[:, solution.mdp.state_of] * solution.policy
     size, up, down = np.abs(influence), np.maximum(influence, 0), np.maximum(-influence, 0)
     doubt = ErrorComponents(
         size**2 @ table.variance,
         (size**2 * influence) @ table.third_cumulant,
-        size @ table.thin,
+        size @ table.low_count,
         (up * table.unseen_down + down * table.unseen_up).max(axis=1),
         (up * table.unseen_up + down * table.unseen_down).max(axis=1),
         up @ table.untried_down + down @ table.untried_up,
@@ -263,9 +278,9 @@ def _by_state(solution: Solution, pair_errors: np.ndarray, state_gains: np.ndarr
     if solution.choices is not None:
         by_state[:COLUMNS] = pair_errors[solution.choices].T
         return by_state
-    process, powers = solution.process, {VARIANCE: 2, THIRD_CUMULANT: 3}
+    mdp, powers = solution.mdp, {VARIANCE: 2, THIRD_CUMULANT: 3}
     for column in range(COLUMNS):
-        join = process.total if column in (*powers, *_SUMS) else process.best
+        join = mdp.sum_by_state if column in (*powers, *_SUMS) else mdp.max_by_state
         by_state[column] = join(pair_errors[:, column] * solution.policy ** powers.get(column, 1))
     return by_state
 

@@ -56,7 +56,7 @@ class MDP:
         """The pair of each stored transition."""
         return link_rows(self.transitions)
 
-    def onward(self, values: np.ndarray) -> np.ndarray:
+    def expected_next(self, values: np.ndarray) -> np.ndarray:
         """The discounted mean of the next state's `values`, for each pair."""
         return self._discounted @ values
 
@@ -65,15 +65,15 @@ class MDP:
         is_tiny = len(self.state_of) * self.states <= _TINY
         return self.gamma * (self.transitions.toarray() if is_tiny else self.transitions)
 
-    def best(self, by_pair: np.ndarray) -> np.ndarray:
+    def max_by_state(self, by_pair: np.ndarray) -> np.ndarray:
         """The largest in each state."""
         return np.maximum.reduceat(by_pair, self.offsets[:-1])
 
-    def total(self, by_pair: np.ndarray) -> np.ndarray:
+    def sum_by_state(self, by_pair: np.ndarray) -> np.ndarray:
         """The sum in each state."""
         return np.add.reduceat(by_pair, self.offsets[:-1])
 
-    def first(self, marked: np.ndarray) -> np.ndarray:
+    def first_marked(self, marked: np.ndarray) -> np.ndarray:
         """The policy that takes each state's first marked pair, and none where it has none."""
         pairs, policy = np.flatnonzero(marked), np.zeros(len(marked))
         states = self.state_of[pairs]
@@ -82,14 +82,14 @@ class MDP:
 
     def improve(self, q: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The greedy or softmax policy of `q`, and the state values that it gives."""
-        best = self.best(q)
+        best = self.max_by_state(q)
         if self.temperature == 0:
-            return self.first(q == best[self.state_of]), best
+            return self.first_marked(q == best[self.state_of]), best
         weights = np.exp((q - best[self.state_of]) / self.temperature)
-        totals = self.total(weights)
+        totals = self.sum_by_state(weights)
         return weights / totals[self.state_of], best + self.temperature * np.log(totals)
 
-    def step(self, policy: np.ndarray) -> sparse.csr_array:
+    def policy_matrix(self, policy: np.ndarray) -> sparse.csr_array:
         """The (states, states) chances of going on under `policy`."""
         pairs = np.flatnonzero(policy)
         starts = np.searchsorted(pairs, self.offsets)
@@ -99,7 +99,7 @@ class MDP:
     def chain(self, policy: np.ndarray) -> chain.Chain:
         """The chain of `policy`."""
         if self.states > chain.SMALL or self.gamma == 1:
-            return chain.Chain(self.step(policy), self.gamma)
+            return chain.Chain(self.policy_matrix(policy), self.gamma)
         # Building sparse matrices would be most of the work in a small model.
         cells = self.state_of[self.link_pairs] * self.states + self.transitions.indices
         step = np.bincount(cells, policy[self.link_pairs] * self.transitions.data, self.states**2)
@@ -134,67 +134,67 @@ def _trends(step: sparse.csr_array, rewards: np.ndarray) -> np.ndarray:
     return np.where(cancel, np.nan, np.sign(gains - losses))[labels]
 
 
-def looping_pairs(process: MDP, allowed: np.ndarray) -> np.ndarray:
+def looping_pairs(mdp: MDP, allowed: np.ndarray) -> np.ndarray:
     """The `allowed` pairs that some policy of allowed pairs can repeat for ever."""
-    pairs, reached = process.link_pairs, process.transitions.indices
-    kept = allowed & ~may_end(process.transitions)
+    pairs, reached = mdp.link_pairs, mdp.transitions.indices
+    kept = allowed & ~may_end(mdp.transitions)
     while kept.any():
-        labels = classes(process.step(kept))
-        leaving = pairs[kept[pairs] & (labels[process.state_of[pairs]] != labels[reached])]
+        labels = classes(mdp.policy_matrix(kept))
+        leaving = pairs[kept[pairs] & (labels[mdp.state_of[pairs]] != labels[reached])]
         if not len(leaving):
             break
         kept[leaving] = False
-        _drop_dead_ends(process, kept, np.zeros(process.states, bool))
+        _drop_dead_ends(mdp, kept, np.zeros(mdp.states, bool))
     return kept
 
 
-def safe_pairs(process: MDP, havens: np.ndarray) -> np.ndarray:
+def safe_pairs(mdp: MDP, havens: np.ndarray) -> np.ndarray:
     """The pairs after which some policy is sure to end, or to reach one of the states `havens`."""
-    ends, kept = may_end(process.transitions), np.ones(len(process.state_of), bool)
+    ends, kept = may_end(mdp.transitions), np.ones(len(mdp.state_of), bool)
     while True:
-        hopeful = reaches(process.step(kept), havens | process.best(ends & kept))
-        risky = kept & ((process.transitions @ ~hopeful > 0) | ~hopeful[process.state_of])
+        hopeful = reaches(mdp.policy_matrix(kept), havens | mdp.max_by_state(ends & kept))
+        risky = kept & ((mdp.transitions @ ~hopeful > 0) | ~hopeful[mdp.state_of])
         if not risky.any():
             return kept
         kept &= ~risky
-        _drop_dead_ends(process, kept, havens)
+        _drop_dead_ends(mdp, kept, havens)
 
 
-def _drop_dead_ends(process: MDP, kept: np.ndarray, havens: np.ndarray) -> None:
+def _drop_dead_ends(mdp: MDP, kept: np.ndarray, havens: np.ndarray) -> None:
     """Unmark the pairs that may lead to a state with no marked pair, until none is left."""
-    left = np.bincount(process.state_of[kept], minlength=process.states) + havens
-    backward, dead = process.transitions.tocsc(), np.flatnonzero(left == 0)
+    left = np.bincount(mdp.state_of[kept], minlength=mdp.states) + havens
+    backward, dead = mdp.transitions.tocsc(), np.flatnonzero(left == 0)
     while len(dead):
         counts = backward.indptr[dead + 1] - backward.indptr[dead]
         firsts = np.repeat(backward.indptr[dead] - np.cumsum(counts) + counts, counts)
         pairs = np.unique(backward.indices[firsts + np.arange(len(firsts))])
         pairs = pairs[kept[pairs]]
         kept[pairs] = False
-        states, lost = np.unique(process.state_of[pairs], return_counts=True)
+        states, lost = np.unique(mdp.state_of[pairs], return_counts=True)
         left[states] -= lost
         dead = states[left[states] == 0]
 
 
-def heading_for(process: MDP, allowed: np.ndarray, arrivals: np.ndarray) -> np.ndarray:
+def heading_for(mdp: MDP, allowed: np.ndarray, arrivals: np.ndarray) -> np.ndarray:
     """A policy of `allowed` pairs that always has a chance of coming to a pair in `arrivals`.
 
     It takes no pair in the states that have no such chance. Of the pairs that can bring it closer,
     it takes the one that leaves it closest on average, lest it wander for ages.
     """
     arrivals = arrivals & allowed
-    distance = 1 + steps_to(process.step(allowed), process.best(arrivals))
-    pairs, reached = process.link_pairs, process.transitions.indices
+    distance = 1 + steps_to(mdp.policy_matrix(allowed), mdp.max_by_state(arrivals))
+    pairs, reached = mdp.link_pairs, mdp.transitions.indices
     closer = arrivals.copy()
-    closer[pairs[allowed[pairs] & (distance[reached] < distance[process.state_of[pairs]])]] = True
-    nearness = np.where(closer, -(process.transitions @ distance.clip(max=process.states)), -np.inf)
-    return process.first(closer & (nearness == process.best(nearness)[process.state_of]))
+    closer[pairs[allowed[pairs] & (distance[reached] < distance[mdp.state_of[pairs]])]] = True
+    nearness = np.where(closer, -(mdp.transitions @ distance.clip(max=mdp.states)), -np.inf)
+    return mdp.first_marked(closer & (nearness == mdp.max_by_state(nearness)[mdp.state_of]))
 
 
-def first_choice(process: MDP, *policies: np.ndarray) -> np.ndarray:
+def first_choice(mdp: MDP, *policies: np.ndarray) -> np.ndarray:
     """In each state, the first of `policies` that takes a pair there."""
     result = policies[0]
     for policy in policies[1:]:
-        result = np.where(process.best(result)[process.state_of] > 0, result, policy)
+        result = np.where(mdp.max_by_state(result)[mdp.state_of] > 0, result, policy)
     return result
 
 
@@ -216,7 +216,7 @@ class Solution:
             total that has no limit, and `values` then holds a placeholder.
     """
 
-    process: MDP
+    mdp: MDP
     q: np.ndarray
     policy: np.ndarray
     values: np.ndarray
@@ -224,20 +224,20 @@ class Solution:
     unbounded_values: np.ndarray
 
     @property
-    def unbounded(self) -> np.ndarray:
+    def unbounded_q(self) -> np.ndarray:
         """What `unbounded_values` is to `values`, for `q`."""
-        return self.process.transitions @ self.unbounded_values
+        return self.mdp.transitions @ self.unbounded_values
 
     @property
     def endless(self) -> np.ndarray:
         """The states from which, at gamma 1, the policy may never end."""
         return self.chain.endless
 
-    def average(self, by_pair: np.ndarray) -> np.ndarray:
+    def policy_mean(self, by_pair: np.ndarray) -> np.ndarray:
         """The mean under the policy in each state, of a vector or of columns."""
         if self.choices is not None:
             return by_pair[self.choices]
-        return self.process.total((by_pair.T * self.policy).T)
+        return self.mdp.sum_by_state((by_pair.T * self.policy).T)
 
     @cached_property
     def choices(self) -> np.ndarray | None:
@@ -245,74 +245,70 @@ class Solution:
         pairs = np.flatnonzero(self.policy)
         return pairs if len(pairs) == len(self.values) and (self.policy[pairs] == 1).all() else None
 
-    def along_policy(self, local: np.ndarray) -> np.ndarray:
+    def effect_on_q(self, local: np.ndarray) -> np.ndarray:
         """What a change of each pair's reward by `local` does to the action values."""
-        return local + self.process.onward(self.chain.values(self.average(local)))
+        return local + self.mdp.expected_next(self.chain.values(self.policy_mean(local)))
 
 
-def policy_solution(process: MDP, rewards: np.ndarray, policy: np.ndarray) -> Solution:
+def policy_solution(mdp: MDP, rewards: np.ndarray, policy: np.ndarray) -> Solution:
     """The values of `policy`, in which the temperature plays no part."""
-    if process.temperature:
-        process = dataclasses.replace(process, temperature=0.0)
-    return _evaluate(process, rewards, policy)
+    if mdp.temperature:
+        mdp = dataclasses.replace(mdp, temperature=0.0)
+    return _evaluate(mdp, rewards, policy)
 
 
-def optimal_solution(
-    process: MDP, rewards: np.ndarray, guess: np.ndarray | None = None
-) -> Solution:
+def optimal_solution(mdp: MDP, rewards: np.ndarray, guess: np.ndarray | None = None) -> Solution:
     """The optimal values, by policy iteration with value-iteration sweeps in between.
 
     The sweeps carry news along corridors, where policy iteration alone gains one state a round.
     Below gamma 1, a `guess` at the state values saves rounds.
     """
-    if process.gamma == 1:
-        return _undiscounted_optimum(process, rewards)
-    values = np.zeros(process.states) if guess is None else guess.copy()
+    if mdp.gamma == 1:
+        return _undiscounted_optimum(mdp, rewards)
+    values = np.zeros(mdp.states) if guess is None else guess.copy()
     chain, chained = None, None
     for turn in range(2 * _MAX_ROUNDS):
         if sweeping := turn % 2 == 0:
-            _sweep(process, rewards, values, turn // 2)
-        q = rewards + process.onward(values)
-        policy, improved = process.improve(q)
+            _sweep(mdp, rewards, values, turn // 2)
+        q = rewards + mdp.expected_next(values)
+        policy, improved = mdp.improve(q)
         solved = np.abs(improved - values).max() <= 1e-13 * np.abs(values).max()
         if not (solved or sweeping):
             continue
         if chain is None or (policy != chained).any():
-            chain, chained = process.chain(policy), policy
+            chain, chained = mdp.chain(policy), policy
         if solved:
-            return Solution(process, q, policy, improved, chain, np.zeros(process.states))
+            return Solution(mdp, q, policy, improved, chain, np.zeros(mdp.states))
         values += chain.values(improved - values)
-    raise _unsolved(process)
+    raise _unsolved(mdp)
 
 
-def _undiscounted_optimum(process: MDP, rewards: np.ndarray) -> Solution:
+def _undiscounted_optimum(mdp: MDP, rewards: np.ndarray) -> Solution:
     """Policy iteration from a policy that ends, or rests in a loop that pays nothing.
 
     Improving such a policy closes a new loop only if the loop gains for ever, provided that ties
     are broken towards the end. States that can reach such a loop head for it, and are then left be.
     """
-    state_of, ends = process.state_of, may_end(process.transitions)
-    resting = looping_pairs(process, rewards == 0)
-    safe = safe_pairs(process, process.best(resting))
-    policy = first_choice(
-        process, process.first(resting), heading_for(process, safe, ends | resting)
-    )
-    active = process.best(safe)
+    state_of, ends = mdp.state_of, may_end(mdp.transitions)
+    resting = looping_pairs(mdp, rewards == 0)
+    safe = safe_pairs(mdp, mdp.max_by_state(resting))
+    policy = first_choice(mdp, mdp.first_marked(resting), heading_for(mdp, safe, ends | resting))
+    active = mdp.max_by_state(safe)
     if not active.all():
-        patient = optimal_solution(dataclasses.replace(process, gamma=_PATIENT), rewards)
-        policy = first_choice(process, policy, patient.policy)
-    gaining, unit = np.zeros(process.states, bool), np.abs(rewards).max()
-    before = never = np.full(process.states, -np.inf)
+        patient = optimal_solution(dataclasses.replace(mdp, gamma=_PATIENT), rewards)
+        policy = first_choice(mdp, policy, patient.policy)
+    gaining, unit = np.zeros(mdp.states, bool), np.abs(rewards).max()
+    before = never = np.full(mdp.states, -np.inf)
     for turn in range(_MAX_ROUNDS):
-        solution = _evaluate(process, rewards, policy)
+        solution = _evaluate(mdp, rewards, policy)
         if (found := _gaining_states(solution) & ~gaining).any():
             gaining |= found
             loops = np.where(gaining[state_of], policy, 0)
-            sure = safe_pairs(process, gaining | process.best(resting)) | (loops > 0)
-            routes = (heading_for(process, way, loops > 0) for way in (sure, np.ones_like(sure)))
-            towards = first_choice(process, loops, *routes)
-            active &= process.best(towards) == 0
-            policy, before = first_choice(process, towards, policy), never
+            sure = safe_pairs(mdp, gaining | mdp.max_by_state(resting)) | (loops > 0)
+            routes = (heading_for(mdp, way, loops > 0) for way in (sure, np.ones_like(sure)))
+            towards = first_choice(mdp, loops, *routes)
+            active &= mdp.max_by_state(towards) == 0
+            policy, before = first_choice(mdp, towards, policy), never
             continue
         values, scale = solution.values.copy(), np.abs(solution.values) + unit
         rounding = (1e-11 + 1e-15 * solution.chain.durations) * scale
@@ -320,19 +316,19 @@ def _undiscounted_optimum(process: MDP, rewards: np.ndarray) -> Solution:
             return solution
         before = solution.values
         allowed = np.where(safe & active[state_of] | (policy > 0), rewards, -np.inf)
-        _sweep(process, allowed, values, turn)
-        q = allowed + process.onward(values)
-        better, best = process.improve(q)
-        if not process.temperature:
+        _sweep(mdp, allowed, values, turn)
+        q = allowed + mdp.expected_next(values)
+        better, best = mdp.improve(q)
+        if not mdp.temperature:
             tied = q >= (best - 1e-13 * (np.abs(best) + unit))[state_of]
             rests = resting & (best <= 1e-13 * unit)[state_of]
-            routes = (heading_for(process, tied, goal) for goal in (ends, rests) if goal.any())
-            better = first_choice(process, *routes, better)
+            routes = (heading_for(mdp, tied, goal) for goal in (ends, rests) if goal.any())
+            better = first_choice(mdp, *routes, better)
         better = np.where(active[state_of], better, policy)
         if np.array_equal(better, policy):
             return solution
         policy = better
-    raise _unsolved(process)
+    raise _unsolved(mdp)
 
 
 def _gaining_states(solution: Solution) -> np.ndarray:
@@ -340,34 +336,32 @@ def _gaining_states(solution: Solution) -> np.ndarray:
     return (solution.unbounded_values == np.inf) & (solution.chain.closed | solution.chain.stuck)
 
 
-def _evaluate(process: MDP, rewards: np.ndarray, policy: np.ndarray) -> Solution:
-    chain, by_state = process.chain(policy), process.total(policy * rewards)
-    if process.temperature:
-        by_state += process.temperature * process.total(entr(policy))
-    values, unbounded = chain.values(by_state), np.zeros(process.states)
+def _evaluate(mdp: MDP, rewards: np.ndarray, policy: np.ndarray) -> Solution:
+    chain, by_state = mdp.chain(policy), mdp.sum_by_state(policy * rewards)
+    if mdp.temperature:
+        by_state += mdp.temperature * mdp.sum_by_state(entr(policy))
+    values, unbounded = chain.values(by_state), np.zeros(mdp.states)
     if chain.endless.any():
-        unbounded = unbounded_values(process.step(policy), chain, by_state)
-        if process.temperature:
+        unbounded = unbounded_values(mdp.policy_matrix(policy), chain, by_state)
+        if mdp.temperature:
             # A soft policy never quite closes a loop; it leaves a gainful one ever more rarely.
             unbounded[chain.stuck & (values > 0)] = np.inf
-    return Solution(process, rewards + process.onward(values), policy, values, chain, unbounded)
+    return Solution(mdp, rewards + mdp.expected_next(values), policy, values, chain, unbounded)
 
 
-def _sweep(process: MDP, rewards: np.ndarray, values: np.ndarray, turn: int) -> None:
+def _sweep(mdp: MDP, rewards: np.ndarray, values: np.ndarray, turn: int) -> None:
     sweep(
-        process.offsets,
-        process.links,
+        mdp.offsets,
+        mdp.links,
         rewards[:, None],
-        process.temperature,
+        mdp.temperature,
         values[:, None],
         min(_FIRST_SWEEPS << turn, _MOST_SWEEPS),
     )
 
 
-def _unsolved(process: MDP) -> Unsolvable:
-    return Unsolvable(
-        f"the model could not be solved at gamma {process.gamma}; use a smaller gamma"
-    )
+def _unsolved(mdp: MDP) -> Unsolvable:
+    return Unsolvable(f"the model could not be solved at gamma {mdp.gamma}; use a smaller gamma")
 
 
 #: Added to 1, the exponential of anything lower changes no bit.
@@ -426,8 +420,8 @@ def evaluate(
     transitions: sparse.csr_array, rewards: np.ndarray, gamma: float, policy: np.ndarray
 ) -> ValueTables:
     """The values of `policy`; `transitions` is (pairs, states) and `rewards` (states, actions)."""
-    process = MDP(transitions, np.arange(len(rewards) + 1) * rewards.shape[1], gamma)
-    solution = policy_solution(process, rewards.ravel(), policy.ravel())
+    mdp = MDP(transitions, np.arange(len(rewards) + 1) * rewards.shape[1], gamma)
+    solution = policy_solution(mdp, rewards.ravel(), policy.ravel())
     return _tables(solution, transitions, rewards, policy)
 
 
@@ -444,16 +438,16 @@ def optimize(
     """
     states, actions = rewards.shape
     if legal is None:
-        process = MDP(transitions, np.arange(states + 1) * actions, gamma, temperature)
-        solution = optimal_solution(process, rewards.ravel())
+        mdp = MDP(transitions, np.arange(states + 1) * actions, gamma, temperature)
+        solution = optimal_solution(mdp, rewards.ravel())
         return _tables(solution, transitions, rewards, solution.policy.reshape(states, actions))
     # One more action, which ends the episode and pays nothing, stands in where none is legal.
     kept = np.column_stack([legal, ~legal.any(axis=1)])
     state, action = np.nonzero(kept)
     pairs = np.where(action < actions, state * actions + action, rewards.size)
     rows = sparse.vstack([transitions, sparse.csr_array((1, states))], format="csr")[pairs]
-    process = MDP(rows, np.append(0, np.cumsum(kept.sum(axis=1))), gamma, temperature)
-    solution, policy = optimal_solution(process, np.append(rewards, 0)[pairs]), np.zeros(kept.shape)
+    mdp = MDP(rows, np.append(0, np.cumsum(kept.sum(axis=1))), gamma, temperature)
+    solution, policy = optimal_solution(mdp, np.append(rewards, 0)[pairs]), np.zeros(kept.shape)
     policy[kept] = solution.policy
     return _tables(solution, transitions, rewards, policy[:, :-1])
 
@@ -462,5 +456,5 @@ def _tables(
     solution: Solution, transitions: sparse.csr_array, rewards: np.ndarray, policy: np.ndarray
 ) -> ValueTables:
     values = solution.values + solution.unbounded_values
-    onward = solution.process.gamma * (transitions @ values).reshape(rewards.shape)
+    onward = solution.mdp.gamma * (transitions @ values).reshape(rewards.shape)
     return ValueTables(rewards + onward, policy, values, solution.endless)

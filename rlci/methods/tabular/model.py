@@ -122,7 +122,7 @@ class EmpiricalModel:
     Args:
         counts: The transitions.
         legal, masks: As for `Legality`.
-        all_open: Give every state a stand-in.
+        always_stand_in: Give every state a stand-in.
 
     Attributes:
         states, pairs: The true number of each state, and of each pair or `UNTRIED`.
@@ -137,7 +137,7 @@ class EmpiricalModel:
         legal: str | np.ndarray = "all",
         masks: MaskTable = NO_MASKS,
         *,
-        all_open: bool = False,
+        always_stand_in: bool = False,
     ) -> None:
         keys, rows = counts.seen()
         # A fixed order makes the result independent of the order in which outcomes first came.
@@ -157,7 +157,7 @@ class EmpiricalModel:
 
         self._tried_pairs = _distinct(pairs)
         self.states = np.unique(np.append(self._tried_pairs // actions, next_states[continues]))
-        self._lay_out(all_open)
+        self._lay_out(always_stand_in)
         self.outcomes = outcomes = _outcomes(
             self._places[np.searchsorted(self._tried_pairs, pairs)],
             np.where(continues, np.searchsorted(self.states, next_states), TERMINAL),
@@ -179,11 +179,11 @@ class EmpiricalModel:
         #: How many next states each pair has led to, with the episode's end as one.
         self.branches = np.bincount(outcomes.pair, minlength=self.size)
 
-    def _lay_out(self, all_open: bool) -> None:
+    def _lay_out(self, always_stand_in: bool) -> None:
         home = np.searchsorted(self.states, self._tried_pairs // self.actions)
         tried = np.bincount(home, minlength=len(self.states))
         self.untried = self.legality.count(self.states) - tried
-        is_open = (self.untried > 0) | (tried == 0) | all_open
+        is_open = (self.untried > 0) | (tried == 0) | always_stand_in
         self.offsets = np.append(0, np.cumsum(tried + is_open))
         self.size = int(self.offsets[-1])
         self.state_of = np.repeat(np.arange(len(self.states)), tried + is_open)
@@ -309,7 +309,7 @@ def learners_choice(
 
 
 def given_policy(model: EmpiricalModel, chances: np.ndarray) -> tuple[np.ndarray, bool]:
-    """`chances` among the legal actions of an `all_open` model, and whether any were illegal.
+    """`chances` among the legal actions of an `always_stand_in` model, and whether any were illegal.
 
     Where they allow no legal action at all, what the policy does is unknown.
     """

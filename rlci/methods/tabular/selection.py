@@ -41,61 +41,61 @@ def drawn_gains(solution: Solution, leads: np.ndarray, scale: np.ndarray) -> np.
     The policies chosen here stand for the one that the data chose, so they may not last much
     longer. Else noise on a loop that only looks tied would be collected for ever.
     """
-    process = solution.process
-    if _nothing_to_gain(process, leads):
-        return np.zeros((process.states, leads.shape[1]))
+    mdp = solution.mdp
+    if _nothing_to_gain(mdp, leads):
+        return np.zeros((mdp.states, leads.shape[1]))
     horizon = max(float(solution.chain.durations.max()), 1.0)
-    gamma = min(process.gamma, 1 - 1 / (_LONGER * horizon))
+    gamma = min(mdp.gamma, 1 - 1 / (_LONGER * horizon))
     rounds = math.ceil(min(_MIN_SWEEPS + horizon, _MAX_SWEEPS) / _SWEEPS)
-    gains = _iterate(process, gamma, leads, scale, rounds)[0]
+    gains = _iterate(mdp, gamma, leads, scale, rounds)[0]
     # An exact step along the policy's chain makes up for the shorter horizon and the tolerance.
-    q = process.onward(gains)
-    followed = solution.average(q)
+    q = mdp.expected_next(gains)
+    followed = solution.policy_mean(q)
     q += leads
-    return solution.chain.rough_values(_maximum(process, q) - followed)
+    return solution.chain.rough_values(_maximum(mdp, q) - followed)
 
 
 def best_gains(
-    solution: Solution, leads: np.ndarray, scale: np.ndarray, room: np.ndarray
+    solution: Solution, leads: np.ndarray, scale: np.ndarray, max_gain: np.ndarray
 ) -> np.ndarray:
     """The gains (states, columns) of upsides, which a policy collects for as long as it lasts."""
-    process = solution.process
-    if _nothing_to_gain(process, leads):
-        return np.zeros((process.states, leads.shape[1]))
-    gains, unsettled = _iterate(process, process.gamma, leads, scale, _QUICK_ROUNDS)
+    mdp = solution.mdp
+    if _nothing_to_gain(mdp, leads):
+        return np.zeros((mdp.states, leads.shape[1]))
+    gains, unsettled = _iterate(mdp, mdp.gamma, leads, scale, _QUICK_ROUNDS)
     for column in unsettled:
         rewards = leads[:, column]
-        ending = _leaking(process, rewards, room) if process.gamma == 1 else process
+        ending = _leaking(mdp, rewards, max_gain) if mdp.gamma == 1 else mdp
         gains[:, column] = optimal_solution(ending, rewards, gains[:, column]).values
     return gains
 
 
-def _nothing_to_gain(process: MDP, leads: np.ndarray) -> bool:
-    return not process.temperature and leads.max() <= 0
+def _nothing_to_gain(mdp: MDP, leads: np.ndarray) -> bool:
+    return not mdp.temperature and leads.max() <= 0
 
 
-def _leaking(process: MDP, leads: np.ndarray, room: np.ndarray) -> MDP:
-    """`process`, where a lead is a chance of gaining `room` once, so no loop gains for ever."""
-    bonus = np.maximum(leads + process.temperature * np.log(np.diff(process.offsets).max()), 0)
-    chance = bonus / np.maximum(room, bonus.max() + np.finfo(float).tiny)
-    transitions = scale_rows(process.transitions, 1 - chance)
-    return dataclasses.replace(process, transitions=transitions, gamma=_ALMOST_ONE)
+def _leaking(mdp: MDP, leads: np.ndarray, max_gain: np.ndarray) -> MDP:
+    """`mdp`, where a lead is a chance of gaining `max_gain` once, so no loop gains for ever."""
+    bonus = np.maximum(leads + mdp.temperature * np.log(np.diff(mdp.offsets).max()), 0)
+    chance = bonus / np.maximum(max_gain, bonus.max() + np.finfo(float).tiny)
+    transitions = scale_rows(mdp.transitions, 1 - chance)
+    return dataclasses.replace(mdp, transitions=transitions, gamma=_ALMOST_ONE)
 
 
 def _iterate(
-    process: MDP, gamma: float, leads: np.ndarray, scale: np.ndarray, rounds: int
+    mdp: MDP, gamma: float, leads: np.ndarray, scale: np.ndarray, rounds: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """The gains after at most `rounds` of sweeps, and the columns that have not settled."""
-    links = process.links if gamma == process.gamma else SparseRows.of(process.transitions, gamma)
+    links = mdp.links if gamma == mdp.gamma else SparseRows.of(mdp.transitions, gamma)
     # Gains are never negative, so a pair that cannot reach zero never matters.
-    floor = -20 * process.temperature - 1e-9 * scale.max() - np.finfo(float).tiny
-    result, columns = np.zeros((process.states, leads.shape[1])), np.arange(leads.shape[1])
+    floor = -20 * mdp.temperature - 1e-9 * scale.max() - np.finfo(float).tiny
+    result, columns = np.zeros((mdp.states, leads.shape[1])), np.arange(leads.shape[1])
     gains, last_rise, best_leads = result.copy(), None, leads.max(axis=1)
     # What is left to gain is at most this many times the last rise.
     ahead = gamma**_SWEEPS / (1 - gamma**_SWEEPS) if gamma < 1 else 1 / (1 - _ALMOST_ONE)
     for turn in range(rounds):
         before = gains.copy()
-        sweep(process.offsets, links, leads, process.temperature, gains, _SWEEPS, floor, best_leads)
+        sweep(mdp.offsets, links, leads, mdp.temperature, gains, _SWEEPS, floor, best_leads)
         rise = gains - before
         moving = (np.abs(rise) * (ahead / _TOLERANCE) > scale[:, None] + gains).any(axis=0)
         if last_rise is not None:
@@ -118,12 +118,12 @@ def _dots(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return np.einsum("ij,ij->j", first, second)
 
 
-def _maximum(process: MDP, q: np.ndarray) -> np.ndarray:
-    best = process.best(q)
-    if not process.temperature:
+def _maximum(mdp: MDP, q: np.ndarray) -> np.ndarray:
+    best = mdp.max_by_state(q)
+    if not mdp.temperature:
         return best
-    odds = np.exp((q - best[process.state_of]) / process.temperature)
-    return best + process.temperature * np.log(process.total(odds))
+    odds = np.exp((q - best[mdp.state_of]) / mdp.temperature)
+    return best + mdp.temperature * np.log(mdp.sum_by_state(odds))
 
 
 _MAX_DRAWS, _MIN_DRAWS, _DRAW_BUDGET = 128, 16, 2_000_000
@@ -173,17 +173,17 @@ class SelectionEffect:
         third_cumulant: np.ndarray,
         chosen: bool = True,
     ) -> None:
-        self._solution, self._process = solution, solution.process
+        self._solution, self._mdp = solution, solution.mdp
         self._variance, self._visits, self._span = variance, visits, span
         self._third_cumulant = third_cumulant
-        self._has_rivals = chosen and len(visits) > self._process.states
+        self._has_rivals = chosen and len(visits) > self._mdp.states
         # An untried action has no luck to be picked for.
-        self._has_winners = chosen and self._process.total(1 * (visits > 0)).max() > 1
+        self._has_winners = chosen and self._mdp.sum_by_state(1 * (visits > 0)).max() > 1
 
     @cached_property
     def draws(self) -> ErrorDraws:
         """The delta method's errors: normal noise on each pair, with the policy held fixed."""
-        return ErrorDraws(*(np.hstack([half, -half]) for half in self._half_draws))
+        return ErrorDraws(*(np.hstack([half, -half]) for half in self.half_draws))
 
     @cached_property
     def bias(self) -> np.ndarray:
@@ -194,10 +194,12 @@ class SelectionEffect:
         The lead is right at a tie but too large near one, so it counts up to the worst shortfall.
         """
         if not self._has_winners:
-            return np.zeros(self._process.states)
+            return np.zeros(self._mdp.states)
         drawn, lead = self._shares(np.column_stack([self._gains.mean(axis=1), self._lead])).T
         cubed_error = np.maximum(self._variance**1.5, np.finfo(float).tiny)
-        skew = self._solution.average(np.clip(self._third_cumulant, 0, cubed_error) / cubed_error)
+        skew = self._solution.policy_mean(
+            np.clip(self._third_cumulant, 0, cubed_error) / cubed_error
+        )
         return np.clip(lead, drawn, (_MAX_SHORTFALL + _SKEW_SHORTFALL * skew) * drawn)
 
     def upsides(
@@ -205,30 +207,30 @@ class SelectionEffect:
         z: float,
         unseen: np.ndarray,
         untried: np.ndarray,
-        thin: np.ndarray,
-        room: np.ndarray,
+        low_count: np.ndarray,
+        max_gain: np.ndarray,
     ) -> np.ndarray:
         """Each state's share of what rival actions could gain, as (states, 2).
 
         In the first column all pairs are at their upper bounds: `z` standard errors, widened by an
-        `unseen` outcome, plus what is `untried`. In the second they gain `thin` alone. At
-        gamma 1 they gain at most the `room` above them.
+        `unseen` outcome, plus what is `untried`. In the second they gain `low_count` alone. At
+        gamma 1 they gain at most the `max_gain` above them.
         """
         if not self._has_rivals:
-            return np.zeros((self._process.states, 2))
+            return np.zeros((self._mdp.states, 2))
         solution = self._solution
         # With signs for noise, a pair's own part of its error is exact however few the draws.
         own = joint_margin(z * np.sqrt(self._variance), unseen)
         noise = self._noise()
         reach = _root_mean_square(self._propagate(np.copysign(own[:, None], noise, out=noise)).q)
         del noise
-        upsides = solution.along_policy(np.column_stack([untried, thin]))
+        upsides = solution.effect_on_q(np.column_stack([untried, low_count]))
         upsides[:, 0] += reach
         leads = self._advantages(upsides) - self._normalized(self._gaps)[:, None]
-        scale = solution.average(reach) / z + 1e-12 * self._span
-        return self._shares(best_gains(solution, leads, scale, room))
+        scale = solution.policy_mean(reach) / z + 1e-12 * self._span
+        return self._shares(best_gains(solution, leads, scale, max_gain))
 
-    def error(
+    def standard_error(
         self,
         weights: sparse.csr_array,
         starts: sparse.csr_array,
@@ -241,7 +243,7 @@ class SelectionEffect:
         """
         if not self._has_winners:
             return error
-        half = weights @ (self._half_draws.values if of_states else self._half_draws.q)
+        half = weights @ (self.half_draws.values if of_states else self.half_draws.q)
         draws, count = starts @ self._gains, half.shape[1]
         draws[:, :count] += half
         draws[:, count:] -= half
@@ -261,7 +263,7 @@ class SelectionEffect:
         leads = np.hstack([shocks, -shocks])
         leads -= gaps
         del shocks
-        scale = _root_mean_square(self._half_draws.values) + 1e-12 * self._span
+        scale = _root_mean_square(self.half_draws.values) + 1e-12 * self._span
         return drawn_gains(self._solution, leads, scale)
 
     @cached_property
@@ -270,16 +272,16 @@ class SelectionEffect:
 
         That policy picks no winner, so at a tie this is the bias, whatever the law of the outcomes.
         """
-        process, solution = self._process, self._solution
+        mdp, solution = self._mdp, self._solution
         if not (self._tied & (self._gaps != 0)).any():
-            return np.zeros(process.states)
-        if process.temperature:
-            spread = process.improve(-self._tied_gaps)[0]
+            return np.zeros(mdp.states)
+        if mdp.temperature:
+            spread = mdp.improve(-self._tied_gaps)[0]
         else:
             spread = self._by_visits(self._tied)
-        losses = process.total(spread * (solution.values[process.state_of] - solution.q))
-        losses -= process.temperature * process.total(entr(spread))
-        return process.chain(spread).values(losses)
+        losses = mdp.sum_by_state(spread * (solution.values[mdp.state_of] - solution.q))
+        losses -= mdp.temperature * mdp.sum_by_state(entr(spread))
+        return mdp.chain(spread).values(losses)
 
     @cached_property
     def _tied(self) -> np.ndarray:
@@ -288,11 +290,11 @@ class SelectionEffect:
         The more actions are tied, the luckier is the winner and the further behind it lie the rest.
         So a gap counts from the mean of those found tied at first.
         """
-        process, gaps = self._process, self._gaps
+        mdp, gaps = self._mdp, self._gaps
         limit = tie_threshold(self._visits.sum()) * _root_mean_square(self._shocks())
-        taken = gaps == 0 if process.temperature else self._solution.policy > 0
+        taken = gaps == 0 if mdp.temperature else self._solution.policy > 0
         tied = taken | (np.abs(gaps) <= limit) & (self._visits > 0)
-        luck = process.total(self._by_visits(tied) * np.where(tied, gaps, 0))[process.state_of]
+        luck = mdp.sum_by_state(self._by_visits(tied) * np.where(tied, gaps, 0))[mdp.state_of]
         return tied | (np.abs(gaps - luck) <= limit) & (self._visits > 0)
 
     @cached_property
@@ -303,18 +305,16 @@ class SelectionEffect:
     @cached_property
     def _gaps(self) -> np.ndarray:
         """How far each pair lies below the policy's; infinite where its value is no number."""
-        process, solution = self._process, self._solution
+        mdp, solution = self._mdp, self._solution
         q = solution.q
         if solution.unbounded_values.any():
-            unbounded = (solution.unbounded != 0) | (solution.unbounded_values != 0)[
-                process.state_of
-            ]
+            unbounded = (solution.unbounded_q != 0) | (solution.unbounded_values != 0)[mdp.state_of]
             q = np.where(unbounded & (solution.policy == 0), -np.inf, q)
-        top = process.best(q) if process.temperature else solution.average(solution.q)
-        return top[process.state_of] - q
+        top = mdp.max_by_state(q) if mdp.temperature else solution.policy_mean(solution.q)
+        return top[mdp.state_of] - q
 
     def _shocks(self) -> np.ndarray:
-        return self._advantages(self._half_draws.q)
+        return self._advantages(self.half_draws.q)
 
     def _noise(self) -> np.ndarray:
         """Half the draws, whose opposites are the rest; a fixed seed makes reading repeatable."""
@@ -323,29 +323,29 @@ class SelectionEffect:
         return np.random.default_rng(0).standard_normal((pairs, draws // 2))
 
     @cached_property
-    def _half_draws(self) -> ErrorDraws:
+    def half_draws(self) -> ErrorDraws:
         return self._propagate(self._noise() * np.sqrt(self._variance)[:, None])
 
     def _propagate(self, noise: np.ndarray) -> ErrorDraws:
-        values = self._solution.chain.rough_values(self._solution.average(noise))
-        noise += self._process.onward(values)
+        values = self._solution.chain.rough_values(self._solution.policy_mean(noise))
+        noise += self._mdp.expected_next(values)
         return ErrorDraws(noise, values)
 
     def _advantages(self, shocks: np.ndarray) -> np.ndarray:
-        return shocks - self._solution.average(shocks)[self._process.state_of]
+        return shocks - self._solution.policy_mean(shocks)[self._mdp.state_of]
 
     def _normalized(self, gaps: np.ndarray) -> np.ndarray:
         """`gaps` to the soft maximum, so that no shock means no gain."""
-        process = self._process
-        return gaps + process.improve(-gaps)[1][process.state_of] if process.temperature else gaps
+        mdp = self._mdp
+        return gaps + mdp.improve(-gaps)[1][mdp.state_of] if mdp.temperature else gaps
 
     def _by_visits(self, pairs: np.ndarray) -> np.ndarray:
         weights = pairs * np.maximum(self._visits, 1.0)
-        totals = self._process.total(weights)[self._process.state_of]
+        totals = self._mdp.sum_by_state(weights)[self._mdp.state_of]
         return weights / np.maximum(totals, 1.0)
 
     def _shares(self, gains: np.ndarray) -> np.ndarray:
-        ahead = self._solution.average(self._process.onward(gains))
+        ahead = self._solution.policy_mean(self._mdp.expected_next(gains))
         return np.maximum(gains - ahead * ~self._solution.chain.closed[:, None], 0)
 
 

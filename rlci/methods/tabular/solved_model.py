@@ -1,4 +1,4 @@
-"""The solved empirical model, and the doubt about each of its pairs and states."""
+"""The empirical model solved for one policy, and the sources of error at each state-action pair."""
 
 import copy
 import dataclasses
@@ -12,6 +12,7 @@ from rlci.core.options import Problem
 from rlci.core.results import STATUS_LEVEL
 from rlci.methods.tabular import influence
 from rlci.methods.tabular.counts import NO_MASKS, MaskTable, TransitionCounts
+from rlci.methods.tabular.facts import contradicted_determinism, contradicted_return_range
 from rlci.methods.tabular.mdp import MDP, Solution, optimal_solution, policy_solution
 from rlci.methods.tabular.model import (
     BEHAVIOR,
@@ -26,17 +27,21 @@ from rlci.methods.tabular.model import (
 from rlci.methods.tabular.selection import SelectionEffect
 from rlci.methods.tabular.unseen import (
     MIN_VISITS,
-    UNEXPLORED_SPANS,
     UnseenRange,
-    against_determinism,
-    against_return_range,
-    door_chance,
+    hidden_transition_probability,
     pessimistic_value,
-    room_for_unseen,
     unseen_probability,
+    unseen_ranges,
 )
 
-_MAX_CUTS = 8
+#: Nothing bounds the rewards of unexplored states. A status asks what would happen if their value
+#: were this many times the span of the known values.
+UNEXPLORED_SPANS = 100.0
+#: How often the model is solved again after low-count loops have been removed from it.
+_MAX_LOOP_REMOVALS = 8
+_RENORMALIZED = (
+    "The policy gave probability to illegal actions, so it was rescaled to the legal ones."
+)
 
 
 def solve_counts(
@@ -46,56 +51,70 @@ def solve_counts(
     policy: str | np.ndarray | None = None,
     learner: FlatValues | None = None,
 ) -> "SolvedModel | None":
-    """The solved model for `policy`, by default that of `problem`; None without data."""
+    """Build the empirical model of `counts` and solve it; None if there are no data.
+
+    Args:
+        counts, masks: The transitions, and the actions that the environment allowed.
+        problem: The discount, the temperature, and what the user has stated about the task.
+        policy: `OPTIMAL`, `GREEDY`, `BEHAVIOR`, or action probabilities. The default is the policy
+            of `problem`, or else the optimum at its temperature.
+        learner: The values for which `GREEDY` is greedy. Without them it is the model's optimum.
+    """
     policy = problem.policy if policy is None else policy
-    whose = policy if isinstance(policy, str) else OPTIMAL if policy is None else GIVEN
-    # Behaviour is what happened, whatever was legal.
-    legal = "all" if whose == BEHAVIOR else problem.legal
-    model = EmpiricalModel(counts, legal, masks, all_open=whose == GIVEN)
+    kind = policy if isinstance(policy, str) else OPTIMAL if policy is None else GIVEN
+    # The behavior is what happened, whether or not it was legal.
+    legal = "all" if kind == BEHAVIOR else problem.legal
+    model = EmpiricalModel(counts, legal, masks, always_stand_in=kind == GIVEN)
     if not model.size:
         return None
     if policy is not None and problem.temperature:
         problem = dataclasses.replace(problem, temperature=0.0)
-    chances, notes = None, []
+    probabilities, notes = None, []
     if isinstance(policy, np.ndarray):
-        chances, was_cut = given_policy(model, policy)
-        notes += ["The policy's chances were shared among the legal actions alone."] * was_cut
-    elif whose == BEHAVIOR:
-        chances = behavior_policy(model)
-    elif whose == GREEDY and learner is not None:
-        chances = greedy_policy(model, learner)
-    return SolvedModel(model, problem, whose, chances, notes)
+        probabilities, was_renormalized = given_policy(model, policy)
+        notes += [_RENORMALIZED] * was_renormalized
+    elif kind == BEHAVIOR:
+        probabilities = behavior_policy(model)
+    elif kind == GREEDY and learner is not None:
+        probabilities = greedy_policy(model, learner)
+    return SolvedModel(model, problem, kind, probabilities, notes)
 
 
 class SolvedModel:
-    """The solution of an empirical model, and everything about it that no target affects.
+    """The solution of an empirical model, and all about its errors that no target affects.
 
     Args:
         model, problem: What to solve.
-        whose: The kind of policy, which says what else the doubt must allow for.
-        policy: Its chance for each pair; None for the best one in the model.
-        notes: What readers should know so far.
+        policy_kind: `OPTIMAL`, `GREEDY`, `BEHAVIOR` or `GIVEN`. The first two were picked on the
+            data, so their values have a selection bias.
+        policy: The probability of each pair in its state; None for the model's optimal policy.
+        notes: The notes so far.
 
     Attributes:
-        problem: The problem, less any statement that the data overrule.
-        q, policy, known: By pair. A pair that is not `known` ends the episode, and pays `floor`.
+        problem: The problem, without any statement that the data contradict.
+        q, policy: By pair.
         values: By state.
+        known: Which pairs are solved from their data. The others end the episode and pay `floor`.
+        floor: The pessimistic value of a pair that is not `known`.
     """
 
     def __init__(
         self,
         model: EmpiricalModel,
         problem: Problem,
-        whose: str = OPTIMAL,
+        policy_kind: str = OPTIMAL,
         policy: np.ndarray | None = None,
         notes: list[str] | None = None,
     ) -> None:
-        self.model, self.problem, self.policy_kind, self.notes = model, problem, whose, notes or []
-        if problem.deterministic and (note := against_determinism(model)):
+        self.model, self.problem, self.policy_kind = model, problem, policy_kind
+        self.notes = notes or []
+        if problem.deterministic and (note := contradicted_determinism(model)):
             self.problem = dataclasses.replace(problem, deterministic=False)
             self.notes.append(note)
         self._solve(policy)
-        if note := against_return_range(model, self.solution, self.known, problem.return_range):
+        if note := contradicted_return_range(
+            model, self.solution, self.known, problem.return_range
+        ):
             self.problem = dataclasses.replace(self.problem, return_range=None)
             self.notes.append(note)
             self._solve(policy)
@@ -104,23 +123,27 @@ class SolvedModel:
         model, problem = self.model, self.problem
         self.floor, self.known = pessimistic_value(model, problem), model.tried
         transitions = model.transitions
-        for cuts in range(_MAX_CUTS + 1):
-            process = MDP(transitions, model.offsets, problem.gamma, problem.temperature)
+        for removals in range(_MAX_LOOP_REMOVALS + 1):
+            mdp = MDP(transitions, model.offsets, problem.gamma, problem.temperature)
             rewards = np.where(self.known, model.reward, self.floor)
             if policy is None:
-                solution = optimal_solution(process, rewards)
+                solution = optimal_solution(mdp, rewards)
             else:
-                solution = policy_solution(process, rewards, policy)
-            if cuts == _MAX_CUTS or not (traps := self._thin_traps(solution)).any():
+                solution = policy_solution(mdp, rewards, policy)
+            loops = self._low_count_loops(solution)
+            if removals == _MAX_LOOP_REMOVALS or not loops.any():
                 break
-            self.known = self.known & ~traps
+            self.known = self.known & ~loops
             transitions = sparse.csr_array(sparse.diags_array(1.0 * self.known) @ transitions)
             transitions.eliminate_zeros()
         self.solution = solution
         self.q, self.policy, self.values = solution.q, solution.policy, solution.values
 
-    def _thin_traps(self, solution: Solution) -> np.ndarray:
-        """The pairs that never end at gamma 1, perhaps only because they were seldom tried."""
+    def _low_count_loops(self, solution: Solution) -> np.ndarray:
+        """The low-count pairs on loops that the policy never leaves at gamma 1.
+
+        Such a loop has probably just not shown its exit yet, so these pairs count as untried.
+        """
         if not solution.endless.any():
             return np.zeros(self.model.size, bool)
         is_closed = solution.chain.closed[self.model.state_of]
@@ -130,22 +153,39 @@ class SolvedModel:
     is_thin = property(lambda self: self.is_low_count)  # TEMPORARY
 
     def as_greedy(self) -> "SolvedModel":
-        """This optimal fit as that of its policy, the best in the data, without solving again."""
+        """This optimal solution, read as the values of the fixed policy that it found."""
         greedy = copy.copy(self)
         greedy.policy_kind = GREEDY
-        vars(greedy).pop("surprise", None)
+        vars(greedy).pop("unexplored_bonus", None)  # Only this cached value depends on the kind.
         return greedy
 
     def q_at(self, pairs: np.ndarray) -> np.ndarray:
-        """The estimate at true pair numbers; NaN where there is none."""
-        q = np.where(self.known & (self.solution.unbounded == 0), self.q, np.nan)
+        """The estimates at the task's own pair indices; NaN where there is none."""
+        q = np.where(self.known & (self.solution.unbounded_q == 0), self.q, np.nan)
         return np.append(q, np.nan)[self.model.locate_pairs(pairs)]
 
     def values_at(self, states: np.ndarray) -> np.ndarray:
-        """The estimate at true state numbers: 0 at `TERMINAL`, and NaN where there is none."""
+        """The estimates at the task's own state indices: 0 at `TERMINAL`, NaN without data."""
         is_known = (self.model.state_visits > 0) & (self.solution.unbounded_values == 0)
         values = np.append(np.where(is_known, self.values, np.nan), np.nan)
         return np.where(states == TERMINAL, 0.0, values[self.model.locate_states(states)])
+
+    def tied_pairs(self) -> np.ndarray:
+        """The task's indices of the pairs that are exactly tied for the highest Q in their state.
+
+        Such pairs have equal estimates, and their difference has no sampling error: either nothing
+        random follows them, or the same random things do. Equal estimates alone are not enough,
+        since two noisy actions can coincide.
+        """
+        mdp, errors = self.solution.mdp, self.selection.half_draws.q
+        q = np.where(self.known, self.q, -np.inf)
+        leader = np.flatnonzero(mdp.first_marked(q == mdp.max_by_state(q)[mdp.state_of]))
+        leader = leader[mdp.state_of]
+        rounding = 1e-9 * np.abs(self.q[leader]) + 1e-12 * np.abs(self.q[self.known]).max(initial=0)
+        tied = self.known & ~self.is_low_count & (self.solution.unbounded_q == 0)
+        tied &= self.q[leader] - self.q <= rounding
+        tied[tied] = np.abs(errors[tied] - errors[leader[tied]]).max(axis=1) <= rounding[tied]
+        return self.model.pairs[tied & (self.model.sum_by_state(tied) > 1)[mdp.state_of]]
 
     @cached_property
     def is_low_count(self) -> np.ndarray:
@@ -154,118 +194,120 @@ class SolvedModel:
 
     @property
     def variance(self) -> np.ndarray:
-        """The variance of each pair's mean of `r + gamma V(s')`."""
+        """The variance of each pair's sample mean of `r + gamma V(s')`."""
         return self._cumulants[0]
 
     @property
-    def room(self) -> UnseenRange:
-        """How far an unseen outcome's value may lie from each pair's."""
-        return self._unseen[0]
+    def unseen_range(self) -> UnseenRange:
+        """How far an unseen outcome's value may lie from each pair's estimate."""
+        return self._unseen_ranges[0]
 
     @property
-    def unknown_room(self) -> tuple[float, float]:
+    def untried_margins(self) -> tuple[float, float]:
         """How far below and above `floor` an untried pair's value may lie."""
-        bottom, top = self._unseen[1]
+        bottom, top = self._unseen_ranges[1]
         return max(self.floor - bottom, 0.0), max(top - self.floor, 0.0)
 
     @cached_property
     def span(self) -> float:
         """The widest range of values that an outcome of a tried pair may have."""
-        return float((self.room.below + self.room.above)[self.known].max(initial=0.0))
+        below, above = self.unseen_range
+        return float((below + above)[self.known].max(initial=0.0))
 
     @cached_property
-    def is_blind(self) -> bool:
-        """Whether all outcomes were worth the same, so that nothing bounds a surprise."""
+    def has_no_scale(self) -> bool:
+        """Whether all outcomes had the same value, so that nothing says how others could differ."""
         return bool(self.span <= 1e-12 * np.abs(self.q[self.known]).max(initial=0.0))
 
     @cached_property
-    def unexplored(self) -> float:
-        """What statuses take a part of the task that was never seen to be worth."""
+    def unexplored_value(self) -> float:
+        """The gain that statuses assume for reaching an unexplored part of the task."""
         if self.policy_kind == BEHAVIOR:
-            return 0.0  # it would have come upon any that it often reaches
+            return 0.0  # Whatever the behavior reaches often is in its own data.
         if self.problem.reward_range is None and self.problem.return_range is None:
-            return 1.0 if self.is_blind else UNEXPLORED_SPANS * self.span
-        return max(sum(self.unknown_room), self.span)
+            return 1.0 if self.has_no_scale else UNEXPLORED_SPANS * self.span
+        return max(sum(self.untried_margins), self.span)
 
     @cached_property
-    def surprise(self) -> np.ndarray:
-        """By pair, what statuses credit it with for a door to the unexplored.
+    def unexplored_bonus(self) -> np.ndarray:
+        """What statuses add to each pair's value, because it may lead to unexplored states.
 
-        The optimal policy would seek out any door that is not ruled out; another only meets it.
+        The optimal policy would seek out any hidden transition that the data do not rule out, so
+        it gets the whole `unexplored_value`. A fixed policy gets that times the probability.
         """
-        if self.problem.deterministic or not self.unexplored:
-            return self.unexplored * ~self.known
-        chance = door_chance(self.model)
-        return self.unexplored * (
-            (chance > 0) | ~self.known if self.policy_kind == OPTIMAL else chance
-        )
+        if self.problem.deterministic or not self.unexplored_value:
+            return self.unexplored_value * ~self.known
+        probability = hidden_transition_probability(self.model)
+        if self.policy_kind == OPTIMAL:
+            return self.unexplored_value * ((probability > 0) | ~self.known)
+        return self.unexplored_value * probability
 
     @cached_property
     def selection(self) -> SelectionEffect:
-        """What choosing actions on these data does to the estimate."""
-        is_chosen = self.policy_kind in (OPTIMAL, GREEDY)
-        visits = self.model.visits * self.known
+        """What choosing the actions on these same data does to the estimates."""
         return SelectionEffect(
             self.solution,
             self.variance,
-            visits,
+            self.model.visits * self.known,
             self.span or 1.0,
             third_cumulant=self._cumulants[1],
-            chosen=is_chosen,
+            chosen=self.policy_kind in (OPTIMAL, GREEDY),
         )
 
     def unseen_probability(self, level: float) -> np.ndarray:
-        """The chance that an outcome not yet seen may have at each known pair."""
+        """The largest probability that an unseen outcome may have at each known pair."""
         if self.problem.deterministic:
             return np.zeros(self.model.size)
-        chance = unseen_probability(self.model.visits, level) * self.known
+        probability = unseen_probability(self.model.visits, level) * self.known
         if self.solution.endless.any():
-            # However rare a way out of an endless loop is, it is taken in the end.
-            chance[self.solution.chain.closed[self.model.state_of] & (self.policy > 0)] = 1
-        return chance
+            # However rare an exit from an endless loop is, the policy takes it in the end.
+            probability[self.solution.chain.closed[self.model.state_of] & (self.policy > 0)] = 1
+        return probability
 
     def pair_errors(self, level: float) -> np.ndarray:
-        """The table of doubt that `influence.propagate_errors` reads."""
-        chance, widest = self.unseen_probability(level), np.maximum(*self.room)
-        reference = chance if level == STATUS_LEVEL else self.unseen_probability(STATUS_LEVEL)
-        doubt = np.empty((self.model.size, influence.COLUMNS))
-        doubt[:, influence.VARIANCE], doubt[:, influence.THIRD_CUMULANT] = self._cumulants
-        doubt[:, influence.LOW_COUNT] = self._thin_chance * widest + self.surprise
-        doubt[:, influence.REFERENCE_UNSEEN] = reference * widest
-        for side, room in enumerate(self.room):
-            doubt[:, influence.UNSEEN_DOWN + side] = chance * room
-            doubt[:, influence.UNTRIED_DOWN + side] = np.where(self.known, 0, room)
-        return doubt
+        """Each pair's own `ErrorComponents`, as a (pairs, `influence.COLUMNS`) table."""
+        probability, widest = self.unseen_probability(level), np.maximum(*self.unseen_range)
+        errors = np.empty((self.model.size, influence.COLUMNS))
+        errors[:, influence.VARIANCE], errors[:, influence.THIRD_CUMULANT] = self._cumulants
+        errors[:, influence.LOW_COUNT] = self._low_count_shift(widest)
+        errors[:, influence.REFERENCE_UNSEEN] = self.unseen_probability(STATUS_LEVEL) * widest
+        for side, distance in enumerate(self.unseen_range):
+            errors[:, influence.UNSEEN_DOWN + side] = probability * distance
+            errors[:, influence.UNTRIED_DOWN + side] = np.where(self.known, 0, distance)
+        return errors
 
     def state_gains(self, level: float, z: float) -> np.ndarray:
-        """Each state's own share of three gains from choosing actions again, as (states, 3).
+        """Three effects of the maximum over actions, as rewards for each state: (states, 3).
 
-        They are the estimate's upward bias, the upside of rival actions at `level`, and the upside
-        of thin pairs alone. Summed along the policy's chain, the shares give the gains back.
+        The discounted sum of a column along the policy's path is the effect on a value. The columns
+        are the upward selection bias; what other actions would gain if they were at their upper
+        bounds, at `level` with critical value `z`; and what they would gain from low counts and
+        unexplored states alone, which statuses use.
         """
         gains = np.zeros((len(self.values), 3))
         if self.policy_kind in (OPTIMAL, GREEDY):
             gains[:, 0] = self.selection.bias
         if self.policy_kind == OPTIMAL:
-            above = self.room.above
+            above = self.unseen_range.above
             unseen, untried = self.unseen_probability(level) * above, np.where(self.known, 0, above)
-            thin = self._thin_chance * above + self.surprise
-            gains[:, 1:] = self.selection.upsides(z, unseen, untried, thin, room=above)
+            low_count = self._low_count_shift(above)
+            gains[:, 1:] = self.selection.upsides(z, unseen, untried, low_count, max_gain=above)
         return gains
+
+    def _low_count_shift(self, distance: np.ndarray) -> np.ndarray:
+        """The worst error at low-count pairs, given the `distance` to an unseen outcome's value."""
+        probability = unseen_probability(self.model.visits * self.known, STATUS_LEVEL)
+        return np.where(self.is_low_count, probability, 0) * distance + self.unexplored_bonus
 
     @cached_property
     def _cumulants(self) -> tuple[np.ndarray, np.ndarray]:
+        """The variance and the third cumulant of each pair's sample mean."""
         visits = np.maximum(self.model.visits, 1)
         squares, cubes = self.model.target_moments(self.problem.gamma * self.values)
-        # N - 3 in place of N - 1 gives the variance of Student's t.
+        # Dividing by N - 3 in place of N - 1 gives the variance of Student's t distribution.
         variance = squares / np.maximum(visits - 3, 1) / visits
         return variance * self.known, cubes / visits**3 * self.known
 
     @cached_property
-    def _unseen(self) -> tuple[UnseenRange, tuple[float, float]]:
-        return room_for_unseen(self.model, self.problem, self.q, self.values, self.known)
-
-    @cached_property
-    def _thin_chance(self) -> np.ndarray:
-        chance = unseen_probability(self.model.visits * self.known, STATUS_LEVEL)
-        return np.where(self.is_low_count, chance, 0)
+    def _unseen_ranges(self) -> tuple[UnseenRange, tuple[float, float]]:
+        return unseen_ranges(self.model, self.problem, self.q, self.values, self.known)
