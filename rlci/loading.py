@@ -21,7 +21,7 @@ _MODULES_WITH_KINDS = (
 
 
 def import_kinds(until: str | None = None) -> None:
-    """Import the modules that define saved classes, stopping early once the kind `until` is known."""
+    """Import the modules that define saved classes, and stop once the kind `until` is known."""
     for module in _MODULES_WITH_KINDS:
         if until not in CLASSES:
             import_module(module)

@@ -284,7 +284,9 @@ def track_on(trackers):
     numbers = {}
     for tracker in trackers:
         tracker.update_many(np.random.default_rng(1).normal(size=(300, *tracker.shape)))
-        numbers |= {f"{tracker.method} {k}": v for k, v in fixed_numbers(tracker.interval()).items()}
+        numbers |= {
+            f"{tracker.method} {k}": v for k, v in fixed_numbers(tracker.interval()).items()
+        }
     return numbers
 
 
@@ -298,7 +300,11 @@ def trackers():
 
 
 def every_field(result):
-    return fixed_numbers(result) | {"low": result.low, "high": result.high, "ok": result.status == "ok"}
+    return fixed_numbers(result) | {
+        "low": result.low,
+        "high": result.high,
+        "ok": result.status == "ok",
+    }
 
 
 @case(every_field)
@@ -316,7 +322,9 @@ def small_results():
     return trackers()[-1].joint_test(), rlci.StepSize(0.5), linear_agent()[0].stability()
 
 
-@later_case(lambda kept: every_field(kept.value) | {"lines": len(kept.lines), "best": kept.possible})
+@later_case(
+    lambda kept: every_field(kept.value) | {"lines": len(kept.lines), "best": kept.possible}
+)
 def summary():
     return agent()[1].summary()
 
@@ -338,7 +346,9 @@ def evaluation():
 @later_case(read_evaluation)
 def evaluation_at_a_probe():
     targets = [(rlci.Probe(seed=1, actions=(1,)), action) for action in (0, 1)]
-    return read_everything(rlci.evaluate(swim_right, river(), 0.5, targets=targets, rollouts=20, seed=0))
+    return read_everything(
+        rlci.evaluate(swim_right, river(), 0.5, targets=targets, rollouts=20, seed=0)
+    )
 
 
 @later_case(every_field)

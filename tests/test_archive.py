@@ -15,8 +15,7 @@ import numpy as np
 import pytest
 
 import rlci
-from rlci.core import archive
-from rlci.core import stateful as codec
+from rlci.core import archive, codec
 
 ROOT = Path(__file__).parents[1]
 MB = 2**20

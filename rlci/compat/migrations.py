@@ -1,7 +1,8 @@
 """Bringing saved objects of an earlier format version up to today's.
 
 A migration works on plain data, and so is not affected when classes are renamed later. Declare it
-in any module of this package; all of them are imported before an old file is read:
+in a module of this package whose name starts with `version`. All of those are imported before an
+old file or pickle is read:
 
     TO_VERSION_3.rename("stop_rule", next_look="next_evaluation")
     TO_VERSION_3.add("tabular_q", next_action="current")
@@ -78,14 +79,16 @@ class Migration:
 
 
 TO_VERSION_2, TO_VERSION_3 = Migration(2), Migration(3)
+MIGRATIONS = (TO_VERSION_2, TO_VERSION_3)
 
 
 def upgrade(content: Any, version: int) -> Any:
     """`content`, decoded from format `version`, after migrating it to the present version."""
-    migrations = [each for each in (TO_VERSION_2, TO_VERSION_3) if each.version > version]
+    migrations = [each for each in MIGRATIONS if each.version > version]
     if migrations:
         for module in pkgutil.iter_modules([str(Path(__file__).parent)]):
-            import_module(f"{__package__}.{module.name}")
+            if module.name.startswith("version"):
+                import_module(f"{__package__}.{module.name}")
     for migration in migrations:
         migration.apply(content)
     return content

@@ -1,6 +1,7 @@
 """Pickling for objects that extend another library's: Gymnasium wrappers and SB3 callbacks."""
 
 import warnings
+from importlib import import_module
 from typing import Any
 
 from rlci.core.stateful import (
@@ -8,7 +9,7 @@ from rlci.core.stateful import (
     Fields,
     added_attributes,
     check_pickle_version,
-    old_pickles,
+    rlci_class,
 )
 
 #: Where a Gymnasium wrapper keeps what users may set on it, and its subclass's recorded arguments.
@@ -37,7 +38,9 @@ class PickledByArguments:
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         default = object.__reduce_ex__(self, 2)
-        added = users_attributes(self, default[2])  # type: ignore[arg-type]
+        attributes: Any = default[2]
+        added = added_attributes(attributes, rlci_class(self))
+        added |= {name: attributes[name] for name in GYMNASIUM_SETTINGS if name in attributes}
         return *default[:2], (VERSION, self._arguments, self._progress(), added)
 
     def __copy__(self) -> Any:
@@ -46,23 +49,13 @@ class PickledByArguments:
         return duplicate
 
     def __setstate__(self, state: tuple | Fields) -> None:
-        if isinstance(state, dict) or check_pickle_version(state[0]) < VERSION:
-            state = old_pickles().arguments_and_progress(self, state)
-        _, arguments, progress, added = state
+        if isinstance(state, dict):
+            state = import_module("rlci.compat.wrappers").current_state(self, state)
+        version, arguments, progress, added = state
+        check_pickle_version(version)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # The original object has already given these warnings.
             rlci_class(self).__init__(self, **arguments)  # type: ignore[misc]
         if progress is not None:
             self._restore(progress)
         vars(self).update(added)
-
-
-def rlci_class(value: object) -> type:
-    """The class of `value`, or the nearest of rlci's classes if it is a user's subclass."""
-    return next(cls for cls in type(value).__mro__ if cls.__module__.startswith("rlci."))
-
-
-def users_attributes(value: object, attributes: Fields) -> Fields:
-    """Those `attributes` of `value` that its constructor would not bring back."""
-    settings = {name: attributes[name] for name in GYMNASIUM_SETTINGS if name in attributes}
-    return added_attributes(attributes, rlci_class(value)) | settings

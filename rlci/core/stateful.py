@@ -2,7 +2,8 @@
 
 The `kind` and the saved field names of every `Stateful` class are part of the format. Changing one
 needs a new format version and a migration (`rlci.compat.migrations`); the names of classes and
-modules are free to change.
+modules are free to change. `rlci.compat` lies above this layer, so it is imported only when an old
+pickle turns up.
 """
 
 import dataclasses
@@ -11,7 +12,7 @@ import pickle
 from collections.abc import Callable, Iterator
 from functools import cache
 from importlib import import_module
-from types import CodeType, ModuleType
+from types import CodeType
 from typing import Any, ClassVar, NoReturn
 
 import numpy as np
@@ -63,15 +64,14 @@ class Stateful:
             return default  # A user's subclass may do its own pickling.
         names = (*saved_names(cls), *cls._supplied, *cls._pickled)
         fields = {name: _without_named_tuples(getattr(self, name)) for name in names}
-        added = added_attributes(default[2] or {}, CLASSES[cls._kind])
-        state = (VERSION, cls._kind, fields, added)
-        if cls is CLASSES[cls._kind]:
+        state = (VERSION, cls._kind, fields, added_attributes(default[2] or {}, rlci_class(self)))
+        if cls is rlci_class(self):
             return blank, (VERSION, cls._kind), state
         return *default[:2], state
 
     def __setstate__(self, state: tuple | Fields) -> None:
         if isinstance(state, dict) or check_pickle_version(state[0]) < VERSION:
-            return old_pickles().set_state(self, state)
+            return import_module("rlci.compat.pickles").set_state(self, state)
         cls, (_, _, fields, added) = type(self), state
         fields = field_defaults(cls) | fields
         for name in (*saved_names(cls), *cls._supplied):
@@ -83,7 +83,7 @@ class Stateful:
 def blank(version: int, kind: str) -> object:
     """An object of `kind` without attributes. Pickles call this function, so its name must stay."""
     if check_pickle_version(version) < VERSION:
-        return old_pickles().Placeholder.__new__(old_pickles().Placeholder)
+        return object.__new__(import_module("rlci.compat.modules").Placeholder)
     if kind not in CLASSES:
         import_module("rlci.loading").import_kinds(until=kind)
     return object.__new__(CLASSES[kind])
@@ -99,9 +99,9 @@ def check_pickle_version(version: int) -> int:
     return version
 
 
-def old_pickles() -> ModuleType:
-    """The reader of earlier releases' pickles. It lies above this layer, and loads on first use."""
-    return import_module("rlci.compat.pickles")
+def rlci_class(value: object) -> type:
+    """The class of `value`, or the nearest of rlci's classes if it is a user's subclass."""
+    return next(cls for cls in type(value).__mro__ if cls.__module__.startswith("rlci."))
 
 
 def added_attributes(attributes: Fields, cls: type) -> Fields:

@@ -1,0 +1,146 @@
+"""Pickles of every release open whole and carry on, and today's name no private class."""
+
+import copy
+import io
+import json
+import pickle
+import sys
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pickle_cases
+import pytest
+from pickle_cases import CASES
+
+import rlci
+from rlci.compat import migrations, modules, pickles
+from rlci.core import stateful
+
+ARCHIVES = {
+    path.parent.name: zipfile.ZipFile(path)
+    for path in sorted((Path(__file__).parent / "fixtures").glob("*/pickles.zip"))
+}
+EXPECTED = {
+    (version, name): numbers
+    for version, archive in ARCHIVES.items()
+    for name, numbers in json.loads(archive.read("expected.json")).items()
+}
+#: Besides public classes, today's pickles may name only these, which must therefore stay.
+LASTING_NAMES = {
+    ("rlci.core.stateful", "blank"),
+    ("rlci.core.notes", "Note"),
+    ("rlci.wrappers.handle", "Handle"),
+    ("rlci.wrappers.handle", "Unrecorded"),
+}
+
+
+def needs_its_extra(name):
+    if name.startswith("sb3"):
+        pytest.importorskip("stable_baselines3")
+
+
+def assert_same_numbers(found, expected):
+    assert found.keys() >= expected.keys()
+    for name, numbers in expected.items():
+        found_numbers = np.asarray(found[name], float)
+        np.testing.assert_allclose(found_numbers, numbers, rtol=1e-6, atol=1e-9, err_msg=name)
+
+
+class ListingUnpickler(pickle.Unpickler):
+    def __init__(self, content):
+        super().__init__(io.BytesIO(content))
+        self.private_names = set()
+
+    def find_class(self, module, name):
+        is_public = "public" in modules.RELEASED_NAMES.get(module[5:], {}).get(name, ())
+        if module.startswith("rlci.") and not is_public:
+            self.private_names.add((module, name))
+        return super().find_class(module, name)
+
+
+@pytest.mark.parametrize(("version", "name"), EXPECTED)
+def test_a_released_pickle_carries_on_as_it_did_in_its_release(version, name):
+    needs_its_extra(name)
+    opened = pickle.loads(ARCHIVES[version].read(f"{name}.pkl"))
+    again = ListingUnpickler(pickle.dumps(opened))
+    expected = dict(EXPECTED[version, name])
+    if version == "version1" and name.startswith("vector"):
+        del expected["history_steps"]  # It took snapshots only between whole vector steps.
+    for each in (again.load(), opened):
+        assert_same_numbers(CASES[name][1](each), expected)
+    assert again.private_names <= LASTING_NAMES
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_pickle_carries_on_as_the_original_does(name):
+    needs_its_extra(name)
+    make, carry_on = CASES[name]
+    original = make()
+    unpickler = ListingUnpickler(pickle.dumps(original))
+    assert_same_numbers(carry_on(unpickler.load()), carry_on(original))
+    assert unpickler.private_names <= LASTING_NAMES
+
+
+class CountingCallback(rlci.CICallback):
+    def __init__(self):
+        super().__init__()
+        self._chunks = 0
+
+    def on_steps(self, agent, steps):
+        self._chunks += 1
+        return super().on_steps(agent, steps)
+
+
+@pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))])
+def test_users_subclasses_and_attributes_are_kept(duplicate):
+    agent, callback = rlci.agents.TabularQ(pickle_cases.river(), seed=0), CountingCallback()
+    agent.learn(100, callback).label = "first run"
+    same_agent, same_callback, monitor = duplicate((agent, callback, callback.monitor))
+    assert same_agent.label == "first run"
+    assert type(same_callback) is CountingCallback and same_callback._chunks == callback._chunks > 0
+    assert same_callback.monitor is monitor is not callback.monitor
+
+
+def test_todays_pickles_take_the_next_releases_migrations(monkeypatch):
+    tracker = rlci.Tracker("P3")
+    tracker.update_many(np.sin(np.arange(100.0)))
+    content = pickle.dumps(tracker)
+    # The next release renames a field of the tracker, which its constructor never reads again.
+    next_release = migrations.Migration(stateful.VERSION + 1)
+    next_release.rename("tracker", shape="renamed")
+    next_release.convert("tracker")(lambda old: old | {"shape": (1,)})
+    monkeypatch.setattr(migrations, "MIGRATIONS", (*migrations.MIGRATIONS, next_release))
+    monkeypatch.setattr(stateful, "VERSION", next_release.version)
+    opened = pickle.loads(content)
+    assert type(opened) is rlci.Tracker and opened.shape == (1,)
+    assert opened.interval().high == [tracker.interval().high]
+    later = pickle.dumps(opened)
+    monkeypatch.undo()
+    with pytest.raises(pickle.UnpicklingError, match="upgrade rlci"):
+        pickle.loads(later)
+
+
+def test_old_states_are_dropped_with_their_objects():
+    before = set(pickles._OLD_STATES)
+    opened = pickle.loads(ARCHIVES["version1"].read("trackers.pkl"))
+    assert set(pickles._OLD_STATES) - before
+    del opened
+    assert not set(pickles._OLD_STATES) - before
+
+
+def test_no_module_uses_a_class_that_is_gone():
+    """A stale import of a released private name would succeed, and give only a placeholder."""
+    rlci.loading.import_kinds()
+    stale = [
+        (module.__name__, name)
+        for module in list(sys.modules.values())
+        if getattr(module, "__name__", "").startswith(("rlci.", "test_"))
+        for name, value in vars(module).items()
+        if isinstance(value, type) and vars(value).get("released_as")
+    ]
+    assert stale == []
+    with pytest.raises(TypeError, match="no longer exists"):
+        from rlci.plugin.fit import Fit
+
+        Fit()
