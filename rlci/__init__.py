@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     from rlci.core.results import Interval as Interval
     from rlci.core.results import JointTest as JointTest
     from rlci.core.step_size import StepSize as StepSize
+    from rlci.evaluation.across_runs import across_runs as across_runs
     from rlci.evaluation.api import compare as compare
     from rlci.evaluation.api import evaluate as evaluate
     from rlci.evaluation.result import Evaluation as Evaluation
@@ -45,6 +46,7 @@ if TYPE_CHECKING:
     from rlci.logs.tables import LogWarning as LogWarning
     from rlci.methods.path.normalizers import critical_value as critical_value
     from rlci.methods.path.tracker import Tracker as Tracker
+    from rlci.methods.rollout.calibration import Calibration as Calibration
     from rlci.methods.rollout.probe import Probe as Probe
     from rlci.monitor.core import Monitor as Monitor
     from rlci.monitor.summary import Summary as Summary
@@ -52,9 +54,11 @@ if TYPE_CHECKING:
     from rlci.studies.coverage import study as study
     from rlci.studies.reproduction import reproduce as reproduce
 
+#: The module that defines each public name.
 _HOMES = {
     "ArchiveError": "core.archive",
     "CICallback": "agents.callback",
+    "Calibration": "methods.rollout.calibration",
     "Callback": "agents.callback",
     "DivergenceError": "core.arguments",
     "Evaluation": "evaluation.result",
@@ -68,6 +72,7 @@ _HOMES = {
     "Summary": "monitor.summary",
     "TheoryWarning": "core.arguments",
     "Tracker": "methods.path.tracker",
+    "across_runs": "evaluation.across_runs",
     "analyze": "logs.analysis",
     "compare": "evaluation.api",
     "critical_value": "methods.path.normalizers",

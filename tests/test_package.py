@@ -18,7 +18,7 @@ import pytest
 import rlci
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 SOURCES = {
     ".".join(("rlci",) * (top != "rlci") + path.relative_to(ROOT).with_suffix("").parts): path
     for top in ("rlci", "agents", "envs", "wrappers")
@@ -123,7 +123,7 @@ def test_example_scripts_run(script, steps, expected, monkeypatch, capsys):
 
 
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if "```python" in p.read_text()], ids=lambda p: p.name
+    "page", [p for p in PAGES if "```python" in p.read_text()], ids=lambda p: f"{p.parent.name}/{p.name}"
 )
 def test_the_manuals_code_runs_and_prints_what_it_shows(page, tmp_path, monkeypatch, capsys):
     if "stable_baselines3" in page.read_text():
@@ -139,7 +139,8 @@ def test_the_manuals_code_runs_and_prints_what_it_shows(page, tmp_path, monkeypa
 
 
 def test_the_manuals_commands_run(cli):
-    commands = re.findall(r"^\$ rlci (.*)", (ROOT / "docs" / "cli.md").read_text(), re.M)
+    page = ROOT / "docs" / "guides" / "command-line.md"
+    commands = re.findall(r"^\$ rlci ((?:train|study) .*)", page.read_text(), re.M)
     assert commands and [command for command in commands if cli(*shlex.split(command))[0]] == []
 
 

@@ -1,4 +1,4 @@
-"""`rlci evaluate`: its flags."""
+"""The flags of `rlci evaluate`."""
 
 from pathlib import Path
 from typing import Annotated
@@ -11,15 +11,33 @@ from rlci.cli.options import SharedFlags, with_shared_flags
 
 @with_shared_flags
 def evaluate(
-    model: Annotated[Path, Argument(metavar="MODEL.zip", help="A Stable-Baselines3 model.")],
+    model: Annotated[
+        list[Path],
+        Argument(
+            metavar="MODEL.zip...",
+            help="A Stable-Baselines3 model, or one for each training seed of an algorithm.",
+        ),
+    ],
     env_id: Annotated[
         str, Option("--env", metavar="ENV", help="A Gymnasium id, or module:EnvId for your own.")
     ],
     against: Annotated[
-        Path | None,
-        Option(metavar="OTHER.zip", help="Give how much more MODEL.zip earns than this model."),
+        list[Path] | None,
+        Option(
+            metavar="OTHER.zip",
+            help="Give MODEL.zip's return minus this model's; repeat it for another algorithm's "
+            "seeds.",
+        ),
     ] = None,
     env_kwarg: options.EnvKwargs = None,
+    wrapper: Annotated[
+        list[str] | None,
+        Option(
+            metavar="MODULE.CLASS",
+            help="A Gymnasium wrapper of training, with any keywords in parentheses; repeatable, "
+            "the innermost first.",
+        ),
+    ] = None,
     gamma: Annotated[
         float | None,
         Option(metavar="FLOAT", help="The discount; 1 for episode returns. [default: the model's]"),
@@ -35,7 +53,15 @@ def evaluate(
     rollouts: Annotated[
         str, Option(metavar="COUNT|auto", help="The episodes behind each interval.")
     ] = "auto",
-    probes: Annotated[int, Option(min=1, help="How many visited states get intervals.")] = 8,
+    probes: Annotated[
+        int | None,
+        Option(
+            min=0,
+            metavar="COUNT",
+            help="How many visited states get intervals for Q; 0 runs plain episodes only. "
+            "[default: up to 8]",
+        ),
+    ] = None,
     until_half_width: Annotated[
         float | None, Option(metavar="FLOAT", help="Add rollouts until intervals are this narrow.")
     ] = None,
@@ -43,7 +69,12 @@ def evaluate(
         int, Option(min=1, metavar="COUNT", help="The frames that VecFrameStack held in training.")
     ] = 1,
     vec_normalize: Annotated[
-        Path | None, Option(metavar="FILE", help="The statistics that VecNormalize.save wrote.")
+        list[str] | None,
+        Option(
+            metavar="FILE|none",
+            help="The statistics that VecNormalize.save wrote. With several models give it once "
+            "for each, in their order, and 'none' for a model without.",
+        ),
     ] = None,
     seed: Annotated[int, Option(min=0, help="Fixes the rollouts.")] = 0,
     jobs: options.Jobs = 1,
@@ -57,14 +88,14 @@ def evaluate(
     *,
     shared: SharedFlags,
 ) -> None:
-    """Measure a Stable-Baselines3 model's true values by rollouts, or compare two models.
+    """Evaluate saved Stable-Baselines3 models: one, two against each other, or several seeds.
 
     Opening an SB3 file, or VecNormalize statistics, can run code: give only files that you trust.
     """
-    from rlci.cli.evaluate_models import Setting, run_evaluation
+    from rlci.cli.evaluate_models import TrainingSetup, run_evaluation
     from rlci.cli.output import Display
 
-    setting = Setting(env_id, env_kwarg, frame_stack, vec_normalize)
+    setup = TrainingSetup(env_id, env_kwarg or (), wrapper or (), frame_stack, vec_normalize or ())
     keywords = {
         "gamma": gamma,
         "greedy": greedy,
@@ -76,4 +107,4 @@ def evaluate(
         "scheduler": scheduler,
     }
     display = Display(level, simultaneous, output_format, rows, plot, report)
-    run_evaluation(model, against, setting, keywords, shared, display)
+    run_evaluation(model, against or [], setup, keywords, shared, display)

@@ -1,8 +1,9 @@
-"""`rlci evaluate`: rollouts of saved models."""
+"""The work of `rlci evaluate`: running saved models as they were set up in training."""
 
-import dataclasses
 import pickle
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import closing
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,10 +14,15 @@ from rlci.cli import parsing
 from rlci.cli.options import SharedFlags, read_shared
 from rlci.cli.output import Display
 from rlci.cli.progress import progress_bar
-from rlci.cli.sb3_models import env_maker, fitting_threads, open_model
+from rlci.cli.sb3_models import env_maker, limiting_threads, open_model
+from rlci.core.display import round_to_width
 from rlci.core.results import Interval
+from rlci.evaluation.across_runs import across_runs
 from rlci.evaluation.api import compare, evaluate
+from rlci.evaluation.result import Evaluation
 from rlci.methods.rollout.policy import Policy
+from rlci.monitor.presenting import Source
+from rlci.monitor.summary import Summary, summarize_alone, summarize_difference
 
 # isort: split
 from stable_baselines3.common.base_class import BaseAlgorithm
@@ -24,84 +30,175 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecFrameStack,
 
 from rlci.wrappers.sb3.policy import adapt
 
+EnvFactory = Callable[[], gym.Env]
 
-class Setting(NamedTuple):
+
+class TrainingSetup(NamedTuple):
     """The flags that describe the environment as it was in training."""
 
     env_id: str
-    env_kwarg: Sequence[str] | None
+    env_kwarg: Sequence[str]
+    wrappers: Sequence[str]
     frame_stack: int
-    vec_normalize: Path | None
+    vec_normalize: Sequence[str]
+
+    def normalizers(self, models: Sequence[Path]) -> list[Path | None]:
+        """The file of `VecNormalize` statistics of each model, or None if it has none."""
+        given = self.vec_normalize or ["none"] * len(models)
+        if len(given) != len(models):
+            raise ValueError(
+                "each model has its own normalizer: give --vec-normalize once for each of "
+                f"{', '.join(map(str, models))}, in that order, with 'none' for a model that was "
+                "trained without one"
+            )
+        return [None if text.lower() == "none" else Path(text) for text in given]
 
 
-class _Difference(NamedTuple):
-    """A finished comparison, as a source of intervals to show."""
+@dataclass(frozen=True)
+class _ComputedInterval:
+    """A single interval that was computed at the level to be shown, and its summary."""
 
     result: Interval
+    conclusion: Summary
+    name: str
 
     def interval(self, level: float = 0.95, *, simultaneous: bool = False) -> Interval:
-        """The interval, which was made at the level to be shown."""
-        return self.result
+        labels = {"target": np.array(self.name, object)}
+        return replace(self.result, labels=labels).reshape((1,))
+
+    def summary(self, level: float = 0.95) -> Summary:
+        return self.conclusion
 
 
 def run_evaluation(
-    path: Path,
-    against: Path | None,
-    setting: Setting,
+    paths: list[Path],
+    against: list[Path],
+    setup: TrainingSetup,
     keywords: dict[str, Any],
     shared: SharedFlags,
     display: Display,
 ) -> None:
-    """Evaluate the model at `path`, or compare it with another, and show the result."""
-    for kept in (path, against, setting.vec_normalize):
+    """Evaluate the models at `paths`, or compare them with those at `against`; show the result."""
+    everyone, is_one_agent = paths + against, len(paths) == 1
+    if against and is_one_agent != (len(against) == 1):
+        raise ValueError(
+            "compare one model with one other, or several seeds of each algorithm; for those, "
+            "repeat --against"
+        )
+    normalizers = setup.normalizers(everyone)
+    for kept in (*everyone, *normalizers):
         display.check(kept)
     if keywords["rollouts"] != "auto":
         keywords["rollouts"] = parsing.count("--rollouts", keywords["rollouts"], 2)
-    keywords |= read_shared(shared)
-    make = env_maker(setting.env_id, setting.env_kwarg)
-    wrapped = _wrap(DummyVecEnv([make]), setting)
-    models: list[Any] = [open_model(each) for each in (path, against) if each]
-    gamma, greedy = keywords.pop("gamma"), keywords.pop("greedy")
-    if gamma is None and (gamma := models[0].gamma) != models[-1].gamma:
-        raise ValueError(
-            f"the models have gammas {gamma:g} and {models[-1].gamma:g}; choose one with --gamma"
-        )
-    policies = [_as_policy(model, wrapped, gamma, greedy) for model in models]
-    wrapped.close()
+    gamma, greedy, probes = (keywords.pop(name) for name in ("gamma", "greedy", "probes"))
+    make = env_maker(setup.env_id, setup.env_kwarg, setup.wrappers)
+    models = [open_model(path) for path in everyone]
+    if gamma is None:
+        gamma = _common_gamma(models) if is_one_agent else 1.0
+    policies = [
+        _as_policy(model, _wrap(DummyVecEnv([make]), setup.frame_stack, normalizer), gamma, greedy)
+        for model, normalizer in zip(models, normalizers, strict=True)
+    ]
 
-    settings = {"model": str(path), "env_id": setting.env_id, "gamma": gamma}
-    settings |= {"against": str(against)} if against else {}
-    with fitting_threads(models[0]), progress_bar("rollouts") as update:
-        keywords |= {"level": display.level, "progress": update}
-        if against:
-            del keywords["probes"]
+    names = [_name(each) for each in (paths, against) if each]
+    source: Source
+    with limiting_threads(models[0]), progress_bar("episodes") as update:
+        keywords |= read_shared(shared) | {"level": display.level, "progress": update}
+        if not is_one_agent:
+            evaluations = _evaluate_each(policies, make, gamma, keywords)
+            source = _over_runs(evaluations, paths, against, gamma, keywords)
+        elif against:
             result = compare(policies[0], policies[1], make, gamma, **keywords)
-            labels = {"target": np.array(f"{path} - {against}", object)}
-            source: Any = _Difference(dataclasses.replace(result, labels=labels).reshape((1,)))
+            source = _ComputedInterval(
+                result, summarize_difference(result, *names), " - ".join(names)
+            )
         else:
+            keywords |= {} if probes is None else {"probes": probes}
             source = evaluate(policies[0], make, gamma, **keywords)
-    subject = f"{path} against {against}" if against else f"{path}"
-    title = f"{subject} on {setting.env_id}, gamma {gamma:g}, seed {keywords['seed']}"
+
+    settings = {"model": ", ".join(map(str, paths)), "env_id": setup.env_id, "gamma": gamma}
+    settings |= {"against": ", ".join(map(str, against))} if against else {}
+    title = f"{' against '.join(names)} on {setup.env_id}, gamma {gamma:g}, seed {keywords['seed']}"
     display.show(source, title, settings | {"seed": keywords["seed"]})
 
 
+def _name(paths: Sequence[Path]) -> str:
+    return str(paths[0]) + (f" and {len(paths) - 1} more" if len(paths) > 1 else "")
+
+
+def _common_gamma(models: Sequence[BaseAlgorithm]) -> float:
+    """The discount that the models were trained with. ARS has none: it maximizes the return."""
+    first, *others = (getattr(model, "gamma", 1.0) for model in models)
+    if others and others[0] != first:
+        raise ValueError(
+            f"the models have gammas {first:g} and {others[0]:g}; choose one with --gamma, such "
+            "as --gamma 1 to compare episode returns"
+        )
+    return first
+
+
+def _evaluate_each(
+    policies: Sequence[Policy], make: EnvFactory, gamma: float, keywords: dict[str, Any]
+) -> list[Evaluation]:
+    """Plain episodes of each policy.
+
+    Each gets its own episode seeds. Shared ones would give all runs the same luck, which the
+    spread between the runs would then not show.
+    """
+    seeds = np.random.SeedSequence(keywords["seed"]).generate_state(len(policies)).tolist()
+    return [
+        evaluate(policy, make, gamma, probes=0, **keywords | {"seed": seed})
+        for policy, seed in zip(policies, seeds, strict=True)
+    ]
+
+
+def _over_runs(
+    evaluations: list[Evaluation],
+    paths: list[Path],
+    against: list[Path],
+    gamma: float,
+    keywords: dict[str, Any],
+) -> _ComputedInterval:
+    """The interval for an algorithm, or for the difference of two, with each model's own score."""
+    quantity = "episode_return" if gamma == 1 else "policy_value"
+    runs, others = evaluations[: len(paths)], evaluations[len(paths) :]
+    level, limits = keywords["level"], keywords.get("return_range")
+    result = across_runs(runs, others or None, level, quantity=quantity, score_range=limits)
+    if against:
+        summary = summarize_difference(result, "the first algorithm", "the second algorithm")
+    else:
+        summary = summarize_alone(result)
+    scores = (getattr(evaluation, quantity)() for evaluation in evaluations)
+    listed = ", ".join(
+        f"{path} {round_to_width(score.estimate, score.half_width)}"
+        for path, score in zip(paths + against, scores, strict=True)
+    )
+    *findings, advice = summary.lines
+    summary = replace(summary, lines=(*findings, f"Each model's mean: {listed}.", advice))
+    return _ComputedInterval(result, summary, "difference" if against else "mean over runs")
+
+
 def _as_policy(model: BaseAlgorithm, env: VecEnv, gamma: float, greedy: bool | None) -> Policy:
+    """The model as a policy that preprocesses observations as `env` does. This closes `env`."""
     try:
-        return adapt(model, env, gamma, greedy)[0]
+        with closing(env):
+            return adapt(model, env, gamma, greedy)[0]
     except ValueError as error:
         raise ValueError(str(error).replace("VecFrameStack", "--frame-stack")) from None
 
 
-def _wrap(env: VecEnv, setting: Setting) -> VecEnv:
-    """`env` under the wrappers of training; the statistics' shape tells their order."""
-    count, normalizer = setting.frame_stack, None
+def _wrap(env: VecEnv, count: int, path: Path | None) -> VecEnv:
+    """`env` with `count` stacked frames and the normalizer at `path`.
+
+    The shape of the normalizer's statistics tells whether it was inside or outside the stack.
+    """
     if count > 1 and not isinstance(env.observation_space, gym.spaces.Box | gym.spaces.Dict):
         raise ValueError(f"--frame-stack cannot stack {env.observation_space}; leave it out")
-    if path := setting.vec_normalize:
+    if path:
         content = path.read_bytes()
         try:
             normalizer = pickle.loads(content)
-        except Exception:  # unpickling can raise anything
+        except Exception:  # Unpickling can raise anything.
             normalizer = None
         if not isinstance(normalizer, VecNormalize):
             raise ValueError(f"{path} is not a file that VecNormalize.save wrote")
@@ -110,7 +207,7 @@ def _wrap(env: VecEnv, setting: Setting) -> VecEnv:
         if _shapes(normalizer) != _shapes(env):
             raise ValueError(
                 f"{path} is for observations of shape {_shapes(normalizer)}, not {_shapes(env)}; "
-                "check --env and --frame-stack"
+                "check --env, --wrapper and --frame-stack"
             )
         normalizer.set_venv(env)
         env = normalizer

@@ -3,24 +3,40 @@
 import sys
 import textwrap
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from shutil import get_terminal_size
-from typing import Any
+from typing import TYPE_CHECKING, TextIO
 
 import numpy as np
 from rich.cells import cell_len
 
-from rlci.cli.options import Format
+from rlci.cli.options import DEFAULT_ROWS, Format
 from rlci.core.arguments import check_level
 from rlci.core.atomic import check_writable
 from rlci.core.display import printable
-from rlci.core.results import OK, OUT_OF_PLAY, UNVISITED
+from rlci.core.results import OK, OUT_OF_PLAY, UNVISITED, Interval
 from rlci.core.targets import TooManyTargets
 from rlci.core.types import TargetList
 from rlci.monitor.presenting import Presentation, Source
-from rlci.reports.tables import result_columns, shown_table, to_csv, to_json
+from rlci.reports.tables import Columns, result_columns, shown_table, to_csv, to_json
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_MAX_TEXT_WIDTH = 100
+#: The columns that a table gives up to fit the terminal, the least important first.
+_OPTIONAL_COLUMNS = ("truth inside", "may be best", "truth", "learner")
+#: The name in JSON of each interval of a summary.
+_SUMMARY_INTERVALS = {
+    "policy_value": "value",
+    "shortfall": "shortfall",
+    "episode_return": "episode_return",
+    "success_rate": "success_rate",
+    "calibration_bias": "calibration_bias",
+    "improvement": "improvement",
+}
 
 
 @dataclass(frozen=True)
@@ -51,7 +67,7 @@ class Display:
         self,
         source: Source,
         title: str,
-        settings: Mapping[str, Any],
+        settings: Mapping[str, object],
         truth: np.ndarray | None = None,
         targets: TargetList = None,
     ) -> None:
@@ -62,7 +78,7 @@ class Display:
             raise ValueError(f"{error.reason}; choose some targets with --target") from None
         result = shown.result
         columns = result_columns(result, truth)
-        facts: dict[str, Any] = {"method": result.method, "level": result.level, "n": result.n}
+        facts: dict[str, object] = {"method": result.method, "level": result.level, "n": result.n}
         if self.format == Format.table:
             _print_table(shown, truth, title, self.rows)
         elif self.format == Format.json:
@@ -72,13 +88,13 @@ class Display:
                 to_json(columns, "intervals", **facts, notes=result.notes, advice=result.advice)
             )
         else:
-            if "target" in columns:  # every CSV from a table of values has these two columns
+            if "target" in columns:  # Programs expect these two columns in every such CSV.
                 blank = np.full(len(columns["target"]), "")
                 columns = {"state": blank, "action": blank} | columns
                 columns["target"] = columns.pop("target")
             rows = len(columns["status"])
             columns |= {name: np.full(rows, fact) for name, fact in facts.items()}
-            if "legal" in columns:  # last, so that the others keep their places
+            if "legal" in columns:  # It goes last, so that the others keep their positions.
                 columns["legal"] = columns.pop("legal")
             sys.stdout.write(to_csv(columns))
             _print_wrapped(result.notes, sys.stderr)
@@ -93,7 +109,7 @@ class Display:
             write_page(shown, self.report, title, settings, truth)
 
 
-def print_frame(frame: Any, output_format: Format, shown: Mapping[str, str]) -> None:
+def print_frame(frame: "pd.DataFrame", output_format: Format, shown: Mapping[str, str]) -> None:
     """Print a study's rows; the table has the `shown` columns, in the given number formats."""
     if output_format == Format.csv:
         sys.stdout.write(to_csv(frame.to_dict("list")))
@@ -111,79 +127,123 @@ def _conclusion(shown: Presentation) -> dict[str, object]:
     """The summary's sentences and figures, for JSON."""
     summary, monitor, question = shown.summary, shown.monitor, shown.question
     facts: dict[str, object] = {"summary": summary.lines}
-    for name, part in (("policy_value", summary.value), ("shortfall", summary.shortfall)):
-        facts[name] = part and {
-            key: getattr(part, key) for key in ("estimate", "low", "high", "status")
-        }
+    for name, attribute in _SUMMARY_INTERVALS.items():
+        part = getattr(summary, attribute)
+        fields = ("estimate", "low", "high", "status")
+        facts[name] = None if part is None else {key: getattr(part, key) for key in fields}
     checks = monitor.checks_of(question) if monitor and question else []
     return facts | {"checks": [check._asdict() for check in checks]}
 
 
 def _print_table(shown: Presentation, truth: np.ndarray | None, title: str, limit: int) -> None:
     result = shown.result
-    print(printable(title) + "\n")
-    _print_wrapped(shown.summary.lines, sys.stdout)
-    print(f"\n{printable(shown.heading)}\n")
+    _print_wrapped([title, "", *shown.summary.lines, "", shown.heading, ""], sys.stdout)
     columns = result_columns(result, truth)
-    chosen, remark = _choose_rows(columns, limit)
+    chosen, which_rows = _choose_rows(columns, limit)
     possible = shown.summary.possible
     are_all_best = possible is not None and possible.flat[chosen].all()
     hidden = ("visits", "may be best") if are_all_best else ("visits",)
     table = shown_table(shown, truth, chosen, hidden=hidden)
-    _print_rows(table.rows)
+    dropped = _print_rows(table.rows, optional=_OPTIONAL_COLUMNS)
 
-    status = columns["status"]
-    tally = ", ".join(f"{n:,} {name}" for name, n in Counter(status.tolist()).most_common())
-    if idle := int((~result.in_play).sum()):
-        tally += f". {idle:,} {OUT_OF_PLAY}"
-    if "covered" in columns and (ok := status == OK).any():
-        tally += f". The truth is inside {columns['covered'][ok].sum():,} of the ok intervals"
     remarks = [
-        *([remark] if remark else []),
-        f"Entries: {tally}.",
-        *result.notes,
-        *table.legend,
-        *(f"{name}: {text}" for name, text in result.advice.items()),
+        which_rows,
+        dropped and f"Left out to fit the terminal: {', '.join(dropped)}; --format csv has all.",
+        _status_counts(result, columns),
+        *([] if "learner" in dropped else table.legend),
+        *result.remarks(shown.summary.lines),
     ]
-    print()
-    said = "".join(shown.summary.lines)
-    _print_wrapped([line for line in remarks if line not in said], sys.stdout)
+    _print_wrapped(["", *filter(None, remarks)], sys.stdout)
 
 
-def _choose_rows(columns: dict, limit: int) -> tuple[np.ndarray, str | None]:
-    """All rows if they fit, else the visited ones, else the busiest states' leading actions."""
+def _status_counts(result: Interval, columns: Columns) -> str | None:
+    """How many entries have each status, and how many `ok` intervals contain the true value."""
+    status = columns["status"]
+    if len(status) == 1:
+        return None
+    counts = ", ".join(f"{n:,} {name}" for name, n in Counter(status.tolist()).most_common())
+    sentences = [f"Entries: {counts}."]
+    if irrelevant := int((~result.in_play).sum()):
+        sentences.append(f"{irrelevant:,} {OUT_OF_PLAY}.")
+    if "covered" in columns and (ok := status == OK).any():
+        covered = columns["covered"][ok].sum()
+        sentences.append(f"{covered:,} of the {ok.sum():,} ok intervals contain the true value.")
+    return " ".join(sentences)
+
+
+def _choose_rows(columns: Columns, limit: int) -> tuple[np.ndarray, str | None]:
+    """The rows to print, and a sentence that says which they are if some are left out.
+
+    They are all rows if those fit, else the visited entries if those do, and else the greedy
+    action of each of the most visited states.
+    """
     everything = np.arange(len(columns["status"]))
     visited = everything[columns["status"] != UNVISITED]
-    rest = "--rows 0 or --format csv gives all."
-    if not limit or len(everything) <= min(limit, 24) or not len(visited):
+    remedy = "--rows 0 or --format csv gives all."
+    if not limit or len(everything) <= min(limit, DEFAULT_ROWS) or not len(visited):
         return everything[: limit or None], None
+    if len(visited) == len(everything) <= limit:
+        return visited, None
     if len(visited) <= limit:
-        return visited, f"Unvisited entries are left out; {rest}" if len(visited) < len(
-            everything
-        ) else None
+        return visited, f"Unvisited entries are left out; {remedy}"
+    if "timesteps" in columns:  # Evaluations make a curve, whose last point matters most.
+        spaced = np.linspace(len(visited) - 1, 0, limit).round().astype(int)
+        return visited[spaced[::-1]], f"These are {limit} evenly spaced rows; {remedy}"
     if "state" not in columns or "visits" not in columns:
-        return visited[:limit], f"These are the first {limit} rows; {rest}"
-    leaders: dict[Any, int] = {}
-    visits: Counter[Any] = Counter()
+        return visited[:limit], f"These are the first {limit} rows; {remedy}"
+    if len(set(columns["state"][visited].tolist())) == 1:  # A bandit has only actions to show.
+        best = np.sort(visited[np.argsort(-columns["estimate"][visited])[:limit]])
+        return best, f"These are the {limit} actions with the highest estimates; {remedy}"
+    greedy_row: dict[Hashable, int] = {}
+    visits: Counter[Hashable] = Counter()
     for row in visited[np.argsort(columns["estimate"][visited])]:
-        leaders[columns["state"][row]] = row
+        greedy_row[columns["state"][row]] = row
         visits[columns["state"][row]] += columns["visits"][row]
-    chosen = sorted(leaders[state] for state, _ in visits.most_common(limit))
-    states = (
-        "each visited state" if len(chosen) == len(leaders) else f"the {limit} most visited states"
-    )
-    return np.array(chosen), f"These are the leading actions of {states}; {rest}"
+    chosen = sorted(greedy_row[state] for state, _ in visits.most_common(limit))
+    is_every_state = len(chosen) == len(greedy_row)
+    states = "each visited state" if is_every_state else f"the {limit} most visited states"
+    return np.array(chosen), f"These are the greedy actions of {states}; {remedy}"
 
 
-def _print_rows(rows: list[list[str]]) -> None:
-    """Right-aligned columns that are never cut or wrapped, as a cut number is a wrong one."""
-    widths = [max(map(cell_len, column)) for column in zip(*rows, strict=True)]
-    for row in [rows[0], ["-" * width for width in widths], *rows[1:]]:
+def _print_rows(rows: list[list[str]], optional: Sequence[str] = ()) -> list[str]:
+    """Print a header and its rows in right-aligned columns, and return the columns left out.
+
+    A table that is wider than the terminal gets narrower gaps, and then loses its `optional`
+    columns, in their order. A cell is never cut, since a cut number is a wrong number.
+    """
+    columns = list(zip(*rows, strict=True))
+    droppable = [column for name in optional for column in columns if column[0] == name]
+    dropped = []
+    while droppable and sum(map(_width, columns)) + len(columns) - 1 > _terminal_width():
+        columns.remove(column := droppable.pop(0))
+        dropped.append(column[0])
+    widths = list(map(_width, columns))
+    gap = "  " if sum(widths) + 2 * (len(widths) - 1) <= _terminal_width() else " "
+    header, *body = zip(*columns, strict=True)
+    for row in [header, ["-" * width for width in widths], *body]:
         cells = zip(row, widths, strict=True)
-        print("  ".join(" " * (width - cell_len(cell)) + cell for cell, width in cells).rstrip())
+        print(gap.join(" " * (width - cell_len(cell)) + cell for cell, width in cells).rstrip())
+    return dropped
 
 
-def _print_wrapped(lines: Any, stream: Any) -> None:
-    width = min(get_terminal_size((100, 0)).columns, 100)
+def _width(column: Sequence[str]) -> int:
+    return max(map(cell_len, column))
+
+
+def _terminal_width() -> int:
+    """The width of the terminal; a file or a pipe counts as one of the widest text."""
+    return get_terminal_size((_MAX_TEXT_WIDTH, 0)).columns
+
+
+def _print_wrapped(lines: Iterable[str], stream: TextIO) -> None:
+    width = min(_terminal_width(), _MAX_TEXT_WIDTH)
     for line in lines:
-        print(textwrap.fill(printable(line), width, subsequent_indent="  "), file=stream)
+        # A flag or a file's name must stay in one piece, so that it can be copied.
+        wrapped = textwrap.fill(
+            printable(line),
+            width,
+            subsequent_indent="  ",
+            break_on_hyphens=False,
+            break_long_words=False,
+        )
+        print(wrapped, file=stream)

@@ -2,12 +2,15 @@
 
 import ast
 import os
+import pkgutil
 import re
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 
 from rlci.agents import EpsilonGreedy
@@ -17,6 +20,7 @@ from rlci.core.options import read_numbers
 from rlci.core.spaces import FiniteSpace
 from rlci.core.step_size import StepSize
 from rlci.core.targets import Targets
+from rlci.core.types import TargetList
 from rlci.logs.spelling import find_label
 
 _PLAIN_AGENT_FLAGS = ("gamma", "temperature", "radius", "obey_masks")
@@ -43,8 +47,8 @@ def numbers(flag: str, text: str) -> list[float]:
 
 def environment(env_id: str, pairs: Sequence[str] | None) -> dict[str, Any]:
     """The environment's arguments. A module named in `env_id` may be in the current folder."""
-    if ":" in env_id and os.getcwd() not in sys.path:
-        sys.path.append(os.getcwd())
+    if ":" in env_id:
+        _import_from_current_folder()
     arguments = {}
     for pair in pairs or ():
         key, found, text = pair.partition("=")
@@ -59,6 +63,52 @@ def environment(env_id: str, pairs: Sequence[str] | None) -> dict[str, Any]:
             warnings.warn(f"--env-kwarg gave {key} twice; only the last one counts", stacklevel=1)
         arguments[key.strip()] = value
     return arguments
+
+
+def wrapper(text: str) -> Callable[[gym.Env], gym.Env]:
+    """A function that applies the wrapper `module.Class` or `module.Class(keyword=value)`."""
+    name, parenthesis, rest = text.partition("(")
+    try:
+        call = ast.parse(f"wrapper({rest}" if parenthesis else "wrapper()", mode="eval").body
+        if not isinstance(call, ast.Call) or call.args:
+            raise SyntaxError
+        keywords = {str(each.arg): ast.literal_eval(each.value) for each in call.keywords}
+    except (SyntaxError, ValueError):
+        raise ValueError(
+            "--wrapper takes MODULE.CLASS, or one with keywords of plain values, such as "
+            f"'gymnasium.wrappers.FrameStackObservation(stack_size=4)'; got {text!r}"
+        ) from None
+    _import_from_current_folder()
+    try:
+        return partial(_apply_wrapper, name, pkgutil.resolve_name(name.strip()), keywords)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise ValueError(
+            f"cannot import --wrapper {name} ({error}); give its module too, such as "
+            "gymnasium.wrappers.FlattenObservation"
+        ) from None
+
+
+def _apply_wrapper(
+    name: str, wrap: Callable[..., gym.Env], keywords: dict[str, object], env: gym.Env
+) -> gym.Env:
+    try:
+        wrapped = wrap(env, **keywords)
+    except Exception as error:  # A wrapper may refuse an environment with any kind of error.
+        raise ValueError(
+            f"--wrapper {name} failed ({type(error).__name__}: {error}); check its keywords, "
+            "and the order of the wrappers"
+        ) from error
+    if not isinstance(wrapped, gym.Env):
+        raise ValueError(
+            f"--wrapper {name} gives no Gymnasium environment; for the wrappers of a VecEnv use "
+            "--frame-stack and --vec-normalize"
+        )
+    return wrapped
+
+
+def _import_from_current_folder() -> None:
+    if os.getcwd() not in sys.path:
+        sys.path.append(os.getcwd())
 
 
 def agent_options(flags: dict[str, Any]) -> dict[str, Any]:
@@ -89,7 +139,7 @@ def _epsilon_greedy(text: str) -> EpsilonGreedy:
     return EpsilonGreedy(first, final=decay[0], decay_steps=check_count("STEPS", decay[1], 1))
 
 
-def targets(texts: Sequence[str] | None, layout: Layout, actions: FiniteSpace) -> Any:
+def targets(texts: Sequence[str] | None, layout: Layout, actions: FiniteSpace) -> TargetList:
     """Targets from STATE,ACTION, where a state or an action may have several coordinates."""
     if not texts:
         return None

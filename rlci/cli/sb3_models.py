@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from importlib import import_module
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -28,9 +29,10 @@ except ModuleNotFoundError as error:
         "pip install '.[sb3]' in its checkout"
     ) from error
 
-#: Each agent's steps, environments and settings. DQN's and SAC's are those that RL Baselines3 Zoo
-#: tuned for CartPole and Pendulum, but DQN's network is smaller, and its rate falls to 0: at a
-#: constant one the last policy is a matter of luck.
+#: For each agent: its default steps, its number of parallel environments and its hyperparameters.
+#: DQN's and SAC's are those that RL Baselines3 Zoo tuned for CartPole and Pendulum. But DQN's
+#: network is smaller, and its learning rate decays to 0, because with a constant rate the quality
+#: of the final policy is a matter of luck.
 AGENTS: dict[str, tuple[int, int, dict[str, Any]]] = {
     "dqn": (
         50_000,
@@ -52,9 +54,13 @@ AGENTS: dict[str, tuple[int, int, dict[str, Any]]] = {
     "sac": (10_000, 1, {"learning_rate": 1e-3, "buffer_size": 100_000}),
 }
 
-# A file does not name its algorithm. The first of these that is a setting in it, or a package that
-# its policy's class comes from, does.
-_SIGNS = {
+#: Common packages that register their environments with Gymnasium when they are imported.
+_ENV_PACKAGES = ("ale_py", "minigrid", "highway_env", "gymnasium_robotics")
+
+#: A saved model does not name its algorithm. It is taken from the first of these keys that is the
+#: package of the policy's class, or the name of a saved setting.
+_ALGORITHM_OF = {
+    "sb3_contrib.ars": "ARS",
     "sb3_contrib.common.maskable": "MaskablePPO",
     "sb3_contrib.common.recurrent": "RecurrentPPO",
     "sb3_contrib.qrdqn": "QRDQN",
@@ -67,12 +73,15 @@ _SIGNS = {
     "clip_range": "PPO",
     "gae_lambda": "A2C",
 }
-#: Only training needs these, and they are what fails to open across versions, or takes memory.
+#: Replacements for saved settings that only training needs. They often fail to unpickle under
+#: another version of Python, or take much memory.
 _UNUSED: dict[str, object] = {
     "learning_rate": 0.0,
     "lr_schedule": None,
     "clip_range": 0.0,
     "exploration_schedule": None,
+    "delta_std": 0.0,
+    "delta_std_schedule": None,
     "buffer_size": 1,
     "replay_buffer_class": None,
     "replay_buffer_kwargs": {},
@@ -81,9 +90,25 @@ _UNUSED: dict[str, object] = {
 }
 
 
-def env_maker(env_id: str, pairs: Sequence[str] | None) -> Callable[[], gym.Env]:
+def env_maker(
+    env_id: str, pairs: Sequence[str] | None, wrappers: Sequence[str] = ()
+) -> Callable[[], gym.Env]:
     """A function that makes the environment of these flags, in a form that models take."""
-    return partial(_make_env, env_id, parsing.environment(env_id, pairs))
+    arguments = parsing.environment(env_id, pairs)
+    return partial(
+        _make_env, _with_package(env_id), arguments, list(map(parsing.wrapper, wrappers))
+    )
+
+
+def _with_package(env_id: str) -> str:
+    """`env_id` as "package:id" if it takes an installed package's import to register it."""
+    if ":" in env_id or env_id in gym.registry:
+        return env_id
+    for package in filter(find_spec, _ENV_PACKAGES):
+        import_module(package)
+        if env_id in gym.registry:
+            return f"{package}:{env_id}"
+    return env_id
 
 
 def new_model(agent: str, make: Callable[[], gym.Env], gamma: float, seed: int) -> BaseAlgorithm:
@@ -118,13 +143,14 @@ def open_model(path: Path) -> BaseAlgorithm:
         ) from None
     try:
         data = json_to_data(text, _UNUSED)
-        homes = {each.__module__.rpartition(".")[0] for each in data["policy_class"].__mro__}
-        name = next((name for sign, name in _SIGNS.items() if sign in data or sign in homes), None)
+        keys = {each.__module__.rpartition(".")[0] for each in data["policy_class"].__mro__}
+        keys |= set(data)
+        name = next((name for key, name in _ALGORITHM_OF.items() if key in keys), None)
         if name is None:
-            raise TypeError("its algorithm has no value network that rlci knows")
+            raise TypeError("rlci does not know its algorithm")
         package = sb3 if hasattr(sb3, name) else import_module("sb3_contrib")
         return getattr(package, name).load(path, custom_objects=_UNUSED, device="cpu")
-    except Exception as error:  # unpickling can raise anything
+    except Exception as error:  # Unpickling can raise anything.
         raise ValueError(
             f"cannot open {path} ({type(error).__name__}: {error}); it needs the packages that "
             "it was saved with"
@@ -132,8 +158,8 @@ def open_model(path: Path) -> BaseAlgorithm:
 
 
 @contextmanager
-def fitting_threads(model: BaseAlgorithm) -> Iterator[None]:
-    """One thread for a network without convolutions, which more would only slow down."""
+def limiting_threads(model: BaseAlgorithm) -> Iterator[None]:
+    """Keep torch to one thread if the network has no convolutions, as more only slow it down."""
     before = torch.get_num_threads()
     if not any(isinstance(each, torch.nn.Conv2d) for each in model.policy.modules()):
         torch.set_num_threads(1)
@@ -143,10 +169,14 @@ def fitting_threads(model: BaseAlgorithm) -> Iterator[None]:
         torch.set_num_threads(before)
 
 
-def _make_env(env_id: str, arguments: dict[str, Any]) -> gym.Env:
+def _make_env(
+    env_id: str, arguments: dict[str, Any], wrappers: Sequence[Callable[[gym.Env], gym.Env]]
+) -> gym.Env:
     env = make_env(env_id, arguments)
+    for wrap in wrappers:
+        env = wrap(env)
     space = env.observation_space
-    # Models take no tuples, such as Blackjack's.
+    # Stable-Baselines3 refuses tuples as observations, such as Blackjack's.
     if isinstance(space, spaces.Tuple) and all(isinstance(s, spaces.Discrete) for s in space):
         flat = spaces.MultiDiscrete([s.n for s in space], start=[s.start for s in space])
         return gym.wrappers.TransformObservation(env, np.array, flat)

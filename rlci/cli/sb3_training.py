@@ -13,7 +13,7 @@ from rlci.cli import parsing
 from rlci.cli.options import read_shared
 from rlci.cli.output import Display
 from rlci.cli.progress import progress_bar
-from rlci.cli.sb3_models import AGENTS, env_maker, fitting_threads, new_model
+from rlci.cli.sb3_models import AGENTS, env_maker, limiting_threads, new_model
 from rlci.core.arguments import check_count, check_gamma
 from rlci.core.atomic import atomic_write, check_writable
 from rlci.core.layout import Layout
@@ -28,7 +28,8 @@ from stable_baselines3.common.callbacks import BaseCallback
 from rlci.wrappers.sb3.callback import SB3Callback
 
 _DEFAULTS: dict[str, Any] = {"gamma": 0.99, "seed": 0, "method": "auto"}
-#: The dearer an agent's training step is, the more steps of rollouts cost the same few percent.
+#: Evaluation steps for each training step. An agent whose training step is slower can afford more
+#: of them for the same few percent of the total time.
 _EVAL_SHARES = {"dqn": 4.0, "ppo": 1.0, "sac": 20.0}
 _OWN_FLAGS = {"env_id", "env_kwarg", "agent", "target", *_DEFAULTS}
 
@@ -59,16 +60,17 @@ def run_deep_training(
     make = env_maker(flags["env_id"], flags.get("env_kwarg"))
     model = new_model(agent, make, gamma, check_count("--seed", flags["seed"]))
     callback = SB3Callback(
-        **_evidence(flags, make),
+        **_method_keywords(flags, make),
         **shared,
         seed=flags["seed"],
         level=display.level,
         anytime=display.anytime,
         log_every=None,
+        progress=False,
     )
 
     interrupted = False
-    with fitting_threads(model), progress_bar("training") as update:
+    with limiting_threads(model), progress_bar("training") as update:
         try:
             model.learn(total, [callback, _ShowProgress(update, total)])
         except KeyboardInterrupt:
@@ -94,8 +96,8 @@ def run_deep_training(
         raise KeyboardInterrupt
 
 
-def _evidence(flags: dict[str, Any], make: Callable[[], gym.Env]) -> dict[str, Any]:
-    """The callback's keywords: transitions where the spaces are finite, and else rollouts."""
+def _method_keywords(flags: dict[str, Any], make: Callable[[], gym.Env]) -> dict[str, Any]:
+    """The callback's keywords that choose its method: `plugin` on finite spaces, else rollouts."""
     with closing(make()) as env:
         table = Layout.of_spaces(env.observation_space, env.action_space)
     method, texts = check_method(flags["method"]), flags.get("target")

@@ -1,4 +1,4 @@
-"""`rlci train`: starting or resuming a run, and showing its result."""
+"""The work of `rlci train` for the built-in agents: starting or resuming a run."""
 
 import dataclasses
 import math
@@ -33,8 +33,9 @@ _STEPS = {
     (True, True): 500_000,
     (True, False): 50_000,
 }
+#: With --until-half-width, the default limit on steps is this many times the usual default.
 _STOPPING_HEADROOM = 100
-#: A step that is planned takes up to a hundred times as long as a compiled one.
+#: A step of planned exploration takes up to a hundred times as long as a compiled uniform one.
 _MOST_EXPLORING_STEPS = 20_000_000
 
 
@@ -128,7 +129,7 @@ def _resume(given: dict[str, Any], checkpoint: Path) -> dict[str, Any]:
                 f"{checkpoint} was made with another {flag}, {saved.get(name, 'the default')!r}; "
                 "repeat that setting or leave it out"
             )
-    if not hasattr(run["agent"].env, "step"):  # the user's own, which `load` does not import
+    if not hasattr(run["agent"].env, "step"):  # `load` does not import the user's own environment.
         run["agent"].env = _make_env(saved)
     return run
 

@@ -3,5 +3,14 @@
 from rlci.plots.intervals import plot_actions, plot_history, plot_intervals
 from rlci.plots.maps import plot_grid, plot_policy
 from rlci.plots.overview import overview
+from rlci.plots.returns import plot_calibration
 
-__all__ = ["overview", "plot_actions", "plot_grid", "plot_history", "plot_intervals", "plot_policy"]
+__all__ = [
+    "overview",
+    "plot_actions",
+    "plot_calibration",
+    "plot_grid",
+    "plot_history",
+    "plot_intervals",
+    "plot_policy",
+]

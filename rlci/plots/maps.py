@@ -188,12 +188,14 @@ class GreedyActions(NamedTuple):
     Attributes:
         states: The indices of the visited states.
         actions: The greedy action in each.
-        possible: Booleans of shape (states, actions): which actions may be best.
+        is_clear: Whether it is the only action that may be best.
+        is_tied: Whether it is best, but exactly tied with another.
     """
 
     states: np.ndarray
     actions: np.ndarray
-    possible: np.ndarray
+    is_clear: np.ndarray
+    is_tied: np.ndarray
 
     @classmethod
     def of(cls, shown: Presentation) -> "GreedyActions":
@@ -202,10 +204,11 @@ class GreedyActions(NamedTuple):
             raise ValueError("a picture of all states needs the whole table; use targets=None")
         estimate = shown.result.estimate.reshape(shown.monitor.layout.spaces()[0].size, -1)
         states = np.flatnonzero(~np.isnan(estimate).all(axis=1))
-        possible = shown.summary.possible
+        possible, tied = shown.summary.possible, shown.summary.tied
         possible = np.ones(estimate.shape, bool) if possible is None else possible
-        actions = np.nanargmax(estimate[states], axis=1)
-        return cls(states, actions, possible.reshape(estimate.shape)[states])
+        is_clear = possible.reshape(estimate.shape)[states].sum(axis=1) == 1
+        is_tied = np.zeros(len(states), bool) if tied is None else tied[states]
+        return cls(states, np.nanargmax(estimate[states], axis=1), is_clear, is_tied)
 
 
 def plot_policy(
@@ -279,16 +282,15 @@ def draw_policy(shown: Presentation, ax: Axes) -> Axes:
         if title := ", ".join(f"{a} {v}" for a, v in zip(axes[2:], panel, strict=True)):
             size = 9 if len(panels) < 5 else 7
             ax.text(left + width / 2 - 0.5, top - 0.6, title, ha="center", va="bottom", size=size)
-    settled = greedy.possible.sum(axis=1) == 1
+    known = greedy.is_clear | greedy.is_tied
     colours = np.array([to_rgb(_COLOURS[a % len(_COLOURS)]) for a in range(len(names))])
-    image[rows, columns] = 1 - np.where(settled, 1, _PALE)[:, None] * (1 - colours[greedy.actions])
+    image[rows, columns] = 1 - np.where(known, 1, _PALE)[:, None] * (1 - colours[greedy.actions])
     ax.imshow(image, aspect="auto", interpolation="nearest")
     letters = _letters(names)
     if len(rows) <= _MAX_LETTERED_CELLS:
-        for row, column, action, is_sure in zip(
-            rows, columns, greedy.actions, settled, strict=True
-        ):
-            text, colour = letters[action] + "?" * (not is_sure), "white" if is_sure else "black"
+        marks = np.select([greedy.is_clear, greedy.is_tied], ["", "="], "?")
+        for row, column, action, mark in zip(rows, columns, greedy.actions, marks, strict=True):
+            text, colour = letters[action] + mark, "black" if mark == "?" else "white"
             ax.text(column, row, text, ha="center", va="center", size=7.5, color=colour)
     # The last row of panels may be incomplete, and only its panels touch the horizontal axis.
     for axis, starts, count, low, name in (
@@ -306,11 +308,15 @@ def draw_policy(shown: Presentation, ax: Axes) -> Axes:
         )
         for a in np.unique(greedy.actions)[:12]
     ]
-    keys.append(Patch(color=1 - _PALE * (1 - colours[greedy.actions[0]]), label="?: not settled"))
+    example = colours[greedy.actions[0]]
+    if greedy.is_tied.any():
+        keys.append(Patch(color=example, label="=: tied with another"))
+    if not known.all():
+        keys.append(Patch(color=1 - _PALE * (1 - example), label="?: another may be better"))
     ax.legend(
         handles=keys, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1), frameon=False
     )
-    ax.set_title(f"best action, settled in {settled.sum():,} of {len(rows):,} states", pad=18)
+    ax.set_title(f"best action, known in {known.sum():,} of {len(rows):,} states", pad=18)
     ax.spines[:].set_visible(False)
     ax.tick_params(length=0)
     add_fonts(ax)
@@ -325,7 +331,7 @@ def draw_states(shown: Presentation, ax: Axes) -> Axes:
     order = np.argsort(best.estimate, kind="stable")
     drawn = order[:: math.ceil(len(order) / _MAX_DRAWN_STATES) or 1]
     best, places = best[drawn], np.arange(len(drawn))
-    ok, settled = best.status == OK, greedy.possible[drawn].sum(axis=1) == 1
+    ok, known = best.status == OK, (greedy.is_clear | greedy.is_tied)[drawn]
     left, right = axis_limits(best.estimate, best.low[ok], best.high[ok], best.learner)
     is_few = len(order) <= _MAX_NAMED_STATES
     for chosen, colour, label in ((ok, TRUSTED, "ok"), (~ok, FLAGGED, "flagged")):
@@ -334,7 +340,7 @@ def draw_states(shown: Presentation, ax: Axes) -> Axes:
             ax.hlines(
                 places[chosen], *ends, color=colour, alpha=0.45, label=label, lw=1 + 2 * is_few
             )
-    for chosen, fill, label in ((settled, "black", "settled"), (~settled, "white", "not settled")):
+    for chosen, fill, label in ((known, "black", "known"), (~known, "white", "not known")):
         if chosen.any():
             ax.plot(
                 best.estimate[chosen],

@@ -1,24 +1,32 @@
 """One figure with the pictures that suit a result."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 from numpy.typing import ArrayLike
 
-from rlci.core.protocol import Subject
+from rlci.core.protocol import Question
 from rlci.core.targets import Targets
 from rlci.core.types import TargetList
+from rlci.monitor.core import Monitor
+from rlci.monitor.episodes import latest_evaluation
 from rlci.monitor.history import History
 from rlci.monitor.presenting import Presentation, Source
 from rlci.plots.intervals import MAX_ROWS, plot_actions, plot_history, plot_intervals
 from rlci.plots.maps import GreedyActions, coordinates_of, draw_policy, draw_states, plot_grid
+from rlci.plots.returns import draw_distribution, plot_calibration
 from rlci.plots.style import add_fonts, as_label, axes_or_new
 
+#: Draws one picture of the figure, on the axes that it gets as the keyword `ax`.
+Panel = Callable[..., Axes]
+
 _MAX_HISTORIES = 4
-_MAX_FOREST = 16
-_WIDTH, _ROW_HEIGHT = 11.0, 3.4
+_MAX_FOREST_ROWS = 16
+_WIDTH, _ROW_HEIGHT = 11.0, 3.6
 
 
 def overview(
@@ -30,110 +38,191 @@ def overview(
     anytime: bool = False,
     action_names: Sequence[str] | None = None,
 ) -> Figure:
-    """Bands over training and a forest plot; for a whole table, a picture of all its states too.
+    """The pictures that suit `source`, in one figure.
 
-    Of a whole table, the first two show the most visited state.
+    Evaluation episodes give the learner's predictions against the real returns, and the episode
+    return. A whole table gives its most visited state, and a picture of all states. Anything else
+    gives its intervals over training, and side by side.
 
     Args:
         source: A callback, wrapper, tracker or estimator, or the result of `analyze` or `evaluate`.
         level: The confidence level.
         truth: True values, shaped like the intervals.
-        targets, anytime: As for `interval`.
+        targets: As for `interval`.
+        anytime: As for `interval`.
         action_names: One for each action, in place of those that the run has.
+
+    Returns:
+        A matplotlib figure that pyplot does not manage; write it with `savefig`.
+
+    Raises:
+        ValueError: The source cannot give these intervals.
     """
     shown = Presentation.of(source, level, targets, anytime=anytime, action_names=action_names)
     return draw_overview(shown, truth)
 
 
 def draw_overview(shown: Presentation, truth: ArrayLike | None) -> Figure:
-    """`overview` for what has been read already."""
-    size = np.size(shown.result.estimate)
-    exact = np.full(size, None) if truth is None or np.size(truth) != size else np.ravel(truth)
-    figure = (_table_overview if shown.is_whole_table else _list_overview)(shown, exact)
+    """Draw the figure of `overview` from intervals that have been computed already."""
+    is_usable = truth is not None and np.size(truth) == np.size(shown.result.estimate)
+    flat_truth = np.ravel(truth) if truth is not None and is_usable else None
+    if shown.monitor is None or shown.question is None:
+        figure = _arrange(_log_panels(shown, flat_truth))
+    elif shown.is_whole_table:
+        figure = _table_figure(shown, shown.monitor, shown.question, flat_truth)
+    elif shown.summary.episode_return is not None:
+        figure = _arrange(_episode_panels(shown, shown.monitor, flat_truth))
+    else:
+        figure = _arrange(_target_panels(shown, shown.monitor, shown.question, flat_truth))
     add_fonts(figure)
     return figure
 
 
-def _list_overview(shown: Presentation, truth: np.ndarray) -> Figure:
-    source, flat = shown.source, shown.result.reshape((-1,))
-    is_series = hasattr(source, "histories")
-    marked = truth
-    histories: list[tuple[History, tuple[int, ...], str]] = []
-    if hasattr(source, "histories"):
-        histories = [(each, (), name) for name, each in source.histories(flat.level).items()]
-    elif shown.monitor is not None and shown.question is not None:
-        history = shown.monitor.ask_history(replace(shown.question, simultaneous=False))
-        places = zip(np.ndindex(shown.result.shape), flat[:_MAX_HISTORIES].names(), strict=False)
-        histories = [(history, index, name) for index, name in places]
-        if not shown.monitor.layout.is_table and shown.summary.value is not None:
-            start = replace(shown.question, subject=Subject.START, policy="greedy")
-            course = shown.monitor.ask_history(replace(start, simultaneous=False))
-            histories = [(course, (), "the policy's value from the start"), *histories[:2]]
-            truth = np.array([None, *truth])
-    histories = histories[:_MAX_HISTORIES]
-    # Series in different units share no axis.
-    with_forest = not is_series and (len(flat) > 1 or not histories)
-    panels = len(histories) + with_forest
-    columns, rows = min(panels, 2), (panels + 1) // 2
-    height = _ROW_HEIGHT * rows
-    figure = Figure((_WIDTH * (0.7 if panels == 1 else 1), height), layout="constrained")
-    for number, (history, index, name) in enumerate(histories):
-        ax = figure.add_subplot(rows, columns, number + 1)
-        raw, unit = getattr(source, "samples", {}).get(name), getattr(source, "unit", "steps")
-        plot_history(history, index, truth=truth[number], ax=ax, raw=raw, unit=unit)
-        ax.set_title(f"{as_label(name)}, {flat.method}")
-    if with_forest:
-        ax = figure.add_subplot(rows, columns, panels)
-        plot_intervals(flat[:_MAX_FOREST], truth=_known(marked[:_MAX_FOREST]), ax=ax)
+def _arrange(panels: Sequence[Panel]) -> Figure:
+    """A figure with the panels in rows of two."""
+    columns, rows = min(len(panels), 2), (len(panels) + 1) // 2
+    figure = Figure(
+        (_WIDTH * (0.7 if columns == 1 else 1), _ROW_HEIGHT * rows), layout="constrained"
+    )
+    for number, draw in enumerate(panels, 1):
+        draw(ax=figure.add_subplot(rows, columns, number))
     return figure
 
 
-def _table_overview(shown: Presentation, truth: np.ndarray) -> Figure:
-    monitor, question, flat = shown.monitor, shown.question, shown.result.reshape((-1,))
-    assert monitor is not None and question is not None
+def _history_panel(
+    history: History, title: str, y_label: str = "value", **options: object
+) -> Panel:
+    def draw(ax: Axes) -> Axes:
+        plot_history(history, ax=ax, **options)  # type: ignore[arg-type]
+        ax.set(title=as_label(title), ylabel=y_label)
+        return ax
+
+    return draw
+
+
+def _forest_panel(shown: Presentation, truth: np.ndarray | None) -> Panel:
+    rows = slice(_MAX_FOREST_ROWS)
+    flat = shown.result.reshape((-1,))[rows]
+    return partial(plot_intervals, flat, truth=None if truth is None else truth[rows])
+
+
+def _episode_panels(shown: Presentation, monitor: Monitor, truth: np.ndarray | None) -> list[Panel]:
+    """The pictures of one evaluation, or of the evaluations during a training run."""
+    summary, level = shown.summary, shown.result.level
+    assert summary.episode_return is not None
+    panels: list[Panel] = []
+    if summary.calibration_bias is not None:
+        panels.append(partial(plot_calibration, monitor.calibration(level)))
+    if (latest := latest_evaluation(monitor)) and latest.number > 1:
+        returns, values = monitor.return_history(level), monitor.value_history(level)
+        panels.append(_history_panel(returns, "episode return over training", "episode return"))
+        title = f"discounted value from the start, gamma {summary.gamma:g}"
+        panels.append(_history_panel(values, title, "discounted value"))
+    else:
+        episodes = monitor.episodes()["return"], summary.episode_return
+        panels.append(partial(draw_distribution, *episodes, "episode return", "episodes"))
+    if np.size(shown.result.estimate) > 1:
+        panels.append(_forest_panel(shown, truth))
+    return panels
+
+
+def _target_panels(
+    shown: Presentation, monitor: Monitor, question: Question, truth: np.ndarray | None
+) -> list[Panel]:
+    """The first targets over training, and all of them side by side."""
+    flat = shown.result.reshape((-1,))
+    history = monitor.ask_history(replace(question, simultaneous=False))
+    first = zip(np.ndindex(shown.result.shape), flat[:_MAX_HISTORIES].names(), strict=False)
+    panels = [
+        _history_panel(
+            history,
+            f"{name}, {flat.method}",
+            index=index,
+            truth=None if truth is None else truth[number],
+        )
+        for number, (index, name) in enumerate(first)
+    ]
+    return panels + [_forest_panel(shown, truth)] * (len(flat) > 1 or not panels)
+
+
+def _log_panels(shown: Presentation, truth: np.ndarray | None) -> list[Panel]:
+    """The pictures of a source without a monitor, from whichever of its raw data it offers."""
+    source, flat = shown.source, shown.result.reshape((-1,))
+    panels: list[Panel] = []
+    if hasattr(source, "histories"):
+        histories = list(source.histories(flat.level).items())[:_MAX_HISTORIES]
+        panels += [
+            _history_panel(
+                history,
+                f"{name}, {flat.method}",
+                getattr(source, "y_label", "value"),
+                truth=None if truth is None else truth[number],
+                raw=getattr(source, "samples", {}).get(name),
+                unit=getattr(source, "unit", "steps"),
+            )
+            for number, (name, history) in enumerate(histories)
+        ]
+    if hasattr(source, "scores"):
+        scores = list(source.scores.values())
+        panels += [partial(draw_distribution, scores, flat[0], "score", "runs")]
+    if hasattr(source, "returns"):
+        means = zip(source.returns.items(), flat, strict=True)
+        panels += [
+            partial(draw_distribution, returns, mean, name, "episodes")
+            for (name, returns), mean in means
+        ]
+    return panels or [_forest_panel(shown, truth)]
+
+
+def _table_figure(
+    shown: Presentation, monitor: Monitor, question: Question, truth: np.ndarray | None
+) -> Figure:
+    """Above, the most visited state's greedy action and all its actions; below, every state."""
+    flat = shown.result.reshape((-1,))
     states, actions = monitor.layout.spaces()
     visits = np.isfinite(flat.half_width) if flat.visits is None else flat.visits
     state = int(visits.reshape(-1, actions.size).sum(axis=1).argmax())
     row = slice(state * actions.size, (state + 1) * actions.size)
-    leader = row.start + int(np.nan_to_num(flat.estimate[row], nan=-np.inf).argmax())
+    greedy = row.start + int(np.nan_to_num(flat.estimate[row], nan=-np.inf).argmax())
 
     grid = monitor.run.grid
-    is_walk = grid is not None and grid.moves is not None
-    is_map = coordinates_of(shown, GreedyActions.of(shown).states) is not None
-    heights = [_ROW_HEIGHT, 4.3 if is_walk else 5.2 if is_map else _ROW_HEIGHT]
+    is_grid_world = grid is not None and grid.moves is not None
+    has_coordinates = coordinates_of(shown, GreedyActions.of(shown).states) is not None
+    heights = [_ROW_HEIGHT, 4.3 if is_grid_world else 5.2 if has_coordinates else _ROW_HEIGHT]
     figure = Figure((_WIDTH, sum(heights)), layout="constrained")
     upper, lower = figure.subfigures(2, height_ratios=heights, squeeze=False)[:, 0]
     left, right = upper.subplots(1, 2)
-    one = Targets.of_entries(monitor.layout, np.array([leader]))
-    history = monitor.ask_history(replace(question, targets=one, simultaneous=False))
-    plot_history(history, truth=truth[leader], ax=left, action_names=shown.action_names)
+    entry = Targets.of_entries(monitor.layout, np.array([greedy]))
+    plot_history(
+        monitor.ask_history(replace(question, targets=entry, simultaneous=False)),
+        truth=None if truth is None else truth[greedy],
+        ax=left,
+        action_names=shown.action_names,
+    )
     if actions.size <= MAX_ROWS:
         plot_actions(
             monitor,
             states.value(state),
             flat.level,
-            truth=_known(truth[row]),
-            ax=right,  # type: ignore[arg-type]
+            truth=None if truth is None else truth[row],
+            ax=right,
             anytime=question.progress is not None,
             action_names=shown.action_names,
         )
     else:
-        plot_intervals(flat[row][:_MAX_FOREST], ax=right)
-    if is_walk:
-        _draw_maps(shown, lower)
+        plot_intervals(flat[row][:_MAX_FOREST_ROWS], ax=right)
+    if is_grid_world:
+        _draw_maps(shown, monitor, lower)
     else:
-        (draw_policy if is_map else draw_states)(shown, axes_or_new(lower.subplots()))
+        (draw_policy if has_coordinates else draw_states)(shown, axes_or_new(lower.subplots()))
     return figure
 
 
-def _draw_maps(shown: Presentation, part: SubFigure) -> None:
-    assert shown.monitor is not None and shown.monitor.run.grid is not None
-    rows, columns = shown.monitor.run.grid.shape
+def _draw_maps(shown: Presentation, monitor: Monitor, part: SubFigure) -> None:
+    assert monitor.run.grid is not None
+    rows, columns = monitor.run.grid.shape
     maps = ["value", "width", "actions"][: 2 + (shown.summary.possible is not None)]
     for number, show in enumerate(maps, 1):
+        # Maps of a wide grid would be too small side by side.
         place = (2, 2, number) if columns > 1.5 * rows else (1, len(maps), number)
-        plot_grid(shown.monitor, show, shown.result.level, ax=part.add_subplot(*place))  # type: ignore[arg-type]
-
-
-def _known(truth: np.ndarray) -> np.ndarray | None:
-    return None if truth[0] is None else truth
+        plot_grid(monitor, show, shown.result.level, ax=part.add_subplot(*place))

@@ -17,6 +17,7 @@ from rlci.core.display import printable
 from rlci.core.results import OK, OUT_OF_PLAY, UNVISITED
 from rlci.core.types import TargetList
 from rlci.monitor.presenting import Presentation, Source
+from rlci.monitor.summary import Summary
 from rlci.plots.overview import draw_overview
 from rlci.reports.tables import shown_table
 from rlci.version import VERSION
@@ -30,7 +31,7 @@ def write_report(
     path: FilePath,
     level: float = 0.95,
     *,
-    title: str = "Confidence intervals",
+    title: str | None = None,
     settings: Mapping[str, object] | None = None,
     truth: np.ndarray | None = None,
     targets: TargetList = None,
@@ -44,14 +45,27 @@ def write_report(
         source: A callback, wrapper, tracker or estimator, or the result of `analyze` or `evaluate`.
         path: The HTML file, which is replaced atomically.
         level: The confidence level.
-        title: The page's heading.
+        title: The page's heading. By default it names the task and gamma.
         settings: Facts about the run, such as its seed.
         truth: True values to show beside the intervals.
         targets, simultaneous, anytime: As for `interval`.
         action_names: One for each action, in place of those that the run has.
+
+    Returns:
+        None.
+
+    Raises:
+        ValueError: The source cannot give these intervals.
+        OSError: The file cannot be written. An existing one is then left as it was.
     """
     shown = Presentation.of(source, level, targets, simultaneous, anytime, action_names)
-    write_page(shown, path, title, settings or {}, truth)
+    write_page(shown, path, title or _default_title(shown.summary), settings or {}, truth)
+
+
+def _default_title(summary: Summary) -> str:
+    task = f" for {summary.task}" if summary.task else ""
+    gamma = "" if summary.gamma is None else f", gamma {summary.gamma:g}"
+    return f"Confidence intervals{task}{gamma}"
 
 
 def write_page(
@@ -61,7 +75,7 @@ def write_page(
     settings: Mapping[str, object],
     truth: np.ndarray | None,
 ) -> None:
-    """`write_report` for what has been read already."""
+    """Write the page of `write_report` from intervals that have been computed already."""
     result, picture, folder = shown.result, io.BytesIO(), files("rlci.reports")
     draw_overview(shown, truth).savefig(picture, format="png", dpi=130)
     versions = {"rlci": VERSION, "Python": platform.python_version()}
@@ -72,7 +86,7 @@ def write_page(
         for status, text in {OK: _OK_MEANING, **result.advice}.items()
         if counts[status]
     ]
-    idle = np.size(result.status) - counts.total()
+    irrelevant = np.size(result.status) - counts.total()
     checks = shown.monitor.checks_of(shown.question) if shown.monitor and shown.question else []
     intervals, legend = _intervals(shown, truth)
     page = Template(folder.joinpath("report.html").read_text("utf-8")).substitute(
@@ -80,13 +94,17 @@ def write_page(
         summary=shown.summary._repr_html_(),
         picture=base64.b64encode(picture.getvalue()).decode(),
         heading=_text(shown.heading),
-        notes=_paragraphs(result.notes),
+        notes=_paragraphs(note for note in result.notes if note not in shown.summary.lines),
         choices="".join(f"<option>{s}</option>" for s in counts if s != UNVISITED),
         best_filter="hidden" if shown.summary.possible is None else "",
         intervals=intervals,
         legend=_paragraphs(legend),
         statuses=_table(["status", "entries", "meaning"], statuses)
-        + _paragraphs([f"{idle:,} further entries {OUT_OF_PLAY}."] if idle else []),
+        + _paragraphs(
+            [f"Of all {np.size(result.status):,} entries, {irrelevant:,} {OUT_OF_PLAY}."]
+            if irrelevant
+            else []
+        ),
         checks="<h2>Checks of the assumptions</h2>" * bool(checks)
         + _table(["check", "result", "detail"], [(c.check, c.result, c.detail) for c in checks]),
         settings=_table(["setting", "value"], list(settings.items())),
@@ -143,7 +161,8 @@ def _intervals(shown: Presentation, truth: np.ndarray | None) -> tuple[str, list
 
 
 def _ranks(column: np.ndarray) -> np.ndarray:
+    """Each value's position in sorted order, by which the page sorts its rounded cells."""
     try:
         return np.unique(column, return_inverse=True)[1].ravel()
-    except TypeError:  # labels of several types
+    except TypeError:  # Labels of several types cannot be compared, but their texts can.
         return np.unique(np.array(list(map(str, column))), return_inverse=True)[1]

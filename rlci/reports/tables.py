@@ -5,8 +5,8 @@ import io
 import json
 import math
 import re
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -15,7 +15,11 @@ from rlci.core.display import format_rows, printable
 from rlci.core.results import OUTSIDE_MEANING, Interval
 from rlci.monitor.presenting import Presentation
 
-Columns = Mapping[str, Any]
+if TYPE_CHECKING:
+    import pandas as pd
+
+#: A table, as the name of each column and an array or list of its values.
+Columns = Mapping[Any, Any]
 
 
 def result_columns(result: Interval, truth: np.ndarray | None = None) -> dict[str, np.ndarray]:
@@ -28,7 +32,13 @@ def result_columns(result: Interval, truth: np.ndarray | None = None) -> dict[st
 
 
 class ShownTable(NamedTuple):
-    """The `columns` that people see, a header and some `rows` of them as text, and a `legend`."""
+    """A table for people to read.
+
+    Attributes:
+        columns: The values of each shown column, for all entries.
+        rows: The header and then the chosen entries, as rounded text.
+        legend: Sentences that explain the marks in it.
+    """
 
     columns: dict[str, np.ndarray]
     rows: list[list[str]]
@@ -41,7 +51,10 @@ def shown_table(
     chosen: np.ndarray,
     hidden: tuple[str, ...] = (),
 ) -> ShownTable:
-    """The `chosen` entries, with named actions and marks in place of the columns of booleans."""
+    """The entries at the flat indices `chosen`, without the columns named in `hidden`.
+
+    Actions are shown by name, and marks take the place of the columns of booleans.
+    """
     columns, legend = shown.named(result_columns(shown.result, truth)), []
     outside = columns.pop("outside", np.zeros(len(columns["status"]), bool))[chosen]
     if (possible := shown.summary.possible) is not None:
@@ -68,13 +81,13 @@ def to_csv(columns: Columns) -> str:
     return text.getvalue()
 
 
-def write_csv(frame: Any, path: FilePath) -> None:
+def write_csv(frame: "pd.DataFrame", path: FilePath) -> None:
     """Write a data frame as `to_csv` would, atomically."""
     with atomic_write(path) as file:
         file.write(to_csv(frame.to_dict("list")).encode())
 
 
-def to_json(columns: Columns, key: str, **facts: Any) -> str:
+def to_json(columns: Columns, key: str, **facts: object) -> str:
     """Strict JSON: `facts`, and the rows under `key`. NaN and infinity become null."""
     rows = [dict(zip(columns, map(_json_cell, row), strict=True)) for row in _rows(columns)]
     return (
@@ -82,20 +95,21 @@ def to_json(columns: Columns, key: str, **facts: Any) -> str:
     )
 
 
-def _rows(columns: Columns) -> Any:
+def _rows(columns: Columns) -> Iterator[tuple[object, ...]]:
     return zip(*(np.asarray(column).tolist() for column in columns.values()), strict=True)
 
 
-def _csv_cell(cell: Any) -> Any:
+def _csv_cell(cell: object) -> object:
     if isinstance(cell, float) and math.isnan(cell):
         return ""
     if not isinstance(cell, str):
         return cell
+    # A spreadsheet runs text that starts with one of these signs, unless a quote precedes it.
     is_formula = re.match(r"\s*[-+=@]", cell) and not re.fullmatch(r"[-+]?\d*\.?\d+", cell)
     return "'" * bool(is_formula) + printable(cell)
 
 
-def _json_cell(cell: Any) -> Any:
+def _json_cell(cell: object) -> object:
     if isinstance(cell, dict):
         return {key: _json_cell(value) for key, value in cell.items()}
     if isinstance(cell, list):

@@ -6,7 +6,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 
-from rlci.cli.sb3_models import env_maker, fitting_threads, new_model
+from rlci.cli.sb3_models import env_maker, limiting_threads, new_model
 from rlci.plots.style import FLAGGED, TRUSTED, save_figure
 from rlci.wrappers import SB3Callback
 
@@ -18,7 +18,7 @@ def train(steps, seed):
     make = env_maker("CartPole-v1", None)
     model = new_model("dqn", make, 0.99, seed)
     callback = SB3Callback(eval_env=make, eval_share=20, probes=1, seed=seed)
-    with fitting_threads(model):
+    with limiting_threads(model):
         model.learn(steps, callback=callback)
     return callback.value_history()
 
