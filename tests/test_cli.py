@@ -45,7 +45,7 @@ def test_json_is_strict(cli):
 def test_the_table_for_taxi_is_short_and_shows_the_truth(cli):
     lines = cli("train", "Taxi-v4", "--env-kwarg", "is_rainy=true")[1].splitlines()
     assert len(lines) < 65 and max(map(len, lines)) <= 100
-    assert "worth" in lines[2] and "truth inside" in "".join(lines)
+    assert "Discounted value" in lines[2] and "truth inside" in "".join(lines)
     assert any("2,400 ok, 600 unvisited" in line for line in lines)
 
 

@@ -139,8 +139,9 @@ def test_the_manuals_code_runs_and_prints_what_it_shows(page, tmp_path, monkeypa
 
 
 def test_the_manuals_commands_run(cli):
-    page = ROOT / "docs" / "guides" / "command-line.md"
-    commands = re.findall(r"^\$ rlci ((?:train|study) .*)", page.read_text(), re.M)
+    pages = [ROOT / "docs" / name for name in ("guides/command-line.md", "commands.md")]
+    text = "".join(page.read_text() for page in pages)
+    commands = re.findall(r"^\$ rlci ((?:train|study) .*)", text, re.M)
     assert commands and [command for command in commands if cli(*shlex.split(command))[0]] == []
 
 

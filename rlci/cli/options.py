@@ -65,7 +65,7 @@ Behavior = Annotated[
     str | None,
     _text(
         "TEXT",
-        "uniform, explore, epsilon-greedy[:EPSILON[,FINAL,STEPS]] or probabilities such as 0.3,0.7.",
+        "uniform, explore, epsilon-greedy[:EPSILON[,FINAL,STEPS]], or probabilities: 0.3,0.7.",
     ),
 ]
 Targets = Annotated[
