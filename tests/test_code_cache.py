@@ -11,6 +11,7 @@ import pytest
 
 from rlci.core import code_cache
 from rlci.core.code_cache import code_digest
+from rlci.core.compiled import _if_known
 
 SOURCES = {
     "toy_constants": "import numpy as np\nSCALE = 2\nTABLE = np.array([0, 0])\nSHIFT = 0\n",
@@ -101,6 +102,23 @@ def test_a_damaged_file_is_rebuilt(run, cache, damage):
 def test_a_cache_that_cannot_be_written_costs_a_compilation(run, cache):
     cache.parent.write_text("a file, where the folder should be")
     assert [run(), run()] == [(20, True), (20, True)]
+
+
+@pytest.mark.parametrize(
+    "private_part",
+    [
+        "numba.core.compiler.CompileResult._reduce",
+        "numba.core.compiler.CompileResult._rebuild",
+        "numba.core.codegen.CPUCodegen.magic_tuple",
+    ],
+)
+def test_a_change_inside_numba_costs_a_compilation(run, monkeypatch, private_part):
+    monkeypatch.delattr(private_part)
+    assert [run(), run()] == [(20, True), (20, True)]
+
+
+def test_options_that_numba_lacks_are_left_out():
+    assert _if_known(_nrt=False, withdrawn=True) == {"_nrt": False}
 
 
 def test_the_files_unused_for_longest_go_first(run, cache, monkeypatch):

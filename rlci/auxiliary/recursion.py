@@ -8,7 +8,7 @@ from numba.extending import is_jitted
 
 from rlci.auxiliary.estimator import Batch, Estimator
 from rlci.auxiliary.inputs import as_rows
-from rlci.core.compiled import compiled_around
+from rlci.core.compiled import compiled_uncached
 from rlci.core.layout import Layout
 from rlci.core.options import DEFAULT_POINTS
 from rlci.core.step_size import StepSize
@@ -132,4 +132,4 @@ def _loop(
     return last_projected
 
 
-_compiled_loop = compiled_around(_loop)
+_compiled_loop = compiled_uncached(_loop)

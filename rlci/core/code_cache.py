@@ -1,9 +1,12 @@
-"""Compiled code on disk: one file per function and signature, named by its content.
+"""Compiled code on disk: one file per function and signature, named by a digest of its code.
 
-Paths, line numbers and dates are left out, so the same code has the same digest in any checkout.
+numba's supported cache (`cache=True`) does not suit these loops. It notices changes only in the
+function's own file, while the loops inline helpers and constants from other modules; it writes
+beside the source, where pip leaves its files behind; and it loads a damaged file unchecked. This
+cache takes its place on rlci's functions alone. It needs private parts of numba, and where one of
+them has changed, the function is simply compiled.
 
-numba's own cache writes beside the source, where pip leaves it behind, and watches only the
-function's own file. This one takes its place on rlci's functions alone.
+The digest leaves out paths, line numbers and dates, so checkouts with the same code share files.
 """
 
 import enum
@@ -23,11 +26,9 @@ import numba
 import numpy as np
 import scipy
 from numba import types
-from numba.core import caching, serialize, sigutils
-from numba.core.compiler import CompileResult
-from numba.core.dispatcher import Dispatcher
+from numba.extending import is_jitted
 
-#: Their versions stand for their contents.
+#: The digest takes these libraries' versions, and does not look into their code.
 _LIBRARIES = frozenset({"numba", "llvmlite", "numpy", "scipy"}) | sys.stdlib_module_names
 _PLAIN = (type(None), type(...), bool, int, float, complex, str, bytes, np.generic, np.dtype)
 
@@ -70,7 +71,7 @@ def _parts(value: object, names: tuple[str, ...], seen: list[object]) -> Iterato
         if not _in_library(value.__name__) and (value, names) not in seen:
             seen.append((value, names))
             inner = [vars(value).get(name) for name in names]
-    elif isinstance(value, Dispatcher):
+    elif is_jitted(value):
         inner = [vars(value)[name] for name in ("py_func", "targetoptions", "locals")]
     elif isinstance(value, np.ufunc):
         yield value.__name__
@@ -151,7 +152,7 @@ def on_compile(listener: Callable[[str], None]) -> Iterator[None]:
 
 def cache_folder() -> Path:
     """Where compiled code is kept: under `NUMBA_CACHE_DIR`, or else in the user's cache."""
-    if chosen := vars(numba.config)["CACHE_DIR"]:
+    if chosen := getattr(numba.config, "CACHE_DIR", ""):
         return Path(chosen, "rlci")
     for variable in ("XDG_CACHE_HOME", "LOCALAPPDATA"):
         if os.path.isabs(root := os.environ.get(variable, "")):
@@ -159,54 +160,84 @@ def cache_folder() -> Path:
     return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache") / "rlci"
 
 
-class CodeCache(caching.NullCache):
+def attach_cache(dispatcher: Internal, helper_options: dict[str, object]) -> None:
+    """Give a numba function this cache, unless numba no longer keeps one where we expect it.
+
+    Args:
+        dispatcher: The function, as `numba.njit` returned it.
+        helper_options: How the plain functions that it inlines are compiled. They are part of the
+            digest, because those functions do not show them themselves.
+    """
+    if is_jitted(dispatcher) and "_cache" in getattr(dispatcher, "__dict__", ()):
+        dispatcher._cache = _CodeCache(dispatcher, helper_options)
+
+
+class _CodeCache:
     """The cache of one compiled function. Whatever goes wrong in it costs only a compilation.
 
-    `inlining` is how its plain helpers are compiled, which they do not show themselves.
+    Every use of a private part of numba, imports included, is inside a `suppress` below.
     """
 
-    def __init__(self, dispatcher: Dispatcher, inlining: dict[str, object]) -> None:
-        self._dispatcher, self._inlining = dispatcher, inlining
+    def __init__(self, dispatcher: Internal, helper_options: dict[str, object]) -> None:
+        self._dispatcher, self._helper_options = dispatcher, helper_options
+        self._no_cache = dispatcher._cache
 
-    def load_overload(self, sig: object, target_context: Internal) -> CompileResult | None:
-        """The compiled code for the argument types `sig`, if it is there and whole."""
-        target_context.refresh()
-        with suppress(Exception):  # unpickling can raise anything
-            path = self._path(sig, target_context)
-            content = path.read_bytes()
-            checksum, payload = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
-            if checksum == _checksum(path, payload):
-                with suppress(OSError):
-                    path.touch()
-                return CompileResult._rebuild(target_context, *pickle.loads(payload))
+    def __getattr__(self, name: str) -> Any:
+        """Anything else that numba asks of a cache is answered as for an uncached function."""
+        return getattr(self._no_cache, name)
+
+    def load_overload(self, *arguments: Internal, **keywords: Internal) -> Internal | None:
+        """The compiled code for the argument types, or None to make numba compile it."""
+        with suppress(Exception):
+            return self._load(*arguments, **keywords)
         for listener in _listeners:
-            listener(self._dispatcher.py_func.__name__)
+            listener(self._dispatcher.__name__)
         return None
 
-    def save_overload(self, sig: object, cres: Internal) -> None:
-        """Keep the code just compiled, unless it holds addresses of this process."""
-        if cres.lifted or cres.library.has_dynamic_globals:
-            return
-        with suppress(OSError, RuntimeError, OpaqueValueError):  # RuntimeError: no home folder
-            path = self._path(sig, cres.target_context)
-            payload = serialize.dumps(cres._reduce())
-            path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-            draft = path.with_name(secrets.token_hex(8) + _SUFFIX)
-            try:
-                draft.write_bytes(_checksum(path, payload) + payload)
-                draft.replace(path)
-            finally:
-                draft.unlink(missing_ok=True)
-            _trim(path.parent)
+    def save_overload(self, *arguments: Internal, **keywords: Internal) -> None:
+        """Keep the code that numba has just compiled, if that is possible."""
+        with suppress(Exception):
+            self._save(*arguments, **keywords)
 
-    def _path(self, sig: object, context: Internal) -> Path:
-        # Read at the first call, as numba does: by then every global is defined.
+    def _load(self, signature: object, context: Internal) -> Internal:
+        from numba.core.compiler import CompileResult
+
+        context.refresh()
+        path = self._path(signature, context)
+        content = path.read_bytes()
+        checksum, payload = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
+        if checksum != _checksum(path, payload):
+            raise OSError(f"{path} is damaged")
+        with suppress(OSError):  # The time of last use decides which files `_trim` removes.
+            path.touch()
+        return CompileResult._rebuild(context, *pickle.loads(payload))
+
+    def _save(self, signature: object, result: Internal) -> None:
+        from numba.core import serialize
+
+        if result.lifted or result.library.has_dynamic_globals:
+            return  # Such code holds addresses that are valid in this process only.
+        path = self._path(signature, result.target_context)
+        payload = serialize.dumps(result._reduce())
+        path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        draft = path.with_name(secrets.token_hex(8) + _SUFFIX)
+        try:
+            draft.write_bytes(_checksum(path, payload) + payload)
+            draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)
+        _trim(path.parent)
+
+    def _path(self, signature: object, context: Internal) -> Path:
+        from numba.core import sigutils
+
+        # The digest is taken at the first call, when numba too reads the function's globals.
         versions = [package.__version__ for package in (numba, llvmlite, np, scipy)]
         settings = [repr(getattr(numba.config, name, None)) for name in _SETTINGS]
-        machine = (sys.version, context.codegen().magic_tuple(), versions, settings, self._inlining)
-        digest = code_digest(self._dispatcher, sigutils.normalize_signature(sig), machine)
-        name = self._dispatcher.py_func.__name__.strip("<>")
-        return cache_folder() / f"{name}-{digest[:32]}{_SUFFIX}"
+        processor = context.codegen().magic_tuple()
+        machine = (sys.version, processor, versions, settings, self._helper_options)
+        digest = code_digest(self._dispatcher, sigutils.normalize_signature(signature), machine)
+        return cache_folder() / f"{self._dispatcher.__name__.strip('<>')}-{digest[:32]}{_SUFFIX}"
 
 
 def _checksum(path: Path, payload: bytes) -> bytes:

@@ -4,15 +4,25 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core.dispatcher import Dispatcher
 from numba.extending import register_jitable
 
-from rlci.core.code_cache import CodeCache
+from rlci.core.code_cache import attach_cache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_SHARED: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
-_INLINED = _SHARED | {"forceinline": True, "_nrt": False}
+
+def _if_known(**options: object) -> dict[str, Any]:
+    """Those of numba's undocumented `options` that this numba has. They only add speed."""
+    try:
+        from numba.core.cpu import CPUTargetOptions
+    except ImportError:
+        return {}
+    return {name: value for name, value in options.items() if hasattr(CPUTargetOptions, name)}
+
+
+_SHARED = {"error_model": "numpy"} | _if_known(no_cfunc_wrapper=True)
+_NO_REFERENCE_COUNTS = _if_known(_nrt=False)
+_INLINED = _SHARED | _if_known(forceinline=True) | _NO_REFERENCE_COUNTS
 
 
 def compiled(function: Function) -> Function:
@@ -22,15 +32,15 @@ def compiled(function: Function) -> Function:
 
 def compiled_in_place(function: Function) -> Function:
     """`compiled` for a loop that allocates nothing, which spares it all reference counting."""
-    return _cached(function, _nrt=False)
+    return _cached(function, **_NO_REFERENCE_COUNTS)
 
 
 def compiled_sums(function: Function) -> Function:
     """`compiled_in_place` for finite numbers whose sums may be reordered, and so vectorized."""
-    return _cached(function, _nrt=False, fastmath=True)
+    return _cached(function, **_NO_REFERENCE_COUNTS, fastmath=True)
 
 
-def compiled_around(function: Function) -> Function:
+def compiled_uncached(function: Function) -> Function:
     """Compile a loop that takes users' compiled functions, which no disk cache can key on."""
     return _jit(function)
 
@@ -44,10 +54,9 @@ def inlined(function: Function) -> Function:
 
 
 def _cached(function: Function, **options: Any) -> Function:
-    dispatcher: object = _jit(function, **options)
-    if isinstance(dispatcher, Dispatcher):  # not so under NUMBA_DISABLE_JIT
-        vars(dispatcher)["_cache"] = CodeCache(dispatcher, _INLINED)
-    return cast(Function, dispatcher)
+    dispatcher = _jit(function, **options)
+    attach_cache(dispatcher, _INLINED)
+    return dispatcher
 
 
 def _jit(function: Function, **options: Any) -> Function:
