@@ -13,6 +13,10 @@ from rlci.core.stateful import CLASSES
 FIXTURES = Path(__file__).parent / "fixtures"
 EXPECTED = json.loads((FIXTURES / "version2" / "expected.json").read_text())
 
+#: The bounds that are meant to stay: the path methods' and the regression's. Those of tables and of
+#: rollouts are worked out on reading, by rules that later releases may correct.
+BOUNDS = json.loads((FIXTURES / "version2" / "bounds.json").read_text())
+
 
 @pytest.mark.parametrize("name", EXPECTED)
 def test_version_2_files_open_whole(name):
@@ -21,6 +25,9 @@ def test_version_2_files_open_whole(name):
     assert (result.method, result.n) == (expected["method"], expected["n"])
     estimate = np.array(expected["estimate"], float)
     np.testing.assert_allclose(np.ravel(result.estimate), estimate, rtol=1e-6, atol=1e-12)
+    for end in ("low", "high") if name in BOUNDS else ():
+        np.testing.assert_allclose(np.ravel(getattr(result, end)), BOUNDS[name][end], rtol=1e-6)
+    assert name not in BOUNDS or np.ravel(result.status).tolist() == BOUNDS[name]["status"]
     assert len(source.history()) and source.summary().lines
 
 
