@@ -1,11 +1,12 @@
-"""An agent's dealings with its environment: spaces, behaviour, masks, seeds and real steps."""
+"""How an agent acts in a Gymnasium environment: spaces, action masks, seeds and `env.step`."""
 
+import math
 import threading
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, ClassVar, TypeAlias
+from typing import Any, ClassVar, SupportsFloat, TypeAlias
 
 import gymnasium as gym
 import numpy as np
@@ -13,38 +14,43 @@ from numpy.typing import ArrayLike
 
 from rlci.agents.behavior import (
     BehaviorChoice,
-    Chooser,
+    CompiledBehavior,
     EpsilonGreedy,
     Explore,
     check_behavior,
-    choose_once,
+    sample_one_action,
 )
-from rlci.agents.inputs import check_reward, check_spaces, has_box
 from rlci.agents.learner import Experience
-from rlci.agents.sampling import seed_stream
-from rlci.agents.simulator import BETWEEN_EPISODES, Simulator
-from rlci.core.archive import Fields, NotSaved, Saveable
+from rlci.agents.sampling import BETWEEN_EPISODES, Simulator, seed_stream
+from rlci.core.archive import NotSaved, Saveable
 from rlci.core.arguments import TheoryWarning, check_count, check_switch
 from rlci.core.data import TERMINAL, Masks
+from rlci.core.layers import layers
 from rlci.core.spaces import FiniteSpace
 from rlci.core.types import Action, Observation
-from rlci.envs.fingerprint import fingerprint
 from rlci.envs.masks import as_mask, mask_method, read_mask
 from rlci.envs.recipe import rebuild, recipe
-from rlci.envs.trust import simulation_table
+from rlci.envs.table import simulation_table
 from rlci.methods.tabular.exploration import Explorer
 
 Seed: TypeAlias = int | np.random.SeedSequence | None
-#: A state as an agent reads it: its number, or where there is no table its actions' features.
-Encoded: TypeAlias = Any
+#: An observation as the update rule takes it. On finite spaces that is the state's index (an int).
+#: Otherwise it is an array of features, with one row for each action.
+EncodedState: TypeAlias = Any
+
+#: The purposes for which independent random streams are derived from the agent's seed.
+ACTION_SEED, TRANSITION_SEED, BOOTSTRAP_SEED, RESET_SEED, EXPLORER_SEED = range(5)
+#: Larger arrays and lists are left out of an environment's fingerprint, to keep it cheap.
+_MAX_FINGERPRINT_ITEMS = 1_000
 
 
-class Actor(Saveable, ABC):
-    """The half of an agent that acts. What is learned from each step is left to a subclass.
+class ActingAgent(Saveable, ABC):
+    """The part of an agent that acts. `Agent` adds the training loop, and its subclasses learn.
 
     Attributes:
-        steps: The steps learned so far.
-        obey_masks: Whether it keeps to the environment's action masks.
+        env: The environment.
+        behavior: How actions are chosen during training.
+        steps: The number of steps learned so far.
     """
 
     _saved: ClassVar[tuple[str, ...]] = (
@@ -58,9 +64,11 @@ class Actor(Saveable, ABC):
         "_table",
         "_recipe",
         "_given_seed",
-        "_blocked",
+        "_illegal",
         "_explorer",
     )
+    # A pickle holds the environment too, so it can also keep the agent's place in the episode.
+    _pickled = ("_observation", "_elapsed", "_is_seeded", "_env_fingerprint")
     _supplied: ClassVar[tuple[str, ...]] = ("env",)
 
     def __init__(
@@ -78,27 +86,29 @@ class Actor(Saveable, ABC):
         self.behavior = check_behavior(behavior, rows, self._actions.size)
         if isinstance(self.behavior, Explore) and states is None:
             raise ValueError(
-                "exploring plans on counts of states, so it needs a table of them; use 'uniform' "
-                "or EpsilonGreedy, or discretize the observations"
+                "behavior 'explore' counts visits to each state, so it needs finite observations; "
+                "use 'uniform' or EpsilonGreedy, or discretize the observations"
             )
         self._explorer: Explorer | None = None
         self._given_seed = None if isinstance(seed, np.random.SeedSequence) else seed
         if not isinstance(seed, np.random.SeedSequence):
             seed = np.random.SeedSequence(None if seed is None else check_count("seed", seed))
         self._entropy = seed.generate_state(4).tolist()
-        self._streams = np.array([seed_stream(self._seed(stream)) for stream in (0, 1)])
+        purposes = ACTION_SEED, TRANSITION_SEED
+        self._streams = np.array([seed_stream(self._seed(stream)) for stream in purposes])
         self.steps = 0
+        # The compiled loop's place in its episode: the current state, and the steps taken so far.
         self._episode = np.array([BETWEEN_EPISODES, 0])
         obey_masks = check_switch("obey_masks", obey_masks)
         self._table = simulation_table(env, with_masks=obey_masks) if compiled else None
         self._recipe = recipe(env)
-        # Each state's illegal actions, as last seen. Without finite states the one row is the
-        # present state's.
-        self._blocked: np.ndarray | None = None
+        # Each state's illegal actions, as last seen. Without finite states there is a single row,
+        # which belongs to the current state.
+        self._illegal: np.ndarray | None = None
         if self._table and self._table.allowed is not None:
-            self._blocked = ~self._table.allowed
+            self._illegal = ~self._table.allowed
         elif obey_masks:
-            self._blocked = np.zeros((rows, self._actions.size), bool)
+            self._illegal = np.zeros((rows, self._actions.size), bool)
         if not self._tries_everything():
             warnings.warn(
                 "the behavior never tries some actions, so their values and all that depend on "
@@ -107,10 +117,6 @@ class Actor(Saveable, ABC):
                 stacklevel=4,
             )
         self._prepare()
-
-    @classmethod
-    def _upgrade(cls, fields: Fields) -> Fields:
-        return fields | {"_blocked": None, "_explorer": None}
 
     def _after_load(self) -> None:
         if isinstance(self.env, NotSaved):
@@ -123,34 +129,50 @@ class Actor(Saveable, ABC):
         self._prepare()
 
     def _prepare(self) -> None:
-        self._chooser = Chooser.of(self.behavior, self._actions.size)
+        """Build the attributes that are not saved."""
+        self._compiled_behavior = CompiledBehavior.of(self.behavior, self._actions.size)
         self._simulator = Simulator.of(self._table) if self._table else None
-        self._observation: Encoded = None
+        self._observation: EncodedState = None
         self._elapsed = 0
         self._is_seeded = False
-        self._left_as: list[object] = []
+        self._env_fingerprint: list[object] = []
         self._masks_seen: dict[tuple[int, bytes], np.ndarray] = {}
 
     @property
     def is_compiled(self) -> bool:
-        """Whether training samples the table in a compiled loop, not `env.step`."""
+        """Whether training samples the transition table in a compiled loop, without `env.step`."""
         return self._table is not None
 
     @property
     def obey_masks(self) -> bool:
         """Whether it keeps to the environment's action masks."""
-        return self._blocked is not None
+        return self._illegal is not None
 
     def q_values(self, observation: Observation) -> np.ndarray:
-        """The value of each action at `observation`."""
+        """Return the learned value of each action at `observation`.
+
+        Returns:
+            An array with one value for each action.
+
+        Raises:
+            ValueError: The observation is not in the observation space.
+        """
         values, first = self._action_values(self._encode(observation))
         return values[first : first + self._actions.size].copy()
 
     def predict(self, observation: Observation, action_mask: ArrayLike | None = None) -> Action:
-        """The greedy action at `observation`, in the environment's own values.
+        """Choose the greedy action at `observation`.
 
-        Only actions that `action_mask` allows are chosen. By default an agent that obeys masks
-        takes the one that it knows for this state.
+        Args:
+            observation: An observation of the environment.
+            action_mask: Which actions may be chosen. By default, an agent that obeys masks uses
+                the mask that it last saw in this state.
+
+        Returns:
+            The action, ready to pass to `env.step`.
+
+        Raises:
+            ValueError: The observation is not in the observation space, or the mask is malformed.
         """
         state, count = self._encode(observation), self._actions.size
         values, first = self._action_values(state)
@@ -162,25 +184,25 @@ class Actor(Saveable, ABC):
                     f"action_mask needs {count} entries, at least one of them true; "
                     f"got {action_mask!r:.60}"
                 )
-        elif self._blocked is not None and self._states is None:
+        elif self._illegal is not None and self._states is None:
             raise ValueError("masks cannot be remembered without finite states; pass action_mask")
-        elif self._blocked is not None:
-            allowed = ~self._blocked[state]
+        elif self._illegal is not None:
+            allowed = ~self._illegal[state]
         assert allowed is not None
         legal = np.flatnonzero(allowed)
         return self._actions.value(int(legal[np.argmax(values[first + legal])]))
 
     @abstractmethod
-    def _action_values(self, state: Encoded) -> tuple[np.ndarray, int]:
-        """An array, and the position in it from which it holds the action values of `state`."""
+    def _action_values(self, state: EncodedState) -> tuple[np.ndarray, int]:
+        """Return an array that holds the action values of `state`, and where in it they start."""
 
     @abstractmethod
     def _learn_from(
-        self, state: Encoded, action: int, next_state: Encoded, record: Experience, t: int
+        self, state: EncodedState, action: int, next_state: EncodedState, record: Experience, t: int
     ) -> None:
-        """Learn the transition at `record[t]`, and complete that record."""
+        """Learn from transition `t` of `record`, and write the update's details there."""
 
-    def _encode(self, observation: Observation) -> Encoded:
+    def _encode(self, observation: Observation) -> EncodedState:
         assert self._states is not None
         try:
             return self._states.index(observation)
@@ -188,61 +210,69 @@ class Actor(Saveable, ABC):
             raise ValueError(f"the observation {error}; check the observation space") from None
 
     @contextmanager
-    def _holding_environment(self) -> Iterator[None]:
-        """Go on with the episode, unless the user has since used the environment, say to test."""
+    def _using_environment(self) -> Iterator[None]:
+        """Continue the episode, or start a new one if the user has used the environment since."""
         if isinstance(self.env, NotSaved):
-            self.env()
-        if fingerprint(self.env) != self._left_as:
+            self.env()  # This raises an error that says how to supply the environment.
+        if _fingerprint(self.env) != self._env_fingerprint:
             self._observation = None
         self._mask_method = mask_method(self.env) if self.obey_masks else None
         try:
             yield
         finally:
-            self._left_as = fingerprint(self.env)
+            self._env_fingerprint = _fingerprint(self.env)
 
     def _step_environment(self, record: Experience, interrupted: threading.Event) -> None:
-        actions, numbered, blocked = self._actions, self._states is not None, self._blocked
+        """Act and learn through `env.step` until `record` is full or Ctrl-C is pressed."""
+        actions, is_finite, illegal = self._actions, self._states is not None, self._illegal
         count, explorer = actions.size, self._explorer
         for t in range(len(record.pairs)):
             if interrupted.is_set():
                 return
-            # Taken first, so that a step that fails is followed by a reset.
+            # The observation is cleared first, so that a step that raises is followed by a reset.
             state, self._observation = self._observation, None
             if state is None:
-                state, self._elapsed = self._arrive(*self._reset_environment()), 0
-            number = state if numbered else 0
+                state, self._elapsed = self._observe(*self._reset_environment()), 0
+            index = state if is_finite else 0
             if explorer:
-                action = explorer.suggest(number, None if blocked is None else ~blocked[number])
+                action = explorer.suggest(index, None if illegal is None else ~illegal[index])
             else:
                 values, first = self._action_values(state)
-                action = choose_once(
-                    self._chooser, number, values, first, self.steps, blocked, self._streams[0]
+                action = sample_one_action(
+                    self._compiled_behavior,
+                    index,
+                    values,
+                    first,
+                    self.steps,
+                    illegal,
+                    self._streams[0],
                 )
-            observation, paid, terminated, truncated, info = self.env.step(actions.value(action))
-            reward = check_reward(paid, self.steps + 1)
-            reached = None if terminated else self._arrive(observation, info, truncated)
-            record.pairs[t], record.rewards[t] = number * count + action, reward
-            record.next_states[t] = TERMINAL if terminated else reached if numbered else 0
+            step = self.env.step(actions.value(action))
+            observation, raw_reward, terminated, truncated, info = step
+            reward = _check_reward(raw_reward, self.steps + 1)
+            reached = None if terminated else self._observe(observation, info, truncated)
+            record.pairs[t], record.rewards[t] = index * count + action, reward
+            record.next_states[t] = TERMINAL if terminated else reached if is_finite else 0
             record.elapsed[t] = self._elapsed
             self._learn_from(state, action, reached, record, t)
             self.steps += 1
             if explorer:
-                onward = TERMINAL if reached is None else reached
-                explorer.observe(number, action, reward, onward, self._elapsed == 0)
+                next_index = TERMINAL if reached is None else reached
+                explorer.observe(index, action, reward, next_index, self._elapsed == 0)
             self._elapsed += 1
             self._observation = None if truncated else reached
 
-    def _arrive(self, observation: Observation, info: dict, is_last: bool = False) -> Encoded:
-        """Encode `observation`, and take note of its mask."""
+    def _observe(self, observation: Observation, info: dict, is_last: bool = False) -> EncodedState:
+        """Encode `observation` and store its mask. `is_last` says that the episode was cut off."""
         state = self._encode(observation)
-        if self._blocked is None:
+        if self._illegal is None:
             return state
         allowed = read_mask(info, self._mask_method, self._actions)
         if allowed is not None and allowed.any():
-            number = state if self._states else 0
-            self._blocked[number] = ~allowed
-            self._masks_seen[number, allowed.tobytes()] = allowed
-        elif not is_last:  # nothing is chosen after a time limit, so no mask is needed there
+            index = state if self._states else 0
+            self._illegal[index] = ~allowed
+            self._masks_seen[index, allowed.tobytes()] = allowed
+        elif not is_last:  # No action follows a time limit, so no mask is needed there.
             problem = "gave no action mask" if allowed is None else "allows no action"
             raise ValueError(
                 f"step {self.steps + 1}: the environment {problem} at {observation!r:.60}; with "
@@ -252,7 +282,7 @@ class Actor(Saveable, ABC):
         return state
 
     def _take_masks(self) -> Masks | None:
-        """The masks seen since the last call, if states are finite."""
+        """Return the masks seen since the last call, or None if the states are not finite."""
         seen, self._masks_seen = self._masks_seen, {}
         if not seen or self._states is None:
             return None
@@ -260,15 +290,74 @@ class Actor(Saveable, ABC):
 
     def _reset_environment(self) -> tuple[Observation, dict]:
         # The step count enters the seed so that a resumed run does not repeat its first episodes.
-        seed = None if self._is_seeded else int(self._seed(3, self.steps).generate_state(1)[0])
+        seed = None
+        if not self._is_seeded:
+            seed = int(self._seed(RESET_SEED, self.steps).generate_state(1)[0])
         self._is_seeded = True
         return self.env.reset(seed=seed)
 
     def _tries_everything(self) -> bool:
         if isinstance(self.behavior, EpsilonGreedy):
             return self.behavior.epsilon > 0
-        # Masks may rule out just the actions that have no chance.
+        # With masks, the actions of probability 0 may be exactly the illegal ones.
         return isinstance(self.behavior, Explore) or self.obey_masks or bool(self.behavior.all())
 
     def _seed(self, *purpose: int) -> np.random.SeedSequence:
         return np.random.SeedSequence(self._entropy, spawn_key=purpose)
+
+
+def check_spaces(env: gym.Env) -> tuple[FiniteSpace | None, FiniteSpace]:
+    """Return the indexing of the observations (None unless they are finite) and of the actions."""
+    if not isinstance(env, gym.Env):
+        raise TypeError(f"env must be one Gymnasium environment, from gym.make; got {env!r:.60}")
+    if (actions := FiniteSpace.of(env.action_space)) is None:
+        raise ValueError(
+            f"Q-learning needs a finite set of actions, not {env.action_space}; discretize them, "
+            "or use a Stable-Baselines3 model with SB3Callback"
+        )
+    return FiniteSpace.of(env.observation_space), actions
+
+
+def has_box(env: gym.Env) -> bool:
+    """Whether some part of the observations is a Box."""
+
+    def contains_box(space: gym.Space) -> bool:
+        if isinstance(space, gym.spaces.Dict):
+            return any(map(contains_box, space.values()))
+        if isinstance(space, gym.spaces.Tuple):
+            return any(map(contains_box, space))
+        return isinstance(space, gym.spaces.Box)
+
+    return contains_box(env.observation_space)
+
+
+def _check_reward(reward: SupportsFloat, step: int) -> float:
+    try:
+        number = float(reward.item() if isinstance(reward, np.ndarray) else reward)
+    except (TypeError, ValueError, RuntimeError):
+        raise ValueError(
+            f"step {step}: the reward is {reward!r:.60}, not one number; combine the parts of a "
+            "vector reward into one, for example with gymnasium.wrappers.TransformReward"
+        ) from None
+    if not math.isfinite(number):
+        raise ValueError(f"step {step}: the reward is {number}; it must be finite")
+    return number
+
+
+def _fingerprint(env: gym.Env) -> list[object]:
+    """List the random state and the small attributes of `env` and its wrappers.
+
+    The list changes when someone steps or resets the environment.
+    """
+
+    def comparable(value: object) -> object:
+        if isinstance(value, np.random.Generator):
+            return repr(value.bit_generator.state)
+        if isinstance(value, np.ndarray) and value.size <= _MAX_FINGERPRINT_ITEMS:
+            return value.tobytes()
+        if isinstance(value, tuple | list) and len(value) <= _MAX_FINGERPRINT_ITEMS:
+            return [repr(item) for item in value if np.isscalar(item)]
+        return repr(value) if np.isscalar(value) else None
+
+    parts = (*layers(env), env.unwrapped)
+    return [comparable(value) for part in parts for value in vars(part).values()]

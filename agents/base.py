@@ -1,4 +1,4 @@
-"""What all agents share: the training loop, callbacks, interruption and saving."""
+"""The training loop that all agents share: callbacks, interruption and the divergence check."""
 
 import threading
 from abc import abstractmethod
@@ -9,50 +9,89 @@ from typing import TypeVar
 import gymnasium as gym
 import numpy as np
 
-from rlci.agents.actor import Actor, Seed
+from rlci.agents.actor import BOOTSTRAP_SEED, EXPLORER_SEED, ActingAgent, Seed, check_spaces
 from rlci.agents.behavior import BehaviorChoice, Explore
-from rlci.agents.callback import Callback, CICallback
-from rlci.agents.inputs import check_spaces
-from rlci.agents.learner import Experience, Learner, Profile, Tap
-from rlci.agents.reporter import Reporter
+from rlci.agents.callback import Callback, CICallback, Reporter
+from rlci.agents.learner import Experience, Learner, LearnerProfile, LoopStatistics
 from rlci.core.arguments import DivergenceError, check_count, check_gamma
+from rlci.core.compiled import inlined
 from rlci.core.data import TERMINAL
 from rlci.core.interrupts import deferred_interrupt
 from rlci.core.layout import Layout
+from rlci.core.notes import Note
 from rlci.core.options import Problem
+from rlci.core.results import UNVERIFIED
 from rlci.core.spaces import FiniteSpace
 from rlci.core.step_size import StepSize
 from rlci.envs.grids import grid_of
-from rlci.envs.table import TransitionTable
-from rlci.envs.trust import hidden_state, simulation_table
-from rlci.methods.tabular.exploration import Explorer, Guide
+from rlci.envs.table import TransitionTable, hidden_state, simulation_table
+from rlci.methods.tabular.exploration import Explorer, PlannerInput
 
-__all__ = ["Agent", "check_spaces"]
+__all__ = ["Agent", "averaging_weight", "check_next_action", "check_spaces"]
 
+#: The choices for `next_action`.
+CURRENT, AVERAGE = "current", "average"
+#: The running average weighs the n-th iterate in proportion to about n to this power. At 0 it is
+#: too slow to forget the first iterates. At 1 or more it follows the latest noise, and the choice
+#: of the next action overestimates again. docs/validation/path.md has the comparison.
+_AVERAGING_POWER = 0.25
+
+#: How many calls of `env.step` are made between two reports to the callbacks.
 _STEPPED_CHUNK = 1024
+#: A value of this size counts as divergence.
 _DIVERGED = 1e30
-_EXPLORING = (
-    "An explorer's choices depend on the whole past, which is outside the theory of path "
-    "intervals; use method 'plugin'."
+_EXPLORING = Note(
+    "With behavior 'explore', each action depends on the whole past. The theory of path intervals "
+    "does not cover that.",
+    UNVERIFIED,
+    "Use method='plugin'.",
 )
 
 Self = TypeVar("Self", bound="Agent")
 
 
-class Agent(Actor, Learner):
+def check_next_action(next_action: object) -> bool:
+    """Return whether `next_action` asks for the running average."""
+    if not isinstance(next_action, str) or next_action not in (CURRENT, AVERAGE):
+        raise ValueError(f"next_action must be 'current' or 'average', got {next_action!r:.60}")
+    return next_action == AVERAGE
+
+
+@inlined
+def averaging_weight(count: int) -> float:
+    """Return the weight of the `count`-th iterate in the running average, counting from 1.
+
+    This is polynomial-decay averaging (Shamir and Zhang). The first weight is 1.
+    """
+    return (1.0 + _AVERAGING_POWER) / (count + _AVERAGING_POWER)
+
+
+class Agent(ActingAgent, Learner):
     """A Q-learning agent on a finite set of actions.
 
-    A subclass supplies its update rule through `_simulate` (the compiled loop), `_action_values`
-    and `_learn_from` (one step of any environment), and `replay`.
+    A subclass applies its update rule in three ways: `_simulate` runs the compiled loop on a
+    transition table, `_learn_from` learns from one `env.step`, and `replay` repeats past updates.
 
     Attributes:
-        steps: The steps learned so far.
-        is_compiled: Whether training samples the table in a compiled loop, not `env.step`.
+        gamma: The discount.
+        temperature: The entropy temperature of soft Q-learning, or 0.
+        step_size: The schedule of step sizes.
     """
 
-    _saved = (*Actor._saved, "gamma", "temperature", "step_size", "iterate", "_data_doubt", "_grid")
-    #: Whether `_simulate` can fill a `Tap`.
-    _takes_tap = False
+    _saved = (
+        *ActingAgent._saved,
+        "gamma",
+        "temperature",
+        "step_size",
+        "iterate",
+        "_average",
+        "_data_warning",
+        "_grid",
+    )
+    #: Whether `_simulate` can update a `LoopStatistics`.
+    _updates_statistics = False
+    #: The running average of `iterate`, if the next action is taken from it.
+    _average: np.ndarray | None
 
     def __init__(
         self,
@@ -75,32 +114,45 @@ class Agent(Actor, Learner):
                 "gamma 1 needs a task that ends, and no step of this one terminates; use a "
                 "discount such as 0.999"
             )
-        self._data_doubt = hidden_state(env)
+        self._data_warning = hidden_state(env)
         self._grid = grid_of(env)
+
+    @property
+    def next_action(self) -> str:
+        """Where the update takes its next action from: "current" or "average"."""
+        return CURRENT if self._average is None else AVERAGE
 
     def learn(
         self: Self, steps: int, callback: Callback | Sequence[Callback] | None = None
     ) -> Self:
-        """Take `steps` more steps, and return the agent.
+        """Train for `steps` more steps.
 
-        Ctrl-C raises `KeyboardInterrupt` with the agent and its callbacks whole, so that they can
-        be read, saved and continued.
+        Args:
+            steps: The number of environment steps. Each is followed by one update.
+            callback: An `rlci.CICallback`, another `rlci.Callback`, or a list of them.
+
+        Returns:
+            The agent itself.
 
         Raises:
             DivergenceError: The values blew up.
+            ValueError: The environment gave a reward that is not one finite number, or a callback
+                belongs to another run. The steps learned before are kept.
+            KeyboardInterrupt: Ctrl-C was pressed. The agent and its callbacks stop between two
+                steps, so that they can be read, saved and continued.
         """
         end = self.steps + check_count("steps", steps)
         callbacks = _as_list(callback)
-        with deferred_interrupt() as interrupted, ExitStack() as endings:
+        with deferred_interrupt() as interrupted, ExitStack() as cleanup:
             for each in callbacks:
                 each.on_start(self, end - self.steps)
             for each in reversed(callbacks):
-                endings.callback(each.on_end, self)
+                cleanup.callback(each.on_end, self)
             reporters = [each.reporter for each in callbacks if isinstance(each, CICallback)]
-            self._begin()
-            self._aim(reporters)
+            self._prepare_rule()
+            self._prepare_explorer(reporters)
             if not self.is_compiled:
-                endings.enter_context(self._holding_environment())
+                cleanup.enter_context(self._using_environment())
             period = self._chunk_length(reporters) if self.is_compiled else _STEPPED_CHUNK
             stop = False
             while self.steps < end and not stop and not interrupted.is_set():
@@ -112,53 +164,80 @@ class Agent(Actor, Learner):
                 try:
                     self._run_chunk(max(1, min(limits)), reporters, interrupted)
                 finally:
-                    votes = [each.on_steps(self, self.steps - start) for each in callbacks]
-                stop = any(votes)
+                    wishes_to_stop = [each.on_steps(self, self.steps - start) for each in callbacks]
+                stop = any(wishes_to_stop)
         return self
 
-    def profile(self) -> Profile:
-        """Describe the values to a callback."""
+    def profile(self) -> LearnerProfile:
+        """Describe the agent and its values to a callback."""
         identity = f"{self._kind} {self.gamma} {self.temperature} {self._entropy} {self._recipe}"
+        settings: dict[str, object] = {
+            "agent": type(self).__name__,
+            "gamma": self.gamma,
+            "seed": self._given_seed,
+        }
+        if self.obey_masks:
+            identity += " masked"
+        if self._average is not None:
+            identity += " averaged"
+            settings["next_action"] = AVERAGE
         is_exploring = isinstance(self.behavior, Explore)
-        return Profile(
-            identity=identity + " masked" * self.obey_masks,
+        spec = getattr(self.env, "spec", None)
+        return LearnerProfile(
+            identity=identity,
             layout=self._layout(),
             problem=Problem(self.gamma, self.temperature) if self._states else None,
             is_table=True,
             notes=(),
-            path_doubt=self.step_size.doubt or (_EXPLORING if is_exploring else None),
-            data_doubt=self._data_doubt,
+            path_warning=self.step_size.warning or (_EXPLORING if is_exploring else None),
+            data_warning=self._data_warning,
             grid=self._grid,
-            settings={"agent": type(self).__name__, "gamma": self.gamma, "seed": self._given_seed},
+            settings=settings,
+            task=spec.id if spec else None,
         )
 
-    def spawn_seed(self) -> np.random.SeedSequence:
-        """A seed for the bootstrap's weights."""
-        return self._seed(2)
+    def bootstrap_seed(self) -> np.random.SeedSequence:
+        """Return the seed for the bootstrap's weights."""
+        return self._seed(BOOTSTRAP_SEED)
 
     def sampled_table(self) -> TransitionTable | None:
-        """The table that the compiled loop samples, if it runs."""
+        """Return the table that the compiled loop samples, or None if `env.step` is used."""
         return self._table
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}(gamma={self.gamma}) after {self.steps:,} steps"
+        rule = "" if self._average is None else f", next_action={AVERAGE!r}"
+        return f"{type(self).__name__}(gamma={self.gamma}{rule}) after {self.steps:,} steps"
+
+    @property
+    def _learned(self) -> np.ndarray:
+        """The parameters that the agent acts on and reports.
+
+        These are the running average where there is one. The iterate then takes large steps, and
+        is too noisy to act on.
+        """
+        return self.iterate if self._average is None else self._average
 
     @abstractmethod
     def _chunk_length(self, reporters: list[Reporter]) -> int:
-        """The steps that the compiled loop takes at a time."""
+        """Return how many steps the compiled loop takes between two reports."""
 
     @abstractmethod
     def _simulate(
-        self, steps: int, guide: Guide | None, record: Experience | None, tap: Tap | None
+        self,
+        steps: int,
+        planner: PlannerInput | None,
+        record: Experience | None,
+        statistics: LoopStatistics | None,
     ) -> int:
-        """Learn from `steps` sampled transitions, and fill `record` or `tap` if one is given.
+        """Learn from `steps` sampled transitions, and fill `record` or `statistics` if given.
 
-        It returns the number of changes left in the tap's sieve.
+        Returns:
+            The number of changes written to `statistics.changes`.
         """
 
     @abstractmethod
-    def _begin(self) -> None:
-        """Get ready for one call of `learn`."""
+    def _prepare_rule(self) -> None:
+        """Gather the update's constants, which the user may change between calls of `learn`."""
 
     def _layout(self) -> Layout:
         assert self._states is not None
@@ -170,15 +249,17 @@ class Agent(Actor, Learner):
     def _run_chunk(
         self, steps: int, reporters: list[Reporter], interrupted: threading.Event
     ) -> None:
-        start, kept = self.steps, 0
+        """Take up to `steps` steps, and report those that were completed, even after an error."""
+        start, changes, statistics = self.steps, 0, None
         for each in reporters:
             each.begin_chunk(self)
-        tap = reporters[0].tap(steps) if self._takes_tap and len(reporters) == 1 else None
-        needs_record = not self.is_compiled or (bool(reporters) and tap is None)
+        if self._updates_statistics and len(reporters) == 1:
+            statistics = reporters[0].loop_statistics(steps)
+        needs_record = not self.is_compiled or (bool(reporters) and statistics is None)
         record = self._empty_record(steps) if needs_record else None
         try:
             if record is None or self.is_compiled:
-                kept = self._run_compiled(steps, record, tap)
+                changes = self._run_compiled(steps, record, statistics)
             else:
                 self._step_environment(record, interrupted)
         finally:
@@ -188,34 +269,37 @@ class Agent(Actor, Learner):
             masks = self._take_masks()
             for each in reporters if self.steps > start else ():
                 if record is not None:
-                    each.absorb(self, record, masks)
-                elif tap is not None:
-                    each.absorb_tap(steps, tap, kept)
+                    each.report_experience(self, record, masks)
+                else:
+                    each.report_loop_statistics(steps, changes)
 
-    def _run_compiled(self, steps: int, record: Experience | None, tap: Tap | None) -> int:
+    def _run_compiled(
+        self, steps: int, record: Experience | None, statistics: LoopStatistics | None
+    ) -> int:
         explorer, table = self._explorer, self._table
         assert table is not None
-        guide = explorer.guide(steps, len(table.start), len(table.pair)) if explorer else None
-        kept = self._simulate(steps, guide, record, tap)
+        planner = explorer.prepare(steps, len(table.start), len(table.pair)) if explorer else None
+        changes = self._simulate(steps, planner, record, statistics)
         self.steps += steps
         if explorer:
             explorer.advance(steps)
-        return kept
+        return changes
 
-    def _aim(self, reporters: list[Reporter]) -> None:
-        """Tell the explorer, if there is to be one, what the callbacks ask for."""
+    def _prepare_explorer(self, reporters: list[Reporter]) -> None:
+        """With behavior "explore", point the explorer at the callbacks' targets."""
         if not isinstance(self.behavior, Explore):
             return
         if self._explorer is None:
-            meaning = self.gamma, self.temperature
-            self._explorer = Explorer(self._actions.size, *meaning, seed=self._seed(4))
+            seed = self._seed(EXPLORER_SEED)
+            self._explorer = Explorer(self._actions.size, self.gamma, self.temperature, seed=seed)
         self._explorer.serve([each.monitor.run for each in reporters], self.behavior.goal)
 
     def _recent_values(self, record: Experience | None) -> np.ndarray:
-        """Numbers of the iterate, among them all that the last chunk changed."""
+        """Return values of the iterate that include all those that the last chunk changed."""
         return self.iterate
 
     def _check_divergence(self, reporters: list[Reporter], record: Experience | None) -> None:
+        # The comparison is negated so that NaN counts as divergence.
         if not np.abs(self._recent_values(record)).max(initial=0.0) < _DIVERGED:
             message = (
                 f"the values diverged by step {self.steps:,}; use a smaller step size "

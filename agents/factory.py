@@ -11,14 +11,14 @@ from rlci.agents.tabular import SoftQ, TabularQ
 from rlci.envs.chains import ReflectingChain
 
 _AGENTS: dict[str, Callable[..., Agent]] = {"tabular": TabularQ, "soft": SoftQ, "linear": LinearQ}
-_OWNERS = {"temperature": "soft", "radius": "linear", "features": "linear"}
+_AGENT_OF_OPTION = {"temperature": "soft", "radius": "linear", "features": "linear"}
 
 
 def make_agent(name: str, env: gym.Env, **options: Any) -> Agent:
-    """A "tabular", "soft" or "linear" agent; the reflecting chain brings its own defaults."""
+    """Make a "tabular", "soft" or "linear" agent. The reflecting chain brings its own defaults."""
     if name not in _AGENTS:
         raise ValueError(f"unknown agent {name!r}; choose one of {', '.join(_AGENTS)}")
-    for option, owner in _OWNERS.items():
+    for option, owner in _AGENT_OF_OPTION.items():
         if option in options and name != owner:
             raise ValueError(f"{option} belongs to the {owner} agent; choose it, or leave that out")
     if isinstance(chain := env.unwrapped, ReflectingChain):

@@ -1,4 +1,4 @@
-"""What a callback needs from a built-in agent."""
+"""The interface between a built-in agent and its callbacks."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -11,28 +11,35 @@ from rlci.core.layout import Grid, Layout
 from rlci.core.options import Problem
 from rlci.core.types import TargetList
 from rlci.envs.table import TransitionTable
-from rlci.methods.path.chunks import Chunk, Sieve
+from rlci.methods.path.chunks import ChangeLog, Chunk
 from rlci.methods.path.evidence import TargetPath
+
+#: In place of a next action: the update's target takes the maximum over all of them.
+MAXIMIZE = -1
 
 
 class Experience(NamedTuple):
-    """Consecutive transitions, and what learning did with each.
+    """Consecutive transitions and the updates made from them, with one array entry per step.
 
     Attributes:
-        pairs, next_states: Numbered as the plug-in method does. Where observations are not
-            finite, every state is number 0.
-        rewards, step_sizes: The reward, and the step size that it was learned with.
-        values: For a table, the entry after its update.
-        outcomes: For a sampled transition table, the outcome's number in it.
-        elapsed: The steps that its episode had taken before it.
-        features: Where observations are not finite, the feature vectors of the pair and of every
-            next action, with shape (steps, 1 + actions, features).
+        pairs: The flat index `state * actions + action`. Where observations are not finite, every
+            state has index 0.
+        next_states: The next state's index, or `TERMINAL`.
+        rewards: The reward.
+        step_sizes: The step size of the update.
+        next_actions: The action whose value the update's target used, or `MAXIMIZE`.
+        values: For a table, the pair's entry after the update.
+        outcomes: For a sampled `TransitionTable`, the index of the outcome in it.
+        elapsed: The steps that the episode had taken before this one.
+        features: Where observations are not finite, the feature vector of the pair and then those
+            of every next action, with shape (steps, 1 + actions, features).
     """
 
     pairs: np.ndarray
     next_states: np.ndarray
     rewards: np.ndarray
     step_sizes: np.ndarray
+    next_actions: np.ndarray
     values: np.ndarray
     outcomes: np.ndarray
     elapsed: np.ndarray
@@ -40,47 +47,57 @@ class Experience(NamedTuple):
 
     @classmethod
     def empty(cls, steps: int) -> "Experience":
-        """Room for `steps` transitions."""
+        """Allocate arrays for `steps` transitions."""
         pairs, outcomes = np.empty((2, steps), np.uint32)
         rewards, step_sizes, values = np.empty((3, steps))
-        next_states, elapsed = np.empty((2, steps), np.int64)
-        return cls(pairs, next_states, rewards, step_sizes, values, outcomes, elapsed)
+        next_states, next_actions, elapsed = np.empty((3, steps), np.int64)
+        return cls(pairs, next_states, rewards, step_sizes, next_actions, values, outcomes, elapsed)
 
     def first(self, steps: int) -> "Experience":
-        """The first `steps` transitions."""
+        """Return the first `steps` transitions."""
         return Experience._make(part if part is None else part[:steps] for part in self)
 
     def transitions(self) -> Transitions:
-        """The steps as a monitor takes them."""
+        """Return the steps in the form that a monitor takes."""
         return Transitions(
             self.pairs.astype(np.int64), self.next_states, self.rewards, self.elapsed
         )
 
 
-class Tap(NamedTuple):
-    """A callback's work at each step, for a table's compiled loop to do in passing.
+class LoopStatistics(NamedTuple):
+    """A callback's statistics, for the compiled tabular loop to update as it goes.
 
-    That loop mostly waits for its next state, so the work costs less there than in a second pass
-    over an `Experience`.
+    That loop spends much of its time waiting for the next state to be looked up, so the work costs
+    less there than in a second pass over an `Experience`.
 
     Attributes:
-        rows, row_of: The rows of `TransitionCounts`, and the row of each outcome's number.
+        rows: The rows of the callback's `TransitionCounts`.
+        row_of: For each outcome of the transition table, its index in `rows`.
         starts: How many episodes began in each state.
-        sieve: For the targets' path, if there is one.
+        changes: Receives the updates of the tracked entries. None unless a path method is used.
     """
 
     rows: np.ndarray
     row_of: np.ndarray
     starts: np.ndarray
-    sieve: Sieve | None
+    changes: ChangeLog | None
 
 
 @dataclass(frozen=True)
-class Profile:
-    """What a learner's values are, and how far the theory covers them.
+class LearnerProfile:
+    """What a callback must know about a learner before the first step.
 
-    `identity` tells one run from another. `problem` is None unless the spaces are finite. The other
-    fields are those of `Run`.
+    Attributes:
+        identity: A text that differs between runs, so that a callback never mixes two.
+        layout: The shape of the learned values.
+        problem: The discount and temperature, or None unless the spaces are finite.
+        is_table: Whether each state-action pair has a value of its own.
+        notes: Sentences to add to every result.
+        path_warning: Why the theory of path intervals does not cover this learner, if it does not.
+        data_warning: Why no method can be trusted on this environment, if none can.
+        grid: The geometry, if the states are the cells of a grid.
+        settings: Plain facts for reports, such as the seed.
+        task: The environment's id, if it has one.
     """
 
     identity: str
@@ -88,48 +105,57 @@ class Profile:
     problem: Problem | None
     is_table: bool
     notes: tuple[str, ...]
-    path_doubt: str | None
-    data_doubt: str | None
+    path_warning: str | None
+    data_warning: str | None
     grid: Grid | None
     settings: dict[str, object]
+    task: str | None
 
 
 class Learner(ABC):
-    """A recursion whose updates can be run again, on copies of its iterate and with weights."""
+    """An agent as its callbacks see it: a recursion whose updates can be replayed.
+
+    Attributes:
+        iterate: The flat array that each update moves: a table's entries, or linear weights.
+        steps: The number of updates so far.
+    """
 
     iterate: np.ndarray
     steps: int
 
     @abstractmethod
-    def profile(self) -> Profile:
-        """Describe the values."""
+    def profile(self) -> LearnerProfile:
+        """Describe the learner and its values."""
 
     @abstractmethod
     def flat_values(self) -> np.ndarray:
-        """The current values in the profile's layout; the array may be the learner's own."""
+        """Return the learned values in the profile's layout. The array may be the learner's own."""
 
     @abstractmethod
     def replay(
         self, iterate: np.ndarray, experience: Experience, weights: np.ndarray, path: TargetPath
     ) -> Chunk:
-        """Update `iterate` in place, with steps scaled by `weights`; return the targets' path."""
+        """Apply the updates in `experience` to `iterate`, and return the path of the targets.
+
+        The step size of update t is multiplied by `weights[t]`, as the bootstrap requires.
+        """
 
     @abstractmethod
-    def spawn_seed(self) -> np.random.SeedSequence:
-        """A seed that follows from the learner's own and leaves its random streams alone."""
+    def bootstrap_seed(self) -> np.random.SeedSequence:
+        """Return a seed that follows from the learner's, and leaves its random streams alone."""
 
     @abstractmethod
     def sampled_table(self) -> TransitionTable | None:
-        """The table that `Experience.outcomes` refers to; None if the environment is stepped."""
+        """Return the table that `Experience.outcomes` indexes, or None if `env.step` is used."""
 
-    def mark(self, path: TargetPath) -> np.ndarray:
-        """A copy of as much of the iterate as `own_path` will need."""
+    def path_origin(self, path: TargetPath) -> np.ndarray:
+        """Copy as much of the iterate as `own_path` will need after the coming steps."""
         return self.iterate.copy()
 
-    def own_path(self, mark: np.ndarray, experience: Experience, path: TargetPath) -> Chunk:
-        """The targets' path as `experience` moved the iterate on from a `mark`."""
-        return self.replay(mark, experience, np.ones(len(experience.pairs)), path)
+    def own_path(self, origin: np.ndarray, experience: Experience, path: TargetPath) -> Chunk:
+        """Return the path of the targets while `experience` moved the iterate on from `origin`."""
+        return self.replay(origin, experience, np.ones(len(experience.pairs)), path)
 
     def translate_targets(self, targets: TargetList) -> TargetList:
-        """Users' targets in terms of the profile's layout."""
+        """Return the user's targets in terms of the profile's layout."""
         return targets

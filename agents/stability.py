@@ -9,6 +9,7 @@ from scipy import sparse
 from rlci.envs.table import TransitionTable
 from rlci.methods.tabular.chain import Chain, selector
 
+#: With more deterministic policies than this, the ratio is only bounded.
 _MAX_POLICIES = 4_096
 
 
@@ -16,9 +17,13 @@ _MAX_POLICIES = 4_096
 class Stability:
     """Bounds on the largest `gamma^2 E[max_a (phi(s, a) u)^2] / E[(phi(s, a) u)^2]` over u.
 
-    The means are over the behaviour's long-run states and actions. Linear Q-learning converges if
-    this ratio is below 1 (Chen et al., as stated by Li, Liang and Zhang); the condition is
-    sufficient, not necessary. The bounds are equal when every policy could be tried.
+    Here phi is the feature vector and u any vector of weights. The means are over the behavior's
+    long-run distribution of states and actions. Linear Q-learning converges if this ratio is below
+    1 (Chen et al., as stated by Li, Liang and Zhang). The condition is sufficient, not necessary.
+
+    Attributes:
+        lower: A lower bound on the ratio.
+        upper: An upper bound. The two are equal if there are at most 4,096 deterministic policies.
     """
 
     lower: float
@@ -36,16 +41,17 @@ class Stability:
 def measure_stability(
     features: np.ndarray, table: TransitionTable, behavior: np.ndarray, gamma: float
 ) -> Stability:
-    """The condition for (states, actions, features) `features` and fixed action probabilities."""
+    """Bound the ratio for `features` of shape (states, actions, features) under `behavior`."""
     behavior = np.broadcast_to(behavior, features.shape[:2])
     shares = _state_shares(table, behavior)
-    live = shares > 1e-12
-    rooted = features[live] * np.sqrt(shares[live])[:, None, None]
-    sampled = (rooted * np.sqrt(behavior[live])[:, :, None]).reshape(-1, features.shape[2])
+    is_visited = shares > 1e-12
+    weighted = features[is_visited] * np.sqrt(shares[is_visited])[:, None, None]
+    sampled = (weighted * np.sqrt(behavior[is_visited])[:, :, None]).reshape(-1, features.shape[2])
     spectrum, directions = np.linalg.eigh(sampled.T @ sampled)
-    if spectrum[0] <= 1e-12 * spectrum[-1]:  # some direction is never sampled
+    if spectrum[0] <= 1e-12 * spectrum[-1]:  # Some direction of the weights is never sampled.
         return Stability(np.inf, np.inf)
-    whitened = rooted @ (directions / np.sqrt(spectrum))
+    # In these coordinates the ratio's denominator is |u|^2, so its maximum is an eigenvalue.
+    whitened = weighted @ (directions / np.sqrt(spectrum))
     states, actions = whitened.shape[:2]
 
     def largest(rows: np.ndarray) -> tuple[float, np.ndarray]:
@@ -57,6 +63,8 @@ def measure_stability(
         policies = product(range(actions), repeat=states)
         ratio = max(largest(whitened[range(states), policy])[0] for policy in policies)
         return Stability(ratio, ratio)
+    # Summing over actions bounds their maximum from above. Alternating between the best policy
+    # for a direction and the best direction for a policy gives a bound from below.
     upper, direction = largest(whitened.reshape(-1, whitened.shape[2]))
     for _ in range(20):
         lower, direction = largest(whitened[range(states), np.abs(whitened @ direction).argmax(1)])
@@ -64,7 +72,7 @@ def measure_stability(
 
 
 def _state_shares(table: TransitionTable, behavior: np.ndarray) -> np.ndarray:
-    """The long-run share of steps spent in each state, across episodes."""
+    """Return the long-run share of steps spent in each state, across episodes."""
     step = selector(behavior) @ table.transitions()
     if table.time_limit:
         present, visits = table.start, np.zeros(len(table.start))

@@ -1,49 +1,83 @@
-"""Tabular Q-learning, with the hard or the soft maximum."""
+"""Tabular Q-learning, hard and soft: the agents, their update rule and its compiled loops."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
 
-from rlci.agents import tabular_loops as loops
-from rlci.agents.actor import Seed
-from rlci.agents.base import Agent
-from rlci.agents.behavior import BehaviorChoice
-from rlci.agents.inputs import check_spaces
-from rlci.agents.learner import Experience, Tap
-from rlci.agents.reporter import Reporter
-from rlci.agents.specialized import Count
+from rlci.agents.actor import Seed, check_spaces
+from rlci.agents.base import CURRENT, Agent, averaging_weight, check_next_action
+from rlci.agents.behavior import BehaviorChoice, CompiledBehavior, sample_action
+from rlci.agents.callback import Reporter
+from rlci.agents.learner import MAXIMIZE, Experience, LoopStatistics
+from rlci.agents.sampling import (
+    BETWEEN_EPISODES,
+    LoopInt,
+    Simulator,
+    advance_episode,
+    load_state,
+    sample_start,
+    sample_step,
+    store_state,
+)
 from rlci.core.arguments import check_number, check_positive
-from rlci.core.step_size import StepSize, as_step_size
-from rlci.methods.path.chunks import Changes, changes_per_chunk
+from rlci.core.compiled import compiled_in_place, inlined
+from rlci.core.data import TERMINAL
+from rlci.core.step_size import StepSize, as_step_size, step_at
+from rlci.methods.path.chunks import Changes, changes_per_chunk, log_change
 from rlci.methods.path.evidence import TargetPath
-from rlci.methods.tabular.exploration import Guide
+from rlci.methods.tabular.counts import tally
+from rlci.methods.tabular.exploration import PlannerInput
+from rlci.methods.tabular.mdp import state_value
+from rlci.methods.tabular.steering import choose_action, record_step
 
 MAX_TABLE = 50_000_000
-#: Chosen by scripts/measure/step_sizes.py; docs/coverage.md has the comparison.
+#: The default schedules for `next_action` "current" and "average". The second takes far larger
+#: steps, because the path must mix quickly and there is no maximum to overshoot.
+#: docs/validation/path.md compares them with others.
 DEFAULT_STEP_SIZE = StepSize(1.0, 0.55, per_visit=True)
+AVERAGE_STEP_SIZE = StepSize(50.0, 0.75, per_visit=True)
+#: Each number of actions up to this is compiled separately, with its loops over actions unrolled.
+_MAX_UNROLLED_ACTIONS = 6
 
 
 class TabularQ(Agent, kind="tabular_q"):
-    """Asynchronous Q-learning: `Q(s, a) += step * (r + gamma max Q(s', .) - Q(s, a))` (Watkins).
+    """Q-learning on a table (Watkins).
 
-    Termination drops the maximum; truncation does not.
+    Each step applies `Q(s, a) += step * (r + gamma * Q(s', a') - Q(s, a))`, where a' is a greedy
+    action in the next state s'. After termination the term in s' is dropped. After truncation it
+    is kept.
 
     Args:
         env: A Gymnasium environment with finite observations and actions.
-        gamma: The discount, in [0, 1]; 1 needs a task that ends.
-        step_size: A `StepSize`, or a constant (outside the theory).
+        gamma: The discount, from 0 to 1. A discount of 1 needs a task that ends.
+        step_size: A `StepSize`, or a constant, which leaves path intervals `unverified`. The
+            default depends on `next_action`.
         behavior: "uniform", action probabilities (one row, or one per state), `EpsilonGreedy`,
             or "explore" (see `Explore`).
         seed: Fixes the whole run.
         initial_value: Where every entry starts.
-        compiled: False forces `env.step` even where the table could be sampled.
-        obey_masks: Keep to `info["action_mask"]` or `action_masks()`, in acting, in the maximum
+        compiled: False forces `env.step` even where the transition table could be sampled.
+        obey_masks: Keep to `info["action_mask"]` or `action_masks()` in acting, in choosing a'
             and in `predict`.
+        next_action: With "current", a' is greedy in Q itself, which is ordinary Q-learning. With
+            "average", a' is greedy in a running average of Q. That has the same limit and avoids
+            most of the overestimation, so use it with a path method such as P5. The agent then
+            also acts on the average, and `q`, `q_values` and `predict` read it.
+
+    Raises:
+        ValueError: The spaces are not finite, the table would exceed 50,000,000 entries, or an
+            option is out of range.
+        TypeError: `env` is not one Gymnasium environment.
+
+    Example:
+        >>> agent = TabularQ(gym.make("rlci/RiverSwim-v0"), gamma=0.8, seed=0).learn(100_000)
+        >>> agent.predict(2)
+        1
     """
 
     _saved = (*Agent._saved, "_visits")
-    _takes_tap = True
+    _updates_statistics = True
 
     def __init__(
         self,
@@ -56,8 +90,11 @@ class TabularQ(Agent, kind="tabular_q"):
         initial_value: float = 0.0,
         compiled: bool = True,
         obey_masks: bool = False,
+        next_action: str = CURRENT,
     ) -> None:
-        schedule = DEFAULT_STEP_SIZE if step_size is None else as_step_size(step_size)
+        is_averaged = check_next_action(next_action)
+        default = AVERAGE_STEP_SIZE if is_averaged else DEFAULT_STEP_SIZE
+        schedule = default if step_size is None else as_step_size(step_size)
         states, actions = check_spaces(env)
         if states is None:
             raise ValueError(
@@ -69,15 +106,15 @@ class TabularQ(Agent, kind="tabular_q"):
                 f"a table holds at most {MAX_TABLE:,} entries, not {size:,}; use LinearQ"
             )
         super().__init__(env, states, gamma, schedule, behavior, seed, compiled, obey_masks)
-        self.iterate = np.zeros(size)  # which takes memory only where it is written to
-        if initial_value := check_number("initial_value", initial_value):
-            self.iterate[:] = initial_value
+        initial_value = check_number("initial_value", initial_value)
+        self.iterate = _new_table(size, initial_value)
+        self._average = _new_table(size, initial_value) if is_averaged else None
         self._visits = np.zeros(size, np.int64)
 
     @property
     def q(self) -> np.ndarray:
-        """The table, shaped like the observation space and then the action."""
-        return self.iterate.reshape(self._layout().shape)
+        """The learned table, shaped like the observation space and then the action."""
+        return self._learned.reshape(self._layout().shape)
 
     @property
     def visits(self) -> np.ndarray:
@@ -85,57 +122,63 @@ class TabularQ(Agent, kind="tabular_q"):
         return self._visits.reshape(self._layout().shape)
 
     def flat_values(self) -> np.ndarray:
-        """The table itself."""
-        return self.iterate
+        """Return the learned table as a flat array, which is the agent's own."""
+        return self._learned
 
     def replay(
         self, iterate: np.ndarray, experience: Experience, weights: np.ndarray, path: TargetPath
     ) -> Changes:
-        """Update `iterate` in place, with steps scaled by `weights`; return the targets' path."""
+        """Apply the updates in `experience` to `iterate`, and return the path of the targets."""
         origin, values = iterate[path.watched], np.empty(len(weights))
-        loops.replay(self._rule, iterate, self._blocked, experience, weights, values)
+        _replay(self._rule, iterate, self._illegal, experience, weights, values)
         return path.from_updates(origin, experience.pairs, values)
 
-    def mark(self, path: TargetPath) -> np.ndarray:
-        """The entries that `path` watches."""
+    def path_origin(self, path: TargetPath) -> np.ndarray:
+        """Copy the entries on which the targets depend."""
         return self.iterate[path.watched]
 
-    def own_path(self, mark: np.ndarray, experience: Experience, path: TargetPath) -> Changes:
-        """The targets' path, from the entries that learning wrote."""
-        return path.from_updates(mark, experience.pairs, experience.values)
+    def own_path(self, origin: np.ndarray, experience: Experience, path: TargetPath) -> Changes:
+        """Return the path of the targets, from the entries that learning wrote."""
+        return path.from_updates(origin, experience.pairs, experience.values)
 
-    def _begin(self) -> None:
-        schedule = self.step_size
-        self._rule = loops.Rule(
-            Count.of(self._actions.size),
+    def _prepare_rule(self) -> None:
+        actions = self._actions.size
+        self._rule = TabularRule(
+            actions,
+            (True,) * actions if actions <= _MAX_UNROLLED_ACTIONS else (),
             float(self.gamma),
             self.temperature or None,
-            schedule.table,
-            bool(schedule.per_visit),
-            np.empty(self._actions.size),
+            self.step_size.table,
+            bool(self.step_size.per_visit),
+            np.empty(actions),
         )
 
     def _chunk_length(self, reporters: list[Reporter]) -> int:
         return changes_per_chunk(min(len(self.iterate), 2**20))
 
     def _simulate(
-        self, steps: int, guide: Guide | None, record: Experience | None, tap: Tap | None
+        self,
+        steps: int,
+        planner: PlannerInput | None,
+        record: Experience | None,
+        statistics: LoopStatistics | None,
     ) -> int:
         assert self._simulator is not None
-        return loops.learn_simulated(
+        return _learn_simulated(
             self._rule,
             self.iterate,
+            self._average,
             self._visits,
-            self._blocked,
+            self._illegal,
             self.steps,
             steps,
             self._simulator,
-            self._chooser,
-            guide,
+            self._compiled_behavior,
+            planner,
             self._streams,
             self._episode,
             record,
-            tap,
+            statistics,
         )
 
     def _recent_values(self, record: Experience | None) -> np.ndarray:
@@ -143,16 +186,17 @@ class TabularQ(Agent, kind="tabular_q"):
         return record.values if record and is_shorter else self.iterate
 
     def _action_values(self, state: int) -> tuple[np.ndarray, int]:
-        return self.iterate, state * self._chooser.actions
+        return self._learned, state * self._compiled_behavior.actions
 
     def _learn_from(
         self, state: int, action: int, next_state: int | None, record: Experience, t: int
     ) -> None:
-        record.step_sizes[t], record.values[t] = loops.learn_once(
+        record.step_sizes[t], record.next_actions[t], record.values[t] = _learn_once(
             self._rule,
             self.iterate,
+            self._average,
             self._visits,
-            self._blocked,
+            self._illegal,
             self.steps,
             record.pairs[t],
             record.next_states[t],
@@ -161,14 +205,222 @@ class TabularQ(Agent, kind="tabular_q"):
 
 
 class SoftQ(TabularQ, kind="soft_q"):
-    """Entropy-regularized Q-learning: `tau log sum exp(Q(s', .) / tau)` replaces the maximum.
+    """Entropy-regularized Q-learning on a table.
 
-    From Geist, Scherrer and Pietquin, as analysed by Li, Liang and Zhang. `temperature` is tau,
-    and the other arguments are those of `TabularQ`.
+    The next state's value is `tau * log(sum(exp(Q(s', .) / tau)))` in place of the maximum (Geist,
+    Scherrer and Pietquin, as analysed by Li, Liang and Zhang).
+
+    Args:
+        env: As for `TabularQ`.
+        gamma: As for `TabularQ`.
+        temperature: The weight tau of the entropy, above 0.
+        **options: The other arguments of `TabularQ`, except `next_action`.
+
+    Raises:
+        ValueError: The temperature is not positive, or as for `TabularQ`.
     """
 
     def __init__(
         self, env: gym.Env, gamma: float = 0.95, temperature: float = 0.05, **options: Any
     ) -> None:
+        if check_next_action(options.get("next_action", CURRENT)):
+            raise ValueError(
+                "SoftQ weighs all next actions instead of choosing one, so next_action='average' "
+                "does not apply; leave it out, or use TabularQ"
+            )
         super().__init__(env, gamma, **options)
         self.temperature = check_positive("temperature", temperature)
+
+
+def _new_table(size: int, value: float) -> np.ndarray:
+    # The operating system gives `np.zeros` memory only where it is written to.
+    return np.full(size, value) if value else np.zeros(size)
+
+
+class TabularRule(NamedTuple):
+    """The constants of the update.
+
+    Attributes:
+        actions: The number of actions.
+        unrolled: A tuple with one item for each action, or an empty one if there are many. Its
+            length is part of its type, which makes the number a constant for the compiler.
+        gamma: The discount.
+        temperature: The soft maximum's temperature, or None for the hard maximum.
+        step_table: The `StepSize.table` of the schedule.
+        per_visit: Whether the schedule counts the pair's visits, and not the agent's steps.
+        scratch: Working memory for one state's action values.
+    """
+
+    actions: int
+    unrolled: tuple[bool, ...]
+    gamma: float
+    temperature: float | None
+    step_table: np.ndarray
+    per_visit: bool
+    scratch: np.ndarray
+
+
+@inlined
+def _action_count(rule: TabularRule) -> int:
+    return len(rule.unrolled) if len(rule.unrolled) else rule.actions
+
+
+@inlined
+def _update(
+    rule: TabularRule,
+    q: np.ndarray,
+    illegal: np.ndarray | None,
+    pair: LoopInt,
+    next_state: int,
+    next_action: int,
+    reward: float,
+    step: float,
+) -> float:
+    """Apply `Q(s, a) += step * (r + gamma * V(s') - Q(s, a))`, and return the new entry.
+
+    V(s') is 0 after termination, and otherwise `Q(s', next_action)`. If that action is `MAXIMIZE`,
+    V(s') is the hard or soft maximum over the actions that are not `illegal` in s'.
+    """
+    target = reward
+    if next_state != TERMINAL:
+        actions = _action_count(rule)
+        first = next_state * actions
+        if next_action != MAXIMIZE:
+            next_value = q[first + next_action]
+        elif illegal is None:
+            next_value = state_value(q, first, actions, rule.temperature)
+        else:
+            for action in range(actions):
+                rule.scratch[action] = -np.inf if illegal[next_state, action] else q[first + action]
+            next_value = state_value(rule.scratch, 0, actions, rule.temperature)
+        target += rule.gamma * next_value
+    q[pair] += step * (target - q[pair])
+    return q[pair]
+
+
+@inlined
+def _best_action(
+    rule: TabularRule, table: np.ndarray, illegal: np.ndarray | None, state: int
+) -> int:
+    """Return the first legal action with the highest value in `table`."""
+    first = np.uint64(state * _action_count(rule))
+    best, chosen = -np.inf, 0
+    for action in range(_action_count(rule)):
+        if illegal is not None and illegal[state, action]:
+            continue
+        value = table[first + np.uint64(action)]
+        if value > best:
+            best, chosen = value, action
+    return chosen
+
+
+@inlined
+def _learn(
+    rule: TabularRule,
+    q: np.ndarray,
+    average: np.ndarray | None,
+    visits: np.ndarray,
+    illegal: np.ndarray | None,
+    clock: int,
+    pair: LoopInt,
+    next_state: int,
+    reward: float,
+) -> tuple[float, int, float]:
+    """Learn from one transition, after `clock` earlier ones.
+
+    Returns:
+        The step size, the next action that the target used, and the new entry of `q`.
+    """
+    earlier_visits = visits[pair]
+    visits[pair] = earlier_visits + 1
+    step = step_at(rule.step_table, earlier_visits if rule.per_visit else clock)
+    next_action = MAXIMIZE
+    if average is not None and next_state != TERMINAL:
+        next_action = _best_action(rule, average, illegal, next_state)
+    value = _update(rule, q, illegal, pair, next_state, next_action, reward, step)
+    if average is not None:
+        average[pair] += averaging_weight(earlier_visits + 1) * (value - average[pair])
+    return step, next_action, value
+
+
+#: `_learn` for a caller in Python.
+_learn_once = compiled_in_place(_learn)
+
+
+@compiled_in_place
+def _learn_simulated(
+    rule: TabularRule,
+    q: np.ndarray,
+    average: np.ndarray | None,
+    visits: np.ndarray,
+    illegal: np.ndarray | None,
+    clock: int,
+    steps: int,
+    simulator: Simulator,
+    behavior: CompiledBehavior,
+    planner: PlannerInput | None,
+    streams: np.ndarray,
+    episode: np.ndarray,
+    record: Experience | None,
+    statistics: LoopStatistics | None,
+) -> int:
+    """Act, sample and learn for `steps` steps. Return how many changes `statistics` received.
+
+    `streams` holds the random generators and `episode` the place in the episode. Both are left
+    ready for the next call. A `planner` chooses the actions in place of `behavior`.
+    """
+    changes: LoopInt = np.uint64(0)
+    action_rng, env_rng = load_state(streams[0]), load_state(streams[1])
+    state, elapsed = episode[0], episode[1]
+    learned = q if average is None else average
+    for t in range(steps):
+        if state == BETWEEN_EPISODES:
+            env_rng, state = sample_start(simulator, env_rng)
+            if statistics is not None:
+                statistics.starts[state] += 1
+        first = np.uint64(state * _action_count(rule))
+        if planner is not None:
+            uniform = planner.uniforms[t]
+            action = np.uint64(choose_action(planner.model, state, illegal, state, uniform))
+        else:
+            action_rng, action = sample_action(
+                behavior, state, learned, first, clock + t, illegal, action_rng
+            )
+        pair = first + action
+        env_rng, outcome, next_state, reward = sample_step(simulator, pair, env_rng)
+        step, next_action, value = _learn(
+            rule, q, average, visits, illegal, clock + t, pair, next_state, reward
+        )
+        if record is not None:
+            record.pairs[t], record.outcomes[t], record.elapsed[t] = pair, outcome, elapsed
+            record.next_states[t], record.rewards[t] = next_state, reward
+            record.step_sizes[t], record.next_actions[t] = step, next_action
+            record.values[t] = value
+        if statistics is not None:
+            tally(statistics.rows, statistics.row_of[outcome], reward)
+            changes = log_change(statistics.changes, changes, t, pair, value)
+        if planner is not None:
+            record_step(planner.model, state, np.int64(action), reward, next_state, elapsed == 0)
+        state, elapsed = advance_episode(simulator, next_state, elapsed)
+    store_state(streams[0], action_rng)
+    store_state(streams[1], env_rng)
+    episode[0], episode[1] = state, elapsed
+    return changes
+
+
+@compiled_in_place
+def _replay(
+    rule: TabularRule,
+    q: np.ndarray,
+    illegal: np.ndarray | None,
+    experience: Experience,
+    weights: np.ndarray,
+    values: np.ndarray,
+) -> None:
+    """Repeat the updates in `experience` with weighted steps. `values` receives each new entry."""
+    pairs, next_states, rewards, step_sizes, next_actions = experience[:5]
+    for t in range(len(pairs)):
+        step = step_sizes[t] * weights[t]
+        values[t] = _update(
+            rule, q, illegal, pairs[t], next_states[t], next_actions[t], rewards[t], step
+        )

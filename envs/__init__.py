@@ -3,8 +3,7 @@
 from rlci.envs.chains import ReflectingChain, RiverSwim
 from rlci.envs.solving import solve, true_values
 from rlci.envs.synthetic import RandomMDP, Tie
-from rlci.envs.table_env import TableEnv
-from rlci.envs.trust import NoTableError
+from rlci.envs.table import NoTableError, TableEnv
 
 __all__ = [
     "NoTableError",

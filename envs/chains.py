@@ -3,7 +3,7 @@
 import numpy as np
 
 from rlci.core.arguments import check_count, check_gamma
-from rlci.envs.table_env import Outcome, TableEnv, first_state
+from rlci.envs.table import Outcome, TableEnv, first_state
 
 LEFT, RIGHT = 0, 1
 

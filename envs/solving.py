@@ -11,8 +11,7 @@ from rlci.core.arguments import check_legal, check_probabilities
 from rlci.core.options import Problem
 from rlci.core.types import Probabilities
 from rlci.envs.blackjack import blackjack_table
-from rlci.envs.table import TransitionTable
-from rlci.envs.trust import check_wrappers, trusted_table
+from rlci.envs.table import TransitionTable, check_wrappers, trusted_table
 from rlci.methods.tabular.mdp import evaluate, optimize
 
 

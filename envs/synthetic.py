@@ -3,7 +3,7 @@
 import numpy as np
 
 from rlci.core.arguments import check_count
-from rlci.envs.table_env import Table, TableEnv, first_state
+from rlci.envs.table import NestedTable, TableEnv, first_state
 
 
 class RandomMDP(TableEnv):
@@ -36,7 +36,7 @@ class RandomMDP(TableEnv):
         chances = generator.dirichlet(np.ones(shape[2]), shape[:2]).tolist()
         reached = generator.integers(size, size=shape).tolist()
         rewards = generator.standard_normal(shape).tolist()
-        table: Table = {
+        table: NestedTable = {
             s: {
                 a: [
                     (*o, False)

@@ -10,7 +10,7 @@ from scipy.stats import chisquare
 
 import rlci
 from rlci.agents import EpsilonGreedy, FourierBasis, LinearQ, SoftQ, TabularQ, paper_features
-from rlci.agents.sampling import Alias, draw, next_bits
+from rlci.agents.sampling import AliasTables, draw, next_bits
 from rlci.core.step_size import step_at
 from rlci.envs import TableEnv, solve
 
@@ -30,7 +30,7 @@ def test_the_generator_is_xoshiro256_plus_plus():
 
 def test_alias_tables_draw_with_the_right_chances():
     chances = np.array([[0.5, 0.0, 0.3, 0.15, 0.04, 0.01], [0, 0, 0, 1, 0, 0]])
-    alias = Alias.of_rows(chances)
+    alias = AliasTables.of_rows(chances)
     bits = np.random.default_rng(0).integers(2**64, size=100_000, dtype=np.uint64)
     sample = numba.njit(lambda alias, row, bits: [draw(alias, row, each) for each in bits])
     counts = np.bincount(sample(alias, 0, bits))

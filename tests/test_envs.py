@@ -8,7 +8,7 @@ from gymnasium.utils.env_checker import check_env
 from rlci.core.spaces import FiniteSpace
 from rlci.envs import NoTableError, RiverSwim, solve, true_values
 from rlci.envs.solving import known_table
-from rlci.envs.trust import simulation_table
+from rlci.envs.table import simulation_table
 
 from support import TAXI, needs_gymnasium_1_2, random_walk, value_iteration
 

@@ -10,8 +10,11 @@ from numpy.typing import ArrayLike
 from rlci.core.archive import Stateful
 from rlci.core.arguments import TheoryWarning, check_positive
 from rlci.core.compiled import inlined
+from rlci.core.notes import Note
+from rlci.core.results import UNVERIFIED
 
-# Layout of `StepSize.table`.
+# `StepSize.table` holds, from these offsets: the cap, four coefficients of a binomial series, the
+# step at each power of two, and the powers and inverses of 1,024 evenly spaced knots in [1, 2).
 _BITS = 10
 _KNOTS = 1 << _BITS
 _CAP, _SERIES, _OCTAVES = 0, 1, 5
@@ -32,6 +35,13 @@ class StepSize(Stateful, kind="step_size"):
         exponent: How fast the steps shrink; 0 keeps them constant.
         cap: The largest step.
         per_visit: Let t count the updates of the state and action at hand, not all steps.
+
+    Raises:
+        ValueError: The scale or the cap is not positive, or the exponent is outside [0, 2].
+
+    Example:
+        >>> StepSize(2.0, 0.75)([0, 15]).tolist()
+        [1.0, 0.25]
     """
 
     scale: float = 1.0
@@ -59,14 +69,20 @@ class StepSize(Stateful, kind="step_size"):
         return 0.5 < self.exponent < 1
 
     @property
-    def doubt(self) -> str | None:
-        """The sentence for results made with a schedule outside the theory, else None."""
+    def warning(self) -> Note | None:
+        """The note for results made with a schedule outside the theory, and otherwise None."""
         if self.within_theory:
             return None
-        return f"A step size with exponent {self.exponent:g} is outside the theory."
+        return Note(
+            f"A step size with exponent {self.exponent:g} is outside the theory.",
+            UNVERIFIED,
+            "Use a StepSize with an exponent strictly between 0.5 and 1.",
+        )
+
+    doubt = warning  # TEMPORARY
 
     def __call__(self, t: ArrayLike) -> np.ndarray:
-        """The step after `t` earlier updates; `t` may be an array."""
+        """Return the step size after `t` earlier updates; `t` may be an array."""
         return np.minimum(self.cap, self.scale * (np.asarray(t) + 1.0) ** -self.exponent)
 
     @cached_property
@@ -93,8 +109,9 @@ def as_step_size(value: StepSize | float) -> StepSize:
 def step_at(table: np.ndarray, t: int) -> float:
     """`StepSize.__call__` for compiled loops, to within rounding, at a fraction of `pow`'s cost.
 
-    With t + 1 = 2^e * knot * (1 + x) and x below 1/1024, the powers of 2^e and of the knot are
-    looked up and that of 1 + x is a short series.
+    Write t + 1 = 2^e * knot * (1 + x), where e is the floating-point exponent and the knot is given
+    by the first ten bits of the mantissa, so that x is below 1/1024. The powers of 2^e and of the
+    knot are looked up in `table`, and the power of 1 + x is a short binomial series.
     """
     bits = np.float64(t + 1).view(np.uint64)
     octave = (bits >> np.uint64(52)) - np.uint64(1023 - _OCTAVES)

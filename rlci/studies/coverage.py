@@ -22,7 +22,7 @@ from rlci.core.targets import Targets
 from rlci.core.types import TargetList
 from rlci.envs.recipe import make_env, recipe
 from rlci.envs.solving import true_values
-from rlci.envs.trust import NoTableError, known_masks
+from rlci.envs.table import NoTableError, known_masks
 from rlci.monitor.statistics import check_method
 from rlci.reports.tables import write_csv
 from rlci.studies.ledger import Ledger

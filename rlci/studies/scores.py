@@ -28,8 +28,8 @@ class Scores:
 
     def follow(self, monitor: Monitor) -> None:
         """Take the path of `monitor` from here on, which is the end of the warm-up."""
-        path = monitor.find(PathEvidence)
-        assert path is not None
+        path = monitor.primary
+        assert isinstance(path, PathEvidence)
         path.followers.append(self._panel)
 
     def add_checkpoint(self, monitor: Monitor, number: int) -> None:

@@ -310,8 +310,13 @@ class ChangeBuffer(Stateful, kind="change_buffer"):
         self.steps, self.parts = 0, []
 
 
-class Sieve(NamedTuple):
-    """Each entry's slot (-1 unless watched), and room for the changes, laid out as in `Changes`."""
+class ChangeLog(NamedTuple):
+    """Arrays to which a compiled loop writes the updates of the tracked entries.
+
+    Attributes:
+        slots: For each entry of the table, its index among the tracked entries, or -1.
+        time, entry, value: As in `Changes`, with space for one change at every step.
+    """
 
     slots: np.ndarray
     time: np.ndarray
@@ -319,17 +324,23 @@ class Sieve(NamedTuple):
     value: np.ndarray
 
     @classmethod
-    def empty(cls, slots: np.ndarray, steps: int) -> "Sieve":
-        """Room for `steps` updates."""
+    def empty(cls, slots: np.ndarray, steps: int) -> "ChangeLog":
+        """Allocate a log for `steps` updates."""
         return cls(slots, np.empty(steps, np.uint32), np.empty(steps, np.uint32), np.empty(steps))
+
+    def as_chunk(self, origin: np.ndarray, steps: int, count: int) -> Changes:
+        """Return the first `count` changes as a chunk of `steps` steps that starts at `origin`."""
+        return Changes(origin, steps, self.time[:count], self.entry[:count], self.value[:count])
 
 
 @inlined
-def sift(sieve: Sieve | None, kept: np.uint64, t: int, entry: np.uint64, value: float) -> np.uint64:
-    """Add the update at step `t` to the `kept` ones if it is watched, and return their number."""
-    if sieve is None:
-        return kept
-    slot = sieve.slots[entry]
-    # Written always and kept only if watched, as a branch here would often be mispredicted.
-    sieve.time[kept], sieve.entry[kept], sieve.value[kept] = t, slot, value
-    return kept + np.uint64(slot >= 0)
+def log_change(
+    log: ChangeLog | None, count: np.uint64, t: int, entry: np.uint64, value: float
+) -> np.uint64:
+    """Append the update at step `t` to `log` if its entry is tracked. Return the new `count`."""
+    if log is None:
+        return count
+    slot = log.slots[entry]
+    # It is always written, and counted only if tracked, because a branch would be mispredicted.
+    log.time[count], log.entry[count], log.value[count] = t, slot, value
+    return count + np.uint64(slot >= 0)

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from rlci.core.archive import Stateful
@@ -13,11 +14,11 @@ from rlci.core.compiled import compiled
 from rlci.core.data import Transitions
 from rlci.core.options import AUTO
 from rlci.core.protocol import Evidence, Question, Subject, View
-from rlci.core.results import SPARSE, STATUS_DTYPE, UNVISITED, Interval
+from rlci.core.results import SPARSE, STATUS_DTYPE, UNVISITED, Interval, JointTest
 from rlci.core.run import Run
 from rlci.core.targets import Targets
 from rlci.methods.path.bootstrap import Bootstrap
-from rlci.methods.path.chunks import Changes, Chunk, Sieve, Values
+from rlci.methods.path.chunks import Changes, Chunk, Values
 from rlci.methods.path.normalizers import BOOTSTRAP, parse_method
 from rlci.methods.path.reading import Reading
 from rlci.methods.path.tracker import Postponed, Tracker
@@ -87,11 +88,6 @@ class TargetPath:
         kept = np.flatnonzero(slots >= 0)
         time, entry = kept.astype(np.uint32), slots[kept].astype(np.uint32)
         return self.from_changes(Changes(origin, steps, time, entry, values[kept]))
-
-    def from_sieve(self, origin: np.ndarray, steps: int, sieve: Sieve, kept: int) -> Changes:
-        """The targets' path over `steps` updates from `origin`, of which `sieve` `kept` some."""
-        changes = sieve.time[:kept], sieve.entry[:kept], sieve.value[:kept]
-        return self.from_changes(Changes(origin, steps, *changes))
 
     def from_changes(self, changes: Changes) -> Changes:
         """The targets' path, from the changes of the watched entries."""
@@ -251,6 +247,10 @@ class PathView(View, kind="path_view"):
         result = reading.interval(question.level, simultaneous=question.simultaneous)
         return dataclasses.replace(result, notes=self.notes) if self.notes else result
 
+    def joint_test(self, question: Question, null: ArrayLike, status: np.ndarray) -> JointTest:
+        """Test that all tracked targets equal `null`; see `Reading.joint_test`."""
+        return dataclasses.replace(self.reading, status=status).joint_test(null)
+
 
 class _PostponedView(PathView):
     """A snapshot that is read only if the history is asked for or saved, which it seldom is."""
@@ -289,6 +289,7 @@ class PathEvidence(Evidence, kind="path_evidence"):
         followers: Further readers of the same path; they are not saved.
     """
 
+    has_random_width = True
     _saved = ("targets", "tracker", "caveat", "visited")
 
     def __init__(self, run: Run, tracker: Tracker | Bootstrap | None = None) -> None:
@@ -296,7 +297,7 @@ class PathEvidence(Evidence, kind="path_evidence"):
         self.tracker = tracker or Tracker(
             run.options.method, targets.check_size(), run.options.warmup
         )
-        self.caveat = Caveat(run.path_doubt)
+        self.caveat = Caveat(run.path_warning)
         # Without counts, this tells an entry never tried from one that was tried and never moved.
         sees_pairs = run.problem is None and run.layout.is_table and targets.entries is not None
         self.visited = np.zeros(targets.count, bool) if sees_pairs else None

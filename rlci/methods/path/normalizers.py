@@ -356,7 +356,9 @@ def _exact_l2(alpha: float) -> float:
 
 @cache
 def _table() -> dict:
-    return json.loads(files("rlci.methods.path").joinpath("bridge_critical_values.json").read_text())
+    return json.loads(
+        files("rlci.methods.path").joinpath("bridge_critical_values.json").read_text()
+    )
 
 
 def _tabulated(power: int, z: float) -> float:
