@@ -229,7 +229,7 @@ class ActingAgent(Saveable, ABC):
         for t in range(len(record.pairs)):
             if interrupted.is_set():
                 return
-            # The observation is cleared first, so that a step that raises is followed by a reset.
+            # It is cleared first, so that a step that raises is followed by a reset.
             state, self._observation = self._observation, None
             if state is None:
                 state, self._elapsed = self._observe(*self._reset_environment()), 0
