@@ -26,9 +26,9 @@ from rlci.core.archive import NotSaved, Saveable
 from rlci.core.arguments import TheoryWarning, check_count, check_switch
 from rlci.core.data import TERMINAL, Masks
 from rlci.core.layers import layers
+from rlci.core.masks import as_mask, mask_method, read_mask
 from rlci.core.spaces import FiniteSpace
 from rlci.core.types import Action, Observation
-from rlci.envs.masks import as_mask, mask_method, read_mask
 from rlci.envs.recipe import rebuild, recipe
 from rlci.envs.table import simulation_table
 from rlci.methods.tabular.exploration import Explorer
@@ -267,7 +267,7 @@ class ActingAgent(Saveable, ABC):
         state = self._encode(observation)
         if self._illegal is None:
             return state
-        allowed = read_mask(info, self._mask_method, self._actions)
+        allowed = read_mask(info, self._mask_method, self._actions, observation)
         if allowed is not None and allowed.any():
             index = state if self._states else 0
             self._illegal[index] = ~allowed
