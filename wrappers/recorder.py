@@ -23,6 +23,9 @@ from rlci.wrappers.values import ValueSource
 #: Up to this many tracked entries are copied at every step; more are followed by their changes.
 MAX_COPIED = 64
 _BUFFERED_STEPS = 4_096
+#: The buffer's length when there are only transitions. Early in a run most of the history's
+#: snapshots are soon dropped again, and a long buffer lets `flush` skip them. It takes 1.8 MB.
+_BUFFERED_TRANSITIONS = 32_768
 _MAX_BUFFERED_VALUES = 1 << 20
 
 # The buffer is a byte string with one fixed-size row for each transition. `stream` is the number
@@ -147,7 +150,9 @@ class Recorder:
         self._error: str | None = None
         tracked = len(monitor.path.watched) if monitor.path else 1
         self._capacity = max(_BUFFERED_STEPS, tracked // 4)
-        if isinstance(sampler, RowSampler):
+        if self._has_transitions_only:
+            self._capacity = _BUFFERED_TRANSITIONS
+        elif isinstance(sampler, RowSampler):
             self._capacity = min(_BUFFERED_STEPS, max(1, _MAX_BUFFERED_VALUES // tracked))
         self._plan_flush()
 
@@ -240,6 +245,7 @@ class Recorder:
             self._log.first_state = int(rows["state"][0])
         try:
             if transitions and self._has_transitions_only:
+                monitor.snapshots.expect(monitor.steps + len(transitions.pairs))
                 monitor.feed(transitions)
             else:
                 if transitions:
