@@ -13,9 +13,9 @@ from gymnasium.spaces import Box, Dict, Discrete, MultiDiscrete
 from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv
 
 import rlci
+from rlci.core.masks import as_mask
 from rlci.core.spaces import FiniteSpace
 from rlci.envs import RandomMDP
-from rlci.envs.masks import as_mask
 from rlci.wrappers import CIWrapper, VectorCIWrapper
 
 from support import Recording, assert_same, empirical_q, lake, random_walk, recorded_lake

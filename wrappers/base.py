@@ -193,6 +193,7 @@ class BaseCIWrapper(RolloutReadout, Readout, PickledByArguments, RecordConstruct
 
     def _configure(self, given: dict[str, Any]) -> None:
         """Check and keep the constructor's arguments, and record them in the environment's spec."""
+        given["targets"] = hold_functions(given["targets"])
         policy, has_eval_env = given["policy"], given["eval_env"] is not None
         if callable(policy) and not has_eval_env:
             raise ValueError(
@@ -215,7 +216,7 @@ class BaseCIWrapper(RolloutReadout, Readout, PickledByArguments, RecordConstruct
         )
         held = {name: hold(given[name]) for name in ("eval_env", "policy", "restore")}
         held |= {"values": self._values, "state": self._state_of, "logger": None}
-        self._arguments = given | held | {"targets": hold_functions(given["targets"])}
+        self._arguments = given | held
         # A wrapper that is made from the spec starts afresh, and does not write to the same log.
         recorded = {k: v for k, v in self._arguments.items() if k not in ("env", "resume")}
         recorded |= {

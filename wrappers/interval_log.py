@@ -45,8 +45,15 @@ class TensorBoardWriter(Protocol):
 class WandbRun(Protocol):
     """A Weights & Biases run."""
 
-    def log(self, data: Record, step: int | None = None) -> object:
-        """Write one row."""
+    @property
+    def step(self) -> int:
+        """The number of the row that is being filled."""
+
+    def log(self, data: Record, *, commit: bool) -> object:
+        """Add to the present row, and with `commit` go on to the next."""
+
+    def define_metric(self, name: str, *, step_metric: str) -> object:
+        """Choose the x-axis of some metrics."""
 
 
 #: What users may pass as `logger`. A function takes a record and the training step.
@@ -183,11 +190,12 @@ def _as_function(logger: Logger) -> Callable[[Record, int], object]:
     if hasattr(logger, "add_scalar"):
         return partial(_write_scalars, logger)
     if hasattr(logger, "define_metric"):
-        return _WandbWriter(logger)  # type: ignore[arg-type]
+        # The module `wandb` itself stands for its present run.
+        return _WandbWriter(getattr(logger, "run", None) or logger)  # type: ignore[arg-type]
     if callable(logger):
         return logger
     if hasattr(logger, "log") and not isinstance(logger, logging.Logger):
-        return lambda record, step: logger.log(record, step=step)
+        return lambda record, step: logger.log(record, step=step)  # as other trackers have it
     raise TypeError(
         "logger must be a TensorBoard writer, a Weights & Biases run, or a function of "
         f"(record, step); got {logger!r:.60}"
@@ -200,17 +208,23 @@ def _write_scalars(writer: TensorBoardWriter, record: Record, step: int) -> None
 
 
 class _WandbWriter:
-    """Logs to Weights & Biases against an axis of its own.
+    """Logs to Weights & Biases without disturbing the rows that the loop logs itself.
 
-    A run drops any row whose `step` is below the highest so far. Passing the training step there
-    would therefore lose the rows of a loop that counts episodes or updates.
+    A run has one step counter, and drops any row whose `step` is below it. The loop may be counting
+    episodes or updates there. So the training step goes on an axis of its own, and once the loop
+    is seen to move the counter, each record joins the loop's present row and leaves it alone.
     """
 
     def __init__(self, run: WandbRun) -> None:
         self._run, self._has_axis = run, False
+        #: Where the counter would be if only this writer moved it.
+        self._own_step = run.step
 
     def __call__(self, record: Record, step: int) -> None:
         if not self._has_axis:
-            self._run.define_metric("rlci/*", step_metric=_WANDB_AXIS)  # type: ignore[attr-defined]
+            self._run.define_metric("rlci/*", step_metric=_WANDB_AXIS)
             self._has_axis = True
-        self._run.log(record | {_WANDB_AXIS: step})
+        # A single row, as of settings at the start, does not show that the loop logs regularly.
+        is_alone = self._run.step - self._own_step < 2
+        self._run.log(record | {_WANDB_AXIS: step}, commit=is_alone)
+        self._own_step += is_alone

@@ -8,9 +8,9 @@ from contextlib import suppress
 import numpy as np
 
 from rlci.core.data import TERMINAL, UNKNOWN, FlatValues, Masks, Transitions
+from rlci.core.masks import as_mask
 from rlci.core.notes import WARNING, Note
 from rlci.core.run import Run
-from rlci.envs.masks import as_mask
 from rlci.methods.path.chunks import Changes, Chunk
 from rlci.methods.path.evidence import Caveat, TargetPath
 from rlci.monitor.core import Monitor

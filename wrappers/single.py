@@ -11,10 +11,10 @@ from gymnasium.spaces import Discrete, Space
 from rlci.core.data import TERMINAL, UNKNOWN
 from rlci.core.layers import layers
 from rlci.core.layout import Grid
+from rlci.core.masks import MASK_KEY, mask_method, offered_mask
 from rlci.core.options import documents_options
 from rlci.core.types import Action, Observation
 from rlci.envs.grids import grid_of
-from rlci.envs.masks import MASK_KEY, mask_method
 from rlci.envs.trust import hidden_state
 from rlci.wrappers.base import BaseCIWrapper, scalar_rewards
 from rlci.wrappers.progress import WrapperProgress
@@ -23,13 +23,6 @@ from rlci.wrappers.schedule import EvaluationSchedule
 
 #: The observation, reward, terminated, truncated and info that `step` returns.
 StepResult: TypeAlias = tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]
-
-
-def _offered_mask(observation, info, method):  # TEMPORARY
-    mask = info.get(MASK_KEY)
-    if mask is None and isinstance(observation, dict):
-        mask = observation.get(MASK_KEY)
-    return method() if mask is None and method else mask
 
 
 @documents_options
@@ -104,12 +97,12 @@ class CIWrapper(BaseCIWrapper, gym.Wrapper):
 
     only_watches = True
     #: The state to act in; None before a reset, after an episode's end and after an error.
-    _state: int | None = None
+    _state: int | None
     #: The steps that the present episode has taken, or `UNKNOWN`.
-    _elapsed = UNKNOWN
+    _elapsed: int
     #: The recorder, while `step` may take its fast path. That needs observations and actions that
     #: are their own indices, and nothing to do at each step but buffer it.
-    _fast_recorder: Recorder | None = None
+    _fast_recorder: Recorder | None
     #: Whether the next step is the one with which `Autoreset` only resets the environment.
     _is_resetting = False
 
@@ -145,21 +138,24 @@ class CIWrapper(BaseCIWrapper, gym.Wrapper):
             ValueError: At the first step only, if the wrapper's arguments turn out not to work.
         """
         recorder = self._fast_recorder
-        if recorder is None:
-            source = self._open()
-            state, self._state = self._state, None
-            return self._record(source, state, action, self.env.step(action))
-        state, self._state = self._state, None
-        observation, reward, terminated, truncated, info = result = self.env.step(action)
-        rows = recorder.rows
+        source = recorder or self._open()
         try:
-            rows += pack_row(state, action, observation, reward, self._elapsed, terminated)
+            observation, reward, terminated, truncated, info = result = self.env.step(action)
+        except BaseException:
+            self._state = None  # the environment may have moved on
+            raise
+        if recorder is None:
+            return self._record(source, action, result)
+        rows, elapsed = recorder.rows, self._elapsed
+        try:
+            rows += pack_row(self._state, action, observation, reward, elapsed, terminated)
         except (struct.error, TypeError, ValueError):
             # The general path converts what is no plain number, or says what is wrong with it.
-            return self._record(recorder, state, action, result)
-        if not (terminated or (truncated and self._resets_itself)):
-            self._state = observation
-            self._elapsed += 1
+            return self._record(recorder, action, result)
+        if terminated or (truncated and self._resets_itself):
+            self._state = None
+        else:
+            self._state, self._elapsed = observation, elapsed + 1
             if MASK_KEY in info:
                 self._enter_state_or_hold(recorder, observation, info)
         if len(rows) >= recorder.limit:
@@ -195,13 +191,10 @@ class CIWrapper(BaseCIWrapper, gym.Wrapper):
         return suggester.any_action
 
     def _record(
-        self,
-        source: EvaluationSchedule | Recorder,
-        state: int | None,
-        action: Action,
-        result: StepResult,
+        self, source: EvaluationSchedule | Recorder, action: Action, result: StepResult
     ) -> StepResult:
-        """Hand a step from `state` to `source`, and return the `result` that the loop gets."""
+        """Hand a step to `source`, and return the `result` that the loop gets."""
+        state, self._state = self._state, None
         steps_before = source.steps
         try:
             if isinstance(source, EvaluationSchedule):
@@ -260,7 +253,7 @@ class CIWrapper(BaseCIWrapper, gym.Wrapper):
         assert self._numbering is not None
         self._state = state = self._numbering.index(observation)
         if self._reads_masks:
-            recorder.add_mask(state, _offered_mask(observation, info, self._mask_method))
+            recorder.add_mask(state, offered_mask(observation, info, self._mask_method))
         return state
 
     def _enter_state_or_hold(
@@ -278,6 +271,8 @@ class CIWrapper(BaseCIWrapper, gym.Wrapper):
                 "VectorCIWrapper for a vector environment and SB3Callback for a VecEnv"
             )
         gym.Wrapper.__init__(self, env)
+        # These have no defaults on the class, because that would slow Python's access to them.
+        self._state, self._elapsed, self._fast_recorder = None, UNKNOWN, None
         self._resets_itself = any(isinstance(w, gym.wrappers.Autoreset) for w in layers(env))
         return env.observation_space, env.action_space
 

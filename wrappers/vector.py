@@ -11,9 +11,9 @@ from gymnasium.vector.utils import concatenate, create_empty_array, iterate
 
 from rlci.core.data import TERMINAL, UNKNOWN
 from rlci.core.layout import Grid
+from rlci.core.masks import MASK_KEY
 from rlci.core.spaces import FiniteSpace
 from rlci.envs.grids import grid_of
-from rlci.envs.masks import MASK_KEY
 from rlci.envs.trust import FICKLE_TAXI, hidden_state
 from rlci.wrappers.base import BaseCIWrapper, scalar_rewards
 from rlci.wrappers.progress import WrapperProgress

@@ -136,6 +136,7 @@ class SB3Callback(RolloutReadout, Readout, PickledByArguments, BaseCallback):
         resume: Monitor | None = None,
     ) -> None:
         given = {k: release(v) for k, v in locals().items() if k not in ("self", "__class__")}
+        given["targets"] = hold_functions(targets)
         super().__init__()
         if probes is _DEFAULT_PROBES or probes is None:
             given["probes"] = None
@@ -147,7 +148,7 @@ class SB3Callback(RolloutReadout, Readout, PickledByArguments, BaseCallback):
             refuse_method(BOOTSTRAP)
         self._log, self._resume = IntervalLog(log_every), resume
         held = {name: hold(given[name]) for name in ("eval_env", "restore")}
-        self._arguments = given | held | {"targets": hold_functions(targets)}
+        self._arguments = given | held
         #: The first call of `learn` makes one of these two.
         self._source: EvaluationSchedule | ModelRecording | None = None
 

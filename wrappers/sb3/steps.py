@@ -19,7 +19,7 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
 from rlci.core.data import UNKNOWN
-from rlci.envs.masks import MASK_KEY, mask_method
+from rlci.core.masks import MASK_KEY, mask_method
 from rlci.wrappers.sb3.frames import Batch, vec_layers
 
 
