@@ -1,11 +1,11 @@
-"""DQN on CartPole: its values beside what its policy really earns, from rollouts as it trains."""
+"""DQN on CartPole: its predicted values beside its policy's real returns, as it trains."""
 
 import sys
 
 import gymnasium as gym
 from stable_baselines3 import DQN
 
-from rlci.wrappers import SB3Callback, measure_overestimate
+from rlci.wrappers import SB3Callback
 
 steps = int(sys.argv[1]) if len(sys.argv) > 1 else 50_000
 
@@ -15,6 +15,6 @@ model = DQN(
 callback = SB3Callback(eval_env=gym.make("CartPole-v1"))
 model.learn(steps, callback=callback)
 
-print(callback.interval(), end="\n\n")
+print(callback.summary(), end="\n\n")
 print(callback.value_history().to_frame()[["steps", "learner", "low", "high"]], end="\n\n")
-print(measure_overestimate(model, gym.make("CartPole-v1"), seed=0))
+print(callback.calibration())

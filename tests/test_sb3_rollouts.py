@@ -5,6 +5,7 @@ import random
 from functools import partial
 
 import gymnasium as gym
+import joblib
 import numpy as np
 import pandas as pd
 import pytest
@@ -25,6 +26,7 @@ from support import assert_same, lake
 
 # isort: split
 from stable_baselines3.common.logger import configure
+from stable_baselines3.common.monitor import Monitor, load_results
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecFrameStack, VecNormalize
 
 from rlci.wrappers import SB3Callback, measure_overestimate
@@ -55,7 +57,7 @@ def own_return(model, env, seed, prefix, gamma):
 def test_training_with_an_eval_env_is_bit_identical(name):
     bare = make_model(name, gamma=0.3).learn(72)
     streams, model = global_state(), make_model(name, gamma=0.3)
-    callback = SB3Callback(eval_env=make_env(name), eval_share=6, probes=1, rollouts=20)
+    callback = SB3Callback(eval_env=make_env(name), eval_share=60, probes=1, rollouts=2)
     assert_same_training(model.learn(72, callback=callback), bare)
     assert global_state() == streams
     result, history = callback.interval(), callback.history()
@@ -143,24 +145,51 @@ class Counted(gym.Wrapper):
         return self.env.step(action)
 
 
-def test_looks_keep_to_their_share_and_their_probes(tmp_path):
-    def learn(share):
+def test_evaluations_keep_to_their_budget_and_their_probes(tmp_path):
+    def learn(share, **options):
         Counted.steps, model = 0, make_model("DQN", gamma=0.8, train_freq=100, gradient_steps=1)
         model.set_logger(configure(str(tmp_path), ["csv"]))
-        callback = SB3Callback(eval_env=Counted(POLE()), eval_share=share, probes=2)
-        model.learn(2_000, callback=callback, log_interval=None)
-        return callback, pd.read_csv(tmp_path / "progress.csv")["rlci/rollout_steps"]
+        callback = SB3Callback(eval_env=Counted(POLE()), eval_share=share, **options)
+        model.learn(1_000, callback=callback, log_interval=None)
+        return callback, pd.read_csv(tmp_path / "progress.csv")
 
-    callback, spent = learn(0)
-    assert len(callback.history()) == len(spent) == 1 and spent[0] == Counted.steps
-    callback, spent = learn(1.0)
-    history = callback.history()
-    assert len(history) == len(spent) > 3 and spent.iloc[-1] == Counted.steps
-    audit = spent[0] - history.steps[0]  # at least
-    assert (np.diff(spent[:-1]).cumsum() <= history.steps[1:-1]).all() and audit < 10_000
+    callback, log = learn(0)
+    assert len(callback.history()) == len(log) == 1
+    assert log["rlci/rollout_steps"][0] == Counted.steps < 1.2 * callback.episodes().length.sum()
+    callback, log = learn(8, probes=1)
+    history, spent = callback.history(), log["rlci/rollout_steps"]
+    assert len(history) == len(log) > 3 and spent.iloc[-1] == Counted.steps
+    assert (spent <= 8 * log["time/total_timesteps"]).all()
+    assert log["rlci/episode_return_low"].iloc[-1] == pytest.approx(callback.episode_return().low)
     assert {tuple(each.names()) for each in history.intervals} == {
         tuple(callback.interval().names())
     }
+
+
+def test_one_make_env_for_training_and_evaluation_leaves_the_monitor_file_whole(tmp_path):
+    def make():
+        return Monitor(POLE(), str(tmp_path))
+
+    env, callback = make(), SB3Callback(eval_env=make, eval_share=8, probes=0)
+    make_model("A2C", env, gamma=0.5).learn(200, callback=callback)
+    assert len(callback.history()) > 1
+    assert load_results(str(tmp_path)).r.tolist() == env.get_episode_rewards()
+
+
+def test_a_crash_in_training_widens_the_range_in_raw_units():
+    rewards = iter([-1_000.0, *[0.0] * 99])
+    spoiled = gym.wrappers.TransformReward(POLE(), lambda reward: reward + next(rewards))
+    model = make_model("A2C", VecNormalize(DummyVecEnv([lambda: spoiled])), gamma=0.5)
+    callback = SB3Callback(eval_env=POLE, eval_share=0)
+    model.learn(96, callback=callback)
+    assert -200 < callback.episode_return().low < -100
+
+
+def test_workers_give_the_same_evaluation():
+    callbacks = [SB3Callback(eval_env="CartPole-v1", probes=0, jobs=jobs) for jobs in (None, 2)]
+    with joblib.parallel_config(backend="threading"):
+        make_model("DQN", gamma=0.5).learn(24, callback=callbacks)
+    assert_same(*(each.episode_return() for each in callbacks))
 
 
 def test_tensorboard_shows_the_network_against_the_band(tmp_path):
@@ -179,11 +208,11 @@ def test_tensorboard_shows_the_network_against_the_band(tmp_path):
     assert b"rlci/value_learner" in layout and b"rlci/1_high" in layout
 
 
-def test_looks_are_saved_and_resumed_at_the_same_probes(tmp_path):
+def test_evaluations_are_saved_and_resumed_at_the_same_probes(tmp_path):
     model, callback = make_model("DQN", gamma=0.8), SB3Callback(eval_env=POLE, probes=2)
     model.learn(80, callback=callback)
     callback.save(tmp_path / "run.rlci")
-    assert_same(pickle.loads(pickle.dumps(callback.monitor)).interval(), callback.interval())
+    assert_same(pickle.loads(pickle.dumps(callback)).interval(), callback.interval())
     resumed = SB3Callback(eval_env=POLE, resume=rlci.load(tmp_path / "run.rlci"))
     model.learn(80, callback=[callback, resumed], reset_num_timesteps=False)
     assert resumed.probes == callback.probes and resumed.history().steps.tolist() == [80, 160]
@@ -191,7 +220,7 @@ def test_looks_are_saved_and_resumed_at_the_same_probes(tmp_path):
     assert callback.best_actions(callback.probes[0]).shape == (2,)
 
 
-def test_training_stops_at_a_look_that_is_narrow_enough():
+def test_training_stops_at_an_evaluation_that_is_narrow_enough():
     model = make_model("DQN", lake(), gamma=0.5, train_freq=100, gradient_steps=1)
     targets = [(rlci.Probe(0, []), 2)]
     callback = SB3Callback(targets, eval_env=lake, eval_share=5, until_half_width=0.2)
@@ -226,6 +255,8 @@ def test_a_failing_eval_env_does_not_end_training(tmp_path, monkeypatch):
     ("options", "remedy"),
     [
         ({"method": "rollout"}, "eval_env"),
+        ({"time_limit": "keep"}, "eval_env"),
+        ({"eval_env": POLE(), "jobs": 2}, "function"),
         ({"eval_env": POLE, "method": "P5"}, "second SB3Callback"),
         ({"eval_env": POLE, "eval_share": -1}, "eval_share"),
         ({"eval_env": POLE, "rollouts": "many"}, "'auto'"),

@@ -256,6 +256,17 @@ def test_maskable_ppo_gets_intervals_over_legal_actions():
     assert greedy_value(model, open_lake(), 0.9, legal) in callback.policy_value(level=0.999)
 
 
+def test_masks_in_the_observation_are_read():
+    space = gym.spaces.Dict(action_mask=gym.spaces.MultiBinary(2), time=Clock.observation_space)
+    env = gym.wrappers.TransformObservation(
+        Clock(), lambda time: {"action_mask": np.int8([time != 2, 1]), "time": time}, space
+    )
+    model, callback = make_model("DQN", env, learning_starts=100), SB3Callback(log_every=None)
+    model._sample_action = lambda *_: (np.ones(1, int),) * 2
+    model.learn(8, callback=callback)
+    assert np.argwhere(~callback.interval().legal).tolist() == [[0, 1, 2, 0]]
+
+
 def test_masks_in_info_count_only_while_they_are_obeyed():
     def learn(obeys):
         env = gym.make(TAXI, max_episode_steps=5)

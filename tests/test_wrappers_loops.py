@@ -182,6 +182,16 @@ def test_gamma_is_never_dropped_in_silence():
         CIWrapper(gym.make("CartPole-v1"), gamma=0.9)
 
 
+def test_a_tabular_loop_can_stop_when_the_intervals_are_narrow():
+    env = CIWrapper(RandomMDP(3, 2), 0.5, until_half_width=0.1)
+    for seed in range(100):
+        random_walk(env, 200, seed)
+        if env.reached:
+            break
+    assert seed < 99 and env.interval().half_width.max() <= 0.11
+    assert pickle.loads(pickle.dumps(env)).interval().n == 200 * (seed + 1)
+
+
 def test_a_vector_reward_is_refused_at_the_first_step():
     env = CIWrapper(gym.wrappers.TransformReward(lake(), lambda r: np.array([r, 1.0])), gamma=0.9)
     with pytest.raises(ValueError, match="one number, not a vector"):
@@ -305,6 +315,25 @@ def test_masks_are_honoured_while_they_are_obeyed(by_method, vector):
     assert np.argwhere(~result.legal).tolist() == [[1, 0]] and result.advice == {}
     assert result.status[1].tolist() == ["unvisited", "ok"]
     assert walk(200, 0).legal is None
+
+
+@pytest.mark.parametrize("vector", [False, True])
+def test_a_mask_may_be_part_of_the_observation(vector):
+    make = mask_in_observation
+    env = VectorCIWrapper(SyncVectorEnv([make]), 0.9) if vector else CIWrapper(make(), 0.9)
+    env.reset(seed=0)
+    for _ in range(3):
+        env.step([1] if vector else 1)
+    # The table's axes are the two bits of the mask, the cell and the action.
+    assert np.argwhere(~env.interval().legal).tolist() == [[0, 1, 1, 0]]
+
+
+def mask_in_observation():
+    return gym.wrappers.TransformObservation(
+        Corridor(),
+        lambda seen: {"action_mask": np.int8([seen["agent"][0] > 1, 1]), "cell": seen["agent"][0]},
+        Dict(action_mask=gym.spaces.MultiBinary(2), cell=Discrete(5)),
+    )
 
 
 @pytest.mark.parametrize("kind", ["plain", "autoreset", "next step", "same step"])

@@ -15,7 +15,7 @@ from rlci.core.masks import MASK_KEY, mask_method, offered_mask
 from rlci.core.options import documents_options
 from rlci.core.types import Action, Observation
 from rlci.envs.grids import grid_of
-from rlci.envs.trust import hidden_state
+from rlci.envs.table import hidden_state
 from rlci.wrappers.base import BaseCIWrapper, scalar_rewards
 from rlci.wrappers.progress import WrapperProgress
 from rlci.wrappers.recorder import Recorder, pack_row

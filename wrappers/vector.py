@@ -14,7 +14,7 @@ from rlci.core.layout import Grid
 from rlci.core.masks import MASK_KEY
 from rlci.core.spaces import FiniteSpace
 from rlci.envs.grids import grid_of
-from rlci.envs.trust import FICKLE_TAXI, hidden_state
+from rlci.envs.table import FICKLE_TAXI, hidden_state
 from rlci.wrappers.base import BaseCIWrapper, scalar_rewards
 from rlci.wrappers.progress import WrapperProgress
 from rlci.wrappers.recorder import Recorder

@@ -29,7 +29,7 @@ HOOKS = (
 
 
 def measure(algorithm, env_id, steps, seed, clock):
-    """The seconds in all and in the callback, and the number of looks."""
+    """The seconds in all and in the callback, and the number of evaluations."""
     inside = [0.0]
 
     def timed(hook):
@@ -57,13 +57,12 @@ def main():
     options = parser.parse_args()
     torch.set_num_threads(1)
     clock = time.process_time if options.cpu_time else time.perf_counter
-    print_header("work", "target", "measured", "times")
+    print_header("work", "measured", "times")
     for algorithm, env_id, steps in RUNS:
-        total, inside, looks = measure(algorithm, env_id, steps, options.seed, clock)
+        total, inside, evaluations = measure(algorithm, env_id, steps, options.seed, clock)
         print_row(
-            f"{algorithm.__name__} on {env_id}, {steps:,} steps, with an `eval_env` (looks: "
-            f"{looks}) against none",
-            "at most 1.10x",
+            f"{algorithm.__name__} on {env_id}, {steps:,} steps, with an `eval_env` (evaluations: "
+            f"{evaluations}) against none",
             f"{total / (total - inside):.2f}x",
             f"{duration(total)} / {duration(total - inside)}",
         )

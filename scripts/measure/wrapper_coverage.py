@@ -1,4 +1,4 @@
-"""Measure the coverage of the wrappers and of a DQN's path; docs/coverage.md holds the output."""
+"""Measure the coverage of the wrappers and of a DQN's path; see docs/validation/training.md."""
 
 import argparse
 

@@ -19,7 +19,7 @@ from rlci.core.run import Run
 from rlci.core.targets import MAX_WHOLE_TABLE, Targets
 from rlci.core.types import TargetList
 from rlci.envs.grids import grid_of
-from rlci.envs.trust import FICKLE_TAXI
+from rlci.envs.table import FICKLE_TAXI
 from rlci.monitor.core import Monitor
 from rlci.wrappers.interval_log import IntervalLog
 from rlci.wrappers.recorder import Recorder, RowSampler, open_monitor
@@ -195,8 +195,7 @@ class TableRecording(ModelRecording):
         if states.size <= MAX_STATES:
             wanted = np.arange(states.size)
         else:
-            assert monitor.counts is not None
-            visited = monitor.counts.keys[: monitor.counts.size, 0] // actions.size
+            visited = monitor.most_visited_pairs(monitor.layout.size) // actions.size
             wanted = np.union1d(self._tracked, visited)
         monitor.add_learner(self._table.read(wanted))
 
