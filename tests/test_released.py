@@ -22,20 +22,24 @@ PACKAGES = [
     for version, release in RELEASES.items()
     for package in sorted({name.split(":")[0] for name in release["names"]})
 ]
-#: These methods need a Q-table. On an estimator they only ever raised an error.
+#: These methods need a Q-table. On an estimator they raised an error, or gave an empty table.
 NEVER_WORKED = {
     f"rlci.auxiliary:{estimator}.{method}"
     for estimator in ("GLM", "LoRA", "Recursion")
-    for method in ("best_actions", "difference", "policy_value", "shortfall", "state_values")
+    for method in (
+        *("best_actions", "difference", "doubts", "overestimate"),
+        *("policy_value", "shortfall", "state_values"),
+    )
 }
+#: Defaults that were changed on purpose: GLM's method in d96b863, and the report's title after it.
+CHANGED_DEFAULTS = {("rlci.auxiliary:GLM", "method"): "'auto'", ("rlci:write_report", "title"): "None"}
 #: The constructors of results, which only rlci calls.
 NEVER_CONSTRUCTED = {"rlci:Evaluation"}
 
 
 def breaks(name, released, present):
     """How the `present` parameters fail a call that the `released` ones took."""
-    if name == "rlci.auxiliary:GLM":  # Its default method became "auto" in the second release.
-        released = [[n, kind, "'auto'" if n == "method" else d] for n, kind, d in released]
+    released = [[n, kind, CHANGED_DEFAULTS.get((name, n), d)] for n, kind, d in released]
     positional = [each for each in released if each[1] == "POSITIONAL_OR_KEYWORD"]
     if present[: len(positional)] != positional:
         yield f"{name} took {positional} by position"
