@@ -1,5 +1,6 @@
 """What `CIWrapper` and `VectorCIWrapper` share: their arguments, their results and pickling."""
 
+import multiprocessing
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -12,6 +13,7 @@ from gymnasium.utils import RecordConstructorArgs
 from rlci.core.arguments import check_count, check_gamma
 from rlci.core.atomic import FilePath
 from rlci.core.layout import Grid, Layout
+from rlci.core.notes import WARNING, Note
 from rlci.core.options import AUTO, DEFAULT_POINTS
 from rlci.core.pickling import PickledByArguments
 from rlci.core.results import OK
@@ -46,6 +48,12 @@ _DECLARED_UNVERIFIED = (
     "The learner uses a network, replay or a constant step size, which the theory behind these "
     "intervals does not cover."
 )
+_IN_A_WORKER = Note(
+    "This wrapper seems to run in a worker process of a vector environment, where it sees a copy "
+    "of the policy that training does not update.",
+    WARNING,
+    "Wrap the whole vector environment in VectorCIWrapper, in the process that trains.",
+)
 
 
 class BaseCIWrapper(RolloutReadout, Readout, PickledByArguments, RecordConstructorArgs):
@@ -56,6 +64,8 @@ class BaseCIWrapper(RolloutReadout, Readout, PickledByArguments, RecordConstruct
     refer to an agent that is yet to be made from this environment, or may itself make a wrapper.
     """
 
+    #: The wrapped environment or vector environment, which Gymnasium's base classes set.
+    env: Any
     _recorder: Recorder | None = None
     _schedule: EvaluationSchedule | None = None
     _suggester: ActionSuggester | None = None
@@ -265,10 +275,7 @@ class BaseCIWrapper(RolloutReadout, Readout, PickledByArguments, RecordConstruct
         progress = self._unpickled
         resume = (progress and progress.monitor) or self._arguments["resume"]
         if self._settings.eval_env is not None:
-            assert self._gamma is not None
-            source = self._schedule = EvaluationSchedule(
-                self._make_evaluator, self._settings, self._options, self._gamma, self._log, resume
-            )
+            source = self._schedule = self._open_schedule(resume)
             if progress and progress.schedule:
                 source.restore(progress.schedule)
         else:
@@ -281,6 +288,20 @@ class BaseCIWrapper(RolloutReadout, Readout, PickledByArguments, RecordConstruct
         self._unpickled = None
         return source
 
+    def _open_schedule(self, resume: Monitor | None) -> EvaluationSchedule:
+        assert self._gamma is not None
+        schedule = EvaluationSchedule(
+            self._make_evaluator, self._settings, self._options, self._gamma, self._log, resume
+        )
+        members = getattr(self.env.unwrapped, "envs", ())[:1]
+        schedule.episodes.has_raw_rewards = not any(map(_normalizes_rewards, (self.env, *members)))
+        # The workers of vector environments are daemon processes. So are those of a `Pool`, but
+        # each of them runs a whole training.
+        process = multiprocessing.current_process()
+        if process.daemon and "PoolWorker" not in process.name:
+            schedule.warning = _IN_A_WORKER
+        return schedule
+
     def _make_evaluator(self, resume: Monitor | None) -> Evaluator:
         assert self._gamma is not None
         policy, values = release(self._arguments["policy"]), release(self._values)
@@ -291,7 +312,7 @@ class BaseCIWrapper(RolloutReadout, Readout, PickledByArguments, RecordConstruct
             self._gamma,
             self._options,
             resume,
-            training_env=self.env,  # type: ignore[attr-defined]
+            training_env=self.env,
             values=values,
         )
 
@@ -323,7 +344,7 @@ class BaseCIWrapper(RolloutReadout, Readout, PickledByArguments, RecordConstruct
         self._table, self._source = layout if layout.is_table else None, source
         data_warning, grid = self._inspect()
         is_unverified = self._arguments["unverified"] or (source and source.is_network)
-        spec = self.env.unwrapped.spec  # type: ignore[attr-defined]
+        spec = self.env.unwrapped.spec
         run = Run(
             Targets.parse(None if bins else self._arguments["targets"], layout),
             self._options,
@@ -484,3 +505,10 @@ def scalar_rewards(rewards: object, count: int) -> np.ndarray:
             "reward wrapper beneath this one"
         )
     return flat
+
+
+def _normalizes_rewards(env: gym.Env | gym.vector.VectorEnv) -> bool:
+    if not isinstance(env, gym.Wrapper | gym.vector.VectorWrapper):
+        return False
+    kinds = gym.wrappers.NormalizeReward | gym.wrappers.vector.NormalizeReward
+    return isinstance(env, kinds) or _normalizes_rewards(env.env)

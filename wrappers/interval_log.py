@@ -114,7 +114,8 @@ class IntervalLog:
         intervals = self._intervals(monitor)
         record = dict(extra or {})
         for name, interval in intervals.items():
-            record |= _columns(name, interval)
+            if not math.isnan(interval.estimate):  # as of a probe that the budget did not cover
+                record |= _columns(name, interval)
         if not record:
             return False
         self._write(record, monitor.steps)

@@ -152,15 +152,18 @@ class RecentEpisodes:
     A rare crash seldom shows in the 20 episodes of an evaluation, but training has usually seen
     it. The range of these returns therefore widens the range that the intervals allow for.
 
+    Args:
+        gamma: The discount.
+
     Attributes:
         finished: The latest episodes, the oldest first.
-        has_raw_rewards: False once the rewards of training are known to be scaled or clipped.
+        has_raw_rewards: Set this to False if the rewards of training are known to be normalized.
     """
 
     def __init__(self, gamma: float) -> None:
         self._gamma = gamma
         self.finished: deque[TrainingEpisode] = deque(maxlen=_RECENT_EPISODES)
-        self.has_raw_rewards = True
+        self.has_raw_rewards, self._has_reports = True, False
         #: For each environment, the length, return and discounted return of its present episode.
         self._running = np.zeros((3, 0))
 
@@ -176,23 +179,24 @@ class RecentEpisodes:
     def end(self, row: int, is_truncated: bool, info: Mapping[str, Any]) -> None:
         """End the episode of the environment in this `row`; `info` is that of its last step.
 
-        `Monitor` and `RecordEpisodeStatistics` put the raw return in `info["episode"]["r"]`. If
-        that differs from the sum of the rewards, a wrapper above them changes the rewards or ends
-        an episode at each lost life, and from then on only the reported returns are used.
+        `Monitor` and `RecordEpisodeStatistics` report the raw return in `info["episode"]["r"]`,
+        from beneath any wrappers that clip rewards or end an episode at each lost life. Once there
+        has been such a report, an ending without one is only a lost life.
         """
-        length, total, discounted = self._running[:, row].tolist()
-        self._running[:, row] = 0
-        report = info.get("episode")
-        raw = total if self.has_raw_rewards else math.nan
-        if isinstance(report, Mapping) and "r" in report:
-            raw = float(np.ravel(report["r"])[0])
-            # Rewards in single precision, and a report that is rounded, differ a little anyway.
-            is_same = math.isclose(raw, total, rel_tol=1e-3, abs_tol=1e-3)
-            is_joined_late = not self.finished and np.ravel(report.get("l", length))[0] > length
-            if self.has_raw_rewards and not (is_same or is_joined_late):
-                self.has_raw_rewards = False
+        length, raw, discounted = self._running[:, row].tolist()
+        if isinstance(report := info.get("episode"), Mapping) and "r" in report:
+            if not self._has_reports:
+                self._has_reports = True
                 self.finished.clear()
-        discounted = discounted if self.has_raw_rewards else math.nan
+            total, raw = raw, float(np.ravel(report["r"])[0])
+            # The tolerance is for rewards in single precision, and for reports that are rounded.
+            if not math.isclose(raw, total, rel_tol=1e-3, abs_tol=1e-3):
+                discounted = math.nan
+        elif self._has_reports:
+            return
+        elif not self.has_raw_rewards:
+            raw = discounted = math.nan
+        self._running[:, row] = 0
         self.finished.append(TrainingEpisode(int(length), bool(is_truncated), raw, discounted))
 
     def abandon(self, rows: np.ndarray | slice = slice(None)) -> None:
@@ -219,6 +223,15 @@ class RecentEpisodes:
             return sum(each.length for each in latest) / len(latest)
         return float(self._running[0].max(initial=1))
 
+    def progress(self) -> tuple[list[tuple], np.ndarray, bool]:
+        """What a pickle needs, as plain data."""
+        return [tuple(each) for each in self.finished], self._running, self._has_reports
+
+    def restore(self, progress: tuple[list[tuple], np.ndarray, bool]) -> None:
+        """Go on from the result of `progress`."""
+        finished, self._running, self._has_reports = progress
+        self.finished.extend(map(TrainingEpisode._make, finished))
+
 
 def _range(returns: list[float]) -> Range | None:
     finite = [each for each in returns if math.isfinite(each)]
@@ -244,6 +257,7 @@ class EvaluationSchedule:
         episodes: Takes the rewards of training.
         steps: The training steps so far.
         reached: Whether the latest evaluation was as narrow as `until_half_width`.
+        warning: A reason, if the owner knows one, to mark all results as unverified.
     """
 
     def __init__(
@@ -262,6 +276,7 @@ class EvaluationSchedule:
         self._error: Exception | None = None
         self.episodes = RecentEpisodes(gamma)
         self.steps = resume.steps if resume else 0
+        self.warning: Note | None = None
         self._spent_in_all = 0
         self.start(options.planned_steps and options.planned_steps - self.steps)
 
@@ -343,12 +358,12 @@ class EvaluationSchedule:
     def progress(self) -> dict[str, Any]:
         """What a pickle needs beside the monitor, as plain data."""
         counts = {name.lstrip("_"): getattr(self, name) for name in _PICKLED}
-        return counts | {"episodes": [tuple(each) for each in self.episodes.finished]}
+        return counts | {"episodes": self.episodes.progress()}
 
     def restore(self, progress: dict[str, Any]) -> None:
         """Go on from the result of `progress`."""
         vars(self).update({name: progress[name.lstrip("_")] for name in _PICKLED})
-        self.episodes.finished.extend(map(TrainingEpisode._make, progress["episodes"]))
+        self.episodes.restore(progress["episodes"])
 
     def _budget(self) -> float:
         return self._settings.eval_share * (self.steps - self._steps_at_start)
@@ -369,6 +384,8 @@ class EvaluationSchedule:
             progress=_ProgressLines(self.steps) if self._settings.progress else None,
             seen=self.episodes.returns(self._options.time_limit == KEEP),
         )
+        if self.warning:
+            evaluator.monitor.describe(replace(evaluator.monitor.run, data_warning=self.warning))
 
     def _evaluate(self, budget: float) -> None:
         evaluator, before = self._evaluator, self._evaluator.steps

@@ -267,8 +267,11 @@ class SB3Callback(RolloutReadout, Readout, PickledByArguments, BaseCallback):
     def _write_record(self, record: Record, _step: int) -> None:
         """Pass `record` to the model's logger, which writes it at its next dump."""
         logger, steps = self.model.logger, self.model.num_timesteps
+        has_evaluations = isinstance(self._source, EvaluationSchedule)
         for key, value in record.items():
-            logger.record(key, value)
+            # The numbered probes would fill the console with forty rows at each evaluation.
+            is_probe = has_evaluations and key.removeprefix("rlci/")[0].isdigit()
+            logger.record(key, value, exclude=("stdout", "log") if is_probe else None)
         if self._dumps_records:
             logger.record("time/total_timesteps", steps, exclude="tensorboard")
             logger.dump(steps)
