@@ -7,20 +7,20 @@ import numpy as np
 
 from rlci.core.archive import Stateful
 
-#: The next state of a transition that ended the episode for good.
+#: The next state of a transition that terminated its episode. Truncation is not termination.
 TERMINAL = -1
-#: The `elapsed` of a step whose episode began out of view.
+#: The `elapsed` of a step whose episode's start was not seen.
 UNKNOWN = -1
 
 
 class Transitions(NamedTuple):
-    """Steps, in the order in which they came.
+    """A batch of steps in time order, as one array for each field.
 
     Attributes:
-        pairs: `state * actions + action`.
-        next_states: `TERMINAL` where the episode terminated.
+        pairs: The flat index of each step's state and action, `state * actions + action`.
+        next_states: The index of the state reached, or `TERMINAL`.
         rewards: Finite numbers.
-        elapsed: The steps that each one's episode had taken before it: 0 at a start, or `UNKNOWN`.
+        elapsed: Each step's number within its episode, from 0, or `UNKNOWN`.
             None if the source has no episodes or no order.
         streams: Which of several interleaved environments or episodes each step belongs to; None
             for a single one.
@@ -33,12 +33,12 @@ class Transitions(NamedTuple):
     streams: np.ndarray | None = None
 
     def part(self, rows: slice | np.ndarray) -> "Transitions":
-        """Some of the steps."""
+        """The steps at `rows`."""
         return Transitions._make(each if each is None else each[rows] for each in self)
 
 
 class Starts(NamedTuple):
-    """How many episodes began in some states, where no `Transitions` with `elapsed` say so."""
+    """How many episodes began in each of `states`, for sources whose steps have no `elapsed`."""
 
     states: np.ndarray
     counts: np.ndarray
@@ -56,7 +56,7 @@ class Masks(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class SparseValues(Stateful, kind="sparse_values"):
-    """The flat values of a table too large to lay out: 0 but at the sorted `positions`."""
+    """The flat values of a table too large to store whole: 0 except at the sorted `positions`."""
 
     positions: np.ndarray
     values: np.ndarray

@@ -3,21 +3,21 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from gymnasium.spaces import Space
 
 from rlci.core.archive import Stateful
 from rlci.core.spaces import FiniteSpace
+from rlci.core.types import Entry
 
 
 @dataclass(frozen=True)
 class Grid(Stateful, kind="grid"):
-    """How a task's states are laid out and named, for pictures alone.
+    """How a task's states are laid out and named. It is used only for plots and labels.
 
     Attributes:
-        shape: The sides of the states' coordinates, which number them in row-major order.
+        shape: The size of each coordinate of a state. States are numbered in row-major order.
         moves: In a grid world, each action's step in rows and columns.
         actions, axes: The names of the actions, and of the coordinates.
         marks: Special states, each with a word such as "hole" or "goal".
@@ -32,9 +32,12 @@ class Grid(Stateful, kind="grid"):
 
 @dataclass(frozen=True)
 class Layout(Stateful, kind="layout"):
-    """A table over finite `states` and `actions`, or a plain array when those are None.
+    """The shape of the values: a table over finite states and actions, or a plain array.
 
-    `names` gives a flat plain array's entries their own labels.
+    Attributes:
+        shape: The shape of the array.
+        states, actions: The spaces of a table; None for a plain array.
+        names: For a one-dimensional plain array, a name for each entry, or None.
     """
 
     shape: tuple[int, ...]
@@ -44,7 +47,7 @@ class Layout(Stateful, kind="layout"):
 
     @classmethod
     def table(cls, states: FiniteSpace, actions: FiniteSpace) -> "Layout":
-        """The table shaped like `states` and then `actions`."""
+        """The table whose axes are those of `states` and then those of `actions`."""
         return cls(states.shape + actions.shape, states, actions)
 
     @classmethod
@@ -66,7 +69,7 @@ class Layout(Stateful, kind="layout"):
         return self.states is not None
 
     def spaces(self) -> tuple[FiniteSpace, FiniteSpace]:
-        """The states and the actions of a table."""
+        """The states and the actions of a table; a `ValueError` for a plain array."""
         if self.states is None or self.actions is None:
             raise ValueError(
                 "these values are not a table over finite states and actions; "
@@ -74,7 +77,7 @@ class Layout(Stateful, kind="layout"):
             )
         return self.states, self.actions
 
-    def position(self, entry: Any) -> int:
+    def position(self, entry: Entry) -> int:
         """The flat position of `(observation, action)` in a table, or of an index or a name."""
         if not self.is_table:
             return self._plain_position(entry)
@@ -108,7 +111,7 @@ class Layout(Stateful, kind="layout"):
         )
         return {"index": grid.labels(positions)} if self.shape else {}
 
-    def _plain_position(self, entry: Any) -> int:
+    def _plain_position(self, entry: Entry) -> int:
         if isinstance(entry, str) and self.names is not None and entry in self.names:
             return self.names.index(entry)
         try:

@@ -8,6 +8,8 @@ INFO = "info"
 WARNING = "warning"
 #: Says that an estimate is too high on average, because its policy was picked on the same data.
 SELECTION = "selection"
+#: Says what a result is easily taken to show and does not. A summary repeats it.
+SCOPE = "scope"
 
 
 class Note(str):
@@ -17,7 +19,7 @@ class Note(str):
 
     Attributes:
         finding: What was found, in full sentences.
-        kind: `INFO`, `WARNING`, `SELECTION`, or the status that it explains, such as "sparse".
+        kind: One of the kinds above, or the status that the note explains, such as "sparse".
         remedy: What to do about it, in full sentences that make sense without the finding; may be
             empty.
     """

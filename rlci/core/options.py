@@ -27,7 +27,13 @@ from rlci.core.types import Range, TablePolicy
 
 
 class Flag(NamedTuple):
-    """How some `commands` take an option: `read` parses its text; without `read` it is a switch."""
+    """An option's command-line flag.
+
+    Attributes:
+        commands: The commands that take it.
+        metavar: The placeholder for its value in the help.
+        read: Parses its value; None for a switch, which has no value.
+    """
 
     commands: tuple[str, ...]
     metavar: str = ""
@@ -35,7 +41,13 @@ class Flag(NamedTuple):
 
 
 class Declaration(NamedTuple):
-    """`check(name, value)` returns the value in its standard form; None is never checked."""
+    """What is declared about an option, once for Python, the docstrings and the commands.
+
+    Attributes:
+        meaning: Its help text.
+        check: Takes its name and a value, and returns the value in standard form or raises.
+        flag: Its command-line flag, if it has one.
+    """
 
     meaning: str
     check: Callable[[str, Any], object] | None
@@ -48,7 +60,7 @@ def option(
     check: Callable[[str, Any], object] | None = None,
     flag: Flag | None = None,
 ) -> Any:
-    """A field of a `Declared` dataclass."""
+    """A field of a `Declared` dataclass. Its type is `Any`, as that of `dataclasses.field` is."""
     metadata = {"declaration": Declaration(meaning, check, flag)}
     return dataclasses.field(default=default, metadata=metadata)
 
@@ -72,7 +84,7 @@ class Declared:
 
 
 def read_numbers(text: str) -> tuple[float, ...]:
-    """Numbers separated by commas."""
+    """Parse numbers that are separated by commas."""
     return tuple(float(part) for part in text.strip("()[] ").split(","))
 
 
@@ -91,23 +103,23 @@ class Facts(Declared):
     )
     return_range: Range | None = option(
         None,
-        "The lowest and highest possible return. It bounds what is unknown, and no interval "
-        "leaves it.",
+        "The lowest and highest possible return, discounted by gamma. The intervals then allow "
+        "for any return in this range, and never reach outside it.",
         check_range,
         Flag((*_COMMANDS, "evaluate"), "LOW,HIGH", read_numbers),
     )
     legal: str | np.ndarray = option(
         "auto",
-        "Which actions exist in a state: 'auto' honours the environment's action masks as long "
-        "as they were always obeyed, 'seen' takes those tried there, and 'all' every one. In "
+        "Which actions are legal in a state: 'auto' follows any action masks, unless the agent "
+        "disobeyed one; 'seen' takes the actions tried there; 'all' takes every action. In "
         "Python, also booleans shaped like the table.",
         check_legal,
         Flag(_COMMANDS, "auto|seen|all", str),
     )
     deterministic: bool = option(
         False,
-        "Each action has one outcome, so that one visit is enough. Data that contradict this "
-        "overrule it, with a note.",
+        "Declare that each action always has the same outcome, so that one visit is enough. Data "
+        "that contradict this overrule it, with a note.",
         check_switch,
         Flag(_COMMANDS),
     )
@@ -115,7 +127,7 @@ class Facts(Declared):
 
 @dataclass(frozen=True, eq=False)
 class Problem(Facts, Stateful, kind="problem"):
-    """Q* at a discount, soft Q* at a positive temperature, or the Q of a given policy.
+    """Which values the transitions estimate: Q*, soft Q* at a `temperature`, or a policy's Q.
 
     `policy` has one row of action probabilities, or one per state.
     """
@@ -134,7 +146,7 @@ class Problem(Facts, Stateful, kind="problem"):
 
     @property
     def quantity(self) -> str:
-        """The values' name, for people."""
+        """The name of these values, as results show it."""
         if self.policy is not None:
             return "the given policy's Q"
         return "soft Q*" if self.temperature else "Q*"
@@ -182,7 +194,7 @@ class Options(Facts, Stateful, kind="options"):
     )
     warmup: int | str = option(
         AUTO,
-        "The steps that a path method drops, or 'auto'.",
+        "The number of initial steps that a path method ignores, or 'auto' for up to a quarter.",
         lambda _, value: check_warmup(value),
         Flag(("train", "analyze", "study"), "STEPS", _read_warmup),
     )

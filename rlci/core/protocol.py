@@ -49,9 +49,6 @@ class Subject(Enum):
     #: The same difference, averaged over the states that the policy visits.
     CALIBRATION_BIAS = auto()
 
-    STATES = STATE_VALUES  # TEMPORARY
-    START = POLICY_VALUE  # TEMPORARY
-
 
 _TRANSITIONS = "transitions on finite spaces and a gamma"
 _EPISODES = "evaluation episodes, from rlci.evaluate or an eval_env"

@@ -39,8 +39,8 @@ ADVICE = {
     UNVISITED: "There is no data for these entries. If they can be reached, explore more.",
     SPARSE: "There is too little data on these values, or on those that they depend on. Collect "
     "more (with rlci train, raise --steps), or explore more.",
-    UNSETTLED: "The estimate still drifts, or disagrees with other evidence. Run for longer. For "
-    "Q-learning, also try next_action='average', another step size, or method 'plugin'.",
+    UNSETTLED: "The estimate still drifts, or disagrees with other evidence. Run for longer, or "
+    "change the learner's step size.",
     UNVERIFIED: "An assumption of the method fails or cannot be vouched for, and the notes say "
     "which. Do not take these for the true values; rlci.evaluate measures a policy directly.",
 }

@@ -16,7 +16,7 @@ from rlci.core.types import Action, Observation
 
 
 class Inputs(TypedDict):
-    """Where values that are no table are read: an observation each, and an action unless V."""
+    """The inputs at which a network is read: an observation each, and for Q also an action."""
 
     names: tuple[str, ...]
     observations: list[Observation]
@@ -32,7 +32,8 @@ class Run(Stateful, kind="run"):
         options: The user's choices.
         gamma: The discount. A table with a gamma is expected to receive transitions.
         temperature: The entropy temperature of soft values, or 0.
-        notes: Sentences added to every result.
+        notes: Sentences added to every result. A `Note` whose kind is a status is added only to
+            results with that status.
         path_warning: Why the convergence theory does not cover this learner, if it does not.
             Intervals from the learner's path are then `unverified`.
         data_warning: Why no method can be trusted on this data, if none can. All intervals are
@@ -94,7 +95,7 @@ class Run(Stateful, kind="run"):
 
     @cached_property
     def problem(self) -> Problem | None:
-        """What the transitions estimate, or None if they are not in view."""
+        """What the transitions estimate, or None if the run has none."""
         if self.gamma is None or not self.layout.is_table:
             return None
         facts = {name: getattr(self.options, name) for name, _ in Facts.declarations()}
@@ -102,11 +103,11 @@ class Run(Stateful, kind="run"):
         if policy is None or isinstance(policy, str):
             return Problem(self.gamma, self.temperature, **facts)
         states, actions = self.layout.spaces()
-        chances = check_probabilities("policy", policy, states.size, actions.size)
-        return Problem(self.gamma, 0.0, chances, **facts)
+        probabilities = check_probabilities("policy", policy, states.size, actions.size)
+        return Problem(self.gamma, 0.0, probabilities, **facts)
 
     def action_names(self, given: Sequence[str] | None = None) -> tuple[str, ...] | None:
-        """What to call a table's actions: as `given`, as the user did, or as the task does."""
+        """The names of a table's actions: those `given`, else the options', else the task's."""
         names = self.options.action_names if given is None else check_names("action_names", given)
         if self.layout.actions is None:
             return None
@@ -118,6 +119,7 @@ class Run(Stateful, kind="run"):
         return names or (self.grid.actions if self.grid else None)
 
     def _stated_facts(self) -> list[str]:
+        """The names of the `Facts` that the user changed from their defaults."""
         return [
             name
             for name, _ in Facts.declarations()

@@ -1,9 +1,8 @@
 """What users ask about: entries, linear combinations and smooth functions of the values."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -12,14 +11,12 @@ from rlci.core.archive import NotSaved, Stateful
 from rlci.core.arguments import check_number
 from rlci.core.data import FlatValues
 from rlci.core.layout import Layout
-from rlci.core.types import TargetList
+from rlci.core.types import TableFunction, Target, TargetList
 
 #: The most entries that `targets=None` covers.
 MAX_WHOLE_TABLE = 2_000_000
 #: The most entries that a function may take, as its gradient needs two calls for each.
 MAX_FUNCTION_ENTRIES = 50_000
-
-Function = Callable[[np.ndarray], float]
 
 
 class TooManyTargets(ValueError):
@@ -35,9 +32,16 @@ class TooManyTargets(ValueError):
 
 @dataclass(frozen=True, eq=False)
 class Targets(Stateful, kind="targets"):
-    """A list of targets as the rows of a sparse matrix, or every entry if `starts` is None.
+    """A list of targets, as the rows of a sparse matrix of weights over the flat values.
 
-    The rows in `function_rows` are empty, and stand for `functions` in order.
+    Attributes:
+        layout: The shape of the values.
+        starts, positions, weights: The matrix in compressed sparse row form: target i has the
+            weights `weights[starts[i]:starts[i + 1]]` at the same slice of `positions`. All are
+            None if every entry is a target.
+        names: A name for each target, or None if they are single entries and named as such.
+        function_rows: The targets that are functions. Their rows of the matrix are empty.
+        functions: Those functions, in the same order.
     """
 
     _supplied = ("functions",)
@@ -48,7 +52,7 @@ class Targets(Stateful, kind="targets"):
     weights: np.ndarray | None = None
     names: tuple[str, ...] | None = None
     function_rows: tuple[int, ...] = ()
-    functions: Sequence[Function] | None = None
+    functions: Sequence[TableFunction] | None = None
 
     @classmethod
     def parse(cls, targets: TargetList, layout: Layout) -> "Targets":
@@ -101,7 +105,7 @@ class Targets(Stateful, kind="targets"):
         if self.is_whole:
             return sparse.eye_array(self.check_size(), format="csr")
         parts = (self.weights, self.positions, self.starts)
-        # SciPy sorts indices in place when it pleases, so they are copied and sorted here.
+        # SciPy may sort a matrix's indices in place, so it gets a sorted copy of ours.
         return sparse.csr_array(parts, shape=(self.count, self.layout.size)).sorted_indices()
 
     @cached_property
@@ -113,7 +117,7 @@ class Targets(Stateful, kind="targets"):
         return self.positions if single else None
 
     def check_size(self) -> int:
-        """The number of targets, unless it is too many."""
+        """The number of targets; raises `TooManyTargets` above `MAX_WHOLE_TABLE`."""
         if self.count > MAX_WHOLE_TABLE:
             raise TooManyTargets(
                 f"the whole table has {self.count:,} entries, more than the limit of "
@@ -141,9 +145,9 @@ class Targets(Stateful, kind="targets"):
         return result
 
     def call_functions(self, values: np.ndarray) -> list[float]:
-        """Each function at flat `values`, which it sees in their own shape and cannot change."""
+        """Each function's result. It gets the flat `values` read-only, in the layout's shape."""
         if isinstance(self.functions, NotSaved):
-            self.functions()
+            self.functions()  # This raises the error that says how to supply them again.
         view = values.reshape(self.layout.shape)
         view.flags.writeable = False
         results = [np.asarray(function(view)) for function in self.functions or ()]
@@ -152,7 +156,7 @@ class Targets(Stateful, kind="targets"):
         return [float(result.item()) for result in results]
 
 
-def split_names(targets: TargetList) -> tuple[list[Any], tuple[str, ...] | None]:
+def split_names(targets: TargetList) -> tuple[list[Target], tuple[str, ...] | None]:
     """The targets of a list or of a dict of names to targets, and their names if they have any."""
     names = None
     if isinstance(targets, Mapping) and all(isinstance(key, str) for key in targets):
@@ -164,7 +168,8 @@ def split_names(targets: TargetList) -> tuple[list[Any], tuple[str, ...] | None]
     return items, names
 
 
-def _terms(target: Any, layout: Layout) -> dict[int, float]:
+def _terms(target: Target, layout: Layout) -> dict[int, float]:
+    """The non-zero weights of a linear target, by flat position."""
     terms: dict[int, float] = {}
     if isinstance(target, Mapping):
         for entry, weight in target.items():
@@ -187,7 +192,8 @@ def _holds_weights(array: np.ndarray, layout: Layout) -> bool:
     return array.shape == layout.shape
 
 
-def _describe(target: Any, number: int, terms: dict[int, float], layout: Layout) -> str:
+def _describe(target: Target, number: int, terms: dict[int, float], layout: Layout) -> str:
+    """A name for the `number`-th target, such as "Q(0, 1) - Q(0, 2)"."""
     if callable(target):
         name = getattr(target, "__name__", "<lambda>")
         return f"function {number}" if name == "<lambda>" else name

@@ -10,9 +10,9 @@ from dataclasses import replace
 import numpy as np
 
 from rlci.core.display import is_exact, round_to_width
-from rlci.core.notes import Note
+from rlci.core.notes import Note, notes_of_kind
 from rlci.core.protocol import Question
-from rlci.core.results import OK, SPARSE, UNVISITED, Interval
+from rlci.core.results import OK, SPARSE, UNSETTLED, UNVISITED, Interval
 from rlci.core.run import Run
 from rlci.monitor.answers import Answers
 
@@ -22,19 +22,21 @@ _NAMED_PAIRS = 3
 MATERIAL_BIAS = 0.05
 #: More data are not asked for if what could still be gained is below this share of what has been
 #: gained over the behavior.
-_SMALL_REMAINDER = 0.05
+SMALL_REMAINDER = 0.05
+#: No log can show whether its actions were chosen with information that it lacks (confounding).
+_NO_CONFOUNDING = "provided that the logged actions were chosen from the logged state alone"
 
 
 def next_step(answers: Answers) -> str:
     """The advice that matters most."""
     if answers.warnings:
         return advice_for_warnings(answers.warnings)
-    if answers.is_table and answers.value is not None:
-        return _advice_for_table(answers, answers.value)
-    if answers.headline:
+    if answers.is_evaluation:
         return _advice_for_evaluation(answers)
     if answers.failed_checks:
         return answers.failed_checks[0].detail
+    if answers.value is not None:
+        return _advice_for_table(answers, answers.value)
     return advice_for_intervals(answers.targets)
 
 
@@ -46,15 +48,19 @@ def advice_for_warnings(warnings: list[Note]) -> str:
 
 def advice_for_intervals(result: Interval) -> str:
     """The remedy for the commonest status in `result` other than `ok`, if there is one."""
-    counts = Counter(np.asarray(result.status)[result.in_play].tolist())
+    counts = status_counts(result)
     if flagged := [status for status, _ in counts.most_common() if status != OK]:
         return result.advice[flagged[0]]
     noun = "each estimate" if counts.total() > 1 else "the estimate"
     return f"Report {noun} with its interval."
 
 
+def status_counts(result: Interval) -> Counter[str]:
+    """How often each status occurs among the entries of `result` that need data."""
+    return Counter(np.asarray(result.status)[result.in_play].tolist())
+
+
 def _advice_for_evaluation(answers: Answers) -> str:
-    main = answers.headline[0]
     for result in answers.headline:
         if result.status != OK:
             return advice_for_intervals(result)
@@ -64,10 +70,10 @@ def _advice_for_evaluation(answers: Answers) -> str:
             f"{direction}. That alone does not make the policy bad."
         )
     if answers.failed_checks:
-        return answers.failed_checks[0].detail
+        return f"The return above stands. For the probes: {answers.failed_checks[0].detail}"
     if answers.targets.advice:
         return f"The return above stands. For the probes: {advice_for_intervals(answers.targets)}"
-    if is_exact(main.estimate, main.half_width):
+    if all(is_exact(each.estimate, each.half_width) for each in answers.headline):
         return "Report this return; more episodes would not change it."
     return (
         "Report the return with its interval. For a narrower one, run more episodes (rollouts=, "
@@ -76,7 +82,7 @@ def _advice_for_evaluation(answers: Answers) -> str:
 
 
 def _direction_of_bias(answers: Answers) -> str | None:
-    """Whether the learned values are clearly and materially too "high" or too "low"."""
+    """Words such as "high on average", if the learned values are clearly and materially biased."""
     # The value has a `learner` only if both are in the same units, so that it can set the scale.
     value = answers.value
     tolerance = MATERIAL_BIAS * abs(value.estimate) if value and value.learner is not None else 0.0
@@ -88,66 +94,88 @@ def _direction_of_bias(answers: Answers) -> str | None:
 
 
 def _advice_for_table(answers: Answers, value: Interval) -> str:
-    if answers.failed_checks:
-        return answers.failed_checks[0].detail
-    if suggestions := answers.monitor.suggestions(answers.question):
-        return suggestions[0]
-    if value.status in (SPARSE, UNVISITED):
-        return f"To estimate this policy's value, {_more_data(answers, answers.from_start)}."
+    targets = answers.targets
+    counts = status_counts(targets)
+    # Someone who chose a path method or named targets is after those intervals above all.
+    if counts[UNSETTLED] > counts[OK]:
+        return targets.advice[UNSETTLED]
+    if value.status in (SPARSE, UNVISITED) and not notes_of_kind(value.notes, value.status):
+        return _more_data("To estimate this policy's value", answers, answers.from_start)
     if value.status != OK:
-        return advice_for_intervals(value)
-    if answers.targets.advice and not answers.question.targets.is_whole:
-        return advice_for_intervals(answers.targets)
-    return _advice_on_policy(answers)
+        return _suggestion(answers) or advice_for_intervals(value)
+    if targets.advice and not answers.question.targets.is_whole:
+        return _suggestion(answers) or advice_for_intervals(targets)
+    return _advice_on_logged_policy(answers) if answers.is_offline else _advice_on_learner(answers)
 
 
-def _advice_on_policy(answers: Answers) -> str:
-    """Whether to use a table's policy, whose value is known.
-
-    A recommendation needs evidence that it beats the behavior or, for a learner, that it is
-    optimal. A wide interval, which rules nothing out, earns none.
-    """
-    shortfall = answers.shortfall
-    if shortfall is not None and shortfall.status != OK:
-        shortfall = None
-    is_optimal = shortfall is not None and answers.is_zero(shortfall)
-    if shortfall is not None and shortfall.low > 0 and not is_optimal:
+def _advice_on_learner(answers: Answers) -> str:
+    """Whether to use a learner's greedy policy. That needs evidence that it is near optimal."""
+    shortfall = answers.trusted_shortfall
+    if closeness := _closeness_to_optimal(answers):
+        return f"Use this policy: {closeness}."
+    if shortfall is not None and shortfall.low > 0:
         return (
             "A better policy exists. Train for longer (--steps); if the gap stays, lower the "
             "learning rate, or the exploration of an on-policy learner."
         )
-    if is_optimal and (answers.beats_behavior or not answers.is_offline):
-        return "Use this policy: no other does better."
-    if is_optimal and answers.improvement and answers.is_zero(answers.improvement):
-        return "Keep the current behavior: it is already optimal."
-    more_data = _more_data(answers, replace(answers.from_start, policy="optimal"))
-    if shortfall is None or not np.isfinite(shortfall.high):
-        further = f"To learn whether a better policy exists, {more_data}."
-    else:
-        gain = round_to_width(shortfall.high, shortfall.half_width)
-        if answers.beats_behavior and shortfall.high <= _SMALL_REMAINDER * answers.improvement.low:
-            return f"Use this policy: it is within {gain} of optimal."
-        further = f"If a further gain of up to {gain} would matter, {more_data}."
-    if not answers.is_offline:
-        return further
+    return _how_to_gain_more(answers)
+
+
+def _advice_on_logged_policy(answers: Answers) -> str:
+    """Whether to use the best policy in the data. That needs evidence that it beats the behavior.
+
+    A wide interval, which rules nothing out, is no such evidence.
+    """
+    closeness, gain = _closeness_to_optimal(answers), answers.improvement
     if answers.beats_behavior:
-        return f"Use this policy: it beats the logged behavior. {further}"
-    return (
-        "Do not switch policy on this evidence: it is not shown to beat the logged behavior. To "
-        f"find out, {more_data}."
-    )
+        advice = f"Use this policy: it beats the logged behavior, {_NO_CONFOUNDING}."
+        return advice if closeness else f"{advice} {_how_to_gain_more(answers)}"
+    if closeness and gain is not None and answers.is_zero(gain):
+        return "Keep the current behavior: none of the logged actions would improve on it."
+    advice = "Do not switch policy on this evidence: it is not shown to beat the logged behavior."
+    return f"{advice} {_more_data('To find out', answers, _about_optimal(answers))}"
 
 
-def _more_data(answers: Answers, question: Question) -> str:
-    """A clause that asks for data on the pairs that most limit the answer to `question`."""
+def _closeness_to_optimal(answers: Answers) -> str | None:
+    """A clause that says how close to optimal the policy is, if it is shown to be close."""
+    shortfall, gain = answers.trusted_shortfall, answers.improvement
+    if shortfall is None:
+        return None
+    if answers.is_zero(shortfall):
+        return "no other does better"
+    if gain is not None and answers.beats_behavior and shortfall.high <= SMALL_REMAINDER * gain.low:
+        return f"its value is within {round_to_width(shortfall.high, shortfall.high)} of optimal"
+    return None
+
+
+def _how_to_gain_more(answers: Answers) -> str:
+    shortfall, purpose = answers.trusted_shortfall, "To learn whether a better policy exists"
+    if shortfall is not None and np.isfinite(shortfall.high):
+        gain = round_to_width(shortfall.high, shortfall.high)
+        purpose = f"If a further gain of up to {gain} would matter"
+    return _more_data(purpose, answers, _about_optimal(answers))
+
+
+def _about_optimal(answers: Answers) -> Question:
+    return replace(answers.from_start, policy="optimal")
+
+
+def _more_data(purpose: str, answers: Answers, question: Question) -> str:
+    """Ask for the data that the answer to `question` needs most, unless an option would do."""
+    if suggestion := _suggestion(answers):
+        return suggestion
     monitor = answers.monitor
-    clause = "collect more transitions"
-    if not answers.is_offline:
-        clause = "train for more steps (--steps)"
-    pairs = [each.pair for each in monitor.variance_shares(question)[:_NAMED_PAIRS]]
-    if not pairs:
-        return clause
-    return f"{clause}, above all trying {'; '.join(name_pairs(monitor.run, pairs))}"
+    # Steps alone do not help a learner that has stopped trying the actions in question.
+    how = "log more steps" if answers.is_offline else "train for longer (--steps) or explore more"
+    shares = monitor.variance_shares(question, answers.views)[:_NAMED_PAIRS]
+    pairs = "; ".join(name_pairs(monitor.run, [each.pair for each in shares])) if shares else ""
+    return f"{purpose}, {how}." + (f" More data would help most for: {pairs}." if pairs else "")
+
+
+def _suggestion(answers: Answers) -> str | None:
+    """An option that would probably do more than further data would."""
+    notes = (note for view in answers.views for note in view.suggestions(answers.question))
+    return next(notes, None)
 
 
 def name_pairs(run: Run, pairs: list[int]) -> list[str]:

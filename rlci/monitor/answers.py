@@ -1,16 +1,16 @@
 """Everything that a run's evidence can answer, gathered once for its summary and its advice."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from rlci.core.display import RELATIVE_ROUNDING, is_exact
+from rlci.core.display import RELATIVE_ROUNDING
 from rlci.core.layout import Layout
 from rlci.core.notes import WARNING, Note, notes_of_kind
-from rlci.core.protocol import FAILED, Check, Question, Subject
+from rlci.core.protocol import FAILED, Check, Question, Subject, View
 from rlci.core.results import OK, STATUS_LEVEL, Interval
 from rlci.core.targets import Targets
 from rlci.monitor.statistics import Statistics
@@ -30,18 +30,22 @@ def differences(layout: Layout, first: np.ndarray, second: np.ndarray) -> Target
 
 
 def possibly_best(
-    monitor: Statistics, states: np.ndarray, level: float, entries: Interval | None = None
+    monitor: Statistics,
+    states: np.ndarray,
+    level: float,
+    entries: Interval | None = None,
+    views: Sequence[View] | None = None,
 ) -> np.ndarray:
     """For each of `states`, which legal actions the leading one does not clearly beat.
 
     The result is (states, actions) booleans. `entries` are the intervals of those states' actions,
-    if they have been read already.
+    if they have been read already, and `views` is as for `Statistics.ask`.
     """
-    layout = monitor.layout
+    layout, views = monitor.layout, views or monitor.views()
     actions = layout.spaces()[1].size
     pairs = np.add.outer(states * actions, np.arange(actions))
     entries = entries or monitor.ask(
-        monitor.question(Targets.of_entries(layout, pairs.ravel()), level)
+        monitor.question(Targets.of_entries(layout, pairs.ravel()), level), views
     )
     estimate = entries.estimate.reshape(pairs.shape)
     known = ~np.isnan(estimate)
@@ -54,41 +58,28 @@ def possibly_best(
         # Only the lower bounds are used, and the error rate is split among a state's rivals.
         two_sided = max(1 - 2 * (1 - level) / (actions - 1), 1e-9)
         wanted = differences(layout, np.broadcast_to(leaders, pairs.shape)[rivals], pairs[rivals])
-        lead = monitor.ask(monitor.question(wanted, two_sided))
+        lead = monitor.ask(monitor.question(wanted, two_sided), views)
         possible[rivals] = (lead.status != OK) | (lead.low <= 0)
     return possible
 
 
 class BestActions(NamedTuple):
-    """How well each state's best action is known. Every field has one boolean for each state.
+    """How well the best action is known in each state of a table.
 
     Attributes:
-        visited: Whether any action was tried there.
-        single: Whether only one action may be best.
-        tied: Whether several may be, and these are known to have exactly the same value.
-        level: Whether several may be, with trusted estimates that are equal but not exact. Two
-            noisy actions can coincide, so that proves no tie.
-        contested: Whether several may be, with different estimates.
+        possible: Which actions may be best, as (states, actions) booleans.
+        visited: For each state, whether any action was tried there.
+        tied: For each state, whether several actions may be best and all are exactly tied.
     """
 
+    possible: np.ndarray
     visited: np.ndarray
-    single: np.ndarray
     tied: np.ndarray
-    level: np.ndarray
-    contested: np.ndarray
 
-    @classmethod
-    def of(cls, table: Interval, possible: np.ndarray) -> "BestActions":
-        """Classify the states of `table`, given which actions are `possible` best ones."""
-        table = table.reshape(possible.shape)
-        tried = possible & ~np.isnan(table.estimate)
-        highest = np.where(tried, table.estimate, -np.inf).max(axis=1, keepdims=True)
-        lower = tried & (highest - table.estimate > RELATIVE_ROUNDING * np.abs(highest))
-        visited, contested = tried.any(axis=1), lower.any(axis=1)
-        single = visited & (possible.sum(axis=1) == 1)
-        equal = visited & ~single & ~contested & ((table.status == OK) | ~possible).all(axis=1)
-        exact = (is_exact(table.estimate, table.half_width) | ~possible).all(axis=1)
-        return cls(visited, single, equal & exact, equal & ~exact, contested)
+    @property
+    def known(self) -> np.ndarray:
+        """For each state, whether a best action is known."""
+        return self.tied | (self.visited & (self.possible.sum(axis=1) == 1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,6 +98,11 @@ class Answers:
     question: Question
     targets: Interval
 
+    @cached_property
+    def views(self) -> list[View]:
+        """The views that give all the answers, so that each solves its model only once."""
+        return self.monitor.views()
+
     @property
     def is_table(self) -> bool:
         """Whether the values are a table over states and actions."""
@@ -117,7 +113,12 @@ class Answers:
         """Whether there are transitions but no learner, so that the data alone pick the policy."""
         return self.is_table and self.monitor.learner is None
 
-    @cached_property
+    @property
+    def is_evaluation(self) -> bool:
+        """Whether the answers come from evaluation episodes."""
+        return not self.views[0].uses_training_data
+
+    @property
     def from_start(self) -> Question:
         """The question about the policy's value, from the most visited state if need be."""
         return self._policy_value[0]
@@ -130,74 +131,76 @@ class Answers:
     @cached_property
     def episode_return(self) -> Interval | None:
         """The mean return of evaluation episodes, unless none of them ended."""
-        result = self._ask(Subject.EPISODE_RETURN)
+        result = self._ask(subject=Subject.EPISODE_RETURN)
         return None if result is None or np.isnan(result.estimate) else result
 
     @cached_property
     def success_rate(self) -> Interval | None:
         """The share of evaluation episodes that succeeded."""
-        return self._ask(Subject.SUCCESS_RATE)
+        return self._ask(subject=Subject.SUCCESS_RATE)
 
     @cached_property
     def shortfall(self) -> Interval | None:
         """The optimal value minus the policy's."""
-        return self._ask(Subject.SHORTFALL)
+        return self._ask(subject=Subject.SHORTFALL)
 
     @cached_property
     def improvement(self) -> Interval | None:
         """The policy's value minus the behavior's."""
-        return self._ask(Subject.IMPROVEMENT)
+        return self._ask(subject=Subject.IMPROVEMENT)
 
     @cached_property
     def behavior(self) -> Interval | None:
         """The value of the behavior that collected the data."""
-        return _attempt(lambda: self.monitor.ask(replace(self.from_start, policy="behavior")))
+        return self._ask(policy="behavior")
+
+    @cached_property
+    def given_value(self) -> Interval | None:
+        """The value of the policy whose action probabilities the user gave, if any."""
+        asked = self.question.policy
+        policy = self.monitor.run.options.policy if asked is None else asked
+        return None if policy is None or isinstance(policy, str) else self._ask(policy=policy)
 
     @cached_property
     def start_bias(self) -> Interval | None:
         """The learner's predicted value minus the real return, at the start of an episode."""
-        return self._ask(Subject.OVERESTIMATE)
+        return self._ask(subject=Subject.OVERESTIMATE)
 
     @cached_property
     def visited_bias(self) -> Interval | None:
         """The same difference over the states that the policy visits."""
-        return self._ask(Subject.CALIBRATION_BIAS)
+        return self._ask(subject=Subject.CALIBRATION_BIAS)
 
     @cached_property
     def beats_behavior(self) -> bool:
         """Whether the data show that the policy is better than the behavior.
 
-        This is judged at 95% or more, so that reading at a low level earns no recommendation.
+        This is judged at 95% or more, so that reading at a low level gets no recommendation.
         """
-        gain = self.improvement
-        if self.question.level < STATUS_LEVEL:
-            gain = self._ask(Subject.IMPROVEMENT, STATUS_LEVEL)
-        return gain is not None and gain.status == OK and gain.low > 0 and not self.is_zero(gain)
+        gain = self._at_status_level(self.improvement, Subject.IMPROVEMENT)
+        return gain is not None and gain.low > 0 and not self.is_zero(gain)
 
     @cached_property
-    def possible_in_table(self) -> np.ndarray | None:
-        """For a whole table, which actions may be best, as (states, actions) booleans."""
-        if not (self.is_table and self.question.targets.is_whole):
-            return None
-        states = np.arange(self.monitor.layout.spaces()[0].size)
-        entries = self.targets if self.question.policy is None else None
-        return _attempt(lambda: possibly_best(self.monitor, states, self.question.level, entries))
+    def trusted_shortfall(self) -> Interval | None:
+        """The `shortfall` at a level of 95% or more, or None unless it is `ok`."""
+        return self._at_status_level(self.shortfall, Subject.SHORTFALL)
 
     @cached_property
     def best_actions(self) -> BestActions | None:
         """For a whole table, how well each state's best action is known."""
-        possible = self.possible_in_table
-        return None if possible is None else BestActions.of(self.targets, possible)
+        if not (self.is_table and self.question.targets.is_whole):
+            return None
+        return _attempt(self._find_best_actions)
 
     @cached_property
     def possible_at_probes(self) -> np.ndarray | None:
         """Which actions may be best, with a row for each probe whose actions were all tried."""
-        return _attempt(lambda: self.monitor.views()[0].best_actions(self.question, None))
+        return _attempt(lambda: self.views[0].best_actions(self.question, None))
 
     @cached_property
     def checks(self) -> list[Check]:
         """The tests of the assumptions."""
-        return self.monitor.checks_of(self.question)
+        return self.monitor.checks_of(self.question, self.views)
 
     @property
     def failed_checks(self) -> list[Check]:
@@ -207,18 +210,31 @@ class Answers:
     @property
     def headline(self) -> list[Interval]:
         """The intervals that say how good the policy is."""
-        return [each for each in (self.episode_return, self.value) if each is not None]
+        results = (self.episode_return, self.value, self.success_rate)
+        return [each for each in results if each is not None]
 
     @cached_property
     def warnings(self) -> list[Note]:
         """The findings that the results may not be what the user means."""
-        results = [*self.headline, self.targets]
-        return notes_of_kind((note for each in results for note in each.notes), WARNING)
+        results = [*self.headline, self.targets, self.visited_bias, self.improvement]
+        return notes_of_kind((note for each in results if each for note in each.notes), WARNING)
 
     def is_zero(self, difference: Interval) -> bool:
         """Whether both bounds of a difference of two policies' values are only rounding error."""
         size = abs(self.value.estimate) if self.value else 0.0
         return bool(max(-difference.low, difference.high) <= RELATIVE_ROUNDING * size)
+
+    def _find_best_actions(self) -> BestActions:
+        monitor, question = self.monitor, replace(self.question, policy=None)
+        table = self.targets if self.question.policy is None else monitor.ask(question, self.views)
+        states = np.arange(monitor.layout.spaces()[0].size)
+        possible = possibly_best(monitor, states, question.level, table, self.views)
+        is_tied = np.zeros(possible.size, bool)
+        if (tied_pairs := self.views[0].tied_pairs(question)) is not None:
+            is_tied[tied_pairs] = table.status.ravel()[tied_pairs] == OK
+        all_tied = (is_tied.reshape(possible.shape) | ~possible).all(axis=1)
+        visited = ~np.isnan(table.estimate).reshape(possible.shape).all(axis=1)
+        return BestActions(possible, visited, all_tied & (possible.sum(axis=1) > 1))
 
     @cached_property
     def _policy_value(self) -> tuple[Question, Interval | None]:
@@ -226,19 +242,26 @@ class Answers:
         question = replace(
             self.question, subject=Subject.POLICY_VALUE, policy="greedy", simultaneous=False
         )
-        value = _attempt(lambda: monitor.ask(question))
+        value = _attempt(lambda: monitor.ask(question, self.views))
         if value is None and len(pairs := monitor.most_visited_pairs(1)):
             states, actions = monitor.layout.spaces()
             question = replace(question, start=states.value(int(pairs[0]) // actions.size))
-            value = _attempt(lambda: monitor.ask(question))
+            value = _attempt(lambda: monitor.ask(question, self.views))
         return question, value
 
-    def _ask(self, subject: Subject, level: float | None = None) -> Interval | None:
-        question = replace(self.from_start, subject=subject, level=level or self.question.level)
-        return _attempt(lambda: self.monitor.ask(question))
+    def _at_status_level(self, result: Interval | None, subject: Subject) -> Interval | None:
+        if self.question.level < STATUS_LEVEL:
+            result = self._ask(subject=subject, level=STATUS_LEVEL)
+        return result if result is not None and result.status == OK else None
+
+    def _ask(self, **changes: object) -> Interval | None:
+        """The answer to `from_start` with `changes` to its fields, if there is one."""
+        question = replace(self.from_start, **changes)  # type: ignore[arg-type]
+        return _attempt(lambda: self.monitor.ask(question, self.views))
 
 
 def _attempt(ask: Callable[[], _Answer]) -> _Answer | None:
+    """The result of `ask`, or None if it raises the `ValueError` of an unanswerable question."""
     try:
         return ask()
     except ValueError:

@@ -1,7 +1,6 @@
-"""The monitor, which every callback, wrapper and estimator is an adapter over."""
+"""The monitor: every callback, wrapper, log reader and estimator feeds one and reads from it."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 
@@ -21,13 +20,14 @@ from rlci.methods.path.reading import Reading
 from rlci.methods.path.tracker import Tracker
 from rlci.methods.tabular.counts import TransitionCounts
 from rlci.methods.tabular.evidence import ModelEvidence
+from rlci.monitor.episodes import EpisodeReadout
 from rlci.monitor.history import History
 from rlci.monitor.readout import Readout
 from rlci.monitor.statistics import Statistics, gather_options
 
 
-def _of_run(name: str) -> Any:
-    """A field of the run's description, as an attribute of the monitor."""
+def _run_attribute(name: str) -> property:
+    """The field `name` of the monitor's `Run`, as an attribute that can also be assigned."""
 
     def change(monitor: Statistics, value: object) -> None:
         changes: Fields = {name: value}
@@ -36,21 +36,26 @@ def _of_run(name: str) -> Any:
     return property(lambda monitor: getattr(monitor.run, name), change)
 
 
-class Monitor(Readout, Statistics, kind="monitor"):
-    """The `Statistics` of a run, with the questions that users ask of them (`Readout`).
+class Monitor(EpisodeReadout, Readout, Statistics, kind="monitor"):
+    """The statistics of a run, with the methods that read results from them.
 
-    It is what `rlci.analyze` gives for transitions, and what a wrapper or an `SB3Callback` saves.
-    Adapters make one with `Monitor.of`; the constructor is a short way for feeding one by hand.
+    `rlci.analyze` returns one for a log of transitions, and `rlci.load` for a saved wrapper or
+    `SB3Callback`. Read it as you would a callback. Callbacks and wrappers build theirs with
+    `Monitor.of`; the constructor is for feeding one by hand.
 
     Args:
         layout: The shape of the values.
         targets, method, warmup, history: As for `CICallback`.
-        problem: What the transitions estimate; None if they are not in view.
-        bootstrap: The path's tracker for method "bootstrap", if the owner can rerun its updates.
+        problem: What the transitions estimate, or None if there will be no transitions.
+        bootstrap: The tracker for method "bootstrap", if the caller can rerun the updates.
+
+    Raises:
+        ValueError: If an argument is invalid, or the method does not suit the data.
     """
 
-    notes, data_doubt, grid = _of_run("notes"), _of_run("data_doubt"), _of_run("grid")
-    probes, settings = _of_run("probes"), _of_run("settings")
+    notes, grid = _run_attribute("notes"), _run_attribute("grid")
+    probes, settings = _run_attribute("probes"), _run_attribute("settings")
+    data_doubt = _run_attribute("data_warning")
 
     def __init__(
         self,
@@ -65,13 +70,13 @@ class Monitor(Readout, Statistics, kind="monitor"):
     ) -> None:
         options = gather_options(locals() | (vars(problem) if problem else {}))
         parsed = targets if isinstance(targets, Targets) else Targets.parse(targets, layout)
-        meaning = (problem.gamma, problem.temperature) if problem else (None, 0.0)
-        run = Run(parsed, options, *meaning)
+        discounting = (problem.gamma, problem.temperature) if problem else (None, 0.0)
+        run = Run(parsed, options, *discounting)
         self._open(run, [PathEvidence(run, bootstrap)] if bootstrap else [])
 
     @classmethod
     def of(cls, run: Run, *given: Evidence) -> "Monitor":
-        """The monitor of `run`. Evidence that only the adapter can build is `given`, and leads."""
+        """The monitor of `run`. Evidence that only the caller can build is `given` here."""
         monitor = cls.__new__(cls)
         monitor._open(run, given)
         return monitor
@@ -83,37 +88,38 @@ class Monitor(Readout, Statistics, kind="monitor"):
 
     @property
     def problem(self) -> Problem | None:
-        """What the transitions estimate, if they are in view."""
+        """What the transitions estimate, or None if the run has none."""
         return self.run.problem
 
     @property
     def counts(self) -> TransitionCounts | None:
-        """The transitions, if they are in view."""
-        model = self.find(ModelEvidence)
-        return model.counts if model else None
+        """The counts of the transitions, or None if the run has none."""
+        models = (each for each in self.evidence if isinstance(each, ModelEvidence))
+        return next((model.counts for model in models), None)
 
     @property
     def tracker(self) -> Tracker | Bootstrap | None:
         """The tracker of the targets' path, for a path method."""
-        evidence = self.find(PathEvidence)
-        return evidence.tracker if evidence else None
+        return self._path_evidence.tracker if self._path_evidence else None
 
     @property
     def path(self) -> TargetPath | None:
         """What turns the values' path into chunks for `add`, for a path method."""
-        evidence = self.find(PathEvidence)
-        return evidence.path if evidence else None
+        return self._path_evidence.path if self._path_evidence else None
 
     @property
     def path_doubt(self) -> str | None:
-        """Why the path is outside the theory, if it is."""
-        evidence = self.find(PathEvidence)
-        return evidence.caveat.doubt if evidence else self.run.path_doubt
+        """Why the convergence theory does not cover the path, if it does not."""
+        return self._path_evidence.caveat.doubt if self._path_evidence else self.run.path_warning
 
     @path_doubt.setter
-    def path_doubt(self, doubt: str | None) -> None:
-        if evidence := self.find(PathEvidence):
-            self.add(dataclasses.replace(evidence.caveat, doubt=doubt))
+    def path_doubt(self, reason: str | None) -> None:
+        if self._path_evidence:
+            self.add(dataclasses.replace(self._path_evidence.caveat, doubt=reason))
+
+    @property
+    def _path_evidence(self) -> PathEvidence | None:
+        return self.primary if isinstance(self.primary, PathEvidence) else None
 
     @property
     def can_compare(self) -> bool:
@@ -144,5 +150,4 @@ class Monitor(Readout, Statistics, kind="monitor"):
 
     def read_path(self) -> Reading | None:
         """The targets' path reading, for a path method."""
-        evidence = self.find(PathEvidence)
-        return evidence.view().reading if evidence else None
+        return self._path_evidence.view().reading if self._path_evidence else None

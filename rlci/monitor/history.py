@@ -13,7 +13,9 @@ from rlci.core.results import Interval
 if TYPE_CHECKING:
     import pandas as pd
 
+#: The most memory that a run's snapshots may take together.
 MAX_BYTES = 32 * 2**20
+#: A number of steps that no run reaches.
 NEVER = 2**62
 _FIRST_SPACING = 64
 
@@ -34,20 +36,26 @@ class Snapshot(Stateful, kind="evidence"):
 
 
 class Snapshots(Stateful, kind="snapshots"):
-    """Evidence at evenly spaced steps. When full, it drops every other and doubles the spacing."""
+    """Snapshots at evenly spaced steps. When full, it drops every other and doubles the spacing.
+
+    Attributes:
+        points: The most snapshots to keep.
+        spacing: The number of steps between them.
+        kept: The snapshots, the oldest first.
+    """
 
     _saved = ("points", "spacing", "kept")
 
     def __init__(self, points: int, targets: int) -> None:
         self.points = check_count("history", points)
-        # A snapshot visits every target, so many targets start further apart.
+        # A snapshot takes time for every target, so with many targets they start further apart.
         self.spacing = max(_FIRST_SPACING, 1 << targets.bit_length()) if self.points else NEVER
         self.kept: list[Snapshot] = []
 
     def expect(self, steps: int) -> None:
         """Skip the snapshots that a run of `steps` would only drop again."""
         while self.points and steps // self.spacing > self.points:
-            self._thin()
+            self._halve()
 
     def steps_until_due(self, steps: int) -> int:
         """The steps from `steps` to the next snapshot."""
@@ -57,11 +65,11 @@ class Snapshots(Stateful, kind="snapshots"):
         """Keep `snapshot`, within the limits on points and bytes."""
         self.kept.append(snapshot)
         while len(self.kept) > min(self.points, MAX_BYTES // snapshot.nbytes):
-            self._thin()
+            self._halve()
 
-    def _thin(self) -> None:
-        places = [kept.steps // self.spacing for kept in self.kept]
-        self.kept = [kept for kept, at in zip(self.kept, places, strict=True) if at and at % 2 == 0]
+    def _halve(self) -> None:
+        indices = [kept.steps // self.spacing for kept in self.kept]
+        self.kept = [kept for kept, at in zip(self.kept, indices, strict=True) if at and at % 2 == 0]
         self.spacing *= 2
 
 
@@ -81,7 +89,7 @@ class History(Stateful, kind="history"):
         return len(self.intervals)
 
     def to_frame(self) -> "pd.DataFrame":
-        """A pandas data frame with one row per point and target."""
+        """Return a data frame with one row for each point and target, and a column `steps`."""
         import pandas as pd
 
         frames = [interval.to_frame() for interval in self.intervals]

@@ -1,4 +1,8 @@
-"""Adding up the transitions of several runs."""
+"""Pooling the transitions of several runs into one monitor.
+
+The runs are checked to be of one task and not to share data. Logs, whose spaces are only the labels
+that occur in them, are first renumbered to a common table.
+"""
 
 import dataclasses
 import hashlib
@@ -19,30 +23,30 @@ from rlci.methods.tabular.counts import COUNT, HIGHEST, LOWEST, SUM, TransitionC
 from rlci.methods.tabular.evidence import ModelView
 from rlci.monitor.core import Monitor
 
-#: In the settings of a run whose spaces are merely the labels that it met, as a log's are.
+#: Marks, in a run's settings, that its spaces are only the labels that occurred, as a log's are.
 AS_SEEN = {"labels": "as seen"}
 
 _MAX_WITH_GAPS = 1_000_000
 
 
 def space_of(labels: Sequence[Hashable], *, gaps: bool) -> FiniteSpace:
-    """The sorted `labels`, which index the table themselves if they are consecutive numbers.
+    """The space of `labels`: a range of integers if they fill one, or else the sorted labels.
 
-    With `gaps`, so do numbers that count from 0 and miss some, as an environment's do when not
-    every state was seen. An action that never came would count as one that could have been tried,
-    so actions allow no gaps.
+    With `gaps`, integers that start from 0 may also miss some of the range, as an environment's
+    states do when not all were seen. Actions are read without gaps, since a missing one would count
+    as an action that exists and was never tried.
     """
     if all(isinstance(label, int) for label in labels):
         numbers = np.array(labels)
         first, size = int(numbers.min()), int(numbers.max() - numbers.min()) + 1
-        roomy = min(10 * len(labels) + 1_000, _MAX_WITH_GAPS)
-        if size <= (roomy if gaps and 0 in numbers else len(labels)):
+        max_size = min(10 * len(labels) + 1_000, _MAX_WITH_GAPS)
+        if size <= (max_size if gaps and 0 in numbers else len(labels)):
             return FiniteSpace((size,), (first,))
-    return FiniteSpace.named(sorted(labels, key=_rank))
+    return FiniteSpace.named(sorted(labels, key=_sort_key))
 
 
 def numbers_in(space: FiniteSpace, labels: Sequence[Hashable]) -> np.ndarray:
-    """The number of each of `labels`, which are flat: a tuple has all of a value's coordinates."""
+    """The index in `space` of each of `labels`. A tuple lists all of a value's coordinates."""
     if space.names is not None:
         return np.array([space.index(label) for label in labels], np.int64)
     form = "int" if len(space.shape) == 1 else ("array", None)
@@ -51,7 +55,7 @@ def numbers_in(space: FiniteSpace, labels: Sequence[Hashable]) -> np.ndarray:
 
 def renumbered(monitor: Monitor, run: Run, states: np.ndarray, actions: np.ndarray) -> Monitor:
     """The data of `monitor` as `run`, where state s is `states[s]` and action a `actions[a]`."""
-    # Evidence takes the number of actions from the map, so those that are new go at its end.
+    # Evidence infers the number of actions from this mapping, so new actions are appended to it.
     every = np.arange(run.layout.spaces()[1].size)
     actions = np.append(actions, np.setdiff1d(every, actions))
     evidence = [each.renumbered(states, actions) for each in monitor.evidence]
@@ -63,26 +67,26 @@ def renumbered(monitor: Monitor, run: Run, states: np.ndarray, actions: np.ndarr
     return result
 
 
-def _rank(label: Hashable) -> tuple:
-    """Sorts labels of any types: numbers, then text, then tuples."""
+def _sort_key(label: Hashable) -> tuple:
+    """A sort key for labels of mixed types: numbers, then text, then tuples."""
     if isinstance(label, tuple) and not all(isinstance(part, int) for part in label):
-        return "tuple", 1, tuple(map(_rank, label))
+        return "tuple", 1, tuple(map(_sort_key, label))
     return type(label).__name__, 0, label
 
 
-#: Counts that two independent runs would share by a smaller chance than this identify a run.
+#: A table of counts identifies its run if an independent run is less likely than this to match it.
 _IDENTIFYING = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
-class _NothingToShow(View):
+class _EmptyView(View):
     @property
     def nbytes(self) -> int:
         return 0
 
 
 class Origins(Evidence, kind="origins"):
-    """The `fingerprints` of the runs that were pooled, kept for when the pool is pooled again."""
+    """Hashes of the runs in a pool, kept so that a later pooling can refuse to add one again."""
 
     _saved = ("fingerprints",)
 
@@ -93,12 +97,12 @@ class Origins(Evidence, kind="origins"):
         """New data have no origin to record."""
 
     def view(self) -> View:
-        """It answers nothing."""
-        return _NothingToShow()
+        """A view that answers nothing."""
+        return _EmptyView()
 
 
 def check_distinct(monitors: Sequence[Monitor], names: Sequence[str]) -> Origins:
-    """The origins of `monitors`, unless two of them hold the same data.
+    """The `Origins` of `monitors`; a `ValueError` if two of them hold the same data.
 
     The counts at each point of a run's history are compared too, which finds an earlier
     checkpoint of a run, and a shorter run with the same seed.
@@ -116,12 +120,13 @@ def check_distinct(monitors: Sequence[Monitor], names: Sequence[str]) -> Origins
 
 
 def _fingerprints(monitor: Monitor) -> list[int]:
+    """A hash of the counts now and at each snapshot, and those of the runs pooled into it."""
     views = [view for kept in monitor.snapshots.kept for view in kept.views]
-    moments = [monitor.counts, *(view.counts for view in views if isinstance(view, ModelView))]
+    tables = [monitor.counts, *(view.counts for view in views if isinstance(view, ModelView))]
     spaces = hashlib.blake2b(repr(monitor.layout).encode(), digest_size=8)
-    earlier = monitor.find(Origins)
-    marks = earlier.fingerprints.tolist() if earlier else []
-    for counts in filter(_is_identifying, filter(None, moments)):
+    earlier = (each.fingerprints for each in monitor.evidence if isinstance(each, Origins))
+    marks = [mark for fingerprints in earlier for mark in fingerprints.tolist()]
+    for counts in filter(_is_identifying, filter(None, tables)):
         keys, rows = counts.seen()
         order, digest = np.lexsort(keys.T), spaces.copy()
         digest.update(keys[order].tobytes() + rows[order][:, [COUNT, LOWEST, HIGHEST]].tobytes())
@@ -130,14 +135,17 @@ def _fingerprints(monitor: Monitor) -> list[int]:
 
 
 def _is_identifying(counts: TransitionCounts) -> bool:
+    """Whether an independent run would practically never give the same `counts`."""
     rows = counts.seen()[1]
-    # Rewards that take two values are counts too. Any others coincide by no chance at all.
+    # Continuous rewards never coincide by chance. Rounded ones can, and so can rewards with two
+    # values, whose sum is a multiple of the distance between those values.
     spread = np.where(rows[:, HIGHEST] > rows[:, LOWEST], rows[:, HIGHEST] - rows[:, LOWEST], 1.0)
     ends = rows[:, [LOWEST, HIGHEST]]
     is_continuous = (abs(np.round(ends, 4) - ends) > 1e-7).any(axis=1) & (
         abs(np.round(rows[:, SUM] / spread) - rows[:, SUM] / spread) > 1e-6
     )
-    # Two counts near n agree with a chance of about 1 / sqrt(4 pi n). The total fixes one of them.
+    # Two independent counts near n are equal with probability about 1 / sqrt(4 pi n). The largest
+    # count is left out, as the number of steps determines it.
     log_chance = -0.5 * np.log(4 * np.pi * np.sort(rows[:, COUNT])[:-1]).sum()
     return bool(is_continuous.any() or log_chance < math.log(_IDENTIFYING))
 
@@ -146,7 +154,7 @@ _MAX_NOTES = 12
 
 
 def merged(monitors: Sequence[Monitor], names: Sequence[str]) -> Monitor:
-    """The data of `monitors` together, in a table that has room for all their labels."""
+    """The data of `monitors` together, in one table with all their states and actions."""
     if not monitors:
         raise ValueError("there is nothing to merge; give at least one run")
     for monitor, name in zip(monitors, names, strict=True):
@@ -157,7 +165,7 @@ def merged(monitors: Sequence[Monitor], names: Sequence[str]) -> Monitor:
             )
     origins = check_distinct(monitors, names)
     layout = _shared_layout(monitors, names)
-    parts = [_moved(monitor, name, layout) for monitor, name in zip(monitors, names, strict=True)]
+    parts = [_in_layout(monitor, name, layout) for monitor, name in zip(monitors, names, strict=True)]
     return pooled(parts, names, origins)
 
 
@@ -179,14 +187,14 @@ def pooled(
     return result
 
 
-def _has_open_labels(monitor: Monitor) -> bool:
+def _has_seen_labels_only(monitor: Monitor) -> bool:
     return AS_SEEN.items() <= monitor.run.settings.items()
 
 
 def _shared_layout(monitors: Sequence[Monitor], names: Sequence[str]) -> Layout:
-    """The spaces that the runs declare, or else those of all the labels that they met."""
+    """The spaces that the runs declare, or else spaces of all the labels that occur in them."""
     declared = [
-        (m.layout, n) for m, n in zip(monitors, names, strict=True) if not _has_open_labels(m)
+        (m.layout, n) for m, n in zip(monitors, names, strict=True) if not _has_seen_labels_only(m)
     ]
     for layout, name in declared:
         if layout != declared[0][0]:
@@ -198,10 +206,10 @@ def _shared_layout(monitors: Sequence[Monitor], names: Sequence[str]) -> Layout:
     if declared:
         return declared[0][0]
     states, actions = zip(*(monitor.layout.spaces() for monitor in monitors), strict=True)
-    return Layout.table(_united(states, gaps=True), _united(actions, gaps=False))
+    return Layout.table(_union(states, gaps=True), _union(actions, gaps=False))
 
 
-def _united(spaces: Sequence[FiniteSpace], *, gaps: bool) -> FiniteSpace:
+def _union(spaces: Sequence[FiniteSpace], *, gaps: bool) -> FiniteSpace:
     first = spaces[0]
     if all(space == first for space in spaces):
         return first
@@ -216,7 +224,7 @@ def _labels(space: FiniteSpace) -> list:
     return space.labels(np.arange(space.size)).tolist()
 
 
-def _moved(monitor: Monitor, name: str, layout: Layout) -> Monitor:
+def _in_layout(monitor: Monitor, name: str, layout: Layout) -> Monitor:
     if monitor.layout == layout:
         return monitor
     options = monitor.run.options
@@ -262,7 +270,7 @@ def _are_equal(first: object, second: object) -> bool:
 
 
 def _shared_run(runs: Sequence[Run]) -> Run:
-    """What holds for all of `runs`. Paths and learners do not add up, so their part is left out."""
+    """The description of the pool. Paths cannot be pooled, so path options are reset."""
     first = runs[0]
     is_shared = all(
         _are_equal(getattr(run.targets, part), getattr(first.targets, part))

@@ -1,4 +1,4 @@
-"""Reading everything that a table, a page or a picture shows of one source."""
+"""The one read of a source that a printed table, a report and a plot all work from."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -17,7 +17,7 @@ from rlci.monitor.statistics import Statistics
 from rlci.monitor.summary import Summary, summarize, summarize_alone
 
 
-class Source(Protocol):
+class IntervalSource(Protocol):
     """A callback, wrapper, tracker or estimator, or the result of `analyze` or `evaluate`."""
 
     def interval(self, level: float = 0.95, *, simultaneous: bool = False) -> Interval:
@@ -26,9 +26,17 @@ class Source(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Presentation:
-    """The intervals of a source, with the monitor and the question behind them if it has one."""
+    """The intervals of a source, with what is needed to title, label and summarize them.
 
-    source: Source
+    Attributes:
+        source: What was read.
+        result: Its intervals.
+        simultaneous: Whether they hold all together.
+        monitor, question: The run and the question behind `result`; None for a plain series.
+        action_names: What to call a table's actions, if they have names.
+    """
+
+    source: IntervalSource
     result: Interval
     simultaneous: bool
     monitor: Statistics | None = None
@@ -38,7 +46,7 @@ class Presentation:
     @classmethod
     def of(
         cls,
-        source: Source,
+        source: IntervalSource,
         level: float = 0.95,
         targets: TargetList = None,
         simultaneous: bool = False,
@@ -70,7 +78,7 @@ class Presentation:
 
     @property
     def heading(self) -> str:
-        """What kind of intervals these are."""
+        """A title that says what kind of intervals these are."""
         result, question = self.result, self.question
         kinds = ["simultaneous"] * self.simultaneous
         kinds += ["anytime"] * bool(question and question.progress)
@@ -91,3 +99,6 @@ class Presentation:
             return columns
         names = np.array(self.action_names, dtype=object)
         return columns | {"action": names[entries % len(names)]}
+
+
+Source = IntervalSource  # TEMPORARY

@@ -17,7 +17,6 @@ from rlci.core.protocol import UNANSWERABLE, Check, Question, Subject
 from rlci.core.results import Interval, JointTest
 from rlci.core.targets import Targets
 from rlci.core.types import Action, Observation, TablePolicy, TargetList
-from rlci.methods.path.evidence import PathEvidence  # TEMPORARY
 from rlci.monitor.answers import differences, possibly_best
 from rlci.monitor.history import History
 from rlci.monitor.statistics import Statistics
@@ -177,8 +176,6 @@ class ParameterReadout(BaseReadout):
         for view in monitor.views():
             if test := view.joint_test(_question(monitor), null, status):
                 return test
-        if path := self.monitor.find(PathEvidence):  # TEMPORARY
-            return replace(path.view().reading, status=status).joint_test(null)
         raise ValueError(
             "the joint test needs a method P<K>, such as P5; "
             "with 'plugin', use interval(simultaneous=True)"

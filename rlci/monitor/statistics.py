@@ -1,4 +1,4 @@
-"""The statistics of a run: data in, intervals out."""
+"""The statistics of a run: it hands data to each kind of evidence, and questions to their views."""
 
 import dataclasses
 from collections.abc import Mapping, Sequence
@@ -13,7 +13,7 @@ from rlci.core.layout import Layout
 from rlci.core.notes import WARNING, Note
 from rlci.core.options import AUTO, Options
 from rlci.core.protocol import UNANSWERABLE, Check, Evidence, Question, Subject, VarianceShare, View
-from rlci.core.results import OK, UNVERIFIED, Interval
+from rlci.core.results import MEANING, OK, UNVERIFIED, Interval
 from rlci.core.run import Run
 from rlci.core.targets import Targets, TooManyTargets
 from rlci.methods.checks.evidence import AssumptionEvidence
@@ -23,7 +23,8 @@ from rlci.methods.rollout.evidence import RolloutEvidence
 from rlci.methods.tabular.evidence import ModelEvidence
 from rlci.monitor.history import History, Snapshot, Snapshots
 
-#: Where several can answer a question, the first does, and the others review its answer.
+#: Every kind of evidence. If several can answer a question, the first does and the later ones
+#: review its answer.
 KINDS: tuple[type[Evidence], ...] = (
     RolloutEvidence,
     PathEvidence,
@@ -33,7 +34,7 @@ KINDS: tuple[type[Evidence], ...] = (
 
 
 def check_method(method: object) -> str:
-    """The standard spelling of "auto" or of some kind's method."""
+    """The standard spelling of a method's name or of "auto"; a `ValueError` for anything else."""
     if isinstance(method, str):
         if method.strip().lower() == AUTO:
             return AUTO
@@ -50,8 +51,8 @@ def gather_options(keywords: Mapping[str, object]) -> Options:
     return Options(**given)
 
 
-#: Anytime intervals are tightest here if no length was planned; they are within 1.7 times the
-#: usual width from about a seventh of it to fifteen times as much.
+#: Anytime intervals are tightest at this many steps, unless the run's length is known. They stay
+#: within 1.7 times the ordinary width from about a seventh of it to fifteen times as much.
 DEFAULT_PLAN = 50_000
 #: How many entries are shown of a table that is too large to compute whole.
 _MAX_SHOWN = 96
@@ -62,15 +63,16 @@ Kind = TypeVar("Kind", bound=Evidence)
 class Statistics(Saveable):
     """What a run has shown so far, and the intervals that follow.
 
-    Its adapter reports data through `add`, and then calls `advance` with the number of steps.
-    Reports of at most `steps_until_due()` steps keep the history evenly spaced.
+    An adapter (a callback, wrapper, log reader or estimator) reports data through `add`, and then
+    calls `advance` with the number of steps. If it reports at most `steps_until_due()` steps at a
+    time, the history stays evenly spaced.
 
     Attributes:
         run: The description of the run.
         evidence: What each kind has gathered, in the order in which they may answer.
         steps: The steps so far.
-        planned: The length that the run was first meant to have, if it was told.
-        learner: The learner's current flat values, where they are in view.
+        planned: The number of steps that the run was first meant to have, if known.
+        learner: The learner's current values as a flat array, if known.
         failure: How the learner diverged, if it did; reading then raises `DivergenceError`.
     """
 
@@ -81,7 +83,7 @@ class Statistics(Saveable):
         self.run, self.evidence = run, [*given, *filter(None, opened)]
         if run.options.method not in (AUTO, *(each.method for each in self.evidence)):
             raise ValueError(
-                f"method {run.options.method!r} has nothing to read here: 'plugin' needs "
+                f"method {run.options.method!r} has no data to work on here: 'plugin' needs "
                 "transitions on finite spaces and a gamma, and 'rollout' needs rlci.evaluate or "
                 "an eval_env; use a path method such as P5"
             )
@@ -124,7 +126,7 @@ class Statistics(Saveable):
         self.add(run.targets)
 
     def expect(self, steps: int) -> None:
-        """Learn that the run will reach `steps` steps."""
+        """Take note that the run will reach `steps` steps."""
         self.planned = self.planned or steps or None
         self.snapshots.expect(steps)
         for each in self.evidence:
@@ -140,7 +142,7 @@ class Statistics(Saveable):
             each.add(data, self.steps)
 
     def add_learner(self, values: FlatValues | None) -> None:
-        """Take the learner's present flat values; the array may be its own."""
+        """Take the learner's present flat values. The array is not copied."""
         self.learner = values
 
     def add_failure(self, reason: str | None) -> None:
@@ -181,20 +183,22 @@ class Statistics(Saveable):
         question = dataclasses.replace(self.question(self.targets, 0.95), subject=subject)
         return any(view.answers(question) for view in self.views())
 
-    def ask(self, question: Question) -> Interval:
-        """The present answer to `question`."""
+    def ask(self, question: Question, views: Sequence[View] | None = None) -> Interval:
+        """The present answer to `question`.
+
+        Passing the same present `views` with several questions lets them reuse their work.
+        """
         is_own = question.subject is Subject.TARGETS
         learner = self._learner_at(question.targets) if is_own else None
-        return self._answer(question, self.views(), learner)
+        return self._answer(question, views or self.views(), learner)
 
     def ask_what_fits(self, question: Question) -> tuple[Question, Interval]:
         """`question` and its answer; of a table that is too large, the most visited states'."""
         try:
             return question, self.ask(question)
         except TooManyTargets as error:
-            if not question.targets.is_whole or not len(
-                pairs := self.most_visited_pairs(_MAX_SHOWN)
-            ):
+            pairs = self.most_visited_pairs(_MAX_SHOWN)
+            if not question.targets.is_whole or not len(pairs):
                 raise
             note = f"These are the most visited states, as {error.reason}; name targets for others."
         targets = Targets.of_entries(self.layout, np.sort(pairs))
@@ -203,24 +207,29 @@ class Statistics(Saveable):
         return question, dataclasses.replace(result, notes=(note, *result.notes))
 
     def ask_history(self, question: Question) -> History:
-        """The answers at each snapshot, and now."""
-        now = self.ask(question)
-        past = [kept for kept in self.snapshots.kept if kept.steps < self.steps]
-        intervals = [_in_hindsight(self._past_answer(question, kept), now) for kept in past]
-        return History(np.array([*(kept.steps for kept in past), self.steps]), [*intervals, now])
-
-    def checks_of(self, question: Question) -> list[Check]:
-        """Every kind's tests of the assumptions behind the answer to `question`."""
+        """The answers at each snapshot that has one, and now."""
         views = self.views()
+        now, steps, intervals = self.ask(question, views), [], []
+        is_from_training = next(v for v in views if v.answers(question)).uses_training_data
+        for kept in (each for each in self.snapshots.kept if each.steps < self.steps):
+            try:
+                past = self._past_answer(question, kept)
+            except ValueError:
+                continue  # An early evaluation may lack it, as when no episode ended.
+            steps.append(kept.steps)
+            intervals.append(_in_hindsight(past, now) if is_from_training else past)
+        return History(np.array([*steps, self.steps]), [*intervals, now])
+
+    def checks_of(self, question: Question, views: Sequence[View] | None = None) -> list[Check]:
+        """Every kind's tests of the assumptions behind the answer to `question`."""
+        views = views or self.views()
         return [check for view in views for check in view.checks(question, views)]
 
-    def variance_shares(self, question: Question) -> list[VarianceShare]:
-        """The pairs whose doubt matters most to the answer to `question`."""
-        return [share for view in self.views() for share in view.variance_shares(question)]
-
-    def suggestions(self, question: Question) -> list[Note]:
-        """Options that would probably sharpen the answer to `question`."""
-        return [note for view in self.views() for note in view.suggestions(question)]
+    def variance_shares(
+        self, question: Question, views: Sequence[View] | None = None
+    ) -> list[VarianceShare]:
+        """The pairs that contribute most to the uncertainty of the answer to `question`."""
+        return [share for view in views or self.views() for share in view.variance_shares(question)]
 
     def most_visited_pairs(self, count: int) -> np.ndarray:
         """Up to `count` state-action pairs that were tried, from the most visited state down."""
@@ -228,14 +237,17 @@ class Statistics(Saveable):
             if (counted := view.visit_counts()) is not None:
                 pairs, visits = counted
                 states = np.unique(pairs // self.layout.spaces()[1].size, return_inverse=True)[1]
-                return pairs[
-                    np.argsort(-np.bincount(states, visits)[states], kind="stable")[:count]
-                ]
+                state_visits = np.bincount(states, visits)[states]
+                return pairs[np.argsort(-state_visits, kind="stable")[:count]]
         return np.zeros(0, np.int64)
 
     def annotate(self, result: Interval) -> Interval:
-        """`result` with this run's notes and doubts."""
-        status, notes = result.status, (*result.notes, *self.run.notes)
+        """`result` with the run's notes, and flagged if the run has a `data_warning`."""
+        status = result.status
+        # A note that explains a status belongs only with a result that has that status.
+        absent = set(MEANING) - set(np.unique(status).tolist()) if self.run.notes else set()
+        own = (note for note in self.run.notes if Note.of(note).kind not in absent)
+        notes = (*result.notes, *own)
         if warning := self.run.data_warning:
             status = np.where(status == OK, UNVERIFIED, status)
             notes = (*notes, Note.of(warning, WARNING))
@@ -247,17 +259,18 @@ class Statistics(Saveable):
     def _answer(
         self, question: Question, views: Sequence[View], learner: np.ndarray | None
     ) -> Interval:
-        leader = next((n for n, view in enumerate(views) if view.answers(question)), None)
-        if leader is None:
+        """The first capable view's answer, reviewed, with `learner` as the learner's values."""
+        first = next((n for n, view in enumerate(views) if view.answers(question)), None)
+        if first is None:
             raise ValueError(UNANSWERABLE[question.subject])
-        views = views[leader:]
+        views = views[first:]
         result = views[0].interval(question)
         for view in views[1:] if views[0].uses_training_data else ():
             result = view.review(result, question, views)
         if question.subject is not Subject.TARGETS:
             return self.annotate(result)
-        beside = result.learner if learner is None else learner
-        result = dataclasses.replace(result, learner=beside, labels=question.targets.labels())
+        learner = result.learner if learner is None else learner
+        result = dataclasses.replace(result, learner=learner, labels=question.targets.labels())
         return self.annotate(result).reshape(question.targets.shape)
 
     def _past_answer(self, question: Question, kept: Snapshot) -> Interval:
@@ -278,9 +291,9 @@ class Statistics(Saveable):
 
 
 def _in_hindsight(past: Interval, now: Interval) -> Interval:
-    """What the whole run has shown to be wrong was wrong before it could be seen, too."""
-    doubted = (past.status == OK) & (now.status == UNVERIFIED)
-    if not np.any(doubted):
+    """`past`, flagged where `now` is `unverified`: a fault found late was there all along."""
+    flagged = (past.status == OK) & (now.status == UNVERIFIED)
+    if not np.any(flagged):
         return past
-    status = np.where(doubted, UNVERIFIED, past.status)
+    status = np.where(flagged, UNVERIFIED, past.status)
     return dataclasses.replace(past, status=status, notes=now.notes)

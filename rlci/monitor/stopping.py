@@ -10,11 +10,10 @@ from rlci.core.arguments import check_level, check_positive
 from rlci.core.options import Options
 from rlci.core.results import OK, UNVERIFIED, UNVISITED, Interval
 from rlci.core.targets import Targets
-from rlci.methods.path.evidence import PathEvidence
-from rlci.methods.tabular.intervals import PLUGIN
 from rlci.monitor.statistics import Statistics
 
-_FIRST_LOOK = 256
+_FIRST_CHECK = 256
+#: Between two checks the run grows by a factor in this range, so that checking costs little.
 _MIN_GROWTH, _MAX_GROWTH = 1.1, 2.0
 #: A path interval must stay narrow while the run grows by this factor.
 PATH_PATIENCE = 3.0
@@ -31,16 +30,21 @@ def steps_needed(result: Interval, targets: Targets, steps: int, half_width: flo
 
 
 def _counted(result: Interval, targets: Targets) -> np.ndarray:
-    """Which entries must be narrow: a whole table always has some that cannot be reached."""
+    """Which entries must be narrow. Of a whole table, the unvisited ones may be unreachable."""
     return np.asarray((np.asarray(result.status) != UNVISITED) | (not targets.is_whole))
 
 
 class StopRule(Stateful, kind="stop_rule"):
     """Stops once every target is trusted and no wider than `half_width`.
 
-    Stopping on a consistent width keeps the level (Chow and Robbins), which settles the plug-in
-    method. A path method's width stays random, and a narrow one is often just a lucky one, so it
-    must stay narrow for a while. Looks grow geometrically, which keeps their cost small.
+    Stopping when a consistently estimated width is small enough keeps the confidence level (Chow
+    and Robbins), and the plug-in method's width is one. A path method's width stays random, so a
+    narrow interval is often just a lucky one: it must stay narrow while the run grows.
+
+    Attributes:
+        next_check: The step from which `should_stop` is due again.
+        narrow_since: The step since which the intervals have been narrow enough, or None.
+        reached: Whether the last check said to stop.
     """
 
     _saved = ("half_width", "level", "next_check", "narrow_since", "reached")
@@ -48,7 +52,7 @@ class StopRule(Stateful, kind="stop_rule"):
     def __init__(self, half_width: float, level: float) -> None:
         self.half_width = check_positive("until_half_width", half_width)
         self.level = check_level(level)
-        self.next_check = _FIRST_LOOK
+        self.next_check = _FIRST_CHECK
         self.narrow_since: int | None = None
         self.reached = False
 
@@ -59,9 +63,9 @@ class StopRule(Stateful, kind="stop_rule"):
         return None if half_width is None else cls(half_width, options.level)
 
     def should_stop(self, monitor: Statistics) -> bool:
-        """Say whether the intervals of `monitor` are narrow enough, and plan the next look."""
+        """Say whether the intervals of `monitor` are narrow enough, and set `next_check`."""
         targets, steps = monitor.targets, monitor.steps
-        self.next_check = 2 * steps  # stands if there is nothing to read
+        self.next_check = 2 * steps
         if monitor.failure:
             return False
         result = monitor.ask(monitor.question(targets, self.level))
@@ -69,28 +73,26 @@ class StopRule(Stateful, kind="stop_rule"):
         narrow = needed == 0
         self.narrow_since = (self.narrow_since or steps) if narrow else None
         trusted = self._trusted(result, monitor)
-        patience = PATH_PATIENCE if monitor.find(PathEvidence) else 1
+        patience = PATH_PATIENCE if monitor.primary.has_random_width else 1
         lasted = self.narrow_since is not None and steps >= patience * self.narrow_since
         self.reached = bool(lasted and trusted[_counted(result, targets)].all())
         growth = min(max(1 + needed / steps / 2, _MIN_GROWTH), _MAX_GROWTH)
         self.next_check = math.ceil(steps * growth)
         return self.reached
 
-    look = should_stop  # TEMPORARY
-    next_look = property(  # TEMPORARY
-        lambda self: self.next_check, lambda self, steps: setattr(self, "next_check", steps)
-    )
-
     def _trusted(self, result: Interval, monitor: Statistics) -> np.ndarray:
+        """Which entries of `result` have a status that allows stopping."""
         status = np.asarray(result.status)
-        if not monitor.find(PathEvidence):
+        if not monitor.primary.has_random_width:
             return status == OK
-        # An unverified path can never become ok.
+        # More steps never make an unverified path ok, so waiting for that would never end.
         settled = np.isin(status, (OK, UNVERIFIED))
-        if monitor.run.problem is None or not settled.any():
+        others = [e.method for e in monitor.evidence if e.method and not e.has_random_width]
+        if not others or not settled.any():
             return settled
-        # Over many looks a biased path passes the usual check by luck, so this one is stricter.
-        check = monitor.ask(replace(monitor.question(monitor.targets, self.level), method=PLUGIN))
-        return (
-            settled & (check.status == OK) & (result.low <= check.low) & (check.high <= result.high)
-        )
+        # Checked many times, a biased path would at some point pass the usual comparison with the
+        # transitions by luck. So it must contain their whole interval, at the same level.
+        question = monitor.question(monitor.targets, self.level)
+        other = monitor.ask(replace(question, method=others[0]))
+        contains = (result.low <= other.low) & (other.high <= result.high)
+        return settled & (other.status == OK) & contains

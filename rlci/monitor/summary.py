@@ -3,17 +3,23 @@
 import html
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import bdtrc
 
 from rlci.core.archive import Stateful
 from rlci.core.display import is_exact, percent, printable, round_to_width
-from rlci.core.notes import WARNING, notes_of_kind
+from rlci.core.notes import SCOPE, SELECTION, WARNING, notes_of_kind
 from rlci.core.protocol import FAILED, MINOR, NOT_TESTED, PASSED, Check, Question
-from rlci.core.results import MEANING, OK, STATUS_LEVEL, Interval
-from rlci.monitor.advice import advice_for_intervals, advice_for_warnings, name_pairs, next_step
+from rlci.core.results import MEANING, OK, SPARSE, STATUS_LEVEL, Interval
+from rlci.monitor.advice import (
+    advice_for_intervals,
+    advice_for_warnings,
+    name_pairs,
+    next_step,
+    status_counts,
+)
 from rlci.monitor.answers import Answers, BestActions
 from rlci.monitor.statistics import Statistics
 
@@ -22,6 +28,7 @@ _MAX_LISTED = 6
 #: A learner's error below this share of the values' size is not reported as one. On a
 #: deterministic task the intervals have no width, so that any learner would miss them.
 _NEGLIGIBLE = 1e-3
+_FLATTERED = "The estimate may be too high, as the policy was picked for doing well on these data."
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -44,6 +51,14 @@ class Summary(Stateful, kind="summary"):
         warnings: The opening lines that say why the results may not be what was meant, if any.
         task: The name of the environment or the log.
         gamma: The discount of `value`.
+
+    Example:
+        >>> import rlci
+        >>> check = rlci.evaluate(lambda obs: int(obs[2] > 0), "CartPole-v1", 0.99, probes=0,
+        ...                       rollouts=30)
+        >>> summary = check.summary()
+        >>> summary.lines[0].startswith("Episode return:"), summary.episode_return.n
+        (True, 30)
     """
 
     lines: tuple[str, ...]
@@ -73,24 +88,28 @@ def summarize(monitor: Statistics, result: Interval, question: Question) -> Summ
     warnings = [warning.headline for warning in answers.warnings]
     checks = list(_check_lines(answers.checks))
     # A failed check that no warning reports leads too, unless the policy's return is unaffected.
-    is_spared = answers.headline and all(each.status == OK for each in answers.headline)
-    if answers.failed_checks and not warnings and not is_spared:
+    is_unaffected = answers.headline and all(each.status == OK for each in answers.headline)
+    if answers.failed_checks and not warnings and not is_unaffected:
         warnings, checks = checks, []
+    advice = next_step(answers)
+    caveats = (line for each in answers.headline or [result] for line in _caveats(each, advice))
     lines = (
         *warnings,
         *_return_lines(answers),
+        *(dict.fromkeys(caveats) if answers.headline else ()),
         *_comparison_lines(answers),
         *_bias_lines(answers),
         *_target_lines(answers),
+        *(() if answers.headline else caveats),
         *checks,
-        f"Next: {next_step(answers)}",
+        f"Next: {advice}",
     )
-    possible, best = answers.possible_in_table, answers.best_actions
+    best = answers.best_actions
     return Summary(
         lines,
         value=answers.value,
         shortfall=answers.shortfall,
-        possible=None if possible is None else possible.reshape(result.shape),
+        possible=None if best is None else best.possible.reshape(result.shape),
         tied=None if best is None else best.tied,
         episode_return=answers.episode_return,
         success_rate=answers.success_rate,
@@ -104,21 +123,22 @@ def summarize(monitor: Statistics, result: Interval, question: Question) -> Summ
 
 def summarize_alone(result: Interval) -> Summary:
     """The summary of intervals that have no run behind them, such as a logged series'."""
-    warnings = notes_of_kind(result.notes, WARNING)
-    advice = advice_for_warnings(warnings) if warnings else advice_for_intervals(result)
-    headlines = (warning.headline for warning in warnings)
-    return Summary((*headlines, *_interval_lines(result), f"Next: {advice}"))
+    return _summary_of(result, [], advice_for_intervals(result))
 
 
 def summarize_difference(result: Interval, first: str, second: str) -> Summary:
-    """The summary of a single interval for the return of `first` minus that of `second`."""
-    *lines, advice = summarize_alone(result).lines
-    if result.status != OK:
+    """The summary of a single interval for the mean score of `first` minus that of `second`."""
+    advice = advice_for_intervals(result)
+    # A sparse interval with finite bounds rests on an assumption, which its note states.
+    is_tentative = result.status == SPARSE and np.isfinite(result.half_width)
+    if result.status != OK and not is_tentative:
         verdict = "This interval cannot be trusted, so it does not show which is better."
     elif result.low > 0 or result.high < 0:
         better, worse = (first, second) if result.low > 0 else (second, first)
-        verdict = f"On average, {better} does better than {worse}."
-    elif result.low == result.high:
+        verdict = f"On average, {better} scores higher than {worse}."
+        if is_tentative:
+            verdict = f"So far {better} scores higher than {worse}, but that is not established."
+    elif result.low == result.high and not is_tentative:
         verdict = "The two do equally well."
     else:
         ahead, behind = (round_to_width(x, result.half_width) for x in (result.high, -result.low))
@@ -126,9 +146,31 @@ def summarize_difference(result: Interval, first: str, second: str) -> Summary:
             f"The data cannot tell which is better: {first} could be ahead by up to {ahead}, or "
             f"{second} by up to {behind}."
         )
-        if not notes_of_kind(result.notes, WARNING):
-            advice = "Next: If a difference of that size would matter, collect more data."
-    return Summary((*lines, verdict, advice))
+        if not is_tentative:
+            advice = (
+                "If a difference of that size would matter, run more episodes of two agents "
+                "(--rollouts), or more seeds of two algorithms."
+            )
+    named = replace(
+        result, quantity=f"{result.quantity or 'the difference'} ({first} minus {second})"
+    )
+    return _summary_of(named, [verdict], advice)
+
+
+def _summary_of(result: Interval, verdict: list[str], advice: str) -> Summary:
+    """The warnings of `result`, its intervals, a `verdict`, its caveats and then `advice`."""
+    warnings = notes_of_kind(result.notes, WARNING)
+    headlines = tuple(warning.headline for warning in warnings)
+    advice = advice_for_warnings(warnings) if warnings else advice
+    caveats = _caveats(result, advice)
+    lines = (*headlines, *_interval_lines(result), *verdict, *caveats, f"Next: {advice}")
+    return Summary(lines, warnings=headlines)
+
+
+def _caveats(result: Interval, advice: str) -> list[str]:
+    """What the notes of `result` say about its statuses and its scope, unless `advice` does."""
+    notes = notes_of_kind(result.notes, *result.advice, SCOPE)
+    return [note.finding for note in notes if note.finding not in advice]
 
 
 def stated(result: Interval, factor: float = 1.0, unit: str = "") -> str:
@@ -158,6 +200,10 @@ def _return_lines(answers: Answers) -> Iterator[str]:
     episodes, value, gamma = answers.episode_return, answers.value, answers.monitor.run.gamma
     if episodes is not None:
         yield f"Episode return: {stated(episodes)}, from {_count(episodes.n, 'episode')}."
+    elif answers.is_evaluation:
+        yield "Episode return: unknown, as no episode was recorded to its end."
+    if answers.given_value is not None:
+        yield f"{_name_of_value(gamma, ' of the given policy')}: {stated(answers.given_value)}."
     if value is not None and answers.is_table:
         yield _table_value_line(answers, value)
     elif value is not None and (episodes is None or gamma != 1):
@@ -180,7 +226,7 @@ def _table_value_line(answers: Answers, value: Interval) -> str:
     policy = "the best policy in the data" if answers.is_offline else "the learned greedy policy"
     if np.isnan(value.estimate):
         return f"The value of {policy} is not known yet: it leads to states without data."
-    if answers.is_offline and not has_states and answers.possible_in_table is not None:
+    if answers.is_offline and not has_states and answers.best_actions is not None:
         best = int(np.nanargmax(answers.targets.estimate))
         policy += f", which always takes {name_pairs(run, [best])[0]}"
     origin = ""
@@ -194,15 +240,12 @@ def _comparison_lines(answers: Answers) -> Iterator[str]:
     value, shortfall = answers.value, answers.shortfall
     if value is None or not answers.is_table or np.isnan(value.estimate):
         return
-    is_proved_best = shortfall is not None and shortfall.status == OK and answers.is_zero(shortfall)
-    if _is_flattered(answers) and not is_proved_best:
-        yield (
-            "That estimate is likely too high, as the policy was picked for doing well on the "
-            "same data; go by the interval."
-        )
+    for note in notes_of_kind(value.notes, SELECTION):
+        # With too little data, the note's figure for the bias is itself unreliable.
+        yield str(note) if value.status == OK else _FLATTERED
     if answers.is_offline and answers.behavior is not None:
-        name = _name_of_value(answers.monitor.run.gamma).split(" (")[0]
-        yield f"{name} of the logged behavior: {stated(answers.behavior)}."
+        name = _name_of_value(answers.monitor.run.gamma, " of the logged behavior")
+        yield f"{name}: {stated(answers.behavior)}."
     if answers.is_offline and answers.improvement is not None:
         verdict = "a clear gain" if answers.beats_behavior else "no clear gain"
         yield f"Improvement over that behavior: {stated(answers.improvement)}, {verdict}."
@@ -211,40 +254,29 @@ def _comparison_lines(answers: Answers) -> Iterator[str]:
     low, high = (round_to_width(x, shortfall.half_width) for x in (shortfall.low, shortfall.high))
     if shortfall.status != OK or not np.isfinite(shortfall.high):
         yield "The data cannot tell how far this policy is from optimal."
-    elif is_proved_best:
+    elif answers.is_zero(shortfall):
         yield "No other policy has a higher value."
     elif is_exact(shortfall.estimate, shortfall.half_width):
         yield f"The optimal policy's value is {high} higher."
     elif shortfall.low > 0:
         yield f"The optimal policy's value is {low} to {high} higher."
     else:
-        yield f"This policy may be optimal; the optimal policy's value is at most {high} higher."
-
-
-def _is_flattered(answers: Answers) -> bool:
-    """Whether the policy's estimate gains from luck, as its actions were picked among noise."""
-    if not answers.is_offline and answers.beats_behavior:
-        return False  # A learner's choices then rest on more than luck.
-    best = answers.best_actions
-    return answers.is_offline if best is None else bool(best.contested.any())
+        yield f"The optimal policy's value is at most {high} higher."
 
 
 def _bias_lines(answers: Answers) -> Iterator[str]:
     """How the learner's own predictions compare with what its policy really gets."""
+    if answers.is_table and answers.monitor.run.temperature:
+        return  # Soft values include entropy bonuses, so they are not meant to equal the return.
     places = {
         "Over the states that the policy visits": answers.visited_bias,
         "At the start of an episode": answers.start_bias,
     }
-    if answers.is_table and answers.monitor.run.temperature:
-        return  # Soft values include entropy bonuses, so they are not meant to equal the return.
+    negligible = _NEGLIGIBLE * abs(answers.value.estimate) if answers.value else 0.0
     for place, bias in places.items():
-        if bias is None or np.isnan(bias.estimate):
+        if bias is None or np.isnan(bias.estimate) or bias.status != OK:
             continue
-        if bias.status != OK:
-            yield f"{place}, the learner's bias cannot be told ({MEANING[bias.status]})."
-        elif answers.value and max(-bias.low, bias.high) <= _NEGLIGIBLE * abs(
-            answers.value.estimate
-        ):
+        if max(-bias.low, bias.high) <= negligible:
             yield f"{place}, the learner predicts the discounted value almost exactly."
         elif bias.low > 0:
             yield f"{place}, the learner overestimates the discounted value by {stated(bias)}."
@@ -257,18 +289,29 @@ def _bias_lines(answers: Answers) -> Iterator[str]:
 
 def _target_lines(answers: Answers) -> Iterator[str]:
     """What the intervals of the targets themselves show."""
-    result = answers.targets
-    if answers.best_actions is not None and answers.possible_in_table is not None:
-        yield from _accuracy_lines(result)
-        yield _best_action_line(answers.best_actions, answers.possible_in_table)
-    elif answers.is_table or not answers.headline:
-        yield from _interval_lines(result, answers.is_table or bool(answers.monitor.run.probes))
+    result, run = answers.targets, answers.monitor.run
+    if run.problem is not None and not result.quantity:
+        # A path's interval is ok only if the transitions agree, so it is for what they estimate.
+        result = replace(result, quantity=run.problem.quantity)
+    if answers.best_actions is not None:
+        if len(answers.best_actions.possible) > 1:
+            yield from _counted_lines(result, "Action values")
+        yield _best_action_line(answers.best_actions)
+    elif not answers.is_evaluation:
+        yield from _interval_lines(result, answers.is_table or bool(run.probes))
     elif answers.value is None or result.quantity != answers.value.quantity:
-        yield f"Q-values at probe states: {_status_counts(result)}."
+        yield from _counted_lines(result, "Action values at probe states")
     if (possible := answers.possible_at_probes) is not None:
         rows = np.atleast_2d(possible)
         known = (rows.reshape(len(rows), -1).sum(axis=1) == 1).sum()
         yield f"One action is clearly best at {known:,} of {_count(len(rows), 'probe state')}."
+
+
+def _counted_lines(result: Interval, title: str) -> Iterator[str]:
+    """How many of the intervals can be trusted, and how the learner compares with those."""
+    quantity = f" ({result.quantity})" if result.quantity else ""
+    yield f"{title}{quantity}: {_statuses_in_words(result)}."
+    yield from _accuracy_lines(result)
 
 
 def _accuracy_lines(result: Interval) -> Iterator[str]:
@@ -279,34 +322,32 @@ def _accuracy_lines(result: Interval) -> Iterator[str]:
     flat = flat[(flat.status == OK) & np.isfinite(flat.learner)]
     if not len(flat):
         return
-    gaps = np.abs(flat.learner - flat.estimate)
-    missed = gaps[flat.outside & (gaps > _NEGLIGIBLE * np.median(np.abs(flat.estimate)))]
-    entries = f"{len(flat):,} {'entry' if len(flat) == 1 else 'entries'} with enough data"
-    quantity = result.quantity or "their long-run averages"
+    gaps, size = np.abs(flat.learner - flat.estimate), np.median(np.abs(flat.estimate))
+    missed = gaps[flat.outside & (gaps > _NEGLIGIBLE * size)]
     # Even the true values fall outside each interval with probability 1 - level.
     if not len(missed) or bdtrc(len(missed) - 1, len(flat), 1 - result.level) > 1 - STATUS_LEVEL:
-        yield f"The learner's current values are consistent with {quantity} in the {entries}."
+        yield "The learner's own values agree with the trusted intervals, up to chance."
         return
-    typical = np.median(missed)
+    gap, size = (round_to_width(each, each) for each in (np.median(missed), size))
     yield (
-        f"The learner's current values differ from {quantity} in {len(missed):,} of the {entries}, "
-        f"typically by {round_to_width(typical, typical)}. That harms the policy only where it "
-        "changes which action is best."
+        f"The learner's own value is off in {len(missed):,} of those {len(flat):,}, typically by "
+        f"{gap} on values of size {size}. That harms the policy only where it changes which action "
+        "looks best."
     )
 
 
-def _best_action_line(best: BestActions, possible: np.ndarray) -> str:
-    known = best.single | best.tied
-    if len(possible) == 1 and best.single.all():
-        return "One action is clearly the best."
-    if len(possible) == 1 and not known.all():
-        return f"{possible.sum():,} of the {possible.size:,} actions could still be the best."
+def _best_action_line(best: BestActions) -> str:
+    if len(best.possible) == 1:
+        rivals = best.possible.sum()
+        if best.tied.all():
+            return f"{rivals:,} actions are exactly tied for the best."
+        if best.known.all():
+            return "One action is clearly the best."
+        return f"{rivals:,} of the {best.possible.size:,} actions could still be the best."
     states = _count(best.visited.sum(), "visited state")
-    line = f"The best action is known in {known.sum():,} of {states}"
+    line = f"The best action is known in {best.known.sum():,} of {states}"
     if best.tied.any():
         line += f" (in {best.tied.sum():,} of those, several actions are exactly tied)"
-    if best.level.any():
-        line += f"; in {best.level.sum():,} more, the leading actions are tied in the data so far"
     return line + "."
 
 
@@ -315,7 +356,7 @@ def _interval_lines(result: Interval, with_learner: bool = False) -> Iterator[st
     flat, quantity = result.reshape((-1,)), result.quantity or "the long-run average"
     title = quantity[:1].upper() + quantity[1:]
     if len(flat) > _MAX_LISTED:
-        yield f"{title}: {_status_counts(result)}."
+        yield f"{title}: {_statuses_in_words(result)}."
         yield from _accuracy_lines(result) if with_learner else ()
         return
     is_unnamed = not result.shape and not result.labels
@@ -328,8 +369,8 @@ def _interval_lines(result: Interval, with_learner: bool = False) -> Iterator[st
         yield line + "."
 
 
-def _status_counts(result: Interval) -> str:
-    counts = Counter(np.asarray(result.status)[result.in_play].tolist())
+def _statuses_in_words(result: Interval) -> str:
+    counts = status_counts(result)
     total, trusted = counts.total(), counts.pop(OK, 0)
     flagged = (f"{n:,} {status} ({MEANING[status]})" for status, n in counts.most_common())
     return "; ".join([f"{trusted:,} of {_count(total, 'interval')} can be trusted", *flagged])
