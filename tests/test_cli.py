@@ -77,6 +77,19 @@ def test_the_papers_designs_run(cli, command, truth):
 
 
 @pytest.mark.parametrize(
+    ("flags", "agent_options"),
+    [
+        ([], {"next_action": "average"}),
+        (["--step-size", "1,0.6"], {"step_size": rlci.StepSize(1, 0.6)}),
+    ],
+)
+def test_a_path_method_averages_the_next_action_unless_given_a_step_size(cli, flags, agent_options):
+    out = cli("train", RIVER, "--method", "P5", "--steps", 5_000, "--format", "csv", *flags)[1]
+    expected = trained(RIVER, 5_000, 0.95, method="P5", agent_options=agent_options).interval()
+    assert [float(row["estimate"]) for row in rows_of(out)] == expected.estimate.ravel().tolist()
+
+
+@pytest.mark.parametrize(
     ("command", "label"),
     [
         ("Blackjack-v1 --target 20,10,0,1", "(20, 10, 0)"),

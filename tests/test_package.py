@@ -112,7 +112,9 @@ def test_docstring_examples_run(module):
         ("linear_q", 21_000, "holds: True"),
         ("numpy_q_learning", 3_000, "method plugin"),
         pytest.param("dqn_frozenlake", 600, "the network is outside", marks=needs_sb3),
-        pytest.param("dqn_cartpole", 600, "Monte Carlo", marks=needs_sb3),
+        pytest.param("dqn_cartpole", 600, "Episode return", marks=needs_sb3),
+        pytest.param("own_loop_dqn", 700, "Episode return", marks=needs_sb3),
+        pytest.param("own_loop_ppo", 600, "Episode return", marks=needs_sb3),
         pytest.param("sac_pendulum", 150, "entropy", marks=needs_sb3),
     ],
 )

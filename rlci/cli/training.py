@@ -93,10 +93,16 @@ def run_training(
 def _start(given: dict[str, Any], level: float) -> dict[str, Any]:
     flags = {"env_id": given["env_id"], **_DEFAULTS, **given}
     env = _make_env(flags)
-    by_model = flags["agent"] != "linear" and check_method(flags["method"]) in (AUTO, PLUGIN)
-    if "until_half_width" in flags and by_model and flags.get("policy") != "behavior":
+    asks_for_path = check_method(flags["method"]) not in (AUTO, PLUGIN)
+    is_plugin = flags["agent"] != "linear" and not asks_for_path
+    if "until_half_width" in flags and is_plugin and flags.get("policy") != "behavior":
         flags.setdefault("behavior", "explore")
-    agent = make_agent(flags["agent"], env, seed=flags["seed"], **parsing.agent_options(flags))
+    options = parsing.agent_options(flags)
+    # The maximum over a noisy table biases the path. A given step size asks for plain Q-learning,
+    # as in the paper, and the soft agent takes no maximum.
+    if asks_for_path and "step_size" not in options and flags["agent"] != "soft":
+        options["next_action"] = "average"
+    agent = make_agent(flags["agent"], env, seed=flags["seed"], **options)
     callback = CICallback(
         parsing.targets(flags.get("target"), agent.profile().layout, check_spaces(env)[1]),
         flags["method"],
@@ -106,6 +112,7 @@ def _start(given: dict[str, Any], level: float) -> dict[str, Any]:
     agent.learn(0, callback)
     run = callback.monitor.run
     settings = run.settings | flags | {"step_size": repr(agent.step_size)}
+    settings |= {"next_action": "average"} if "next_action" in options else {}
     callback.monitor.describe(dataclasses.replace(run, settings=settings))
     steps = _STEPS[flags["agent"] == "linear", agent.is_compiled]
     steps *= _STOPPING_HEADROOM if "until_half_width" in flags else 1
