@@ -199,7 +199,9 @@ def test_members_of_a_vector_environment_weigh_the_same_however_often_they_ran()
     samples = (generator.normal(10 * members, 5) for _ in range(RUNS))
     found = [interval(ReturnSample.of(each, members=members)) for each in samples]
     assert np.mean([each.estimate for each in found]) == pytest.approx(5, abs=0.2)
-    check_coverage(found, 5, max_width=2.2 * 2 * 1.96 * 2.5 * np.sqrt(1 / 45 + 1 / 15))
+    # Half of the weight rests on 15 episodes, which may have missed a return 45 from the mean.
+    normal, unseen = 2 * 1.96 * 2.5 * np.sqrt(1 / 45 + 1 / 15), 45 * (1 - 0.025 ** (1 / 15)) / 2
+    check_coverage(found, 5, max_width=normal + 1.2 * unseen)
 
 
 def test_differences_between_members_are_not_taken_for_noise():

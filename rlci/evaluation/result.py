@@ -14,7 +14,7 @@ from rlci.methods.rollout.records import ProbeTargets
 from rlci.monitor.core import Monitor
 from rlci.monitor.episodes import EpisodeReadout, latest_evaluation
 from rlci.monitor.history import History
-from rlci.monitor.readout import Readout as PolicyReadout  # TEMPORARY: until callbacks add Readout
+from rlci.monitor.readout import PolicyReadout
 
 
 class RolloutReadout(EpisodeReadout, PolicyReadout):

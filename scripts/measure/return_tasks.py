@@ -1,0 +1,178 @@
+"""The tasks and the distributions of returns that return_coverage.py measures."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import gymnasium as gym
+import numpy as np
+from scipy.linalg import solve_discrete_lyapunov
+
+from rlci.envs import solve
+
+
+class Task(NamedTuple):
+    """`policy` is batched. `q` and `value` are the truth, where it is known."""
+
+    make: Callable[[], gym.Env]
+    policy: Callable[[np.ndarray], np.ndarray]
+    gamma: float
+    q: Callable | None = None
+    value: float | None = None
+
+
+class LinearQuadratic(gym.Env):
+    """A noisy cart that is pushed towards the origin."""
+
+    A, B, NOISE = np.array([[1.0, 0.2], [0.0, 0.9]]), np.array([0.0, 0.5]), 0.3
+    observation_space = gym.spaces.Box(-np.inf, np.inf, (2,), np.float64)
+    action_space = gym.spaces.Box(-np.inf, np.inf, (1,), np.float64)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.x = self.np_random.normal(size=2)
+        return self.x, {}
+
+    def step(self, action):
+        cost = self.x @ self.x + 0.1 * action[0] ** 2
+        self.x = self.A @ self.x + self.B * action[0] + self.np_random.normal(0, self.NOISE, 2)
+        return self.x, -cost, False, False, {}
+
+
+def linear_quadratic(gamma=0.9):
+    env, gain = LinearQuadratic, np.array([-0.8, -1.0])
+    closed = env.A + np.outer(env.B, gain)
+    cost = solve_discrete_lyapunov(gamma**0.5 * closed.T, np.eye(2) + 0.1 * np.outer(gain, gain))
+    from_noise = gamma / (1 - gamma) * env.NOISE**2 * np.trace(cost)
+
+    def q(x, action):
+        after = env.A @ x + env.B * action[0]
+        return -(x @ x + 0.1 * action[0] ** 2 + gamma * after @ cost @ after + from_noise)
+
+    return Task(env, lambda x: (x @ gain)[:, None], gamma, q, -np.trace(cost) - from_noise)
+
+
+def one_hot(env_id, gamma):
+    """The optimal policy, which sees the state as a vector."""
+    truth = solve(gym.make(env_id), gamma)
+    greedy, codes = truth.argmax(axis=1), np.eye(len(truth), dtype=np.float32)
+
+    def make():
+        space = gym.spaces.Box(0, 1, (len(truth),))
+        return gym.wrappers.TransformObservation(gym.make(env_id), codes.__getitem__, space)
+
+    value = truth[make().reset(seed=0)[0].argmax()].max()
+    return Task(
+        make, lambda x: greedy[x.argmax(1)], gamma, lambda x, a: truth[x.argmax(), a], value
+    )
+
+
+class Gamble(gym.Env):
+    """One step, which pays what `draw` makes of a generator and the action."""
+
+    observation_space = gym.spaces.Discrete(1)
+    action_space = gym.spaces.Discrete(2)
+
+    def __init__(self, draw):
+        self.draw = draw
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        return 0, {}
+
+    def step(self, action):
+        return 0, self.draw(self.np_random, action), True, False, {}
+
+
+def first_action(observations):
+    return np.zeros(len(observations), int)
+
+
+def catastrophe():
+    """It pays from 9 to 11, but 2% of the time -100."""
+
+    def draw(generator, _):
+        return -100.0 if generator.random() < 0.02 else generator.uniform(9, 11)
+
+    return Task(partial(Gamble, draw), first_action, 1.0, lambda *_: 7.8, 7.8)
+
+
+def skewed():
+    """Both actions are worth 1: the first pays an exponential draw, the other 0 or 2."""
+
+    def draw(generator, action):
+        return 2.0 * (generator.random() < 0.5) if action else generator.exponential()
+
+    return Task(partial(Gamble, draw), first_action, 1.0, lambda *_: 1.0, 1.0)
+
+
+def cartpole_returns(count, seed):
+    """The returns of a linear policy that balances for all 500 steps in about 91% of episodes."""
+    env = gym.make_vec("CartPole-v1", count, "vector_entry_point")
+    observations, is_alive, returns = env.reset(seed=seed)[0], np.ones(count, bool), np.zeros(count)
+    for _ in range(500):
+        actions = (observations @ [-0.13, 0.24, 1.71, 1.91] > 0).astype(int)
+        observations, _, terminated, _, _ = env.step(actions)
+        returns += is_alive
+        is_alive &= ~terminated
+    return returns
+
+
+def pendulum_returns(gain, count, seed):
+    """The returns of a swing-up controller on Pendulum-v1's equations, all episodes at once."""
+    generator = np.random.default_rng(seed)
+    angle, speed = generator.uniform(-np.pi, np.pi, count), generator.uniform(-1, 1, count)
+    returns = np.zeros(count)
+    for _ in range(200):
+        cosine, tilt = np.cos(angle), (angle + np.pi) % (2 * np.pi) - np.pi
+        swing = -gain * (0.5 * speed**2 + 15 * (cosine - 1)) * speed
+        torque = np.clip(np.where(cosine > 0.85, -10 * tilt - 2 * speed, swing), -2, 2)
+        returns -= tilt**2 + 0.1 * speed**2 + 0.001 * torque**2
+        speed = np.clip(speed + 0.05 * (15 * np.sin(angle) + 3 * torque), -8, 8)
+        angle = angle + 0.05 * speed
+    return returns
+
+
+def won_or_lost_returns(reach, count):
+    """A win pays 100 from the share `reach` of starts, and trying has a small cost."""
+    starts = (np.arange(count) + 0.5) / count
+    return 100 * (starts < reach) - 20 * reach * starts
+
+
+def crash_returns(count, seed):
+    """Returns from 9 to 11, of which exactly 2% are replaced by -100."""
+    returns = np.random.default_rng(seed).uniform(9, 11, count)
+    return np.where(np.arange(count) < 0.02 * count, -100, returns)
+
+
+def random_mixture(generator, count):
+    """Two to four normal clusters, each with at least 1% of the episodes."""
+    clusters = generator.integers(2, 5)
+    shares = 0.01 + (1 - 0.01 * clusters) * generator.dirichlet(np.full(clusters, 0.5))
+    means, deviations = generator.normal(0, 100, clusters), 10 ** generator.uniform(0, 2, clusters)
+    cluster = generator.choice(clusters, count, p=shares)
+    parts = (
+        f"{p:.0%} at {m:.0f} ± {d:.0f}" for p, m, d in zip(shares, means, deviations, strict=True)
+    )
+    return ", ".join(parts), generator.normal(means[cluster], deviations[cluster])
+
+
+def random_near_ties(generator, count):
+    """A full score of 500, perhaps with a little noise, and 1% to 30% of shorter episodes."""
+    share, mean_loss = 10 ** generator.uniform(-2, -0.5), 10 ** generator.uniform(0, 3)
+    noise = generator.choice([0, 10 ** generator.uniform(-3, 1)])
+    losses = np.minimum(generator.exponential(mean_loss, count), 490)
+    returns = 500 - losses * (generator.random(count) < share) + generator.normal(0, noise, count)
+    return f"500 ± {noise:.2g}, and {share:.1%} lose about {losses.mean():.0f}", returns
+
+
+def random_heavy_tail(generator, count):
+    """Lognormal, Pareto or Student's t costs."""
+    sigma, index, degrees = generator.uniform([0.5, 1.5, 2], [2, 4, 5])
+    choices = [
+        (f"lognormal, sigma {sigma:.1f}", generator.lognormal(0, sigma, count)),
+        (f"Pareto, index {index:.1f}", generator.pareto(index, count)),
+        (f"Student's t, {degrees:.1f} degrees", generator.standard_t(degrees, count)),
+    ]
+    name, costs = choices[generator.integers(len(choices))]
+    return name, -costs
