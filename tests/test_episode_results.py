@@ -12,6 +12,7 @@ from rlci.core.notes import WARNING, Note
 from rlci.core.options import Options
 from rlci.core.run import Run
 from rlci.core.targets import Targets
+from rlci.evaluation.across_runs import across_runs
 from rlci.evaluation.result import RolloutReadout
 from rlci.methods.rollout.calibration import calibrate
 from rlci.methods.rollout.evidence import EvaluationRecord, RolloutEvidence
@@ -108,7 +109,7 @@ def test_a_finding_leads_the_notes_and_flags_every_interval():
     run = Recorded(record)
     results = [run.episode_return(), run.policy_value(), run.success_rate(), run.overestimate()]
     results += [run.interval(), run.calibration().bias, run.calibration().by_value]
-    results += [compare_episodes(episodes(calm(30)), record, 1), rlci.across_runs([run, 1.0])]
+    results += [compare_episodes(episodes(calm(30)), record, 1), across_runs([run, 1.0])]
     for result in results:
         assert np.all(result.status == "unverified") and finding in result.notes[:2]
 
@@ -204,35 +205,35 @@ def test_calibration_is_kept_in_the_history_and_in_files(tmp_path):
 
 def test_few_runs_get_students_interval_and_say_what_it_assumes():
     scores = [410, 455, 380]
-    found, expected = rlci.across_runs(scores), stats.ttest_1samp(scores, 0).confidence_interval()
+    found, expected = across_runs(scores), stats.ttest_1samp(scores, 0).confidence_interval()
     assert (found.low, found.high) == pytest.approx(expected)
     assert found.status == "sparse" and "no collapse 51% of the time" in " ".join(found.notes)
-    assert rlci.across_runs(scores, score_range=(0, 500)).status == "ok"
-    assert rlci.across_runs([410]).high == np.inf
+    assert across_runs(scores, score_range=(0, 500)).status == "ok"
+    assert across_runs([410]).high == np.inf
 
 
 def test_runs_are_covered_when_one_in_five_collapses():
     generator = np.random.default_rng(4)
     has_collapsed = generator.random((2 * RUNS, 20)) < 0.2
-    found = list(map(rlci.across_runs, generator.normal(np.where(has_collapsed, 20, 100), 5)))
+    found = list(map(across_runs, generator.normal(np.where(has_collapsed, 20, 100), 5)))
     held, widths = [84 in each for each in found], [2 * each.half_width for each in found]
     assert_covers(held, widths=widths, max_width=1.2 * 2 * 2.09 * 32.4 / np.sqrt(20))
     assert {each.status for each in found} == {"ok"}
 
 
 def test_runs_that_all_reach_the_full_score_allow_for_a_failure():
-    found = rlci.across_runs([500] * 20)
+    found = across_runs([500] * 20)
     assert (found.low, found.high) == pytest.approx((500 * 0.025 ** (1 / 20), 500))
-    assert rlci.across_runs([0] * 20).status == "sparse"
+    assert across_runs([0] * 20).status == "sparse"
 
 
 def test_two_algorithms_get_nearly_welchs_interval():
     first, other = np.random.default_rng(5).normal([[100], [80]], [[5], [20]], (2, 30))
-    found = rlci.across_runs(first, other)
+    found = across_runs(first, other)
     welch = stats.ttest_ind(first, other, equal_var=False).confidence_interval()
     assert found.low <= welch.low and welch.high <= found.high and found.n == 60
     assert found.high - found.low < 1.2 * (welch.high - welch.low)
-    assert rlci.across_runs(other, first).high == pytest.approx(-found.low)
+    assert across_runs(other, first).high == pytest.approx(-found.low)
 
 
 def test_luck_in_shared_starts_is_not_averaged_away_over_runs():
@@ -245,9 +246,9 @@ def test_luck_in_shared_starts_is_not_averaged_away_over_runs():
             Recorded(episodes(s + luck, seeds=own)) for s, own in zip(skill, seeds, strict=True)
         ]
 
-    assert rlci.across_runs(evaluations(0)).half_width > 1.96 * stats.sem(luck)
-    assert_same(rlci.across_runs(evaluations(25)), rlci.across_runs(skill + luck.mean()), 1e-9)
-    assert rlci.across_runs(evaluations(0), evaluations(0)).half_width < 3
+    assert across_runs(evaluations(0)).half_width > 1.96 * stats.sem(luck)
+    assert_same(across_runs(evaluations(25)), across_runs(skill + luck.mean()), 1e-9)
+    assert across_runs(evaluations(0), evaluations(0)).half_width < 3
 
 
 @pytest.mark.parametrize(
@@ -266,4 +267,4 @@ def test_luck_in_shared_starts_is_not_averaged_away_over_runs():
 )
 def test_what_is_no_list_of_runs_is_refused(runs, options, error, words):
     with pytest.raises(error, match=words):
-        rlci.across_runs(runs, **options)
+        across_runs(runs, **options)

@@ -231,8 +231,10 @@ def test_dependent_episodes_are_allowed_for():
 
 def test_drifting_episodes_are_flagged_and_independent_ones_are_not():
     generator = np.random.default_rng(7)
-    seasons = np.sin(2 * np.pi * np.arange(100) / 365) + generator.normal(0, 0.1, 100)
-    assert mean_of_returns(seasons, is_dependent=True).status == "unverified"
+    noisy_trend = np.sin(2 * np.pi * np.arange(100) / 365) + generator.normal(0, 0.3, 100)
+    sticky = [correlated(generator, 150, 0.92) for _ in range(20)]
+    for returns in (noisy_trend, *sticky):
+        assert mean_of_returns(returns, is_dependent=True).status == "unverified"
     found = [mean_of_returns(each, is_dependent=True) for each in generator.normal(size=(RUNS, 20))]
     assert np.mean([each.status == "ok" for each in found]) > 0.96
     assert mean_of_returns(np.full(50, 0.1), is_dependent=True).status == "ok"

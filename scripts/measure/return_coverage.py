@@ -2,7 +2,7 @@
 
 Most parts draw each run's returns from a large pool, whose mean is then the truth. The parts
 "calibration" and "whole" call `rlci.evaluate` once a run, on a new seed. The columns for rliable
-need that package.
+need that package, whose version 1.2.0 needs arch below 8.
 """
 
 import argparse
@@ -14,10 +14,12 @@ from scipy import signal, stats
 
 import rlci
 from rlci.methods.rollout.bounds import level_of_evaluation
+from rlci.methods.rollout.calibration import calibrate
 from rlci.methods.rollout.evidence import REMEMBERED_EPISODES
 from rlci.methods.rollout.intervals import IntervalRule
 from rlci.methods.rollout.records import ReturnSample
 from rlci.methods.rollout.runs import interval_over_runs
+from rlci.monitor.episodes import latest_evaluation
 
 from suite import format_share, print_header, print_row
 
@@ -255,6 +257,73 @@ def several_runs(arguments, generator):
             print_row(name, count, *cells, percent(difference))
 
 
+def known_tasks():
+    return {
+        "linear-quadratic": tasks.linear_quadratic(),
+        "FrozenLake": tasks.one_hot("FrozenLake-v1", 0.99),
+    }
+
+
+def evaluate(task, seed, values, **options):
+    return rlci.evaluate(
+        task.policy, task.make, task.gamma, values, seed=seed, batched=True, **options
+    )
+
+
+def calibration(arguments, _):
+    """The critic is 1.2 times the true Q. Fresh states are those of the other runs."""
+    columns = ("true bias", "covers, %", "width / ideal", "`error_bound` holds, % of states")
+    print_header("task", "episodes", *columns)
+    for name, task in known_tasks().items():
+
+        def critic(observation, action, task=task):
+            return 1.2 * task.q(observation, action)
+
+        seeds = range(arguments.seed, arguments.seed + arguments.whole)
+        checks = (evaluate(task, seed, critic, probes=0, rollouts=50) for seed in seeds)
+        records = [latest_evaluation(check.monitor).episodes for check in checks]
+        errors = np.concatenate([abs(x.visited.predicted - x.visited.returns) for x in records])
+        weights = np.concatenate([each.visited.weights for each in records])
+        for count in (20, 50):
+            found = [calibrate(each.first(count), 0.95) for each in records]
+            bounds = np.array([(each.bias.low, each.bias.high) for each in found])
+            is_ok = np.array([each.bias.status == "ok" for each in found])
+            ideal = 2 * 1.96 * np.std([each.bias.estimate for each in found])
+            shares = [weights @ (errors <= each.error_bound) / weights.sum() for each in found]
+            print_row(
+                name,
+                count,
+                f"{0.2 * task.visited:.3f}",
+                percent(is_ok & holds(bounds, 0.2 * task.visited)),
+                f"{median_width(bounds) / ideal:.2f}",
+                f"{100 * np.mean(shares):.1f} ± {100 * stats.sem(shares):.1f}",
+            )
+
+
+def whole_evaluations(arguments, _):
+    """Q at two probes, the value and the overestimate; then stopping at a width."""
+    seeds = range(arguments.seed, arguments.seed + arguments.whole)
+    print_header("task", "Q ok, %", "ok Q cover, %", "value, %", "overestimate, %")
+    for name, task in known_tasks().items():
+        rows = []
+        for seed in seeds:
+            check = evaluate(task, seed, task.q, probes=2, rollouts=20)
+            q, value, excess = check.interval(), check.policy_value(), check.overestimate()
+            is_ok = q.status == "ok"
+            counts = (len(q), is_ok.sum(), (is_ok & q.covers(q.learner)).sum())
+            rows.append((*counts, task.value in value, 0 in excess))
+        total, ok, held, value, excess = np.array(rows, float).T
+        shares = format_share(ok, total), format_share(held, ok)
+        print_row(name, *shares, percent(value), percent(excess))
+
+    print_header("`until_half_width`", "covers, %", "median episodes")
+    env = tasks.Gamble(lambda g, _: -100.0 if g.random() < 0.02 else g.uniform(9, 11))
+    options = {"probes": 0, "until_half_width": 3}
+    found = [rlci.evaluate(lambda _: 0, env, 1, seed=x, **options).policy_value() for x in seeds]
+    episodes = f"{np.median([each.n for each in found]):.0f}"
+    print_row("2% crash, to ± 3", percent([7.8 in each for each in found]), episodes)
+
+
 PARTS = {
     "real": real_returns,
     "hard": hard_cases,
@@ -264,6 +333,8 @@ PARTS = {
     "anytime": repeated_reading,
     "dependent": dependent_episodes,
     "runs": several_runs,
+    "calibration": calibration,
+    "whole": whole_evaluations,
 }
 
 

@@ -12,13 +12,14 @@ from rlci.envs import solve
 
 
 class Task(NamedTuple):
-    """`policy` is batched. `q` and `value` are the truth, where it is known."""
+    """A batched `policy`, with its true `q`, `value`, and mean value over the `visited` states."""
 
     make: Callable[[], gym.Env]
     policy: Callable[[np.ndarray], np.ndarray]
     gamma: float
     q: Callable | None = None
     value: float | None = None
+    visited: float | None = None
 
 
 class LinearQuadratic(gym.Env):
@@ -39,7 +40,7 @@ class LinearQuadratic(gym.Env):
         return self.x, -cost, False, False, {}
 
 
-def linear_quadratic(gamma=0.9):
+def linear_quadratic(gamma=0.9, steps=25):
     env, gain = LinearQuadratic, np.array([-0.8, -1.0])
     closed = env.A + np.outer(env.B, gain)
     cost = solve_discrete_lyapunov(gamma**0.5 * closed.T, np.eye(2) + 0.1 * np.outer(gain, gain))
@@ -49,7 +50,14 @@ def linear_quadratic(gamma=0.9):
         after = env.A @ x + env.B * action[0]
         return -(x @ x + 0.1 * action[0] ** 2 + gamma * after @ cost @ after + from_noise)
 
-    return Task(env, lambda x: (x @ gain)[:, None], gamma, q, -np.trace(cost) - from_noise)
+    def make():
+        return gym.wrappers.TimeLimit(env(), steps)
+
+    covariance, values = np.eye(2), []
+    for _ in range(steps):
+        values.append(-np.trace(cost @ covariance) - from_noise)
+        covariance = closed @ covariance @ closed.T + env.NOISE**2 * np.eye(2)
+    return Task(make, lambda x: (x @ gain)[:, None], gamma, q, values[0], np.mean(values))
 
 
 def one_hot(env_id, gamma):
@@ -61,9 +69,21 @@ def one_hot(env_id, gamma):
         space = gym.spaces.Box(0, 1, (len(truth),))
         return gym.wrappers.TransformObservation(gym.make(env_id), codes.__getitem__, space)
 
-    value = truth[make().reset(seed=0)[0].argmax()].max()
+    env, values = gym.make(env_id), truth.max(axis=1)
+    moves = np.zeros((len(truth), len(truth)))
+    for state, action in enumerate(greedy):
+        for chance, reached, _, has_ended in env.unwrapped.P[state][action]:
+            moves[state, reached] += chance * (not has_ended)
+    start = env.unwrapped.initial_state_distrib
+    steps = range(env.spec.max_episode_steps)
+    visits = sum(start @ np.linalg.matrix_power(moves, step) for step in steps)
     return Task(
-        make, lambda x: greedy[x.argmax(1)], gamma, lambda x, a: truth[x.argmax(), a], value
+        make,
+        lambda x: greedy[x.argmax(1)],
+        gamma,
+        lambda x, a: truth[x.argmax(), a],
+        start @ values,
+        np.average(values, weights=visits),
     )
 
 
@@ -82,28 +102,6 @@ class Gamble(gym.Env):
 
     def step(self, action):
         return 0, self.draw(self.np_random, action), True, False, {}
-
-
-def first_action(observations):
-    return np.zeros(len(observations), int)
-
-
-def catastrophe():
-    """It pays from 9 to 11, but 2% of the time -100."""
-
-    def draw(generator, _):
-        return -100.0 if generator.random() < 0.02 else generator.uniform(9, 11)
-
-    return Task(partial(Gamble, draw), first_action, 1.0, lambda *_: 7.8, 7.8)
-
-
-def skewed():
-    """Both actions are worth 1: the first pays an exponential draw, the other 0 or 2."""
-
-    def draw(generator, action):
-        return 2.0 * (generator.random() < 0.5) if action else generator.exponential()
-
-    return Task(partial(Gamble, draw), first_action, 1.0, lambda *_: 1.0, 1.0)
 
 
 def cartpole_returns(count, seed):

@@ -14,7 +14,8 @@ import numpy as np
 from rlci.core.archive import Saveable
 from rlci.core.display import format_rows, percent, printable, round_to_width
 from rlci.core.results import Interval
-from rlci.methods.rollout.intervals import IntervalRule, MeanInterval, member_weights
+from rlci.methods.rollout.intervals import IntervalRule, MeanInterval
+from rlci.methods.rollout.non_iid import member_weights
 from rlci.methods.rollout.records import EpisodeRecord, ReturnSample
 
 if TYPE_CHECKING:

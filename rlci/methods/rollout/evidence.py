@@ -11,7 +11,8 @@ from rlci.core.results import OK, Interval
 from rlci.core.types import Range
 from rlci.methods.rollout.bounds import covering, level_of_evaluation
 from rlci.methods.rollout.calibration import calibration_bias
-from rlci.methods.rollout.intervals import ROLLOUT, IntervalRule, MeanInterval, stratified_mean
+from rlci.methods.rollout.intervals import ROLLOUT, IntervalRule, MeanInterval
+from rlci.methods.rollout.non_iid import stratified_mean
 from rlci.methods.rollout.probe import Place
 from rlci.methods.rollout.records import EpisodeRecord, ProbeTargets, ReturnSample
 

@@ -13,7 +13,6 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import fdtri
 
 from rlci.core.arguments import check_level
 from rlci.core.notes import INFO, WARNING, Note
@@ -21,6 +20,13 @@ from rlci.core.quantiles import anytime_quantile, normal_quantile, student_quant
 from rlci.core.results import OK, SPARSE, STATUS_DTYPE, STATUS_LEVEL, UNVERIFIED, Interval
 from rlci.core.types import Range
 from rlci.methods.rollout import bounds
+from rlci.methods.rollout.non_iid import (
+    WAVES,
+    dependent_error,
+    member_weights,
+    stratified_mean,
+    stratified_values,
+)
 from rlci.methods.rollout.records import MIN_ROLLOUTS, EpisodeRecord, ReturnSample
 
 ROLLOUT = "rollout"
@@ -32,10 +38,6 @@ Terms = Sequence[tuple[float, ReturnSample]]
 _NOTABLE_CUT_OFF = 0.05
 #: The probability of the crash that the note on few episodes takes as its example.
 _CRASH = 0.02
-#: The number of slow cosine waves from which the variance of a dependent mean is estimated.
-_WAVES = 5
-#: Independent episodes are mistaken for drifting ones at most this often.
-_FALSE_ALARM = 0.01
 
 EXACT = "Rollouts that draw no random numbers are exact, apart from rounding and any cut-off steps."
 _DEPENDENT = (
@@ -48,8 +50,8 @@ _CUT_OFF = (
     "would have followed."
 )
 _DRIFTING = Note(
-    "The returns drift from one episode to the next, so these episodes do not stand for the task "
-    "as a whole.",
+    "The returns drift, or closely follow those of the episode before, so these episodes do not "
+    "stand for the task as a whole.",
     WARNING,
     "Make reset(seed=...) choose the episode at random from env.np_random, instead of carrying on "
     "from the episode before.",
@@ -194,7 +196,7 @@ class IntervalRule:
         least, most, (lowest, highest) = total.least, total.most, limits
         if _has_members(random):
             members, is_pooled = random[0].members[:count], self.return_range is not None
-            least, most = (_stratified(each, members, is_pooled) for each in (least, most))
+            least, most = (stratified_values(each, members, is_pooled) for each in (least, most))
             scaled = estimate + member_weights(members).max() * (np.array(limits) - estimate)
             lowest, highest = bounds.covering(scaled, (least.min(), most.max()))
             notes.append(_STRATIFIED)
@@ -214,8 +216,8 @@ class IntervalRule:
                 Note(f"{count} episodes are too few to show what can happen.", SPARSE, remedy)
             )
         elif is_dependent:
-            error, is_drifting = _dependent_error(total.estimated, random[0].members)
-            margin = student_quantile(_WAVES, self.level) * error
+            error, is_drifting = dependent_error(total.estimated, random[0].members)
+            margin = student_quantile(WAVES, self.level) * error
             if self.is_anytime:
                 margin *= anytime_quantile(self.level, count / planned)
                 margin /= normal_quantile(self.level)
@@ -367,45 +369,8 @@ def compare_episodes(
     return rule.single(mean, f"the difference in {name}", said, findings, "paired differences")
 
 
-def member_weights(members: np.ndarray) -> np.ndarray:
-    """A weight for each rollout, with mean 1, such that every member has the same total."""
-    _, member, counts = np.unique(members, return_inverse=True, return_counts=True)
-    return counts.mean() / counts[member]
-
-
-def stratified_mean(sample: ReturnSample) -> float:
-    """The mean of the returns, with the same weight for each member of a vector environment."""
-    if not len(sample):
-        return math.nan
-    weights = None if sample.members is None else member_weights(sample.members)
-    return float(np.average(sample.returns, weights=weights))
-
-
 def _has_members(random: list[ReturnSample]) -> bool:
     return bool(random) and random[0].members is not None and all(map(len, random))
-
-
-def _stratified(values: np.ndarray, members: np.ndarray, is_pooled: bool) -> np.ndarray:
-    """Values whose plain mean is the stratified mean of `values`, and varies as that does.
-
-    Differences between members add no noise, since every member runs. So each value deviates from
-    its own member's mean, with Bessel's correction, and is scaled by its weight. With `is_pooled`,
-    and for a member with one value, it deviates from the overall mean: that is conservative, and
-    leaves equally many values of each member as they are.
-    """
-    weights = member_weights(members)
-    mean = np.average(values, weights=weights)
-    deviations = values - mean
-    if not is_pooled:
-        counts = np.bincount(members)[members]
-        within = _within_members(values, members) * np.sqrt(counts / np.maximum(counts - 1, 1))
-        deviations = np.where(counts > 1, within, deviations)
-    return mean + weights * (deviations - np.average(deviations, weights=weights))
-
-
-def _within_members(values: np.ndarray, members: np.ndarray) -> np.ndarray:
-    """Each value's deviation from the mean of its member."""
-    return values - np.bincount(members, values)[members] / np.bincount(members)[members]
 
 
 def _extremes_and_seen(sample: ReturnSample) -> Range:
@@ -429,28 +394,6 @@ def _range_of_sum(terms: Sequence[tuple[float, Range]], offsets: np.ndarray | No
     if offsets is not None:
         ends += offsets.min(), offsets.max()
     return float(ends[0]), float(ends[1])
-
-
-def _dependent_error(values: np.ndarray, members: np.ndarray | None) -> tuple[float, bool]:
-    """The standard error of the mean of a correlated series, and whether the series drifts.
-
-    The long-run variance is the mean square of the series' projections on the slowest cosine waves.
-    It is the paper's P_K normalizer with cosines for polynomials, which give no single episode a
-    large weight. The series drifts if that variance is significantly above the ordinary one, and
-    so far above it that the episodes are worth fewer than `MIN_ROLLOUTS` independent ones.
-    """
-    count, deviations = len(values), values - values.mean()
-    if members is not None:
-        # Members differ from each other by design. Dependence runs within each of them.
-        deviations = _within_members(values, members[:count])
-    angles = np.pi * np.outer(np.arange(1, _WAVES + 1), (np.arange(count) + 0.5) / count)
-    slow = 2 * np.mean((np.cos(angles) @ deviations) ** 2) / count
-    total, fast_waves = deviations @ deviations, count - 1 - _WAVES
-    fast = (total - _WAVES * slow) / fast_waves
-    is_significant = slow > fdtri(_WAVES, fast_waves, 1 - _FALSE_ALARM) * fast
-    is_varied = np.ptp(deviations) > 1e-9 * np.abs(values).max()
-    is_drifting = is_varied and is_significant and total < MIN_ROLLOUTS * slow
-    return math.sqrt(slow / count), bool(is_drifting)
 
 
 # TEMPORARY: everything below serves the engine that is being replaced.

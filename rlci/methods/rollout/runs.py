@@ -117,10 +117,13 @@ def _range_for_equal_scores(scores: np.ndarray) -> Range:
 
 
 def _reasons_for_sparse(groups: list[np.ndarray]) -> list[Note]:
-    remedy = "give the lowest and highest possible score as score_range."
+    remedy = (
+        "give the lowest and highest possible score as score_range (--return-range on the command "
+        "line)."
+    )
     if (fewest := min(map(len, groups))) < MIN_RUNS:
         finding = (
-            f"With so few runs the interval holds only if scores are roughly normal. If one run in "
+            "With so few runs the interval holds only if scores are roughly normal. If one run in "
             f"five collapses, {fewest} runs include no collapse {(1 - _COLLAPSE) ** fewest:.0%} of "
             "the time, and the interval is then too high."
         )
