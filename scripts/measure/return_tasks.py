@@ -1,7 +1,6 @@
 """The tasks and the distributions of returns that return_coverage.py measures."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import gymnasium as gym

@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rlci.core.arguments import check_level
-from rlci.core.notes import INFO, WARNING, Note
+from rlci.core.notes import INFO, SCOPE, WARNING, Note
 from rlci.core.quantiles import anytime_quantile, normal_quantile, student_quantile
 from rlci.core.results import OK, SPARSE, STATUS_DTYPE, STATUS_LEVEL, UNVERIFIED, Interval
 from rlci.core.types import Range
@@ -48,6 +48,11 @@ _STRATIFIED = "Each member of the vector environment has the same weight in the 
 _CUT_OFF = (
     "Episodes were cut off while the discount still mattered, and the bounds allow for whatever "
     "would have followed."
+)
+_TWO_AGENTS = Note(
+    "This compares these two agents; to compare two algorithms, train several seeds of each and "
+    "use rlci.across_runs.",
+    SCOPE,
 )
 _DRIFTING = Note(
     "The returns drift, or closely follow those of the episode before, so these episodes do not "
@@ -358,8 +363,7 @@ def compare_episodes(
     means = [stratified_mean(each.value_sample()) for each in (first, other)]
     said = (
         f"The first policy's mean {name} was {means[0]:.4g} and the other's was {means[1]:.4g}.",
-        "This compares these two agents; to compare two algorithms, train several seeds of each "
-        "and use rlci.across_runs.",
+        _TWO_AGENTS,
         first.discounted_note,
         other.discounted_note,
         *notes,
