@@ -1,8 +1,11 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 import rlci
 from rlci.core.display import round_to_width
+from rlci.core.notes import WARNING, Note
 from rlci.core.results import ADVICE
 
 
@@ -50,6 +53,18 @@ def test_printing_names_the_method_gives_advice_and_keeps_labels_inert(table):
     assert "\x1b" not in text and "<td><b>" not in page and "&lt;b&gt;" in page
 
 
+def test_advice_follows_the_kind_of_a_note_and_not_its_words(table):
+    typed = Note("Only 3 episodes ran.", "sparse", "Run 20.")
+    assert typed == "Only 3 episodes ran. Run 20."
+    assert replace(table, notes=(typed,)).advice["sparse"] == "Run 20."
+    assert replace(table, notes=(str(typed) + " sparse",)).advice["sparse"] == ADVICE["sparse"]
+
+
+def test_a_warning_is_printed_above_the_table(table):
+    text = repr(replace(table, notes=("A remark.", Note("Rewards are clipped.", WARNING, "Stop."))))
+    assert text.startswith("Warning: Rewards are clipped.") and text.count("clipped") == 1
+
+
 @pytest.mark.parametrize(
     ("value", "half_width", "text"),
     [
@@ -60,6 +75,9 @@ def test_printing_names_the_method_gives_advice_and_keeps_labels_inert(table):
         (np.nan, np.inf, "-"),
         (2.5, np.inf, "2.5"),
         (2.752, 49, "2.75"),
+        (-9.936417277, 0.0, "-9.936"),
+        (-9.936417277, 1e-12, "-9.936"),
+        (123456.789, 0.0, "123457"),
     ],
 )
 def test_numbers_are_rounded_by_their_width(value, half_width, text):

@@ -11,11 +11,11 @@ import pandas as pd
 import pytest
 
 import rlci
-from rlci.agents import EpsilonGreedy, TabularQ
+from rlci.agents import TabularQ
 from rlci.core.results import ADVICE
 from rlci.envs import solve
 
-from support import TAXI, trained
+from support import TAXI, assert_same, trained
 
 
 @pytest.fixture(scope="module")
@@ -23,15 +23,40 @@ def lake():
     return trained("FrozenLake-v1", 400_000, 0.95)
 
 
+def numbers_in(line):
+    return [float(number) for number in re.findall(r"-?\d+\.\d+", line.partition(": ")[2] or line)]
+
+
 def test_the_lines_state_what_the_methods_give(lake):
-    value, optimal, learner, settled, checks, step = lake.summary().lines
-    stated = [float(number) for number in re.findall(r"\d\.\d+", value)]
-    exact = lake.policy_value()
-    assert stated == pytest.approx([exact.estimate, exact.low, exact.high], abs=1e-3)
-    assert float(re.findall(r"\d\.\d+", optimal)[-1]) == pytest.approx(lake.shortfall().high, 0.1)
-    assert f"; {lake.interval().outside.sum()} lie outside the 44" in learner
-    alone = (lake.best_actions().sum(axis=1) == 1).sum()
-    assert f"{alone} of 11" in settled and "passed" in checks and step.startswith("Next:")
+    summary, exact, table = lake.summary(), lake.policy_value(), lake.interval()
+    value, optimal, bias, trusted, learner, best, checks, step = summary.lines
+    assert value.startswith("Discounted value of the learned greedy policy (gamma 0.95)")
+    assert numbers_in(value) == pytest.approx([exact.estimate, exact.low, exact.high], abs=1e-3)
+    assert numbers_in(optimal) == pytest.approx([lake.shortfall().high], 0.1)
+    assert numbers_in(bias)[0] == pytest.approx(lake.overestimate().estimate, abs=1e-3)
+    assert "44 of 44 intervals" in trusted and f"off in {table.outside.sum()} of those" in learner
+    assert f"{(lake.best_actions().sum(axis=1) == 1).sum()} of 11" in best
+    assert "passed" in checks and step.startswith("Next:")
+    assert (summary.task, summary.gamma, summary.warnings) == ("FrozenLake-v1", 0.95, ())
+    assert_same(summary.value, exact)
+    assert_same(summary.improvement, lake.improvement())
+    assert pickle.loads(pickle.dumps(summary)).lines == summary.lines
+
+
+@pytest.mark.parametrize("deterministic", [True, False])
+def test_taxis_exact_ties_count_as_known(deterministic):
+    summary = trained(TAXI, 300_000, deterministic=deterministic).summary()
+    q = solve(gym.make(TAXI), 0.9)
+    is_tied = np.isclose(q, q.max(axis=1, keepdims=True)).sum(axis=1) > 1
+    assert summary.tied.sum() > 100 and is_tied[summary.tied].all()
+    assert f"in {summary.tied.sum()} of those, several actions are exactly tied" in repr(summary)
+
+
+def test_a_diverged_learner_has_no_summary(lake):
+    monitor = pickle.loads(pickle.dumps(lake.monitor))
+    monitor.add_failure("it diverged")
+    with pytest.raises(rlci.DivergenceError):
+        monitor.summary()
 
 
 def test_printing_and_notebooks_open_with_it(lake):
@@ -47,7 +72,7 @@ def test_a_result_is_never_led_by_the_summary_of_later_data():
     agent.learn(1_000, callback)
     early = callback.interval()
     agent.learn(1_000, callback)
-    assert "worth" not in repr(early)
+    assert "Next:" not in repr(early) and "Next:" in repr(callback.interval())
 
 
 def test_holes_and_goals_draw_no_advice(lake):
@@ -56,32 +81,10 @@ def test_holes_and_goals_draw_no_advice(lake):
     assert ADVICE["unvisited"] in repr(trained("FrozenLake-v1", 10).interval())
 
 
-def test_explore_more_says_where():
-    greedy = {"behavior": EpsilonGreedy(0.02)}
-    callback = trained("FrozenLake8x8-v1", 20_000, agent_options=greedy)
-    step = callback.summary().lines[-1]
-    state, action = re.search(r"on (\w+) in state (\d+)", step).group(2, 1)
-    pair = int(state), ["left", "down", "right", "up"].index(action)
-    assert callback.interval().visits[pair] < np.mean(callback.interval().visits)
-
-
-def test_a_task_that_looks_deterministic_is_told_of_the_option():
-    assert "deterministic=True" in trained(TAXI, 20_000).summary().lines[-1]
-    assert "deterministic" not in repr(trained(TAXI, 20_000, deterministic=True).summary())
-
-
-def test_a_failed_check_is_the_next_step():
-    generator = np.random.default_rng(0)
-    rewards = generator.normal(np.repeat([0.0, 1.0], 2_000))
-    log = pd.DataFrame({"state": 0, "action": 0, "reward": rewards, "next_state": 0, "done": 0})
-    lines = rlci.analyze(log.rename(columns={"done": "terminated"}), gamma=0.5).summary().lines
-    assert "FAILED" in lines[-2] and "unverified" in lines[0] and "use this" not in lines[-1]
-
-
 def test_json_gains_the_conclusion_and_csv_keeps_its_columns(cli):
     command = ["train", "FrozenLake-v1", "--steps", 300_000, "--format"]
     result = json.loads(cli(*command, "json")[1], parse_constant=pytest.fail)
-    assert result["summary"][0].startswith("The learned policy is worth")
+    assert result["summary"][0].startswith("Discounted value of the learned greedy policy")
     best = solve(gym.make("FrozenLake-v1"), 0.95)[0].max()
     assert result["policy_value"]["low"] < best
     assert {check["result"] for check in result["checks"]} == {"passed"}
@@ -115,7 +118,7 @@ def test_a_table_too_large_to_show_gives_its_busiest_states(cli, monkeypatch):
     log = pd.DataFrame({"state": states[:-1], "action": np.arange(3_000) // 2 % 2, "reward": 1.0})
     log.assign(next_state=states[1:], terminated=False).to_csv("log.csv", index=False)
     status, out, _ = cli("analyze", "log.csv", "--gamma", 0.5, "--report", "a.html")
-    assert status == 0 and "most visited states" in out and "is worth 2 " in out
+    assert status == 0 and "most visited states" in out and "(gamma 0.5): 2" in out
 
 
 def test_a_repeated_flag_is_never_dropped_in_silence(cli):

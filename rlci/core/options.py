@@ -188,9 +188,10 @@ class Options(Facts, Stateful, kind="options"):
 
     method: str = option(
         AUTO,
-        "Where the intervals come from: 'rollout' (evaluation episodes), 'plugin' (transitions on "
-        "finite spaces), or the learner's path ('P<K>', 'L<m>', 'OBM', 'bootstrap'). 'auto' takes "
-        "the first of 'rollout', 'plugin' and 'P5' for which there are data.",
+        "Where the intervals come from: 'rollout' (evaluation episodes, where there is an "
+        "eval_env), 'plugin' (transitions on finite spaces), or the learner's path ('P<K>', "
+        "'L<m>', 'OBM', 'bootstrap'). 'auto' takes the first of 'rollout', 'plugin' and 'P5' for "
+        "which there are data.",
     )
     warmup: int | str = option(
         AUTO,
@@ -207,12 +208,13 @@ class Options(Facts, Stateful, kind="options"):
     )
     level: float = option(
         0.95,
-        "The confidence level wherever none is passed to a read, as for `until_half_width`.",
+        "The confidence level for `until_half_width`, and of intervals that are logged or returned "
+        "directly. Methods such as `interval()` take their own.",
         lambda _, value: check_level(value),
     )
     until_half_width: float | None = option(
         None,
-        "Stop once every target's interval is ok and has at most this half-width.",
+        "Stop collecting data once every interval is ok and has at most this half-width.",
         check_positive,
         Flag(("train",), "FLOAT", float),
     )
@@ -224,8 +226,8 @@ class Options(Facts, Stateful, kind="options"):
     )
     planned_steps: int | None = option(
         None,
-        "The run length at which anytime intervals are tightest. By default, the length that the "
-        "first call of learn asks for, or else 50,000.",
+        "The number of steps at which anytime intervals are tightest. By default it is the run's "
+        "length, if that is known when the run starts, and otherwise 50,000.",
         partial(check_count, minimum=1),
     )
     action_names: tuple[str, ...] | None = option(
@@ -235,7 +237,7 @@ class Options(Facts, Stateful, kind="options"):
         Flag(("train", "analyze"), "NAME,NAME,...", _read_names),
     )
     replicates: int = option(
-        10, "The bootstrap's perturbed recursions.", partial(check_count, minimum=2)
+        10, "The number of perturbed copies of the learner that method 'bootstrap' runs.", partial(check_count, minimum=2)
     )
     history: int = option(DEFAULT_POINTS, "The most snapshots to keep for history().", check_count)
     time_limit: str = option(
