@@ -189,6 +189,11 @@ def test_runs_that_differ_slightly_are_told_apart():
     assert verdict_of_two_runs(plus(many, 0.2 * is_late(many))) == "failed"
 
 
+def test_runs_that_differ_a_little_in_every_pair_are_told_apart():
+    steps = bandit(400, seed=2)
+    assert verdict_of_two_runs(plus(steps, 0.74 * opposite_drifts(steps))) == "failed"
+
+
 def quitting(arms, rounds, floor):
     """Equal arms, pulled in turn. Each is dropped once its total reward falls to `floor`."""
     rewards = np.random.default_rng(0).standard_normal((rounds, arms))
@@ -238,6 +243,20 @@ def test_a_harmless_fault_is_not_blamed_on_the_sound_pairs():
     quiet = 1e-3 * (steps.rewards + 3 * is_late(steps))
     rewards = np.where(steps.pairs == 0, quiet, steps.rewards)
     assert verdict(steps._replace(rewards=rewards)) == "minor"
+
+
+def test_a_few_borderline_pairs_do_not_spread_the_blame():
+    for seed in range(3):
+        steps = walk(100, steps=40_000, seed=seed)
+        quiet = 1e-3 * (steps.rewards + 0.8 * is_late(steps))
+        rewards = np.where(steps.pairs < 20, quiet, steps.rewards)
+        assert verdict(steps._replace(rewards=rewards)) == "minor"
+
+
+def test_a_slight_shift_in_every_pair_is_not_blamed_on_a_harmless_one():
+    steps = plus(bandit(40), 0.085 * is_late(bandit(40)))
+    rewards = np.where(steps.pairs == 0, 1e-3 * (steps.rewards + is_late(steps)), steps.rewards)
+    assert verdict_of_two_runs(steps._replace(rewards=rewards)) == "failed"
 
 
 def test_a_harmless_fault_does_not_hide_a_weaker_one_that_matters():

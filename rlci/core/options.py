@@ -237,7 +237,9 @@ class Options(Facts, Stateful, kind="options"):
         Flag(("train", "analyze"), "NAME,NAME,...", _read_names),
     )
     replicates: int = option(
-        10, "The number of perturbed copies of the learner that method 'bootstrap' runs.", partial(check_count, minimum=2)
+        10,
+        "The number of perturbed copies of the learner that method 'bootstrap' runs.",
+        partial(check_count, minimum=2),
     )
     history: int = option(DEFAULT_POINTS, "The most snapshots to keep for history().", check_count)
     time_limit: str = option(

@@ -79,7 +79,9 @@ def true_shortfall(env: gym.Env, q: np.ndarray, gamma: float) -> float:
 
 def learners(runs: int, seed: int) -> None:
     """A claim is wrong if the true distance from optimal lies on the other side of its bound."""
-    print_header("FrozenLake steps", "runs", "recommends", "wrongly", "says better exists", "wrongly")
+    print_header(
+        "FrozenLake steps", "runs", "recommends", "wrongly", "says better exists", "wrongly"
+    )
     env = gym.make("FrozenLake-v1")
     for steps in (30_000, 400_000):
         rows = []

@@ -110,6 +110,14 @@ def _find_in_context(
 #: wealth.
 _Test = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
+#: Some pairs account for a failure if the z of the others is below this, as it is in sound data.
+#: It is well below `FAILING_Z`, or a slight drift in every pair could be blamed on the few where it
+#: shows most, and so be judged harmless.
+_EXPLAINED_Z = 3.5
+#: Borderline pairs may be left out of those others: one in this many, and at most `_MAX_LEFT_OUT`.
+#: Leaving out many of the highest would hide a slight shift in all of them.
+_PAIRS_PER_LEFT_OUT, _MAX_LEFT_OUT = 30, 16
+
 
 def _run_and_blame(test: _Test, pairs: int) -> tuple[float, np.ndarray | None]:
     """The z of `test` and, if it fails, booleans that say which pairs are to blame.
@@ -121,9 +129,13 @@ def _run_and_blame(test: _Test, pairs: int) -> tuple[float, np.ndarray | None]:
     z, log_wealth = test(every_pair)
     if z < FAILING_Z:
         return z, None
+    ranks = np.argsort(np.argsort(-log_wealth))
     stands_out = log_wealth > np.log(pairs)  # By chance, less than one pair does on average.
-    if stands_out.any() and not stands_out.all() and test(~stands_out)[0] < FAILING_Z:
-        return z, stands_out
+    borderline = min(pairs // _PAIRS_PER_LEFT_OUT, _MAX_LEFT_OUT)
+    for left_out in {0, borderline} if stands_out.any() else ():
+        others = ranks >= stands_out.sum() + left_out
+        if others.any() and test(others)[0] < _EXPLAINED_Z:
+            return z, stands_out
     return z, every_pair
 
 
@@ -219,14 +231,14 @@ def _z_of_total(gain: np.ndarray, variance: np.ndarray) -> float:
 def _z_of_pairs(log_wealth: np.ndarray) -> float:
     """The z of the pairs' (the rows') combined wealth, in the column where it is largest.
 
-    Each pair's wealth is averaged with not betting on it, and the results are multiplied. That
-    keeps the losses of many sound pairs from hiding the gains of a few faulty ones.
+    The wealths are multiplied. They are also mixed with not betting at all, which keeps the losses
+    of many sound pairs from hiding the gains of a few faulty ones.
     """
     mixtures = [
         np.logaddexp(math.log1p(-share), math.log(share) + log_wealth).sum(axis=0)
         for share in _AFFECTED_SHARES
     ]
-    return _z_of_wealth(np.max(mixtures))
+    return _z_of_wealth(np.max([log_wealth.sum(axis=0), *mixtures]))
 
 
 def _z_of_wealth(log_wealth: float) -> float:
