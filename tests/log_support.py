@@ -78,7 +78,6 @@ def starts_of(log):
 
 
 def use_small_blocks(monkeypatch, rows=150):
-    monkeypatch.setattr("rlci.logs.formats.encoding.CHUNK_BYTES", 2_048)
+    monkeypatch.setattr("rlci.logs.formats.files.CHUNK_BYTES", 2_048)
     monkeypatch.setattr("rlci.logs.tables.MIN_BLOCK_ROWS", rows)
-    for module in ("arrays", "columnar"):
-        monkeypatch.setattr(f"rlci.logs.formats.{module}.BLOCK_ROWS", rows)
+    monkeypatch.setattr("rlci.logs.formats.arrays.BLOCK_ROWS", rows)

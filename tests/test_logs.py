@@ -93,7 +93,7 @@ def with_cell(row, column, cell):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (with_cell(9, "reward", "high"), "row 9, column 'reward'.*--decimal"),
+        (with_cell(9, "reward", "high"), "row 9, column 'reward': 'high' is not a number"),
         (with_cell(9, "reward", "0,5"), "row 9, column 'reward'.*--decimal"),
         (with_cell(9, "reward", "inf"), "row 9, column 'reward'.*not finite"),
         (with_cell(9, "reward", ""), "row 9, column 'reward'.*empty"),
@@ -221,14 +221,14 @@ def test_it_does_not_matter_where_a_file_is_cut_into_chunks(read, monkeypatch, c
     content = "A title\n" + text_of(rows[:30], [*HEADER, "note"]) + "# again\n\n"
     content = (content + text_of(rows[30:], [*HEADER, "note"])).replace("\n", "\r\n")
     expected = read(text_of(ROWS[:60]), gamma=0.9)
-    monkeypatch.setattr("rlci.logs.formats.encoding.CHUNK_BYTES", chunk)
+    monkeypatch.setattr("rlci.logs.formats.files.CHUNK_BYTES", chunk)
     assert_same(read(content, gamma=0.9), expected)
     with pytest.raises(rlci.LogError, match=f"row {content.count(chr(10)) + 1}, column 'reward'"):
         read(content + "0,0,much,0,False,\n", gamma=0.9)
 
 
 def test_a_log_is_streamed(tmp_path, monkeypatch):
-    monkeypatch.setattr("rlci.logs.formats.encoding.CHUNK_BYTES", 2**14)
+    monkeypatch.setattr("rlci.logs.formats.files.CHUNK_BYTES", 2**14)
     monkeypatch.setattr("rlci.logs.tables.MIN_BLOCK_ROWS", 400)
     peaks = []
     for copies in (1, 10, 100):
@@ -244,3 +244,49 @@ def test_a_logs_history_is_that_of_its_first_rows(tmp_path, read):
     (tmp_path / "whole.csv").write_text(text_of(ROWS[::-1]))
     history = rlci.analyze(tmp_path / "whole.csv", gamma=0.9).history()
     assert_same(history.intervals[2], read(text_of(ROWS[::-1][: history.steps[2]]), gamma=0.9))
+
+
+def counted(values, spell=str):
+    return [(epoch, 1_000 * epoch, spell(value)) for epoch, value in enumerate(values, 1)]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        text_of(counted(SERIES), []).lstrip(),
+        text_of(counted(SERIES), [], delimiter=" ").lstrip(),
+        text_of(counted(SERIES), [], delimiter=";").lstrip().replace(".", ","),
+        text_of(counted(SERIES), ["Results of run 7"]),
+        text_of([("CartPole", *row[1:]) for row in counted(SERIES)], []).lstrip(),
+        text_of([(f"2024-01-01 10:{n % 60:02}", 2, v) for n, _, v in counted(SERIES)], []).lstrip(),
+        text_of([(n, "nan", v) for n, _, v in counted(SERIES)], []).lstrip(),
+        pd.DataFrame(np.column_stack([SERIES] * 3)).to_csv(index=False, float_format="%.2f"),
+        pd.DataFrame(np.column_stack([SERIES] * 3)).to_csv(),
+        text_of([("ppo", 0.5, v) for v in SERIES], ["algo", 1, 2]),
+    ],
+    ids=[
+        *["commas", "spaces", "semicolons", "title", "words", "times", "nan", "pandas", "index"],
+        "numbered",
+    ],
+)
+def test_data_is_never_a_header_and_a_header_is_never_data(read, content):
+    result = read(content, columns=2, warmup=0)
+    assert result.n == len(SERIES) and result.estimate[0] == pytest.approx(SERIES.mean())
+
+
+def test_only_a_position_selects_a_column_without_a_header(read):
+    content = text_of(counted(SERIES), []).lstrip()
+    for column in ((), "1000", "3"):
+        with pytest.raises(rlci.LogError, match=r"'0', '1', '2'.*first row is 1, 1000"):
+            read(content, columns=column)
+    with pytest.raises(rlci.LogError, match="one of 'epoch', 'step', 'score'"):
+        read("epoch,step,score\n" + content, columns=2)
+    assert read("0,1,2\n3,4,5\n0,1,2\n3,3,3\n", columns=2, warmup=0).estimate == [3]
+    assert read("algo,2020,2021\nppo,3,4\nppo,5,6\n", columns=2021, warmup=0).estimate == [5]
+    with pytest.warns(rlci.LogWarning, match="pandas"):
+        read(pd.Series(SERIES).to_csv(index=False))
+
+
+def test_transitions_without_a_header(read):
+    roles = dict(zip(HEADER, "01234", strict=True))
+    assert_same(read(text_of(ROWS, []).lstrip(), gamma=0.9, **roles), read(CLEAN, gamma=0.9))

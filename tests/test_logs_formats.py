@@ -7,6 +7,8 @@ import io
 import json
 import lzma
 import pickle
+import signal
+import subprocess
 import sys
 import tarfile
 import zipfile
@@ -70,6 +72,18 @@ def as_workbook(file):
         LOG.to_excel(book, sheet_name="Steps", startrow=2, startcol=1, index=False)
 
 
+def as_batches(log, *policies, **replaced):
+    """As RLlib writes them, with episodes that run on from one batch to the next."""
+    names = {"episode": "eps_id", "step": "t", "state": "obs", "next_state": "new_obs"}
+    log = log.rename(columns=lambda name: names.get(name, name + "s"))
+    for first in range(0, len(log), 70):
+        batch = log[first : first + 70].to_dict("list") | {"infos": [{}] * 70} | replaced
+        record = {"type": "SampleBatch", **batch}
+        if policies:
+            record = {"type": "MultiAgentBatch", "policy_batches": dict.fromkeys(policies, batch)}
+        yield json.dumps(record).encode() + b"\n"
+
+
 FORMATS = {
     "gzip": lambda: gzip.compress(CSV),
     "gzip of UTF-16": lambda: gzip.compress(CSV.decode().encode("utf-16")),
@@ -85,6 +99,11 @@ FORMATS = {
     "json lines from Windows": lambda: (
         LOG.to_json(orient="records", lines=True).replace("\n", "\r\n\r\n").encode("utf-8-sig")
     ),
+    "json array": lambda: LOG.to_json(orient="records").encode(),
+    "json array on many lines": lambda: LOG.to_json(orient="records", indent=2).encode("utf-16"),
+    "json columns": lambda: json.dumps(LOG.to_dict("list"), indent=1).encode(),
+    "json batches": lambda: b"".join(as_batches(LOG)),
+    "json batches of one policy": lambda: b"".join(as_batches(LOG, "policy")),
     "xlsx": lambda: written(as_workbook),
     "hdf5": lambda: written(as_hdf5),
     "npz": lambda: written(
@@ -124,8 +143,8 @@ def test_a_full_disk_names_the_temporary_copy(monkeypatch):
         def write(self, _):
             raise OSError(errno.ENOSPC, "No space left on device")
 
-    monkeypatch.setattr("pathlib.Path.open", lambda *_: Full())
-    with pytest.raises(OSError, match=r"No space left.*TMPDIR.*rlci-\w+.log"):
+    monkeypatch.setattr("tempfile.TemporaryFile", Full)
+    with pytest.raises(OSError, match=r"No space left.*TMPDIR.*temporary copy"):
         rlci.analyze(io.BytesIO(CSV), gamma=0.9)
 
 
@@ -222,8 +241,8 @@ def test_tensorboard_files_and_folders(tmp_path):
     assert_same(cut, series_interval(SERIES[:-1]))
     assert any("cut short" in note for note in cut.notes)
     write_events(tmp_path / "DQN_1", SERIES, suffix=".c")
-    with pytest.raises(rlci.LogError, match="several runs"):
-        rlci.analyze(tmp_path / "DQN_1", columns="train/q")
+    runs = rlci.analyze(tmp_path / "DQN_1", columns="train/q").interval()
+    assert runs.estimate == pytest.approx([cut.estimate[0], whole.estimate[0]])
     first.write_bytes(first.read_bytes().replace(np.float32(SERIES[7]).tobytes(), b"abcd"))
     with pytest.raises(rlci.LogError, match="checksum"):
         rlci.analyze(first, columns="train/q")
@@ -280,8 +299,7 @@ def as_tar(file):
         (b"SQLite format 3\0", "SQLite"),
         (b"<!DOCTYPE html>\n<html>", "HTML"),
         (b"version https://git-lfs.github.com/spec/v1\n", "git lfs pull"),
-        (LOG.to_json(orient="records").encode(), "one JSON document"),
-        (LOG.to_json(indent=2).encode(), "one JSON document"),
+        (json.dumps({"gamma": 0.9, "sizes": [64, 64]}, indent=2).encode(), "one JSON object"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
@@ -315,3 +333,104 @@ def test_hdf5_is_not_followed_into_other_files(tmp_path):
         file.create_dataset("q", SERIES.shape, float, external=str(tmp_path / "other.bin"))
     with pytest.raises(rlci.LogError, match="no column 'q'"):
         quietly(tmp_path / "log.h5", columns="q")
+
+
+def test_json_that_cannot_be_read_says_why(tmp_path):
+    array = LOG.to_json(orient="records").encode()
+    for content, message in [
+        (b"".join(as_batches(LOG, "red", "blue")), r"several policies \(blue, red\)"),
+        (b"".join(as_batches(LOG, rewards=[1.0])), "row 1 has lists of different lengths"),
+        (array.replace(b'"step":3,', b'"step":3 ', 1), r"record \d+ is not valid JSON"),
+        (array + b"\n" + array, "goes on after"),
+        (b"[]", "no complete record"),
+    ]:
+        (tmp_path / "log.json").write_bytes(content)
+        with pytest.raises(rlci.LogError, match=message):
+            rlci.analyze(tmp_path / "log.json", gamma=0.9)
+
+
+def test_json_arrays_of_numbers_of_lists_and_cut_short(tmp_path):
+    path, expected = tmp_path / "log.json", series_interval(SERIES)
+    for content, column in [
+        (json.dumps(SERIES.tolist()), ()),
+        (json.dumps([[1.7e9, step, value] for step, value in enumerate(SERIES)]), 2),
+        (json.dumps([{"q": value} for value in [*SERIES, 1234.5]])[:-4], "q"),
+    ]:
+        path.write_text(content)
+        assert_same(result := rlci.analyze(path, columns=column).interval(), expected)
+    assert "cut short; its first 400 records" in result.notes[-1]
+
+
+def test_observations_that_rllib_pickled_leave_the_returns(tmp_path):
+    packed = dict.fromkeys(["obs", "new_obs"], "BCJNGGhAoRwAAAAAAABg")
+    (tmp_path / "log.json").write_bytes(b"".join(as_batches(LOG, **packed)))
+    log = rlci.analyze(tmp_path / "log.json", gamma=0.9)
+    assert log.returns["episode return"] == pytest.approx(LOG.groupby("episode").reward.sum())
+    assert "output_compress_columns" in str(log.summary())
+
+
+def test_a_pickled_member_matters_only_if_it_is_asked_for(tmp_path):
+    arrays = {name: LOG[name] for name in CORE} | {"infos": np.array([{}] * len(LOG))}
+    np.savez(path := tmp_path / "log.npz", **arrays, config={"lr": 0.1})
+    monitor = rlci.analyze(path, gamma=0.9)
+    assert outcomes(monitor) == outcomes_of(LOG)
+    assert "Skipped 'infos', which holds pickled objects." in monitor.interval().notes
+    with pytest.raises(rlci.LogError, match="'infos' holds pickled objects"):
+        rlci.analyze(path, columns="infos")
+
+
+def test_empty_event_files_are_skipped_and_runs_in_one_folder_are_told_apart(tmp_path):
+    files = [
+        write_events(tmp_path, SERIES, 22, ".a"),
+        write_events(tmp_path, [], suffix=".b"),
+        write_events(tmp_path, -SERIES[:300], 31, ".c"),  # Its first episode ended later.
+        write_events(tmp_path, -SERIES[300:], 320, ".d"),  # It resumed from a checkpoint.
+    ]
+    (nothing := tmp_path / "events.out.tfevents.0").touch()
+    estimate = series_interval(SERIES).estimate[0]
+    with pytest.warns(rlci.LogWarning) as caught:
+        result = rlci.analyze(tmp_path, columns="train/q").interval()
+    assert result.estimate == pytest.approx([estimate, -estimate])
+    assert any("are empty" in str(each.message) for each in caught)
+    assert quietly([nothing, *files[:2]], columns="train/q").interval().estimate == [estimate]
+    with pytest.raises(rlci.LogError, match="no values yet"):
+        rlci.analyze(files[1], columns="train/q")
+    (tmp_path / "monitor.csv").write_text("r,l,t\n" + "".join(f"{r},9,1\n" for r in SERIES))
+    assert quietly(tmp_path, columns="r").interval().estimate == pytest.approx([estimate])
+
+
+@pytest.mark.parametrize(
+    ("part", "content", "message"),
+    [
+        ("xl/sharedStrings.xml", b"<t>" + b"x" * 2**22, "a cell of over"),
+        ("xl/worksheets/sheet1.xml", b"<t>" + b"x" * 2**22, "a cell of over"),
+        ("xl/sharedStrings.xml", b"<t/>" * 2**21, "unpacks to 8 MiB"),
+    ],
+    ids=["shared text", "inline text", "many texts"],
+)
+def test_a_huge_workbook_is_refused_before_it_is_parsed(monkeypatch, part, content, message):
+    monkeypatch.delattr(pytest.importorskip("openpyxl"), "load_workbook")
+    monkeypatch.setattr("rlci.logs.formats.workbook.MAX_OTHER_BYTES", 5 * 2**20)
+    book = io.BytesIO(zipped({"xl/workbook.xml": "", part: content}))
+    with pytest.raises(rlci.LogError, match=f"too large.*{message}"):
+        rlci.analyze(book, columns="q")
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs SIGTERM")
+def test_a_terminated_process_leaves_no_temporary_file(tmp_path, monkeypatch):
+    (tmp_path / "log.gz").write_bytes(gzip.compress(written(LOG.to_parquet)))
+    (temporary := tmp_path / "temporary").mkdir()
+    monkeypatch.setenv("TMPDIR", str(temporary))
+    kill = "lambda *_: signal.raise_signal(signal.SIGTERM)"
+    code = f"import rlci, signal, sys; rlci.analyze(sys.argv[1], columns='step', progress={kill})"
+    status = subprocess.run([sys.executable, "-c", code, tmp_path / "log.gz"]).returncode
+    assert status == -signal.SIGTERM and list(temporary.iterdir()) == []
+
+
+def test_open_files_can_be_saved_runs_and_go_with_workers(tmp_path):
+    rlci.analyze(LOG, gamma=0.9).save(tmp_path / "run.rlci")
+    with (tmp_path / "run.rlci").open("rb") as file:
+        assert outcomes(rlci.analyze(file)) == outcomes_of(LOG)
+    other = lake_log(100, seed=1)
+    pool = rlci.analyze([io.BytesIO(CSV), other], gamma=0.9, jobs=2)
+    assert outcomes(pool) == outcomes_of(pd.concat([LOG, other]))

@@ -101,3 +101,13 @@ def test_reading_never_runs_what_the_metadata_names(create, tmp_path, monkeypatc
         else:
             assert rlci.analyze(source, gamma=0.9).steps
     assert not (tmp_path / "planted.py.ran").exists()
+
+
+@pytest.mark.parametrize("storage", STORAGES[:2])
+def test_continuous_observations_give_the_returns_of_the_episodes(create, storage):
+    episodes = list(play(gym.make("CartPole-v1"), 25))
+    create(episodes, "CartPole-v1", storage)
+    log, lengths = rlci.analyze("own/walk-v0", gamma=0.9), [len(e["rewards"]) for e in episodes]
+    assert log.episode_return().estimate == pytest.approx(np.mean(lengths))
+    assert log.policy_value().estimate == pytest.approx(np.mean(10 - 10 * 0.9 ** np.array(lengths)))
+    assert "finite states and actions, but this data set has Box" in str(log.summary())

@@ -87,8 +87,8 @@ def test_the_next_state_is_that_of_the_episodes_next_row(read, fed, shape):
 @pytest.mark.parametrize("columns", [["step"], [], ["terminated", "truncated"], CORE[3:]])
 @pytest.mark.parametrize("horizon", [200, 250_000])
 def test_interleaved_episodes(read, fed, monkeypatch, columns, horizon):
-    for module in ("threads", "successors"):
-        monkeypatch.setattr(f"rlci.logs.transitions.{module}.HORIZON", horizon)
+    for module in ("order", "successors"):
+        monkeypatch.setattr(f"rlci.logs.transitions.{module}.MAX_ROW_GAP", horizon)
     log = interleaved(lake_log())
     monitor = read(log[["episode", *STEP, *columns]])
     assert outcomes(monitor) == outcomes_of(log) and starts(monitor) == starts_of(log)
@@ -124,8 +124,8 @@ def test_a_time_limit_is_told_from_a_fixed_horizon(read):
 
 
 def test_episodes_too_far_apart_are_refused(read, monkeypatch):
-    for module in ("threads", "successors"):
-        monkeypatch.setattr(f"rlci.logs.transitions.{module}.HORIZON", 100)
+    for module in ("order", "successors"):
+        monkeypatch.setattr(f"rlci.logs.transitions.{module}.MAX_ROW_GAP", 100)
     with pytest.raises(rlci.LogError, match="over 100 rows apart"):
         read(lake_log(2_000).sort_values("step", kind="stable")[["episode", "step", *STEP]])
 

@@ -11,9 +11,16 @@ from typer import Argument, Option
 from rlci.cli import options
 from rlci.cli.shared import SharedFlags, read_shared, with_shared_flags
 
-Column = Annotated[str | None, Option(metavar="NAME", help="This column, if oddly named.")]
+Column = Annotated[
+    str | None,
+    Option(metavar="NAME", help="The column with this role, if it is not found by its name."),
+]
 Columns = Annotated[
-    list[str] | None, Option(metavar="NAME", help="This column; repeat it for a label's parts.")
+    list[str] | None,
+    Option(
+        metavar="NAME",
+        help="The column with this role, or none. Repeat the flag for several columns.",
+    ),
 ]
 
 
@@ -22,17 +29,27 @@ def analyze(
     file: Annotated[
         list[Path],
         Argument(
-            help="A log (CSV, JSON lines, Parquet, xlsx, npy, npz, HDF5 or TensorBoard, packed or "
+            help="A log (CSV, JSON, Parquet, xlsx, npy, npz, HDF5 or TensorBoard, compressed or "
             "not), a folder of logs, a Minari data set, a saved run, or - for standard input. "
             "The transitions of several are pooled."
         ),
     ],
     column: Annotated[
-        list[str] | None, Option(metavar="NAME", help="A series to read; repeatable.")
+        list[str] | None,
+        Option(metavar="NAME", help="A series to read; repeatable. With no header: 0, 1, ..."),
     ] = None,
+    across_runs: Annotated[
+        bool,
+        Option(
+            "--across-runs",
+            help="One interval over training runs: each log is a run, or each row of a single log.",
+        ),
+    ] = False,
     method: Annotated[str, Option(help="For a series: P<K>, L<m> or OBM.")] = "auto",
     skip_nan: Annotated[bool, Option("--skip-nan", help="Read NaN in a series as a gap.")] = False,
-    gamma: Annotated[float | None, Option(help="The discount, for transitions.")] = None,
+    gamma: Annotated[
+        float | None, Option(help="The discount, for transitions; 0 for a bandit.")
+    ] = None,
     temperature: Annotated[float, Option(help="Above 0 for soft Q*.")] = 0.0,
     target: options.Targets = None,
     state: Columns = None,
@@ -74,7 +91,7 @@ def analyze(
     *,
     shared: SharedFlags,
 ) -> None:
-    """Give intervals for a logged series, logged transitions or a saved run."""
+    """Give intervals for logged returns, evaluations or transitions, or for a saved run."""
     # pyarrow's allocator would reserve a gigabyte at once, which counts against a memory limit.
     os.environ.setdefault("MIMALLOC_ARENA_RESERVE", "64MiB")
     from rlci.cli import parsing
@@ -87,6 +104,7 @@ def analyze(
         display.check(each)
     settings: dict[str, Any] = {
         "columns": column or None,
+        "across_runs": across_runs or None,
         "method": method,
         "gamma": gamma,
         "temperature": temperature or None,
@@ -111,12 +129,12 @@ def analyze(
     settings = {name: value for name, value in settings.items() if value is not None}
     settings |= read_shared(shared)
     with progress_bar("reading") as update:
-        progress = _unless_at_once(update) if sys.stderr.isatty() else None
+        progress = _skip_if_instant(update) if sys.stderr.isatty() else None
         source = read(file, **settings, jobs=jobs, scheduler=scheduler, progress=progress)
     monitor, targets = getattr(source, "monitor", None), None
     if target:
         if monitor is None:
-            raise ValueError("--target needs states and actions; choose a series with --column")
+            raise ValueError("--target needs a log with finite states and actions; leave it out")
         targets = parsing.targets(target, monitor.layout, monitor.layout.spaces()[1])
     title = _title(file)
     own = monitor.settings if monitor else {}
@@ -125,8 +143,8 @@ def analyze(
     display.show(source, title, settings, targets=targets)
 
 
-def _unless_at_once(update: Callable[[int, int], None]) -> Callable[[int, int], None]:
-    """A log that is read in one block needs no bar."""
+def _skip_if_instant(update: Callable[[int, int], None]) -> Callable[[int, int], None]:
+    """Wrap `update`, so that a log which is read in one block shows no progress bar."""
     has_bar = False
 
     def progress(done: int, total: int) -> None:

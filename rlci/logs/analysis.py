@@ -1,42 +1,48 @@
-"""Intervals from data that already exists: logs, data sets and saved runs."""
+"""The two entry points for data that already exist: `analyze` and `merge`."""
 
 import dataclasses
+import os
 import warnings
-from collections.abc import Callable, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack
-from functools import partial
 from itertools import takewhile
 from pathlib import PurePath
-from typing import Any
+from typing import Any, TypeVar
 
 from rlci.core.arguments import check_count
+from rlci.core.atomic import FilePath
+from rlci.core.notes import WARNING
 from rlci.core.options import documents_options
 from rlci.core.types import Legal, Range, TablePolicy
 from rlci.loading import load
-from rlci.logs.merging import monitor_of, readable
-from rlci.logs.reading import Outcome, read_all
-from rlci.logs.request import TERMINAL_CHOICE, Request
-from rlci.logs.series_log import SeriesLog
-from rlci.logs.sources import Saved, Source, find_sources
-from rlci.logs.tables import LogError, LogWarning, NotALog
-from rlci.logs.transitions.collection import Collection
-from rlci.logs.transitions.counting import Draft
-from rlci.logs.transitions.roles import ROLES
+from rlci.logs import series
+from rlci.logs.reading import LogReader, ReadLog
+from rlci.logs.request import AS_TERMINAL, ROLES, LogRequest
+from rlci.logs.results import EvaluationLog, SeriesLog
+from rlci.logs.sources import LogSource, SavedFile, find_sources
+from rlci.logs.tables import EmptyLog, LogError, LogWarning, NotALog
+from rlci.logs.transitions.counting import LogCounts, PooledCounts
+from rlci.logs.transitions.episodes import LogFragments, episode_log
 from rlci.monitor.core import Monitor
 from rlci.monitor.pooling import merged
+from rlci.monitor.readout import Readout
 from rlci.monitor.statistics import gather_options
 
-#: The name of a column, or those of several that count together.
-Names = str | Sequence[str]
+#: The name of a column, or the names of several that belong together.
+Names = str | int | Sequence[str | int]
 
-_LISTED_FILES = 5
+_MAX_LISTED_FILES = 5
+
+Content = TypeVar("Content")
 
 
 @documents_options
 def analyze(
-    source: Any,
+    source: object,
     *,
     columns: Names = (),
+    across_runs: bool = False,
     method: str = "auto",
     warmup: int | str = "auto",
     gamma: float | None = None,
@@ -69,40 +75,61 @@ def analyze(
     scheduler: str | None = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> Any:
-    """Read `source` in constant memory, and return an object whose `interval(level)` has results.
+    """Give intervals for a log, a data set or a saved run. Logs are read in blocks, at any size.
 
-    Each keyword is the `rlci analyze` flag of the same name; docs/logs.md describes the formats.
+    Each keyword stands for the flag of `rlci analyze` with the same name.
 
     Args:
         source: A file, a folder, "-" for standard input, a data frame, a dict of arrays, a replay
             buffer or its model, a local Minari data set (its folder, its id or itself), or a file
-            that rlci saved. The transitions of a list of those are pooled.
-        columns: Series to give path intervals for, with `method` and `warmup`.
-        gamma: The discount, for plug-in intervals from transitions.
-        temperature: Above 0 for soft Q*.
+            that rlci saved. It may also be a list of those, whose transitions are then pooled.
+        columns: The series to read. In a file without a header, columns are numbered from 0.
+        across_runs: Give one interval for the mean over training runs. Each log is a run. In a
+            single log, each value of a `seed` or `run` column is one, or else each row.
+        method: The method for a series: "P<K>", "L<m>" or "OBM". "auto" is P5.
+        warmup: How many first values of a series to drop. "auto" drops an eighth to a quarter.
+        gamma: The discount, for a log of transitions. At 0 (a bandit) no next state is needed.
+        temperature: The entropy temperature, for soft Q*; 0 gives Q*.
         state, action, reward, next_state, terminated, truncated, episode, step, episode_start:
-            Columns with unusual names, or "none". A label may be made of several columns.
-        encoding, delimiter, decimal, sheet: Settle what is otherwise detected.
-        label_case: "ignore" or "keep", for labels that differ only in letter case.
-        skip_nan: Treat NaN and the like in a series as gaps.
-        dead_ends: "terminal" ends an episode at any state that is never left.
-        last_row: "terminal" or "truncated": how episodes end in a log with neither next states nor
-            a terminated column.
-        jobs, scheduler: For several logs, the worker processes (-1 for all cores), or the address
-            of a Dask scheduler whose workers see the same paths.
-        progress: Told the percentage that has been read, and 100.
+            The column with that role, if its name is unusual, or "none" if there is none. A state,
+            an action or an episode's id may be made of several columns.
+        encoding, delimiter, decimal, sheet: These are detected unless they are given.
+        label_case: "ignore" or "keep" the difference between labels such as "Left" and "left".
+        skip_nan: Skip NaN and the like in a series, instead of refusing it.
+        dead_ends: "terminal" ends an episode at any state that is never left, and "unknown" leaves
+            such states without a value and without a warning.
+        last_row: "terminal" or "truncated": how episodes end in a log that has neither next states
+            nor a terminated column.
+        return_range: The lowest and highest possible return: at `gamma` for transitions, and
+            otherwise of an evaluation's episode or of a run's score.
+        planned_steps: The number of transitions at which anytime intervals are tightest.
+        jobs: For several logs, the number of worker processes, or -1 for all cores.
+        scheduler: The address of a Dask scheduler, whose workers must see the same paths.
+        progress: A function that is called with the percentage read so far, and 100.
 
     Returns:
-        A `Monitor` for transitions, a `SeriesLog` for series, or the saved object.
+        An object with `interval(level)` and `summary(level)`. It is a `Monitor` for transitions
+        with finite states and actions, and an `EpisodeLog` for other transitions. It is a
+        `SeriesLog` for series, an `EvaluationLog` for the `evaluations.npz` of Stable-Baselines3,
+        and a `RunScores` with `across_runs`. A saved run gives the object that was saved.
 
     Raises:
-        LogError: The log is malformed or ambiguous; the message names the row, column and flag.
+        LogError: A log is malformed or ambiguous. The message names the row, column and flag.
+        FileNotFoundError: A path does not exist, or is a folder without logs.
+        ImportError: The format needs an optional package, which the message names.
+
+    Example:
+        >>> import rlci
+        >>> clicks = {"item": ["a", "b"] * 200, "click": [1, 0, 0, 0] * 100}
+        >>> log = rlci.analyze(clicks, gamma=0, state="none", action="item", reward="click")
+        >>> log.interval().estimate.tolist()
+        [[0.5, 0.0]]
     """
     keywords = dict(locals())
-    request = Request(
+    request = LogRequest(
         options=gather_options(keywords),
-        columns=_names(columns),
-        roles={role: names for role in ROLES if (names := _names(keywords[role]))},
+        columns=_as_names(columns),
+        roles={role: names for role in ROLES if (names := _as_names(keywords[role]))},
         gamma=gamma,
         temperature=temperature,
         encoding=encoding,
@@ -113,6 +140,7 @@ def analyze(
         skip_nan=skip_nan,
         dead_ends=dead_ends,
         last_row=last_row,
+        across_runs=across_runs,
     )
     if jobs != -1:
         check_count("jobs (or -1 for all cores)", jobs, 1)
@@ -121,93 +149,208 @@ def analyze(
         if progress:
             progress(int(100 * share), 100)
 
-    read = partial(read_all, jobs=int(jobs), scheduler=scheduler, report=report)
-    remarks: list[str] = []
+    to_warn: list[str] = []
     with ExitStack() as stack:
         sources = find_sources(source, request, stack)
-        saved = {s.name: s.content.path for s in sources if isinstance(s.content, Saved)}
-        logs = [each for each in sources if not isinstance(each.content, Saved)]
-        if not logs and not request.is_plain:
+        saved = {each.name: each.content for each in sources if isinstance(each.content, SavedFile)}
+        logs = [each for each in sources if not isinstance(each.content, SavedFile)]
+        if saved and across_runs:
+            raise LogError("--across-runs reads logs; pass saved runs to rlci.across_runs")
+        if not logs and not request.is_default:
             raise LogError(
                 f"{sources[0].name} is a saved run with its own settings; pass only --level"
             )
-        results = _read_logs(logs, request, read, remarks) if logs else []
-        results += [(name, readable(load(path), name)) for name, path in saved.items()]
-    for remark in dict.fromkeys(remarks):
-        warnings.warn(remark, LogWarning, stacklevel=2)
+        reader = LogReader(int(jobs), scheduler, report)
+        results = _analyze_logs(logs, request, reader, to_warn) if logs else []
+        results += [(name, _with_intervals(file.load(), name)) for name, file in saved.items()]
+    for message in dict.fromkeys(to_warn):
+        warnings.warn(str(message), LogWarning, stacklevel=2)
     result = results[0][1]
     if len(results) > 1:
-        result = merged([monitor_of(each, name) for name, each in results], [n for n, _ in results])
+        monitors = [_monitor_of(each, name) for name, each in results]
+        result = merged(monitors, [name for name, _ in results])
     if action_names is not None:
         _name_actions(result, request)
     return result
 
 
-def _names(given: Names | None) -> tuple[str, ...]:
+def _as_names(given: Names | None) -> tuple[str, ...]:
     if given is None:
         return ()
-    return (given,) if isinstance(given, str) else tuple(map(str, given))
+    return (str(given),) if isinstance(given, str | int) else tuple(map(str, given))
 
 
-def _read_logs(
-    logs: list[Source],
-    request: Request,
-    read: Callable[[list[Source], Request], list[Outcome]],
-    remarks: list[str],
-) -> list[tuple[str, Monitor | SeriesLog]]:
-    """What `logs` hold, as few results as may be. What owners should check joins `remarks`."""
-    outcomes = read(logs, request)
-    notes = _skipped(outcomes)
-    read_ones = [each for each in outcomes if not isinstance(each.result, NotALog)]
-    remarks += [*(warning for each in read_ones for warning in each.warnings), *notes]
+def _analyze_logs(
+    sources: list[LogSource], request: LogRequest, reader: LogReader, to_warn: list[str]
+) -> list[tuple[str, object]]:
+    """Read `sources`, and combine them into as few named results as possible.
 
-    series = {each.name: each.result for each in outcomes if isinstance(each.result, SeriesLog)}
-    if series:
-        return [("the series", SeriesLog.side_by_side(_short_names(series), notes))]
-    results: list = [each[:2] for each in outcomes if isinstance(each.result, Monitor)]
-    tables = [log for log, o in zip(logs, outcomes, strict=True) if isinstance(o.result, Draft)]
-    if tables:
-        collection = _collect(outcomes, request)
-        if remark := collection.dead_end_remark():
-            notes.append(remark)
-        if request.dead_ends != TERMINAL_CHOICE:
-            remarks += filter(None, [remark])
-        elif dead_ends := collection.dead_ends():  # known only now, so the logs are read again
-            again = dataclasses.replace(request, terminal_states=dead_ends)
-            collection = _collect(read(tables, again), request)
-        results.insert(0, (tables[0].name, collection.monitor([t.name for t in tables], notes)))
+    Only transitions can leave several results, which the caller then merges. Warnings for the
+    user are added to `to_warn`.
+    """
+    logs, notes = _drop_other_files(reader.read(sources, request))
+    if 0 < len(fragments := _of_kind(logs, LogFragments)) < len(logs):
+        # A very short file of a continuous task looks finite, but must be read like the others.
+        again = dataclasses.replace(request, not_finite=next(iter(fragments.values())).reason)
+        logs = reader.read([log.source for log in logs], again)
+    to_warn += [*(warning for log in logs for warning in log.warnings), *notes]
+    name = logs[0].source.name
+    if request.across_runs:
+        _check_one_log_per_run(logs)
+    if evaluations := _of_kind(logs, EvaluationLog):
+        joined = series.join_evaluations(_shorten_names(evaluations), notes)
+        return [(name, series.scores_of_evaluations(joined) if request.across_runs else joined)]
+    if scores := _of_kind(logs, series.LogScores):
+        return [(name, series.scores_of_series(_shorten_names(scores), request, notes))]
+    if columns := _of_kind(logs, SeriesLog):
+        return [(name, series.join_series(_shorten_names(columns), notes))]
+    if fragments := _of_kind(logs, LogFragments):
+        return [(name, episode_log(list(fragments.values()), request, notes))]
+    results: list[tuple[str, object]] = list(_of_kind(logs, Monitor).items())
+    if counted := [log for log in logs if isinstance(log.content, LogCounts)]:
+        results.insert(0, (name, _pool_counts(counted, request, reader, notes, to_warn)))
     return results
 
 
-def _skipped(outcomes: list[Outcome]) -> list[str]:
-    """A note on the files of a folder that are not the logs asked for, unless all are such."""
-    others = {each.name: str(each.result) for each in outcomes if isinstance(each.result, NotALog)}
-    if len(others) == len(outcomes):
-        # A file of another kind is called by its name; one that merely lacks a column is not.
-        name = max(others, key=lambda n: ("did you mean" in others[n], n not in others[n]))
-        raise LogError(f"{name}: " * (name not in others[name]) + others[name])
-    listed = ", ".join(list(others)[:_LISTED_FILES])
-    more = f" and {len(others) - _LISTED_FILES:,} more" * (len(others) > _LISTED_FILES)
-    return [f"Skipped as they lack the log's columns or rows: {listed}{more}."] if others else []
+def _pool_counts(
+    logs: list[ReadLog],
+    request: LogRequest,
+    reader: LogReader,
+    notes: list[str],
+    to_warn: list[str],
+) -> Monitor:
+    counts = _of_kind(logs, LogCounts)
+    pool = PooledCounts(list(counts.values()), request)
+    if note := pool.dead_end_note():
+        notes = [*notes, note]
+        to_warn += [note] if note.kind == WARNING else []
+    if request.dead_ends == AS_TERMINAL and (dead_ends := pool.dead_ends()):
+        # The dead ends are known only now that every log has been read, so all are read again.
+        again = dataclasses.replace(request, terminal_states=dead_ends)
+        counts = _of_kind(reader.read([log.source for log in logs], again), LogCounts)
+        pool = PooledCounts(list(counts.values()), request)
+    return pool.monitor(list(counts), notes)
 
 
-def _collect(outcomes: list[Outcome], request: Request) -> Collection:
-    return Collection([each.result for each in outcomes if isinstance(each.result, Draft)], request)
+def _of_kind(logs: list[ReadLog], kind: type[Content]) -> dict[str, Content]:
+    """The contents of those `logs` that are of `kind`, by their names."""
+    return {log.source.name: log.content for log in logs if isinstance(log.content, kind)}
 
 
-def _short_names(series: dict[str, SeriesLog]) -> dict[str, SeriesLog]:
-    """The same without the folders that all the names begin with."""
-    parts = [PurePath(name).parts for name in series]
-    shared = sum(
-        1 for _ in takewhile(lambda level: len(set(level)) == 1, zip(*parts, strict=False))
-    )
+def _drop_other_files(logs: list[ReadLog]) -> tuple[list[ReadLog], list[str]]:
+    """The logs that are of the kind asked for, and notes that name the files that are skipped."""
+    errors = _of_kind(logs, NotALog)
+    if not (kept := [log for log in logs if not isinstance(log.content, NotALog)]):
+        # The most helpful error is that of a file which only lacks a column. An error about a
+        # file of another kind has the file's name in it.
+        texts = {name: str(error) for name, error in errors.items()}
+        name = max(
+            texts,
+            key=lambda n: ("did you mean" in texts[n], "--" in texts[n], n not in texts[n]),
+        )
+        raise LogError(f"{name}: " * (name not in texts[name]) + texts[name])
+    empty = list(_of_kind(logs, EmptyLog))
+    others = [name for name in errors if name not in empty]
+    # With no flags, the files of a folder can be of different kinds. Evaluations come first.
+    families = [EvaluationLog, SeriesLog | series.LogScores, LogCounts | LogFragments | Monitor]
+    family = next(each for each in families if any(isinstance(log.content, each) for log in kept))
+    for log in (log for log in kept if not isinstance(log.content, family)):
+        if not log.source.was_found:
+            raise LogError(f"{log.source.name} is another kind of log than the rest; read it apart")
+        others.append(log.source.name)
+    notes = [f"Skipped as they are empty: {_list_files(empty)}."] if empty else []
+    notes += [f"Skipped as they lack the log's columns: {_list_files(others)}."] if others else []
+    return [log for log in kept if isinstance(log.content, family)], notes
+
+
+def _list_files(names: list[str]) -> str:
+    more = len(names) - _MAX_LISTED_FILES
+    return ", ".join(names[:_MAX_LISTED_FILES]) + (f" and {more:,} more" if more > 0 else "")
+
+
+def _check_one_log_per_run(logs: list[ReadLog]) -> None:
+    """Refuse folders that each hold the same several logs, such as a score and a loss."""
+    paths = (PurePath(log.source.name) for log in logs if log.source.was_found)
+    counts = Counter(path.name for path in paths if not series.is_monitor_file(path.name))
+    if len(repeated := [name for name, count in counts.items() if count > 1]) > 1:
+        raise LogError(
+            f"several folders have both {repeated[0]} and {repeated[1]}, which may not be runs of "
+            f"the same kind; name the files to read, as in */{repeated[0]}"
+        )
+
+
+def _shorten_names(logs: dict[str, Content]) -> dict[str, Content]:
+    """The same `logs`, without the folders that all their names begin with."""
+    parts = [PurePath(name).parts for name in logs]
+    levels = zip(*parts, strict=False)
+    shared = sum(1 for _ in takewhile(lambda level: len(set(level)) == 1, levels))
     names = ["/".join(each[min(shared, len(each) - 1) :]) for each in parts]
-    return dict(zip(names, series.values(), strict=True))
+    return dict(zip(names, logs.values(), strict=True))
 
 
-def _name_actions(result: object, request: Request) -> None:
+def _name_actions(result: object, request: LogRequest) -> None:
     if not isinstance(monitor := getattr(result, "monitor", None), Monitor):
-        raise LogError("--action-names needs transitions; leave it out")
+        raise LogError("--action-names needs transitions with finite actions; leave it out")
     names = request.options.action_names
     options = dataclasses.replace(monitor.run.options, action_names=names)
     monitor.describe(dataclasses.replace(monitor.run, options=options))
+
+
+def merge(runs: Iterable[Readout | FilePath]) -> Monitor:
+    """Pool the transitions of several runs, as if one run had seen them all.
+
+    The runs are left as they are. To compare algorithms over seeds, use `across_runs` instead.
+
+    Args:
+        runs: Callbacks, wrappers, results of `analyze` or `merge`, or the paths of saved ones.
+            Logs may each have labels of their own; other runs must have the same spaces.
+
+    Returns:
+        A monitor with plug-in intervals, whatever the methods of the runs were. It has no learner,
+        so its greedy policy is the best one in the data.
+
+    Raises:
+        ValueError: The runs differ in a setting such as gamma, or share some of their data.
+        TypeError: `runs` is not a list.
+
+    Example:
+        >>> import gymnasium as gym, rlci
+        >>> callbacks = [rlci.CICallback(), rlci.CICallback()]
+        >>> for seed, callback in enumerate(callbacks):
+        ...     _ = rlci.agents.TabularQ(gym.make("FrozenLake-v1"), seed=seed).learn(1000, callback)
+        >>> merge(callbacks).interval().n
+        2000
+    """
+    if isinstance(runs, str | os.PathLike) or not isinstance(runs, Iterable):
+        raise TypeError("merge takes a list of runs, such as merge([first, second])")
+    monitors, names = [], []
+    for number, run in enumerate(runs, 1):
+        is_path = isinstance(run, str | os.PathLike)
+        names.append(str(run) if is_path else f"run {number}")
+        monitors.append(_monitor_of(load(run) if is_path else run, names[-1]))  # type: ignore[arg-type]
+    return merged(monitors, names)
+
+
+def _monitor_of(run: object, name: str) -> Monitor:
+    """The monitor of a run, of a wrapper inside it, or of the callback saved with an agent."""
+    while not hasattr(run, "interval") and hasattr(run, "unwrapped") and hasattr(run, "env"):
+        run = run.env
+    if not isinstance(monitor := getattr(_with_intervals(run, name), "monitor", None), Monitor):
+        raise LogError(f"{name} has no transitions to pool; only those add up over runs")
+    return monitor
+
+
+def _with_intervals(saved: object, name: str) -> object:
+    """The one object that gives intervals, among the objects that were `saved` together."""
+    parts = list(saved.values()) if isinstance(saved, dict) else saved
+    candidates = parts if isinstance(parts, list | tuple) else [parts]
+    if len(found := [part for part in candidates if hasattr(part, "interval")]) != 1:
+        raise LogError(
+            f"{name} holds {len(found)} objects with intervals, not one; give a callback, wrapper, "
+            "tracker or estimator, or open a saved file with rlci.load"
+        )
+    try:
+        getattr(found[0], "monitor", None)
+    except RuntimeError as error:
+        raise LogError(f"{name} was saved before it had any data ({error})") from None
+    return found[0]

@@ -1,68 +1,130 @@
-"""Finding the logs in what a user gives: files, folders, zip files, standard input and objects."""
+"""Finding the logs in what a user gives, and opening each as a table.
+
+A user may give files, folders, zip files, standard input and objects in memory. The format of a
+file is recognized by its content, and never by its name.
+"""
 
 import os
+import re
+import shutil
 import sys
+import tempfile
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
 from pathlib import Path, PurePath
-from typing import Any, NamedTuple
+from typing import IO, NamedTuple
 
-from rlci.core.archive import is_archive
-from rlci.logs.formats.opening import ZIP_MAGIC, is_event_file, is_in_memory, packed_files
-from rlci.logs.formats.stream import Stream, spooled
-from rlci.logs.request import Request
-from rlci.logs.tables import LogError
-from rlci.logs.transitions import minari_log
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from rlci.core.archive import MANIFEST
+from rlci.loading import load
+from rlci.logs.formats import arrays, minari
+from rlci.logs.formats.events import EventTable, is_event_file, split_into_runs
+from rlci.logs.formats.files import LogFile, TemporaryCopy
+from rlci.logs.formats.json_records import json_table
+from rlci.logs.formats.text import TextTable
+from rlci.logs.formats.workbook import workbook_table
+from rlci.logs.request import LogRequest
+from rlci.logs.tables import LogError, NotALog, Table
 
 STANDARD_INPUT = "-"
+
+#: In a folder or a zip file, only files with these suffixes are tried.
 _LOG_SUFFIXES = {
     *(".csv", ".tsv", ".txt", ".dat", ".log", ".json", ".jsonl", ".ndjson", ".xlsx", ".xlsm"),
     *(".parquet", ".pq", ".feather", ".arrow", ".npy", ".npz", ".h5", ".hdf5", ".hdf"),
     *(".gz", ".bz2", ".xz", ".zst", ".zip"),
 }
 _SAVED_SUFFIX = ".rlci"
+_ZIP_MAGIC = (b"PK\x03\x04", b"PK\x05\x06")
+_HDF5_MAGIC = b"\x89HDF\r\n\x1a\n"
+_WORKBOOK_MEMBER = "xl/workbook.xml"
+_PICKLE = "a pickle, which is not read, as it can run code; load it yourself and pass the object"
+_AS_CSV = "save the log as CSV"
+#: What to say of a file that is not read, by the pattern of its first bytes.
+_UNSUPPORTED = {
+    rb"\x80|\(dp\d+\n|\(lp\d+\n": _PICKLE,
+    rb"\xd0\xcf\x11\xe0": "an old or encrypted Excel workbook; save it as plain xlsx or CSV",
+    rb"MATLAB \d\.\d MAT-file": f"a MATLAB file; {_AS_CSV}",
+    rb"SQLite format 3\x00": f"an SQLite database; {_AS_CSV}",
+    rb"RD[XA]\d\n|X\n\x00\x00\x00": f"R data; {_AS_CSV}",
+    rb"ORC\n[\x00-\x1f]|Obj\x01": "an ORC or Avro file; save the log as Parquet",
+    rb"\xff{4}": "an Arrow stream; save the log as Parquet or Feather",
+    rb":W&B": "a Weights & Biases run; export its history as CSV",
+    rb"%PDF-": "a PDF document, not a log",
+    rb"\x89PNG|\xff\xd8\xff|GIF8[79]a": "a picture, not a log",
+    rb"\x00\x00..ftyp": "a video, not a log",
+    rb".{256}\x00ustar": "a tar archive; unpack it, and give the folder",
+    rb"7z\xbc\xaf|Rar!\x1a|\x04\x22\x4d\x18": "a 7z, RAR or LZ4 archive; unpack it",
+    rb"\x1f\x8b": "compressed twice; unpack it",
+    rb"version https://git-lfs": "a Git LFS pointer; fetch the file with git lfs pull",
+    rb"(\xef\xbb\xbf)?\s*<(\?xml|!(?i:doctype)|(?i:html))": f"an HTML or XML page; {_AS_CSV}",
+}
+#: The same for formats that are zip files, by the pattern of a member that they have.
+_UNSUPPORTED_ZIPS = {
+    r"_stable_baselines3_version": "a Stable-Baselines3 model, not a log; use rlci evaluate",
+    r".*/data\.pkl": f"a PyTorch file, so {_PICKLE}",
+    r"mimetype": f"an OpenDocument file; save it as xlsx, or {_AS_CSV}",
+    r"xl/workbook\.bin": f"a binary Excel workbook; save it as xlsx, or {_AS_CSV}",
+    r"(word|ppt)/.*": "a Word or PowerPoint document, not a log",
+    r"Index/Document\.iwa": f"a Numbers document; export it as xlsx, or {_AS_CSV}",
+    r"(.*/)?data/(main_data\.hdf5|0/metadata\.json)": "a packed Minari data set; unpack it",
+}
 
 
-class Saved(NamedTuple):
+class SavedFile(NamedTuple):
     """A file that rlci saved."""
+
+    path: Path | TemporaryCopy
+
+    def load(self) -> object:
+        """The saved object."""
+        if isinstance(self.path, Path):
+            return load(self.path)
+        with tempfile.TemporaryDirectory(prefix="rlci-") as folder:  # `load` needs a path.
+            with (path := Path(folder, "input.rlci")).open("wb") as file:
+                shutil.copyfileobj(self.path.open(), file)
+            return load(path)
+
+
+class MinariFolder(NamedTuple):
+    """The data folder of a Minari data set."""
 
     path: Path
 
 
-class Dataset(NamedTuple):
-    """The data folder of a Minari data set."""
-
-    folder: Path
-
-
-class Source(NamedTuple):
+class LogSource(NamedTuple):
     """One log.
 
     Attributes:
         name: What messages call it.
-        content: A `Stream`, a run's list of event files, `Saved`, `Dataset`, or an object.
-        was_found: Whether it lay in a folder or a zip file, beside files that may be no logs.
+        content: A `LogFile`, the list of a run's event files, a `SavedFile`, a `MinariFolder`, or
+            the user's object.
+        was_found: Whether it lay in a folder or a zip file, where other files are to be expected.
     """
 
     name: str
-    content: Any
+    content: object
     was_found: bool = False
 
+    @property
+    def is_private(self) -> bool:
+        """Whether it is a temporary copy, which a worker process could not open."""
+        return isinstance(self.content, LogFile) and isinstance(self.content.path, TemporaryCopy)
 
-def find_sources(given: object, request: Request, stack: ExitStack) -> list[Source]:
+
+def find_sources(given: object, request: LogRequest, stack: ExitStack) -> list[LogSource]:
     """The logs in `given`, which may be a list. Temporary copies last as long as `stack`."""
-    items = (
-        list(given)
-        if isinstance(given, list | tuple | Iterator) and not _is_file(given)
-        else [given]
-    )
-    if not items:
+    is_many = isinstance(given, list | tuple | Iterator) and not hasattr(given, "read")
+    if not (items := list(given) if is_many else [given]):  # type: ignore[call-overload]
         raise LogError("no log was given; name a file or a folder")
     sources = [
         source
         for number, item in enumerate(items, 1)
-        for source in _sources(item, f"log {number}", request, stack)
+        for source in _sources_in(item, f"log {number}", request, stack)
     ]
     names: dict[object, str] = {}
     for source in sources:
@@ -75,101 +137,183 @@ def find_sources(given: object, request: Request, stack: ExitStack) -> list[Sour
     return sources
 
 
-def _is_file(item: object) -> bool:
-    return hasattr(item, "read")
-
-
-def _sources(item: Any, name: str, request: Request, stack: ExitStack) -> list[Source]:
-    is_model = hasattr(item, "policy_class")  # of Stable-Baselines3
-    if is_model and (item := getattr(item, "replay_buffer", None)) is None:
+def _sources_in(item: object, name: str, request: LogRequest, stack: ExitStack) -> list[LogSource]:
+    is_sb3_model = hasattr(item, "policy_class")
+    if is_sb3_model and (item := getattr(item, "replay_buffer", None)) is None:
         raise LogError("this model keeps no replay buffer; watch its training with SB3Callback")
-    if is_in_memory(item) or minari_log.is_dataset(item):
-        return [Source(name, item)]
-    if _is_file(item):
-        return _in_file(spooled(item, stack), str(getattr(item, "name", name)), request)
+    if _is_in_memory(item):
+        return [LogSource(name, item)]
+    if hasattr(item, "read"):
+        copy = TemporaryCopy.of(item, stack)  # type: ignore[arg-type]
+        return _sources_in_file(copy, str(getattr(item, "name", name)))
     if not isinstance(item, str | os.PathLike):
         raise TypeError(
             f"a log is a path, a data frame, a dict of arrays, a replay buffer or a Minari data "
-            f"set, not {type(item).__name__}; pool callbacks and wrappers with rlci.merge"
+            f"set, not {type(item).__name__}; pool callbacks and wrappers with rlci.merge, and "
+            "give a list of scores to rlci.across_runs"
         )
-    if item == STANDARD_INPUT or (item == Path(STANDARD_INPUT) and not Path(item).exists()):
+    path = Path(item)
+    if item == STANDARD_INPUT or (path == Path(STANDARD_INPUT) and not path.exists()):
         if sys.stdin is None or sys.stdin.isatty():
             raise LogError("- reads standard input, but nothing is piped into it")
-        copy = spooled(getattr(sys.stdin, "buffer", sys.stdin), stack)
-        return _in_file(copy, "standard input", request)
-    path = Path(item)
+        copy = TemporaryCopy.of(getattr(sys.stdin, "buffer", sys.stdin), stack)
+        return _sources_in_file(copy, "standard input")
     if path.is_file():
-        return _in_file(path, str(path), request)
+        return _sources_in_file(path.absolute(), str(path))  # A worker may be in another folder.
     if path.is_dir():
-        if found := list(_in_folder(path, request)):
+        if found := list(_sources_in_folder(path, request)):
             return found
         raise FileNotFoundError(
             f"{path} is neither a Minari data set nor a folder with logs; check the path"
         )
-    if path.exists():  # a pipe, which can be read only once
+    if path.exists():  # It is a named pipe, which can be read only once.
         with path.open("rb") as pipe:
-            return _in_file(spooled(pipe, stack), str(path), request)
-    if folder := minari_log.find_dataset(path):
-        return [Source(str(path), Dataset(folder))]
+            return _sources_in_file(TemporaryCopy.of(pipe, stack), str(path))
+    if folder := minari.find_dataset(path):
+        return [LogSource(str(path), MinariFolder(folder))]
     raise FileNotFoundError(f"{path} does not exist; check the path")
 
 
-def _in_file(path: Path, name: str, request: Request, was_found: bool = False) -> list[Source]:
-    path = path.absolute()  # a worker may be in another folder
-    if is_archive(path):
-        return [Source(name, Saved(path))]
+def _sources_in_file(
+    path: Path | TemporaryCopy, name: str, was_found: bool = False
+) -> list[LogSource]:
+    """The file itself, or the logs in it if it is a zip file of logs."""
     with path.open("rb") as file:
-        is_zip = file.read(4) in ZIP_MAGIC
-    try:
-        members = packed_files(path) if is_zip else None
-    except zipfile.BadZipFile as error:
-        raise LogError(f"{name} is damaged or cut short ({error}); save it again") from None
+        start = file.read(30 + len(MANIFEST))  # A zip file's first name follows 30 bytes of header.
+        if start.startswith(_ZIP_MAGIC) and start.endswith(MANIFEST.encode()):
+            return [LogSource(name, SavedFile(path))]
+        members = _zipped_logs(file, name) if start.startswith(_ZIP_MAGIC) else None
     if members is None:
-        return [Source(name, Stream(path, name), was_found)]
-    members = sorted(m for m in members if not any(map(_is_hidden, PurePath(m).parts)))
-    if len(members) > 1:
-        members = [member for member in members if _is_log(member) or is_event_file(member)]
+        return [LogSource(name, LogFile(path, name), was_found)]
     if not members and not was_found:
         raise LogError(f"{name} is a zip file without a log in it")
     names = [f"{name}/{member}" if len(members) > 1 else name for member in members]
     return [
-        Source(shown, Stream(path, shown, member), was_found or len(members) > 1)
+        LogSource(shown, LogFile(path, shown, member), was_found or len(members) > 1)
         for shown, member in zip(names, members, strict=True)
     ]
 
 
-def _in_folder(folder: Path, request: Request) -> Iterator[Source]:
-    """The logs in `folder` and below it, in the order of their names."""
-    if data := minari_log.data_folder(folder):
-        yield Source(str(folder), Dataset(data.absolute()))
+def _zipped_logs(file: IO[bytes], name: str) -> list[str] | None:
+    """The members of a zip file that may be logs; None if it is a format such as npz or xlsx."""
+    try:
+        with zipfile.ZipFile(file) as archive:
+            members = [member for member in archive.namelist() if not member.endswith("/")]
+    except zipfile.BadZipFile as error:
+        raise LogError(f"{name} is damaged or cut short ({error}); save it again") from None
+    if _WORKBOOK_MEMBER in members or _is_npz(members) or _unsupported_zip(members):
+        return None
+    members = sorted(m for m in members if not any(map(_is_hidden, PurePath(m).parts)))
+    return [m for m in members if len(members) == 1 or _has_log_suffix(m) or is_event_file(m)]
+
+
+def _sources_in_folder(folder: Path, request: LogRequest) -> Iterator[LogSource]:
+    """Yield the logs in `folder` and below it, in the order of their names."""
+    if data := minari.data_folder(folder):
+        yield LogSource(str(folder), MinariFolder(data.absolute()))
         return
     paths = sorted(path for path in folder.iterdir() if not _is_hidden(path.name))
     files = [path for path in paths if path.is_file()]
-    saved = [path for path in files if path.suffix == _SAVED_SUFFIX] if request.is_plain else []
-    events = [Stream(path.absolute(), str(path)) for path in files if is_event_file(path.name)]
-    if events and request.gamma is None and not saved:
-        # Loggers write the same values to progress.csv and result.json too.
-        yield Source(str(folder), events, was_found=True)
-    else:
-        for path in saved or [path for path in files if _is_log(path.name)]:
-            yield from _in_file(path, str(path), request, was_found=True)
+    saved = [path for path in files if path.suffix == _SAVED_SUFFIX] if request.is_default else []
+    events = [LogFile(path.absolute(), str(path)) for path in files if is_event_file(path.name)]
+    # Without --column, a run's evaluations are what can be read. Events have many tags.
+    wants_evaluations = not request.columns and folder / "evaluations.npz" in files
+    if saved or wants_evaluations or request.gamma is not None:
+        events = []
+    runs = split_into_runs(events, request.columns)
+    for run in runs:
+        yield LogSource(run[0].name if len(runs) > 1 else str(folder), run, was_found=True)
+    for unused in (file for file in events if not any(file in run for run in runs)):
+        yield LogSource(unused.name, [unused], was_found=True)  # Reading it explains the skip.
+    if not runs:  # Otherwise files such as progress.csv would repeat the events' values.
+        for path in saved or [path for path in files if _has_log_suffix(path.name)]:
+            yield from _sources_in_file(path.absolute(), str(path), was_found=True)
     for path in paths:
         if path.is_dir() and not path.is_symlink():
-            yield from _in_folder(path, request)
+            yield from _sources_in_folder(path, request)
+
+
+def _is_in_memory(item: object) -> bool:
+    is_table = isinstance(item, pd.DataFrame | pd.Series | np.ndarray | Mapping)
+    is_arrow = hasattr(item, "__arrow_c_stream__")
+    return is_table or is_arrow or arrays.is_replay_buffer(item) or minari.is_dataset(item)
 
 
 def _is_hidden(name: str) -> bool:
     return name.startswith((".", "~$", "__MACOSX", "__pycache__"))
 
 
-def _is_log(name: str) -> bool:
+def _has_log_suffix(name: str) -> bool:
     return PurePath(name).suffix.lower() in _LOG_SUFFIXES
 
 
-def _identity(content: Any) -> object:
-    if isinstance(content, Stream):
+def _identity(content: object) -> object:
+    """A value that is equal for two sources only if they are the same file or object."""
+    if isinstance(content, list):
+        return _identity(content[0])
+    if isinstance(content, LogFile) and isinstance(content.path, Path):
         status = content.path.stat()
         return status.st_dev, status.st_ino or content.path.resolve(), content.member
-    if isinstance(content, Saved | Dataset):
-        return content[0].resolve()
-    return _identity(content[0]) if isinstance(content, list) else id(content)
+    if isinstance(content, SavedFile | MinariFolder) and isinstance(content.path, Path):
+        return content.path.resolve()
+    return id(content)
+
+
+def open_table(content: object, request: LogRequest, stack: ExitStack) -> Table:
+    """The table in the `content` of a `LogSource`. Its files stay open as long as `stack`."""
+    if isinstance(content, LogFile):
+        return _open_file(content, request, stack)
+    if isinstance(content, list):
+        return EventTable(content)
+    if isinstance(content, pd.DataFrame | pd.Series):
+        is_unnamed = isinstance(content, pd.Series) and content.name is None
+        return arrays.FrameTable(pd.DataFrame({"value": content} if is_unnamed else content))
+    if isinstance(content, np.ndarray):
+        return arrays.ArrayTable({arrays.UNNAMED: content}, "the array")
+    if isinstance(content, Mapping):
+        return arrays.dict_table(content)
+    if arrays.is_replay_buffer(content):
+        return arrays.replay_buffer_table(content)  # type: ignore[arg-type]
+    return arrays.ArrowTable.of(pa.table(content))
+
+
+def _open_file(file: LogFile, request: LogRequest, stack: ExitStack) -> Table:
+    start, name = file.first_bytes(1_024), file.name
+    if b"brain.Event:" in start[:64] or (is_event_file(file.path.name) and b"\0" in start[:8]):
+        return EventTable([file])
+    if start.startswith(_ZIP_MAGIC):
+        return _open_zip_format(file.open_seekable(stack), name, request, stack)
+    if start.startswith(b"\x93NUMPY"):
+        return arrays.npy_table(file.open_seekable(stack), name)
+    if start.startswith(_HDF5_MAGIC):
+        return arrays.hdf5_table(file.open_seekable(stack), name, stack)
+    if start.startswith(b"PAR1"):
+        return arrays.ParquetTable(file.open_seekable(stack))
+    if start.startswith(b"ARROW1"):
+        return arrays.ArrowTable.of_feather(file.open_seekable(stack))
+    for magic, what in _UNSUPPORTED.items():
+        if re.match(magic, start, re.DOTALL):
+            raise NotALog(f"{name} is {what}")
+    table = json_table(file, request.encoding)
+    return table or TextTable(file, request.is_header, request.encoding, request.delimiter)
+
+
+def _open_zip_format(file: IO[bytes], name: str, request: LogRequest, stack: ExitStack) -> Table:
+    archive = stack.enter_context(zipfile.ZipFile(file))
+    members = archive.namelist()
+    if _WORKBOOK_MEMBER in members:
+        return workbook_table(file, name, request.is_header, request.sheet, stack)
+    if _is_npz(members):
+        return arrays.npz_table(archive, name, stack)
+    raise NotALog(f"{name} is {_unsupported_zip(members) or 'a zip file in another; unpack it'}")
+
+
+def _is_npz(members: list[str]) -> bool:
+    return any(member.endswith(".npy") for member in members)
+
+
+def _unsupported_zip(members: list[str]) -> str | None:
+    for pattern, what in _UNSUPPORTED_ZIPS.items():
+        if any(re.fullmatch(pattern, member) for member in members):
+            return what
+    return None

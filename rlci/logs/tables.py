@@ -1,4 +1,4 @@
-"""What every kind of log looks like to the code that reads it: named columns, in blocks."""
+"""The common form of every log: named columns, read in blocks of rows. Also the errors."""
 
 import difflib
 import re
@@ -14,116 +14,149 @@ import pyarrow as pa
 
 from rlci.core.layout import Layout
 
-#: What is inferred from the data, such as a decimal mark or the rows' order, rests on this many.
+#: Every block but the last has at least this many rows, because conventions such as the decimal
+#: mark and the order of the rows are inferred from the first block.
 MIN_BLOCK_ROWS = 20_000
+#: The rows that are read at once from a format that allows a choice.
 BLOCK_ROWS = 100_000
-_LISTED = 20
+_MAX_LISTED_NAMES = 20
 
 #: Says whether a row of names is the header that the caller is looking for.
 HeaderTest = Callable[[Sequence[str]], bool]
-#: Some cells of one column: text, numbers or booleans, or lists of one length. Null is empty.
+#: Some cells of one column: text, numbers, booleans, or lists of equal length. Null is empty.
 Cells: TypeAlias = pa.Array
+#: Is told the share of the input that has been read, from 0 to 1.
+ReportProgress = Callable[[float], None]
 
 
 class LogError(ValueError):
-    """A log cannot be read without guessing."""
+    """A log is malformed, or cannot be read without guessing.
+
+    The message names the row and the column, and the flag that would settle the matter.
+    """
 
 
 class NotALog(LogError):
-    """A file is of another kind, or lacks the columns that were asked for."""
+    """A file is of another kind, or lacks the columns that were asked for.
+
+    Such a file is skipped if it was only found in a folder, and is an error if it was named.
+    """
+
+
+class EmptyLog(NotALog):
+    """A log has no rows yet. It is skipped whenever there are other logs."""
 
 
 class LogWarning(UserWarning):
-    """A log was read, with an assumption that its owner should check."""
+    """A log was read under an assumption that you should check."""
 
 
-class Block(NamedTuple):
-    """Some rows: their numbers as people count them, and the cells of the wanted columns."""
+class CellBlock(NamedTuple):
+    """Consecutive rows of a table.
+
+    Attributes:
+        rows: The number by which an error message refers to each row, such as its line number.
+        columns: The cells of each column that was asked for.
+    """
 
     rows: np.ndarray
     columns: list[Cells]
 
 
 class Table(ABC):
-    """A log that is read in order.
+    """A log that is read once, from its first row to its last.
 
     Attributes:
-        names: The columns' names. The levels of a nested one are joined by "/".
-        notes: What was skipped or assumed; complete once the blocks have been read.
-        warnings: What its owner should check.
-        done: The share that has been read.
+        names: The names of the columns. The levels of a nested column are joined by "/".
+        unreadable: For each column that exists but cannot be read, the reason, as in "holds
+            pickled objects". These columns are not among `names`.
+        notes: What was skipped or assumed. The list is complete once all blocks have been read.
+        warnings: The assumptions that the user should check.
+        progress: The share of the log that has been read.
         commas_separate: Whether an unquoted comma ends a cell, which rules out a decimal comma.
-        unit: What its rows are, if the format says so.
-        streams: The number of environments that take turns, row by row.
-        is_excerpt: Whether it is known to begin in the middle of a run.
-        layout: The spaces that it declares.
+        unit: What one row is, in the plural, if the format says so.
+        n_envs: The number of environments whose steps alternate from row to row.
+        starts_mid_run: Whether the first rows are known not to be the start of the run, as in a
+            replay buffer that has wrapped around.
+        layout: The state and action spaces, if the log declares finite ones.
     """
 
     commas_separate = True
     unit: str | None = None
-    streams = 1
-    is_excerpt = False
+    n_envs = 1
+    starts_mid_run = False
     layout: Layout | None = None
 
     def __init__(self) -> None:
         self.names: list[str] = []
+        self.unreadable: dict[str, str] = {}
         self.notes: list[str] = []
         self.warnings: list[str] = []
-        self.done = 0.0
+        self.progress = 0.0
 
     @abstractmethod
-    def _read(self, columns: Sequence[int]) -> Iterator[Block]:
-        """Blocks of any length."""
+    def _read(self, columns: Sequence[int]) -> Iterator[CellBlock]:
+        """Yield the cells of `columns`, in blocks of whatever length suits the format."""
 
-    def blocks(self, columns: Sequence[int]) -> Iterator[Block]:
-        """The cells of `columns`, by their positions in `names`."""
-        waiting: list[Block] = []
+    def blocks(self, columns: Sequence[int]) -> Iterator[CellBlock]:
+        """Yield the cells of `columns`, given by their positions in `names`."""
+        pending: list[CellBlock] = []
         rows = 0
         for block in self._read(columns):
             if len(block.rows):
-                waiting.append(block)
+                pending.append(block)
                 rows += len(block.rows)
             if rows >= MIN_BLOCK_ROWS:
-                yield _joined(waiting)
-                waiting, rows = [], 0
-        if waiting:
-            yield _joined(waiting)
+                yield _concatenate(pending)
+                pending, rows = [], 0
+        if pending:
+            yield _concatenate(pending)
 
-    def look_further(self, is_enough: HeaderTest) -> None:  # noqa: B027
-        """Add `names` until there are enough, in a format whose columns may first appear late."""
+    def discover_columns(self, is_enough: HeaderTest) -> None:  # noqa: B027
+        """Search later rows for more `names`, until `is_enough` accepts them.
+
+        Only formats without a header need this, because their columns can first appear anywhere.
+        """
 
     def column(self, name: str, flag: str) -> int:
-        """The position of the one column called `name`, in any case or spacing."""
-        self.look_further(lambda names: bool(matching_columns(names, name)))
+        """The position of the one column called `name`, which the user gave with `flag`."""
+        if unreadable := matching_columns(keys := list(self.unreadable), name):
+            raise LogError(f"column {name!r} {self.unreadable[keys[unreadable[0]]]}")
+        self.discover_columns(lambda names: bool(matching_columns(names, name)))
         found = matching_columns(self.names, name)
         if len(found) > 1:
             raise LogError(f"{len(found)} columns are called {name!r}; rename all but one")
         if found:
             return found[0]
-        if similar := " or ".join(map(repr, similar_names(self.names, name))):
+        if not self.names:
+            raise EmptyLog("the log holds no values yet")
+        if similar := " or ".join(map(repr, _similar_names(self.names, name))):
             raise NotALog(f"there is no column {name!r}; did you mean {flag} {similar}?")
-        raise NotALog(f"there is no column {name!r}; set {flag} to one of {self.listing()}")
+        raise NotALog(f"there is no column {name!r}; set {flag} to one of {self.list_names()}")
 
-    def listing(self) -> str:
-        """The columns' names, for an error message."""
-        shown = ", ".join(f"{name[:80]!r}" for name in self.names[:_LISTED])
-        more = len(self.names) - _LISTED
+    def list_names(self) -> str:
+        """The names of the columns, for an error message."""
+        shown = ", ".join(f"{name[:80]!r}" for name in self.names[:_MAX_LISTED_NAMES])
+        more = len(self.names) - _MAX_LISTED_NAMES
         return shown + (f" and {more:,} more (give part of a name to find it)" if more > 0 else "")
 
 
 def flag_of(keyword: str) -> str:
-    """The flag of `rlci analyze` that stands for a keyword."""
+    """The flag of `rlci analyze` that stands for a keyword of `rlci.analyze`."""
     return "--" + keyword.replace("_", "-")
 
 
 @lru_cache(maxsize=4_096)
 def plain_name(name: str) -> str:
-    """`name` without case, spaces and punctuation, but with a prime: "S'" is not "s"."""
+    """`name` in lower case, without spaces and punctuation.
+
+    A prime is kept, because a column called s' is the next state and not the state.
+    """
     return re.sub(r"[^\w']|_", "", name.casefold().replace("\N{RIGHT SINGLE QUOTATION MARK}", "'"))
 
 
 def matching_columns(names: Sequence[str], wanted: str) -> list[int]:
-    """The positions of the names that equal `wanted`, or failing that resemble it."""
+    """The positions of the names that equal `wanted`, or else that share its `plain_name`."""
     exact = [position for position, name in enumerate(names) if name.strip() == wanted]
     plain = plain_name(wanted)
     return exact or [
@@ -131,8 +164,8 @@ def matching_columns(names: Sequence[str], wanted: str) -> list[int]:
     ]
 
 
-def similar_names(names: Sequence[str], wanted: str) -> list[str]:
-    """A few names that end in `wanted`, or else hold it, or else are a slip of the pen away."""
+def _similar_names(names: Sequence[str], wanted: str) -> list[str]:
+    """A few names that end in `wanted`, or else contain it, or else differ from it by a typo."""
     plain = plain_name(wanted)
     ends = {name: plain_name(name.rpartition("/")[2]) for name in names}
     close = difflib.get_close_matches(plain, {*ends.values(), *map(plain_name, names)}, cutoff=0.8)
@@ -145,14 +178,14 @@ def similar_names(names: Sequence[str], wanted: str) -> list[str]:
 
 
 def as_text(cells: Cells) -> Cells:
-    """Any cells as text."""
+    """Cells of any type, converted to text."""
     if pa.types.is_string(cells.type):
         return cells
     return pa.array(["" if cell is None else str(cell) for cell in cells.to_pylist()], pa.string())
 
 
 def import_extra(module: str, extra: str, what: str) -> ModuleType:
-    """The `module` that reads `what`, or an error that names the `extra` which brings it."""
+    """Import the optional `module` that reads `what`, or say which `extra` installs it."""
     try:
         return import_module(module)
     except ImportError as error:
@@ -162,11 +195,12 @@ def import_extra(module: str, extra: str, what: str) -> ModuleType:
         ) from None
 
 
-def _joined(blocks: list[Block]) -> Block:
+def _concatenate(blocks: list[CellBlock]) -> CellBlock:
+    """One block with the rows of all. A column whose type differs between them becomes text."""
     if len(blocks) == 1:
         return blocks[0]
     columns = [
         pa.concat_arrays(parts if len({p.type for p in parts}) == 1 else list(map(as_text, parts)))
         for parts in zip(*(block.columns for block in blocks), strict=True)
     ]
-    return Block(np.concatenate([block.rows for block in blocks]), columns)
+    return CellBlock(np.concatenate([block.rows for block in blocks]), columns)

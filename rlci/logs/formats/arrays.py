@@ -1,24 +1,56 @@
-"""Named arrays as a table: npy, npz and HDF5 files, and dicts."""
+"""Logs that are arrays already.
+
+NumPy's kind are npy, npz and HDF5 files, dicts of arrays, and Stable-Baselines3's replay buffers.
+Arrow's kind are Parquet and Feather files, Arrow tables, and pandas data frames.
+"""
 
 import math
 import zipfile
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
-from pathlib import Path
-from typing import IO, Any, NamedTuple, Protocol
+from types import EllipsisType
+from typing import IO, TYPE_CHECKING, Protocol
 
 import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.lib import format as npy
+from pyarrow import parquet
 
-from rlci.logs.cells import cells_of
-from rlci.logs.tables import BLOCK_ROWS, Block, LogError, NotALog, Table, import_extra
+from rlci.core.layout import Layout
+from rlci.logs.cells import matrix_of
+from rlci.logs.tables import (
+    BLOCK_ROWS,
+    CellBlock,
+    Cells,
+    LogError,
+    NotALog,
+    Table,
+    as_text,
+    import_extra,
+)
 
+if TYPE_CHECKING:
+    import h5py
+    from stable_baselines3.common.buffers import ReplayBuffer
+
+#: An array with more numbers than this in each row, such as a stack of images, is not read.
 MAX_WIDTH = 10_000
-#: The key of an npy file's only array.
-BARE = ""
+#: The key of an array that has no name, such as the only one in an npy file.
+UNNAMED = ""
+
+_BUFFER_FIELDS = ("observations", "actions", "rewards", "next_observations", "dones", "timeouts")
+#: A real run may stay in state 0 for a few steps, so fewer final rows of zeros are taken as data.
+_MIN_UNFILLED_ROWS = 32
+
+#: The keys that lead to a column inside nested records.
+KeyPath = tuple[str, ...]
+#: Picks one column from some rows of an array: all of it, a field, or a column of a matrix.
+_Selector = EllipsisType | str | tuple[slice, int]
 
 
-class Array(Protocol):
+class SliceableArray(Protocol):
     """An array, in memory or in a file, whose rows are read by slices."""
 
     @property
@@ -32,91 +64,96 @@ class Array(Protocol):
     def __getitem__(self, rows: slice, /) -> np.ndarray: ...
 
 
-class _Column(NamedTuple):
-    key: str
-    part: Any  # what picks this column from a block of the array's rows
-
-
 class ArrayTable(Table):
-    """Arrays of one length, read in blocks.
+    """Arrays of equal length, each of which gives one column or several.
 
-    A vector is a column: "value" in an npy file, and otherwise under its key. The fields of a
-    structured array are columns too. A matrix gives columns "0", "1", ... (with a key, "key[0]",
-    ...), and under its key one column of tuples, as do arrays with more axes.
+    A vector is a column named by its key, or "value" if it has none. A structured array gives a
+    column for each field. A matrix gives a column of tuples named by its key, and also the columns
+    "key[0]", "key[1]" and so on; without a key it gives only "0", "1" and so on.
 
     Args:
         arrays: The arrays by key.
-        name: What messages call them.
-        streams: The length of a second axis that all the arrays have, for several environments.
+        name: What messages call the log.
+        n_envs: If the arrays' second axis is over environments, its length.
         spans: The rows to read, in order, if not all.
+
+    Attributes:
+        arrays: As given.
     """
 
     def __init__(
         self,
-        arrays: Mapping[str, Array],
+        arrays: Mapping[str, SliceableArray],
         name: str,
-        streams: int | None = None,
+        n_envs: int | None = None,
         spans: Sequence[range] | None = None,
     ) -> None:
         super().__init__()
-        self._arrays, self._spans, self._axes = arrays, spans, 1 if streams is None else 2
-        self.streams = streams or 1
-        self._columns: dict[str, _Column] = {}
+        self.arrays, self._spans, self.n_envs = arrays, spans, n_envs or 1
+        self._row_axes = 1 if n_envs is None else 2
+        self._columns: dict[str, tuple[str, _Selector]] = {}
         for key, array in arrays.items():
-            self._columns |= {n: _Column(key, part) for n, part in self._parts(key, array).items()}
-        if not self._columns:
-            raise NotALog(f"{name} holds no vector or matrix; save the log as CSV, npy or npz")
+            self._columns |= {n: (key, part) for n, part in self._columns_of(key, array).items()}
         self.names = list(self._columns)
+        if not self.names:
+            reason = next(iter(self.unreadable.values()), "holds no vector or matrix")
+            raise NotALog(f"{name} {reason}")
 
-    def _parts(self, key: str, array: Array) -> dict[str, Any]:
-        name, row_shape = key or "value", array.shape[self._axes :]
-        if len(array.shape) < self._axes or not 0 < math.prod(row_shape) <= MAX_WIDTH:
+    def _columns_of(self, key: str, array: SliceableArray) -> dict[str, _Selector]:
+        name, row_shape = key or "value", array.shape[self._row_axes :]
+        if isinstance(array, _NpyArray) and array.dtype.hasobject:
+            self.unreadable[name] = (
+                "holds pickled objects, which are not read because they can run code; save "
+                "numbers or fixed-width text"
+            )
+            self.notes.append(f"Skipped {name!r}, which holds pickled objects.")
+            return {}
+        if (width := math.prod(row_shape)) > MAX_WIDTH:
+            self.unreadable[name] = (
+                f"has {width:,} numbers in a row, over the {MAX_WIDTH:,} allowed"
+            )
+        if len(array.shape) < self._row_axes or not 0 < width <= MAX_WIDTH:
             return {}
         if not row_shape and array.dtype.names:
             return {field: field for field in array.dtype.names}
         if len(row_shape) != 1 or row_shape == (1,):
             return {name: ...}
-        before, after = ("", "") if key == BARE else (f"{key}[", "]")
-        parts = {f"{before}{column}{after}": np.s_[:, column] for column in range(row_shape[0])}
-        return parts if key == BARE else {name: ..., **parts}
+        if key == UNNAMED:
+            return {str(column): (slice(None), column) for column in range(width)}
+        return {name: ..., **{f"{key}[{n}]": (slice(None), n) for n in range(width)}}
 
-    def _read(self, columns: Sequence[int]) -> Iterator[Block]:
-        """The cells of `columns`, with rows counted from 0."""
+    def _read(self, columns: Sequence[int]) -> Iterator[CellBlock]:
+        """Yield the cells of `columns`, with rows counted from 0."""
         wanted = [self._columns[self.names[column]] for column in columns]
-        arrays = {column.key: self._arrays[column.key] for column in wanted}
+        arrays = {key: self.arrays[key] for key, _ in wanted}
         if len(lengths := {array.shape[0] for array in arrays.values()}) > 1:
             shown = ", ".join(f"{key} {array.shape[0]:,}" for key, array in arrays.items())
-            raise LogError(f"the arrays have different lengths ({shown}); align them")
+            raise LogError(f"the arrays have different lengths ({shown}); give each a row per step")
         spans = [range(lengths.pop())] if self._spans is None else self._spans
         widest = max(math.prod(array.shape[1:]) for array in arrays.values())
         step, passed = max(1, BLOCK_ROWS * 4 // max(4, widest)), 0
         for rows in (span[at : at + step] for span in spans for at in range(0, len(span), step)):
             read = {
-                key: array[rows.start : rows.stop].reshape(-1, *array.shape[self._axes :])
+                key: array[rows.start : rows.stop].reshape(-1, *array.shape[self._row_axes :])
                 for key, array in arrays.items()
             }
             passed += len(rows)
-            self.done = passed / sum(map(len, spans))
-            numbers = np.arange(rows.start, rows.stop).repeat(self.streams)
-            yield Block(numbers, [cells_of(read[key][part]) for key, part in wanted])
+            self.progress = passed / sum(map(len, spans))
+            numbers = np.arange(rows.start, rows.stop).repeat(self.n_envs)
+            yield CellBlock(numbers, [cells_from_numpy(read[key][part]) for key, part in wanted])
 
 
-class _StoredArray:
-    """An array in NumPy's format, of which only the rows asked for are read."""
+class _NpyArray:
+    """An array in an open npy file. Unlike `numpy.load`, it reads only the rows asked for."""
 
     def __init__(self, file: IO[bytes], name: str) -> None:
         self._file, self._name = file, name
         try:
-            is_first = npy.read_magic(file) == (1, 0)
-            read = npy.read_array_header_1_0 if is_first else npy.read_array_header_2_0
+            is_version_1 = npy.read_magic(file) == (1, 0)
+            read = npy.read_array_header_1_0 if is_version_1 else npy.read_array_header_2_0
             self.shape, self._is_column_major, self.dtype = read(file)
         except ValueError as error:
             raise LogError(f"{name} is damaged ({error}); save it again") from None
-        if self.dtype.hasobject:
-            raise LogError(
-                f"{name} holds pickled objects, which are not read; "
-                "save numbers or fixed-width text"
-            )
         self._start = file.tell()
 
     def __getitem__(self, wanted: slice) -> np.ndarray:
@@ -131,57 +168,268 @@ class _StoredArray:
             data += self._file.read(count * self.dtype.itemsize)
         if len(data) < len(rows) * width * self.dtype.itemsize:
             raise LogError(f"{self._name} is cut short near row {rows.start}; save it again")
-        order: Any = "F" if self._is_column_major else "C"
-        return np.frombuffer(data, self.dtype).reshape((len(rows), *self.shape[1:]), order=order)
+        flat, shape = np.frombuffer(data, self.dtype), (len(rows), *self.shape[1:])
+        return flat.reshape(shape, order="F" if self._is_column_major else "C")
 
 
-def npy_arrays(path: Path, name: str, stack: ExitStack) -> dict[str, Array]:
-    """The array of an npy file."""
-    return {BARE: _StoredArray(stack.enter_context(path.open("rb")), name)}
+def npy_table(file: IO[bytes], name: str) -> Table:
+    """The table in an npy file."""
+    return ArrayTable({UNNAMED: _NpyArray(file, name)}, name)
 
 
-def npz_arrays(path: Path, name: str, stack: ExitStack) -> dict[str, Array]:
-    """The arrays of an npz file."""
-    archive = stack.enter_context(zipfile.ZipFile(path))
+def npz_table(archive: zipfile.ZipFile, name: str, stack: ExitStack) -> Table:
+    """The table in an npz file."""
     keys = [member.removesuffix(".npy") for member in archive.namelist() if member.endswith(".npy")]
-    return {
-        key: _StoredArray(stack.enter_context(archive.open(f"{key}.npy")), f"{key!r} in {name}")
+    arrays = {
+        key: _NpyArray(stack.enter_context(archive.open(f"{key}.npy")), f"{key!r} in {name}")
         for key in keys
     }
+    return _named_arrays_table(arrays, name)
 
 
-def hdf5_arrays(path: Path, name: str, stack: ExitStack) -> dict[str, Array]:
-    """The data sets of an HDF5 file. Those that point into other files are not followed."""
-    h5py = import_extra("h5py", "hdf5", "HDF5")
-    arrays: dict[str, Array] = {}
+def hdf5_table(file: IO[bytes], name: str, stack: ExitStack) -> Table:
+    """The table in an HDF5 file. Data sets that point into other files are left out."""
+    hdf5 = import_extra("h5py", "hdf5", "HDF5")
+    arrays: dict[str, SliceableArray] = {}
 
-    def take(key: str, item: Any) -> None:
+    def collect(key: str, item: "h5py.Dataset | h5py.Group") -> None:
         if key == "episode_0":
             raise LogError(f"{name} is part of a Minari data set; give the data set's folder")
-        if isinstance(item, h5py.Dataset) and item.shape and not (item.external or item.is_virtual):
-            is_text = item.dtype.hasobject and h5py.check_string_dtype(item.dtype)
-            arrays[key] = _TextArray(item) if is_text else item
+        if isinstance(item, hdf5.Dataset) and item.shape and not (item.external or item.is_virtual):
+            is_text = item.dtype.hasobject and hdf5.check_string_dtype(item.dtype)
+            arrays[key] = _Hdf5Text(item) if is_text else item
 
-    stack.enter_context(h5py.File(path, "r")).visititems(take)
-    return arrays
+    stack.enter_context(hdf5.File(file, "r")).visititems(collect)
+    return _named_arrays_table(arrays, name)
 
 
-class _TextArray:
-    """An HDF5 data set of text of any length."""
+class _Hdf5Text:
+    """An HDF5 data set of variable-length text, read as fixed-width bytes."""
 
-    def __init__(self, dataset: Any) -> None:
+    def __init__(self, dataset: "h5py.Dataset") -> None:
         self._dataset, self.shape, self.dtype = dataset, dataset.shape, dataset.dtype
 
     def __getitem__(self, rows: slice) -> np.ndarray:
         return self._dataset[rows].astype(bytes)
 
 
-def flat_arrays(nested: Mapping, prefix: str = "") -> dict[str, Array]:
-    """The arrays of a dict, and of the dicts in it."""
-    arrays: dict[str, Array] = {}
+def dict_table(nested: Mapping) -> Table:
+    """The table of a dict of arrays, which may have further dicts in it."""
+    return _named_arrays_table(_flatten_dict(nested), "the dict")
+
+
+def _flatten_dict(nested: Mapping, prefix: str = "") -> dict[str, SliceableArray]:
+    arrays: dict[str, SliceableArray] = {}
     for key, value in nested.items():
         if isinstance(value, Mapping):
-            arrays |= flat_arrays(value, f"{prefix}{key}/")
+            arrays |= _flatten_dict(value, f"{prefix}{key}/")
         elif value is not None:
             arrays[f"{prefix}{key}"] = np.asarray(value)
     return arrays
+
+
+def is_replay_buffer(source: object) -> bool:
+    """Whether `source` is a replay buffer of Stable-Baselines3."""
+    return all(hasattr(source, name) for name in ("observations", "dones", "pos", "full"))
+
+
+def replay_buffer_table(buffer: "ReplayBuffer") -> Table:
+    """The steps that a replay buffer holds, oldest first."""
+    fields = {name: getattr(buffer, name, None) for name in _BUFFER_FIELDS}
+    if not buffer.handle_timeout_termination:  # `timeouts` is then all zeros, and says nothing.
+        fields["timeouts"] = None
+    spans = _filled_spans(buffer.pos, buffer.full, len(buffer.dones))
+    if buffer.optimize_memory_usage:
+        # Each next observation is stored in the following row, so the newest one has overwritten
+        # the observation of the oldest step.
+        fields["next_observations"] = np.roll(buffer.observations, -1, axis=0)
+        spans[0] = spans[0][int(buffer.full) :]
+    table = ArrayTable(_flatten_dict(fields), "the replay buffer", buffer.n_envs, spans)
+    table.starts_mid_run = bool(buffer.full)
+    # The parts of a Dict observation are read in the order of their names. The space describes
+    # the resulting tuples only if it has the same order.
+    keys = list(getattr(buffer.observation_space, "spaces", ()))
+    if keys == sorted(keys):
+        table.layout = Layout.of_spaces(buffer.observation_space, buffer.action_space)
+    return table
+
+
+def _named_arrays_table(arrays: Mapping[str, SliceableArray], name: str) -> Table:
+    """The table of named arrays. If they were saved from a replay buffer, of its filled part."""
+    shapes = [array.shape for array in arrays.values() if not array.dtype.hasobject]
+    if "timesteps" in arrays or (buffer_shape := _buffer_shape(shapes)) is None:
+        return ArrayTable(arrays, name)
+    length, n_envs = buffer_shape
+    steps = {key: array for key, array in arrays.items() if array.shape[:1] == (length,)}
+    if "pos" in arrays:
+        position = int(_scalar(arrays["pos"]))
+        if not 0 <= position <= length:
+            raise LogError(f"'pos' in {name} is {position:,}, outside its {length:,} rows")
+        is_full = _scalar(arrays["full"]) if "full" in arrays else _used_rows(steps) > position
+        spans = _filled_spans(position, bool(is_full), length)
+    else:
+        used = _used_rows(steps)
+        spans = [range(used if length - used >= _MIN_UNFILLED_ROWS else length)]
+    table = ArrayTable(steps, name, n_envs if n_envs > 1 else None, spans)
+    table.starts_mid_run = len(spans) > 1
+    if "pos" not in arrays and (unused := length - len(spans[0])):
+        table.notes.append(
+            f"The last {unused:,} rows hold only zeros, as the unfilled part of a replay buffer "
+            "does, and were dropped."
+        )
+    return table
+
+
+def _buffer_shape(shapes: list[tuple[int, ...]]) -> tuple[int, ...] | None:
+    """(rows, environments) if some arrays have just those axes, and the others begin with them."""
+    for leading in (shape[:2] for shape in shapes if len(shape) > 2 and shape[:2] in shapes):
+        same_length = [shape for shape in shapes if shape[:1] == leading[:1]]
+        if all((*shape, 1)[:2] == leading for shape in same_length):
+            return leading
+    return None
+
+
+def _filled_spans(position: int, is_full: bool, length: int) -> list[range]:
+    """The rows of a ring buffer whose next write goes to `position`, oldest first."""
+    return [range(position, length), range(position)] if is_full else [range(position)]
+
+
+def _scalar(array: SliceableArray) -> float:
+    return (array if isinstance(array, np.ndarray) else array[:]).item()
+
+
+def _used_rows(arrays: Mapping[str, SliceableArray]) -> int:
+    """The number of rows up to the last that is not all zeros."""
+    used = 0
+    for array in (array for array in arrays.values() if not array.dtype.hasobject):
+        step = max(1, BLOCK_ROWS // max(1, math.prod(array.shape[1:])))
+        for first in range(used, array.shape[0], step):
+            rows = array[first : first + step]
+            if len(found := np.flatnonzero(rows.astype(bool).reshape(len(rows), -1).any(axis=1))):
+                used = first + int(found[-1]) + 1
+    return used
+
+
+class ArrowTable(Table):
+    """Arrow record `batches` with this `schema`, which have about `length` rows in all."""
+
+    def __init__(self, schema: pa.Schema, batches: Iterable[pa.RecordBatch], length: int) -> None:
+        super().__init__()
+        self._paths, self._all_batches, self._length = list(_leaf_paths(schema)), batches, length
+        self.names = ["/".join(path) for path in self._paths]
+
+    @classmethod
+    def of(cls, table: pa.Table) -> "ArrowTable":
+        """The log in an Arrow table."""
+        return cls(table.schema, table.to_batches(BLOCK_ROWS), len(table))
+
+    @classmethod
+    def of_feather(cls, file: IO[bytes]) -> "ArrowTable":
+        """The log in a Feather file, read one batch at a time."""
+        reader = pa.ipc.open_file(file)
+        count = reader.num_record_batches
+        length = count * len(reader.get_batch(0)) if count else 0
+        return cls(reader.schema, map(reader.get_batch, range(count)), length)
+
+    def _batches(self, fields: list[str]) -> Iterable[pa.RecordBatch]:
+        """Batches that have at least these top-level `fields`."""
+        return self._all_batches
+
+    def _read(self, columns: Sequence[int]) -> Iterator[CellBlock]:
+        """Yield the cells of `columns`, with rows counted from 0."""
+        paths, first = [self._paths[column] for column in columns], 0
+        for batch in self._batches(list({path[0] for path in paths})):
+            rows = np.arange(first, first + len(batch))
+            first += len(batch)
+            self.progress = first / max(self._length, 1)
+            yield CellBlock(rows, [cells_at(batch, path) for path in paths])
+
+
+class ParquetTable(ArrowTable):
+    """A Parquet file, of which only the wanted columns are read."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self._file = parquet.ParquetFile(file, buffer_size=1 << 20, pre_buffer=False)
+        super().__init__(self._file.schema_arrow, (), self._file.metadata.num_rows)
+
+    def _batches(self, fields: list[str]) -> Iterable[pa.RecordBatch]:
+        return self._file.iter_batches(BLOCK_ROWS, columns=fields, use_threads=False)
+
+
+def _leaf_paths(fields: Iterable[pa.Field], above: KeyPath = ()) -> Iterator[KeyPath]:
+    """Yield the path of each column among `fields`, looking inside those that are records."""
+    for field in fields:
+        path = (*above, field.name)
+        yield from _leaf_paths(field.type, path) if pa.types.is_struct(field.type) else [path]
+
+
+def cells_at(batch: pa.RecordBatch, path: KeyPath) -> Cells:
+    """The cells of the column at `path`."""
+    column = batch.column(path[0])
+    for key in path[1:]:
+        column = pc.struct_field(column, [column.type.get_field_index(key)])
+    return cells_from_arrow(column)
+
+
+class FrameTable(Table):
+    """A pandas data frame, whose missing values are empty cells."""
+
+    def __init__(self, frame: pd.DataFrame) -> None:
+        super().__init__()
+        self._frame, self.names = frame, list(map(str, frame.columns))
+
+    def _read(self, columns: Sequence[int]) -> Iterator[CellBlock]:
+        """Yield the cells of `columns`, with rows counted from 0."""
+        for first in range(0, len(self._frame), BLOCK_ROWS):
+            parts = [self._frame.iloc[first : first + BLOCK_ROWS, column] for column in columns]
+            rows = np.arange(first, first + len(parts[0]))
+            self.progress = (rows[-1] + 1) / len(self._frame)
+            yield CellBlock(rows, list(map(_cells_from_pandas, parts)))
+
+
+def _cells_from_pandas(series: pd.Series) -> Cells:
+    if isinstance(series.dtype, pd.StringDtype):
+        text = pa.array(series, pa.string(), from_pandas=True)
+        return text.combine_chunks() if isinstance(text, pa.ChunkedArray) else text
+    if not series.hasnans:
+        return cells_from_numpy(series.to_numpy())
+    if series.dtype.kind == "f":
+        return pa.array(series.to_numpy(float, na_value=np.nan), from_pandas=True)
+    return cells_from_numpy(series.astype(object).where(series.notna(), "").to_numpy())
+
+
+def cells_from_numpy(array: np.ndarray) -> Cells:
+    """A NumPy column as cells. The rows of a matrix become lists, unless each has one number."""
+    if array.ndim > 1 and array.size == len(array):
+        array = array.ravel()
+    if array.dtype.kind == "S":
+        array = np.char.decode(array, errors="backslashreplace")
+    if array.dtype.kind not in "biuf":
+        rows = array if array.ndim == 1 else map(tuple, array.reshape(len(array), -1).tolist())
+        return pa.array(map(str, rows), pa.string())
+    kind = np.dtype(float) if array.dtype.kind == "f" else array.dtype.newbyteorder("=")
+    flat = pa.array(array.astype(kind, copy=False).ravel())
+    if array.ndim == 1:
+        return flat
+    return pa.FixedSizeListArray.from_arrays(flat, array.size // len(array))
+
+
+def cells_from_arrow(array: pa.Array) -> Cells:
+    """A column of any Arrow type as cells. Whatever is not numbers or flags becomes text."""
+    kind, types = array.type, pa.types
+    if types.is_dictionary(kind):
+        return cells_from_arrow(array.dictionary_decode())
+    if types.is_string(kind) or types.is_integer(kind) or types.is_boolean(kind):
+        return array
+    if types.is_floating(kind) or types.is_decimal(kind):
+        return array.cast(pa.float64())
+    if hasattr(kind, "value_type") and len(array) and not array.null_count:
+        flat, lengths = cells_from_arrow(array.flatten()), pc.list_value_length(array).unique()
+        if len(lengths) == 1 and len(flat) and not flat.null_count:
+            is_nested = pa.types.is_fixed_size_list(flat.type)
+            values = matrix_of(flat) if is_nested else flat.to_numpy(zero_copy_only=False)
+            return cells_from_numpy(values.reshape(len(array), -1))
+    try:
+        return array.cast(pa.string())
+    except pa.ArrowException:
+        return as_text(array)

@@ -1,19 +1,62 @@
-"""TensorBoard's event files: each tag with scalars is a column."""
+"""TensorBoard's event files, in which each tag with scalar values is a column."""
 
 import struct
 from collections.abc import Iterator, Sequence
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
 
-from rlci.logs.formats.stream import Stream
-from rlci.logs.tables import MIN_BLOCK_ROWS, Block, HeaderTest, LogError, Table, import_extra
+from rlci.logs.formats.files import LogFile
+from rlci.logs.tables import (
+    MIN_BLOCK_ROWS,
+    CellBlock,
+    HeaderTest,
+    LogError,
+    Table,
+    import_extra,
+    matching_columns,
+)
 
-#: Before a record stand its length and that length's checksum, and after it its own.
-_HEAD, _TAIL = struct.Struct("<QI"), struct.Struct("<I")
-_MAX_RECORD = 1 << 30
-_SAMPLE_RECORDS = 2_000
+if TYPE_CHECKING:
+    from tensorboard.compat.proto.event_pb2 import Event
+    from tensorboard.compat.proto.summary_pb2 import Summary
+
+#: A record is preceded by its length and that length's checksum, and followed by its own checksum.
+_PREFIX, _SUFFIX = struct.Struct("<QI"), struct.Struct("<I")
+_MAX_RECORD_BYTES = 1 << 30
+#: The search for tags goes on for this many records at a time.
+_SEARCH_RECORDS = 2_000
+#: A file that goes back to within this first share of a run's steps is another run. A run that
+#: resumes from a checkpoint goes back far less, and a new run's first episode ends early.
+_RESTART_SHARE = 0.1
+
+
+def is_event_file(name: str) -> bool:
+    """Whether TensorBoard takes a file of this name for an event file."""
+    return "tfevents" in name
+
+
+def split_into_runs(files: Sequence[LogFile], columns: Sequence[str]) -> list[list[LogFile]]:
+    """Group the event files of one folder, oldest first, by the run that wrote them.
+
+    A run that was resumed has several files, whose steps carry on. Files that have none of the
+    `columns` (or, if none are given, no scalars at all) are left out.
+    """
+    runs: list[list[LogFile]] = []
+    run_first = run_last = 0
+    for file in files:
+        table = EventTable([file])
+        if not (tags := table.find_tags(columns)):
+            continue
+        first, last = table.step_range(tags) if len(files) > 1 else (0, 0)
+        if not runs or first <= run_first + _RESTART_SHARE * (run_last - run_first):
+            runs.append([])
+            run_first = first
+        runs[-1].append(file)
+        run_last = last
+    return runs
 
 
 class EventTable(Table):
@@ -21,28 +64,44 @@ class EventTable(Table):
 
     unit = "points"
 
-    def __init__(self, streams: Sequence[Stream]) -> None:
+    def __init__(self, files: Sequence[LogFile]) -> None:
         super().__init__()
-        self._streams, self._is_listed = streams, False
-        self._event = _tensorboard("compat.proto.event_pb2").Event
-        self._array_of = _tensorboard("util.tensor_util").make_ndarray
+        self._files, self._has_all_tags = files, False
+        self._event_type = _tensorboard("compat.proto.event_pb2").Event
+        self._to_array = _tensorboard("util.tensor_util").make_ndarray
         self._checksum = _tensorboard("summary.writer.record_writer").masked_crc32c
-        self.look_further(bool)
+        self.discover_columns(bool)
 
-    def look_further(self, is_enough: HeaderTest) -> None:
+    def discover_columns(self, is_enough: HeaderTest) -> None:
         """Add the tags of later events."""
-        if self._is_listed or is_enough(self.names):
+        if self._has_all_tags or is_enough(self.names):
             return
-        for count, (stream, record, _) in enumerate(self._records([]), 1):
-            for value in self._parse(stream, record).summary.value:
+        for count, (file, record, _) in enumerate(self._records([]), 1):
+            for value in self._parse(file, record).summary.value:
                 if value.tag not in self.names and self._scalar(value) is not None:
                     self.names.append(value.tag)
-            if count % _SAMPLE_RECORDS == 0 and is_enough(self.names):
+            if count % _SEARCH_RECORDS == 0 and is_enough(self.names):
                 return
-        self._is_listed = True
+        self._has_all_tags = True
 
-    def _read(self, columns: Sequence[int]) -> Iterator[Block]:
-        """The values of `columns`, numbered by their steps."""
+    def find_tags(self, columns: Sequence[str]) -> list[str]:
+        """The tags that match any of `columns`, or all known tags if there are no `columns`."""
+
+        def matches(names: Sequence[str]) -> list[str]:
+            return [names[at] for column in columns for at in matching_columns(names, column)]
+
+        if not columns:
+            return self.names
+        self.discover_columns(lambda names: bool(matches(names)))
+        return matches(self.names)
+
+    def step_range(self, tags: list[str]) -> tuple[int, int]:
+        """The lowest and the highest step at which one of `tags` was logged."""
+        steps = np.fromiter((step for step, _, _ in self._points(tags)), np.int64)
+        return int(steps.min()), int(steps.max())
+
+    def _read(self, columns: Sequence[int]) -> Iterator[CellBlock]:
+        """Yield the values of `columns`, with rows numbered by their steps."""
         tags, points = [self.names[column] for column in columns], []
         for point in self._points(tags):
             points.append(point)
@@ -52,77 +111,85 @@ class EventTable(Table):
         yield _block(points, tags)
 
     def _points(self, tags: list[str]) -> Iterator[tuple[int, str, float]]:
-        spellings = [tag.encode() for tag in tags]
-        spans: dict[str, tuple[int, int]] = {}
-        for stream, record, checksum in self._records(self.notes):
-            if not any(spelling in record for spelling in spellings):
+        """Yield the step, the tag and the value of each scalar with one of `tags`."""
+        encoded = [tag.encode() for tag in tags]
+        latest_steps: dict[str, int] = {}
+        for file, record, checksum in self._records(self.notes):
+            # Checksums and parsing are slow, so records that cannot have a wanted tag are skipped.
+            if not any(tag in record for tag in encoded):
                 continue
             if self._checksum(record) != checksum:
-                raise LogError(f"{stream.name} is damaged (a checksum fails); use a whole copy")
-            event = self._parse(stream, record)
+                raise _damage_error(file, "a checksum fails")
+            event = self._parse(file, record)
             for value in event.summary.value:
                 if value.tag in tags and (number := self._scalar(value)) is not None:
-                    first, latest = spans.get(value.tag, (event.step, event.step))
-                    if event.step < latest:
-                        self._go_back(stream, value.tag, latest, event.step, event.step <= first)
-                    spans[value.tag] = first, event.step
+                    if event.step < (latest := latest_steps.get(value.tag, event.step)):
+                        self._warn_of_going_back(file, value.tag, latest, event.step)
+                    latest_steps[value.tag] = event.step
                     yield event.step, value.tag, number
 
-    def _go_back(self, stream: Stream, tag: str, latest: int, step: int, is_anew: bool) -> None:
-        fact = f"{tag!r} goes back from step {latest:,} to {step:,} in {stream.path.name}"
-        if is_anew and len(self._streams) > 1:
-            raise LogError(f"{fact}, so the folder holds several runs; give their event files")
+    def _warn_of_going_back(self, file: LogFile, tag: str, latest: int, step: int) -> None:
         if not self.warnings:
-            self.warnings.append(f"{fact}, as in a resumed run; all values were read, as logged.")
+            self.warnings.append(
+                f"{tag!r} goes back from step {latest:,} to {step:,} in {file.path.name}, as in a "
+                "resumed run. All values were read, in the order in which they were logged."
+            )
             self.notes += self.warnings
 
-    def _records(self, notes: list[str]) -> Iterator[tuple[Stream, bytes, int]]:
-        for number, stream in enumerate(self._streams):
+    def _records(self, notes: list[str]) -> Iterator[tuple[LogFile, bytes, int]]:
+        """Yield each record with its file and its checksum. `notes` is told of a dropped one."""
+        for number, file in enumerate(self._files):
             data = bytearray()
-            for piece in stream.pieces(1 << 20):
+            for piece in file.pieces(1 << 20):
                 data += piece
-                self.done, at = (number + stream.done) / len(self._streams), 0
-                while len(data) - at >= _HEAD.size:
-                    length, start = _HEAD.unpack_from(data, at)[0], at + _HEAD.size
-                    if length > _MAX_RECORD:
-                        raise LogError(f"{stream.name} is damaged; use a whole copy")
-                    if (end := start + length) + _TAIL.size > len(data):
+                self.progress, at = (number + file.progress) / len(self._files), 0
+                while len(data) - at >= _PREFIX.size:
+                    length, start = _PREFIX.unpack_from(data, at)[0], at + _PREFIX.size
+                    if length > _MAX_RECORD_BYTES:
+                        raise _damage_error(file, "a record has an impossible length")
+                    if (end := start + length) + _SUFFIX.size > len(data):
                         break
-                    yield stream, bytes(data[start:end]), _TAIL.unpack_from(data, end)[0]
-                    at = end + _TAIL.size
+                    yield file, bytes(data[start:end]), _SUFFIX.unpack_from(data, end)[0]
+                    at = end + _SUFFIX.size
                 del data[:at]
-            if len(data) >= _HEAD.size and self._checksum(data[:8]) != _HEAD.unpack_from(data)[1]:
-                raise LogError(f"{stream.name} is damaged (a checksum fails); use a whole copy")
+            has_prefix = len(data) >= _PREFIX.size
+            if has_prefix and self._checksum(data[:8]) != _PREFIX.unpack_from(data)[1]:
+                raise _damage_error(file, "a checksum fails")
             if data:
                 notes.append(
-                    f"The last event of {stream.path.name} was cut short while it was written, "
-                    "so it was dropped."
+                    f"The last event of {file.path.name} was cut short while it was being "
+                    "written, so it was dropped."
                 )
 
-    def _parse(self, stream: Stream, record: bytes) -> Any:
+    def _parse(self, file: LogFile, record: bytes) -> "Event":
         from google.protobuf.message import DecodeError
 
         try:
-            return self._event.FromString(record)
+            return self._event_type.FromString(record)
         except DecodeError as error:
-            raise LogError(f"{stream.name} is damaged ({error}); use a whole copy") from None
+            raise _damage_error(file, str(error)) from None
 
-    def _scalar(self, value: Any) -> float | None:
-        """The number in a summary's value. TensorFlow 2 writes a tensor without axes."""
+    def _scalar(self, value: "Summary.Value") -> float | None:
+        """The number in `value`, if it is one. TensorFlow 2 writes it as a tensor without axes."""
         kind = value.WhichOneof("value")
         if kind == "tensor" and value.tensor.dtype and not value.tensor.tensor_shape.dim:
-            array = self._array_of(value.tensor)
+            array = self._to_array(value.tensor)
             return float(array) if array.dtype.kind in "biuf" else None
         return value.simple_value if kind == "simple_value" else None
 
 
-def _tensorboard(module: str) -> Any:
+def _tensorboard(module: str) -> ModuleType:
     return import_extra(f"tensorboard.{module}", "tensorboard", "TensorBoard's event files")
 
 
-def _block(points: list[tuple[int, str, float]], tags: list[str]) -> Block:
+def _damage_error(file: LogFile, symptom: str) -> LogError:
+    return LogError(f"{file.name} is damaged ({symptom}); use an intact copy")
+
+
+def _block(points: list[tuple[int, str, float]], tags: list[str]) -> CellBlock:
+    """One row for each point, which is empty in every column but that of its own tag."""
     columns = [
         pa.array([value if own == tag else None for _, own, value in points], pa.float64())
         for tag in tags
     ]
-    return Block(np.array([step for step, _, _ in points], np.int64), columns)
+    return CellBlock(np.array([step for step, _, _ in points], np.int64), columns)

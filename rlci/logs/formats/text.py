@@ -1,104 +1,127 @@
-"""Delimited text as people really save it, read by pyarrow."""
+"""CSV and other delimited text, as people and spreadsheets really save it."""
 
 import csv
+import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from itertools import zip_longest
 
 import numpy as np
 import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
-from rlci.logs.formats.encoding import Text
-from rlci.logs.formats.header import DELIMITERS, NUMBER, filled, find_header, read_cells
-from rlci.logs.formats.lines import END_MARKS, Mender, bytes_of, split_lines
-from rlci.logs.formats.stream import Stream
-from rlci.logs.tables import Block, Cells, HeaderTest, LogError, NotALog, Table
+from rlci.logs.cells import MISSING_NUMBERS
+from rlci.logs.formats.files import STRAY_CHARACTERS, LogFile, TextFile, half_written_note
+from rlci.logs.formats.lines import (
+    COMMENT_STARTS,
+    NUMBER,
+    Header,
+    LineRepairer,
+    bytes_of,
+    csv_reader,
+    split_lines,
+    trim_cells,
+)
+from rlci.logs.tables import CellBlock, Cells, EmptyLog, HeaderTest, LogError, Table
 
 MAX_LINE = 1 << 20
 #: The header must be among this many first lines.
 HEADER_LINES = 200
-#: Fewer rows than this do not show what a whole cell looks like.
-_ROWS_TO_JUDGE = 20
+
+_DELIMITERS = (",", ";", "\t", "|", " ")
+#: The delimiter of a file with one column: a character that text does not contain.
+_NO_DELIMITER = "\x1f"
+#: A number with any decimal mark and thousands separators.
+_ANY_NUMBER = re.compile(r"[-+\u2212]?(\d+([.,'\u2019]\d+)*\.?|[.,]\d+|inf)([eE][-+]?\d+)?")
+#: Fewer rows than this do not show what a complete cell looks like.
+_ROWS_TO_COMPARE = 20
 
 
 class TextTable(Table):
-    """A CSV-like file, with its encoding, delimiter and header row found from its content.
+    """A CSV-like file, whose encoding, delimiter and header line are found from its content.
 
     Args:
-        stream: The file.
-        is_header: Recognizes the header. If no line passes, the widest early line stands in, so
-            that the caller can say which columns there are.
-        encoding, delimiter: These, where given, are not detected.
+        file: The file.
+        is_header: Recognizes the header. If no line passes, the likeliest line stands in, so that
+            the caller's error can say which columns there are.
+        encoding, delimiter: The user's choices, or None to detect them.
     """
 
     def __init__(
-        self, stream: Stream, is_header: HeaderTest, encoding: str | None, delimiter: str | None
+        self, file: LogFile, is_header: HeaderTest, encoding: str | None, delimiter: str | None
     ) -> None:
         super().__init__()
-        self._text = Text(stream, encoding, self.warnings)
+        self._text = TextFile(file, encoding, self.warnings)
         if delimiter is not None:
             delimiter = "\t" if delimiter in ("tab", r"\t") else delimiter
             if len(delimiter) != 1 or delimiter in '"\r\n':
                 raise LogError(f"--delimiter takes one character or 'tab', got {delimiter!r}")
         lines = self._first_lines()
-        header = find_header(lines, (delimiter,) if delimiter else DELIMITERS, is_header)
+        header = _find_header(lines, (delimiter,) if delimiter else _DELIMITERS, is_header)
         if header is None:
-            raise NotALog(f"{stream.name} is empty; it needs a header and some rows")
+            raise EmptyLog(f"{file.name} is empty")
         self._header, self.names = header, header.names
         self.commas_separate = header.delimiter == ","
-        widths = Counter(line.count(header.delimiter) + 1 for line in lines if '"' not in line)
-        has_spare = all(
-            line.rstrip("\n").endswith(header.delimiter) for line in lines[header.first_row :][:3]
-        )
-        usual = widths.most_common(1)[0][0] if widths and has_spare else 0
-        spare = 0 if header.delimiter == " " else max(0, usual - len(self.names))
-        self._mender = Mender(header, spare)
+        self._repairer = LineRepairer(header, _count_trailing_cells(header, lines))
+        titles = lines[: header.first_row - header.is_present]
+        if above := sum(bool(line.strip(" \t\n,;")) for line in titles):
+            self._repairer.skipped[f"above the {'header' if header.is_present else 'data'}"] = above
         if not header.is_present:
-            self.notes.append("The file has no header, so its first line was read as a value.")
-        elif above := sum(bool(line.strip(" \t\n,;")) for line in lines[: header.first_row - 1]):
-            self._mender.skipped["above the header"] = above
+            self._describe_missing_header(lines[header.first_row :])
 
-    def listing(self) -> str:
-        """The columns' names, with a hint if they are more likely data."""
-        is_data = all(map(NUMBER.fullmatch, self.names))
-        return super().listing() + " (these look like data: add a header row)" * is_data
+    def list_names(self) -> str:
+        """The names of the columns, and what they mean if the file has no header."""
+        if self._header.is_present or len(self.names) == 1:
+            return super().list_names()
+        return f"{super().list_names()} (with no header, {self._numbering})"
+
+    def _describe_missing_header(self, rows: list[str]) -> None:
+        if len(self.names) > 1:
+            cells = _split(rows[0], self._header.delimiter)
+            self._numbering = f"columns count from 0; the first row is {', '.join(cells)[:80]}"
+            self.notes.append(f"The file has no header, so {self._numbering}.")
+            return
+        self.notes.append("The file has no header, so its first line was read as a value.")
+        if len(rows) > 3 and rows[0].strip() == "0" and all("." in row for row in rows[1:]):
+            self.warnings.append(
+                "The first line is 0, and was read as a value. If it is the header that pandas "
+                "gives to an unnamed column, delete it."
+            )
 
     def _first_lines(self) -> list[str]:
         lines: list[bytes] = []
-        for chunk in self._text.chunks(MAX_LINE):
+        for chunk in self._text.whole_lines(MAX_LINE):
             lines += chunk.removesuffix(b"\n").split(b"\n", HEADER_LINES)
             if len(lines) >= HEADER_LINES:
                 break
-        return [line.decode().strip(END_MARKS) + "\n" for line in lines[:HEADER_LINES]]
+        return [line.decode().strip(STRAY_CHARACTERS) + "\n" for line in lines[:HEADER_LINES]]
 
-    def _read(self, columns: Sequence[int]) -> Iterator[Block]:
-        """The cells of `columns`, numbered by their lines."""
-        mender, passed, unclosed = self._mender, 0, b""
-        for chunk in self._text.chunks(MAX_LINE):
-            self.done = self._text.stream.done
-            chunk = unclosed + chunk
+    def _read(self, columns: Sequence[int]) -> Iterator[CellBlock]:
+        """Yield the cells of `columns`, with rows numbered by their lines."""
+        passed, open_row = 0, b""
+        for chunk in self._text.whole_lines(MAX_LINE):
+            self.progress = self._text.file.progress
+            chunk = open_row + chunk
             if not chunk.endswith(b"\n"):
-                chunk = chunk.decode().strip(END_MARKS).encode() + b"\n"
-                if passed >= self._header.first_row and self._is_cut(chunk.decode(), columns):
-                    self.notes.append(
-                        f"The last row ({passed + 1:,}) has no line end and was cut short while "
-                        "it was written, so it was dropped."
-                    )
-                    unclosed = b""
+                last = chunk.decode().strip(STRAY_CHARACTERS) + "\n"
+                if passed >= self._header.first_row and self._is_half_written(last, columns):
+                    self.notes.append(half_written_note(passed + 1))
+                    open_row = b""
                     break
+                chunk = last.encode()
             has_quotes = b'"' in chunk
-            lines = split_lines(chunk if has_quotes else self._squeezed(chunk))
+            lines = split_lines(chunk if has_quotes else self._squeeze_spaces(chunk))
             above = min(len(lines), max(0, self._header.first_row - passed))
             block, rest = self._block(lines[above:], passed + above + 1, has_quotes, columns)
-            passed, unclosed = passed + len(lines) - len(rest), "".join(rest.to_pylist()).encode()
+            passed, open_row = passed + len(lines) - len(rest), "".join(rest.to_pylist()).encode()
             yield block
-        if unclosed:
+        if open_row:
             raise LogError(f"row {passed + 1} is malformed (it never ends); check its quotes")
-        mender.check_footer()
-        self.notes += [f"Skipped {n:,} line(s) {why}." for why, n in mender.skipped.items()]
+        self._repairer.check_footer()
+        self.notes += [f"Skipped {n:,} line(s) {why}." for why, n in self._repairer.skipped.items()]
 
-    def _squeezed(self, chunk: bytes) -> bytes:
-        """Where spaces separate cells, one is as good as many."""
+    def _squeeze_spaces(self, chunk: bytes) -> bytes:
+        """Where spaces separate cells, a run of them counts as one."""
         if self._header.delimiter != " ":
             return chunk
         while b"  " in chunk:
@@ -106,27 +129,27 @@ class TextTable(Table):
         return chunk.replace(b"\n ", b"\n").replace(b" \n", b"\n").removeprefix(b" ")
 
     def _block(
-        self, lines: pa.Array, first: int, has_quotes: bool, columns: Sequence[int]
-    ) -> tuple[Block, pa.Array]:
-        """The rows of `lines`, and the last lines if their row goes on."""
-        mender, cells = self._mender, None
-        numbers, rest = np.arange(first, first + len(lines)), lines[:0]
-        odd = mender.find_odd(lines, has_quotes)
-        if not odd.any():
+        self, lines: pa.Array, first_number: int, has_quotes: bool, columns: Sequence[int]
+    ) -> tuple[CellBlock, pa.Array]:
+        """The rows of `lines`, and the lines of a last row that goes on in the next chunk."""
+        repairer, cells = self._repairer, None
+        numbers, rest = np.arange(first_number, first_number + len(lines)), lines[:0]
+        irregular = repairer.find_irregular(lines, has_quotes)
+        if not irregular.any():
             cells = self._parse(lines, columns)
         if cells is None:
-            odd |= mender.find_misfits(lines, has_quotes)
-            lines, numbers, rest = mender.mend(lines, first, odd)
+            irregular |= repairer.find_wrong_width(lines, has_quotes)
+            lines, numbers, rest = repairer.repair(lines, first_number, irregular)
             if (cells := self._parse(lines, columns)) is None:
-                raise LogError(f"the rows from {first} on are malformed; check their quotes")
-        mender.remember(lines, numbers)
-        return Block(numbers, cells), rest
+                raise LogError(f"the rows from {first_number} on are malformed; check their quotes")
+        repairer.remember(lines, numbers)
+        return CellBlock(numbers, cells), rest
 
     def _parse(self, lines: pa.Array, columns: Sequence[int]) -> list[Cells] | None:
         """The cells of `columns` as text, or None unless every line has the usual width."""
         if not len(lines):
             return []
-        data, names = bytes_of(lines)[0], list(map(str, range(self._mender.width)))
+        data, names = bytes_of(lines)[0], list(map(str, range(self._repairer.width)))
         wanted = dict.fromkeys(map(str, columns), pa.string())
         try:
             table = arrow_csv.read_csv(
@@ -134,7 +157,7 @@ class TextTable(Table):
                 arrow_csv.ReadOptions(
                     use_threads=False, block_size=len(data) + 1, column_names=names
                 ),
-                arrow_csv.ParseOptions(delimiter=self._mender.delimiter, newlines_in_values=True),
+                arrow_csv.ParseOptions(delimiter=self._repairer.delimiter, newlines_in_values=True),
                 arrow_csv.ConvertOptions(
                     check_utf8=False, column_types=wanted, include_columns=list(wanted)
                 ),
@@ -143,27 +166,27 @@ class TextTable(Table):
             return None
         return [table[str(column)].chunk(0) for column in columns]
 
-    def _is_cut(self, text: str, columns: Sequence[int]) -> bool:
+    def _is_half_written(self, text: str, columns: Sequence[int]) -> bool:
         """Whether the last row, which has no line end, was still being written."""
-        mender, lines = self._mender, text.splitlines(keepends=True)
+        repairer, lines = self._repairer, text.splitlines(keepends=True)
         try:
-            cells = next(read_cells(lines, self._header.delimiter, strict=True))
+            cells = next(csv_reader(lines, self._header.delimiter, strict=True))
         except csv.Error as error:
-            return "end of data" in str(error) and not mender.holds_rows(lines[1:-1])
-        present = filled(cells)
-        if not present or present[0].startswith(("#", "```")) or not mender.recent:
+            return "end of data" in str(error) and not repairer.look_like_rows(lines[1:-1])
+        present = trim_cells(cells)
+        if not present or present[0].startswith(COMMENT_STARTS) or not repairer.recent:
             return False
-        if len(present if self._header.delimiter == " " else cells) < mender.narrowest:
+        if len(present if self._header.delimiter == " " else cells) < repairer.narrowest:
             return True
         last = len(self.names) - 1
-        if last not in columns or len(cells) != last + 1 or len(mender.recent) < _ROWS_TO_JUDGE:
+        if last not in columns or len(cells) != last + 1 or len(repairer.recent) < _ROWS_TO_COMPARE:
             return False
-        above = {mender.cells(line)[last].strip() for _, line in mender.recent}
-        return _is_stump(cells[last].strip(), above)
+        above = {repairer.cells(line)[last].strip() for _, line in repairer.recent}
+        return _is_cut_short(cells[last].strip(), above)
 
 
-def _is_stump(cell: str, above: set[str]) -> bool:
-    """Whether `cell` is only the beginning of a cell like those `above`."""
+def _is_cut_short(cell: str, above: set[str]) -> bool:
+    """Whether `cell` is only the beginning of a cell like those `above` it."""
     if cell in above:
         return False
     numbers = [each.replace(",", ".") for each in above if each]
@@ -171,6 +194,134 @@ def _is_stump(cell: str, above: set[str]) -> bool:
         return any(each.startswith(cell) for each in above)
     if not NUMBER.fullmatch(number := cell.replace(",", ".").removesuffix(".")):
         return bool(NUMBER.fullmatch(number + "0"))
-    # Lost decimals hardly matter. A lost digit of the whole part makes it ten times too small.
+    # Lost decimals hardly matter, but a lost digit before the point makes it ten times too small.
     is_short = len(cell) < min(map(len, numbers))
     return is_short and 2 * abs(float(number)) < min(abs(float(each)) for each in numbers)
+
+
+def _count_trailing_cells(header: Header, lines: list[str]) -> int:
+    """The number of empty cells after the last column, which some spreadsheets add to each row."""
+    delimiter = header.delimiter
+    widths = Counter(line.count(delimiter) + 1 for line in lines if '"' not in line)
+    has_some = all(line.rstrip("\n").endswith(delimiter) for line in lines[header.first_row :][:3])
+    if delimiter == " " or not (widths and has_some):
+        return 0
+    return max(0, widths.most_common(1)[0][0] - len(header.names))
+
+
+def _find_header(
+    lines: list[str], delimiters: Sequence[str], is_header: HeaderTest
+) -> Header | None:
+    """The likeliest header and delimiter for the first `lines` of a file; None if all are blank.
+
+    Each line that is not data is a candidate under each delimiter. So is having no header, in
+    which case the columns are named by their positions. The highest score wins.
+    """
+    text = "".join(lines)
+    present = [each for each in delimiters if each in text or each == delimiters[0]]
+    splits = [_SplitLines(lines, delimiter, is_header) for delimiter in present]
+    data_lines = {number for split in splits for number in split.data_lines}
+    candidates = [each for split in splits for each in split.candidates(data_lines)]
+    # Of equal scores `max` takes the first, and so the more common delimiter.
+    return max(candidates, key=lambda candidate: candidate[0])[1] if candidates else None
+
+
+class _SplitLines:
+    """The first lines of a file, split at one possible delimiter.
+
+    Attributes:
+        data_lines: The indices of the lines that look like rows of data.
+    """
+
+    def __init__(self, lines: list[str], delimiter: str, is_header: HeaderTest) -> None:
+        self._lines, self._delimiter, self._is_header = lines, delimiter, is_header
+        rows = enumerate(_split(line, delimiter) for line in lines)
+        self._rows = {number: cells for number, cells in rows if cells}
+        widths = Counter(map(len, self._rows.values()))
+        self._usual_width = widths.most_common(1)[0][0] if widths else 0
+        self._columns = [
+            [cell for cell in column if cell] for column in zip_longest(*self._rows.values())
+        ]
+        self._numeric = [
+            position
+            for position, cells in enumerate(self._columns)
+            if 2 * sum(map(_is_number, cells)) >= len(cells) > 0
+        ]
+        self.data_lines = [number for number in self._rows if self._is_data(number)]
+
+    def candidates(self, data_lines: set[int]) -> Iterator[tuple[tuple[int, ...], Header]]:
+        """Yield each possible header with its score. No line among `data_lines` is a header."""
+        first_fitting = len(self._lines)
+        for number, cells in self._rows.items():
+            if number not in data_lines:
+                if self._fits(cells) and len(cells) > 1:
+                    first_fitting = min(first_fitting, number)
+                score = self._score(number, cells, self._is_header(cells), is_present=True)
+                yield score, Header(number + 1, self._delimiter_of(number, len(cells)), cells)
+        if self.data_lines:
+            number = self.data_lines[0]
+            width = max(len(self._rows[each]) for each in self.data_lines[:_ROWS_TO_COMPARE])
+            names = ["value"] if width == 1 else list(map(str, range(width)))
+            # Positions must not select columns that a header above them has named.
+            is_wanted = number < first_fitting and self._is_header(names)
+            score = self._score(number, self._rows[number], is_wanted, is_present=False)
+            yield score, Header(number, self._delimiter_of(number, width), names, is_present=False)
+
+    def _score(
+        self, number: int, cells: list[str], is_wanted: bool, *, is_present: bool
+    ) -> tuple[int, ...]:
+        """The criteria for a header, the most important first."""
+        # Spaces also separate the words of a title, so many cells are no evidence there.
+        width, fits = 1 if self._delimiter == " " else len(cells), self._fits(cells)
+        # Without a header, "1;2,5" is two numbers with a decimal comma, and not "1;2" and "5".
+        is_all_numbers = not is_present and all(map(_is_number, filter(None, cells)))
+        return is_wanted, is_present, is_all_numbers, width > 1 and fits, fits, -number, width
+
+    def _fits(self, cells: list[str]) -> bool:
+        """Whether a line is as wide as the rows are, which a title usually is not."""
+        usual = self._usual_width
+        return len(cells) == usual if self._delimiter == " " else len(cells) >= usual
+
+    def _delimiter_of(self, number: int, width: int) -> str:
+        """With one column nothing separates cells, so a comma in it is part of a number."""
+        is_alone = width == 1 and not self._lines[number].rstrip("\r\n").endswith(self._delimiter)
+        return _NO_DELIMITER if is_alone else self._delimiter
+
+    def _is_data(self, number: int) -> bool:
+        """Whether a line has numbers, and no words, in the columns that mostly hold numbers."""
+        cells = self._rows[number]
+        is_comment = self._lines[number].startswith(COMMENT_STARTS)
+        if is_comment or (self._delimiter == " " and not self._fits(cells)):
+            return False
+        numeric = [cells[position] for position in self._numeric if position < len(cells)]
+        if not any(numeric) or not all(_is_number(cell) for cell in numeric if cell):
+            return False
+        return bool(number != next(iter(self._rows)) or not self._is_numbered_header(cells))
+
+    def _is_numbered_header(self, cells: list[str]) -> bool:
+        """Whether a first line with numbers names the columns, as in "0,1,2" or "algo,41,42"."""
+        positions = list(map(str, range(len(cells))))
+        has_words = not all(map(_is_number, filter(None, cells)))
+        if has_words and self._is_header(["" if cell in positions else cell for cell in cells]):
+            return True
+        if cells == ["", *positions[:-1]]:  # pandas writes this above an index and unnamed columns.
+            return True
+        numeric = [position for position in self._numeric if position < len(cells)]
+        names = [int(cells[position]) for position in numeric if cells[position].isdecimal()]
+        counts_up = len(names) == len(numeric) > 1 and (np.diff(names) == 1).all()
+        return bool(counts_up) and any(
+            len(below := self._columns[position][1:]) > 2 and all("." in cell for cell in below)
+            for position in numeric
+        )
+
+
+def _is_number(cell: str) -> bool:
+    return bool(_ANY_NUMBER.fullmatch(cell)) or cell.casefold() in MISSING_NUMBERS
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    try:
+        # NumPy's savetxt writes its header as a comment.
+        return trim_cells(next(csv_reader([line.removeprefix("# ")], delimiter), []))
+    except csv.Error:
+        return []

@@ -1,164 +1,304 @@
-"""Counting the transitions of one log."""
+"""Counting the transitions of logs with finite states and actions, and pooling the counts.
+
+A log's labels are not known until it has been read. So each log is first counted in a table with
+room for any log, where labels are numbered as they appear. `PooledCounts` then moves the counts
+of all logs to one table of their sorted labels.
+"""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from pathlib import PurePath
 
 import numpy as np
 
 from rlci.core.data import TERMINAL, Starts, Transitions
 from rlci.core.layout import Layout
+from rlci.core.notes import WARNING, Note
 from rlci.core.run import Run
 from rlci.core.spaces import FiniteSpace
 from rlci.core.targets import Targets
-from rlci.logs.labels import Labels
-from rlci.logs.request import TERMINAL_CHOICE, Request
+from rlci.logs.cells import EMPTY, LabelIndex
+from rlci.logs.request import AS_TERMINAL, ColumnRoles, LogRequest, check_next_row_is_next_state
 from rlci.logs.spelling import Label
-from rlci.logs.tables import LogError, NotALog, Table
-from rlci.logs.transitions.order import Order
-from rlci.logs.transitions.roles import Roles, find_roles
-from rlci.logs.transitions.steps import MAX_ACTIONS, MAX_STATES, StepReader, Steps
-from rlci.logs.transitions.successors import Successors
-from rlci.methods.tabular.counts import COUNT
+from rlci.logs.tables import LogError, ReportProgress, Table
+from rlci.logs.transitions.order import ExplicitTransitions
+from rlci.logs.transitions.rows import MAX_ACTIONS, MAX_STATES, LogRows, RoleBlock, RowReader
+from rlci.logs.transitions.successors import ImpliedTransitions
 from rlci.monitor.core import Monitor
 from rlci.monitor.history import Snapshots
+from rlci.monitor.pooling import AS_SEEN, numbers_in, pooled, renumbered, space_of
 
-_TELLING_ROWS = 500
-_CONTINUOUS = (
-    "The states look continuous, as few come twice. Transitions then give no intervals: put the "
-    "states in bins, or run the policy with rlci evaluate."
+#: A shorter log may well have few repeated states even if its task is small.
+_MIN_STEPS_TO_JUDGE_STATES = 500
+_MAX_NAMED_STATES = 6
+#: In a log whose episodes do terminate, a state that is never left is suspicious only if it was
+#: entered this often. Otherwise recording may simply have stopped there.
+_MIN_SUSPICIOUS_ARRIVALS = 10
+
+_RARELY_REPEATED = Note(
+    "Few states occur twice, as if they were continuous, so most Q-values have no interval.",
+    WARNING,
+    "Put the states in bins, or give --state none for the returns of the logged episodes.",
+)
+_BANDIT = (
+    "Each row was read as a separate decision, as in a bandit, so a Q-value is an action's mean "
+    "reward. This assumes that whatever else affects the reward did not affect the choice of "
+    "action; if something did, give it as --state."
 )
 
 
 @dataclass(frozen=True, eq=False)
-class Draft:
-    """The transitions of one log, with its labels numbered as they came.
+class LogCounts:
+    """The transitions of one log, with its labels numbered in the order of their appearance.
 
     Attributes:
-        monitor: Their statistics, in a table with room for any log.
-        states, actions: The labels.
-        is_left, arrivals: For each state, whether a row begins there, and how often one leads
-            there without terminating.
-        terminates: Whether any row does.
-        layout: The spaces that the log declares.
+        monitor: Their statistics.
+        states, actions: The label of each number.
+        was_left: For each state, whether an action was ever taken in it.
+        arrivals: For each state, how many transitions led to it without terminating.
+        has_terminals: Whether any transition terminated.
+        layout: The spaces that the log declares, if it does.
     """
 
     monitor: Monitor
     states: list[Label]
     actions: list[Label]
-    is_left: np.ndarray
+    was_left: np.ndarray
     arrivals: np.ndarray
-    terminates: bool
+    has_terminals: bool
     layout: Layout | None
 
 
-def count_transitions(table: Table, request: Request, report: Callable[[float], None]) -> Draft:
-    """Read `table`, and `report` the share that is done."""
-    roles = find_roles(table, request.roles)
-    linker = _linker(table, roles, request)
-    reader, dead_ends = StepReader(table, roles, request), _DeadEnds(request.terminal_states)
-    monitor = _roomy_monitor(request)
-    is_left, terminates = np.zeros(MAX_STATES, bool), False
+def count_transitions(
+    table: Table,
+    roles: ColumnRoles,
+    blocks: Iterable[RoleBlock],
+    request: LogRequest,
+    report: ReportProgress,
+) -> LogCounts:
+    """Count the transitions in the `blocks` of `table`."""
+    monitor = _monitor_for_any_labels(request)
+    source = _transition_source(table, roles, request)
+    reader, dead_ends = RowReader(table, roles, request), _DeadEnds(request.terminal_states)
+    was_left, has_terminals = np.zeros(MAX_STATES, bool), False
+    arrivals = np.zeros(MAX_STATES + 1, np.int64)  # The first entry counts `TERMINAL`.
 
-    def take(data: Transitions | Starts) -> None:
-        if isinstance(data, Transitions):
-            monitor.feed(data)
-        else:
-            monitor.add(data)
+    def count(found: Iterator[Transitions | Starts]) -> None:
+        for data in found:
+            if isinstance(data, Starts):
+                monitor.add(data)
+                continue
+            monitor.feed(transitions := dead_ends.terminate_transitions(data))
+            counted = np.bincount(transitions.next_states - TERMINAL)
+            arrivals[: len(counted)] += counted
 
-    for steps, masks in reader:
-        if table.done:  # half of a rough estimate, to skip snapshots that would surely be dropped
-            monitor.snapshots.expect(int(steps.positions[-1] / table.done / 2))
-        if masks is not None:
+    for block in blocks:
+        rows = reader.read(block)
+        if table.progress:
+            # Snapshots that a log of this length would drop again need not be taken. The length
+            # is only estimated, so half of it is passed on.
+            monitor.snapshots.expect(int(rows.positions[-1] / table.progress / 2))
+        if (masks := reader.read_masks(block, rows.states)) is not None:
             monitor.add(masks)
-        is_left[steps.states[steps.actions >= 0]] = True
-        terminates |= bool(steps.ended.any())
-        for data in linker.add(dead_ends.ending(steps, reader.states)):
-            take(dead_ends.terminating(data))
-        report(table.done)
-    if not reader.states.labels:
-        raise NotALog("the log has a header but no rows")
-    for data in linker.finish():
-        take(dead_ends.terminating(data))
+        was_left[rows.states[rows.actions != EMPTY]] = True
+        has_terminals |= bool(rows.terminated.any())
+        count(source.add(dead_ends.terminate_rows(rows, reader.states)))
+        report(table.progress)
+    count(source.finish())
     if not monitor.steps:
         raise LogError("no row is followed by another of its episode, so there is no transition")
 
-    remarks = [*_remarks_on_ends(table, roles, request), *linker.warnings]
-    count = len(reader.states.labels)
-    if 2 * count > monitor.steps > _TELLING_ROWS and "." in str(reader.states.labels[-1]):
-        remarks.append(_CONTINUOUS)
-    table.warnings += [*remarks, *filter(None, [linker.doubt])]
-    notes = (*linker.notes, *remarks, *table.notes)
-    monitor.describe(dataclasses.replace(monitor.run, notes=notes, data_doubt=linker.doubt))
-    assert monitor.counts is not None
-    keys, rows = monitor.counts.seen()
-    arrivals = np.bincount(keys[:, 1] - TERMINAL, rows[:, COUNT], count + 1)
-    return Draft(
+    states = reader.states.labels
+    warnings = _warnings_about_ends(table, roles, request)
+    if 2 * len(states) > monitor.steps > _MIN_STEPS_TO_JUDGE_STATES and "." in str(states[-1]):
+        warnings.append(_RARELY_REPEATED)
+    data_warning = source.data_warning if isinstance(source, ImpliedTransitions) else None
+    table.warnings += [*warnings, *filter(None, [data_warning])]
+    notes = (*table.notes, *warnings)
+    monitor.describe(dataclasses.replace(monitor.run, notes=notes, data_warning=data_warning))
+    return LogCounts(
         monitor,
-        reader.states.labels,
+        states,
         reader.actions.labels,
-        is_left[:count].copy(),
-        arrivals[1:],
-        terminates or bool(arrivals[0]),
-        table.layout,
+        was_left[: len(states)].copy(),
+        arrivals[1 : len(states) + 1].copy(),
+        has_terminals or bool(arrivals[0]),
+        table.layout if "state" in roles.columns else None,
     )
 
 
-class _DeadEnds:
-    """Makes the steps that lead to some states terminal."""
+class _BanditTransitions:
+    """Makes each row an episode of one step, which is all that matters at gamma 0."""
 
-    def __init__(self, labels: frozenset[Label]) -> None:
-        self._labels, self._judged = labels, 0
-        self._is_dead = np.zeros(MAX_STATES + 1, bool)
+    def add(self, block: LogRows) -> Iterator[Transitions | Starts]:
+        """Yield the transitions of the next block."""
+        rows = block.part(block.actions != EMPTY)
+        next_states, elapsed = np.full(rows.size, TERMINAL), np.zeros(rows.size, np.int64)
+        yield Transitions(rows.pairs, next_states, rows.rewards, elapsed)
 
-    def ending(self, steps: Steps, states: Labels) -> Steps:
-        """`steps`, with those that name a dead end as their next state marked as ended."""
-        if not self._labels:
-            return steps
-        new = slice(self._judged, len(states.labels))
-        self._is_dead[new] = [label in self._labels for label in states.labels[new]]
-        self._judged = new.stop
-        return steps._replace(ended=steps.ended | self._is_dead[steps.reached])
-
-    def terminating(self, data: Transitions | Starts) -> Transitions | Starts:
-        """The same for next states that came from the following row."""
-        if not self._labels or not isinstance(data, Transitions):
-            return data
-        reached = data.next_states
-        return data._replace(next_states=np.where(self._is_dead[reached], TERMINAL, reached))
+    def finish(self) -> Iterator[Transitions | Starts]:
+        """No rows are held back."""
+        return iter(())
 
 
-def _linker(table: Table, roles: Roles, request: Request) -> Order | Successors:
+def _transition_source(
+    table: Table, roles: ColumnRoles, request: LogRequest
+) -> ExplicitTransitions | ImpliedTransitions | _BanditTransitions:
     if request.last_row is not None and {"next_state", "terminated"} & set(roles.columns):
         raise LogError(
             "--last-row is for a log with neither a next state nor a terminated column; leave it "
             "out, or for states that end episodes give --dead-ends terminal"
         )
     if "next_state" in roles.columns:
-        return Order(table, roles)
-    return Successors(table, roles, request.last_row)
+        return ExplicitTransitions(table, roles)
+    if request.gamma == 0:
+        table.notes.append(_BANDIT)
+        return _BanditTransitions()
+    check_next_row_is_next_state(table, roles, request)
+    return ImpliedTransitions(table, roles, request.last_row)
 
 
-def _roomy_monitor(request: Request) -> Monitor:
-    """Options that are shaped like the table have to wait until its shape is known."""
+def _monitor_for_any_labels(request: LogRequest) -> Monitor:
+    """A monitor with room for any log. Options that are shaped like the table are added later."""
     options = request.options
     legal = options.legal if isinstance(options.legal, str) else "all"
     options = dataclasses.replace(options, legal=legal, policy=None, action_names=None)
-    roomy = Layout.table(FiniteSpace((MAX_STATES,), (0,)), FiniteSpace((MAX_ACTIONS,), (0,)))
-    monitor = Monitor.of(Run(Targets(roomy), options, request.needed_gamma(), request.temperature))
+    layout = Layout.table(FiniteSpace((MAX_STATES,), (0,)), FiniteSpace((MAX_ACTIONS,), (0,)))
+    run = Run(Targets(layout), options, request.require_gamma(), request.temperature)
+    monitor = Monitor.of(run)
     monitor.snapshots = Snapshots(options.history, 1)
     return monitor
 
 
-def _remarks_on_ends(table: Table, roles: Roles, request: Request) -> list[str]:
+def _warnings_about_ends(table: Table, roles: ColumnRoles, request: LogRequest) -> list[Note]:
     columns = roles.columns
-    if roles.is_done and "truncated" not in columns:
-        return [
+    if request.gamma == 0:  # Nothing that follows a step counts then.
+        return []
+    if roles.has_done and "truncated" not in columns:
+        finding = (
             f"Column {table.names[columns['terminated'][0]]!r} may mix truncation by a time limit "
-            "with termination, which biases the values; log 'terminated' itself, or name a "
-            "--truncated column."
-        ]
-    is_settled = "terminated" in request.roles or request.dead_ends == TERMINAL_CHOICE
+            "with termination, which would bias the values."
+        )
+        remedy = "If the task has a time limit, log 'terminated' itself, or give --truncated."
+        return [Note(finding, WARNING, remedy)]
+    is_settled = "terminated" in request.roles or request.dead_ends == AS_TERMINAL
     if "terminated" in columns or "next_state" not in columns or is_settled:
         return []
-    return ["No column says where episodes terminate, so none do; name one with --terminated."]
+    finding = "No column says where episodes terminate, so the task was read as never ending."
+    remedy = "Name that column with --terminated, or confirm this with --terminated none."
+    return [Note(finding, remedy=remedy)]
+
+
+class _DeadEnds:
+    """Makes the steps that lead to the states with these `labels` terminal."""
+
+    def __init__(self, labels: frozenset[Label]) -> None:
+        self._labels, self._states_seen = labels, 0
+        # The extra entry at the end is the one that `EMPTY` and `TERMINAL` index.
+        self._is_dead_end = np.zeros(MAX_STATES + 1, bool)
+
+    def terminate_rows(self, rows: LogRows, states: LabelIndex) -> LogRows:
+        """`rows`, with those whose next state is a dead end marked as terminated."""
+        if not self._labels:
+            return rows
+        new = slice(self._states_seen, len(states.labels))
+        self._is_dead_end[new] = [label in self._labels for label in states.labels[new]]
+        self._states_seen = new.stop
+        return rows._replace(terminated=rows.terminated | self._is_dead_end[rows.next_states])
+
+    def terminate_transitions(self, transitions: Transitions) -> Transitions:
+        """The same for transitions whose next states came from the following rows."""
+        if not self._labels:
+            return transitions
+        ends = self._is_dead_end[transitions.next_states]
+        return transitions._replace(next_states=np.where(ends, TERMINAL, transitions.next_states))
+
+
+class PooledCounts:
+    """The counts of one or more `logs`, with their labels matched up.
+
+    A dead end is a state that is entered without terminating, and is never left in any log.
+    """
+
+    def __init__(self, logs: Sequence[LogCounts], request: LogRequest) -> None:
+        self._logs, self._request = logs, request
+        self._states, self._state_maps = self._unite("state", [log.states for log in logs])
+        self._actions, self._action_maps = self._unite("action", [log.actions for log in logs])
+        was_left, arrivals = np.zeros(len(self._states), bool), np.zeros(len(self._states))
+        for log, indices in zip(logs, self._state_maps, strict=True):
+            was_left[indices] |= log.was_left
+            arrivals[indices] += log.arrivals
+        self._dead_end_arrivals = np.where(was_left, 0, arrivals)
+
+    def dead_ends(self) -> frozenset[Label]:
+        """The labels of the dead ends, as each of the logs spells them."""
+        return frozenset(
+            log.states[own]
+            for log, indices in zip(self._logs, self._state_maps, strict=True)
+            for own in np.flatnonzero(self._dead_end_arrivals[indices])
+        )
+
+    def dead_end_note(self) -> Note | None:
+        """What the user should know about the dead ends, if anything."""
+        choice, arrivals = self._request.dead_ends, self._dead_end_arrivals
+        if choice == AS_TERMINAL and arrivals.any():
+            names = self._list_states(arrivals > 0)
+            return Note(f"States that are never left were read as terminal: {names}.")
+        has_terminals = any(log.has_terminals for log in self._logs)
+        is_suspicious = arrivals >= (_MIN_SUSPICIOUS_ARRIVALS if has_terminals else 1)
+        if choice is not None or self._request.gamma == 0 or not is_suspicious.any():
+            return None
+        return Note(
+            "These states are entered but never left, so their values are unknown: "
+            f"{self._list_states(is_suspicious)}.",
+            WARNING,
+            "If episodes end there, give --dead-ends terminal.",
+        )
+
+    def monitor(self, names: Sequence[str], notes: Sequence[str]) -> Monitor:
+        """All the transitions in one table. `names` are those of the logs."""
+        request, declared = self._request, self._logs[0].layout
+        layout = declared or Layout.table(
+            space_of(self._states, gaps=True), space_of(self._actions, gaps=False)
+        )
+        states, actions = map(numbers_in, layout.spaces(), (self._states, self._actions))
+        settings: dict[str, object] = {"gamma": request.gamma, **({} if declared else AS_SEEN)}
+        if len(state_columns := request.roles.get("state", ())) > 1:
+            settings["state"] = list(state_columns)
+        parts = []
+        for number, log in enumerate(self._logs):
+            run = dataclasses.replace(
+                log.monitor.run,
+                targets=Targets(layout),
+                options=request.options,
+                notes=(*notes, *log.monitor.run.notes),
+                settings=settings,
+                task=PurePath(names[number]).name,
+            )
+            maps = states[self._state_maps[number]], actions[self._action_maps[number]]
+            parts.append(renumbered(log.monitor, run, *maps))
+        return parts[0] if len(parts) == 1 else pooled(parts, names)
+
+    def _unite(self, role: str, each: list[list[Label]]) -> tuple[list[Label], list[np.ndarray]]:
+        """The labels of all logs, and for each log the indices of its own labels among them."""
+        if len(each) == 1:
+            return each[0], [np.arange(len(each[0]))]
+        limit = MAX_STATES if role == "state" else MAX_ACTIONS
+        united = LabelIndex(role, limit, self._request.label_case)
+
+        def index(label: Label) -> int:
+            try:
+                return united.index(label)
+            except ValueError as error:
+                raise LogError(f"across the logs, the {role} {label!r} {error}") from None
+
+        return united.labels, [np.array(list(map(index, labels)), np.int64) for labels in each]
+
+    def _list_states(self, is_chosen: np.ndarray) -> str:
+        """The most often entered of some dead ends, as text."""
+        indices = np.flatnonzero(is_chosen)
+        order = np.argsort(-self._dead_end_arrivals[indices], kind="stable")[:_MAX_NAMED_STATES]
+        names = ", ".join(f"{self._states[index]!r:.40}" for index in indices[order])
+        more = len(indices) - len(order)
+        return names + f" and {more:,} more" * bool(more)

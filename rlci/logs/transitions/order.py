@@ -1,133 +1,268 @@
-"""The order and the starts of a log that has next states.
+"""Working out which row continues which episode, and where episodes start.
 
-Such a log is right in any order, so order is never assumed: the rows have to show it, by each
-beginning where the one before it ended.
+Q-values do not depend on the order of the rows. A policy's value needs the start states, though,
+and the checks of the Markov assumption need consecutive steps. Logs may interleave episodes, and
+are read in blocks, so `EpisodeTracker` carries each unfinished episode from block to block.
 """
 
 from collections import Counter
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from rlci.core.data import TERMINAL, UNKNOWN, Starts, Transitions
+from rlci.logs.request import ColumnRoles
 from rlci.logs.tables import Table
-from rlci.logs.transitions.roles import Roles
-from rlci.logs.transitions.steps import NO_CLOCK, Steps
-from rlci.logs.transitions.threads import Gathered, Threads, before, counted_on
+from rlci.logs.transitions.rows import NO_STEP, LogRows
 
-#: The most environments whose turns are found without a column that names them.
-_MAX_TURNS = 64
+#: An episode that has had no row for this many rows is taken to be over. This bounds the memory.
+MAX_ROW_GAP = 250_000
+
+#: The start states are taken to be all known once a new one is less likely than this.
+_NEW_START_CHANCE = 0.05
+#: The most alternating environments that are recognized without a column that names them.
+_MAX_ENVS = 64
 _TRIAL_ROWS = 4_096
-#: One of so many guesses would pass by luck unless shuffled rows had at least this many breaks.
-_PROOF = 20
-#: Where a share of the rows is missing, about that share of the apparent starts are none.
+#: Among `_MAX_ENVS` guesses one would pass by luck, unless shuffled rows would have at least this
+#: many breaks.
+_MIN_EXPECTED_BREAKS = 20
+#: The share of rows that may be missing. About the same share of the apparent starts is then false.
 _MAX_MISSING = 0.01
 
 
-class Order:
-    """Turns the rows of a log with next states into `Transitions`."""
+def previous(column: np.ndarray) -> np.ndarray:
+    """Each row's value of the row before it. The first row gets the last one's."""
+    return np.concatenate([column[-1:], column[:-1]])
 
-    def __init__(self, table: Table, roles: Roles) -> None:
-        self._has_ids, self._is_excerpt = "episode" in roles.columns, table.is_excerpt
-        self._threads: Threads | None = None
-        self._turns = 0  # the environments that take turns, in place of the log's own keys
-        self._has_clock = True
-        self._limit: int | None = None
-        self._firsts: list[Counter[int]] = [Counter(), Counter(), Counter()]
-        self.notes: list[str] = []
-        self.warnings: list[str] = []
-        self.doubt: str | None = None
 
-    def add(self, steps: Steps) -> Iterator[Transitions | Starts]:
-        """What the next block of rows holds."""
-        if steps.positions[0] == 0:
-            self._open(steps)
-        transitions = Transitions(
-            steps.pairs, np.where(steps.ended, TERMINAL, steps.reached), steps.rewards
-        )
-        if self._threads is not None:
-            steps = self._keyed(steps)
-            if (elapsed := self._elapsed(self._threads, steps)) is not None:
-                yield transitions._replace(elapsed=elapsed, streams=self._threads.streams(steps))
+class GroupedRows(NamedTuple):
+    """The rows of a block, with the latest earlier row of each key, grouped by key.
+
+    Attributes:
+        rows: The rows. Those of one key stand together, in the order of the log.
+        is_new: Which rows belong to the block itself.
+        same_key: Which rows have the key of the row before them.
+        continues: Which of those follow a row that did not end its episode.
+    """
+
+    rows: LogRows
+    is_new: np.ndarray
+    same_key: np.ndarray
+    continues: np.ndarray
+
+    @classmethod
+    def of(cls, earlier: LogRows | None, block: LogRows) -> "GroupedRows":
+        """Group `block` together with the `earlier` rows."""
+        rows = block if earlier is None else earlier.followed_by(block)
+        if (rows.keys[1:] < rows.keys[:-1]).any():
+            rows = rows.part(np.argsort(rows.keys, kind="stable"))
+        same_key = rows.keys == previous(rows.keys)
+        same_key[0] = False
+        continues = same_key & ~previous(rows.terminated | rows.truncated)
+        return cls(rows, rows.positions >= block.positions[0], same_key, continues)
+
+
+class EpisodeTracker:
+    """Remembers the last row of each episode from one block to the next.
+
+    Args:
+        first: The first block of the log.
+        has_ids: Whether the keys identify episodes, and not just environments.
+        starts_mid_run: As for `Table`.
+
+    Attributes:
+        has_start_flags: Whether a column marks the first row of each episode.
+        is_interleaved: Whether other rows have come between the rows of an episode.
+    """
+
+    def __init__(self, first: LogRows, has_ids: bool, starts_mid_run: bool) -> None:
+        self._has_ids, self._starts_mid_run = has_ids, starts_mid_run
+        self.has_start_flags, self.is_interleaved = bool(first.is_first.any()), False
+        self._last_rows: LogRows | None = None
+        # This is the number of an episode's first step, if the log counts steps from 0 or 1.
+        self._first_step = int(lowest) if (lowest := first.step.min()) in (0, 1) else None
+        self._votes_for_restart = 0
+
+    def group(self, block: LogRows) -> GroupedRows:
+        """`block`, grouped with the last earlier row of each key."""
+        return GroupedRows.of(self._last_rows, block)
+
+    def marked_as_start(self, rows: LogRows) -> np.ndarray:
+        """Which rows begin an episode according to a flag or to their step number."""
+        if self._first_step is None:
+            return rows.is_first
+        return rows.is_first | (rows.step == self._first_step)
+
+    def elapsed_if_unlinked(self, grouped: GroupedRows) -> np.ndarray:
+        """What each row's `elapsed` is if it does not continue the row before it."""
+        rows, marked = grouped.rows, self.marked_as_start(grouped.rows)
+        may_start = ~grouped.continues & grouped.is_new
+        # Recording may have begun in the middle of an episode, in each of the environments.
+        opens_log = (rows.positions == 0) if self._has_ids else may_start & ~grouped.same_key
+        if opens_log.any():
+            other_starts = rows.states[may_start & ~opens_log]
+            is_plausible = _could_be_start(rows.states[opens_log], other_starts)
+            may_start[opens_log] = is_plausible & (not self._starts_mid_run)
+        # A step column either restarts with each episode, or counts through the whole run. The
+        # majority of the episodes so far decides which.
+        self._votes_for_restart += 2 * int((may_start & marked).sum()) - int(may_start.sum())
+        if self._first_step is not None and self._votes_for_restart > 0:
+            elapsed = np.where(rows.step == NO_STEP, UNKNOWN, rows.step - self._first_step)
+        else:
+            elapsed = np.where(marked | (may_start & (not self.has_start_flags)), 0, UNKNOWN)
+        return np.where(grouped.is_new, elapsed, rows.elapsed)
+
+    def finish_block(
+        self, grouped: GroupedRows, linked: np.ndarray, elapsed: np.ndarray
+    ) -> np.ndarray:
+        """Remember each key's last row, and return the block's `elapsed` in the log's order.
+
+        `linked` says which of the grouped rows are the step after the row before them.
+        """
+        rows = grouped.rows._replace(elapsed=elapsed)
+        positions, is_new = rows.positions, grouped.is_new
+        self.is_interleaved |= bool((linked & (positions - previous(positions) != 1)).any())
+        is_last = np.append(~grouped.same_key[1:], True)
+        is_recent = positions > positions.max() - MAX_ROW_GAP
+        self._last_rows = rows.part(np.flatnonzero(is_last & is_recent))
+        own = positions[is_new]
+        result = np.empty(len(own), np.int64)
+        result[own - own.min()] = elapsed[is_new]
+        return result
+
+    def streams(self, rows: LogRows) -> np.ndarray | None:
+        """The `streams` of `Transitions`: the keys, made non-negative, if they are needed."""
+        return rows.keys & (2**62 - 1) if self.is_interleaved else None
+
+
+def _could_be_start(states: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    """Which of `states` could be a start state, given the `starts` of the other episodes."""
+    seen, counts = np.unique(starts, return_counts=True)
+    # The share of starts that were seen only once is the Good-Turing estimate of the chance that
+    # a further start is new.
+    all_are_known = (counts == 1).sum() + 1 < _NEW_START_CHANCE * len(starts)
+    return np.isin(states, seen) | (not all_are_known)
+
+
+def count_elapsed(linked: np.ndarray, if_unlinked: np.ndarray) -> np.ndarray:
+    """Each row's `elapsed`: one more than the previous row's if `linked`, else `if_unlinked`."""
+    indices = np.arange(len(linked))
+    heads = np.maximum.accumulate(indices * ~linked)
+    at_head = if_unlinked.take(heads)
+    return np.where(at_head < 0, UNKNOWN, at_head + indices - heads)
+
+
+class ExplicitTransitions:
+    """Makes `Transitions` from a log whose rows have next states.
+
+    Such a log is valid in any order, so its order is never assumed. It is used only if the rows
+    form a chain, in which each row's state is the previous row's next state. A row that should
+    continue the chain and does not is called a break.
+    """
+
+    def __init__(self, table: Table, roles: ColumnRoles) -> None:
+        self._has_ids, self._starts_mid_run = "episode" in roles.columns, table.starts_mid_run
+        self._tracker: EpisodeTracker | None = None  # It stays None while there is no order.
+        self._n_envs = 0  # If not 0, this many environments alternate, whatever the keys say.
+        self._has_steps = True
+        self._time_limit: int | None = None
+        # Rows without order can still mark their starts: by a flag, by step 0 or by step 1.
+        self._marked_starts: list[Counter[int]] = [Counter(), Counter(), Counter()]
+
+    def add(self, block: LogRows) -> Iterator[Transitions | Starts]:
+        """Yield the transitions of the next block."""
+        if block.positions[0] == 0:
+            self._infer_order(block)
+        next_states = np.where(block.terminated, TERMINAL, block.next_states)
+        transitions = Transitions(block.pairs, next_states, block.rewards)
+        if self._tracker is not None:
+            block = self._with_inferred_keys(block)
+            if (elapsed := self._elapsed(self._tracker, block)) is not None:
+                yield transitions._replace(elapsed=elapsed, streams=self._tracker.streams(block))
                 return
-            self._threads = None
-        marks = (steps.begins, steps.clock == 0, steps.clock == 1)
-        for firsts, marked in zip(self._firsts, marks, strict=True):
-            states, counts = np.unique(steps.states[marked], return_counts=True)
-            firsts.update(dict(zip(states.tolist(), counts.tolist(), strict=True)))
+            self._tracker = None
+        marks = (block.is_first, block.step == 0, block.step == 1)
+        for starts, marked in zip(self._marked_starts, marks, strict=True):
+            states, counts = np.unique(block.states[marked], return_counts=True)
+            starts.update(dict(zip(states.tolist(), counts.tolist(), strict=True)))
         yield transitions
 
     def finish(self) -> Iterator[Transitions | Starts]:
-        """The starts that rows without order have marked. A lone first step only counts rows."""
-        firsts = next(filter(None, self._firsts), Counter())
-        if firsts.total() > 1:
-            yield Starts(np.array(list(firsts)), np.array(list(firsts.values())))
+        """Yield the starts that unordered rows have marked."""
+        starts = next(filter(None, self._marked_starts), Counter())
+        if starts.total() > 1:  # A step column that has only one first step merely counts the rows.
+            yield Starts(np.array(list(starts)), np.array(list(starts.values())))
 
-    def _keyed(self, steps: Steps) -> Steps:
-        if self._turns:
-            steps = steps._replace(keys=steps.positions % self._turns)
-        return steps if self._has_clock else steps._replace(clock=np.full(steps.size, NO_CLOCK))
+    def _with_inferred_keys(self, rows: LogRows) -> LogRows:
+        if self._n_envs:
+            rows = rows._replace(keys=rows.positions % self._n_envs)
+        return rows if self._has_steps else rows._replace(step=np.full(rows.size, NO_STEP))
 
-    def _open(self, first: Steps) -> None:
-        """Find the keys under which the rows are in order, if there are any."""
-        if (turns := self._find_turns(first)) is None:
+    def _infer_order(self, first: LogRows) -> None:
+        """Find keys under which the first block forms a chain, if there are any."""
+        if (n_envs := self._infer_n_envs(first)) is None:
             return
-        self._turns = turns
-        rows = Gathered.of(None, self._keyed(first))
-        chained, clock = rows.goes_on & _chains(rows.steps), rows.steps.clock
-        rises = (clock == before(clock) + 1) | (clock == clock.min())
-        self._has_clock = 2 * (chained & rises).sum() >= chained.sum()
-        self._threads = Threads(self._keyed(first), self._has_ids and not turns, self._is_excerpt)
-        # A time limit that no column records shows as a break after a fixed number of steps.
-        broken = rows.goes_on & ~chained & ~self._threads.marked(rows.steps)
-        lengths = before(counted_on(chained, np.zeros(first.size, np.int64)))[broken] + 1
+        self._n_envs = n_envs
+        grouped = GroupedRows.of(None, self._with_inferred_keys(first))
+        chained, step = grouped.continues & _is_chained(grouped.rows), grouped.rows.step
+        counts_up = (step == previous(step) + 1) | (step == step.min())
+        self._has_steps = 2 * (chained & counts_up).sum() >= chained.sum()
+        has_ids = self._has_ids and not n_envs
+        tracker = EpisodeTracker(self._with_inferred_keys(first), has_ids, self._starts_mid_run)
+        self._tracker = tracker
+        # A time limit that no column records shows as a break after a fixed number of steps. A
+        # multiple of that number occurs when an episode happens to start where the last one ended.
+        breaks = grouped.continues & ~chained & ~tracker.marked_as_start(grouped.rows)
+        lengths = previous(count_elapsed(chained, np.zeros(first.size, np.int64)))[breaks] + 1
         if len(lengths) > 1:
             usual = int(np.bincount(lengths).argmax())
-            self._limit = usual if usual > 1 and (lengths % usual == 0).mean() > 0.9 else None
+            self._time_limit = usual if usual > 1 and (lengths % usual == 0).mean() > 0.9 else None
 
-    def _find_turns(self, first: Steps) -> int | None:
-        """How many environments take turns: 0 if the log's own keys do, and None without order."""
+    def _infer_n_envs(self, first: LogRows) -> int | None:
+        """How many environments alternate; 0 if the log's own keys serve, None if nothing does."""
         if _is_ordered(first, self._has_ids, is_guess=False):
             return 0
         trial = first.part(slice(_TRIAL_ROWS))
-        for turns in range(1, _MAX_TURNS + 1):
-            if _is_ordered(trial._replace(keys=trial.positions % turns), False, is_guess=turns > 1):
-                return turns
+        for count in range(1, _MAX_ENVS + 1):
+            if _is_ordered(trial._replace(keys=trial.positions % count), False, is_guess=count > 1):
+                return count
         return None
 
-    def _elapsed(self, threads: Threads, steps: Steps) -> np.ndarray | None:
-        """The steps that each row's episode had taken, or None if too many rows are out of line."""
-        rows = threads.gather(steps)
-        goes_on = rows.goes_on & ~threads.marked(rows.steps)
-        linked = goes_on & _chains(rows.steps)
-        openings = threads.openings(rows)
-        if (broken := goes_on & ~linked & (openings == UNKNOWN)).any():
-            if self._limit and not threads.is_marking:
-                openings[broken] = 0
-            elif broken.sum() > max(1, _MAX_MISSING * goes_on.sum()):
+    def _elapsed(self, tracker: EpisodeTracker, block: LogRows) -> np.ndarray | None:
+        """Each row's `elapsed`, or None if the block has too many unexplained breaks."""
+        grouped, limit = tracker.group(block), self._time_limit
+        continues = grouped.continues & ~tracker.marked_as_start(grouped.rows)
+        linked = continues & _is_chained(grouped.rows)
+        if_unlinked = tracker.elapsed_if_unlinked(grouped)
+        if (breaks := continues & ~linked & (if_unlinked == UNKNOWN)).any():
+            if limit and not tracker.has_start_flags:
+                if_unlinked[breaks] = 0
+            elif breaks.sum() > max(1, _MAX_MISSING * continues.sum()):
                 return None
-        elapsed = counted_on(linked, openings)
-        if self._limit:  # an episode may begin, by chance, where the one before it was cut
-            elapsed = np.where(elapsed < self._limit, elapsed, elapsed % self._limit)
-        return threads.close(rows, linked, elapsed)
+        elapsed = count_elapsed(linked, if_unlinked)
+        if limit:  # An episode may happen to start in the state where the last one was truncated.
+            elapsed = np.where(elapsed < limit, elapsed, elapsed % limit)
+        return tracker.finish_block(grouped, linked, elapsed)
 
 
-def _chains(steps: Steps) -> np.ndarray:
-    return steps.states == before(steps.reached)
+def _is_chained(rows: LogRows) -> np.ndarray:
+    return rows.states == previous(rows.next_states)
 
 
-def _is_ordered(block: Steps, has_ids: bool, *, is_guess: bool) -> bool:
-    """Whether the rows break their chain at most half as often as shuffled ones would."""
-    rows = Gathered.of(None, block)
-    steps = rows.steps
-    # An id that goes on after its episode's end is evidence against, like a break.
-    links = rows.follows if has_ids else rows.goes_on
-    breaks = links & ~(rows.goes_on & _chains(steps))
-    # Sorting by state chains the rows that stay where they are, so only moves count.
-    moves = links & before((steps.reached != steps.states) | steps.ended)
+def _is_ordered(block: LogRows, has_ids: bool, *, is_guess: bool) -> bool:
+    """Whether the rows have at most half as many breaks as shuffled rows would."""
+    grouped = GroupedRows.of(None, block)
+    rows = grouped.rows
+    # An episode id that comes again after its episode has ended counts as a break too.
+    should_chain = grouped.same_key if has_ids else grouped.continues
+    breaks = should_chain & ~(grouped.continues & _is_chained(rows))
+    # Sorting by state chains the rows that stay in their state, so only the others are evidence.
+    moves = should_chain & previous((rows.next_states != rows.states) | rows.terminated)
     if not moves.any():
-        is_explained = links.any() or (steps.ended | steps.cut).all()
+        is_explained = should_chain.any() or (rows.terminated | rows.truncated).all()
         return bool(is_explained and not is_guess and not breaks.any())
-    visits = np.append(np.bincount(steps.states, minlength=steps.reached.max() + 1), 0)
-    expected = (1 - visits[before(steps.reached)[moves]] / steps.size).sum()
-    return 2 * (moves & breaks).sum() <= expected and (expected > _PROOF or not is_guess)
+    visits = np.append(np.bincount(rows.states, minlength=rows.next_states.max() + 1), 0)
+    expected = (1 - visits[previous(rows.next_states)[moves]] / rows.size).sum()
+    is_enough = expected > _MIN_EXPECTED_BREAKS or not is_guess
+    return 2 * (moves & breaks).sum() <= expected and is_enough

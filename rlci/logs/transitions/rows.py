@@ -1,0 +1,254 @@
+"""Converting the rows of a transition log to arrays of numbers."""
+
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from rlci.core.data import UNKNOWN, Masks
+from rlci.logs.cells import (
+    EMPTY,
+    LabelIndex,
+    NumberColumn,
+    cell_error,
+    factorize,
+    read_flags,
+    whole_numbers,
+)
+from rlci.logs.request import ColumnRoles, LogRequest
+from rlci.logs.spelling import clean_text, parse_label
+from rlci.logs.tables import Cells, LogError, Table
+
+MAX_STATES = 1_000_000
+MAX_ACTIONS = 1_000
+#: The `step` of a row that has no step number.
+NO_STEP = -(2**62)
+
+_MASK_ENTRY = re.compile(r"(?<![\w.])(true|false|[01])(?:\.0*)?(?![\w.])", re.IGNORECASE)
+
+
+class RoleBlock(NamedTuple):
+    """A block of rows: their numbers for messages, and the cells of each role's columns."""
+
+    rows: np.ndarray
+    cells: dict[str, list[Cells]]
+
+
+def blocks_by_role(table: Table, roles: ColumnRoles) -> Iterator[RoleBlock]:
+    """Yield the blocks of `table`, with the columns grouped by role."""
+    columns = roles.columns
+    for rows, read in table.blocks([position for each in columns.values() for position in each]):
+        flat = iter(read)
+        yield RoleBlock(rows, {role: [next(flat) for _ in each] for role, each in columns.items()})
+
+
+class LogRows(NamedTuple):
+    """Some rows of a transition log, with one array entry for each.
+
+    Attributes:
+        numbers: How error messages refer to the rows, such as by line number.
+        positions: Their indices among all rows of the log.
+        states, actions, next_states: The indices of their labels, or `EMPTY`. In a log without
+            next states, a row with no action and no reward holds an episode's final state.
+        rewards: NaN in such a row.
+        terminated, truncated, is_first: What the log's flags say; false if it has no such column.
+        keys: A number that is equal for the rows of one episode, or else of one environment.
+        step: The log's own step numbers, or `NO_STEP`.
+        elapsed: The steps that each row's episode had taken before it; `UNKNOWN` until worked out.
+    """
+
+    numbers: np.ndarray
+    positions: np.ndarray
+    states: np.ndarray
+    actions: np.ndarray
+    rewards: np.ndarray
+    next_states: np.ndarray
+    terminated: np.ndarray
+    truncated: np.ndarray
+    is_first: np.ndarray
+    keys: np.ndarray
+    step: np.ndarray
+    elapsed: np.ndarray
+
+    @property
+    def size(self) -> int:
+        """The number of rows."""
+        return len(self.numbers)
+
+    @property
+    def pairs(self) -> np.ndarray:
+        """The indices of the state-action pairs, in a table with `MAX_ACTIONS` actions."""
+        return self.states * MAX_ACTIONS + self.actions
+
+    def part(self, rows: slice | np.ndarray) -> "LogRows":
+        """Some of the rows."""
+        return LogRows._make(column[rows] for column in self)
+
+    def followed_by(self, later: "LogRows") -> "LogRows":
+        """These rows, and then the `later` ones."""
+        return LogRows._make(map(np.concatenate, zip(self, later, strict=True)))
+
+
+class RowReader:
+    """Converts the blocks of one log to `LogRows`, and numbers its labels as they appear.
+
+    Attributes:
+        states, actions: The labels so far. A role that a block lacks has the single label 0.
+    """
+
+    def __init__(self, table: Table, roles: ColumnRoles, request: LogRequest) -> None:
+        self.states = LabelIndex("state", MAX_STATES, request.label_case)
+        self.actions = LabelIndex("action", MAX_ACTIONS, request.label_case)
+        self._table, self._roles = table, roles
+        self._names = {
+            role: ", ".join(table.names[position] for position in positions)
+            for role, positions in roles.columns.items()
+        }
+        self._rewards = NumberColumn(
+            self._names["reward"], request.decimal, commas_separate=table.commas_separate
+        )
+        self._reads_masks = "mask" in roles.columns and str(request.options.legal) == "auto"
+        self._rows_read = 0
+
+    def read(self, block: RoleBlock) -> LogRows:
+        """The next block of rows."""
+        numbers, cells = block
+        count, has_next = len(numbers), "next_state" in cells
+        states = self._labels(self.states, "state", block)
+        actions = self._labels(self.actions, "action", block)
+        next_states = np.full(count, EMPTY)
+        if has_next:
+            next_states = self._labels(self.states, "next_state", block)
+            self._check_same_parts(numbers, states, next_states)
+        rewards = self._rewards.read(numbers, cells["reward"][0])
+        has_no_action = (actions == EMPTY) | ("action" not in cells and "state" not in cells)
+        is_final_state = has_no_action & np.isnan(rewards) & (not has_next)
+        terminated, truncated, is_first = (
+            self._flags(role, block, is_final_state)
+            for role in ("terminated", "truncated", "episode_start")
+        )
+        # A real "terminated" column may be true together with "truncated", and then it counts.
+        if self._roles.has_done:
+            terminated = terminated & ~truncated
+        self._check_filled(block, "state", states == EMPTY)
+        self._check_filled(block, "action", (actions == EMPTY) & ~is_final_state)
+        self._check_filled(block, "reward", np.isnan(rewards) & ~is_final_state)
+        self._check_filled(block, "next_state", (next_states == EMPTY) & ~terminated & has_next)
+
+        positions = np.arange(self._rows_read, self._rows_read + count)
+        self._rows_read += count
+        n_envs = self._table.n_envs
+        keys = positions % n_envs if n_envs > 1 else np.zeros(count, np.int64)
+        for part in (*cells.get("stream", ()), *cells.get("episode", ())):
+            keys = keys * 1_000_000_007 + _ids(part)  # This is a hash, so overflow does no harm.
+        return LogRows(
+            numbers=numbers,
+            positions=positions,
+            states=states,
+            actions=actions,
+            rewards=rewards,
+            next_states=next_states,
+            terminated=terminated,
+            truncated=truncated,
+            is_first=is_first,
+            keys=keys,
+            step=_step_numbers(cells["step"][0]) if "step" in cells else np.full(count, NO_STEP),
+            elapsed=np.full(count, UNKNOWN),
+        )
+
+    def read_masks(self, block: RoleBlock, states: np.ndarray) -> Masks | None:
+        """The distinct action masks of each of the block's `states`, if the log has usable ones.
+
+        Entry n of a mask is for the action whose label is n.
+        """
+        if not self._reads_masks:
+            return None
+        codes, spellings = factorize(block.cells["mask"][0])
+        masks = [
+            [entry.casefold() in ("1", "true") for entry in _MASK_ENTRY.findall(clean_text(each))]
+            for each in spellings
+        ]
+        widths = {len(mask) for mask in masks if mask}
+        width = max(widths, default=0)
+        if len(widths) != 1 or width > MAX_ACTIONS or {*self.actions.labels} - {*range(width)}:
+            self._reads_masks = False
+            self._table.warnings.append(
+                f"Column {self._names['mask']!r} does not hold a 0 or 1 for each of the actions "
+                "0, 1, ..., so it was not used."
+            )
+            return None
+        indices = [self.actions.index(action) for action in range(width)]
+        allowed = np.zeros((len(masks), width), bool)
+        allowed[:, indices] = [mask or [False] * width for mask in masks]
+        states, codes = np.divmod(pd.unique(states * len(masks) + codes), len(masks))
+        is_given = np.take(allowed.any(axis=1), codes)
+        return Masks(states[is_given], allowed[codes[is_given]])
+
+    def _labels(self, index: LabelIndex, role: str, block: RoleBlock) -> np.ndarray:
+        if role not in block.cells:
+            return np.full(len(block.rows), index.index(0))
+        return index.read(self._names[role], block.rows, block.cells[role])
+
+    def _flags(self, role: str, block: RoleBlock, may_be_empty: np.ndarray) -> np.ndarray:
+        if role in block.cells:
+            try:
+                return read_flags(self._names[role], block.rows, block.cells[role][0], may_be_empty)
+            except LogError:
+                # Next states show the order of the rows by themselves. These two columns then only
+                # help, so an unreadable one is ignored, unless it is needed to split a `done` flag.
+                helps = (
+                    ("episode_start",) if self._roles.has_done else ("episode_start", "truncated")
+                )
+                if role not in helps or "next_state" not in block.cells:
+                    raise
+        return np.zeros(len(block.rows), bool)
+
+    def _check_filled(self, block: RoleBlock, role: str, is_missing: np.ndarray) -> None:
+        if is_missing.any():
+            at = int(is_missing.argmax())
+            shown = min((str(each[at].as_py() or "") for each in block.cells[role]), key=len)
+            hint = " (--label-case keep takes NA as a label)" if shown and role != "reward" else ""
+            problem = f"is empty; fill it in or delete the row{hint}"
+            raise cell_error(block.rows[at], self._names[role], shown, problem)
+
+    def _check_same_parts(
+        self, numbers: np.ndarray, states: np.ndarray, next_states: np.ndarray
+    ) -> None:
+        """If the state has several columns and the next state one, that one must hold a tuple."""
+        columns, at = self._roles.columns, (next_states != EMPTY).argmax()
+        is_unknown = EMPTY in (states[at], next_states[at])
+        if len(columns["state"]) == len(columns["next_state"]) or is_unknown:
+            return
+        state, next_state = (self.states.labels[each[at]] for each in (states, next_states))
+        if np.shape(state) != np.shape(next_state):
+            raise LogError(
+                f"row {numbers[at]}: the state {state!r} and the next state {next_state!r} have "
+                "different parts; give --state and --next-state once for each, in the same order"
+            )
+
+
+def _ids(cells: Cells) -> np.ndarray:
+    """A number for each id that is the same in every block: the id itself, or else its hash."""
+    if (numbers := whole_numbers(cells)) is not None:
+        return numbers
+    codes, spellings = factorize(cells)
+    texts = np.array([str(spelling).strip() for spelling in spellings], object)
+    ids = pd.util.hash_array(texts, categorize=False).view(np.int64)
+    for code, text in enumerate(texts):
+        # A whole number must get the same id here as in a block that has only whole numbers.
+        if text[-1:].isdigit() and text[:-2].lstrip("-+0123456789") == "":
+            label = parse_label(text)
+            ids[code] = label if isinstance(label, int) else ids[code]
+    return ids.take(codes)
+
+
+def _step_numbers(cells: Cells) -> np.ndarray:
+    if (numbers := whole_numbers(cells)) is not None:
+        return numbers
+    if not isinstance(parse_label(cells[0].as_py()), int):  # It is a time of day or the like.
+        return np.full(len(cells), NO_STEP)
+    codes, spellings = factorize(cells)
+    labels = [parse_label(spelling) for spelling in spellings]
+    return np.array([each if isinstance(each, int) else NO_STEP for each in labels]).take(codes)

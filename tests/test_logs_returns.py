@@ -1,0 +1,256 @@
+"""Logs that give returns and not Q-values: evaluations, seeds, continuous states; and bandits."""
+
+import json
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from log_support import interleaved, lake_log, quietly, use_small_blocks
+from scipy import stats
+
+import rlci
+from rlci.logs.results import EpisodeLog, _changes_over_time
+
+TIMESTEPS = 1_000 * np.arange(1, 9)
+
+
+def evaluations(seed=0, episodes=25, timesteps=TIMESTEPS):
+    results = np.random.default_rng(seed).normal(100, 10, (len(timesteps), episodes))
+    results[2] += 30
+    return {"timesteps": timesteps, "results": results, "ep_lengths": results.astype(int)}
+
+
+@pytest.mark.parametrize("extra_axis", [False, True])
+def test_each_evaluation_gets_an_interval_from_all_its_episodes(cli, extra_axis):
+    arrays = evaluations()
+    results = arrays["results"]
+    np.savez(
+        "evaluations.npz", **arrays | {"results": results[..., None] if extra_axis else results}
+    )
+    status, out, _ = cli("analyze", "evaluations.npz", "--format", "json")
+    rows = pd.DataFrame(json.loads(out)["intervals"])
+    assert status == 0 and rows.timesteps.tolist() == TIMESTEPS.tolist()
+    assert rows.estimate.tolist() == pytest.approx(results.mean(axis=1))
+    students = stats.t.ppf(0.975, 24) * stats.sem(results, axis=1)
+    assert (rows.status == "ok").all() and rows.half_width.between(students, 2 * students).all()
+
+
+def test_an_evaluation_logs_curve_summary_and_other_arrays(tmp_path):
+    arrays = evaluations()
+    log = rlci.analyze(arrays | {"successes": arrays["results"] > 100})
+    (curve,) = log.histories().values()
+    assert [each.low for each in curve.intervals] == log.interval().low.tolist()
+    last, best, _ = log.summary().lines
+    assert "step 8,000" in last and "from 25 episodes" in last and "step 3,000" in best
+    assert pickle.loads(pickle.dumps(log)).interval().low.tolist() == log.interval().low.tolist()
+
+    rate = rlci.analyze(arrays | {"successes": arrays["results"] > 100}, columns="successes")
+    exact = stats.binomtest(int((arrays["results"][0] > 100).sum()), 25).proportion_ci()
+    assert (rate.interval().low[0], rate.interval().high[0]) == pytest.approx(exact, abs=2e-3)
+    with pytest.warns(rlci.LogWarning, match="only one episode"):
+        rlci.analyze(arrays, columns="results[0]")
+
+    np.savez(tmp_path / "evaluations.npz", **evaluations(episodes=5))
+    (tmp_path / "command.txt").write_text("train.py\nppo\n")
+    few = quietly(tmp_path).interval()
+    assert set(few.status) == {"sparse"} and "n_eval_episodes" in few.advice["sparse"]
+    assert set(quietly(tmp_path, return_range=(0, 200)).interval().status) == {"ok"}
+
+
+def test_evaluations_across_runs():
+    runs = [evaluations(seed) for seed in range(15)]
+    log = rlci.analyze(runs, across_runs=True)
+    expected = rlci.across_runs([run["results"][-1].mean() for run in runs])
+    (curve,) = log.histories().values()
+    for result in (log.interval(), curve.intervals[-1]):
+        assert (result.low, result.high, result.n) == (expected.low, expected.high, 15)
+    assert rlci.analyze(runs[:2]).interval().shape == (16,)
+    crashed = rlci.analyze([*runs, evaluations(99, timesteps=TIMESTEPS[:4])], across_runs=True)
+    assert crashed.interval().status == "unverified" and "4,000 to" in crashed.summary().lines[0]
+
+
+SCORES = np.random.default_rng(1).normal(200, 30, 16).round(1)
+SEEDS = pd.DataFrame(
+    [
+        (seed, step, score + step % 2 - 0.5)
+        for seed, score in enumerate(SCORES)
+        for step in range(8)
+    ],
+    columns=["seed", "step", "score"],
+)
+
+
+def write_seeds(folder, name, columns=("step", "score")):
+    for seed, rows in SEEDS.groupby("seed"):
+        (path := folder / name.format(seed)).parent.mkdir(exist_ok=True)
+        rows[list(columns)].to_csv(path, index=False)
+    return folder
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        lambda _: pd.DataFrame({"score": SCORES}),
+        lambda _: pd.DataFrame({"seed": range(16), "score": SCORES, "algo": "ppo"}),
+        lambda _: SEEDS.sort_values("step", kind="stable"),
+        lambda folder: write_seeds(folder, "seed{}.csv"),
+        lambda folder: write_seeds(folder, "run{}/progress.csv", ["score"]),
+    ],
+    ids=["a column", "a row for each seed", "many rows for each seed", "files", "folders"],
+)
+def test_across_runs_gives_one_interval_over_the_runs(tmp_path, source):
+    given = source(tmp_path)
+    is_long = given is tmp_path or len(given) > 16
+    log = rlci.analyze(given, columns="score", across_runs=True, warmup=2 if is_long else "auto")
+    result, expected = log.interval(), rlci.across_runs(SCORES)
+    assert sorted(log.scores.values()) == pytest.approx(sorted(SCORES))
+    assert (result.low, result.high) == pytest.approx((expected.low, expected.high))
+    assert (result.shape, result.n, result.status) == ((), 16, "ok")
+
+
+def test_what_is_not_separate_runs_is_not_counted_as_such(tmp_path):
+    for rows, message in [
+        (SEEDS[SEEDS.seed == 0], "log of one"),
+        (SEEDS[["step", "score"]], "log of one"),
+        (SEEDS[["score"]].assign(episode=1), "log of one"),
+        (SEEDS.assign(algo=np.where(SEEDS.seed % 2, "ppo", "dqn")), "both 'dqn' and 'ppo'"),
+    ]:
+        with pytest.raises(rlci.LogError, match=message):
+            rlci.analyze(rows, columns="score", across_runs=True)
+    for folder in ("a", "b"):
+        write_seeds(tmp_path, folder + "/{}.monitor.csv")
+    assert rlci.analyze(tmp_path, columns="score", across_runs=True).interval().n == 2
+    for name in ("a/score.csv", "a/loss.csv", "b/score.csv", "b/loss.csv"):
+        SEEDS.score.to_csv(tmp_path / name)
+    with pytest.raises(rlci.LogError, match=r"both loss\.csv and score\.csv"):
+        rlci.analyze(tmp_path, columns="score", across_runs=True)
+
+
+def test_runs_that_are_still_learning_are_unsettled_until_a_warmup_is_chosen():
+    noise = np.random.default_rng(0).normal(size=(14, 200))
+    runs = [pd.DataFrame({"score": np.minimum(np.arange(200), 150) + each}) for each in noise]
+    assert rlci.analyze(runs, across_runs=True).interval().status == "unsettled"
+    result = rlci.analyze(runs, across_runs=True, warmup=150).interval()
+    assert result.status == "ok" and result.estimate == pytest.approx(150 + noise[:, 150:].mean())
+
+
+@pytest.mark.parametrize("extra", [{}, {"t": range(600)}, {"done": True}, {"news": "next"}])
+def test_a_bandit_log_needs_no_next_state_and_no_state(extra):
+    generator = np.random.default_rng(0)
+    log = pd.DataFrame({"user": generator.choice(["new", "old"], 600), **extra})
+    log = log.assign(item=generator.integers(3, size=600), click=generator.integers(2, size=600))
+    roles = {"gamma": 0, "action": "item", "reward": "click"}
+    alone = rlci.analyze(log, state="none", **roles)
+    assert alone.interval().estimate[0] == pytest.approx(log.groupby("item").click.mean())
+    assert alone.policy_value("behavior").estimate == pytest.approx(log.click.mean())
+    result = rlci.analyze(log, state="user", **roles).interval()
+    assert result.estimate.ravel() == pytest.approx(log.groupby(["user", "item"]).click.mean())
+    assert result.n == 600 and set(result.status.ravel()) == {"ok"}
+    with pytest.raises(rlci.LogError, match="--state none for a bandit"):
+        rlci.analyze(log, **roles)
+
+
+def continuous_log(limit=8):
+    """FrozenLake's episodes, some of them truncated, with a different state in every row."""
+    log = lake_log(limit=limit)
+    states = np.random.default_rng(0).normal(size=len(log) + 300).round(6)
+    at = np.arange(len(log)) + log.episode
+    return log.assign(state=states[at], next_state=states[at + 1])
+
+
+def returns_of(log, gamma):
+    return (log.reward * gamma**log.step).groupby(log.episode, sort=False).sum().to_numpy()
+
+
+LOG = continuous_log()
+STEP = ["state", "action", "reward"]
+MARKINGS = {
+    "flags": lambda log: log[[*STEP, "terminated", "truncated"]],
+    "done": lambda log: log[STEP].assign(done=log.terminated | log.truncated),
+    "next states": lambda log: log[[*STEP, "next_state", "terminated"]],
+    "done without time limits": lambda log: log[[*STEP, "episode"]].assign(done=log.terminated),
+    "ids": lambda log: log[[*STEP, "episode"]],
+    "steps": lambda log: log[[*STEP, "step"]],
+    "a row counter": lambda log: log[[*STEP, "episode"]].assign(step=range(len(log))),
+    "start flags": lambda log: log[STEP].assign(is_first=log.step == 0),
+    "text vectors": lambda log: log.assign(state=log.state.map("[{} 1.]".format)),
+    "continuous actions": lambda log: log.assign(action=log.state, state=0, next_state=0),
+}
+
+
+@pytest.mark.parametrize("marking", MARKINGS)
+def test_continuous_states_give_the_returns_of_whole_episodes(tmp_path, monkeypatch, marking):
+    use_small_blocks(monkeypatch)
+    whole = LOG[LOG.episode < (unfinished := LOG.episode[LOG.step == 4].max())]
+    MARKINGS[marking](LOG[: len(whole) + 3]).to_csv(tmp_path / "log.csv", index=False)
+    log = rlci.analyze(tmp_path / "log.csv", gamma=0.9)
+    assert log.returns["episode return"] == pytest.approx(returns_of(whole, 1))
+    assert log.returns["discounted value"] == pytest.approx(returns_of(whole, 0.9))
+    assert log.policy_value().n == unfinished and log.episode_return().status == "ok"
+    assert "1 incomplete episode(s) were left out." in log.interval().notes
+    assert "finite states" in str(log.summary())
+
+
+def test_interleaved_and_sharded_episodes(monkeypatch):
+    use_small_blocks(monkeypatch)
+    mixed = interleaved(LOG)
+    assert rlci.analyze(mixed).returns["episode return"] == pytest.approx(returns_of(mixed, 1))
+    for columns in (["episode"], ["next_state"]):
+        log = LOG[[*STEP, "terminated", "truncated", *columns]]
+        shards = [log[:5], *(log[first : first + 200] for first in range(5, len(log), 200))]
+        value = rlci.analyze(shards, gamma=0.5).returns["discounted value"]
+        assert value == pytest.approx(returns_of(LOG, 0.5))
+
+
+def test_arrays_as_in_d4rl_and_with_images(cli):
+    flags = {"terminals": LOG.terminated, "timeouts": LOG.truncated}
+    rest = {"actions": LOG.action, "rewards": LOG.reward, **flags}
+    np.savez("d4rl.npz", observations=np.outer(LOG.state, [0, 1, 2]), **rest)
+    rows = json.loads(cli("analyze", "d4rl.npz", "--gamma", 0.9, "--format", "json")[1])
+    expected = [returns_of(LOG, gamma).mean() for gamma in (1, 0.9)]
+    assert [row["estimate"] for row in rows["intervals"]] == pytest.approx(expected)
+    pixels = np.random.default_rng(0).integers(256, size=(len(LOG), 10, 10), dtype=np.uint8)
+    for images in (pixels, np.broadcast_to(0, (len(LOG), 4, 84, 84))):
+        assert rlci.analyze({"obs": images, **rest}).interval().estimate == pytest.approx(
+            expected[:1]
+        )
+    assert rlci.analyze(rest, state="none", gamma=0.9).interval().estimate == pytest.approx(
+        expected
+    )
+
+
+def test_states_on_a_grid_of_fractions_are_finite():
+    log = lake_log()
+    monitor = rlci.analyze(
+        log.assign(state=log.state / 7, next_state=log.next_state / 7), gamma=0.9
+    )
+    assert monitor.interval().method == "plugin"
+
+
+def test_returns_that_would_mislead_are_not_ok():
+    unmarked = quietly(LOG[[*STEP, "terminated"]])
+    assert unmarked.episode_return().status == "unverified"
+    assert "time limit" in unmarked.summary().lines[0]
+    gappy = rlci.analyze(LOG.drop(LOG.index[LOG.step == 6]))
+    assert gappy.episode_return().status == "unverified"
+    learning = rlci.analyze(LOG.assign(reward=LOG.reward + LOG.episode / 300))
+    assert learning.episode_return().status == "unsettled"
+    shuffled = LOG.sample(frac=1, random_state=0)
+    for columns in (LOG.columns, [*STEP, "next_state"], [*STEP, "next_state", "terminated"], STEP):
+        with pytest.raises(rlci.LogError, match="--episode"):
+            rlci.analyze(shuffled[columns], gamma=0.9)
+
+
+def test_the_test_for_a_changing_policy_is_kruskal_and_wallis():
+    generator = np.random.default_rng(0)
+    samples = [(generator.normal(size=80) + np.linspace(0, 1.6, 80)).round() for _ in range(40)]
+    expected = [stats.kruskal(*np.split(each, 4)).pvalue < 0.001 for each in samples]
+    assert list(map(_changes_over_time, samples)) == expected and 5 < sum(expected) < 35
+
+
+def test_an_episode_logs_interval_covers():
+    samples = np.random.default_rng(0).exponential(size=(300, 40))
+    logs = [EpisodeLog({"episode return": each}, None, "").episode_return() for each in samples]
+    assert np.mean([1 in each for each in logs]) > 0.95 - 3 * np.sqrt(0.95 * 0.05 / 300)
+    assert np.mean([each.half_width for each in logs]) < 1.6 * 1.96 / np.sqrt(40)
