@@ -271,10 +271,14 @@ SOUND = [
     Case("FrozenLake, truncated at step 4", short_lake, 0.95, 50_000),
     Case("Taxi, rewards with rounding", partial(plain, TAXI, "rounding"), 0.9, 200_000),
     Case("1 reward in 1,000", partial(scattered, 10, 3, 0.001), 0.9, 50_000),
-    Case("1 reward in 20, 4,000 thin pairs", partial(scattered, 400, 10, 0.05), 0.9, 50_000),
+    Case("1 reward in 20, 4,000 low-count pairs", partial(scattered, 400, 10, 0.05), 0.9, 50_000),
     Case("Pareto rewards", partial(scattered, 10, 3, noise="Pareto"), 0.9, 50_000),
-    Case("sticky states, 4,000 thin pairs", partial(scattered, 2_000, 2, stay=0.9), 0.9, 100_000),
-    Case("short episodes, 4,000 thin pairs", partial(scattered, 400, 10, end=0.3), 0.9, 50_000),
+    Case(
+        "sticky states, 4,000 low-count pairs", partial(scattered, 2_000, 2, stay=0.9), 0.9, 100_000
+    ),
+    Case(
+        "short episodes, 4,000 low-count pairs", partial(scattered, 400, 10, end=0.3), 0.9, 50_000
+    ),
     Case("1,000 tied arms", partial(scattered, 1, 1_000, end=1), 0.9, 50_000),
     Case("Pareto rewards", partial(scattered, 10, 3, noise="Pareto"), 0.9, 1_000_000),
     Case("1 reward in 100,000", partial(scattered, 10, 3, 1e-5), 0.9, 1_000_000),
@@ -282,5 +286,5 @@ SOUND = [
     Case("8 merged: FrozenLake", partial(plain, "FrozenLake-v1"), 0.95, 5_000, workers=8),
     Case("8 merged: 1,000 tied arms", partial(scattered, 1, 1_000, end=1), 0.9, 5_000, workers=8),
     Case("8 merged: Pareto", partial(scattered, 10, 3, noise="Pareto"), 0.9, 5_000, workers=8),
-    Case("2 merged: thin pairs", partial(scattered, 400, 10, 0.05), 0.9, 25_000, workers=2),
+    Case("2 merged: low-count pairs", partial(scattered, 400, 10, 0.05), 0.9, 25_000, workers=2),
 ]
