@@ -264,10 +264,7 @@ def counted(values, spell=str):
         pd.DataFrame(np.column_stack([SERIES] * 3)).to_csv(),
         text_of([("ppo", 0.5, v) for v in SERIES], ["algo", 1, 2]),
     ],
-    ids=[
-        *["commas", "spaces", "semicolons", "title", "words", "times", "nan", "pandas", "index"],
-        "numbered",
-    ],
+    ids=lambda content: content[:12],
 )
 def test_data_is_never_a_header_and_a_header_is_never_data(read, content):
     result = read(content, columns=2, warmup=0)
