@@ -95,7 +95,10 @@ def test_the_success_rate_is_clopper_and_pearsons_and_silence_is_failure():
 
 def test_episodes_that_did_not_end_are_not_left_out_in_silence():
     discounted = ReturnSample.of(calm())
-    some = Recorded(episodes([np.nan, *calm(19)], discounted=discounted), gamma=0.9)
+    endings = np.array(["cut off"] + ["terminated"] * 19)
+    record = episodes([np.nan, *calm(19)], discounted=discounted, endings=endings)
+    some = Recorded(record, gamma=0.9)
+    assert "1 of 20 episodes were stopped" in " ".join(some.episode_return().notes)
     assert some.episode_return().status == "unverified" and some.policy_value().status == "ok"
     with pytest.raises(ValueError, match="time limit"):
         Recorded(episodes([np.nan] * 20, discounted=discounted), gamma=0.9).episode_return()
@@ -165,6 +168,13 @@ def test_kept_states_stand_for_the_steps_of_their_episode():
     visited = VisitedStates(np.arange(2), np.array([1.0, 5.0]), np.zeros(2))
     record = episodes([0, 0], lengths=np.array([30, 10]), visited=visited)
     assert calibrate(record, 0.95).bias.estimate == pytest.approx(2)
+
+
+def test_a_crash_in_training_widens_the_bias():
+    record = coin_flips(np.random.default_rng(0), 20)
+    start = ReturnSample.of(record.returns, seen=(-100, 10))
+    assert calibrate(replace(record, learner_returns=start), 0.95).bias.high > 10
+    assert calibrate(record, 0.95).bias.high < 10
 
 
 def test_the_error_bound_holds_for_fresh_states_and_needs_enough_episodes():

@@ -59,6 +59,11 @@ def test_the_bound_is_the_quantile_of_the_dirichlet_weighted_mean(count):
         assert np.mean(means < gaffke_bound(values, 0, 0.95)) == pytest.approx(0.025, abs=4 * error)
 
 
+def test_a_very_low_level_still_has_bounds():
+    returns = np.append(np.ones(19), 0)
+    assert interval(returns, level=1e-9) == interval(returns, level=0.4)
+
+
 def test_many_normal_returns_get_nearly_students_interval():
     returns = stats.norm.ppf(np.linspace(0.001, 0.999, 500))
     found, students = interval(returns), stats.ttest_1samp(returns, 0).confidence_interval()
@@ -152,6 +157,14 @@ def test_the_result_names_its_range_and_what_may_lie_beyond():
 def test_a_return_outside_the_stated_range_is_flagged():
     found = mean_of_returns([1, 2, 30], return_range=(0, 10))
     assert found.status == "unverified" and "30 lies outside return_range" in found.notes[0]
+
+
+@pytest.mark.parametrize("bad", [np.nan, np.inf])
+def test_a_return_that_is_not_finite_is_flagged_and_spoils_no_other_sample(bad):
+    good, spoiled = np.linspace(1, 2, 20), np.append(np.ones(19), bad)
+    with np.errstate(invalid="ignore"):
+        assert interval(spoiled, good).status == "unverified"
+    assert interval(good, spoiled) == interval(good)
 
 
 def test_policies_that_rarely_part_are_covered_and_pairing_still_helps():

@@ -70,7 +70,7 @@ def across_runs(
     sources = [run for group in groups for run in group if isinstance(run, BaseReadout)]
     name = _choose_quantity(quantity, sources)
     scored = [[_score(run, name, level) for run in group] for group in groups]
-    scores = [[getattr(each, "estimate", each) for each in group] for group in scored]
+    scores = [np.array([getattr(each, "estimate", each) for each in group]) for group in scored]
     label = name.replace("_", " ") if sources or quantity else "score"
     if sources and name == "policy_value":
         label = f"policy value (gamma {sources[0].monitor.run.gamma:g})"

@@ -14,6 +14,7 @@ import numpy as np
 from rlci.core.archive import Saveable
 from rlci.core.display import format_rows, percent, printable, round_to_width
 from rlci.core.results import Interval
+from rlci.core.types import Range
 from rlci.methods.rollout.intervals import IntervalRule, MeanInterval
 from rlci.methods.rollout.non_iid import member_weights
 from rlci.methods.rollout.records import EpisodeRecord, ReturnSample
@@ -163,11 +164,12 @@ class _WeightedStates:
         shares = np.arange(1, count) / count
         edges = _weighted_quantiles(self.predicted, self.weights, shares)
         group = np.searchsorted(edges, self.predicted)
-        arrays = (self.episodes, self.predicted, self.returns, self.weights)
-        return [
-            _WeightedStates(*(array[group == each] for array in arrays), self.is_exact)
-            for each in np.unique(group)
-        ]
+        return [self._select(group == each) for each in np.unique(group)]
+
+    def _select(self, rows: np.ndarray) -> "_WeightedStates":
+        episodes, weights = self.episodes[rows], self.weights[rows]
+        predicted, returns = self.predicted[rows], self.returns[rows]
+        return _WeightedStates(episodes, predicted, returns, weights, self.is_exact)
 
     def bias(
         self, record: EpisodeRecord, level: float, is_anytime: bool = False
@@ -209,7 +211,7 @@ class _WeightedStates:
         return float(_weighted_quantiles(errors, self.weights, np.array([share]))[0])
 
 
-def _shifted_seen(start: ReturnSample, sample: ReturnSample) -> tuple[float, float] | None:
+def _shifted_seen(start: ReturnSample, sample: ReturnSample) -> Range | None:
     """The range `seen` of returns from the start, as deviations from the mean of `sample`."""
     if start.seen is None or not len(start):
         return None

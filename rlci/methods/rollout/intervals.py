@@ -54,6 +54,11 @@ _TWO_AGENTS = Note(
     "use rlci.across_runs.",
     SCOPE,
 )
+_NOT_FINITE = Note(
+    "Some returns are not finite numbers.",
+    UNVERIFIED,
+    "Look for NaN or infinity in the environment's rewards and the policy's actions.",
+)
 _DRIFTING = Note(
     "The returns drift, or closely follow those of the episode before, so these episodes do not "
     "stand for the task as a whole.",
@@ -122,12 +127,15 @@ class IntervalRule:
         random = [each for each in samples if not each.is_exact]
         count = min(map(len, random or samples))
         total = _weighted_sum(terms, count, offsets)
-        weights = member_weights(random[0].members[:count]) if _has_members(random) else None
+        members = _members(random, count)
+        weights = None if members is None else member_weights(members)
         estimate = float(np.average(total.estimated, weights=weights)) if count else math.nan
         floor = float(np.mean(total.most - total.least)) / 2 if count else 0.0
         unbounded = MeanInterval(estimate, -math.inf, math.inf, UNVERIFIED, count, floor)
 
         problems = [Note.of(each.problem, UNVERIFIED) for each in samples if each.problem]
+        if not problems and not all(np.isfinite(each).all() for each in total):
+            problems = [_NOT_FINITE]
         if problems := problems or self._out_of_range(samples):
             return unbounded._replace(notes=tuple(problems))
         if not random:
@@ -199,8 +207,8 @@ class IntervalRule:
         count, estimate, notes = result.rollouts, result.estimate, list[str]()
         planned = min(each.planned or count for each in random)
         least, most, (lowest, highest) = total.least, total.most, limits
-        if _has_members(random):
-            members, is_pooled = random[0].members[:count], self.return_range is not None
+        if (members := _members(random, count)) is not None:
+            is_pooled = self.return_range is not None
             least, most = (stratified_values(each, members, is_pooled) for each in (least, most))
             scaled = estimate + member_weights(members).max() * (np.array(limits) - estimate)
             lowest, highest = bounds.covering(scaled, (least.min(), most.max()))
@@ -221,7 +229,7 @@ class IntervalRule:
                 Note(f"{count} episodes are too few to show what can happen.", SPARSE, remedy)
             )
         elif is_dependent:
-            error, is_drifting = dependent_error(total.estimated, random[0].members)
+            error, is_drifting = dependent_error(total.estimated, members)
             margin = student_quantile(WAVES, self.level) * error
             if self.is_anytime:
                 margin *= anytime_quantile(self.level, count / planned)
@@ -373,8 +381,10 @@ def compare_episodes(
     return rule.single(mean, f"the difference in {name}", said, findings, "paired differences")
 
 
-def _has_members(random: list[ReturnSample]) -> bool:
-    return bool(random) and random[0].members is not None and all(map(len, random))
+def _members(random: list[ReturnSample], count: int) -> np.ndarray | None:
+    """The member that ran each rollout. Paired samples have the same members."""
+    members = random[0].members if random and count else None
+    return None if members is None else members[:count]
 
 
 def _extremes_and_seen(sample: ReturnSample) -> Range:

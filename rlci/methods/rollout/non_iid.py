@@ -64,8 +64,8 @@ def dependent_error(values: np.ndarray, members: np.ndarray | None) -> tuple[flo
     in_order = deviations
     if members is not None:
         # Members differ from each other by design. Dependence runs within each of them.
-        deviations = _within_members(values, members[:count])
-        in_order = deviations[np.argsort(members[:count], kind="stable")]
+        deviations = _within_members(values, members)
+        in_order = deviations[np.argsort(members, kind="stable")]
     if np.ptp(deviations) <= 1e-9 * np.abs(values).max():
         return 0.0, False
     angles = np.pi * np.outer(np.arange(1, WAVES + 1), (np.arange(count) + 0.5) / count)

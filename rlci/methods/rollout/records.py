@@ -77,7 +77,7 @@ class ReturnSample(Stateful, kind="return_sample"):
 
     def extremes(self) -> Range | None:
         """The lowest and the highest return, or None if there is no usable one."""
-        if self.problem or not len(self):
+        if self.problem or not len(self) or not np.isfinite(self.returns).all():
             return None
         return float(self.returns.min()), float(self.returns.max())
 
@@ -172,7 +172,7 @@ class EpisodeRecord(Stateful, kind="episode_record"):
     def return_sample(self) -> ReturnSample:
         """The episode returns. Leaving out episodes that did not end would bias their mean."""
         sample = replace(self.sample_of(self.returns), seen=self.seen)
-        if unfinished := int(np.isnan(self.returns).sum()):
+        if unfinished := int(np.sum(np.isnan(self.returns) & (self.endings == CUT_OFF))):
             problem = Note(
                 f"{unfinished:,} of {len(self):,} episodes were stopped before they ended, so "
                 "their returns are not known.",
