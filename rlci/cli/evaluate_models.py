@@ -21,7 +21,7 @@ from rlci.evaluation.across_runs import across_runs
 from rlci.evaluation.api import compare, evaluate
 from rlci.evaluation.result import Evaluation
 from rlci.methods.rollout.policy import Policy
-from rlci.monitor.presenting import Source
+from rlci.monitor.presenting import IntervalSource
 from rlci.monitor.summary import Summary, summarize_alone, summarize_difference
 
 # isort: split
@@ -101,7 +101,7 @@ def run_evaluation(
     ]
 
     names = [_name(each) for each in (paths, against) if each]
-    source: Source
+    source: IntervalSource
     with limiting_threads(models[0]), progress_bar("episodes") as update:
         keywords |= read_shared(shared) | {"level": display.level, "progress": update}
         if not is_one_agent:

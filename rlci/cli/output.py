@@ -19,7 +19,7 @@ from rlci.core.display import printable
 from rlci.core.results import OK, OUT_OF_PLAY, UNVISITED, Interval
 from rlci.core.targets import TooManyTargets
 from rlci.core.types import TargetList
-from rlci.monitor.presenting import Presentation, Source
+from rlci.monitor.presenting import IntervalSource, Presentation
 from rlci.reports.tables import Columns, result_columns, shown_table, to_csv, to_json
 
 if TYPE_CHECKING:
@@ -65,7 +65,7 @@ class Display:
 
     def show(
         self,
-        source: Source,
+        source: IntervalSource,
         title: str,
         settings: Mapping[str, object],
         truth: np.ndarray | None = None,

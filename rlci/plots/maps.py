@@ -16,7 +16,7 @@ from rlci.core.layout import Grid
 from rlci.core.results import OK, UNVISITED, Interval
 from rlci.core.run import Run
 from rlci.monitor.core import Monitor
-from rlci.monitor.presenting import Presentation, Source
+from rlci.monitor.presenting import IntervalSource, Presentation
 from rlci.monitor.readout import Readout
 from rlci.plots.style import (
     FLAGGED,
@@ -212,7 +212,7 @@ class GreedyActions(NamedTuple):
 
 
 def plot_policy(
-    source: Source,
+    source: IntervalSource,
     level: float = 0.95,
     *,
     action_names: Sequence[str] | None = None,

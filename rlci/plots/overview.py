@@ -15,7 +15,7 @@ from rlci.core.types import TargetList
 from rlci.monitor.core import Monitor
 from rlci.monitor.episodes import latest_evaluation
 from rlci.monitor.history import History
-from rlci.monitor.presenting import Presentation, Source
+from rlci.monitor.presenting import IntervalSource, Presentation
 from rlci.plots.intervals import MAX_ROWS, plot_actions, plot_history, plot_intervals
 from rlci.plots.maps import GreedyActions, coordinates_of, draw_policy, draw_states, plot_grid
 from rlci.plots.returns import draw_distribution, plot_calibration
@@ -30,7 +30,7 @@ _WIDTH, _ROW_HEIGHT = 11.0, 3.6
 
 
 def overview(
-    source: Source,
+    source: IntervalSource,
     level: float = 0.95,
     *,
     truth: ArrayLike | None = None,

@@ -16,7 +16,7 @@ from rlci.core.atomic import FilePath, atomic_write
 from rlci.core.display import printable
 from rlci.core.results import OK, OUT_OF_PLAY, UNVISITED
 from rlci.core.types import TargetList
-from rlci.monitor.presenting import Presentation, Source
+from rlci.monitor.presenting import IntervalSource, Presentation
 from rlci.monitor.summary import Summary
 from rlci.plots.overview import draw_overview
 from rlci.reports.tables import shown_table
@@ -27,7 +27,7 @@ _OK_MEANING = "There is enough data, and nothing contradicts the interval: use i
 
 
 def write_report(
-    source: Source,
+    source: IntervalSource,
     path: FilePath,
     level: float = 0.95,
     *,
