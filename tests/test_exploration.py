@@ -62,9 +62,9 @@ def test_weights_equal_the_squared_influences():
     expected = np.linalg.inv(np.eye(10) - 0.8 * step)[3] ** 2
     target = sparse.csr_array(np.eye(10)[[3]])
     for _ in range(8):  # each keeps a share of the weights before
-        aim = Objective(target, policy=policy)
-        Allocation(explorer._model, 0.8, 0.0, aim, np.random.default_rng(0)).write()
-    weights = explorer._model.pairs["weight"][1:6][explorer._model.places["state"][1:6].argsort()]
+        objective = Objective(target, policy=policy)
+        Allocation(explorer._model, 0.8, 0.0, objective, np.random.default_rng(0)).write()
+    weights = explorer._model.pairs["weight"][explorer._model.states["label"][:5].argsort()]
     np.testing.assert_allclose(weights.ravel(), expected / expected.mean(), atol=0.03)
 
 

@@ -1,4 +1,4 @@
-"""Each way of solving a chain and of carrying doubt, against dense algebra."""
+"""Each way of solving a chain and of propagating errors, against dense algebra."""
 
 import numpy as np
 import pytest
@@ -7,8 +7,7 @@ from scipy import sparse
 from rlci.core.data import TERMINAL
 from rlci.core.options import Problem
 from rlci.methods.tabular import chain, influence
-from rlci.methods.tabular import chain as iteration
-from rlci.methods.tabular.chain import exact_factors
+from rlci.methods.tabular.sparse_lu import exact_factors
 from rlci.methods.tabular.counts import TransitionCounts
 from rlci.methods.tabular.intervals import PlugIn
 from rlci.methods.tabular.mdp import MDP, optimal_solution
@@ -17,9 +16,11 @@ from rlci.methods.tabular.selection import SelectionEffect
 from support import assert_same
 
 
-@pytest.fixture(params=["tiny", "dense", "sparse", "iterative", "rows"])
+@pytest.fixture(params=["tiny", "dense", "series", "sparse", "iterative", "rows"])
 def algebra(request, monkeypatch):
-    monkeypatch.setattr(influence, "_TINY", np.inf if request.param == "tiny" else 0)
+    monkeypatch.setattr(influence, "_MAX_DENSE_TARGETS", np.inf if request.param == "tiny" else 0)
+    monkeypatch.setattr(influence, "_MAX_DENSE_INFLUENCES", 0)
+    monkeypatch.setattr(chain, "_SERIES_DECAY", 0.99 if request.param == "series" else 0)
     if request.param not in ("tiny", "dense"):
         monkeypatch.setattr(chain, "SMALL", 0)
         monkeypatch.setattr(chain, "_BLOCK_COLUMNS", 16)
@@ -43,19 +44,21 @@ def ragged_solution(gamma, temperature, states=60):
 
 
 @pytest.mark.parametrize(("gamma", "temperature"), [(0.95, 0.0), (0.95, 0.3), (1.0, 0.0)])
-def test_doubt_is_carried_as_its_definition_says(algebra, gamma, temperature):
+def test_errors_are_propagated_as_their_definition_says(algebra, gamma, temperature):
     solution, generator = ragged_solution(gamma, temperature), np.random.default_rng(2)
     mdp, pairs = solution.mdp, len(solution.q)
     signed = generator.normal(size=(40, pairs)) * (generator.random((40, pairs)) < 0.05)
     own = np.vstack([np.eye(pairs), np.diff(np.eye(pairs), axis=0), signed])
     starts = gamma * own @ mdp.transitions.toarray()
     own, starts = np.vstack([own, np.zeros((60, pairs))]), np.vstack([starts, np.eye(60)])
-    doubt, gains = generator.random((pairs, influence.COLUMNS)), generator.random((60, 3))
-    doubt[:, influence.THIRD_CUMULANT] -= 0.5
+    errors, gains = generator.random((pairs, influence.COLUMNS)), generator.random((60, 3))
+    errors[:, influence.THIRD_CUMULANT] -= 0.5
 
-    visits = starts @ np.linalg.inv(np.eye(60) - gamma * mdp.policy_matrix(solution.policy).toarray())
+    visits = starts @ np.linalg.inv(
+        np.eye(60) - gamma * mdp.policy_matrix(solution.policy).toarray()
+    )
     w = own + visits[:, mdp.state_of] * solution.policy
-    up, down, table = np.maximum(w, 0), np.maximum(-w, 0), influence.ErrorComponents(*doubt.T)
+    up, down, table = np.maximum(w, 0), np.maximum(-w, 0), influence.ErrorComponents(*errors.T)
     expected = influence.ErrorComponents(
         w**2 @ table.variance,
         w**3 @ table.third_cumulant,
@@ -68,7 +71,7 @@ def test_doubt_is_carried_as_its_definition_says(algebra, gamma, temperature):
     )
     for rows in (slice(None), slice(pairs, pairs + 1)):
         matrices = sparse.csr_array(own[rows]), sparse.csr_array(starts[rows])
-        found, gained, lost = influence.propagate_errors(solution, *matrices, doubt, gains)
+        found, gained, lost = influence.propagate_errors(solution, *matrices, errors, gains)
         np.testing.assert_allclose(found, np.array(expected)[:, rows], atol=1e-8)
         np.testing.assert_allclose(gained, np.maximum(visits[rows], 0) @ gains, atol=1e-8)
         np.testing.assert_allclose(lost, np.maximum(-visits[rows], 0) @ gains, atol=1e-8)
@@ -80,14 +83,15 @@ def test_the_allowance_for_choice_does_not_depend_on_the_algebra(monkeypatch, ga
         solution = ragged_solution(gamma, temperature)
         ones = np.ones(len(solution.q))
         selection = SelectionEffect(solution, 0.01 * ones, 100 * ones, 5.0, third_cumulant=0 * ones)
-        unseen, thin = np.random.default_rng(0).random((2, len(ones)))
+        unseen, low_count = np.random.default_rng(0).random((2, len(ones)))
         return np.column_stack(
-            [selection.bias, selection.upsides(2, unseen, 0 * ones, thin, 5 * ones)]
+            [selection.bias, selection.upsides(2, unseen, 0 * ones, low_count, 5 * ones)]
         )
 
     dense = allowances()
     assert dense.any(axis=0).all()
     monkeypatch.setattr(chain, "SMALL", 0)
+    monkeypatch.setattr(chain, "_SERIES_DECAY", 0)
     np.testing.assert_allclose(allowances(), dense, atol=1e-6)
 
 
@@ -176,7 +180,16 @@ def test_iteration_copes_with_a_slow_corridor_in_a_well_mixed_chain(gamma):
     np.testing.assert_allclose(iterated.occupancy(start), dense.occupancy(start), atol=1e-7)
 
 
+@pytest.mark.parametrize("gamma", [0.9, 0.9999])
+def test_a_well_mixed_chain_needs_only_its_power_series(monkeypatch, gamma):
+    step, rewards = mixing_then_corridor(1_000, 1), np.cos(np.arange(2_000)).reshape(-1, 2) + 1
+    dense = chain.Chain(step, gamma, dense=True).values(rewards)
+    monkeypatch.setattr(chain, "exact_factors", None)
+    np.testing.assert_allclose(chain.Chain(step, gamma).values(rewards), dense, rtol=1e-9)
+    np.testing.assert_allclose(chain.Chain(step, gamma).rough_values(rewards), dense, rtol=1e-2)
+
+
 def test_iteration_gives_up_with_a_remedy(monkeypatch):
-    monkeypatch.setattr(iteration, "_MAX_ITERATION_WORK", -1)
+    monkeypatch.setattr(chain, "_MAX_ITERATION_WORK", -1)
     with pytest.raises(ValueError, match="smaller gamma"):
         chain.Chain(mixing_then_corridor(2_000, 600), 0.9999).values(np.ones(2_000))

@@ -1,325 +1,100 @@
-"""Discounted sums along the Markov chain of one policy: solving (I - gamma P) x = b."""
+"""Discounted sums along the Markov chain of one policy: solving `(I - gamma P) x = b`."""
 
+import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from rlci.core.compiled import compiled_in_place, compiled_sums
-from rlci.methods.tabular.graphs import classes, closed_states, link_rows, reaches, scale_rows
-from rlci.methods.tabular.sweeps import SparseRows
-
-
-class _Program(NamedTuple):
-    """Substitution as a list of steps: `x[row] = scale * (x[row] + links @ x)`."""
-
-    rows: np.ndarray
-    scales: np.ndarray
-    links: SparseRows
-
-
-@dataclass(frozen=True, eq=False)
-class SparseLU:
-    """The LU factors of each class of a chain; the links between classes need none.
-
-    Attributes:
-        labels: Each state's class. Classes lead only to those with lower labels.
-        across: The steps between classes.
-        position: Each state's turn within its class.
-        lower, upper, pivots: L without its diagonal of ones, U without its diagonal, and that.
-    """
-
-    labels: np.ndarray
-    across: sparse.csr_array
-    position: np.ndarray
-    lower: sparse.csr_array
-    upper: sparse.csr_array
-    pivots: np.ndarray
-
-    @property
-    def size(self) -> int:
-        """The multiplications in one solve."""
-        return self.lower.nnz + self.upper.nnz + self.across.nnz + len(self.labels)
-
-    @cached_property
-    def order(self) -> np.ndarray:
-        """The states in the order of elimination, in which neighbours are mostly close."""
-        return np.lexsort((self.position, self.labels))
-
-    def solve(
-        self, right: np.ndarray, filled: np.ndarray, *, transposed: bool = False, least: float = 0.0
-    ) -> None:
-        """Overwrite `right` (states, columns) with the solution; `filled` marks its nonzero rows.
-
-        Rows that are nowhere larger than `least` become zero, which spares all work on them.
-        """
-        program = self._backward if transposed else self._forward
-        live = np.empty(len(right) + 1, np.int64)
-        _substitute(program.rows, program.scales, *program.links, least, filled, right, live)
-
-    @cached_property
-    def _forward(self) -> _Program:
-        scales = np.ones(len(self.pivots)), 1 / self.pivots
-        return self._program(self.labels, self.across - self.lower, -self.upper, scales)
-
-    @cached_property
-    def _backward(self) -> _Program:
-        scales = 1 / self.pivots, np.ones(len(self.pivots))
-        return self._program(-self.labels, (self.across - self.upper).T, -self.lower.T, scales)
-
-    def _program(
-        self,
-        labels: np.ndarray,
-        down: sparse.csr_array,
-        up: sparse.csr_array,
-        scales: tuple[np.ndarray, np.ndarray],
-    ) -> _Program:
-        """Class by class: down its lower factor, then up its upper one."""
-        states = len(labels)
-        turn = np.append(self.position, 2 * states - self.position)
-        order = np.lexsort((turn, np.tile(labels, 2)))
-        links = sparse.vstack([down.tocsr(), up.tocsr()], format="csr")[order]
-        return _Program(order % states, np.concatenate(scales)[order], SparseRows.of(links))
-
-
-@compiled_sums
-def _substitute(
-    rows: np.ndarray,
-    scales: np.ndarray,
-    starts: np.ndarray,
-    targets: np.ndarray,
-    weights: np.ndarray,
-    least: float,
-    filled: np.ndarray,
-    values: np.ndarray,
-    live: np.ndarray,
-) -> None:
-    columns = values.shape[1]
-    for step in range(len(rows)):
-        row, count = rows[step], 0
-        for link in range(starts[step], starts[step + 1]):
-            live[count] = link
-            count += filled[targets[link]]
-        if not (count or filled[row]):
-            continue
-        # Four links at a time load and store the row a quarter as often.
-        for first in range(0, count - 3, 4):
-            a, b, c, d = live[first], live[first + 1], live[first + 2], live[first + 3]
-            wa, wb, wc, wd = weights[a], weights[b], weights[c], weights[d]
-            a, b, c, d = targets[a], targets[b], targets[c], targets[d]
-            for column in range(columns):
-                values[row, column] += (
-                    wa * values[a, column]
-                    + wb * values[b, column]
-                    + wc * values[c, column]
-                    + wd * values[d, column]
-                )
-        for last in range(count - count % 4, count):
-            weight, source = weights[live[last]], targets[live[last]]
-            for column in range(columns):
-                values[row, column] += weight * values[source, column]
-        large, scale = 0, scales[step]
-        for column in range(columns):
-            values[row, column] *= scale
-            large += abs(values[row, column]) > least
-        filled[row] = large > 0
-        for column in range(0 if large else columns):
-            values[row, column] = 0.0
-
-
-#: The banded work allowed: a plane's is about states^2, and a well-mixed chain's states^3 / 7.
-_MAX_WORK_PER_SQUARE, _MAX_WORK = 20, 5e10
-#: States with this many times the mean number of links, such as a start that every fall returns
-#: to, joint_margin a band but cost little when they are eliminated last.
-_HUB_LINKS = 10
-
-
-def exact_factors(step: sparse.csr_array) -> SparseLU | None:
-    """The factors, or None if they would fill in or do not fit in memory."""
-    labels, inside = _split(step)
-    _, work, has_hubs = _band(inside)
-    if work > min(_MAX_WORK_PER_SQUARE * len(labels) ** 2, _MAX_WORK):
-        return None
-    # A state that is a class by itself has nothing to eliminate.
-    members = np.flatnonzero(np.bincount(labels)[labels] > 1)
-    pivots, position = 1 - inside.diagonal(), np.zeros(len(labels), np.int64)
-    lower = upper = sparse.csr_array(step.shape)
-    if len(members):
-        within = inside[members][:, members]
-        try:
-            turn, lower, upper = _superlu(within, has_hubs)
-        except (MemoryError, RuntimeError):  # SuperLU's way to say that an allocation failed
-            return None
-        at, tree = np.argsort(turn), np.full((4, len(members)), -1)
-        both_ways = (within + within.T).tocsr()[at]
-        _postorder(both_ways.indptr.astype(np.int64), turn[both_ways.indices], *tree)
-        pivots[members], position[members] = upper.diagonal()[turn], tree[-1][turn]
-        lower, upper = (_off_diagonal(each, members[at], len(labels)) for each in (lower, upper))
-    return SparseLU(labels, step - inside, position, lower, upper, pivots)
-
-
-def rough_factors(step: sparse.csr_array) -> SparseLU:
-    """SparseLU that leave out all fill. They are exact along corridors, where iteration is slow."""
-    labels, inside = _split(step)
-    position, pivots = _band(inside)[0], 1 - inside.diagonal()
-    lead = position[link_rows(inside)] - position[inside.indices]
-    lower, upper = -_only(inside, lead > 0), -_only(inside, lead < 0)
-    _reduce_pivots(np.argsort(position), *SparseRows.of(lower.multiply(upper.T).tocsr()), pivots)
-    lower.data /= pivots[lower.indices]
-    return SparseLU(labels, step - inside, position, lower, upper, pivots)
-
-
-def _split(step: sparse.csr_array) -> tuple[np.ndarray, sparse.csr_array]:
-    """Each state's class, and the steps within classes."""
-    labels, rows = classes(step), link_rows(step)
-    # SciPy numbers the classes from the last one reached, but does not promise to.
-    if (labels[rows] < labels[step.indices]).any():
-        labels[:] = 0
-    return labels, _only(step, labels[rows] == labels[step.indices])
-
-
-def _band(step: sparse.csr_array) -> tuple[np.ndarray, float, bool]:
-    """Positions that keep linked states close, the work of that order, and if there are hubs."""
-    from scipy.sparse.csgraph import reverse_cuthill_mckee
-
-    both_ways = (step + step.T).tocsr()
-    degree = np.diff(both_ways.indptr)
-    is_hub = degree > _HUB_LINKS * degree.sum() / max(np.count_nonzero(degree), 1)
-    rest = _only(both_ways, ~is_hub[link_rows(both_ways)] & ~is_hub[both_ways.indices])
-    position = np.argsort(reverse_cuthill_mckee(rest, symmetric_mode=True))
-    first = position.copy()
-    np.minimum.at(first, link_rows(rest), position[rest.indices])
-    return position, np.square(position - first + is_hub.sum(), dtype=float).sum(), is_hub.any()
-
-
-def _superlu(
-    step: sparse.csr_array, has_hubs: bool
-) -> tuple[np.ndarray, sparse.csc_array, sparse.csc_array]:
-    """Each state's turn, and L and U in that order. Diagonal dominance makes pivoting needless."""
-    from scipy.sparse.linalg import splu
-
-    factors = splu(
-        (sparse.eye_array(step.shape[0]) - step).tocsc(),
-        permc_spec="COLAMD" if has_hubs else "MMD_AT_PLUS_A",
-        diag_pivot_thresh=0,
-        relax=1,
-        panel_size=1,
-        options={"SymmetricMode": True},
-    )
-    return factors.perm_c.copy(), factors.L, factors.U
-
-
-def _off_diagonal(factor: sparse.csc_array, states: np.ndarray, size: int) -> sparse.csr_array:
-    entries = factor.tocoo()
-    kept = (entries.row != entries.col) & (entries.data != 0)
-    where = states[entries.row[kept]], states[entries.col[kept]]
-    return sparse.csr_array((entries.data[kept], where), shape=(size, size))
-
-
-def _only(matrix: sparse.csr_array, entries: np.ndarray) -> sparse.csr_array:
-    where = (index[entries].astype(np.int32) for index in (link_rows(matrix), matrix.indices))
-    return sparse.csr_array((matrix.data[entries], tuple(where)), shape=matrix.shape)
-
-
-@compiled_in_place
-def _postorder(
-    starts: np.ndarray,
-    neighbours: np.ndarray,
-    parent: np.ndarray,
-    root: np.ndarray,
-    size: np.ndarray,
-    position: np.ndarray,
-) -> None:
-    """An order with the same factors that finishes each region in turn, and so stays in the cache.
-
-    It is a postorder of the elimination tree, which Liu's algorithm builds. All start as -1.
-    """
-    nodes = len(parent)
-    for node in range(nodes):
-        size[node] = 1
-        for link in range(starts[node], starts[node + 1]):
-            below = np.int64(neighbours[link])
-            while 0 <= below < node:
-                above, root[below] = root[below], node
-                if above < 0:
-                    parent[below] = node
-                    size[node] += size[below]
-                below = above
-    # From the top down, each subtree takes the last places that are still free under its parent.
-    free, last = root, nodes
-    for node in range(nodes - 1, -1, -1):
-        if parent[node] < 0:
-            position[node], last = last - 1, last - size[node]
-        else:
-            position[node] = free[parent[node]] - 1
-            free[parent[node]] -= size[node]
-        free[node] = position[node]
-
-
-@compiled_in_place
-def _reduce_pivots(
-    order: np.ndarray,
-    starts: np.ndarray,
-    earlier: np.ndarray,
-    trips: np.ndarray,
-    pivots: np.ndarray,
-) -> None:
-    """Take from each pivot the round trips to the states eliminated before."""
-    for state in order:
-        for link in range(starts[state], starts[state + 1]):
-            pivots[state] -= trips[link] / pivots[earlier[link]]
-
+from rlci.methods.tabular.graphs import closed_states, reaches, scale_rows
+from rlci.methods.tabular.sparse_lu import SparseLU, exact_factors, incomplete_factors
 
 if TYPE_CHECKING:
     from scipy.sparse.linalg import LinearOperator
 
+#: The iterations of BiCGSTAB between restarts.
 _ITERATIONS = 60
-#: The restarts of one solve, and the multiplications of all of a chain's hard ones: about a minute.
+#: The limits on the restarts of one solve, and on the multiplications of all of a chain's
+#: preconditioned solves together, which take about a minute.
 _MAX_RESTARTS, _MAX_ITERATION_WORK = 50, 2e10
+#: The power series is checked after every so many terms. It is given up once its residual, relative
+#: to the start, exceeds `_SERIES_SLACK * _SERIES_DECAY^terms`: other methods are then quicker.
+_TERMS_PER_CHECK, _SERIES_SLACK, _SERIES_DECAY = 4, 100.0, 0.8
 
 
 class Unsolvable(ArithmeticError, ValueError):
     """A model cannot be solved in reasonable time."""
 
 
+def power_series(step: sparse.csr_array, right: np.ndarray, tolerance: float) -> np.ndarray | None:
+    """`right + step @ right + step^2 @ right + ...` for each column; None if that is too slow.
+
+    In a well-mixed chain the terms soon lie along the leading eigenvector, and shrink by a constant
+    ratio. The rest of the series is then geometric and is added in closed form (Aitken's
+    extrapolation), so the work does not grow with the horizon.
+    """
+    total, term, sizes = right.copy(), right, _largest(right)
+    for terms in itertools.count(_TERMS_PER_CHECK, _TERMS_PER_CHECK):
+        for _ in range(_TERMS_PER_CHECK):
+            previous, term = term, step @ term
+            total += term
+        squares = np.einsum("ij,ij->j", previous, previous) + np.finfo(float).tiny
+        ratio = np.einsum("ij,ij->j", term, previous) / squares
+        ratio[ratio >= 1] = 0
+        # The series with its geometric tail from `previous` on has exactly this residual.
+        residual = _largest(term - ratio * previous) / (1 - ratio)
+        if (residual <= tolerance * sizes).all():
+            return total - term + previous * (ratio / (1 - ratio))
+        allowed = max(_SERIES_SLACK * _SERIES_DECAY**terms, tolerance)
+        if not (residual <= allowed * sizes).all():
+            break
+    return None
+
+
+def _largest(columns: np.ndarray) -> np.ndarray:
+    return np.abs(columns).max(axis=0)
+
+
 class IterativeSolver:
-    """BiCGSTAB, which suits well-mixed chains, and from its first failure with rough factors."""
+    """Restarted BiCGSTAB for `(I - step) x = b`, preconditioned once it has failed without.
+
+    The preconditioner is an incomplete LU factorization.
+    """
 
     def __init__(self, step: sparse.csr_array) -> None:
         self._step, self._system = step, sparse.eye_array(step.shape[0], format="csr") - step
         self._is_hard, self._work = False, 0
 
     def solve(self, right: np.ndarray, tolerance: float) -> np.ndarray:
-        """The solution for one vector, to a residual of about `tolerance` times its size."""
+        """The solution for one vector, to a residual of `tolerance` times its largest entry."""
         from scipy.sparse.linalg import bicgstab
 
         values, residual, size = np.zeros(len(right)), right, np.abs(right).max()
         for _ in range(_MAX_RESTARTS):
             error = np.abs(residual).max()
-            if error <= 10 * tolerance * size + 1e-14 * np.abs(values).max():
+            if error <= tolerance * size + 1e-14 * np.abs(values).max():
                 return values
             if self._work > _MAX_ITERATION_WORK:
                 break
-            helper = self._preconditioner if self._is_hard else None
+            preconditioner = self._preconditioner if self._is_hard else None
             with np.errstate(all="ignore"):
                 change, failed = bicgstab(
                     self._system,
                     residual / error,
-                    rtol=max(tolerance * size / error, 1e-10),
+                    rtol=max(0.1 * tolerance * size / error, 1e-10),
                     maxiter=_ITERATIONS,
-                    M=helper,
+                    M=preconditioner,
                 )
                 is_better = np.abs(residual - error * (self._system @ change)).max() < error
-            if not is_better and helper is not None:
-                # The method broke down. Plain steps with the rough factors cannot, and move it on.
+            if not is_better and preconditioner is not None:
+                # BiCGSTAB broke down. Preconditioned Richardson steps cannot, so they move it on.
                 change = np.zeros(len(right))
                 for _ in range(_ITERATIONS):
-                    change += helper @ (residual / error - self._system @ change)
-            if is_better or helper is not None:
+                    change += preconditioner @ (residual / error - self._system @ change)
+            if is_better or preconditioner is not None:
                 values += error * change
                 residual = right - self._system @ values
             self._is_hard |= bool(failed)
@@ -332,7 +107,7 @@ class IterativeSolver:
     def _preconditioner(self) -> "LinearOperator":
         from scipy.sparse.linalg import LinearOperator
 
-        factors = rough_factors(self._step)
+        factors = incomplete_factors(self._step)
 
         def solve(right: np.ndarray) -> np.ndarray:
             column = right.reshape(-1, 1).copy()
@@ -345,15 +120,18 @@ class IterativeSolver:
 
 #: Up to this many states, dense algebra is quickest.
 SMALL = 800
-#: Up to this many states, a chain whose factors fill in is inverted when many rows are wanted.
+#: Up to this many states, a chain whose factors fill in is inverted densely for many targets.
 MAX_DENSE_STATES = 5_000
-#: An episode this long on average leaves too few digits in its values, and counts as endless.
+#: Episodes this long on average leave too few correct digits in a value, and count as endless.
 MAX_DURATION = 1e10
 
-#: It stands for gamma 1, and keeps a chain that all but never ends from being singular.
+#: The relative residual of an exact solve, and the worst relative error of a rough one.
+_EXACT, _ROUGH = 1e-12, 1e-2
+#: Used for gamma 1, so that the system is not singular for a chain that almost never ends.
 _ALMOST_ONE = 1 - 1e-14
-#: A chance of ever reaching a state that counts as none.
+#: In `Chain.columns`, fewer expected visits to a state than this count as none.
 _NEGLIGIBLE = 1e-12
+#: The most columns, and the most numbers, in one block of the inverse.
 _BLOCK_COLUMNS, _BLOCK_SIZE = 128, 16_000_000
 
 
@@ -365,12 +143,20 @@ def selector(policy: np.ndarray) -> sparse.csr_array:
 
 
 class Chain:
-    """Solves with `I - gamma P`: by dense factors, by sparse ones, or else by iteration.
+    """Solves `(I - gamma P) x = b` by the cheapest method that suits the chain.
 
-    At gamma 1 the sums stop at the first `closed` state, which counts once, so all are finite.
+    A small chain is factored densely. A large one is solved by its power series if it mixes fast,
+    or else by sparse LU if the factors stay sparse, or else by BiCGSTAB.
+
+    At gamma 1 a sum stops at the first `closed` state, which counts once, so that all are finite.
+
+    Args:
+        step: P, as (states, states). A row sums to the probability that the episode continues.
+        gamma: The discount, up to 1.
+        dense: Use dense LU whatever the size.
 
     Attributes:
-        closed: The states of the classes that are never left, at gamma 1.
+        closed: At gamma 1, which states are in a class that is never left; otherwise none.
     """
 
     def __init__(
@@ -384,16 +170,16 @@ class Chain:
             step = scale_rows(step, ~self.closed)
         self._step = min(gamma, _ALMOST_ONE) * step
         self._dense = dense or self.states <= SMALL or isinstance(step, np.ndarray)
-        self._sparse = None if self._dense else exact_factors(self._step)
+        self._tries_series = True
 
     @cached_property
     def durations(self) -> np.ndarray:
-        """The discounted number of steps from each state."""
+        """The expected discounted number of steps from each state."""
         return self.rough_values(np.ones(self.states))
 
     @cached_property
-    def stuck(self) -> np.ndarray:
-        """The states from which, at gamma 1, episodes may last too long to compute with."""
+    def too_long(self) -> np.ndarray:
+        """The states from which, at gamma 1, episodes may last longer than `MAX_DURATION`."""
         if self._gamma < 1:
             return self.closed
         return reaches(self._step, ~(np.abs(self.durations) < MAX_DURATION))
@@ -401,7 +187,9 @@ class Chain:
     @cached_property
     def endless(self) -> np.ndarray:
         """The states from which, at gamma 1, an episode may never end."""
-        return reaches(self._step, self.closed) | self.stuck if self._gamma == 1 else self.closed
+        if self._gamma < 1:
+            return self.closed
+        return reaches(self._step, self.closed) | self.too_long
 
     @property
     def solve_cost(self) -> float:
@@ -412,7 +200,7 @@ class Chain:
 
     @property
     def columns_cost(self) -> float:
-        """About how many multiplications `columns` takes; dense ones count less, being quicker."""
+        """About how many multiplications `columns` takes; dense ones are quicker, so count less."""
         return self.states * (self._sparse.size if self._sparse else self.states**2 / 2)
 
     @property
@@ -422,20 +210,24 @@ class Chain:
 
     def values(self, rewards: np.ndarray) -> np.ndarray:
         """The discounted sum of `rewards` from each state, for a vector or for columns."""
-        return self._solve(rewards, 1e-13)
+        return self._solve(rewards, _EXACT)
 
     def rough_values(self, rewards: np.ndarray) -> np.ndarray:
         """`values` to a few digits, which is enough for random draws."""
-        return self._solve(rewards, 1e-6)
+        # A residual adds up over the horizon, so a longer horizon needs a smaller one.
+        return self._solve(rewards, max(_ROUGH * (1 - self._gamma), 1e-5))
 
-    def occupancy(self, starts: sparse.csr_array) -> np.ndarray:
+    def occupancy(self, starts: sparse.csr_array | np.ndarray) -> np.ndarray:
         """The discounted visits to each state, from each row of start weights."""
-        return self._solve(starts.toarray().T, 1e-13, transposed=True).T
+        starts = starts if isinstance(starts, np.ndarray) else starts.toarray()
+        return self._solve(starts.T, _EXACT, transposed=True).T
 
     def columns(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """The inverse in blocks: some states, the visits to them from all, and its nonzero rows.
+        """The inverse of `I - gamma P`, a block of columns at a time.
 
-        Each block overwrites the last.
+        Yields:
+            Some states; the discounted visits to each of them from every state, as (all states,
+            these states); and which rows of that are not zero. Each block overwrites the last.
         """
         if self._sparse is None:
             inverse = lapack.dgetri(*self._factors, lwork=64 * self.states)[0].T
@@ -448,16 +240,24 @@ class Chain:
             visits[states, np.arange(len(states))] = 1.0
             filled = np.zeros(self.states, bool)
             filled[states] = True
-            self._sparse.solve(visits, filled, least=_NEGLIGIBLE)
+            self._sparse.solve(visits, filled, negligible=_NEGLIGIBLE)
             yield states, visits, filled
             visits[filled] = 0.0
 
     @cached_property
     def _factors(self) -> tuple[np.ndarray, np.ndarray]:
-        """LU of the transpose, which needs no pivoting, so that what cannot happen stays 0."""
+        """Dense LU of the transpose, which needs no pivoting, so impossible visits stay at 0."""
         system = -(self._step if isinstance(self._step, np.ndarray) else self._step.toarray())
         system.flat[:: self.states + 1] += 1
         return lapack.dgetrf(system.T, overwrite_a=True)[:2]
+
+    @cached_property
+    def _sparse(self) -> SparseLU | None:
+        return None if self._dense else exact_factors(self._step)
+
+    @cached_property
+    def _transposed(self) -> sparse.csr_array:
+        return self._step.T.tocsr()
 
     @cached_property
     def _forward(self) -> IterativeSolver:
@@ -465,12 +265,17 @@ class Chain:
 
     @cached_property
     def _backward(self) -> IterativeSolver:
-        return IterativeSolver(self._step.T.tocsr())
+        return IterativeSolver(self._transposed)
 
     def _solve(self, right: np.ndarray, tolerance: float, transposed: bool = False) -> np.ndarray:
         if self._dense:
             return lapack.dgetrs(*self._factors, right, trans=int(not transposed))[0]
         columns = np.array(right.reshape(self.states, -1), dtype=float, order="C")
+        if self._tries_series:
+            step = self._transposed if transposed else self._step
+            if (values := power_series(step, columns, tolerance)) is not None:
+                return values.reshape(right.shape)
+            self._tries_series = False
         if self._sparse:
             self._sparse.solve(columns, np.asarray(columns.any(axis=1)), transposed=transposed)
         else:

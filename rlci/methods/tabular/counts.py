@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Generic, TypeVar
+from typing import Generic, TypeVar
 
 import numpy as np
 
@@ -11,16 +11,26 @@ from rlci.core.archive import Stateful
 from rlci.core.compiled import compiled_in_place, inlined
 from rlci.core.data import TERMINAL, Masks
 
-# A row's reward sums are about its first reward, so that a large mean costs no digits.
+# The columns of a row: its count, its first reward, the sums of the first three powers of each
+# reward minus that first one, and its extreme rewards. Subtracting keeps the digits of a small
+# variance about a large mean.
 COUNT, FIRST, SUM, SQUARES, CUBES, LOWEST, HIGHEST = range(7)
 COLUMNS = 7
+#: Arbitrary odd numbers, one for each column, that mix a row's bits into a hash.
+_HASH_FACTORS = np.random.default_rng(0).integers(2**63, size=COLUMNS, dtype=np.uint64) * 2 + 1
 
 
 class TransitionCounts(Stateful, kind="transition_counts"):
-    """Counts and reward moments by outcome, in memory bounded by the MDP and not by the run.
+    """Counts and reward moments for each outcome, in memory bounded by the MDP and not by the run.
 
-    A pair is `state * actions + action`. Keeping reward moments for each next state keeps any
-    correlation between the two.
+    An outcome is a pair, `state * actions + action`, with a next state or `TERMINAL`. Keeping the
+    reward moments for each next state keeps any correlation between reward and next state.
+
+    Attributes:
+        actions: The number of actions.
+        size: The number of rows in use; the arrays have spare rows beyond it.
+        keys: (rows, 2): the pair and the next state of each row.
+        rows: (rows, `COLUMNS`): the statistics of each outcome.
     """
 
     _saved = ("actions", "size", "keys", "rows")
@@ -41,11 +51,11 @@ class TransitionCounts(Stateful, kind="transition_counts"):
         self.add_numbered(rows, np.arange(len(rows), dtype=np.uint32), rewards)
 
     def add_numbered(self, rows: np.ndarray, outcomes: np.ndarray, rewards: np.ndarray) -> None:
-        """Count transitions given as positions in `rows`, a result of `find_rows`."""
+        """Count a transition in row `rows[i]` for each i in `outcomes`; `find_rows` gives rows."""
         _tally_all(self.rows, rows, outcomes, np.ascontiguousarray(rewards, dtype=float))
 
     def find_rows(self, pairs: np.ndarray, next_states: np.ndarray) -> np.ndarray:
-        """The row of each outcome. A new row counts for nothing until something is added."""
+        """The row of each outcome, which is created with a count of 0 if the outcome is new."""
         keys = np.column_stack([pairs, next_states]).astype(np.int64)
         found = np.empty(len(keys), np.uint32)
         done = 0
@@ -105,7 +115,7 @@ class TransitionCounts(Stateful, kind="transition_counts"):
     def of_rows(
         cls, actions: int, pairs: np.ndarray, next_states: np.ndarray, rows: np.ndarray
     ) -> "TransitionCounts":
-        """Counts from `rows` that have happened, merged where their outcome is the same."""
+        """Counts from `rows` of statistics, none empty, merged where their outcome is the same."""
         order = outcome_order(pairs, next_states)
         keys = np.column_stack([pairs[order], next_states[order]]).astype(np.int64, copy=False)
         differs = (keys[1:, 0] != keys[:-1, 0]) | (keys[1:, 1] != keys[:-1, 1])
@@ -134,9 +144,12 @@ def outcome_order(pairs: np.ndarray, next_states: np.ndarray) -> np.ndarray:
 
 
 def _merged(rows: np.ndarray, group: np.ndarray) -> np.ndarray:
-    """One row for each of the ascending `group` numbers."""
-    # Rounding depends on the order of a sum, so the rows' own values decide it.
-    rows = rows[np.lexsort((*rows.T, group))]
+    """The rows with the same number in the ascending `group`, merged into one."""
+    # Rounding depends on the order of a sum. Sorting by a hash of each row's own bits makes the
+    # result independent of the order in which the rows came.
+    bits = rows.view(np.uint64)
+    hashes = (bits ^ bits >> 32) @ _HASH_FACTORS
+    rows = rows[np.argsort(group.astype(np.uint64) << 32 | hashes >> 32)]
     firsts = np.flatnonzero(np.diff(group, prepend=-1))
     count, first, total, squares, cubes, lowest, highest = rows.T
     shift = first - first[firsts][group]
@@ -159,7 +172,7 @@ def _merged(rows: np.ndarray, group: np.ndarray) -> np.ndarray:
 
 
 @inlined
-def tally(rows: np.ndarray, row: Any, reward: float) -> None:
+def tally(rows: np.ndarray, row: int | np.integer, reward: float) -> None:
     """Count one transition in a row of `TransitionCounts.rows`."""
     if rows[row, COUNT] == 0.0:
         rows[row, FIRST] = rows[row, LOWEST] = rows[row, HIGHEST] = reward
@@ -187,7 +200,13 @@ def _tally_all(
 def _find(
     slots: np.ndarray, keys: np.ndarray, size: int, wanted: np.ndarray, found: np.ndarray, done: int
 ) -> tuple[int, int]:
-    """Look keys up in an open-addressed table and append new ones, until `keys` is full."""
+    """Set `found[done:]` to the rows of `wanted[done:]`, appending the keys that are new.
+
+    `slots` is a hash table of rows with linear probing. The loop stops early if `keys` is full.
+
+    Returns:
+        How many of `wanted` are done now, and how many of `keys` are in use.
+    """
     mask = len(slots) - 1
     for step in range(done, len(wanted)):
         pair, next_state = wanted[step, 0], wanted[step, 1]
@@ -208,6 +227,7 @@ def _find(
     return len(wanted), size
 
 
+#: A `BufferedTable` lets at least this many rows wait.
 _FEW_ROWS = 256
 
 
@@ -237,7 +257,7 @@ class StartCounts(Stateful, kind="start_counts"):
 
 @dataclass(frozen=True, eq=False)
 class MaskTable(Stateful, kind="mask_table"):
-    """For each of `states`: the actions ever allowed, as packed `bits`, and if they `varied`."""
+    """For each of `states`, the actions ever allowed (packed `bits`) and if its mask `varied`."""
 
     states: np.ndarray
     bits: np.ndarray
@@ -283,10 +303,10 @@ TableKind = TypeVar("TableKind", StartCounts, MaskTable)
 
 
 class BufferedTable(Generic[TableKind]):
-    """A record that takes parts cheaply, and joins them once they would double it."""
+    """A table that collects new parts in a list, and merges them once they would double it."""
 
-    def __init__(self, record: TableKind) -> None:
-        self._parts: list[TableKind] = [record]
+    def __init__(self, table: TableKind) -> None:
+        self._parts: list[TableKind] = [table]
         self._waiting = 0
 
     def add(self, part: TableKind) -> None:
@@ -299,11 +319,7 @@ class BufferedTable(Generic[TableKind]):
             self.whole()
 
     def whole(self) -> TableKind:
-        """Everything so far; later parts leave it as it is, so snapshots share it."""
+        """The merged table. Later parts do not change it, so snapshots can share it."""
         if len(self._parts) > 1:
             self._parts, self._waiting = [self._parts[0].joined(self._parts)], 0
         return self._parts[0]
-
-    def __getstate__(self) -> dict[str, object]:
-        self.whole()
-        return vars(self)

@@ -1,17 +1,20 @@
-"""The planner behind `behavior="explore"`.
+"""The planner behind `behavior="explore"`: it decides how much each pair's data matter.
 
-A rough answer costs the planner a little efficiency and no coverage, and its time stays in step
-with the transitions seen, whatever the discount.
+With `W = (I - gamma P Pi)^-1`, target i has the variance `sum_j W_ij^2 s_j^2 / N_j`, where `s_j^2`
+is the variance of `r + gamma V(s')` at pair j and `N_j` its visits. Q-OCBA (Zhu, Dong and Lam)
+allocates samples by the same sum. A pair's *weight* is `sum_i c_i W_ij^2`, where `c_i` says how
+much target i counts. That sum is estimated from a few combinations of the targets with random signs
+(Hutchinson's estimator). `steering` then leads the agent to the pairs where a visit removes most
+weighted variance.
 
-With `W = (I - gamma P Pi)^-1`, target i has variance `sum_j W_ij^2 s_j^2 / N_j` (Zhu, Dong and Lam,
-who allocate samples by it too). A pair's weight is `sum_i c_i W_ij^2`, where c says how much each
-target counts, and random signs stand in for the sum. The upper bounds also allow for rival actions,
-so a part of the weight follows the policy that an optimist would take.
+A poor plan costs some width and no coverage, because the intervals never read it.
 """
 
+import dataclasses
 import math
 import zlib
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -22,140 +25,36 @@ from scipy import sparse
 from rlci.core.archive import Stateful
 from rlci.core.arguments import check_count, check_gamma, check_positive
 from rlci.core.run import Run
+from rlci.methods.tabular.chain import Chain, Unsolvable
+from rlci.methods.tabular.mdp import MDP, optimal_solution, policy_solution
+from rlci.methods.tabular.model import EmpiricalModel, locate
 from rlci.methods.tabular.steering import (
-    OUTSIDE,
-    UNSEEN,
+    UNSEEN_VARIANCE,
     PlannerModel,
     choose_action_compiled,
     record_step_compiled,
 )
 
-_MAX_SWEEPS, _TOLERANCE, _CHECK_EVERY = 200, 1e-2, 8
-
-
-class RoughModel:
-    """Vectors run over the pairs of the model's places, and policies are (places, actions).
-
-    Attributes:
-        places, pairs: The model's own records.
-        visits: Each pair's, but at least 1.
-    """
-
-    def __init__(self, model: PlannerModel, gamma: float) -> None:
-        counters = model.counters[0]
-        self.places, self.pairs = (
-            model.places[: counters["places"]],
-            model.pairs[: counters["places"]],
-        )
-        self.shape = self.pairs.shape
-        self._links, self._gamma = model.links[1 : counters["links"]], gamma
-        visits = self.pairs["visits"].ravel()
-        self.tried, self.visits = visits > 0, np.maximum(visits, 1)
-        self.rewards = self._mean_by_pair(self._links["total"])
-        where = self._links["pair"], self._links["place"]
-        chances = self._links["count"] / self.visits[where[0]]
-        self._onward = sparse.csr_array(
-            (gamma * chances, where), shape=(len(visits), self.shape[0])
-        )
-
-    def solve(
-        self,
-        rewards: np.ndarray,
-        values: np.ndarray,
-        temperature: float = 0.0,
-        policy: np.ndarray | None = None,
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Action values, -inf where untried, and state values, by iteration from `values`."""
-        tried = self.tried.reshape(self.shape)
-        rewards = np.where(
-            tried | ~tried.any(axis=1, keepdims=True), rewards.reshape(self.shape), -np.inf
-        )
-        for sweep in range(1, _MAX_SWEEPS + 1):
-            q, before = rewards + (self._onward @ values).reshape(self.shape), values
-            if policy is not None:
-                values = (policy * np.where(tried, q, 0)).sum(axis=1)
-            else:
-                values = np.ascontiguousarray(q.T).max(axis=0)  # quicker than along short rows
-                if temperature:
-                    shares = np.exp((q - values[:, None]) / temperature)
-                    values += temperature * np.log(shares.sum(axis=1))
-                    values[OUTSIDE] = 0.0
-            if sweep % _CHECK_EVERY == 0 and np.ptp(values - before) <= _TOLERANCE**2 * np.ptp(
-                values
-            ):
-                break
-        return q, values
-
-    def noise(self, values: np.ndarray) -> tuple[np.ndarray, float]:
-        """The variance of each pair's `r + gamma V(s')`, and how far apart outcomes can lie."""
-        links, counts = self._links, self._links["count"]
-        rewards = links["total"] / counts
-        outcomes = rewards + self._gamma * values[links["place"]]
-        within = np.maximum(links["squares"] - counts * rewards**2, 0)
-        between = counts * (outcomes - self._mean_by_pair(counts * outcomes)[links["pair"]]) ** 2
-        variances = self._mean_by_pair(within + between)
-        return variances, max(np.ptp(outcomes), 2 * np.sqrt(variances.max()))
-
-    def carry(self, shocks: np.ndarray, policy: np.ndarray) -> np.ndarray:
-        """`W @ shocks`: what changes of the pairs' rewards do to the action values."""
-        choice = _choice(policy)
-        return shocks + self._onward @ _series(choice @ self._onward, choice @ shocks)
-
-    def occupancy(self, probes: np.ndarray, policy: np.ndarray) -> np.ndarray:
-        """The discounted visits to each place that follow the pairs, weighted by `probes`."""
-        return _series((_choice(policy) @ self._onward).T, self._onward.T @ probes)
-
-    def localize(self, targets: sparse.csr_array) -> sparse.csr_array:
-        """Weights on the table's pairs, as weights on those of the places."""
-        terms, actions = targets.tocoo(), self.shape[1]
-        state, action = np.divmod(terms.col.astype(np.int64), actions)
-        known = self.places["state"][1:]
-        order = np.argsort(known)
-        found = order[np.searchsorted(known, state, sorter=order) % len(known)]
-        met = known[found] == state
-        where = (terms.row[met], ((found + 1) * actions + action)[met])
-        return sparse.csr_array((terms.data[met], where), shape=(terms.shape[0], len(self.tried)))
-
-    def _mean_by_pair(self, by_link: np.ndarray) -> np.ndarray:
-        return np.bincount(self._links["pair"], by_link, len(self.visits)) / self.visits
-
-
-def _choice(policy: np.ndarray) -> sparse.csr_array:
-    starts = np.arange(0, policy.size + 1, policy.shape[1])
-    return sparse.csr_array((policy.ravel(), np.arange(policy.size), starts))
-
-
-def _series(step: sparse.sparray, term: np.ndarray) -> np.ndarray:
-    """The first terms of `(I - step)^-1 @ term`."""
-    total = term.copy()
-    for sweep in range(1, _MAX_SWEEPS + 1):
-        term = step @ term
-        total += term
-        if sweep % _CHECK_EVERY == 0 and np.abs(term).sum() <= _TOLERANCE / 4 * np.abs(total).sum():
-            break
-    return total
-
-
-_MIN_DRAWS, _MAX_DRAWS, _MAX_NUMBERS = 4, 32, 1_000_000
-#: Standard errors to a bound.
-_Z = 2.0
-#: Every pair keeps this share of the mean weight, as the model may be wrong about what matters.
-_FLOOR = 0.002
-#: The share of the last weights that stays, which steadies them.
-_KEPT = 0.2
-#: The optimist also tries actions whose prospects lag by this share of the doubt.
-_OPTIMISTS_SLACK = 0.3
+GOALS = ("values", "best")
+#: The weights are first computed after this many steps, and again whenever the run has grown by
+#: this factor. The number of solves thus grows only with the logarithm of the steps.
+_FIRST_UPDATE, _GROWTH = 256, 1.4
+#: With fewer steps than this for each state, the model says too little to be worth solving.
+_STEPS_PER_STATE = 4
+#: The calls from Python for which array capacity is reserved at a time.
+_RESERVED_CALLS = 64
 
 
 @dataclass(frozen=True, eq=False)
 class Objective:
-    """What the data are for.
+    """What the data are collected for.
 
     Attributes:
-        targets: Their weights on the pairs, a row each; None for the whole table.
-        ranks_actions: Settle which action is best, in the targets' states, instead.
-        widest_first: Narrow the widest intervals, not the typical one.
-        policy: Whose values, if not the optimal ones: one row of chances, or one per state.
+        targets: Their weights on the task's pairs, a row each; None for the whole table.
+        ranks_actions: Find the best action in the targets' states, instead of their values.
+        widest_first: Narrow the widest intervals, and not the typical one.
+        policy: The policy whose values are wanted, as one row of action probabilities or one for
+            each state; None for the optimal policy.
     """
 
     targets: sparse.csr_array | None = None
@@ -163,143 +62,19 @@ class Objective:
     widest_first: bool = False
     policy: np.ndarray | None = None
 
-
-class Allocation:
-    """The doubts of an model's empirical model, in the light of an aim."""
-
-    def __init__(
-        self,
-        model: PlannerModel,
-        gamma: float,
-        temperature: float,
-        aim: Objective,
-        generator: np.random.Generator,
-    ) -> None:
-        self._model = model = RoughModel(model, gamma)
-        self._aim, self._generator = aim, generator
-        self._tried = tried = model.tried.reshape(model.shape)
-        given = None
-        if aim.policy is not None:
-            given = _normalized(aim.policy[model.places["state"] % len(aim.policy)] * tried)
-        q, values = model.solve(model.rewards, model.places["value"].copy(), temperature, given)
-        model.places["value"] = values
-        self._gaps = np.where(tried, q.max(axis=1, keepdims=True) - q, np.inf)
-        shares = np.exp(-self._gaps / temperature) if temperature else self._gaps == 0
-        self._policy = _normalized(shares) if given is None else given
-        self._variances, self._span = model.noise(values)
-        self._targets = None if aim.targets is None else model.localize(aim.targets)
-
-    def write(self) -> None:
-        """Set the `weight` and the `noise` of each pair in the model."""
-        if not 0 < self._span < np.inf:  # nothing tells the pairs apart yet
-            return
-        model, pairs = self._model, self._model.pairs
-        probes = self._ranking_probes() if self._aim.ranks_actions else self._value_probes()
-        if self._aim.policy is not None:
-            weights = self._weights(probes, self._policy, self._policy)
-        else:
-            optimist, upsides = self._optimist()
-            # Actions that may be tied share the influence of the best.
-            shares = _normalized(np.maximum(self._policy, self._closeness**2))
-            weights = self._weights(probes, self._policy, shares)
-            # Upsides add up along a path, where errors add in squares.
-            rivals = self._relative(np.sqrt(self._weights(probes, optimist, optimist)))
-            asked = _mean_square(probes) * _mean_square(self._errors)
-            rivalry = _ratio(upsides, upsides + self._reach).ravel() @ _ratio(asked, asked.sum())
-            weights += rivalry * (rivals - weights)
-        earlier = np.where(pairs["weight"] > 0, pairs["weight"], 1.0)
-        weights = _KEPT * earlier + (1 - _KEPT) * (weights.reshape(model.shape) + _FLOOR)
-        pairs["weight"] = np.where(self._tried, weights, np.maximum(weights, 1.0))
-        pairs["noise"] = self._variances.reshape(model.shape) / self._span**2
-
-    @cached_property
-    def _errors(self) -> np.ndarray:
-        """ErrorDraws of the action values' errors, with unseen outcomes counted as variance."""
-        model = self._model
-        variances = (self._variances + UNSEEN * self._span**2 / model.visits) / model.visits
-        return model.carry(self._signed(np.sqrt(variances) * model.tried), self._policy)
-
-    @cached_property
-    def _reach(self) -> np.ndarray:
-        """The distance from each action value to its bounds, were the policy known."""
-        return _Z * np.sqrt(_mean_square(self._errors)).reshape(self._model.shape)
-
-    @cached_property
-    def _gap_variances(self) -> np.ndarray:
-        errors = self._errors.reshape(*self._model.shape, -1)
-        return _mean_square(errors - np.einsum("sa,sak->sk", self._policy, errors)[:, None])
-
-    @cached_property
-    def _closeness(self) -> np.ndarray:
-        """From 0 for an action that is clearly worse than the policy's, to 1 for a tie."""
-        doubt = _Z**2 * self._gap_variances
-        return _ratio(doubt, self._gaps**2 + doubt)
-
-    def _optimist(self) -> tuple[np.ndarray, np.ndarray]:
-        """A policy spread over the rivals that could gain most, and each state's gain."""
-        own = (self._policy * self._reach).sum(axis=1, keepdims=True)
-        leads = np.where(self._tried, self._reach - own - self._gaps, 0.0)
-        q, gains = self._model.solve(leads, np.zeros(len(leads)))
-        gains = np.maximum(gains, 0)[:, None]
-        shares = np.exp(-_ratio(q.max(axis=1, keepdims=True) - q, _OPTIMISTS_SLACK * (gains + own)))
-        return _normalized(np.where(self._tried, shares, 0)), gains
-
-    def _value_probes(self) -> np.ndarray:
-        """Random sums of the targets, as weights on the pairs."""
-        targets = self._targets
-        variances = _mean_square(self._errors if targets is None else targets @ self._errors)
-        # Each target counts by its relative width, so one that is hard to reach cannot take all.
-        scales = np.sqrt(variances) if self._aim.widest_first else _ratio(1.0, np.sqrt(variances))
-        return self._signed(scales) if targets is None else targets.T @ self._signed(scales)
-
-    def _ranking_probes(self) -> np.ndarray:
-        """Random sums of the gaps to the best action. A settled one fades, and a tie is bounded."""
-        states, actions = self._model.shape
-        scales = _ratio(self._closeness, np.sqrt(self._gap_variances))
-        if self._targets is not None:
-            scales[~np.isin(np.arange(states), self._targets.indices // actions)] = 0.0
-        probes = self._signed(scales.ravel()).reshape(states, actions, -1)
-        probes -= self._policy[:, :, None] * probes.sum(axis=1, keepdims=True)
-        return probes.reshape(states * actions, -1)
-
-    def _weights(self, probes: np.ndarray, policy: np.ndarray, shares: np.ndarray) -> np.ndarray:
-        """The pairs' mean squared influence, if `shares` split the visits that `policy` makes."""
-        onward = shares[:, :, None] * self._model.occupancy(probes, policy)[:, None]
-        return self._relative(_mean_square(probes + onward.reshape(probes.shape)))
-
-    def _relative(self, weights: np.ndarray) -> np.ndarray:
-        mean = weights[self._model.tried].mean()
-        # Until some target has been seen, everything is worth a look.
-        return weights / mean if 0 < mean < np.inf else np.ones(len(weights))
-
-    def _signed(self, sizes: np.ndarray) -> np.ndarray:
-        """Columns of `sizes` with random signs."""
-        draws = min(max(_MAX_NUMBERS // len(self._model.tried), _MIN_DRAWS), _MAX_DRAWS)
-        return sizes[:, None] * (2.0 * self._generator.integers(2, size=(len(sizes), draws)) - 1)
-
-
-def _mean_square(draws: np.ndarray) -> np.ndarray:
-    return np.einsum("...k,...k->...", draws, draws) / draws.shape[-1]
-
-
-def _normalized(shares: np.ndarray) -> np.ndarray:
-    return _ratio(shares, shares.sum(axis=1, keepdims=True))
-
-
-def _ratio(above: np.ndarray | float, below: np.ndarray) -> np.ndarray:
-    return above / np.where(below > 0, below, np.inf)
-
-
-GOALS = ("values", "best")
-#: The weights are renewed whenever the run has grown by this factor.
-_FIRST_APPRAISAL, _GROWTH = 256, 1.4
-#: Before this many steps a state, the model says too little to be worth solving.
-_STEPS_PER_STATE = 4
-_SPARE = 64
+    def checksum(self) -> int:
+        """A number that tells objectives apart, and is the same after saving and loading."""
+        matrix = self.targets
+        arrays = [
+            (self.ranks_actions, self.widest_first),
+            *(() if matrix is None else (matrix.indptr, matrix.indices, matrix.data)),
+            () if self.policy is None else self.policy,
+        ]
+        return zlib.crc32(b"".join(np.asarray(array, float).tobytes() for array in arrays))
 
 
 class PlannerInput(NamedTuple):
-    """What a compiled loop passes to `choose_action` and `record_step`: the model, and a number a step."""
+    """What a compiled loop needs for `steering`: the model, and a random number for each step."""
 
     model: PlannerModel
     uniforms: np.ndarray
@@ -314,8 +89,11 @@ class Explorer(Stateful, kind="explorer"):
 
     Args:
         actions: The number of actions.
-        gamma, temperature: What the values mean.
-        seed: For its own generator.
+        gamma, temperature: The discount of the values, and above 0 the temperature of soft Q*.
+        seed: For its own random generator.
+
+    Raises:
+        ValueError: If `actions`, `gamma` or `temperature` is out of range.
 
     Example:
         >>> explorer = Explorer(actions=2, gamma=0.9, seed=0)
@@ -324,7 +102,7 @@ class Explorer(Stateful, kind="explorer"):
         1
     """
 
-    _saved = ("gamma", "temperature", "steps", "_arrays", "_generator", "_due", "_aim_code")
+    _saved = ("gamma", "temperature", "steps", "_arrays", "_generator", "_next_update", "_checksum")
 
     def __init__(
         self,
@@ -338,39 +116,53 @@ class Explorer(Stateful, kind="explorer"):
         self.steps = 0
         self._arrays = tuple(PlannerModel.empty(check_count("actions", actions, 1)))
         self._generator = np.random.default_rng(seed)
-        self._due = _FIRST_APPRAISAL
-        self._aim_code = _code(Objective())
+        self._next_update = _FIRST_UPDATE
+        self._checksum = Objective().checksum()
         self._after_load()
 
     def _after_load(self) -> None:
-        self._model, self._aim, self._spare = PlannerModel(*self._arrays), Objective(), 0
-        self._actions = self._model.pairs.shape[1]
+        self._model, self._objective = PlannerModel(*self._arrays), Objective()
+        self._actions, self._calls_reserved = self._model.pairs.shape[1], 0
 
     def serve(self, runs: Sequence[Run], goal: str = "values") -> None:
-        """Collect data for the targets of `runs`, not the whole table. Say it again after loading.
+        """Collect data for the targets of `runs`, and not for the whole table.
 
-        A function target stands for the whole table. With `until_half_width` the widest intervals
-        come first, and otherwise the typical one.
+        Call it again after loading. A function target stands for the whole table. With
+        `until_half_width` the widest intervals come first, and otherwise the typical one.
 
         Args:
-            runs: Each monitor's `run`.
-            goal: "values" narrows the intervals; "best" settles the best action in their states.
+            runs: The `run` of each monitor.
+            goal: "values" narrows the intervals, and "best" finds the best action in their states.
+
+        Raises:
+            ValueError: If `goal` is neither of those.
         """
         wanted = [run.targets for run in runs]
         is_whole = not runs or any(each.is_whole or each.function_rows for each in wanted)
-        self._aim = Objective(
+        self._objective = Objective(
             None if is_whole else sparse.vstack([each.matrix for each in wanted], format="csr"),
             ranks_actions=check_goal(goal) == "best",
             widest_first=any(run.options.until_half_width for run in runs),
             policy=runs[0].problem.policy if len(runs) == 1 and runs[0].problem else None,
         )
-        if (code := _code(self._aim)) != self._aim_code:
-            self._aim_code = code
-            if self.steps >= _FIRST_APPRAISAL:
-                self._appraise()
+        if (checksum := self._objective.checksum()) != self._checksum:
+            self._checksum = checksum
+            if self.steps >= _FIRST_UPDATE:
+                self._update_weights()
 
     def suggest(self, state: int, allowed: np.ndarray | None = None) -> int:
-        """The action to take in `state`; `allowed` is its mask, as booleans, if it has one."""
+        """Choose the next action.
+
+        Args:
+            state: The number of the present state.
+            allowed: Its action mask as booleans, if it has one.
+
+        Returns:
+            The number of the action to take.
+
+        Raises:
+            ValueError: If the mask has the wrong length, or allows no action.
+        """
         blocked = None
         if allowed is not None:
             blocked = np.logical_not(allowed)[None]
@@ -379,84 +171,244 @@ class Explorer(Stateful, kind="explorer"):
                     f"a mask needs {self._actions} entries, at least one of them true; "
                     f"got {allowed!r:.60}"
                 )
-        self._take_room()
+        self._reserve_for_call()
         return choose_action_compiled(self._model, int(state), blocked, self._generator.random())
 
     def observe(
         self, state: int, action: int, reward: float, next_state: int, is_first: bool
     ) -> None:
-        """Learn of a step. `next_state` is `TERMINAL` (-1) if it terminated the episode.
+        """Record one step. A truncated step is recorded like any other.
 
-        `is_first` says that it began one. A truncated step is like any other.
+        Args:
+            state, action, reward: The step.
+            next_state: The state that it led to, or -1 if it terminated the episode.
+            is_first: Whether it was the first step of an episode.
+
+        Raises:
+            ValueError: If the action is out of range or the reward is not finite.
         """
         if not 0 <= action < self._actions or not math.isfinite(reward):
             raise ValueError(
                 f"a step needs an action within 0 to {self._actions - 1} and a finite reward; "
                 f"got {action} and {reward}"
             )
-        self._take_room()
+        self._reserve_for_call()
         record_step_compiled(
             self._model, int(state), int(action), float(reward), int(next_state), bool(is_first)
         )
         self.advance(1)
 
     def steps_until_due(self) -> int:
-        """The most steps that a compiled loop may take with one `guide`."""
-        return self._due - self.steps
+        """The most steps that a compiled loop may take before it must call `advance`."""
+        return self._next_update - self.steps
 
     def prepare(self, steps: int, states: int, outcomes: int) -> PlannerInput:
-        """For `steps` compiled steps on at most so many states and outcomes; then `advance`."""
+        """The input for `steps` compiled steps, in a task with so many states and outcomes."""
         counters = self._model.counters[0]
-        places = min(int(counters["places"]) + 2 * steps, states + 1)
-        self._reserve(places, min(int(counters["links"]) + steps, outcomes + 1))
-        self._spare = 0
+        states = min(int(counters["states"]) + 2 * steps, states)
+        self._reserve(states, min(int(counters["rows"]) + steps, outcomes))
+        self._calls_reserved = 0
         return PlannerInput(self._model, self._generator.random(steps), self._model)
 
     guide = prepare  # TEMPORARY
 
     def advance(self, steps: int) -> None:
-        """Count `steps` observed steps, and renew the weights if that is due."""
+        """Count `steps` recorded steps, and update the weights if that is due."""
         self.steps += steps
-        if self.steps >= self._due:
-            self._due = math.ceil(self.steps * _GROWTH)
-            self._appraise()
+        if self.steps >= self._next_update:
+            self._next_update = math.ceil(self.steps * _GROWTH)
+            self._update_weights()
 
-    def _appraise(self) -> None:
-        if self.steps >= _STEPS_PER_STATE * self._model.counters[0]["places"]:
-            with np.errstate(all="ignore"):  # rewards too large to square leave weights as they are
-                Allocation(
-                    self._model, self.gamma, self.temperature, self._aim, self._generator
-                ).write()
+    def _update_weights(self) -> None:
+        """Solve the model for new weights. If it cannot be solved, the old ones stay."""
+        model = self._model
+        has_data = self.steps >= _STEPS_PER_STATE * model.counters[0]["states"]
+        if has_data and np.isfinite(model.rows).all():
+            with np.errstate(all="ignore"), suppress(Unsolvable):
+                problem = self.gamma, self.temperature, self._objective
+                Allocation(model, *problem, self._generator).write()
 
-    def _take_room(self) -> None:
-        """Make sure of room for one more call, which adds at most two places and a link."""
-        if not self._spare:
-            counters, self._spare = self._model.counters[0], _SPARE
-            self._reserve(int(counters["places"]) + 2 * _SPARE, int(counters["links"]) + _SPARE)
-        self._spare -= 1
+    def _reserve_for_call(self) -> None:
+        """Ensure capacity for one more call, which adds at most two states and one row."""
+        if not self._calls_reserved:
+            counters, calls = self._model.counters[0], _RESERVED_CALLS
+            self._reserve(int(counters["states"]) + 2 * calls, int(counters["rows"]) + calls)
+            self._calls_reserved = calls
+        self._calls_reserved -= 1
 
-    def _reserve(self, places: int, links: int) -> None:
-        self._model = self._model.with_room(places, links)
+    def _reserve(self, states: int, rows: int) -> None:
+        self._model = self._model.with_capacity(states, rows)
         self._arrays = tuple(self._model)
 
 
 def check_goal(goal: str) -> str:
-    """Return `goal`, which is one of `GOALS`."""
+    """Return `goal`, or raise a `ValueError` unless it is one of `GOALS`."""
     if goal not in GOALS:
         raise ValueError(f"goal must be {' or '.join(map(repr, GOALS))}, got {goal!r:.60}")
     return goal
 
 
-def _code(aim: Objective) -> int:
-    """A checksum that tells aims apart, also across saving."""
-    matrix = aim.targets
-    parts = () if matrix is None else (matrix.indptr, matrix.indices, matrix.data)
-    arrays = [
-        (aim.ranks_actions, aim.widest_first),
-        *parts,
-        () if aim.policy is None else aim.policy,
-    ]
-    return zlib.crc32(b"".join(np.asarray(array, float).tobytes() for array in arrays))
+#: The plan uses at most this discount, which keeps its values finite if a policy never ends.
+_MAX_GAMMA = 0.995
+#: The number of random combinations, which falls in a large model to keep within the budget.
+_MIN_DRAWS, _MAX_DRAWS, _DRAW_BUDGET = 4, 32, 1_000_000
+#: The standard errors from an estimate to its bounds.
+_Z = 2.0
+#: Every pair keeps this share of the mean weight, as the model may be wrong about what matters.
+_MIN_WEIGHT = 0.002
+#: The share of the previous weights that is kept, which smooths them.
+_SMOOTHING = 0.2
+#: The optimistic policy is a softmax, whose temperature is this share of the state's uncertainty.
+_OPTIMISM_TEMPERATURE = 0.3
+
+
+class Allocation:
+    """The weights of a planner's pairs for one objective, from its solved empirical model.
+
+    Arrays are flat over the pairs of that `EmpiricalModel`.
+    """
+
+    def __init__(
+        self,
+        planner: PlannerModel,
+        gamma: float,
+        temperature: float,
+        objective: Objective,
+        generator: np.random.Generator,
+    ) -> None:
+        self._planner, self._objective, self._generator = planner, objective, generator
+        self._labels = planner.states["label"][: planner.counters[0]["states"]]
+        self._model = model = EmpiricalModel(planner.counts(), legal="seen")
+        self._mdp = mdp = MDP(model.transitions, model.offsets, min(gamma, _MAX_GAMMA), temperature)
+        if (given := objective.policy) is None:
+            self._solution = solution = optimal_solution(mdp, model.reward)
+        else:
+            state, action = np.divmod(model.pairs, model.actions)
+            policy = self._normalized(given[self._labels[state] % len(given), action] * model.tried)
+            self._solution = solution = policy_solution(mdp, model.reward, policy)
+        self._gaps = mdp.max_by_state(solution.q)[mdp.state_of] - solution.q
+        self._targets = None if objective.targets is None else self._localized(objective.targets)
+
+        discounted, seen = mdp.gamma * solution.values, model.outcomes
+        self._visits = np.maximum(model.visits, 1)
+        self._variances = model.target_moments(discounted).squares / self._visits
+        outcome_values = seen.mean + np.append(discounted, 0.0)[seen.next_state]
+        self._span = max(np.ptp(outcome_values), 2 * np.sqrt(self._variances.max()))
+
+    def write(self) -> None:
+        """Set the `weight` and the `variance` of each tried pair in the planner's model."""
+        if not self._span > 0:  # Nothing tells the pairs apart yet.
+            return
+        objective, solution, tried = self._objective, self._solution, self._model.tried
+        sums = self._sums_of_gaps() if objective.ranks_actions else self._sums_of_targets()
+        if objective.policy is not None:
+            weights = self._weights(sums, solution.chain, solution.policy)
+        else:
+            # Actions that may be tied share the influence of the best one.
+            shared = self._normalized(np.maximum(solution.policy, self._closeness**2))
+            weights = self._with_rivals(self._weights(sums, solution.chain, shared), sums)
+        pairs, where = self._planner.pairs, np.divmod(self._model.pairs[tried], self._model.actions)
+        previous = np.where(pairs["weight"][where] > 0, pairs["weight"][where], 1.0)
+        weights = _SMOOTHING * previous + (1 - _SMOOTHING) * (weights[tried] + _MIN_WEIGHT)
+        pairs["weight"][where] = weights
+        pairs["variance"][where] = self._variances[tried] / self._span**2
+
+    def _with_rivals(self, weights: np.ndarray, sums: np.ndarray) -> np.ndarray:
+        """`weights`, mixed with those of the actions that keep the upper bounds high.
+
+        The upper bound of Q* includes what an optimistic policy would gain if every pair were at
+        its own upper bound. That policy's pairs get the share of the weight that its gain has of
+        the margin of error.
+        """
+        mdp, state = dataclasses.replace(self._mdp, temperature=0.0), self._mdp.state_of
+        margin = _Z * np.sqrt(_mean_square(self._errors))
+        own_margin = self._solution.policy_mean(margin)[state]
+        optimist = optimal_solution(mdp, (margin - own_margin - self._gaps) * self._model.tried)
+        gains = np.maximum(optimist.values, 0)[state]
+        lag = optimist.values[state] - optimist.q
+        policy = self._normalized(
+            np.exp(-_ratio(lag, _OPTIMISM_TEMPERATURE * (gains + own_margin)))
+        )
+        # Gains add up along a path, whereas errors add in squares; hence the square root.
+        rivals = self._relative(np.sqrt(self._weights(sums, mdp.chain(policy), policy)))
+        importance = _mean_square(sums) * margin**2
+        share = _ratio(gains, gains + margin) @ _ratio(importance, importance.sum())
+        return weights + share * (rivals - weights)
+
+    @cached_property
+    def _errors(self) -> np.ndarray:
+        """Draws of the errors of Q, as (pairs, draws). Unseen outcomes count as more variance."""
+        variances = (
+            self._variances + UNSEEN_VARIANCE * self._span**2 / self._visits
+        ) / self._visits
+        return self._solution.effect_on_q(self._signed(np.sqrt(variances) * self._model.tried))
+
+    @cached_property
+    def _gap_variances(self) -> np.ndarray:
+        """The variance of each pair's Q minus the value of its state."""
+        values = self._solution.policy_mean(self._errors)
+        return _mean_square(self._errors - values[self._mdp.state_of])
+
+    @cached_property
+    def _closeness(self) -> np.ndarray:
+        """From 0 for an action that is clearly worse than the best one, to 1 for a tie."""
+        squared_margin = _Z**2 * self._gap_variances
+        return _ratio(squared_margin, self._gaps**2 + squared_margin)
+
+    def _sums_of_targets(self) -> np.ndarray:
+        """Sums of the targets with random signs, as (pairs, draws) weights on the Q values."""
+        targets = self._targets
+        errors = np.sqrt(_mean_square(self._errors if targets is None else targets @ self._errors))
+        # By default relative widths count, so that a target that is hard to reach cannot take all.
+        scales = errors if self._objective.widest_first else _ratio(1.0, errors)
+        return self._signed(scales) if targets is None else targets.T @ self._signed(scales)
+
+    def _sums_of_gaps(self) -> np.ndarray:
+        """Sums of the gaps to the best action with random signs. A clear gap counts for little."""
+        state, policy = self._mdp.state_of, self._solution.policy
+        scales = _ratio(self._closeness, np.sqrt(self._gap_variances))
+        if self._targets is not None:
+            scales *= np.isin(state, state[self._targets.indices])
+        sums = self._signed(scales)
+        return sums - policy[:, None] * self._mdp.sum_by_state(sums)[state]
+
+    def _weights(self, sums: np.ndarray, chain: Chain, policy: np.ndarray) -> np.ndarray:
+        """Each pair's mean squared influence on `sums`, if `policy` splits `chain`'s visits."""
+        occupancy = chain.occupancy(self._mdp.gamma * (self._mdp.transitions.T @ sums).T).T
+        return self._relative(_mean_square(sums + policy[:, None] * occupancy[self._mdp.state_of]))
+
+    def _relative(self, weights: np.ndarray) -> np.ndarray:
+        """`weights` scaled to a mean of 1. All are equal until some target has been visited."""
+        mean = weights[self._model.tried].mean()
+        return weights / mean if 0 < mean < np.inf else np.ones(len(weights))
+
+    def _normalized(self, shares: np.ndarray) -> np.ndarray:
+        """The policy that is proportional to `shares` in each state."""
+        return _ratio(shares, self._mdp.sum_by_state(shares)[self._mdp.state_of])
+
+    def _signed(self, sizes: np.ndarray) -> np.ndarray:
+        """Several columns of `sizes`, each with random signs."""
+        draws = min(max(_DRAW_BUDGET // self._model.size, _MIN_DRAWS), _MAX_DRAWS)
+        return sizes[:, None] * (2.0 * self._generator.integers(2, size=(len(sizes), draws)) - 1)
+
+    def _localized(self, targets: sparse.csr_array) -> sparse.csr_array:
+        """Weights on the task's pairs, as weights on those of the model that have been tried."""
+        terms, model, order = targets.tocoo(), self._model, np.argsort(self._labels)
+        label, action = np.divmod(terms.col.astype(np.int64), model.actions)
+        position = locate(self._labels[order], label)
+        pairs = model.locate_pairs(order[position] * model.actions + action)
+        kept = (position >= 0) & (pairs >= 0)
+        shape = (terms.shape[0], model.size)
+        return sparse.csr_array((terms.data[kept], (terms.row[kept], pairs[kept])), shape=shape)
+
+
+def _mean_square(draws: np.ndarray) -> np.ndarray:
+    return np.einsum("ij,ij->i", draws, draws) / draws.shape[1]
+
+
+def _ratio(above: np.ndarray | float, below: np.ndarray) -> np.ndarray:
+    """`above / below`, or 0 where `below` is 0."""
+    return above / np.where(below > 0, below, np.inf)
 
 
 Guide = PlannerInput  # TEMPORARY

@@ -1,7 +1,8 @@
-"""Propagating each pair's sampling error to the targets that depend on it.
+"""Propagating each pair's errors to the targets that depend on it.
 
-A target's influence on the pair j of state s is `own_j + occupancy_s policy_j`, where `occupancy`
-holds the discounted visits to each state after the target's `starts`.
+The *influence* of pair j on a target is the target's derivative by that pair's mean reward. For
+a pair in state s it is `own_j + occupancy_s * policy_j`. Here `own` is the target's weight on the
+pair itself, and `occupancy` the discounted visits to each state from the target's `starts`.
 """
 
 from collections.abc import Iterator
@@ -12,144 +13,42 @@ from scipy import sparse
 
 from rlci.core.compiled import compiled_sums, inlined
 from rlci.core.targets import TooManyTargets
-from rlci.methods.tabular.graphs import link_rows
+from rlci.methods.tabular.graphs import entry_rows
 from rlci.methods.tabular.mdp import Solution
 from rlci.methods.tabular.sweeps import SparseRows
 
-# Columns of the per-pair doubt. Each "_DOWN" is followed by its "_UP".
+# The columns of a table of errors, in the order of `ErrorComponents`.
 VARIANCE, THIRD_CUMULANT, LOW_COUNT, UNSEEN_DOWN, UNSEEN_UP, UNTRIED_DOWN, UNTRIED_UP = range(7)
 REFERENCE_UNSEEN = 7
 COLUMNS = 8
 
 
-@compiled_sums
-def carry_block(
-    starts: np.ndarray,
-    sources: np.ndarray,
-    weights: np.ndarray,
-    visits: np.ndarray,
-    filled: np.ndarray,
-    signed: np.ndarray,
-    own_starts: np.ndarray,
-    own_pairs: np.ndarray,
-    own_weights: np.ndarray,
-    state_of: np.ndarray,
-    offsets: np.ndarray,
-    place: np.ndarray,
-    policy: np.ndarray,
-    by_pair: np.ndarray,
-    by_state: np.ndarray,
-    own: np.ndarray,
-    occupancy: np.ndarray,
-    totals: np.ndarray,
-    bits: np.ndarray,
-    negative: np.ndarray,
-) -> None:
-    """Add the doubt of the states that have a `place` in this block."""
-    width = len(occupancy)
-    for target in range(len(totals)):
-        touched = False
-        for link in range(starts[target], starts[target + 1]):
-            touched |= filled[sources[link]]
-        for link in range(own_starts[target], own_starts[target + 1]):
-            if place[state_of[own_pairs[link]]] >= 0:
-                own[own_pairs[link]] += own_weights[link]
-                touched = True
-        if not touched:
-            continue
-        for state in range(width):
-            occupancy[state] = 0.0
-        for link in range(starts[target], starts[target + 1]):
-            source, weight = sources[link], weights[link]
-            for state in range(width if filled[source] else 0):
-                occupancy[state] += weight * visits[source, state]
-        for column in range(COLUMNS, len(by_state) if signed[target] else 0):
-            total = 0.0
-            for state in range(width):
-                total += (abs(occupancy[state]) - occupancy[state]) * by_state[column, state]
-            negative[target, column] += total / 2
-
-        # The states of the target's own pairs are taken pair by pair, and the rest as wholes.
-        variance = third = 0.0
-        down, up, reference = (
-            bits[target, UNSEEN_DOWN],
-            bits[target, UNSEEN_UP],
-            bits[target, REFERENCE_UNSEEN],
-        )
-        for link in range(own_starts[target], own_starts[target + 1]):
-            if own[own_pairs[link]] == 0.0:
-                continue
-            state = state_of[own_pairs[link]]
-            for pair in range(offsets[state], offsets[state + 1]):
-                x = own[pair] + occupancy[place[state]] * policy[pair]
-                own[pair] = 0.0
-                variance += x * x * by_pair[pair, VARIANCE]
-                third += x * x * x * by_pair[pair, THIRD_CUMULANT]
-                below, above = x * by_pair[pair, UNSEEN_DOWN], x * by_pair[pair, UNSEEN_UP]
-                down, up = _raised(down, below, -above), _raised(up, above, -below)
-                reference = _raised(reference, abs(x) * by_pair[pair, REFERENCE_UNSEEN], 0.0)
-                for column in range(COLUMNS if x < 0 else 0):
-                    negative[target, column] -= x * by_pair[pair, column]
-            occupancy[place[state]] = 0.0
-        for state in range(width):
-            x = occupancy[state]
-            variance += x * x * by_state[VARIANCE, state]
-            third += x * x * x * by_state[THIRD_CUMULANT, state]
-            below, above = x * by_state[UNSEEN_DOWN, state], x * by_state[UNSEEN_UP, state]
-            down, up = _raised(down, below, -above), _raised(up, above, -below)
-            reference = _raised(reference, abs(x) * by_state[REFERENCE_UNSEEN, state], 0.0)
-        for column in range(LOW_COUNT, COLUMNS if signed[target] else 0):
-            if column == LOW_COUNT or UNTRIED_DOWN <= column <= UNTRIED_UP:
-                total = 0.0
-                for state in range(width):
-                    total += (abs(occupancy[state]) - occupancy[state]) * by_state[column, state]
-                negative[target, column] += total / 2
-        totals[target, VARIANCE] += variance
-        totals[target, THIRD_CUMULANT] += third
-        bits[target, UNSEEN_DOWN], bits[target, UNSEEN_UP] = down, up
-        bits[target, REFERENCE_UNSEEN] = reference
-
-
-@inlined
-def _raised(bits: np.int64, first: float, second: float) -> np.int64:
-    """The bits of the largest of three numbers, given those of one that is not negative.
-
-    Such numbers are ordered as their bits are, and only a maximum of integers is vectorized.
-    """
-    other = np.float64(first if first > second else second).view(np.int64)
-    return other if other > bits else bits
-
-
-__all__ = [
-    "COLUMNS",
-    "REFERENCE_UNSEEN",
-    "LOW_COUNT",
-    "THIRD_CUMULANT",
-    "UNSEEN_DOWN",
-    "UNSEEN_UP",
-    "UNTRIED_DOWN",
-    "UNTRIED_UP",
-    "VARIANCE",
-    "ErrorComponents",
-    "propagate_errors",
-    "check_size",
-]
-
-#: The multiplications that one read may take: a minute or two.
+#: The most multiplications that one read may take, which is a minute or two.
 MAX_WORK = 1e12
-#: What carrying one state's doubt to one target costs, and how much slower than that an iterative
-#: or a lone solve is, for each of its multiplications.
-_CARRY_COST, _LONE_SOLVE_COST = 20, 40
+#: The multiplications to propagate one state's errors to one target; and how much slower each
+#: multiplication is when the chain is solved for one target at a time.
+_PROPAGATION_COST, _SINGLE_SOLVE_COST = 20, 40
 #: This many targets are never refused.
-_FEW_TARGETS = 100
-#: Up to this many influences, writing them all out is as quick, and compiles nothing.
-_TINY = 20_000
+_ALWAYS_ALLOWED = 100
+#: For up to this many targets, or influences in all, writing out every influence is the quickest.
+_MAX_DENSE_TARGETS, _MAX_DENSE_INFLUENCES = 4, 20_000
+#: The most occupancies that are held at once.
 _BLOCK = 4_000_000
+#: The columns that add up in proportion to the size of the influence.
 _SUMS = [LOW_COUNT, UNTRIED_DOWN, UNTRIED_UP]
 
 
 class ErrorComponents(NamedTuple):
-    """The columns of doubt for each target: sums, but a maximum for the unseen outcomes."""
+    """The sources of error of each target, from those of the pairs with their influences w.
+
+    Attributes:
+        variance, third_cumulant: Of the sampling error: sums weighted by w^2 and by w^3.
+        low_count: The worst shift from low-count pairs and unexplored states, summed with |w|.
+        unseen_down, unseen_up: The most that one unseen outcome can lower and raise the target.
+            These are maxima over the pairs, since the pairs share one probability of error.
+        untried_down, untried_up: The most that the untried pairs can lower and raise it: sums.
+        reference_unseen: The larger unseen-outcome term at `STATUS_LEVEL`, for judging statuses.
+    """
 
     variance: np.ndarray
     third_cumulant: np.ndarray
@@ -178,10 +77,12 @@ class ErrorComponents(NamedTuple):
 
 def check_size(solution: Solution, targets: int) -> None:
     """Raise `TooManyTargets` if that many would take too long."""
+    if targets <= _ALWAYS_ALLOWED:
+        return
     chain = solution.chain
-    most = max(_FEW_TARGETS, int(MAX_WORK / _row_cost(solution)))
+    most = max(_ALWAYS_ALLOWED, int(MAX_WORK / _row_cost(solution)))
     if chain.has_columns:
-        most = max(most, int((MAX_WORK - chain.columns_cost) / (_CARRY_COST * chain.states)))
+        most = max(most, int((MAX_WORK - chain.columns_cost) / (_PROPAGATION_COST * chain.states)))
     if targets > most:
         kind = "observed states" if chain.has_columns else "observed states that mix this well"
         raise TooManyTargets(
@@ -197,41 +98,45 @@ def propagate_errors(
     pair_errors: np.ndarray,
     state_gains: np.ndarray,
 ) -> tuple[ErrorComponents, np.ndarray, np.ndarray]:
-    """Each target's doubt, and its sums of `state_gains` under positive and negative occupancy.
+    """Weight the errors of the pairs by their influence on each target.
 
     Args:
         solution: The policy and its chain.
         own: (targets, pairs), the weights on the pairs themselves.
         starts: (targets, states), the weights on the values of states.
-        pair_errors: (pairs, `COLUMNS`).
-        state_gains: (states, any number of columns).
+        pair_errors: (pairs, `COLUMNS`), each pair's own errors.
+        state_gains: (states, any number of columns), rewards to sum along the policy's path.
+
+    Returns:
+        The targets' errors; their sums of `state_gains` over the states with positive occupancy;
+        and the same, in size, over those with negative occupancy.
     """
     check_size(solution, targets := own.shape[0])
     mdp, policy = solution.mdp, solution.policy
-    if targets * len(policy) <= _TINY:
-        return _carry_densely(solution, own, starts, pair_errors, state_gains)
+    if targets <= _MAX_DENSE_TARGETS or targets * len(policy) <= _MAX_DENSE_INFLUENCES:
+        return _propagate_densely(solution, own, starts, pair_errors, state_gains)
     by_state = _by_state(solution, pair_errors, state_gains)
 
-    # A sum weighted by |influence| is the plain sum, which one solve gives for all targets, plus
-    # the part under negative influence. So the loop leaves most targets' sums alone.
+    # A sum weighted by |w| is the sum weighted by w, which one solve gives for all targets, plus
+    # twice the part where w < 0. So the loop gathers only that part, which is 0 for most targets.
     totals, negative = np.zeros((targets, COLUMNS)), np.zeros((targets, len(by_state)))
     weights, scratch = SparseRows.of(own), np.zeros(len(policy))
-    signed = np.bincount(link_rows(starts), starts.data < 0, targets) > 0
-    for rows, links, states, visits, filled in _blocks(solution, starts):
-        place = np.full(mdp.states, -1)
-        place[states] = np.arange(len(states))
+    has_negative = np.bincount(entry_rows(starts), starts.data < 0, targets) > 0
+    for rows, sources, states, visits, filled in _blocks(solution, starts):
+        column_of = np.full(mdp.states, -1)
+        column_of[states] = np.arange(len(states))
         is_whole = np.array_equal(states, np.arange(mdp.states))
         block = by_state if is_whole else by_state.take(states, axis=1)
-        carry_block(
-            *links,
+        _propagate_block(
+            *sources,
             visits,
             filled,
-            signed[rows],
+            has_negative[rows],
             weights.starts[rows.start : rows.stop + 1],
             *weights[1:],
             mdp.state_of,
             mdp.offsets,
-            place,
+            column_of,
             policy,
             pair_errors,
             block,
@@ -244,11 +149,11 @@ def propagate_errors(
     plain = starts @ solution.chain.values(by_state[[*_SUMS, *range(COLUMNS, len(by_state))]].T)
     positive = np.maximum(plain[:, :3] + own @ pair_errors[:, _SUMS] + negative[:, _SUMS], 0)
     totals[:, _SUMS] = positive + negative[:, [LOW_COUNT, UNTRIED_UP, UNTRIED_DOWN]]
-    lost = negative[:, COLUMNS:]
-    return ErrorComponents(*totals.T), np.maximum(plain[:, 3:] + lost, 0), lost
+    lowered = negative[:, COLUMNS:]
+    return ErrorComponents(*totals.T), np.maximum(plain[:, 3:] + lowered, 0), lowered
 
 
-def _carry_densely(
+def _propagate_densely(
     solution: Solution,
     own: sparse.csr_array,
     starts: sparse.csr_array,
@@ -258,7 +163,7 @@ def _carry_densely(
     occupancy, table = solution.chain.occupancy(starts), ErrorComponents(*pair_errors.T)
     influence = own.toarray() + occupancy[:, solution.mdp.state_of] * solution.policy
     size, up, down = np.abs(influence), np.maximum(influence, 0), np.maximum(-influence, 0)
-    doubt = ErrorComponents(
+    errors = ErrorComponents(
         size**2 @ table.variance,
         (size**2 * influence) @ table.third_cumulant,
         size @ table.low_count,
@@ -268,11 +173,11 @@ def _carry_densely(
         up @ table.untried_up + down @ table.untried_down,
         (size * table.reference_unseen).max(axis=1),
     )
-    return doubt, np.maximum(occupancy, 0) @ state_gains, np.maximum(-occupancy, 0) @ state_gains
+    return errors, np.maximum(occupancy, 0) @ state_gains, np.maximum(-occupancy, 0) @ state_gains
 
 
 def _by_state(solution: Solution, pair_errors: np.ndarray, state_gains: np.ndarray) -> np.ndarray:
-    """The doubt of each state's action under the policy, and its gains, as (columns, states)."""
+    """Each state's errors under the policy, followed by its gains, as (columns, states)."""
     by_state = np.empty((COLUMNS + state_gains.shape[1], len(state_gains)))
     by_state[COLUMNS:] = state_gains.T
     if solution.choices is not None:
@@ -286,31 +191,150 @@ def _by_state(solution: Solution, pair_errors: np.ndarray, state_gains: np.ndarr
 
 
 def _row_cost(solution: Solution) -> float:
-    return _LONE_SOLVE_COST * solution.chain.solve_cost + _CARRY_COST * solution.chain.states
+    """The multiplications for one target whose occupancy is solved for by itself."""
+    return (
+        _SINGLE_SOLVE_COST * solution.chain.solve_cost + _PROPAGATION_COST * solution.chain.states
+    )
 
 
 def _blocks(
     solution: Solution, starts: sparse.csr_array
 ) -> Iterator[tuple[slice, SparseRows, np.ndarray, np.ndarray, np.ndarray]]:
-    """Some targets, and their occupancy of some states as `links @ visits`.
+    """The occupancies in blocks of bounded size.
 
-    Many targets share the columns of the chain's inverse; a few are solved for one by one.
+    Many targets share the columns of the chain's inverse, whereas a few are solved for directly.
+
+    Yields:
+        `(targets, sources, states, visits, filled)`, where `sources @ visits` is the occupancy of
+        `states` by `targets`, and `filled` marks the rows of `visits` that are not zero.
     """
     chain, targets = solution.chain, starts.shape[0]
     if chain.has_columns and targets * _row_cost(solution) > chain.columns_cost:
-        links = SparseRows.of(starts)
+        sources = SparseRows.of(starts)
         for block in chain.columns():
-            yield slice(0, targets), links, *block
+            yield slice(0, targets), sources, *block
         return
     size = max(1, _BLOCK // chain.states)
     for first in range(0, targets, size):
         visits = np.ascontiguousarray(chain.occupancy(starts[first : first + size]))
         count = len(visits)
-        links = SparseRows(np.arange(count + 1), np.arange(count), np.ones(count))
+        sources = SparseRows(np.arange(count + 1), np.arange(count), np.ones(count))
         yield (
             slice(first, first + count),
-            links,
+            sources,
             np.arange(chain.states),
             visits,
             np.ones(count, bool),
         )
+
+
+@compiled_sums
+def _propagate_block(
+    starts: np.ndarray,
+    sources: np.ndarray,
+    weights: np.ndarray,
+    visits: np.ndarray,
+    filled: np.ndarray,
+    has_negative: np.ndarray,
+    own_starts: np.ndarray,
+    own_pairs: np.ndarray,
+    own_weights: np.ndarray,
+    state_of: np.ndarray,
+    offsets: np.ndarray,
+    column_of: np.ndarray,
+    policy: np.ndarray,
+    by_pair: np.ndarray,
+    by_state: np.ndarray,
+    own: np.ndarray,
+    occupancy: np.ndarray,
+    totals: np.ndarray,
+    bits: np.ndarray,
+    negative: np.ndarray,
+) -> None:
+    """Add the errors of one block of states to each target's `totals` and `negative`.
+
+    Args:
+        starts, sources, weights, visits, filled: A block from `_blocks`, with its `sources` spelled
+            out as CSR arrays.
+        has_negative: Which targets have a negative weight on some state.
+        own_starts, own_pairs, own_weights: The targets' weights on pairs, as CSR arrays.
+        state_of, offsets, policy: As in `MDP` and `Solution`.
+        column_of: Each state's column in this block, or -1.
+        by_pair, by_state: The errors of all pairs, and `_by_state` for the states of this block.
+        own, occupancy: Scratch, by pair (all zero) and by column.
+        totals: (targets, `COLUMNS`), which gathers the cumulants and the maxima.
+        bits: The memory of `totals` as integers, for `_max_bits`.
+        negative: Gathers the sums over the pairs and states of negative influence.
+    """
+    width = len(occupancy)
+    for target in range(len(totals)):
+        touched = False
+        for entry in range(starts[target], starts[target + 1]):
+            touched |= filled[sources[entry]]
+        for entry in range(own_starts[target], own_starts[target + 1]):
+            if column_of[state_of[own_pairs[entry]]] >= 0:
+                own[own_pairs[entry]] += own_weights[entry]
+                touched = True
+        if not touched:
+            continue
+        for state in range(width):
+            occupancy[state] = 0.0
+        for entry in range(starts[target], starts[target + 1]):
+            source, weight = sources[entry], weights[entry]
+            for state in range(width if filled[source] else 0):
+                occupancy[state] += weight * visits[source, state]
+        for column in range(COLUMNS, len(by_state) if has_negative[target] else 0):
+            total = 0.0
+            for state in range(width):
+                total += (abs(occupancy[state]) - occupancy[state]) * by_state[column, state]
+            negative[target, column] += total / 2
+
+        # States with one of the target's own pairs are taken pair by pair, and others as a whole.
+        variance = third = 0.0
+        down, up, reference = (
+            bits[target, UNSEEN_DOWN],
+            bits[target, UNSEEN_UP],
+            bits[target, REFERENCE_UNSEEN],
+        )
+        for entry in range(own_starts[target], own_starts[target + 1]):
+            if own[own_pairs[entry]] == 0.0:
+                continue
+            state = state_of[own_pairs[entry]]
+            for pair in range(offsets[state], offsets[state + 1]):
+                w = own[pair] + occupancy[column_of[state]] * policy[pair]
+                own[pair] = 0.0
+                variance += w * w * by_pair[pair, VARIANCE]
+                third += w * w * w * by_pair[pair, THIRD_CUMULANT]
+                below, above = w * by_pair[pair, UNSEEN_DOWN], w * by_pair[pair, UNSEEN_UP]
+                down, up = _max_bits(down, below, -above), _max_bits(up, above, -below)
+                reference = _max_bits(reference, abs(w) * by_pair[pair, REFERENCE_UNSEEN], 0.0)
+                for column in range(COLUMNS if w < 0 else 0):
+                    negative[target, column] -= w * by_pair[pair, column]
+            occupancy[column_of[state]] = 0.0
+        for state in range(width):
+            w = occupancy[state]
+            variance += w * w * by_state[VARIANCE, state]
+            third += w * w * w * by_state[THIRD_CUMULANT, state]
+            below, above = w * by_state[UNSEEN_DOWN, state], w * by_state[UNSEEN_UP, state]
+            down, up = _max_bits(down, below, -above), _max_bits(up, above, -below)
+            reference = _max_bits(reference, abs(w) * by_state[REFERENCE_UNSEEN, state], 0.0)
+        for column in range(LOW_COUNT, COLUMNS if has_negative[target] else 0):
+            if column == LOW_COUNT or UNTRIED_DOWN <= column <= UNTRIED_UP:
+                total = 0.0
+                for state in range(width):
+                    total += (abs(occupancy[state]) - occupancy[state]) * by_state[column, state]
+                negative[target, column] += total / 2
+        totals[target, VARIANCE] += variance
+        totals[target, THIRD_CUMULANT] += third
+        bits[target, UNSEEN_DOWN], bits[target, UNSEEN_UP] = down, up
+        bits[target, REFERENCE_UNSEEN] = reference
+
+
+@inlined
+def _max_bits(bits: np.int64, first: float, second: float) -> np.int64:
+    """The bits of the largest of three floats, the first being given as bits and not negative.
+
+    Such floats are ordered like their bits, and LLVM vectorizes a maximum only over integers.
+    """
+    other = np.float64(first if first > second else second).view(np.int64)
+    return other if other > bits else bits

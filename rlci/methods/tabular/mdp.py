@@ -1,4 +1,7 @@
-"""Solving a finite MDP: the values of a policy, and the optimal ones."""
+"""Solving a finite MDP: the values of a policy, and the optimal ones.
+
+Most of the file is for gamma 1, where a policy that never ends may have no finite value.
+"""
 
 import dataclasses
 import math
@@ -13,19 +16,22 @@ from scipy.special import entr
 from rlci.core.compiled import inlined
 from rlci.methods.tabular import chain
 from rlci.methods.tabular.chain import Chain, Unsolvable
-from rlci.methods.tabular.graphs import classes, link_rows, may_end, reaches, scale_rows, steps_to
-from rlci.methods.tabular.sweeps import SparseRows, sweep
+from rlci.methods.tabular.graphs import classes, entry_rows, may_end, reaches, scale_rows, steps_to
+from rlci.methods.tabular.sweeps import LOST_IN_ROUNDING, SparseRows, sweep
 
-#: With no more cells than this, a dense product is quicker than the mere call of a sparse one.
+#: For a matrix with at most this many cells, a dense product is quicker than a sparse one.
 _TINY = 4_096
 
 
 @dataclass(frozen=True, eq=False)
 class MDP:
-    """The choices in each state, and where they lead. Policies and rewards are flat, by pair.
+    """The actions of each state and where they lead.
+
+    States may have different numbers of actions, so Q values, rewards and policies are all flat
+    arrays with an entry for each state-action pair.
 
     Attributes:
-        transitions: (pairs, states); a row sums to the chance that the episode goes on.
+        transitions: (pairs, states); a row sums to the probability that the episode continues.
         offsets: The pairs of state s are `offsets[s]:offsets[s + 1]`, and it has at least one.
         gamma: The discount, up to 1.
         temperature: 0 for the maximum over actions, and above 0 for the soft maximum.
@@ -47,14 +53,14 @@ class MDP:
         return np.repeat(np.arange(self.states), np.diff(self.offsets))
 
     @cached_property
-    def links(self) -> SparseRows:
-        """The discounted transitions, for compiled loops."""
+    def discounted_rows(self) -> SparseRows:
+        """The discounted transitions, in the form that `sweep` takes."""
         return SparseRows.of(self.transitions, self.gamma)
 
     @cached_property
-    def link_pairs(self) -> np.ndarray:
+    def entry_pairs(self) -> np.ndarray:
         """The pair of each stored transition."""
-        return link_rows(self.transitions)
+        return entry_rows(self.transitions)
 
     def expected_next(self, values: np.ndarray) -> np.ndarray:
         """The discounted mean of the next state's `values`, for each pair."""
@@ -66,11 +72,11 @@ class MDP:
         return self.gamma * (self.transitions.toarray() if is_tiny else self.transitions)
 
     def max_by_state(self, by_pair: np.ndarray) -> np.ndarray:
-        """The largest in each state."""
+        """The maximum over each state's pairs."""
         return np.maximum.reduceat(by_pair, self.offsets[:-1])
 
     def sum_by_state(self, by_pair: np.ndarray) -> np.ndarray:
-        """The sum in each state."""
+        """The sum over each state's pairs."""
         return np.add.reduceat(by_pair, self.offsets[:-1])
 
     def first_marked(self, marked: np.ndarray) -> np.ndarray:
@@ -90,42 +96,46 @@ class MDP:
         return weights / totals[self.state_of], best + self.temperature * np.log(totals)
 
     def policy_matrix(self, policy: np.ndarray) -> sparse.csr_array:
-        """The (states, states) chances of going on under `policy`."""
+        """The (states, states) transition matrix of `policy`."""
         pairs = np.flatnonzero(policy)
         starts = np.searchsorted(pairs, self.offsets)
         shape = (self.states, len(policy))
         return sparse.csr_array((1.0 * policy[pairs], pairs, starts), shape) @ self.transitions
 
     def chain(self, policy: np.ndarray) -> chain.Chain:
-        """The chain of `policy`."""
+        """The Markov chain of `policy`, ready for solving."""
         if self.states > chain.SMALL or self.gamma == 1:
             return chain.Chain(self.policy_matrix(policy), self.gamma)
         # Building sparse matrices would be most of the work in a small model.
-        cells = self.state_of[self.link_pairs] * self.states + self.transitions.indices
-        step = np.bincount(cells, policy[self.link_pairs] * self.transitions.data, self.states**2)
+        cells = self.state_of[self.entry_pairs] * self.states + self.transitions.indices
+        step = np.bincount(cells, policy[self.entry_pairs] * self.transitions.data, self.states**2)
         return chain.Chain(step.reshape(self.states, -1), self.gamma)
 
 
 def unbounded_values(step: sparse.csr_array, chain: Chain, rewards: np.ndarray) -> np.ndarray:
-    """For each state, 0 if the chain's total reward is finite, else +inf, -inf or NaN.
+    """For each state, 0 if the chain's total reward is finite, and otherwise +inf, -inf or NaN.
 
-    It is NaN where both infinities can be reached, where the total swings for ever, and where the
-    chain is `stuck`.
+    It is NaN where both infinities can be reached, where the total oscillates for ever, and where
+    episodes are too long to compute with.
     """
-    trend = np.zeros(len(rewards))
+    sign = np.zeros(len(rewards))
     if rewards[chain.closed].any():
-        trend[chain.closed] = _trends(step[chain.closed][:, chain.closed], rewards[chain.closed])
-    rises, falls = reaches(step, ~(trend <= 0)), reaches(step, ~(trend >= 0))
-    unknown = chain.stuck & reaches(step, rewards != 0) if chain.stuck.any() else chain.stuck
+        sign[chain.closed] = _mean_reward_signs(
+            step[chain.closed][:, chain.closed], rewards[chain.closed]
+        )
+    rises, falls = reaches(step, ~(sign <= 0)), reaches(step, ~(sign >= 0))
+    unknown = (
+        chain.too_long & reaches(step, rewards != 0) if chain.too_long.any() else chain.too_long
+    )
     return np.select([(rises & falls) | unknown, rises, falls], [np.nan, np.inf, -np.inf], 0.0)
 
 
-def _trends(step: sparse.csr_array, rewards: np.ndarray) -> np.ndarray:
+def _mean_reward_signs(step: sparse.csr_array, rewards: np.ndarray) -> np.ndarray:
     """The sign of each closed class's mean reward; NaN if rewards of both signs cancel."""
     labels = classes(step)
     gains, losses = (np.bincount(labels, np.maximum(sign * rewards, 0)) for sign in (1, -1))
     if (gains * losses).any():
-        # One round trip, from a class's first state back to it, has the sign of the mean.
+        # The reward of one round trip, from a class's first state back to it, has the mean's sign.
         firsts, onward = np.unique(labels, return_index=True)[1], np.ones(len(labels))
         onward[firsts] = 0
         trip = Chain(scale_rows(step.T.tocsr(), onward).T.tocsr(), 1.0)
@@ -134,9 +144,9 @@ def _trends(step: sparse.csr_array, rewards: np.ndarray) -> np.ndarray:
     return np.where(cancel, np.nan, np.sign(gains - losses))[labels]
 
 
-def looping_pairs(mdp: MDP, allowed: np.ndarray) -> np.ndarray:
-    """The `allowed` pairs that some policy of allowed pairs can repeat for ever."""
-    pairs, reached = mdp.link_pairs, mdp.transitions.indices
+def repeatable_pairs(mdp: MDP, allowed: np.ndarray) -> np.ndarray:
+    """The `allowed` pairs that a policy of such pairs can repeat for ever (end components)."""
+    pairs, reached = mdp.entry_pairs, mdp.transitions.indices
     kept = allowed & ~may_end(mdp.transitions)
     while kept.any():
         labels = classes(mdp.policy_matrix(kept))
@@ -148,21 +158,21 @@ def looping_pairs(mdp: MDP, allowed: np.ndarray) -> np.ndarray:
     return kept
 
 
-def safe_pairs(mdp: MDP, havens: np.ndarray) -> np.ndarray:
-    """The pairs after which some policy is sure to end, or to reach one of the states `havens`."""
+def safe_pairs(mdp: MDP, goals: np.ndarray) -> np.ndarray:
+    """The pairs after which some policy is sure to end, or to reach one of the states `goals`."""
     ends, kept = may_end(mdp.transitions), np.ones(len(mdp.state_of), bool)
     while True:
-        hopeful = reaches(mdp.policy_matrix(kept), havens | mdp.max_by_state(ends & kept))
-        risky = kept & ((mdp.transitions @ ~hopeful > 0) | ~hopeful[mdp.state_of])
+        can_finish = reaches(mdp.policy_matrix(kept), goals | mdp.max_by_state(ends & kept))
+        risky = kept & ((mdp.transitions @ ~can_finish > 0) | ~can_finish[mdp.state_of])
         if not risky.any():
             return kept
         kept &= ~risky
-        _drop_dead_ends(mdp, kept, havens)
+        _drop_dead_ends(mdp, kept, goals)
 
 
-def _drop_dead_ends(mdp: MDP, kept: np.ndarray, havens: np.ndarray) -> None:
+def _drop_dead_ends(mdp: MDP, kept: np.ndarray, goals: np.ndarray) -> None:
     """Unmark the pairs that may lead to a state with no marked pair, until none is left."""
-    left = np.bincount(mdp.state_of[kept], minlength=mdp.states) + havens
+    left = np.bincount(mdp.state_of[kept], minlength=mdp.states) + goals
     backward, dead = mdp.transitions.tocsc(), np.flatnonzero(left == 0)
     while len(dead):
         counts = backward.indptr[dead + 1] - backward.indptr[dead]
@@ -175,34 +185,36 @@ def _drop_dead_ends(mdp: MDP, kept: np.ndarray, havens: np.ndarray) -> None:
         dead = states[left[states] == 0]
 
 
-def heading_for(mdp: MDP, allowed: np.ndarray, arrivals: np.ndarray) -> np.ndarray:
-    """A policy of `allowed` pairs that always has a chance of coming to a pair in `arrivals`.
+def policy_towards(mdp: MDP, allowed: np.ndarray, goal_pairs: np.ndarray) -> np.ndarray:
+    """A policy of `allowed` pairs that reaches one of `goal_pairs` with positive probability.
 
-    It takes no pair in the states that have no such chance. Of the pairs that can bring it closer,
-    it takes the one that leaves it closest on average, lest it wander for ages.
+    It takes no pair in the states where that is impossible. Among the pairs that can bring it
+    closer, it takes the one that leaves it closest on average, which keeps its episodes short.
     """
-    arrivals = arrivals & allowed
-    distance = 1 + steps_to(mdp.policy_matrix(allowed), mdp.max_by_state(arrivals))
-    pairs, reached = mdp.link_pairs, mdp.transitions.indices
-    closer = arrivals.copy()
+    goal_pairs = goal_pairs & allowed
+    distance = 1 + steps_to(mdp.policy_matrix(allowed), mdp.max_by_state(goal_pairs))
+    pairs, reached = mdp.entry_pairs, mdp.transitions.indices
+    closer = goal_pairs.copy()
     closer[pairs[allowed[pairs] & (distance[reached] < distance[mdp.state_of[pairs]])]] = True
     nearness = np.where(closer, -(mdp.transitions @ distance.clip(max=mdp.states)), -np.inf)
     return mdp.first_marked(closer & (nearness == mdp.max_by_state(nearness)[mdp.state_of]))
 
 
-def first_choice(mdp: MDP, *policies: np.ndarray) -> np.ndarray:
-    """In each state, the first of `policies` that takes a pair there."""
+def first_defined(mdp: MDP, *policies: np.ndarray) -> np.ndarray:
+    """The policy that follows, in each state, the first of `policies` that takes a pair there."""
     result = policies[0]
     for policy in policies[1:]:
         result = np.where(mdp.max_by_state(result)[mdp.state_of] > 0, result, policy)
     return result
 
 
-#: The sweeps in a round double from the first number to the second, for winding corridors.
-_FIRST_SWEEPS, _MOST_SWEEPS = 16, 512
+#: The sweeps in a round of policy iteration double from the first number up to the second, which
+#: long corridors need. They do not after a round that cuts the Bellman residual to `_FAST_DECAY`.
+_FIRST_SWEEPS, _MOST_SWEEPS = 8, 512
+_FAST_DECAY = 0.2
 _MAX_ROUNDS = 500
-#: Where no policy ends, the best one at this discount has the best reward per step, or nearly.
-_PATIENT = 1 - 1e-6
+#: Where no policy ends, the optimum at this discount stands in for the best reward per step.
+_LONG_RUN_GAMMA = 1 - 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -210,9 +222,11 @@ class Solution:
     """A policy with its chain and its values, which are always finite.
 
     Attributes:
+        mdp: What was solved.
         q, policy: By pair.
         values: By state.
-        unbounded_values: 0 where `values` is true. At gamma 1 it may be +inf, -inf, or NaN for a
+        chain: The policy's Markov chain.
+        unbounded_values: 0 where `values` is right. At gamma 1 it may be +inf, -inf, or NaN for a
             total that has no limit, and `values` then holds a placeholder.
     """
 
@@ -234,7 +248,7 @@ class Solution:
         return self.chain.endless
 
     def policy_mean(self, by_pair: np.ndarray) -> np.ndarray:
-        """The mean under the policy in each state, of a vector or of columns."""
+        """The policy's mean over each state's pairs, of a vector or of each column."""
         if self.choices is not None:
             return by_pair[self.choices]
         return self.mdp.sum_by_state((by_pair.T * self.policy).T)
@@ -246,12 +260,12 @@ class Solution:
         return pairs if len(pairs) == len(self.values) and (self.policy[pairs] == 1).all() else None
 
     def effect_on_q(self, local: np.ndarray) -> np.ndarray:
-        """What a change of each pair's reward by `local` does to the action values."""
+        """The change in Q if each pair's reward changes by `local` and the policy stays fixed."""
         return local + self.mdp.expected_next(self.chain.values(self.policy_mean(local)))
 
 
 def policy_solution(mdp: MDP, rewards: np.ndarray, policy: np.ndarray) -> Solution:
-    """The values of `policy`, in which the temperature plays no part."""
+    """The values of `policy`, without any entropy bonus."""
     if mdp.temperature:
         mdp = dataclasses.replace(mdp, temperature=0.0)
     return _evaluate(mdp, rewards, policy)
@@ -260,70 +274,87 @@ def policy_solution(mdp: MDP, rewards: np.ndarray, policy: np.ndarray) -> Soluti
 def optimal_solution(mdp: MDP, rewards: np.ndarray, guess: np.ndarray | None = None) -> Solution:
     """The optimal values, by policy iteration with value-iteration sweeps in between.
 
-    The sweeps carry news along corridors, where policy iteration alone gains one state a round.
-    Below gamma 1, a `guess` at the state values saves rounds.
+    The sweeps carry values along corridors, where policy iteration alone would gain only one state
+    in each round. Below gamma 1, a `guess` at the state values saves rounds.
+
+    Raises:
+        Unsolvable: If the iteration does not converge in reasonable time.
     """
     if mdp.gamma == 1:
         return _undiscounted_optimum(mdp, rewards)
     values = np.zeros(mdp.states) if guess is None else guess.copy()
-    chain, chained = None, None
+    chain, chain_policy, sweeps, last_residual = None, None, _FIRST_SWEEPS, np.inf
+    # Each round has two turns: sweeps, and then the exact evaluation of the policy that they give.
     for turn in range(2 * _MAX_ROUNDS):
-        if sweeping := turn % 2 == 0:
-            _sweep(mdp, rewards, values, turn // 2)
+        if is_sweep_turn := turn % 2 == 0:
+            _sweep(mdp, rewards, values, sweeps)
         q = rewards + mdp.expected_next(values)
         policy, improved = mdp.improve(q)
-        solved = np.abs(improved - values).max() <= 1e-13 * np.abs(values).max()
-        if not (solved or sweeping):
+        residual = np.abs(improved - values).max()
+        solved = residual <= 1e-13 * np.abs(values).max()
+        if not (solved or is_sweep_turn):
             continue
-        if chain is None or (policy != chained).any():
-            chain, chained = mdp.chain(policy), policy
+        if chain is None or (policy != chain_policy).any():
+            chain, chain_policy = mdp.chain(policy), policy
         if solved:
             return Solution(mdp, q, policy, improved, chain, np.zeros(mdp.states))
         values += chain.values(improved - values)
+        if residual > _FAST_DECAY * last_residual:
+            sweeps = min(2 * sweeps, _MOST_SWEEPS)
+        last_residual = residual
     raise _unsolved(mdp)
 
 
 def _undiscounted_optimum(mdp: MDP, rewards: np.ndarray) -> Solution:
-    """Policy iteration from a policy that ends, or rests in a loop that pays nothing.
+    """Policy iteration at gamma 1.
 
-    Improving such a policy closes a new loop only if the loop gains for ever, provided that ties
-    are broken towards the end. States that can reach such a loop head for it, and are then left be.
+    It starts from a policy that ends its episodes, or stays in a *free loop*: one with no reward.
+    If ties are broken towards ending, an improvement step creates a new loop only if that loop has
+    a positive mean reward. The states that can reach such a loop have the value +inf, so they are
+    routed to it and are no longer `active`, which means subject to improvement.
     """
     state_of, ends = mdp.state_of, may_end(mdp.transitions)
-    resting = looping_pairs(mdp, rewards == 0)
-    safe = safe_pairs(mdp, mdp.max_by_state(resting))
-    policy = first_choice(mdp, mdp.first_marked(resting), heading_for(mdp, safe, ends | resting))
+    free_loops = repeatable_pairs(mdp, rewards == 0)
+    safe = safe_pairs(mdp, mdp.max_by_state(free_loops))
+    policy = first_defined(
+        mdp, mdp.first_marked(free_loops), policy_towards(mdp, safe, ends | free_loops)
+    )
     active = mdp.max_by_state(safe)
     if not active.all():
-        patient = optimal_solution(dataclasses.replace(mdp, gamma=_PATIENT), rewards)
-        policy = first_choice(mdp, policy, patient.policy)
-    gaining, unit = np.zeros(mdp.states, bool), np.abs(rewards).max()
+        long_run = optimal_solution(dataclasses.replace(mdp, gamma=_LONG_RUN_GAMMA), rewards)
+        policy = first_defined(mdp, policy, long_run.policy)
+    gains_forever, reward_size = np.zeros(mdp.states, bool), np.abs(rewards).max()
     before = never = np.full(mdp.states, -np.inf)
     for turn in range(_MAX_ROUNDS):
         solution = _evaluate(mdp, rewards, policy)
-        if (found := _gaining_states(solution) & ~gaining).any():
-            gaining |= found
-            loops = np.where(gaining[state_of], policy, 0)
-            sure = safe_pairs(mdp, gaining | mdp.max_by_state(resting)) | (loops > 0)
-            routes = (heading_for(mdp, way, loops > 0) for way in (sure, np.ones_like(sure)))
-            towards = first_choice(mdp, loops, *routes)
-            active &= mdp.max_by_state(towards) == 0
-            policy, before = first_choice(mdp, towards, policy), never
+        if (found := _positive_loop_states(solution) & ~gains_forever).any():
+            gains_forever |= found
+            loops = np.where(gains_forever[state_of], policy, 0)
+            safe_routes = safe_pairs(mdp, gains_forever | mdp.max_by_state(free_loops)) | (
+                loops > 0
+            )
+            routes = (
+                policy_towards(mdp, allowed_pairs, loops > 0)
+                for allowed_pairs in (safe_routes, np.ones_like(safe_routes))
+            )
+            to_loops = first_defined(mdp, loops, *routes)
+            active &= mdp.max_by_state(to_loops) == 0
+            policy, before = first_defined(mdp, to_loops, policy), never
             continue
-        values, scale = solution.values.copy(), np.abs(solution.values) + unit
+        values, scale = solution.values.copy(), np.abs(solution.values) + reward_size
         rounding = (1e-11 + 1e-15 * solution.chain.durations) * scale
         if not (values - before > rounding)[active].any():
             return solution
         before = solution.values
         allowed = np.where(safe & active[state_of] | (policy > 0), rewards, -np.inf)
-        _sweep(mdp, allowed, values, turn)
+        _sweep(mdp, allowed, values, min(_FIRST_SWEEPS << turn, _MOST_SWEEPS))
         q = allowed + mdp.expected_next(values)
         better, best = mdp.improve(q)
         if not mdp.temperature:
-            tied = q >= (best - 1e-13 * (np.abs(best) + unit))[state_of]
-            rests = resting & (best <= 1e-13 * unit)[state_of]
-            routes = (heading_for(mdp, tied, goal) for goal in (ends, rests) if goal.any())
-            better = first_choice(mdp, *routes, better)
+            tied = q >= (best - 1e-13 * (np.abs(best) + reward_size))[state_of]
+            stays = free_loops & (best <= 1e-13 * reward_size)[state_of]
+            routes = (policy_towards(mdp, tied, goal) for goal in (ends, stays) if goal.any())
+            better = first_defined(mdp, *routes, better)
         better = np.where(active[state_of], better, policy)
         if np.array_equal(better, policy):
             return solution
@@ -331,9 +362,9 @@ def _undiscounted_optimum(mdp: MDP, rewards: np.ndarray) -> Solution:
     raise _unsolved(mdp)
 
 
-def _gaining_states(solution: Solution) -> np.ndarray:
-    """The states of loops that gain for ever."""
-    return (solution.unbounded_values == np.inf) & (solution.chain.closed | solution.chain.stuck)
+def _positive_loop_states(solution: Solution) -> np.ndarray:
+    """The states of the policy's loops that have a positive mean reward."""
+    return (solution.unbounded_values == np.inf) & (solution.chain.closed | solution.chain.too_long)
 
 
 def _evaluate(mdp: MDP, rewards: np.ndarray, policy: np.ndarray) -> Solution:
@@ -344,28 +375,24 @@ def _evaluate(mdp: MDP, rewards: np.ndarray, policy: np.ndarray) -> Solution:
     if chain.endless.any():
         unbounded = unbounded_values(mdp.policy_matrix(policy), chain, by_state)
         if mdp.temperature:
-            # A soft policy never quite closes a loop; it leaves a gainful one ever more rarely.
-            unbounded[chain.stuck & (values > 0)] = np.inf
+            # A soft policy never quite closes a loop, but leaves a rewarding one ever more rarely.
+            unbounded[chain.too_long & (values > 0)] = np.inf
     return Solution(mdp, rewards + mdp.expected_next(values), policy, values, chain, unbounded)
 
 
-def _sweep(mdp: MDP, rewards: np.ndarray, values: np.ndarray, turn: int) -> None:
+def _sweep(mdp: MDP, rewards: np.ndarray, values: np.ndarray, sweeps: int) -> None:
     sweep(
         mdp.offsets,
-        mdp.links,
+        mdp.discounted_rows,
         rewards[:, None],
         mdp.temperature,
         values[:, None],
-        min(_FIRST_SWEEPS << turn, _MOST_SWEEPS),
+        sweeps,
     )
 
 
 def _unsolved(mdp: MDP) -> Unsolvable:
     return Unsolvable(f"the model could not be solved at gamma {mdp.gamma}; use a smaller gamma")
-
-
-#: Added to 1, the exponential of anything lower changes no bit.
-_LOST_IN_ROUNDING = -38.0
 
 
 class ValueTables(NamedTuple):
@@ -383,18 +410,18 @@ class ValueTables(NamedTuple):
 
 @inlined
 def state_value(q: np.ndarray, first: int, actions: int, temperature: float | None) -> float:
-    """The maximum of `q[first : first + actions]`, or given a tau, `tau log sum exp(q / tau)`."""
+    """The maximum of `q[first : first + actions]`, or at a temperature its soft maximum."""
     start = np.uint64(first)
     best = q[start]
     for action in range(1, actions):
         value = q[start + np.uint64(action)]
-        best = value if value > best else best  # `max` would be one more function to compile
+        best = value if value > best else best  # `max` would add to the compile time.
     if temperature is None:
         return best
     total = 0.0
     for action in range(actions):
         exponent = (q[start + np.uint64(action)] - best) / temperature
-        if exponent > _LOST_IN_ROUNDING:
+        if exponent > -LOST_IN_ROUNDING:
             total += math.exp(exponent) if exponent < 0.0 else 1.0
     return best + temperature * math.log(total) if total > 1.0 else best
 
@@ -402,7 +429,7 @@ def state_value(q: np.ndarray, first: int, actions: int, temperature: float | No
 def improve(q: np.ndarray, temperature: float, legal: np.ndarray | None = None) -> ValueTables:
     """The greedy or softmax policy of `q` over the `legal` actions, and the values that it gives.
 
-    A state with no legal action is worth 0, and its policy is all zeros.
+    A state with no legal action has the value 0, and its policy is all zeros.
     """
     live = np.ones(len(q), bool) if legal is None else np.asarray(legal.any(axis=1))
     allowed = q if legal is None else np.where(legal, q, np.where(live, -np.inf, 0)[:, None])
@@ -432,7 +459,7 @@ def optimize(
     temperature: float,
     legal: np.ndarray | None = None,
 ) -> ValueTables:
-    """The optimal values, choosing among the `legal` actions; a state with none is worth 0.
+    """The optimal values, choosing among the `legal` actions; a state with none has 0.
 
     An illegal action's value is that of taking it once. Of tied policies, one that ends is taken.
     """

@@ -1,4 +1,8 @@
-"""The empirical MDP that transition counts describe."""
+"""The empirical MDP that transition counts describe, and the policies that can be asked about.
+
+The task numbers a pair as `state * actions + action`. The model numbers again, from 0, only the
+states and pairs that occurred, so that its size follows the data and not the spaces.
+"""
 
 from collections.abc import Iterator
 from functools import cached_property
@@ -24,7 +28,7 @@ def locate(ordered: np.ndarray, wanted: np.ndarray) -> np.ndarray:
 
 
 class Legality:
-    """The option `legal`, applied to what a run has shown.
+    """Which actions are legal, by the option `legal` and by what the run has shown.
 
     Args:
         legal: "auto", "seen", "all", or booleans shaped like the table.
@@ -33,7 +37,7 @@ class Legality:
         actions: The number of actions.
 
     Attributes:
-        masks: Those that count: none unless `legal` is "auto" and they were always obeyed.
+        masks: The masks in force: none, unless `legal` is "auto" and they were always obeyed.
         disobeyed: Whether masks were dropped because an action outside one was taken.
     """
 
@@ -88,7 +92,7 @@ def _as_table(legal: np.ndarray, actions: int) -> np.ndarray:
     return legal.reshape(-1, actions)
 
 
-#: What `EmpiricalModel.pairs` holds for a stand-in.
+#: What `EmpiricalModel.pairs` holds for the stand-in of a state's untried actions.
 UNTRIED = -1
 
 
@@ -100,7 +104,13 @@ class TargetMoments(NamedTuple):
 
 
 class OutcomeTable(NamedTuple):
-    """Each pair and next state seen, in the model's numbers, and its rewards' central moments."""
+    """An entry for each outcome seen: a pair with a next state, both in the model's numbering.
+
+    Attributes:
+        times: How often it happened.
+        mean, lowest, highest: Of its rewards.
+        squares, cubes: The sums of its rewards' squared and cubed deviations from `mean`.
+    """
 
     pair: np.ndarray
     next_state: np.ndarray
@@ -115,17 +125,21 @@ class OutcomeTable(NamedTuple):
 class EmpiricalModel:
     """The observed states and the legal pairs tried in them, each renumbered from 0 in order.
 
-    A state's last pair stands in for all its untried legal actions, if it has any or was never
-    left, so that the size follows the pairs seen. A stand-in has no visits, an empty row in
-    `transitions` and a zero reward. Other rows sum to the chance that the episode goes on.
+    A state that has untried legal actions, or in which no action was ever taken, gets one more pair
+    at its end: the *stand-in* for all those actions. A stand-in has no visits, no reward and an
+    empty row in `transitions`.
 
     Args:
         counts: The transitions.
         legal, masks: As for `Legality`.
-        always_stand_in: Give every state a stand-in.
+        always_stand_in: Give every state a stand-in, which a given policy may need.
 
     Attributes:
-        states, pairs: The true number of each state, and of each pair or `UNTRIED`.
+        states, pairs: The task's index of each state, and of each pair or `UNTRIED`.
+        size: The number of pairs, including stand-ins.
+        transitions: (pairs, states); a row sums to the probability that the episode continues.
+        visits, tried, reward: Each pair's count, whether that is above 0, and its mean reward.
+        share: Each outcome's frequency at its pair.
         offsets: The pairs of state s are those from `offsets[s]` up to `offsets[s + 1]`.
         untried: How many legal actions of each state were never tried.
         illegal_steps: The steps left out because they took an illegal action.
@@ -151,45 +165,49 @@ class EmpiricalModel:
                 int(rows[order[~allowed], column.COUNT].sum()),
                 order[allowed],
             )
-        pairs, next_states = keys.take(order, axis=0).T
+        pairs, next_states = keys[order, 0], keys[order, 1]
         continues = next_states != TERMINAL
         self.terminates = not continues.all()
 
         self._tried_pairs = _distinct(pairs)
-        self.states = np.unique(np.append(self._tried_pairs // actions, next_states[continues]))
+        visited = np.append(next_states[continues], self._tried_pairs // actions)
+        self.states, numbers = np.unique(visited, return_inverse=True)
+        next_states[continues] = numbers[: continues.sum()]
         self._lay_out(always_stand_in)
         self.outcomes = outcomes = _outcomes(
-            self._places[np.searchsorted(self._tried_pairs, pairs)],
-            np.where(continues, np.searchsorted(self.states, next_states), TERMINAL),
+            self._tried_positions[np.searchsorted(self._tried_pairs, pairs)],
+            next_states,
             rows.take(order, axis=0).T,
         )
         self.visits = self.sum_by_pair(outcomes.times)
         self.tried = self.visits > 0
         self.share = outcomes.times / self.visits[outcomes.pair]
         self.reward = self.sum_by_pair(self.share * outcomes.mean)
-        link_offsets = np.searchsorted(outcomes.pair[continues], np.arange(self.size + 1))
+        row_offsets = np.searchsorted(outcomes.pair[continues], np.arange(self.size + 1))
         self.transitions = sparse.csr_array(
-            (self.share[continues], outcomes.next_state[continues], link_offsets),
+            (self.share[continues], outcomes.next_state[continues], row_offsets),
             shape=(self.size, len(self.states)),
         )
         self.lowest_reward, self.highest_reward = np.zeros((2, self.size))
-        firsts = np.searchsorted(outcomes.pair, self._places)
+        firsts = np.searchsorted(outcomes.pair, self._tried_positions)
         self.lowest_reward[self.tried] = np.minimum.reduceat(outcomes.lowest, firsts)
         self.highest_reward[self.tried] = np.maximum.reduceat(outcomes.highest, firsts)
         #: How many next states each pair has led to, with the episode's end as one.
         self.branches = np.bincount(outcomes.pair, minlength=self.size)
 
     def _lay_out(self, always_stand_in: bool) -> None:
-        home = np.searchsorted(self.states, self._tried_pairs // self.actions)
-        tried = np.bincount(home, minlength=len(self.states))
+        state = np.searchsorted(self.states, self._tried_pairs // self.actions)
+        tried = np.bincount(state, minlength=len(self.states))
         self.untried = self.legality.count(self.states) - tried
-        is_open = (self.untried > 0) | (tried == 0) | always_stand_in
-        self.offsets = np.append(0, np.cumsum(tried + is_open))
+        has_stand_in = (self.untried > 0) | (tried == 0) | always_stand_in
+        self.offsets = np.append(0, np.cumsum(tried + has_stand_in))
         self.size = int(self.offsets[-1])
-        self.state_of = np.repeat(np.arange(len(self.states)), tried + is_open)
-        self._places = np.arange(len(home)) + (np.cumsum(is_open) - is_open)[home]
+        self.state_of = np.repeat(np.arange(len(self.states)), tried + has_stand_in)
+        self._tried_positions = (
+            np.arange(len(state)) + (np.cumsum(has_stand_in) - has_stand_in)[state]
+        )
         self.pairs = np.full(self.size, UNTRIED)
-        self.pairs[self._places] = self._tried_pairs
+        self.pairs[self._tried_positions] = self._tried_pairs
 
     @cached_property
     def state_visits(self) -> np.ndarray:
@@ -198,7 +216,7 @@ class EmpiricalModel:
 
     @cached_property
     def episode_length(self) -> float:
-        """The steps for each one that ended an episode; all the steps if none did."""
+        """The number of steps for each termination; all the steps if there was none."""
         ends = self.outcomes.times[self.outcomes.next_state == TERMINAL].sum()
         return float(self.visits.sum() / max(ends, 1))
 
@@ -208,10 +226,10 @@ class EmpiricalModel:
 
     def locate_pairs(self, pairs: np.ndarray) -> np.ndarray:
         """The model's number for each pair, or -1 for one that is untried or illegal."""
-        return np.append(self._places, -1)[locate(self._tried_pairs, pairs)]
+        return np.append(self._tried_positions, -1)[locate(self._tried_pairs, pairs)]
 
     def allows(self, pairs: np.ndarray) -> np.ndarray:
-        """Whether each pair is legal. In a state that was never left, any may be."""
+        """Whether each pair is legal. In a state where no action was taken, any may be."""
         allowed = self.legality.allows(pairs)
         if self.legality.rule != "seen":
             return allowed
@@ -219,7 +237,7 @@ class EmpiricalModel:
         return allowed | never_left[self.locate_states(pairs // self.actions)]
 
     def target_moments(self, discounted: np.ndarray) -> TargetMoments:
-        """The spread of `r + discounted[s']` at each pair."""
+        """The central moments of the TD target `r + discounted[s']` at each pair."""
         seen = self.outcomes
         target = seen.mean + np.append(discounted, 0.0)[seen.next_state]
         deviation = target - self.sum_by_pair(self.share * target)[seen.pair]
@@ -230,11 +248,11 @@ class EmpiricalModel:
         )
 
     def sum_by_pair(self, values: np.ndarray) -> np.ndarray:
-        """The sums of one number for each outcome."""
+        """For each pair, the sum of `values`, which has a number for each outcome."""
         return np.bincount(self.outcomes.pair, values, self.size)
 
     def sum_by_state(self, values: np.ndarray) -> np.ndarray:
-        """The sums of one number for each pair."""
+        """For each state, the sum of `values`, which has a number for each pair."""
         return np.bincount(self.state_of, values, len(self.states))
 
 
@@ -262,7 +280,7 @@ _BLOCK = 1_000_000
 
 
 def asked_policy(question: Question) -> str | np.ndarray | None:
-    """A policy's name, checked probabilities, or None for the optimum that the learner seeks."""
+    """The policy that `question` asks about: a name, probabilities, or None for (soft) Q*."""
     run = question.run
     policy: TablePolicy | None = run.options.policy if question.policy is None else question.policy
     if policy is None:
@@ -280,13 +298,13 @@ def asked_policy(question: Question) -> str | np.ndarray | None:
 
 
 def behavior_policy(model: EmpiricalModel) -> np.ndarray:
-    """How often each action was taken; in a state never left, the stand-in."""
+    """The frequency of each action in its state; the stand-in where no action was taken."""
     steps = model.state_visits[model.state_of]
     return np.where(steps > 0, model.visits / np.maximum(steps, 1), 1.0)
 
 
 def greedy_policy(model: EmpiricalModel, learner: FlatValues) -> np.ndarray:
-    """The learner's first best legal action in each state."""
+    """The policy that takes the learner's best legal action, the first one if several tie."""
     chosen = model.locate_pairs(learners_choice(model, learner, model.states)[0])
     policy = np.zeros(model.size)
     policy[np.where(chosen >= 0, chosen, model.offsets[1:] - 1)] = 1
@@ -308,26 +326,32 @@ def learners_choice(
     return np.concatenate(chosen), np.concatenate(values)
 
 
-def given_policy(model: EmpiricalModel, chances: np.ndarray) -> tuple[np.ndarray, bool]:
-    """`chances` among the legal actions of an `always_stand_in` model, and whether any were illegal.
+def given_policy(model: EmpiricalModel, probabilities: np.ndarray) -> tuple[np.ndarray, bool]:
+    """The policy with these action `probabilities`, in a model with `always_stand_in`.
 
-    Where they allow no legal action at all, what the policy does is unknown.
+    They are rescaled to the legal actions. Where none of those has any probability, the policy's
+    action is unknown, and it takes the stand-in.
+
+    Returns:
+        The probability of each pair, and whether any was given to an illegal action.
     """
 
     def rows(states: np.ndarray) -> np.ndarray:
-        return states if len(chances) > 1 else np.zeros_like(states)
+        return states if len(probabilities) > 1 else np.zeros_like(states)
 
     legal = np.ones(len(model.states))
     if not model.legality.is_free:
         legal = np.concatenate(
             [
-                (chances[rows(pairs[:, 0] // model.actions)] * model.allows(pairs)).sum(axis=1)
+                (probabilities[rows(pairs[:, 0] // model.actions)] * model.allows(pairs)).sum(
+                    axis=1
+                )
                 for pairs in _rows(model.states, model.actions)
             ]
         )
     state, action = np.divmod(model.pairs[model.tried], model.actions)
     policy = np.zeros(model.size)
-    policy[model.tried] = chances[rows(state), action]
+    policy[model.tried] = probabilities[rows(state), action]
     policy /= np.where(legal > 0, legal, 1)[model.state_of]
     rest = 1 - model.sum_by_state(policy)
     policy[model.offsets[1:] - 1] = np.where(rest > 1e-12, rest, 0)

@@ -1,4 +1,4 @@
-"""Gauss-Seidel sweeps of the Bellman equation, for many columns of rewards at once."""
+"""Gauss-Seidel value iteration, compiled, for many reward vectors at once."""
 
 import math
 from typing import NamedTuple
@@ -8,14 +8,18 @@ from scipy import sparse
 
 from rlci.core.compiled import compiled_in_place, inlined
 
-#: An action this many temperatures behind changes no bit of the soft maximum.
-_FAR = 38.0
-#: Rows of scratch: an action's value, the best so far, and the sum of the odds against that.
+#: An action this many temperatures below the best one changes no bit of the soft maximum.
+LOST_IN_ROUNDING = 38.0
+#: The rows of the scratch array: the present action's Q, the highest Q so far in its state, and
+#: the sum of `exp((Q - highest) / temperature)` over the state's actions so far.
 _Q, _BEST, _TOTAL = range(3)
 
 
 class SparseRows(NamedTuple):
-    """A sparse matrix by rows, always in the same types so that each loop compiles once."""
+    """A matrix in CSR form, always with the same dtypes so that each loop is compiled only once.
+
+    Row i has the `weights[starts[i]:starts[i + 1]]`, in the columns that `targets` has there.
+    """
 
     starts: np.ndarray
     targets: np.ndarray
@@ -30,7 +34,7 @@ class SparseRows(NamedTuple):
 
 def sweep(
     offsets: np.ndarray,
-    links: SparseRows,
+    transitions: SparseRows,
     rewards: np.ndarray,
     temperature: float,
     values: np.ndarray,
@@ -38,16 +42,22 @@ def sweep(
     floor: float = -math.inf,
     best_rewards: np.ndarray | None = None,
 ) -> None:
-    """Move `values` (states, columns) in place towards `V = max(rewards + links @ V)`.
+    """Move `values` in place towards the solution of `V = max(rewards + transitions @ V)`.
 
-    Sweeps alternate in direction. The maximum is soft at a positive temperature. It skips the pairs
-    whose reward is -inf, and those that cannot exceed `floor` in any column. Repeated calls
-    may pass each pair's largest reward as `best_rewards`.
+    Args:
+        offsets: The pairs of state s are `offsets[s]:offsets[s + 1]`.
+        transitions: (pairs, states), already discounted.
+        rewards: (pairs, columns). Each column is a problem of its own; -inf leaves a pair out.
+        temperature: 0 for the maximum over a state's pairs, and above 0 for the soft maximum.
+        values: (states, columns).
+        sweeps: The number of passes over the states, which alternate in direction.
+        floor: Pairs whose Q cannot exceed this in any column are skipped, to save time.
+        best_rewards: Each pair's largest reward, which repeated calls may compute once.
     """
     best_rewards = rewards.max(axis=1) if best_rewards is None else best_rewards
     _sweep(
         offsets,
-        *links,
+        *transitions,
         np.ascontiguousarray(rewards),
         best_rewards,
         float(temperature) or None,
@@ -74,48 +84,56 @@ def _sweep(
     best_value: np.ndarray,
     scratch: np.ndarray,
 ) -> None:
-    """A temperature of None leaves the soft maximum out of the compiled code."""
+    """The loop of `sweep`. `best_value` holds each state's largest value over the columns.
+
+    A temperature of None leaves the soft maximum out of the compiled code.
+    """
     states, columns = values.shape
     for step in range(sweeps * states):
         state = step % states if step // states % 2 else states - 1 - step % states
-        most = -math.inf
+        is_first = True
         for pair in range(offsets[state], offsets[state + 1]):
+            # This bounds the pair's Q in every column. With a single column it is that Q.
             bound = best_reward[pair]
-            for link in range(starts[pair], starts[pair + 1]):
-                bound += weights[link] * best_value[targets[link]]
+            for entry in range(starts[pair], starts[pair + 1]):
+                bound += weights[entry] * best_value[targets[entry]]
             if not bound > floor:
                 continue
-            for column in range(columns):
-                scratch[_Q, column] = rewards[pair, column]
-            for link in range(starts[pair], starts[pair + 1]):
-                target, weight = targets[link], weights[link]
+            if columns == 1:
+                scratch[_Q, 0] = bound
+            else:
                 for column in range(columns):
-                    scratch[_Q, column] += weight * values[target, column]
-            if most == -math.inf:
-                most = bound
+                    scratch[_Q, column] = rewards[pair, column]
+                for entry in range(starts[pair], starts[pair + 1]):
+                    target, weight = targets[entry], weights[entry]
+                    for column in range(columns):
+                        scratch[_Q, column] += weight * values[target, column]
+            if is_first:
+                is_first = False
                 for column in range(columns):
                     scratch[_BEST, column], scratch[_TOTAL, column] = scratch[_Q, column], 1.0
                 continue
             if temperature is not None:
-                _add_odds(scratch, temperature)
+                _add_to_soft_maximum(scratch, temperature)
             for column in range(columns):
                 new, old = scratch[_Q, column], scratch[_BEST, column]
                 scratch[_BEST, column] = new if new > old else old
-        if most > -math.inf:
-            most = -math.inf
+        if not is_first:
+            largest = -math.inf
             for column in range(columns):
                 value = scratch[_BEST, column]
                 if temperature is not None and scratch[_TOTAL, column] > 1.0:
                     value += temperature * math.log(scratch[_TOTAL, column])
                 values[state, column] = value
-                most = value if value > most else most
-            best_value[state] = most
+                largest = value if value > largest else largest
+            best_value[state] = largest
 
 
 @inlined
-def _add_odds(scratch: np.ndarray, temperature: float) -> None:
+def _add_to_soft_maximum(scratch: np.ndarray, temperature: float) -> None:
+    """Add the present action to `_TOTAL`, rescaling the sum if that action is the new best."""
     for column in range(scratch.shape[1]):
-        lead = (scratch[_Q, column] - scratch[_BEST, column]) / temperature
-        odds = math.exp(-abs(lead)) if abs(lead) < _FAR else 0.0
+        gap = (scratch[_Q, column] - scratch[_BEST, column]) / temperature
+        ratio = math.exp(-abs(gap)) if abs(gap) < LOST_IN_ROUNDING else 0.0
         so_far = scratch[_TOTAL, column]
-        scratch[_TOTAL, column] = so_far * odds + 1.0 if lead > 0 else so_far + odds
+        scratch[_TOTAL, column] = so_far * ratio + 1.0 if gap > 0 else so_far + ratio
