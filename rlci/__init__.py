@@ -41,7 +41,7 @@ if TYPE_CHECKING:
     from rlci.evaluation.result import Evaluation as Evaluation
     from rlci.loading import load as load
     from rlci.logs.analysis import analyze as analyze
-    from rlci.logs.merging import merge as merge
+    from rlci.logs.analysis import merge as merge
     from rlci.logs.tables import LogError as LogError
     from rlci.logs.tables import LogWarning as LogWarning
     from rlci.methods.path.normalizers import critical_value as critical_value
@@ -78,7 +78,7 @@ _HOMES = {
     "critical_value": "methods.path.normalizers",
     "evaluate": "evaluation.api",
     "load": "loading",
-    "merge": "logs.merging",
+    "merge": "logs.analysis",
     "reproduce": "studies.reproduction",
     "save": "core.archive",
     "study": "studies.coverage",
