@@ -9,7 +9,7 @@ from gymnasium.spaces import Space
 
 from rlci.core.archive import Stateful
 from rlci.core.spaces import FiniteSpace
-from rlci.core.types import Entry
+from rlci.core.types import Target
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,7 @@ class Layout(Stateful, kind="layout"):
             )
         return self.states, self.actions
 
-    def position(self, entry: Entry) -> int:
+    def position(self, entry: Target) -> int:
         """The flat position of `(observation, action)` in a table, or of an index or a name."""
         if not self.is_table:
             return self._plain_position(entry)
@@ -111,11 +111,11 @@ class Layout(Stateful, kind="layout"):
         )
         return {"index": grid.labels(positions)} if self.shape else {}
 
-    def _plain_position(self, entry: Entry) -> int:
+    def _plain_position(self, entry: object) -> int:
         if isinstance(entry, str) and self.names is not None and entry in self.names:
             return self.names.index(entry)
         try:
-            return int(np.ravel_multi_index(tuple(np.atleast_1d(entry)), self.shape))
+            return int(np.ravel_multi_index(tuple(np.atleast_1d(np.asarray(entry))), self.shape))
         except (TypeError, ValueError):
             raise ValueError(
                 f"target {entry!r:.60} is not an index into values of shape {self.shape}"

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Generic, TypeAlias, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from rlci.core.archive import Saveable, Stateful
+from rlci.core.archive import Fields, Saveable, Stateful
 from rlci.core.display import format_rows, percent, printable
 from rlci.core.notes import WARNING, Note, notes_of_kind
 
@@ -136,7 +136,8 @@ class Interval(Saveable, Generic[_Numbers, _Statuses], kind="interval"):
         """Where an `ok` interval excludes the learner's own value; None without a learner."""
         if self.learner is None:
             return None
-        return (self.status == OK) & ((self.learner < self.low) | (self.learner > self.high))
+        is_beyond = np.less(self.learner, self.low) | np.greater(self.learner, self.high)
+        return _unwrapped((np.asarray(self.status) == OK) & is_beyond)
 
     @property
     def in_play(self) -> np.ndarray:
@@ -168,7 +169,7 @@ class Interval(Saveable, Generic[_Numbers, _Statuses], kind="interval"):
 
     def covers(self, value: ArrayLike) -> bool | NDArray[np.bool_]:
         """Return whether each interval holds `value`, which broadcasts against the entries."""
-        return (self.low <= value) & (value <= self.high)
+        return _unwrapped(np.less_equal(self.low, value) & np.less_equal(value, self.high))
 
     def reshape(self, shape: tuple[int, ...]) -> "Interval":
         """Return the same entries in another shape."""
@@ -261,11 +262,9 @@ class Interval(Saveable, Generic[_Numbers, _Statuses], kind="interval"):
         positions = change(np.arange(np.size(self.estimate)).reshape(self.shape))
         # Picking by a flat position keeps a label that is a tuple in one piece.
         flat, shape = np.ravel(positions), np.shape(positions)
-        return dataclasses.replace(
-            self,
-            labels={name: label.flat[flat].reshape(shape) for name, label in labels.items()},
-            **{name: change(np.asarray(getattr(self, name))) for name in present},
-        )
+        changes: Fields = {name: change(np.asarray(getattr(self, name))) for name in present}
+        labels = {name: label.flat[flat].reshape(shape) for name, label in labels.items()}
+        return dataclasses.replace(self, labels=labels, **changes)
 
     def _title(self) -> str:
         noun = "intervals" if self.shape else "interval"
@@ -297,6 +296,11 @@ class Interval(Saveable, Generic[_Numbers, _Statuses], kind="interval"):
             if text not in said:
                 remarks.append(f"{status}: {text}")
         return remarks
+
+
+def _unwrapped(flags: NDArray[np.bool_]) -> bool | NDArray[np.bool_]:
+    """`flags`, or a Python boolean if there is only one and it has no shape."""
+    return flags if np.ndim(flags) else bool(flags)
 
 
 #: The interval of one value, and the intervals of an array of values.

@@ -76,7 +76,7 @@ class Targets(Stateful, kind="targets"):
             np.array([weight for row in rows for weight in row.values()], float),
             names,
             function_rows,
-            [items[row] for row in function_rows] or None,
+            [item for item in items if callable(item)] or None,
         )
 
     @classmethod

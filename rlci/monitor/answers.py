@@ -53,7 +53,7 @@ def possibly_best(
     rivals = known & (pairs != leaders)
     possible = np.ones(pairs.shape, bool)
     if entries.legal is not None:
-        possible &= entries.legal.reshape(pairs.shape)
+        possible &= np.reshape(entries.legal, pairs.shape)
     if rivals.any():
         # Only the lower bounds are used, and the error rate is split among a state's rivals.
         two_sided = max(1 - 2 * (1 - level) / (actions - 1), 1e-9)

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from rlci.core.arguments import check_count
 from rlci.core.protocol import UNANSWERABLE, Check, Question, Subject
-from rlci.core.results import Interval, JointTest
+from rlci.core.results import Interval, JointTest, SingleInterval
 from rlci.core.targets import Targets
 from rlci.core.types import Action, Observation, TablePolicy, TargetList
 from rlci.monitor.answers import differences, possibly_best
@@ -192,7 +192,7 @@ class PolicyReadout(BaseReadout):
         *,
         start: Observation | None = None,
         anytime: bool = False,
-    ) -> Interval:
+    ) -> SingleInterval:
         """Estimate a policy's expected return from the start of an episode, discounted by gamma.
 
         Args:
@@ -214,7 +214,9 @@ class PolicyReadout(BaseReadout):
         """
         return self._from_start(Subject.POLICY_VALUE, policy, level, start, anytime)
 
-    def overestimate(self, level: float = 0.95, *, start: Observation | None = None) -> Interval:
+    def overestimate(
+        self, level: float = 0.95, *, start: Observation | None = None
+    ) -> SingleInterval:
         """Estimate the learner's predicted value minus its policy's real return, at the start.
 
         Args:
@@ -230,7 +232,7 @@ class PolicyReadout(BaseReadout):
 
     def difference(
         self, observation: Observation, action: Action, other_action: Action, level: float = 0.95
-    ) -> Interval:
+    ) -> SingleInterval:
         """Estimate `Q(observation, action) - Q(observation, other_action)`.
 
         Returns:
@@ -282,7 +284,7 @@ class PolicyReadout(BaseReadout):
         level: float,
         start: Observation | None,
         anytime: bool,
-    ) -> Interval:
+    ) -> SingleInterval:
         monitor = self.monitor
         question = _question(monitor, None, level, anytime)
         return monitor.ask(replace(question, subject=subject, policy=policy, start=start))
@@ -298,7 +300,7 @@ class Readout(PolicyReadout, ParameterReadout):
         *,
         start: Observation | None = None,
         anytime: bool = False,
-    ) -> Interval:
+    ) -> SingleInterval:
         """Estimate how far a policy is from optimal: the optimal value minus the policy's.
 
         Args:
@@ -319,7 +321,7 @@ class Readout(PolicyReadout, ParameterReadout):
         *,
         start: Observation | None = None,
         anytime: bool = False,
-    ) -> Interval:
+    ) -> SingleInterval:
         """Estimate a policy's value minus the value of the behavior that collected the data.
 
         The interval allows for the greedy policy having been picked on the same data.

@@ -319,7 +319,7 @@ def _accuracy_lines(result: Interval) -> Iterator[str]:
     if result.learner is None:
         return
     flat = result.reshape((-1,))
-    flat = flat[(flat.status == OK) & np.isfinite(flat.learner)]
+    flat = flat[(flat.status == OK) & np.isfinite(np.ravel(result.learner))]
     if not len(flat):
         return
     gaps, size = np.abs(flat.learner - flat.estimate), np.median(np.abs(flat.estimate))
