@@ -19,7 +19,7 @@ __all__ = [
     "measure_overestimate",
 ]
 
-# These load torch, so they wait until they are asked for.
+# Importing these loads torch, so it is put off until one of them is asked for.
 _SB3_HOMES = {"SB3Callback": "sb3.callback", "measure_overestimate": "sb3.overestimate"}
 
 
@@ -32,7 +32,7 @@ def __getattr__(name: str) -> Any:
         if (error.name or "").split(".")[0] not in ("torch", "stable_baselines3"):
             raise
 
-    # Failing on use, not on import, lets one import line name the wrappers and the callback.
+    # The error comes on use, so that `from rlci.wrappers import *` works without the extra.
     def needs_extra(*_: Any, **__: Any) -> NoReturn:
         """Say how to install the missing extra."""
         raise ImportError(

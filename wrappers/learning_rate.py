@@ -10,8 +10,10 @@ _FEWEST_QUERIES, _MOST_QUERIES = 2, 4
 class DecayingLearningRate(Stateful, kind="decaying_learning_rate"):
     """`initial * (1 + k / delay) ** -exponent` at the k-th call of a model's `train`.
 
-    It stays positive, never rises and is square-summable (Li, Liang and Zhang, "Slowly Decreasing
-    Step Size"). Stable-Baselines3 passes only the remaining progress, which restarts with each
+    It stays positive, never rises and is square-summable, as the theory of the path methods asks
+    (Li, Liang and Zhang, "Slowly Decreasing Step Size").
+
+    Stable-Baselines3 passes only the remaining progress, which restarts with each
     `learn` and can turn negative, so the schedule counts for itself: give each model its own.
 
     Args:
@@ -38,7 +40,11 @@ class DecayingLearningRate(Stateful, kind="decaying_learning_rate"):
         self._progress = 1.0
 
     def __call__(self, progress_remaining: float) -> float:
-        """Return the present learning rate; one `train` queries it several times."""
+        """Give the learning rate; one `train` queries it several times.
+
+        Returns:
+            The rate for the present call of `train`.
+        """
         # A progress of exactly 1 comes from building an optimizer, not from training.
         if progress_remaining != 1.0:
             if self._begins_train(progress_remaining):

@@ -201,6 +201,9 @@ class SB3Callback(RolloutReadout, Readout, PickledByArguments, BaseCallback):
     def _init_callback(self) -> None:
         """Prepare for a call of `learn`. Errors may be raised here, before the first step."""
         model = self.model
+        outputs = model.logger.output_formats
+        boards = [each.writer for each in outputs if isinstance(each, TensorBoardOutputFormat)]
+        self._log.connect(self._write_record, boards)
         if self._source is None:
             self._source, self._own_model, self._own_env = self._open(), model, model.env
         elif self._own_model is not model:
@@ -208,9 +211,6 @@ class SB3Callback(RolloutReadout, Readout, PickledByArguments, BaseCallback):
                 "this callback holds the data of another model; make a new one, with "
                 "resume=callback.monitor if the model continues the same run"
             )
-        outputs = model.logger.output_formats
-        boards = [each.writer for each in outputs if isinstance(each, TensorBoardOutputFormat)]
-        self._log.connect(self._write_record, boards)
         self._updates = model._n_updates
         self._dumps_records = isinstance(self._source, EvaluationSchedule)
         if isinstance(self._source, ModelRecording):
