@@ -308,11 +308,10 @@ def draw_policy(shown: Presentation, ax: Axes) -> Axes:
         )
         for a in np.unique(greedy.actions)[:12]
     ]
-    example = colours[greedy.actions[0]]
     if greedy.is_tied.any():
-        keys.append(Patch(color=example, label="=: tied with another"))
+        keys.append(Patch(color="none", label="=: tied with another"))
     if not known.all():
-        keys.append(Patch(color=1 - _PALE * (1 - example), label="?: another may be better"))
+        keys.append(Patch(color="none", label="? (pale): another may be better"))
     ax.legend(
         handles=keys, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1), frameon=False
     )

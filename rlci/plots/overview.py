@@ -189,8 +189,10 @@ def _table_figure(
     is_grid_world = grid is not None and grid.moves is not None
     has_coordinates = coordinates_of(shown, GreedyActions.of(shown).states) is not None
     heights = [_ROW_HEIGHT, 4.3 if is_grid_world else 5.2 if has_coordinates else _ROW_HEIGHT]
+    if states.size == 1:  # A bandit needs no picture of its states, and often has many actions.
+        heights = [1.5 * _ROW_HEIGHT]
     figure = Figure((_WIDTH, sum(heights)), layout="constrained")
-    upper, lower = figure.subfigures(2, height_ratios=heights, squeeze=False)[:, 0]
+    upper, *lower = figure.subfigures(len(heights), height_ratios=heights, squeeze=False)[:, 0]
     left, right = upper.subplots(1, 2)
     entry = Targets.of_entries(monitor.layout, np.array([greedy]))
     plot_history(
@@ -211,10 +213,10 @@ def _table_figure(
         )
     else:
         plot_intervals(flat[row][:_MAX_FOREST_ROWS], ax=right)
-    if is_grid_world:
-        _draw_maps(shown, monitor, lower)
-    else:
-        (draw_policy if has_coordinates else draw_states)(shown, axes_or_new(lower.subplots()))
+    if lower and is_grid_world:
+        _draw_maps(shown, monitor, lower[0])
+    elif lower:
+        (draw_policy if has_coordinates else draw_states)(shown, axes_or_new(lower[0].subplots()))
     return figure
 
 
