@@ -20,7 +20,7 @@ from rlci.core.interrupts import deferred_interrupt
 from rlci.core.layout import Layout
 from rlci.core.notes import Note
 from rlci.core.options import Problem
-from rlci.core.results import UNVERIFIED
+from rlci.core.results import UNSETTLED, UNVERIFIED
 from rlci.core.spaces import FiniteSpace
 from rlci.core.step_size import StepSize
 from rlci.envs.grids import grid_of
@@ -46,6 +46,18 @@ _EXPLORING = Note(
     UNVERIFIED,
     "Use method='plugin'.",
 )
+_UNSETTLED_ADVICE = {
+    CURRENT: Note(
+        "Q-learning takes the maximum of noisy values, which often biases its path upward.",
+        UNSETTLED,
+        "Train with next_action='average', which avoids most of that, or use method 'plugin'.",
+    ),
+    AVERAGE: Note(
+        "Some values still drift, or disagree with the transitions.",
+        UNSETTLED,
+        "Train for longer, or use method 'plugin'.",
+    ),
+}
 
 Self = TypeVar("Self", bound="Agent")
 
@@ -190,6 +202,7 @@ class Agent(ActingAgent, Learner):
             is_table=True,
             notes=(),
             path_warning=self.step_size.warning or (_EXPLORING if is_exploring else None),
+            path_advice=None if self.temperature else _UNSETTLED_ADVICE[self.next_action],
             data_warning=self._data_warning,
             grid=self._grid,
             settings=settings,

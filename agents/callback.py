@@ -19,6 +19,7 @@ from rlci.methods.path.chunks import ChangeLog
 from rlci.methods.path.evidence import Caveat, PathEvidence
 from rlci.methods.path.normalizers import BOOTSTRAP
 from rlci.methods.tabular.counts import COUNT
+from rlci.methods.tabular.intervals import PLUGIN
 from rlci.monitor.core import Monitor
 from rlci.monitor.history import NEVER
 from rlci.monitor.readout import Readout
@@ -173,13 +174,15 @@ class CICallback(Callback, Readout, Saveable, kind="callback"):
             options = dataclasses.replace(options, method="P5")
         targets = Targets.parse(agent.translate_targets(self._wanted), profile.layout)
         targets.check_size()
-        problem = profile.problem
+        problem, notes = profile.problem, profile.notes
+        if problem and profile.path_advice and options.method not in (AUTO, PLUGIN):
+            notes = (*notes, profile.path_advice)
         run = Run(
             targets,
             options,
             problem.gamma if problem else None,
             problem.temperature if problem else 0.0,
-            profile.notes,
+            notes,
             profile.path_warning,
             profile.data_warning,
             profile.grid,

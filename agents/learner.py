@@ -94,6 +94,7 @@ class LearnerProfile:
         is_table: Whether each state-action pair has a value of its own.
         notes: Sentences to add to every result.
         path_warning: Why the theory of path intervals does not cover this learner, if it does not.
+        path_advice: What to try if a path interval is `unsettled`, if there is anything particular.
         data_warning: Why no method can be trusted on this environment, if none can.
         grid: The geometry, if the states are the cells of a grid.
         settings: Plain facts for reports, such as the seed.
@@ -106,6 +107,7 @@ class LearnerProfile:
     is_table: bool
     notes: tuple[str, ...]
     path_warning: str | None
+    path_advice: str | None
     data_warning: str | None
     grid: Grid | None
     settings: dict[str, object]

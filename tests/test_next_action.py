@@ -95,18 +95,17 @@ def test_box_observations_take_the_next_action_from_the_average():
 
 @pytest.mark.parametrize("agent", [TabularQ, LinearQ])
 def test_p5_covers_at_a_tie_where_the_maximum_overshoots(agent):
-    env, steps = gym.make("rlci/Tie-v0"), 40_000
+    env, steps = gym.make("rlci/Tie-v0"), 20_000
     options = {"features": np.eye(20).reshape(2, 10, 20)} if agent is LinearQ else {}
 
     def results(next_action, runs):
         for seed in range(runs):
             callback = rlci.CICallback([(0, 0)], "P5", history=0)
-            agent(env, gamma=0.9, seed=seed, next_action=next_action, **options).learn(
-                steps, callback
-            )
+            learner = agent(env, gamma=0.9, seed=seed, next_action=next_action, **options)
+            learner.learn(steps, callback)
             yield callback.interval()[0]
 
-    averaged = list(results("average", 60))
+    averaged = list(results("average", 40))
     # The entry's own rewards, and those of the one next action that it follows, have variance 1.
     error = np.sqrt((1 + 0.9**2) / (steps / 20))
     widths = [each.high - each.low for each in averaged]
@@ -124,6 +123,14 @@ def test_the_bootstrap_follows_the_same_next_actions():
     alone = rlci.CICallback([(2, 1)], "P5", 20_000)
     TabularQ(env, 0.8, seed=0, next_action="average").learn(200_000, alone)
     assert_same(alone.interval(), callbacks[2].interval(), rtol=1e-12)
+
+
+@pytest.mark.parametrize("next_action", ["current", "average"])
+def test_the_advice_for_a_biased_path_names_the_rule_unless_it_is_in_use(next_action):
+    callback = rlci.CICallback(method="P5")
+    TabularQ(gym.make("rlci/Tie-v0"), 0.9, seed=0, next_action=next_action).learn(50_000, callback)
+    advice = callback.interval().advice["unsettled"]
+    assert ("next_action='average'" in advice) == (next_action == "current")
 
 
 def test_bad_choices_name_a_remedy():

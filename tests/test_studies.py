@@ -12,8 +12,7 @@ import pytest
 import rlci
 from rlci.envs import solve
 from rlci.methods.path.chunks import Values
-from rlci.studies.designs import DESIGNS
-from rlci.studies.panel import PATH_METHODS, Panel
+from rlci.studies.designs import DESIGNS, PATH_METHODS, AllPathMethods
 
 from support import TAXI, trained
 
@@ -106,8 +105,11 @@ def test_a_masked_study_is_scored_against_the_masked_values():
     assert rows.coverage[0] == 1 and abs(rows.bias[0]) < 1e-6
 
 
-def test_the_panel_equals_a_tracker_for_each_method():
-    path, panel = np.random.default_rng(0).standard_normal((3_000, 1)).cumsum(axis=0), Panel(0.9)
+def test_the_shared_methods_equal_a_tracker_for_each_method():
+    path, panel = (
+        np.random.default_rng(0).standard_normal((3_000, 1)).cumsum(axis=0),
+        AllPathMethods(0.9),
+    )
     for start, stop in ((0, 700), (700, 3_000)):
         panel.add_chunk(Values(path[start : start + 50]))
         panel.add_chunk(Values(path[start + 50 : stop]))

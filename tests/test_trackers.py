@@ -10,8 +10,9 @@ import pytest
 from scipy.signal import lfilter
 
 import rlci
-from rlci.methods.path.chunks import Changes
-from rlci.methods.path.tracker import MeanTracker, auto_warmup
+from rlci.methods.path.bootstrap import RunningMean
+from rlci.methods.path.chunks import Changes, Values
+from rlci.methods.path.tracker import warmup_length
 
 from support import CHUNK, assert_same
 
@@ -147,7 +148,7 @@ def test_entries_are_tracked_separately(method):
 @pytest.mark.parametrize("steps", [100, 4_096, 33_000])
 def test_warmup_drops_the_start(method, steps):
     path = autoregression(6, steps)
-    dropped = auto_warmup(steps)
+    dropped = warmup_length("auto", steps)
     assert steps / 8 < dropped <= steps / 4
     expected = tracked(method, path[dropped:]).interval()
     for warmup in (dropped, "auto"):
@@ -250,9 +251,10 @@ def test_unusable_methods_are_refused_with_a_choice(method):
 
 
 @pytest.mark.parametrize("warmup", [0, 100, 8_192, 9_000, "auto"])
-def test_a_mean_tracker_gives_the_mean_after_the_warm_up(warmup):
+def test_a_running_mean_gives_the_mean_after_the_warm_up(warmup):
     path = 5 + np.random.default_rng(0).standard_normal((40_000, 1))
-    tracker = MeanTracker(1, warmup)
+    tracker = RunningMean(warmup)
     for end in (9_001, 16_384, 16_385, 40_000):
-        tracker.update_many(path[tracker.steps : end])
-        np.testing.assert_allclose(tracker.mean(), path[end - tracker.n : end].mean(), rtol=1e-12)
+        tracker.add_chunk(Values(path[tracker.steps : end]))
+        expected = path[warmup_length(warmup, end) : end].mean()
+        np.testing.assert_allclose(tracker.mean(), expected, rtol=1e-12)

@@ -1,4 +1,4 @@
-"""Does this interval cover on my problem?"""
+"""A coverage study: train many times on one task, and count how often intervals hold the truth."""
 
 import warnings
 from collections.abc import Mapping, Sequence
@@ -25,14 +25,15 @@ from rlci.envs.solving import true_values
 from rlci.envs.table import NoTableError, known_masks
 from rlci.monitor.statistics import check_method
 from rlci.reports.tables import write_csv
-from rlci.studies.ledger import Ledger
-from rlci.studies.runner import Progress, check_run, replicate
+from rlci.studies.runner import ProgressHook, ResultStore, check_run, replicate
 
+#: What a run sums over its entries, for each method and checkpoint: the entries scored, those that
+#: held the truth, those `ok`, those both, the finite ones, their lengths and errors, divergence.
 _COUNTS = ("entries", "held", "ok", "ok_held", "finite", "length", "error", "diverged")
 
 
 @dataclass(frozen=True)
-class _Plan:
+class _StudySettings:
     env_id: str
     env_kwargs: dict[str, Any]
     agent: str
@@ -62,18 +63,20 @@ def study(
     jobs: int = -1,
     scheduler: str | None = None,
     output: FilePath | None = None,
-    progress: Progress | None = None,
+    progress: ProgressHook | None = None,
     **agent_options: Any,
 ) -> pd.DataFrame:
     """Train many times, and score each method's intervals against the true values.
 
     Args:
-        env_id, env_kwargs: As for `gym.make`; "module:EnvId" reaches your own on any worker.
-        agent: "tabular", "soft" or "linear". Further keywords, such as `gamma`, go to it.
+        env_id: As for `gym.make`. Write "module:EnvId" so that workers can import your own.
+        env_kwargs: Keywords for `gym.make`.
+        agent: "tabular", "soft" or "linear".
         steps: The length of a run.
         checkpoints: The steps at which to score; by default an eighth, a quarter, half and all.
         methods: The methods, which share each run.
-        targets, warmup: As for `CICallback`. Of a whole table, the visited entries count.
+        targets: As for `CICallback`. Of a whole table, only the visited entries are scored.
+        warmup: As for `CICallback`.
         level: The confidence level.
         truth: The true table, where `true_values` cannot give it.
         replications: The number of runs.
@@ -82,11 +85,21 @@ def study(
         scheduler: The address of a Dask scheduler to run on instead.
         output: A folder for results.csv and coverage.png. An interrupted study resumes from it.
         progress: Called with the finished and the total number of runs.
+        **agent_options: Keywords for the agent, such as `gamma` or `next_action`.
 
     Returns:
         One row per method and checkpoint: `coverage`, the mean `length` and `bias` of the finite
         intervals, `ok_share`, `ok_coverage`, and the runs that `diverged` and were left out. The
         `_se` columns are standard errors that treat runs, not entries, as independent.
+
+    Raises:
+        NoTableError: The true values cannot be computed, and `truth` was not given.
+        ValueError: A setting is invalid, or `output` holds a study with other settings.
+
+    Example:
+        >>> rows = study("rlci/RiverSwim-v0", gamma=0.8, steps=2_000, replications=3, jobs=1)
+        >>> rows.method.unique().tolist()
+        ['plugin', 'P5']
     """
     check_run(replications, seed, jobs)
     steps = check_count("steps", steps, 1)
@@ -107,9 +120,9 @@ def study(
     if np.size(truth) != layout.size:
         raise ValueError(f"truth must have shape {layout.shape}, got {np.shape(truth)}")
     names = [methods] if isinstance(methods, str) else methods
-    # The recipe pins what the id leaves to chance, such as a random map.
+    # FrozenLake may draw a random map, and every run must get the one whose truth was computed.
     arguments = recipe(env) or {}
-    plan = _Plan(
+    settings = _StudySettings(
         env_id,
         dict(env_kwargs or {}) | {k: v for k, v in arguments.items() if k == "desc"},
         agent,
@@ -121,17 +134,19 @@ def study(
         check_level(level),
         Targets.parse(targets, layout).evaluate(np.ravel(truth)).tolist(),
     )
-    callbacks = _callbacks(plan)
-    learner.learn(0, callbacks)  # settings that cannot work fail here, not on a worker
+    callbacks = _callbacks(settings)
+    learner.learn(0, callbacks)  # Settings that cannot work fail here, and not on a worker.
 
-    ledger = Ledger(output, {"seed": seed, **_describe(plan), "trial": _trial(plan, env)})
-    task = {"study": partial(_one_run, plan)}
-    runs = replicate(task, replications, seed, ledger, jobs, scheduler, progress)["study"]
+    store = ResultStore(
+        output, {"seed": seed, **_describe(settings), "trial": _short_run_checksum(settings, env)}
+    )
+    task = {"study": partial(_one_run, settings)}
+    runs = replicate(task, replications, seed, store, jobs, scheduler, progress)["study"]
     rows = pd.DataFrame(
         {"design": env_id, "method": callback.monitor.method, "steps": stop}
         | _summarize(dict(zip(_COUNTS, runs[:, m, c].T, strict=True)))
         for m, callback in enumerate(callbacks)
-        for c, stop in enumerate(plan.checkpoints)
+        for c, stop in enumerate(settings.checkpoints)
     )
     if output is not None:
         _write(rows, Path(output), level)
@@ -139,19 +154,22 @@ def study(
 
 
 def pooled_share(hits: np.ndarray, totals: np.ndarray) -> tuple[float, float]:
-    """`sum(hits) / sum(totals)` and its standard error, with runs as the independent units."""
+    """Return `sum(hits) / sum(totals)` and its standard error, with runs as independent units."""
     if not totals.sum():
         return np.nan, np.nan
     share = hits.sum() / totals.sum()
     return float(share), float(np.sqrt(((hits - share * totals) ** 2).sum()) / totals.sum())
 
 
-def _callbacks(plan: _Plan) -> list[CICallback]:
-    return [CICallback(plan.targets, method, plan.warmup, history=0) for method in plan.methods]
+def _callbacks(settings: _StudySettings) -> list[CICallback]:
+    return [
+        CICallback(settings.targets, method, settings.warmup, history=0)
+        for method in settings.methods
+    ]
 
 
-def _describe(plan: _Plan) -> dict[str, Any]:
-    """The plan's settings. Functions go by name, as their addresses change between runs."""
+def _describe(settings: _StudySettings) -> dict[str, Any]:
+    """Return the settings as plain data. Functions go by name, as their addresses change."""
 
     def plain(value: object) -> Any:
         if isinstance(value, dict):
@@ -160,35 +178,39 @@ def _describe(plan: _Plan) -> dict[str, Any]:
             return [plain(item) for item in value]
         return getattr(value, "__qualname__", value)
 
-    return plain(asdict(plan) | {"truth": [float(f"{value:.9g}") for value in plan.truth[:100]]})
+    return plain(
+        asdict(settings) | {"truth": [float(f"{value:.9g}") for value in settings.truth[:100]]}
+    )
 
 
-def _trial(plan: _Plan, env: gym.Env) -> str:
-    """The outcome of a short run, which tells apart users' functions that share a name."""
+def _short_run_checksum(settings: _StudySettings, env: gym.Env) -> str:
+    """Return a checksum of a short run, which tells apart user functions that share a name."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", TheoryWarning)
-        agent = make_agent(plan.agent, env, seed=0, **plan.agent_options)
+        agent = make_agent(settings.agent, env, seed=0, **settings.agent_options)
         with suppress(DivergenceError):
             agent.learn(200)
     return f"{np.abs(agent.flat_values()).sum():.9g}"
 
 
-def _one_run(plan: _Plan, seed: np.random.SeedSequence) -> np.ndarray:
-    scores = np.zeros((len(plan.methods), len(plan.checkpoints), len(_COUNTS)))
-    truth, callbacks = np.array(plan.truth), _callbacks(plan)
+def _one_run(settings: _StudySettings, seed: np.random.SeedSequence) -> np.ndarray:
+    scores = np.zeros((len(settings.methods), len(settings.checkpoints), len(_COUNTS)))
+    truth, callbacks = np.array(settings.truth), _callbacks(settings)
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", TheoryWarning)  # given once already, before the runs
-        env = make_env(plan.env_id, plan.env_kwargs)
-        agent = make_agent(plan.agent, env, seed=seed, **plan.agent_options)
-        for c, stop in enumerate(plan.checkpoints):
+        warnings.simplefilter("ignore", TheoryWarning)  # It was given once, before the runs.
+        env = make_env(settings.env_id, settings.env_kwargs)
+        agent = make_agent(settings.agent, env, seed=seed, **settings.agent_options)
+        for c, stop in enumerate(settings.checkpoints):
             try:
                 agent.learn(stop - agent.steps, callbacks)
-                results = [callback.interval(plan.level).reshape((-1,)) for callback in callbacks]
+                results = [
+                    callback.interval(settings.level).reshape((-1,)) for callback in callbacks
+                ]
             except DivergenceError:
                 scores[:, c, -1] = 1
                 continue
             for m, result in enumerate(results):
-                counted = (result.status != UNVISITED) | (plan.targets is not None)
+                counted = (result.status != UNVISITED) | (settings.targets is not None)
                 held, ok = result.covers(truth) & counted, result.status == OK
                 finite = np.isfinite(result.half_width)
                 sums = (counted, held, ok, held & ok, finite, 2 * result.half_width[finite])

@@ -12,15 +12,105 @@ from rlci.agents.callback import Callback, CICallback
 from rlci.agents.learner import Learner
 from rlci.auxiliary import GLM, LoRA, markov_logistic_data, markov_lora_data
 from rlci.auxiliary.generators import LORA_LEFT, LORA_RIGHT, Data
+from rlci.core.quantiles import normal_quantile
 from rlci.core.step_size import StepSize
 from rlci.core.targets import Targets
 from rlci.core.types import Target
 from rlci.envs import solve
-from rlci.methods.path.bootstrap import LEAD
-from rlci.methods.path.normalizers import BOOTSTRAP
-from rlci.studies.scores import BOOTSTRAP_STOPS, CHECKPOINTS, REPLICATES, Scores
+from rlci.methods.path.bootstrap import LEAD, Bootstrap
+from rlci.methods.path.chunks import Changes, Chunk, Values
+from rlci.methods.path.evidence import PathFollower
+from rlci.methods.path.normalizers import (
+    BOOTSTRAP,
+    BatchMeans,
+    BridgeNorm,
+    LegendreSeries,
+    critical_value,
+)
+from rlci.methods.tabular.intervals import PLUGIN, PlugIn
+from rlci.monitor.core import Monitor
 
-Seed = np.random.SeedSequence
+LEVEL = 0.95
+#: Steps after the warm-up. The paper gives only their number and both ends.
+CHECKPOINTS = (5_000, 10_000, 20_000, 30_000, 40_000, 60_000, 80_000, 100_000)
+#: The bootstrap runs 1 + REPLICATES recursions, so it gets this share of the observations.
+REPLICATES = BUDGET_DIVISOR = 10
+BOOTSTRAP_CHECKPOINTS = tuple(steps // BUDGET_DIVISOR for steps in CHECKPOINTS)
+SERIES_TERMS, BRIDGE_POWERS = (5, 10, 20), (2, 4, 6)
+PATH_METHODS = (*(f"P{k}" for k in SERIES_TERMS), *(f"L{m}" for m in BRIDGE_POWERS), "OBM")
+METHODS = (*PATH_METHODS, BOOTSTRAP, PLUGIN)
+
+
+class AllPathMethods(PathFollower):
+    """All of `PATH_METHODS` on one target's path, sharing work, without warm-up or statuses."""
+
+    def __init__(self, level: float) -> None:
+        self._critical_values = np.array([critical_value(name, level) for name in PATH_METHODS])
+        self._pending: list[Chunk] = []
+        self._series: LegendreSeries | None = None
+
+    def add_chunk(self, chunk: Chunk) -> None:
+        """Extend the path."""
+        self._pending.append(chunk.copy())
+
+    def bounds(self) -> np.ndarray:
+        """Return each method's estimate, low and high. It needs new steps since the last call."""
+        chunk = self._take_pending()
+        if self._series is None:
+            self._series = LegendreSeries(max(SERIES_TERMS), chunk.origin)
+            self._bridges = [BridgeNorm(power, chunk.origin) for power in BRIDGE_POWERS]
+            self._batches = BatchMeans(chunk.origin)
+        self._series.absorb(chunk, self._series.summarize(chunk))
+        spans = chunk.spans()
+        for bridge in self._bridges:
+            bridge.absorb(chunk, spans)
+        self._batches.absorb(chunk, None)
+
+        mean, _, components = self._series.spread()
+        assert components is not None
+        # P5 and P10 use the first 5 and 10 of P20's projections.
+        scales = [np.sqrt(np.mean(components[0, :terms] ** 2)) for terms in SERIES_TERMS]
+        scales += [each.spread().scale[0] for each in (*self._bridges, self._batches)]
+        half_widths = self._critical_values * scales
+        return mean[0] + np.outer(half_widths, [0, -1, 1])
+
+    def _take_pending(self) -> Chunk:
+        parts, self._pending = self._pending, []
+        if changes := [part for part in parts if isinstance(part, Changes)]:
+            return Changes.join(changes)
+        return Values(np.concatenate([part.values for part in parts if isinstance(part, Values)]))
+
+
+class ReplicationBounds:
+    """The intervals of one replication. As in the paper, statuses are ignored.
+
+    Attributes:
+        bounds: The estimate, low and high of each of `METHODS` at each checkpoint, or NaN.
+    """
+
+    def __init__(self) -> None:
+        self.bounds = np.full((len(METHODS), len(CHECKPOINTS), 3), np.nan)
+        self._path_methods = AllPathMethods(LEVEL)
+
+    def follow(self, monitor: Monitor) -> None:
+        """Take the path of `monitor` from here on, which is the end of the warm-up."""
+        monitor.add(self._path_methods)
+
+    def add_checkpoint(self, monitor: Monitor, number: int) -> None:
+        """Read the path methods, and the plug-in method where there are transitions."""
+        self.bounds[: len(PATH_METHODS), number] = self._path_methods.bounds()
+        if monitor.counts is not None and monitor.problem is not None:
+            result = PlugIn(monitor.counts, monitor.problem).interval(monitor.targets.matrix, LEVEL)
+            bounds = result.estimate[0], result.low[0], result.high[0]
+            self.bounds[METHODS.index(PLUGIN), number] = bounds
+
+    def add_bootstrap(self, monitor: Monitor, number: int) -> None:
+        """Read the bootstrap with the normal quantile, as in the paper, and not with Student's."""
+        bootstrap = monitor.tracker
+        assert isinstance(bootstrap, Bootstrap)
+        mean, scale, _ = bootstrap.spread(bootstrap.main.read().estimate)
+        offsets = normal_quantile(LEVEL) * scale * np.array([0, -1, 1])
+        self.bounds[METHODS.index(BOOTSTRAP), number] = mean + offsets
 
 
 @dataclass(frozen=True)
@@ -34,28 +124,28 @@ class AgentDesign:
     warmup: int = 5_000
 
     def truth(self) -> float:
-        """The target's exact value."""
+        """Return the target's exact value."""
         agent = self.agent(_shared_env(self.env_id), **self.options)
         exact = solve(agent.env, agent.gamma, agent.temperature).ravel()
         return float(Targets.parse([self.target], agent.profile().layout).evaluate(exact)[0])
 
-    def run(self, seed: Seed, scores: Scores) -> None:
-        """Score one trajectory, which the bootstrap follows for a while."""
+    def run(self, seed: np.random.SeedSequence, result: ReplicationBounds) -> None:
+        """Fill `result` from one trajectory, of which the bootstrap gets the first tenth."""
         agent = self.agent(_shared_env(self.env_id), seed=seed, **self.options)
         main = CICallback([self.target], "P5", self.warmup, history=0)
-        # The bootstrap joins where its copies branch off, as a lone callback trains quicker.
+        # Training is quicker with one callback, so the bootstrap joins only when its copies start.
         agent.learn(self.warmup - LEAD, main)
         perturbed = CICallback([self.target], BOOTSTRAP, LEAD, replicates=REPLICATES, history=0)
         agent.learn(LEAD, [main, perturbed])
-        scores.follow(main.monitor)
-        at_checkpoints = _Stops(CHECKPOINTS, partial(scores.add_checkpoint, main.monitor))
-        at_stops = _Stops(BOOTSTRAP_STOPS, partial(scores.add_bootstrap, perturbed.monitor))
-        agent.learn(BOOTSTRAP_STOPS[-1], [main, perturbed, at_checkpoints, at_stops])
-        agent.learn(CHECKPOINTS[-1] - BOOTSTRAP_STOPS[-1], [main, at_checkpoints])
+        result.follow(main.monitor)
+        at_checkpoints = _AtSteps(CHECKPOINTS, partial(result.add_checkpoint, main.monitor))
+        at_stops = _AtSteps(BOOTSTRAP_CHECKPOINTS, partial(result.add_bootstrap, perturbed.monitor))
+        agent.learn(BOOTSTRAP_CHECKPOINTS[-1], [main, perturbed, at_checkpoints, at_stops])
+        agent.learn(CHECKPOINTS[-1] - BOOTSTRAP_CHECKPOINTS[-1], [main, at_checkpoints])
 
 
-class _Stops(Callback):
-    """Calls `visit` with the number of each of `stops`, which count from its first step."""
+class _AtSteps(Callback):
+    """Calls `visit(i)` when it has seen `stops[i]` steps."""
 
     def __init__(self, stops: tuple[int, ...], visit: Callable[[int], None]) -> None:
         self._stops, self._visit, self._steps = stops, visit, 0
@@ -79,22 +169,22 @@ class DataDesign:
     warmup: int = 5_000
 
     def truth(self) -> float:
-        """The target's exact value."""
+        """Return the target's exact value."""
         return float(self.generate(1, 0).truth.flat[0])
 
-    def run(self, seed: Seed, scores: Scores) -> None:
-        """Score one set of rows, which the bootstrap follows for a while."""
+    def run(self, seed: np.random.SeedSequence, result: ReplicationBounds) -> None:
+        """Fill `result` from one set of rows, of which the bootstrap gets the first tenth."""
         data_seed, weight_seed = seed.generate_state(2).tolist()
         data = self.generate(self.warmup + CHECKPOINTS[-1], data_seed)
         options = self.options | {"warmup": self.warmup, "seed": weight_seed, "history": 0}
         for method, stops, add in (
-            ("P5", CHECKPOINTS, scores.add_checkpoint),
-            (BOOTSTRAP, BOOTSTRAP_STOPS, scores.add_bootstrap),
+            ("P5", CHECKPOINTS, result.add_checkpoint),
+            (BOOTSTRAP, BOOTSTRAP_CHECKPOINTS, result.add_bootstrap),
         ):
             estimator = self.estimator(**options, method=method, replicates=REPLICATES)
             monitor = estimator.fit(data.X[: self.warmup], data.y[: self.warmup]).monitor
             if method != BOOTSTRAP:
-                scores.follow(monitor)
+                result.follow(monitor)
             for number, stop in enumerate(stops):
                 rows = slice(monitor.steps, self.warmup + stop)
                 estimator.partial_fit(data.X[rows], data.y[rows])
@@ -157,11 +247,11 @@ DESIGNS: dict[str, AgentDesign | DataDesign] = {
 }
 
 
-def run_design(name: str, seed: Seed) -> np.ndarray:
-    """The estimate, low and high of each of `METHODS` at each checkpoint; NaN where it has none."""
-    scores = Scores()
-    DESIGNS[name].run(seed, scores)
-    return scores.bounds
+def run_design(name: str, seed: np.random.SeedSequence) -> np.ndarray:
+    """Run one replication of a design, and return its `ReplicationBounds.bounds`."""
+    result = ReplicationBounds()
+    DESIGNS[name].run(seed, result)
+    return result.bounds
 
 
 @cache

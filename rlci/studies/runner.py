@@ -1,21 +1,89 @@
-"""Running replications through joblib, on this machine or on a Dask cluster."""
+"""Running replications through joblib, here or on a Dask cluster, so that a study can resume."""
 
+import json
 import zlib
 from collections.abc import Callable, Mapping
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 from joblib import Parallel, delayed
 from threadpoolctl import ThreadpoolController
 
 from rlci.core.arguments import check_count
+from rlci.core.atomic import FilePath, atomic_write
 from rlci.core.workers import cluster
-from rlci.studies.ledger import Ledger
 
 #: One replication: a function of its seed, with a result of fixed shape.
-Task = Callable[[np.random.SeedSequence], np.ndarray]
-#: Told the finished and the total number of replications.
-Progress = Callable[[int, int], None]
+Replication = Callable[[np.random.SeedSequence], np.ndarray]
+#: Called with the finished and the total number of replications.
+ProgressHook = Callable[[int, int], None]
+
+SETTINGS, RESULTS = "settings.json", "replications.jsonl"
+VERSION = 1
+
+
+class ResultStore:
+    """A folder with a study's settings, and one line of JSON for each finished replication.
+
+    Args:
+        folder: The folder, or None to write nothing.
+        settings: All that a replication's result depends on.
+    """
+
+    def __init__(self, folder: FilePath | None, settings: Mapping[str, object]) -> None:
+        self.finished: dict[tuple[str, int], list] = {}
+        self._path = None if folder is None else Path(folder) / RESULTS
+        if self._path is not None:
+            _write_or_compare_settings(self._path.parent, {"version": VERSION, **settings})
+            self._read(self._path)
+
+    def add(self, design: str, replication: int, result: list) -> None:
+        """Record one finished replication."""
+        self.finished[design, replication] = result
+        if self._path is not None:
+            with open(self._path, "a", encoding="utf-8") as file:
+                file.write(json.dumps([design, replication, result]) + "\n")
+
+    def _read(self, path: Path) -> None:
+        text = path.read_text("utf-8", errors="replace") if path.exists() else ""
+        for line in text.splitlines():
+            try:
+                design, replication, result = json.loads(line)
+            except (ValueError, TypeError):
+                continue  # The process was killed within this line, so that replication runs again.
+            self.finished[design, replication] = result
+        if text and not text.endswith("\n"):
+            with open(path, "a", encoding="utf-8") as file:
+                file.write("\n")
+
+
+def _write_or_compare_settings(folder: Path, settings: dict[str, object]) -> None:
+    text = json.dumps(settings, indent=1, default=_to_json)
+    if folder.is_file():
+        raise NotADirectoryError(f"{folder} is a file; give a folder for the output")
+    if not (path := folder / SETTINGS).exists():
+        if (folder / RESULTS).exists():
+            raise ValueError(f"{folder} has replications but no {SETTINGS}; choose another folder")
+        folder.mkdir(parents=True, exist_ok=True)
+        with atomic_write(path) as file:
+            file.write(text.encode())
+        return
+    try:
+        before, now = dict(json.loads(path.read_text("utf-8"))), json.loads(text)
+    except (ValueError, TypeError):
+        raise ValueError(
+            f"{path} is not a study's settings file; choose another output folder"
+        ) from None
+    if changed := sorted(name for name in before | now if before.get(name) != now.get(name)):
+        raise ValueError(
+            f"{folder} was made with other settings ({', '.join(changed)}); "
+            "choose another output folder, or repeat those settings to resume"
+        )
+
+
+def _to_json(value: object) -> object:
+    return value.tolist() if hasattr(value, "tolist") else repr(value)
 
 
 def check_run(replications: int, seed: int, jobs: int) -> None:
@@ -27,35 +95,35 @@ def check_run(replications: int, seed: int, jobs: int) -> None:
 
 
 def replicate(
-    tasks: Mapping[str, Task],
+    tasks: Mapping[str, Replication],
     replications: int,
     seed: int,
-    ledger: Ledger,
+    store: ResultStore,
     jobs: int,
     scheduler: str | None,
-    progress: Progress | None,
+    progress: ProgressHook | None,
 ) -> dict[str, np.ndarray]:
-    """Each task's results, stacked by replication; those in `ledger` are not run again.
+    """Return each task's results, stacked by replication. Those in `store` are not run again.
 
     A replication's seed is spawned from `seed`, its task's name and its number alone, so results do
     not depend on the workers or on interruptions.
     """
     wanted = [(name, number) for number in range(int(replications)) for name in tasks]
-    missing = [key for key in wanted if key not in ledger.finished]
+    missing = [key for key in wanted if key not in store.finished]
     calls = (delayed(_run)(tasks[name], name, number, int(seed)) for name, number in missing)
     with cluster(scheduler):
         results = Parallel(-1 if scheduler else int(jobs), return_as="generator")(calls)
         for done, (key, result) in enumerate(zip(missing, results, strict=True), 1):
-            ledger.add(*key, result)
+            store.add(*key, result)
             if progress:
                 progress(len(wanted) - len(missing) + done, len(wanted))
     return {
-        name: np.array([ledger.finished[name, number] for number in range(int(replications))])
+        name: np.array([store.finished[name, number] for number in range(int(replications))])
         for name in tasks
     }
 
 
-def _run(task: Task, name: str, number: int, seed: int) -> list:
+def _run(task: Replication, name: str, number: int, seed: int) -> list:
     spawned = np.random.SeedSequence(seed, spawn_key=(zlib.crc32(name.encode()), number))
     # The last digits of linear algebra depend on its threads, which joblib sets by the workers.
     with _thread_pools().limit(limits=1):

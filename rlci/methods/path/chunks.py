@@ -1,7 +1,9 @@
-"""Stretches of a path, given step by step or as the entries that changed.
+"""Chunks of a path, stored step by step (`Values`) or as the entries that changed (`Changes`).
 
-Both forms offer the few sums that the normalizers need, so each normalizer is written once. Sums
-are taken about `origin`, a value of the path, which keeps the digits of a path far from zero.
+A table changes one entry per step, so the second form costs nothing for the other entries. Both
+forms offer the few sums that the normalizers need, so each normalizer is written once. A sum "about
+the origin" adds up `value - origin`, where the origin is the chunk's first value. That avoids
+losing digits when the path is far from zero.
 """
 
 from collections.abc import Sequence
@@ -15,8 +17,8 @@ from rlci.core.compiled import compiled, inlined
 from rlci.methods.path import legendre
 
 
-class Runs(NamedTuple):
-    """Spans over which one entry keeps one value, in time order for each entry."""
+class ConstantSpans(NamedTuple):
+    """Spans of `length` steps in which an `entry` keeps one `value`, in time order by entry."""
 
     entry: np.ndarray
     length: np.ndarray
@@ -24,7 +26,12 @@ class Runs(NamedTuple):
 
 
 class Moments(NamedTuple):
-    """Legendre moments about a chunk's origin: (entries, order + 1), and those of a constant 1."""
+    """Sums over a chunk's steps, weighted by each Legendre polynomial up to some order.
+
+    Attributes:
+        of_path: The sums of the values about the origin, with shape (entries, order + 1).
+        of_one: The same sums of the constant 1, which are needed to move to another origin.
+    """
 
     of_path: np.ndarray
     of_one: np.ndarray
@@ -47,34 +54,38 @@ class Values:
         return self.values[0]
 
     def part(self, start: int, stop: int) -> "Values":
-        """Steps `start` to `stop`."""
+        """Return the steps from `start` up to `stop`."""
         return Values(self.values[start:stop])
 
     def copy(self) -> "Values":
-        """A chunk that shares nothing with this one."""
+        """Return a chunk that shares nothing with this one."""
         return Values(self.values.copy())
 
     def moments(self, order: int) -> Moments:
-        """Sums against the Legendre polynomials of this stretch."""
+        """Return the moments up to `order`, with the chunk's steps mapped to [-1, 1]."""
         basis = legendre.values_at_steps(self.length, order)
         return Moments((self.values - self.origin).T @ basis.T, basis.sum(axis=1))
 
     def piece_sums(self, edges: np.ndarray) -> np.ndarray:
-        """Sums about the origin between consecutive `edges`, with shape (pieces, entries)."""
+        """Sum about the origin between consecutive `edges`, giving shape (pieces, entries)."""
         return _sum_value_pieces(self.values, edges)
 
-    def runs(self) -> Runs:
-        """The stretch as runs of one step each."""
+    def spans(self) -> ConstantSpans:
+        """Return the chunk as spans of one step each."""
         entries = np.tile(np.arange(self.values.shape[1]), self.length)
-        return Runs(entries, np.ones(entries.size, np.int64), self.values.ravel())
+        return ConstantSpans(entries, np.ones(entries.size, np.int64), self.values.ravel())
 
 
 @dataclass(eq=False)
 class Changes(Stateful, kind="changes_chunk"):
-    """A stretch of a path as its start and its changes, so that the rest costs nothing per step.
+    """A stretch of a path as its starting values and a list of changes, in time order.
 
-    `entry[i]` takes `value[i]` at step `time[i]`, counted from 0 and in order. Both are uint32.
-    `origin` holds all entries before the first step.
+    Attributes:
+        origin: The values of all entries before the first step.
+        length: The number of steps.
+        time: For each change, its step, counted from 0 (uint32).
+        entry: The index of the entry that changed (uint32).
+        value: That entry's new value.
     """
 
     origin: np.ndarray
@@ -85,7 +96,7 @@ class Changes(Stateful, kind="changes_chunk"):
 
     @staticmethod
     def join(chunks: Sequence["Changes"]) -> "Changes":
-        """Consecutive chunks as one; a jump between two of them becomes a change."""
+        """Join consecutive chunks. Where one ends elsewhere than the next starts, add a change."""
         if len(chunks) == 1:
             return chunks[0]
         current, length, pieces = chunks[0].origin.copy(), 0, []
@@ -98,7 +109,7 @@ class Changes(Stateful, kind="changes_chunk"):
         return Changes(chunks[0].origin, length, time, entry, value)
 
     def part(self, start: int, stop: int) -> "Changes":
-        """Steps `start` to `stop`."""
+        """Return the steps from `start` up to `stop`."""
         if (start, stop) == (0, self.length):
             return self
         first, last = np.searchsorted(self.time, np.array([start, stop], self.time.dtype))
@@ -110,17 +121,18 @@ class Changes(Stateful, kind="changes_chunk"):
         )
 
     def copy(self) -> "Changes":
-        """A chunk that shares no changes with this one; origins are never written to."""
+        """Return a copy. It shares the origin, which is never written to."""
         return Changes(
             self.origin, self.length, self.time.copy(), self.entry.copy(), self.value.copy()
         )
 
     def moments(self, order: int) -> Moments:
-        """Sums against the Legendre polynomials of this stretch."""
-        if 8 * self.length < order**2:
+        """Return the moments up to `order`, with the chunk's steps mapped to [-1, 1]."""
+        if 8 * self.length < order**2:  # `legendre.tail_sums` is inaccurate for so few steps.
             dense = self.piece_sums(np.arange(self.length + 1))
             basis = legendre.values_at_steps(self.length, order)
             return Moments(dense.T @ basis.T, basis.sum(axis=1))
+        # A jump at step t adds to every later step, so it is weighted by a polynomial's tail sum.
         jumps = _sum_jumps(
             self.origin, self.time, self.entry, self.value, self.length, legendre.recurrence(order)
         )
@@ -128,12 +140,14 @@ class Changes(Stateful, kind="changes_chunk"):
         return Moments(jumps @ tails, (-1.0) ** np.arange(order + 2) @ tails)
 
     def piece_sums(self, edges: np.ndarray) -> np.ndarray:
-        """Sums about the origin between consecutive `edges`, with shape (pieces, entries)."""
+        """Sum about the origin between consecutive `edges`, giving shape (pieces, entries)."""
         return _sum_change_pieces(self.origin, self.time, self.entry, self.value, edges)
 
-    def runs(self) -> Runs:
-        """The stretch as the runs between changes."""
-        return Runs(*_list_runs(self.origin, self.time, self.entry, self.value, self.length))
+    def spans(self) -> ConstantSpans:
+        """Return the chunk as the spans between changes."""
+        return ConstantSpans(
+            *_list_spans(self.origin, self.time, self.entry, self.value, self.length)
+        )
 
 
 Chunk = Values | Changes
@@ -154,9 +168,16 @@ def _continue(
     entry: np.ndarray,
     value: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """A chunk's changes from step `start` on, led by the jump from `current`, which they update."""
-    room = len(origin) + len(time)
-    times, entries, values = np.empty(room, np.uint32), np.empty(room, np.uint32), np.empty(room)
+    """Return a chunk's changes with `start` added to their times, and apply them to `current`.
+
+    They are preceded by a change for each entry in which `origin` differs from `current`.
+    """
+    capacity = len(origin) + len(time)
+    times, entries, values = (
+        np.empty(capacity, np.uint32),
+        np.empty(capacity, np.uint32),
+        np.empty(capacity),
+    )
     count = 0
     for index in range(len(origin)):
         if origin[index] != current[index]:
@@ -175,7 +196,7 @@ def _sum_value_pieces(values: np.ndarray, edges: np.ndarray) -> np.ndarray:
     sums = np.zeros((len(edges) - 1, values.shape[1]))
     for piece in range(len(sums)):
         rows = values[edges[piece] : edges[piece + 1]]
-        if values.shape[1] == 1:  # a sum held in a register is several times quicker
+        if values.shape[1] == 1:  # A sum held in a register is several times quicker.
             total = 0.0
             for t in range(len(rows)):
                 total += rows[t, 0] - values[0, 0]
@@ -196,7 +217,7 @@ def _sum_jumps(
     length: int,
     recurrence: tuple[tuple[float, float], ...],
 ) -> np.ndarray:
-    """Each entry's jumps, summed against the Legendre polynomials at the step before them."""
+    """Sum each entry's jumps, weighted by the Legendre polynomials at the step before each."""
     current = origin.copy()
     sums = np.zeros((len(origin), len(recurrence) + 2))
     width = 2.0 / length
@@ -233,34 +254,39 @@ def _sum_change_pieces(
 
 
 @compiled
-def _list_runs(
+def _list_spans(
     origin: np.ndarray, time: np.ndarray, entry: np.ndarray, value: np.ndarray, length: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     total = len(time) + len(origin)
     entries, lengths, values = np.empty(total, np.int64), np.empty(total, np.int64), np.empty(total)
     current, since = origin.copy(), np.zeros(len(origin), np.int64)
-    for run in range(total):
-        is_change = run < len(time)
-        index = np.int64(entry[run]) if is_change else run - len(time)
-        end = np.int64(time[run]) if is_change else length
-        entries[run], lengths[run], values[run] = index, end - since[index], current[index]
+    for span in range(total):
+        is_change = span < len(time)
+        index = np.int64(entry[span]) if is_change else span - len(time)
+        end = np.int64(time[span]) if is_change else length
+        entries[span], lengths[span], values[span] = index, end - since[index], current[index]
         if is_change:
-            current[index], since[index] = value[run], end
+            current[index], since[index] = value[span], end
     return entries, lengths, values
 
 
+#: The most numbers and the most steps in a `ValueBuffer`.
 _MAX_NUMBERS, _MAX_STEPS = 1 << 17, 8_192
+#: The most chunks that a `ChangeBuffer` keeps apart before it joins them.
 _MAX_PARTS = 256
 
 
 def changes_per_chunk(entries: int) -> int:
-    """The steps in a chunk of changes: enough that the work on every entry is a small share."""
+    """Return the steps in a full chunk of changes.
+
+    Absorbing a chunk touches every entry, so it must have many more steps than there are entries.
+    """
     # A longer chunk needs a longer buffer, so the largest tables make do with four steps an entry.
     return 1 << max(18, (4 * entries).bit_length())
 
 
 class ValueBuffer(Stateful, kind="value_buffer"):
-    """A fixed array of steps."""
+    """Collects short chunks of `Values` until they make a full one of `period` steps."""
 
     _saved = ("period", "steps", "rows")
 
@@ -275,16 +301,16 @@ class ValueBuffer(Stateful, kind="value_buffer"):
         self.steps += chunk.length
 
     def content(self) -> Values:
-        """The waiting steps, valid until the next `add`."""
+        """Return the buffered steps as one chunk, which is valid until the next `add`."""
         return Values(self.rows[: self.steps])
 
     def clear(self) -> None:
-        """Forget the waiting steps."""
+        """Forget the buffered steps."""
         self.steps = 0
 
 
 class ChangeBuffer(Stateful, kind="change_buffer"):
-    """A list of stretches of changes."""
+    """Collects short chunks of `Changes` until they make a full one of `period` steps."""
 
     _saved = ("period", "steps", "parts")
 
@@ -302,11 +328,11 @@ class ChangeBuffer(Stateful, kind="change_buffer"):
             self.parts = [self.content()]
 
     def content(self) -> Changes:
-        """The waiting steps."""
+        """Return the buffered steps as one chunk."""
         return Changes.join(self.parts)
 
     def clear(self) -> None:
-        """Forget the waiting steps."""
+        """Forget the buffered steps."""
         self.steps, self.parts = 0, []
 
 
@@ -341,6 +367,7 @@ def log_change(
     if log is None:
         return count
     slot = log.slots[entry]
-    # It is always written, and counted only if tracked, because a branch would be mispredicted.
+    if slot < 0:
+        return count
     log.time[count], log.entry[count], log.value[count] = t, slot, value
-    return count + np.uint64(slot >= 0)
+    return count + np.uint64(1)

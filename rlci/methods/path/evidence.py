@@ -1,9 +1,9 @@
 """Intervals for a run's targets from the iterates of its recursion."""
 
 import dataclasses
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,31 +12,35 @@ from scipy import sparse
 from rlci.core.archive import Stateful
 from rlci.core.compiled import compiled
 from rlci.core.data import Transitions
+from rlci.core.notes import Note
 from rlci.core.options import AUTO
 from rlci.core.protocol import Evidence, Question, Subject, View
-from rlci.core.results import SPARSE, STATUS_DTYPE, UNVISITED, Interval, JointTest
+from rlci.core.results import SPARSE, STATUS_DTYPE, UNVERIFIED, UNVISITED, Interval, JointTest
 from rlci.core.run import Run
 from rlci.core.targets import Targets
 from rlci.methods.path.bootstrap import Bootstrap
 from rlci.methods.path.chunks import Changes, Chunk, Values
 from rlci.methods.path.normalizers import BOOTSTRAP, parse_method
-from rlci.methods.path.reading import Reading
-from rlci.methods.path.tracker import Postponed, Tracker
+from rlci.methods.path.reading import PathEstimate
+from rlci.methods.path.tracker import Tracker, TrackerSnapshot
 
-#: In a larger table a slot is searched for, so that memory follows the targets.
+#: In a larger table, slots are found by binary search rather than listed for every entry, so that
+#: memory grows with the targets and not with the table.
 _MAX_LISTED = 2**20
 
 
 class TargetPath:
-    """Maps stretches of the values' path to stretches of the targets' path.
+    """Turns chunks of the path of a learner's values into chunks of the path of the targets.
 
-    `watched` lists the entries that the targets depend on. Changes come in numbered by their
-    place in that list, their slot, so that a source can skip all others.
+    Attributes:
+        watched: The flat indices of the values on which the targets depend. A value's position in
+            this array is called its slot. A source need only report these values, by slot.
     """
 
     def __init__(self, targets: Targets) -> None:
         self.targets = targets
         entries = targets.entries
+        # Whether each target is simply one watched value, so that their paths are the same.
         self._direct = entries is not None and (
             targets.is_whole or len(np.unique(entries)) == len(entries)
         )
@@ -49,7 +53,7 @@ class TargetPath:
 
     @cached_property
     def slots(self) -> np.ndarray:
-        """Each entry's place in `watched`, or -1."""
+        """Each value's position in `watched`, or -1."""
         slots = np.full(self.targets.layout.size, -1, np.int32)
         slots[self.watched] = np.arange(len(self.watched))
         return slots
@@ -61,7 +65,7 @@ class TargetPath:
         return sparse.csr_array(parts, shape=(self.targets.count, len(self.watched))).tocsc()
 
     def from_values(self, watched: np.ndarray) -> Values:
-        """The targets' path, from the (steps, watched entries) path."""
+        """Return the targets' path, from the (steps, watched entries) path."""
         if self._direct:
             return Values(np.ascontiguousarray(watched))
         path = np.ascontiguousarray((self._weights @ watched.T).T)
@@ -70,18 +74,18 @@ class TargetPath:
         return Values(path)
 
     def from_parameters(self, parameters: np.ndarray, basis: np.ndarray) -> Values:
-        """The targets' path when the values are `basis @ parameters` at each step."""
+        """Return the targets' path when the values are `basis @ parameters` at each step."""
         if self.targets.function_rows:
             return self.from_values(parameters @ basis.T)
         return Values(parameters @ (self.targets.matrix @ basis).T)
 
     def from_updates(self, origin: np.ndarray, entries: np.ndarray, values: np.ndarray) -> Changes:
-        """The targets' path when step t sets entry `entries[t]` to `values[t]`.
+        """Return the targets' path when step t sets entry `entries[t]` to `values[t]`.
 
         `origin` holds the watched entries before the first step.
         """
         steps = len(entries)
-        if self.targets.is_whole:  # every update is kept, so there is nothing to sift
+        if self.targets.is_whole:  # Every entry is watched, and is its own slot.
             time = np.arange(steps, dtype=np.uint32)
             return self.from_changes(Changes(origin, steps, time, entries, values))
         slots = self._slots_of(entries)
@@ -90,12 +94,12 @@ class TargetPath:
         return self.from_changes(Changes(origin, steps, time, entry, values[kept]))
 
     def from_changes(self, changes: Changes) -> Changes:
-        """The targets' path, from the changes of the watched entries."""
+        """Return the targets' path, from the changes of the watched entries, indexed by slot."""
         if self._direct:
             return changes
         weights = self._weights
         origin = weights @ changes.origin
-        time, entry, value = _fan_out(
+        time, entry, value = _changes_of_combinations(
             changes.origin,
             changes.time,
             changes.entry,
@@ -127,6 +131,7 @@ class TargetPath:
         return np.argsort(self.watched)
 
     def _replay_functions(self, changes: Changes) -> np.ndarray:
+        """Evaluate the function targets at the start and after each change."""
         values = changes.origin.copy()
         results = [self.targets.call_functions(values)]
         for entry, value in zip(changes.entry.tolist(), changes.value.tolist(), strict=True):
@@ -135,8 +140,8 @@ class TargetPath:
         return _finite(results)
 
 
-def restate(reading: Reading, own: Targets, wanted: Targets) -> Reading:
-    """The reading of other targets than its `own`, made of entries that are tracked singly."""
+def _for_other_targets(reading: PathEstimate, own: Targets, wanted: Targets) -> PathEstimate:
+    """Derive the result for the `wanted` targets from that for the tracked ones, its `own`."""
     tracked = own.entries
     positions = wanted.matrix.indices
     if tracked is None or wanted.function_rows or not np.isin(positions, tracked).all():
@@ -163,7 +168,7 @@ def _finite(results: list[list[float]]) -> np.ndarray:
 
 
 @compiled
-def _fan_out(
+def _changes_of_combinations(
     origin: np.ndarray,
     time: np.ndarray,
     entry: np.ndarray,
@@ -173,6 +178,11 @@ def _fan_out(
     weights: np.ndarray,
     target_origin: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Turn changes of watched entries into changes of the linear combinations that contain them.
+
+    `starts`, `targets` and `weights` are the (targets, entries) matrix in compressed sparse column
+    form. The result is the time, the target and the new value of each change.
+    """
     total = 0
     for change in range(len(entry)):
         total += starts[entry[change] + 1] - starts[entry[change]]
@@ -195,47 +205,50 @@ def _fan_out(
     return times, changed, results
 
 
-class Follower(Protocol):
-    """Something else that reads a path."""
+class PathFollower(ABC):
+    """A further consumer of the targets' path. Pass it to a monitor's `add` to have it fed."""
 
+    @abstractmethod
     def add_chunk(self, chunk: Chunk) -> None:
         """Extend the path by `chunk`, whose arrays may be reused afterwards."""
 
 
 @dataclass(frozen=True, eq=False)
 class Caveat(Stateful, kind="caveat"):
-    """What a recursion has come to know against its own path. It replaces the one before.
+    """Warnings about a path, as its learner reports them. Each report replaces the one before.
 
     Attributes:
-        doubt: Why the path is outside the theory, if it is; its intervals are `unverified`.
+        warning: Why the path is outside the theory, if it is; its intervals are `unverified`.
         undetermined: Which targets the data cannot identify; their bounds are infinite.
         notes: Sentences for the result.
     """
 
-    doubt: str | None = None
+    warning: str | None = None
     undetermined: np.ndarray | None = None
     notes: tuple[str, ...] = ()
+
+    doubt = property(lambda self: self.warning)  # TEMPORARY
 
 
 @dataclass(frozen=True, eq=False)
 class PathView(View, kind="path_view"):
-    """The reading of the run's own targets."""
+    """The path method's result for the run's own targets, at one step."""
 
-    reading: Reading
+    reading: PathEstimate
     notes: tuple[str, ...] = ()
 
     @property
     def nbytes(self) -> int:
-        """The size of the reading."""
+        """Roughly the memory that it takes."""
         return self.reading.estimate.nbytes + self.reading.scale.nbytes + self.reading.status.nbytes
 
     def answers(self, question: Question) -> bool:
-        """A path is for where its own recursion settles, and for nothing else."""
+        """A path tells only where its own recursion settles, not another policy's values."""
         is_own = question.subject is Subject.TARGETS and question.policy is None
         return is_own and question.method in (None, self.reading.method)
 
     def interval(self, question: Question) -> Interval:
-        """Flat intervals for targets that were tracked, or are made of such."""
+        """Return flat intervals for the tracked targets, or for combinations of them."""
         if question.progress is not None:
             raise ValueError(
                 f"anytime intervals need a consistent variance, which {self.reading.method} does "
@@ -243,29 +256,29 @@ class PathView(View, kind="path_view"):
             )
         reading, tracked = self.reading, question.run.targets
         if question.targets is not tracked:
-            reading = restate(reading, tracked, question.targets)
+            reading = _for_other_targets(reading, tracked, question.targets)
         result = reading.interval(question.level, simultaneous=question.simultaneous)
         return dataclasses.replace(result, notes=self.notes) if self.notes else result
 
     def joint_test(self, question: Question, null: ArrayLike, status: np.ndarray) -> JointTest:
-        """Test that all tracked targets equal `null`; see `Reading.joint_test`."""
+        """Test that all tracked targets equal `null`; see `PathEstimate.joint_test`."""
         return dataclasses.replace(self.reading, status=status).joint_test(null)
 
 
-class _PostponedView(PathView):
-    """A snapshot that is read only if the history is asked for or saved, which it seldom is."""
+class _LazyPathView(PathView):
+    """A snapshot whose result is computed only if the history is read or saved, which is rare."""
 
-    def __init__(self, later: Postponed, caveat: Caveat) -> None:
-        self._later, self._caveat = later, caveat
+    def __init__(self, snapshot: TrackerSnapshot, caveat: Caveat) -> None:
+        self._snapshot, self._caveat = snapshot, caveat
 
     @property
     def nbytes(self) -> int:
-        """The size of the reading, once it is made."""
-        return self._later.windows.entries * (16 + np.dtype(STATUS_DTYPE).itemsize)
+        """Roughly the memory that the result will take, once it is computed."""
+        return self._snapshot.windows.entries * (16 + np.dtype(STATUS_DTYPE).itemsize)
 
     @property
-    def reading(self) -> Reading:  # type: ignore[override]
-        """The reading at its step."""
+    def reading(self) -> PathEstimate:  # type: ignore[override]
+        """The result at its step."""
         return self._view.reading
 
     @property
@@ -275,18 +288,20 @@ class _PostponedView(PathView):
 
     @cached_property
     def _view(self) -> PathView:
-        return _reviewed(self._later.read().compact(), self._caveat, None)
+        return _annotated_view(self._snapshot.read().compact(), self._caveat, None)
 
 
 class PathEvidence(Evidence, kind="path_evidence"):
-    """A tracker of the targets' path. It takes the chunks that `path` makes, and `Caveat`s.
+    """Tracks the targets' path. It takes the chunks that `path` makes, and `Caveat` reports.
 
     Args:
         run: The run.
         tracker: A `Bootstrap`, if the adapter can rerun its updates; by default the run's method.
 
     Attributes:
-        followers: Further readers of the same path; they are not saved.
+        path: Turns the learner's updates into chunks of the targets' path.
+        visited: Which targets were tried, if they are entries of a table that nothing else counts.
+        followers: Further consumers of the same chunks; they are not saved.
     """
 
     has_random_width = True
@@ -305,11 +320,11 @@ class PathEvidence(Evidence, kind="path_evidence"):
 
     def _after_load(self) -> None:
         self.path = TargetPath(self.targets)
-        self.followers: list[Follower] = []
+        self.followers: list[PathFollower] = []
 
     @classmethod
     def method_named(cls, name: str) -> str | None:
-        """P<K>, L<m>, OBM and the bootstrap."""
+        """Return the standard spelling of P<K>, L<m>, OBM or bootstrap, and otherwise None."""
         try:
             return str(parse_method(name))
         except ValueError:
@@ -317,7 +332,7 @@ class PathEvidence(Evidence, kind="path_evidence"):
 
     @classmethod
     def open(cls, run: Run) -> "PathEvidence | None":
-        """A path is tracked if its method is asked for, or if there is nothing else to go by."""
+        """Track the path if a path method is asked for, or under "auto" without transitions."""
         method = run.options.method
         is_wanted = run.problem is None if method == AUTO else cls.method_named(method)
         return cls(run) if is_wanted else None
@@ -339,27 +354,30 @@ class PathEvidence(Evidence, kind="path_evidence"):
             self.visited[tried] = True
         elif isinstance(data, Caveat):
             self.caveat = data
-        elif isinstance(data, Targets):  # the same ones, with the functions that a file lacks
+        elif isinstance(data, PathFollower):
+            self.followers.append(data)
+        elif isinstance(data, Targets):  # After loading, these bring the user's functions back.
             self.targets, self.path = data, TargetPath(data)
 
     def view(self) -> PathView:
-        """The present reading."""
-        return _reviewed(self.tracker.read(), self.caveat, self.visited)
+        """Return the present result."""
+        return _annotated_view(self.tracker.read(), self.caveat, self.visited)
 
     def snapshot(self) -> PathView:
-        """The present reading, without what only combinations need."""
-        later = self.tracker.postponed() if isinstance(self.tracker, Tracker) else None
-        if later and self.visited is None:
-            return _PostponedView(later, self.caveat)
+        """Return the present result, without the arrays that only combinations need."""
+        snapshot = self.tracker.snapshot() if isinstance(self.tracker, Tracker) else None
+        if snapshot and self.visited is None:
+            return _LazyPathView(snapshot, self.caveat)
         view = self.view()
         return PathView(view.reading.compact(), view.notes)
 
 
-def _reviewed(reading: Reading, caveat: Caveat, visited: np.ndarray | None) -> PathView:
+def _annotated_view(reading: PathEstimate, caveat: Caveat, visited: np.ndarray | None) -> PathView:
     if caveat.undetermined is not None:
         reading.status[caveat.undetermined], reading.scale[caveat.undetermined] = SPARSE, np.inf
     if visited is not None:
         reading.status[~visited & (reading.scale == np.inf)] = UNVISITED
-    if caveat.doubt:
-        return PathView(reading.unverified(), (*caveat.notes, caveat.doubt))
+    if caveat.warning:
+        warning = Note.of(caveat.warning, UNVERIFIED)
+        return PathView(reading.unverified(), (*caveat.notes, warning))
     return PathView(reading, caveat.notes)

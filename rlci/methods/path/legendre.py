@@ -11,9 +11,9 @@ from rlci.core.compiled import compiled
 
 
 def values_at_steps(length: int, order: int) -> np.ndarray:
-    """Polynomials 0 to `order` at each step, with shape (order + 1, length)."""
-    # Whole chunks have a power of two as their length; other lengths seldom come twice.
-    return (_evaluate if length & (length - 1) else _evaluate_once)(length, order)
+    """Return polynomials 0 to `order` at each step, with shape (order + 1, length)."""
+    # Only powers of two are cached. Full chunks have such lengths, and others seldom recur.
+    return (_evaluate if length & (length - 1) else _evaluate_cached)(length, order)
 
 
 @compiled
@@ -28,20 +28,21 @@ def _evaluate(length: int, order: int) -> np.ndarray:
     return values
 
 
-_evaluate_once = lru_cache(maxsize=32)(_evaluate)
+_evaluate_cached = lru_cache(maxsize=32)(_evaluate)
 
 
 @cache
 def recurrence(order: int) -> tuple[tuple[float, float], ...]:
-    """Row k - 1 has (a, b) with `P_(k+1) = a x P_k - b P_(k-1)`, for k = 1 to `order`.
+    """Return the pairs (a, b) of Bonnet's recurrence `P_(k+1) = a x P_k - b P_(k-1)`.
 
-    As a tuple its length is known to the compiler, which unrolls the loops over it.
+    There is one for each k from 1 to `order`. As a tuple its length is known to the
+    compiler, which unrolls the loops over it.
     """
     return tuple(((2 * k + 1) / (k + 1), k / (k + 1)) for k in range(1, order + 1))
 
 
 def tail_sums(length: int, order: int) -> np.ndarray:
-    """The matrix C for which the sum of P_k over the steps after step t is `sum_j C[j, k] P_j`.
+    """Return C such that the sum of P_k over the steps after step t is `sum_j C[j, k] P_j`.
 
     P_j is taken at step t, and j runs to `order + 1`. This is the Euler-Maclaurin formula, which
     is exact for polynomials but loses digits when `length` is below `order^2 / 8`.
@@ -51,7 +52,7 @@ def tail_sums(length: int, order: int) -> np.ndarray:
 
 @cache
 def _euler_maclaurin(order: int) -> np.ndarray:
-    """The part of `tail_sums` that goes with each power of the step width, from the -1st on."""
+    """Return the coefficients of `tail_sums` as a series in the step width, from power -1 on."""
     terms = np.zeros((order + 2, order + 1, order + 1))
     for power, number in enumerate(bernoulli(order)):
         derivative = legder(np.eye(order + 1), power)
@@ -63,7 +64,7 @@ def _euler_maclaurin(order: int) -> np.ndarray:
 
 @compiled
 def restriction(order: int, slope: float, offset: float) -> np.ndarray:
-    """The matrix R with P_k(slope * x + offset) = sum_j R[j, k] P_j(x).
+    """Return the matrix R with P_k(slope * x + offset) = sum_j R[j, k] P_j(x).
 
     It is well conditioned when the map takes [-1, 1] into itself, which is why moments are only
     ever carried from a part of a path to the whole.

@@ -1,4 +1,8 @@
-"""The normalizers P_K, L_m and OBM, and their critical values."""
+"""The normalizers P_K, L_m and OBM, and their critical values.
+
+For iterates Y_1, ..., Y_T, each method gives the interval `mean Y +- c D / sqrt(T)`. The normalizer
+D measures how much the path fluctuates, and the critical value c depends on the method and level.
+"""
 
 import json
 import math
@@ -16,21 +20,24 @@ from rlci.core.archive import Stateful
 from rlci.core.arguments import check_level
 from rlci.core.compiled import compiled
 from rlci.core.quantiles import normal_quantile, student_quantile
-from rlci.methods.path.chunks import Chunk, Moments, Runs
+from rlci.methods.path.chunks import Chunk, ConstantSpans, Moments
 from rlci.methods.path.legendre import restriction
 
 MAX_SERIES_TERMS = 50
 MAX_BRIDGE_POWER = 12
 BOOTSTRAP = "bootstrap"
-#: What a normalizer makes of a chunk; each has its own form.
-Summary: TypeAlias = Any
+#: What `Normalizer.summarize` returns: `Moments` for P_K, `ConstantSpans` for L_m, None for OBM.
+ChunkSums: TypeAlias = Any
 
 
 class Spread(NamedTuple):
-    """The mean of each entry, and the `scale` that a critical value turns into a half-width.
+    """A normalizer's result for each entry.
 
-    `components`, where a method has them, are linear in the path, and the root mean square of an
-    entry's row is its scale. They give intervals for combinations of entries.
+    Attributes:
+        mean: The mean of the path.
+        scale: `D / sqrt(T)`, which times the critical value is the half-width.
+        components: If the method has them, one row per entry whose root mean square is its scale.
+            They are linear in the path, so they also give intervals for combinations of entries.
     """
 
     mean: np.ndarray
@@ -39,24 +46,24 @@ class Spread(NamedTuple):
 
 
 class Normalizer(Stateful, ABC):
-    """The running sums of one method over one window of a path."""
+    """The running sums of one method over a window: the last `n` steps of a path."""
 
     n: int
 
-    def summarize(self, chunk: Chunk) -> Summary:
-        """The work on a chunk that every window can share."""
+    def summarize(self, chunk: Chunk) -> ChunkSums:
+        """Do the part of the work on `chunk` that is the same for every window."""
         return None
 
     @abstractmethod
-    def absorb(self, chunk: Chunk, summary: Summary) -> None:
+    def absorb(self, chunk: Chunk, summary: ChunkSums) -> None:
         """Extend the window by `chunk`, given `summarize(chunk)`."""
 
     @abstractmethod
     def spread(self) -> Spread:
-        """The result over the window, which must not be empty."""
+        """Return the result over the window, which must not be empty."""
 
 
-class Method(NamedTuple):
+class PathMethod(NamedTuple):
     """A path method: its family ("P", "L", "OBM" or "bootstrap") and its K or m."""
 
     family: str
@@ -66,28 +73,28 @@ class Method(NamedTuple):
         return f"{self.family}{self.order or ''}"
 
 
-def parse_method(name: object, others: str = "") -> Method:
+def parse_method(name: object, others: str = "") -> PathMethod:
     """Read a method's name in any letter case; `others` lists further choices for the error."""
     text = name.strip().upper() if isinstance(name, str) else ""
     if text == "AUTO":
-        return Method("P", 5)
+        return PathMethod("P", 5)
     if text == "OBM":
-        return Method("OBM")
+        return PathMethod("OBM")
     if text == BOOTSTRAP.upper():
-        return Method(BOOTSTRAP)
+        return PathMethod(BOOTSTRAP)
     if match := re.fullmatch(r"([PL])(\d{1,3})", text):
         family, order = match[1], int(match[2])
         if family == "P" and 1 <= order <= MAX_SERIES_TERMS:
-            return Method(family, order)
+            return PathMethod(family, order)
         if family == "L" and 2 <= order <= MAX_BRIDGE_POWER and order % 2 == 0:
-            return Method(family, order)
+            return PathMethod(family, order)
     raise ValueError(
         f"unknown method {name!r}; choose {others}P1 to P{MAX_SERIES_TERMS} (such as P5), "
         f"an even L2 to L{MAX_BRIDGE_POWER}, or OBM"
     )
 
 
-class Series(Normalizer, kind="series"):
+class LegendreSeries(Normalizer, kind="series"):
     """P_K: `D^2 = mean over k = 1..K of (T^-1/2 sum_t (Y_t - mean Y) f_k(t / T))^2`.
 
     The f_k are the orthonormal shifted Legendre polynomials (Li, Liang and Zhang, "Online P_K
@@ -104,17 +111,17 @@ class Series(Normalizer, kind="series"):
         self.of_one = np.zeros(order + 1)
 
     def summarize(self, chunk: Chunk) -> Moments:
-        """The chunk's moments in its own basis."""
+        """Return the chunk's moments, in the polynomials that span the chunk alone."""
         return chunk.moments(len(self.of_one) - 1)
 
     def absorb(self, chunk: Chunk, summary: Moments) -> None:
-        """Carry the window's moments and the chunk's to the basis of their union."""
+        """Re-expand the window's and the chunk's moments in the polynomials that span both."""
         self.n += chunk.length
         shift, share = chunk.origin - self.origin, chunk.length / self.n
         _merge(self.of_path, self.of_one, *summary, shift, share, (0,) * len(self.of_one))
 
     def spread(self) -> Spread:
-        """The mean, and the K projections as components."""
+        """Return the mean, and the K projections as components."""
         mean = self.of_path[:, 0] / self.n
         norms = np.sqrt(2 * np.arange(1, len(self.of_one)) + 1) / self.n
         components = (self.of_path[:, 1:] - mean[:, None] * self.of_one[1:]) * norms
@@ -131,7 +138,11 @@ def _merge(
     new_share: float,
     terms: tuple[int, ...],
 ) -> None:
-    """Update `old` in place. Only the length of `terms` matters: it lets the compiler unroll."""
+    """Add a chunk's moments (`new`, `new_one`) to a window's (`old`, `old_one`), in place.
+
+    `shift` is the chunk's origin minus the window's, and `new_share` is the chunk's share of all
+    steps. Only the length of `terms` matters: it is the number of moments, as a compiled constant.
+    """
     from_old = restriction(len(terms) - 1, 1.0 - new_share, -new_share)
     from_new = restriction(len(terms) - 1, new_share, 1.0 - new_share)
     chunk_one = np.zeros(len(terms))
@@ -154,10 +165,14 @@ OBM_GROWTH = 2 / (1 - 0.55)
 
 
 class _PowerSums(Normalizer):
-    """`sums[:, l]` adds up `B^l * p^(m - l)`, where B sums the last p steps about the mean.
+    """The sum over steps of B^m, where B is a partial sum of the path's deviations from its mean.
 
-    The paper's sums are about zero and cancel badly. These are moved to the new mean before each
-    chunk, so that no term is much larger than the result.
+    B covers the last p steps (`position`), and `partial` is its present value. When the mean
+    moves by d, each past B moves by -d p. So that the total can follow, `sums[:, l]` keeps the sum
+    of `B^l * p^(m - l)` for every l up to m, and the binomial theorem gives the new totals.
+
+    The paper takes these sums about zero, where they cancel badly. Here they are moved to the new
+    mean before each chunk, so that no term is much larger than the result.
     """
 
     _saved = ("n", "origin", "mean", "position", "partial", "sums")
@@ -170,7 +185,7 @@ class _PowerSums(Normalizer):
         self.partial = np.zeros(len(origin))
         self.sums = np.zeros((len(origin), power + 1))
 
-    def _extend(self, chunk: Chunk, runs: Runs) -> None:
+    def _extend(self, chunk: Chunk, spans: ConstantSpans) -> None:
         self.n += chunk.length
         total = chunk.piece_sums(np.array([0, chunk.length]))[0]
         shift = (total + chunk.length * (chunk.origin - self.origin - self.mean)) / self.n
@@ -178,13 +193,13 @@ class _PowerSums(Normalizer):
         self.partial -= shift * self.position
         binomials, power_sums = _constants(self.sums.shape[1] - 1)
         _recentre(self.sums, shift, binomials)
-        _add_runs(
+        _add_spans(
             self.sums,
             self.partial,
             self.position,
             self.origin,
             self.mean,
-            *runs,
+            *spans,
             binomials,
             power_sums,
         )
@@ -197,25 +212,25 @@ class BridgeNorm(_PowerSums, kind="bridge_norm"):
     From Li, Liang and Zhang, "Online L_m Implementation".
     """
 
-    def summarize(self, chunk: Chunk) -> Runs:
-        """The chunk as runs."""
-        return chunk.runs()
+    def summarize(self, chunk: Chunk) -> ConstantSpans:
+        """Return the chunk as spans of constant value."""
+        return chunk.spans()
 
-    def absorb(self, chunk: Chunk, summary: Runs) -> None:
-        """Extend the bridge."""
+    def absorb(self, chunk: Chunk, summary: ConstantSpans) -> None:
+        """Extend the partial sums by the chunk."""
         self._extend(chunk, summary)
 
     def spread(self) -> Spread:
-        """The mean, and D over the root of T."""
+        """Return the mean, and `D / sqrt(T)`."""
         power = self.sums.shape[1] - 1
         norm = (np.maximum(self.sums[:, -1], 0) / self.n) ** (1 / power)
         return Spread(self.origin + self.mean, norm / self.n)
 
 
 class BatchMeans(_PowerSums, kind="batch_means"):
-    """Markov OBM: the long-run variance is `sum_i (S_i - l_i mean Y)^2 / sum_i l_i`.
+    """Overlapping batch means (OBM): `D^2 = sum_i (S_i - l_i mean Y)^2 / sum_i l_i`.
 
-    S_i sums the l_i steps from the start of step i's block, and block j > 1 starts at step
+    S_i sums the l_i steps from the start of step i's block to step i. Block j > 1 starts at step
     `floor(2 j^OBM_GROWTH)` (Li, Liang and Zhang, "Two Baselines").
     """
 
@@ -231,17 +246,17 @@ class BatchMeans(_PowerSums, kind="batch_means"):
                 self.position = 0
                 self.partial[:] = 0
             part = chunk.part(start, stop)
-            self._extend(part, part.runs())
+            self._extend(part, part.spans())
 
     def spread(self) -> Spread:
-        """The mean, and the root of the long-run variance over T."""
+        """Return the mean, and `sqrt(long-run variance / T)`."""
         lengths = np.diff([*_block_starts(self.n), self.n]).astype(float)
         variance = np.maximum(self.sums[:, 2], 0) / np.sum(lengths * (lengths + 1) / 2)
         return Spread(self.origin + self.mean, np.sqrt(variance / self.n))
 
 
 def _block_starts(n: int) -> list[int]:
-    """The steps before each block that has begun within `n` steps."""
+    """Return the first step, counted from 0, of each block that begins within `n` steps."""
     starts = [0]
     while (start := math.floor(2 * (len(starts) + 1) ** OBM_GROWTH) - 1) < n:
         starts.append(start)
@@ -250,7 +265,11 @@ def _block_starts(n: int) -> list[int]:
 
 @cache
 def _constants(power: int) -> tuple[np.ndarray, np.ndarray]:
-    """Binomials, and c with `sum_j j^k = sum_i c[k, i] h^i` over 2h points centred on zero."""
+    """Return the binomial coefficients, and those of Faulhaber's formula for a centred sum.
+
+    The second array c has `sum_j j^k = sum_i c[k, i] h^i`, where j runs in unit steps over 2h
+    points that are symmetric about zero.
+    """
     size = power + 2
     binomials = np.array([[math.comb(n, k) for k in range(size)] for n in range(size)], float)
     at_half = bernoulli(size)[:size] * (2.0 ** (1 - np.arange(size)) - 1)
@@ -263,6 +282,7 @@ def _constants(power: int) -> tuple[np.ndarray, np.ndarray]:
 
 @compiled
 def _recentre(sums: np.ndarray, shift: np.ndarray, binomials: np.ndarray) -> None:
+    """Update the `sums` of `_PowerSums` for a mean that has moved by `shift`."""
     for entry in range(len(sums)):
         for power in range(sums.shape[1] - 1, 0, -1):
             factor = 1.0
@@ -272,7 +292,7 @@ def _recentre(sums: np.ndarray, shift: np.ndarray, binomials: np.ndarray) -> Non
 
 
 @compiled
-def _add_runs(
+def _add_spans(
     sums: np.ndarray,
     partial: np.ndarray,
     start: int,
@@ -284,14 +304,18 @@ def _add_runs(
     binomials: np.ndarray,
     power_sums: np.ndarray,
 ) -> None:
-    """Add whole runs in closed form: along a run, B and p are both linear in the step."""
+    """Add spans of constant value to the `sums` of `_PowerSums`, in closed form.
+
+    Along a span, B and p are both linear in the step. Each product of their powers is expanded
+    about the span's middle, and `centred[k]` sums the k-th power of the distance from it.
+    """
     m = sums.shape[1] - 1
     position = np.full(len(sums), float(start))
     of_time, of_bridge, centred = np.ones(m + 1), np.ones(m + 1), np.zeros(m + 1)
     of_slope = np.ones(m + 1)
-    for run in range(len(entries)):
-        entry, length = entries[run], lengths[run]
-        slope = values[run] - origin[entry] - mean[entry]
+    for span in range(len(entries)):
+        entry, length = entries[span], lengths[span]
+        slope = values[span] - origin[entry] - mean[entry]
         middle_time = position[entry] + (length + 1) / 2
         middle_bridge = partial[entry] + slope * (length + 1) / 2
         position[entry] += length
@@ -319,11 +343,25 @@ def _add_runs(
 
 
 def critical_value(method: str, level: float = 0.95) -> float:
-    """The c for which `estimate +- c D / sqrt(T)` covers with probability `level` in the limit.
+    """Return the c for which `estimate +- c D / sqrt(T)` covers at `level` as T grows.
 
     P_K has Student's t with K degrees of freedom and OBM the normal law, as does the bootstrap
     in the limit of many replicates. L2 is computed exactly; other L_m are read from a simulated
     table, made by scripts/measure/critical_values.py.
+
+    Args:
+        method: "P<K>", "L<m>" with m even, "OBM" or "bootstrap".
+        level: The confidence level.
+
+    Returns:
+        The two-sided critical value.
+
+    Raises:
+        ValueError: The method is unknown, or the level is not between 0 and 1.
+
+    Example:
+        >>> round(critical_value("P5"), 3), round(critical_value("L2"), 3)
+        (2.571, 6.747)
     """
     family, order = parse_method(method)
     alpha = 1 - check_level(level)
@@ -355,13 +393,14 @@ def _exact_l2(alpha: float) -> float:
 
 
 @cache
-def _table() -> dict:
+def _table() -> dict[str, list[float]]:
     return json.loads(
         files("rlci.methods.path").joinpath("bridge_critical_values.json").read_text()
     )
 
 
 def _tabulated(power: int, z: float) -> float:
+    """Interpolate the simulated critical value of L_power at the level with normal quantile z."""
     grid, values = np.array(_table()["normal_quantiles"]), np.array(_table()[f"L{power}"])
     if z <= grid[-1]:
         return float(z * np.interp(z, grid, values / grid))

@@ -1,4 +1,4 @@
-"""A path method's result before a confidence level is chosen."""
+"""The estimates and statuses of a path, and the intervals and tests that follow from them."""
 
 import dataclasses
 from dataclasses import dataclass
@@ -25,21 +25,29 @@ from rlci.core.results import (
 from rlci.methods.path.chunks import Chunk
 from rlci.methods.path.normalizers import Spread, critical_value, parse_method
 
+#: Statuses are judged from the path's means over at most this many equal blocks of steps.
 MAX_BLOCKS = 64
-#: An entry must move between at least this many neighbouring blocks.
+#: An entry is `sparse` unless its mean changes between at least this many neighbouring blocks.
 MIN_MOVES = 16
-#: Neighbouring block means may correlate up to this, or up to 1 - MIN_REVERSIONS / blocks.
+#: An entry is `unsettled` if the lag-one autocorrelation of its block means is above both
+#: MAX_CORRELATION and 1 - MIN_DICKEY_FULLER / blocks.
 MAX_CORRELATION = 0.5
-#: Dickey and Fuller's statistic, blocks * (1 - correlation); 2% of random walks reach this.
-MIN_REVERSIONS = 18.0
-#: The t statistic of a linear trend that counts as drift; chance gives it about once in 1,000.
+#: Dickey and Fuller's statistic is blocks * (1 - correlation); 2% of random walks reach this value.
+MIN_DICKEY_FULLER = 18.0
+#: It is also `unsettled` if a linear trend has a t statistic above this, which chance gives about
+#: once in 1,000.
 MAX_TREND = 3.5
+#: Fewer steps than this, or than two more than P_K's K, give infinite bounds.
+MIN_STEPS = 10
+#: Fewer steps than this, or than five per term of P_K, are `sparse`.
+AMPLE_STEPS = 50
 
+_OK_CODE, _SPARSE_CODE, _UNSETTLED_CODE = range(3)
 _STATUSES = np.array([OK, SPARSE, UNSETTLED], STATUS_DTYPE)
 
 
 class BlockMeans(Stateful, kind="block_means"):
-    """The sums of a path over at most `MAX_BLOCKS` equal blocks, which double as it grows."""
+    """The sums of a path over at most `MAX_BLOCKS` equal blocks, merged in pairs as it grows."""
 
     _saved = ("n", "block_length", "sums")
 
@@ -64,14 +72,14 @@ class BlockMeans(Stateful, kind="block_means"):
         self.n = end
 
     def since(self, start: int) -> np.ndarray:
-        """The means of the whole blocks after step `start`, with shape (blocks, entries)."""
+        """Return the means of the complete blocks after step `start`, as (blocks, entries)."""
         first = -(-start // self.block_length)
         return self.sums[first : self.n // self.block_length] / self.block_length
 
 
-def judge(block_means: np.ndarray) -> np.ndarray:
-    """Each entry's status: `sparse` if it hardly moves, `unsettled` if it drifts or wanders."""
-    return _STATUSES[_judge(np.ascontiguousarray(block_means))]
+def mixing_status(block_means: np.ndarray) -> np.ndarray:
+    """Return `sparse` for entries that hardly move, and `unsettled` for those that do not mix."""
+    return _STATUSES[_mixing_status(np.ascontiguousarray(block_means))]
 
 
 @compiled
@@ -85,9 +93,9 @@ def _add_pieces(
 
 
 @compiled
-def _judge(means: np.ndarray) -> np.ndarray:
+def _mixing_status(means: np.ndarray) -> np.ndarray:
     blocks, entries = means.shape
-    verdicts = np.ones(entries, np.int64)
+    codes = np.full(entries, _SPARSE_CODE)
     time_squares = blocks * (blocks**2 - 1) / 12
     for entry in range(entries):
         centre, moves = 0.0, 0
@@ -106,24 +114,27 @@ def _judge(means: np.ndarray) -> np.ndarray:
             previous = deviation
         correlation = lagged / squares
         explained = trend**2 / time_squares
+        # Autocorrelation inflates the variance of the trend by this factor, as in an AR(1) series.
         inflation = max(1.0, (1 + correlation) / (1 - correlation))
         drifts = explained * (blocks - 2) > MAX_TREND**2 * inflation * (squares - explained)
-        mixed = correlation <= max(MAX_CORRELATION, 1 - MIN_REVERSIONS / blocks)
-        verdicts[entry] = 0 if mixed and not drifts else 2
-    return verdicts
-
-
-#: Fewer steps than this, or than two more than P_K's K, give infinite bounds.
-MIN_STEPS = 10
-#: Fewer steps than this, or than five per term of P_K, are `sparse`.
-AMPLE_STEPS = 50
+        mixed = correlation <= max(MAX_CORRELATION, 1 - MIN_DICKEY_FULLER / blocks)
+        codes[entry] = _OK_CODE if mixed and not drifts else _UNSETTLED_CODE
+    return codes
 
 
 @dataclass(frozen=True, eq=False)
-class Reading(Stateful, kind="reading"):
-    """The flat estimates of a path, their scales and their statuses.
+class PathEstimate(Stateful, kind="reading"):
+    """A path method's result for each entry, before a confidence level is chosen.
 
-    `replicates` counts the bootstrap's perturbed recursions, and is 0 for other methods.
+    Attributes:
+        method: The method's name.
+        n: The number of steps after the warm-up.
+        estimate: The path's mean over those steps.
+        scale: The half-width divided by the critical value; infinite where it is not known.
+        status: Each entry's status.
+        components: As in `Spread`, if the method has them and they were kept.
+        block_means: What the statuses were judged from, if they were kept.
+        replicates: The bootstrap's number of perturbed recursions, and 0 for other methods.
     """
 
     method: str
@@ -136,21 +147,21 @@ class Reading(Stateful, kind="reading"):
     replicates: int = 0
 
     @classmethod
-    def empty(cls, method: str, entries: int, *, warming_up: bool) -> "Reading":
-        """The reading of a path with no step past its warm-up."""
+    def empty(cls, method: str, entries: int, *, warming_up: bool) -> "PathEstimate":
+        """Return the result for a path with no step past its warm-up."""
         status = np.full(entries, SPARSE if warming_up else UNVISITED, STATUS_DTYPE)
         return cls(method, 0, np.full(entries, np.nan), np.full(entries, np.inf), status)
 
     @classmethod
-    def judged(
+    def of_path(
         cls, method: str, n: int, spread: Spread, block_means: np.ndarray, replicates: int = 0
-    ) -> "Reading":
-        """The reading of `n` steps, with statuses from their number and their block means."""
+    ) -> "PathEstimate":
+        """Return the result for `n` steps, with statuses from their number and block means."""
         family, order = parse_method(method)
         terms = order if family == "P" else 0
-        # A value that never moved is not a certain one.
+        # A value that never moved may be stuck, so it gets infinite bounds and not a zero width.
         usable = (spread.scale > 0) & (spread.scale < np.inf) & (n >= max(MIN_STEPS, terms + 2))
-        status = judge(block_means)
+        status = mixing_status(block_means)
         status[~usable | (n < max(AMPLE_STEPS, 5 * terms))] = SPARSE
         scale = np.where(usable, spread.scale, np.inf)
         return cls(
@@ -158,7 +169,7 @@ class Reading(Stateful, kind="reading"):
         )
 
     def interval(self, level: float = 0.95, *, simultaneous: bool = False) -> Interval:
-        """The flat intervals; `simultaneous` ones hold all together, by Bonferroni's bound."""
+        """Return flat intervals. `simultaneous` ones hold all together, by Bonferroni's bound."""
         each = check_level(level)
         if simultaneous:
             each = 1 - (1 - each) / max(1, np.isfinite(self.scale).sum())
@@ -172,17 +183,17 @@ class Reading(Stateful, kind="reading"):
             self.estimate, low, high, self.status, level, self.method, self.n, half_width=half_width
         )
 
-    def unverified(self) -> "Reading":
-        """This reading for a recursion outside the theory: finite intervals are `unverified`."""
+    def unverified(self) -> "PathEstimate":
+        """Return a copy in which every finite interval is `unverified`."""
         status = np.where(self.scale < np.inf, UNVERIFIED, self.status)
         return dataclasses.replace(self, status=status.astype(STATUS_DTYPE))
 
-    def compact(self) -> "Reading":
-        """This reading without what only combinations and joint tests need."""
+    def compact(self) -> "PathEstimate":
+        """Return a copy without the arrays that only combinations and joint tests need."""
         return dataclasses.replace(self, components=None, block_means=None)
 
-    def select(self, entries: np.ndarray) -> "Reading":
-        """The reading of some entries."""
+    def select(self, entries: np.ndarray) -> "PathEstimate":
+        """Return the result for some of the entries."""
         return dataclasses.replace(
             self,
             estimate=self.estimate[entries],
@@ -192,10 +203,12 @@ class Reading(Stateful, kind="reading"):
             block_means=None if self.block_means is None else self.block_means[:, entries],
         )
 
-    def combine(self, weights: np.ndarray | sparse.csr_array) -> "Reading":
-        """The reading of `weights @ path`, for a dense or sparse (rows, entries) matrix."""
+    def combine(self, weights: np.ndarray | sparse.csr_array) -> "PathEstimate":
+        """Return the result for `weights @ path`, for a dense or sparse (rows, entries) matrix."""
         if self.n == 0:
-            return Reading.empty(self.method, weights.shape[0], warming_up=SPARSE in self.status)
+            return PathEstimate.empty(
+                self.method, weights.shape[0], warming_up=SPARSE in self.status
+            )
         if self.components is None or self.block_means is None:
             raise ValueError(
                 f"{self.method} cannot combine entries after the fact; name the combination in "
@@ -204,7 +217,7 @@ class Reading(Stateful, kind="reading"):
         components = weights @ self.components
         spread = Spread(weights @ self.estimate, np.sqrt((components**2).mean(axis=1)), components)
         block_means = (weights @ self.block_means.T).T
-        combined = Reading.judged(self.method, self.n, spread, block_means, self.replicates)
+        combined = PathEstimate.of_path(self.method, self.n, spread, block_means, self.replicates)
         combined.status[abs(weights) @ (self.status == SPARSE).astype(float) > 0] = SPARSE
         combined.scale[abs(weights) @ (self.scale == np.inf).astype(float) > 0] = np.inf
         return combined.unverified() if UNVERIFIED in self.status else combined
@@ -229,10 +242,15 @@ class Reading(Stateful, kind="reading"):
             raise ValueError("too little data for a joint test: every target must have moved")
         standardized = self.components / self.scale[:, None]
         if np.linalg.matrix_rank(standardized, tol=1e-6) < entries:
-            raise ValueError("the targets move in lockstep; drop those that the others determine")
+            raise ValueError(
+                "the targets move in lockstep; drop those that are linear combinations of others"
+            )
         error = (self.estimate - null) / self.scale
         wald = error @ np.linalg.solve(standardized @ standardized.T / terms, error)
         degrees = (entries, terms - entries + 1)
         statistic = float(wald * degrees[1] / (terms * entries))
         status = next((str(status) for status in self.status if status != OK), OK)
         return JointTest(statistic, degrees, float(fdtrc(*degrees, statistic)), status)
+
+
+Reading = PathEstimate  # TEMPORARY

@@ -1,4 +1,4 @@
-"""The public tracker: it checks values, drops the warm-up and reads intervals."""
+"""The tracker, which checks a recursion's iterates, drops the warm-up and gives intervals."""
 
 import math
 from typing import Any, NamedTuple, NoReturn, TypeVar
@@ -14,22 +14,48 @@ from rlci.methods.path.normalizers import (
     BOOTSTRAP,
     BatchMeans,
     BridgeNorm,
+    LegendreSeries,
     Normalizer,
-    Series,
     parse_method,
 )
-from rlci.methods.path.reading import BlockMeans, Reading
+from rlci.methods.path.reading import BlockMeans, PathEstimate
 
-Sums = TypeVar("Sums")
+RunningSums = TypeVar("RunningSums")
+
+MAX_ENTRIES = 2_000_000
+#: Single numbers are gathered in a list of up to this many, which is far quicker than an array.
+_MAX_SCALARS = 1_024
+#: The limits within which a `TrackerSnapshot` takes at most about half a megabyte.
+_MAX_SNAPSHOT_ENTRIES, _MAX_SNAPSHOT_CHANGES = 64, 2**15
 
 
-def auto_warmup(steps: int) -> int:
-    """The steps that "auto" drops: the largest power of two within a quarter of the run."""
+def warmup_length(warmup: int | str, steps: int) -> int:
+    """Return the steps to drop from a run. "auto" is the largest power of two within a quarter."""
+    if isinstance(warmup, int):
+        return warmup
     return 1 << ((steps // 4).bit_length() - 1) if steps >= 4 else 0
 
 
-class Windows(Stateful, kind="windows"):
-    """One normalizer for each step at which the warm-up may yet end: one, or three for "auto"."""
+def window_starts(warmup: int | str, steps: int) -> list[int]:
+    """List the steps below `steps` at which the warm-up ends now, or will as the run goes on."""
+    starts = [warmup_length(warmup, steps)]
+    while warmup == "auto" and starts[-1] < steps:
+        starts.append(max(1, 2 * starts[-1]))
+    return [start for start in starts if start < steps]
+
+
+class WarmupWindows(Stateful, kind="windows"):
+    """A normalizer for each step at which the warm-up may end.
+
+    Past steps are not stored, so they cannot be dropped later. A fixed warm-up needs one window.
+    "auto" grows with the run, so the windows that it will need next are already being filled,
+    which makes up to three.
+
+    Attributes:
+        steps: The steps so far, warm-up included.
+        by_start: Each window's normalizer, by the number of steps before the window.
+        blocks: The block means, from which statuses are judged.
+    """
 
     _saved = ("method", "warmup", "entries", "steps", "by_start", "blocks")
 
@@ -37,64 +63,40 @@ class Windows(Stateful, kind="windows"):
         self.method, self.warmup, self.entries = method, warmup, entries
         self.steps = 0
         self.by_start: dict[int, Normalizer] = {}
-        #: None where no status is wanted.
-        self.blocks: BlockMeans | None = BlockMeans(entries)
+        self.blocks = BlockMeans(entries)
 
     def dropped(self, steps: int) -> int:
-        """The length of the warm-up in a run of `steps`."""
-        return self.warmup if isinstance(self.warmup, int) else auto_warmup(steps)
+        """Return the length of the warm-up in a run of `steps`."""
+        return warmup_length(self.warmup, steps)
 
     def absorb(self, chunk: Chunk) -> None:
         """Extend the path by `chunk`."""
-        end = self.steps + chunk.length
-        starts = [self.dropped(end)]
-        if self.warmup == "auto":
-            while (later := max(1, 2 * starts[-1])) < end:
-                starts.append(later)
-        self._extend(chunk, starts)
+        self._extend(chunk, window_starts(self.warmup, self.steps + chunk.length))
 
-    def read(self, pending: Chunk | None) -> Reading:
-        """The reading with `pending` appended, which leaves this object as it is."""
+    def read(self, pending: Chunk | None) -> PathEstimate:
+        """Return the result as if `pending` had been absorbed, without changing this object."""
         end = self.steps + (pending.length if pending else 0)
         start = self.dropped(end)
         if end <= start:
-            return Reading.empty(self.method, self.entries, warming_up=end > 0)
-        view = self._view(pending, start)
-        assert view.blocks is not None
+            return PathEstimate.empty(self.method, self.entries, warming_up=end > 0)
+        view = self
+        if pending is not None:
+            view = self.copy_for(end)
+            view._extend(pending, [start])
         with np.errstate(over="ignore", invalid="ignore"):
             spread = view.by_start[start].spread()
         block_means = view.blocks.since(start - self._first_block_step())
-        return Reading.judged(self.method, end - start, spread, block_means)
+        return PathEstimate.of_path(self.method, end - start, spread, block_means)
 
-    def mean(self, pending: Chunk | None) -> np.ndarray:
-        """The mean with `pending` appended; there must be a step past the warm-up."""
-        end = self.steps + (pending.length if pending else 0)
-        start = self.dropped(end)
-        earlier = self.by_start[start].spread().mean if start < self.steps else None
-        if pending is None:
-            assert earlier is not None
-            return earlier
-        part = pending.part(max(0, start - self.steps), pending.length)
-        later = part.origin + part.piece_sums(np.array([0, part.length]))[0] / part.length
-        return (
-            later if earlier is None else earlier + (later - earlier) * part.length / (end - start)
-        )
-
-    def frozen(self, end: int) -> "Windows":
-        """A copy of all that a reading at step `end` needs."""
+    def copy_for(self, end: int) -> "WarmupWindows":
+        """Return a copy with only the window that a run of `end` steps uses."""
         view, start = _clone(self), self.dropped(end)
-        view.blocks = self.blocks and _clone(self.blocks)
+        view.blocks = _clone(self.blocks)
         view.by_start = {s: _clone(window) for s, window in self.by_start.items() if s == start}
         return view
 
-    def _view(self, pending: Chunk | None, start: int) -> "Windows":
-        if pending is None:
-            return self
-        view = self.frozen(self.steps + pending.length)
-        view._extend(pending, [start])
-        return view
-
     def _first_block_step(self) -> int:
+        """The blocks start after a fixed warm-up, and at step 0 under "auto"."""
         return self.dropped(0)
 
     def _extend(self, chunk: Chunk, starts: list[int]) -> None:
@@ -102,16 +104,16 @@ class Windows(Stateful, kind="windows"):
             return chunk.part(max(0, step - self.steps), chunk.length)
 
         end = self.steps + chunk.length
-        summaries = {}
+        summaries = {}  # Windows that take the same part of the chunk share the work on it.
         windows = {}
-        for start in (start for start in starts if start < end):
+        for start in starts:
             part = after(start)
             window = self.by_start.get(start) or _new_normalizer(self.method, part.origin)
             if part.length not in summaries:
                 summaries[part.length] = window.summarize(part)
             window.absorb(part, summaries[part.length])
             windows[start] = window
-        if self.blocks is not None and end > self._first_block_step():
+        if end > self._first_block_step():
             part = after(self._first_block_step())
             summary = summaries.get(part.length)
             self.blocks.absorb(
@@ -121,8 +123,8 @@ class Windows(Stateful, kind="windows"):
         self.steps = end
 
 
-def _clone(sums: Sums) -> Sums:
-    """A copy with arrays of its own, at a fraction of the cost of `deepcopy`."""
+def _clone(sums: RunningSums) -> RunningSums:
+    """Return a copy with arrays of its own, at a fraction of the cost of `deepcopy`."""
     clone = object.__new__(type(sums))
     vars(clone).update(
         {k: v.copy() if isinstance(v, np.ndarray) else v for k, v in vars(sums).items()}
@@ -133,48 +135,45 @@ def _clone(sums: Sums) -> Sums:
 def _new_normalizer(method: str, origin: np.ndarray) -> Normalizer:
     family, order = parse_method(method)
     if family == "P":
-        return Series(order, origin)
+        return LegendreSeries(order, origin)
     return BridgeNorm(order, origin) if family == "L" else BatchMeans(origin)
 
 
-MAX_ENTRIES = 2_000_000
-_MAX_SCALARS = 1_024
-#: A postponed reading holds at most about half a megabyte, most of it shared with its neighbours.
-_FEW_ENTRIES, _FEW_CHANGES = 64, 2**15
+class TrackerSnapshot(NamedTuple):
+    """A tracker's state at one step, with its buffered changes, to be read later or never."""
 
+    windows: WarmupWindows
+    buffered: list[Changes]
 
-class Postponed(NamedTuple):
-    """A tracker's state at one step, with the changes that were waiting."""
-
-    windows: Windows
-    waiting: list[Changes]
-
-    def read(self) -> Reading:
-        """The reading at that step."""
-        return self.windows.read(Changes.join(self.waiting) if self.waiting else None)
+    def read(self) -> PathEstimate:
+        """Return the result at that step."""
+        return self.windows.read(Changes.join(self.buffered) if self.buffered else None)
 
 
 def refuse_method(name: str) -> NoReturn:
     """Raise the error for a method that cannot work from a path alone."""
-    needs = "the update rule, to run it again" if name == BOOTSTRAP else "transitions"
+    needs = "to rerun the learner's updates" if name == BOOTSTRAP else "transitions"
     raise ValueError(
-        f"method {name!r} needs {needs}, and only the path is in view here; use a path method "
-        "such as P5, or a built-in agent or estimator"
+        f"method {name!r} needs {needs}, but only the learner's values are available here; use a "
+        "path method such as P5, or a built-in agent or estimator"
     )
 
 
 class Tracker(Saveable, kind="tracker"):
     """Confidence intervals for the limit of a recursion, from its iterates, in constant memory.
 
-    The interval is `mean Y +- c D / sqrt(T)`, where the normalizer D is computed from the same
-    path and c is `critical_value(method, level)` (Li, Liang and Zhang, "Online Statistical
-    Inference for Nonlinear Stochastic Approximation with Markovian Data").
+    For T iterates Y the interval is `mean Y +- c D / sqrt(T)`. The normalizer D is computed from
+    the same path, and c is `critical_value(method, level)` (Li, Liang and Zhang, "Online
+    Statistical Inference for Nonlinear Stochastic Approximation with Markovian Data").
 
     Args:
         method: "P<K>", "L<m>" with m even, or "OBM"; "auto" is "P5".
         shape: The shape of one iterate, with at most `MAX_ENTRIES` entries.
         warmup: Steps to drop from the start, or "auto" to drop between an eighth and a quarter
             of however many there are.
+
+    Raises:
+        ValueError: The method is not one of these, or the shape or the warm-up is out of range.
 
     Example:
         >>> tracker = Tracker("P5")
@@ -197,12 +196,14 @@ class Tracker(Saveable, kind="tracker"):
             raise ValueError(
                 f"shape {self.shape} has more than {MAX_ENTRIES:,} entries; track chosen targets"
             )
-        self._windows = Windows(name, check_warmup(warmup), math.prod(self.shape))
-        self._buffer: ChangeBuffer | ValueBuffer | None = None  # as the latest chunk called for
+        self._windows = WarmupWindows(name, check_warmup(warmup), math.prod(self.shape))
+        # The kind of buffer follows the kind of the latest chunk.
+        self._buffer: ChangeBuffer | ValueBuffer | None = None
         self._scalars: list[float] = []
         self._after_load()
 
     def _after_load(self) -> None:
+        # `update` takes a shortcut for this type. Nothing is an instance of the empty tuple.
         self._fast_type: Any = () if self.shape else float
 
     @property
@@ -228,8 +229,12 @@ class Tracker(Saveable, kind="tracker"):
         return max(0, self.steps - self._windows.dropped(self.steps))
 
     def update(self, y: ArrayLike) -> None:
-        """Add one iterate. NaN, infinity or a wrong shape raises and changes nothing."""
-        if isinstance(y, self._fast_type) and y - y == 0.0:
+        """Add one iterate.
+
+        Raises:
+            ValueError: It has the wrong shape, or is not finite. The tracker stays as it was.
+        """
+        if isinstance(y, self._fast_type) and y - y == 0.0:  # This is false for NaN and infinity.
             scalars = self._scalars
             scalars.append(y)
             if len(scalars) >= _MAX_SCALARS:
@@ -247,7 +252,11 @@ class Tracker(Saveable, kind="tracker"):
             self.update(float(value))
 
     def update_many(self, ys: ArrayLike) -> None:
-        """Add iterates, time first. If any is refused, none is added."""
+        """Add several iterates, with time as the first axis.
+
+        Raises:
+            ValueError: The shape is wrong, or a value is not finite. Then none is added.
+        """
         values = self._as_numbers(ys)
         if values.shape == (0,):
             return
@@ -272,8 +281,8 @@ class Tracker(Saveable, kind="tracker"):
         self._move_scalars()
         kind = ChangeBuffer if isinstance(chunk, Changes) else ValueBuffer
         if not isinstance(self._buffer, kind):
-            if waiting := self._unabsorbed():
-                self._windows.absorb(waiting)
+            if buffered := self._unabsorbed():
+                self._windows.absorb(buffered)
             self._buffer = kind(math.prod(self.shape))
         buffer: Any = self._buffer
         start = 0
@@ -289,33 +298,51 @@ class Tracker(Saveable, kind="tracker"):
                 self._windows.absorb(buffer.content())
                 buffer.clear()
 
-    def read(self) -> Reading:
-        """The result for every level at once, over flat entries."""
+    def read(self) -> PathEstimate:
+        """Return the result for flat entries, from which intervals at any level follow."""
         return self._windows.read(self._unabsorbed())
 
-    def mean(self) -> np.ndarray:
-        """The flat mean; there must be a step past the warm-up."""
-        return self._windows.mean(self._unabsorbed())
-
-    def postponed(self) -> Postponed | None:
-        """What gives the present reading later, or None if keeping that would take much memory."""
+    def snapshot(self) -> TrackerSnapshot | None:
+        """Return a copy that can be read later, or None if it would take much memory."""
         buffer = self._buffer
         if (
             not isinstance(buffer, ChangeBuffer)
             or self._scalars
-            or self._windows.entries > _FEW_ENTRIES
+            or self._windows.entries > _MAX_SNAPSHOT_ENTRIES
         ):
             return None
-        if sum(len(part.time) for part in buffer.parts) > _FEW_CHANGES:
+        if sum(len(part.time) for part in buffer.parts) > _MAX_SNAPSHOT_CHANGES:
             return None
-        return Postponed(self._windows.frozen(self.steps), list(buffer.parts))
+        return TrackerSnapshot(self._windows.copy_for(self.steps), list(buffer.parts))
 
     def interval(self, level: float = 0.95, *, simultaneous: bool = False) -> Interval:
-        """The intervals so far; `simultaneous` ones hold all together at `level`."""
+        """Compute the intervals from the iterates so far.
+
+        Args:
+            level: The confidence level.
+            simultaneous: Whether the intervals of all entries must hold together.
+
+        Returns:
+            An `Interval` of the tracker's shape. Trust the entries whose status is "ok".
+
+        Raises:
+            ValueError: The level is not between 0 and 1.
+        """
         return self.read().interval(level, simultaneous=simultaneous).reshape(self.shape)
 
     def joint_test(self, null: ArrayLike = 0.0) -> JointTest:
-        """The F test that all entries equal `null`; P_K can test up to K entries."""
+        """Test the hypothesis that the limit equals `null`, in all entries at once.
+
+        Args:
+            null: One number for all entries, or one for each.
+
+        Returns:
+            The F test's statistic, degrees of freedom, p-value and status.
+
+        Raises:
+            ValueError: The method is not a P_K with K at least the number of entries, or the
+                entries have not moved, or some are linear combinations of others.
+        """
         return self.read().joint_test(null)
 
     def __repr__(self) -> str:
@@ -325,10 +352,10 @@ class Tracker(Saveable, kind="tracker"):
         )
 
     def _unabsorbed(self) -> Chunk | None:
-        waiting = self._buffer.content() if self._buffer and self._buffer.steps else None
+        buffered = self._buffer.content() if self._buffer and self._buffer.steps else None
         if not self._scalars:
-            return waiting
-        earlier = waiting.values if isinstance(waiting, Values) else np.empty(0)
+            return buffered
+        earlier = buffered.values if isinstance(buffered, Values) else np.empty(0)
         return Values(np.append(earlier, self._scalars)[:, None])
 
     def _as_numbers(self, ys: ArrayLike) -> np.ndarray:
@@ -348,11 +375,3 @@ class Tracker(Saveable, kind="tracker"):
             chunk = Values(np.fromiter(self._scalars, float, len(self._scalars))[:, None])
             self._scalars = []
             self.add_chunk(chunk)
-
-
-class MeanTracker(Tracker, kind="mean_tracker"):
-    """A tracker of which only the mean after the warm-up is read."""
-
-    def __init__(self, shape: int | tuple[int, ...], warmup: int | str) -> None:
-        super().__init__("P1", shape, warmup)
-        self._windows.blocks = None
