@@ -108,8 +108,10 @@ def test_p5_covers_at_a_tie_where_the_maximum_overshoots(agent):
     averaged = list(results("average", 40))
     # The entry's own rewards, and those of the one next action that it follows, have variance 1.
     error = np.sqrt((1 + 0.9**2) / (steps / 20))
+    # Over that error, Student's t with 5 degrees of freedom costs a factor of 1.22 in the median,
+    # the warm-up 1.12, and weighing each update by the time until the next at most 1.41.
     widths = [each.high - each.low for each in averaged]
-    assert_covers([0 in each for each in averaged], widths=widths, max_width=1.6 * 3.92 * error)
+    assert_covers([0 in each for each in averaged], widths=widths, max_width=1.93 * 3.92 * error)
     assert sum(0 in each for each in results("current", 10)) <= 5
 
 
