@@ -9,16 +9,16 @@ import numpy as np
 import pytest
 from gymnasium.utils import EzPickle
 
-from rlci.methods.rollout import experiments
+from rlci.methods.rollout import probe_checks
 
 LENGTH = 4
 MODULE_GENERATOR = np.random.default_rng()
 
 
 @pytest.fixture(autouse=True)
-def brief_audits(monkeypatch):
+def brief_checks(monkeypatch):
     """A tenth of the usual steps is quicker, and only makes hidden randomness harder to find."""
-    monkeypatch.setattr(experiments, "_STEPS", 100)
+    monkeypatch.setattr(probe_checks, "_STEPS", 100)
 
 
 class Walk(gym.Env):

@@ -6,7 +6,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 import rollout_envs as envs
-from rollout_envs import brief_audits, walk_deviation, walk_q  # noqa: F401
+from rollout_envs import brief_checks, walk_deviation, walk_q  # noqa: F401
 
 import rlci
 

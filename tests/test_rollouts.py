@@ -6,15 +6,14 @@ import pickle
 import gymnasium as gym
 import numpy as np
 import pytest
-from rollout_envs import Gamble, GlobalNumpy, Steady, Still, Walk, brief_audits, walk_q  # noqa: F401
+from rollout_envs import Gamble, GlobalNumpy, Steady, Still, Walk, brief_checks, walk_q  # noqa: F401
 
 import rlci
 from rlci.agents import LinearQ, SoftQ, TabularQ
 from rlci.core.options import Options
 from rlci.envs import solve
 from rlci.evaluation.evaluator import Evaluator
-from rlci.evaluation.policies import Function
-from rlci.methods.rollout import episodes
+from rlci.methods.rollout import runner
 
 from support import assert_same, value_iteration
 
@@ -114,7 +113,7 @@ def test_growing_rewards_are_followed_or_flagged():
 
 
 def test_an_endless_episode_at_gamma_1_is_refused(monkeypatch):
-    monkeypatch.setattr(episodes, "MAX_STEPS", 500)
+    monkeypatch.setattr(runner, "MAX_STEPS", 500)
     with pytest.raises(ValueError, match=r"still going after 500 steps.*TimeLimit"):
         rlci.evaluate(idle, Steady(), 1)
 
@@ -323,11 +322,11 @@ def test_workers_change_no_result(make):
         assert_same(here.policy_value(), run(jobs=2).policy_value())
 
 
-def test_looks_in_training_keep_their_probes_and_share_the_level(tmp_path):
+def test_evaluations_in_training_keep_their_probes_and_share_the_level(tmp_path):
     action = [0]
-    evaluator = Evaluator(Function(lambda _: action[0]), Walk(), 1, Options(), probes=2)
+    evaluator = Evaluator(lambda _: action[0], Walk(), 1, Options(), probes=2)
     for steps, action[0] in ((1_000, 0), (2_000, 0), (3_000, 1)):
-        evaluator.look(steps, budget=2_000)
+        evaluator.evaluate(steps, budget=2_000)
     monitor = evaluator.monitor
     history = monitor.history()
     assert history.steps.tolist() == [1_000, 2_000, 3_000]
@@ -338,10 +337,10 @@ def test_looks_in_training_keep_their_probes_and_share_the_level(tmp_path):
 
     monitor.save(tmp_path / "looks.rlci")
     saved = rlci.load(tmp_path / "looks.rlci")
-    resumed = Evaluator(Function(idle), Walk(), 1, Options(), seed=1, resume=saved)
-    resumed.look(4_000, 20)
+    resumed = Evaluator(idle, Walk(), 1, Options(), seed=1, resume=saved)
+    resumed.evaluate(4_000, 20, budget=0)
     assert len(resumed.monitor.history()) == 4
-    assert resumed.monitor.views()[0].agenda.places == monitor.views()[0].agenda.places
+    assert resumed.monitor.views()[0].targets.places == monitor.views()[0].targets.places
 
 
 @pytest.mark.parametrize(

@@ -30,7 +30,8 @@ SAMPLES = 4_000
 
 def act(policy, observations, masks=None, seed=0):
     """The first decision of as many episodes as there are `observations`."""
-    policy.begin(np.random.default_rng(seed).spawn(len(observations)))
+    for slot, generator in enumerate(np.random.default_rng(seed).spawn(len(observations))):
+        policy.start(slot, generator)
     with policy.frozen():
         return policy.act(np.arange(len(observations)), list(observations), masks)
 
@@ -47,14 +48,14 @@ def test_actions_and_values_are_the_models_own_also_in_a_worker(name):
 
     before = torch.get_rng_state()
     policy = pickle.loads(cloudpickle.dumps(adapt(model, env, 0.99)[0]))
-    act(policy, observations, masks)
+    inputs = act(policy, observations, masks).value_inputs
     with policy.frozen():
-        values = policy.values(np.arange(3), observations, np.ones_like(expected))
+        values = policy.values(observations if inputs is None else inputs, np.ones_like(expected))
     assert values == pytest.approx([own_value(model, each, 1) for each in observations], abs=1e-5)
     assert torch.equal(before, torch.get_rng_state())
     other = adapt(model, env, 0.5)[0]
     assert act(other, observations, masks).bonuses is None
-    assert other.values(np.arange(3), observations, expected) is None
+    assert not other.has_values
 
 
 def with_actions(space):
@@ -95,7 +96,7 @@ def test_sampled_actions_follow_the_models_distribution(name, space, options):
 def test_the_bonus_is_the_entropy_that_the_critic_counts(options):
     model = make_model("SAC", ent_coef=3.0, **options)
     observations = np.tile(np.float32([0.6, 0.8, -0.5]), (20, 1))
-    actions, bonuses = act(adapt(model, make_env("SAC"), 0.99)[0], observations)
+    actions, bonuses, _ = act(adapt(model, make_env("SAC"), 0.99)[0], observations)
     with torch.no_grad():
         model.actor.action_log_prob(torch.tensor(observations))
         expected = -3 * model.actor.action_dist.log_prob(torch.tensor(actions / 2))
@@ -143,11 +144,11 @@ def test_the_model_sees_what_its_vec_env_would_show(name, make, layers, is_loade
     policy, plain = adapt(model, env if is_loaded else make, 0.99)[0], make()
     seen_by_model.seed(3)
     seen, raw, rows, memory = seen_by_model.reset(), plain.reset(seed=3)[0], np.array([1]), None
-    policy.begin(np.random.default_rng(0).spawn(2))
+    policy.start(1, np.random.default_rng(0))
     for action in (0, 1, 1, 0, 0):
         with policy.frozen():
-            policy.act(rows, [raw], None)
-            ours = policy.values(rows, [raw], [action])
+            kept = policy.act(rows, [raw], None).value_inputs
+            ours = policy.values([raw] if kept is None else kept, [action])
             inputs = model.policy.obs_to_tensor(seen)[0]
             if name == "RecurrentPPO":
                 starts = torch.full((1,), float(memory is None))
@@ -167,7 +168,7 @@ def test_a_member_is_copied_out_of_its_process_with_its_lambdas(tmp_path):
         return Monitor(doubled, str(tmp_path / "log"))
 
     env = SubprocVecEnv([make], start_method="fork")
-    member = adapt(make_model("DQN"), env, 0.99)[1]
+    member = adapt(make_model("DQN"), env, 0.99)[1].members[0]
     member.reset(seed=0)
     assert member.step(0)[1] == 2 and env.reset().shape == (1, 4)
     env.close()
@@ -214,7 +215,7 @@ def test_an_unfit_environment_is_refused(choose, remedy):
 def test_the_training_environment_is_copied_or_refused():
     model = make_model("DQN", env := POLE()).learn(8)
     for given in (env, model.get_env(), DummyVecEnv([lambda: env])):
-        member = adapt(model, given, 0.99)[1]
+        member = adapt(model, given, 0.99)[1].members[0]
         assert member.unwrapped is not env.unwrapped and member.spec.id == "CartPole-v1"
     with pytest.raises(ValueError, match="training environment"):
         model.learn(8, callback=SB3Callback(eval_env=env))
@@ -224,4 +225,4 @@ def test_the_training_environment_is_copied_or_refused():
 
 def test_a_model_without_its_statistics_says_so(tmp_path):
     make_model("A2C", VecNormalize(DummyVecEnv([POLE]))).learn(8).save(tmp_path / "model")
-    assert "VecNormalize.load" in adapt(sb3.A2C.load(tmp_path / "model"), POLE, 0.99)[0].notes[-1]
+    assert "--vec-normalize" in adapt(sb3.A2C.load(tmp_path / "model"), POLE, 0.99)[0].findings[0]

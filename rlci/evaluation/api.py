@@ -2,27 +2,41 @@
 
 from collections.abc import Sequence
 from contextlib import ExitStack, closing
-from dataclasses import replace
+from importlib import import_module
 
-import gymnasium as gym
-
-from rlci.core.arguments import check_count, check_gamma
+from rlci.core.arguments import check_gamma
 from rlci.core.options import AUTO, DEFAULT_POINTS, Options, documents_options
 from rlci.core.results import Interval
 from rlci.core.types import Range
 from rlci.core.workers import cluster
-from rlci.evaluation.evaluator import DEFAULT_PROBES, Evaluator
-from rlci.evaluation.plans import check_rollouts, is_narrow, run_planned, run_until
-from rlci.evaluation.policies import AnyEnv, AnyPolicy, prepare
+from rlci.evaluation.evaluator import MAX_PROBES, Evaluator
+from rlci.evaluation.plans import (
+    DEFAULT_BUDGET,
+    check_rollouts,
+    is_narrow,
+    run_until,
+    spend,
+    usual_episodes,
+)
+from rlci.evaluation.policies import AnyPolicy
+from rlci.evaluation.progress import ProgressLines
 from rlci.evaluation.result import Evaluation
+from rlci.evaluation.sources import AnyEnv, is_vec_env, make_if_needed
 from rlci.evaluation.targets import RolloutTargets
-from rlci.methods.rollout.arena import Factory, Restore, Values
-from rlci.methods.rollout.intervals import Entry, Judge, gather
-from rlci.methods.rollout.sample import Pool
-from rlci.methods.rollout.sampler import Progress
-from rlci.methods.rollout.series import Series, samples_of
+from rlci.methods.rollout.intervals import MeanInterval, compare_episodes, paired_difference
+from rlci.methods.rollout.policy import Restore, Values
+from rlci.methods.rollout.records import MIN_ROLLOUTS
+from rlci.methods.rollout.runner import Progress
+from rlci.methods.rollout.series import Series, episode_record, extend
 from rlci.monitor.statistics import gather_options
 
+
+class _Default(int):
+    """A default value that can be told from the same number given by the user."""
+
+
+#: Left at this, `probes` is an upper limit. A number that the user gives is always honoured.
+DEFAULT_PROBES = _Default(MAX_PROBES)
 #: Here `policy` is what runs, and not the option of that name.
 _NO_TABLE_POLICY = {"policy": None}
 
@@ -41,6 +55,7 @@ def evaluate(
     restore: Restore | None = None,
     batched: bool = False,
     greedy: bool | None = None,
+    time_limit: str = AUTO,
     until_half_width: float | None = None,
     level: float = 0.95,
     return_range: Range | None = None,
@@ -50,53 +65,83 @@ def evaluate(
     scheduler: str | None = None,
     progress: Progress | None = None,
 ) -> Evaluation:
-    """Intervals for a frozen policy's Q and its value, from fresh episodes, on any spaces.
+    """Evaluate a frozen policy on fresh episodes, with confidence intervals, on any spaces.
 
-    From each probe, a rollout takes the target's action and then follows the policy. Below gamma 1
-    it runs past the time limit, as a critic's values do; at gamma 1 the limit ends it.
+    Whole episodes give the episode return, the success rate, the discounted value and the error of
+    the learner's values. Rollouts from a few probe states also give the policy's Q-values there.
+    Monitors, recorders and random generators are left as they were.
 
     Args:
-        policy: A function from an observation to an action, a built-in agent, or a
-            Stable-Baselines3 model. It and the global random state stay as they are.
-        env: An environment that nothing else is stepping, its id, a function that makes one, or
-            a `VecEnv`.
-        gamma: The discount, from 0 to 1.
-        values: The learner's value of `(observation, action)`. Agents and models bring their own.
-        targets: A list, or a dict of names to them, of `(Probe, action)`; a bare `Probe` takes
-            the policy's own action. None is `probes` states that the policy visits.
-        rollouts: How many for each target and from the start; exact ones take 2 or 3. "auto" aims
-            at 200,000 steps in all. With `until_half_width`, the most that may be run.
-        seed: Fixes every episode.
-        probes: How many states to choose when there are no targets; 0 for the start only.
+        policy: A function from an observation to an action, a torch module, a built-in agent, or a
+            Stable-Baselines3 model, its `predict` or its `policy`. If it has a `reset` method,
+            that is called at the start of each episode.
+        env: An environment, its id, a function that makes one, a `VecEnv` or a `SyncVectorEnv`.
+            An environment that is passed itself needs a reset afterwards.
+        gamma: The discount, from 0 to 1. The episode return does not depend on it.
+        values: The learner's values: a function of `(observation, action)`, or a torch module that
+            gives Q or V. Agents and models bring their own.
+        targets: A list of `(Probe, action)`, or a dict of names to them. A bare `Probe` takes the
+            policy's own action. None chooses `probes` states that the policy visits.
+        rollouts: How many episodes to run, and how many rollouts for each target; exact targets
+            take 2 or 3. "auto" aims at 140,000 steps in all. With `until_half_width`, it is the
+            most that may be run.
+        seed: Fixes every episode. None draws one.
+        probes: How many states to choose when there are no targets; 0 runs only whole episodes.
+            By default it is 8, or fewer where episodes are long and `rollouts` is "auto".
         restore: A function of `(env, observation)` that sets the state just after a reset. With
             it, a target may be `(observation, action)`.
         batched: Whether a function takes stacked observations and returns stacked actions, so that
-            rollouts can run side by side.
-        greedy: Whether a model or a soft agent takes its likeliest action. By default it acts as
-            its values assume.
+            episodes can run side by side.
+        greedy: Whether a model, a module or a soft agent takes its likeliest action. By default it
+            acts as its values assume, so PPO and SAC sample. `evaluate_policy` is greedy.
+        until_half_width: Run until the policy's value and every target have an `ok` interval with
+            at most this half-width.
+        return_range: The lowest and highest possible return at `gamma`, from any state. The
+            intervals then hold at any number of rollouts, even if a rare crash was not seen.
+        deterministic: Each action has one outcome, although the environment draws random numbers
+            or holds compiled code. It is set aside if the checks contradict it.
         jobs: Worker processes, or -1 for all cores; None follows joblib's `parallel_config`. They
-            need an id or a factory for `env`, and do not change the results.
+            need an id or a function for `env`, and do not change the results.
         scheduler: The address of a Dask scheduler to run on.
-        progress: Told the finished and the planned number of episodes.
+        progress: A function that is told the finished and the planned number of episodes. By
+            default, a line is printed to standard error every ten seconds.
+
+    Returns:
+        An `Evaluation`. Start with its `summary()` or `episode_return()`.
+
+    Raises:
+        TypeError: If `policy` or `env` is of a kind that cannot be used. The message shows an
+            adapter where one is known.
+        ValueError: If an argument is out of range, the policy does not fit the environment, or an
+            episode does not end at gamma 1.
+
+    Example:
+        >>> import rlci
+        >>> def lean(observation):
+        ...     return int(observation[2] > 0)
+        >>> check = rlci.evaluate(lean, "CartPole-v1", gamma=0.99, rollouts=50, probes=0)
+        >>> result = check.episode_return()
+        >>> print(result.status, 35 < result.low < result.high < 50)
+        ok True
     """
-    options, gamma = gather_options(locals() | _NO_TABLE_POLICY), check_gamma(gamma)
+    options = gather_options(locals() | _NO_TABLE_POLICY)
     check_rollouts(rollouts)
-    policy, source = prepare(policy, env, gamma, batched, greedy)
     evaluator = Evaluator(
         policy,
-        source,
+        env,
         gamma,
         options,
-        targets,
-        probes,
-        restore,
-        seed,
         values=values,
-        jobs=_check_jobs(jobs, scheduler, source),
-        is_thorough=True,
+        targets=targets,
+        probes=None if probes is DEFAULT_PROBES else probes,
+        restore=restore,
+        seed=seed,
+        jobs=-1 if scheduler else jobs,
+        batched=batched,
+        greedy=greedy,
     )
     with closing(evaluator), cluster(scheduler):
-        evaluator.run_once(rollouts, progress)
+        evaluator.evaluate_once(rollouts, ProgressLines() if progress is None else progress)
     return Evaluation(evaluator)
 
 
@@ -108,9 +153,11 @@ def compare(
     gamma: float,
     seed: int | None = 0,
     *,
+    other_env: AnyEnv | None = None,
     rollouts: int | str = AUTO,
     batched: bool = False,
     greedy: bool | None = None,
+    time_limit: str = AUTO,
     until_half_width: float | None = None,
     level: float = 0.95,
     return_range: Range | None = None,
@@ -119,74 +166,95 @@ def compare(
     scheduler: str | None = None,
     progress: Progress | None = None,
 ) -> Interval:
-    """An interval for the value of `policy` less that of `other`, from the start.
+    """Give an interval for the value of `policy` minus that of `other`.
 
-    Both play the same starts with the same random numbers, which cancels most of their luck. They
-    differ, at `level`, if the interval is `ok` and excludes 0. The arguments are as for `evaluate`.
+    At gamma 1 that is the difference in episode return. Both play the same starts with the same
+    random numbers, which cancels much of their luck. They differ, at `level`, if the interval is
+    `ok` and excludes 0. That is about these two agents; for algorithms, see `across_runs`.
+
+    Args:
+        policy, other: The two policies, each as for `evaluate`.
+        env: The environment, as for `evaluate`.
+        gamma: The discount, from 0 to 1.
+        seed: Fixes every episode. None draws one.
+        other_env: The same task under the wrappers and the normalizer that `other` was trained
+            with, if those differ from `env`'s.
+        rollouts: How many episodes each plays. "auto" aims at 140,000 steps in all. With
+            `until_half_width`, it is the most that may be run.
+        batched, greedy, jobs, scheduler, progress: As for `evaluate`.
+        until_half_width: Run until the interval is `ok` and has at most this half-width.
+        return_range: The lowest and highest possible return of either policy, at `gamma`.
+        deterministic: Has no effect here, as whole episodes are never taken to be exact.
+
+    Returns:
+        An `Interval` of one value.
+
+    Raises:
+        TypeError: As for `evaluate`.
+        ValueError: As for `evaluate`, and if `env` has a `VecNormalize` that may belong to only
+            one of two models. Settle that with `other_env`.
+
+    Example:
+        >>> import rlci
+        >>> def lean(observation):
+        ...     return int(observation[2] > 0)
+        >>> gain = rlci.compare(lean, lambda observation: 0, "CartPole-v1", 1, rollouts=50)
+        >>> print(gain.status, gain.low > 0)
+        ok True
     """
     options, gamma = gather_options(locals() | _NO_TABLE_POLICY), check_gamma(gamma)
     count, evaluators = check_rollouts(rollouts), list[Evaluator]()
+    sides = {"policy": (policy, env), "other": (other, env if other_env is None else other_env)}
     with ExitStack() as stack:
-        for name, each in (("policy", policy), ("other", other)):
-            prepared, source = prepare(each, env, gamma, batched, greedy)
+        for name, (each, own_env) in sides.items():
+            source = make_if_needed(own_env)
+            if other_env is None and is_vec_env(source):
+                sb3 = import_module("rlci.wrappers.sb3.policy")
+                source = sb3.env_for_comparison(each, other if name == "policy" else policy, source)
             evaluator = Evaluator(
-                prepared,
+                each,
                 source,
                 gamma,
                 options,
                 probes=0,
                 seed=seed,
-                jobs=_check_jobs(jobs, scheduler, source),
-                is_thorough=True,
+                jobs=-1 if scheduler else jobs,
+                batched=batched,
+                greedy=greedy,
                 name=name,
             )
             evaluators.append(stack.enter_context(closing(evaluator)))
             seed = evaluator.seed
         stack.enter_context(cluster(scheduler))
-        series = [evaluator.start_series() for evaluator in evaluators]
-        if progress:
-            _report_together(series, progress)
+        series = [evaluator.episode_series() for evaluator in evaluators]
+        _report_together(series, ProgressLines("comparing") if progress is None else progress)
         if half_width := options.until_half_width:
             run_until(series, lambda some: [_difference(some, options)] * 2, options, count)
         else:
-            run_planned([], series, (None, count))
+            extend(series, [count or MIN_ROLLOUTS] * 2)
+        if not (half_width or count):
+            left = DEFAULT_BUDGET - sum(evaluator.steps for evaluator in evaluators)
+            spend(series, [], left, usual_episodes(max(each.cost for each in series)))
 
-    entry = _difference(series, options)
-    means = [sample.returns.mean() for sample in samples_of(series, is_soft=False)]
-    notes = [
-        f"The first policy's mean return was {means[0]:.4g} and the other's {means[1]:.4g}, on "
-        "common random numbers.",
-        *dict.fromkeys(note for evaluator in evaluators for note in evaluator.notes()),
-    ]
-    if half_width and not is_narrow(entry, half_width):
-        notes.append("The interval could not be made as narrow as until_half_width.")
-    result = gather([entry], options.level, "the difference in value", notes)[0]
-    return replace(result, visits=None)
+        notes = list(dict.fromkeys(note for each in evaluators for note in each.notes()))
+        if half_width and not is_narrow(_difference(series, options), half_width):
+            notes.append("The interval could not be made as narrow as until_half_width.")
+        first, second = map(episode_record, series)
+    is_anytime = half_width is not None
+    return compare_episodes(first, second, gamma, level, options.return_range, is_anytime, notes)
 
 
-def _difference(series: Sequence[Series], options: Options) -> Entry:
-    first, second = samples = samples_of(series, is_soft=False)
-    is_anytime = options.until_half_width is not None
-    chance_acts = any(each.has_varied and not each.is_exact for each in samples)
-    judge = Judge(Pool(samples), options.level, options.return_range, is_anytime, chance_acts)
-    return judge.entry([(1.0, first), (-1.0, second)])
+def _difference(series: Sequence[Series], options: Options) -> MeanInterval:
+    first, second = map(episode_record, series)
+    return paired_difference(first, second, options.level, options.return_range, is_anytime=True)
 
 
 def _report_together(series: Sequence[Series], progress: Progress) -> None:
-    def report(_: int, planned: int) -> None:
-        done = sum(each.sampler.episodes for each in series)
-        progress(done, max(done, planned * len(series)))
+    runners = [each.runner for each in series]
 
-    for each in series:
-        each.sampler.progress = report
+    def report(*_: int) -> None:
+        finished = sum(runner.finished for runner in runners)
+        progress(finished, len(runners) * max(runner.planned for runner in runners))
 
-
-def _check_jobs(jobs: int | None, scheduler: str | None, source: gym.Env | Factory) -> int | None:
-    if jobs not in (None, -1):
-        jobs = check_count("jobs (or -1 for all cores)", jobs, 1)
-    if isinstance(source, gym.Env) and (scheduler or jobs not in (None, 1)):
-        raise ValueError(
-            "workers make their own environments, so env must be an id or a function that makes "
-            "one, such as lambda: gym.make('CartPole-v1')"
-        )
-    return -1 if scheduler else jobs
+    for runner in runners:
+        runner.begin(report if progress else None)

@@ -1,89 +1,173 @@
-"""Evaluating one policy at fixed probes, once or again and again as it is trained."""
+"""Evaluating one policy, once or again and again as it is trained.
 
+Plain episodes come first, and give the episode return, the policy's value and the calibration.
+Probes are a second layer, which is left out when the budget of steps does not cover it.
+"""
+
+import math
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
+from typing import NamedTuple
 
-import gymnasium as gym
 import numpy as np
 
 from rlci.core.arguments import check_count, check_gamma
 from rlci.core.layout import Layout
+from rlci.core.notes import Note
 from rlci.core.options import AUTO, Options
-from rlci.core.protocol import MINOR
-from rlci.core.results import OK
+from rlci.core.protocol import NOT_TESTED, Check
+from rlci.core.results import OK, SPARSE
 from rlci.core.run import Run
+from rlci.core.spaces import FiniteSpace
 from rlci.core.targets import Targets
-from rlci.evaluation.plans import check_rollouts, is_narrow, run_planned, run_until
-from rlci.evaluation.policies import AnyEnv, source_of
-from rlci.evaluation.targets import Atlas, RolloutTargets, parse_targets
-from rlci.methods.rollout.arena import Arena, Restore, Task, Values
-from rlci.methods.rollout.audit import POLICY, SET_ASIDE, audit
-from rlci.methods.rollout.evidence import RolloutEvidence, Round
-from rlci.methods.rollout.intervals import ROLLOUT, Entry
-from rlci.methods.rollout.policy import Policy
+from rlci.core.types import Action, Range
+from rlci.evaluation.plans import (
+    DEFAULT_BUDGET,
+    check_rollouts,
+    is_narrow,
+    run_until,
+    spend,
+    usual_episodes,
+)
+from rlci.evaluation.policies import AnyPolicy, Normalized, prepare
+from rlci.evaluation.sources import AnyEnv, LiveEnv, training_statistics
+from rlci.evaluation.targets import MAX_ACTIONS, ProbeRegistry, RolloutTargets, parse_targets
+from rlci.methods.rollout import probe_checks
+from rlci.methods.rollout.environments import EnvPool, RolloutSetup
+from rlci.methods.rollout.episode_checks import HAS_HIDDEN_MEMORY, STEPS_IN_TURNS
+from rlci.methods.rollout.evidence import EvaluationRecord, RolloutEvidence
+from rlci.methods.rollout.intervals import ROLLOUT, MeanInterval
+from rlci.methods.rollout.outcomes import horizon
+from rlci.methods.rollout.policy import Restore, Values
 from rlci.methods.rollout.probe import Place
-from rlci.methods.rollout.sample import MIN_ROLLOUTS
-from rlci.methods.rollout.sampler import Progress, Sampler
-from rlci.methods.rollout.series import Series, samples_of
+from rlci.methods.rollout.records import MIN_ROLLOUTS, ProbeTargets
+from rlci.methods.rollout.runner import Progress, Runner
+from rlci.methods.rollout.series import Series, episode_record, extend, learner_samples
+from rlci.methods.rollout.wrapper_chain import REWARD_STATISTICS
 from rlci.monitor.core import Monitor
+from rlci.monitor.episodes import latest_evaluation
 
-DEFAULT_PROBES = 8
+#: The default number of probes, and the fewest that a long task is left with.
+MAX_PROBES, _MIN_PROBES = 8, 2
+#: In training every probe is rolled out at every evaluation, so there are fewer.
+MAX_TRAINING_PROBES = 4
+#: A training run gets default probes only if it can pay for this many evaluations with them.
+_EVALUATIONS_WITH_PROBES = 4
 #: The history of a single evaluation shows its intervals after each eighth of its rollouts.
-_POINTS = 8
+_HISTORY_POINTS = 8
+#: The guess at an episode's steps before any has ended, if nothing else limits them.
+_UNKNOWN_LENGTH = 1_000
+
+_SKIPPED = Note(
+    "The step budget covered only the episodes from the start, so probes were left out.",
+    remedy="To get Q-values at probes, raise eval_share or pass a number as probes=.",
+)
+
+
+class TrainingReturns(NamedTuple):
+    """What recent training episodes showed. Any field may be None.
+
+    Attributes:
+        episode_range: The lowest and highest episode return.
+        discounted_range: The same for discounted returns, of the rewards that the outermost
+            Gymnasium wrapper gave.
+        longest_episode: The most steps of an episode that ended.
+    """
+
+    episode_range: Range | None = None
+    discounted_range: Range | None = None
+    longest_episode: int | None = None
 
 
 class Evaluator:
-    """Rollouts of a policy, as it is at each look, and the monitor that they go to.
+    """Runs the rollouts of a policy, as it is at each evaluation, and adds them to a monitor.
+
+    Making one takes no environment step.
 
     Args:
-        policy, env, gamma, options: What to evaluate, and how.
-        targets, probes, restore, values, seed, jobs: As for `rlci.evaluate`.
+        policy, env, gamma, options: What to evaluate, and how. A `policy` of None is greedy in
+            `values`.
+        values, targets, restore, seed, jobs, batched, greedy: As for `rlci.evaluate`.
+        training_env: The environment that the policy is being trained in, if it is. Its present
+            normalizer statistics apply at each evaluation.
+        probes: How many probes to choose. None takes as many as the budget allows.
         resume: The monitor of an earlier evaluator, to go on at its probes.
-        is_thorough, name: As for a `Task`.
+        name: Tells apart two policies that run on the same seeds.
 
     Attributes:
-        reached: Whether the last look made every interval as narrow as `until_half_width`.
+        runner: What runs the rollouts.
+        reached: Whether the last evaluation made every interval as narrow as `until_half_width`.
+
+    Raises:
+        TypeError, ValueError: If an argument cannot be used, or they do not fit each other.
     """
 
     def __init__(
         self,
-        policy: Policy,
+        policy: AnyPolicy,
         env: AnyEnv,
         gamma: float,
         options: Options,
-        targets: RolloutTargets = None,
-        probes: int = DEFAULT_PROBES,
-        restore: Restore | None = None,
-        seed: int | None = 0,
-        resume: Monitor | None = None,
         *,
         values: Values | None = None,
+        training_env: LiveEnv | None = None,
+        targets: RolloutTargets = None,
+        probes: int | None = None,
+        restore: Restore | None = None,
+        seed: int | None = 0,
         jobs: int | None = None,
-        is_thorough: bool = False,
+        batched: bool = False,
+        greedy: bool | None = None,
+        resume: Monitor | None = None,
         name: str = "",
     ) -> None:
-        source, self._jobs = source_of(env), jobs
-        for role, function in (("values", values), ("restore", restore)):
-            if function is not None and not callable(function):
-                raise TypeError(f"{role} must be a function of two arguments, got {function!r:.60}")
+        gamma = check_gamma(gamma)
+        if restore is not None and not callable(restore):
+            raise TypeError(f"restore must be a function of two arguments, got {restore!r:.60}")
+        if jobs not in (None, -1):
+            jobs = check_count("jobs (or -1 for all cores)", jobs, 1)
         self.options = replace(options, method=ROLLOUT)
         self.seed = check_count("seed", np.random.SeedSequence().entropy if seed is None else seed)
-        self._probes, self._monitor, self.reached = check_count("probes", probes), resume, False
-        is_env = isinstance(source, gym.Env)
-        factory = None if is_env else source
-        task = Task(policy, check_gamma(gamma), factory, restore, values, is_thorough, name)  # type: ignore[arg-type]
-        self._arena = Arena(task, source if is_env else None)  # type: ignore[arg-type]
-        self._wanted, self._names = None, None
+        self._probes = None if probes is None else check_count("probes", probes)
+        self._monitor, self._training_env, self.reached = resume, training_env, False
+
+        prepared, source = prepare(
+            policy,
+            env,
+            gamma,
+            values=values,
+            batched=batched,
+            greedy=greedy,
+            training_env=training_env,
+        )
+        if source.factory is None and jobs not in (None, 1):
+            raise ValueError(
+                "workers make their own environments, so env must be an id or a function that "
+                "makes one, such as lambda: gym.make('CartPole-v1')"
+            )
+        setup = RolloutSetup(prepared, gamma, source.factory, restore, name)
+        self._pool = EnvPool(setup, source.members)
+        self.runner = Runner(self._pool, options.time_limit, jobs, training_env is None)
+
+        #: The targets that were given or resumed. None leaves them to be chosen.
+        self._wanted: list[tuple[Place, Action]] | None = None
+        self._names: tuple[str, ...] | None = None
+        self._are_probes_optional = probes is None and targets is None
         if resume is not None:
-            agenda = _resumed_round(resume, gamma).agenda
-            self._wanted = [(agenda.places[at], action) for at, action in agenda.targets]
-        elif isinstance(targets, tuple) and not targets:
+            known = _latest(resume, gamma).targets
+            self._wanted = [(known.places[at], action) for at, action in known.targets]
+        elif (probes == 0 and targets is None) or (isinstance(targets, tuple) and not targets):
             self._wanted = []
         elif targets is not None:
-            space = self._arena.first.env.action_space
+            space = self._pool.action_space
             self._wanted, self._names = parse_targets(targets, space, restore is not None)
-        self._last: list[Series] = []
+        self._registry: ProbeRegistry | None = None
+        self._notes_on_probes: list[str] = []
+        #: The plain episodes of the last evaluation, and the last rollouts of the targets.
+        self._episodes: Series | None = None
+        self._targets: list[Series] = []
+        #: The steps of a plain episode when those rollouts ran, to tell how their cost has grown.
+        self._cost_beside_targets = 0.0
 
     @property
     def monitor(self) -> Monitor:
@@ -94,156 +178,304 @@ class Evaluator:
 
     @property
     def steps(self) -> int:
-        """The environment steps spent so far."""
-        return self.sampler.steps if "sampler" in vars(self) else self._arena.steps
+        """The environment steps taken so far."""
+        return self.runner.steps
 
-    @cached_property
-    def sampler(self) -> Sampler:
-        """What runs the episodes. The first use audits the environment and the policy."""
-        with self._arena.session():
-            has_probes = bool(self._probes if self._wanted is None else self._wanted)
-            found = audit(self._arena, (self.seed, "audit"), self.options.deterministic, has_probes)
-        return Sampler(self._arena, found, self._jobs)
-
-    def least_cost(self) -> float:
-        """The steps that the smallest useful look should take, going by the last one."""
-        return sum(s.cost * (MIN_ROLLOUTS if s.is_open else len(s.outcomes)) for s in self._last)
-
-    def look(
-        self,
-        steps: int,
-        rollouts: int | str = AUTO,
-        starts: int | None = None,
-        budget: float | None = None,
-        progress: Progress | None = None,
-    ) -> None:
-        """Evaluate the policy as it is after `steps` steps of training, on fresh episodes.
+    def least_cost(
+        self, rollouts: int | str, episode_length: float | None, total_budget: float
+    ) -> float:
+        """The steps that the smallest useful evaluation in training should take, with its checks.
 
         Args:
-            rollouts, starts: How many for each target, and from the start; by default as many as
-                `budget` environment steps buy, but enough to be `ok`.
-            progress: Told the finished and the planned number of episodes.
+            rollouts: As for `evaluate`.
+            episode_length: The mean length of recent training episodes, if any have ended.
+            total_budget: The steps for all evaluations of the run. Default probes count only if
+                it pays for several evaluations with them.
         """
-        number = 1 if self._monitor is None else _resumed_round(self._monitor).look + 1
-        count, self.sampler.progress = check_rollouts(rollouts), progress
-        series = self._series(self._atlas, number)
-        run_planned(series[:-1], series[-1:], (count, starts or count), budget)
-        self._last = series
-        self._file(self._round(self._atlas, series, number), steps)
+        count = check_rollouts(rollouts) or MIN_ROLLOUTS
+        cost = self._episode_cost(episode_length)
+        steps = count * cost
+        if not self.runner.checks.is_complete:
+            steps += cost + 2 * STEPS_IN_TURNS
+        if self._wanted == []:
+            return steps
+        most = self._probes or MAX_TRAINING_PROBES
+        for probes in range(most, 0, -1) if self._are_probes_optional else [most]:
+            once, each_time = self._probe_cost(probes, count, cost)
+            is_affordable = once + _EVALUATIONS_WITH_PROBES * (steps + each_time) <= total_budget
+            if is_affordable or not self._are_probes_optional:
+                return steps + once + each_time
+        return steps
+
+    def evaluate(
+        self,
+        training_steps: int,
+        rollouts: int | str = AUTO,
+        *,
+        budget: float,
+        progress: Progress | None = None,
+        seen: TrainingReturns | None = None,
+    ) -> None:
+        """Evaluate the policy as it is after `training_steps` steps, on fresh episodes.
+
+        Args:
+            training_steps: Where the evaluation goes in the history.
+            rollouts: How many plain episodes, and how many for each target. "auto" runs what the
+                budget buys, and at least `MIN_ROLLOUTS`.
+            budget: The environment steps that it may take, checks included. Default probes are
+                left out if they do not fit.
+            progress: Is told the finished and the planned number of episodes.
+            seen: Recent training episodes, whose returns widen the range that is allowed for.
+        """
+        number = 1 if self._monitor is None else _latest(self._monitor).number + 1
+        count, seen = check_rollouts(rollouts), seen or TrainingReturns()
+        setup, end = self._pool.setup, self.steps + budget
+        if self._training_env is not None:
+            setup.statistics = training_statistics(self._training_env)
+        if isinstance(setup.policy, Normalized):
+            setup.policy.statistics = dict(setup.statistics)
+            if REWARD_STATISTICS in setup.policy.missing:  # training's rewards are in other units
+                seen = seen._replace(discounted_range=None)
+        self.runner.begin(progress, budget, seen.longest_episode or 0)
+
+        episodes = self.episode_series(number)
+        extend([episodes], [count or MIN_ROLLOUTS])
+        targets = self._target_series(episodes, number, count, end - self.steps, 0)
+        self._finish(episodes, targets, count, end, MIN_ROLLOUTS)
+
+        record = self._record(episodes, targets, number)
+        ranges = [seen.episode_range, seen.discounted_range, None]
+        self._add_to_monitor(record.with_ranges(ranges), training_steps)
         if half_width := self.options.until_half_width:
             monitor = self.monitor
             result = monitor.ask(monitor.question(monitor.targets, self.options.level, True))
             self.reached = bool(np.all((result.status == OK) & (result.half_width <= half_width)))
 
-    def run_once(self, rollouts: int | str = AUTO, progress: Progress | None = None) -> None:
+    def evaluate_once(self, rollouts: int | str = AUTO, progress: Progress | None = None) -> None:
         """Make a single evaluation, whose history runs over its own environment steps."""
-        count, self.sampler.progress = check_rollouts(rollouts), progress
-        series, options = self._series(self._atlas, 0), self.options
+        count, options = check_rollouts(rollouts), self.options
+        self.runner.begin(progress)
+        episodes, spare = self.episode_series(), math.inf
+        if options.until_half_width:
+            extend([episodes], [1])
+        else:
+            extend([episodes], [count or MIN_ROLLOUTS])
+        fewest = usual_episodes(episodes.cost)
+        if not (count or options.until_half_width):
+            spare = DEFAULT_BUDGET - fewest * episodes.cost
+        targets = self._target_series(episodes, 0, count, spare, _MIN_PROBES)
+
         if half_width := options.until_half_width:
 
-            def measure(some: Sequence[Series]) -> list[Entry]:
-                found = self._round(self._atlas, some, 0)
-                return found.each_entry(options.level, options.return_range)
+            def measure(series: Sequence[Series]) -> list[MeanInterval]:
+                record = self._record(series[-1], series[:-1], 0)
+                return record.mean_intervals(options.level, options.return_range)
 
-            run_until(series, measure, options, count)
-            self.reached = all(is_narrow(entry, half_width) for entry in measure(series))
+            run_until([*targets, episodes], measure, options, count)
+            self.reached = all(is_narrow(one, half_width) for one in measure([*targets, episodes]))
+            self._episodes, self._targets = episodes, targets
         else:
-            run_planned(series[:-1], series[-1:], (count, count))
-        self._last, whole = series, self._round(self._atlas, series, 0)
-        for point in range(1, _POINTS + 1):
-            self._file(whole.first(point / _POINTS), self.steps * point // _POINTS)
+            self._finish(episodes, targets, count, DEFAULT_BUDGET, fewest)
+        whole = self._record(episodes, targets, 0)
+        for point in range(1, _HISTORY_POINTS + 1):
+            steps = self.steps * point // _HISTORY_POINTS
+            self._add_to_monitor(whole.first(point / _HISTORY_POINTS), steps)
 
-    def with_every_action(self, place: Place) -> Round:
-        """Fresh rollouts of each action at `place`, beside those of the last look."""
-        if not self.sampler.audit.is_whole:
-            raise ValueError("this evaluation has no probes; give the probe among the targets")
-        atlas, latest = self._atlas.copied(), _resumed_round(self.monitor)
-        with self._arena.session():
-            number = atlas.number_of(place)
-        atlas.targets = [(number, each) for each in atlas.agenda().choices(number).values()]
-        self.sampler.progress = None
-        series = self._series(atlas, latest.look)[:-1]
-        counts = [len(each.outcomes) for each in self._last[:-1] if each.is_open]
-        run_planned(series, [], (max(counts, default=None), None))
-        kept = [*series, *self._last]
-        atlas.targets += self._atlas.targets
-        return self._round(atlas, kept, latest.look)
+    def with_every_action(self, place: Place) -> EvaluationRecord:
+        """Fresh rollouts of each action at `place`, beside those of the last evaluation."""
+        assert self._episodes is not None
+        self.runner.begin(None)
+        with self._pool.session():
+            registry = (self._registry or self._new_registry()).copied()
+            earlier, number = registry.targets, registry.number_of(place)
+        actions = registry.record().legal_actions(number).values()
+        registry.targets = [(number, action) for action in actions]
+        evaluation = _latest(self.monitor).number
+        series = self._series_of(registry, evaluation)
+        everything = [*series, *self._targets, self._episodes]
+        count = max(len(each.outcomes) for each in everything[len(series) :])
+        extend(series, [each.first_count for each in series])
+        extend(series, [count * each.needs_more for each in series])
+        registry.targets += earlier
+        return self._record(self._episodes, everything[:-1], evaluation, registry)
 
-    def start_series(self, look: int = 0) -> Series:
-        """Episodes from fresh starts. They are paired with those of any evaluator of this seed."""
-        return Series(self.sampler, None, None, (self.seed, look, "start"))
+    def episode_series(self, number: int = 0) -> Series:
+        """Plain episodes, which are paired with those of any evaluator that has the same seed."""
+        return Series(self.runner, (self.seed, number, "start"))
 
     def close(self) -> None:
         """Drop the copies of the environment, and close those that a factory made."""
-        self._arena.close()
+        self._pool.close()
 
     def notes(self) -> tuple[str, ...]:
         """What every result should say about the policy and the environment."""
-        found = self.sampler.audit
-        flaws = [each for each in found.checks if each.result == MINOR]
-        said = [each.detail for each in flaws if each.check == POLICY or each.detail == SET_ASIDE]
-        if self._jobs not in (None, 1) and not found.spreads:
-            said.append("Rollouts ran in this process only; checks() says why.")
-        return (*self._arena.task.policy.notes, *said)
+        details = {each.detail for each in self._checks(self._registry)}
+        notes = sorted(details & {HAS_HIDDEN_MEMORY, probe_checks.NOT_DETERMINISTIC})
+        if self.runner.jobs not in (None, 1) and not self.runner.checks.may_use_workers:
+            notes.append("Rollouts ran in this process only; checks() says why.")
+        return (*self._pool.setup.policy.notes, *notes)
 
-    @cached_property
-    def _atlas(self) -> Atlas:
-        atlas = Atlas(self._arena, self.sampler.audit, (self.seed, "probes"))
-        with self._arena.session():
-            if self._wanted is None:
-                atlas.add_defaults(self._probes)
-            for place, action in self._wanted or ():
-                atlas.add(place, action)
-        return atlas
+    def _episode_cost(self, training_length: float | None) -> float:
+        """A guess at the steps of a plain episode, from the last evaluation and from training."""
+        limit, past_limit = self._pool.time_limit, horizon(self._pool.setup.gamma)
+        if self._episodes is not None:
+            return max(self._episodes.cost, training_length or 0)
+        if training_length is None:
+            training_length = limit or min(past_limit, _UNKNOWN_LENGTH)
+        if limit and not self.runner.keeps_limit:
+            # The nearer episodes are to the limit on average, the more of them run past it.
+            share = min(training_length / limit, 1) ** 2
+            return training_length + share * max(past_limit - limit, 0)
+        return training_length
 
-    def _series(self, atlas: Atlas, look: int) -> list[Series]:
-        """One for each target, and last the start's."""
+    def _probe_cost(self, probes: int, count: int, episode_cost: float) -> tuple[float, float]:
+        """The steps that setting up probes should still take, and those of each evaluation."""
+        if self._targets:
+            growth = episode_cost / max(self._cost_beside_targets, 1)
+            counts = [count if each.needs_more else len(each.outcomes) for each in self._targets]
+            return 0, max(growth, 1) * np.dot(counts, [each.cost for each in self._targets])
+        pool, actions = self._pool, FiniteSpace.of(self._pool.action_space)
+        per_probe = 1
+        if actions and actions.size <= MAX_ACTIONS and not pool.setup.policy.values_states:
+            per_probe = actions.size
+        targets = probes * per_probe if self._wanted is None else len(self._wanted)
+        # A rollout replays the way to its probe, and then runs for a horizon or to the end.
+        rollout = min(episode_cost, horizon(pool.setup.gamma) + probe_checks.max_depth(pool) / 2)
+        if self._registry is None:
+            return probe_checks.expected_steps(pool, episode_cost), targets * count * rollout
+        return 0, targets * (3 if self._registry.checks.expects_exact else count) * rollout
+
+    def _target_series(
+        self, episodes: Series, number: int, count: int | None, spare: float, fewest_probes: int
+    ) -> list[Series]:
+        """A series for each target. Default probes are chosen, or skipped, to fit `spare` steps."""
+        count = count or MIN_ROLLOUTS
+        if not self._are_probes_optional:
+            spare = math.inf
+
+        def fits(probes: int) -> bool:
+            left = spare - (self.steps - start)
+            return probes <= fewest_probes or sum(self._probe_cost(probes, count, cost)) <= left
+
+        start, cost, is_new = self.steps, episodes.cost, self._registry is None
+        if self._wanted is None and not fits(1):
+            self._wanted, self._notes_on_probes = [], [_SKIPPED]
+        if self._wanted == []:
+            return []
+        if is_new:
+            with self._pool.session():
+                self._registry = registry = self._new_registry()
+                if self._wanted is None:
+                    most = MAX_PROBES if self._training_env is None else MAX_TRAINING_PROBES
+                    most = self._probes or most
+                    probes = next((n for n in range(most, 1, -1) if fits(n)), 1)
+                    registry.add_defaults(probes)
+                    if probes < most:
+                        self._notes_on_probes.append(
+                            f"The step budget covers {probes} of {most} probes; pass probes={most} "
+                            "to get all of them."
+                        )
+                for place, action in self._wanted or ():
+                    registry.add(place, action)
+        assert self._registry is not None
+        series = self._series_of(self._registry, number)
+        if not is_new and not fits(MAX_TRAINING_PROBES):
+            for each in series:
+                each.can_run, each.problem = False, Note(_SKIPPED.finding, SPARSE, _SKIPPED.remedy)
+        return series
+
+    def _new_registry(self) -> ProbeRegistry:
+        key = (self.seed, "probes")
+        checks = probe_checks.check_probes(self._pool, key, self.options.deterministic)
+        return ProbeRegistry(self._pool, checks, key)
+
+    def _series_of(self, registry: ProbeRegistry, number: int) -> list[Series]:
         series = []
-        for number, action in atlas.targets:
-            landmark, doubt = atlas.landmarks[number], atlas.doubts[number]
-            can_run = not (doubt and landmark.needs_luck)
-            key = (self.seed, look, number)
-            series.append(Series(self.sampler, landmark, action, key, doubt, can_run))
-        return [*series, self.start_series(look)]
+        for at, action in registry.targets:
+            state, problem = registry.states[at], registry.problems[at]
+            can_run, key = not (problem and state.is_sampled), (self.seed, number, at)
+            series.append(
+                Series(self.runner, key, state, action, registry.checks, problem, can_run)
+            )
+        return series
 
-    def _round(self, atlas: Atlas, series: Sequence[Series], look: int) -> Round:
-        *samples, start = samples_of(series, is_soft=True)
-        soft_start = None
-        if any(each.soft != each.earned for one in series for each in one.outcomes):
-            start, soft_start = samples_of(series[-1:], is_soft=False)[0], start
-        is_sequential = not look and self.options.until_half_width is not None
-        checks = [tuple(check) for check in self.sampler.audit.checks]
-        return Round(atlas.agenda(), samples, start, soft_start, look, is_sequential, checks)
+    def _finish(
+        self, episodes: Series, targets: list[Series], count: int | None, end: float, fewest: int
+    ) -> None:
+        """Run the targets' rollouts, and more episodes if the steps up to `end` buy them."""
+        everything = [episodes, *targets]
+        extend(everything, [0, *(each.first_count for each in targets)])
+        if count:
+            extend(everything, [count * each.needs_more for each in everything])
+        else:
+            spend([episodes], targets, end - self.steps, fewest)
+        self._episodes = episodes
+        if any(each.outcomes for each in targets):
+            self._targets, self._cost_beside_targets = targets, episodes.cost
 
-    def _file(self, latest: Round, steps: int) -> None:
+    def _checks(self, registry: ProbeRegistry | None) -> list[Check]:
+        of_probes = probe_checks.unchecked() if registry is None else registry.checks.results
+        rows = {each.check: each for each in self.runner.checks.results}
+        for each in of_probes:
+            if each.check not in rows or rows[each.check].result == NOT_TESTED:
+                rows[each.check] = each
+        return list(rows.values())
+
+    def _record(
+        self,
+        episodes: Series,
+        targets: Sequence[Series],
+        number: int,
+        registry: ProbeRegistry | None = None,
+    ) -> EvaluationRecord:
+        registry = registry or self._registry
+        known = ProbeTargets([], [], [], [], FiniteSpace.of(self._pool.action_space))
+        return EvaluationRecord(
+            episode_record(episodes, targets),
+            known if registry is None else registry.record(),
+            learner_samples([*targets, episodes])[:-1],
+            number,
+            is_sequential=not number and self.options.until_half_width is not None,
+            check_results=[tuple(each) for each in self._checks(registry)],
+        )
+
+    def _add_to_monitor(self, record: EvaluationRecord, steps: int) -> None:
         if self._monitor is None:
-            self._monitor = Monitor.of(self._describe(), RolloutEvidence(latest))
-        self._monitor.add(latest)
-        self._monitor.add_learner(latest.learner())
+            self._monitor = Monitor.of(self._describe(), RolloutEvidence(record))
+        self._monitor.add(record)
+        self._monitor.add_learner(record.learner())
         self._monitor.advance(max(steps - self._monitor.steps, 0))
 
     def _describe(self) -> Run:
-        atlas, task, notes = self._atlas, self._arena.task, self.notes()
-        flaw = atlas.audit.lost_control or atlas.audit.hidden_draw
-        if flaw and self._probes and flaw not in atlas.doubts:
-            notes += (flaw,)
-        if any(
-            each.needs_luck and not doubt
-            for each, doubt in zip(atlas.landmarks, atlas.doubts, strict=True)
-        ):
-            notes += (
-                "A probe stands for every state that shows the same observations on the way.",
-            )
-        if self.options.until_half_width and self._last[-1].planned and not self.reached:
-            notes += ("Not every interval could be made as narrow as until_half_width.",)
-        names = self._names or atlas.names() or ("start",)
-        targets = Targets(Layout((len(names),), names=names))
-        settings: dict[str, object] = {"gamma": task.gamma, "seed": self.seed}
-        return Run(targets, self.options, task.gamma, notes=notes, settings=settings)
+        notes, names = [*self.notes(), *self._notes_on_probes], self._names
+        if registry := self._registry:
+            names = names or registry.names()
+            flaw = registry.checks.no_control or registry.checks.shared_draw
+            if flaw and flaw not in registry.problems:
+                notes.append(flaw)
+            pairs = zip(registry.states, registry.problems, strict=True)
+            if any(state.is_sampled and not problem for state, problem in pairs):
+                notes.append(
+                    "A probe stands for every state with the same observations on the way."
+                )
+            if len(self._pool.given) > 1 and registry.states:
+                notes.append("The probes are in the first member of the vector environment.")
+        if self.options.until_half_width and self._training_env is None and not self.reached:
+            notes.append("Not every interval could be made as narrow as until_half_width.")
+        names, gamma = names or ("start",), self._pool.setup.gamma
+        spec = self._pool.given[0].unwrapped.spec
+        return Run(
+            Targets(Layout((len(names),), names=names)),
+            self.options,
+            gamma,
+            notes=tuple(notes),
+            settings={"gamma": gamma, "seed": self.seed},
+            task=spec and spec.id,
+        )
 
 
-def _resumed_round(monitor: Monitor, gamma: float | None = None) -> Round:
-    evidence = monitor.find(RolloutEvidence) if isinstance(monitor, Monitor) else None
-    if evidence is None or gamma not in (None, monitor.run.gamma):
+def _latest(monitor: Monitor, gamma: float | None = None) -> EvaluationRecord:
+    record = latest_evaluation(monitor) if isinstance(monitor, Monitor) else None
+    if record is None or gamma not in (None, monitor.run.gamma):
         raise ValueError("resume must be what an evaluation by rollouts at the same gamma saved")
-    return evidence.latest
+    return record

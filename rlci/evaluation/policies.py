@@ -1,5 +1,7 @@
-"""Whatever users call a policy, as the `Policy` that rollouts need."""
+"""Whatever users call a policy and a learner's values, as the `Policy` that rollouts need."""
 
+import copy
+import inspect
 from collections.abc import Callable, Sequence
 from functools import partial
 from importlib import import_module
@@ -7,125 +9,244 @@ from typing import Any, TypeAlias
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.vector.utils import batch_space, concatenate, create_empty_array, iterate
 from scipy.special import log_softmax
 
 from rlci.core.arguments import check_switch
+from rlci.core.layers import layers
+from rlci.core.masks import as_mask
 from rlci.core.spaces import FiniteSpace
 from rlci.core.types import Action, Observation
-from rlci.envs.masks import as_mask
-from rlci.envs.recipe import make_env
-from rlci.methods.rollout.arena import Factory
-from rlci.methods.rollout.policy import Decision, Policy
+from rlci.evaluation.functions import (
+    FunctionPolicy,
+    FunctionValues,
+    GreedyPolicy,
+    ValueFunction,
+    WithValues,
+    is_module,
+)
+from rlci.evaluation.sources import (
+    IS_TRAINING_ENV,
+    AnyEnv,
+    LiveEnv,
+    comes_from,
+    make_if_needed,
+    shares_an_env,
+    training_statistics,
+)
+from rlci.methods.rollout.environments import EnvSource
+from rlci.methods.rollout.generators import global_generators, preserved
+from rlci.methods.rollout.policy import Decision, Policy, PolicyWrapper, Values
+from rlci.methods.rollout.wrapper_chain import (
+    OBSERVATION_STATISTICS,
+    REWARD_STATISTICS,
+    normalizer_statistics,
+)
 
-#: A function of an observation, a built-in agent, a Stable-Baselines3 model or a `Policy`. The
-#: packages of the two in the middle may not be imported here.
+#: A function of an observation, a torch module, a Stable-Baselines3 model, its `predict` or its
+#: `policy`, a built-in agent, or a `Policy`. Most of these types may not be imported here.
 AnyPolicy: TypeAlias = Any
-#: One environment, its id, a function that makes one, or a Stable-Baselines3 `VecEnv`.
-AnyEnv: TypeAlias = Any
+
+#: What Gymnasium's normalizers add to a variance.
+_EPSILON = 1e-8
+_ADAPTERS = {
+    ("tianshou",): "policy.compute_action (for an algorithm, algorithm.policy.compute_action)",
+    ("torchrl", "tensordict"): (
+        'lambda obs: actor(TensorDict({"observation": torch.as_tensor(obs)}))["action"]'
+    ),
+    ("ray.rllib",): "lambda obs: algorithm.compute_single_action(obs, explore=False)",
+    ("d3rlpy",): "lambda obs: algorithm.predict(obs[None])[0]",
+}
 
 
 def prepare(
-    policy: AnyPolicy, env: AnyEnv, gamma: float, batched: bool, greedy: bool | None
-) -> tuple[Policy, gym.Env | Factory]:
-    """`policy` as a `Policy`, and `env` as one environment or a factory."""
+    policy: AnyPolicy,
+    env: AnyEnv,
+    gamma: float,
+    *,
+    values: Values | None = None,
+    batched: bool = False,
+    greedy: bool | None = None,
+    training_env: LiveEnv | None = None,
+) -> tuple[Policy, EnvSource]:
+    """A `Policy` over the observations of plain environments, and those environments.
+
+    The arguments are those of `rlci.evaluate`. A `policy` of None is greedy in `values`.
+
+    Raises:
+        TypeError, ValueError: If one of them cannot be used, or they do not fit each other.
+    """
     greedy = None if greedy is None else check_switch("greedy", greedy)
-    is_model = _descends_from(policy, "stable_baselines3.common.base_class")
-    if check_switch("batched", batched) and not is_model and callable(policy):
-        policy = BatchedFunction(policy)
-    elif _descends_from(policy, "rlci.agents"):
-        policy = AgentPolicy(policy, gamma, greedy)
-    elif callable(policy) and not isinstance(policy, type):
-        policy = Function(policy)
-    elif not (is_model or isinstance(policy, Policy)):
+    batched = check_switch("batched", batched)
+    if values is not None and not callable(values):
+        raise TypeError(f"values must be a function or a torch module, got {values!r:.60}")
+    for packages, adapter in _ADAPTERS.items():
+        if comes_from(policy, *packages):
+            raise TypeError(f"policy is a {type(policy).__name__}; pass {adapter} in its place")
+
+    with preserved(global_generators()):  # trying a network or an environment may draw from them
+        source = make_if_needed(env)
+        if shares_an_env(source, training_env):
+            raise ValueError(IS_TRAINING_ENV)
+        is_greedy_in_values = policy is None and values is not None
+        if model_of(policy) is None:
+            seen = source.members[0] if isinstance(source, EnvSource) else source
+            spaces = seen.observation_space, seen.action_space
+            if is_greedy_in_values:
+                policy = _greedy_policy(values, *spaces)
+            else:
+                policy = _as_policy(policy, spaces, gamma, batched, greedy)
+        if is_greedy_in_values:  # so that the values see what the policy does
+            policy, values = WithValues(policy, _value_function(values, *spaces)), None
+        if not (isinstance(policy, Policy) and isinstance(source, EnvSource)):
+            sb3 = import_module("rlci.wrappers.sb3.policy")
+            policy, source = sb3.adapt(policy, source, gamma, greedy)
+        first = source.members[0]
+        if values is not None:
+            learner = _value_function(values, first.observation_space, first.action_space)
+            policy = WithValues(policy, learner)
+        if training_env is not None:
+            policy = _as_in_training(policy, first, training_env)
+        policy.set_spaces(first.observation_space, first.action_space)
+    return policy, source
+
+
+def model_of(policy: AnyPolicy) -> object | None:
+    """The Stable-Baselines3 model or policy that `policy` is, or whose `predict` it is."""
+    method = policy.func if isinstance(policy, partial) else policy
+    owner = method.__self__ if inspect.ismethod(method) and method.__name__ == "predict" else policy
+    homes = ("stable_baselines3.common.base_class", "stable_baselines3.common.policies")
+    return owner if comes_from(owner, *homes) and hasattr(owner, "predict") else None
+
+
+def _as_policy(
+    policy: AnyPolicy,
+    spaces: tuple[gym.Space, gym.Space],
+    gamma: float,
+    batched: bool,
+    greedy: bool | None,
+) -> Policy:
+    if isinstance(policy, Policy):
+        return policy
+    if comes_from(policy, "rlci.agents"):
+        return AgentPolicy(policy, gamma, greedy)
+    if not callable(policy) or isinstance(policy, type):
+        has_predict = hasattr(policy, "predict") and not isinstance(policy, type)
         raise TypeError(
-            "policy must be a function from an observation to an action, a built-in agent or a "
-            f"Stable-Baselines3 model; got {policy!r:.60}"
+            "policy must be a function from an observation to an action, a torch module, a "
+            f"built-in agent or a Stable-Baselines3 model; got {policy!r:.60}"
+            + ". Try lambda obs: policy.predict(obs[None])[0][0]"
+            * has_predict
         )
-    if is_model or _descends_from(env, "stable_baselines3.common.vec_env"):
-        policy, env = import_module("rlci.wrappers.sb3.policy").adapt(policy, env, gamma, greedy)
-    return policy, source_of(env)
+    if not is_module(policy) or callable(getattr(policy, "reset", None)):
+        return FunctionPolicy(policy, batched)
+    try:
+        return import_module("rlci.evaluation.modules").ModulePolicy(policy, *spaces, greedy)
+    except ValueError as error:
+        problem = error
+    # A module may also be written as a function is: for one observation, as an array.
+    function = FunctionPolicy(policy, batched)
+    function.set_spaces(*spaces)
+    try:
+        with function.frozen():
+            function.act([0], [copy.deepcopy(spaces[0]).sample()], None)
+    except Exception:  # the user's forward can raise anything
+        raise ValueError(
+            f"cannot tell how the module acts: {problem}. Pass a function from an observation to "
+            "an action, such as lambda obs: module(torch.as_tensor(obs)[None])[0].argmax()"
+        ) from None
+    return function
 
 
-def source_of(env: AnyEnv) -> gym.Env | Factory:
-    """`env` as one environment or a factory."""
-    if isinstance(env, str):
-        return partial(make_env, env, {})
-    if isinstance(env, gym.Env) or callable(env):
-        return env
-    raise TypeError(
-        "env must be one Gymnasium environment, its id or a function that makes one; rollouts run "
-        f"side by side in copies of it. Got {env!r:.60}"
-    )
+def _value_function(values: Values, observations: gym.Space, actions: gym.Space) -> ValueFunction:
+    if not is_module(values):
+        return FunctionValues(values, observations, actions)
+    try:
+        return import_module("rlci.evaluation.modules").ModuleValues(values, observations, actions)
+    except ValueError as error:
+        problem = error
+    try:  # a module may also be written as a function is: for one observation, as an array
+        function = FunctionValues(values, observations, actions)
+        function(*([copy.deepcopy(each).sample()] for each in (observations, actions)))
+    except Exception:  # the user's forward can raise anything
+        raise ValueError(
+            f"cannot read values from the module: {problem}. Pass a function of (observation, "
+            "action) as values"
+        ) from None
+    return function
 
 
-class Function(Policy):
-    """A function from one observation to an action."""
-
-    is_batched = False
-
-    def __init__(self, function: Callable[[Observation], Action]) -> None:
-        self.function = function
-
-    @property
-    def code(self) -> object:
-        """The function."""
-        return self.function
-
-    def fit(self, observations: gym.Space, actions: gym.Space) -> None:
-        """Learn the spaces, to check and convert what the function returns."""
-        self._observations, self._actions = observations, actions
-
-    def act(
-        self, rows: np.ndarray, observations: list[Observation], masks: np.ndarray | None
-    ) -> Decision:
-        """Call the function at each observation."""
-        return Decision([self._checked(self.function(each)) for each in observations])
-
-    def _checked(self, action: Action) -> Action:
+def _greedy_policy(values: Any, observations: gym.Space, actions: gym.Space) -> Policy:
+    learner, numbering = _value_function(values, observations, actions), FiniteSpace.of(actions)
+    if numbering is None or learner.values_states:
+        raise ValueError(
+            "there is no greedy policy without the Q-values of finitely many actions; pass "
+            "policy=, a function from an observation to an action"
+        )
+    if is_module(values):
         try:
-            return as_action(self._actions, action)
-        except ValueError as error:
-            is_pair = isinstance(action, tuple) and len(action) == 2
-            hint = "; of a pair such as predict's, return the first" if is_pair else ""
-            raise ValueError(f"the policy's action {error}{hint}") from None
+            modules = import_module("rlci.evaluation.modules")
+            if (policy := modules.ModulePolicy(values, observations, actions, True)).uses_masks:
+                policy.notes = GreedyPolicy.notes
+                return policy
+        except ValueError:
+            pass  # it takes an action too, so each action needs its own row
+    return GreedyPolicy(learner, numbering)
 
 
-class BatchedFunction(Function):
-    """A function from stacked observations to stacked actions, as a vector environment has them."""
+def _as_in_training(policy: Policy, env: gym.Env, training_env: LiveEnv) -> Policy:
+    """`policy`, made fit to be evaluated in `env` while it is being trained in `training_env`."""
+    innermost = policy
+    while isinstance(innermost, PolicyWrapper):
+        innermost = innermost.inner
+    if isinstance(innermost, FunctionPolicy):
+        innermost.restores_memory = True
+    missing = training_statistics(training_env).keys() - normalizer_statistics(env).keys()
+    return Normalized(policy, missing, training_env) if missing else policy
 
-    is_batched = True
+
+class Normalized(PolicyWrapper):
+    """Stands in for normalizers that the training environment has and the evaluation's lacks.
+
+    The policy sees normalized observations, and its values are scaled back to raw rewards.
+
+    Attributes:
+        statistics: The training environment's, which the evaluator keeps up to date.
+    """
+
+    def __init__(self, inner: Policy, missing: set[str], training_env: LiveEnv) -> None:
+        super().__init__(inner)
+        self.missing, self.statistics = missing, training_statistics(training_env)
+        #: What training does to observations after normalizing them, such as clipping.
+        self._transforms: list[Callable[[Observation], Observation]] = []
+        members = vars(training_env.unwrapped).get("envs") or [training_env]
+        for layer in reversed(layers(members[0])):
+            if OBSERVATION_STATISTICS in vars(layer):
+                self._transforms = [np.float32]
+            elif self._transforms and isinstance(layer, gym.wrappers.TransformObservation):
+                self._transforms.append(layer.func)
+        self.notes += ("The training environment's normalizer statistics were applied.",)
 
     def act(
-        self, rows: np.ndarray, observations: list[Observation], masks: np.ndarray | None
+        self, slots: Sequence[int], observations: Sequence[Observation], masks: np.ndarray | None
     ) -> Decision:
-        """Call the function once."""
-        space, count = self._observations, len(observations)
-        if isinstance(space, gym.spaces.Tuple | gym.spaces.Dict):
-            batch = concatenate(space, observations, create_empty_array(space, count))  # type: ignore[arg-type]
-        else:
-            batch = np.array(observations)
-        actions = self.function(batch)
-        if isinstance(self._actions, gym.spaces.Tuple | gym.spaces.Dict):
-            parts = iterate(batch_space(self._actions, count), actions)
-            return Decision([self._checked(each) for each in parts])
-        return Decision(self._checked_batch(_as_array(actions), count))
+        """Act on normalized observations."""
+        if OBSERVATION_STATISTICS in self.missing:
+            held = self.statistics[OBSERVATION_STATISTICS]
+            observations = list((np.array(observations) - held.mean) / np.sqrt(held.var + _EPSILON))
+            for transform in self._transforms or [np.float32]:
+                observations = [transform(each) for each in observations]
+        actions, bonuses, inputs = self.inner.act(slots, observations, masks)
+        bonuses = None if bonuses is None else bonuses * self._reward_scale()
+        return Decision(actions, bonuses, observations if inputs is None else inputs)
 
-    def _checked_batch(self, actions: np.ndarray, count: int) -> Sequence[Action] | np.ndarray:
-        space = self._actions
-        if actions.shape[:1] != (count,):
-            raise ValueError(
-                f"with batched=True the policy must return an action for each observation, but "
-                f"for {count} it returned shape {actions.shape}"
-            )
-        # Whole batches are checked at once; whatever is unusual is left to the slow way.
-        if actions.shape[1:] == space.shape:
-            if isinstance(space, gym.spaces.Discrete) and actions.dtype.kind in "iu":
-                if space.start <= actions.min() and actions.max() < space.start + space.n:
-                    return actions.tolist()
-            elif isinstance(space, gym.spaces.Box) and np.isfinite(actions).all():
-                return actions
-        return [self._checked(each) for each in actions]
+    def values(self, inputs: Sequence[Observation], actions: Sequence[Action]) -> np.ndarray:
+        """The inner policy's values, in units of raw rewards."""
+        return self.inner.values(inputs, actions) * self._reward_scale()
+
+    def _reward_scale(self) -> float:
+        if REWARD_STATISTICS not in self.missing:
+            return 1.0
+        return float(np.sqrt(self.statistics[REWARD_STATISTICS].var + _EPSILON))
 
 
 class AgentPolicy(Policy):
@@ -134,76 +255,50 @@ class AgentPolicy(Policy):
     is_batched = False
 
     def __init__(self, agent: AnyPolicy, gamma: float, greedy: bool | None) -> None:
+        super().__init__()
         if greedy is False and not agent.temperature:
             raise ValueError(f"{type(agent).__name__} has only a greedy policy; leave greedy out")
-        self._agent, self.is_masked = agent, agent.obey_masks
+        self._agent, self.uses_masks = agent, agent.obey_masks
         self._temperature = 0.0 if greedy else agent.temperature
-        self._has_values = gamma == agent.gamma and self._temperature == agent.temperature
+        self.has_values = gamma == agent.gamma and self._temperature == agent.temperature
         manner = "softmax policy" if self._temperature else "greedy policy"
         self.notes = (f"The policy is the agent's {manner}.",)
-        if not self._has_values:
+        if not self.has_values:
             self.notes += ("The agent's own values are for another gamma or policy, and left out.",)
 
     @property
-    def code(self) -> object:
+    def user_code(self) -> object:
         """The user's features, the only part that could draw random numbers."""
         return getattr(self._agent, "features", None)
 
-    def fit(self, observations: gym.Space, actions: gym.Space) -> None:
-        """Learn the numbering of the actions."""
+    def set_spaces(self, observations: gym.Space, actions: gym.Space) -> None:
+        """Take the numbering of the actions."""
         numbering = FiniteSpace.of(actions)
         if numbering is None or numbering != self._agent._actions:
             raise ValueError(f"env has the actions {actions}, which are not the agent's")
         self._actions = numbering
 
     def act(
-        self, rows: np.ndarray, observations: list[Observation], masks: np.ndarray | None
+        self, slots: Sequence[int], observations: Sequence[Observation], masks: np.ndarray | None
     ) -> Decision:
         """Act in the one episode that runs."""
         [observation], mask = observations, None if masks is None else masks[0]
+        if self.uses_masks and mask is None:
+            raise ValueError(
+                "the agent obeys action masks; give the environment an action_masks() method, or "
+                "put 'action_mask' in its info or its observation"
+            )
         if not self._temperature:
             return Decision([self._agent.predict(observation, mask)])
         values = self._agent.q_values(observation) / self._temperature
         if mask is not None:
             values = np.where(as_mask(mask, self._actions), values, -np.inf)  # type: ignore[arg-type]
         logs = log_softmax(values)
-        number = int(np.argmax(logs + self.generators[rows[0]].gumbel(size=len(logs))))
-        bonuses = np.array([-self._temperature * logs[number]]) if self._has_values else None
+        number = int(np.argmax(logs + self.generators[slots[0]].gumbel(size=len(logs))))
+        bonuses = np.array([-self._temperature * logs[number]]) if self.has_values else None
         return Decision([self._actions.value(number)], bonuses)
 
-    def values(
-        self, rows: np.ndarray, observations: list[Observation], actions: Sequence[Action]
-    ) -> np.ndarray | None:
+    def values(self, inputs: Sequence[Observation], actions: Sequence[Action]) -> np.ndarray:
         """The agent's Q."""
-        if not self._has_values:
-            return None
-        return self._agent.q_values(observations[0])[[self._actions.index(actions[0])]]
-
-
-def as_action(space: gym.Space, action: Action) -> Action:
-    """`action` as `env.step` takes it; it may be a list, a tensor or a scalar of another type."""
-    if isinstance(space, gym.spaces.Discrete):
-        if type(action) is int and space.start <= action < space.start + space.n:
-            return action
-    elif not isinstance(space, gym.spaces.Box | gym.spaces.MultiDiscrete | gym.spaces.MultiBinary):
-        return action
-    try:
-        array = _as_array(action).reshape(space.shape)
-        is_whole = not isinstance(space, gym.spaces.Box)
-        if array.dtype.kind not in "fiub" or not np.isfinite(array).all():
-            raise ValueError
-        if not is_whole:
-            return array if array.dtype.kind == "f" else array.astype(space.dtype)
-        if (array != (whole := array.astype(space.dtype))).any() or not space.contains(whole):
-            raise ValueError
-    except (TypeError, ValueError):
-        raise ValueError(f"{action!r:.60} is not in {space}") from None
-    return whole if whole.ndim else int(whole)
-
-
-def _as_array(value: Any) -> np.ndarray:
-    return np.asarray(value.detach().cpu() if hasattr(value, "detach") else value)
-
-
-def _descends_from(value: object, module: str) -> bool:
-    return any(base.__module__.startswith(module) for base in type(value).__mro__)
+        pairs = zip(inputs, actions, strict=True)
+        return np.array([self._agent.q_values(o)[self._actions.index(a)] for o, a in pairs])

@@ -1,4 +1,4 @@
-"""Reading users' targets, choosing default ones, and finding the way to each."""
+"""Reading users' targets, choosing default probes, and finding the way to each probe."""
 
 import copy
 from collections.abc import Iterable, Mapping
@@ -8,17 +8,17 @@ from typing import TypeAlias
 import gymnasium as gym
 import numpy as np
 
+from rlci.core.masks import as_mask
 from rlci.core.spaces import FiniteSpace
 from rlci.core.targets import split_names
 from rlci.core.types import Action, Observation
-from rlci.envs.masks import as_mask
-from rlci.evaluation.policies import as_action
-from rlci.methods.rollout.agenda import Agenda
-from rlci.methods.rollout.arena import Arena
-from rlci.methods.rollout.audit import Audit, depth_limit, walk
+from rlci.evaluation.actions import as_action
+from rlci.methods.rollout.environments import EnvPool
 from rlci.methods.rollout.generators import Key, seed_of
 from rlci.methods.rollout.probe import Place, Probe, digest, plain, same
-from rlci.methods.rollout.trails import Landmark, chance_upon, locate, sight
+from rlci.methods.rollout.probe_checks import ProbeChecks, max_depth
+from rlci.methods.rollout.records import ProbeTargets
+from rlci.methods.rollout.replay import ProbeState, record, step_result, try_fresh_seed, visit
 
 #: `(place, action)`; with None for the action, or as a bare `Probe`, the policy's own is taken.
 RolloutTarget: TypeAlias = tuple[Place, Action] | Probe
@@ -26,8 +26,9 @@ RolloutTargets: TypeAlias = Iterable[RolloutTarget] | Mapping[str, RolloutTarget
 
 #: With at most this many actions, each is a target at every default probe.
 MAX_ACTIONS = 8
-_MAX_TRAILS = 16
-#: Fresh seeds reach a place often enough if this many of so many do.
+#: Default probes are taken from at most this many episodes.
+_MAX_TRAJECTORIES = 16
+#: Rejection sampling reaches a probe often enough if `_HITS` of `_TRIES` fresh seeds do.
 _HITS, _TRIES = 9, 30
 _RESTORE_TRIALS = 8
 _OUT_OF_REACH = (
@@ -67,31 +68,32 @@ def parse_targets(
 
 
 @dataclass
-class Atlas:
-    """The places of an evaluation, and how to reach them. Build it within a session.
+class ProbeRegistry:
+    """The probes of an evaluation, and how to reach them. Add to it within a session.
 
     Attributes:
-        doubts: For each place, why its rollouts can give no interval, if so.
-        targets: As for an `Agenda`.
+        states: Each probe, as it was first visited.
+        problems: For each, why its rollouts can give no interval, if so.
+        targets: As for `ProbeTargets`.
     """
 
-    arena: Arena
-    audit: Audit
+    pool: EnvPool
+    checks: ProbeChecks
     key: Key
-    landmarks: list[Landmark] = field(default_factory=list)
-    doubts: list[str | None] = field(default_factory=list)
+    states: list[ProbeState] = field(default_factory=list)
+    problems: list[str | None] = field(default_factory=list)
     targets: list[tuple[int, Action]] = field(default_factory=list)
 
-    def agenda(self) -> Agenda:
-        """What a result keeps of it."""
-        actions = FiniteSpace.of(self.arena.first.env.action_space)
+    def record(self) -> ProbeTargets:
+        """What a result keeps of the probes and targets."""
+        actions = FiniteSpace.of(self.pool.action_space)
         masks = [
             None if each.mask is None or actions is None else as_mask(each.mask, actions)
-            for each in self.landmarks
+            for each in self.states
         ]
-        return Agenda(
-            [each.place for each in self.landmarks],
-            [plain(each.observation) for each in self.landmarks],
+        return ProbeTargets(
+            [each.place for each in self.states],
+            [plain(each.observation) for each in self.states],
             [mask if mask is not None and mask.any() else None for mask in masks],
             list(self.targets),
             actions,
@@ -110,9 +112,9 @@ class Atlas:
             names.append(f"{name} (target {len(names)})" if name in names else name)
         return tuple(names)
 
-    def copied(self) -> "Atlas":
-        """One to which places can be added without changing this."""
-        lists = {name: list(getattr(self, name)) for name in ("landmarks", "doubts", "targets")}
+    def copied(self) -> "ProbeRegistry":
+        """A copy, to which probes can be added without changing this one."""
+        lists = {name: list(getattr(self, name)) for name in ("states", "problems", "targets")}
         return replace(self, **lists)  # type: ignore[arg-type]
 
     def add(self, place: Place, action: Action) -> None:
@@ -121,116 +123,118 @@ class Atlas:
 
     def number_of(self, place: Place) -> int:
         """The number of `place`, which is found first if it is new."""
-        for number, each in enumerate(self.landmarks):
+        for number, each in enumerate(self.states):
             if same(each.place, place):
                 return number
         if not isinstance(place, Probe):
             self._keep(self._restored(place), None)
-        elif (landmark := self._locate(place)) is not None:
-            doubt = self.audit.hidden_draw
-            if landmark.needs_luck:
-                lost = self.audit.lost_control or _OUT_OF_REACH
-                doubt = None if self._is_within_reach(landmark) else lost
-            self._keep(landmark, doubt)
-        elif not self.audit.replays:
-            self._keep(Landmark(place, None, needs_luck=True), self.audit.lost_control)
+        elif (state := self._visit(place)) is not None:
+            problem = self.checks.shared_draw
+            if state.is_sampled:
+                reason = self.checks.no_control or _OUT_OF_REACH
+                problem = None if self._is_within_reach(state) else reason
+            self._keep(state, problem)
+        elif not self.checks.is_replayable:
+            self._keep(ProbeState(place, None, is_sampled=True), self.checks.no_control)
         else:
             raise ValueError(f"the episode ends on the way to {place}; give it fewer actions")
-        return len(self.landmarks) - 1
+        return len(self.states) - 1
 
     def add_defaults(self, count: int) -> None:
         """Add up to `count` different states, from the start to late in the policy's episodes."""
-        trails = list(self.audit.trails.items())
-        for number in range(len(trails), min(count, _MAX_TRAILS)):
-            key, steps = (*self.key, number), depth_limit(self.arena)
-            trails.append(walk(self.arena, key, self.audit.shields, steps))
+        trajectories, isolates = list(self.checks.trajectories), self.checks.isolates_policy
+        for number in range(len(trajectories), min(count, _MAX_TRAJECTORIES)):
+            key, steps = (*self.key, number), max_depth(self.pool)
+            trajectories.append(record(self.pool, seed_of(key), steps, key, isolates))
         for number in range(count):
-            turn = number % len(trails)
-            seen = {digest(each.observation) for each in self.landmarks}
-            for seed, trail in trails[turn:] + trails[:turn]:
-                wanted = number * len(trail.actions) // count
-                fresh = [n for n, shown in enumerate(trail.sights[:-1]) if shown[0] not in seen]
+            turn = number % len(trajectories)
+            seen = {digest(each.observation) for each in self.states}
+            for seed, actions, results, _ in trajectories[turn:] + trajectories[:turn]:
+                assert seed is not None
+                wanted = number * len(actions) // count
+                fresh = [n for n, result in enumerate(results[:-1]) if result[0] not in seen]
                 if fresh:
                     depth = min(fresh, key=lambda n, wanted=wanted: abs(n - wanted))  # type: ignore[misc]
-                    self._add_default(seed, trail.actions[: depth + 1], seen)
+                    self._add_default(seed, actions[: depth + 1], seen)
                     break
 
     def _add_default(self, seed: int, actions: list[Action], seen: set[int]) -> None:
         """Add the state before the last of `actions`, or an earlier one if that is out of reach."""
-        depth, as_seen = len(actions) - 1, bool(self.audit.lost_control or self.audit.hidden_draw)
+        depth, as_seen = len(actions) - 1, bool(self.checks.no_control or self.checks.shared_draw)
         while True:
-            landmark = self._locate(Probe(seed, actions[:depth], as_seen))
-            if landmark is not None and digest(landmark.observation) in seen:
+            state = self._visit(Probe(seed, actions[:depth], as_seen))
+            if state is not None and digest(state.observation) in seen:
                 return
-            if landmark is not None and (
-                not landmark.needs_luck or self._is_within_reach(landmark)
-            ):
+            if state is not None and (not state.is_sampled or self._is_within_reach(state)):
                 break
             if not depth:
                 return
             depth //= 2
-        self._keep(landmark, None)
-        number, agenda = len(self.landmarks) - 1, self.agenda()
+        self._keep(state, None)
+        number, known = len(self.states) - 1, self.record()
         chosen = [actions[depth]]
-        if self.arena.task.policy.values_states and self.arena.task.values is None:
+        if self.pool.setup.policy.values_states:
             chosen = [None]
-        elif agenda.actions is not None and agenda.actions.size <= MAX_ACTIONS:
-            chosen = list(agenda.choices(number).values())
+        elif known.actions is not None and known.actions.size <= MAX_ACTIONS:
+            chosen = list(known.legal_actions(number).values())
         self.targets += [(number, action) for action in chosen]
 
-    def _keep(self, landmark: Landmark, doubt: str | None) -> None:
-        self.landmarks.append(landmark)
-        self.doubts.append(doubt)
+    def _keep(self, state: ProbeState, problem: str | None) -> None:
+        self.states.append(state)
+        self.problems.append(problem)
 
-    def _locate(self, probe: Probe) -> Landmark | None:
-        follows = self.arena.task.policy.remembers or not self.audit.policy_repeats
-        landmark = locate(self.arena.first, probe, follows)
-        needs_luck = probe.as_seen or bool(self.audit.lost_control)
-        return landmark and replace(landmark, needs_luck=needs_luck)
+    def _visit(self, probe: Probe) -> ProbeState | None:
+        keeps_history = self.pool.setup.policy.has_memory or not self.checks.policy_repeats
+        state = visit(self.pool.first, probe, keeps_history)
+        is_sampled = probe.as_seen or bool(self.checks.no_control)
+        return state and replace(state, is_sampled=is_sampled)
 
-    def _is_within_reach(self, landmark: Landmark) -> bool:
+    def _is_within_reach(self, state: ProbeState) -> bool:
         # Where seeds do not fix an episode, a probe only names a state if every try agrees on it.
-        needed, hits = _HITS if self.audit.replays else _TRIES, 0
+        needed, hits = _HITS if self.checks.is_replayable else _TRIES, 0
         for number in range(_TRIES):
-            hits += chance_upon(self.arena.first, landmark, (*self.key, "reach", number))
+            hits += try_fresh_seed(self.pool.first, state, (*self.key, "reach", number))
             if hits >= needed or hits + _TRIES - number - 1 < needed:
                 break
         return hits >= needed
 
-    def _restored(self, given: Observation) -> Landmark:
-        instance, restore = self.arena.first, self.arena.task.restore
+    def _restored(self, given: Observation) -> ProbeState:
+        """The state that `restore` gives, once it is shown to leave nothing to the reset."""
+        env, restore = self.pool.first, self.pool.setup.restore
         if restore is None:
             raise ValueError(f"{given!r:.60} is no Probe; a raw observation needs restore=")
-        observation = _as_observation(instance.env.observation_space, given)
-        space = copy.deepcopy(instance.env.action_space)
+        observation = _as_observation(env.env.observation_space, given)
+        space = copy.deepcopy(env.env.action_space)
         space.seed(seed_of(self.key))
 
-        def go(number: int, side: int, action: Action, restores: bool = True) -> object:
-            instance.reset(seed_of((*self.key, "restore", number, side)))
-            instance.reseed((*self.key, "restore", number))
+        def first_step(number: int, side: int, action: Action, restores: bool = True) -> object:
+            env.reset(seed_of((*self.key, "restore", number, side)))
+            env.reseed((*self.key, "restore", number))
             if restores:
-                restore(instance.env, plain(given))
-            instance.reseed((*self.key, "restored", number))
-            return sight(instance, instance.step(plain(action)))
+                restore(env.env, plain(given))
+            env.reseed((*self.key, "restored", number))
+            return step_result(env, env.step(plain(action)))
 
-        instance.reset(seed_of(self.key))
-        has_effect, is_whole = same(instance.observation, observation), True
-        restore(instance.env, plain(given))
-        instance.info = {}  # its mask was the start's
-        mask = instance.mask()
+        env.reset(seed_of(self.key))
+        has_effect, is_whole = same(env.observation, observation), True
+        restore(env.env, plain(given))
+        env.observation, env.info = observation, {}  # the mask in info was that of the start
+        mask = env.mask()
         is_masked = isinstance(space, gym.spaces.Discrete) and mask is not None
-        for number in range(0 if self.audit.lost_control else _RESTORE_TRIALS):
+        for number in range(0 if self.checks.no_control else _RESTORE_TRIALS):
             action = space.sample(mask.astype(np.int8) if is_masked else None)  # type: ignore[union-attr]
-            has_effect |= go(number, 0, action, restores=False) != go(number, 0, action)
-            reached = plain(instance.observation)
-            go(number, 1, action)
-            is_whole &= same(reached, instance.observation)
-        if not (self.audit.lost_control or (has_effect and is_whole)):
+            has_effect |= first_step(number, 0, action, restores=False) != first_step(
+                number, 0, action
+            )
+            reached = plain(env.observation)
+            first_step(number, 1, action)
+            is_whole &= same(reached, env.observation)
+        if not (self.checks.no_control or (has_effect and is_whole)):
             raise ValueError(
                 f"after restore, the next observation still depends on the reset before it, not "
                 f"only on {given!r:.60}; set the whole state, on env.unwrapped"
             )
-        return Landmark(given, observation, mask)
+        return ProbeState(given, observation, mask)
 
 
 def _as_observation(space: gym.Space, value: Observation) -> Observation:

@@ -1,6 +1,11 @@
-"""A Stable-Baselines3 model as a policy for rollouts."""
+"""A Stable-Baselines3 model as a policy for rollouts.
+
+Random actions are drawn from each episode's own generator, and not by the model. Episodes that
+share a seed then share their noise, and torch's generator is left alone.
+"""
 
 import copy
+import math
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from types import SimpleNamespace
@@ -9,20 +14,25 @@ from typing import Any
 import numpy as np
 import torch
 from gymnasium import spaces
+from stable_baselines3.common.distributions import Distribution
+from stable_baselines3.common.policies import BasePolicy
 
 from rlci.core.types import Action, Observation
+from rlci.evaluation.actions import stack
+from rlci.evaluation.modules import Tensors
 from rlci.methods.rollout.policy import Decision, Policy
-from rlci.wrappers.sb3.frames import stack
-from rlci.wrappers.sb3.network import ALL_ACTIONS, GIVEN_ACTION, STATE, Network, Tensors
-from rlci.wrappers.sb3.sampling import (
-    Generators,
-    add_state_noise,
-    normals,
-    sample,
-    sample_squashed,
-    to_numpy,
+from rlci.wrappers.sb3.network import (
+    ALL_ACTIONS,
+    GIVEN_ACTION,
+    NO_VALUES,
+    STATE,
+    BareModel,
+    Network,
 )
 
+_Generators = Sequence[np.random.Generator]
+#: What Stable-Baselines3 adds inside the logarithm of its correction for squashing.
+_EPSILON = 1e-6
 #: All that acting needs of a model. Its environment, buffers and logger do not go to workers.
 _CARRIED = (
     "policy",
@@ -44,68 +54,72 @@ class ModelPolicy(Policy):
     """
 
     def __init__(self, network: Network, gamma: float, greedy: bool | None) -> None:
+        super().__init__()
         self._network, model = network, network.model
-        assumed = network.output != STATE and not network.is_soft
-        self._is_greedy = assumed if greedy is None or network.family == "TD3" else greedy
-        self._has_values = gamma == model.gamma and self._is_greedy == assumed
-        self.remembers = network.is_recurrent
-        self.is_masked = network.is_masked
+        values_assume_greedy = network.output != STATE and not network.is_soft
+        is_forced = greedy is None or network.family in ("TD3", "ARS")
+        self._is_greedy = values_assume_greedy if is_forced else greedy
+        has_same_gamma = network.output != NO_VALUES and gamma == model.gamma
+        self.has_values = has_same_gamma and self._is_greedy == values_assume_greedy
+        self.has_memory = network.is_recurrent
+        self.uses_masks = network.is_masked
         self.values_states = network.output == STATE
-        manner = "takes its best action" if self._is_greedy else "samples its actions"
-        self.notes = (f"The {type(model).__name__} model {manner}.",)
-        if self._has_values:
+        manner = "takes its best action"
+        if not self._is_greedy:
+            manner = "samples its actions"
+            manner += "; greedy=True takes the likeliest, as evaluate_policy does" * (
+                greedy is None
+            )
+        name = network.family if isinstance(model, BareModel) else type(model).__name__
+        self.notes = (f"The {name} model {manner}.",)
+        if self.has_values:
             self.notes += network.notes()
-        elif gamma == model.gamma:
+        elif has_same_gamma:
             self.notes += ("The network's values assume another way to act, and are left out.",)
-
-    @property
-    def code(self) -> None:
-        """It holds no generator."""
-        return None
+        #: By slot: the LSTMs' states, the steps so far, and the weights of state-dependent noise.
+        self._memories: dict[int, torch.Tensor] = {}
+        self._ages: dict[int, int] = {}
+        self._noise_weights: dict[int, np.ndarray] = {}
 
     def frozen(self) -> AbstractContextManager[object]:
         """No gradients, no dropout and no update of batch statistics."""
         return self._network.evaluating()
 
-    def begin(self, generators: Generators) -> None:
-        """Begin episodes with empty memories."""
-        super().begin(generators)
-        self._ages = np.zeros(len(generators), int)
-        self._noise_weights: dict[int, np.ndarray] = {}
-        if self.remembers:
+    def start(self, slot: int, generator: np.random.Generator) -> None:
+        """Begin an episode with an empty memory."""
+        super().start(slot, generator)
+        self._ages[slot] = 0
+        if self.has_memory:
             policy = self._network.model.policy
             layers, _, width = policy.lstm_hidden_state_shape
-            self._memory = torch.zeros(4, layers, len(generators), width, device=policy.device)
+            self._memories[slot] = torch.zeros(4, layers, width, device=policy.device)
 
     def act(
-        self, rows: np.ndarray, observations: list[Observation], masks: np.ndarray | None
+        self, slots: Sequence[int], observations: Sequence[Observation], masks: np.ndarray | None
     ) -> Decision:
-        """One forward pass for all `rows`."""
+        """One forward pass for all `slots`."""
         network, policy = self._network, self._network.model.policy
-        self._inputs = inputs = policy.obs_to_tensor(stack(observations))[0]
-        bonuses = None
+        inputs, bonuses = policy.obs_to_tensor(stack(observations))[0], None
         if network.output == STATE:
-            actions = self._act_on_policy(rows, inputs, masks)
+            actions = self._act_on_policy(slots, inputs, masks)
         elif network.is_soft and not self._is_greedy:
-            actions, log_densities = sample_squashed(policy.actor, inputs, self._generators(rows))
-            bonuses = -self._entropy_weight() * log_densities if self._has_values else None
+            actions, log_densities = _sample_squashed(policy.actor, inputs, self._generators(slots))
+            bonuses = -self._entropy_weight() * log_densities if self.has_values else None
         else:
-            actions = to_numpy(policy._predict(inputs, True))
+            actions = _to_numpy(policy._predict(inputs, True))
             if not self._is_greedy:
-                self._explore(rows, actions)
-        return Decision(self._in_env_units(actions), bonuses)
+                self._explore(slots, actions)
+        # A recurrent critic's value depends on its memory, so it is taken now, and not later.
+        values = _to_numpy(self._state_values)[:, 0] if self.has_memory else None
+        return Decision(self._in_env_units(actions), bonuses, values)
 
-    def values(
-        self, rows: np.ndarray, observations: list[Observation], actions: Sequence[Action]
-    ) -> np.ndarray | None:
-        """The network's values at the inputs of the last `act`."""
+    def values(self, inputs: Sequence[Observation], actions: Sequence[Action]) -> np.ndarray:
+        """The network's values, in the environment's units of reward."""
         network = self._network
-        if not self._has_values:
-            return None
-        if self.remembers:
-            return to_numpy(self._state_values)[:, 0].astype(float) * network.reward_scale
+        if self.has_memory:
+            return np.array(inputs, float) * network.reward_scale
         given = np.array(actions) if network.output == GIVEN_ACTION else None
-        values = network.values(self._inputs, given)
+        values = network.values(network.model.policy.obs_to_tensor(stack(inputs))[0], given)
         if network.output == ALL_ACTIONS:
             return values[np.arange(len(values)), np.array(actions, int).ravel()]
         return values
@@ -115,48 +129,49 @@ class ModelPolicy(Policy):
         network.model = SimpleNamespace(
             **{name: getattr(network.model, name, None) for name in _CARRIED}
         )
-        return vars(self) | {"_network": network, "_inputs": None}
+        return vars(self) | {"_network": network}
 
-    def _generators(self, rows: np.ndarray) -> Generators:
-        return [self.generators[row] for row in rows]
+    def _generators(self, slots: Sequence[int]) -> _Generators:
+        return [self.generators[slot] for slot in slots]
 
     def _entropy_weight(self) -> float:
         model = self._network.model
         weight = model.ent_coef_tensor if model.log_ent_coef is None else model.log_ent_coef.exp()
         return weight.item() * self._network.reward_scale
 
-    def _explore(self, rows: np.ndarray, actions: np.ndarray) -> None:
+    def _explore(self, slots: Sequence[int], actions: np.ndarray) -> None:
         model = self._network.model
-        for place, generator in enumerate(self._generators(rows)):
+        for place, generator in enumerate(self._generators(slots)):
             if generator.random() < model.exploration_rate:
                 actions[place] = generator.integers(model.policy.action_space.n)
 
     def _act_on_policy(
-        self, rows: np.ndarray, inputs: Tensors, masks: np.ndarray | None
+        self, slots: Sequence[int], inputs: Tensors, masks: np.ndarray | None
     ) -> np.ndarray:
         model, policy = self._network.model, self._network.model.policy
-        if self.remembers:
-            held = self._memory[:, :, rows]
+        if self.has_memory:
+            held = torch.stack([self._memories[slot] for slot in slots], dim=2)
             memory = SimpleNamespace(pi=(held[0], held[1]), vf=(held[2], held[3]))
-            starts = torch.zeros(len(rows), device=policy.device)
+            starts = torch.zeros(len(slots), device=policy.device)
             _, self._state_values, _, memory = policy(inputs, memory, starts, True)
-            self._memory[:, :, rows] = torch.stack([*memory.pi, *memory.vf])
+            new = torch.stack([*memory.pi, *memory.vf]).unbind(dim=2)
+            self._memories.update(zip(slots, new, strict=True))
             distribution = policy.action_dist
         else:
-            distribution = policy.get_distribution(inputs, *([masks] if self.is_masked else []))
+            distribution = policy.get_distribution(inputs, *([masks] if self.uses_masks else []))
         if self._is_greedy:
-            return to_numpy(distribution.mode())
+            return _to_numpy(distribution.mode())
         if not model.use_sde:
-            return sample(distribution, self._generators(rows))
+            return _sample(distribution, self._generators(slots))
         # As in training, the noise's weights last for `sde_sample_freq` steps, or for good.
         shape = (distribution.latent_sde_dim, distribution.action_dim)
-        ages, period = self._ages[rows], model.sde_sample_freq
-        due = rows[ages % period == 0 if period > 0 else ages == 0]
-        self._noise_weights.update(zip(due, normals(self._generators(due), shape), strict=True))
-        self._ages[rows] += 1
-        return add_state_noise(
-            policy, distribution, np.array([self._noise_weights[r] for r in rows])
-        )
+        for slot in slots:
+            age, period = self._ages[slot], model.sde_sample_freq
+            if age % period == 0 if period > 0 else age == 0:
+                self._noise_weights[slot] = self.generators[slot].standard_normal(shape)
+            self._ages[slot] += 1
+        weights = np.array([self._noise_weights[slot] for slot in slots])
+        return _add_state_noise(policy, distribution, weights)
 
     def _in_env_units(self, actions: np.ndarray) -> np.ndarray:
         policy = self._network.model.policy
@@ -166,3 +181,64 @@ class ModelPolicy(Policy):
             return actions.astype(space.dtype)
         actions = policy.unscale_action(actions) if policy.squash_output else actions
         return actions.clip(space.low, space.high).astype(np.float32)
+
+
+def _normals(generators: _Generators, shape: tuple[int, ...]) -> np.ndarray:
+    """Standard normal numbers of `shape` for each episode."""
+    return np.array([generator.standard_normal(shape) for generator in generators])
+
+
+def _sample(distribution: Distribution, generators: _Generators) -> np.ndarray:
+    """Actions, in the network's units, from an actor-critic policy's `distribution`."""
+    inner = getattr(distribution, "distributions", None) or distribution.distribution
+    if isinstance(inner, list):
+        return np.stack([_choose(part, generators) for part in inner], axis=1)
+    if isinstance(inner, torch.distributions.Categorical):
+        return _choose(inner, generators)
+    if isinstance(inner, torch.distributions.Bernoulli):
+        chances = _to_numpy(inner.probs)
+        return np.array([g.random(chances.shape[1]) for g in generators]) < chances
+    if type(distribution).__name__ == "DiagGaussianDistribution":
+        mean = _to_numpy(inner.loc)
+        return mean + _to_numpy(inner.scale) * _normals(generators, mean.shape[1:])
+    return _to_numpy(distribution.sample())  # a kind of the user's own
+
+
+def _sample_squashed(
+    actor: BasePolicy, inputs: Tensors, generators: _Generators
+) -> tuple[np.ndarray, np.ndarray]:
+    """A soft actor's actions, from -1 to 1, and the logarithms of their densities.
+
+    With `use_sde` the noise is fresh at each step, as it is in the critic's own targets.
+    """
+    mean, log_spread, extras = actor.get_action_dist_params(inputs)
+    if extras:
+        spread = actor.action_dist.proba_distribution(mean, log_spread, **extras).distribution.scale
+    else:
+        spread = log_spread.exp()
+    mean, spread = _to_numpy(mean), _to_numpy(spread)
+    noise = _normals(generators, mean.shape[1:])
+    actions = np.tanh(mean + spread * noise)
+    slope = spread * (1 - actions**2 + _EPSILON)
+    return actions, -(noise**2 / 2 + np.log(slope * math.sqrt(2 * math.pi))).sum(axis=1)
+
+
+def _add_state_noise(
+    policy: BasePolicy, distribution: Distribution, weights: np.ndarray
+) -> np.ndarray:
+    """An on-policy model's actions under `use_sde`, given each episode's standard `weights`."""
+    scaled = weights * _to_numpy(distribution.get_std(policy.log_std))
+    noise = np.einsum("ef,efa->ea", _to_numpy(distribution._latent_sde), scaled)
+    actions = _to_numpy(distribution.distribution.loc) + noise
+    return np.tanh(actions) if policy.squash_output else actions
+
+
+def _to_numpy(tensor: torch.Tensor) -> np.ndarray:
+    """The numbers of `tensor`."""
+    return tensor.detach().cpu().numpy()
+
+
+def _choose(categorical: torch.distributions.Categorical, generators: _Generators) -> np.ndarray:
+    totals = _to_numpy(categorical.logits.softmax(-1)).cumsum(axis=1, dtype=float)
+    draws = np.array([generator.random() for generator in generators]) * totals[:, -1]
+    return (totals <= draws[:, None]).sum(axis=1)

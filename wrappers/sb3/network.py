@@ -2,21 +2,22 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import torch
 from gymnasium import spaces
 from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.vec_env import VecFrameStack
 
-from rlci.wrappers.sb3.frames import Batch, FrameStack, above_normalizer, normalize_stacked
+from rlci.evaluation.actions import Batch
+from rlci.evaluation.modules import Tensors
+from rlci.wrappers.sb3.vec_env import FrameStack, above_normalizer, normalize_stacked
 
-#: A batch as a network takes it.
-Tensors: TypeAlias = torch.Tensor | dict[str, torch.Tensor]
-
-#: What a model's network gives: a value for every action, for a given action, or for the state.
-ALL_ACTIONS, GIVEN_ACTION, STATE = "all actions", "given action", "state"
+#: What a model's network gives: a value for every action, for a given action, for the state, or
+#: none at all.
+ALL_ACTIONS, GIVEN_ACTION, STATE, NO_VALUES = "all actions", "given action", "state", "no values"
 
 # By class name, so that sb3-contrib need not be installed. DDPG is a TD3.
 _OUTPUTS = {
@@ -31,18 +32,44 @@ _OUTPUTS = {
     "TRPO": STATE,
     "MaskablePPO": STATE,
     "RecurrentPPO": STATE,
+    "ARS": NO_VALUES,
 }
+#: The algorithm of each kind of policy, for a policy that comes without its model.
+_POLICY_FAMILIES = {
+    "MaskableActorCriticPolicy": "MaskablePPO",
+    "RecurrentActorCriticPolicy": "RecurrentPPO",
+    "ActorCriticPolicy": "PPO",
+} | {f"{family}Policy": family for family in _OUTPUTS}
+
+
+class BareModel:
+    """Stands in for the model of a `policy` that was passed alone. Its gamma is unknown."""
+
+    env = gamma = _last_obs = _last_original_obs = None
+    exploration_rate, sde_sample_freq = 0.0, -1
+
+    def __init__(self, policy: BasePolicy) -> None:
+        names = (base.__name__ for base in type(policy).__mro__)
+        self.family = next(filter(None, map(_POLICY_FAMILIES.get, names)), None)
+        self.policy, self.use_sde = policy, getattr(policy, "use_sde", False)
+        self.observation_space, self.action_space = policy.observation_space, policy.action_space
+
+    def get_vec_normalize_env(self) -> None:
+        """It has no normalizer."""
 
 
 class Network:
     """A model's value network, on raw observations and in the environment's own reward units."""
 
-    def __init__(self, model: BaseAlgorithm) -> None:
+    def __init__(self, model: BaseAlgorithm | BareModel) -> None:
         family = next((c.__name__ for c in type(model).__mro__ if c.__name__ in _OUTPUTS), None)
+        if isinstance(model, BareModel):
+            family = model.family
         if family is None:
             raise TypeError(
-                f"{type(model).__name__} is not supported: use {', '.join(_OUTPUTS)} or DDPG, "
-                "or wrap the environment in CIWrapper"
+                f"{type(model).__name__} is not supported: use {', '.join(_OUTPUTS)} or DDPG; "
+                "for any other, pass a function from an observation to an action to rlci.evaluate "
+                "or CIWrapper"
             )
         for space in (model.observation_space, model.action_space):
             if isinstance(space, spaces.Discrete) and space.start != 0:
@@ -98,9 +125,8 @@ class Network:
             elif self.family == "QRDQN":
                 values = policy.quantile_net(observations).mean(dim=1)
             elif self.is_recurrent:
-                values = policy.predict_values(observations, *self._blank_memory(observations))[
-                    :, 0
-                ]
+                memory = self._blank_memory(observations)
+                values = policy.predict_values(observations, *memory)[:, 0]
             elif self.output == STATE:
                 values = policy.predict_values(observations)[:, 0]
             else:

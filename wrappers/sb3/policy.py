@@ -1,10 +1,8 @@
-"""Preparing a Stable-Baselines3 model, or a VecEnv, for `rlci.evaluate` and `rlci.compare`."""
+"""Giving a Stable-Baselines3 model the observations that it was trained on, in an evaluation."""
 
 import copy
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, closing
+from collections.abc import Sequence
 from functools import partial
-from typing import TypeAlias
 
 import gymnasium as gym
 import numpy as np
@@ -19,137 +17,222 @@ from stable_baselines3.common.vec_env import (
     unwrap_vec_normalize,
 )
 
-from rlci.core.types import Action, Observation
-from rlci.envs.recipe import make_env
+from rlci.core.masks import MASK_KEY
+from rlci.core.notes import WARNING, Note
+from rlci.core.types import Observation
+from rlci.evaluation.actions import stack
+from rlci.evaluation.policies import AnyPolicy, model_of
+from rlci.evaluation.sources import IS_TRAINING_ENV, AnyEnv, make_if_needed, shares_an_env
+from rlci.methods.rollout.environments import EnvSource
 from rlci.methods.rollout.generators import global_generators, preserved
-from rlci.methods.rollout.policy import Decision, Policy
+from rlci.methods.rollout.policy import Decision, Policy, PolicyWrapper
+from rlci.methods.rollout.wrapper_chain import MIN_NORMALIZER_COUNT
 from rlci.wrappers.sb3.actor import ModelPolicy
-from rlci.wrappers.sb3.frames import (
+from rlci.wrappers.sb3.network import NO_VALUES, STATE, BareModel, Network
+from rlci.wrappers.sb3.vec_env import (
     FrameStack,
     Memory,
     Pipeline,
+    copy_of_training_env,
+    members_of,
     normalize_stacked,
     row_of,
-    stack,
     unknown_layers,
     vec_layers,
 )
-from rlci.wrappers.sb3.members import (
-    copy_of_training_env,
-    is_training_env,
-    member_of,
-    refuse_training_env,
-    without_monitor,
+
+PlainEnv = AnyEnv  # TEMPORARY
+
+_LOAD_NORMALIZER = (
+    "Pass VecNormalize.load(path, env) as the environment, with the file that was saved in "
+    "training, or --vec-normalize FILE on the command line."
 )
-from rlci.wrappers.sb3.network import STATE, Network
+_LACKS_NORMALIZER = Note(
+    "The model seems to have been trained under VecNormalize, but runs here without its "
+    "statistics.",
+    WARNING,
+    _LOAD_NORMALIZER,
+)
+_UNTRAINED_NORMALIZER = Note(
+    "The VecNormalize has untrained statistics, so the policy does not see observations as it did "
+    "in training.",
+    WARNING,
+    _LOAD_NORMALIZER,
+)
 
-#: One environment, its id, or a function that makes one.
-PlainEnv: TypeAlias = gym.Env | str | Callable[[], gym.Env]
 
+class PreprocessedPolicy(PolicyWrapper):
+    """A policy that sees raw observations only through a `pipeline`, which gives `space`."""
 
-class PipedPolicy(Policy):
-    """A `policy` that sees raw observations only through a `pipeline`, which gives `space`."""
+    def __init__(self, inner: Policy, pipeline: Pipeline, space: gym.Space) -> None:
+        super().__init__(inner)
+        self._pipeline, self._space = pipeline, space
+        self.has_memory |= any(isinstance(stage, FrameStack) for stage in pipeline.stages)
+        self._memories: dict[int, Memory] = {}
 
-    def __init__(self, policy: Policy, pipeline: Pipeline, space: gym.Space) -> None:
-        self._policy, self._pipeline, self._space = policy, pipeline, space
-        self.remembers = policy.remembers or any(isinstance(s, FrameStack) for s in pipeline.stages)
-        self.is_batched, self.is_masked = policy.is_batched, policy.is_masked
-        self.values_states, self.notes = policy.values_states, policy.notes
+    def set_spaces(self, observations: gym.Space, actions: gym.Space) -> None:
+        """Tell the inner policy what it will see."""
+        self.inner.set_spaces(self._space, actions)
 
-    @property
-    def code(self) -> object:
-        """That of the policy inside."""
-        return self._policy.code
-
-    def fit(self, observations: gym.Space, actions: gym.Space) -> None:
-        """Tell the policy inside what it will see."""
-        self._policy.fit(self._space, actions)
-
-    def frozen(self) -> AbstractContextManager[object]:
-        """That of the policy inside."""
-        return self._policy.frozen()
-
-    def begin(self, generators: Sequence[np.random.Generator]) -> None:
-        """Begin episodes with empty stacks."""
-        super().begin(generators)
-        self._policy.begin(generators)
-        self._memories: list[Memory] = [{} for _ in generators]
+    def start(self, slot: int, generator: np.random.Generator) -> None:
+        """Begin an episode with empty frame stacks."""
+        self.inner.start(slot, generator)
+        self._memories[slot] = {}
 
     def act(
-        self, rows: np.ndarray, observations: list[Observation], masks: np.ndarray | None
+        self, slots: Sequence[int], observations: Sequence[Observation], masks: np.ndarray | None
     ) -> Decision:
         """Act on what comes out of the pipeline."""
-        batch = self._pipeline.push(stack(observations), [self._memories[row] for row in rows])
-        self._seen = [row_of(batch, place) for place in range(len(rows))]
-        return self._policy.act(rows, self._seen, masks)
-
-    def values(
-        self, rows: np.ndarray, observations: list[Observation], actions: Sequence[Action]
-    ) -> np.ndarray | None:
-        """The values at what the last `act` saw."""
-        return self._policy.values(rows, self._seen, actions)
+        batch = self._pipeline.push(stack(observations), [self._memories[slot] for slot in slots])
+        seen = [row_of(batch, row) for row in range(len(slots))] if type(batch) is dict else batch
+        actions, bonuses, inputs = self.inner.act(slots, seen, masks)
+        return Decision(actions, bonuses, seen if inputs is None else inputs)
 
 
 def adapt(
-    policy: BaseAlgorithm | Policy, env: PlainEnv | VecEnv, gamma: float, greedy: bool | None = None
-) -> tuple[Policy, PlainEnv]:
-    """A policy over raw observations, and a plain environment, that do what these two would."""
+    policy: AnyPolicy, env: AnyEnv | EnvSource, gamma: float, greedy: bool | None = None
+) -> tuple[Policy, EnvSource]:
+    """A policy over raw observations, and plain environments, that do what these two would.
+
+    Args:
+        policy: A model, its `predict` or its `policy`; or a `Policy`, if `env` is a VecEnv.
+        env: As for `rlci.evaluate`. The model's own training environment is copied.
+        gamma, greedy: As for `rlci.evaluate`.
+
+    Raises:
+        TypeError, ValueError: If either cannot be used, or they do not fit each other.
+    """
     with preserved(global_generators()):  # making or trying an environment may draw from them
-        return _adapt(policy, env, gamma, greedy)
+        source, model = make_if_needed(env), _model(policy)
+        given = source if isinstance(source, VecEnv) else None
+        is_in_use = model is not None and shares_an_env(source, model.env)
+        if given is not None:
+            source = EnvSource(members_of(given, is_in_use))
+        elif is_in_use and source.factory:
+            raise ValueError(IS_TRAINING_ENV)
+        elif is_in_use:
+            source = EnvSource([copy_of_training_env(each) for each in source.members])
+
+        if model is not None:
+            if greedy is None and isinstance(policy, partial):
+                greedy = policy.keywords.get("deterministic")
+            return _model_policy(model, source.members[0], given, gamma, greedy), source
+        if not (pipeline := Pipeline(vec_layers(given))).stages:
+            return policy, source
+        assert given is not None
+        policy = PreprocessedPolicy(policy, pipeline, given.observation_space)
+        policy.findings += (_UNTRAINED_NORMALIZER,) * _is_untrained(unwrap_vec_normalize(given))
+        return policy, source
 
 
-def _adapt(
-    policy: BaseAlgorithm | Policy, env: PlainEnv | VecEnv, gamma: float, greedy: bool | None
-) -> tuple[Policy, PlainEnv]:
-    given = env if isinstance(env, VecEnv) else None
-    if not isinstance(policy, Policy) and is_training_env(policy, env):
-        env = copy_of_training_env(env)
-    plain = member_of(env) if isinstance(env, VecEnv) else env
-    plain = without_monitor(plain) if isinstance(plain, gym.Env) else plain
-    if not isinstance(policy, Policy):
-        space = policy.observation_space
-        policy, pipeline = _adapt_model(policy, plain, given, gamma, greedy)
-    elif given:
-        space, pipeline = given.observation_space, Pipeline(vec_layers(given))
-    else:
-        return policy, plain
-    return (PipedPolicy(policy, pipeline, space) if pipeline.stages else policy), plain
+def env_for_comparison(policy: AnyPolicy, other: AnyPolicy, env: VecEnv) -> VecEnv | EnvSource:
+    """The environment for `policy`, when it is compared with `other` on the one `env`.
+
+    A model that is known to have been trained without the wrappers of `env` does without them.
+
+    Raises:
+        ValueError: If the normalizer of `env` may belong to only one of two models.
+    """
+    model, other_model = _model(policy), _model(other)
+    if model is None or not _preprocessing(env):
+        return env
+    if model.env is not None:
+        return EnvSource(members_of(env, shares_an_env(env, model.env)))
+    normalizer = unwrap_vec_normalize(env)
+    if normalizer is None or not normalizer.norm_obs or other_model is None:
+        return env
+    if _was_normalized(model) is False:
+        layers = vec_layers(env)
+        if _preprocessing(env) == [normalizer]:
+            return layers[layers.index(normalizer)].venv
+    elif other_model is model or other_model.env is not None:
+        if other_model is model or other_model.get_vec_normalize_env() is not normalizer:
+            return env
+    elif _was_normalized(other_model) is False:
+        return env
+    raise ValueError(
+        "env has one VecNormalize, but each model needs the statistics of its own training, or "
+        "none. Pass the second model's environment as other_env=, under its own VecNormalize.load "
+        "or without one; if both really share these statistics, pass other_env=env"
+    )
 
 
-def _adapt_model(
-    model: BaseAlgorithm, plain: PlainEnv, given: VecEnv | None, gamma: float, greedy: bool | None
-) -> tuple[Policy, Pipeline]:
-    network, notes = Network(model), []
+def _model(policy: AnyPolicy) -> BaseAlgorithm | BareModel | None:
+    found = model_of(policy)
+    return found if found is None or isinstance(found, BaseAlgorithm) else BareModel(found)  # type: ignore[arg-type]
+
+
+def _model_policy(
+    model: BaseAlgorithm | BareModel,
+    env: gym.Env,
+    given: VecEnv | None,
+    gamma: float,
+    greedy: bool | None,
+) -> Policy:
+    network, notes, findings = Network(model), [], []
     # The statistics that count are those that the model trains with, as for `EvalCallback`.
-    source = max(model.env, given, key=lambda env: len(_shaping_layers(env)))
+    source = max(model.env, given, key=lambda each: len(_preprocessing(each)))
     if source and source is not model.env and network.normalizer is None:
         network.normalizer = unwrap_vec_normalize(source)
         if network.normalizer and not network.normalizer.norm_reward:
             notes.append("If training normalized rewards, the network's values are in those units.")
     if unknown := unknown_layers(model.env):
         notes.append(f"The rollouts do without the training environment's {' and '.join(unknown)}.")
-    # An on-policy model keeps this only under VecNormalize.
-    if not network.normalizer and network.output == STATE and model._last_original_obs is not None:
-        notes.append(
-            "The model was trained under VecNormalize, but runs here without its statistics; "
-            "pass an environment made with VecNormalize.load."
-        )
-    policy = ModelPolicy(network, gamma, greedy)
+    if network.normalizer is None:
+        findings += [_LACKS_NORMALIZER] * bool(_was_normalized(model))
+    elif _is_untrained(network.normalizer) and (source is not model.env or _has_trained(model)):
+        findings.append(_UNTRAINED_NORMALIZER)
+    policy: Policy = ModelPolicy(network, gamma, greedy)
     policy.notes += tuple(notes)
-    if isinstance(plain, gym.Env):
-        return policy, _pipeline_for(network, source, plain)
-    made = make_env(plain, {}) if isinstance(plain, str) else plain() if callable(plain) else None
-    if not isinstance(made, gym.Env):
-        raise TypeError(
-            "env must be a Gymnasium environment, its id, a function that makes one, or a VecEnv; "
-            f"got {made or plain!r:.60}"
-        )
-    refuse_training_env(model, made)
-    with closing(made):
-        return policy, _pipeline_for(network, source, made)
+    policy.findings = tuple(findings)
+    pipeline = _pipeline_for(network, source, env)
+    return (
+        PreprocessedPolicy(policy, pipeline, model.observation_space) if pipeline.stages else policy
+    )
 
 
-def _shaping_layers(env: VecEnv | None) -> list[VecEnvWrapper]:
+def _has_trained(model: BaseAlgorithm | BareModel) -> bool:
+    return getattr(model, "num_timesteps", 0) > MIN_NORMALIZER_COUNT
+
+
+def _is_untrained(normalizer: VecNormalize | None) -> bool:
+    if normalizer is None or not normalizer.norm_obs:
+        return False
+    held = normalizer.obs_rms
+    parts = held.values() if isinstance(held, dict) else [held]
+    return bool(max(part.count for part in parts) < MIN_NORMALIZER_COUNT)
+
+
+def _was_normalized(model: BaseAlgorithm | BareModel) -> bool | None:
+    """Whether `model` was trained on observations from `VecNormalize`; None if nothing tells.
+
+    A saved model holds no record of its wrappers, but it keeps the last observation that it saw.
+    On-policy models also keep a raw one, and only under `VecNormalize`. Off-policy models always
+    do, so there the signs are that the two differ in dtype, or that the last is outside its space.
+    """
+    last, raw, space = model._last_obs, model._last_original_obs, model.observation_space
+    if last is None:
+        return None
+    if raw is None:
+        return False
+    parts = [(last, raw, space)]
+    if isinstance(space, gym.spaces.Dict):
+        parts = [(last[key], raw[key], space[key]) for key in last if key in raw]
+    parts = [each for each in parts if isinstance(each[2], gym.spaces.Box)]
+    parts = [each for each in parts if each[0].dtype.kind == "f"]
+    if not parts:
+        return False
+    if Network(model).output in (STATE, NO_VALUES):
+        return True
+    for seen, original, box in parts:
+        is_outside = [bool(np.any((x < box.low) | (x > box.high))) for x in (seen, original)]
+        if seen.dtype != original.dtype or is_outside == [True, False]:
+            return True
+    return None
+
+
+def _preprocessing(env: VecEnv | None) -> list[VecEnvWrapper]:
+    """The wrappers of `env` that change what the model sees, apart from an image's axes."""
     kinds = (VecNormalize, VecFrameStack, VecExtractDictObs)
     return [layer for layer in vec_layers(env) if isinstance(layer, kinds)]
 
@@ -159,9 +242,10 @@ def _pipeline_for(network: Network, source: VecEnv | None, env: gym.Env) -> Pipe
     model = network.model
     if env.action_space != model.action_space:
         raise ValueError(f"env has actions {env.action_space}, but the model {model.action_space}")
-    if network.is_masked and not env.has_wrapper_attr("action_masks"):
+    has_mask_in_observation = MASK_KEY in getattr(env.observation_space, "spaces", ())
+    if network.is_masked and not (env.has_wrapper_attr("action_masks") or has_mask_in_observation):
         raise ValueError("MaskablePPO needs env.action_masks(); wrap env in ActionMasker")
-    # An environment may also stack its frames by itself.
+    # The environment may do all the stacking itself. Then only the normalizer is left to apply.
     whole, stacked = Pipeline(vec_layers(source)), Pipeline([])
     if network.normalizer:
         stacked.stages.append(partial(normalize_stacked, network.normalizer, network.stacks))

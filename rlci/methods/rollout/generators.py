@@ -1,4 +1,4 @@
-"""Seeding, saving and watching random generators of every common kind, in place."""
+"""Seeding and restoring random generators of every common kind, and telling if they were used."""
 
 import hashlib
 import pickle
@@ -14,7 +14,7 @@ import numpy as np
 Generator: TypeAlias = Any
 #: Generators under names that are the same in every copy of their owner.
 Generators: TypeAlias = dict[str, Generator]
-#: What a stream of random numbers is for. Equal keys give equal streams.
+#: Names a stream of random numbers, as in `(seed, "start", 7)`. Equal keys give equal streams.
 Key: TypeAlias = tuple[int | str, ...]
 
 _TWISTER_WORDS = 624
@@ -48,8 +48,8 @@ def reseed(generators: Generators, key: Key) -> None:
         _reseed(generator, _entropy((*key, name)))
 
 
-def marks(generators: Generators) -> dict[str, bytes]:
-    """For each generator, something that changes whenever it is drawn from."""
+def fingerprints(generators: Generators) -> dict[str, bytes]:
+    """Each generator's state as bytes, which change whenever it is drawn from."""
     states = {name: _state(generator) for name, generator in generators.items()}
     return {
         name: pickle.dumps(state.numpy() if hasattr(state, "numpy") else state)
@@ -69,11 +69,11 @@ def preserved(generators: Generators) -> Iterator[None]:
 
 
 def count_draws(generator: Generator, most: int, start: bytes | None = None) -> int:
-    """The 64-bit draws since `generator` was made or had the mark `start`, up to `most`.
+    """The 64-bit draws since `generator` was made or had the fingerprint `start`, up to `most`.
 
     A Mersenne twister counts from its last seeding. Other kinds count as 1 once they move.
     """
-    if marks({"": generator})[""] == start:
+    if fingerprints({"": generator})[""] == start:
         return 0
     state = _state(generator)
     if isinstance(generator, random.Random):
@@ -95,7 +95,7 @@ def count_draws(generator: Generator, most: int, start: bytes | None = None) -> 
 
 
 def draws_between(start: bytes, generator: np.random.Generator, count: int) -> bool:
-    """Whether exactly `count` 64-bit draws led from the mark `start` to `generator`."""
+    """Whether exactly `count` 64-bit draws led from the fingerprint `start` to `generator`."""
     origin, stream = pickle.loads(start), np.random.PCG64(0)
     if origin["bit_generator"] != "PCG64":
         return False

@@ -1,167 +1,339 @@
-"""The rollouts of one target: asking for more, and turning them into a sample of returns."""
+"""A series of rollouts that begin alike: running more of them, and turning them into records."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 from gymnasium.spaces import Box
 
+from rlci.core.options import AUTO, IGNORE
 from rlci.core.types import Action
-from rlci.methods.rollout.episodes import NEGLIGIBLE_DISCOUNT, ROUNDING, Episode, Outcome
-from rlci.methods.rollout.generators import Key
+from rlci.methods.rollout.episode_checks import CARRIES_OVER, is_short_cycle
+from rlci.methods.rollout.generators import Key, seed_of
+from rlci.methods.rollout.outcomes import (
+    NEGLIGIBLE_DISCOUNT,
+    ROUNDING,
+    Outcome,
+    RewardSummary,
+    Rollout,
+    horizon,
+)
 from rlci.methods.rollout.probe import Probe
-from rlci.methods.rollout.sample import Sample
-from rlci.methods.rollout.sampler import Sampler
-from rlci.methods.rollout.trails import Landmark
+from rlci.methods.rollout.probe_checks import ProbeChecks
+from rlci.methods.rollout.records import (
+    CUT_OFF,
+    MAX_VISITED_STATES,
+    TRUNCATED,
+    EpisodeRecord,
+    ReturnSample,
+    VisitedStates,
+)
+from rlci.methods.rollout.replay import ProbeState
+from rlci.methods.rollout.runner import Runner
+from rlci.methods.rollout.time_limits import TimeLimitNeeded, pays_at_limit
+from rlci.methods.rollout.wrapper_chain import wrapper_findings, wrappers_outside_the_task
 
 #: The relative error of a long sum in double precision, with room to spare.
 _SUMMING_ERROR = 1e-12
 #: Rounding may move a return this many times as far as it did between three rollouts. Three
 #: normal draws lie within a tenth of two standard deviations of each other 1% of the time.
 _ROUNDING_SPREADS = 10
+#: The most states that an episode keeps for calibration. States of one episode are so alike that
+#: more would add little.
+_STATES_PER_EPISODE = 32
+#: A visited state counts only if the steps that were cut off have at most this share of its return.
+_MAX_TAIL_SHARE = 0.01
 
-_STRAYED = (
+_NOT_REPLAYED = (
     "A probe did not lead to the same state each time that it was replayed, so the environment has "
-    "rare randomness that reset(seed) does not fix; draw it from env.np_random."
+    "rare randomness that reset(seed) does not fix. Draw it from env.np_random."
 )
-_RUNAWAY = (
-    "Rewards grew about as fast as the discount shrank, so a return may be infinite; the policy "
+_DIVERGING = (
+    "Rewards grew about as fast as the discount shrank, so a return may be infinite. The policy "
     "lets the system diverge."
 )
 
 
 @dataclass(eq=False)
 class Series:
-    """Rollouts that begin alike. Those of equal `key` are paired in order, on the same numbers.
+    """Rollouts that begin alike. Two series with the same `key` are paired by position.
 
     Attributes:
-        landmark, action: As for an `Episode`.
-        doubt: Why no rollouts can give it an interval, if so.
-        can_run: Whether its place can be reached.
-        planned: The number of rollouts at which an anytime interval is tightest, if not all.
+        probe, action: As for a `Rollout`. Without a probe, they are plain episodes.
+        checks: What was found about probes.
+        problem: Why they can give no interval, if so.
+        can_run: Whether they are to be run at all.
+        negligible: The discount at which they may be cut off.
+        planned: The number at which a confidence sequence should be narrowest, if not all of them.
     """
 
-    sampler: Sampler
-    landmark: Landmark | None
-    action: Action
+    runner: Runner
     key: Key
-    doubt: str | None = None
+    probe: ProbeState | None = None
+    action: Action = None
+    checks: ProbeChecks | None = None
+    problem: str | None = None
     can_run: bool = True
     negligible: float = NEGLIGIBLE_DISCOUNT
     planned: int | None = None
     outcomes: list[Outcome] = field(default_factory=list)
 
     @property
-    def may_be_exact(self) -> bool:
-        """Whether it is exact if its rollouts draw no random numbers."""
-        audit = self.sampler.audit
-        return audit.sees_all and (self.landmark is not None or audit.has_one_start)
-
-    @property
-    def may_never_end(self) -> bool:
-        """Whether neither a discount nor a time limit ends its episodes."""
-        return self.sampler.arena.task.gamma == 1 and self.sampler.arena.time_limit is None
-
-    @property
     def is_rounded(self) -> bool:
         """Whether the size of a batch can change the last digits of the actions."""
-        space, policy = self.sampler.arena.first.env.action_space, self.sampler.arena.task.policy
+        space, policy = self.runner.pool.action_space, self.runner.pool.setup.policy
         return policy.is_batched and isinstance(space, Box) and space.dtype.kind == "f"
 
     @property
     def first_count(self) -> int:
-        """How many rollouts show whether it is exact."""
-        return 2 + self.is_rounded
+        """How many rollouts show what one costs, and for a probe whether they are exact."""
+        return 1 if self.probe is None else 2 + self.is_rounded
 
     @property
     def is_exact(self) -> bool:
-        """Whether every rollout must come out the same, but for rounding."""
+        """Whether every rollout from its probe must come out the same, apart from rounding."""
         first = self.outcomes[: self.first_count]
-        if len(first) < self.first_count or not all(each.is_certain for each in first):
+        if self.probe is None or len(first) < self.first_count:
             return False
-        is_restored = self.landmark is not None and not isinstance(self.landmark.place, Probe)
-        if self.is_rounded and not is_restored:
+        if not all(each.is_certain for each in first):
+            return False
+        if self.is_rounded and isinstance(self.probe.place, Probe):
             return True
-        spread = np.ptp([each.soft.total for each in first])
-        return bool(spread <= (1e-5 * first[0].soft.size if self.is_rounded else 0))
+        spread = np.ptp([each.learner.total for each in first])
+        return bool(spread <= (1e-5 * first[0].learner.size if self.is_rounded else 0))
 
     @property
-    def is_open(self) -> bool:
+    def needs_more(self) -> bool:
         """Whether more rollouts would tell more."""
-        return self.can_run and not (self.is_exact or self.doubt)
+        return self.can_run and not (self.is_exact or (self.problem and self.probe))
 
     @property
     def cost(self) -> float:
-        """The mean steps of a rollout."""
+        """The mean number of steps of a rollout."""
         return float(np.mean([each.steps for each in self.outcomes] or 0))
 
-    def episode(self, number: int) -> Episode:
-        """Its rollout `number`."""
-        is_watched = number < self.first_count and self.may_be_exact
-        is_jittered = is_watched and number > 0 and self.is_rounded
-        return Episode(
-            self.landmark,
+    @cached_property
+    def member_order(self) -> list[int]:
+        """The order in which the members of a vector environment take turns.
+
+        The checks need the first. The others are shuffled, in case not all of them get a turn.
+        """
+        others = np.arange(1, len(self.runner.pool.given))
+        return [0, *np.random.default_rng(seed_of(self.key)).permutation(others).tolist()]
+
+    def rollout(self, number: int) -> Rollout:
+        """Its rollout with this `number`."""
+        key = (*self.key, number)
+        if self.probe is None or self.checks is None:
+            member = self.member_order[number % len(self.member_order)]
+            # Later episodes keep fewer states, as only `MAX_VISITED_STATES` are kept in the end.
+            states = min(max(MAX_VISITED_STATES // (number + 1), 2), _STATES_PER_EPISODE)
+            states *= number < MAX_VISITED_STATES
+            return Rollout(key, member=member, negligible=self.negligible, max_states=states)
+        tests_exactness = number < self.first_count and self.checks.can_prove_exact
+        return Rollout(
+            key,
+            self.probe,
             self.action,
-            (*self.key, number),
-            is_watched,
-            self.sampler.audit.trusts_env,
-            is_jittered,
-            self.negligible,
+            negligible=self.negligible,
+            tests_exactness=tests_exactness,
+            ignores_env_draws=self.checks.ignores_env_draws,
+            is_jittered=tests_exactness and number > 0 and self.is_rounded,
         )
 
-    def take(self, outcomes: list[Outcome]) -> None:
+    def add(self, outcomes: list[Outcome]) -> None:
         """Add the outcomes of its next rollouts."""
-        self.outcomes += [each for each in outcomes if not np.isnan(each.earned.total)]
-        if any(np.isnan(each.earned.total) for each in outcomes):
-            self.doubt = self.doubt or _STRAYED
-        if any(each.tail == np.inf for each in outcomes):
-            self.doubt = self.doubt or _RUNAWAY
+        self.outcomes += [each for each in outcomes if not math.isnan(each.discounted.total)]
+        if any(math.isnan(each.discounted.total) for each in outcomes):
+            self.problem = self.problem or _NOT_REPLAYED
+        if any(each.is_diverging for each in outcomes):
+            self.problem = self.problem or _DIVERGING
 
 
 def extend(series: Sequence[Series], counts: Sequence[int]) -> None:
-    """Bring each series to its count of rollouts. Those of one sampler run together."""
-    for sampler in dict.fromkeys(each.sampler for each in series):
-        wanted = [
-            (each, [each.episode(number) for number in range(len(each.outcomes), count)])
-            for each, count in zip(series, counts, strict=True)
-            if each.sampler is sampler and each.can_run
-        ]
-        outcomes = iter(sampler.run([episode for _, some in wanted for episode in some]))
-        for each, some in wanted:
-            each.take([next(outcomes) for _ in some])
+    """Bring each series to at least its count of rollouts.
 
-
-def samples_of(series: Sequence[Series], is_soft: bool) -> list[Sample]:
-    """The returns of each series, with the entropy bonuses if `is_soft`.
-
-    What was cut off may pay any reward seen in any of them for ever, or end at once.
+    If the task turns out to depend on its time limit, all of `series` are run again with the limit
+    kept, so pass every series that will be read together.
     """
-    tables = [
-        np.array([each.soft if is_soft else each.earned for each in one.outcomes]).reshape(-1, 5)
-        for one in series
-    ]
-    lowest = min(table[:, 3].min(initial=0.0) for table in tables)
-    highest = max(table[:, 4].max(initial=0.0) for table in tables)
-    return [_sample(*pair, lowest, highest) for pair in zip(series, tables, strict=True)]
+    runners = list(dict.fromkeys(each.runner for each in series))
+    counts = [max(count, len(each.outcomes)) for each, count in zip(series, counts, strict=True)]
+    try:
+        for runner in runners:
+            wanted = [
+                (each, [each.rollout(number) for number in range(len(each.outcomes), count)])
+                for each, count in zip(series, counts, strict=True)
+                if each.runner is runner and each.can_run
+            ]
+            outcomes = iter(runner.run([rollout for _, some in wanted for rollout in some]))
+            for each, some in wanted:
+                each.add([next(outcomes) for _ in some])
+        past_limit = [o.outstanding for each in series for o in each.outcomes if o.outstanding]
+        if runners[0].time_limit == AUTO and pays_at_limit(past_limit):
+            raise TimeLimitNeeded("it pays a bonus or a penalty when the time is up")
+    except TimeLimitNeeded as reason:
+        for runner in runners:
+            runner.limit_reason = str(reason)
+        for each in series:
+            each.outcomes = []
+        extend(series, counts)
 
 
-def _sample(series: Series, table: np.ndarray, lowest: float, highest: float) -> Sample:
-    outcomes, (total, size, mean) = series.outcomes, table.T[:3]
-    tail = np.nan_to_num([each.tail for each in outcomes], posinf=0.0)
-    is_exact = series.is_exact and not series.doubt
-    slack = np.zeros(len(total))
+def learner_samples(series: Sequence[Series]) -> list[ReturnSample]:
+    """The returns of each series, as the learner counts them."""
+    summaries = [[each.learner for each in one.outcomes] for one in series]
+    rewards = _reward_range([each for some in summaries for each in some])
+    return [_sample(one, some, rewards) for one, some in zip(series, summaries, strict=True)]
+
+
+def episode_record(series: Series, others: Sequence[Series] = ()) -> EpisodeRecord:
+    """The record of a series of plain episodes.
+
+    The rewards that `others` have seen also bound what the steps that were cut off could pay.
+    """
+    runner, outcomes = series.runner, series.outcomes
+    pool, gamma = runner.pool, runner.pool.setup.gamma
+    with pool.session():
+        findings = [*pool.setup.policy.findings, *wrapper_findings(pool.first.env)]
+    returns = np.array([each.episode_return for each in outcomes])
+    # The checks ran between the first episode and the second.
+    starts = [each.start for each in outcomes[1:]]
+    if runner.checks.carries_over and not any(map(is_short_cycle, (starts, returns[1:].tolist()))):
+        findings.append(CARRIES_OVER)
+
+    every = [each.discounted for one in (series, *others) for each in one.outcomes]
+    discounted = None
+    if gamma < 1 or runner.time_limit == IGNORE:
+        discounted = _sample(series, every[: len(outcomes)], _reward_range(every))
+    learner_notes = _learner_notes(series, others)
+    learner_returns = None
+    if pool.setup.policy.has_values or learner_notes:
+        learner_returns = learner_samples([series, *others])[0]
+
+    members = None
+    if 1 < len(pool.given) <= len(outcomes) / 2:
+        members = np.resize(series.member_order, len(outcomes))
+    return EpisodeRecord(
+        returns,
+        np.array([each.length for each in outcomes], int),
+        np.array([each.ending for each in outcomes], str),
+        np.array([each.success for each in outcomes]),
+        np.array([seed_of((*series.key, number)) for number in range(len(outcomes))], int),
+        discounted,
+        learner_returns,
+        _visited_states(series),
+        members=members,
+        is_dependent=runner.checks.is_dependent,
+        planned=series.planned,
+        findings=tuple(findings),
+        discounted_note="" if discounted is None else " ".join(_discounted_notes(series)),
+        learner_note=" ".join(learner_notes),
+    )
+
+
+def _reward_range(summaries: Sequence[RewardSummary]) -> tuple[float, float]:
+    """What a step that was cut off may pay: any reward seen, or 0 if the episode had ended."""
+    lowest = min((each.lowest for each in summaries), default=0.0)
+    return min(lowest, 0.0), max(0.0, *(each.highest for each in summaries), 0.0)
+
+
+def _sample(
+    series: Series, summaries: Sequence[RewardSummary], rewards: tuple[float, float]
+) -> ReturnSample:
+    total, size, mean, _, _, tail = np.reshape(summaries, (-1, len(RewardSummary._fields))).T
+    is_exact = series.is_exact and not series.problem
+    rounding = np.zeros(len(total))
     if is_exact:
         # Three rollouts may agree by chance, so rounding counts for at least its own size.
         relative = _SUMMING_ERROR + ROUNDING * series.is_rounded
-        slack = relative * size * (total % 1 != 0) + _ROUNDING_SPREADS * np.ptp(total)
-    return Sample(
+        rounding = relative * size * (total % 1 != 0) + _ROUNDING_SPREADS * np.ptp(total)
+    return ReturnSample(
         returns=total + tail * mean,
-        below=tail * (mean - lowest) + slack,
-        above=tail * (highest - mean) + slack,
-        values=np.array([each.value for each in outcomes]),
+        below=tail * (mean - rewards[0]) + rounding,
+        above=tail * (rewards[1] - mean) + rounding,
+        values=np.array([each.value for each in series.outcomes]),
         is_exact=is_exact,
-        has_varied=len({(each.path, each.earned.total) for each in outcomes}) > 1,
-        terminated=np.array([each.terminated for each in outcomes], bool),
-        planned=series.planned or len(outcomes),
-        doubt=series.doubt,
+        planned=series.planned or len(total),
+        problem=series.problem,
     )
+
+
+def calibration_window(series: Series) -> int | None:
+    """How many of each episode's first steps count for calibration, if not all of them.
+
+    A state shortly before an episode was cut off has no known return. Leaving out only those
+    states would keep the late states of episodes that failed and drop those of episodes that went
+    on. So the same steps are left out of every episode.
+    """
+    cut_offs = [o.visited.cut_off_at for o in series.outcomes if o.visited and o.visited.cut_off_at]
+    if not cut_offs:
+        return None
+    window = max(min(cut_offs) - horizon(series.runner.pool.setup.gamma, _MAX_TAIL_SHARE), 1)
+    return window if any(each.length > window for each in series.outcomes) else None
+
+
+def _visited_states(series: Series) -> VisitedStates | None:
+    """The states for calibration, thinned at random if there are too many."""
+    kept = [(n, each.visited) for n, each in enumerate(series.outcomes) if each.visited]
+    if not kept:
+        return None
+    window = calibration_window(series)
+    most, columns = max(MAX_VISITED_STATES // len(kept), 1), []
+    chooser = np.random.default_rng(seed_of((*series.key, "states")))
+    for number, states in kept:
+        eligible = np.flatnonzero(states.steps < (window or math.inf))
+        rows = eligible if len(eligible) <= most else chooser.choice(eligible, most, replace=False)
+        weight = states.weight * len(eligible) / max(len(rows), 1)
+        episode, weights = np.full(len(rows), number), np.full(len(rows), weight)
+        columns.append((episode, states.predicted[rows], states.returns[rows], weights))
+    return VisitedStates(*map(np.concatenate, zip(*columns, strict=True)))
+
+
+def _discounted_notes(series: Series) -> list[str]:
+    """What the discounted returns count, where that is not the episode's own rewards."""
+    runner, outcomes, notes = series.runner, series.outcomes, []
+    if runner.limit_reason:
+        notes.append(f"The time limit is kept, as the task depends on it: {runner.limit_reason}.")
+    elif runner.pool.time_limit and runner.keeps_limit:
+        notes.append("The time limit ends each episode.")
+    elif runner.pool.time_limit:
+        notes.append(
+            "The discounted return runs on past the time limit, as a critic's values do; pass "
+            "time_limit='keep' to end it there."
+        )
+    elif any(each.ending == TRUNCATED for each in outcomes) and runner.time_limit != IGNORE:
+        notes.append("The discounted return ends where the environment truncates the episode.")
+    elif any(each.ending == CUT_OFF for each in outcomes):
+        notes.append("Episodes that did not end were followed until the discount was negligible.")
+    return notes + _wrapper_notes(series)
+
+
+def _wrapper_notes(series: Series) -> list[str]:
+    names = " and ".join(wrappers_outside_the_task(series.runner.pool.given[0]))
+    if not names:
+        return []
+    has_lives = any(each.has_lost_life for each in series.outcomes)
+    counted = "rewards of the first life" if has_lives else "rewards"
+    return [
+        f"This counts the {counted} as the learner gets them from {names}; the episode return "
+        "counts the task's own."
+    ]
+
+
+def _learner_notes(series: Series, others: Sequence[Series]) -> list[str]:
+    """How the learner's returns differ from those of the policy's value."""
+    outcomes, notes = [each for one in (series, *others) for each in one.outcomes], []
+    if any(each.learner.mean != each.discounted.mean for each in outcomes):
+        notes.append(
+            "The learner's returns include the entropy bonuses of all steps but the first."
+        )
+    if any(each.is_bootstrapped for each in outcomes):
+        notes.append(
+            "Where the environment truncates an episode, the learner's return goes on with its own "
+            "value of the last state, as in training."
+        )
+    if series.runner.pool.setup.gamma == 1:
+        notes += _wrapper_notes(series)
+    return notes

@@ -1,9 +1,14 @@
-"""Finding the random generators that an environment or a policy can reach."""
+"""Finding the random generators that an environment or a policy can reach.
+
+Probes need all of them, to give each rollout from one state its own future. Plain episodes are
+valid without them, but those that are found are seeded, so that a seed fixes the result.
+"""
 
 import random
 import sys
 from collections import defaultdict, deque
 from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import partial
 from importlib.machinery import EXTENSION_SUFFIXES
@@ -21,12 +26,17 @@ from typing import Any
 import numpy as np
 from gymnasium.spaces import Space
 
-from rlci.methods.rollout.generators import Generators, global_generators, is_generator
+from rlci.methods.rollout.generators import (
+    Generators,
+    global_generators,
+    is_generator,
+    preserved,
+)
 
 #: The search ends after this many objects, the nearest first.
 MAX_OBJECTS = 30_000
-#: Their classes and functions hold no generator but the global ones, and their compiled objects
-#: draw from none of their own.
+#: The classes and functions of these packages hold no generator but the global ones, and their
+#: compiled objects have none inside. Only their instances' attributes are searched.
 _KNOWN_PACKAGES = sys.stdlib_module_names | {
     "Box2D",
     "gymnasium",
@@ -42,12 +52,12 @@ _KNOWN_PACKAGES = sys.stdlib_module_names | {
     "stable_baselines3",
     "torch",
 }
-#: Their objects lead to much of the program, and to nothing that a step draws from.
-_SEALED = {"logging", "matplotlib", "numba", "pygame", "threading"}
-#: Through these an object reaches code or processes that cannot be searched.
-_DOORS = {"_ctypes", "_socket", "multiprocessing", "numba", "subprocess"}
+#: Objects of these packages refer to much of the program, and to nothing that a step draws from.
+_SKIPPED_PACKAGES = {"logging", "matplotlib", "numba", "pygame", "threading"}
+#: An object of these packages stands for compiled code or a process, which cannot be searched.
+_FOREIGN_CODE_PACKAGES = {"_ctypes", "_socket", "multiprocessing", "numba", "subprocess"}
 #: Code that names one of these can make random numbers without keeping a generator.
-_FRESH_RANDOMNESS = {
+_GENERATOR_MAKERS = {
     "Random",
     "RandomState",
     "SystemRandom",
@@ -56,45 +66,47 @@ _FRESH_RANDOMNESS = {
     "urandom",
     "uuid4",
 }
-#: The methods through which a step or an action comes about.
-_ENTRIES = ("__call__", "act", "action", "forward", "observation", "reward", "step")
+#: The methods that run at each step of an environment, a wrapper or a policy.
+_STEP_METHODS = ("__call__", "act", "action", "forward", "observation", "reward", "step")
 _LEAVES = (str, bytes, int, float, complex, np.generic, type(None))
 
-#: The way from an object to one that it holds: "attribute", "item" or "type", and a name.
+#: One link from an object to another that it holds: "attribute", "item" or "type", and a name.
 Hop = tuple[str, Any]
+#: The links from the object at which a search began.
 Path = tuple[Hop, ...]
 
 
 @dataclass
-class Survey:
+class SearchResult:
     """What a search found.
 
     Attributes:
-        paths: The way to each generator, by name. It leads to the like of it in any copy.
-        fresh: The code that can make random numbers without keeping a generator.
-        opaque: The compiled objects that cannot be searched.
-        reached: The `id` of every object that was met.
+        paths: The path to each generator, by name. It also leads to that generator in a copy.
+        makers_of_generators: The functions that can draw random numbers without keeping a
+            generator, as `np.random.default_rng().random()` does.
+        compiled_parts: The classes of the objects that cannot be searched.
+        visited: Every object that was met, by its `id`.
     """
 
     paths: dict[str, Path] = field(default_factory=dict)
-    fresh: set[str] = field(default_factory=set)
-    opaque: set[str] = field(default_factory=set)
-    reached: set[int] = field(default_factory=set)
+    makers_of_generators: set[str] = field(default_factory=set)
+    compiled_parts: set[str] = field(default_factory=set)
+    visited: dict[int, object] = field(default_factory=dict)
 
 
-def survey(root: object) -> Survey:
+def find_generators(root: object) -> SearchResult:
     """Search attributes, containers, closures, classes and the globals that users' code names."""
-    found, queue = Survey(), deque[tuple[object, Path]]([(root, ())])
+    found, queue = SearchResult(), deque[tuple[object, Path]]([(root, ())])
     global_ones = set(map(id, global_generators().values()))
-    met: list[tuple[object, Path]] = []  # which also keeps each id from being reused
+    met: list[tuple[object, Path]] = []
     while queue and len(met) < MAX_OBJECTS:
         value, path = queue.popleft()
         if is_generator(value):
             if id(value) not in global_ones:
                 name = _name(path)
                 found.paths[name + f"#{len(found.paths)}" * (name in found.paths)] = path
-        elif id(value) not in found.reached:
-            found.reached.add(id(value))
+        elif id(value) not in found.visited:
+            found.visited[id(value)] = value
             met.append((value, path))
             queue.extend(
                 (part, (*path, *hops))
@@ -102,16 +114,18 @@ def survey(root: object) -> Survey:
                 if not issubclass(type(part), _LEAVES)
             )
     kinds = {type(value) for value, _ in met if not issubclass(type(value), type)}
-    found.opaque = {kind.__name__ for kind in kinds if _is_opaque(kind)}
-    found.fresh = {kind.__name__ for kind in kinds if issubclass(kind, random.SystemRandom)}
+    found.compiled_parts = {kind.__name__ for kind in kinds if _is_opaque(kind)}
+    found.makers_of_generators = {
+        kind.__name__ for kind in kinds if issubclass(kind, random.SystemRandom)
+    }
     for function in _called_in_steps(met):
         names = _names_in(function.__code__)
-        if names & _FRESH_RANDOMNESS or {"jax", "random"} <= names:
-            found.fresh.add(function.__qualname__)
+        if names & _GENERATOR_MAKERS or {"jax", "random"} <= names:
+            found.makers_of_generators.add(function.__qualname__)
     return found
 
 
-def generators_of(root: object, paths: dict[str, Path]) -> Generators:
+def generators_at(root: object, paths: dict[str, Path]) -> Generators:
     """The generators that `paths` lead to now; a reset may have replaced them."""
     found = {}
     for name, path in paths.items():
@@ -122,6 +136,25 @@ def generators_of(root: object, paths: dict[str, Path]) -> Generators:
         if is_generator(value):
             found[name] = value
     return found
+
+
+@contextmanager
+def generators_put_back(root: object, paths: dict[str, Path]) -> Iterator[None]:
+    """Leave the generators at `paths` as they were, even if a reset replaces them with new ones."""
+    originals = generators_at(root, paths)
+    try:
+        with preserved(originals):
+            yield
+    finally:
+        for name, present in generators_at(root, paths).items():
+            if originals.get(name, present) is not present:
+                *way, (kind, last) = paths[name]
+                holder = _follow(root, tuple(way))
+                with suppress(AttributeError, TypeError):  # a tuple, or a read-only attribute
+                    if kind == "item":
+                        holder[last] = originals[name]
+                    else:
+                        setattr(holder, last, originals[name])
 
 
 def _follow(value: Any, path: Path) -> Any:
@@ -158,7 +191,7 @@ def _parts(value: Any) -> Iterator[tuple[Path, object]]:
             yield _attribute("__bases__"), value.__bases__
             for name, part in vars(value).items():
                 yield (*_attribute("__dict__"), ("item", name)), part
-    elif kind is not ModuleType and _package(kind) not in _SEALED:
+    elif kind is not ModuleType and _package(kind) not in _SKIPPED_PACKAGES:
         yield from _parts_of_instance(value)
 
 
@@ -205,7 +238,10 @@ def _names_in(code: CodeType) -> set[str]:
 
 
 def _called_in_steps(met: list[tuple[object, Path]]) -> list[FunctionType]:
-    """Users' functions that may run at a step: those held as values, and all that they name."""
+    """The user's functions that may run at a step.
+
+    Those are the step methods, the functions that are held as values, and all that these name.
+    """
     named, called = defaultdict(list), []
     for value, path in met:
         if type(value) is FunctionType and _package(value) not in _KNOWN_PACKAGES:
@@ -213,7 +249,7 @@ def _called_in_steps(met: list[tuple[object, Path]]) -> list[FunctionType]:
                 named[value.__name__].append(value)
             else:
                 called.append(value)
-    called += [function for name in _ENTRIES for function in named.pop(name, [])]
+    called += [function for name in _STEP_METHODS for function in named.pop(name, [])]
     for function in called:
         called += [each for name in _names_in(function.__code__) for each in named.pop(name, [])]
     return called
@@ -225,7 +261,7 @@ def _is_opaque(kind: type) -> bool:
         file = getattr(sys.modules.get(module), "__file__", None) or ""
         return file.endswith(tuple(EXTENSION_SUFFIXES)) or module == "pybind11_builtins"
 
-    if any(_package(base) in _DOORS for base in kind.__mro__):
+    if any(_package(base) in _FOREIGN_CODE_PACKAGES for base in kind.__mro__):
         return True
     return _package(kind) not in _KNOWN_PACKAGES and any(
         is_compiled(base) and _package(base) not in _KNOWN_PACKAGES for base in kind.__mro__
