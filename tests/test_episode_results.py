@@ -229,6 +229,8 @@ def test_runs_are_covered_when_one_in_five_collapses():
     held, widths = [84 in each for each in found], [2 * each.half_width for each in found]
     assert_covers(held, widths=widths, max_width=1.2 * 2 * 2.09 * 32.4 / np.sqrt(20))
     assert {each.status for each in found} == {"ok"}
+    # Each end has half of the error rate. Student's low end is too high more than twice as often.
+    assert np.mean([each.low > 84 for each in found]) < 0.025 + 2 * np.sqrt(0.025 / len(found))
 
 
 def test_runs_that_all_reach_the_full_score_allow_for_a_failure():

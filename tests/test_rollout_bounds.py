@@ -114,8 +114,8 @@ def test_returns_of_zero_show_nothing_unless_another_sample_earned_something():
 
 def test_the_margin_covers_skewed_returns_from_few_episodes():
     generator = np.random.default_rng(0)
-    samples = generator.chisquare(1, (2 * RUNS, 20))
-    check_coverage(map(interval, samples), 1, max_width=1.5 * 2 * 2.09 * np.sqrt(2 / 20))
+    samples, law = generator.lognormal(0, 1.3, (3 * RUNS, 20)), stats.lognorm(1.3)
+    check_coverage(map(interval, samples), law.mean(), max_width=2 * 2.09 * law.std() / np.sqrt(20))
 
 
 def test_a_crash_at_one_probe_widens_the_others():
