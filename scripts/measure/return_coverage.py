@@ -7,6 +7,7 @@ need that package, whose version 1.2.0 needs arch below 8.
 
 import argparse
 from importlib.util import find_spec
+from pathlib import Path
 
 import numpy as np
 import return_tasks as tasks
@@ -324,6 +325,39 @@ def whole_evaluations(arguments, _):
     print_row("2% crash, to ± 3", percent([7.8 in each for each in found]), episodes)
 
 
+def trained_critics(arguments, _):
+    """Agents from DLR-RM/rl-trained-agents, each at the gamma that it was trained with."""
+    if not arguments.zoo:
+        return
+    import gymnasium as gym
+    from sb3_contrib import QRDQN
+    from stable_baselines3 import DDPG, DQN, SAC
+
+    columns = ("bias at the start", "over visited states", "`error_bound`")
+    print_header("agent", "gamma", "mean return from a state", *columns)
+    agents = [(each, "Pendulum-v1") for each in (DDPG, SAC)]
+    agents += [(each, task) for task in ("Acrobot-v1", "MountainCar-v0") for each in (DQN, QRDQN)]
+    for algorithm, task in agents:
+        env, path = gym.make(task), f"{algorithm.__name__.lower()}/{task}_1/{task}.zip"
+        replaced = {"observation_space": env.observation_space, "action_space": env.action_space}
+        replaced |= {"learning_rate": 0.0, "lr_schedule": None, "exploration_schedule": None}
+        model = algorithm.load(arguments.zoo / path, custom_objects=replaced | {"buffer_size": 1})
+        check = rlci.evaluate(model, task, model.gamma, probes=0, rollouts=100, seed=arguments.seed)
+        found = check.calibration()
+        biases = (
+            f"{x.estimate:.1f} ({x.low:.1f} to {x.high:.1f})"
+            for x in (check.overestimate(), found.bias)
+        )
+        name = f"{algorithm.__name__}, {task}"
+        print_row(
+            name,
+            model.gamma,
+            f"{found.to_frame()['return'].mean():.0f}",
+            *biases,
+            f"{found.error_bound:.1f}",
+        )
+
+
 PARTS = {
     "real": real_returns,
     "hard": hard_cases,
@@ -335,6 +369,7 @@ PARTS = {
     "runs": several_runs,
     "calibration": calibration,
     "whole": whole_evaluations,
+    "critics": trained_critics,
 }
 
 
@@ -342,6 +377,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(PARTS), help="by default, all")
     parser.add_argument("--returns", help="an .npz file with an array of real returns per agent")
+    parser.add_argument("--zoo", type=Path, help="a copy of DLR-RM/rl-trained-agents")
     parser.add_argument("--runs", type=int, default=1_000, help="runs of a row drawn from a pool")
     parser.add_argument("--whole", type=int, default=400, help="runs of a row that calls evaluate")
     parser.add_argument("--distributions", type=int, default=40, help="of each random family")

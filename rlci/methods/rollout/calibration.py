@@ -100,7 +100,12 @@ def calibration_bias(record: EpisodeRecord, level: float, is_anytime: bool = Fal
     """The interval for the learner's mean value minus return, over the states of `record`."""
     states = _WeightedStates.of(record)
     rule, mean = states.bias(record, level, is_anytime)
-    notes = (_MEANING, record.learner_note)
+    notes = [_MEANING, record.learner_note]
+    if record.visited and record.visited.window:
+        notes.append(
+            f"Only the first {record.visited.window:,} steps of each episode count, since the "
+            "returns of later states were cut off."
+        )
     return rule.single(mean, _QUANTITY, notes, record.findings, "an episode's mean error")
 
 

@@ -305,17 +305,6 @@ class EvaluationRecord(View, kind="evaluation_record"):
         rule = self._rule(question, [])
         return calibration_bias(self.episodes, rule.level, rule.is_anytime)
 
-    look = property(lambda self: self.number)  # TEMPORARY
-    agenda = property(lambda self: self.targets)  # TEMPORARY
-    each_entry = mean_intervals  # TEMPORARY
-
-
-def Round(agenda, samples, start, soft_start, look, is_sequential, tests):  # TEMPORARY  # noqa: D103
-    unknown = np.full(len(start), np.nan)
-    note = "" if soft_start is None else "Returns include the entropy bonuses."
-    episodes = EpisodeRecord(*[unknown] * 5, start, soft_start or start, learner_note=note)
-    return EvaluationRecord(episodes, agenda, samples, look, is_sequential, tests)
-
 
 class RolloutEvidence(Evidence, kind="rollout_evidence"):
     """The latest evaluation. Earlier ones were of other policies, so only their ranges count.

@@ -408,17 +408,3 @@ def _range_of_sum(terms: Sequence[tuple[float, Range]], offsets: np.ndarray | No
     if offsets is not None:
         ends += offsets.min(), offsets.max()
     return float(ends[0]), float(ends[1])
-
-
-# TEMPORARY: everything below serves the engine that is being replaced.
-Entry = MeanInterval
-
-
-def Judge(pool, level, return_range, is_anytime, chance_acts):  # TEMPORARY  # noqa: D103
-    from types import SimpleNamespace
-
-    return SimpleNamespace(entry=IntervalRule(pool, level, return_range, is_anytime).interval)
-
-
-def gather(entries, level, quantity, notes):  # TEMPORARY  # noqa: D103
-    return IntervalRule([], level).gather(entries, quantity, notes)

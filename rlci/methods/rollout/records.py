@@ -73,8 +73,6 @@ class ReturnSample(Stateful, kind="return_sample"):
         """The first `count` rollouts."""
         return _select(self, slice(count))
 
-    has_varied = True  # TEMPORARY
-
     def extremes(self) -> Range | None:
         """The lowest and the highest return, or None if there is no usable one."""
         if self.problem or not len(self) or not np.isfinite(self.returns).all():
@@ -95,12 +93,15 @@ class VisitedStates(Stateful, kind="visited_states"):
         returns: The return from that step on, as the learner is trained to predict it.
         weights: How many steps the state stands for: the steps of its episode that could have
             been kept, divided by those that were. None takes the episode's length for the first.
+        window: If only so many of each episode's first steps could be kept, their number. Later
+            states have no known return where episodes were cut off.
     """
 
     episodes: np.ndarray
     predicted: np.ndarray
     returns: np.ndarray
     weights: np.ndarray | None = None
+    window: int | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -231,8 +232,6 @@ class ProbeTargets(Stateful, kind="probe_targets"):
         mask = self.masks[number]
         allowed = range(self.actions.size) if mask is None else np.flatnonzero(mask).tolist()
         return {each: self.actions.value(each) for each in allowed}
-
-    choices = legal_actions  # TEMPORARY
 
     def action_targets(self, place: Place) -> dict[int, int] | None:
         """The target of each legal action at `place`, or None unless all of them are targets."""
