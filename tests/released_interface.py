@@ -60,11 +60,11 @@ def names(manual):
         found[f"{package}:{name}"] = parameters(value)
         bases = [base for base in getattr(value, "__mro__", ()) if base.__module__[:5] == "rlci."]
         for member in mentioned if bases else ():
-            if any(member in (*vars(b), *vars(b).get("__annotations__", ())) for b in bases):
-                if has_member(value, member):
-                    method = getattr(value, member, None)
-                    signature = parameters(method) if inspect.isroutine(method) else None
-                    found[f"{package}:{name}.{member}"] = signature
+            is_ours = any(member in (*vars(b), *vars(b).get("__annotations__", ())) for b in bases)
+            if is_ours and has_member(value, member):
+                method = getattr(value, member, None)
+                signature = parameters(method) if inspect.isroutine(method) else None
+                found[f"{package}:{name}.{member}"] = signature
     return found
 
 

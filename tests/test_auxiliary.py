@@ -9,7 +9,7 @@ from sklearn.base import clone
 
 import rlci
 from rlci.auxiliary import GLM, LoRA, Recursion, markov_logistic_data, markov_lora_data
-from rlci.auxiliary.balancing import balance
+from rlci.auxiliary.lora import balance
 
 from support import assert_covers, assert_same
 

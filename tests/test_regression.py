@@ -11,7 +11,7 @@ from scipy.special import expit
 
 import rlci
 from rlci.auxiliary import GLM, markov_logistic_data
-from rlci.methods.regression.statistics import CAPACITY
+from rlci.methods.regression.stream import CAPACITY
 
 from support import assert_covers, assert_same
 

@@ -7,11 +7,10 @@ import sys
 from pathlib import Path
 
 import pytest
+from released_interface import flags, has_member, parameters
 
 import rlci
 from rlci.compat.modules import MOVED, RELEASED_NAMES
-
-from released_interface import flags, has_member, parameters
 
 RELEASES = {
     path.parent.name: json.loads(path.read_text())
@@ -32,7 +31,10 @@ NEVER_WORKED = {
     )
 }
 #: Defaults that were changed on purpose: GLM's method in d96b863, and the report's title after it.
-CHANGED_DEFAULTS = {("rlci.auxiliary:GLM", "method"): "'auto'", ("rlci:write_report", "title"): "None"}
+CHANGED_DEFAULTS = {
+    ("rlci.auxiliary:GLM", "method"): "'auto'",
+    ("rlci:write_report", "title"): "None",
+}
 #: The constructors of results, which only rlci calls.
 NEVER_CONSTRUCTED = {"rlci:Evaluation"}
 

@@ -8,12 +8,15 @@ from itertools import repeat
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from rlci.auxiliary.inputs import column_names, match_columns
 from rlci.core.archive import NotSaved, Saveable
 from rlci.core.arguments import DivergenceError, check_count, check_warmup
 from rlci.core.interrupts import deferred_interrupt
 from rlci.core.layout import Layout
+from rlci.core.notes import Note
+from rlci.core.results import SPARSE, UNVERIFIED
 from rlci.core.step_size import StepSize, as_step_size
 from rlci.core.targets import Targets, split_names
 from rlci.core.types import TargetList
@@ -28,16 +31,17 @@ _NUMBERS_PER_CHUNK = 1 << 17
 _MAX_WAITING_BATCHES = 32
 _DIVERGED = 1e100
 
+#: Arrays with one row per observation: X, and then whatever goes with it, such as y.
 Batch = tuple[np.ndarray, ...]
 Self = TypeVar("Self", bound="Estimator")
 
 
 class Estimator(ParameterReadout, Saveable, ABC):
-    """A recursion over rows of data, in scikit-learn's manner, with path intervals.
+    """A recursion over rows of data, with scikit-learn's interface and path intervals.
 
-    A subclass checks the data (`_check_response`), sets itself up from the first rows
-    (`_pilot_size` and `_set_up`) and applies its update rule (`_advance`). The pilot rows wait
-    until there are enough, so that no result depends on how the rows were batched.
+    A subclass checks the data (`_check_response`), chooses its start and step size from the first
+    rows, called the pilot (`_pilot_size` and `_set_up`), and applies its update rule (`_advance`).
+    Rows wait until the pilot is complete, so that no result depends on how they were batched.
     """
 
     _saved: ClassVar[tuple[str, ...]] = (
@@ -93,13 +97,30 @@ class Estimator(ParameterReadout, Saveable, ABC):
         )
         self.targets = _map_targets(self.targets, lambda t: next(functions) if t is None else t)
 
-    def fit(self: Self, X: Any, y: Any = None, *, shuffle: bool = False, passes: int = 1) -> Self:
-        """Start afresh and learn from the rows, in their order unless `shuffle` is set.
+    def fit(
+        self: Self,
+        X: ArrayLike,
+        y: ArrayLike | None = None,
+        *,
+        shuffle: bool = False,
+        passes: int = 1,
+    ) -> Self:
+        """Forget earlier rows and learn from these, in their order unless `shuffle` is set.
 
-        Keep the order of dependent rows, such as a time series: the interval measures their
-        dependence from it. Shuffle independent rows that are sorted. More `passes` than one bring
-        the estimate closer to the batch fit, but add no information, so the intervals become too
-        narrow and are `unverified`.
+        Args:
+            X: One row per observation, as an array or a data frame.
+            y: The responses.
+            shuffle: Set it for independent rows that are sorted or grouped. Keep the order of
+                dependent rows, such as a time series: the intervals measure the dependence from it.
+            passes: More than one brings SGD closer to the batch fit, but adds no information, so
+                the intervals become too narrow and are `unverified`.
+
+        Returns:
+            This estimator.
+
+        Raises:
+            ValueError: If the data are empty, misaligned or not finite. The earlier fit is kept.
+            DivergenceError: If the recursion blows up.
         """
         passes, fresh = check_count("passes", passes, 1), copy.copy(self)
         fresh._reset()
@@ -117,25 +138,49 @@ class Estimator(ParameterReadout, Saveable, ABC):
                 vars(self).update(vars(fresh))
         return self
 
-    def partial_fit(self: Self, X: Any, y: Any = None) -> Self:
-        """Learn from further rows, in their order. If any row is refused, none is used."""
+    def partial_fit(self: Self, X: ArrayLike, y: ArrayLike | None = None) -> Self:
+        """Learn from further rows, in their order.
+
+        Returns:
+            This estimator.
+
+        Raises:
+            ValueError: If the rows are misaligned, not finite, or have other columns than the
+                earlier ones. None of them is then used.
+            DivergenceError: If the recursion blows up.
+        """
         self._accept(X, self._check(X, y))
         return self
 
     @property
     def monitor(self) -> Monitor:
-        """The statistics so far."""
-        monitor = self._settled()._monitor
+        """The statistics so far.
+
+        Raises:
+            RuntimeError: If there are no rows yet.
+        """
+        monitor = self._started()._monitor
         assert monitor is not None
         return monitor
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """The constructor's arguments, as scikit-learn's `clone` reads them."""
+        """The constructor's arguments, as scikit-learn's `clone` reads them.
+
+        Returns:
+            A dict of the arguments by name.
+        """
         names = inspect.signature(type(self)).parameters
         return {name: getattr(self, name) for name in names} | {"history": self.history_points}
 
     def set_params(self: Self, **changes: Any) -> Self:
-        """Change some of the constructor's arguments, and forget the rows seen."""
+        """Change some of the constructor's arguments, and forget the rows seen.
+
+        Returns:
+            This estimator.
+
+        Raises:
+            ValueError: If the constructor refuses the new values.
+        """
         vars(self).update(vars(type(self)(**self.get_params() | changes)))
         return self
 
@@ -149,7 +194,7 @@ class Estimator(ParameterReadout, Saveable, ABC):
         return f"{type(self).__name__}(method={self.method!r}) after {rows:,} rows"
 
     @abstractmethod
-    def _check_response(self, rows: np.ndarray, y: Any) -> Batch:
+    def _check_response(self, rows: np.ndarray, y: ArrayLike | None) -> Batch:
         """The arrays that go with `rows`, checked."""
 
     @abstractmethod
@@ -164,34 +209,42 @@ class Estimator(ParameterReadout, Saveable, ABC):
     def _advance(
         self, iterate: np.ndarray, batch: Batch, steps: np.ndarray, watched: np.ndarray
     ) -> tuple[np.ndarray, int]:
-        """Update `iterate` in place; return the watched values' path and the last row projected.
+        """Update `iterate` in place, by one step of each size in `steps`.
 
-        Rows count from 1, and 0 means that no projection was active.
+        Returns:
+            The `watched` values after each step, and the last row at which a projection changed the
+            iterate. Rows count from 1, and 0 means that there was none.
         """
 
     def _pilot_size(self, batch: Batch) -> int:
-        """The rows that the pilot needs, judging by those waiting and then by `batch`."""
+        """How many rows the pilot needs, judging by the waiting rows followed by `batch`."""
         return 0
 
     def _prepare(self, batch: Batch) -> Batch:
-        """Work on a chunk that the main recursion and the bootstrap's copies share."""
+        """Preprocess a chunk once, for both the main recursion and the bootstrap's copies."""
         return batch
 
     def _undetermined(self) -> np.ndarray | None:
         """Which flat values the rows cannot determine, where that is known."""
         return None
 
-    def _doubt(self) -> str | None:
-        """Why the path is outside the theory, if it is."""
+    def _warning(self) -> str | None:
+        """Why the theory of path intervals does not apply to this run, or None if it does."""
         assert self._monitor is not None and self._schedule is not None
         if self._passes > 1:
-            return "Repeated passes add no information, so these intervals are too narrow."
-        if self._last_projected > self._monitor.steps / 2:
-            return (
-                f"The projection was still active at row {self._last_projected:,}, so the limit "
-                "may lie on its boundary; widen it."
+            return Note(
+                "Repeated passes add no information, so these intervals are too narrow.",
+                UNVERIFIED,
+                "Fit with passes=1 for the intervals.",
             )
-        return self._schedule.doubt
+        if self._last_projected > self._monitor.steps / 2:
+            return Note(
+                f"The projection was still active at row {self._last_projected:,}, so the limit "
+                "may lie on its boundary.",
+                UNVERIFIED,
+                "Widen the projection's set, or the radius.",
+            )
+        return self._schedule.warning
 
     def _check_method(self) -> None:
         parse_method(self.method, others="bootstrap, ")
@@ -228,36 +281,37 @@ class Estimator(ParameterReadout, Saveable, ABC):
             raise ValueError("X and y hold the same rows in different orders; use y.loc[X.index]")
         return rows, *responses
 
-    def _accept_all(self, X: Any, batch: Batch) -> None:
-        """`_accept` one pass of `fit`, which has all rows at hand."""
+    def _accept_all(self, X: ArrayLike, batch: Batch) -> None:
+        """Take one whole pass of `fit`. A subclass may use the fact that it has all the rows."""
         self._accept(X, batch)
 
-    def _accept(self, X: Any, batch: Batch) -> None:
+    def _accept(self, X: ArrayLike, batch: Batch) -> None:
+        """Learn from the checked `batch`, or keep it for the pilot. `X` gives the column names."""
         if self._width is None:
             self._names = column_names(X)
             self._first_targets = Targets.parse(self.targets, self._layout(batch))
             self._first_targets.check_size()
             self._width = batch[0].shape[1]
         if self._monitor is None:
-            room = self._pilot_size(batch) - sum(len(waiting[0]) for waiting in self._waiting)
-            self._waiting.append(tuple(part[:room].copy() for part in batch))
-            if len(batch[0]) < room:
+            missing = self._pilot_size(batch) - sum(len(waiting[0]) for waiting in self._waiting)
+            self._waiting.append(tuple(part[:missing].copy() for part in batch))
+            if len(batch[0]) < missing:
                 if len(self._waiting) >= _MAX_WAITING_BATCHES:
                     self._waiting = [self._pilot()]
                 return
             self._start()
-            batch = tuple(part[room:] for part in batch)
+            batch = tuple(part[missing:] for part in batch)
         self._learn(batch)
 
-    def _settled(self: Self) -> Self:
-        """This estimator, or while pilot rows still wait, a copy that has learned from them."""
+    def _started(self: Self) -> Self:
+        """This estimator or, while the pilot is incomplete, a copy started on the rows so far."""
         if self._monitor is not None:
             return self
         if not any(len(waiting[0]) for waiting in self._waiting):
             raise RuntimeError("no data yet: call fit or partial_fit first")
-        settled = copy.copy(self)
-        settled._start()
-        return settled
+        started = copy.copy(self)
+        started._start()
+        return started
 
     def _pilot(self) -> Batch:
         return tuple(map(np.concatenate, zip(*self._waiting, strict=True)))
@@ -281,6 +335,7 @@ class Estimator(ParameterReadout, Saveable, ABC):
         self._learn(pilot)
 
     def _learn(self, batch: Batch) -> None:
+        """Learn in chunks that end at fixed rows, at snapshots and where the bootstrap begins."""
         monitor = self._monitor
         assert monitor is not None and monitor.path is not None
         if monitor.failure:
@@ -298,16 +353,19 @@ class Estimator(ParameterReadout, Saveable, ABC):
                     elif now < monitor.tracker.start:
                         count = min(count, monitor.tracker.start - now)
                 self._learn_chunk(monitor, tuple(part[now - first :][:count] for part in batch))
-            self._conclude(monitor)
+            self._report_caveat(monitor)
 
-    def _conclude(self, monitor: Monitor) -> None:
-        """Tell `monitor` what the rows so far say about its intervals."""
-        caveat = Caveat(self._doubt())
+    def _report_caveat(self, monitor: Monitor) -> None:
+        """Give `monitor` the current warning, and the targets that the rows do not determine."""
+        warning = self._warning()
+        caveat = Caveat(warning)
         if (values := self._undetermined()) is not None and values.any():
             involved = abs(monitor.targets.matrix) @ values.astype(float)
             involved[list(monitor.targets.function_rows)] = 1
-            note = "Some columns are constant, tiny or collinear; drop or rescale them."
-            caveat = Caveat(caveat.doubt, involved > 0, (note,))
+            note = Note(
+                "Some columns are constant, tiny or collinear.", SPARSE, "Drop or rescale them."
+            )
+            caveat = Caveat(warning, involved > 0, (note,))
         monitor.add(caveat)
 
     def _learn_chunk(self, monitor: Monitor, batch: Batch) -> None:

@@ -1,27 +1,25 @@
 """Generalized linear models, on independent or dependent rows."""
 
 import math
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from rlci.auxiliary.estimator import Batch
-from rlci.auxiliary.glm_path import PathGLM
+from rlci.auxiliary.glm_sgd import GLMBySGD
 from rlci.auxiliary.inputs import as_rows, match_columns
 from rlci.core.arguments import check_positive
 from rlci.core.interrupts import deferred_interrupt
 from rlci.core.layout import Layout
 from rlci.core.options import AUTO, DEFAULT_POINTS, Options
-from rlci.core.results import JointTest
 from rlci.core.run import Run
 from rlci.core.step_size import StepSize
 from rlci.core.types import TargetList
 from rlci.methods.path.normalizers import parse_method
 from rlci.methods.regression.evidence import MAX_COLUMNS as MAX_PLUGIN_COLUMNS
 from rlci.methods.regression.evidence import PLUGIN, RegressionEvidence
-from rlci.methods.regression.families import FAMILIES, LOGISTIC, POISSON, means_and_variances
-from rlci.methods.regression.statistics import CAPACITY, Rows, Summary
+from rlci.methods.regression.fit import FAMILIES, LOGISTIC, POISSON, means_and_variances
+from rlci.methods.regression.stream import CAPACITY, RegressionRows, StreamStatistics
 from rlci.monitor.core import Monitor
 
 MAX_COLUMNS = 2_000
@@ -31,7 +29,7 @@ MAX_AUTO_COLUMNS = 200
 MAX_PLUGIN_VALUE = 1e60
 
 
-class GLM(PathGLM, kind="glm"):
+class GLM(GLMBySGD, kind="glm"):
     """A generalized linear model, fitted in one pass and in bounded memory.
 
     The intervals allow for dependence between rows and for a wrong variance function, as robust
@@ -46,8 +44,8 @@ class GLM(PathGLM, kind="glm"):
         method: "plugin", a path method or "bootstrap". "auto" is "plugin" for up to 200 columns.
             It is "P5" for more, or if `scale`, `radius`, `step_size`, `warmup` or the `passes` of
             `fit` is set, since only SGD has those.
-        scale: Precondition and start from a fit to the first rows, and
-            shorten a step that would overshoot. False gives the paper's recursion, from zero.
+        scale: Precondition and start from a fit to the first rows, and shorten a step that would
+            overshoot. False gives the paper's recursion, from zero.
         radius: Keep every coefficient within plus or minus this. A projection that stays active
             makes the intervals `unverified`.
         step_size: A `StepSize`. The default suits `scale=True`.
@@ -55,6 +53,9 @@ class GLM(PathGLM, kind="glm"):
         replicates: The bootstrap's perturbed recursions.
         seed: Fixes shuffling and the bootstrap's weights.
         history: The most snapshots to keep for `history()`.
+
+    Raises:
+        ValueError: For an unknown family or method, or a setting of SGD with method "plugin".
 
     Example:
         >>> from rlci.auxiliary import markov_logistic_data
@@ -96,18 +97,19 @@ class GLM(PathGLM, kind="glm"):
         """The intercept, or 0."""
         return float(self._estimate()[0]) if self.fit_intercept else 0.0
 
-    def predict(self, X: Any) -> np.ndarray:
-        """The mean response at each row: for "logistic", the probability of a 1."""
+    def predict(self, X: ArrayLike) -> np.ndarray:
+        """Predict the mean response at each row of `X`.
+
+        Returns:
+            One number per row. For "logistic" it is the probability of a 1.
+
+        Raises:
+            ValueError: If `X` is not finite, or has other columns than the fitted rows.
+            RuntimeError: If nothing has been fitted yet.
+        """
         estimate = self._estimate()
         rows = self._with_intercept(match_columns(X, self._names, self._width))
         return means_and_variances(FAMILIES.index(self.family), rows @ estimate)[0]
-
-    def joint_test(self, null: ArrayLike = 0.0) -> JointTest:
-        """The F test that all targets equal `null`; method P_K can test up to K targets."""
-        monitor = self.monitor
-        if evidence := monitor.find(RegressionEvidence):
-            return evidence.view().joint_test(monitor.targets, null)
-        return super().joint_test(null)
 
     def _estimate(self) -> np.ndarray:
         if evidence := self._evidence():
@@ -115,12 +117,14 @@ class GLM(PathGLM, kind="glm"):
         return super()._estimate()
 
     def _evidence(self) -> RegressionEvidence | None:
-        return self._monitor.find(RegressionEvidence) if self._monitor else None
+        primary = self._monitor.primary if self._monitor else None
+        return primary if isinstance(primary, RegressionEvidence) else None
 
     def _method_name(self) -> str:
         return str(self.method).strip().lower()
 
     def _sgd_settings(self) -> list[str]:
+        """The names of the settings that were given, and that only SGD has."""
         is_set = {
             "scale": not self.scale,
             "radius": self.radius is not None,
@@ -147,7 +151,7 @@ class GLM(PathGLM, kind="glm"):
     def _path_method(self) -> str:
         return "P5" if self._method_name() == AUTO else self.method
 
-    def _check_response(self, rows: np.ndarray, y: Any) -> Batch:
+    def _check_response(self, rows: np.ndarray, y: ArrayLike | None) -> Batch:
         if y is None:
             raise ValueError("a GLM needs the responses y")
         if rows.shape[1] > MAX_COLUMNS:
@@ -172,7 +176,7 @@ class GLM(PathGLM, kind="glm"):
 
     def _pilot_size(self, batch: Batch) -> int:
         if self._is_plugin(self._width):
-            return 0 if len(batch[0]) else 1  # it starts with the first row
+            return 0 if len(batch[0]) else 1  # The plug-in needs no pilot.
         return super()._pilot_size(batch)
 
     def _start(self) -> None:
@@ -181,21 +185,21 @@ class GLM(PathGLM, kind="glm"):
         else:
             super()._start()
 
-    def _open_plugin(self, guide: Summary | None = None) -> None:
+    def _open_plugin(self, first_pass: StreamStatistics | None = None) -> None:
         targets = self._first_targets
         assert targets is not None
         family, width = FAMILIES.index(self.family), targets.layout.size
-        summary = Summary(family, bool(self.fit_intercept), width, guide)
+        statistics = StreamStatistics(family, bool(self.fit_intercept), width, first_pass)
         # Each snapshot is a fit, so a wide model takes fewer.
         points = self.history_points if width <= 50 else min(self.history_points, 1_600 // width)
         run = Run(targets, Options(method=PLUGIN, history=points))
-        self._monitor, self._waiting = Monitor.of(run, RegressionEvidence(targets, summary)), []
+        self._monitor, self._waiting = Monitor.of(run, RegressionEvidence(targets, statistics)), []
 
-    def _accept_all(self, X: Any, batch: Batch) -> None:
+    def _accept_all(self, X: ArrayLike, batch: Batch) -> None:
         self._accept(X, batch)
-        # Sorted rows mislead one pass. With its fit as the anchor, a second is not misled.
-        if (evidence := self._evidence()) and evidence.is_rough():
-            self._open_plugin(evidence.summary)
+        # Sorted rows are linearized far from the final fit. A second pass starts from that fit.
+        if (evidence := self._evidence()) and evidence.needs_second_pass():
+            self._open_plugin(evidence.statistics)
             self._learn(batch)
 
     def _learn(self, batch: Batch) -> None:
@@ -207,7 +211,7 @@ class GLM(PathGLM, kind="glm"):
         with deferred_interrupt() as interrupted:
             while len(y) and not interrupted.is_set():
                 count = min(len(y), monitor.steps_until_due(), CAPACITY)
-                monitor.add(Rows(X[:count], y[:count]))
+                monitor.add(RegressionRows(X[:count], y[:count]))
                 monitor.advance(count)
                 X, y = X[count:], y[count:]
 

@@ -1,17 +1,26 @@
-"""Checking users' arrays and data frames."""
+"""Checking users' arrays and data frames, and finding columns that carry no information."""
 
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
+
+from rlci.core.stateful import Stateful
 
 
-def column_names(data: Any) -> tuple[str, ...] | None:
+def column_names(data: ArrayLike) -> tuple[str, ...] | None:
     """The column names of a data frame, or None for an array."""
     return tuple(map(str, data.columns)) if hasattr(data, "columns") else None
 
 
 def as_rows(name: str, data: Any, dimensions: int | None = 2) -> np.ndarray:
-    """`data` as finite floats with one row per observation; a vector is one column if need be."""
+    """`data` as an array of finite floats, with one row per observation.
+
+    Args:
+        name: What to call it in an error.
+        data: An array, a list, or a pandas object.
+        dimensions: 2 for a matrix, which a vector becomes as one column; 1 for a vector; or None.
+    """
     names = column_names(data)
     if np.ma.is_masked(data):
         data = data.astype(float).filled(np.nan)
@@ -29,7 +38,7 @@ def as_rows(name: str, data: Any, dimensions: int | None = 2) -> np.ndarray:
     if dimensions not in (None, rows.ndim) or 0 in rows.shape[1:]:
         wanted = "(rows,)" if dimensions == 1 else "(rows, columns)"
         raise ValueError(f"{name} must have shape {wanted}, got {rows.shape}")
-    # A sum of squares is the quickest look at every number, though it can also overflow.
+    # A sum of squares is the quickest test of every number, but it can also overflow.
     if not np.isfinite(np.vdot(rows, rows)) and not (finite := np.isfinite(rows)).all():
         row, *rest = place = np.argwhere(~finite)[0].tolist()
         column = f", column {names[rest[0]] if names else rest[0]!r}" if rest else ""
@@ -40,8 +49,8 @@ def as_rows(name: str, data: Any, dimensions: int | None = 2) -> np.ndarray:
     return rows
 
 
-def match_columns(data: Any, names: tuple[str, ...] | None, width: int | None) -> np.ndarray:
-    """`data` as rows with the columns seen before; a frame's are put back in that order."""
+def match_columns(data: ArrayLike, names: tuple[str, ...] | None, width: int | None) -> np.ndarray:
+    """`data` as rows with the columns seen before. A data frame's are put back in that order."""
     rows, given = as_rows("X", data), column_names(data)
     if names is not None and given is not None and given != names:
         if sorted(given) != sorted(names) or len(set(names)) < len(names):
@@ -50,3 +59,30 @@ def match_columns(data: Any, names: tuple[str, ...] | None, width: int | None) -
     if width not in (None, rows.shape[1]):
         raise ValueError(f"X has {rows.shape[1]} columns, but earlier rows had {width}")
     return rows
+
+
+#: Beyond this many columns, each is judged by itself and collinearity goes unnoticed.
+MAX_JOINT_COLUMNS = 256
+
+
+class InputMoments(Stateful, kind="excitation"):
+    """The second moments of the inputs. SGD learns nothing in a direction where they are zero."""
+
+    _saved = ("rows", "moments")
+
+    def __init__(self, width: int) -> None:
+        self.rows = 0
+        self.moments = np.zeros((width, width) if width <= MAX_JOINT_COLUMNS else width)
+
+    def add(self, rows: np.ndarray) -> None:
+        """Take in more rows."""
+        self.rows += len(rows)
+        self.moments += rows.T @ rows if self.moments.ndim == 2 else (rows**2).sum(axis=0)
+
+    def weak_columns(self, threshold: float = 0.0) -> np.ndarray:
+        """The columns with a part in a direction whose mean square is at most `threshold`."""
+        mean = self.moments / max(self.rows, 1)
+        if mean.ndim == 1:
+            return mean <= threshold
+        sizes, axes = np.linalg.eigh(mean)
+        return (np.abs(axes[:, sizes <= max(threshold, 1e-12 * sizes[-1])]) > 1e-3).any(axis=1)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from numba.extending import is_jitted
+from numpy.typing import ArrayLike
 
 from rlci.auxiliary.estimator import Batch, Estimator
 from rlci.auxiliary.inputs import as_rows
@@ -29,7 +30,15 @@ class Recursion(Estimator, kind="recursion"):
         projection: Maps x into a convex set. If it stays active, the intervals are `unverified`.
         predictor: predictor(x, X), for `predict`.
         targets: None for every entry of x, or a list of indices, weight vectors and functions.
-        method, warmup, replicates, seed, history: As for `GLM`.
+        method: A path method, such as "P5", or "bootstrap".
+        warmup: The rows to drop from the average, or "auto".
+        replicates: The bootstrap's perturbed recursions.
+        seed: Fixes shuffling and the bootstrap's weights.
+        history: The most snapshots to keep for `history()`.
+
+    Raises:
+        TypeError: If `update` or `projection` is not a function.
+        ValueError: If `initial` is not finite, or the method is unknown.
 
     Example:
         >>> rows = np.random.default_rng(0).normal(5.0, 1.0, 20_000)
@@ -43,11 +52,11 @@ class Recursion(Estimator, kind="recursion"):
 
     def __init__(
         self,
-        update: Callable[..., Any],
-        initial: Any,
+        update: Callable[..., ArrayLike],
+        initial: ArrayLike,
         *,
         step_size: StepSize | float | None = None,
-        projection: Callable[[np.ndarray], Any] | None = None,
+        projection: Callable[[np.ndarray], ArrayLike] | None = None,
         predictor: Callable[[np.ndarray, Any], Any] | None = None,
         targets: TargetList = None,
         method: str = "P5",
@@ -66,17 +75,25 @@ class Recursion(Estimator, kind="recursion"):
     @property
     def iterate_(self) -> np.ndarray:
         """The current x; `interval().estimate` is its average, which is more precise."""
-        return self._settled()._iterate.copy()
+        return self._started()._iterate.copy()
 
     def predict(self, X: Any) -> Any:
-        """`predictor(x, X)` at the averaged x, or at the current one if `targets` were given."""
+        """Call `predictor(x, X)` at the averaged x, or at the current one if `targets` were given.
+
+        Returns:
+            Whatever `predictor` returns.
+
+        Raises:
+            ValueError: If no `predictor` was given.
+            RuntimeError: If nothing has been fitted yet.
+        """
         if self.predictor is None:
             raise ValueError("a recursion predicts only with a function; pass predictor=")
         reading = self.monitor.read_path()
         averaged = reading is not None and reading.n and self.monitor.targets.is_whole
         return self.predictor(reading.estimate if reading and averaged else self.iterate_, X)
 
-    def _check_response(self, rows: np.ndarray, y: Any) -> Batch:
+    def _check_response(self, rows: np.ndarray, y: ArrayLike | None) -> Batch:
         responses = () if y is None else (as_rows("y", y, None),)
         start = (
             self._iterate.copy() if self._monitor else as_rows("initial", self.initial, 1).copy()
@@ -99,9 +116,10 @@ class Recursion(Estimator, kind="recursion"):
         is_compiled = is_jitted(self.update) and (not self.projection or is_jitted(self.projection))
         loop: Any = _compiled_loop if is_compiled else _loop
         path, responses = np.empty((len(steps), len(iterate))), batch[1] if batch[1:] else None
-        # Numba drops a branch only if its argument is None, so each signature has its own slot.
+        # numba compiles a branch away only if it tests an argument that is None, so the two ways
+        # of calling `update` are separate arguments.
         updates = (self.update, None) if responses is None else (None, self.update)
-        with np.errstate(over="ignore", invalid="ignore"):  # reported as divergence
+        with np.errstate(over="ignore", invalid="ignore"):  # An overflow is reported as divergence.
             projected = loop(*updates, self.projection, iterate, batch[0], responses, steps, path)
         iterate[:] = path[-1] if np.isfinite(path).all() else np.nan
         return path[:, watched], projected
@@ -117,6 +135,7 @@ def _loop(
     steps: np.ndarray,
     path: np.ndarray,
 ) -> int:
+    """Fill `path` with x after each row, and return the last row that was projected, from 1."""
     last_projected = 0
     for t in range(len(rows)):
         if update is not None:

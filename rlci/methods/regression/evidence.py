@@ -1,4 +1,4 @@
-"""What a regression shows: intervals, their statuses and notes, and the joint test."""
+"""The regression's answers: intervals with their statuses and notes, a check, and a joint test."""
 
 import dataclasses
 from abc import abstractmethod
@@ -9,79 +9,106 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import fdtrc, ndtr, stdtrit
 
+from rlci.core import delta_method
+from rlci.core.notes import Note
 from rlci.core.protocol import FAILED, NOT_TESTED, PASSED, Check, Evidence, Question, Subject, View
 from rlci.core.quantiles import anytime_quantile
 from rlci.core.results import OK, SPARSE, STATUS_DTYPE, UNSETTLED, UNVERIFIED, Interval, JointTest
 from rlci.core.targets import Targets
-from rlci.methods.regression.errors import Sandwich, tangents
-from rlci.methods.regression.statistics import Rows, Summary
+from rlci.methods.regression.sandwich import Sandwich
+from rlci.methods.regression.stream import RegressionRows, StreamStatistics
 
 PLUGIN = "plugin"
 QUANTITY = "the population's coefficients"
-#: Beyond this many standard errors the sample, not the data, sets the width.
+#: A note reports the error from holding only some rows, once it is this many standard errors.
 _NOTED_SAMPLING = 0.1
+#: Draws of the estimate's error, over which a function target must be nearly linear.
+_ERROR_DRAWS = 32
 
-_UNDETERMINED = (
+_UNDETERMINED = Note(
     "The rows do not determine the values with infinite bounds: a column is constant or collinear, "
-    "or predicts its responses perfectly. Drop or merge such columns, or add rows."
+    "or predicts its responses perfectly.",
+    SPARSE,
+    "Drop or merge such columns, or add rows.",
 )
-_DEPENDENT = "Neighbouring rows depend on each other, and the intervals allow for that."
-_DRIFT = (
-    "The fit changes along the rows, or they depend on each other over much of their length. If "
-    "they are independent but sorted or grouped, use fit(X, y, shuffle=True)."
+_DEPENDENT = Note("Neighbouring rows depend on each other, and the intervals allow for that.")
+_DRIFT = Note(
+    "The fit changes along the rows, or they depend on each other over much of their length.",
+    UNSETTLED,
+    "If the rows are independent but sorted or grouped, use fit(X, y, shuffle=True).",
 )
-_SORTED = "The rows are sorted by y, which hides any dependence, so they are taken as independent."
-_ALIKE = (
-    "But neighbours are alike in X too. Keep the order of a time series, and model its changes; "
-    "for independent rows use fit(X, y, shuffle=True)."
+_SORTED = Note(
+    "The rows are sorted by y, which hides any dependence, so they are taken as independent."
 )
-_ROUGH = (
-    "Early rows were unlike later ones, so the estimates may be {:.1f} standard errors from the "
-    "batch fit, and the intervals allow for that. Shuffle the stream, or give fit all rows at once."
+_ALIKE = Note(
+    "Neighbouring rows are alike in X too, so they may not be independent.",
+    UNVERIFIED,
+    "For a time series, keep its order and model its changes. For independent rows, use "
+    "fit(X, y, shuffle=True).",
 )
-_LOST = "The search for the fit did not end; rescale the columns, or remove extreme rows."
+_NO_CONVERGENCE = Note(
+    "The fit did not converge.", UNSETTLED, "Rescale the columns, or remove extreme rows."
+)
+
+
+def _sampling_note(standard_errors: float) -> Note:
+    return Note(
+        f"Early rows were unlike later ones, so the estimates may be {standard_errors:.1f} "
+        "standard errors from the batch fit, and the intervals allow for that.",
+        remedy="Shuffle the stream, or pass all rows to fit at once.",
+    )
 
 
 class RegressionView(View):
     """Intervals for the coefficients, and for combinations and functions of them."""
 
     @abstractmethod
-    def read(self, targets: Targets, own: Targets) -> "Reading":
-        """The reading of `targets`, in a run whose `own` targets these may be."""
+    def read(self, targets: Targets, own: Targets) -> "TargetEstimates":
+        """The estimates of `targets`, in a run that was started with the targets `own`."""
 
     def answers(self, question: Question) -> bool:
-        """It knows the coefficients and nothing else."""
+        """Whether `question` is about the coefficients, which are all that a regression knows."""
         is_own = question.subject is Subject.TARGETS and question.policy is None
         return is_own and question.method in (None, PLUGIN)
 
     def interval(self, question: Question) -> Interval:
         """Flat intervals, by Student's t."""
-        reading = self.read(question.targets, question.run.targets)
-        is_finite, alpha = np.isfinite(reading.scales), 1 - question.level
+        estimates = self.read(question.targets, question.run.targets)
+        is_finite, alpha = np.isfinite(estimates.scales), 1 - question.level
         if question.simultaneous:
             alpha /= max(1, is_finite.sum())
         tail = alpha / 2
         if question.progress is not None:
             tail = max(ndtr(-anytime_quantile(1 - alpha, question.progress)), 1e-100)
-        half_width = -stdtrit(reading.degrees, tail) * reading.scales
-        centre = np.where(is_finite, reading.estimate, 0.0)
+        half_width = -stdtrit(estimates.degrees, tail) * estimates.scales
+        centre = np.where(is_finite, estimates.estimate, 0.0)
         return Interval(
-            reading.estimate,
+            estimates.estimate,
             centre - half_width,
             centre + half_width,
-            reading.status,
+            estimates.status,
             question.level,
             PLUGIN,
-            reading.rows,
-            notes=reading.notes,
+            estimates.rows,
+            notes=estimates.notes,
             half_width=half_width,
             quantity=QUANTITY,
         )
 
 
 @dataclass(frozen=True, eq=False)
-class Reading(RegressionView, kind="regression_reading"):
-    """Some targets before a level is chosen. For the run's own targets it is also a snapshot."""
+class TargetEstimates(RegressionView, kind="regression_reading"):
+    """Estimates and standard errors, before a level is chosen. The history keeps these.
+
+    Attributes:
+        rows: The number of rows that were fitted.
+        estimate: One estimate per target.
+        scales: Their standard errors.
+        degrees: The degrees of freedom of those.
+        status: One status per target.
+        notes: The notes of the result.
+        sampling_load: The largest `StandardErrors.sampling_load` of any target.
+    """
 
     rows: int
     estimate: np.ndarray
@@ -89,15 +116,15 @@ class Reading(RegressionView, kind="regression_reading"):
     degrees: np.ndarray
     status: np.ndarray
     notes: tuple[str, ...]
-    roughness: float
+    sampling_load: float
 
     @property
     def nbytes(self) -> int:
         """The size of its arrays."""
         return 3 * self.estimate.nbytes + self.status.nbytes
 
-    def read(self, targets: Targets, own: Targets) -> "Reading":
-        """Itself, or some of its entries."""
+    def read(self, targets: Targets, own: Targets) -> "TargetEstimates":
+        """These estimates, or those of them that `targets` picks."""
         if targets is own:
             return self
         places = {} if own.entries is None else {e: n for n, e in enumerate(own.entries.tolist())}
@@ -111,7 +138,7 @@ class Reading(RegressionView, kind="regression_reading"):
         return dataclasses.replace(self, **{name: getattr(self, name)[chosen] for name in names})
 
 
-class PresentView(RegressionView):
+class FittedView(RegressionView):
     """The fit as it stands, which can be asked about any targets."""
 
     def __init__(self, sandwich: Sandwich) -> None:
@@ -122,15 +149,15 @@ class PresentView(RegressionView):
         """The size of the rows held."""
         return self.sandwich.fit.held.rows.nbytes
 
-    def read(self, targets: Targets, own: Targets) -> Reading:
-        """The reading of any `targets`."""
+    def read(self, targets: Targets, own: Targets) -> TargetEstimates:
+        """The estimates of any `targets`."""
         sandwich = self.sandwich
-        weights, is_bent = tangents(targets, sandwich)
+        weights, is_nonlinear = _linearized(targets, sandwich)
         errors, order = sandwich.errors(weights), sandwich.order
         is_alike = order.is_sorted and order.has_alike_neighbours(sandwich.rows)
-        is_lost = not sandwich.fit.has_converged
+        has_failed = not sandwich.fit.has_converged
         status = np.select(
-            [errors.is_sparse | is_bent, errors.drifts | is_lost],
+            [errors.is_sparse | is_nonlinear, errors.drifts | has_failed],
             [SPARSE, UNSETTLED],
             UNVERIFIED if is_alike else OK,
         )
@@ -140,22 +167,22 @@ class PresentView(RegressionView):
             _DRIFT: errors.drifts.any(),
             _SORTED: order.is_sorted,
             _ALIKE: is_alike,
-            _ROUGH.format(errors.sampling.max()): errors.sampling.max() > _NOTED_SAMPLING,
-            _LOST: is_lost,
+            _sampling_note(errors.sampling.max()): errors.sampling.max() > _NOTED_SAMPLING,
+            _NO_CONVERGENCE: has_failed,
         }
-        return Reading(
+        return TargetEstimates(
             sandwich.rows,
             targets.evaluate(sandwich.coefficients.copy()),
-            np.where(is_lost, np.inf, errors.scales),
+            np.where(has_failed, np.inf, errors.scales),
             errors.degrees,
             status.astype(STATUS_DTYPE),
             tuple(note for note, applies in notes.items() if applies),
-            np.inf if is_lost else float(errors.roughness.max()),
+            np.inf if has_failed else float(errors.sampling_load.max()),
         )
 
     def checks(self, question: Question, views: Sequence[View]) -> list[Check]:
-        """Whether one fit holds along the rows."""
-        errors = self.sandwich.errors(tangents(question.targets, self.sandwich)[0])
+        """The test that the same coefficients fit the early and the late rows."""
+        errors = self.sandwich.errors(_linearized(question.targets, self.sandwich)[0])
         if self.sandwich.order.is_sorted:
             result, detail = NOT_TESTED, _SORTED
         elif errors.drifts.any():
@@ -167,83 +194,116 @@ class PresentView(RegressionView):
             detail = _DEPENDENT if errors.is_dependent.any() else "The rows look independent."
         return [Check("a steady fit", result, np.nan, detail)]
 
-    def joint_test(self, targets: Targets, null: ArrayLike) -> JointTest:
-        """Wald's test that all `targets` equal `null`, by Hotelling's law."""
-        reading, count = self.read(targets, targets), targets.count
+    def joint_test(self, question: Question, null: ArrayLike, status: np.ndarray) -> JointTest:
+        """Wald's test that all targets equal `null`, with Hotelling's T-squared distribution."""
+        targets = question.targets
+        estimates, count = self.read(targets, targets), targets.count
         null = np.asarray(null, dtype=float).ravel()
         if null.size not in (1, count) or not np.isfinite(null).all():
             raise ValueError(f"null must be one finite number or {count} of them, got {null}")
-        if not np.isfinite(reading.scales).all():
+        if not np.isfinite(estimates.scales).all():
             raise ValueError("the rows do not determine every target; drop those that they do not")
-        covariance, degrees = self.sandwich.covariance(tangents(targets, self.sandwich)[0])
-        correlation = covariance / reading.scales / reading.scales[:, None]
+        covariance, degrees = self.sandwich.covariance(_linearized(targets, self.sandwich)[0])
+        correlation = covariance / estimates.scales / estimates.scales[:, None]
         if degrees < count:
             raise ValueError(f"too little data for a joint test of {count} targets; name fewer")
         if np.linalg.eigvalsh(correlation)[0] < 1e-13:
-            raise ValueError("the targets move in lockstep; drop those that the others determine")
-        error, spare = (reading.estimate - null) / reading.scales, int(degrees) - count + 1
-        statistic = (
-            float(error @ np.linalg.solve(correlation, error)) * spare / int(degrees) / count
+            raise ValueError("some targets are combinations of the others; leave those out")
+        error, denominator = (
+            (estimates.estimate - null) / estimates.scales,
+            int(degrees) - count + 1,
         )
-        status = next((str(status) for status in reading.status if status != OK), OK)
-        return JointTest(statistic, (count, spare), float(fdtrc(count, spare, statistic)), status)
+        statistic = (
+            float(error @ np.linalg.solve(correlation, error)) * denominator / int(degrees) / count
+        )
+        worst = next((str(each) for each in status if each != OK), OK)
+        return JointTest(
+            statistic, (count, denominator), float(fdtrc(count, denominator, statistic)), worst
+        )
+
+
+def _linearized(targets: Targets, sandwich: Sandwich) -> tuple[np.ndarray, np.ndarray]:
+    """Each target's weights on the coefficients, and whether it is too nonlinear for them.
+
+    The weights of a function target are its gradient, as in the delta method.
+    """
+    weights, is_nonlinear = targets.matrix.toarray(), np.zeros(targets.count, bool)
+    if not (rows := list(targets.function_rows)):
+        return weights, is_nonlinear
+    values, axes = sandwich.coefficients, np.eye(targets.layout.size)
+    scales = sandwich.errors(axes).scales
+    is_known = np.isfinite(scales)
+    steps = np.maximum(1e-5 * np.where(is_known, scales, 1), 1e-8 * abs(values))
+    weights[rows] = gradients = delta_method.gradients(targets, values, steps)
+    if is_known.any():
+        products = np.outer(scales[is_known], scales[is_known])
+        correlation = sandwich.covariance(axes[is_known])[0] / products
+        errors = np.random.default_rng(0).multivariate_normal(
+            np.zeros(len(products)), correlation, _ERROR_DRAWS, check_valid="ignore"
+        )
+        errors = errors * scales[is_known] @ axes[is_known]
+        is_nonlinear[rows] = delta_method.is_nonlinear(targets, values, errors, gradients)
+    return weights, is_nonlinear
 
 
 #: Time and memory grow with the square of the columns, and the rows held for each one shrink.
 MAX_COLUMNS = 500
-#: A snapshot first tries this many of the held rows for each coefficient, and a looser fit.
-_SNAPSHOT_ROWS, _SNAPSHOT_TOLERANCE, _SNAPSHOT_ROUGHNESS = 100, 0.03, 4.0
+#: To save time, a snapshot fits loosely and from only this many held rows per coefficient. It uses
+#: them all if the smaller sample's `sampling_load` is above the last number.
+_SNAPSHOT_ROWS, _SNAPSHOT_TOLERANCE, _SNAPSHOT_SAMPLING_LOAD = 100, 0.03, 4.0
 
 
 class RegressionEvidence(Evidence, kind="regression_evidence"):
-    """A `summary` of `Rows`, whose history follows `targets`. Only a GLM can open it."""
+    """The `statistics` of a GLM's rows, with a history of its `targets`."""
 
-    _saved = ("targets", "summary")
+    _saved = ("targets", "statistics")
 
-    def __init__(self, targets: Targets, summary: Summary) -> None:
-        self.targets, self.summary = targets, summary
+    def __init__(self, targets: Targets, statistics: StreamStatistics) -> None:
+        self.targets, self.statistics = targets, statistics
         self._after_load()
 
     def _after_load(self) -> None:
-        self._view: PresentView | None = None
+        self._view: FittedView | None = None
 
     @property
     def method(self) -> str:
-        """The name that it shares with the other estimate from sufficient statistics."""
+        """ "plugin", as for a table: both plug sufficient statistics into an exact formula."""
         return PLUGIN
 
     def add(self, data: object, step: int) -> None:
         """Take rows."""
-        if isinstance(data, Rows):
-            self.summary.add(data)
+        if isinstance(data, RegressionRows):
+            self.statistics.add(data)
             self._view = None
-        elif isinstance(data, Targets):  # the same ones, with the functions that a file lacks
+        elif isinstance(data, Targets):  # The same targets, with the functions that a file lacks.
             self.targets = data
 
-    def view(self) -> PresentView:
+    def view(self) -> FittedView:
         """The present fit."""
-        self._view = self._view or PresentView(Sandwich(self.summary))
+        self._view = self._view or FittedView(Sandwich(self.statistics))
         return self._view
 
-    def snapshot(self) -> Reading:
-        """The reading of the run's own targets."""
+    def snapshot(self) -> TargetEstimates:
+        """The present estimates of the run's own targets, for the history."""
         count = self.targets.count
         try:
-            reading = self._read(_SNAPSHOT_ROWS * max(self.targets.layout.size, 20))
-            return self._read(None) if reading.roughness > _SNAPSHOT_ROUGHNESS else reading
-        except (ArithmeticError, ValueError):  # a function that is missing, or undefined as yet
+            estimates = self._read(_SNAPSHOT_ROWS * max(self.targets.layout.size, 20))
+            return (
+                self._read(None) if estimates.sampling_load > _SNAPSHOT_SAMPLING_LOAD else estimates
+            )
+        except (ArithmeticError, ValueError):  # A function target is missing, or not yet defined.
             blank = np.full(count, np.nan), np.full(count, np.inf), np.ones(count)
-            return Reading(
-                self.summary.count, *blank, np.full(count, SPARSE, STATUS_DTYPE), (), 0.0
+            return TargetEstimates(
+                self.statistics.count, *blank, np.full(count, SPARSE, STATUS_DTYPE), (), 0.0
             )
 
-    def is_rough(self) -> bool:
-        """Whether holding only some of the rows matters to any coefficient."""
-        if self.summary.sample is None:
+    def needs_second_pass(self) -> bool:
+        """Whether holding only a sample of the rows noticeably affects any coefficient."""
+        if self.statistics.sample is None:
             return False
         whole = Targets(self.targets.layout)
-        return self.view().read(whole, whole).roughness > 1
+        return self.view().read(whole, whole).sampling_load > 1
 
-    def _read(self, most: int | None) -> Reading:
-        view = PresentView(Sandwich(self.summary, _SNAPSHOT_TOLERANCE, most))
+    def _read(self, max_rows: int | None) -> TargetEstimates:
+        view = FittedView(Sandwich(self.statistics, _SNAPSHOT_TOLERANCE, max_rows))
         return view.read(self.targets, self.targets)
