@@ -21,9 +21,13 @@ from rlci.core.run import Run
 from rlci.core.spaces import FiniteSpace
 from rlci.core.targets import Targets
 from rlci.core.types import Action, Legal, Observation, Range, TablePolicy, TargetList
+from rlci.evaluation.evaluator import Evaluator
 from rlci.evaluation.result import RolloutReadout
+from rlci.evaluation.sources import AnyEnv
+from rlci.evaluation.targets import RolloutTargets
 from rlci.methods.path.normalizers import BOOTSTRAP
 from rlci.methods.path.tracker import refuse_method
+from rlci.methods.rollout.policy import Restore
 from rlci.methods.tabular.exploration import Explorer
 from rlci.methods.tabular.intervals import PLUGIN
 from rlci.monitor.core import Monitor
@@ -36,12 +40,6 @@ from rlci.wrappers.progress import WrapperProgress
 from rlci.wrappers.recorder import MAX_COPIED, ChangeSampler, Recorder, RowSampler, open_monitor
 from rlci.wrappers.schedule import EvaluationSchedule, EvaluationSettings
 from rlci.wrappers.suggestions import ActionSuggester
-from rlci.wrappers.temporary import (
-    AnyEnv,
-    Evaluator,
-    Restore,
-    RolloutTargets,
-)
 from rlci.wrappers.values import TableLookup, ValueSource, array_shape, has_box, required_arguments
 
 _DECLARED_UNVERIFIED = (

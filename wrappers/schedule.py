@@ -6,8 +6,6 @@ The Gymnasium wrappers and the Stable-Baselines3 callback all hand their steps t
 
 import logging
 import math
-import sys
-import time
 from collections import deque
 from collections.abc import Callable, Mapping
 from contextlib import closing
@@ -20,18 +18,16 @@ from rlci.core.arguments import check_count, check_positive, check_switch
 from rlci.core.notes import INFO, Note
 from rlci.core.options import AUTO, KEEP, Options
 from rlci.core.types import Range
+from rlci.evaluation.evaluator import Evaluator, TrainingReturns
+from rlci.evaluation.plans import check_rollouts
+from rlci.evaluation.progress import ProgressLines
+from rlci.evaluation.sources import AnyEnv
+from rlci.evaluation.targets import RolloutTargets
 from rlci.methods.rollout.intervals import ROLLOUT
+from rlci.methods.rollout.policy import Restore
 from rlci.methods.rollout.records import MIN_ROLLOUTS
 from rlci.monitor.core import Monitor
 from rlci.wrappers.interval_log import IntervalLog, noting_failure
-from rlci.wrappers.temporary import (
-    AnyEnv,
-    Evaluator,
-    Restore,
-    RolloutTargets,
-    TrainingReturns,
-    check_rollouts,
-)
 
 #: Evaluations are at least this share of the run apart, and at least this many steps. The history
 #: would not keep closer ones.
@@ -45,7 +41,6 @@ _LONGEST_PLAN = 200_000
 _FINAL_SHARE = 1 / 3
 #: A failure that happens in 1% of episodes is among this many with probability 95%.
 _RECENT_EPISODES = 300
-_SECONDS_BETWEEN_PROGRESS_LINES = 10.0
 _OUTDATED = "These results are for the policy at"
 #: The attributes of a schedule that a pickle keeps.
 _PICKLED = (
@@ -377,11 +372,12 @@ class EvaluationSchedule:
         return max(_MIN_SPACING * length, _MIN_STEPS_APART)
 
     def _run(self, evaluator: Evaluator, budget: float) -> None:
+        activity = f"evaluating at step {self.steps:,}"
         evaluator.evaluate(
             self.steps,
             self._settings.rollouts,
             budget=budget,
-            progress=_ProgressLines(self.steps) if self._settings.progress else None,
+            progress=ProgressLines(activity) if self._settings.progress else None,
             seen=self.episodes.returns(self._options.time_limit == KEEP),
         )
         if self.warning:
@@ -409,24 +405,3 @@ class EvaluationSchedule:
             notes += (Note(finding, INFO, "A wrapper's evaluate() or close() updates it."),)
         if notes != run.notes:
             monitor.describe(replace(run, notes=notes))
-
-
-class _ProgressLines:
-    """Prints how far an evaluation has come, once it has taken long enough to look like a hang.
-
-    It prints plain lines, which neither break the training's own progress bar nor a log file.
-    """
-
-    def __init__(self, training_steps: int) -> None:
-        self._training_steps = training_steps
-        self._started = self._last_line = time.monotonic()
-
-    def __call__(self, finished: int, planned: int) -> None:
-        now = time.monotonic()
-        if now - self._last_line >= _SECONDS_BETWEEN_PROGRESS_LINES:
-            self._last_line = now
-            print(
-                f"rlci: evaluating at step {self._training_steps:,}: {finished:,} of {planned:,} "
-                f"episodes after {now - self._started:.0f} s",
-                file=sys.stderr,
-            )

@@ -16,26 +16,24 @@ from rlci.core.options import AUTO, DEFAULT_POINTS, documents_options
 from rlci.core.pickling import PickledByArguments
 from rlci.core.targets import MAX_WHOLE_TABLE, Targets
 from rlci.core.types import Legal, Range, TablePolicy, TargetList
+from rlci.evaluation.evaluator import Evaluator
 from rlci.evaluation.result import RolloutReadout
+from rlci.evaluation.sources import AnyEnv
+from rlci.evaluation.targets import RolloutTargets
 from rlci.methods.path.normalizers import BOOTSTRAP
 from rlci.methods.path.tracker import refuse_method
+from rlci.methods.rollout.policy import Restore
 from rlci.methods.tabular.intervals import PLUGIN
 from rlci.monitor.core import Monitor
 from rlci.monitor.readout import Readout
 from rlci.monitor.statistics import gather_options
 from rlci.wrappers.handle import hold, hold_functions, release
 from rlci.wrappers.interval_log import DEFAULT_LOG_EVERY, IntervalLog, Record
-from rlci.wrappers.sb3.frames import vec_layers
-from rlci.wrappers.sb3.network import STATE, Network
+from rlci.wrappers.sb3.network import NO_VALUES, STATE, Network
 from rlci.wrappers.sb3.network_path import DEFAULT_PATH_PROBES, PathRecording, parse_probes
 from rlci.wrappers.sb3.recording import CallbackArguments, ModelRecording, TableRecording
+from rlci.wrappers.sb3.vec_env import vec_layers
 from rlci.wrappers.schedule import EvaluationSchedule, EvaluationSettings
-from rlci.wrappers.temporary import (
-    AnyEnv,
-    Evaluator,
-    Restore,
-    RolloutTargets,
-)
 from rlci.wrappers.values import MAX_STATES, has_box
 
 
@@ -308,6 +306,11 @@ class SB3Callback(RolloutReadout, Readout, PickledByArguments, BaseCallback):
 def _choose_recording(network: Network, arguments: CallbackArguments) -> ModelRecording:
     """Count transitions in a table where the spaces allow it, and else track the network's path."""
     targets, options, probes, _, resume = arguments
+    if network.output == NO_VALUES:
+        raise ValueError(
+            f"{type(network.model).__name__} learns no values, so only its policy can be "
+            "evaluated: add eval_env=, a function that makes the environment"
+        )
     table, method = _table_of(network), options.method
     if method == PLUGIN:
         if table is None:

@@ -16,10 +16,11 @@ from rlci.core.run import Inputs, Run
 from rlci.core.spaces import FiniteSpace
 from rlci.core.targets import Targets, split_names
 from rlci.core.types import Action, Observation, TargetList
+from rlci.evaluation.actions import Batch, stack
+from rlci.evaluation.modules import Tensors
 from rlci.monitor.core import Monitor
 from rlci.wrappers.recorder import Recorder, RowSampler, open_monitor
-from rlci.wrappers.sb3.frames import Batch, Memory, Pipeline, above_normalizer, row_of, stack
-from rlci.wrappers.sb3.network import ALL_ACTIONS, STATE, Network, Tensors
+from rlci.wrappers.sb3.network import ALL_ACTIONS, STATE, Network
 from rlci.wrappers.sb3.recording import (
     CallbackArguments,
     Locals,
@@ -27,6 +28,7 @@ from rlci.wrappers.sb3.recording import (
     actions_taken,
     path_warning,
 )
+from rlci.wrappers.sb3.vec_env import Memory, Pipeline, above_normalizer, row_of
 
 DEFAULT_PATH_PROBES = 16
 _MAX_EARLY_STEPS = 256
