@@ -145,6 +145,16 @@ def tabulate_features(features: Features, states: FiniteSpace, actions: FiniteSp
     return _check_features(np.reshape(features, (-1, shape[-1])))
 
 
+def effective_rank(features: np.ndarray) -> float:
+    """Return `sum(x)^2 / sum(x^2)` over the eigenvalues x of the features' Gram matrix.
+
+    For orthonormal features this is their number. It is smaller where they overlap, as the tiles
+    of several tilings do.
+    """
+    gram = features.T @ features if len(features) > features.shape[1] else features @ features.T
+    return float(np.trace(gram) ** 2 / np.sum(gram**2)) if gram.any() else 1.0
+
+
 def _check_features(rows: ArrayLike | list[ArrayLike]) -> np.ndarray:
     try:
         features = np.array(rows, dtype=float, order="C")

@@ -12,7 +12,13 @@ from rlci.agents.actor import EncodedState, Seed, check_spaces, has_box
 from rlci.agents.base import CURRENT, Agent, averaging_weight, check_next_action
 from rlci.agents.behavior import BehaviorChoice, CompiledBehavior, or_zero, sample_action
 from rlci.agents.callback import Callback, Reporter
-from rlci.agents.features import Features, FourierBasis, action_features, tabulate_features
+from rlci.agents.features import (
+    Features,
+    FourierBasis,
+    action_features,
+    effective_rank,
+    tabulate_features,
+)
 from rlci.agents.learner import MAXIMIZE, Experience, LearnerProfile, LoopStatistics
 from rlci.agents.sampling import (
     BETWEEN_EPISODES,
@@ -39,11 +45,10 @@ from rlci.methods.path.evidence import TargetPath
 from rlci.methods.tabular.exploration import PlannerInput
 from rlci.methods.tabular.steering import choose_action, record_step
 
-#: The scale of the default schedule over its cap, for `next_action` "current". For "average" the
-#: schedule counts steps per weight, as a table's counts visits per entry.
-#: docs/validation/path.md compares both with others.
+#: The scales of the default schedules over their cap, for `next_action` "current" and "average".
+#: docs/validation/path.md says how they were chosen.
 DEFAULT_SCALE = 32.0
-AVERAGE_SCALE = 50.0
+AVERAGE_SCALE = 30.0
 #: A chunk's path is an array of steps by weights, which is kept to about this many numbers.
 _NUMBERS_PER_CHUNK = 1 << 19
 
@@ -347,7 +352,10 @@ class LinearQ(Agent, kind="linear_q"):
         cap = 1 / largest if largest else 1.0
         if self._average is None:
             return StepSize(DEFAULT_SCALE * cap, 0.55, cap=cap)
-        return StepSize(AVERAGE_SCALE * cap * len(self.iterate) ** 0.75, 0.75, cap=cap)
+        # A table's schedule counts the visits of each entry. The analogue here is the agent's steps
+        # divided by the number of independent values that the features can express.
+        rank = len(self.iterate) if self._basis is None else effective_rank(self._basis)
+        return StepSize(AVERAGE_SCALE * cap * rank**0.75, 0.75, cap=cap)
 
 
 class LinearRule(NamedTuple):

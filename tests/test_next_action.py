@@ -85,6 +85,15 @@ def test_the_interval_is_for_the_mean_of_the_iterates_and_the_agent_acts_on_the_
     assert [learner.predict(state) for state in range(3)] == learner.q.argmax(axis=1).tolist()
 
 
+def test_repeating_the_features_does_not_change_what_the_default_schedule_learns():
+    env, features = gym.make("rlci/ReflectingChain-v0"), paper_features()
+    once, thrice = (
+        LinearQ(env, np.tile(features, copies), 0.7, seed=0, next_action="average").learn(5_000)
+        for copies in (1, 3)
+    )
+    np.testing.assert_allclose(once.q, thrice.q, atol=1e-9)
+
+
 def test_box_observations_take_the_next_action_from_the_average():
     env, upright = gym.make("CartPole-v1"), np.zeros(4)
     agent = LinearQ(env, FourierBasis(env, order=1), 0.5, seed=0, next_action="average")

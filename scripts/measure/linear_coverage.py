@@ -17,7 +17,7 @@ from rlci.envs.solving import known_table
 from suite import format_share, print_header, print_row
 
 #: The number of states, the number of tilings, the width of a tile, and gamma.
-TASKS = [(24, 3, 6, 0.9), (40, 4, 8, 0.95)]
+TASKS = [(18, 2, 4, 0.95), (30, 5, 10, 0.9)]
 STEPS = 500_000
 
 
@@ -73,7 +73,7 @@ def one_run(env, features, gamma, next_action, limit, seed):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=200, help="runs per row")
+    parser.add_argument("--runs", type=int, default=100, help="runs per row")
     parser.add_argument("--seed", type=int, default=0, help="the first run's seed")
     parser.add_argument("--jobs", type=int, default=-1, help="worker processes")
     options = parser.parse_args()
