@@ -1,3 +1,0 @@
-"""TEMPORARY."""
-
-from rlci.logs.analysis import merge as merge  # TEMPORARY
