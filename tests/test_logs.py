@@ -263,6 +263,7 @@ def counted(values, spell=str):
         pd.DataFrame(np.column_stack([SERIES] * 3)).to_csv(index=False, float_format="%.2f"),
         pd.DataFrame(np.column_stack([SERIES] * 3)).to_csv(),
         text_of([("ppo", 0.5, v) for v in SERIES], ["algo", 1, 2]),
+        text_of([(n, 7, v) for n, _, v in counted(SERIES)], ["step", 1, 2]),
     ],
     ids=lambda content: content[:12],
 )
@@ -280,6 +281,9 @@ def test_only_a_position_selects_a_column_without_a_header(read):
         read("epoch,step,score\n" + content, columns=2)
     assert read("0,1,2\n3,4,5\n0,1,2\n3,3,3\n", columns=2, warmup=0).estimate == [3]
     assert read("algo,2020,2021\nppo,3,4\nppo,5,6\n", columns=2021, warmup=0).estimate == [5]
+    assert read("Results\nalgo,2020,2021\nppo,3,4\nppo,5,6\n", columns=2021).n == 2
+    with pytest.raises(rlci.LogError, match="row 1, column '2': '#DIV/0!'"):
+        read("0,0,#DIV/0!\n" + content, columns=2)
     with pytest.warns(rlci.LogWarning, match="pandas"):
         read(pd.Series(SERIES).to_csv(index=False))
 

@@ -118,6 +118,8 @@ def test_what_is_not_separate_runs_is_not_counted_as_such(tmp_path):
     ]:
         with pytest.raises(rlci.LogError, match=message):
             rlci.analyze(rows, columns="score", across_runs=True)
+    one_failed = rlci.analyze(pd.DataFrame({"score": [*SCORES, np.nan]}), across_runs=True)
+    assert one_failed.interval().status == "unverified"
     for folder in ("a", "b"):
         write_seeds(tmp_path, folder + "/{}.monitor.csv")
     assert rlci.analyze(tmp_path, columns="score", across_runs=True).interval().n == 2
@@ -175,6 +177,8 @@ MARKINGS = {
     "a row counter": lambda log: log[[*STEP, "episode"]].assign(step=range(len(log))),
     "start flags": lambda log: log[STEP].assign(is_first=log.step == 0),
     "text vectors": lambda log: log.assign(state=log.state.map("[{} 1.]".format)),
+    "exponents": lambda log: log.assign(state=log.state.map("{:.5E}".format)),
+    "decimal commas": lambda log: log.assign(state=log.state.astype(str).str.replace(".", ",")),
     "continuous actions": lambda log: log.assign(action=log.state, state=0, next_state=0),
 }
 

@@ -27,6 +27,7 @@ from rlci.logs.results import (
     RunScores,
     SeriesLog,
 )
+from rlci.logs.spelling import clean_text
 from rlci.logs.tables import EmptyLog, LogError, ReportProgress, Table, matching_columns, plain_name
 from rlci.methods.path.chunks import Values
 from rlci.monitor.core import Monitor
@@ -39,6 +40,7 @@ _EVALUATED = {
 }
 
 _MAX_NOTES_OF_LOGS = 3
+_SCORE_FAILED_RUNS = "give each failed run a score, since leaving it out flatters the algorithm"
 
 # Under --across-runs, columns with these names identify a run, show that the rows are stages of
 # one run, or name something that must be the same in all runs.
@@ -256,12 +258,14 @@ class LogScores:
         series: Its values for each value of the log's run or seed column. Without such a column
             there is one series, named "".
         is_one_run: Whether the other columns show that the rows are stages of a single run.
+        gaps: The number of rows without a value.
         notes: What was skipped or assumed.
     """
 
     column: str
     series: dict[str, _SeriesTracker]
     is_one_run: bool
+    gaps: int
     notes: tuple[str, ...]
 
 
@@ -278,7 +282,7 @@ def read_scores(
     gaps = 0
     for rows, (cells, *others) in table.blocks([position, *seen, *run_column]):
         for (at, values), own in zip(seen.items(), others, strict=False):
-            values.update(str(value).strip() for value in factorize(own)[1])
+            values.update(filter(None, (clean_text(each).casefold() for each in factorize(own)[1])))
             if len(values) > 1:
                 first, second, *_ = sorted(values)
                 raise LogError(
@@ -300,8 +304,7 @@ def read_scores(
         each.check_last_value()
     names = set(map(plain_name, table.names))
     is_one_run = _unit(table) != "rows" or not names.isdisjoint(_PROGRESS_NAMES)
-    notes = [f"Column {reader.name!r} has no value in {gaps:,} rows."] if gaps else []
-    return LogScores(reader.name, dict(series), is_one_run, (*table.notes, *notes))
+    return LogScores(reader.name, dict(series), is_one_run, gaps, (*table.notes,))
 
 
 def scores_of_series(
@@ -316,6 +319,9 @@ def scores_of_series(
         values = first.series[""].sample[1].tolist()
         scores = {f"run {number}": value for number, value in enumerate(values, 1)}
         said.insert(0, "Each row was read as the score of a separate run.")
+        if first.gaps:
+            finding = f"{first.gaps:,} row(s) have no score, and were left out."
+            said.append(Note(finding, WARNING, f"{_SCORE_FAILED_RUNS.capitalize()}."))
     else:
         runs: dict[str, list[_SeriesTracker]] = defaultdict(list)
         for name, log in logs.items():
@@ -344,10 +350,9 @@ def _average_each_run(
     for name, parts in runs.items():
         results = [part.monitor.interval() for part in parts]
         if not (count := sum(result.n for result in results)):
-            raise LogError(
-                f"{name} has no value of {column!r} after the warm-up; lower --warmup, or give a "
-                "failed run the score that it deserves, since leaving it out flatters the algorithm"
-            )
+            if any(part.monitor.steps for part in parts):
+                raise LogError(f"{name} has no value after the warm-up; lower --warmup")
+            raise LogError(f"{name} has no value of {column!r}; {_SCORE_FAILED_RUNS}")
         scores[name] = sum(result.n * result.estimate for result in results if result.n) / count
         drifting += 2 * sum(result.status == UNSETTLED for result in results) > len(results)
         used, logged = used + count, logged + sum(part.monitor.steps for part in parts)

@@ -1,13 +1,15 @@
 """The time of `rlci.analyze` over that of `pandas.read_csv`, and its peak memory as logs grow.
 
-python scripts/measure/speed_logs.py [ROWS]
+python scripts/measure/speed_logs.py [ROWS] [--repeats N] [--memory]
 """
 
+import argparse
 import re
 import subprocess
 import sys
 import tempfile
 import time
+import timeit
 import warnings
 from pathlib import Path
 
@@ -27,11 +29,12 @@ LOGS = {
     "transitions": (CORE, TRANSITIONS),
     "transitions with text labels": ([f"{name}_name" for name in CORE], TRANSITIONS),
     "episodes without next states": (["episode", "step", *CORE[:3]], TRANSITIONS),
+    "continuous states": (["episode", "obs", *CORE[1:3], "terminated"], TRANSITIONS),
 }
 
 
 def walk(rows):
-    """Episodes of about 50 steps on a ring."""
+    """Episodes of about 50 steps on a ring of 500 states, with real-valued rewards."""
     generator = np.random.default_rng(0)
     action, ended = generator.integers(ACTIONS, size=rows), generator.random(rows) < 0.02
     begins = np.append(True, ended[:-1])
@@ -48,6 +51,7 @@ def walk(rows):
         "reward": generator.normal(size=rows).round(3),
         "next_state": (state + move) % STATES,
         "terminated": ended,
+        "obs": generator.normal(size=rows).round(6),
     }
     names = pa.array([f"room{number}" for number in range(STATES)])
     for name in CORE:
@@ -63,10 +67,9 @@ def write(table, columns, path):
         csv.write_csv(table.select(columns), file, options)
 
 
-def seconds(work):
-    start = time.process_time()
-    work()
-    return time.process_time() - start
+def least_seconds(work, repeats):
+    """The processor time of the quickest of several runs of `work`."""
+    return min(timeit.repeat(work, timer=time.process_time, number=1, repeat=repeats))
 
 
 def peak_megabytes(path, keywords):
@@ -78,24 +81,37 @@ def peak_megabytes(path, keywords):
     return int(re.search(r"VmHWM:\s*(\d+)", output)[1]) / 1_024
 
 
-def main(rows):
+def time_log(path, keywords, repeats):
+    """The cells of one row of the table."""
+    pandas = least_seconds(lambda: pd.read_csv(path), repeats)
+    reading = least_seconds(lambda: rlci.analyze(path, **keywords), repeats)
+    total = least_seconds(lambda: rlci.analyze(path, **keywords).interval(), repeats)
+    return [f"{pandas:.2f} s", f"{reading / pandas:.1f}x", f"{total / pandas:.1f}x"]
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("rows", nargs="?", type=lambda text: int(float(text)), default=1_000_000)
+    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--memory", action="store_true", help="also measure peak memory (Linux)")
+    flags = parser.parse_args()
     warnings.simplefilter("ignore", rlci.LogWarning)
-    table = walk(rows)
-    print(f"| log of {rows:,} rows | pandas | rlci | ratio | peak memory at a fifth, and whole |")
-    print("| --- | --- | --- | --- | --- |")
+    header = [f"log of {flags.rows:,} rows", "pandas", "analyze", "with the first interval()"]
+    header += ["peak memory at a fifth, and whole"] * flags.memory
+    print("|", " | ".join(header), "|\n|" + " --- |" * len(header))
+    table = walk(flags.rows)
     with tempfile.TemporaryDirectory() as folder:
         whole, part = Path(folder, "whole.csv"), Path(folder, "part.csv")
         for name, (columns, keywords) in LOGS.items():
             write(table, columns, whole)
-            write(table[: rows // 5], columns, part)
-            rlci.analyze(part, **keywords).interval()  # compiles
-            floor = seconds(lambda: pd.read_csv(whole))
-            own = seconds(lambda: rlci.analyze(whole, **keywords).interval())  # noqa: B023
-            peaks = "not measured"
-            if sys.platform == "linux":
-                peaks = ", ".join(f"{peak_megabytes(p, keywords):.0f} MB" for p in (part, whole))
-            print(f"| {name} | {floor:.2f} s | {own:.2f} s | {own / floor:.1f}x | {peaks} |")
+            write(table[: flags.rows // 5], columns, part)
+            rlci.analyze(part, **keywords).interval()  # This loads the compiled code.
+            cells = [name, *time_log(whole, keywords, flags.repeats)]
+            if flags.memory:
+                peaks = (f"{peak_megabytes(path, keywords):.0f} MB" for path in (part, whole))
+                cells.append(", ".join(peaks))
+            print("|", " | ".join(cells), "|", flush=True)
 
 
 if __name__ == "__main__":
-    main(int(float(sys.argv[1])) if sys.argv[1:] else 10_000_000)
+    main()

@@ -239,15 +239,15 @@ class _SplitLines:
         self._rows = {number: cells for number, cells in rows if cells}
         widths = Counter(map(len, self._rows.values()))
         self._usual_width = widths.most_common(1)[0][0] if widths else 0
-        self._columns = [
-            [cell for cell in column if cell] for column in zip_longest(*self._rows.values())
-        ]
+        columns = ([cell for cell in each if cell] for each in zip_longest(*self._rows.values()))
         self._numeric = [
             position
-            for position, cells in enumerate(self._columns)
+            for position, cells in enumerate(columns)
             if 2 * sum(map(_is_number, cells)) >= len(cells) > 0
         ]
         self.data_lines = [number for number in self._rows if self._is_data(number)]
+        if self.data_lines and self._is_numbered_header(self.data_lines[0]):
+            del self.data_lines[0]
 
     def candidates(self, data_lines: set[int]) -> Iterator[tuple[tuple[int, ...], Header]]:
         """Yield each possible header with its score. No line among `data_lines` is a header."""
@@ -288,31 +288,37 @@ class _SplitLines:
         return _NO_DELIMITER if is_alone else self._delimiter
 
     def _is_data(self, number: int) -> bool:
-        """Whether a line has numbers, and no words, in the columns that mostly hold numbers."""
+        """Whether a line has numbers in the columns that mostly hold numbers.
+
+        A faulty cell must not turn a row into a header, so half of those cells are enough. But a
+        word at the start, as in "step,1,2", is the name of the column that counts the rows.
+        """
         cells = self._rows[number]
         is_comment = self._lines[number].startswith(COMMENT_STARTS)
         if is_comment or (self._delimiter == " " and not self._fits(cells)):
             return False
-        numeric = [cells[position] for position in self._numeric if position < len(cells)]
-        if not any(numeric) or not all(_is_number(cell) for cell in numeric if cell):
-            return False
-        return bool(number != next(iter(self._rows)) or not self._is_numbered_header(cells))
+        are_numbers = [_is_number(cell) for cell in self._numeric_cells(cells) if cell]
+        return bool(are_numbers) and are_numbers[0] and 2 * sum(are_numbers) >= len(are_numbers)
 
-    def _is_numbered_header(self, cells: list[str]) -> bool:
-        """Whether a first line with numbers names the columns, as in "0,1,2" or "algo,41,42"."""
+    def _numeric_cells(self, cells: list[str]) -> list[str]:
+        return [cells[position] if position < len(cells) else "" for position in self._numeric]
+
+    def _is_numbered_header(self, number: int) -> bool:
+        """Whether a line that looks like data names the columns, as in "0,1,2" or "algo,41,42"."""
+        cells = self._rows[number]
         positions = list(map(str, range(len(cells))))
         has_words = not all(map(_is_number, filter(None, cells)))
         if has_words and self._is_header(["" if cell in positions else cell for cell in cells]):
             return True
         if cells == ["", *positions[:-1]]:  # pandas writes this above an index and unnamed columns.
             return True
-        numeric = [position for position in self._numeric if position < len(cells)]
-        names = [int(cells[position]) for position in numeric if cells[position].isdecimal()]
-        counts_up = len(names) == len(numeric) > 1 and (np.diff(names) == 1).all()
-        return bool(counts_up) and any(
-            len(below := self._columns[position][1:]) > 2 and all("." in cell for cell in below)
-            for position in numeric
-        )
+        # Otherwise it takes consecutive whole numbers, above a column that has only fractions.
+        names = self._numeric_cells(cells)
+        if len(names) < 2 or not all(map(str.isdecimal, names)):
+            return False
+        below = [self._numeric_cells(self._rows[each]) for each in self.data_lines[1:]]
+        has_fractions = any(all("." in cell for cell in each) for each in zip(*below, strict=True))
+        return len(below) > 2 and has_fractions and set(np.diff(list(map(int, names)))) == {1}
 
 
 def _is_number(cell: str) -> bool:

@@ -28,7 +28,7 @@ from rlci.logs.transitions.successors import UNMARKED_TIME_LIMITS
 _MAX_SAMPLE_ROWS, _MIN_SAMPLE_ROWS = 2_000, 10
 #: A state with more numbers than this is an image or a memory dump, unless it is one-hot.
 _MAX_FINITE_WIDTH = 64
-_NUMBER_IN_TEXT = re.compile(r"(?<![\w.])-?\d+\.?\d*(?:e[-+]?\d+)?(?![\w.])")
+_NUMBER_IN_TEXT = re.compile(r"(?<![\w.])-?\d+\.?\d*(?:[eE][-+]?\d+)?(?![\w.])")
 #: Long episodes are likelier to be incomplete, so leaving out more than this share biases the mean.
 _MAX_INCOMPLETE = 0.05
 #: Steps past a time limit are worth a note if the discount gives them more than this weight.
@@ -40,12 +40,12 @@ def why_not_finite(table: Table, roles: ColumnRoles, first: RoleBlock) -> str | 
     """A clause that says why the log can give no Q-values, or None if it can."""
     for role in ("state", "action"):
         for cells in first.cells.get(role, ()):
-            if table.layout is None and _is_continuous(cells[:_MAX_SAMPLE_ROWS], table):
+            if table.layout is None and _is_continuous(cells[:_MAX_SAMPLE_ROWS]):
                 return f"the {role}s in this log are continuous"
     return roles.unreadable
 
 
-def _is_continuous(cells: Cells, table: Table) -> bool:
+def _is_continuous(cells: Cells) -> bool:
     """Whether most rows have a fraction that no other row has, or are distinct images."""
     if len(cells) < _MIN_SAMPLE_ROWS or whole_numbers(cells) is not None:
         return False
@@ -57,7 +57,7 @@ def _is_continuous(cells: Cells, table: Table) -> bool:
     else:
         by_position = defaultdict(list)
         for text in set(as_text(cells).drop_null().to_pylist()):
-            if not table.commas_separate and re.fullmatch(r"-?\d+,\d+", text):
+            if re.fullmatch(r"-?\d+,\d{3,}", text):  # With fewer digits it may be a grid cell.
                 text = text.replace(",", ".")
             for position, number in enumerate(_NUMBER_IN_TEXT.findall(text)[:_MAX_FINITE_WIDTH]):
                 by_position[position].append(float(number))
