@@ -33,7 +33,7 @@ __all__ = ["Agent", "averaging_weight", "check_next_action", "check_spaces"]
 CURRENT, AVERAGE = "current", "average"
 #: The running average weighs the n-th iterate in proportion to about n to this power. At 0 it is
 #: too slow to forget the first iterates. At 1 or more it follows the latest noise, and the choice
-#: of the next action overestimates again. docs/validation/path.md has the comparison.
+#: of the next action overestimates again.
 _AVERAGING_POWER = 0.25
 
 #: How many calls of `env.step` are made between two reports to the callbacks.

@@ -34,7 +34,7 @@ from rlci.methods.tabular.steering import choose_action, record_step
 MAX_TABLE = 50_000_000
 #: The default schedules for `next_action` "current" and "average". The second takes far larger
 #: steps, because the path must mix quickly and there is no maximum to overshoot.
-#: docs/validation/path.md compares them with others.
+#: docs/validation/path.md says how they were chosen.
 DEFAULT_STEP_SIZE = StepSize(1.0, 0.55, per_visit=True)
 AVERAGE_STEP_SIZE = StepSize(50.0, 0.75, per_visit=True)
 #: Each number of actions up to this is compiled separately, with its loops over actions unrolled.

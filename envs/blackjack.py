@@ -7,14 +7,16 @@ from itertools import product
 from rlci.envs.table import TransitionTable
 
 _CARDS = {card: (4 if card == 10 else 1) / 13 for card in range(1, 11)}
+#: The dealer's scores for going over 21, and for 21 with two cards.
 _BUST, _NATURAL = 0, 22
 _STATES = list(product(range(32), range(11), range(2)))
 
-Hand = tuple[int, int]  # the total, and whether an ace counts 11
+#: A hand's total, and whether it has an ace that counts 11.
+Hand = tuple[int, int]
 
 
 def blackjack_table(*, sab: bool, natural: bool) -> TransitionTable:
-    """The table over (player's total, dealer's card, usable ace), from an endless deck.
+    """Return the table over (player's total, dealer's card, usable ace), from an endless deck.
 
     One observation is not Markov. A soft 21 is a natural if it was dealt, and not if it was
     reached by hitting, and a natural can pay more. Sticking there gets the mean over both, in the
@@ -24,6 +26,7 @@ def blackjack_table(*, sab: bool, natural: bool) -> TransitionTable:
     dealt: dict[Hand, float] = defaultdict(float)
     for (first, p), (second, q) in product(_CARDS.items(), repeat=2):
         dealt[_draw(_draw((0, 0), first), second)] += p * q
+    # The expected visits to each soft hand per game, when the player hits half of the time.
     reached = dict(dealt)
     for total in range(12, 21):
         for card, chance in _CARDS.items():
@@ -34,7 +37,7 @@ def blackjack_table(*, sab: bool, natural: bool) -> TransitionTable:
     nested = {}
     for state in _STATES:
         total, shown, ace = state
-        if total > 21 or total < 2 + 9 * ace or shown == 0:  # never observed in a live game
+        if total > 21 or total < 2 + 9 * ace or shown == 0:  # A live game never shows these.
             nested[state] = [[(1.0, state, 0.0, True)]] * 2
             continue
         share = natural_share if (total, ace) == (21, 1) else 0.0
@@ -58,6 +61,7 @@ def _draw(hand: Hand, card: int) -> Hand:
 
 @cache
 def _dealer_scores(hand: Hand, cards: int) -> dict[int, float]:
+    """Return the probability of each final score, for a dealer who holds so many `cards`."""
     if hand[0] >= 17:
         return {_BUST if hand[0] > 21 else _NATURAL if (hand[0], cards) == (21, 2) else hand[0]: 1}
     scores: dict[int, float] = defaultdict(float)

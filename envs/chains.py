@@ -8,13 +8,13 @@ from rlci.envs.table import Outcome, TableEnv, first_state
 LEFT, RIGHT = 0, 1
 
 
-def _walk(state: int, size: int, chances: tuple[float, ...], reward: float) -> list[Outcome]:
-    """Moving left, staying or moving right; an outward move stays in place."""
+def _walk(state: int, size: int, probabilities: tuple[float, ...], reward: float) -> list[Outcome]:
+    """List the outcomes of moving left, staying or moving right. A move off the end stays."""
     merged: dict[int, float] = {}
-    for move, chance in zip((-1, 0, 1), chances, strict=True):
+    for move, p in zip((-1, 0, 1), probabilities, strict=True):
         reached = min(max(state + move, 0), size - 1)
-        merged[reached] = merged.get(reached, 0.0) + chance
-    return [(chance, reached, reward, False) for reached, chance in merged.items() if chance]
+        merged[reached] = merged.get(reached, 0.0) + p
+    return [(p, reached, reward, False) for reached, p in merged.items() if p]
 
 
 class RiverSwim(TableEnv):
@@ -28,6 +28,9 @@ class RiverSwim(TableEnv):
         size: The number of states.
         noise: The standard deviation of the uniform reward noise.
         render_mode: As for `TableEnv`.
+
+    Raises:
+        ValueError: The size is below 2, or the noise is negative.
     """
 
     def __init__(self, size: int = 6, noise: float = 0.2, render_mode: str | None = None) -> None:
@@ -59,6 +62,9 @@ class ReflectingChain(TableEnv):
         features: The paper's features, with shape (size, 2, 6).
         weights: The paper's true weights.
         gamma: As given.
+
+    Raises:
+        ValueError: The size is below 2, the noise is negative, or gamma is outside [0, 1).
     """
 
     def __init__(
@@ -72,12 +78,17 @@ class ReflectingChain(TableEnv):
         self.features = np.stack([np.hstack([powers, sign * powers]) for sign in (-1, 1)], axis=1)
         self.weights = np.array([0.5, 0.3, -0.1, 0.4, -0.2, 0.15])
         q = self.features @ self.weights
-        chances = (0.25, 0.5, 0.25)
+        probabilities = (0.25, 0.5, 0.25)
+        # Each mean reward is chosen so that q solves the Bellman equation.
         table = {}
         for state in range(size):
-            onward = sum(p * q[reached].max() for p, reached, *_ in _walk(state, size, chances, 0))
+            next_value = sum(
+                p * q[reached].max() for p, reached, *_ in _walk(state, size, probabilities, 0)
+            )
             table[state] = {
-                action: _walk(state, size, chances, float(q[state, action] - gamma * onward))
+                action: _walk(
+                    state, size, probabilities, float(q[state, action] - gamma * next_value)
+                )
                 for action in (LEFT, RIGHT)
             }
         super().__init__(table, np.full(size, 1 / size), noise, render_mode)

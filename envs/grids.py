@@ -11,19 +11,19 @@ _LAKE_MARKS = {"H": "hole", "G": "goal"}
 
 
 def grid_of(env: gym.Env) -> Grid | None:
-    """The grid whose cells are the states of `env`, where that is known."""
+    """Return the grid whose cells are the states of `env`, or None if it is not known."""
     base = env.unwrapped
     if (env.observation_space, env.action_space) != (base.observation_space, base.action_space):
         return None
     if isinstance(base, FrozenLakeEnv):
         cells = enumerate(np.asarray(base.desc).tobytes().decode())
         marks = tuple((state, _LAKE_MARKS[cell]) for state, cell in cells if cell in _LAKE_MARKS)
-        return _walk((int(base.nrow), int(base.ncol)), ("left", "down", "right", "up"), marks)
+        return _gridworld((int(base.nrow), int(base.ncol)), ("left", "down", "right", "up"), marks)
     if isinstance(base, CliffWalkingEnv):
         rows, columns = map(int, base.shape)
         goal = rows * columns - 1
         marks = (*((state, "cliff") for state in range(goal - columns + 2, goal)), (goal, "goal"))
-        return _walk((rows, columns), ("up", "right", "down", "left"), marks)
+        return _gridworld((rows, columns), ("up", "right", "down", "left"), marks)
     if isinstance(base, TaxiEnv):
         actions = ("south", "north", "east", "west", "pick up", "drop off")
         return Grid((5, 5, 5, 4), None, actions, ("row", "column", "passenger", "destination"))
@@ -33,7 +33,7 @@ def grid_of(env: gym.Env) -> Grid | None:
     return None
 
 
-def _walk(
+def _gridworld(
     shape: tuple[int, int], actions: tuple[str, ...], marks: tuple[tuple[int, str], ...]
 ) -> Grid:
     moves = tuple(_MOVES[action] for action in actions)

@@ -13,7 +13,7 @@ Recipe: TypeAlias = dict[str, Any]
 
 
 def make_env(env_id: str, arguments: Mapping[str, Any]) -> gym.Env:
-    """`gym.make`, with whatever is wrong with the id or the arguments as a `ValueError`."""
+    """Call `gym.make`, and turn any fault in the id or the arguments into a `ValueError`."""
     try:
         return gym.make(env_id, **arguments)
     except (gym.error.Error, ImportError) as error:
@@ -27,12 +27,12 @@ def make_env(env_id: str, arguments: Mapping[str, Any]) -> gym.Env:
 
 
 def recipe(env: gym.Env) -> Recipe | None:
-    """Arguments of `gym.make` that give `env` again, or None if plain data cannot say."""
+    """Return the arguments of `gym.make` that give `env`, or None unless they are plain data."""
     spec = env.spec
     if spec is None or spec.additional_wrappers:
         return None
     arguments = {"id": spec.id, "max_episode_steps": spec.max_episode_steps or -1, **spec.kwargs}
-    if isinstance(base := env.unwrapped, FrozenLakeEnv):  # a random map is not in the spec
+    if isinstance(base := env.unwrapped, FrozenLakeEnv):  # A random map is not in the spec.
         arguments["desc"] = [row.tobytes().decode() for row in np.asarray(base.desc)]
     try:
         json.dumps(arguments)
@@ -42,10 +42,13 @@ def recipe(env: gym.Env) -> Recipe | None:
 
 
 def rebuild(arguments: Recipe | None) -> gym.Env | None:
-    """The environment of a `recipe`, if its id is registered; a file never picks an import."""
+    """Make the environment of a `recipe`, or return None if that fails.
+
+    The id must already be registered. An id such as "module:Name" would let a file run an import.
+    """
     if arguments is None or arguments["id"] not in gym.registry:
         return None
     try:
         return make_env(arguments["id"], {k: v for k, v in arguments.items() if k != "id"})
     except ValueError:
-        return None  # the agent still opens, and asks for `env` if it needs one
+        return None  # The agent still opens, and asks for `env` if it needs one.

@@ -23,7 +23,7 @@ def solve(
     policy: Probabilities | None = None,
     legal: ArrayLike | None = None,
 ) -> np.ndarray:
-    """The exact Q* of `env`, with shape (states, actions).
+    """Compute the exact Q* of `env` from its transition table.
 
     It solves `Q(s, a) = E[r + gamma V(s')]`, where V is 0 after termination and otherwise the
     maximum of Q, or `tau log sum exp(Q / tau)` at a temperature tau > 0. A time limit plays no
@@ -39,8 +39,16 @@ def solve(
             is rescaled to the legal ones, and a state with none is worth 0. An illegal action's own
             entry is the value of taking it once.
 
+    Returns:
+        An array of shape (states, actions).
+
     Raises:
         NoTableError: The environment has no table, or a wrapper or its own steps contradict it.
+        ValueError: Another argument is out of range or has the wrong shape.
+
+    Example:
+        >>> round(float(solve(gym.make("rlci/RiverSwim-v0"), gamma=0.8)[2, 1]), 4)
+        1.5705
     """
     return _solve_table(trusted_table(env), gamma, temperature, policy, legal)
 
@@ -53,10 +61,16 @@ def true_values(
     policy: Probabilities | None = None,
     legal: ArrayLike | None = None,
 ) -> np.ndarray:
-    """`solve`, extended to Blackjack by a table derived from its rules.
+    """Do as `solve` does, and also for Blackjack, whose table is derived from its rules.
 
     Blackjack's observation hides whether a soft 21 is a natural, so values that depend on one are
-    exact for uniform behaviour only.
+    exact for uniform behavior only.
+
+    Returns:
+        An array of shape (states, actions). Blackjack's states are flattened from (32, 11, 2).
+
+    Raises:
+        NoTableError: As for `solve`.
     """
     return _solve_table(known_table(env), gamma, temperature, policy, legal)
 
@@ -76,7 +90,11 @@ def _solve_table(
     if policy is None:
         q = optimize(transitions, rewards, problem.gamma, problem.temperature, mask).q
     else:
-        policy = np.broadcast_to(policy, rewards.shape) if mask is None else _obey(policy, mask)
+        policy = (
+            np.broadcast_to(policy, rewards.shape)
+            if mask is None
+            else _restrict_policy(policy, mask)
+        )
         q = evaluate(transitions, rewards, problem.gamma, policy).q
     if len(states := np.flatnonzero(~np.isfinite(q).all(axis=1))):
         warnings.warn(
@@ -97,7 +115,7 @@ def _check_mask(legal: ArrayLike, states: int, actions: int) -> np.ndarray:
     return mask.reshape(states, actions)
 
 
-def _obey(policy: np.ndarray, legal: np.ndarray) -> np.ndarray:
+def _restrict_policy(policy: np.ndarray, legal: np.ndarray) -> np.ndarray:
     totals = (policy * legal).sum(axis=1, keepdims=True)
     if len(states := np.flatnonzero((totals[:, 0] == 0) & legal.any(axis=1))):
         raise ValueError(
@@ -107,7 +125,7 @@ def _obey(policy: np.ndarray, legal: np.ndarray) -> np.ndarray:
 
 
 def known_table(env: gym.Env) -> TransitionTable:
-    """The true table of `env`: its own if trustworthy, or the derived one for Blackjack."""
+    """Return the table of `env`: its own if that can be trusted, or Blackjack's derived one."""
     base = env.unwrapped
     if type(base) is BlackjackEnv:
         check_wrappers(env)

@@ -15,10 +15,13 @@ class RandomMDP(TableEnv):
     Args:
         size: The number of states.
         actions: The number of actions.
-        branching: The next states of each pair.
+        branching: The number of next states of each pair.
         noise: The standard deviation of the uniform reward noise.
-        layout_seed: Which MDP to draw.
+        layout_seed: The seed from which the MDP is drawn.
         render_mode: As for `TableEnv`.
+
+    Raises:
+        ValueError: A count is below 1, or the noise is negative.
     """
 
     def __init__(
@@ -58,6 +61,9 @@ class Tie(TableEnv):
         actions: The number of tied actions.
         noise: The standard deviation of the uniform noise on every reward.
         render_mode: As for `TableEnv`.
+
+    Raises:
+        ValueError: A count is below 1, or the noise is negative.
     """
 
     def __init__(

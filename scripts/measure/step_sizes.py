@@ -1,4 +1,4 @@
-"""Compare step sizes over the coverage suite, to choose the agents' defaults.
+"""Compare step sizes over the coverage suite, to choose the defaults of ordinary Q-learning.
 
 A schedule is good when its averaged path is close to Q*, because only then can a path interval
 cover and be called ok. True values score the schedules here; no interval uses them.
