@@ -230,7 +230,7 @@ def test_statistics_are_saved_pickled_and_resumed(env, tmp_path):
 @pytest.mark.parametrize(
     ("make", "options", "remedy"),
     [
-        (lambda: contrib.ARS("MlpPolicy", "CartPole-v1"), {}, "CIWrapper"),
+        (lambda: contrib.ARS("MlpPolicy", "CartPole-v1"), {}, "eval_env"),
         (lambda: make_model("DQN"), {"targets": [([0.0] * 3, 0)]}, r"shape \(4,\)"),
         (lambda: make_model("DQN"), {"targets": [([0.0] * 4, 2)]}, "within 0 to 1"),
         (lambda: make_model("SAC"), {"targets": [[0.0] * 3]}, r"\(observation, action\)"),

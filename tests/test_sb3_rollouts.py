@@ -12,6 +12,7 @@ import pytest
 from sb3_support import (
     ALGORITHMS,
     assert_same_training,
+    contrib,
     make_env,
     make_model,
     own_value,
@@ -57,13 +58,15 @@ def own_return(model, env, seed, prefix, gamma):
 def test_training_with_an_eval_env_is_bit_identical(name):
     bare = make_model(name, gamma=0.3).learn(72)
     streams, model = global_state(), make_model(name, gamma=0.3)
-    callback = SB3Callback(eval_env=make_env(name), eval_share=60, probes=1, rollouts=2)
+    callback = SB3Callback(eval_env=make_env(name), eval_share=60, probes=0, rollouts=2)
     assert_same_training(model.learn(72, callback=callback), bare)
     assert global_state() == streams
     result, history = callback.interval(), callback.history()
     assert result.method == "rollout" and len(history) > 1 and history.steps[-1] == 72
-    if name != "RecurrentPPO":  # its value depends on the way to the probe
-        action = np.ravel(callback.targets[0][1])[0]
+    if name in ("DQN", "TQC", "PPO"):  # one model for each kind of network
+        callback = SB3Callback(eval_env=make_env(name), eval_share=0, probes=1, rollouts=2)
+        model.learn(8, callback=callback)
+        result, action = callback.interval(), np.ravel(callback.targets[0][1])[0]
         assert result.learner[0] == pytest.approx(
             own_value(model, callback.observations[0], action), abs=1e-5
         )
@@ -156,10 +159,10 @@ def test_evaluations_keep_to_their_budget_and_their_probes(tmp_path):
     callback, log = learn(0)
     assert len(callback.history()) == len(log) == 1
     assert log["rlci/rollout_steps"][0] == Counted.steps < 1.2 * callback.episodes().length.sum()
-    callback, log = learn(8, probes=1)
+    callback, log = learn(12, probes=1)
     history, spent = callback.history(), log["rlci/rollout_steps"]
-    assert len(history) == len(log) > 3 and spent.iloc[-1] == Counted.steps
-    assert (spent <= 8 * log["time/total_timesteps"]).all()
+    assert len(history) == len(log) > 2 and spent.iloc[-1] == Counted.steps
+    assert (spent <= 12 * log["time/total_timesteps"]).all()
     assert log["rlci/episode_return_low"].iloc[-1] == pytest.approx(callback.episode_return().low)
     assert {tuple(each.names()) for each in history.intervals} == {
         tuple(callback.interval().names())
@@ -183,6 +186,14 @@ def test_a_crash_in_training_widens_the_range_in_raw_units():
     callback = SB3Callback(eval_env=POLE, eval_share=0)
     model.learn(96, callback=callback)
     assert -200 < callback.episode_return().low < -100
+
+
+def test_ars_has_its_policy_evaluated_without_values():
+    model = contrib.ARS("LinearPolicy", "CartPole-v1", n_delta=2, seed=0)
+    callback = SB3Callback(eval_env=POLE, probes=0)
+    model.learn(100, callback=callback)
+    assert callback.monitor.steps == model.num_timesteps
+    assert callback.policy_value().estimate == callback.episode_return().estimate > 8
 
 
 def test_workers_give_the_same_evaluation():

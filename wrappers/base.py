@@ -1,8 +1,8 @@
 """What `CIWrapper` and `VectorCIWrapper` share: their arguments, their results and pickling."""
 
-import multiprocessing
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import gymnasium as gym
@@ -13,7 +13,6 @@ from gymnasium.utils import RecordConstructorArgs
 from rlci.core.arguments import check_count, check_gamma
 from rlci.core.atomic import FilePath
 from rlci.core.layout import Grid, Layout
-from rlci.core.notes import WARNING, Note
 from rlci.core.options import AUTO, DEFAULT_POINTS
 from rlci.core.pickling import PickledByArguments
 from rlci.core.results import OK
@@ -23,17 +22,21 @@ from rlci.core.targets import Targets
 from rlci.core.types import Action, Legal, Observation, Range, TablePolicy, TargetList
 from rlci.evaluation.evaluator import Evaluator
 from rlci.evaluation.result import RolloutReadout
-from rlci.evaluation.sources import AnyEnv
+from rlci.evaluation.sources import AnyEnv, make_if_needed, training_statistics
 from rlci.evaluation.targets import RolloutTargets
 from rlci.methods.path.normalizers import BOOTSTRAP
 from rlci.methods.path.tracker import refuse_method
+from rlci.methods.rollout.environments import EnvSource
+from rlci.methods.rollout.generators import global_generators, preserved
 from rlci.methods.rollout.policy import Restore
+from rlci.methods.rollout.wrapper_chain import REWARD_STATISTICS
 from rlci.methods.tabular.exploration import Explorer
 from rlci.methods.tabular.intervals import PLUGIN
 from rlci.monitor.core import Monitor
 from rlci.monitor.readout import Readout
 from rlci.monitor.statistics import gather_options
 from rlci.wrappers.binning import FixedBins, GrowingBins
+from rlci.wrappers.eval_env import spaces_warning, worker_warning
 from rlci.wrappers.handle import Handle, for_spec, from_spec, hold, hold_functions, release
 from rlci.wrappers.interval_log import DEFAULT_LOG_EVERY, IntervalLog, Logger
 from rlci.wrappers.progress import WrapperProgress
@@ -45,12 +48,6 @@ from rlci.wrappers.values import TableLookup, ValueSource, array_shape, has_box,
 _DECLARED_UNVERIFIED = (
     "The learner uses a network, replay or a constant step size, which the theory behind these "
     "intervals does not cover."
-)
-_IN_A_WORKER = Note(
-    "This wrapper seems to run in a worker process of a vector environment, where it sees a copy "
-    "of the policy that training does not update.",
-    WARNING,
-    "Wrap the whole vector environment in VectorCIWrapper, in the process that trains.",
 )
 
 
@@ -291,21 +288,22 @@ class BaseCIWrapper(RolloutReadout, Readout, PickledByArguments, RecordConstruct
         schedule = EvaluationSchedule(
             self._make_evaluator, self._settings, self._options, self._gamma, self._log, resume
         )
-        members = getattr(self.env.unwrapped, "envs", ())[:1]
-        schedule.episodes.has_raw_rewards = not any(map(_normalizes_rewards, (self.env, *members)))
-        # The workers of vector environments are daemon processes. So are those of a `Pool`, but
-        # each of them runs a whole training.
-        process = multiprocessing.current_process()
-        if process.daemon and "PoolWorker" not in process.name:
-            schedule.warning = _IN_A_WORKER
+        schedule.episodes.has_raw_rewards = REWARD_STATISTICS not in training_statistics(self.env)
+        schedule.warning = worker_warning() or self._spaces_warning
         return schedule
 
     def _make_evaluator(self, resume: Monitor | None) -> Evaluator:
         assert self._gamma is not None
+        with preserved(global_generators()):  # making an environment may draw from them
+            source = make_if_needed(self._settings.eval_env)
+        is_plain = isinstance(source, EnvSource)
+        self._spaces_warning = (
+            spaces_warning(self.env, self._spaces, source.members[0]) if is_plain else None
+        )
         policy, values = release(self._arguments["policy"]), release(self._values)
         if self._values is not None and not required_arguments(values):
             values = self._table_lookup(self._values)
-        return self._settings.make_evaluator(
+        return replace(self._settings, eval_env=source).make_evaluator(
             policy if callable(policy) else None,
             self._gamma,
             self._options,
@@ -503,10 +501,3 @@ def scalar_rewards(rewards: object, count: int) -> np.ndarray:
             "reward wrapper beneath this one"
         )
     return flat
-
-
-def _normalizes_rewards(env: gym.Env | gym.vector.VectorEnv) -> bool:
-    if not isinstance(env, gym.Wrapper | gym.vector.VectorWrapper):
-        return False
-    kinds = gym.wrappers.NormalizeReward | gym.wrappers.vector.NormalizeReward
-    return isinstance(env, kinds) or _normalizes_rewards(env.env)

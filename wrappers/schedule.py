@@ -39,6 +39,9 @@ _FIRST_WAIT = 1 / 10
 _LONGEST_PLAN = 200_000
 #: The share of the budget that is saved for the final evaluation.
 _FINAL_SHARE = 1 / 3
+#: The default probes are waited for only if this share of the budget pays for several evaluations
+#: with them. Otherwise they would leave the learning curve with hardly any points.
+_PROBE_SHARE = 1 / 3
 #: A failure that happens in 1% of episodes is among this many with probability 95%.
 _RECENT_EPISODES = 300
 _OUTDATED = "These results are for the policy at"
@@ -212,11 +215,10 @@ class RecentEpisodes:
             max((each.length for each in self.finished), default=None),
         )
 
-    def mean_length(self) -> float:
-        """The mean length of the last few episodes or, if none has ended, the longest so far."""
-        if latest := list(self.finished)[-MIN_ROLLOUTS:]:
-            return sum(each.length for each in latest) / len(latest)
-        return float(self._running[0].max(initial=1))
+    def mean_length(self) -> float | None:
+        """The mean length of the last few episodes, or None if none has ended."""
+        latest = list(self.finished)[-MIN_ROLLOUTS:]
+        return sum(each.length for each in latest) / len(latest) if latest else None
 
     def progress(self) -> tuple[list[tuple], np.ndarray, bool]:
         """What a pickle needs, as plain data."""
@@ -306,9 +308,12 @@ class EvaluationSchedule:
             return
         share = self._settings.eval_share
         whole_budget = share * (max(self._planned_end, self.steps) - self._steps_at_start)
-        length = self.episodes.mean_length()
-        cost = self._evaluator.least_cost(self._settings.rollouts, length, whole_budget)
-        available = min((1 - _FINAL_SHARE) * self._budget(), whole_budget - cost) - self._spent
+        rollouts, length = self._settings.rollouts, self.episodes.mean_length()
+        cost = self._evaluator.least_cost(rollouts, length, _PROBE_SHARE * whole_budget)
+        # With a budget of 0, the cost leaves out the probes that the final evaluation may drop.
+        final_cost = self._evaluator.least_cost(rollouts, length, 0)
+        spendable = min((1 - _FINAL_SHARE) * self._budget(), whole_budget - final_cost)
+        available = spendable - self._spent
         wait = self._spacing()
         if available >= cost:
             # Savings beyond two spacings' worth are left to the final evaluation.

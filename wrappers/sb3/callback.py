@@ -209,7 +209,7 @@ class SB3Callback(RolloutReadout, Readout, PickledByArguments, BaseCallback):
                 "this callback holds the data of another model; make a new one, with "
                 "resume=callback.monitor if the model continues the same run"
             )
-        self._updates = model._n_updates
+        self._updates, self._counted_steps = model._n_updates, model.num_timesteps
         self._dumps_records = isinstance(self._source, EvaluationSchedule)
         if isinstance(self._source, ModelRecording):
             self._source.on_training_start()
@@ -254,13 +254,16 @@ class SB3Callback(RolloutReadout, Readout, PickledByArguments, BaseCallback):
             self._source.hold(error)
 
     def _advance_schedule(self, schedule: EvaluationSchedule) -> None:
-        rewards, dones, infos = (self.locals[name] for name in ("rewards", "dones", "infos"))
-        if normalizer := self.model.get_vec_normalize_env():
-            rewards = normalizer.get_original_reward()
-        schedule.episodes.add_steps(rewards)
-        for row in np.flatnonzero(dones).tolist():
-            schedule.episodes.end(row, infos[row].get("TimeLimit.truncated", False), infos[row])
-        schedule.advance(len(dones), may_evaluate=self.model._n_updates > 0)
+        steps, self._counted_steps = self.num_timesteps - self._counted_steps, self.num_timesteps
+        if "dones" in self.locals:  # ARS does not show its steps
+            rewards, dones, infos = (self.locals[name] for name in ("rewards", "dones", "infos"))
+            if normalizer := self.model.get_vec_normalize_env():
+                rewards = normalizer.get_original_reward()
+            schedule.episodes.add_steps(rewards)
+            for row in np.flatnonzero(dones).tolist():
+                info = infos[row]
+                schedule.episodes.end(row, info.get("TimeLimit.truncated", False), info)
+        schedule.advance(steps, may_evaluate=self.model._n_updates > 0)
 
     def _write_record(self, record: Record, _step: int) -> None:
         """Pass `record` to the model's logger, which writes it at its next dump."""
@@ -273,6 +276,10 @@ class SB3Callback(RolloutReadout, Readout, PickledByArguments, BaseCallback):
         if self._dumps_records:
             logger.record("time/total_timesteps", steps, exclude="tensorboard")
             logger.dump(steps)
+
+    @property
+    def _gamma(self) -> float:
+        return getattr(self.model, "gamma", 1.0)  # ARS maximizes the undiscounted return
 
     def _steps_to_learn(self) -> int:
         return int(self.model._total_timesteps - self.model.num_timesteps)
@@ -289,7 +296,7 @@ class SB3Callback(RolloutReadout, Readout, PickledByArguments, BaseCallback):
         self._options = options = replace(options, planned_steps=planned or None)
         if settings.eval_env is not None:
             return EvaluationSchedule(
-                self._make_evaluator, settings, options, self.model.gamma, self._log, self._resume
+                self._make_evaluator, settings, options, self._gamma, self._log, self._resume
             )
         return _choose_recording(
             network,
@@ -299,7 +306,7 @@ class SB3Callback(RolloutReadout, Readout, PickledByArguments, BaseCallback):
     def _make_evaluator(self, resume: Monitor | None) -> Evaluator:
         model = self.model
         return self._settings.make_evaluator(
-            model, model.gamma, self._options, resume, training_env=model.env
+            model, self._gamma, self._options, resume, training_env=model.env
         )
 
 

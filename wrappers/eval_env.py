@@ -1,0 +1,58 @@
+"""Checking that a wrapper's evaluations will measure the policy that is being trained."""
+
+import multiprocessing
+
+import gymnasium as gym
+from gymnasium.spaces import Space, flatdim
+
+from rlci.core.notes import WARNING, Note
+from rlci.evaluation.sources import training_statistics
+from rlci.methods.rollout.wrapper_chain import OBSERVATION_STATISTICS
+
+_WRAP_ALIKE = "Give eval_env the same wrappers as the training environment."
+
+
+def worker_warning() -> Note | None:
+    """A warning if this process seems to be a worker of a vector environment."""
+    # Such workers are daemon processes. So are those of a `Pool`, but each runs a whole training.
+    process = multiprocessing.current_process()
+    if not process.daemon or "PoolWorker" in process.name:
+        return None
+    return Note(
+        "This wrapper seems to run in a worker process of a vector environment, where it sees a "
+        "copy of the policy that training does not update.",
+        WARNING,
+        "Wrap the whole vector environment in VectorCIWrapper, in the process that trains.",
+    )
+
+
+def spaces_warning(
+    training_env: gym.Env | gym.vector.VectorEnv, spaces: tuple[Space, Space], eval_env: gym.Env
+) -> Note | None:
+    """A warning if `eval_env` seems to lack a wrapper that rescales observations or actions.
+
+    Args:
+        training_env: The environment or vector environment that the agent is trained in.
+        spaces: The observation and action space of one of its environments.
+        eval_env: One environment for evaluations.
+
+    Raises:
+        ValueError: If the spaces have different sizes, so that the policy cannot serve both.
+    """
+    pairs = {
+        "observations": (spaces[0], eval_env.observation_space),
+        "actions": (spaces[1], eval_env.action_space),
+    }
+    findings = []
+    for name, (trained, evaluated) in pairs.items():
+        finding = f"The {name} are {trained!s:.80} in training, but {evaluated!s:.80} in eval_env."
+        has_sizes = trained.is_np_flattenable and evaluated.is_np_flattenable
+        if has_sizes and flatdim(trained) != flatdim(evaluated):
+            raise ValueError(f"{finding} {_WRAP_ALIKE}")
+        # A normalizer changes the bounds too, but evaluations apply it by themselves.
+        is_explained = name == "observations" and (
+            OBSERVATION_STATISTICS in training_statistics(training_env)
+        )
+        if trained != evaluated and not is_explained:
+            findings.append(finding)
+    return Note(" ".join(findings), WARNING, _WRAP_ALIKE) if findings else None
