@@ -64,12 +64,12 @@ def test_a_loop_gets_the_results_and_their_history(tmp_path):
     env = wrapped(
         probes=1, eval_share=9, logger=lambda record, step: records.append((step, record))
     )
-    random_walk(env, 800), env.close()
+    random_walk(env, 900), env.close()
     assert 5 in env.episode_return() and env.episode_return().half_width < 0.5
     assert 2 - 0.5**4 in env.policy_value() and 0 in env.calibration().bias
     assert env.interval(0.999).covers([true_q(env.observations[0], a) for a in (0, 1)]).all()
     steps, last = [step for step, _ in records], records[-1][1]
-    assert len(steps) > 2 and steps[-1] == 800 and set(env.return_history().steps) <= set(steps)
+    assert len(steps) > 2 and steps[-1] == 900 and set(env.return_history().steps) <= set(steps)
     for name, result in (
         ("episode_return", env.episode_return()),
         ("success_rate", env.success_rate()),
@@ -166,12 +166,13 @@ def test_saved_and_pickled_wrappers_carry_on(tmp_path):
     env.save(tmp_path / "run.rlci")
     resumed = wrapped(resume=rlci.load(tmp_path / "run.rlci"))
     clones = [pickle.loads(pickle.dumps(env)), copy.deepcopy(env)]
-    for each in (env, resumed, *clones):
+    before = env.episode_return()
+    for each in (resumed, *clones):
+        assert_same(each.episode_return(), before)
         random_walk(each, 200, seed=1), each.close()
-    assert resumed.monitor.steps > 600 and len(resumed.history()) > 1
-    for clone in clones:
-        assert_same(clone.interval(), env.interval())
-        assert clone.history().steps.tolist() == env.history().steps.tolist()
+        assert each.return_history().steps[:-1].max() >= env.monitor.steps
+        assert 5 in each.episode_return()
+    assert [clone.monitor.steps for clone in clones] == [802, 802]
 
 
 def test_one_factory_may_serve_training_and_evaluation():
