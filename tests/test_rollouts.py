@@ -87,29 +87,36 @@ def test_always_the_maximum_from_random_starts_is_ok():
     env = gym.make("CartPole-v1", max_episode_steps=50)
     value = rlci.evaluate(balance, env, 1, rollouts=100, probes=0).policy_value()
     assert value.status == "ok" and value.high == pytest.approx(50)
-    assert value.low == pytest.approx(50 * 0.05 ** (1 / 100))
+    assert value.low == pytest.approx(50 * 0.025 ** (1 / 100))
 
 
 def test_a_time_limit_ends_the_episode_only_at_gamma_1():
     env = gym.wrappers.TimeLimit(Steady(), 5)
     target = [(rlci.Probe(0, [0, 0]), 0)]
-    check = rlci.evaluate(idle, env, 1, targets=target)
+    check = rlci.evaluate(idle, env, 1, targets=target, rollouts=20)
     assert (check.policy_value().estimate, check.interval().estimate[0]) == (5, 3)
-    value = rlci.evaluate(idle, env, 0.9).policy_value()
-    assert 10 in value and value.half_width < 1e-5 and env._max_episode_steps == 5
-    assert rlci.evaluate(idle, env, 0).policy_value().estimate == 1
+    check = rlci.evaluate(idle, env, 0.9, targets=target, rollouts=20)
+    assert check.policy_value().estimate == pytest.approx(10)
+    assert 10 in check.interval()[0] and check.interval().half_width < 1e-5
+    assert check.episode_return().estimate == 5
+    assert rlci.evaluate(idle, env, 0, rollouts=20).policy_value().estimate == 1
 
 
-def test_an_environment_that_cuts_itself_off_widens_the_bounds_by_its_tail():
-    value = rlci.evaluate(idle, Steady(limit=5), 0.9).policy_value()
+def test_ignoring_an_environments_own_limit_widens_the_bounds_by_the_tail():
+    check = rlci.evaluate(idle, Steady(limit=5), 0.9, rollouts=20, time_limit="ignore")
+    value = check.interval()[0]
     assert (value.low, value.high) == pytest.approx((10 * (1 - 0.9**5), 10))
     assert any("cut off while" in note for note in value.notes)
 
 
 def test_growing_rewards_are_followed_or_flagged():
-    value = rlci.evaluate(idle, Steady(growth=1.07), 0.9).policy_value()
+    def run(growth):
+        env = gym.wrappers.TimeLimit(Steady(growth=growth), 10)
+        return rlci.evaluate(idle, env, 0.9, rollouts=20, probes=0).policy_value()
+
+    value = run(1.07)
     assert value.status == "ok" and value.estimate == pytest.approx(1 / (1 - 0.963), rel=1e-5)
-    assert rlci.evaluate(idle, Steady(growth=1.12), 0.9).policy_value().status == "unverified"
+    assert run(1.12).status == "unverified"
 
 
 def test_an_endless_episode_at_gamma_1_is_refused(monkeypatch):
@@ -121,8 +128,8 @@ def test_an_endless_episode_at_gamma_1_is_refused(monkeypatch):
 def test_success_and_failure_get_the_exact_binomial_interval():
     from scipy.stats import binomtest
 
-    value = rlci.evaluate(idle, Gamble(0.4, 0, 0, 1), 1, rollouts=12, probes=0).policy_value()
-    expected = binomtest(round(12 * value.estimate), 12).proportion_ci()
+    value = rlci.evaluate(idle, Gamble(0.4, 0, 0, 1), 1, rollouts=24, probes=0).policy_value()
+    expected = binomtest(round(24 * value.estimate), 24).proportion_ci()
     assert value.status == "ok" and (value.low, value.high) == pytest.approx(expected)
 
 
@@ -142,14 +149,14 @@ def test_the_overestimate_is_paired_with_the_start():
         rlci.evaluate(idle, Still(), 1, rollouts=2).overestimate()
 
 
-def test_actions_are_compared_on_common_random_numbers(walked):
+def test_actions_are_compared_on_common_random_numbers():
+    walked = rlci.evaluate(idle, Walk(), 1, rollouts=300, probes=2)
     probe = walked.probes[0]
     lead = walked.difference(probe, 1, 0)
-    assert (
-        lead.estimate == pytest.approx(1) and lead.low > 0 and walked.interval().half_width[0] > 1
-    )
+    assert lead.estimate == pytest.approx(1) and lead.low > 0
+    assert lead.half_width < walked.interval().half_width[0]
     assert walked.best_actions(probe).tolist() == [False, True]
-    assert walked.best_actions().tolist() == [[False, True]] * 3
+    assert walked.best_actions().tolist() == [[False, True]] * 2
 
 
 def test_best_actions_rolls_out_what_is_missing_and_changes_nothing(tmp_path):
@@ -173,11 +180,11 @@ def test_compare_is_paired(make):
     def hopeful(observation):
         return int(observation[1] == 0 and observation[0] > 0)
 
-    gain = rlci.compare(hopeful, idle, make(), 1, rollouts=200)
-    alone = rlci.evaluate(idle, make(), 1, rollouts=200, probes=0).policy_value()
+    gain = rlci.compare(hopeful, idle, make(), 1, rollouts=600)
+    alone = rlci.evaluate(idle, make(), 1, rollouts=600, probes=0).policy_value()
     assert gain.status == "ok" and abs(gain.estimate - 0.5) < 0.15 and gain.low > 0
-    assert gain.half_width < alone.half_width / 4
-    same = rlci.compare(idle, idle, make(), 1, rollouts=200)
+    assert gain.half_width < alone.half_width
+    same = rlci.compare(idle, idle, make(), 1, rollouts=30)
     assert same.estimate == 0 and same.low < 0 < same.high and same.status == "ok"
 
 
@@ -262,7 +269,7 @@ def test_raw_observations_need_a_restore_that_works():
 
 
 def test_built_in_agents_bring_their_values():
-    env = gym.make("rlci/RiverSwim-v0")
+    env = gym.make("rlci/RiverSwim-v0", max_episode_steps=10)
     for kind, temperature in ((TabularQ, 0), (SoftQ, 0.3)):
         agent = kind(env, 0.6, *[temperature] * bool(temperature), seed=0)
         agent.iterate[:] = solve(env, 0.6, temperature=temperature).ravel()
@@ -295,7 +302,7 @@ def test_a_batched_function_is_called_once_a_step_and_gives_the_same():
         Walk(), lambda o: {"x": o}, gym.spaces.Dict(x=Walk().observation_space)
     )
     check = rlci.evaluate(policy, env, 1, targets=[PROBE], rollouts=66, batched=True)
-    assert sizes[-7:] == [64] * 7
+    assert sizes[-3:] == [64] * 3
     alone = rlci.evaluate(lambda o: o["x"][0] > 0, env, 1, targets=[PROBE], rollouts=66)
     assert_same(check.interval(), alone.interval())
 

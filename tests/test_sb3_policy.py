@@ -8,7 +8,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium.envs.classic_control import CartPoleEnv
-from sb3_support import ALGORITHMS, make_env, make_model, own_value, sb3, torch, with_picture
+from sb3_support import ALGORITHMS, contrib, make_env, make_model, own_value, torch, with_picture
 from scipy import stats
 
 # isort: split
@@ -22,6 +22,7 @@ from stable_baselines3.common.vec_env import (
     VecTransposeImage,
 )
 
+import rlci
 from rlci.wrappers import SB3Callback
 from rlci.wrappers.sb3.policy import adapt
 
@@ -168,9 +169,9 @@ def test_a_member_is_copied_out_of_its_process_with_its_lambdas(tmp_path):
         return Monitor(doubled, str(tmp_path / "log"))
 
     env = SubprocVecEnv([make], start_method="fork")
-    member = adapt(make_model("DQN"), env, 0.99)[1].members[0]
-    member.reset(seed=0)
-    assert member.step(0)[1] == 2 and env.reset().shape == (1, 4)
+    episodes = rlci.evaluate(make_model("DQN"), env, 0.99, rollouts=4, probes=0).episodes()
+    assert (episodes["return"] == 2 * episodes["length"]).all() and env.reset().shape == (1, 4)
+    assert env.env_method("get_total_steps") == [0] and not env.has_attr("rlci_copy")
     env.close()
 
 
@@ -223,6 +224,145 @@ def test_the_training_environment_is_copied_or_refused():
         adapt(make_model("DQN", env := Rebuilt()), env, 0.99)
 
 
-def test_a_model_without_its_statistics_says_so(tmp_path):
-    make_model("A2C", VecNormalize(DummyVecEnv([POLE]))).learn(8).save(tmp_path / "model")
-    assert "--vec-normalize" in adapt(sb3.A2C.load(tmp_path / "model"), POLE, 0.99)[0].findings[0]
+def plain_episodes(policy, env, gamma=0.99, **options):
+    return rlci.evaluate(policy, env, gamma, **{"rollouts": 20, "probes": 0} | options)
+
+
+def reloaded(model, folder):
+    model.save(folder / "model")
+    return type(model).load(folder / "model")
+
+
+def short_pendulum():
+    return gym.make("Pendulum-v1", max_episode_steps=5)
+
+
+@pytest.mark.parametrize("name", ["PPO", "TD3"])
+def test_a_model_without_its_statistics_is_flagged(name, tmp_path):
+    env = VecNormalize(DummyVecEnv([short_pendulum]))
+    env.obs_rms.count, env.obs_rms.var[:] = 1e6, 1e-4
+    model = reloaded(make_model(name, env).learn(8), tmp_path)
+    assert plain_episodes(model, env, 1).episode_return().status == "ok"
+    for lacking in (short_pendulum, VecNormalize(DummyVecEnv([short_pendulum]))):
+        check = plain_episodes(model, lacking, 1)
+        assert check.episode_return().status == "unverified"
+        assert "--vec-normalize" in str(check.summary())
+    plain = reloaded(make_model(name, short_pendulum()).learn(8), tmp_path)
+    assert plain_episodes(plain, short_pendulum, 1).episode_return().status == "ok"
+
+
+def test_each_model_keeps_its_own_normalizer_in_a_comparison(tmp_path):
+    env = VecNormalize(DummyVecEnv([short_pendulum]))
+    env.obs_rms.count, env.obs_rms.var[:] = 1e6, 1e-2
+    normalized = reloaded(make_model("PPO", env).learn(8), tmp_path)
+    live = make_model("TD3", short_pendulum()).learn(8)
+    first = plain_episodes(normalized, env, 1).episode_return().estimate
+    on_policy = reloaded(make_model("PPO", short_pendulum()).learn(8), tmp_path)
+    loaded = reloaded(live, tmp_path)
+    for other, options in ((live, {}), (on_policy, {}), (loaded, {"other_env": short_pendulum})):
+        second = plain_episodes(other, short_pendulum, 1).episode_return().estimate
+        gain = rlci.compare(normalized, other, env, 1, rollouts=20, **options)
+        assert gain.estimate == pytest.approx(first - second, abs=1e-4)
+    for pair in ((normalized, loaded), (loaded, normalized)):
+        with pytest.raises(ValueError, match="other_env="):
+            rlci.compare(*pair, env, 1)
+
+
+@pytest.mark.parametrize("name", ["DQN", "A2C", "SAC"])
+def test_predict_and_the_policy_stand_for_their_model(name):
+    model = make_model(name)
+    env = gym.wrappers.TimeLimit(make_env(name), 12)
+    expected = plain_episodes(model, env, 1, rollouts=3, greedy=True).episodes()["return"]
+    for policy in (model.predict, model.policy, model.policy.predict):
+        found = plain_episodes(policy, env, 1, rollouts=3, greedy=True).episodes()["return"]
+        assert found.equals(expected)
+    deterministic = partial(model.predict, deterministic=True)
+    assert plain_episodes(deterministic, env, 1, rollouts=3).episodes()["return"].equals(expected)
+
+
+def test_an_ars_model_has_returns_and_no_values():
+    model, env = contrib.ARS("MlpPolicy", short_pendulum(), zero_policy=False), short_pendulum()
+    check = plain_episodes(model, env, 0.5, rollouts=2)
+    first = check.episodes().iloc[0]
+    observation, total = env.reset(seed=int(first["seed"]))[0], 0.0
+    for _ in range(5):
+        observation, reward, *_ = env.step(model.predict(observation, deterministic=True)[0])
+        total += reward
+    assert first["return"] == pytest.approx(total) and check.policy_value().learner is None
+
+
+def test_one_function_for_training_and_evaluation_leaves_the_monitors_file_whole(tmp_path):
+    def make():
+        return gym.wrappers.FlattenObservation(Monitor(short_pendulum(), str(tmp_path), False))
+
+    model = make_model("PPO", DummyVecEnv([make]), gamma=0.5).learn(16)
+    log = (tmp_path / "monitor.csv").read_bytes()
+    for env in (make, lambda: DummyVecEnv([make]), model.get_env()):
+        assert plain_episodes(model, env, 0.5, rollouts=3).episode_return().n == 3
+    assert (tmp_path / "monitor.csv").read_bytes() == log and log.count(b"\n") == 2 + 3
+    assert Monitor(short_pendulum(), str(tmp_path / "other")).results_writer is not None
+
+
+# Torch modules
+
+
+def linear(*rows):
+    layer = torch.nn.Linear(len(rows[0]), len(rows), bias=False)
+    layer.weight.data = torch.tensor(rows)
+    return layer
+
+
+class Lambda(torch.nn.Module):
+    def __init__(self, function):
+        super().__init__()
+        self.forward = function
+
+
+SCORES = linear([0.0, 0.0, -1.0, 0.0], [0.0, 0.0, 1.0, 0.0])
+
+
+@pytest.mark.parametrize(
+    "module",
+    [
+        torch.nn.Sequential(SCORES, torch.nn.Dropout(0.9)),
+        Lambda(lambda x: SCORES(x).argmax(1)),
+        Lambda(lambda x: torch.distributions.Categorical(logits=1e9 * SCORES(x))),
+        Lambda(lambda observation: int(observation[2] > 0)),
+    ],
+)
+def test_a_module_acts_in_evaluation_mode_and_is_left_alone(module):
+    expected = plain_episodes(lambda o: int(o[2] > 0), POLE, 1, rollouts=4).episodes()["return"]
+    assert plain_episodes(module, POLE, 1, rollouts=4).episodes()["return"].equals(expected)
+    assert all(each.training for each in module.modules()) and SCORES.weight.grad is None
+
+
+@pytest.mark.parametrize(
+    ("module", "expected"),
+    [
+        (torch.nn.Embedding.from_pretrained(torch.arange(64.0).reshape(16, 4)), 3),
+        (linear(*torch.eye(16)[:4].flip(0).tolist()), 1),
+        (Lambda(lambda x: 7.0 + 0 * x), 7),
+        (Lambda(lambda x, action: (action + 1.0, action + 9.0)), 4),
+    ],
+)
+def test_a_module_gives_values_in_any_usual_form(module, expected):
+    lake = gym.make("FrozenLake-v1", max_episode_steps=3)
+    check = plain_episodes(lambda _: 3, lake, 1, rollouts=2, values=module)
+    assert check.policy_value().learner == expected
+
+
+def test_a_function_leaves_the_batch_statistics_of_its_module_alone():
+    norm = torch.nn.BatchNorm1d(1)
+
+    def policy(observation):
+        return int(norm(torch.as_tensor(observation)[:, None])[2] > 0)
+
+    plain_episodes(policy, POLE, 1, rollouts=2, values=lambda o, a: policy(o))
+    assert norm.training and norm.num_batches_tracked == 0 and norm.running_mean == 0
+
+
+def test_a_module_that_does_not_fit_gets_an_adapter():
+    with pytest.raises(ValueError, match="Pass a function from an observation"):
+        plain_episodes(torch.nn.Linear(7, 2), POLE)
+    with pytest.raises(ValueError, match="cannot read values"):
+        plain_episodes(lambda _: 0, POLE, values=torch.nn.Linear(4, 5))

@@ -236,6 +236,8 @@ def compare(
             left = DEFAULT_BUDGET - sum(evaluator.steps for evaluator in evaluators)
             spend(series, [], left, usual_episodes(max(each.cost for each in series)))
 
+        for each in series:
+            each.runner.end()
         notes = list(dict.fromkeys(note for each in evaluators for note in each.notes()))
         if half_width and not is_narrow(_difference(series, options), half_width):
             notes.append("The interval could not be made as narrow as until_half_width.")

@@ -5,7 +5,7 @@ Probes are a second layer, which is left out when the budget of steps does not c
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -16,7 +16,7 @@ from rlci.core.layout import Layout
 from rlci.core.notes import Note
 from rlci.core.options import AUTO, Options
 from rlci.core.protocol import NOT_TESTED, Check
-from rlci.core.results import OK, SPARSE
+from rlci.core.results import OK
 from rlci.core.run import Run
 from rlci.core.spaces import FiniteSpace
 from rlci.core.targets import Targets
@@ -60,7 +60,10 @@ _UNKNOWN_LENGTH = 1_000
 
 _SKIPPED = Note(
     "The step budget covered only the episodes from the start, so probes were left out.",
-    remedy="To get Q-values at probes, raise eval_share or pass a number as probes=.",
+    remedy=(
+        "To get Q-values at probes, pass a number as probes=, or raise eval_share and give a "
+        "wrapper planned_steps."
+    ),
 )
 
 
@@ -272,6 +275,7 @@ class Evaluator:
                 return record.mean_intervals(options.level, options.return_range)
 
             run_until([*targets, episodes], measure, options, count)
+            self.runner.end()
             self.reached = all(is_narrow(one, half_width) for one in measure([*targets, episodes]))
             self._episodes, self._targets = episodes, targets
         else:
@@ -349,40 +353,40 @@ class Evaluator:
         self, episodes: Series, number: int, count: int | None, spare: float, fewest_probes: int
     ) -> list[Series]:
         """A series for each target. Default probes are chosen, or skipped, to fit `spare` steps."""
-        count = count or MIN_ROLLOUTS
-        if not self._are_probes_optional:
-            spare = math.inf
+        end = self.steps + spare if self._are_probes_optional else math.inf
 
         def fits(probes: int) -> bool:
-            left = spare - (self.steps - start)
-            return probes <= fewest_probes or sum(self._probe_cost(probes, count, cost)) <= left
+            cost = self._probe_cost(probes, count or MIN_ROLLOUTS, episodes.cost)
+            return probes <= fewest_probes or self.steps + sum(cost) <= end
 
-        start, cost, is_new = self.steps, episodes.cost, self._registry is None
-        if self._wanted is None and not fits(1):
+        # The first evaluation fixes the targets, since the history has one column for each.
+        is_choosing = self._wanted is None
+        if is_choosing and not fits(1):
             self._wanted, self._notes_on_probes = [], [_SKIPPED]
         if self._wanted == []:
             return []
-        if is_new:
+        if self._registry is None:
             with self._pool.session():
-                self._registry = registry = self._new_registry()
-                if self._wanted is None:
-                    most = MAX_PROBES if self._training_env is None else MAX_TRAINING_PROBES
-                    most = self._probes or most
-                    probes = next((n for n in range(most, 1, -1) if fits(n)), 1)
-                    registry.add_defaults(probes)
-                    if probes < most:
-                        self._notes_on_probes.append(
-                            f"The step budget covers {probes} of {most} probes; pass probes={most} "
-                            "to get all of them."
-                        )
+                self._registry = self._new_registry()
                 for place, action in self._wanted or ():
-                    registry.add(place, action)
-        assert self._registry is not None
+                    self._registry.add(place, action)
+                if is_choosing:
+                    self._choose_probes(self._registry, fits)
         series = self._series_of(self._registry, number)
-        if not is_new and not fits(MAX_TRAINING_PROBES):
+        if not is_choosing and not fits(MAX_TRAINING_PROBES):
             for each in series:
-                each.can_run, each.problem = False, Note(_SKIPPED.finding, SPARSE, _SKIPPED.remedy)
+                each.can_run, each.problem = False, _SKIPPED
         return series
+
+    def _choose_probes(self, registry: ProbeRegistry, fits: Callable[[int], bool]) -> None:
+        most = self._probes or (MAX_PROBES if self._training_env is None else MAX_TRAINING_PROBES)
+        probes = next((count for count in range(most, 1, -1) if fits(count)), 1)
+        registry.add_defaults(probes)
+        self._wanted = [(registry.states[at].place, action) for at, action in registry.targets]
+        if probes < most:
+            self._notes_on_probes.append(
+                f"The step budget covers {probes} of {most} probes; pass probes={most} to get all."
+            )
 
     def _new_registry(self) -> ProbeRegistry:
         key = (self.seed, "probes")
@@ -409,6 +413,7 @@ class Evaluator:
             extend(everything, [count * each.needs_more for each in everything])
         else:
             spend([episodes], targets, end - self.steps, fewest)
+        self.runner.end()
         self._episodes = episodes
         if any(each.outcomes for each in targets):
             self._targets, self._cost_beside_targets = targets, episodes.cost
@@ -455,9 +460,7 @@ class Evaluator:
                 notes.append(flaw)
             pairs = zip(registry.states, registry.problems, strict=True)
             if any(state.is_sampled and not problem for state, problem in pairs):
-                notes.append(
-                    "A probe stands for every state with the same observations on the way."
-                )
+                notes.append("A probe stands for all states with the same observations on the way.")
             if len(self._pool.given) > 1 and registry.states:
                 notes.append("The probes are in the first member of the vector environment.")
         if self.options.until_half_width and self._training_env is None and not self.reached:

@@ -67,13 +67,13 @@ class FunctionPolicy(Policy):
     @contextmanager
     def frozen(self) -> Iterator[None]:
         """Leave the modules that the function uses, and if need be its memory, as they were."""
-        with ExitStack() as stack:
-            stack.enter_context(_buffers_restored(self._modules))
+        with ExitStack() as undo:
+            undo.enter_context(_buffers_restored(self._modules))
             if is_module(self._owner):
                 modules = import_module("rlci.evaluation.modules")
-                stack.enter_context(modules.evaluation_mode(self._owner))
+                undo.enter_context(modules.evaluation_mode(self._owner))
             if self.has_memory and self.restores_memory:
-                stack.enter_context(_attributes_restored(self._owner))
+                undo.enter_context(_attributes_restored(self._owner))
             yield
 
     def start(self, slot: int, generator: np.random.Generator) -> None:
@@ -120,7 +120,7 @@ def _describe(value: object, depth: int = 4) -> object:
 
 
 @contextmanager
-def _attributes_restored(owner: object) -> Iterator[None]:
+def _attributes_restored(owner: object, depth: int = 3) -> Iterator[None]:
     """Let `owner` work on copies of its containers and arrays, and then give it back its own."""
 
     def copied(value: object) -> object:
@@ -132,7 +132,13 @@ def _attributes_restored(owner: object) -> Iterator[None]:
     originals = dict(attributes)
     attributes.update({name: copied(value) for name, value in originals.items()})
     try:
-        yield
+        with ExitStack() as parts:
+            for part in originals.values():
+                # A part with its own reset, such as a filter, holds some of the memory.
+                has_memory = hasattr(type(part), "reset") and not isinstance(part, gym.Env)
+                if has_memory and depth:
+                    parts.enter_context(_attributes_restored(part, depth - 1))
+            yield
     finally:
         attributes.clear()
         attributes.update(originals)

@@ -137,17 +137,21 @@ def _as_policy(
             + ". Try lambda obs: policy.predict(obs[None])[0][0]"
             * has_predict
         )
-    if not is_module(policy) or callable(getattr(policy, "reset", None)):
-        return FunctionPolicy(policy, batched)
-    try:
-        return import_module("rlci.evaluation.modules").ModulePolicy(policy, *spaces, greedy)
-    except ValueError as error:
-        problem = error
-    # A module may also be written as a function is: for one observation, as an array.
     function = FunctionPolicy(policy, batched)
+    if not is_module(policy):
+        return function
+    problem = "it has a reset method, and cannot take one observation as an array"
+    try:
+        if not function.has_memory:
+            return import_module("rlci.evaluation.modules").ModulePolicy(policy, *spaces, greedy)
+    except ValueError as error:
+        problem = str(error)
+    # A module may also be written as a function is: for one observation, as an array.
     function.set_spaces(*spaces)
+    function.restores_memory = True
     try:
         with function.frozen():
+            function.start(0, np.random.default_rng(0))
             function.act([0], [copy.deepcopy(spaces[0]).sample()], None)
     except Exception:  # the user's forward can raise anything
         raise ValueError(

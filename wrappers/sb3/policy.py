@@ -41,8 +41,6 @@ from rlci.wrappers.sb3.vec_env import (
     vec_layers,
 )
 
-PlainEnv = AnyEnv  # TEMPORARY
-
 _LOAD_NORMALIZER = (
     "Pass VecNormalize.load(path, env) as the environment, with the file that was saved in "
     "training, or --vec-normalize FILE on the command line."

@@ -7,7 +7,7 @@ another in the user's own environment, and the intervals allow for dependence or
 import copy
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -142,6 +142,19 @@ def check_episodes(
         is_complete=True,
         results=(_independence(is_dependent, carries_over), policy, copies),
     )
+
+
+def check_for_slow_change(
+    pool: EnvPool, trajectory: Trajectory, checks: EpisodeChecks
+) -> EpisodeChecks:
+    """`checks` after the first episode has been replayed once more, at the end of an evaluation.
+
+    An environment that counts its episodes may change only after many, as a curriculum does.
+    """
+    if replays(pool.first, trajectory):
+        return checks
+    results = (_independence(True, True), *checks.results[1:])
+    return replace(checks, is_dependent=True, carries_over=True, results=results)
 
 
 def check_policy(pool: EnvPool, observations: Sequence[Observation], key: Key) -> Check:

@@ -231,9 +231,8 @@ class _RunningRollout:
             self._first_observations.append(plain(env.observation))
         if self._states and not self._episode:
             inputs = decision.value_inputs
-            self._states.offer(
-                step, env.observation if inputs is None else inputs[position], action
-            )
+            value_input = env.observation if inputs is None else inputs[position]
+            self._states.offer(step, value_input, action)
         trajectory = None if self._episode or self._life_ends else self._trajectory
         if trajectory:
             trajectory.actions.append(plain(action))
@@ -290,13 +289,14 @@ class _RunningRollout:
         env, score = self.env, self.env.score
         reports = (env.info[key] for key in _SUCCESS_KEYS if env.info.get(key) is not None)
         success = next((float(np.all(each)) for each in reports), math.nan)
-        if score is None:
-            score = math.fsum(self._rewards)
+        total = math.fsum(self._rewards)
+        score = total if score is None else score
         self._episode = {
             "episode_return": math.nan if ending == CUT_OFF else score,
             "length": len(self._rewards),
             "ending": ending,
             "success": success,
+            "has_other_rewards": not math.isclose(score, total, rel_tol=1e-6, abs_tol=1e-9),
         }
 
     def _goes_past_time_limit(self) -> bool:
@@ -335,6 +335,8 @@ class _RunningRollout:
         size = summarize(self._rewards, gamma, False).size
         rest = gamma**length / (1 - gamma) * max(map(abs, self._rewards[-_LATEST:]))
         is_growing = rest > _GROWTH * self._negligible * size and length < MAX_STEPS
+        if is_growing:  # the rewards seen then do not bound the tail, so it must become negligible
+            self._negligible = min(self._negligible, _EXACT_DISCOUNT)
         self._is_diverging = is_growing and length >= _MAX_HORIZONS * max(usual, _LATEST)
         self._is_open_ended = self._is_diverging or not is_growing
         self._stop = length + max(usual // 8, 1)

@@ -181,6 +181,7 @@ class Outcome(NamedTuple):
         trajectory: Its steps, if they were to be recorded.
         outstanding: If it ran past the time limit: whether the reward stood out from all others
             one step before the limit, and whether it did at the limit.
+        has_other_rewards: Whether wrappers changed the rewards that make up `episode_return`.
         has_lost_life: Whether the learner's episode ended before the game did.
         is_bootstrapped: Whether `learner` includes the learner's own value of the last state.
         is_diverging: Whether its rewards grew about as fast as the discount shrank.
@@ -199,6 +200,7 @@ class Outcome(NamedTuple):
     visited: EpisodeStates | None = None
     trajectory: Trajectory | None = None
     outstanding: tuple[bool, bool] | None = None
+    has_other_rewards: bool = False
     has_lost_life: bool = False
     is_bootstrapped: bool = False
     is_diverging: bool = False

@@ -15,12 +15,18 @@ from threadpoolctl import ThreadpoolController
 
 from rlci.core.options import AUTO, KEEP
 from rlci.methods.rollout.environments import EnvPool, RolloutSetup
-from rlci.methods.rollout.episode_checks import EpisodeChecks, check_episodes, reset_twice
+from rlci.methods.rollout.episode_checks import (
+    EpisodeChecks,
+    check_episodes,
+    check_for_slow_change,
+    reset_twice,
+)
 from rlci.methods.rollout.episodes import Limits, run_block
 from rlci.methods.rollout.generators import seed_of
 from rlci.methods.rollout.outcomes import MAX_STEPS, Outcome, Rollout
 from rlci.methods.rollout.probe import size_of
 from rlci.methods.rollout.records import CUT_OFF, MIN_ROLLOUTS
+from rlci.methods.rollout.replay import Trajectory
 
 #: The most rollouts side by side; fewer where each needs a simulator built, or has large images.
 WIDTH, NARROW_WIDTH = 64, 16
@@ -93,6 +99,7 @@ class Runner:
         self._progress, self._budget = progress, budget
         self.finished = self.planned = 0
         self._is_first = True
+        self._to_replay_last: Trajectory | None = None
         self._longest, self._is_endless = longest_episode, False
 
     def run(self, rollouts: Sequence[Rollout]) -> list[Outcome]:
@@ -120,6 +127,12 @@ class Runner:
         self._note_lengths([o for r, o in zip(rollouts, outcomes, strict=True) if not r.probe])
         return outcomes
 
+    def end(self) -> None:
+        """End an evaluation, with the check that has to wait for all of its episodes."""
+        if self._to_replay_last is not None:
+            with self.pool.session():
+                self.checks = check_for_slow_change(self.pool, self._to_replay_last, self.checks)
+
     def _run_first(self, rollout: Rollout) -> Outcome:
         pool, key = self.pool, (*rollout.key, "checks")
         with pool.session(), self._one_thread():
@@ -137,6 +150,9 @@ class Runner:
                 self.checks = check_episodes(
                     pool, outcome.trajectory, resets, key, self._has_workers(), spare
                 )
+                is_affordable = spare >= 3 * outcome.steps and self.checks.is_complete
+                if resets.moves_counter and is_affordable and not self.checks.is_dependent:
+                    self._to_replay_last = outcome.trajectory
         self._note_lengths([outcome])
         return outcome._replace(trajectory=None)
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -33,7 +33,12 @@ from rlci.methods.rollout.records import (
 from rlci.methods.rollout.replay import ProbeState
 from rlci.methods.rollout.runner import Runner
 from rlci.methods.rollout.time_limits import TimeLimitNeeded, pays_at_limit
-from rlci.methods.rollout.wrapper_chain import wrapper_findings, wrappers_outside_the_task
+from rlci.methods.rollout.wrapper_chain import (
+    REWARD_STATISTICS,
+    is_untrained,
+    wrapper_findings,
+    wrappers_outside_the_task,
+)
 
 #: The relative error of a long sum in double precision, with room to spare.
 _SUMMING_ERROR = 1e-12
@@ -49,6 +54,10 @@ _MAX_TAIL_SHARE = 0.01
 _NOT_REPLAYED = (
     "A probe did not lead to the same state each time that it was replayed, so the environment has "
     "rare randomness that reset(seed) does not fix. Draw it from env.np_random."
+)
+_UNKNOWN_UNITS = (
+    "The environment's NormalizeReward has untrained statistics, so its rewards are not in the "
+    "learner's units. Evaluate on copy.deepcopy(training_env), or copy its return_rms."
 )
 _DIVERGING = (
     "Rewards grew about as fast as the discount shrank, so a return may be infinite. The policy "
@@ -197,6 +206,7 @@ def episode_record(series: Series, others: Sequence[Series] = ()) -> EpisodeReco
     pool, gamma = runner.pool, runner.pool.setup.gamma
     with pool.session():
         findings = [*pool.setup.policy.findings, *wrapper_findings(pool.first.env)]
+        has_unknown_units = is_untrained(pool.first.env, REWARD_STATISTICS)
     returns = np.array([each.episode_return for each in outcomes])
     # The checks ran between the first episode and the second.
     starts = [each.start for each in outcomes[1:]]
@@ -211,6 +221,8 @@ def episode_record(series: Series, others: Sequence[Series] = ()) -> EpisodeReco
     learner_returns = None
     if pool.setup.policy.has_values or learner_notes:
         learner_returns = learner_samples([series, *others])[0]
+        if has_unknown_units:
+            learner_returns = replace(learner_returns, problem=_UNKNOWN_UNITS)
 
     members = None
     if 1 < len(pool.given) <= len(outcomes) / 2:
@@ -223,7 +235,7 @@ def episode_record(series: Series, others: Sequence[Series] = ()) -> EpisodeReco
         np.array([seed_of((*series.key, number)) for number in range(len(outcomes))], int),
         discounted,
         learner_returns,
-        _visited_states(series),
+        None if has_unknown_units else _visited_states(series),
         members=members,
         is_dependent=runner.checks.is_dependent,
         planned=series.planned,
@@ -236,7 +248,8 @@ def episode_record(series: Series, others: Sequence[Series] = ()) -> EpisodeReco
 def _reward_range(summaries: Sequence[RewardSummary]) -> tuple[float, float]:
     """What a step that was cut off may pay: any reward seen, or 0 if the episode had ended."""
     lowest = min((each.lowest for each in summaries), default=0.0)
-    return min(lowest, 0.0), max(0.0, *(each.highest for each in summaries), 0.0)
+    highest = max((each.highest for each in summaries), default=0.0)
+    return min(lowest, 0.0), max(highest, 0.0)
 
 
 def _sample(
@@ -260,7 +273,7 @@ def _sample(
     )
 
 
-def calibration_window(series: Series) -> int | None:
+def _calibration_window(series: Series) -> int | None:
     """How many of each episode's first steps count for calibration, if not all of them.
 
     A state shortly before an episode was cut off has no known return. Leaving out only those
@@ -279,7 +292,7 @@ def _visited_states(series: Series) -> VisitedStates | None:
     kept = [(n, each.visited) for n, each in enumerate(series.outcomes) if each.visited]
     if not kept:
         return None
-    window = calibration_window(series)
+    window = _calibration_window(series)
     most, columns = max(MAX_VISITED_STATES // len(kept), 1), []
     chooser = np.random.default_rng(seed_of((*series.key, "states")))
     for number, states in kept:
@@ -288,7 +301,8 @@ def _visited_states(series: Series) -> VisitedStates | None:
         weight = states.weight * len(eligible) / max(len(rows), 1)
         episode, weights = np.full(len(rows), number), np.full(len(rows), weight)
         columns.append((episode, states.predicted[rows], states.returns[rows], weights))
-    return VisitedStates(*map(np.concatenate, zip(*columns, strict=True)))
+    episodes, predicted, returns, weights = map(np.concatenate, zip(*columns, strict=True))
+    return VisitedStates(episodes, predicted, returns, weights, window)
 
 
 def _discounted_notes(series: Series) -> list[str]:
@@ -311,10 +325,10 @@ def _discounted_notes(series: Series) -> list[str]:
 
 
 def _wrapper_notes(series: Series) -> list[str]:
-    names = " and ".join(wrappers_outside_the_task(series.runner.pool.given[0]))
-    if not names:
-        return []
     has_lives = any(each.has_lost_life for each in series.outcomes)
+    if not (has_lives or any(each.has_other_rewards for each in series.outcomes)):
+        return []
+    names = ", ".join(wrappers_outside_the_task(series.runner.pool.given[0]))
     counted = "rewards of the first life" if has_lives else "rewards"
     return [
         f"This counts the {counted} as the learner gets them from {names}; the episode return "
@@ -326,14 +340,13 @@ def _learner_notes(series: Series, others: Sequence[Series]) -> list[str]:
     """How the learner's returns differ from those of the policy's value."""
     outcomes, notes = [each for one in (series, *others) for each in one.outcomes], []
     if any(each.learner.mean != each.discounted.mean for each in outcomes):
-        notes.append(
-            "The learner's returns include the entropy bonuses of all steps but the first."
-        )
+        notes.append("The learner's returns include the entropy bonuses after the first step.")
     if any(each.is_bootstrapped for each in outcomes):
         notes.append(
             "Where the environment truncates an episode, the learner's return goes on with its own "
             "value of the last state, as in training."
         )
-    if series.runner.pool.setup.gamma == 1:
+    setup = series.runner.pool.setup
+    if setup.gamma == 1 and (others or setup.policy.has_values):
         notes += _wrapper_notes(series)
     return notes

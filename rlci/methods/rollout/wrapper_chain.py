@@ -145,11 +145,16 @@ def normalizer_statistics(env: gym.Env | gym.vector.VectorEnv) -> dict[str, Runn
     return found
 
 
+def is_untrained(env: gym.Env, name: str) -> bool:
+    """Whether `env` has a normalizer whose statistics of this `name` have seen next to nothing."""
+    statistics = normalizer_statistics(env).get(name)
+    return getattr(statistics, "count", MIN_NORMALIZER_COUNT) < MIN_NORMALIZER_COUNT
+
+
 def wrapper_findings(env: gym.Env) -> list[Note]:
     """Reasons to think that the wrappers of a rearranged `env` give the wrong episode return."""
     findings = []
-    statistics = normalizer_statistics(env).get(OBSERVATION_STATISTICS)
-    if getattr(statistics, "count", MIN_NORMALIZER_COUNT) < MIN_NORMALIZER_COUNT:
+    if is_untrained(env, OBSERVATION_STATISTICS):
         findings.append(
             Note(
                 "The environment's NormalizeObservation has untrained statistics, so the policy "
