@@ -4,12 +4,16 @@ import json
 import zipfile
 
 import gymnasium as gym
+import numpy as np
 import pytest
 from sb3_support import ALGORITHMS, make_model, sb3
 
 import rlci
 
 # isort: split
+import torch
+from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNormalize
 
 from rlci.cli.sb3_models import open_model
@@ -87,6 +91,74 @@ def test_evaluate_takes_the_wrappers_of_training(cli, stack_first):
     assert shown["intervals"][0]["learner"] == pytest.approx(check.interval().learner[0])
 
 
+def mean_return(model, env, episodes=200):
+    """SB3's own figure, and its standard error."""
+    returns = evaluate_policy(model, env, episodes, return_episode_rewards=True)[0]
+    return np.mean(returns), np.std(returns) / np.sqrt(episodes)
+
+
+def test_each_compared_model_keeps_its_own_normalizer(cli):
+    env = VecNormalize(make_vec_env("CartPole-v1", 8, seed=0), training=False, norm_reward=False)
+    env.obs_rms.mean[:] = 1.0  # far from the raw observations, so that it matters
+    normalized, plain = balancing_model(env, offset=1.0), balancing_model(env.venv)
+    normalized.save("a"), plain.save("b"), env.save("a.pkl")
+    command = ("evaluate", "a.zip", "--against", "b.zip", "--env", "CartPole-v1", "--gamma", 1)
+    status, _, err = cli(*command, "--vec-normalize", "a.pkl")
+    assert status == 2 and "once for each of a.zip, b.zip" in err
+    # Each on its own inputs, the two networks are the same policy.
+    shown = parsed(cli(*command, "--vec-normalize", "a.pkl", "--vec-normalize", "none", *QUICK))
+    assert shown["intervals"][0]["estimate"] == pytest.approx(0, abs=0.5)
+    shown = parsed(cli(*command, "--vec-normalize", "a.pkl", "--vec-normalize", "a.pkl", *QUICK))
+    assert shown["intervals"][0]["estimate"] > 20
+
+
+def balancing_model(env, offset=0.0):
+    """A linear PPO policy that pushes toward the pole's lean, given inputs shifted by `offset`."""
+    model = sb3.PPO("MlpPolicy", env, policy_kwargs={"net_arch": []}, seed=0)
+    with torch.no_grad():
+        model.policy.action_net.weight[:] = torch.tensor([[0.0, 0, 0, 0], [0, 0, 1000, 0]])
+        model.policy.action_net.bias[:] = torch.tensor([0.0, 1000 * offset])
+    return model
+
+
+def test_wrappers_apply_in_order_and_no_probes_are_needed(cli):
+    def wrap(env):
+        return gym.wrappers.FlattenObservation(gym.wrappers.FrameStackObservation(env, 3))
+
+    env = make_vec_env("CartPole-v1", 8, seed=0, wrapper_class=wrap)
+    (model := make_model("DQN", env)).save("a")
+    stack = "gymnasium.wrappers.FrameStackObservation(stack_size=3)"
+    flags = ("--wrapper", stack, "--wrapper", "gymnasium.wrappers.FlattenObservation")
+    command = ("evaluate", "a.zip", "--env", "CartPole-v1", "--probes", 0, "--rollouts", 200)
+    result = parsed(cli(*command, *flags, "--format", "json"))["episode_return"]
+    expected, error = mean_return(model, env)
+    assert result["status"] == "ok" and abs(result["estimate"] - expected) < 4 * np.sqrt(2) * error
+
+
+def test_several_models_give_one_interval_over_runs(cli):
+    names, env = [f"seed{seed}.zip" for seed in range(4)], make_vec_env("CartPole-v1", 8, seed=0)
+    models = [balancing_model(env, offset) for offset in (0.0, 0.02, 0.1, 1.0)]
+    for name, model in zip(names, models, strict=True):
+        model.save(name)
+    means, errors = np.transpose([mean_return(model, env, 64) for model in models])
+    tolerance = 4 * np.sqrt(2) * np.linalg.norm(errors)
+    flags = ("--env", "CartPole-v1", "--rollouts", 64, "--greedy", "--format", "json")
+    shown = parsed(cli("evaluate", *names, *flags))
+    assert shown["n"] == 4 and all(name in " ".join(shown["summary"]) for name in names)
+    assert shown["intervals"][0]["estimate"] == pytest.approx(means.mean(), abs=tolerance / 4)
+    others = ("--against", names[2], "--against", names[3])
+    (row,) = parsed(cli("evaluate", *names[:2], *others, *flags))["intervals"]
+    assert row["estimate"] == pytest.approx(means[:2].mean() - means[2:].mean(), abs=tolerance / 2)
+
+
+def test_an_ars_model_has_a_return_and_no_values(cli):
+    ars = pytest.importorskip("sb3_contrib").ARS("LinearPolicy", "CartPole-v1", seed=0)
+    ars.save("ars")
+    shown = parsed(cli("evaluate", "ars.zip", "--env", "CartPole-v1", *QUICK))
+    assert shown["episode_return"]["estimate"] == pytest.approx(9.4, abs=1)  # always pushes left
+    assert shown["calibration_bias"] is None
+
+
 @pytest.mark.parametrize(
     ("command", "remedy"),
     [
@@ -102,6 +174,11 @@ def test_evaluate_takes_the_wrappers_of_training(cli, stack_first):
         ("evaluate a.zip --env Acrobot-v1", "actions"),
         ("evaluate a.zip --env CartPole-v1 --against b.zip", "--gamma"),
         ("evaluate a.zip --env CartPole-v1 --vec-normalize text.zip", "VecNormalize.save"),
+        ("evaluate a.zip b.zip --env CartPole-v1 --against b.zip", "repeat --against"),
+        ("evaluate a.zip --env CartPole-v1 --wrapper Monitor", "its module"),
+        ("evaluate a.zip --env CartPole-v1 --wrapper gymnasium.Wrapper(1)", "keywords"),
+        ("evaluate a.zip --env CartPole-v1 --wrapper gymnasium.wrappers.TimeLimit", "keywords"),
+        ("evaluate a.zip --env CartPole-v1 --wrapper builtins.str", "--frame-stack"),
         ("evaluate a.zip --env CartPole-v1 --report a.zip", "named twice"),
     ],
 )

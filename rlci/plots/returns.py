@@ -58,7 +58,7 @@ def draw_distribution(values: ArrayLike, mean: Interval, name: str, unit: str, a
     ax, values = axes_or_new(ax), np.asarray(values, float)
     values = values[np.isfinite(values)]
     left, right = axis_limits(values, [mean.low, mean.high])
-    ax.hist(values, _MAX_BINS, (left, right), color="0.75", label=unit)
+    ax.hist(values, _MAX_BINS, range=(left, right), color="0.75", label=unit)
     colour = TRUSTED if mean.status == OK else FLAGGED
     label = f"{percent(mean.level)} interval" if mean.status == OK else mean.status
     ax.axvspan(max(mean.low, left), min(mean.high, right), color=colour, alpha=0.25, label=label)
