@@ -77,7 +77,7 @@ def test_a_loop_gets_the_results_and_their_history(tmp_path):
         ("1", env.interval()[1]),
     ):
         assert (last[f"rlci/{name}_low"], last[f"rlci/{name}_high"]) == (result.low, result.high)
-    rlci.report(env, tmp_path / "report.html")
+    rlci.write_report(env, tmp_path / "report.html")
     assert "Episode return" in (tmp_path / "report.html").read_text()
 
 

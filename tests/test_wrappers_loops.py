@@ -99,6 +99,12 @@ def as_network(table):
     return nn.Sequential(layer, nn.Dropout(0.5))
 
 
+def as_network_of_any_inputs(table):
+    network = as_network(table)
+    network.forward = lambda *inputs: network[0](*inputs)
+    return network
+
+
 @pytest.mark.parametrize("method", ["plugin", "P5"])
 @pytest.mark.parametrize(
     "form",
@@ -108,6 +114,7 @@ def as_network(table):
         as_tensor,
         as_embedding,
         as_network,
+        as_network_of_any_inputs,
         lambda table: lambda state: table[state],
         lambda table: lambda state, action: table[state, action],
     ],
