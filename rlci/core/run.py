@@ -55,16 +55,8 @@ class Run(Stateful, kind="run"):
     probes: Inputs | None = None
     settings: dict[str, object] = field(default_factory=dict)
     task: str | None = None
-    path_doubt: str | None = None  # TEMPORARY
-    data_doubt: str | None = None  # TEMPORARY
-
-    def _after_load(self) -> None:  # TEMPORARY
-        for old, new in (("path_doubt", "path_warning"), ("data_doubt", "data_warning")):
-            value = getattr(self, old) or getattr(self, new)
-            vars(self).update({old: value, new: value})
 
     def __post_init__(self) -> None:
-        self._after_load()  # TEMPORARY
         options = self.options
         if isinstance(self.grid, tuple):  # as format version 1 has it
             object.__setattr__(self, "grid", Grid(*self.grid))

@@ -16,7 +16,7 @@ from rlci.core.types import TargetList
 from rlci.methods.path.bootstrap import Bootstrap
 from rlci.methods.path.chunks import Chunk
 from rlci.methods.path.evidence import PathEvidence, TargetPath
-from rlci.methods.path.reading import Reading
+from rlci.methods.path.reading import PathEstimate
 from rlci.methods.path.tracker import Tracker
 from rlci.methods.tabular.counts import TransitionCounts
 from rlci.methods.tabular.evidence import ModelEvidence
@@ -110,12 +110,13 @@ class Monitor(EpisodeReadout, Readout, Statistics, kind="monitor"):
     @property
     def path_doubt(self) -> str | None:
         """Why the convergence theory does not cover the path, if it does not."""
-        return self._path_evidence.caveat.doubt if self._path_evidence else self.run.path_warning
+        evidence = self._path_evidence
+        return evidence.caveat.warning if evidence else self.run.path_warning
 
     @path_doubt.setter
     def path_doubt(self, reason: str | None) -> None:
         if self._path_evidence:
-            self.add(dataclasses.replace(self._path_evidence.caveat, doubt=reason))
+            self.add(dataclasses.replace(self._path_evidence.caveat, warning=reason))
 
     @property
     def _path_evidence(self) -> PathEvidence | None:
@@ -148,6 +149,6 @@ class Monitor(EpisodeReadout, Readout, Statistics, kind="monitor"):
         """The intervals for parsed targets at each snapshot, and now."""
         return self.ask_history(self.question(targets, level))
 
-    def read_path(self) -> Reading | None:
-        """The targets' path reading, for a path method."""
+    def read_path(self) -> PathEstimate | None:
+        """The estimates from the targets' path, for a path method."""
         return self._path_evidence.view().reading if self._path_evidence else None

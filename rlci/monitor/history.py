@@ -69,7 +69,9 @@ class Snapshots(Stateful, kind="snapshots"):
 
     def _halve(self) -> None:
         indices = [kept.steps // self.spacing for kept in self.kept]
-        self.kept = [kept for kept, at in zip(self.kept, indices, strict=True) if at and at % 2 == 0]
+        self.kept = [
+            kept for kept, at in zip(self.kept, indices, strict=True) if at and at % 2 == 0
+        ]
         self.spacing *= 2
 
 

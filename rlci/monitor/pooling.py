@@ -165,7 +165,9 @@ def merged(monitors: Sequence[Monitor], names: Sequence[str]) -> Monitor:
             )
     origins = check_distinct(monitors, names)
     layout = _shared_layout(monitors, names)
-    parts = [_in_layout(monitor, name, layout) for monitor, name in zip(monitors, names, strict=True)]
+    parts = [
+        _in_layout(monitor, name, layout) for monitor, name in zip(monitors, names, strict=True)
+    ]
     return pooled(parts, names, origins)
 
 

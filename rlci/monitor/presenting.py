@@ -99,6 +99,3 @@ class Presentation:
             return columns
         names = np.array(self.action_names, dtype=object)
         return columns | {"action": names[entries % len(names)]}
-
-
-Source = IntervalSource  # TEMPORARY

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import TypeVar
 
 import numpy as np
 
@@ -57,8 +56,6 @@ DEFAULT_PLAN = 50_000
 #: How many entries are shown of a table that is too large to compute whole.
 _MAX_SHOWN = 96
 
-Kind = TypeVar("Kind", bound=Evidence)
-
 
 class Statistics(Saveable):
     """What a run has shown so far, and the intervals that follow.
@@ -112,13 +109,6 @@ class Statistics(Saveable):
     def method(self) -> str:
         """The name of the method that answers for the run's own targets."""
         return str(self.primary.method)
-
-    def find(self, kind: type[Kind]) -> Kind | None:  # TEMPORARY
-        """The evidence of `kind`, if the run has it."""
-        for each in self.evidence:
-            if isinstance(each, kind):
-                return each
-        return None
 
     def describe(self, run: Run) -> None:
         """Take a new description of the same run, as when it goes on from a file."""

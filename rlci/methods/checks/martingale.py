@@ -58,6 +58,14 @@ class Finding(NamedTuple):
     limit: int | None = None
 
 
+class _ByTime(NamedTuple):
+    """The `order` that sorts `Residuals` by time, and their `values` and `groups` in that order."""
+
+    order: np.ndarray
+    values: np.ndarray
+    groups: np.ndarray
+
+
 def find_in_steps(steps: OrderedSteps, actions: int, gamma: float) -> list[Finding] | None:
     """A finding for each context with enough steps, or None if no outcome ever varied."""
     residuals = residuals_of(steps, actions, gamma)
@@ -65,9 +73,11 @@ def find_in_steps(steps: OrderedSteps, actions: int, gamma: float) -> list[Findi
         return None
     positions = np.full(len(steps.pairs), -1, np.int32)
     positions[residuals.rows] = np.arange(len(residuals.rows))
-    time_order = positions[positions >= 0]
+    # The bets across pairs go through the steps in time order, which is far quicker on a copy.
+    order = positions[positions >= 0]
+    by_time = _ByTime(order, residuals.values.take(order, axis=0), residuals.groups.take(order))
     found = [
-        _find_in_context(steps, residuals, context, time_order)
+        _find_in_context(steps, residuals, context, by_time)
         for context in contexts_of(steps, residuals, actions)
         if np.count_nonzero(context.labels != UNSEEN) >= MIN_STEPS
     ]
@@ -95,9 +105,9 @@ def find_in_parts(
 
 
 def _find_in_context(
-    steps: OrderedSteps, residuals: Residuals, context: Context, time_order: np.ndarray
+    steps: OrderedSteps, residuals: Residuals, context: Context, by_time: _ByTime
 ) -> Finding:
-    test = _test_of_steps(residuals, context.labels, time_order)
+    test = _test_of_steps(residuals, context.labels, by_time)
     z, blamed = _run_and_blame(test, len(residuals.visits))
     if blamed is None:
         return Finding(context.assumption, context.name, z)
@@ -152,8 +162,8 @@ _STAKES = (1.0, 0.25, 0.06)
 _AFFECTED_SHARES = (0.3, 0.03, 0.003)
 
 
-def _test_of_steps(residuals: Residuals, labels: np.ndarray, time_order: np.ndarray) -> _Test:
-    """The test of whether `labels` predict the residuals, which `time_order` sorts by time.
+def _test_of_steps(residuals: Residuals, labels: np.ndarray, by_time: _ByTime) -> _Test:
+    """The test of whether `labels` predict the residuals.
 
     It bets in two ways. Bets within a pair use that pair's own earlier steps, and find any
     dependence. Centering only makes a pair's labels look more alike, so they need no correction.
@@ -165,7 +175,10 @@ def _test_of_steps(residuals: Residuals, labels: np.ndarray, time_order: np.ndar
     def totals(included_labels: np.ndarray, across: bool) -> np.ndarray:
         result = np.zeros((len(visits), columns, 3))
         sums, owners = np.zeros((label_count, columns + 1)), np.full(label_count, -1)
-        _bet(values, groups, included_labels, time_order, int(across), sums, owners, result)
+        steps = values, groups, included_labels
+        if across:
+            steps = by_time.values, by_time.groups, included_labels.take(by_time.order)
+        _bet(*steps, int(across), sums, owners, result)
         return np.moveaxis(result, -1, 0)
 
     def test(included: np.ndarray) -> tuple[float, np.ndarray]:
@@ -188,7 +201,6 @@ def _bet(
     values: np.ndarray,
     groups: np.ndarray,
     labels: np.ndarray,
-    time_order: np.ndarray,
     across: int,
     sums: np.ndarray,
     owners: np.ndarray,
@@ -200,8 +212,7 @@ def _bet(
     the bets are `across` pairs, it restarts with each pair; `owners[label]` is the pair it is for.
     """
     columns = REWARD + 1
-    for step in range(len(labels)):
-        row = np.uint64(time_order[step] if across else step)
+    for row in range(len(labels)):
         if labels[row] < 0:
             continue
         label, group = np.uint32(labels[row]), np.uint32(groups[row])

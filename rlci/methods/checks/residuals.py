@@ -191,11 +191,11 @@ def contexts_of(steps: OrderedSteps, residuals: Residuals, actions: int) -> Iter
     rows = residuals.rows
     yield from _history_contexts(steps, residuals, actions)
     bins = np.searchsorted(_CLOCK_EDGES, steps.elapsed, side="right").astype(np.int32) - 1
-    yield Context(CLOCK, "the step within the episode", bins[rows])
+    yield Context(CLOCK, "the step within the episode", bins.take(rows))
     for parts in _DRIFT_PARTS:
         sizes = np.diff(np.outer(steps.lengths, np.arange(parts + 1)) // parts).ravel()
         labels = np.repeat(np.arange(len(sizes), dtype=np.int32) % parts, sizes)
-        yield Context(DRIFT, RUN_TIME, labels[rows], correlates_visits=True)
+        yield Context(DRIFT, RUN_TIME, labels.take(rows), correlates_visits=True)
     if steps.streams.any():
         runs = np.repeat(np.arange(len(steps.lengths)), steps.lengths)[rows]
         streams = np.unique(steps.streams[rows], return_inverse=True)[1]
@@ -208,17 +208,17 @@ def contexts_of(steps: OrderedSteps, residuals: Residuals, actions: int) -> Iter
 def _history_contexts(steps: OrderedSteps, residuals: Residuals, actions: int) -> Iterator[Context]:
     rows, count = residuals.rows, len(steps.pairs)
     sums = np.zeros((count, 2), np.float32)
-    sums[rows] = residuals.values[:, [TARGET, RANK]]
+    sums[rows, 0], sums[rows, 1] = residuals.values[:, TARGET], residuals.values[:, RANK]
     states, taken = np.divmod(steps.pairs, actions)
     labels = np.empty((_LABEL_ROWS, count), np.int32)
     pairs = _compact(steps.pairs)
     _label_histories(steps.previous, steps.elapsed, pairs, states, taken, sums, labels)
     for row, name in _HISTORY_CONTEXTS.items():
-        yield Context(HISTORY, name, labels[row, rows])
+        yield Context(HISTORY, name, labels[row].take(rows))
 
     # The residuals are sorted by pair and time, so each follows the same pair's previous visit.
-    episodes, last_visit = labels[_EPISODE, rows], np.full(len(rows), UNSEEN, np.int32)
-    outcome = 2 * labels[_OWN_SIGNS, rows[:-1]] + (episodes[:-1] == episodes[1:])
+    episodes, last_visit = labels[_EPISODE].take(rows), np.full(len(rows), UNSEEN, np.int32)
+    outcome = 2 * labels[_OWN_SIGNS].take(rows[:-1]) + (episodes[:-1] == episodes[1:])
     np.copyto(last_visit[1:], outcome, where=residuals.groups[:-1] == residuals.groups[1:])
     name = "what the same action did the last time in that state"
     yield Context(HISTORY, name, last_visit, correlates_visits=True)
