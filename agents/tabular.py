@@ -63,7 +63,8 @@ class TabularQ(Agent, kind="tabular_q"):
         next_action: With "current", a' is greedy in Q itself, which is ordinary Q-learning. With
             "average", a' is greedy in a running average of Q. That has the same limit and avoids
             most of the overestimation, so use it with a path method such as P5. The agent then
-            also acts on the average, and `q`, `q_values` and `predict` read it.
+            also acts on the average, and `q`, `q_values` and `predict` read it. It suits behavior
+            that keeps trying every action; a nearly greedy agent improves more slowly with it.
 
     Raises:
         ValueError: The spaces are not finite, the table would exceed 50,000,000 entries, or an
