@@ -300,6 +300,7 @@ def as_tar(file):
         (b"<!DOCTYPE html>\n<html>", "HTML"),
         (b"version https://git-lfs.github.com/spec/v1\n", "git lfs pull"),
         (json.dumps({"gamma": 0.9, "sizes": [64, 64]}, indent=2).encode(), "one JSON object"),
+        (b'{\n  "gamma": 0.9, // the discount\n}', "one JSON object"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
@@ -361,6 +362,16 @@ def test_json_arrays_of_numbers_of_lists_and_cut_short(tmp_path):
     assert "cut short; its first 400 records" in result.notes[-1]
 
 
+def test_a_row_with_lists_is_not_a_batch(tmp_path):
+    path, wrapped = tmp_path / "log.json", LOG[CORE].map(lambda value: [value])
+    wrapped.assign(goal=[[1, 2, 3]] * len(LOG)).to_json(path, orient="records", lines=True)
+    assert outcomes(rlci.analyze(path, gamma=0.9)) == outcomes_of(LOG)
+    two_objectives = LOG.assign(action=[[0, 1]] * len(LOG), reward=[[1, 2]] * len(LOG))
+    two_objectives.to_json(path, orient="records", lines=True)
+    with pytest.raises(rlci.LogError, match="holds several numbers"):
+        rlci.analyze(path, gamma=0.9)
+
+
 def test_observations_that_rllib_pickled_leave_the_returns(tmp_path):
     packed = dict.fromkeys(["obs", "new_obs"], "BCJNGGhAoRwAAAAAAABg")
     (tmp_path / "log.json").write_bytes(b"".join(as_batches(LOG, **packed)))
@@ -410,7 +421,7 @@ def test_empty_event_files_are_skipped_and_runs_in_one_folder_are_told_apart(tmp
 )
 def test_a_huge_workbook_is_refused_before_it_is_parsed(monkeypatch, part, content, message):
     monkeypatch.delattr(pytest.importorskip("openpyxl"), "load_workbook")
-    monkeypatch.setattr("rlci.logs.formats.workbook.MAX_OTHER_BYTES", 5 * 2**20)
+    monkeypatch.setattr("rlci.logs.formats.text.MAX_OTHER_BYTES", 5 * 2**20)
     book = io.BytesIO(zipped({"xl/workbook.xml": "", part: content}))
     with pytest.raises(rlci.LogError, match=f"too large.*{message}"):
         rlci.analyze(book, columns="q")

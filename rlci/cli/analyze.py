@@ -9,7 +9,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from rlci.cli import options
-from rlci.cli.shared import SharedFlags, read_shared, with_shared_flags
+from rlci.cli.options import SharedFlags, read_shared, with_shared_flags
 
 Column = Annotated[
     str | None,

@@ -68,6 +68,8 @@ class SeriesLog(Stateful, kind="series_log"):
         counts = np.array([part.n for part in parts])
         labels = {"column": np.array(list(self.monitors), dtype=object), "values": counts}
         meaning = "Each interval is for the level at which its series settles."
+        if self.unit == "episodes":
+            meaning += " In a training log, that is not the same as the final policy's return."
         notes = (meaning, *self._warmup_notes(counts), *self._remedies(parts), *self.notes)
         result = _stack(parts, level, labels, "the long-run average", notes)
         return replace(result, n=int(counts.max()))
@@ -391,7 +393,8 @@ class EpisodeLog(Stateful, kind="episode_log"):
         parts = [self._mean(name, each) for name in self.returns]
         labels = {"target": np.array(list(self.returns), dtype=object)}
         notes = [self._why_no_q_values, *parts[0].notes]
-        notes += notes_of_kind(parts[-1].notes, SPARSE, UNSETTLED, UNVERIFIED)
+        if parts[-1].status != parts[0].status:
+            notes += notes_of_kind(parts[-1].notes, parts[-1].status)
         result = _stack(parts, level, labels, "the returns of the logged policy", notes)
         return replace(result, n=parts[0].n)
 
@@ -430,6 +433,7 @@ class EpisodeLog(Stateful, kind="episode_log"):
         result = rule.single(
             rule.interval([(1.0, sample)]), f"the logged policy's {name}{discount}"
         )
+        result = replace(result, method="logged episodes")
         if not _changes_over_time(self.returns[name]):
             return _with_notes(result, self.notes)
         changing = Note(

@@ -25,8 +25,7 @@ from rlci.logs.formats import arrays, minari
 from rlci.logs.formats.events import EventTable, is_event_file, split_into_runs
 from rlci.logs.formats.files import LogFile, TemporaryCopy
 from rlci.logs.formats.json_records import json_table
-from rlci.logs.formats.text import TextTable
-from rlci.logs.formats.workbook import workbook_table
+from rlci.logs.formats.text import TextTable, workbook_table
 from rlci.logs.request import LogRequest
 from rlci.logs.tables import LogError, NotALog, Table
 

@@ -1,1 +1,1 @@
-"""One reader for each kind of file, each giving a `Table`."""
+"""The readers of the file formats. Each gives a `Table`, except that of Minari data sets."""

@@ -55,7 +55,12 @@ def json_table(file: LogFile, encoding: str | None) -> Table | None:
     lines, rows = next(records.chunks([]), (None, None))
     if lines is None or rows is None:
         raise EmptyLog(f"{file.name} holds no complete record yet")
-    batch = _as_batch(_parse_record(lines[0].as_py(), rows[0]))
+    try:
+        batch = _as_batch(_parse_record(lines[0].as_py(), rows[0]))
+    except LogError:
+        if not records.is_one_object:
+            raise
+        batch = None  # It may be a file of settings, in a dialect with comments.
     if batch is None and records.is_one_object:
         raise NotALog(
             f"{file.name} is one JSON object, not a log; write a record on each line, an array of "
@@ -295,8 +300,8 @@ class _JsonBatchTable(Table):
 def _as_batch(record: _Record) -> _Record | None:
     """The columns of `record` if it is a batch of rows, and None if it is a single row.
 
-    A row can have lists too, such as its observation. But a batch has nothing else, or has a list
-    of rewards that is as long as its list of actions, or is marked as a batch by RLlib.
+    A row can have lists too, such as its observation. But a batch has nothing else, or is marked
+    as a batch by RLlib, or has several rewards, as many actions, and no single `done` flag.
     """
     lengths = {
         path[-1].casefold().removesuffix("s"): len(value)
@@ -304,7 +309,8 @@ def _as_batch(record: _Record) -> _Record | None:
         if isinstance(value, list)
     }
     has_only_lists = len(lengths) == len(record) and len(set(lengths.values())) == 1
-    has_many_steps = lengths.get("reward", -1) == lengths.get("action")
+    has_flag = any(isinstance(value, bool) for value in record.values())
+    has_many_steps = 1 < lengths.get("reward", 0) == lengths.get("action") and not has_flag
     is_marked = record.get(("type",)) in ("SampleBatch", "MultiAgentBatch")
     return _unwrap_policy(record) if has_only_lists or has_many_steps or is_marked else None
 

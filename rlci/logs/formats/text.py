@@ -1,17 +1,31 @@
-"""CSV and other delimited text, as people and spreadsheets really save it."""
+"""CSV and other delimited text as people really save it, and the sheets of Excel workbooks.
+
+A sheet is converted to CSV, so that the same rules find its header and read its cells.
+"""
 
 import csv
+import io
 import re
+import warnings
+import zipfile
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from itertools import zip_longest
+from contextlib import ExitStack, closing
+from itertools import islice, zip_longest
+from typing import IO, TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
 from rlci.logs.cells import MISSING_NUMBERS
-from rlci.logs.formats.files import STRAY_CHARACTERS, LogFile, TextFile, half_written_note
+from rlci.logs.formats.files import (
+    STRAY_CHARACTERS,
+    LogFile,
+    TemporaryCopy,
+    TextFile,
+    half_written_note,
+)
 from rlci.logs.formats.lines import (
     COMMENT_STARTS,
     NUMBER,
@@ -22,11 +36,18 @@ from rlci.logs.formats.lines import (
     split_lines,
     trim_cells,
 )
-from rlci.logs.tables import CellBlock, Cells, EmptyLog, HeaderTest, LogError, Table
+from rlci.logs.tables import CellBlock, Cells, EmptyLog, HeaderTest, LogError, Table, import_extra
 
-MAX_LINE = 1 << 20
+if TYPE_CHECKING:
+    from openpyxl.worksheet.worksheet import Worksheet
+
+_MAX_LINE = 1 << 20
 #: The header must be among this many first lines.
-HEADER_LINES = 200
+_HEADER_LINES = 200
+#: The most that a sheet's XML may unpack to. Excel's million rows of 20 numbers take about 0.8 GiB.
+MAX_SHEET_BYTES = 1 << 30
+#: The same for the other XML, such as the text of all cells, which openpyxl keeps in memory.
+MAX_OTHER_BYTES = 1 << 27
 
 _DELIMITERS = (",", ";", "\t", "|", " ")
 #: The delimiter of a file with one column: a character that text does not contain.
@@ -90,16 +111,16 @@ class TextTable(Table):
 
     def _first_lines(self) -> list[str]:
         lines: list[bytes] = []
-        for chunk in self._text.whole_lines(MAX_LINE):
-            lines += chunk.removesuffix(b"\n").split(b"\n", HEADER_LINES)
-            if len(lines) >= HEADER_LINES:
+        for chunk in self._text.whole_lines(_MAX_LINE):
+            lines += chunk.removesuffix(b"\n").split(b"\n", _HEADER_LINES)
+            if len(lines) >= _HEADER_LINES:
                 break
-        return [line.decode().strip(STRAY_CHARACTERS) + "\n" for line in lines[:HEADER_LINES]]
+        return [line.decode().strip(STRAY_CHARACTERS) + "\n" for line in lines[:_HEADER_LINES]]
 
     def _read(self, columns: Sequence[int]) -> Iterator[CellBlock]:
         """Yield the cells of `columns`, with rows numbered by their lines."""
         passed, open_row = 0, b""
-        for chunk in self._text.whole_lines(MAX_LINE):
+        for chunk in self._text.whole_lines(_MAX_LINE):
             self.progress = self._text.file.progress
             chunk = open_row + chunk
             if not chunk.endswith(b"\n"):
@@ -331,3 +352,81 @@ def _split(line: str, delimiter: str) -> list[str]:
         return trim_cells(next(csv_reader([line.removeprefix("# ")], delimiter), []))
     except csv.Error:
         return []
+
+
+def workbook_table(
+    file: IO[bytes], name: str, is_header: HeaderTest, sheet: str | None, stack: ExitStack
+) -> Table:
+    """The table in the `sheet` that the user named, or else in the one that holds the log."""
+    openpyxl = import_extra("openpyxl", "xlsx", "an Excel workbook")
+    _check_workbook_size(file, name)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="openpyxl")  # Its warnings are about styles.
+        try:
+            with closing(openpyxl.load_workbook(file, read_only=True, data_only=True)) as book:
+                chosen = _choose_sheet(book.worksheets, name, is_header, sheet)
+                copy = TemporaryCopy(_csv_lines(chosen, name), stack)
+                notes = [f"Read the sheet {chosen.title!r}."] if len(book.worksheets) > 1 else []
+        except (KeyError, SyntaxError, TypeError) as error:
+            raise LogError(f"{name} is a damaged workbook ({error}); save it again") from None
+    table = TextTable(LogFile(copy, name), is_header, "utf-8", ",")
+    table.notes += notes
+    return table
+
+
+def _check_workbook_size(file: IO[bytes], name: str) -> None:
+    """Refuse a workbook that would fill the memory, before openpyxl parses any of it."""
+    with zipfile.ZipFile(file) as archive:
+        parts = [part for part in archive.infolist() if "/media/" not in part.filename]
+        for part in parts:
+            limit = MAX_SHEET_BYTES if "/worksheets/" in part.filename else MAX_OTHER_BYTES
+            if part.file_size > limit:
+                raise LogError(
+                    f"{name} is too large: its part {part.filename} unpacks to "
+                    f"{part.file_size >> 20:,} MiB, and the limit is {limit >> 20:,} MiB; save the "
+                    "log as CSV or Parquet"
+                )
+        for part in (part for part in parts if part.filename.endswith(".xml")):
+            with archive.open(part) as xml:
+                while len(piece := xml.read(_MAX_LINE)) == _MAX_LINE:
+                    if b"<" not in piece:  # No tag begins or ends here, so it is all one cell.
+                        raise _oversized_error(name, "a cell")
+
+
+def _oversized_error(name: str, what: str) -> LogError:
+    return LogError(
+        f"{name} is too large: it has {what} of over {_MAX_LINE:,} characters; delete that, or "
+        "save only the log's columns"
+    )
+
+
+def _choose_sheet(
+    sheets: list["Worksheet"], name: str, is_header: HeaderTest, wanted: str | None
+) -> "Worksheet":
+    if wanted is not None:
+        found = [sheet for sheet in sheets if sheet.title.casefold() == wanted.casefold()]
+    else:
+        starts = {sheet: list(islice(_sheet_rows(sheet, name), _HEADER_LINES)) for sheet in sheets}
+        used = [sheet for sheet in sheets if any(map(any, starts[sheet]))] or sheets[:1]
+        found = [sheet for sheet in used if any(map(is_header, starts[sheet]))] or used
+        found = [sheet for sheet in found if sheet.sheet_state == "visible"] or found
+    if len(found) != 1:
+        titles = ", ".join(repr(sheet.title) for sheet in found or sheets)
+        raise LogError(f"choose a sheet of {name} with --sheet, one of {titles}")
+    return found[0]
+
+
+def _sheet_rows(sheet: "Worksheet", name: str) -> Iterator[list[str]]:
+    """Yield each row's cells without line breaks, so that line numbers equal row numbers."""
+    sheet.reset_dimensions()  # Some programs state a wrong size, which would cut the rows short.
+    for row in sheet.iter_rows(values_only=True):
+        # Many cells can share one long text, so a small workbook can still have a huge row.
+        if sum(len(cell) for cell in row if isinstance(cell, str)) > _MAX_LINE:
+            raise _oversized_error(name, "a row")
+        yield ["" if cell is None else " ".join(str(cell).splitlines()) for cell in row]
+
+
+def _csv_lines(sheet: "Worksheet", name: str) -> Iterator[bytes]:
+    for row in _sheet_rows(sheet, name):
+        csv.writer(line := io.StringIO()).writerow(row)
+        yield line.getvalue().encode()

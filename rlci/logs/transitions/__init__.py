@@ -1,1 +1,1 @@
-"""From the rows of a log to counted transitions."""
+"""From the rows of a transition log to counted transitions, or else to the returns of episodes."""

@@ -188,7 +188,7 @@ class _FragmentCutter:
         # A step column is of use only if it starts again with each episode. One that counts
         # through the whole run goes on counting after an episode's end.
         lowest = int(first.step.min())
-        ends = np.count_nonzero(first.terminated | first.truncated)
+        ends = int((first.terminated | first.truncated).sum())
         ends = max(ends, len(np.unique(first.keys)) - 1) if "episode" in roles.columns else ends
         restarts = np.count_nonzero(first.step[1:] == lowest)
         is_counted = lowest in (0, 1) and restarts > 0 and 2 * restarts >= ends

@@ -321,9 +321,10 @@ class _ShuffleCheck:
         """Take the next block."""
         if self._last_state is None:
             self._looks_shuffled, self._last_state = _looks_shuffled(block), int(block.states[0])
-        self._state_changes += np.count_nonzero(np.diff(block.states, prepend=self._last_state))
-        self._episode_ends += np.count_nonzero(block.terminated | block.truncated | block.is_first)
-        self._episode_ends += np.count_nonzero(np.diff(block.keys))
+        changes = np.diff(block.states, prepend=self._last_state) != 0
+        self._state_changes += int(changes.sum())
+        self._episode_ends += int((block.terminated | block.truncated | block.is_first).sum())
+        self._episode_ends += int(np.count_nonzero(np.diff(block.keys)))
         self._rows, self._last_state = self._rows + block.size, int(block.states[-1])
         self._highest_state = max(self._highest_state, int(block.states.max()))
 

@@ -1,1 +1,0 @@
-from rlci.cli.options import SharedFlags, read_shared, with_shared_flags  # noqa: F401  # TEMPORARY
