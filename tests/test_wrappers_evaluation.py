@@ -102,11 +102,11 @@ def test_reading_changes_nothing_and_says_when_the_policy_has_moved_on():
     assert 5 in read.episode_return()  # before the first evaluation
     for env in (quiet, read):
         random_walk(env, 601, seed=1)
-    assert "training is at 631" in " ".join(read.episode_return().notes)
+    assert "trained since" in str(read.summary())
     quiet.evaluate(), read.evaluate()
     assert_same(read.episode_return(), quiet.episode_return())
     assert read.return_history().steps.tolist() == quiet.return_history().steps.tolist()
-    assert "training is at" not in " ".join(read.episode_return().notes)
+    assert "trained since" not in str(read.summary())
 
 
 def test_a_crash_that_only_training_has_seen_widens_the_interval():
@@ -327,6 +327,20 @@ def test_training_a_module_is_bit_identical():
         return [each.tolist() for each in tensors], modes, draws, observation.tolist()
 
     assert train(is_wrapped=True) == train(is_wrapped=False)
+
+
+def test_an_update_after_close_is_noticed():
+    """TorchRL's collectors close the environment before the last batch is learned from."""
+    torch = pytest.importorskip("torch")
+    network = torch.nn.Linear(1, 2, bias=False).requires_grad_(False)
+    network.weight[:, 0] = torch.tensor([1.0, 0.0])
+    env = CIWrapper(Countdown(), 0.5, network, eval_env=Countdown)
+    random_walk(env, 10), env.close()
+    assert 0 in env.episode_return() and "trained since" not in str(env.summary())
+    network.weight[1] = 2
+    assert "trained since" in str(env.summary())
+    env.close()
+    assert 5 in env.episode_return() and "trained since" not in str(env.summary())
 
 
 def tabular_run(logger):

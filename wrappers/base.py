@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import gymnasium as gym
@@ -43,7 +44,14 @@ from rlci.wrappers.progress import WrapperProgress
 from rlci.wrappers.recorder import MAX_COPIED, ChangeSampler, Recorder, RowSampler, open_monitor
 from rlci.wrappers.schedule import EvaluationSchedule, EvaluationSettings
 from rlci.wrappers.suggestions import ActionSuggester
-from rlci.wrappers.values import TableLookup, ValueSource, array_shape, has_box, required_arguments
+from rlci.wrappers.values import (
+    TableLookup,
+    ValueSource,
+    array_shape,
+    has_box,
+    required_arguments,
+    weights_checksum,
+)
 
 _DECLARED_UNVERIFIED = (
     "The learner uses a network, replay or a constant step size, which the theory behind these "
@@ -289,6 +297,7 @@ class BaseCIWrapper(RolloutReadout, Readout, PickledByArguments, RecordConstruct
             self._make_evaluator, self._settings, self._options, self._gamma, self._log, resume
         )
         schedule.episodes.has_raw_rewards = REWARD_STATISTICS not in training_statistics(self.env)
+        schedule.weights = partial(weights_checksum, self._values, self._arguments["policy"])
         schedule.warning = worker_warning() or self._spaces_warning
         return schedule
 
@@ -462,10 +471,8 @@ class BaseCIWrapper(RolloutReadout, Readout, PickledByArguments, RecordConstruct
 
     def _end_training(self) -> None:
         """Make the final evaluation or write the final record, unless nothing has changed."""
-        if self._schedule and self._schedule.is_outdated:
-            self._schedule.finish()
-        elif self._schedule:
-            self._schedule.close()
+        if self._schedule:
+            self._schedule.end_training()
         elif self._recorder and self._log.is_on and self._recorder.steps > self._log.last_step:
             self._recorder.flush(with_learner=False)
             self._recorder.write_log()

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rlci.core.arguments import check_count, check_positive, check_switch
-from rlci.core.notes import INFO, Note
+from rlci.core.notes import WARNING, Note
 from rlci.core.options import AUTO, KEEP, Options
 from rlci.core.types import Range
 from rlci.evaluation.evaluator import Evaluator, TrainingReturns
@@ -254,6 +254,7 @@ class EvaluationSchedule:
         episodes: Takes the rewards of training.
         steps: The training steps so far.
         reached: Whether the latest evaluation was as narrow as `until_half_width`.
+        weights: Returns a checksum of the policy's weights, if the owner can see them.
         warning: A reason, if the owner knows one, to mark all results as unverified.
     """
 
@@ -270,10 +271,14 @@ class EvaluationSchedule:
         self._log, self._monitor = log, resume
         self._evaluator = make_evaluator(resume)
         self._preview: Monitor | None = None
+        self._previewed = 0, b""
         self._error: Exception | None = None
         self.episodes = RecentEpisodes(gamma)
         self.steps = resume.steps if resume else 0
+        self.weights: Callable[[], bytes] = bytes
         self.warning: Note | None = None
+        self._evaluated_weights: bytes | None = None
+        self._is_final = False
         self._spent_in_all = 0
         self.start(options.planned_steps and options.planned_steps - self.steps)
 
@@ -286,8 +291,18 @@ class EvaluationSchedule:
 
     @property
     def is_outdated(self) -> bool:
-        """Whether training has taken any step since the latest evaluation."""
-        return self.steps > (self._monitor.steps if self._monitor else 0)
+        """Whether training has taken a step, or changed the weights, since the last evaluation."""
+        if self._monitor is None or self.steps > self._monitor.steps:
+            return self.steps > 0
+        return self._evaluated_weights not in (None, self.weights())
+
+    def end_training(self) -> None:
+        """Make the final evaluation, unless that has been made and nothing has changed since."""
+        # A scheduled evaluation at the very last step came before the loop's last update.
+        if self.is_outdated or (self.steps > self._steps_at_start and not self._is_final):
+            self.finish()
+        else:
+            self.close()
 
     def start(self, planned_steps: int | None) -> None:
         """Begin a stretch of training with a budget of its own, of this length if that is known."""
@@ -327,13 +342,15 @@ class EvaluationSchedule:
         with closing(self._evaluator):
             if not self._error:
                 self._evaluate(max(self._budget() - self._spent, 0))
+                self._is_final = True
 
     def preview(self) -> Monitor:
         """An evaluation for a read that comes before the first scheduled one.
 
         It has an evaluator of its own and is not kept, so that it changes no later result.
         """
-        if self._preview is None or self._preview.steps != self.steps:
+        if self._preview is None or self._previewed != (self.steps, self.weights()):
+            self._previewed = self.steps, self.weights()
             with closing(self._make_evaluator(None)) as evaluator:
                 self._run(evaluator, self._budget())
             self._preview = evaluator.monitor
@@ -395,6 +412,7 @@ class EvaluationSchedule:
         except Exception as error:
             self.hold(error)
             return
+        self._evaluated_weights, self._is_final = self.weights(), False
         self._spent += evaluator.steps - before
         self._spent_in_all += evaluator.steps - before
         self._monitor, self.reached, self._preview = evaluator.monitor, evaluator.reached, None
@@ -406,7 +424,7 @@ class EvaluationSchedule:
         run = monitor.run
         notes = tuple(note for note in run.notes if not note.startswith(_OUTDATED))
         if self.is_outdated:
-            finding = f"{_OUTDATED} step {monitor.steps:,}, and training is at {self.steps:,}."
-            notes += (Note(finding, INFO, "A wrapper's evaluate() or close() updates it."),)
+            finding = f"{_OUTDATED} step {monitor.steps:,}; it has been trained since."
+            notes += (Note(finding, WARNING, "With a wrapper, call evaluate() to update them."),)
         if notes != run.notes:
             monitor.describe(replace(run, notes=notes))

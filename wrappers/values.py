@@ -15,7 +15,7 @@ from rlci.core.spaces import FiniteSpace
 from rlci.core.targets import MAX_WHOLE_TABLE, Targets
 from rlci.core.types import Action, Observation
 from rlci.wrappers.binning import FixedBins, plain_label
-from rlci.wrappers.handle import Handle
+from rlci.wrappers.handle import Handle, release
 
 #: A module is read at all states at once, and their one-hot codes grow with the square of this.
 MAX_STATES = 4_096
@@ -183,6 +183,13 @@ def has_box(space: Space) -> bool:
 def is_module(value: object) -> bool:
     """Whether `value` is a `torch.nn.Module`, judged without importing torch."""
     return callable(value) and all(hasattr(value, name) for name in ("parameters", "training"))
+
+
+def weights_checksum(*arguments: object) -> bytes:
+    """The sum of each parameter of the modules among `arguments`, to tell when they are trained."""
+    modules: list[Module] = [each for each in map(release, arguments) if is_module(each)]
+    parameters = [parameter for module in modules for parameter in module.parameters()]
+    return np.array([each.detach().sum().item() for each in parameters]).tobytes()
 
 
 def module_table(module: Module, layout: Layout) -> np.ndarray:
