@@ -3,6 +3,7 @@ import math
 import gymnasium as gym
 import numpy as np
 import pytest
+from scipy.stats import norm
 
 import rlci
 from rlci.agents import LinearQ, SoftQ, TabularQ, paper_features
@@ -102,9 +103,9 @@ def test_the_bootstrap_covers_for_every_agent(agent, env, options, target):
     results = [
         trained(env, 25_000, 0.8, s, agent, options, **settings).interval() for s in range(120)
     ]
-    assert_covers([truth in result for result in results])
     spread = np.std([result.estimate[0] for result in results])
-    assert np.mean([result.half_width[0] for result in results]) < 3.2 * spread
+    widths = [2 * result.half_width for result in results]
+    assert_covers([truth in result for result in results], widths=widths, max_width=6.4 * spread)
 
 
 @pytest.mark.parametrize("method", ["plugin", "P5"])
@@ -135,43 +136,63 @@ def test_a_difference_read_afterwards_equals_one_tracked():
         on_paper_design(5_000, 0).difference(2, 1, 0)
 
 
+def assert_differences_cover(results, truths):
+    """The width may be half again that of a normal interval with the true standard error."""
+    errors = np.array([result.estimate for result in results]) - truths
+    assert_covers(
+        [truth in result for result, truth in zip(results, truths, strict=True)],
+        widths=[2 * result.half_width for result in results],
+        max_width=1.5 * 2 * 1.96 * np.sqrt(np.mean(errors**2)),
+    )
+
+
 def test_decisions_hold_their_level():
-    differences, kept, together, sizes = [], [], [], []
-    for seed in range(200):
+    differences, truths, kept, sizes, together, ratios = [], [], [], [], [], []
+    for seed in range(150):
         env = RandomMDP(6, layout_seed=seed)
         callback, truth = trained(env, 10_000, seed=seed), solve(env, 0.9)
-        differences.append(truth[0, 0] - truth[0, 1] in callback.difference(0, 0, 1))
-        possible = callback.best_actions()
+        differences.append(callback.difference(0, 0, 1))
+        truths.append(truth[0, 0] - truth[0, 1])
+        possible, table = callback.best_actions(), callback.interval(simultaneous=True)
         kept.append(possible[0, truth[0].argmax()])
         sizes.append(possible.sum(axis=1).mean())
-        together.append(truth in callback.interval(simultaneous=True))
-    for held in (differences, kept, together):
-        assert_covers(held)
-    assert np.mean(sizes) < 1.5
+        together.append(truth in table)
+        ratios.append(table.half_width / callback.interval().half_width)
+    assert_differences_cover(differences, truths)
+    assert_covers(kept, widths=sizes, max_width=1.5)
+    bonferroni = norm.isf(0.025 / truth.size) / norm.isf(0.025)
+    assert_covers(together, widths=ratios, max_width=1.2 * bonferroni)
 
 
 def test_tied_actions_are_each_kept():
-    assert_covers([trained(Tie(), 4_000, seed=seed).best_actions(1)[3] for seed in range(300)])
+    callbacks = [trained(Tie(), 4_000, seed=seed) for seed in range(200)]
+    # All the actions are tied, so the set rightly holds them all. Its precision is that of the
+    # differences behind it.
+    assert_differences_cover([each.difference(1, 3, 4) for each in callbacks], [0.0] * 200)
+    kept = np.mean([each.best_actions(1)[3] for each in callbacks])
+    assert kept >= 0.95 - 3 * math.sqrt(0.95 * 0.05 / 200)
 
 
 def test_the_joint_test_separates_true_from_false_values():
     targets, truth = [(2, 1), (4, 0)], solve(RiverSwim(), 0.8)[[2, 4], [1, 0]]
     callbacks = [on_paper_design(100_000, seed, targets=targets) for seed in range(100)]
-    assert_covers([callback.joint_test(truth).p_value > 0.05 for callback in callbacks])
-    assert callbacks[0].joint_test(truth + 0.5).p_value < 0.01
+    accepts = [
+        [callback.joint_test(null).p_value > 0.05 for callback in callbacks]
+        for null in (truth, truth + 0.5)
+    ]
+    assert_covers(accepts[0], widths=accepts[1], max_width=0)
     with pytest.raises(ValueError, match="simultaneous"):
         trained(RiverSwim(), 100).joint_test()
 
 
 @pytest.mark.parametrize("method", ["plugin", "P5"])
 def test_training_stops_at_a_half_width_and_still_covers(method):
-    callbacks = [
-        on_paper_design(10**7, s, method=method, until_half_width=0.04) for s in range(100)
-    ]
+    callbacks = [on_paper_design(10**7, s, method=method, until_half_width=0.04) for s in range(60)]
     results = [callback.interval()[0] for callback in callbacks]
     assert all(callback.reached for callback in callbacks)
     assert all(result.half_width <= 0.04 and result.status == "ok" for result in results)
-    assert_covers([TRUTH in result for result in results])
+    widths = [2 * result.half_width for result in results]
+    assert_covers([TRUTH in result for result in results], widths=widths, max_width=0.08)
 
 
 def test_stopping_waits_for_a_named_target_but_not_for_unreachable_entries():

@@ -98,7 +98,7 @@ def _advice_for_table(answers: Answers, value: Interval) -> str:
     counts = status_counts(targets)
     # Someone who chose a path method or named targets is after those intervals above all.
     if counts[UNSETTLED] > counts[OK]:
-        return targets.advice[UNSETTLED]
+        return next(iter(notes_of_kind(targets.notes, UNSETTLED)), targets.advice[UNSETTLED])
     if value.status in (SPARSE, UNVISITED) and not notes_of_kind(value.notes, value.status):
         return _more_data("To estimate this policy's value", answers, answers.from_start)
     if value.status != OK:

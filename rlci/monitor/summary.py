@@ -240,15 +240,17 @@ def _comparison_lines(answers: Answers) -> Iterator[str]:
     value, shortfall = answers.value, answers.shortfall
     if value is None or not answers.is_table or np.isnan(value.estimate):
         return
-    for note in notes_of_kind(value.notes, SELECTION):
+    for note in notes_of_kind(value.notes, SELECTION) if not answers.warnings else ():
         # With too little data, the note's figure for the bias is itself unreliable.
         yield str(note) if value.status == OK else _FLATTERED
     if answers.is_offline and answers.behavior is not None:
         name = _name_of_value(answers.monitor.run.gamma, " of the logged behavior")
         yield f"{name}: {stated(answers.behavior)}."
     if answers.is_offline and answers.improvement is not None:
-        verdict = "a clear gain" if answers.beats_behavior else "no clear gain"
-        yield f"Improvement over that behavior: {stated(answers.improvement)}, {verdict}."
+        line = f"Improvement over that behavior: {stated(answers.improvement)}"
+        if answers.improvement.status == OK:
+            line += ", a clear gain" if answers.beats_behavior else ", no clear gain"
+        yield line + "."
     if shortfall is None:
         return
     low, high = (round_to_width(x, shortfall.half_width) for x in (shortfall.low, shortfall.high))
@@ -331,8 +333,8 @@ def _accuracy_lines(result: Interval) -> Iterator[str]:
     gap, size = (round_to_width(each, each) for each in (np.median(missed), size))
     yield (
         f"The learner's own value is off in {len(missed):,} of those {len(flat):,}, typically by "
-        f"{gap} on values of size {size}. That harms the policy only where it changes which action "
-        "looks best."
+        f"{gap}, against a typical size of {size}. That harms the policy only where it changes "
+        "which action looks best."
     )
 
 
@@ -385,7 +387,7 @@ def _check_lines(checks: list[Check]) -> Iterator[str]:
         if counts[MINOR]:
             line += f" ({counts[MINOR]} with a flaw too small to matter)"
         if counts[NOT_TESTED]:
-            line += f", {counts[NOT_TESTED]} could not be run on these data"
+            line += f", {counts[NOT_TESTED]} not run (checks() says why)"
         yield line + "."
     elif checks:
         yield "Assumption checks: none could be run on these data."
