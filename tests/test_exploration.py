@@ -75,9 +75,13 @@ def test_a_long_river_is_narrower_than_uniform_in_ten_times_the_steps_and_covers
     ok = [result.status == "ok" for result in results]
     held = [(result.covers(truth) & o).sum() for result, o in zip(results, ok, strict=True)]
     assert np.mean(ok) > 0.9
-    assert_covers(held, [each.sum() for each in ok])
     uniform = explored(env, 100_000, 0.95, behavior="uniform").interval()
-    assert np.median([result.half_width for result in results]) < np.median(uniform.half_width)
+    assert_covers(
+        held,
+        [each.sum() for each in ok],
+        widths=[result.high - result.low for result in results],
+        max_width=np.median(uniform.high - uniform.low),
+    )
 
 
 @pytest.mark.parametrize("agent", [TabularQ, SoftQ, LinearQ])
@@ -115,7 +119,7 @@ def test_masks_are_obeyed_and_every_legal_action_is_tried(compiled):
     assert (agent.visits[met][allowed[met]] > 0).mean() > 0.97
 
 
-def test_a_state_met_only_at_the_time_limit_is_no_lure():
+def test_a_state_met_only_at_the_time_limit_does_not_attract_the_agent():
     """Action 0 leads in two steps to a state where no action is ever taken; 1 ends at once."""
     table = {s: {0: [(1.0, s + 1, 0.0, False)], 1: [(1.0, s, 0.0, True)]} for s in range(2)}
     env = gym.wrappers.TimeLimit(TableEnv(table | {2: table[1]}, [1, 0, 0], noise=1.0), 2)

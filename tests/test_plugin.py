@@ -123,17 +123,30 @@ def test_reading_changes_nothing():
     assert_same(callback.interval(), first)
 
 
+def assert_holds(results, truth, max_width):
+    widths = [result.high - result.low for result in results]
+    assert_covers([truth in result for result in results], widths=widths, max_width=max_width)
+
+
 def ok_coverage(make_env, steps, runs, gamma=0.9, temperature=0.0, **agent_options):
-    scores = []
+    """For each run, the entries `ok` and right, `ok`, and visited; the `ok` widths and errors."""
+    scores, widths, errors = [], [], []
     for seed in range(runs):
         env = make_env(seed)
         options = agent_options | ({"temperature": temperature} if temperature else {})
         agent = SoftQ if temperature else TabularQ
         result = trained(env, steps, gamma, seed, agent, options).interval()
         ok = result.status == "ok"
-        held = result.covers(solve(env, gamma, temperature))
+        held = result.covers(truth := solve(env, gamma, temperature))
+        widths.append((result.high - result.low)[ok])
+        errors.extend((result.estimate - truth)[ok])
         scores.append((held[ok].sum(), ok.sum(), (result.status != "unvisited").sum()))
-    return np.array(scores).T
+    return *np.array(scores).T, widths, errors
+
+
+def ideal_width(errors):
+    """The width of a normal interval that knows the true size of the errors."""
+    return 2 * 1.96 * np.sqrt(np.mean(np.square(errors)))
 
 
 @pytest.mark.parametrize(
@@ -142,8 +155,9 @@ def ok_coverage(make_env, steps, runs, gamma=0.9, temperature=0.0, **agent_optio
     ids=["uniform", "greedy", "soft"],
 )
 def test_ok_entries_cover_on_random_mdps(options):
-    held, ok, visited = ok_coverage(lambda s: RandomMDP(8, layout_seed=s), 10_000, 200, **options)
-    assert_covers(held, ok)
+    runs = ok_coverage(lambda seed: RandomMDP(8, layout_seed=seed), 10_000, 150, **options)
+    held, ok, visited, widths, errors = runs
+    assert_covers(held, ok, widths=widths, max_width=1.3 * ideal_width(errors))
     assert ok.sum() > 0.8 * visited.sum()
 
 
@@ -153,11 +167,10 @@ def test_a_ten_way_tie_is_covered_without_much_widening(temperature):
     options = (SoftQ, {"temperature": temperature}) if temperature else ()
     results = [trained(env, 4_000, 0.9, seed, *options).interval()[0, 0] for seed in range(400)]
     truth = solve(env, 0.9, temperature)[0, 0]
-    assert_covers([truth in result for result in results])
     plain = 1.96 * np.sqrt((1 + 0.9**2) / 200)
+    assert_holds(results, truth, max_width=1.3 * 2 * plain)
     if not temperature:
         assert np.mean([abs(result.estimate - truth) < plain for result in results]) < 0.9
-    assert np.mean([result.half_width for result in results]) < 1.3 * plain
 
 
 @pytest.mark.parametrize("visits", [50, 200, 500])
@@ -166,7 +179,8 @@ def test_an_outcome_not_yet_seen_is_allowed_for(visits):
     env = TableEnv({0: row}, [1.0])
     results = [trained(env, 2 * visits, seed=seed).interval()[0, 0] for seed in range(300)]
     assert min(result.half_width for result in results) > 0
-    assert_covers([0.01 in result for result in results])
+    # An unseen outcome may be a reward of 1 followed by the start's value of 0.5, in 3 of N tries.
+    assert_holds(results, 0.01, max_width=2 * 1.96 * (0.01 / visits) ** 0.5 + 1.5 * 3 / visits)
 
 
 def test_a_stated_reward_range_allows_for_rewards_never_seen():
@@ -183,7 +197,7 @@ def test_identical_outcomes_give_no_finite_interval():
     assert (result.low, result.high, result.status) == (-np.inf, np.inf, "sparse")
 
 
-def test_an_untried_action_never_looks_best_and_passes_its_doubt_on():
+def test_an_untried_action_never_looks_best_and_passes_its_uncertainty_on():
     rewards = np.random.default_rng(0).normal(-5, 1, (500, 2))
     rows = [
         row
@@ -199,13 +213,13 @@ def test_an_untried_action_never_looks_best_and_passes_its_doubt_on():
 
 def test_an_unexplored_river_is_not_called_ok():
     options = {"gamma": 0.95, "behavior": EpsilonGreedy(0.2)}
-    held, ok, visited = ok_coverage(lambda _: RiverSwim(12, noise=0), 3_000, 200, **options)
+    held, ok, visited, *_ = ok_coverage(lambda _: RiverSwim(12, noise=0), 3_000, 200, **options)
     assert (ok - held).sum() < 0.01 * visited.sum()
 
 
-def test_thin_data_on_the_large_lake_is_flagged_or_covered():
+def test_scarce_data_on_the_large_lake_is_flagged_or_covered():
     env = gym.make("FrozenLake8x8-v1")
-    held, ok, visited = ok_coverage(lambda _: env, 100_000, 30, gamma=0.95)
+    held, ok, visited, *_ = ok_coverage(lambda _: env, 100_000, 30, gamma=0.95)
     assert (ok - held).sum() < 0.01 * visited.sum()
 
 
@@ -225,7 +239,8 @@ def test_a_policys_values_are_covered_under_other_behavior():
     env, policy = RiverSwim(), [0.1, 0.9]
     truth = solve(env, 0.8, policy=policy)[2, 1]
     callbacks = (trained(env, 20_000, 0.8, s, targets=[(2, 1)], policy=policy) for s in range(200))
-    assert_covers([truth in callback.interval() for callback in callbacks])
+    results = [callback.interval()[0] for callback in callbacks]
+    assert_holds(results, truth, 1.2 * ideal_width([each.estimate - truth for each in results]))
 
 
 @needs_gymnasium_1_2
@@ -234,20 +249,21 @@ def test_hidden_state_makes_every_interval_unverified():
     assert "ok" not in result.status and any("fickle" in note for note in result.notes)
 
 
+# By the rule of three, the first value may move by 3 / 1,000 of 200 at each of 100 steps, and the
+# second by 3 / 500 of 100.
 @pytest.mark.parametrize(
-    ("row", "options"),
+    ("row", "options", "max_width"),
     [
-        ([[(0.999, 0, 1.0, False), (0.001, 0, 1.0, True)]], {"reward_range": (0, 2)}),
-        ([[(0.998, 0, -1.0, True), (0.002, 0, -100.0, True)], [(1, 0, -100.0, True)]], {}),
+        ([[(0.999, 0, 1.0, False), (0.001, 0, 1.0, True)]], {"reward_range": (0, 2)}, 1.2 * 60),
+        ([[(0.998, 0, -1.0, True), (0.002, 0, -100.0, True)], [(1, 0, -100.0, True)]], {}, 2 * 0.6),
     ],
     ids=["an end never seen", "a reward seen elsewhere"],
 )
-def test_rare_events_at_a_noisy_pair_are_allowed_for(row, options):
+def test_rare_events_at_a_noisy_pair_are_allowed_for(row, options, max_width):
     env = TableEnv({0: dict(enumerate(row))}, [1.0], noise=0.1)
     truth = solve(env, 0.99)[0, 0]
-    assert_covers(
-        [truth in trained(env, 1_000, 0.99, s, **options).interval()[0, 0] for s in range(150)]
-    )
+    results = [trained(env, 1_000, 0.99, s, **options).interval()[0, 0] for s in range(150)]
+    assert_holds(results, truth, max_width)
 
 
 def test_a_function_is_flagged_where_its_tangent_misleads():

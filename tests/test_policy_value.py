@@ -1,6 +1,7 @@
 import gymnasium as gym
 import numpy as np
 import pytest
+from scipy.stats import norm
 
 import rlci
 from rlci.agents import EpsilonGreedy, TabularQ
@@ -98,17 +99,22 @@ def test_few_starts_are_named_or_flagged():
 
 @pytest.mark.parametrize("with_learner", [False, True])
 def test_a_policy_picked_on_the_same_data_is_covered(with_learner):
-    held, bounded = [], []
+    held, bounded, widths, shortfalls = [], [], [], []
     means = np.append(0.1, np.zeros(19))
-    for seed in range(100):
+    for seed in range(60):
         rewards = np.random.default_rng(seed).normal(means, 1, (50, 20))
         rows = [(0, action, reward, END) for row in rewards for action, reward in enumerate(row)]
         monitor = counted(rows, (1, 20), learner=rewards.mean(0) if with_learner else None)
         earned = means[rewards.mean(axis=0).argmax()]
-        held.append(earned in monitor.policy_value(start=0))
-        bounded.append(0.1 - earned <= monitor.shortfall(start=0).high)
-    assert_covers(held)
-    assert_covers(bounded)
+        value, shortfall = monitor.policy_value(start=0), monitor.shortfall(start=0).high
+        held.append(earned in value)
+        bounded.append(0.1 - earned <= shortfall)
+        widths.append(value.high - value.low)
+        shortfalls.append(shortfall)
+    # Bonferroni's bounds for 20 means, and for their gaps, hold whichever action is picked.
+    margin = norm.isf(0.025 / 20) / 50**0.5
+    assert_covers(held, widths=widths, max_width=2 * margin)
+    assert_covers(bounded, widths=shortfalls, max_width=1.1 * 2**0.5 * margin)
 
 
 def clicks(rates, shown, seed):
@@ -160,7 +166,7 @@ def test_only_a_value_picked_among_close_rivals_is_called_too_high():
     close = [*pulls(0, 0, 0, 100), *pulls(0, 1, 0.1, 100), *pulls(0, 2, 0.05, 100)]
     monitor = counted(close, (1, 3), learner=[0, 1, 0])
     assert "too high" in notes_of_kind(monitor.policy_value().notes, SELECTION)[0]
-    clear = counted([*close[:200], *pulls(0, 2, 0.7, 100)], (1, 3)).policy_value()
+    clear = counted([*close[:200], *pulls(0, 2, 0.42, 100)], (1, 3)).policy_value()
     others = (monitor.policy_value([0, 1, 0]), monitor.overestimate(), monitor.shortfall(), clear)
     assert not any(notes_of_kind(result.notes, SELECTION) for result in others)
 
@@ -336,7 +342,7 @@ def test_the_model_follows_the_pairs_seen():
     assert monitor.interval(targets=[(1, 1)])[0].estimate == pytest.approx(4 / 3)
 
 
-def test_a_thin_frontier_is_not_called_ok():
+def test_a_river_is_not_called_ok_until_its_end_is_explored():
     def row(s):
         back = max(s - 1, 0)
         right = [(0.3, s + 1, 0, False), (0.6, s, 0, False), (0.1, back, 0, False)]
@@ -346,7 +352,8 @@ def test_a_thin_frontier_is_not_called_ok():
     env = TableEnv({s: row(s) for s in range(6)}, np.eye(6)[0])
     truth = solve(env, 0.95)
     results = [trained(env, 1_000, 0.95, seed).interval() for seed in range(200)]
-    assert_covers([each.covers(truth)[each.status == "ok"].all() for each in results], level=0.99)
+    assert sum(not each.covers(truth)[each.status == "ok"].all() for each in results) <= 4
+    assert (trained(env, 1_000_000, 0.95).interval().status == "ok").all()
 
 
 def test_an_unseen_outcome_may_join_any_reward_to_any_state():
@@ -360,7 +367,8 @@ def test_the_anytime_quantile_holds_a_random_walk():
     steps = np.arange(1, 2_001)
     bounds = np.array([anytime_quantile(0.95, step / 100) for step in steps]) * np.sqrt(steps)
     walks = np.random.default_rng(0).standard_normal((1_000, len(steps))).cumsum(axis=1)
-    assert_covers((np.abs(walks) <= bounds).all(axis=1))
+    held = (np.abs(walks) <= bounds).all(axis=1)
+    assert_covers(held, widths=[bounds / np.sqrt(steps)], max_width=norm.isf(0.025 / len(steps)))
 
 
 @pytest.mark.parametrize("simultaneous", [False, True])

@@ -60,12 +60,17 @@ def test_soft_values_at_a_tie_are_covered():
         table(sampled(seed, "rare gains", 40, 8, 50)[0], 320, Problem(0.99, 0.001))
         for seed in range(10)
     ]
-    assert np.mean([result.covers(truth).mean() for result in results]) >= 0.93
+    bias = np.mean([result.estimate for result in results]) - truth
+    assert_covers(
+        [result.covers(truth).mean() for result in results],
+        widths=[result.high - result.low for result in results],
+        max_width=4 * bias,
+    )
 
 
 @pytest.mark.parametrize("gap", [0.0, 0.1, 0.3])
 def test_a_policy_picked_on_the_same_data_is_covered(gap):
-    held = []
+    held, widths = [], []
     for seed in range(20):
         counts, options = sampled(seed, "lognormal", 60, 4, 100, gap)
         plug_in = PlugIn(counts, Problem(0.99), policy="greedy")
@@ -73,8 +78,12 @@ def test_a_policy_picked_on_the_same_data_is_covered(gap):
         np.add.at(step, (np.arange(60)[:, None], options[chosen]), 0.99 / 3)
         truth = np.linalg.solve(np.eye(60) - step, -gap * (chosen % 4 > 0)).mean()
         start = sparse.csr_array(np.full((1, 60), 1 / 60))
-        held.append(plug_in.interval(start, 0.95, of_states=True).covers(truth).all())
-    assert_covers(held)
+        result = plug_in.interval(start, 0.95, of_states=True)[0]
+        held.append(truth in result)
+        widths.append(result.high - result.low)
+    # At a four-way tie the bias is 1.03 standard errors of a mean reward, at each of 100 steps.
+    bias = 100 * 1.03 * (np.e * (np.e - 1) / 100) ** 0.5
+    assert_covers(held, widths=widths, max_width=3 * bias)
 
 
 def test_away_from_ties_choosing_costs_nothing():
