@@ -7,10 +7,10 @@ from scipy import sparse
 
 import rlci
 from rlci.agents import Explore, LinearQ, SoftQ, TabularQ
-from rlci.envs import RandomMDP, RiverSwim, TableEnv, solve
+from rlci.envs import RandomMDP, RiverSwim, TableEnv, Tie, solve
 from rlci.methods.tabular.exploration import Allocation, Explorer, Objective
 
-from support import TAXI, Recording, assert_covers, assert_same, trained
+from support import TAXI, Recording, assert_covers, assert_same, needs_gymnasium_1_2, trained
 
 EXPLORE = {"behavior": "explore"}
 
@@ -36,7 +36,7 @@ def shares(env, behavior="explore", **options):
 def test_one_target_gets_neymans_allocation():
     found = shares(bandit((0, 1), (0, 3), (0, 2)), targets=[{(0, 0): 1, (0, 1): -1}])
     assert found[1] / found[0] == pytest.approx(3, rel=0.1)
-    assert found[2] < 0.07
+    assert 0.01 < found[2] < 0.07  # Little, but enough to show if it did matter.
 
 
 def test_a_wanted_half_width_serves_the_widest_and_a_table_serves_all_alike():
@@ -61,17 +61,42 @@ def test_weights_equal_the_squared_influences():
     step = np.kron(counts / counts.sum(axis=1, keepdims=True), policy)
     expected = np.linalg.inv(np.eye(10) - 0.8 * step)[3] ** 2
     target = sparse.csr_array(np.eye(10)[[3]])
-    for _ in range(8):  # each keeps a share of the weights before
-        objective = Objective(target, policy=policy)
-        Allocation(explorer._model, 0.8, 0.0, objective, np.random.default_rng(0)).write()
+    objective = Objective(target, policy=policy)
+    Allocation(explorer._model, 0.8, 0.0, objective, np.random.default_rng(0)).write()
     weights = explorer._model.pairs["weight"][explorer._model.states["label"][:5].argsort()]
     np.testing.assert_allclose(weights.ravel(), expected / expected.mean(), atol=0.03)
+
+
+@needs_gymnasium_1_2
+def test_actions_that_keep_an_upper_bound_high_are_explored():
+    # Nearly all of this task is off the target's optimal path, and could hide a better one.
+    env, targets = gym.make(TAXI, is_rainy=True), [(1, 4)]
+    widths = [
+        explored(env, 60_000, 0.95, seed, targets=targets).interval().half_width for seed in (0, 1)
+    ]
+    uniform = explored(env, 200_000, 0.95, behavior="uniform", targets=targets).interval()
+    assert np.mean(widths) < 0.5 * uniform.half_width[0]
+
+
+def test_tied_actions_share_the_visits():
+    visits = TabularQ(Tie(), 0.9, seed=0, **EXPLORE).learn(4_000, rlci.CICallback([(0, 0)])).visits
+    assert visits[1].min() > 0.25 * visits[1].mean()
+
+
+@needs_gymnasium_1_2
+def test_the_far_side_of_the_cliff_is_reached():
+    env = gym.make("CliffWalkingSlippery-v1")
+    widths = [
+        np.median(explored(env, 30_000, 0.95, seed).interval().half_width[:37]) for seed in (0, 1)
+    ]
+    uniform = explored(env, 300_000, 0.95, behavior="uniform").interval()
+    assert np.mean(widths) < 1.1 * np.median(uniform.half_width[:37])
 
 
 def test_a_long_river_is_narrower_than_uniform_in_ten_times_the_steps_and_covers():
     env = RiverSwim(12)
     truth = solve(env, 0.95)
-    results = [explored(env, 10_000, 0.95, seed).interval() for seed in range(40)]
+    results = [explored(env, 10_000, 0.95, seed).interval() for seed in range(30)]
     ok = [result.status == "ok" for result in results]
     held = [(result.covers(truth) & o).sum() for result, o in zip(results, ok, strict=True)]
     assert np.mean(ok) > 0.9

@@ -1,4 +1,4 @@
-"""Measure policy values, legal actions, gamma 1 and anytime intervals; see docs/plugin.md."""
+"""Measure policy values, masks, gamma 1 and anytime intervals; see docs/validation/tabular.md."""
 
 import argparse
 from functools import cache
@@ -9,7 +9,6 @@ from joblib import Parallel, delayed
 import rlci
 from rlci.agents import EpsilonGreedy, TabularQ
 from rlci.envs.solving import known_table
-from rlci.methods.tabular.evidence import ModelEvidence
 from rlci.methods.tabular.mdp import evaluate
 
 from suite import SUITE, Task, format_share, make, print_header, print_row
@@ -21,7 +20,7 @@ UNDISCOUNTED = [
 MASKED = [
     task._replace(name=f"masked {task.name}") for task in SUITE if task.env_id.startswith("Taxi")
 ]
-LOOKS = 21
+READS = 21
 
 table_of = cache(known_table)
 
@@ -33,7 +32,7 @@ def behavior_of(name, steps):
 
 def start_law(env, callback):
     """The true one, but the run's own start in a task that never ends, as the interval says."""
-    starts, law = callback.monitor.find(ModelEvidence).starts, table_of(env).start
+    starts, law = callback.monitor.primary.starts, table_of(env).start
     return np.eye(len(law))[starts.states[0]] if starts.counts.sum() == 1 else law
 
 
@@ -44,13 +43,13 @@ def learner_run(task, steps, behavior, seed):
     q = agent.learn(steps, callback).q
     table, policy = table_of(env), np.eye(q.shape[1])[q.argmax(axis=1)]
     law = start_law(env, callback)
-    earned = law @ evaluate(table.transitions(), table.mean_rewards(), task.gamma, policy).values
+    true_value = law @ evaluate(table.transitions(), table.mean_rewards(), task.gamma, policy).values
     value, gap = callback.policy_value(), callback.shortfall()
     is_ok, gap_is_ok = value.status == "ok", gap.status == "ok"
-    bounded = law @ best.max(axis=1) - earned <= gap.high + 1e-9
+    bounded = law @ best.max(axis=1) - true_value <= gap.high + 1e-9
     return (
         is_ok,
-        is_ok and earned in value,
+        is_ok and true_value in value,
         value.half_width,
         gap_is_ok,
         gap_is_ok and bounded,
@@ -130,13 +129,13 @@ def watched_run(task, entry, steps, behavior, seed):
     callback = rlci.CICallback(entry and [entry], history=0, planned_steps=steps)
     agent = TabularQ(env, task.gamma, behavior=behavior_of(behavior, steps), seed=seed)
     truth, missed = truth[entry] if entry else truth, np.zeros(2, bool)
-    for look in np.geomspace(steps / 100, 10 * steps, LOOKS + 1).round().astype(int):
-        agent.learn(look - agent.steps, callback)
+    for step in np.geomspace(steps / 100, 10 * steps, READS + 1).round().astype(int):
+        agent.learn(step - agent.steps, callback)
         results = [
             callback.interval(anytime=each, simultaneous=not entry) for each in (False, True)
         ]
         missed |= [np.any((each.status == "ok") & ~each.covers(truth)) for each in results]
-        if look == steps:
+        if step == steps:
             seen = np.isfinite(results[0].half_width)
             ratio = np.median(results[1].half_width[seen] / results[0].half_width[seen])
     return *missed, ratio

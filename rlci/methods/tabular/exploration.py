@@ -78,7 +78,6 @@ class PlannerInput(NamedTuple):
 
     model: PlannerModel
     uniforms: np.ndarray
-    atlas: PlannerModel  # TEMPORARY
 
 
 class Explorer(Stateful, kind="explorer"):
@@ -208,9 +207,7 @@ class Explorer(Stateful, kind="explorer"):
         states = min(int(counters["states"]) + 2 * steps, states)
         self._reserve(states, min(int(counters["rows"]) + steps, outcomes))
         self._calls_reserved = 0
-        return PlannerInput(self._model, self._generator.random(steps), self._model)
-
-    guide = prepare  # TEMPORARY
+        return PlannerInput(self._model, self._generator.random(steps))
 
     def advance(self, steps: int) -> None:
         """Count `steps` recorded steps, and update the weights if that is due."""
@@ -256,8 +253,6 @@ _MIN_DRAWS, _MAX_DRAWS, _DRAW_BUDGET = 4, 32, 1_000_000
 _Z = 2.0
 #: Every pair keeps this share of the mean weight, as the model may be wrong about what matters.
 _MIN_WEIGHT = 0.002
-#: The share of the previous weights that is kept, which smooths them.
-_SMOOTHING = 0.2
 #: The optimistic policy is a softmax, whose temperature is this share of the state's uncertainty.
 _OPTIMISM_TEMPERATURE = 0.3
 
@@ -308,9 +303,7 @@ class Allocation:
             shared = self._normalized(np.maximum(solution.policy, self._closeness**2))
             weights = self._with_rivals(self._weights(sums, solution.chain, shared), sums)
         pairs, where = self._planner.pairs, np.divmod(self._model.pairs[tried], self._model.actions)
-        previous = np.where(pairs["weight"][where] > 0, pairs["weight"][where], 1.0)
-        weights = _SMOOTHING * previous + (1 - _SMOOTHING) * (weights[tried] + _MIN_WEIGHT)
-        pairs["weight"][where] = weights
+        pairs["weight"][where] = weights[tried] + _MIN_WEIGHT
         pairs["variance"][where] = self._variances[tried] / self._span**2
 
     def _with_rivals(self, weights: np.ndarray, sums: np.ndarray) -> np.ndarray:
@@ -409,6 +402,3 @@ def _mean_square(draws: np.ndarray) -> np.ndarray:
 def _ratio(above: np.ndarray | float, below: np.ndarray) -> np.ndarray:
     """`above / below`, or 0 where `below` is 0."""
     return above / np.where(below > 0, below, np.inf)
-
-
-Guide = PlannerInput  # TEMPORARY

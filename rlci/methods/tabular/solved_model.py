@@ -149,9 +149,6 @@ class SolvedModel:
         is_closed = solution.chain.closed[self.model.state_of]
         return is_closed & (solution.policy > 0) & self.known & self.is_low_count
 
-    whose = property(lambda self: self.policy_kind)  # TEMPORARY
-    is_thin = property(lambda self: self.is_low_count)  # TEMPORARY
-
     def as_greedy(self) -> "SolvedModel":
         """This optimal solution, read as the values of the fixed policy that it found."""
         greedy = copy.copy(self)

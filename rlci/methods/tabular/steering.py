@@ -95,8 +95,6 @@ def _grown(array: np.ndarray, size: int) -> np.ndarray:
 #: its horizon is this share of the mean visits, within limits. Distant pairs are still reached,
 #: because their bonuses grow relative to the others as they fall behind.
 _HORIZON_SHARE, _MIN_HORIZON, _MAX_HORIZON = 0.25, 8.0, 100.0
-#: The share of random actions, which guards against a model that is wrong.
-RANDOM_SHARE = 0.02
 #: After N visits an unseen outcome may have probability 3 / N. At 95% that widens an interval as
 #: much as a variance of `UNSEEN_VARIANCE / N^2` squared spans of the values, which is (3 / 2)^2.
 UNSEEN_VARIANCE = 2.25
@@ -111,27 +109,13 @@ def choose_action(
 ) -> int:
     """The action to take in the state with this `label`.
 
-    The actions marked in `blocked[row]` are illegal. `uniform` is a random number in [0, 1).
+    The actions marked in `blocked[row]` are illegal. `uniform`, random in [0, 1), breaks ties.
     """
     state, actions = _state_number(model, label), model.pairs.shape[1]
     if blocked is not None:
         for action in range(actions):
             model.pairs[state, action].is_blocked = blocked[row, action]
-    is_random = uniform < RANDOM_SHARE
-    uniform = uniform / RANDOM_SHARE if is_random else (uniform - RANDOM_SHARE) / (1 - RANDOM_SHARE)
-    best = _back_up(model, state, 1, int(uniform * actions))
-    if not is_random:
-        return best
-    legal = 0
-    for action in range(actions):
-        if not model.pairs[state, action].is_blocked:
-            legal += 1
-            # Reservoir sampling, in which the fractional part serves as the next random number.
-            uniform *= legal
-            if uniform < 1.0:
-                best = action
-            uniform -= int(uniform)
-    return best
+    return _back_up(model, state, 1, int(uniform * actions))
 
 
 @inlined
@@ -225,19 +209,14 @@ def _back_up(model: PlannerModel, state: int, acting: int, first: int) -> int:
         bonus = (pair.weight or 1.0) * (pair.variance + 2 * UNSEEN_VARIANCE * inverse) * inverse**2
         q = bonus / (1 - discount)
         if pair.visits:
-            later, self_loops, row = 0.0, 0.0, pair.last_row
+            later, row = 0.0, pair.last_row
             while row >= 0:
-                next_state, count = model.keys[row, 1], model.rows[row, COUNT]
-                if next_state == state:
-                    self_loops = count
-                elif next_state == TERMINAL:
-                    later += count * counters.start_value
-                else:
-                    later += count * model.states[next_state].value
+                next_state = model.keys[row, 1]
+                ends = next_state == TERMINAL
+                value = counters.start_value if ends else model.states[next_state].value
+                later += model.rows[row, COUNT] * value
                 row = model.previous_row[row]
-            # A self-loop is solved exactly, or the state's own outdated value would keep the agent
-            # walking into a wall.
-            q = (bonus * pair.visits + discount * later) / (pair.visits - discount * self_loops)
+            q = bonus + discount * later / pair.visits
         if q > highest:
             highest, best = q, action
     # A state that is mostly entered on the last step before a time limit offers no chance to act.
@@ -272,6 +251,3 @@ def _slot_of(model: PlannerModel, label: int) -> np.int64:
 def _fill_lookup(model: PlannerModel) -> None:
     for state in range(model.counters[0].states):
         model.lookup[_slot_of(model, model.states[state].label)] = state + 1
-
-
-steer, absorb = choose_action, record_step  # TEMPORARY

@@ -216,6 +216,3 @@ def _bottleneck_probability(
     states_in_window = np.convolve(np.bincount(depth), np.ones(_DEPTH_WINDOW))[depth]
     single_entrances = (np.bincount(graph.indices, minlength=states) == 1).mean()
     return np.maximum(np.minimum(depth + 1, _DEPTH_WINDOW) / states_in_window, single_entrances)
-
-
-unseen_chance, widen = unseen_probability, joint_margin  # TEMPORARY
