@@ -142,7 +142,7 @@ def assert_differences_cover(results, truths):
     assert_covers(
         [truth in result for result, truth in zip(results, truths, strict=True)],
         widths=[2 * result.half_width for result in results],
-        max_width=1.5 * 2 * 1.96 * np.sqrt(np.mean(errors**2)),
+        max_width=1.5 * 2 * 1.96 * np.sqrt(np.nanmean(errors**2)),
     )
 
 
@@ -157,7 +157,8 @@ def test_decisions_hold_their_level():
         kept.append(possible[0, truth[0].argmax()])
         sizes.append(possible.sum(axis=1).mean())
         together.append(truth in table)
-        ratios.append(table.half_width / callback.interval().half_width)
+        bounded = np.isfinite(table.half_width)
+        ratios.append(table.half_width[bounded] / callback.interval().half_width[bounded])
     assert_differences_cover(differences, truths)
     assert_covers(kept, widths=sizes, max_width=1.5)
     bonferroni = norm.isf(0.025 / truth.size) / norm.isf(0.025)

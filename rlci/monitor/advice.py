@@ -76,8 +76,8 @@ def _advice_for_evaluation(answers: Answers) -> str:
     if all(is_exact(each.estimate, each.half_width) for each in answers.headline):
         return "Report this return; more episodes would not change it."
     return (
-        "Report the return with its interval. For a narrower one, run more episodes (rollouts=, "
-        "--rollouts): half the width usually takes four times as many."
+        "Report the return with its interval. For a narrower one, run more episodes (rollouts= or "
+        "--rollouts; in training, eval_share=): half the width takes about four times as many."
     )
 
 
