@@ -50,7 +50,8 @@ _UNSETTLED_ADVICE = {
     CURRENT: Note(
         "Q-learning takes the maximum of noisy values, which often biases its path upward.",
         UNSETTLED,
-        "Train with next_action='average', which avoids most of that, or use method 'plugin'.",
+        "Use method 'plugin', or train with next_action='average' and a behavior that keeps trying "
+        "every action.",
     ),
     AVERAGE: Note(
         "Some values still drift, or disagree with the transitions.",

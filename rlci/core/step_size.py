@@ -79,7 +79,8 @@ class StepSize(Stateful, kind="step_size"):
             "Use a StepSize with an exponent strictly between 0.5 and 1.",
         )
 
-    doubt = warning  # TEMPORARY
+    #: The name that `warning` had in earlier releases.
+    doubt = warning
 
     def __call__(self, t: ArrayLike) -> np.ndarray:
         """Return the step size after `t` earlier updates; `t` may be an array."""

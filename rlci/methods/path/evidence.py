@@ -227,8 +227,6 @@ class Caveat(Stateful, kind="caveat"):
     undetermined: np.ndarray | None = None
     notes: tuple[str, ...] = ()
 
-    doubt = property(lambda self: self.warning)  # TEMPORARY
-
 
 @dataclass(frozen=True, eq=False)
 class PathView(View, kind="path_view"):

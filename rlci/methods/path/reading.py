@@ -251,6 +251,3 @@ class PathEstimate(Stateful, kind="reading"):
         statistic = float(wald * degrees[1] / (terms * entries))
         status = next((str(status) for status in self.status if status != OK), OK)
         return JointTest(statistic, degrees, float(fdtrc(*degrees, statistic)), status)
-
-
-Reading = PathEstimate  # TEMPORARY
