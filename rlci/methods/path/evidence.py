@@ -344,8 +344,9 @@ class PathEvidence(Evidence, kind="path_evidence"):
         """Extend the path, note which entries were tried, or take a caveat."""
         if isinstance(data, Values | Changes):
             main = self.tracker.main if isinstance(self.tracker, Bootstrap) else self.tracker
-            for each in (main, *self.followers):
-                each.add_chunk(data)
+            main.add_chunk(data)
+            for follower in self.followers:
+                follower.add_chunk(data)
         elif isinstance(data, Transitions) and self.visited is not None:
             targets, pairs = self.targets, data.pairs
             tried = pairs if targets.is_whole else np.isin(targets.matrix.indices, pairs)
