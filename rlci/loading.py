@@ -14,6 +14,7 @@ _MODULES_WITH_KINDS = (
     "rlci.agents",
     "rlci.auxiliary",
     "rlci.evaluation.result",
+    "rlci.logs.results",
     "rlci.monitor.pooling",
     "rlci.wrappers",
     "rlci.wrappers.progress",

@@ -12,6 +12,7 @@ import io
 import json
 import pickle
 import sys
+import tempfile
 import zipfile
 from collections import defaultdict
 from functools import partial
@@ -327,6 +328,14 @@ def small_results():
 )
 def summary():
     return agent()[1].summary()
+
+
+@case(lambda log: fixed_numbers(log.interval()) | {"steps": log.histories()["q"].steps})
+def series_log():
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "log.csv")
+        path.write_text("q\n" + "\n".join(map(str, np.sin(np.arange(500.0)))))
+        return rlci.analyze(path)
 
 
 def swim_right(observation):

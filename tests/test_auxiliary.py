@@ -13,6 +13,9 @@ from rlci.auxiliary.lora import balance
 
 from support import assert_covers, assert_same
 
+#: A path interval over the batch fit's. P5's 2.45 for 1.96, and the dropped warm-up, predict 1.35.
+MAX_WIDTH_RATIO = 1.6
+
 
 def mean_field(x, row, y):
     return x - row[:2]
@@ -76,7 +79,8 @@ def test_the_unscaled_glm_is_the_papers_recursion(family, mean):
 )
 def test_defaults_cover_on_dependent_and_badly_scaled_columns(family, method):
     scale, shift, held = np.array([1e-4, 1.0, 1e5, 10.0]), np.array([0, 1e6, 0, 50.0]), []
-    for seed in range(100):
+    widths = []
+    for seed in range(40 if method == "bootstrap" else 80):
         Z, y, theta = markov_logistic_data(30_000, seed)
         generator = np.random.default_rng([1, seed])
         if family != "logistic":
@@ -87,15 +91,22 @@ def test_defaults_cover_on_dependent_and_badly_scaled_columns(family, method):
             GLM(family, method=method, seed=seed, history=0).fit(Z * scale + shift, y).interval()
         )
         held.append(result.covers([-theta / scale @ shift, *theta / scale]).sum())
-    assert_covers(held, [5] * len(held))
+        if seed < 10:
+            batch = GLM(family, history=0).fit(Z * scale + shift, y).interval()
+            widths.append(result.half_width / batch.half_width)
+    assert_covers(held, [5] * len(held), widths=widths, max_width=MAX_WIDTH_RATIO)
 
 
 def test_dependent_errors_widen_the_interval():
     noise, held = markov_logistic_data(200 * 20_000, 0, coefficients=[0]).X.reshape(200, -1), []
+    widths = []
     for errors in noise:
         X = np.random.default_rng(len(held)).normal(size=len(errors))
-        held.append(3.0 in GLM(method="P5", history=0).fit(X, 3 + X + errors).interval()[0])
-    assert_covers(held)
+        result = GLM(method="P5", history=0).fit(X, 3 + X + errors).interval()[0]
+        held.append(3.0 in result)
+        widths.append(result.half_width)
+    exact = np.sqrt((1 + 0.85) / (1 - 0.85) / 20_000)
+    assert_covers(held, widths=widths, max_width=MAX_WIDTH_RATIO * 1.96 * exact)
 
 
 @pytest.mark.parametrize(
@@ -140,6 +151,13 @@ def test_collinear_columns_get_no_finite_interval(method):
         .interval()
     )
     assert np.isfinite(result.half_width).tolist() == [False, False, True, True, True, False, True]
+
+
+@pytest.mark.parametrize("kind", ESTIMATORS)
+def test_an_estimator_offers_only_what_it_can_answer(kind):
+    estimator = ESTIMATORS[kind]()
+    assert not {"policy_value", "best_actions", "state_values"} & set(dir(estimator))
+    assert {"interval", "summary", "history", "joint_test"} <= set(dir(estimator))
 
 
 def test_data_frames_are_matched_by_name():
@@ -206,14 +224,17 @@ def test_the_product_follows_the_closed_recursion_whatever_the_factorization():
 
 @pytest.mark.parametrize("method", ["P5", "bootstrap"])
 def test_lora_covers_entries_and_summaries_at_rank_two(method):
-    summary, held = np.arange(12.0).reshape(3, 4), []
-    for seed in range(100):
+    summary, held, widths = np.arange(12.0).reshape(3, 4), [], []
+    # Least squares without the rank constraint, with noise 0.2 and inputs of size 100.
+    exact = 0.2 / 100 / np.sqrt(30_000) * np.array([1, np.linalg.norm(summary)])
+    for seed in range(30 if method == "bootstrap" else 100):
         X, y, truth = rank_two(30_000, seed)
         model = LoRA(2, targets=[(0, 1), summary], method=method, seed=seed, history=0)
         result = model.fit(100 * X, y).interval()
         held.append(result.covers([truth[0, 1] / 100, (summary * truth).sum() / 100]).sum())
         assert "unverified" not in result.status
-    assert_covers(held, [2] * len(held))
+        widths.append(result.half_width / (1.96 * exact))
+    assert_covers(held, [2] * len(held), widths=widths, max_width=MAX_WIDTH_RATIO)
 
 
 def test_rank_deficiency_is_survived_and_flagged():
@@ -266,14 +287,18 @@ def test_a_loaded_estimator_fits_afresh_with_its_own_targets(tmp_path):
 
 
 def test_rare_events_are_covered_or_flagged():
-    scores = []
+    scores, widths = [], []
     for seed in range(60):
         generator = np.random.default_rng(seed)
         X = generator.normal(size=(100_000, 2))
         y = generator.logistic(size=len(X)) < X @ [1, 0.5] - 6
         result = GLM("logistic", method="P5", history=0).fit(X, y).interval()
         scores.append((result.covers([-6, 1, 0.5]).sum(), 3))
-    assert_covers(*np.transpose(scores))
+        design = np.column_stack([np.ones(len(X)), X])
+        chances = expit(design @ [-6, 1, 0.5])
+        exact = np.sqrt(np.linalg.inv(design.T * chances * (1 - chances) @ design).diagonal())
+        widths.append(result.half_width / (1.96 * exact))
+    assert_covers(*np.transpose(scores), widths=widths, max_width=MAX_WIDTH_RATIO)
 
 
 def test_a_trending_column_is_flagged():

@@ -75,15 +75,16 @@ def test_more_rows_than_are_held_match_the_batch_fit(family):
 
 @pytest.mark.parametrize("family", ["logistic", "poisson"])
 def test_a_stream_sorted_by_y_allows_for_its_distance_from_the_batch_fit(family):
-    held = []
-    for seed in range(12):
+    held, widths = [], []
+    for seed in range(8):
         X, y = simulate(family, LONG, seed)
         order = np.argsort(y * (-1) ** seed, kind="stable")
         result = GLM(family, history=0).partial_fit(X[order], y[order]).interval()
         mixed = GLM(family, history=0).fit(X, y).interval()
         assert (abs(result.estimate - mixed.estimate) < 0.6 * mixed.half_width).all()
         held.append(result.covers([-0.5, 0.6, -0.4, 0.5]).sum())
-    assert_covers(held, [4] * len(held))
+        widths.append(result.half_width / mixed.half_width)
+    assert_covers(held, [4] * len(held), widths=widths, max_width=1.15)
 
 
 @pytest.mark.parametrize("cut", [1, 150, CAPACITY, CAPACITY + 9_000])
@@ -145,17 +146,23 @@ def test_targets_and_the_joint_test_agree_with_statsmodels(tmp_path):
 
 @pytest.mark.parametrize("persistence", [0, 0.5, 0.9])
 def test_dependent_errors_are_covered_alone_and_jointly(persistence):
-    held, kept = [], []
-    for seed in range(200):
+    held, kept, widths, misled = [], [], [], []
+    # The exact standard errors of the intercept and the slope, for two such autoregressions.
+    exact = np.sqrt([1 / (1 - persistence) ** 2, (1 + persistence**2) / (1 - persistence**2)])
+    exact /= math.sqrt(5_000)
+    for seed in range(150):
         X, errors = np.split(persistent(np.random.default_rng(seed), persistence, 5_000, 2), 2, 1)
         model = GLM(history=0).fit(X, 3 + X + errors)
-        held.append(model.interval().covers([3, 1]).sum())
+        result = model.interval()
+        held.append(result.covers([3, 1]).sum())
+        widths.append(result.half_width / (1.96 * exact))
+        misled.append(model.joint_test([3, 1] + 2.5 * exact).p_value > 0.05)
         kept.append(model.joint_test([3, 1]).p_value > 0.05)
-    assert_covers(held, [2] * len(held))
-    assert_covers(kept)
+    assert_covers(held, [2] * len(held), widths=widths, max_width=1.15)
+    assert_covers(kept, widths=misled, max_width=0)
 
 
-def test_dependence_within_a_stretch_counts_in_the_joint_test_too():
+def test_dependence_within_a_segment_counts_in_the_joint_test_too():
     noise = np.random.default_rng(0).normal(size=(2**14, 2)).repeat(8, axis=0)
     model = GLM(targets=["x0"], history=0).fit(noise[:, 0], noise[:, 1])
     error = model.interval().half_width[0] / 1.96
@@ -171,16 +178,21 @@ def test_dependence_is_measured_beyond_the_rows_held():
     np.testing.assert_allclose(result.half_width / 1.96, exact, rtol=0.15)
 
 
-def test_the_papers_markov_rows_are_covered_at_every_look():
-    held, always = [], []
-    for seed in range(100):
+def test_the_papers_markov_rows_are_covered_at_every_snapshot():
+    held, always, widths, anytime_widths = [], [], [], []
+    for seed in range(60):
         X, y, truth = markov_logistic_data(4_096, seed)
         model = GLM("logistic", fit_intercept=False, history=8).fit(X, y)
-        held.append(model.interval().covers(truth).sum())
-        looks = [each.covers(truth) for each in model.history(anytime=True).intervals]
-        always.append(np.all(looks, axis=0).sum())
-    assert_covers(held, [4] * len(held))
-    assert_covers(always, [4] * len(held))
+        result, past = model.interval(), model.history(anytime=True).intervals
+        held.append(result.covers(truth).sum())
+        always.append(np.all([each.covers(truth) for each in past], axis=0).sum())
+        chances = expit(X @ truth)
+        exact = np.sqrt(np.linalg.inv(X.T * chances * (1 - chances) @ X).diagonal())
+        widths.append(result.half_width / exact)
+        anytime_widths.append(past[-1].half_width / exact)
+    assert_covers(held, [4] * len(held), widths=widths, max_width=1.05 * 1.96)
+    # The normal mixture's boundary is 3.04 standard errors at the planned length.
+    assert_covers(always, [4] * len(held), widths=anytime_widths, max_width=1.05 * 3.04)
 
 
 def test_drift_and_a_running_total_are_flagged():

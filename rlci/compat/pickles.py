@@ -31,11 +31,14 @@ from rlci.loading import import_kinds
 #: The kinds that a user can hold, apart from public classes'. All others are only ever parts.
 _HELD_BY_USERS = {
     "calibration",
+    "episode_log",
+    "evaluation_log",
     "explorer",
     "finite_space",
     "history",
     "layout",
-    "mean_tracker",
+    "run_scores",
+    "series_log",
     "targets",
     "wrapper_progress",
 } | {

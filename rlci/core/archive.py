@@ -1,6 +1,6 @@
 """The saved-file format: a zip of one JSON manifest and plain arrays, never pickle.
 
-docs/files.md describes the format.
+docs/methods/file-format.md describes the format.
 """
 
 import json

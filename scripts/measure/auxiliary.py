@@ -1,4 +1,4 @@
-"""Measure the GLM, beside statsmodels, and LoRA; docs/auxiliary.md holds the output."""
+"""Measure the GLM, beside statsmodels, and LoRA; docs/validation/regression.md has the output."""
 
 import argparse
 from functools import partial
@@ -190,6 +190,30 @@ def simulated(seeds):
         print_row(name, *scores(results, np.array(truth)))
 
 
+def few_events(expected, generator):
+    X = np.arange(500)[:, None] < 40
+    order = generator.permutation(500)
+    return "poisson", X[order], generator.poisson(expected / 40, 500)
+
+
+def short_spell(generator):
+    X = abs(np.arange(5_000)[:, None] - 2_049.5) < 50
+    return "gaussian", X, persistent(generator, 0.7, len(X))
+
+
+def selected(seeds):
+    """One coefficient, whose true value is 0, in designs that flag it in most runs."""
+    print_header("coefficient", "ok %", "ok cover %", "runs that are ok and miss %")
+    designs = {f"a Poisson group that expects {n} events": partial(few_events, n) for n in (4, 7)}
+    designs["one spell of 100 of 5,000 rows, errors at 0.7"] = short_spell
+    for name, simulate in designs.items():
+        data = (simulate(np.random.default_rng(seed)) for seed in seeds)
+        results = [GLM(family, history=0).fit(X, y).interval()[1] for family, X, y in data]
+        ok, held = np.array([(each.status == "ok", 0 in each) for each in results]).T
+        missed = format_share(ok & ~held, np.ones(len(ok)))
+        print_row(name, f"{100 * ok.mean():.1f}", format_share(held & ok, ok), missed)
+
+
 def rank_two_run(seed):
     generator = np.random.default_rng([2, seed])
     left, right = (np.linalg.qr(generator.standard_normal((side, 2)))[0] for side in (5, 6))
@@ -206,7 +230,7 @@ def lora(seeds):
 
 
 def main():
-    tables = {table.__name__: table for table in (real, orders, simulated, lora)}
+    tables = {table.__name__: table for table in (real, orders, simulated, selected, lora)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=tables, help="one of the tables")
     parser.add_argument("--runs", type=int, default=400)

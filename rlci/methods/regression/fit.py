@@ -209,21 +209,8 @@ def maximize(
     """Fit all rows by Newton's method, until a step moves no linear predictor by `tolerance`.
 
     The sums approximate every row's loss by a quadratic, and the held rows estimate the total error
-    of that approximation. If the corrected loss has no minimum, the held rows are fitted alone.
+    of that approximation. A corrected loss that has no minimum is reported as not converged.
     """
-    fit = _newton(family, intercept, sums, held, tolerance)
-    if fit.has_converged or not sums.information.any():
-        return fit
-    zeros = np.zeros(len(held.rows))
-    sample_alone = held._replace(residuals=zeros, variances=zeros)
-    return _newton(
-        family, intercept, ScoreSums.empty(len(sums.expansion_point)), sample_alone, tolerance
-    )
-
-
-def _newton(
-    family: int, intercept: bool, sums: ScoreSums, held: WeightedRows, tolerance: float
-) -> RegressionFit:
     rows, responses, weights = held.rows, held.responses, held.weights
 
     def loss(coefficients: np.ndarray) -> float:
@@ -248,10 +235,7 @@ def _newton(
             inverse = InverseInformation(sums.information + added)
         remainders = responses - means - held.summed_residuals(predictors)
         score = sums.score_at(coefficients) + (weights * remainders) @ rows
-        # Separation drives a coefficient to where its information is zero. Keeping the null space
-        # in the step lets a later row, which ends the separation, bring that coefficient back.
-        root = inverse.known_root if family == GAUSSIAN else inverse.root
-        step = root @ (score @ root)
+        step = inverse.known_root @ (score @ inverse.known_root)
         move = abs(rows @ step).max()
         if family == GAUSSIAN:  # One step is exact, and a second corrects its rounding.
             is_last = number == 1

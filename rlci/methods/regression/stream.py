@@ -366,7 +366,7 @@ class StreamStatistics(Stateful, kind="glm_summary"):
         if self.family != GAUSSIAN and self.summed and self.present_order().is_sorted:
             sums, explained = calibrate_score(self.family, fit, self.moments, self.summed)
             better = maximize(self.family, self.intercept, sums, fit.held, tolerance)
-            if better.has_converged and better.sums is sums:
+            if better.has_converged:
                 fit = better._replace(explained=explained)
         return fit, centre
 
@@ -379,7 +379,7 @@ class StreamStatistics(Stateful, kind="glm_summary"):
         held, length = fit.held, _segment_length(self.count)
         count, changes = math.ceil(self.count / length), held.weights * (residuals - held.residuals)
         scores = grouping(changes, held.positions // length, count) @ held.rows
-        if fit.sums.information.any():  # Otherwise the held rows were fitted alone.
+        if self.summed:
             scores += _regrouped(self.segment_scores, length // _segment_length(self.summed))[
                 :count
             ]
@@ -431,7 +431,7 @@ class StreamStatistics(Stateful, kind="glm_summary"):
         return linearize(self.family, block, self.sums.expansion_point, ceiling)
 
     def _is_stale(self, block: WeightedRows, sums: ScoreSums, inverse: InverseInformation) -> bool:
-        """Whether the fit has moved so far from the expansion point that the sample would suffer."""
+        """Whether the fit has moved so far from the expansion point that a refit is worthwhile."""
         step = inverse.root @ ((self.score_since_fit + sums.score) @ inverse.root)
         shifts = block.variances * (block.rows @ step)
         noise = block.residuals @ block.residuals
