@@ -29,13 +29,23 @@ def import_kinds(until: str | None = None) -> None:
 
 
 def load(path: FilePath, **supplied: Any) -> Any:
-    """Read a saved tracker, callback, monitor, agent or estimator, ready to read or continue.
+    """Read what `save` wrote, with this or any earlier release, ready to read or to continue.
 
-    A file holds no code. To continue an object that used your own, pass it again under the name
-    that the error gives, such as `env=`, `features=` or `functions=`.
+    A file holds no code, and loading runs none from it.
+
+    Args:
+        path: The file.
+        **supplied: Your own code that the saved object used, under the name that its error gives
+            when it is missing, such as `env=`, `features=` or `functions=`.
+
+    Returns:
+        The saved object, or the dict or list of them. A wrapper or an `SB3Callback` comes back as
+        a `Monitor`, which a new one takes as `resume=`.
 
     Raises:
-        ArchiveError: The file is cut short, foreign, too large or from a newer release.
+        ArchiveError: If the file is damaged, not rlci's, too large or from a newer release.
+        TypeError: If nothing in the file takes one of the keywords.
+        OSError: If the file cannot be opened.
     """
     import_kinds()
     return archive.read(path, supplied, upgrade)

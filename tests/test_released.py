@@ -21,7 +21,7 @@ PACKAGES = [
     for version, release in RELEASES.items()
     for package in sorted({name.split(":")[0] for name in release["names"]})
 ]
-#: These methods need a Q-table. On an estimator they raised an error, or gave an empty table.
+#: These methods need evidence that the object never has. They raised, or gave an empty table.
 NEVER_WORKED = {
     f"rlci.auxiliary:{estimator}.{method}"
     for estimator in ("GLM", "LoRA", "Recursion")
@@ -29,6 +29,9 @@ NEVER_WORKED = {
         *("best_actions", "difference", "doubts", "overestimate"),
         *("policy_value", "shortfall", "state_values"),
     )
+}
+NEVER_WORKED |= {
+    f"rlci:Evaluation.{method}" for method in ("doubts", "joint_test", "shortfall", "state_values")
 }
 #: Defaults that were changed on purpose: GLM's method in d96b863, and the report's title after it.
 CHANGED_DEFAULTS = {

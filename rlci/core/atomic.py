@@ -39,7 +39,7 @@ def atomic_write(path: FilePath) -> Iterator[BinaryIO]:
         os.replace(draft, target)
     except OSError as error:
         if error.errno is None or str(error.filename or draft) not in (str(draft), str(target)):
-            raise  # about some other file, which the caller was reading
+            raise  # The error is about some other file, which the caller was reading.
         is_full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
         remedy = "free some space or choose another disk" if is_full else "choose another place"
         reason = f"{error.strerror}; {remedy}. Nothing was changed at"

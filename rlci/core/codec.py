@@ -26,7 +26,7 @@ _BIT_GENERATORS = ("PCG64", "PCG64DXSM", "MT19937", "Philox", "SFC64")
 
 
 class Encoder:
-    """Gathers the `arrays` of what it encodes."""
+    """Turns values into trees of JSON values, and collects their `arrays` separately."""
 
     def __init__(self) -> None:
         self.arrays: list[np.ndarray] = []
@@ -34,7 +34,7 @@ class Encoder:
         self._seen: dict[int, tuple[int, Stateful]] = {}
 
     def encode(self, value: Any, depth: int = 0) -> Any:
-        """The tree for `value`, which lies inside `depth` other values."""
+        """The JSON tree for `value`, which is nested inside `depth` other values."""
         if depth > MAX_DEPTH:
             raise ValueError(
                 f"cannot save a value that holds itself or nests over {MAX_DEPTH} deep; flatten it"
@@ -139,13 +139,13 @@ class Decoder:
 
 
 class Builder:
-    """Makes today's objects from `SavedObject`s, short of calling their `_after_load`.
+    """Makes today's objects from `SavedObject`s. The caller then calls their `_after_load`.
 
     Args:
         supplied: Users' code, by the name under which objects take it.
 
     Attributes:
-        finished: The objects made, parts before their owners.
+        finished: The objects made, each after its parts.
         supplied_names: The names under which they take users' code.
     """
 

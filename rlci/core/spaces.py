@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from rlci.core.archive import Stateful
+from rlci.core.stateful import Stateful
 
 MAX_SIZE = 2**40
+#: Up to this size, a space keeps a dict from its values to their numbers.
 _MAX_LISTED = 2**16
 #: NumPy 1 has no arrays of more axes, and a table needs one for the action.
 _MAX_COORDINATES = 31
@@ -23,7 +24,8 @@ class FiniteSpace(Stateful, kind="finite_space"):
     """A finite set whose values are numbered from 0 along a grid of whole-number coordinates.
 
     Attributes:
-        shape, start: Each coordinate's number of values, and its first value.
+        shape: Each coordinate's number of values.
+        start: Each coordinate's first value.
         form: How coordinates make a value: "int", ("array", shape[, dtype]), ("tuple", forms) or
             ("dict", keys, forms).
         names: The values themselves, for a one-coordinate set of labels from a file.
@@ -54,7 +56,7 @@ class FiniteSpace(Stateful, kind="finite_space"):
 
     @cached_property
     def numbers(self) -> dict[Any, int]:
-        """The number of each label, a short cut past `index`; empty for a large grid."""
+        """The number of each label, which is quicker than `index`. It is empty for a large grid."""
         if self.names is None and self.size > _MAX_LISTED:
             return {}
         labels = self.labels(np.arange(self.size)).tolist()
@@ -65,7 +67,9 @@ class FiniteSpace(Stateful, kind="finite_space"):
         try:
             if self.names is not None:
                 return self.numbers[value]
-            if self.form == "int" and isinstance(value, _INTEGERS):  # kept quick for wrappers
+            if self.form == "int" and isinstance(
+                value, _INTEGERS
+            ):  # Wrappers call this at every step.
                 number = int(value) - self.start[0]
                 if 0 <= number < self.shape[0]:
                     return number
@@ -86,7 +90,7 @@ class FiniteSpace(Stateful, kind="finite_space"):
             if self.names is None and grid.dtype.kind in "iub":
                 return self._ravel(grid.T)
         except ValueError:
-            pass  # ragged or out of range: the slow way handles the first and names the second
+            pass  # The loop below takes ragged values, and names one that is out of range.
         return np.array([self.index(value) for value in values], dtype=np.int64)
 
     def batch_indices(self, batch: Any) -> np.ndarray:
@@ -139,6 +143,7 @@ class FiniteSpace(Stateful, kind="finite_space"):
 
 
 def _describe(space: spaces.Space) -> tuple[list[int], list[int], Any] | None:
+    """The `shape`, `start` and `form` of `space`, or None if it is not finite."""
     if isinstance(space, spaces.Discrete):
         return [int(space.n)], [int(space.start)], "int"
     if isinstance(space, spaces.MultiDiscrete):
@@ -173,6 +178,7 @@ def _describe_box(space: spaces.Box) -> tuple[list[int], list[int], Any] | None:
 
 
 def _coordinates(form: Any, value: Any, split: Callable[[Any], Any]) -> list[Any]:
+    """The flat coordinates of `value`, which has this `form`. `split` flattens an array."""
     if form == "int":
         return [value]
     if form[0] == "array":
@@ -183,6 +189,7 @@ def _coordinates(form: Any, value: Any, split: Callable[[Any], Any]) -> list[Any
 
 
 def _build(form: Any, coordinates: Iterator[int]) -> Any:
+    """The value of this `form` that the next of the flat `coordinates` make."""
     if form == "int":
         return next(coordinates)
     if form[0] == "array":
