@@ -17,6 +17,7 @@ from gymnasium import spaces
 from stable_baselines3.common.distributions import Distribution
 from stable_baselines3.common.policies import BasePolicy
 
+from rlci.core.notes import SCOPE, Note
 from rlci.core.types import Action, Observation
 from rlci.evaluation.actions import stack
 from rlci.evaluation.modules import Tensors
@@ -64,14 +65,12 @@ class ModelPolicy(Policy):
         self.has_memory = network.is_recurrent
         self.uses_masks = network.is_masked
         self.values_states = network.output == STATE
-        manner = "takes its best action"
-        if not self._is_greedy:
-            manner = "samples its actions"
-            manner += "; greedy=True takes the likeliest, as evaluate_policy does" * (
-                greedy is None
-            )
         name = network.family if isinstance(model, BareModel) else type(model).__name__
+        manner = "takes its best action" if self._is_greedy else "samples its actions"
         self.notes = (f"The {name} model {manner}.",)
+        if greedy is None and not self._is_greedy:
+            difference = "evaluate_policy takes the likeliest, as rlci.evaluate(greedy=True) does"
+            self.notes = (Note(f"The {name} model {manner}, as in training; {difference}.", SCOPE),)
         if self.has_values:
             self.notes += network.notes()
         elif has_same_gamma:

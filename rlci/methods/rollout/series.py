@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 from gymnasium.spaces import Box
 
+from rlci.core.notes import INFO, SCOPE, Note
 from rlci.core.options import AUTO, IGNORE
 from rlci.core.types import Action
 from rlci.methods.rollout.episode_checks import CARRIES_OVER, is_short_cycle
@@ -240,7 +241,7 @@ def episode_record(series: Series, others: Sequence[Series] = ()) -> EpisodeReco
         is_dependent=runner.checks.is_dependent,
         planned=series.planned,
         findings=tuple(findings),
-        discounted_note="" if discounted is None else " ".join(_discounted_notes(series)),
+        discounted_note="" if discounted is None else _discounted_note(series),
         learner_note=" ".join(learner_notes),
     )
 
@@ -305,35 +306,39 @@ def _visited_states(series: Series) -> VisitedStates | None:
     return VisitedStates(episodes, predicted, returns, weights, window)
 
 
-def _discounted_notes(series: Series) -> list[str]:
-    """What the discounted returns count, where that is not the episode's own rewards."""
-    runner, outcomes, notes = series.runner, series.outcomes, []
+def _discounted_note(series: Series) -> Note:
+    """What the discounted returns count. The summary repeats it if that may come as a surprise."""
+    runner, endings = series.runner, {each.ending for each in series.outcomes}
+    ending = ""
     if runner.limit_reason:
-        notes.append(f"The time limit is kept, as the task depends on it: {runner.limit_reason}.")
+        ending = f"The time limit is kept, as the task depends on it: {runner.limit_reason}."
     elif runner.pool.time_limit and runner.keeps_limit:
-        notes.append("The time limit ends each episode.")
+        ending = "The time limit ends each episode."
     elif runner.pool.time_limit:
-        notes.append(
-            "The discounted return runs on past the time limit, as a critic's values do; pass "
+        ending = (
+            "The discounted value runs on past the time limit, as a critic's values do; pass "
             "time_limit='keep' to end it there."
         )
-    elif any(each.ending == TRUNCATED for each in outcomes) and runner.time_limit != IGNORE:
-        notes.append("The discounted return ends where the environment truncates the episode.")
-    elif any(each.ending == CUT_OFF for each in outcomes):
-        notes.append("Episodes that did not end were followed until the discount was negligible.")
-    return notes + _wrapper_notes(series)
+    elif TRUNCATED in endings and runner.time_limit != IGNORE:
+        ending = "The discounted value ends where the environment truncates the episode."
+    elif CUT_OFF in endings:
+        ending = "Episodes that did not end were followed until the discount was negligible."
+    rewards = _about_wrappers(series, "The discounted value counts")
+    has_run_on = any(each.outstanding for each in series.outcomes)
+    kind = SCOPE if rewards or runner.limit_reason or has_run_on else INFO
+    return Note(f"{rewards} {ending}".strip(), kind)
 
 
-def _wrapper_notes(series: Series) -> list[str]:
+def _about_wrappers(series: Series, subject: str) -> str:
+    """A sentence on how wrappers make the learner's rewards differ from the task's, if they do."""
     has_lives = any(each.has_lost_life for each in series.outcomes)
     if not (has_lives or any(each.has_other_rewards for each in series.outcomes)):
-        return []
+        return ""
     names = ", ".join(wrappers_outside_the_task(series.runner.pool.given[0]))
-    counted = "rewards of the first life" if has_lives else "rewards"
-    return [
-        f"This counts the {counted} as the learner gets them from {names}; the episode return "
-        "counts the task's own."
-    ]
+    return (
+        f"{subject} the rewards{' of the first life' * has_lives} as the learner gets them from "
+        f"{names}; the episode return counts the task's own."
+    )
 
 
 def _learner_notes(series: Series, others: Sequence[Series]) -> list[str]:
@@ -348,5 +353,5 @@ def _learner_notes(series: Series, others: Sequence[Series]) -> list[str]:
         )
     setup = series.runner.pool.setup
     if setup.gamma == 1 and (others or setup.policy.has_values):
-        notes += _wrapper_notes(series)
-    return notes
+        notes.append(_about_wrappers(series, "The learner's returns count"))
+    return [note for note in notes if note]

@@ -1,1 +1,0 @@
-from rlci.wrappers.sb3.vec_env import *  # noqa  # TEMPORARY
