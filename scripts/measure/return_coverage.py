@@ -272,7 +272,7 @@ def evaluate(task, seed, values, **options):
 
 
 def calibration(arguments, _):
-    """The critic is 1.2 times the true Q. Fresh states are those of the other runs."""
+    """The critic is 1.2 times the true Q. The error bound is scored on the states of all runs."""
     columns = ("true bias", "covers, %", "width / ideal", "`error_bound` holds, % of states")
     print_header("task", "episodes", *columns)
     for name, task in known_tasks().items():
@@ -334,7 +334,7 @@ def trained_critics(arguments, _):
     from stable_baselines3 import DDPG, DQN, SAC
 
     columns = ("bias at the start", "over visited states", "`error_bound`")
-    print_header("agent", "gamma", "mean return from a state", *columns)
+    print_header("agent", "gamma", *columns)
     agents = [(each, "Pendulum-v1") for each in (DDPG, SAC)]
     agents += [(each, task) for task in ("Acrobot-v1", "MountainCar-v0") for each in (DQN, QRDQN)]
     for algorithm, task in agents:
@@ -349,13 +349,7 @@ def trained_critics(arguments, _):
             for x in (check.overestimate(), found.bias)
         )
         name = f"{algorithm.__name__}, {task}"
-        print_row(
-            name,
-            model.gamma,
-            f"{found.to_frame()['return'].mean():.0f}",
-            *biases,
-            f"{found.error_bound:.1f}",
-        )
+        print_row(name, model.gamma, *biases, f"{found.error_bound:.1f}")
 
 
 PARTS = {
