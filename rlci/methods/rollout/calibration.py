@@ -134,17 +134,12 @@ def calibrate(record: EpisodeRecord, level: float, is_anytime: bool = False) -> 
 
 @dataclass(frozen=True)
 class _WeightedStates:
-    """Some `VisitedStates`, each with the number of steps that it stands for.
-
-    Attributes:
-        is_exact: Whether they are all the states of episodes that cannot differ.
-    """
+    """Some `VisitedStates`, each with the number of steps that it stands for."""
 
     episodes: np.ndarray
     predicted: np.ndarray
     returns: np.ndarray
     weights: np.ndarray
-    is_exact: bool
 
     @classmethod
     def of(cls, record: EpisodeRecord) -> "_WeightedStates":
@@ -158,11 +153,10 @@ class _WeightedStates:
         episodes, weights = visited.episodes, visited.weights
         if weights is None:
             weights = record.lengths[episodes] / np.bincount(episodes)[episodes]
-        is_exact = record.is_exact and bool(np.all(weights <= 1))
         if record.members is not None:
             weights = weights * member_weights(record.members)[episodes]
         predicted, returns = (np.asarray(x, float) for x in (visited.predicted, visited.returns))
-        return cls(episodes, predicted, returns, weights, is_exact)
+        return cls(episodes, predicted, returns, weights)
 
     def split(self, count: int) -> list["_WeightedStates"]:
         """Up to `count` groups by predicted value. Equal predictions stay in one group."""
@@ -174,7 +168,7 @@ class _WeightedStates:
     def _select(self, rows: np.ndarray) -> "_WeightedStates":
         episodes, weights = self.episodes[rows], self.weights[rows]
         predicted, returns = self.predicted[rows], self.returns[rows]
-        return _WeightedStates(episodes, predicted, returns, weights, self.is_exact)
+        return _WeightedStates(episodes, predicted, returns, weights)
 
     def bias(
         self, record: EpisodeRecord, level: float, is_anytime: bool = False
@@ -192,11 +186,8 @@ class _WeightedStates:
             mean = np.average(values, weights=self.weights)
             return mean + np.bincount(episode, self.weights * (values - mean)) / mean_steps
 
-        sample = replace(
-            record.sample_of(ReturnSample.of(by_episode(self.returns))),
-            is_exact=self.is_exact,
-            members=None,  # The weights already make the members equal.
-        )
+        # The weights already make the members of a vector environment equal.
+        sample = replace(record.sample_of(by_episode(self.returns)), members=None)
         if (start := record.learner_returns) is not None:
             sample = replace(sample, problem=start.problem, seen=_shifted_seen(start, sample))
         rule = IntervalRule([sample], level, None, is_anytime, range_advice="")
@@ -209,7 +200,7 @@ class _WeightedStates:
         is added, whose errors are all taken to be infinite.
         """
         count = len(np.unique(self.episodes))
-        share = level if self.is_exact else level * (count + 1) / count
+        share = level * (count + 1) / count
         if share > 1:
             return math.inf
         errors = np.abs(self.predicted - self.returns)

@@ -120,8 +120,8 @@ class EpisodeRecord(Stateful, kind="episode_record"):
             at the start; None without a learner. They differ from `discounted` by entropy
             bonuses, the units of the rewards, or a bootstrap where the task truncates itself.
         visited: The states for `calibration()`, if there is a learner.
-        members, is_dependent, is_exact, planned: As for a `ReturnSample`. What is set here
-            holds for `discounted` and `learner_returns` too.
+        members, is_dependent, planned: As for a `ReturnSample`. What is set here holds
+            for `discounted` and `learner_returns` too.
         seen: The lowest and highest episode return that was seen outside this evaluation.
         findings: Reasons why the results may not be those that the user means, each with its
             remedy. Any finding makes every interval of the evaluation `unverified`.
@@ -139,7 +139,6 @@ class EpisodeRecord(Stateful, kind="episode_record"):
     visited: VisitedStates | None = None
     members: np.ndarray | None = None
     is_dependent: bool = False
-    is_exact: bool = False
     planned: int | None = None
     seen: Range | None = None
     findings: tuple[str, ...] = ()
@@ -166,7 +165,6 @@ class EpisodeRecord(Stateful, kind="episode_record"):
             sample,
             members=self.members,
             is_dependent=self.is_dependent or sample.is_dependent,
-            is_exact=self.is_exact or sample.is_exact,
             planned=self.planned or sample.planned,
         )
 
@@ -181,10 +179,6 @@ class EpisodeRecord(Stateful, kind="episode_record"):
                 "Give the environment a time limit, as with gym.make(..., max_episode_steps=1000).",
             )
             return replace(sample, problem=problem)
-        if self.is_exact:
-            # Rounding in a batch of actions or in a long sum makes exact episodes differ a little.
-            rounding = 1e-12 * np.abs(self.returns) * (self.returns % 1 != 0)
-            return replace(sample, below=rounding, above=rounding)
         return sample
 
     def value_sample(self) -> ReturnSample:
