@@ -235,7 +235,7 @@ def test_statistics_are_saved_pickled_and_resumed(env, tmp_path):
         (lambda: make_model("DQN"), {"targets": [([0.0] * 4, 2)]}, "within 0 to 1"),
         (lambda: make_model("SAC"), {"targets": [[0.0] * 3]}, r"\(observation, action\)"),
         (lambda: make_model("DQN"), {"method": "plugin"}, "finite"),
-        (lambda: make_model("DQN"), {"method": "bootstrap"}, "only the path"),
+        (lambda: make_model("DQN"), {"method": "bootstrap"}, "path method"),
         (lambda: make_model("DQN"), {"anytime": True}, "eval_env"),
         (lambda: make_model("DQN"), {"resume": "run.rlci"}, "rlci.load"),
         (lambda: make_model("A2C", lake()), {"targets": [0]}, "state_values"),
@@ -282,7 +282,9 @@ def test_the_overestimate_is_covered_despite_a_time_limit():
     true_return = solve(env, 0.5, policy=np.eye(2)[greedy])[0, greedy[0]]
     truth, before = own_value(model, 0, greedy[0]) - true_return, torch.get_rng_state()
     results = [measure_overestimate(model, env, 25, seed=seed) for seed in range(50)]
-    assert_covers([truth in result for result in results])
+    widths = [result.high - result.low for result in results]
+    ideal_width = 2 * 1.96 * np.std([result.estimate for result in results])
+    assert_covers([truth in result for result in results], widths=widths, max_width=2 * ideal_width)
     assert np.mean([result.estimate for result in results]) == pytest.approx(truth, abs=0.13)
     assert torch.equal(before, torch.get_rng_state()) and env._max_episode_steps == 2
 
@@ -310,15 +312,18 @@ def test_soft_returns_count_the_entropy_of_later_steps(name):
         critics = model.critic(torch.zeros(50_000, 1), actions)
     value = critics.mean() if name == "TQC" else torch.minimum(*critics).mean()
     truth = float(value + 3.0 * log_chances.mean())  # gamma / (1 - gamma) is 1
-    result = measure_overestimate(model, Still(), 150, level=0.999, seed=0)
+    result = measure_overestimate(
+        model, gym.wrappers.TimeLimit(Still(), 5), 150, level=0.999, seed=0
+    )
     assert truth in result and result.half_width < 0.3 * abs(truth)
 
 
 @pytest.mark.parametrize("name", ["TD3", "PPO"])
-def test_an_episode_that_the_environment_cuts_widens_the_bounds(name):
+def test_the_return_bootstraps_where_the_environment_truncates_itself(name):
     model = make_model(name, Still(), gamma=0.5)
-    whole, cut = (measure_overestimate(model, Still(1.0, c), 30, seed=0) for c in (False, True))
-    assert whole.half_width < 0.01
-    assert cut.low < whole.estimate + 0.01 and cut.high > whole.estimate + 0.99
+    endless, cut = gym.wrappers.TimeLimit(Still(1.0), 5), Still(1.0, cut=True)
+    whole, cut = (measure_overestimate(model, env, 30, seed=0) for env in (endless, cut))
+    value = whole.estimate + 2  # the network's, since the true value is 1 / (1 - gamma)
+    assert cut.estimate == pytest.approx(value - (1 + 0.5 * value), abs=0.01)
     with pytest.raises(ValueError, match="training environment"):
         measure_overestimate(model, model.get_env().envs[0].unwrapped)

@@ -233,7 +233,7 @@ def test_nested_lists_are_read_in_place():
         (lambda: CIWrapper(gym.make("CartPole-v1"), gamma=0.9), "values="),
         (lambda: CIWrapper(lake(), gamma=0.9, method="P5"), "values="),
         (lambda: CIWrapper(lake(), gamma=0.9, values=np.zeros(16)), r"\(16, 4\)"),
-        (lambda: CIWrapper(lake(), values=np.zeros(3), method="bootstrap"), "only the path"),
+        (lambda: CIWrapper(lake(), values=np.zeros(3), method="bootstrap"), "path method"),
         (lambda: CIWrapper(lake(), values=np.zeros(3), method="plugin"), "gamma"),
         (lambda: CIWrapper(lake(), gamma=0.9, targets=[(16, 0)]), "within 0 to 15"),
         (lambda: CIWrapper(SyncVectorEnv([lake]), gamma=0.9), "VectorCIWrapper"),
@@ -246,7 +246,7 @@ def test_mistakes_fail_at_once_with_a_remedy(make, remedy):
 
 
 def test_ok_entries_cover_on_mdps_that_show_no_table():
-    scores = []
+    scores, widths, errors = [], [], []
     for seed in range(80):
         inner = RandomMDP(5, 2, layout_seed=seed)
         env = CIWrapper(gym.wrappers.TransformReward(inner, float), gamma=0.9)
@@ -254,7 +254,10 @@ def test_ok_entries_cover_on_mdps_that_show_no_table():
         result = env.interval()
         ok = result.status == "ok"
         scores.append((result.covers(solve(inner, 0.9))[ok].sum(), ok.sum()))
-    assert_covers(*np.transpose(scores))
+        widths.append(2 * result.half_width[ok])
+        errors += list((result.estimate - solve(inner, 0.9))[ok])
+    ideal_width = 2 * 1.96 * np.std(errors)
+    assert_covers(*np.transpose(scores), widths=widths, max_width=1.5 * ideal_width)
     assert np.sum(scores, axis=0)[1] > 0.8 * 80 * 10
 
 

@@ -244,6 +244,7 @@ def test_a_slow_evaluation_reports_its_progress(monkeypatch, capsys):
         ({"values": np.zeros(2), "time_limit": "keep"}, "eval_env="),
         ({"policy": always_one, "eval_env": POLE}, "gamma="),
         ({"gamma": 0.9, "eval_env": POLE}, "policy="),
+        ({"gamma": 0.9, "eval_env": POLE, "temperature": 1.0}, "soft Q"),
         ({"gamma": 0.9, "eval_env": POLE, "values": np.zeros(2)}, "torch module"),
         ({"gamma": 0.9, "eval_env": "Acrobot-v1", "policy": always_one}, "action|observation"),
         ({"gamma": 0.9, "eval_env": POLE, "policy": always_one, "logger": "runs"}, "TensorBoard"),

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -14,6 +13,7 @@ from gymnasium.utils import RecordConstructorArgs
 from rlci.core.arguments import check_count, check_gamma
 from rlci.core.atomic import FilePath
 from rlci.core.layout import Grid, Layout
+from rlci.core.notes import Note
 from rlci.core.options import AUTO, DEFAULT_POINTS
 from rlci.core.pickling import PickledByArguments
 from rlci.core.results import OK
@@ -78,6 +78,8 @@ class BaseCIWrapper(RolloutReadout, Readout, PickledByArguments, RecordConstruct
     _numbering: FiniteSpace | FixedBins | GrowingBins | None = None
     _source: ValueSource | None = None
     _reads_masks = False
+    #: How the spaces of `eval_env` differ from those of training, if they do.
+    _spaces_warning: Note | None = None
     #: The state-action pairs of the previous step, which the learner has since updated.
     _visited: Sequence[int] = ()
     #: The observation and info of a reset that came before the recorder was made.
@@ -91,7 +93,7 @@ class BaseCIWrapper(RolloutReadout, Readout, PickledByArguments, RecordConstruct
         gamma: float | None = None,
         values: object = None,
         *,
-        eval_env: AnyEnv = None,
+        eval_env: AnyEnv | None = None,
         policy: TablePolicy | Callable[[Observation], Action] | None = None,
         logger: Logger | None = None,
         targets: TargetList | RolloutTargets = None,
@@ -240,6 +242,10 @@ class BaseCIWrapper(RolloutReadout, Readout, PickledByArguments, RecordConstruct
     def _check_evaluation_arguments(self) -> None:
         if self._gamma is None:
             raise ValueError("an eval_env needs gamma=, the discount that the agent is trained at")
+        if self._arguments["temperature"]:
+            raise ValueError(
+                "temperature is for soft Q* from transitions; leave it or eval_env out"
+            )
         if self._values is None and not callable(self._arguments["policy"]):
             raise ValueError(
                 "an eval_env needs something to evaluate: pass policy=, a function from an "
@@ -303,22 +309,22 @@ class BaseCIWrapper(RolloutReadout, Readout, PickledByArguments, RecordConstruct
 
     def _make_evaluator(self, resume: Monitor | None) -> Evaluator:
         assert self._gamma is not None
+        assert self._settings.eval_env is not None
         with preserved(global_generators()):  # making an environment may draw from them
-            source = make_if_needed(self._settings.eval_env)
-        is_plain = isinstance(source, EnvSource)
-        self._spaces_warning = (
-            spaces_warning(self.env, self._spaces, source.members[0]) if is_plain else None
-        )
+            env = make_if_needed(self._settings.eval_env)
+        if isinstance(env, EnvSource):
+            self._spaces_warning = spaces_warning(self.env, self._spaces, env.members[0])
         policy, values = release(self._arguments["policy"]), release(self._values)
         if self._values is not None and not required_arguments(values):
             values = self._table_lookup(self._values)
-        return replace(self._settings, eval_env=source).make_evaluator(
+        return self._settings.make_evaluator(
             policy if callable(policy) else None,
             self._gamma,
             self._options,
             resume,
             training_env=self.env,
             values=values,
+            env=env,
         )
 
     def _table_lookup(self, values: Handle) -> TableLookup:

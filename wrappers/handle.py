@@ -9,8 +9,6 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
-from rlci.core.types import TargetList
-
 
 class Handle:
     """A reference to a user's table or function. Copies share it, and a lambda in it pickles.
@@ -55,12 +53,14 @@ def release(value: object) -> Any:
     return value.target if isinstance(value, Handle) else value
 
 
-def hold_functions(targets: TargetList) -> TargetList:
-    """`targets` with each function in a `Handle`."""
+def hold_functions(targets: object) -> object:
+    """The user's `targets` with each function in a `Handle`. An iterator becomes a list."""
     if isinstance(targets, Mapping):
         return {name: hold(target) for name, target in targets.items()}
-    is_list = isinstance(targets, Iterable) and not isinstance(targets, str)
-    return [hold(target) for target in targets] if is_list else targets
+    is_empty = isinstance(targets, tuple) and not targets  # this asks an evaluation for no probes
+    if isinstance(targets, Iterable) and not is_empty and not isinstance(targets, str):
+        return [hold(target) for target in targets]
+    return targets
 
 
 def _unpickle(payload: bytes) -> Handle:

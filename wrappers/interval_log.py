@@ -189,7 +189,7 @@ def _columns(name: str, interval: Interval) -> Record:
 def _as_function(logger: Logger) -> Callable[[Record, int], object]:
     """`logger` as a function of a record and a step. No logging library is imported for this."""
     if hasattr(logger, "add_scalar"):
-        return partial(_write_scalars, logger)
+        return partial(_write_scalars, logger)  # type: ignore[arg-type]
     if hasattr(logger, "define_metric"):
         # The module `wandb` itself stands for its present run.
         return _WandbWriter(getattr(logger, "run", None) or logger)  # type: ignore[arg-type]

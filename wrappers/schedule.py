@@ -21,10 +21,11 @@ from rlci.core.types import Range
 from rlci.evaluation.evaluator import Evaluator, TrainingReturns
 from rlci.evaluation.plans import check_rollouts
 from rlci.evaluation.progress import ProgressLines
-from rlci.evaluation.sources import AnyEnv
+from rlci.evaluation.sources import AnyEnv, LiveEnv
 from rlci.evaluation.targets import RolloutTargets
+from rlci.methods.rollout.environments import EnvSource
 from rlci.methods.rollout.intervals import ROLLOUT
-from rlci.methods.rollout.policy import Restore
+from rlci.methods.rollout.policy import Restore, Values
 from rlci.methods.rollout.records import MIN_ROLLOUTS
 from rlci.monitor.core import Monitor
 from rlci.wrappers.interval_log import IntervalLog, noting_failure
@@ -64,7 +65,7 @@ class EvaluationSettings:
     `probes` is None unless the user gave a number.
     """
 
-    eval_env: AnyEnv
+    eval_env: AnyEnv | None
     targets: RolloutTargets
     eval_share: float
     rollouts: int | str
@@ -94,13 +95,17 @@ class EvaluationSettings:
         options: Options,
         resume: Monitor | None,
         *,
-        training_env: AnyEnv,
-        values: object = None,
+        training_env: LiveEnv | None,
+        values: Values | None = None,
+        env: EnvSource | LiveEnv | None = None,
     ) -> Evaluator:
-        """An evaluator of `policy` in `eval_env`; the arguments are those of `Evaluator`."""
+        """An evaluator of `policy`, in `env` if `eval_env` has already been made into that.
+
+        The other arguments are those of `Evaluator`.
+        """
         return Evaluator(
             policy,
-            self.eval_env,
+            env or self.eval_env,  # type: ignore[arg-type]
             gamma,
             options,
             values=values,

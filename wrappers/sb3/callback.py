@@ -110,7 +110,7 @@ class SB3Callback(RolloutReadout, Readout, PickledByArguments, BaseCallback):
         method: str = "auto",
         warmup: int | str = "auto",
         *,
-        eval_env: AnyEnv = None,
+        eval_env: AnyEnv | None = None,
         eval_share: float = 1.0,
         rollouts: int | str = "auto",
         restore: Restore | None = None,
