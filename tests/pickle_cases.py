@@ -26,21 +26,19 @@ from rlci.agents import EpsilonGreedy, FourierBasis, LinearQ, SoftQ, TabularQ
 from rlci.auxiliary import GLM, LoRA, Recursion, markov_logistic_data, markov_lora_data
 from rlci.wrappers import CIWrapper, DecayingLearningRate, VectorCIWrapper
 
-IS_FIRST_RELEASE = not hasattr(rlci, "evaluate")
+#: The format version that the imported release writes.
+VERSION = 3 if hasattr(rlci, "across_runs") else 2 if hasattr(rlci, "evaluate") else 1
 #: By name: a function that makes the object, and one that continues it and returns numbers.
 CASES = {}
 
 
-def case(carry_on, *, is_in_first_release=True):
+def case(carry_on, *, since=1):
     def register(make):
-        if is_in_first_release or not IS_FIRST_RELEASE:
+        if since <= VERSION:
             CASES[make.__name__] = make, carry_on
         return make
 
     return register
-
-
-later_case = partial(case, is_in_first_release=False)
 
 
 def river(states=3):
@@ -153,18 +151,18 @@ def wrapper_before_first_step():
     return Loop(river(), np.zeros((3, 2)), gamma=0.8, by_method=True, history=4)
 
 
-@later_case(run_loop)
+@case(run_loop, since=2)
 def wrapper_with_bins():
     return Loop(river(4), np.zeros((2, 2)), gamma=0.8, state=half, history=4).halfway()
 
 
-@later_case(run_loop)
+@case(run_loop, since=2)
 def wrapper_with_open_bins():
     table = defaultdict(partial(np.zeros, 2))
     return Loop(river(), table, gamma=0.8, state=side, history=4).halfway()
 
 
-@later_case(run_loop)
+@case(run_loop, since=2)
 def wrapper_with_advice():
     loop = Loop(river(), np.zeros((3, 2)), gamma=0.8, history=4)
     loop.follows_advice = True
@@ -276,7 +274,7 @@ def linear_agent_on_boxes():
     return LinearQ(env, FourierBasis(env, 1), 0.8, seed=0).learn(50)
 
 
-@later_case(lambda pair: {"n": read(pair[1])["n"], "steps": pair[0].learn(300, pair[1]).steps})
+@case(lambda pair: {"n": read(pair[1])["n"], "steps": pair[0].learn(300, pair[1]).steps}, since=2)
 def exploring_agent():
     return learned(TabularQ(river(), 0.8, behavior=rlci.agents.Explore(), seed=0))
 
@@ -323,8 +321,9 @@ def small_results():
     return trackers()[-1].joint_test(), rlci.StepSize(0.5), linear_agent()[0].stability()
 
 
-@later_case(
-    lambda kept: every_field(kept.value) | {"lines": len(kept.lines), "best": kept.possible}
+@case(
+    lambda kept: every_field(kept.value) | {"lines": len(kept.lines), "best": kept.possible},
+    since=2,
 )
 def summary():
     return agent()[1].summary()
@@ -347,12 +346,12 @@ def read_evaluation(check):
     return fixed_numbers(check.interval()) | {"value": value.estimate, "steps": check.steps}
 
 
-@later_case(read_evaluation)
+@case(read_evaluation, since=2)
 def evaluation():
     return read_everything(rlci.evaluate(swim_right, lake(), 0.8, rollouts=30, seed=0))
 
 
-@later_case(read_evaluation)
+@case(read_evaluation, since=2)
 def evaluation_at_a_probe():
     targets = [(rlci.Probe(seed=1, actions=(1,)), action) for action in (0, 1)]
     return read_everything(
@@ -360,9 +359,48 @@ def evaluation_at_a_probe():
     )
 
 
-@later_case(every_field)
+@case(every_field, since=2)
 def comparison():
     return rlci.compare(swim_right, half, lake(), 0.8, rollouts=30, seed=0)
+
+
+def guess_one(observation, action):
+    return 1.0
+
+
+@case(
+    lambda kept: (
+        read_evaluation(kept[0])
+        | {"return": kept[0].episode_return().estimate, "bias": kept[1].bias.estimate}
+    ),
+    since=3,
+)
+def evaluation_with_calibration():
+    check = rlci.evaluate(swim_right, river(), 0.5, values=guess_one, rollouts=20, seed=0)
+    return check, check.calibration()
+
+
+@case(lambda env: {"steps": len(step_at_random(env, 50).return_history().steps)}, since=3)
+def wrapper_with_evaluations():
+    keywords = {"policy": swim_right, "eval_env": lake, "eval_share": 0, "rollouts": 20}
+    env = started(CIWrapper(lake(), 0.8, probes=0, **keywords), 50)
+    env.evaluate()
+    return env
+
+
+@case(learn_on, since=3)
+def averaging_agent():
+    return learned(TabularQ(river(), 0.8, seed=0, next_action="average"))
+
+
+@case(lambda logs: {str(n): log.interval().estimate for n, log in enumerate(logs)}, since=3)
+def logs():
+    steps = {"reward": [1.0, 2, 3, 4], "done": [0, 1, 0, 1]}
+    return [
+        rlci.analyze({"timesteps": [1, 2], "results": [[1.0, 2, 3], [2, 3, 5]]}),
+        rlci.analyze({"score": [1.0, 2, 4]}, across_runs=True),
+        rlci.analyze(steps, state="none", gamma=0.9),
+    ]
 
 
 def fit_on(data, start):
@@ -429,7 +467,7 @@ def sb3_callback():
     return rlci.wrappers.SB3Callback([(0, 1), (1, 1)], reward_range=(0, 1), log_every=None)
 
 
-@later_case(lambda callback: {"shape": watch_training(callback)["shape"]})
+@case(lambda callback: {"shape": watch_training(callback)["shape"]}, since=2)
 def sb3_callback_with_rollouts():
     return rlci.wrappers.SB3Callback(eval_env=lake(), eval_share=0, rollouts=20, probes=0)
 
@@ -445,10 +483,16 @@ def sb3_monitor():
     return read_everything(callback).monitor
 
 
-@later_case(lambda kept: {"value": kept.policy_value().estimate, "steps": kept.steps})
+@case(lambda kept: {"value": kept.policy_value().estimate, "steps": kept.steps}, since=2)
 def sb3_monitor_with_rollouts():
     small_dqn().learn(100, callback := sb3_callback_with_rollouts())
     return read_everything(callback).monitor
+
+
+@case(lambda callback: {"estimate": callback.interval().estimate}, since=3)
+def sb3_callback_after_training():
+    small_dqn().learn(100, callback := rlci.wrappers.SB3Callback(history=4))
+    return callback
 
 
 def train_saved_model(content):
@@ -456,6 +500,13 @@ def train_saved_model(content):
 
     model = DQN.load(io.BytesIO(content), lake()).learn(40, reset_num_timesteps=False)
     return {"rate": model.policy.optimizer.param_groups[0]["lr"]}
+
+
+@case(lambda schedule: {"rate": schedule(0.25)}, since=3)
+def learning_rate():
+    schedule = DecayingLearningRate(delay=2)
+    schedule(0.75), schedule(0.5)
+    return schedule
 
 
 @case(train_saved_model)
@@ -466,15 +517,33 @@ def sb3_model():
     return file.getvalue()
 
 
+#: From version 3 on, these cases are saved as files too.
+FILE_CASES = (
+    *("agent", "exploring_agent", "soft_agent", "linear_agent", "trackers", "monitor", "glm"),
+    *("lora", "summary", "history", "series_log", "logs", "evaluation_with_calibration"),
+)
+
+
+def assert_same_numbers(found, expected):
+    for name, numbers in expected.items():
+        found_numbers, numbers = np.asarray(found[name], float), np.asarray(numbers, float)
+        np.testing.assert_allclose(found_numbers, numbers, rtol=1e-6, atol=1e-9, err_msg=name)
+
+
 def write_fixtures(folder):
-    """Write each case's pickle, and the numbers that it gives when this release carries it on."""
+    """Write each case's pickle and file, and the numbers that this release carries it on to."""
     expected = {}
     with zipfile.ZipFile(folder / "pickles.zip", "w", zipfile.ZIP_DEFLATED) as file:
         for name, (make, carry_on) in CASES.items():
-            content = pickle.dumps(make(), protocol=4)
-            numbers = carry_on(pickle.loads(content))
+            original = make()
+            file.writestr(f"{name}.pkl", content := pickle.dumps(original, protocol=4))
+            if VERSION >= 3 and name in FILE_CASES:
+                with tempfile.TemporaryDirectory() as scratch:
+                    rlci.save(original, Path(scratch, name))
+                    file.write(Path(scratch, name), f"{name}.rlci")
+            numbers = carry_on(original)
+            assert_same_numbers(carry_on(pickle.loads(content)), numbers)
             expected[name] = {k: np.asarray(v, float).tolist() for k, v in numbers.items()}
-            file.writestr(f"{name}.pkl", content)
         file.writestr("expected.json", json.dumps(expected))
 
 

@@ -1,14 +1,12 @@
-"""Files of format version 2 keep opening, and every kind that a file can hold has a fixture."""
+"""Files of format version 2 keep opening. Later versions' files are in test_pickles.py."""
 
 import json
-import zipfile
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import rlci
-from rlci.core.stateful import CLASSES
 
 FIXTURES = Path(__file__).parent / "fixtures"
 EXPECTED = json.loads((FIXTURES / "version2" / "expected.json").read_text())
@@ -44,11 +42,3 @@ def test_a_version_1_run_needs_a_start_for_a_policys_value():
     best = monitor.interval().estimate[0].max()
     assert monitor.policy_value(start=0).estimate == pytest.approx(best)
     assert set(monitor.checks().result) == {"not tested"}
-
-
-def test_every_kind_has_a_fixture():
-    rlci.load(FIXTURES / "version1" / "tracker_P5.rlci")  # loading imports every kind
-    paths = FIXTURES.glob("*/*.rlci")
-    manifests = "".join(zipfile.ZipFile(path).read("manifest.json").decode() for path in paths)
-    kinds = [kind for kind, cls in CLASSES.items() if cls.__module__.startswith("rlci.")]
-    assert [kind for kind in kinds if f'"kind": "{kind}"' not in manifests] == []

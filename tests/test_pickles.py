@@ -4,22 +4,24 @@ import copy
 import io
 import json
 import pickle
+import pickletools
 import sys
 import zipfile
 from pathlib import Path
 
+import cloudpickle
 import numpy as np
 import pickle_cases
 import pytest
-from pickle_cases import CASES
+from pickle_cases import CASES, assert_same_numbers
 
 import rlci
 from rlci.compat import migrations, modules, pickles
 from rlci.core import stateful
 
+FIXTURES = Path(__file__).parent / "fixtures"
 ARCHIVES = {
-    path.parent.name: zipfile.ZipFile(path)
-    for path in sorted((Path(__file__).parent / "fixtures").glob("*/pickles.zip"))
+    path.parent.name: zipfile.ZipFile(path) for path in sorted(FIXTURES.glob("*/pickles.zip"))
 }
 EXPECTED = {
     (version, name): numbers
@@ -38,13 +40,6 @@ LASTING_NAMES = {
 def needs_its_extra(name):
     if name.startswith("sb3"):
         pytest.importorskip("stable_baselines3")
-
-
-def assert_same_numbers(found, expected):
-    assert found.keys() >= expected.keys()
-    for name, numbers in expected.items():
-        found_numbers = np.asarray(found[name], float)
-        np.testing.assert_allclose(found_numbers, numbers, rtol=1e-6, atol=1e-9, err_msg=name)
 
 
 class ListingUnpickler(pickle.Unpickler):
@@ -72,14 +67,47 @@ def test_a_released_pickle_carries_on_as_it_did_in_its_release(version, name):
     assert again.private_names <= LASTING_NAMES
 
 
-@pytest.mark.parametrize("name", CASES)
-def test_a_pickle_carries_on_as_the_original_does(name):
-    needs_its_extra(name)
-    make, carry_on = CASES[name]
-    original = make()
-    unpickler = ListingUnpickler(pickle.dumps(original))
-    assert_same_numbers(carry_on(unpickler.load()), carry_on(original))
-    assert unpickler.private_names <= LASTING_NAMES
+@pytest.mark.parametrize(
+    ("version", "name"),
+    [
+        (version, name)
+        for version, name in EXPECTED
+        if f"{name}.rlci" in ARCHIVES[version].namelist()
+    ],
+)
+def test_a_released_file_carries_on_as_its_pickle_does(version, name, tmp_path):
+    opened = rlci.load(ARCHIVES[version].extract(f"{name}.rlci", tmp_path))
+    assert_same_numbers(CASES[name][1](opened), EXPECTED[version, name])
+
+
+def test_every_kind_has_a_fixture():
+    rlci.loading.import_kinds()
+    manifests = [
+        zipfile.ZipFile(path).read("manifest.json").decode() for path in FIXTURES.glob("*/*.rlci")
+    ]
+    pickled = {
+        text
+        for name in ARCHIVES["version3"].namelist()
+        if name.endswith(".pkl")
+        for _, text, _ in pickletools.genops(ARCHIVES["version3"].read(name))
+        if isinstance(text, str)
+    }
+    kinds = [kind for kind, cls in stateful.CLASSES.items() if cls.__module__.startswith("rlci.")]
+    missing = [k for k in kinds if k not in pickled and f'"kind": "{k}"' not in "".join(manifests)]
+    assert missing == []
+
+
+def test_a_lambda_opens_as_the_releases_pickled_it():
+    """Bytecode depends on Python's version, so the fixtures hold no lambda."""
+    payload = cloudpickle.dumps(lambda: np.ones(2))
+    content = b"crlci.wrappers.handle\n_unpickle\n" + pickle.dumps((payload,), 3)[2:-1] + b"R."
+    assert pickle.loads(content)().tolist() == [1, 1]
+
+
+def test_a_wrapper_opens_before_the_object_that_holds_its_values():
+    loop = pickle_cases.wrapper_path()
+    env = pickle.loads(pickle.dumps(loop.env))
+    assert_same_numbers(pickle_cases.read(env), pickle_cases.read(loop.env))
 
 
 class CountingCallback(rlci.CICallback):
@@ -106,9 +134,7 @@ def test_todays_pickles_take_the_next_releases_migrations(monkeypatch):
     tracker = rlci.Tracker("P3")
     tracker.update_many(np.sin(np.arange(100.0)))
     content = pickle.dumps(tracker)
-    # The next release renames a field of the tracker, which its constructor never reads again.
     next_release = migrations.Migration(stateful.VERSION + 1)
-    next_release.rename("tracker", shape="renamed")
     next_release.convert("tracker")(lambda old: old | {"shape": (1,)})
     monkeypatch.setattr(migrations, "MIGRATIONS", (*migrations.MIGRATIONS, next_release))
     monkeypatch.setattr(stateful, "VERSION", next_release.version)

@@ -28,7 +28,8 @@ from rlci.core.stateful import (
 )
 from rlci.loading import import_kinds
 
-#: The kinds that a user can hold, apart from public classes'. All others are only ever parts.
+#: The kinds that a user can hold: those listed, and those of the released public classes. All
+#: others are only ever parts of these.
 _HELD_BY_USERS = {
     "calibration",
     "episode_log",
@@ -63,8 +64,8 @@ class _OldState:
     added: Fields
 
 
-#: By the id of each unpickled object, for as long as that object lives.
-_OLD_STATES: dict[int, _OldState] = {}
+#: By the id of each unpickled object, for as long as it lives. None once it has moved on.
+_OLD_STATES: dict[int, _OldState | None] = {}
 
 
 def set_state(value: object, state: tuple | Fields) -> None:
@@ -91,6 +92,12 @@ def old_fields(value: object) -> Fields:
     old = _old_state(value)
     assert old is not None
     return old.fields
+
+
+def keep_as_it_is(value: object) -> None:
+    """Never rebuild `value` again, not even as a part of another object: it has taken new data."""
+    if id(value) in _OLD_STATES:
+        _OLD_STATES[id(value)] = None
 
 
 def _remember(value: object, old: _OldState) -> _OldState:

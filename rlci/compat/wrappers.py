@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from rlci.compat.modules import RELEASED_KINDS
-from rlci.compat.pickles import old_fields, rebuilt, users_part
+from rlci.compat.pickles import keep_as_it_is, old_fields, rebuilt, users_part
 from rlci.core.data import TERMINAL, UNKNOWN, Transitions
 from rlci.core.pickling import GYMNASIUM_SETTINGS
 from rlci.core.stateful import VERSION, Fields
@@ -105,6 +105,7 @@ def _wrapper_progress(old: Fields) -> WrapperProgress:
 def _flushed(recorder: Fields) -> Monitor:
     """The recorder's monitor, after taking the steps that were still in the recorder's buffer."""
     monitor: Monitor = recorder["monitor"]
+    keep_as_it_is(monitor)
     if recorder["sampler"] is not None and not monitor.failure:
         _flush_path(monitor, vars(recorder["sampler"]))
     transitions = _buffered_transitions(monitor, recorder)
