@@ -116,7 +116,7 @@ def _episode_panels(shown: Presentation, monitor: Monitor, truth: np.ndarray | N
     if (latest := latest_evaluation(monitor)) and latest.number > 1:
         returns, values = monitor.return_history(level), monitor.value_history(level)
         panels.append(_history_panel(returns, "episode return over training", "episode return"))
-        title = f"discounted value from the start, gamma {summary.gamma:g}"
+        title = f"value of the start, gamma {summary.gamma:g}"
         panels.append(_history_panel(values, title, "discounted value"))
     else:
         episodes = monitor.episodes()["return"], summary.episode_return

@@ -4,7 +4,7 @@
 
 FOLDER is a checkout of DLR-RM/rl-trained-agents. A recipe whose package or agent is missing is
 reported as skipped. A row agrees if the two means are within three standard errors of each other.
-The exit status is 1 if a row neither agrees nor is flagged.
+The exit status is 1 if a row is refused, or neither agrees nor is flagged.
 """
 
 import argparse
@@ -127,8 +127,11 @@ def ars():
 @recipe("SB3: `make_atari_env` and `VecFrameStack` on SpaceInvaders, an untrained CNN")
 def sb3_atari():
     gym.register_envs(importlib.import_module("ale_py"))
-    env = VecFrameStack(make_atari_env("SpaceInvadersNoFrameskip-v4", n_envs=4, seed=0), 4)
-    return beside_evaluate_policy(A2C("CnnPolicy", env, seed=0), env, 20, greedy=False)
+    env, eval_env = (
+        VecFrameStack(make_atari_env("SpaceInvadersNoFrameskip-v4", n_envs=4, seed=seed), 4)
+        for seed in (0, 100)
+    )
+    return beside_evaluate_policy(A2C("CnnPolicy", env, seed=0), eval_env, 20, greedy=False)
 
 
 @recipe("CleanRL: its Atari wrappers on Breakout, random actions")
@@ -320,6 +323,9 @@ def measure(description, function):
     except (ModuleNotFoundError, FileNotFoundError) as error:
         print_row(description, "", "", f"skipped: {error}")
         return True
+    except (TypeError, ValueError) as error:
+        print_row(description, "", "", f"REFUSED: {error}")
+        return False
     if len(ours) == 1:
         ours = ours[0].episode_return(), ours[0].episodes()["return"]
     result, outcomes = ours
