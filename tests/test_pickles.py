@@ -130,6 +130,19 @@ def test_users_subclasses_and_attributes_are_kept(duplicate):
     assert same_callback.monitor is monitor is not callback.monitor
 
 
+class SelfPicklingWrapper(rlci.wrappers.CIWrapper):
+    def __getstate__(self):
+        return self.env
+
+    def __setstate__(self, env):
+        self.__init__(env, gamma=0.5)
+
+
+def test_a_subclass_may_do_its_own_pickling():
+    env = pickle_cases.started(SelfPicklingWrapper(pickle_cases.river(), gamma=0.9), 10)
+    assert pickle.loads(pickle.dumps(env)).monitor.steps == 0
+
+
 def test_todays_pickles_take_the_next_releases_migrations(monkeypatch):
     tracker = rlci.Tracker("P3")
     tracker.update_many(np.sin(np.arange(100.0)))

@@ -20,6 +20,7 @@ from rlci.compat.migrations import upgrade
 from rlci.compat.modules import RELEASED_KINDS, RELEASED_NAMES, Placeholder
 from rlci.core.codec import Builder
 from rlci.core.stateful import (
+    VERSION,
     Fields,
     SavedObject,
     Stateful,
@@ -50,8 +51,10 @@ _HELD_BY_USERS = {
 }
 _POSITION_IN_EPISODE = ("_observation", "_elapsed", "_is_seeded", "_left_as")
 #: What the pickles of the first two releases held, and their files did not.
-_ONLY_IN_PICKLES = dict.fromkeys(("tabular_q", "soft_q", "linear_q"), _POSITION_IN_EPISODE)
-_ONLY_IN_PICKLES |= dict.fromkeys(("glm", "lora", "recursion"), ("targets",))
+_ONLY_IN_PICKLES: dict[str, tuple[str, ...]] = {
+    **dict.fromkeys(("tabular_q", "soft_q", "linear_q"), _POSITION_IN_EPISODE),
+    **dict.fromkeys(("glm", "lora", "recursion"), ("targets",)),
+}
 
 
 @dataclass
@@ -81,10 +84,8 @@ def set_state(value: object, state: tuple | Fields) -> None:
 
 def rebuilt(value: Any) -> Any:
     """`value`, once every old object in it has become one of today's, in place."""
-    import_kinds()
     tree = _SavedTree()
-    content = tree.convert(value)
-    return tree.build(content)
+    return tree.rebuild(tree.convert(value))
 
 
 def old_fields(value: object) -> Fields:
@@ -110,7 +111,7 @@ def _old_state(value: object) -> _OldState | None:
     """The old state of `value`, or None if it is of no released kind."""
     if id(value) in _OLD_STATES:
         return _OLD_STATES[id(value)]
-    kind = _released_kind(type(value))
+    kind = _released_kind(value)
     if kind is None:
         return None
     attributes, released = _attributes(value, kind), RELEASED_KINDS[kind]
@@ -151,13 +152,18 @@ def users_part(value: object, attributes: Fields) -> Fields:
 def _is_internal(value: object) -> bool:
     """Whether `value` is, or is a method of, a private object of the earlier release."""
     value = getattr(value, "__self__", value)
-    kind = _released_kind(type(value))
+    kind = _released_kind(value)
     return kind not in _HELD_BY_USERS and (kind is not None or isinstance(value, Placeholder))
 
 
+def _released_kind(value: object) -> str | None:
+    """The kind that an old pickle meant, where it led to the class of `value` or a base."""
+    cls: type = type(value)
+    return _released_kind_of_class(cls)
+
+
 @cache
-def _released_kind(cls: type) -> str | None:
-    """The kind that an old pickle meant, where it led to `cls` or to one of its bases."""
+def _released_kind_of_class(cls: type) -> str | None:
     for base in (each for each in cls.__mro__ if each.__module__.startswith("rlci.")):
         for module, names in RELEASED_NAMES.items():
             for name, entry in names.items():
@@ -180,7 +186,7 @@ def _read_postponed_snapshots(monitor: Fields) -> None:
 
     Each such copy is put in a tracker of its own, of which today's code takes the snapshot.
     """
-    paths = [each for each in monitor["evidence"] if _released_kind(type(each)) == "path_evidence"]
+    paths = [each for each in monitor["evidence"] if _released_kind(each) == "path_evidence"]
     for snapshot in vars(monitor["snapshots"])["kept"] if paths else ():
         views = vars(snapshot)["views"]
         for number, view in enumerate(views):
@@ -199,8 +205,7 @@ def _read_postponed_snapshots(monitor: Fields) -> None:
                 "caveat": tree.convert(vars(view)["_caveat"]),
                 "visited": None,
             }
-            import_kinds()
-            views[number] = tree.build(SavedObject("path_evidence", fields)).snapshot()
+            views[number] = tree.rebuild(SavedObject("path_evidence", fields)).snapshot()
 
 
 class _SavedTree(Builder):
@@ -232,16 +237,14 @@ class _SavedTree(Builder):
         saved.fields = {name: self.convert(item) for name, item in old.fields.items()}
         return saved
 
-    def build(self, value: Any) -> Any:
-        """Migrate what `convert` gave, and rebuild the objects in it."""
-        if self._versions:
-            value, self._versions = upgrade(value, min(self._versions)), set()
-            value = super().build(value)
-            self._finish()
-            return value
-        return super().build(value)
+    def rebuild(self, content: Any) -> Any:
+        """Migrate the `content` that `convert` gave, and build today's objects from it.
 
-    def _finish(self) -> None:
+        An object that no migration touched looks the same in several versions, so the oldest
+        version among the parts is that of the whole.
+        """
+        import_kinds()
+        result = self.build(upgrade(content, min(self._versions, default=VERSION)))
         saved_as = {id(value): saved for saved, value in self._built.items()}
         for value in self.finished:
             value._after_load()
@@ -249,6 +252,7 @@ class _SavedTree(Builder):
             vars(value).update({name: fields[name] for name in value._pickled if name in fields})
             if old := _OLD_STATES.get(id(value)):
                 vars(value).update(old.added)
+        return result
 
     def _blank(self, saved: SavedObject, cls: type[Stateful]) -> Stateful:
         original: Any = self._originals.get(saved)

@@ -4,6 +4,7 @@ Files never held these, so there is no format to migrate. Their attributes are t
 today's pickles hold: the constructor's arguments, and the progress so far.
 """
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -102,7 +103,7 @@ def _wrapper_progress(old: Fields) -> WrapperProgress:
     return progress
 
 
-def _flushed(recorder: Fields) -> Monitor:
+def _flushed(recorder: Any) -> Monitor:
     """The recorder's monitor, after taking the steps that were still in the recorder's buffer."""
     monitor: Monitor = recorder["monitor"]
     keep_as_it_is(monitor)
@@ -116,7 +117,7 @@ def _flushed(recorder: Fields) -> Monitor:
     return monitor
 
 
-def _flush_path(monitor: Monitor, sampler: Fields) -> None:
+def _flush_path(monitor: Monitor, sampler: Mapping[str, Any]) -> None:
     """Pass on the learner's sampled values: whole rows, or for a large table only their changes."""
     assert monitor.path is not None
     is_rows = "_rows" in sampler

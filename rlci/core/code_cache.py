@@ -45,7 +45,7 @@ def code_digest(*values: object) -> str:
     return digest.hexdigest()
 
 
-def _parts(value: object, names: tuple[str, ...], seen: list[object]) -> Iterator[str]:
+def _parts(value: Any, names: tuple[str, ...], seen: list[object]) -> Iterator[str]:
     """Describe `value`. Of a module, only the attributes in `names` can have been read."""
     yield type(value).__name__
     inner: list[object] = []
@@ -169,7 +169,7 @@ def attach_cache(dispatcher: Internal, helper_options: dict[str, object]) -> Non
             digest, because those functions do not show them themselves.
     """
     if is_jitted(dispatcher) and "_cache" in getattr(dispatcher, "__dict__", ()):
-        dispatcher._cache = _CodeCache(dispatcher, helper_options)
+        vars(dispatcher)["_cache"] = _CodeCache(dispatcher, helper_options)
 
 
 class _CodeCache:

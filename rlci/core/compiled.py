@@ -20,7 +20,7 @@ def _if_known(**options: object) -> dict[str, Any]:
     return {name: value for name, value in options.items() if hasattr(CPUTargetOptions, name)}
 
 
-_SHARED = {"error_model": "numpy"} | _if_known(no_cfunc_wrapper=True)
+_SHARED: dict[str, Any] = {"error_model": "numpy"} | _if_known(no_cfunc_wrapper=True)
 _NO_REFERENCE_COUNTS = _if_known(_nrt=False)
 _INLINED = _SHARED | _if_known(forceinline=True) | _NO_REFERENCE_COUNTS
 

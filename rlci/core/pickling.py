@@ -9,6 +9,7 @@ from rlci.core.stateful import (
     Fields,
     added_attributes,
     check_pickle_version,
+    default_reduction,
     rlci_class,
 )
 
@@ -37,8 +38,10 @@ class PickledByArguments:
         """Carry on from `progress`, without calling the user's half-unpickled functions."""
 
     def __reduce_ex__(self, protocol: Any) -> Any:
-        default = object.__reduce_ex__(self, 2)
-        attributes: Any = default[2]
+        default = default_reduction(self)
+        if type(self).__setstate__ is not PickledByArguments.__setstate__:
+            return default  # A user's subclass may do its own pickling.
+        attributes = default[2]
         added = added_attributes(attributes, rlci_class(self))
         added |= {name: attributes[name] for name in GYMNASIUM_SETTINGS if name in attributes}
         return *default[:2], (VERSION, self._arguments, self._progress(), added)

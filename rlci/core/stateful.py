@@ -55,11 +55,11 @@ class Stateful:
     def __copy__(self) -> Any:
         """A shallow copy shares the attributes as they are, so nothing needs rebuilding."""
         duplicate = object.__new__(type(self))
-        vars(duplicate).update(object.__reduce_ex__(self, 2)[2] or {})
+        vars(duplicate).update(default_reduction(self)[2] or {})
         return duplicate
 
     def __reduce_ex__(self, protocol: Any) -> Any:
-        cls, default = type(self), object.__reduce_ex__(self, 2)
+        cls, default = type(self), default_reduction(self)
         if not hasattr(cls, "_kind") or cls.__setstate__ is not Stateful.__setstate__:
             return default  # A user's subclass may do its own pickling.
         names = (*saved_names(cls), *cls._supplied, *cls._pickled)
@@ -89,6 +89,11 @@ def blank(version: int, kind: str) -> object:
     return object.__new__(CLASSES[kind])
 
 
+def default_reduction(value: object) -> Any:
+    """How Python would pickle `value`: a constructor, its arguments, and the attributes."""
+    return object.__reduce_ex__(value, 2)
+
+
 def check_pickle_version(version: int) -> int:
     """`version`, unless it is that of a later release."""
     if version > VERSION:
@@ -106,7 +111,7 @@ def rlci_class(value: object) -> type:
 
 def added_attributes(attributes: Fields, cls: type) -> Fields:
     """Those of an object's `attributes` that a user added: `cls` and its bases never set them."""
-    declared = saved_names(cls) if issubclass(cls, Stateful) else ()
+    declared = (*saved_names(cls), *cls._supplied) if issubclass(cls, Stateful) else ()
     others = [name for name in attributes if name not in declared and not hasattr(cls, name)]
     own = _assigned_names(cls) if others else frozenset()
     return {name: attributes[name] for name in others if name not in own}
@@ -127,14 +132,10 @@ def _assigned_names(cls: type) -> frozenset[str]:
                 yield constant  # A frozen dataclass assigns through `vars(self)["_name"]`.
 
     members = [member for base in cls.__mro__ for member in vars(base).values()]
-    members += [getattr(m, part) for m in members if isinstance(m, property) for part in _ACCESSORS]
+    properties = [member for member in members if isinstance(member, property)]
+    members += [accessor for each in properties for accessor in (each.fget, each.fset)]
     codes = [member.__code__ for member in members if hasattr(member, "__code__")]
-    return frozenset(name for code in codes for name in assigned_by(code)) | set(
-        getattr(cls, "_supplied", ())
-    )
-
-
-_ACCESSORS = ("fget", "fset")
+    return frozenset(name for code in codes for name in assigned_by(code))
 
 
 def _without_named_tuples(value: Any) -> Any:
@@ -172,7 +173,9 @@ def saved_names(cls: type[Stateful]) -> tuple[str, ...]:
 def field_defaults(cls: type[Stateful]) -> Fields:
     """The defaults of a dataclass, which stand for the fields that an older file lacks."""
     defaults: Fields = {}
-    for field in dataclasses.fields(cls) if dataclasses.is_dataclass(cls) else ():
+    if not dataclasses.is_dataclass(cls):
+        return defaults
+    for field in dataclasses.fields(cls):
         if field.default is not dataclasses.MISSING:
             defaults[field.name] = field.default
         elif field.default_factory is not dataclasses.MISSING:

@@ -183,6 +183,7 @@ class FittedView(RegressionView):
     def checks(self, question: Question, views: Sequence[View]) -> list[Check]:
         """The test that the same coefficients fit the early and the late rows."""
         errors = self.sandwich.errors(_linearized(question.targets, self.sandwich)[0])
+        detail: str
         if self.sandwich.order.is_sorted:
             result, detail = NOT_TESTED, _SORTED
         elif errors.drifts.any():
