@@ -127,8 +127,8 @@ def test_normalized_rewards_are_not_reported_and_untrained_statistics_are_flagge
 
 
 @pytest.mark.parametrize("make_eval_env", [normalized_walk, Walk])
-@pytest.mark.parametrize("is_vector", [False, True])
-def test_the_training_environments_present_statistics_apply(make_eval_env, is_vector):
+@pytest.mark.parametrize("normalizers", ["single", "in each member", "around the vector"])
+def test_the_training_environments_present_statistics_apply(make_eval_env, normalizers):
     seen = []
 
     def policy(observation):
@@ -136,8 +136,11 @@ def test_the_training_environments_present_statistics_apply(make_eval_env, is_ve
         return 0
 
     training = member = normalized_walk()
-    if is_vector:
+    if normalizers == "in each member":
         training = gym.vector.SyncVectorEnv([lambda: member])
+    elif normalizers == "around the vector":
+        observations = gym.wrappers.vector.NormalizeObservation(gym.vector.SyncVectorEnv([Walk]))
+        training = member = gym.wrappers.vector.NormalizeReward(observations)
     evaluator = Evaluator(
         policy, make_eval_env, 0.9, Options(), values=lambda o, a: 1.0, training_env=training
     )
@@ -222,6 +225,15 @@ def test_an_agent_is_not_reset_if_acting_does_not_change_it():
 
     run(Walk(), policy=(agent := Agent()).act)
     assert agent.best == 1
+
+
+def test_a_reset_that_cannot_be_called_is_flagged():
+    class Demanding(Planner):
+        def reset(self, observation):
+            self.queue.clear()
+
+    result = run(Walk(), policy=Demanding()).episode_return()
+    assert result.status == "unverified" and said(result, "needs arguments")
 
 
 def test_a_batched_function_with_a_hidden_memory_is_not_shared():
@@ -533,7 +545,7 @@ def test_all_steps_fit_the_budget_and_probes_go_first(budget, has_probes):
     assert said(result, "probes were left out") != has_probes
 
     evaluator.evaluate(200, budget=0)
-    assert evaluator.steps - Counted.steps == 0 and evaluator.monitor.episode_return().n == 20
+    assert evaluator.steps == Counted.steps and evaluator.monitor.episode_return().n == 20
     assert said(evaluator.monitor.interval(), "probes were left out")
 
 

@@ -32,8 +32,10 @@ def as_array(value: Any) -> np.ndarray:
 def as_action(space: gym.Space, action: Action) -> Action:
     """`action` as `env.step` takes it. It may be a list, a tensor or a scalar of another type."""
     if isinstance(space, gym.spaces.Discrete):
-        if type(action) is int and space.start <= action < space.start + space.n:
-            return action
+        # Most actions are of these kinds, and the general way costs as much as a CartPole step.
+        is_integer = isinstance(action, int | np.integer)
+        if is_integer and 0 <= int(action) - int(space.start) < int(space.n):
+            return int(action)
     elif not isinstance(space, gym.spaces.Box | gym.spaces.MultiDiscrete | gym.spaces.MultiBinary):
         return action
     try:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import ExitStack, closing
+from dataclasses import replace
 from importlib import import_module
 
 from rlci.core.arguments import check_gamma
@@ -226,7 +227,7 @@ def compare(
             evaluators.append(stack.enter_context(closing(evaluator)))
             seed = evaluator.seed
         stack.enter_context(cluster(scheduler))
-        series = [evaluator.episode_series() for evaluator in evaluators]
+        series = [replace(each.episode_series(), keeps_states=False) for each in evaluators]
         _report_together(series, ProgressLines("comparing") if progress is None else progress)
         if half_width := options.until_half_width:
             run_until(series, lambda some: [_difference(some, options)] * 2, options, count)

@@ -14,17 +14,36 @@ import gymnasium as gym
 import numpy as np
 
 from rlci.core.masks import as_mask
+from rlci.core.notes import WARNING, Note
 from rlci.core.spaces import FiniteSpace
 from rlci.core.types import Action, Observation
 from rlci.evaluation.actions import as_actions, as_array, policy_action, select_values, stack
 from rlci.evaluation.sources import (
     comes_from,
 )
-from rlci.methods.rollout.generator_search import find_generators
+from rlci.methods.rollout.generators import find_generators
 from rlci.methods.rollout.policy import Decision, Policy, PolicyWrapper, Values
 from rlci.methods.rollout.wrapper_chain import (
     one_number,
 )
+
+_CANNOT_RESET = Note(
+    "The policy's reset method needs arguments, so it was not called, and each episode began with "
+    "the memory of the last.",
+    WARNING,
+    "Give it a reset() that takes none.",
+)
+
+
+def _accepts(function: Callable[..., object], *arguments: object) -> bool:
+    """Whether `function` can be called with these arguments, as far as its signature tells."""
+    try:
+        inspect.signature(function).bind(*arguments)
+    except TypeError:
+        return False
+    except ValueError:  # a compiled function may have no signature
+        pass
+    return True
 
 
 def is_module(value: object) -> bool:
@@ -51,6 +70,8 @@ class FunctionPolicy(Policy):
         self.is_batched = batched and not self.has_memory
         #: Whether to call `reset`; None until the first call of a method shows it.
         self._resets = None if self.has_memory and self._owner is not inner else self.has_memory
+        if self.has_memory and not _accepts(self._owner.reset):  # type: ignore[attr-defined]
+            self._resets, self.findings = False, (_CANNOT_RESET,)
         #: Whether what the policy remembers must survive, because training goes on with it.
         self.restores_memory = False
         self._modules = _modules_with_buffers(function)
@@ -182,13 +203,7 @@ class FunctionValues:
 
     def __init__(self, function: Values, observations: gym.Space, actions: gym.Space) -> None:
         self.user_code, self._actions = function, actions
-        try:
-            inspect.signature(function).bind(None, None)
-            self._takes_action = True
-        except TypeError:
-            self._takes_action = False
-        except ValueError:  # compiled functions may have no signature
-            self._takes_action = True
+        self._takes_action = _accepts(function, None, None)
         self.values_states = False
         if not self._takes_action:
             sampler = copy.deepcopy(observations)

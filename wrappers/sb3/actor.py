@@ -75,6 +75,9 @@ class ModelPolicy(Policy):
             self.notes += network.notes()
         elif has_same_gamma:
             self.notes += ("The network's values assume another way to act, and are left out.",)
+        is_usual = type(model.policy).obs_to_tensor is BasePolicy.obs_to_tensor
+        self._takes_vectors = is_usual and isinstance(model.observation_space, spaces.Box)
+        self._device = model.policy.device
         #: By slot: the LSTMs' states, the steps so far, and the weights of state-dependent noise.
         self._memories: dict[int, torch.Tensor] = {}
         self._ages: dict[int, int] = {}
@@ -87,9 +90,9 @@ class ModelPolicy(Policy):
     def start(self, slot: int, generator: np.random.Generator) -> None:
         """Begin an episode with an empty memory."""
         super().start(slot, generator)
-        self._ages[slot] = 0
+        policy = self._network.model.policy
+        self._ages[slot], self._device = 0, policy.device
         if self.has_memory:
-            policy = self._network.model.policy
             layers, _, width = policy.lstm_hidden_state_shape
             self._memories[slot] = torch.zeros(4, layers, width, device=policy.device)
 
@@ -98,7 +101,7 @@ class ModelPolicy(Policy):
     ) -> Decision:
         """One forward pass for all `slots`."""
         network, policy = self._network, self._network.model.policy
-        inputs, bonuses = policy.obs_to_tensor(stack(observations))[0], None
+        inputs, bonuses = self._to_tensor(observations), None
         if network.output == STATE:
             actions = self._act_on_policy(slots, inputs, masks)
         elif network.is_soft and not self._is_greedy:
@@ -118,7 +121,7 @@ class ModelPolicy(Policy):
         if self.has_memory:
             return np.array(inputs, float) * network.reward_scale
         given = np.array(actions) if network.output == GIVEN_ACTION else None
-        values = network.values(network.model.policy.obs_to_tensor(stack(inputs))[0], given)
+        values = network.values(self._to_tensor(inputs), given)
         if network.output == ALL_ACTIONS:
             return values[np.arange(len(values)), np.array(actions, int).ravel()]
         return values
@@ -129,6 +132,13 @@ class ModelPolicy(Policy):
             **{name: getattr(network.model, name, None) for name in _CARRIED}
         )
         return vars(self) | {"_network": network}
+
+    def _to_tensor(self, observations: Sequence[Observation]) -> Tensors:
+        policy, batch = self._network.model.policy, stack(observations)
+        # For plain vectors, `obs_to_tensor` only checks shapes, which slows a small network.
+        if self._takes_vectors and batch.ndim == 2:
+            return torch.as_tensor(batch, device=self._device)
+        return policy.obs_to_tensor(batch)[0]
 
     def _generators(self, slots: Sequence[int]) -> _Generators:
         return [self.generators[slot] for slot in slots]

@@ -15,13 +15,17 @@ from gymnasium.utils import EzPickle
 from rlci.core.layers import layers, time_limit
 from rlci.core.masks import mask_method, offered_mask
 from rlci.core.types import Action, Observation
-from rlci.methods.rollout.generator_search import (
+from rlci.methods.rollout.generators import (
+    Generators,
+    Key,
     Path,
     find_generators,
     generators_at,
     generators_put_back,
+    global_generators,
+    preserved,
+    reseed,
 )
-from rlci.methods.rollout.generators import Generators, Key, global_generators, preserved, reseed
 from rlci.methods.rollout.policy import Decision, Policy, Restore
 from rlci.methods.rollout.wrapper_chain import (
     ScoreKeeper,

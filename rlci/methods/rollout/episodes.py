@@ -287,8 +287,8 @@ class _RunningRollout:
 
     def _end_episode(self, ending: str) -> None:
         env, score = self.env, self.env.score
-        reports = (env.info[key] for key in _SUCCESS_KEYS if env.info.get(key) is not None)
-        success = next((float(np.all(each)) for each in reports), math.nan)
+        reports = (np.asarray(env.info[key]) for key in _SUCCESS_KEYS if key in env.info)
+        success = next((float(np.all(x > 0)) for x in reports if x.dtype.kind in "biuf"), math.nan)
         total = math.fsum(self._rewards)
         score = total if score is None else score
         self._episode = {

@@ -1,14 +1,33 @@
-"""Seeding and restoring random generators of every common kind, and telling if they were used."""
+"""Random generators of every common kind: finding them, seeding them and putting them back.
+
+Probes need every generator that an environment or a policy can reach, to give each rollout from
+one state its own future. Plain episodes are valid without that, but those that are found are
+seeded, so that a seed fixes the result.
+"""
 
 import hashlib
 import pickle
 import random
 import sys
+from collections import defaultdict, deque
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from functools import partial
+from importlib.machinery import EXTENSION_SUFFIXES
+from types import (
+    BuiltinMethodType,
+    CodeType,
+    FunctionType,
+    GeneratorType,
+    MemberDescriptorType,
+    MethodType,
+    ModuleType,
+)
 from typing import Any, TypeAlias
 
 import numpy as np
+from gymnasium.spaces import Space
 
 #: A generator of NumPy (new or old), of `random` or of torch. They share no base class.
 Generator: TypeAlias = Any
@@ -18,6 +37,48 @@ Generators: TypeAlias = dict[str, Generator]
 Key: TypeAlias = tuple[int | str, ...]
 
 _TWISTER_WORDS = 624
+
+#: The search ends after this many objects, the nearest first.
+MAX_OBJECTS = 30_000
+#: The classes and functions of these packages hold no generator but the global ones, and their
+#: compiled objects have none inside. Only their instances' attributes are searched.
+_KNOWN_PACKAGES = sys.stdlib_module_names | {
+    "Box2D",
+    "gymnasium",
+    "jax",
+    "matplotlib",
+    "mujoco",
+    "numpy",
+    "pandas",
+    "pygame",
+    "rlci",
+    "sb3_contrib",
+    "scipy",
+    "stable_baselines3",
+    "torch",
+}
+#: Objects of these packages refer to much of the program, and to nothing that a step draws from.
+_SKIPPED_PACKAGES = {"logging", "matplotlib", "numba", "pygame", "threading"}
+#: An object of these packages stands for compiled code or a process, which cannot be searched.
+_FOREIGN_CODE_PACKAGES = {"_ctypes", "_socket", "multiprocessing", "numba", "subprocess"}
+#: Code that names one of these can make random numbers without keeping a generator.
+_GENERATOR_MAKERS = {
+    "Random",
+    "RandomState",
+    "SystemRandom",
+    "default_rng",
+    "secrets",
+    "urandom",
+    "uuid4",
+}
+#: The methods that run at each step of an environment, a wrapper or a policy.
+_STEP_METHODS = ("__call__", "act", "action", "forward", "observation", "reward", "step")
+_LEAVES = (str, bytes, int, float, complex, np.generic, type(None))
+
+#: One link from an object to another that it holds: "attribute", "item" or "type", and a name.
+Hop = tuple[str, Any]
+#: The links from the object at which a search began.
+Path = tuple[Hop, ...]
 
 
 def is_generator(value: object) -> bool:
@@ -142,3 +203,204 @@ def _set_state(generator: Generator, state: Any) -> None:
         generator.setstate(state)
     else:
         generator.set_state(state)
+
+
+@dataclass
+class SearchResult:
+    """What a search found.
+
+    Attributes:
+        paths: The path to each generator, by name. It also leads to that generator in a copy.
+        makers_of_generators: The functions that can draw random numbers without keeping a
+            generator, as `np.random.default_rng().random()` does.
+        compiled_parts: The classes of the objects that cannot be searched.
+        visited: Every object that was met, by its `id`.
+    """
+
+    paths: dict[str, Path] = field(default_factory=dict)
+    makers_of_generators: set[str] = field(default_factory=set)
+    compiled_parts: set[str] = field(default_factory=set)
+    visited: dict[int, object] = field(default_factory=dict)
+
+
+def find_generators(root: object) -> SearchResult:
+    """Search attributes, containers, closures, classes and the globals that users' code names."""
+    found, queue = SearchResult(), deque[tuple[object, Path]]([(root, ())])
+    global_ones = set(map(id, global_generators().values()))
+    met: list[tuple[object, Path]] = []
+    while queue and len(met) < MAX_OBJECTS:
+        value, path = queue.popleft()
+        if is_generator(value):
+            if id(value) not in global_ones:
+                name = _name(path)
+                found.paths[name + f"#{len(found.paths)}" * (name in found.paths)] = path
+        elif id(value) not in found.visited:
+            found.visited[id(value)] = value
+            met.append((value, path))
+            queue.extend(
+                (part, (*path, *hops))
+                for hops, part in _parts(value)
+                if not issubclass(type(part), _LEAVES)
+            )
+    kinds = {type(value) for value, _ in met if not issubclass(type(value), type)}
+    found.compiled_parts = {kind.__name__ for kind in kinds if _is_opaque(kind)}
+    found.makers_of_generators = {
+        kind.__name__ for kind in kinds if issubclass(kind, random.SystemRandom)
+    }
+    for function in _called_in_steps(met):
+        names = _names_in(function.__code__)
+        if names & _GENERATOR_MAKERS or {"jax", "random"} <= names:
+            found.makers_of_generators.add(function.__qualname__)
+    return found
+
+
+def generators_at(root: object, paths: dict[str, Path]) -> Generators:
+    """The generators that `paths` lead to now; a reset may have replaced them."""
+    found = {}
+    for name, path in paths.items():
+        try:
+            value = _follow(root, path)
+        except (AttributeError, LookupError, TypeError, ValueError):
+            continue
+        if is_generator(value):
+            found[name] = value
+    return found
+
+
+@contextmanager
+def generators_put_back(root: object, paths: dict[str, Path]) -> Iterator[None]:
+    """Leave the generators at `paths` as they were, even if a reset replaces them with new ones."""
+    originals = generators_at(root, paths)
+    try:
+        with preserved(originals):
+            yield
+    finally:
+        for name, present in generators_at(root, paths).items():
+            if originals.get(name, present) is not present:
+                *way, (kind, last) = paths[name]
+                holder = _follow(root, tuple(way))
+                with suppress(AttributeError, TypeError):  # a tuple, or a read-only attribute
+                    if kind == "item":
+                        holder[last] = originals[name]
+                    else:
+                        setattr(holder, last, originals[name])
+
+
+def _follow(value: Any, path: Path) -> Any:
+    for kind, name in path:
+        if kind == "attribute":
+            value = getattr(value, name)
+        else:
+            value = value[name] if kind == "item" else type(value)
+    return value
+
+
+def _name(path: Path) -> str:
+    plain = (name for _, name in path if isinstance(name, str | int | tuple))
+    return ".".join(map(str, plain))
+
+
+def _attribute(*names: str) -> Path:
+    return tuple(("attribute", name) for name in names)
+
+
+def _parts(value: Any) -> Iterator[tuple[Path, object]]:
+    kind = type(value)
+    if issubclass(kind, dict):
+        yield from (((("item", key),), part) for key, part in list(dict.items(value)))
+    elif issubclass(kind, list | tuple | deque) or (kind is np.ndarray and value.dtype == object):
+        if getattr(value, "ndim", 1):
+            yield from (((("item", number),), part) for number, part in enumerate(value))
+    elif kind is FunctionType:
+        yield from _parts_of_function(value)
+    elif kind is GeneratorType and value.gi_frame:
+        yield _attribute("gi_frame", "f_locals"), value.gi_frame.f_locals
+    elif issubclass(kind, type):
+        if _package(value) not in _KNOWN_PACKAGES:
+            yield _attribute("__bases__"), value.__bases__
+            for name, part in vars(value).items():
+                yield (*_attribute("__dict__"), ("item", name)), part
+    elif kind is not ModuleType and _package(kind) not in _SKIPPED_PACKAGES:
+        yield from _parts_of_instance(value)
+
+
+def _parts_of_instance(value: Any) -> Iterator[tuple[Path, object]]:
+    kind = type(value)
+    names = list(_slots(kind))
+    if issubclass(kind, Space):
+        names.append("np_random")  # made on first use, from the system's entropy
+    elif kind in (MethodType, BuiltinMethodType):
+        names += ["__self__", "__func__"]
+    elif kind in (partial, property):
+        names += ["func", "args", "keywords", "fget"]
+    for name in names:
+        yield _attribute(name), getattr(value, name, None)
+    if kind.__dictoffset__:
+        for name, part in list(object.__getattribute__(value, "__dict__").items()):
+            if not (name == "_np_random" and issubclass(kind, Space)):
+                yield (*_attribute("__dict__"), ("item", name)), part
+    yield (("type", None),), kind
+
+
+def _parts_of_function(function: FunctionType) -> Iterator[tuple[Path, object]]:
+    for number, cell in enumerate(function.__closure__ or ()):
+        try:
+            part = cell.cell_contents
+        except ValueError:
+            continue
+        yield (*_attribute("__closure__"), ("item", number), *_attribute("cell_contents")), part
+    if _package(function) in _KNOWN_PACKAGES:
+        return
+    yield _attribute("__defaults__"), function.__defaults__
+    yield _attribute("__kwdefaults__"), function.__kwdefaults__
+    names = sorted(_names_in(function.__code__))
+    for name in names:
+        path, part = (*_attribute("__globals__"), ("item", name)), function.__globals__.get(name)
+        yield path, part
+        if type(part) is ModuleType and part.__name__.partition(".")[0] not in _KNOWN_PACKAGES:
+            yield from (((*path, *_attribute(inner)), vars(part).get(inner)) for inner in names)
+
+
+def _names_in(code: CodeType) -> set[str]:
+    inner = (_names_in(each) for each in code.co_consts if isinstance(each, CodeType))
+    return set(code.co_names).union(*inner)
+
+
+def _called_in_steps(met: list[tuple[object, Path]]) -> list[FunctionType]:
+    """The user's functions that may run at a step.
+
+    Those are the step methods, the functions that are held as values, and all that these name.
+    """
+    named, called = defaultdict(list), []
+    for value, path in met:
+        if type(value) is FunctionType and _package(value) not in _KNOWN_PACKAGES:
+            if path[-1:] == (("item", value.__name__),):  # a method, or a global
+                named[value.__name__].append(value)
+            else:
+                called.append(value)
+    called += [function for name in _STEP_METHODS for function in named.pop(name, [])]
+    for function in called:
+        called += [each for name in _names_in(function.__code__) for each in named.pop(name, [])]
+    return called
+
+
+def _is_opaque(kind: type) -> bool:
+    def is_compiled(base: type) -> bool:
+        module = getattr(base, "__module__", "builtins")
+        file = getattr(sys.modules.get(module), "__file__", None) or ""
+        return file.endswith(tuple(EXTENSION_SUFFIXES)) or module == "pybind11_builtins"
+
+    if any(_package(base) in _FOREIGN_CODE_PACKAGES for base in kind.__mro__):
+        return True
+    return _package(kind) not in _KNOWN_PACKAGES and any(
+        is_compiled(base) and _package(base) not in _KNOWN_PACKAGES for base in kind.__mro__
+    )
+
+
+def _slots(kind: type) -> tuple[str, ...]:
+    slotted = (vars(base) for base in kind.__mro__ if "__slots__" in vars(base))
+    return tuple(n for each in slotted for n, v in each.items() if type(v) is MemberDescriptorType)
+
+
+def _package(value: type | FunctionType) -> str:
+    return str(getattr(value, "__module__", "builtins")).partition(".")[0]

@@ -1,4 +1,4 @@
-"""The states that rollouts begin from."""
+"""The states that rollouts begin from, and how to copy and compare observations and actions."""
 
 import pickle
 import zlib
@@ -18,8 +18,20 @@ _SHOWN_ACTIONS = 8
 class Probe(Stateful, kind="probe"):
     """The state after `env.reset(seed=seed)` and then `actions`.
 
-    With `as_seen`, it is any state that these actions reach with the same observations on the
-    way, which averages over whatever the environment hides.
+    Give it among the `targets` of `rlci.evaluate` to get the policy's Q there.
+
+    Args:
+        seed: The seed for `reset`.
+        actions: The actions that lead from there to the state.
+        as_seen: Whether it stands for every state that these actions reach with the same
+            observations on the way. That averages over whatever the environment hides.
+
+    Raises:
+        ValueError: If the seed is negative, or `actions` is not a list.
+
+    Example:
+        >>> Probe(seed=3, actions=[0, 1, 1])
+        Probe(seed=3, actions=[0, 1, 1])
     """
 
     seed: int

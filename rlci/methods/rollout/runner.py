@@ -35,7 +35,7 @@ _LARGE_OBSERVATION = 10_000
 _SERIAL_BLOCK = 4
 _TASKS_PER_WORKER = 2
 #: Without a time limit, an episode is taken never to end after this many steps, or after this
-#: many times the longest that did end. The cap is lower if the step budget requires it.
+#: many times the longest that did end. A small budget lowers the first figure, to a tenth.
 ENDLESS_STEPS, _ENDLESS_FACTOR = 10_000, 10
 _MONITOR_MODULE = "stable_baselines3.common.monitor"
 
@@ -77,7 +77,7 @@ class Runner:
         self._refines_exact = refines_exact
         self.checks = EpisodeChecks()
         self.limit_reason: str | None = None
-        self._steps_elsewhere, self._width = 0, WIDTH
+        self._steps_elsewhere, self._width, self._is_endless = 0, WIDTH, False
         self.begin(None)
 
     @property
@@ -100,7 +100,8 @@ class Runner:
         self.finished = self.planned = 0
         self._is_first = True
         self._to_replay_last: Trajectory | None = None
-        self._longest, self._is_endless = longest_episode, False
+        self._longest = longest_episode
+        self._is_endless &= not longest_episode
 
     def run(self, rollouts: Sequence[Rollout]) -> list[Outcome]:
         """The outcomes of `rollouts`, in their order.
@@ -161,9 +162,8 @@ class Runner:
         self._longest = max([self._longest, *(each.length for each in episodes)])
 
     def _limits(self) -> Limits:
-        max_steps: float = max(
-            min(ENDLESS_STEPS, self._budget / MIN_ROLLOUTS), _ENDLESS_FACTOR * self._longest
-        )
+        affordable = max(self._budget / MIN_ROLLOUTS, ENDLESS_STEPS / 10)
+        max_steps: float = max(min(ENDLESS_STEPS, affordable), _ENDLESS_FACTOR * self._longest)
         # Atari games have no TimeLimit, but the emulator ends them after 30 minutes.
         if self.pool.setup.gamma == 1 or hasattr(self.pool.given[0].unwrapped, "ale"):
             max_steps = MAX_STEPS

@@ -76,6 +76,7 @@ class Series:
         problem: Why they can give no interval, if so.
         can_run: Whether they are to be run at all.
         negligible: The discount at which they may be cut off.
+        keeps_states: Whether plain episodes keep visited states, for `calibration()`.
         planned: The number at which a confidence sequence should be narrowest, if not all of them.
     """
 
@@ -87,6 +88,7 @@ class Series:
     problem: str | None = None
     can_run: bool = True
     negligible: float = NEGLIGIBLE_DISCOUNT
+    keeps_states: bool = True
     planned: int | None = None
     outcomes: list[Outcome] = field(default_factory=list)
 
@@ -140,7 +142,7 @@ class Series:
             member = self.member_order[number % len(self.member_order)]
             # Later episodes keep fewer states, as only `MAX_VISITED_STATES` are kept in the end.
             states = min(max(MAX_VISITED_STATES // (number + 1), 2), _STATES_PER_EPISODE)
-            states *= number < MAX_VISITED_STATES
+            states *= self.keeps_states and number < MAX_VISITED_STATES
             return Rollout(key, member=member, negligible=self.negligible, max_states=states)
         tests_exactness = number < self.first_count and self.checks.can_prove_exact
         return Rollout(

@@ -109,7 +109,7 @@ def rearrange(env: gym.Env, statistics: Statistics, undo: ExitStack) -> gym.Env:
     has_monitor = any(map(_is_monitor, chain))
     inner, has_keeper = chain[-1].env if chain else env, False
     for position, layer in reversed(list(enumerate(chain))):
-        if _is_monitor(layer) or _class_names(layer) & _BYSTANDERS:
+        if _is_bypassed(layer):
             continue
         if position < outside and not has_keeper:
             inner, has_keeper = ScoreKeeper(inner, has_monitor), True
@@ -125,14 +125,11 @@ def rearrange(env: gym.Env, statistics: Statistics, undo: ExitStack) -> gym.Env:
 
 
 def wrappers_outside_the_task(env: gym.Env) -> list[str]:
-    """The names of the wrappers that the learner's rewards pass through, but not the score."""
+    """The names of the wrappers that most likely change the learner's rewards but not the score."""
     chain = layers(env)
-    passive = (gym.ObservationWrapper, gym.ActionWrapper, gym.wrappers.TimeLimit)
-    return [
-        type(layer).__name__
-        for layer in chain[: _outside_the_task(chain)]
-        if not (isinstance(layer, passive) or _class_names(layer) & (_BYSTANDERS | _MONITORS))
-    ]
+    outside = [each for each in chain[: _outside_the_task(chain)] if not _is_bypassed(each)]
+    likely = [each for each in outside if isinstance(each, gym.RewardWrapper) or _is_aid(each)]
+    return [type(each).__name__ for each in likely or outside]
 
 
 def normalizer_statistics(env: gym.Env | gym.vector.VectorEnv) -> dict[str, RunningMeanStd]:
@@ -195,12 +192,15 @@ def monitors_without_files() -> Iterator[None]:
 def _outside_the_task(chain: list[gym.Wrapper]) -> int:
     """How many of the outermost wrappers lie outside a monitor, or at or outside a training aid."""
     monitor = next((n for n, layer in enumerate(chain) if _is_monitor(layer)), 0)
-    aids = [
-        position + 1
-        for position, layer in enumerate(chain)
-        if any(base.__name__ in _TRAINING_AIDS for base in type(layer).__mro__)
-    ]
-    return max([monitor, *aids])
+    return max([monitor, *(n + 1 for n, layer in enumerate(chain) if _is_aid(layer))])
+
+
+def _is_aid(layer: gym.Wrapper) -> bool:
+    return any(base.__name__ in _TRAINING_AIDS for base in type(layer).__mro__)
+
+
+def _is_bypassed(layer: gym.Wrapper) -> bool:
+    return _is_monitor(layer) or bool(_class_names(layer) & _BYSTANDERS)
 
 
 def _is_monitor(layer: gym.Wrapper) -> bool:
