@@ -142,8 +142,7 @@ def _evaluate_each(
 ) -> list[Evaluation]:
     """Plain episodes of each policy.
 
-    Each gets its own episode seeds. Shared ones would give all runs the same luck, which the
-    spread between the runs would then not show.
+    Each gets its own episode seeds, so that the luck of the starts averages out over the runs.
     """
     seeds = np.random.SeedSequence(keywords["seed"]).generate_state(len(policies)).tolist()
     return [

@@ -26,7 +26,11 @@ def train(
     seed: Annotated[int | None, Option(help="Fixes the run. [default: 0]")] = None,
     method: Annotated[
         str | None,
-        Option(help="plugin, rollout, P<K> as in P5, L<m>, OBM or bootstrap. [default: auto]"),
+        Option(
+            help="plugin, rollout, P<K> as in P5, L<m>, OBM or bootstrap. "
+            "With the last four and no --step-size, the next action comes from the averaged table, "
+            "which suits uniform behavior best. [default: auto]"
+        ),
     ] = None,
     level: options.Level = 0.95,
     target: options.Targets = None,

@@ -37,9 +37,10 @@ def across_runs(
     """Estimate an algorithm's mean score over training runs, or the difference between two.
 
     An interval over one agent's episodes says nothing about what another seed would learn. Here
-    each run counts once, with its own estimate as its score. The result is `ok` from 14 runs of
-    each algorithm, as fewer often include no collapsed run. With fewer it is `sparse`, and holds if
-    the scores are roughly normal.
+    each run counts once, with its own estimate as its score. The status is `ok` with at least 14
+    runs of each algorithm, because a smaller sample can easily miss the occasional run that fails
+    to learn. With fewer the status is `sparse` (too little data), and the bounds hold only if the
+    scores are roughly normal.
 
     Args:
         runs: One item for each independent training run: a score, an `Interval`, the result of
@@ -48,8 +49,10 @@ def across_runs(
         level: The confidence level.
         quantity: The score of an evaluation or callback: "episode_return", "success_rate" or
             "policy_value". By default it is the episode return, or the policy's value for runs
-            that recorded no whole episodes.
-        score_range: The lowest and highest possible score. With it, any number of runs is `ok`.
+            that recorded no whole episodes. The policy is the one that was evaluated; for a table
+            without evaluations, it is the greedy one.
+        score_range: The lowest and highest possible score. The bounds then allow for any score in
+            that range, so any number of runs is `ok`. A success rate has the range 0 to 1.
 
     Returns:
         A single `Interval` for the mean score of `runs`, minus that of `others` if they are given.
@@ -68,6 +71,8 @@ def across_runs(
     """
     groups = [_listed("runs", runs), *([] if others is None else [_listed("others", others)])]
     sources = [run for group in groups for run in group if isinstance(run, BaseReadout)]
+    if len(set(map(id, sources))) < len(sources):
+        raise ValueError("the runs hold the same object twice; give each run its own callback")
     name = _choose_quantity(quantity, sources)
     scored = [[_score(run, name, level) for run in group] for group in groups]
     scores = [np.array([getattr(each, "estimate", each) for each in group]) for group in scored]
@@ -95,16 +100,13 @@ def across_runs(
 def _listed(name: str, runs: Iterable[TrainedRun]) -> list[TrainedRun]:
     is_single = isinstance(runs, Interval) and not runs.shape
     if is_single or isinstance(runs, str | Mapping) or not isinstance(runs, Iterable):
+        hint = "; a confidence level is given as level=" if isinstance(runs, Real) else ""
         raise TypeError(
             f"{name} must be a list with one score, evaluation or callback for each training run, "
-            f"got a {type(runs).__name__}; give a confidence level as level="
+            f"got a {type(runs).__name__}{hint}"
         )
     # Iterating over a data frame would give its column names, which may be numbers.
-    listed = list(runs.to_numpy() if hasattr(runs, "to_numpy") else runs)
-    objects = [id(run) for run in listed if isinstance(run, BaseReadout)]
-    if len(set(objects)) < len(objects):
-        raise ValueError(f"{name} holds the same object twice; give each run its own callback")
-    return listed
+    return list(runs.to_numpy() if hasattr(runs, "to_numpy") else runs)
 
 
 def _choose_quantity(quantity: str | None, sources: list[BaseReadout]) -> str:
@@ -140,9 +142,11 @@ def _score(run: TrainedRun, quantity: str, level: float) -> float | Interval:
 def _shared_error(groups: list[list[TrainedRun]], quantity: str) -> float:
     """The standard error that comes from evaluating several runs on the same episode seeds.
 
-    Luck in those starts moves all scores together, so the spread between runs does not show it.
-    Each episode moves the result by its deviation from its run's mean, times its weight. The
-    variance is the sum, over the seeds that runs share, of the square of the total for that seed.
+    An easy set of starts raises all scores together, so the spread between runs does not show it.
+    This is a standard error clustered by episode seed. An episode contributes its deviation from
+    its run's mean, times 1 / (R sqrt(n (n - 1))) for R runs in its group and n episodes in its run,
+    with a minus sign in the second group. The contributions are summed for each shared seed, and
+    the squares of those sums add up to the variance.
     """
     seeds, effects = [np.zeros(0, np.int64)], [np.zeros(0)]
     for sign, group in zip((1, -1), groups, strict=False):
@@ -151,13 +155,16 @@ def _shared_error(groups: list[list[TrainedRun]], quantity: str) -> float:
             if record is not None and len(values := _episode_scores(record.episodes, quantity)) > 1:
                 weight = sign / len(group) / math.sqrt(len(values) * (len(values) - 1))
                 seeds.append(record.episodes.seeds.astype(np.int64))
-                effects.append(weight * np.nan_to_num(values - values.mean()))
-    distinct, seed, uses = np.unique(np.concatenate(seeds), return_inverse=True, return_counts=True)
-    totals = np.bincount(seed, np.concatenate(effects))
+                effects.append(weight * np.nan_to_num(values - np.nanmean(values)))
+    distinct, index, uses = np.unique(
+        np.concatenate(seeds), return_inverse=True, return_counts=True
+    )
+    totals = np.bincount(index, np.concatenate(effects))
+    # Episodes that were not seeded have the seed -1, and share nothing.
     return float(np.linalg.norm(totals[(uses > 1) & (distinct >= 0)]))
 
 
 def _episode_scores(episodes: EpisodeRecord, quantity: str) -> np.ndarray:
     if quantity == "success_rate":
-        return np.nan_to_num(episodes.successes)
+        return np.nan_to_num(episodes.successes)  # No report of success counts as a failure.
     return episodes.returns if quantity == "episode_return" else episodes.value_sample().returns

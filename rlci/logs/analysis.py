@@ -248,7 +248,7 @@ def _drop_other_files(logs: list[ReadLog]) -> tuple[list[ReadLog], list[str]]:
             texts,
             key=lambda n: ("did you mean" in texts[n], "--" in texts[n], n not in texts[n]),
         )
-        raise LogError(f"{name}: " * (name not in texts[name]) + texts[name])
+        raise LogError(texts[name] if name in texts[name] else f"{name}: {texts[name]}")
     empty = list(_of_kind(logs, EmptyLog))
     others = [name for name in errors if name not in empty]
     # With no flags, the files of a folder can be of different kinds. Evaluations come first.

@@ -161,7 +161,7 @@ class NumberColumn:
         try:
             if _OTHER_MARK[mark] in whole + fraction:
                 raise ValueError
-            value = float(whole + "." * bool(found) + fraction)
+            value = float(f"{whole}.{fraction}" if found else whole + fraction)
         except ValueError:
             if not re.fullmatch(r"[-+\d.,' ]+", text):
                 raise error("is not a number; correct it, or choose another column") from None

@@ -89,7 +89,7 @@ def join_series(logs: Mapping[str, SeriesLog], notes: Sequence[str]) -> SeriesLo
     monitors: dict[str, Monitor] = {}
     samples: dict[str, RawPoints] = {}
     for name, log in logs.items():
-        prefix = f"{name}: " * (len(logs) > 1)
+        prefix = f"{name}: " if len(logs) > 1 else ""
         monitors |= {prefix + column: each for column, each in log.monitors.items()}
         samples |= {prefix + column: each for column, each in log.samples.items()}
     said = [*notes, *_notes_of_logs({name: log.notes for name, log in logs.items()})]

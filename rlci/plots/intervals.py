@@ -195,7 +195,7 @@ def plot_actions(
     ax = plot_intervals(result, truth=truth, ax=ax)
     if possible is not None:
         labels = [label.get_text() for label in ax.get_yticklabels()]
-        stars = ["\N{BLACK STAR} " * bool(star) for star in possible]
+        stars = ["\N{BLACK STAR} " if star else "" for star in possible]
         ax.set_yticks(ax.get_yticks(), map(str.__add__, stars, labels))
         ax.set_title(ax.get_title() + " (\N{BLACK STAR} may be best)")
     return ax

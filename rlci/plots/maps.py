@@ -109,7 +109,8 @@ def plot_grid(
         if unvisited[row, column]:
             unvisited[row, column] = False
             _draw_mark(ax, row, column, mark, 9 if shape[1] <= 5 else 6)
-    legend = ["grey: no data"] * int(unvisited.any()) + ["hatched: flagged"] * bool(len(flagged))
+    legend = ["grey: no data"] if unvisited.any() else []
+    legend += ["hatched: flagged"] if len(flagged) else []
     ax.set_title(", ".join(legend), loc="right", size="small")
     ax.set(xticks=[], yticks=[])
     ax.spines[:].set_visible(True)

@@ -142,7 +142,9 @@ def _target_panels(
         )
         for number, (index, name) in enumerate(first)
     ]
-    return panels + [_forest_panel(shown, truth)] * (len(flat) > 1 or not panels)
+    if len(flat) != 1:
+        panels.append(_forest_panel(shown, truth))
+    return panels
 
 
 def _log_panels(shown: Presentation, truth: np.ndarray | None) -> list[Panel]:
@@ -223,7 +225,7 @@ def _table_figure(
 def _draw_maps(shown: Presentation, monitor: Monitor, part: SubFigure) -> None:
     assert monitor.run.grid is not None
     rows, columns = monitor.run.grid.shape
-    maps = ["value", "width", "actions"][: 2 + (shown.summary.possible is not None)]
+    maps = ["value", "width"] if shown.summary.possible is None else ["value", "width", "actions"]
     for number, show in enumerate(maps, 1):
         # Maps of a wide grid would be too small side by side.
         place = (2, 2, number) if columns > 1.5 * rows else (1, len(maps), number)

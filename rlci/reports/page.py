@@ -105,7 +105,7 @@ def write_page(
             if irrelevant
             else []
         ),
-        checks="<h2>Checks of the assumptions</h2>" * bool(checks)
+        checks=("<h2>Checks of the assumptions</h2>" if checks else "")
         + _table(["check", "result", "detail"], [(c.check, c.result, c.detail) for c in checks]),
         settings=_table(["setting", "value"], list(settings.items())),
         versions=_table(["package", "version"], list(versions.items())),
@@ -145,8 +145,8 @@ def _intervals(shown: Presentation, truth: np.ndarray | None) -> tuple[str, list
     possible = shown.summary.possible
     body = []
     for entry, row, places in zip(chosen, rows, ranks, strict=True):
-        marks = ' class="flagged"' * bool(status[entry] != OK)
-        marks += " data-best" * bool(possible is not None and possible.flat[entry])
+        marks = "" if status[entry] == OK else ' class="flagged"'
+        marks += " data-best" if possible is not None and possible.flat[entry] else ""
         name = _text(" ".join(row[n] for n in named))
         cells = "".join(
             f'<td data-rank="{rank}">{_text(cell)}</td>'

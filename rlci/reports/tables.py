@@ -106,7 +106,7 @@ def _csv_cell(cell: object) -> object:
         return cell
     # A spreadsheet runs text that starts with one of these signs, unless a quote precedes it.
     is_formula = re.match(r"\s*[-+=@]", cell) and not re.fullmatch(r"[-+]?\d*\.?\d+", cell)
-    return "'" * bool(is_formula) + printable(cell)
+    return ("'" if is_formula else "") + printable(cell)
 
 
 def _json_cell(cell: object) -> object:

@@ -29,6 +29,7 @@ if TYPE_CHECKING:
 
 _METADATA = "metadata.json"
 _MINARI_KEYS = re.compile(rb'"(minari_version|dataset_id|env_spec|data_format)"')
+_FILTER = "drop it with the data set's filter_episodes, and pass the result to rlci.analyze"
 _SPACES = ("observation_space", "action_space")
 
 #: Many values of a space: an array, or a dict or tuple of such for a Dict or Tuple space.
@@ -74,23 +75,24 @@ def open_dataset(folder: Path) -> "MinariDataset":
         # Minari would find a missing space by calling the entry point that the file names.
         if missing := [key for key in _SPACES if not isinstance(metadata.get(key), str)]:
             raise LogError(
-                f"{folder / _METADATA} has no {' and no '.join(missing)}, so Minari would run the "
-                "environment's code that it names; if you trust it, open it with "
-                "minari.load_dataset and pass the data set to rlci.analyze"
+                f"{folder / _METADATA} has no {' and no '.join(missing)}, so Minari would import "
+                "and run code that is named in this file; if you trust the data set, open it with "
+                "minari.load_dataset and pass the result to rlci.analyze"
             )
         return import_extra("minari", "minari", "a Minari data set").MinariDataset(folder)
     except LogError:
         raise
     except (ValueError, LookupError, AssertionError, AttributeError, TypeError) as error:
-        raise LogError(f"{folder} is not a whole Minari data set ({error!r})") from None
+        raise LogError(f"{folder} is incomplete, or is no Minari data set ({error!r})") from None
 
 
 def read_dataset(
     dataset: "MinariDataset", request: LogRequest, report: ReportProgress
 ) -> Monitor | LogFragments:
-    """The transitions of `dataset` if its spaces are finite, and else its episodes' returns."""
+    """A monitor of the data set's transitions if its spaces are finite; else its returns."""
     is_stateless = request.is_ruled_out("state", ())
-    if len(request.roles) > is_stateless or request.dead_ends or request.last_row:
+    allowed_column_flags = 1 if is_stateless else 0  # Only `--state none` makes sense here.
+    if len(request.roles) > allowed_column_flags or request.dead_ends or request.last_row:
         raise LogError(
             "a Minari data set declares its own states and episodes; leave out the flags that "
             "name columns, --dead-ends and --last-row"
@@ -138,7 +140,7 @@ def _count_transitions(
     for episode in episodes:
         visited = states.batch_indices(episode.observations)
         if len(visited) != len(episode.rewards) + 1:
-            raise LogError(f"episode {episode.id} lacks its last observation; leave it out")
+            raise LogError(f"episode {episode.id} lacks its last observation; {_FILTER}")
         pairs = visited[:-1] * actions.size + actions.batch_indices(episode.actions)
         next_states = np.where(episode.terminations, TERMINAL, visited[1:])
         if (masks := _masks(episode.masks, visited, actions)) is not None:
@@ -153,13 +155,13 @@ def _count_transitions(
 
 
 def _checked_episodes(dataset: "MinariDataset", report: ReportProgress) -> Iterator[_MinariEpisode]:
-    """Yield the episodes that have steps, and check that together they have all of them."""
+    """Yield the episodes that have steps, and check that those add up to `total_steps`."""
     steps, total = 0, getattr(dataset, "total_steps", None)
     for episode in _episodes(dataset):
         if not len(rewards := np.asarray(episode.rewards, dtype=float)):
             continue
         if not np.isfinite(rewards).all():
-            raise LogError(f"episode {episode.id} has a reward that is not finite; leave it out")
+            raise LogError(f"episode {episode.id} has a reward that is not finite; {_FILTER}")
         yield episode._replace(rewards=rewards)
         steps += len(rewards)
         report(steps / max(total or 0, steps))
@@ -174,7 +176,7 @@ def _episodes(dataset: "MinariDataset") -> Iterator[_MinariEpisode]:
     storage = getattr(dataset, "storage", None)
     try:
         if getattr(storage, "FORMAT", None) in ("arrow", "parquet"):
-            # Minari's reader takes each record batch for an episode, but long ones have several.
+            # Minari's reader assumes one record batch for each episode, but long ones have more.
             for number in dataset.episode_indices:
                 yield _arrow_episode(dataset, int(number))
             return
@@ -183,7 +185,7 @@ def _episodes(dataset: "MinariDataset") -> Iterator[_MinariEpisode]:
             yield _MinariEpisode(
                 each.id, each.observations, each.actions, each.rewards, each.terminations, masks
             )
-    except (KeyError, OSError, pa.ArrowException) as error:
+    except (LookupError, OSError, pa.ArrowException) as error:
         raise LogError(f"the Minari data set is incomplete or damaged ({error})") from None
 
 
@@ -222,6 +224,6 @@ def _masks(masks: _Batch | None, visited: np.ndarray, actions: FiniteSpace) -> M
         return None
     if len(masks) != len(visited) or as_mask(masks[0], actions) is None:
         return None
-    if masks.shape[1:] == (actions.size,) == actions.shape:
+    if masks.shape[1:] == (actions.size,) == actions.shape:  # Discrete actions need no decoding.
         return Masks(visited[:-1], masks[:-1] != 0)
     return Masks(visited[:-1], np.array([as_mask(mask, actions) for mask in masks[:-1]]))

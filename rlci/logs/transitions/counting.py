@@ -301,4 +301,4 @@ class PooledCounts:
         order = np.argsort(-self._dead_end_arrivals[indices], kind="stable")[:_MAX_NAMED_STATES]
         names = ", ".join(f"{self._states[index]!r:.40}" for index in indices[order])
         more = len(indices) - len(order)
-        return names + f" and {more:,} more" * bool(more)
+        return f"{names} and {more:,} more" if more else names
