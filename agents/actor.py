@@ -359,5 +359,8 @@ def _fingerprint(env: gym.Env) -> list[object]:
             return [repr(item) for item in value if np.isscalar(item)]
         return repr(value) if np.isscalar(value) else None
 
-    parts = (*layers(env), env.unwrapped)
+    # A wrapper that only watches, such as CIWrapper, has no bearing on the episode, and some of its
+    # attributes differ after unpickling.
+    wrappers = [layer for layer in layers(env) if not getattr(type(layer), "only_watches", False)]
+    parts = (*wrappers, env.unwrapped)
     return [comparable(value) for part in parts for value in vars(part).values()]

@@ -102,7 +102,7 @@ class Agent(ActingAgent, Learner):
         "_grid",
     )
     #: Whether `_simulate` can update a `LoopStatistics`.
-    _updates_statistics = False
+    _loop_fills_statistics = False
     #: The running average of `iterate`, if the next action is taken from it.
     _average: np.ndarray | None
 
@@ -267,7 +267,7 @@ class Agent(ActingAgent, Learner):
         start, changes, statistics = self.steps, 0, None
         for each in reporters:
             each.begin_chunk(self)
-        if self._updates_statistics and len(reporters) == 1:
+        if self._loop_fills_statistics and len(reporters) == 1:
             statistics = reporters[0].loop_statistics(steps)
         needs_record = not self.is_compiled or (bool(reporters) and statistics is None)
         record = self._empty_record(steps) if needs_record else None

@@ -157,7 +157,7 @@ def sample_action(
     state: LoopInt,
     values: np.ndarray,
     first: LoopInt,
-    clock: int,
+    total_steps: int,
     illegal: np.ndarray | None,
     rng: RngState,
 ) -> tuple[RngState, LoopInt]:
@@ -168,14 +168,14 @@ def sample_action(
         state: The state's index.
         values: An array that holds the state's action values, starting at `first`.
         first: The position in `values` of the first action's value.
-        clock: The agent's steps so far, on which a decaying epsilon depends.
+        total_steps: The agent's steps so far, on which a decaying epsilon depends.
         illegal: Booleans of shape (states, actions), or None if masks are not obeyed.
         rng: The generator's state.
     """
     rng, bits = next_bits(rng)
     greedy_last = or_zero(behavior.greedy_last)
     if greedy_last > 0.0:
-        greedy_now = min(behavior.greedy_first + clock * behavior.greedy_slope, greedy_last)
+        greedy_now = min(behavior.greedy_first + total_steps * behavior.greedy_slope, greedy_last)
         is_greedy = to_uniform(bits) < greedy_now
         rng, bits = next_bits(rng)
         if is_greedy:
@@ -193,12 +193,14 @@ def sample_one_action(
     state: int,
     values: np.ndarray,
     first: int,
-    clock: int,
+    total_steps: int,
     illegal: np.ndarray | None,
     stream: np.ndarray,
 ) -> int:
     """`sample_action` for a caller in Python, which keeps the generator's state in `stream`."""
-    rng, action = sample_action(behavior, state, values, first, clock, illegal, load_state(stream))
+    rng, action = sample_action(
+        behavior, state, values, first, total_steps, illegal, load_state(stream)
+    )
     store_state(stream, rng)
     return action
 

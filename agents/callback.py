@@ -246,7 +246,7 @@ class Reporter:
         """Report a chunk's `experience`, and the masks that `env.step` gave during it."""
         monitor, steps = self.monitor, len(experience.rewards)
         if self.path is not None:
-            monitor.add(agent.own_path(self._origin, experience, self.path))
+            monitor.add(agent.recorded_path(self._origin, experience, self.path))
             if self.bootstrap and self.copies is not None:
                 weights = self.bootstrap.weights(steps)
                 copies = zip(self.bootstrap.copies, self.copies, weights, strict=True)

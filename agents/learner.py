@@ -1,4 +1,9 @@
-"""The interface between a built-in agent and its callbacks."""
+"""The interface between a built-in agent and its callbacks.
+
+The iterate is the array that the updates change: a Q-table, or linear weights. The tracked values,
+or targets, are those for which the user wants intervals. Their path is the sequence of numbers that
+they take during training, not a trajectory in the environment.
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -14,7 +19,7 @@ from rlci.envs.table import TransitionTable
 from rlci.methods.path.chunks import ChangeLog, Chunk
 from rlci.methods.path.evidence import TargetPath
 
-#: In place of a next action: the update's target takes the maximum over all of them.
+#: In place of a next action: the update's TD target takes the maximum over all of them.
 MAXIMIZE = -1
 
 
@@ -27,7 +32,7 @@ class Experience(NamedTuple):
         next_states: The next state's index, or `TERMINAL`.
         rewards: The reward.
         step_sizes: The step size of the update.
-        next_actions: The action whose value the update's target used, or `MAXIMIZE`.
+        next_actions: The action whose value the update's TD target used, or `MAXIMIZE`.
         values: For a table, the pair's entry after the update.
         outcomes: For a sampled `TransitionTable`, the index of the outcome in it.
         elapsed: The steps that the episode had taken before this one.
@@ -137,7 +142,7 @@ class Learner(ABC):
     def replay(
         self, iterate: np.ndarray, experience: Experience, weights: np.ndarray, path: TargetPath
     ) -> Chunk:
-        """Apply the updates in `experience` to `iterate`, and return the path of the targets.
+        """Apply the updates in `experience` to `iterate`, and return how tracked values changed.
 
         The step size of update t is multiplied by `weights[t]`, as the bootstrap requires.
         """
@@ -151,11 +156,11 @@ class Learner(ABC):
         """Return the table that `Experience.outcomes` indexes, or None if `env.step` is used."""
 
     def path_origin(self, path: TargetPath) -> np.ndarray:
-        """Copy as much of the iterate as `own_path` will need after the coming steps."""
+        """Copy as much of the iterate as `recorded_path` will need after the coming steps."""
         return self.iterate.copy()
 
-    def own_path(self, origin: np.ndarray, experience: Experience, path: TargetPath) -> Chunk:
-        """Return the path of the targets while `experience` moved the iterate on from `origin`."""
+    def recorded_path(self, origin: np.ndarray, experience: Experience, path: TargetPath) -> Chunk:
+        """Return how tracked values changed as `experience` moved the iterate from `origin`."""
         return self.replay(origin, experience, np.ones(len(experience.pairs)), path)
 
     def translate_targets(self, targets: TargetList) -> TargetList:

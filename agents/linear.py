@@ -216,7 +216,7 @@ class LinearQ(Agent, kind="linear_q"):
     def replay(
         self, iterate: np.ndarray, experience: Experience, weights: np.ndarray, path: TargetPath
     ) -> Values:
-        """Apply the updates in `experience` to `iterate`, and return the path of the targets."""
+        """Apply the updates in `experience` to `iterate`, and return how tracked values changed."""
         actions, illegal = self._actions.size, self._illegal
         features, rows = self._basis, experience.pairs.astype(np.int64)
         next_rows = experience.next_states * actions
@@ -344,7 +344,7 @@ class LinearQ(Agent, kind="linear_q"):
     def _default_step_size(self, sample: np.ndarray) -> StepSize:
         """Return a schedule scaled to the feature vectors in `sample`.
 
-        A step of `1 / |phi|^2` moves Q(s, a) exactly to its target, so that is the cap.
+        A step of `1 / |phi|^2` moves Q(s, a) exactly to its TD target, so that is the cap.
         """
         largest = (sample**2).sum(axis=1).max()
         if self._basis is None and self._fourier is not None:
@@ -413,13 +413,13 @@ def _update(
     `transition` is `(row, next_row, reward)`. V(s') is 0 after termination, and otherwise
     `Q(s', next_action)`, or the maximum over legal actions if that action is `MAXIMIZE`.
     """
-    row, next_row, target = transition
+    row, next_row, td_target = transition
     if next_row >= 0:
         if next_action == MAXIMIZE:
-            target += rule.gamma * _best_action(rule, weights, features, illegal, next_row)[1]
+            td_target += rule.gamma * _best_action(rule, weights, features, illegal, next_row)[1]
         else:
-            target += rule.gamma * _dot(features, next_row + next_action, weights)
-    move = step * (target - _dot(features, row, weights))
+            td_target += rule.gamma * _dot(features, next_row + next_action, weights)
+    move = step * (td_target - _dot(features, row, weights))
     was_clipped = False
     for k in range(len(weights)):
         moved = weights[k] + move * features[row, k]
@@ -435,21 +435,21 @@ def _learn(
     average: np.ndarray | None,
     features: np.ndarray,
     illegal: np.ndarray | None,
-    clock: int,
+    total_steps: int,
     transition: tuple[int, int, float],
     step: float,
 ) -> tuple[int, bool]:
-    """Learn from one transition, after `clock` earlier ones.
+    """Learn from one transition, after `total_steps` earlier ones.
 
     Returns:
-        The next action that the target used, and whether a weight was clipped.
+        The next action that the TD target used, and whether a weight was clipped.
     """
     next_action, next_row = MAXIMIZE, transition[1]
     if average is not None and next_row >= 0:
         next_action = _best_action(rule, average, features, illegal, next_row)[0]
     was_clipped = _update(rule, weights, features, illegal, transition, next_action, step)
     if average is not None:
-        share = averaging_weight(clock + 1)
+        share = averaging_weight(total_steps + 1)
         for k in range(len(weights)):
             average[k] += share * (weights[k] - average[k])
     return next_action, was_clipped
@@ -467,22 +467,23 @@ def _learn_simulated(
     features: np.ndarray,
     illegal: np.ndarray | None,
     step_table: np.ndarray,
-    clock: int,
+    total_steps: int,
     simulator: Simulator,
     behavior: CompiledBehavior,
     planner: PlannerInput | None,
-    streams: np.ndarray,
+    rng_states: np.ndarray,
     episode: np.ndarray,
     action_values: np.ndarray,
     record: Experience,
 ) -> int:
     """Act, sample and learn until `record` is full. Return the last step that clipped, or 0.
 
-    `streams` holds the random generators and `episode` the place in the episode. Both are left
-    ready for the next call. A `planner` chooses the actions in place of `behavior`.
+    `rng_states` holds the two random generators, and `episode` the current state and the steps
+    taken in its episode. Both are left ready for the next call. With behavior "explore", `planner`
+    chooses the actions in place of `behavior`.
     `action_values` is working memory.
     """
-    action_rng, env_rng = load_state(streams[0]), load_state(streams[1])
+    action_rng, env_rng = load_state(rng_states[0]), load_state(rng_states[1])
     state, elapsed = episode[0], episode[1]
     learned = weights if average is None else average
     last_clipped = 0
@@ -494,29 +495,30 @@ def _learn_simulated(
             for candidate in range(rule.actions):
                 action_values[candidate] = _dot(features, first + candidate, learned)
         if planner is not None:
+            # The state is passed twice, because it is also the row of `illegal` to use.
             uniform = planner.uniforms[t]
             action = np.uint64(choose_action(planner.model, state, illegal, state, uniform))
         else:
             action_rng, action = sample_action(
-                behavior, state, action_values, 0, clock + t, illegal, action_rng
+                behavior, state, action_values, 0, total_steps + t, illegal, action_rng
             )
         pair = first + np.int64(action)
         env_rng, outcome, next_state, reward = sample_step(simulator, pair, env_rng)
-        step = step_at(step_table, clock + t)
+        step = step_at(step_table, total_steps + t)
         transition = pair, next_state * rule.actions, reward
         next_action, was_clipped = _learn(
-            rule, weights, average, features, illegal, clock + t, transition, step
+            rule, weights, average, features, illegal, total_steps + t, transition, step
         )
         if was_clipped:
-            last_clipped = clock + t + 1
+            last_clipped = total_steps + t + 1
         record.pairs[t], record.outcomes[t], record.elapsed[t] = pair, outcome, elapsed
         record.next_states[t], record.rewards[t] = next_state, reward
         record.step_sizes[t], record.next_actions[t] = step, next_action
         if planner is not None:
             record_step(planner.model, state, np.int64(action), reward, next_state, elapsed == 0)
         state, elapsed = advance_episode(simulator, next_state, elapsed)
-    store_state(streams[0], action_rng)
-    store_state(streams[1], env_rng)
+    store_state(rng_states[0], action_rng)
+    store_state(rng_states[1], env_rng)
     episode[0], episode[1] = state, elapsed
     return last_clipped
 

@@ -32,13 +32,15 @@ from rlci.methods.tabular.mdp import state_value
 from rlci.methods.tabular.steering import choose_action, record_step
 
 MAX_TABLE = 50_000_000
-#: The default schedules for `next_action` "current" and "average". The second takes far larger
-#: steps, because the path must mix quickly and there is no maximum to overshoot.
-#: docs/validation/path.md says how they were chosen.
+#: The default schedules for `next_action` "current" and "average". Large steps make successive
+#: estimates less correlated, which intervals from them need. The second rule can afford such steps,
+#: as it hardly overestimates. docs/validation/path.md says how both were chosen.
 DEFAULT_STEP_SIZE = StepSize(1.0, 0.55, per_visit=True)
 AVERAGE_STEP_SIZE = StepSize(50.0, 0.75, per_visit=True)
 #: Each number of actions up to this is compiled separately, with its loops over actions unrolled.
 _MAX_UNROLLED_ACTIONS = 6
+#: Chunks of steps grow with the table up to this many entries, which bounds their memory.
+_MAX_ENTRIES_FOR_CHUNK = 2**20
 
 
 class TabularQ(Agent, kind="tabular_q"):
@@ -51,20 +53,22 @@ class TabularQ(Agent, kind="tabular_q"):
     Args:
         env: A Gymnasium environment with finite observations and actions.
         gamma: The discount, from 0 to 1. A discount of 1 needs a task that ends.
-        step_size: A `StepSize`, or a constant, which leaves path intervals `unverified`. The
-            default depends on `next_action`.
+        step_size: A `StepSize`, or a constant. The default depends on `next_action`. With a
+            constant, intervals computed from the history of Q have status `unverified`.
         behavior: "uniform", action probabilities (one row, or one per state), `EpsilonGreedy`,
             or "explore" (see `Explore`).
         seed: Fixes the whole run.
         initial_value: Where every entry starts.
-        compiled: False forces `env.step` even where the transition table could be sampled.
+        compiled: If True and the environment has a transition table that can be trusted, sample
+            from that in compiled code. If False, always call `env.step`.
         obey_masks: Keep to `info["action_mask"]` or `action_masks()` in acting, in choosing a'
             and in `predict`.
         next_action: With "current", a' is greedy in Q itself, which is ordinary Q-learning. With
             "average", a' is greedy in a running average of Q. That has the same limit and avoids
-            most of the overestimation, so use it with a path method such as P5. The agent then
-            also acts on the average, and `q`, `q_values` and `predict` read it. It suits behavior
-            that keeps trying every action; a nearly greedy agent improves more slowly with it.
+            most of the overestimation, so use it for intervals computed from the history of Q
+            (`CICallback(method="P5")`; see `rlci.Tracker`). The agent then also acts on the
+            average, and `q`, `q_values` and `predict` read it. It suits behavior that keeps trying
+            every action; a nearly greedy agent improves more slowly with it.
 
     Raises:
         ValueError: The spaces are not finite, the table would exceed 50,000,000 entries, or an
@@ -78,7 +82,7 @@ class TabularQ(Agent, kind="tabular_q"):
     """
 
     _saved = (*Agent._saved, "_visits")
-    _updates_statistics = True
+    _loop_fills_statistics = True
 
     def __init__(
         self,
@@ -123,23 +127,28 @@ class TabularQ(Agent, kind="tabular_q"):
         return self._visits.reshape(self._layout().shape)
 
     def flat_values(self) -> np.ndarray:
-        """Return the learned table as a flat array, which is the agent's own."""
+        """Return the learned table as a flat array that is not a copy."""
         return self._learned
 
     def replay(
         self, iterate: np.ndarray, experience: Experience, weights: np.ndarray, path: TargetPath
     ) -> Changes:
-        """Apply the updates in `experience` to `iterate`, and return the path of the targets."""
+        """Apply the updates in `experience` to `iterate`, and return how tracked values changed.
+
+        For the bootstrap, `weights[t]` multiplies the step size of update t.
+        """
         origin, values = iterate[path.watched], np.empty(len(weights))
         _replay(self._rule, iterate, self._illegal, experience, weights, values)
         return path.from_updates(origin, experience.pairs, values)
 
     def path_origin(self, path: TargetPath) -> np.ndarray:
-        """Copy the entries on which the targets depend."""
+        """Copy the entries of Q on which the tracked values depend."""
         return self.iterate[path.watched]
 
-    def own_path(self, origin: np.ndarray, experience: Experience, path: TargetPath) -> Changes:
-        """Return the path of the targets, from the entries that learning wrote."""
+    def recorded_path(
+        self, origin: np.ndarray, experience: Experience, path: TargetPath
+    ) -> Changes:
+        """Return how the tracked values changed, from the entries that learning wrote."""
         return path.from_updates(origin, experience.pairs, experience.values)
 
     def _prepare_rule(self) -> None:
@@ -155,7 +164,7 @@ class TabularQ(Agent, kind="tabular_q"):
         )
 
     def _chunk_length(self, reporters: list[Reporter]) -> int:
-        return changes_per_chunk(min(len(self.iterate), 2**20))
+        return changes_per_chunk(min(len(self.iterate), _MAX_ENTRIES_FOR_CHUNK))
 
     def _simulate(
         self,
@@ -183,6 +192,7 @@ class TabularQ(Agent, kind="tabular_q"):
         )
 
     def _recent_values(self, record: Experience | None) -> np.ndarray:
+        """Return the updated entries or the whole table, whichever is quicker to scan."""
         is_shorter = record is not None and len(record.values) < len(self.iterate)
         return record.values if record and is_shorter else self.iterate
 
@@ -282,7 +292,7 @@ def _update(
     V(s') is 0 after termination, and otherwise `Q(s', next_action)`. If that action is `MAXIMIZE`,
     V(s') is the hard or soft maximum over the actions that are not `illegal` in s'.
     """
-    target = reward
+    td_target = reward
     if next_state != TERMINAL:
         actions = _action_count(rule)
         first = next_state * actions
@@ -294,8 +304,8 @@ def _update(
             for action in range(actions):
                 rule.scratch[action] = -np.inf if illegal[next_state, action] else q[first + action]
             next_value = state_value(rule.scratch, 0, actions, rule.temperature)
-        target += rule.gamma * next_value
-    q[pair] += step * (target - q[pair])
+        td_target += rule.gamma * next_value
+    q[pair] += step * (td_target - q[pair])
     return q[pair]
 
 
@@ -322,19 +332,19 @@ def _learn(
     average: np.ndarray | None,
     visits: np.ndarray,
     illegal: np.ndarray | None,
-    clock: int,
+    total_steps: int,
     pair: LoopInt,
     next_state: int,
     reward: float,
 ) -> tuple[float, int, float]:
-    """Learn from one transition, after `clock` earlier ones.
+    """Learn from one transition, after `total_steps` earlier ones.
 
     Returns:
-        The step size, the next action that the target used, and the new entry of `q`.
+        The step size, the next action that the TD target used, and the new entry of `q`.
     """
     earlier_visits = visits[pair]
     visits[pair] = earlier_visits + 1
-    step = step_at(rule.step_table, earlier_visits if rule.per_visit else clock)
+    step = step_at(rule.step_table, earlier_visits if rule.per_visit else total_steps)
     next_action = MAXIMIZE
     if average is not None and next_state != TERMINAL:
         next_action = _best_action(rule, average, illegal, next_state)
@@ -355,23 +365,24 @@ def _learn_simulated(
     average: np.ndarray | None,
     visits: np.ndarray,
     illegal: np.ndarray | None,
-    clock: int,
+    total_steps: int,
     steps: int,
     simulator: Simulator,
     behavior: CompiledBehavior,
     planner: PlannerInput | None,
-    streams: np.ndarray,
+    rng_states: np.ndarray,
     episode: np.ndarray,
     record: Experience | None,
     statistics: LoopStatistics | None,
 ) -> int:
-    """Act, sample and learn for `steps` steps. Return how many changes `statistics` received.
+    """Act, sample and learn for `steps` steps. Return the number of updates logged.
 
-    `streams` holds the random generators and `episode` the place in the episode. Both are left
-    ready for the next call. A `planner` chooses the actions in place of `behavior`.
+    `rng_states` holds the two random generators, and `episode` the current state and the steps
+    taken in its episode. Both are left ready for the next call. With behavior "explore", `planner`
+    chooses the actions in place of `behavior`.
     """
     changes: LoopInt = np.uint64(0)
-    action_rng, env_rng = load_state(streams[0]), load_state(streams[1])
+    action_rng, env_rng = load_state(rng_states[0]), load_state(rng_states[1])
     state, elapsed = episode[0], episode[1]
     learned = q if average is None else average
     for t in range(steps):
@@ -381,16 +392,17 @@ def _learn_simulated(
                 statistics.starts[state] += 1
         first = np.uint64(state * _action_count(rule))
         if planner is not None:
+            # The state is passed twice, because it is also the row of `illegal` to use.
             uniform = planner.uniforms[t]
             action = np.uint64(choose_action(planner.model, state, illegal, state, uniform))
         else:
             action_rng, action = sample_action(
-                behavior, state, learned, first, clock + t, illegal, action_rng
+                behavior, state, learned, first, total_steps + t, illegal, action_rng
             )
         pair = first + action
         env_rng, outcome, next_state, reward = sample_step(simulator, pair, env_rng)
         step, next_action, value = _learn(
-            rule, q, average, visits, illegal, clock + t, pair, next_state, reward
+            rule, q, average, visits, illegal, total_steps + t, pair, next_state, reward
         )
         if record is not None:
             record.pairs[t], record.outcomes[t], record.elapsed[t] = pair, outcome, elapsed
@@ -403,8 +415,8 @@ def _learn_simulated(
         if planner is not None:
             record_step(planner.model, state, np.int64(action), reward, next_state, elapsed == 0)
         state, elapsed = advance_episode(simulator, next_state, elapsed)
-    store_state(streams[0], action_rng)
-    store_state(streams[1], env_rng)
+    store_state(rng_states[0], action_rng)
+    store_state(rng_states[1], env_rng)
     episode[0], episode[1] = state, elapsed
     return changes
 

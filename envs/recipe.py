@@ -27,10 +27,15 @@ def make_env(env_id: str, arguments: Mapping[str, Any]) -> gym.Env:
 
 
 def recipe(env: gym.Env) -> Recipe | None:
-    """Return the arguments of `gym.make` that give `env`, or None unless they are plain data."""
+    """Return the arguments of `gym.make` that give `env`.
+
+    The result is None if `env` has no spec, has extra wrappers, or has arguments that JSON cannot
+    hold.
+    """
     spec = env.spec
     if spec is None or spec.additional_wrappers:
         return None
+    # For `gym.make`, a limit of -1 turns off the time limit with which the id is registered.
     arguments = {"id": spec.id, "max_episode_steps": spec.max_episode_steps or -1, **spec.kwargs}
     if isinstance(base := env.unwrapped, FrozenLakeEnv):  # A random map is not in the spec.
         arguments["desc"] = [row.tobytes().decode() for row in np.asarray(base.desc)]
@@ -44,11 +49,12 @@ def recipe(env: gym.Env) -> Recipe | None:
 def rebuild(arguments: Recipe | None) -> gym.Env | None:
     """Make the environment of a `recipe`, or return None if that fails.
 
-    The id must already be registered. An id such as "module:Name" would let a file run an import.
+    Recipes come from saved files, and `gym.make` imports the module in an id such as "module:Name".
+    So only ids that are already registered are accepted.
     """
-    if arguments is None or arguments["id"] not in gym.registry:
+    if arguments is None or arguments.get("id") not in gym.registry:
         return None
     try:
         return make_env(arguments["id"], {k: v for k, v in arguments.items() if k != "id"})
     except ValueError:
-        return None  # The agent still opens, and asks for `env` if it needs one.
+        return None  # Loading still succeeds, and the user must pass `env` to train further.

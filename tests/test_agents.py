@@ -1,4 +1,5 @@
 import itertools
+import pickle
 import signal
 
 import gymnasium as gym
@@ -13,6 +14,7 @@ from rlci.agents import EpsilonGreedy, FourierBasis, LinearQ, SoftQ, TabularQ, p
 from rlci.agents.sampling import AliasTables, draw, next_bits
 from rlci.core.step_size import step_at
 from rlci.envs import TableEnv, solve
+from rlci.wrappers import CIWrapper
 
 from support import Recording, assert_same, trained
 
@@ -155,6 +157,12 @@ def test_using_the_environment_between_calls_of_learn_records_no_false_transitio
         env.reset(), env.step(0)
     pairs = callback.monitor.counts.snapshot().keys[:, 0]
     assert len(set(pairs)) == len(pairs)  # each pair has one outcome
+
+
+def test_a_pickled_agent_stays_in_its_episode_under_a_watching_wrapper():
+    agent = TabularQ(CIWrapper(gym.make("FrozenLake-v1"), 0.9), 0.9, seed=0).learn(300)
+    copy = pickle.loads(pickle.dumps(agent))
+    np.testing.assert_array_equal(copy.learn(200).visits, agent.learn(200).visits)
 
 
 def test_callbacks_and_global_random_state_are_left_alone():
