@@ -58,7 +58,7 @@ def test_noise_gets_no_recommendation_and_is_called_flattered():
 def test_an_item_that_is_better_is_recommended_with_its_assumption():
     summary = clicks(0, best=0.08).summary()
     assert "always takes action 0" in summary.lines[0] and "too high" not in repr(summary)
-    assert summary.lines[-1].startswith(USE) and "logged state alone" in summary.lines[-1]
+    assert summary.lines[-1].startswith(USE) and "that the log lacks" in summary.lines[-1]
     assert summary.improvement.low > 0
 
 
@@ -88,13 +88,13 @@ def test_a_gap_too_small_to_matter_asks_for_no_more_training():
 
 def test_an_untried_action_keeps_a_policy_from_being_called_optimal():
     monitor = bandit_log(np.tile([0, 2], 500), np.tile([0, 1], 500), [0, 0, 1], deterministic=True)
-    assert not advice(monitor).startswith(USE) and "for: action 1" in advice(monitor)
+    assert not advice(monitor).startswith(USE) and "from: action 1" in advice(monitor)
 
 
 def test_a_greedy_learner_is_told_where_to_explore():
     callback = trained("FrozenLake8x8-v1", 20_000, agent_options={"behavior": EpsilonGreedy(0.02)})
     assert "--steps" in advice(callback) and "explore more" in advice(callback)
-    action, state = re.search(r"for: (\w+) in state (\d+)", advice(callback)).groups()
+    action, state = re.search(r"from: (\w+) in state (\d+)", advice(callback)).groups()
     visits = callback.interval().visits
     assert visits[int(state), ["left", "down", "right", "up"].index(action)] < np.mean(visits)
 
@@ -175,11 +175,11 @@ def test_an_evaluation_opens_with_the_episode_return_and_names_the_discount():
 def test_a_network_that_is_far_off_is_the_conclusion(factor, verb, word):
     summary = evaluated(factor).summary()
     assert len(re.findall(rf"{verb}estimates the discounted value by \d", repr(summary))) == 2
-    assert f"they are too {word}" in summary.lines[-1]
+    assert f"values are too {word}" in summary.lines[-1]
 
 
 def test_a_slight_bias_is_stated_but_not_called_a_problem():
-    assert "no clear bias" in repr(evaluated(1).summary())
+    assert "could be noise" in repr(evaluated(1).summary())
     summary = evaluated(1.04, 5_000).summary()
     assert "overestimates" in repr(summary) and "Report the return" in summary.lines[-1]
 
@@ -196,14 +196,14 @@ def difference(low, high, status="ok", notes=()):
 
 
 def test_a_winner_is_named_only_by_a_trusted_interval_that_excludes_zero():
-    assert "On average, A scores higher than B" in difference(1, 3)
-    assert "On average, B scores higher than A" in difference(-3, -1)
+    assert "On average, A clearly scores higher than B" in difference(1, 3)
+    assert "On average, B clearly scores higher than A" in difference(-3, -1)
     assert "A could be ahead by up to 3.00, or B by up to 1.00" in difference(-1, 3)
     assert "equally well" in difference(0, 0) and "equally" not in difference(-0.1, 0.1)
     assert "scores higher" not in difference(1, 3, "unverified")
     few = Note("There are few runs.", "sparse", "Train more seeds.")
     tentative = difference(1, 3, "sparse", (few, Note("It is about these two.", SCOPE)))
-    assert "not established" in tentative and tentative.endswith("Next: Train more seeds.")
+    assert "too few data to rely" in tentative and tentative.endswith("Next: Train more seeds.")
     assert "few runs" in tentative and "these two" in tentative
 
 

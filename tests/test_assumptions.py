@@ -97,7 +97,7 @@ def assert_sound(source):
 
 def test_a_time_limit_reported_as_termination_is_named_with_its_step():
     wrapper = watched(Corridor(limit_terminates=True), 5_000)
-    assert_flagged(wrapper, "time limit reported as termination. Report the time limit as truncated")
+    assert_flagged(wrapper, "time limit reported as termination. Return truncated=True")
     assert "step 10 " in table_of(wrapper).detail[CLOCK]
 
 

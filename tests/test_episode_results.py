@@ -217,7 +217,7 @@ def test_few_runs_get_students_interval_and_say_what_it_assumes():
     scores = [410, 455, 380]
     found, expected = across_runs(scores), stats.ttest_1samp(scores, 0).confidence_interval()
     assert (found.low, found.high) == pytest.approx(expected)
-    assert found.status == "sparse" and "no collapse 51% of the time" in " ".join(found.notes)
+    assert found.status == "sparse" and "no failure 51% of the time" in " ".join(found.notes)
     assert across_runs(scores, score_range=(0, 500)).status == "ok"
     assert across_runs([410]).high == np.inf
 

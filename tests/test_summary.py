@@ -34,9 +34,10 @@ def test_the_lines_state_what_the_methods_give(lake):
     assert numbers_in(value) == pytest.approx([exact.estimate, exact.low, exact.high], abs=1e-3)
     assert numbers_in(optimal) == pytest.approx([lake.shortfall().high], 0.1)
     assert numbers_in(bias)[0] == pytest.approx(lake.overestimate().estimate, abs=1e-3)
-    assert "44 of 44 intervals" in trusted and f"off in {table.outside.sum()} of those" in learner
+    assert "44 of 44 intervals" in trusted
+    assert f"too high in {(table.outside & (table.learner > table.high)).sum()}" in learner
     assert f"{(lake.best_actions().sum(axis=1) == 1).sum()} of 11" in best
-    assert "passed" in checks and step.startswith("Next:")
+    assert "no problem" in checks and step.startswith("Next:")
     assert (summary.task, summary.gamma, summary.warnings) == ("FrozenLake-v1", 0.95, ())
     assert_same(summary.value, exact)
     assert_same(summary.improvement, lake.improvement())
@@ -49,7 +50,17 @@ def test_taxis_exact_ties_count_as_known(deterministic):
     q = solve(gym.make(TAXI), 0.9)
     is_tied = np.isclose(q, q.max(axis=1, keepdims=True)).sum(axis=1) > 1
     assert summary.tied.sum() > 100 and is_tied[summary.tied].all()
-    assert f"in {summary.tied.sum()} of those, several actions are exactly tied" in repr(summary)
+    assert f"({summary.tied.sum()} of them have several, exactly tied)" in repr(summary)
+
+
+def test_states_where_the_learner_prefers_a_worse_action_are_counted(lake):
+    monitor = pickle.loads(pickle.dumps(lake.monitor))
+    q = solve(gym.make("FrozenLake-v1"), 0.95)
+    q[[13, 14]] *= -1
+    monitor.add_learner(q.ravel())
+    assert "clearly worse one in" in repr(lake.summary())
+    worse = ~lake.best_actions()[np.arange(16), q.argmax(axis=1)]
+    assert worse[[13, 14]].all() and f"worse one in {worse.sum()}." in repr(monitor.summary())
 
 
 def test_a_diverged_learner_has_no_summary(lake):

@@ -8,7 +8,7 @@ INFO = "info"
 WARNING = "warning"
 #: Says that an estimate is too high on average, because its policy was picked on the same data.
 SELECTION = "selection"
-#: Says what a result is easily taken to show and does not. A summary repeats it.
+#: Says what a result covers, where it is easily misread without that. A summary repeats it.
 SCOPE = "scope"
 
 

@@ -118,7 +118,8 @@ class SeriesLog(Stateful, kind="series_log"):
             UNSETTLED: Note(
                 "A series that is still rising or falling has no single level.",
                 UNSETTLED,
-                "Use --warmup N to drop the first N values, from before it levels off.",
+                "Run until it levels off. Then drop the values from before that, by giving their "
+                "number as --warmup.",
             ),
             SPARSE: Note(
                 "A series that is short, or hardly varies, does not show how noisy it is.",

@@ -24,7 +24,10 @@ MATERIAL_BIAS = 0.05
 #: gained over the behavior.
 SMALL_REMAINDER = 0.05
 #: No log can show whether its actions were chosen with information that it lacks (confounding).
-_NO_CONFOUNDING = "provided that the logged actions were chosen from the logged state alone"
+_NO_CONFOUNDING = (
+    "That holds only if whatever chose the logged actions used no information that the log lacks; "
+    "random exploration is fine."
+)
 
 
 def next_step(answers: Answers) -> str:
@@ -66,8 +69,8 @@ def _advice_for_evaluation(answers: Answers) -> str:
             return advice_for_intervals(result)
     if direction := _direction_of_bias(answers):
         return (
-            f"Judge the policy by its measured return, not by the learned values: they are too "
-            f"{direction}. That alone does not make the policy bad."
+            f"The learned values are too {direction}, so judge the policy by its measured return "
+            "and not by them."
         )
     if answers.failed_checks:
         return f"The return above stands. For the probes: {answers.failed_checks[0].detail}"
@@ -76,8 +79,8 @@ def _advice_for_evaluation(answers: Answers) -> str:
     if all(is_exact(each.estimate, each.half_width) for each in answers.headline):
         return "Report this return; more episodes would not change it."
     return (
-        "Report the return with its interval. For a narrower one, run more episodes (rollouts= or "
-        "--rollouts; in training, eval_share=): half the width takes about four times as many."
+        "Report the return with its interval. About four times as many episodes would halve its "
+        "width: raise rollouts (--rollouts) or, in training, eval_share."
     )
 
 
@@ -98,7 +101,10 @@ def _advice_for_table(answers: Answers, value: Interval) -> str:
     counts = status_counts(targets)
     # Someone who chose a path method or named targets is after those intervals above all.
     if counts[UNSETTLED] > counts[OK]:
-        return next(iter(notes_of_kind(targets.notes, UNSETTLED)), targets.advice[UNSETTLED])
+        remedy = next(iter(notes_of_kind(targets.notes, UNSETTLED)), targets.advice[UNSETTLED])
+        closeness = None if answers.is_offline else _closeness_to_optimal(answers)
+        conclusion = f"Use this policy: {closeness}. " if closeness else ""
+        return f"{conclusion}As for the unsettled intervals: {remedy}"
     if value.status in (SPARSE, UNVISITED) and not notes_of_kind(value.notes, value.status):
         return _more_data("To estimate this policy's value", answers, answers.from_start)
     if value.status != OK:
@@ -128,11 +134,11 @@ def _advice_on_logged_policy(answers: Answers) -> str:
     """
     closeness, gain = _closeness_to_optimal(answers), answers.improvement
     if answers.beats_behavior:
-        advice = f"Use this policy: it beats the logged behavior, {_NO_CONFOUNDING}."
+        advice = f"Use this policy: it beats the one that collected the data. {_NO_CONFOUNDING}"
         return advice if closeness else f"{advice} {_how_to_gain_more(answers)}"
     if closeness and gain is not None and answers.is_zero(gain):
-        return "Keep the current behavior: none of the logged actions would improve on it."
-    advice = "Do not switch policy on this evidence: it is not shown to beat the logged behavior."
+        return "Keep the current policy: none of the logged actions would improve on it."
+    advice = "Do not switch policy on this evidence: the apparent gain is not established."
     return f"{advice} {_more_data('To find out', answers, _about_optimal(answers))}"
 
 
@@ -169,7 +175,9 @@ def _more_data(purpose: str, answers: Answers, question: Question) -> str:
     how = "log more steps" if answers.is_offline else "train for longer (--steps) or explore more"
     shares = monitor.variance_shares(question, answers.views)[:_NAMED_PAIRS]
     pairs = "; ".join(name_pairs(monitor.run, [each.pair for each in shares])) if shares else ""
-    return f"{purpose}, {how}." + (f" More data would help most for: {pairs}." if pairs else "")
+    return f"{purpose}, {how}." + (
+        f" Most of the uncertainty comes from: {pairs}." if pairs else ""
+    )
 
 
 def _suggestion(answers: Answers) -> str | None:

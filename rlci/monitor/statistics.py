@@ -205,6 +205,8 @@ class Statistics(Saveable):
             try:
                 past = self._past_answer(question, kept)
             except ValueError:
+                if is_from_training:
+                    raise
                 continue  # An early evaluation may lack it, as when no episode ended.
             steps.append(kept.steps)
             intervals.append(_in_hindsight(past, now) if is_from_training else past)

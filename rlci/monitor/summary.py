@@ -11,7 +11,7 @@ from scipy.special import bdtrc
 from rlci.core.archive import Stateful
 from rlci.core.display import is_exact, percent, printable, round_to_width
 from rlci.core.notes import SCOPE, SELECTION, WARNING, notes_of_kind
-from rlci.core.protocol import FAILED, MINOR, NOT_TESTED, PASSED, Check, Question
+from rlci.core.protocol import MINOR, NOT_TESTED, PASSED, Question
 from rlci.core.results import MEANING, OK, SPARSE, STATUS_LEVEL, Interval
 from rlci.monitor.advice import (
     advice_for_intervals,
@@ -28,7 +28,7 @@ _MAX_LISTED = 6
 #: A learner's error below this share of the values' size is not reported as one. On a
 #: deterministic task the intervals have no width, so that any learner would miss them.
 _NEGLIGIBLE = 1e-3
-_FLATTERED = "The estimate may be too high, as the policy was picked for doing well on these data."
+_FLATTERED = "The estimate may be too high, as the policy was chosen and scored on the same data."
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -86,7 +86,7 @@ def summarize(monitor: Statistics, result: Interval, question: Question) -> Summ
     """The summary of `monitor`, whose answer to `question` is `result`."""
     answers = Answers(monitor, question, result)
     warnings = [warning.headline for warning in answers.warnings]
-    checks = list(_check_lines(answers.checks))
+    checks = list(_check_lines(answers))
     # A failed check that no warning reports leads too, unless the policy's return is unaffected.
     is_unaffected = answers.headline and all(each.status == OK for each in answers.headline)
     if answers.failed_checks and not warnings and not is_unaffected:
@@ -135,9 +135,9 @@ def summarize_difference(result: Interval, first: str, second: str) -> Summary:
         verdict = "This interval cannot be trusted, so it does not show which is better."
     elif result.low > 0 or result.high < 0:
         better, worse = (first, second) if result.low > 0 else (second, first)
-        verdict = f"On average, {better} scores higher than {worse}."
+        verdict = f"On average, {better} clearly scores higher than {worse}."
         if is_tentative:
-            verdict = f"So far {better} scores higher than {worse}, but that is not established."
+            verdict = f"The interval favors {better}, but there are too few data to rely on it."
     elif result.low == result.high and not is_tentative:
         verdict = "The two do equally well."
     else:
@@ -147,9 +147,10 @@ def summarize_difference(result: Interval, first: str, second: str) -> Summary:
             f"{second} by up to {behind}."
         )
         if not is_tentative:
+            gap = ahead if result.high > -result.low else behind
             advice = (
-                "If a difference of that size would matter, run more episodes of two agents "
-                "(--rollouts), or more seeds of two algorithms."
+                f"If a gap of {gap} would matter, collect more data: episodes (--rollouts) if you "
+                "compare agents, seeds if you compare algorithms."
             )
     named = replace(
         result, quantity=f"{result.quantity or 'the difference'} ({first} minus {second})"
@@ -191,7 +192,7 @@ def stated(result: Interval, factor: float = 1.0, unit: str = "") -> str:
     else:
         ends = " to ".join(round_to_width(end, half_width) + unit for end in (low, high))
         bounds = f"{percent(result.level)} CI {ends}"
-    flag = "" if result.status == OK else f"; {result.status}: {MEANING[result.status]}"
+    flag = "" if result.status == OK else f"; status {result.status}: {MEANING[result.status]}"
     return f"{shown} ({bounds}{flag})"
 
 
@@ -223,7 +224,11 @@ def _name_of_value(gamma: float | None, whose: str = "") -> str:
 def _table_value_line(answers: Answers, value: Interval) -> str:
     run, start = answers.monitor.run, answers.from_start.start
     has_states = run.layout.spaces()[0].size > 1
-    policy = "the best policy in the data" if answers.is_offline else "the learned greedy policy"
+    policy = (
+        "the best policy computed from the data"
+        if answers.is_offline
+        else "the learned greedy policy"
+    )
     if np.isnan(value.estimate):
         return f"The value of {policy} is not known yet: it leads to states without data."
     if answers.is_offline and not has_states and answers.best_actions is not None:
@@ -242,28 +247,34 @@ def _comparison_lines(answers: Answers) -> Iterator[str]:
         return
     for note in notes_of_kind(value.notes, SELECTION) if not answers.warnings else ():
         # With too little data, the note's figure for the bias is itself unreliable.
-        yield str(note) if value.status == OK else _FLATTERED
+        yield (
+            f"{note} So report the interval, not the estimate."
+            if value.status == OK
+            else _FLATTERED
+        )
     if answers.is_offline and answers.behavior is not None:
-        name = _name_of_value(answers.monitor.run.gamma, " of the logged behavior")
+        name = _name_of_value(answers.monitor.run.gamma, " of the policy that collected the data")
         yield f"{name}: {stated(answers.behavior)}."
     if answers.is_offline and answers.improvement is not None:
-        line = f"Improvement over that behavior: {stated(answers.improvement)}"
+        line = f"Improvement over that policy: {stated(answers.improvement)}"
         if answers.improvement.status == OK:
             line += ", a clear gain" if answers.beats_behavior else ", no clear gain"
         yield line + "."
     if shortfall is None:
         return
     low, high = (round_to_width(x, shortfall.half_width) for x in (shortfall.low, shortfall.high))
+    whose = "the computed" if answers.is_offline else "the learned"
+    confidence = f"With {percent(shortfall.level)} confidence"
     if shortfall.status != OK or not np.isfinite(shortfall.high):
-        yield "The data cannot tell how far this policy is from optimal."
+        yield f"The data cannot tell how far {whose} policy is from optimal."
     elif answers.is_zero(shortfall):
-        yield "No other policy has a higher value."
+        yield f"No policy beats {whose} one."
     elif is_exact(shortfall.estimate, shortfall.half_width):
-        yield f"The optimal policy's value is {high} higher."
+        yield f"The optimal policy beats {whose} one by {high}."
     elif shortfall.low > 0:
-        yield f"The optimal policy's value is {low} to {high} higher."
+        yield f"{confidence}, the optimal policy beats {whose} one by {low} to {high}."
     else:
-        yield f"The optimal policy's value is at most {high} higher."
+        yield f"{confidence}, no policy beats {whose} one by more than {high}."
 
 
 def _bias_lines(answers: Answers) -> Iterator[str]:
@@ -271,22 +282,24 @@ def _bias_lines(answers: Answers) -> Iterator[str]:
     if answers.is_table and answers.monitor.run.temperature:
         return  # Soft values include entropy bonuses, so they are not meant to equal the return.
     places = {
-        "Over the states that the policy visits": answers.visited_bias,
+        "Averaged over all the states that the policy visits": answers.visited_bias,
         "At the start of an episode": answers.start_bias,
     }
     negligible = _NEGLIGIBLE * abs(answers.value.estimate) if answers.value else 0.0
+    signs = set()
     for place, bias in places.items():
         if bias is None or np.isnan(bias.estimate) or bias.status != OK:
             continue
         if max(-bias.low, bias.high) <= negligible:
             yield f"{place}, the learner predicts the discounted value almost exactly."
-        elif bias.low > 0:
-            yield f"{place}, the learner overestimates the discounted value by {stated(bias)}."
-        elif bias.high < 0:
-            yield f"{place}, the learner underestimates the discounted value by {stated(bias, -1)}."
+        elif bias.low > 0 or bias.high < 0:
+            signs.add(sign := np.sign(bias.estimate))
+            verb = "overestimates" if sign > 0 else "underestimates"
+            place += ", by contrast" if len(signs) > 1 else ""
+            yield f"{place}, the learner {verb} the discounted value by {stated(bias, sign)}."
         else:
             gap = stated(bias)
-            yield f"{place}, the learner shows no clear bias: predicted minus actual is {gap}."
+            yield f"{place}, the learner's prediction is off by {gap}, which could be noise."
 
 
 def _target_lines(answers: Answers) -> Iterator[str]:
@@ -297,22 +310,31 @@ def _target_lines(answers: Answers) -> Iterator[str]:
         result = replace(result, quantity=run.problem.quantity)
     if answers.best_actions is not None:
         if len(answers.best_actions.possible) > 1:
-            yield from _counted_lines(result, "Action values")
-        yield _best_action_line(answers.best_actions)
+            yield from _table_lines(answers, result)
+        yield _best_action_line(answers.best_actions, result)
     elif not answers.is_evaluation:
         yield from _interval_lines(result, answers.is_table or bool(run.probes))
     elif answers.value is None or result.quantity != answers.value.quantity:
-        yield from _counted_lines(result, "Action values at probe states")
+        yield (
+            "Q-values were also measured by rollouts from a few chosen states (probes): "
+            f"{_statuses_in_words(result)}."
+        )
+        yield from _accuracy_lines(result)
     if (possible := answers.possible_at_probes) is not None:
         rows = np.atleast_2d(possible)
         known = (rows.reshape(len(rows), -1).sum(axis=1) == 1).sum()
-        yield f"One action is clearly best at {known:,} of {_count(len(rows), 'probe state')}."
+        yield f"The rollouts single out a best action at {known:,} of {_count(len(rows), 'probe')}."
 
 
-def _counted_lines(result: Interval, title: str) -> Iterator[str]:
-    """How many of the intervals can be trusted, and how the learner compares with those."""
-    quantity = f" ({result.quantity})" if result.quantity else ""
-    yield f"{title}{quantity}: {_statuses_in_words(result)}."
+def _table_lines(answers: Answers, result: Interval) -> Iterator[str]:
+    """How many of a table's intervals are reliable, and how the learner compares with those."""
+    source = "the transitions"
+    if is_from_path := answers.monitor.primary.has_random_width:
+        source = f"the learner's values during training (method {result.method})"
+    line = f"rlci estimated {result.quantity} from {source}: {_statuses_in_words(result)}."
+    if is_from_path and result.advice:
+        line += " The lines above come from the transitions, and do not depend on these."
+    yield line
     yield from _accuracy_lines(result)
 
 
@@ -324,21 +346,23 @@ def _accuracy_lines(result: Interval) -> Iterator[str]:
     flat = flat[(flat.status == OK) & np.isfinite(np.ravel(result.learner))]
     if not len(flat):
         return
-    gaps, size = np.abs(flat.learner - flat.estimate), np.median(np.abs(flat.estimate))
-    missed = gaps[flat.outside & (gaps > _NEGLIGIBLE * size)]
+    errors, size = flat.learner - flat.estimate, np.median(np.abs(flat.estimate))
+    missed = errors[flat.outside & (np.abs(errors) > _NEGLIGIBLE * size)]
     # Even the true values fall outside each interval with probability 1 - level.
     if not len(missed) or bdtrc(len(missed) - 1, len(flat), 1 - result.level) > 1 - STATUS_LEVEL:
-        yield "The learner's own values agree with the trusted intervals, up to chance."
+        yield "The learner's own values agree with the reliable intervals, up to chance."
         return
-    gap, size = (round_to_width(each, each) for each in (np.median(missed), size))
+    gap, too_high = np.median(np.abs(missed)), np.count_nonzero(missed > 0)
+    share = f" ({gap / size:.0%} of a typical value)" if gap > 0.005 * size > 0 else ""
+    sides = {"high": too_high, "low": len(missed) - too_high}
+    off = " and ".join(f"too {side} in {count:,}" for side, count in sides.items() if count)
     yield (
-        f"The learner's own value is off in {len(missed):,} of those {len(flat):,}, typically by "
-        f"{gap}, against a typical size of {size}. That harms the policy only where it changes "
-        "which action looks best."
+        f"Against the reliable ones, the learner's own values are {off}, typically by "
+        f"{round_to_width(gap, gap)}{share}."
     )
 
 
-def _best_action_line(best: BestActions) -> str:
+def _best_action_line(best: BestActions, table: Interval) -> str:
     if len(best.possible) == 1:
         rivals = best.possible.sum()
         if best.tied.all():
@@ -347,9 +371,14 @@ def _best_action_line(best: BestActions) -> str:
             return "One action is clearly the best."
         return f"{rivals:,} of the {best.possible.size:,} actions could still be the best."
     states = _count(best.visited.sum(), "visited state")
-    line = f"The best action is known in {best.known.sum():,} of {states}"
+    line = f"The data identify a best action in {best.known.sum():,} of {states}"
     if best.tied.any():
-        line += f" (in {best.tied.sum():,} of those, several actions are exactly tied)"
+        line += f" ({best.tied.sum():,} of them have several, exactly tied)"
+    if table.learner is not None and not best.possible[best.visited].all():
+        values = np.where(table.in_play, table.learner, -np.inf).reshape(best.possible.shape)
+        is_worse = np.where(best.possible, values, -np.inf).max(axis=1) < values.max(axis=1)
+        where = f"{is_worse.sum():,}" if is_worse.any() else "none"
+        line += f"; the learner prefers a clearly worse one in {where}"
     return line + "."
 
 
@@ -373,24 +402,32 @@ def _interval_lines(result: Interval, with_learner: bool = False) -> Iterator[st
 
 def _statuses_in_words(result: Interval) -> str:
     counts = status_counts(result)
-    total, trusted = counts.total(), counts.pop(OK, 0)
+    total, reliable = counts.total(), counts.pop(OK, 0)
     flagged = (f"{n:,} {status} ({MEANING[status]})" for status, n in counts.most_common())
-    return "; ".join([f"{trusted:,} of {_count(total, 'interval')} can be trusted", *flagged])
+    verb = "is" if total == 1 else "are"
+    return "; ".join([f"{reliable:,} of {_count(total, 'interval')} {verb} reliable", *flagged])
 
 
-def _check_lines(checks: list[Check]) -> Iterator[str]:
-    counts = Counter(check.result for check in checks)
-    if failed := [check.check for check in checks if check.result == FAILED]:
-        yield f"Assumption checks FAILED: {'; '.join(failed)}."
-    elif made := counts[PASSED] + counts[MINOR]:
-        line = f"Assumption checks: {made} passed"
-        if counts[MINOR]:
-            line += f" ({counts[MINOR]} with a flaw too small to matter)"
+def _check_lines(answers: Answers) -> Iterator[str]:
+    counts = Counter(check.result for check in answers.checks)
+    failed, made = answers.failed_checks, counts[PASSED] + counts[MINOR]
+    if failed and answers.warnings:
+        yield f"{_count(len(failed), 'check')} failed; see the warning above, and checks()."
+    elif failed:
+        yield f"Assumption checks FAILED: {'; '.join(check.check for check in failed)}."
+    elif answers.warnings or not answers.checks:
+        return  # Passed checks would only seem to contradict a warning.
+    elif not made:
+        yield "The assumptions could not be checked on these data; checks() says why."
+    elif answers.is_evaluation:
+        yield "The checks that apply to this set-up found no problem."
+    else:
+        subject = "hidden state and a changing task" if answers.is_table else "the assumptions"
+        line = f"Checks {'for' if answers.is_table else 'of'} {subject} found "
+        line += "only flaws too small to matter" if counts[MINOR] else "no problem"
         if counts[NOT_TESTED]:
-            line += f", {counts[NOT_TESTED]} not run (checks() says why)"
+            line += f", but {counts[NOT_TESTED]} could not be run (checks() says why)"
         yield line + "."
-    elif checks:
-        yield "Assumption checks: none could be run on these data."
 
 
 def _count(number: int, noun: str) -> str:

@@ -55,7 +55,7 @@ _DIAGNOSES = {
     CLOCK: (
         "a hidden clock, such as a reward that depends on the step count, or a time limit "
         "reported as termination",
-        "Put the time in the observation, or report a time limit as truncated.",
+        "Put the time in the observation, or return truncated=True at a time limit.",
     ),
     DRIFT: (
         "drift: the task changed while the data were collected, or a log's episodes are sorted "
@@ -69,7 +69,7 @@ _DIAGNOSES = {
 }
 _TIME_LIMIT = (
     "a time limit reported as termination",
-    "Report the time limit as truncated and not as terminated, or put the time in the observation.",
+    "Return truncated=True and terminated=False at the limit, or put the time in the observation.",
 )
 
 

@@ -269,7 +269,8 @@ class EvaluationRecord(View, kind="evaluation_record"):
         rule = replace(
             self._rule(question, [sample]),
             return_range=None,
-            range_advice="evaluate at gamma 1 with a return_range",
+            range_advice="give the lowest and highest possible episode return as return_range, "
+            "with gamma=1",
         )
         mean = rule.interval([(1.0, sample)])
         return rule.single(mean, quantity, (_ABOUT_EPISODES,), episodes.findings)

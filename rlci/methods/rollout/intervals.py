@@ -226,7 +226,7 @@ class IntervalRule:
             status = SPARSE
             remedy = self._remedy(f"Run at least {MIN_ROLLOUTS} episodes", not is_dependent)
             notes.append(
-                Note(f"{count} episodes are too few to show what can happen.", SPARSE, remedy)
+                Note(f"{count} episodes are too few: they can miss rare failures.", SPARSE, remedy)
             )
         elif is_dependent:
             error, is_drifting = dependent_error(total.estimated, members)
@@ -370,7 +370,7 @@ def compare_episodes(
     name = "episode return" if gamma == 1 else f"discounted return (gamma {gamma:g})"
     means = [stratified_mean(each.value_sample()) for each in (first, other)]
     said = (
-        f"The first policy's mean {name} was {means[0]:.4g} and the other's was {means[1]:.4g}.",
+        Note(f"The first's mean {name} was {means[0]:.4g}, and the other's {means[1]:.4g}.", SCOPE),
         _TWO_AGENTS,
         first.discounted_note,
         other.discounted_note,

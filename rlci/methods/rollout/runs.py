@@ -119,15 +119,17 @@ def _range_for_equal_scores(scores: np.ndarray) -> Range:
 def _reasons_for_sparse(groups: list[np.ndarray]) -> list[Note]:
     remedy = (
         "give the lowest and highest possible score as score_range (--return-range on the command "
-        "line)."
+        "line), for a valid but wider interval."
     )
     if (fewest := min(map(len, groups))) < MIN_RUNS:
+        effect = "the true mean may be lower" if len(groups) == 1 else "the gap may go either way"
         finding = (
-            "With so few runs the interval holds only if scores are roughly normal. If one run in "
-            f"five collapses, {fewest} runs include no collapse {(1 - _COLLAPSE) ** fewest:.0%} of "
-            "the time, and the interval is then too high."
+            "With so few runs the interval assumes bell-shaped scores, and can miss rare failures. "
+            f"Suppose that {_COLLAPSE:.0%} of seeds fail: {fewest} runs then show no failure "
+            f"{(1 - _COLLAPSE) ** fewest:.0%} of the time, so {effect}."
         )
-        return [Note(finding, SPARSE, f"Train at least {MIN_RUNS} seeds, or {remedy}")]
+        seeds = f"Train at least {MIN_RUNS} seeds{' of each algorithm' * (len(groups) > 1)}"
+        return [Note(finding, SPARSE, f"{seeds}, or {remedy}")]
     if not all(group.any() for group in groups):
         finding = "Every run scored 0, which does not show how high a rare run could score."
         return [Note(finding, SPARSE, remedy.capitalize())]
