@@ -152,6 +152,11 @@ def test_a_state_met_only_at_the_time_limit_does_not_attract_the_agent():
     assert visits[:2].min() > 2_000
 
 
+def test_gamma_1_is_explored_with_a_finite_horizon():
+    results = [explored(TAXI, 30_000, 1.0, seed, targets=[(1, 4)]).interval() for seed in range(3)]
+    assert sum(result[0].status == "ok" for result in results) >= 2
+
+
 def test_gamma_1_with_an_endless_gain_does_not_hang():
     env = TableEnv({0: {0: [(1.0, 0, 1.0, False)], 1: [(1.0, 0, 0.0, True)]}}, [1.0])
     assert TabularQ(env, 1.0, seed=0, **EXPLORE).learn(5_000).visits.all()

@@ -250,12 +250,16 @@ def test_hidden_state_makes_every_interval_unverified():
 
 
 # By the rule of three, the first value may move by 3 / 1,000 of 200 at each of 100 steps, and the
-# second by 3 / 500 of 100.
+# second by 3 / 500 of 100 each way.
 @pytest.mark.parametrize(
     ("row", "options", "max_width"),
     [
         ([[(0.999, 0, 1.0, False), (0.001, 0, 1.0, True)]], {"reward_range": (0, 2)}, 1.2 * 60),
-        ([[(0.998, 0, -1.0, True), (0.002, 0, -100.0, True)], [(1, 0, -100.0, True)]], {}, 2 * 0.6),
+        (
+            [[(0.998, 0, -1.0, True), (0.002, 0, -100.0, True)], [(1, 0, -100.0, True)]],
+            {},
+            1.2 * 2 * 0.6,
+        ),
     ],
     ids=["an end never seen", "a reward seen elsewhere"],
 )

@@ -7,11 +7,11 @@ from scipy import sparse
 from rlci.core.data import TERMINAL
 from rlci.core.options import Problem
 from rlci.methods.tabular import chain, influence
-from rlci.methods.tabular.sparse_lu import exact_factors
 from rlci.methods.tabular.counts import TransitionCounts
 from rlci.methods.tabular.intervals import PlugIn
 from rlci.methods.tabular.mdp import MDP, optimal_solution
 from rlci.methods.tabular.selection import SelectionEffect
+from rlci.methods.tabular.sparse_lu import exact_factors
 
 from support import assert_same
 

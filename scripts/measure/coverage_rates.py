@@ -1,4 +1,4 @@
-"""Measure the coverage of rlci's default intervals; docs/coverage.md holds the output."""
+"""Measure the coverage of rlci's default intervals; docs/validation holds the output."""
 
 import argparse
 from collections import defaultdict

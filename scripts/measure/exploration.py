@@ -1,4 +1,4 @@
-"""Measure `behavior="explore"` against uniform behaviour; docs/exploration.md holds the output.
+"""Measure `behavior="explore"` against uniform actions, for docs/validation/exploration.md.
 
 A run's width is the median half-width of the entries that it visited, and the tables give the
 geometric mean over runs, with its standard error. Shares are pooled, with runs as the units.
@@ -162,7 +162,9 @@ def main():
                 format_share(held, ok),
             )
     if wanted("target"):
-        print_header("task", "runs", "aimed at it", "at the table", "uniform", "ok", "its coverage")
+        print_header(
+            "task", "runs", "as the target", "in the table", "uniform", "ok", "its coverage"
+        )
         for task in tasks:
             width, _, ok, held = measure(target_run, task)
             whole = measure(table_run, task, "explore", 1)[4]

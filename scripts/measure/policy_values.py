@@ -43,13 +43,13 @@ def learner_run(task, steps, behavior, seed):
     q = agent.learn(steps, callback).q
     table, policy = table_of(env), np.eye(q.shape[1])[q.argmax(axis=1)]
     law = start_law(env, callback)
-    true_value = law @ evaluate(table.transitions(), table.mean_rewards(), task.gamma, policy).values
+    truth = law @ evaluate(table.transitions(), table.mean_rewards(), task.gamma, policy).values
     value, gap = callback.policy_value(), callback.shortfall()
     is_ok, gap_is_ok = value.status == "ok", gap.status == "ok"
-    bounded = law @ best.max(axis=1) - true_value <= gap.high + 1e-9
+    bounded = law @ best.max(axis=1) - truth <= gap.high + 1e-9
     return (
         is_ok,
-        is_ok and true_value in value,
+        is_ok and truth in value,
         value.half_width,
         gap_is_ok,
         gap_is_ok and bounded,

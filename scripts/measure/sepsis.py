@@ -1,4 +1,4 @@
-"""Measure policy values on ICU-Sepsis (`pip install icu-sepsis`); docs/sepsis.md has the output."""
+"""Measure policy values on ICU-Sepsis (`pip install icu-sepsis`), for docs/validation."""
 
 import argparse
 from functools import cache

@@ -1,4 +1,4 @@
-"""Measure the time to read whole tables of plug-in intervals; docs/speed.md holds the output.
+"""Measure the time to read whole tables of plug-in intervals, for docs/validation/speed.md.
 
 The ICU-Sepsis rows need the `icu-sepsis` and `quantecon` packages.
 """

@@ -1,7 +1,7 @@
 """Coverage where many actions are tied or nearly so, beside a model-based percentile bootstrap.
 
 Every pair is sampled a fixed number of times, with no environment stepped. The models are built
-around their Q*, so no solver supplies the truth. docs/solver.md holds the output.
+around their Q*, so no solver supplies the truth. docs/validation/tabular.md holds the output.
 """
 
 import argparse

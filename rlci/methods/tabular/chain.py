@@ -200,7 +200,7 @@ class Chain:
 
     @property
     def columns_cost(self) -> float:
-        """About how many multiplications `columns` takes; dense ones are quicker, so count less."""
+        """About how many multiplications `columns` takes; quick dense ones count half."""
         return self.states * (self._sparse.size if self._sparse else self.states**2 / 2)
 
     @property

@@ -241,8 +241,8 @@ class StartCounts(Stateful, kind="start_counts"):
     @classmethod
     def joined(cls, parts: Sequence["StartCounts"]) -> "StartCounts":
         """The sum of `parts`, with each state once and in order."""
-        states, place = np.unique(np.concatenate([p.states for p in parts]), return_inverse=True)
-        counts = np.bincount(place, np.concatenate([p.counts for p in parts]), len(states))
+        states, index = np.unique(np.concatenate([p.states for p in parts]), return_inverse=True)
+        counts = np.bincount(index, np.concatenate([p.counts for p in parts]), len(states))
         return cls(states[counts > 0].astype(np.int64), counts[counts > 0].astype(np.int64))
 
     @property

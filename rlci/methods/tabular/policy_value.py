@@ -124,7 +124,8 @@ def policy_value(plug_in: PlugIn, start: StartDistribution, question: Question) 
     """The value of the policy of `plug_in`."""
     errors = _NO_ERROR
     if fit := plug_in.fit:
-        errors = start.errors(*(_values(fit, each) for each in _states(fit, start)), question.level)
+        at_starts, elsewhere = (_values(fit, each) for each in _states(fit, start))
+        errors = start.errors(at_starts, elsewhere, question.level)
     return clipped(_start_value(plug_in, start, question, errors), *_limits(plug_in))
 
 
@@ -178,8 +179,11 @@ def improvement(
     pooled, confidence = behavior.behavior.pooled, Confidence(question.level, question.progress)
     weights = one_row(start.states, start.probabilities, question.run.layout.spaces()[0].size)
     subtracted = target_errors(pooled, TargetTerms.of(pooled, weights, True), confidence)
-    gains = (_values(fit, each) - _values(pooled, each) for each in _states(pooled, start))
-    errors = subtracted.components.negated().plus(start.errors(*gains, question.level))
+    at_starts, elsewhere = (
+        _values(fit, each) - _values(pooled, each) for each in _states(pooled, start)
+    )
+    errors = start.errors(at_starts, elsewhere, question.level)
+    errors = errors.plus(subtracted.components.negated())
     variance, third_cumulant = _cross_cumulants(fit, pooled, behavior.fit.model, start)
     errors = errors._replace(
         variance=errors.variance + variance, third_cumulant=errors.third_cumulant + third_cumulant

@@ -80,7 +80,8 @@ class PlannerModel(NamedTuple):
     def counts(self) -> TransitionCounts:
         """A copy of the counts so far, in this model's numbering of the states."""
         used = self.counters[0]["rows"]
-        return TransitionCounts.of_rows(self.pairs.shape[1], *self.keys[:used].T, self.rows[:used])
+        pairs, next_states = self.keys[:used].T
+        return TransitionCounts.of_rows(self.pairs.shape[1], pairs, next_states, self.rows[:used])
 
 
 def _grown(array: np.ndarray, size: int) -> np.ndarray:

@@ -1,4 +1,7 @@
-"""Measure how often a hidden door leaves `ok` intervals wrong; docs/plugin.md holds the output."""
+"""Measure how often a hidden transition leaves `ok` intervals wrong.
+
+docs/validation/tabular.md holds the output.
+"""
 
 import argparse
 from functools import cache
@@ -17,35 +20,38 @@ GAMMA, SMALL, LARGE = 0.95, 5.0, 10_000.0
 FAR = 2.0
 
 
-def river(size, chance):
-    """Strehl and Littman's RiverSwim, where swimming right succeeds with `chance`."""
+def river(size, probability):
+    """Strehl and Littman's RiverSwim, where swimming right succeeds with `probability`."""
     table = {}
     for s in range(size):
         back, last = max(s - 1, 0), s == size - 1
         right = [
-            (chance, s + 1, 0.0, False),
-            (0.9 - chance, s, 0.0, False),
+            (probability, s + 1, 0.0, False),
+            (0.9 - probability, s, 0.0, False),
             (0.1, back, 0.0, False),
         ]
         if last:
-            right = [(chance, s, LARGE, False), (1 - chance, back, 0.0, False)]
+            right = [(probability, s, LARGE, False), (1 - probability, back, 0.0, False)]
         table[s] = {0: [(1.0, back, SMALL * (s == 0), False)], 1: right}
     return table
 
 
-def lock(chances, actions=2):
-    """One action opens the next door with its chance; anything else leads back to the start."""
+def lock(probabilities, actions=2):
+    """A combination lock: one action moves on with its probability, and all else leads back."""
     table = {}
-    for s, chance in enumerate(chances):
-        last = s == len(chances) - 1
+    for s, probability in enumerate(probabilities):
+        last = s == len(probabilities) - 1
         table[s] = {a: [(1.0, 0, SMALL * (s == 0), False)] for a in range(actions)}
-        table[s][1] = [(chance, s + (not last), LARGE * last, False), (1 - chance, 0, 0.0, False)]
+        table[s][1] = [
+            (probability, s + (not last), LARGE * last, False),
+            (1 - probability, 0, 0.0, False),
+        ]
     return table
 
 
-def room(size, chance):
-    """A grid with a drift to one corner, and a door to the large reward in the opposite one."""
-    table, door = {}, size * size - 1
+def grid(size, probability):
+    """A grid with a drift to one corner, and an exit to the large reward in the opposite one."""
+    table, corner = {}, size * size - 1
     for s in range(size * size):
         row, column = divmod(s, size)
         reached = [
@@ -56,19 +62,22 @@ def room(size, chance):
             a: [(0.5, to, SMALL * (s == 0), False), (0.5, reached[a % 2], SMALL * (s == 0), False)]
             for a, to in enumerate(reached)
         }
-    table[door][3] = [(chance, door + 1, 0.0, False), (1 - chance, door, 0.0, False)]
-    table[door + 1] = {a: [(1.0, door, LARGE, False)] for a in range(4)}
+    table[corner][3] = [
+        (probability, corner + 1, 0.0, False),
+        (1 - probability, corner, 0.0, False),
+    ]
+    table[corner + 1] = {a: [(1.0, corner, LARGE, False)] for a in range(4)}
     return table
 
 
 CASES = {
-    "river of 6, chance 0.3": (river(6, 0.3), (300, 1_000, 3_000, 10_000)),
-    "river of 4, chance 0.1": (river(4, 0.1), (300, 1_000, 3_000, 10_000, 30_000)),
-    "river of 12, chance 0.6": (river(12, 0.6), (300, 1_000, 3_000, 10_000)),
-    "lock of 5, chance 0.4": (lock([0.4] * 5), (300, 1_000, 3_000, 10_000, 30_000)),
-    "lock of 6, the last chance 0.2": (lock([1] * 5 + [0.2]), (300, 1_000, 3_000, 10_000)),
-    "room of 4 by 4, chance 0.4": (room(4, 0.4), (3_000, 10_000, 30_000, 100_000)),
-    "lock of 3, the last chance 0.02": (lock([1, 1, 0.02]), (100, 300, 1_000, 3_000)),
+    "river of 6, p = 0.3": (river(6, 0.3), (300, 1_000, 3_000, 10_000)),
+    "river of 4, p = 0.1": (river(4, 0.1), (300, 1_000, 3_000, 10_000, 30_000)),
+    "river of 12, p = 0.6": (river(12, 0.6), (300, 1_000, 3_000, 10_000)),
+    "lock of 5, p = 0.4": (lock([0.4] * 5), (300, 1_000, 3_000, 10_000, 30_000)),
+    "lock of 6, the last p = 0.2": (lock([1] * 5 + [0.2]), (300, 1_000, 3_000, 10_000)),
+    "grid of 4 by 4, p = 0.4": (grid(4, 0.4), (3_000, 10_000, 30_000, 100_000)),
+    "lock of 3, the last p = 0.02": (lock([1, 1, 0.02]), (100, 300, 1_000, 3_000)),
 }
 
 
