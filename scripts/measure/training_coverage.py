@@ -97,7 +97,7 @@ SMALL = {"policy_kwargs": {"net_arch": [32]}, "learning_rate": 5e-3, "gamma": GA
 ppo = partial(PPO, "MlpPolicy", n_steps=32, batch_size=256, n_epochs=4, **SMALL)
 dqn = partial(DQN, "MlpPolicy", target_update_interval=256, exploration_fraction=0.5, **SMALL)
 
-#: The environment, the model, and the `eval_share` that buys about ten evaluations a run.
+#: The environment, the model, and the `eval_share` that buys about seven evaluations a run.
 TASKS = {
     "DQN, FrozenLake": (partial(gym.make, "FrozenLake-v1"), partial(dqn, train_freq=2), 2),
     "PPO, slippery Cliff": (
