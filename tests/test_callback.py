@@ -57,7 +57,7 @@ def test_riverswim_agrees_with_an_independent_simulation():
 
 def test_a_long_run_of_the_papers_design_is_mostly_ok():
     ok = [on_paper_design(1_000_000, seed).interval()[0].status == "ok" for seed in range(60)]
-    assert_covers(ok, level=0.8)
+    assert np.mean(ok) >= 0.8 - 3 * math.sqrt(0.8 * 0.2 / 60)
 
 
 def test_the_transitions_expose_a_smoothly_biased_path():

@@ -325,6 +325,17 @@ def test_ordered_rows_are_tested_however_they_look():
     assert verdict(side_by_side._replace(streams=streams)) == "passed"
 
 
+def test_a_lone_termination_is_no_sign_of_sorting():
+    steps = walk(steps=4_000)._replace(elapsed=np.arange(4_000))
+    steps.next_states[-1] = TERMINAL
+    assert verdict(steps) == "passed"
+
+
+def test_one_step_episodes_sorted_by_reward_are_not_tested():
+    steps = bandit()
+    assert verdict(steps.part(np.argsort(steps.rewards))) == "not tested"
+
+
 def test_shuffled_rows_with_a_clock_are_not_tested():
     assert verdict(walk().part(np.random.default_rng(0).permutation(STEPS))) == "not tested"
 

@@ -235,8 +235,9 @@ class Interval(Saveable, Generic[_Numbers, _Statuses], kind="interval"):
         )
         footer = "".join(f"<p>{html.escape(line)}</p>" for line in self._footer())
         lead = "".join(f"{html.escape(line)}<br>" for line in self._lead())
-        title = f"<p>{lead}</p>" * bool(lead) + f"<p><b>{html.escape(self._title())}</b></p>"
-        return f"{title}<table>{''.join(rows)}</table>{footer}"
+        opening = f"<p>{lead}</p>" if lead else ""
+        title = f"<p><b>{html.escape(self._title())}</b></p>"
+        return f"{opening}{title}<table>{''.join(rows)}</table>{footer}"
 
     def _lead(self) -> tuple[str, ...]:
         """The lines above the table: the run's summary if there is one, or else any warnings."""

@@ -258,7 +258,7 @@ def _check_alike(runs: Sequence[Run], names: Sequence[str]) -> None:
             first, owner = firsts.setdefault(setting, (value, name))
             if not _are_equal(first, value):
                 shown = [f"{each!r:.60}" for each in (first, value)]
-                values = f" ({', and '.join(shown)})" * (shown[0] != shown[1])
+                values = f" ({', and '.join(shown)})" if shown[0] != shown[1] else ""
                 raise ValueError(
                     f"{owner} and {name} differ in {setting}{values}; "
                     "only runs with the same settings can be pooled"

@@ -80,8 +80,8 @@ class Presentation:
     def heading(self) -> str:
         """A title that says what kind of intervals these are."""
         result, question = self.result, self.question
-        kinds = ["simultaneous"] * self.simultaneous
-        kinds += ["anytime"] * bool(question and question.progress)
+        kinds = ["simultaneous"] if self.simultaneous else []
+        kinds += ["anytime"] if question and question.progress else []
         kind = " ".join([percent(result.level), *kinds, "intervals"])
         subject = f" for {result.quantity}" if result.quantity else ""
         return f"{kind}{subject}, method {result.method}, n = {result.n:,}"

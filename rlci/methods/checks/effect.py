@@ -61,7 +61,7 @@ def _largest_shift(
     if not np.isfinite(shifts).all():
         return math.inf
     visits = solved.model.visits
-    rounding = _ROUNDING * np.abs(solved.q) * solved.problem.deterministic
+    rounding = _ROUNDING * np.abs(solved.q) if solved.problem.deterministic else 0.0
     moved = np.flatnonzero((shifts > rounding) & (visits > 0))
     moved = moved[np.argsort(-shifts[moved] * np.sqrt(visits[moved]), kind="stable")]
     # A policy's value averages many entries, whose noise cancels while their shifts add up. The

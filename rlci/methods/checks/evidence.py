@@ -19,7 +19,7 @@ from rlci.methods.checks.martingale import Finding, find_in_parts, find_in_steps
 from rlci.methods.checks.residuals import CLOCK, DRIFT, HISTORY, RUN_TIME, SOURCES, WHICH_RUN
 from rlci.methods.checks.sample import (
     MAX_CAPACITY,
-    MAX_ROWS,
+    MAX_OUTCOMES,
     SEGMENT,
     BlockCounts,
     StepSample,
@@ -260,7 +260,9 @@ class AssumptionEvidence(Evidence, kind="assumption_evidence"):
             self.is_fixed = True
         elif isinstance(data, PooledRuns):
             runs = [run.widened(self.actions).snapshot() for run in data.counts if run.rows.any()]
-            while len(runs) > 2 and (len(runs) > _MAX_RUNS or sum(r.size for r in runs) > MAX_ROWS):
+            while len(runs) > 2 and (
+                len(runs) > _MAX_RUNS or sum(r.size for r in runs) > MAX_OUTCOMES
+            ):
                 runs = merge_neighbors(runs)
             self.runs, self._view = self._least_alike([self.runs, runs]), None
 

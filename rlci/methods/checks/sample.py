@@ -1,6 +1,7 @@
-"""What the tests keep of a run, in bounded memory: a sample of its steps, and counts by time block.
+"""The data kept for the assumption checks: a sample of a run's steps, and counts by time block.
 
-What is kept depends only on each step's position in the run, so batching changes no verdict.
+Both take bounded memory. What is kept depends only on each step's position in the run, so the
+results do not depend on how the steps are split into batches.
 """
 
 import copy
@@ -14,22 +15,26 @@ from rlci.core.compiled import compiled_in_place
 from rlci.core.data import TERMINAL, UNKNOWN, Transitions
 from rlci.methods.tabular.counts import TransitionCounts
 
-#: The sample consists of segments of this many consecutive steps, which show each step's past.
+#: The sample consists of segments of this many consecutive steps, so that the steps before
+#: each one are available too.
 SEGMENT = 4_096
-#: The sample holds `STEPS_PER_PAIR` steps for each state-action pair seen, within these limits.
+#: The sample's capacity is `STEPS_PER_PAIR` times the number of distinct state-action pairs seen,
+#: within these limits.
 STEPS_PER_PAIR, MIN_CAPACITY, MAX_CAPACITY = 512, 2**17, 2**19
 
 Renumbering = Callable[[np.ndarray], np.ndarray]
 
 
 class StepSample(Stateful, kind="step_sample"):
-    """The first `SEGMENT` steps of every `period` steps. The period doubles whenever it is full.
+    """The first `SEGMENT` steps of every `period` steps.
+
+    Whenever the sample is full, every other segment is dropped and the period doubles.
 
     Attributes:
         segments: Each segment's steps as a record array, by the position of its first step.
         period: The distance between the segments' first steps. At `SEGMENT`, every step is kept.
         seen: The number of steps offered so far.
-        has_clock: Whether the source said how far each step was into its episode.
+        has_clock: Whether the steps came with `Transitions.elapsed`, their number in the episode.
     """
 
     _saved = ("segments", "period", "seen", "has_clock")
@@ -78,10 +83,12 @@ class StepSample(Stateful, kind="step_sample"):
 
     def renumbered(self, states: np.ndarray, actions: np.ndarray, old_actions: int) -> "StepSample":
         """A copy in which state s is `states[s]`, and action a is `actions[a]`."""
-        reached, count = np.append(states, TERMINAL), actions.max(initial=0) + 1
+        new_actions = actions.max(initial=0) + 1
+        # TERMINAL is -1, so as an index it picks the appended entry and stays TERMINAL.
+        new_next_state = np.append(states, TERMINAL)
         return self._changed(
-            lambda pairs: states[pairs // old_actions] * count + actions[pairs % old_actions],
-            lambda next_states: reached[next_states],
+            lambda pairs: states[pairs // old_actions] * new_actions + actions[pairs % old_actions],
+            lambda next_states: new_next_state[next_states],
         )
 
     def widened(self, old_actions: int, actions: int) -> "StepSample":
@@ -123,6 +130,7 @@ def _to_records(steps: Transitions) -> np.ndarray:
         elapsed=np.array(UNKNOWN) if steps.elapsed is None else steps.elapsed,
         streams=np.array(0) if steps.streams is None else steps.streams,
     )._asdict()
+    # The type of a negative number is signed, as TERMINAL and UNKNOWN need.
     types = [
         (name, float if name == "rewards" else np.min_scalar_type(-1 - int(column.max(initial=0))))
         for name, column in given.items()
@@ -133,13 +141,16 @@ def _to_records(steps: Transitions) -> np.ndarray:
     return rows
 
 
-#: Rows count as being in time order if, after this share of the moves, the next row starts in the
-#: state that was reached. Without episode clocks every truncation looks like a break in the order,
-#: so the second, lower share applies.
+#: A row is linked if the next row starts in the state that it reached. Rows count as being in time
+#: order if this fraction of the state-changing steps are linked. Without `elapsed`, a truncation
+#: cannot be told from a break in the order, so the second, lower fraction applies.
 MIN_LINKED, MIN_LINKED_WITHOUT_CLOCK = 0.9, 0.6
-#: Rows that are grouped by some column were sorted by it, unless each group is this well linked.
+#: Rows that are grouped by some column count as sorted by it, unless this fraction of the rows
+#: in every group are linked.
 _MIN_LINKED_IN_GROUP = 0.99
-#: What follows a row: its episode is over; the next row fails to continue it; or it does so.
+#: The steps at a time limit count as incomplete if fewer than this fraction of them are present.
+_MIN_PRESENT_AT_LIMIT = 0.9
+#: What follows a row: no continuation is expected; one is expected but missing; or it is linked.
 _ENDED, _BROKEN, _LINKED = range(3)
 
 
@@ -162,7 +173,7 @@ class OrderedSteps(NamedTuple):
 
 
 def ordered_steps(sample: StepSample, actions: int, count: int) -> OrderedSteps | None:
-    """The first `count` steps of `sample`, or None if they seem to be shuffled or sorted."""
+    """The first `count` (at least 1) steps of `sample`; None if they seem shuffled or sorted."""
     steps = _from_records(list(sample.segments.values())).part(slice(count))
     steps = steps.part(~dropped) if (dropped := _is_censored_end(steps)).any() else steps
     follows_gap = np.zeros(count, bool)
@@ -196,23 +207,23 @@ def joined(runs: list[OrderedSteps]) -> OrderedSteps:
 
 
 def _is_censored_end(steps: Transitions) -> np.ndarray:
-    """Which rows are final steps at a time limit at which only the terminated steps were logged.
+    """Mark the rows at the time limit, if the truncated episodes lack their last row.
 
     A log without a next-state column cannot show where a truncated episode went, so it lacks that
-    step. The steps that remain at the limit all terminate, which would look like a hidden clock.
+    step. The steps that remain at the limit all terminate, as if the limit itself terminated them.
     """
     elapsed, ended = np.asarray(steps.elapsed), steps.next_states == TERMINAL
     last = elapsed == max(elapsed.max(), 1)
     expected = np.count_nonzero((elapsed == elapsed.max() - 1) & ~ended)
-    return last & ended[last].all() & (last.sum() < MIN_LINKED * expected)
+    return last & ended[last].all() & (last.sum() < _MIN_PRESENT_AT_LIMIT * expected)
 
 
 def _is_sorted_by(key: np.ndarray, links: np.ndarray) -> bool:
     """Whether the rows are grouped by `key` in a way that breaks their episodes apart."""
-    for length in (SEGMENT, len(key)):  # The first rows nearly always show that they are not.
+    for length in (SEGMENT, len(key)):  # A short prefix usually rules out grouping, cheaply.
         changes = np.append(False, key[1:length] != key[:length][:-1])
         group_keys = np.append(key[0], key[:length][changes])
-        # Real numbers that never repeat are grouped in any order, so they must also be monotonic.
+        # Distinct floats always look grouped, one to a group, so they must also be monotonic.
         is_unordered = key.dtype == float and len(np.unique(np.sign(np.diff(group_keys)))) > 1
         if is_unordered or len(np.unique(group_keys)) < len(group_keys):
             return False
@@ -220,7 +231,9 @@ def _is_sorted_by(key: np.ndarray, links: np.ndarray) -> bool:
         return False
     groups = np.cumsum(changes)
     linked, ongoing = (np.bincount(groups, each) for each in (links == _LINKED, links != _ENDED))
-    return bool((linked < _MIN_LINKED_IN_GROUP * np.maximum(ongoing, 1)).any())
+    # Episodes' last rows that stand together were sorted too, but a lone one shows nothing.
+    last_rows = np.count_nonzero(ongoing[groups] == 0)
+    return last_rows > 1 or bool((linked < _MIN_LINKED_IN_GROUP * ongoing).any())
 
 
 @compiled_in_place
@@ -266,17 +279,18 @@ def _link(
 
 #: The run is counted in fewer than `MAX_BLOCKS` blocks, at first of `FIRST_BLOCK_LENGTH` steps.
 MAX_BLOCKS, FIRST_BLOCK_LENGTH = 16, 65_536
-#: The unfinished block is copied for the tests this many times while it fills.
+#: The unfinished block is copied for the checks this many times while it fills.
 _COPIES_PER_BLOCK = 8
-#: Counting by blocks stops for good if they need more rows than this in all.
-MAX_ROWS = 2**18
+#: Counting by blocks stops for good if they hold more distinct outcomes than this in all. An
+#: outcome is a state, an action and a next state.
+MAX_OUTCOMES = 2**18
 
 
 class BlockCounts(Stateful, kind="block_counts"):
     """The exact transition counts of consecutive, equally long blocks of a run.
 
-    They show a drift too slight for the sample. When there are too many blocks, neighbors are
-    merged and the length doubles.
+    They can detect a smaller change over time than `StepSample` can. When there are too many
+    blocks, neighbors are merged and the length doubles.
 
     Attributes:
         closed: The counts of the finished blocks, which never change.
@@ -303,7 +317,7 @@ class BlockCounts(Stateful, kind="block_counts"):
             self.current.add(*(column[start:stop] for column in transitions[:3]))
             self.filled += stop - start
             start = stop
-            if self.current.size > MAX_ROWS:
+            if self.current.size > MAX_OUTCOMES:
                 self.closed, self.latest, self.current = [], [], None
             elif self.filled == self.length:
                 self.closed, self.latest = [*self.closed, self.current.snapshot()], []
@@ -324,7 +338,7 @@ class BlockCounts(Stateful, kind="block_counts"):
         result = BlockCounts(0)
         result.closed = [change(block) for block in self.closed]
         result.latest = [change(block) for block in self.latest]
-        result.current = self.current and change(self.current).snapshot()
+        result.current = None if self.current is None else change(self.current).snapshot()
         result.length, result.filled = self.length, self.filled
         return result
 
@@ -333,7 +347,7 @@ class BlockCounts(Stateful, kind="block_counts"):
         """The blocks of several runs, one run after the other."""
         result = cls(actions)
         for run in runs:
-            unfinished = [run.current.snapshot()] if run.current and run.filled else []
+            unfinished = [] if run.current is None or not run.filled else [run.current.snapshot()]
             result.closed += [block.widened(actions) for block in run.closed + unfinished]
         result._shrink()
         return result
@@ -341,7 +355,7 @@ class BlockCounts(Stateful, kind="block_counts"):
     def _shrink(self) -> None:
         while len(self.closed) >= MAX_BLOCKS:
             self.closed, self.length = merge_neighbors(self.closed), 2 * self.length
-        if sum(block.size for block in self.closed) > MAX_ROWS:
+        if sum(block.size for block in self.closed) > MAX_OUTCOMES:
             self.closed, self.latest, self.current = [], [], None
 
 
