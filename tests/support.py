@@ -27,7 +27,7 @@ def assert_same(first, second, rtol=0.0):
     assert first.n == second.n
 
 
-def assert_covers(held, totals=None, level=0.95, *, widths=None, max_width=None):
+def assert_covers(held, totals=None, level=0.95, *, widths, max_width):
     """Assert that intervals hold the truth often enough, and not merely by being wide.
 
     Coverage may be at most three standard errors below `level`, with runs as independent units.
@@ -46,8 +46,6 @@ def assert_covers(held, totals=None, level=0.95, *, widths=None, max_width=None)
     share = held.sum() / totals.sum()
     error = math.sqrt(((held - share * totals) ** 2).sum()) / totals.sum()
     assert share >= level - 3 * error, f"{share:.3f} +- {error:.3f} over {len(held)} runs"
-    if widths is None and max_width is None:  # TEMPORARY: until every caller bounds the width.
-        return
     width = np.median(np.concatenate([np.ravel(each) for each in widths]).astype(float))
     assert width <= max_width, f"the median width is {width:.4g}, above {max_width:.4g}"
 
