@@ -366,4 +366,4 @@ def test_a_model_that_cannot_be_solved_leaves_a_fault_material(monkeypatch, only
     steps = walk()
     callback.monitor.add(plus(steps, is_late(steps)))
     monkeypatch.setattr(solved_model, "optimal_solution", solve)
-    assert "drift" in callback.interval().notes[-1] and worst(callback) == "failed"
+    assert "cause is drift" in " ".join(callback.interval().notes) and worst(callback) == "failed"
