@@ -67,7 +67,7 @@ def test_errors_are_propagated_as_their_definition_says(algebra, gamma, temperat
         (up * table.unseen_up + down * table.unseen_down).max(axis=1),
         up @ table.untried_down + down @ table.untried_up,
         up @ table.untried_up + down @ table.untried_down,
-        (np.abs(w) * table.reference_unseen).max(axis=1),
+        (np.abs(w) * table.status_unseen).max(axis=1),
     )
     for rows in (slice(None), slice(pairs, pairs + 1)):
         matrices = sparse.csr_array(own[rows]), sparse.csr_array(starts[rows])

@@ -1,6 +1,8 @@
 """The bounds of linear targets: sampling error, skew, selection and unseen outcomes put together.
 
-docs/methods/tabular.md has the whole formula, and the reason for each of its parts.
+A *target* is a weighted sum of Q or V values for which an interval is wanted. `solved_model`
+defines the words for missing data. docs/methods/tabular.md has the whole formula, and the reason
+for each of its parts.
 """
 
 import dataclasses
@@ -123,8 +125,8 @@ class TargetErrors(NamedTuple):
     Attributes:
         estimate: The plug-in estimate, with the pessimistic value for terms without data.
         components: The errors of all pairs, weighted by their influence on the target.
-        raised, lowered: (targets, 3): the effects in `SolvedModel.state_gains`, through the states
-            that have a positive weight in the target, and through those with a negative one.
+        raised, lowered: (targets, 3): the effects in `SolvedModel.maximum_effects`, through the
+            states that have a positive weight in the target, and through those with a negative one.
         starts: (targets, states): the weights on the state values that follow the target's terms.
     """
 
@@ -152,7 +154,7 @@ def target_errors(
         starts = weights @ solution.mdp.transitions
         starts.data *= fit.problem.gamma
     table = fit.pair_errors(confidence.level) if pair_errors is None else pair_errors
-    gains = fit.state_gains(confidence.level, confidence.z)
+    gains = fit.maximum_effects(confidence.level, confidence.z)
     errors, raised, lowered = propagate_errors(solution, own, starts, table, gains)
 
     # A term without data counts as an untried pair.
@@ -218,14 +220,14 @@ def bound(
     up = joint_margin(sampling_margin(bias_down, skew), errors.unseen_up)
     down, up = down + errors.untried_down + rivals_down, up + errors.untried_up + rivals_up
 
-    # Statuses compare with this half-width, so that they do not change with the level asked for.
-    reference = joint_margin(normal_quantile(STATUS_LEVEL) * error, errors.reference_unseen)
+    # The status is judged against this half-width, so it does not change with the level asked for.
+    reference = joint_margin(normal_quantile(STATUS_LEVEL) * error, errors.status_unseen)
     if fit.problem.deterministic:
         rounding = ROUNDING * (np.abs(fit.q[fit.known]).max() or 1.0) * terms.total.sum(axis=0)
         down, up, reference = down + rounding, up + rounding, reference + rounding
     worst_shift = errors.low_count + low_count_up + low_count_down
     is_low_count = (worst_shift > MAX_LOW_COUNT_SHIFT * reference) | terms.is_low_count
-    if fit.has_no_scale:
+    if fit.all_outcomes_equal:
         is_low_count |= not fit.problem.deterministic
         down[is_low_count] = up[is_low_count] = np.inf
 
@@ -249,7 +251,7 @@ def _endless(
     return is_unbounded | (abs(starts) @ solution.endless > 0), is_unbounded
 
 
-_UNSIGNED = [influence.LOW_COUNT, influence.REFERENCE_UNSEEN]
+_UNSIGNED = [influence.LOW_COUNT, influence.STATUS_UNSEEN]
 _UNSEEN = [influence.UNSEEN_DOWN, influence.UNSEEN_UP]
 
 
@@ -280,7 +282,7 @@ class BehaviorErrors:
         errors = self.pooled.pair_errors(level)[state]
         # Unseen outcomes combine by a maximum, which the likeliest action attains.
         likeliest = np.maximum.reduceat(fit.policy, model.offsets[:-1])[state]
-        errors[:, [*_UNSEEN, influence.REFERENCE_UNSEEN]] /= likeliest[:, None]
+        errors[:, [*_UNSEEN, influence.STATUS_UNSEEN]] /= likeliest[:, None]
         # The moments are taken about the state's value, not about the pair's.
         squares, cubes = model.target_moments(fit.problem.gamma * fit.values)
         advantage = (fit.q - fit.values[state]) * fit.known

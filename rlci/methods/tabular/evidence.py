@@ -60,8 +60,8 @@ _MIN_REPEATS = 100
 _LOOKS_DETERMINISTIC = Note(
     "Every action led to the same next state and reward each time it was tried.",
     INFO,
-    "If the task is deterministic, pass deterministic=True (--deterministic): one visit per action "
-    "is then enough.",
+    "If the environment has no randomness in its transitions or rewards, declare that with rlci's "
+    "option deterministic=True (--deterministic): one visit per action is then enough.",
 )
 _ANYTIME = "The intervals are anytime-valid: they hold however often you read them during the run."
 
@@ -114,7 +114,8 @@ class ModelView(View, kind="model_view"):
         ]
         if plug_in.fit and plug_in.fit.policy_kind == GREEDY and question.learner is None:
             notes.append("There is no learner, so the greedy policy is the best one in the data.")
-        notes += [_ANYTIME] * (question.progress is not None)
+        if question.progress is not None:
+            notes.append(_ANYTIME)
         return dataclasses.replace(result, notes=(*notes, *result.notes), quantity=quantity)
 
     def variance_shares(self, question: Question) -> list[VarianceShare]:

@@ -7,7 +7,8 @@ much target i counts. That sum is estimated from a few combinations of the targe
 (Hutchinson's estimator). `steering` then leads the agent to the pairs where a visit removes most
 weighted variance.
 
-A poor plan costs some width and no coverage, because the intervals never read it.
+*Targets* are the Q values, or sums of them, for which intervals are wanted. A poor plan costs some
+width and no coverage, because the intervals never read it.
 """
 
 import dataclasses
@@ -322,7 +323,7 @@ class Allocation:
         policy = self._normalized(
             np.exp(-_ratio(lag, _OPTIMISM_TEMPERATURE * (gains + own_margin)))
         )
-        # Gains add up along a path, whereas errors add in squares; hence the square root.
+        # Gains add up along a trajectory, whereas errors add in squares; hence the square root.
         rivals = self._relative(np.sqrt(self._weights(sums, mdp.chain(policy), policy)))
         importance = _mean_square(sums) * margin**2
         share = _ratio(gains, gains + margin) @ _ratio(importance, importance.sum())

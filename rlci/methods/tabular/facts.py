@@ -38,7 +38,7 @@ def value_limits(model: EmpiricalModel, problem: Problem, of_states: bool = Fals
     entropy = problem.temperature * math.log(model.actions)
     worst, best = problem.reward_range
     lowest = min(extreme_returns(worst, worst))
-    highest = max(extreme_returns(best + entropy * of_states, best + entropy))
+    highest = max(extreme_returns(best + entropy if of_states else best, best + entropy))
     return max(low, lowest), min(high, highest)
 
 

@@ -19,7 +19,7 @@ from rlci.methods.tabular.sweeps import SparseRows
 
 # The columns of a table of errors, in the order of `ErrorComponents`.
 VARIANCE, THIRD_CUMULANT, LOW_COUNT, UNSEEN_DOWN, UNSEEN_UP, UNTRIED_DOWN, UNTRIED_UP = range(7)
-REFERENCE_UNSEEN = 7
+STATUS_UNSEEN = 7
 COLUMNS = 8
 
 
@@ -47,7 +47,7 @@ class ErrorComponents(NamedTuple):
         unseen_down, unseen_up: The most that one unseen outcome can lower and raise the target.
             These are maxima over the pairs, since the pairs share one probability of error.
         untried_down, untried_up: The most that the untried pairs can lower and raise it: sums.
-        reference_unseen: The larger unseen-outcome term at `STATUS_LEVEL`, for judging statuses.
+        status_unseen: The larger unseen-outcome term at `STATUS_LEVEL`, for judging statuses.
     """
 
     variance: np.ndarray
@@ -57,7 +57,7 @@ class ErrorComponents(NamedTuple):
     unseen_up: np.ndarray
     untried_down: np.ndarray
     untried_up: np.ndarray
-    reference_unseen: np.ndarray
+    status_unseen: np.ndarray
 
     def plus(self, other: "ErrorComponents") -> "ErrorComponents":
         """The components of a sum. `other` may hold a covariance, as a negative variance."""
@@ -96,7 +96,7 @@ def propagate_errors(
     own: sparse.csr_array,
     starts: sparse.csr_array,
     pair_errors: np.ndarray,
-    state_gains: np.ndarray,
+    maximum_effects: np.ndarray,
 ) -> tuple[ErrorComponents, np.ndarray, np.ndarray]:
     """Weight the errors of the pairs by their influence on each target.
 
@@ -105,17 +105,18 @@ def propagate_errors(
         own: (targets, pairs), the weights on the pairs themselves.
         starts: (targets, states), the weights on the values of states.
         pair_errors: (pairs, `COLUMNS`), each pair's own errors.
-        state_gains: (states, any number of columns), rewards to sum along the policy's path.
+        maximum_effects: (states, any number of columns), rewards to sum along the policy's
+            trajectories.
 
     Returns:
-        The targets' errors; their sums of `state_gains` over the states with positive occupancy;
-        and the same, in size, over those with negative occupancy.
+        The targets' errors; their sums of `maximum_effects` over the states with positive
+        occupancy; and the same, in size, over those with negative occupancy.
     """
     check_size(solution, targets := own.shape[0])
     mdp, policy = solution.mdp, solution.policy
     if targets <= _MAX_DENSE_TARGETS or targets * len(policy) <= _MAX_DENSE_INFLUENCES:
-        return _propagate_densely(solution, own, starts, pair_errors, state_gains)
-    by_state = _by_state(solution, pair_errors, state_gains)
+        return _propagate_densely(solution, own, starts, pair_errors, maximum_effects)
+    by_state = _by_state(solution, pair_errors, maximum_effects)
 
     # A sum weighted by |w| is the sum weighted by w, which one solve gives for all targets, plus
     # twice the part where w < 0. So the loop gathers only that part, which is 0 for most targets.
@@ -158,7 +159,7 @@ def _propagate_densely(
     own: sparse.csr_array,
     starts: sparse.csr_array,
     pair_errors: np.ndarray,
-    state_gains: np.ndarray,
+    maximum_effects: np.ndarray,
 ) -> tuple[ErrorComponents, np.ndarray, np.ndarray]:
     occupancy, table = solution.chain.occupancy(starts), ErrorComponents(*pair_errors.T)
     influence = own.toarray() + occupancy[:, solution.mdp.state_of] * solution.policy
@@ -171,15 +172,21 @@ def _propagate_densely(
         (up * table.unseen_up + down * table.unseen_down).max(axis=1),
         up @ table.untried_down + down @ table.untried_up,
         up @ table.untried_up + down @ table.untried_down,
-        (size * table.reference_unseen).max(axis=1),
+        (size * table.status_unseen).max(axis=1),
     )
-    return errors, np.maximum(occupancy, 0) @ state_gains, np.maximum(-occupancy, 0) @ state_gains
+    return (
+        errors,
+        np.maximum(occupancy, 0) @ maximum_effects,
+        np.maximum(-occupancy, 0) @ maximum_effects,
+    )
 
 
-def _by_state(solution: Solution, pair_errors: np.ndarray, state_gains: np.ndarray) -> np.ndarray:
+def _by_state(
+    solution: Solution, pair_errors: np.ndarray, maximum_effects: np.ndarray
+) -> np.ndarray:
     """Each state's errors under the policy, followed by its gains, as (columns, states)."""
-    by_state = np.empty((COLUMNS + state_gains.shape[1], len(state_gains)))
-    by_state[COLUMNS:] = state_gains.T
+    by_state = np.empty((COLUMNS + maximum_effects.shape[1], len(maximum_effects)))
+    by_state[COLUMNS:] = maximum_effects.T
     if solution.choices is not None:
         by_state[:COLUMNS] = pair_errors[solution.choices].T
         return by_state
@@ -294,7 +301,7 @@ def _propagate_block(
         down, up, reference = (
             bits[target, UNSEEN_DOWN],
             bits[target, UNSEEN_UP],
-            bits[target, REFERENCE_UNSEEN],
+            bits[target, STATUS_UNSEEN],
         )
         for entry in range(own_starts[target], own_starts[target + 1]):
             if own[own_pairs[entry]] == 0.0:
@@ -307,7 +314,7 @@ def _propagate_block(
                 third += w * w * w * by_pair[pair, THIRD_CUMULANT]
                 below, above = w * by_pair[pair, UNSEEN_DOWN], w * by_pair[pair, UNSEEN_UP]
                 down, up = _max_bits(down, below, -above), _max_bits(up, above, -below)
-                reference = _max_bits(reference, abs(w) * by_pair[pair, REFERENCE_UNSEEN], 0.0)
+                reference = _max_bits(reference, abs(w) * by_pair[pair, STATUS_UNSEEN], 0.0)
                 for column in range(COLUMNS if w < 0 else 0):
                     negative[target, column] -= w * by_pair[pair, column]
             occupancy[column_of[state]] = 0.0
@@ -317,7 +324,7 @@ def _propagate_block(
             third += w * w * w * by_state[THIRD_CUMULANT, state]
             below, above = w * by_state[UNSEEN_DOWN, state], w * by_state[UNSEEN_UP, state]
             down, up = _max_bits(down, below, -above), _max_bits(up, above, -below)
-            reference = _max_bits(reference, abs(w) * by_state[REFERENCE_UNSEEN, state], 0.0)
+            reference = _max_bits(reference, abs(w) * by_state[STATUS_UNSEEN, state], 0.0)
         for column in range(LOW_COUNT, COLUMNS if has_negative[target] else 0):
             if column == LOW_COUNT or UNTRIED_DOWN <= column <= UNTRIED_UP:
                 total = 0.0
@@ -327,7 +334,7 @@ def _propagate_block(
         totals[target, VARIANCE] += variance
         totals[target, THIRD_CUMULANT] += third
         bits[target, UNSEEN_DOWN], bits[target, UNSEEN_UP] = down, up
-        bits[target, REFERENCE_UNSEEN] = reference
+        bits[target, STATUS_UNSEEN] = reference
 
 
 @inlined

@@ -1,7 +1,8 @@
 """The empirical MDP that transition counts describe, and the policies that can be asked about.
 
-The task numbers a pair as `state * actions + action`. The model numbers again, from 0, only the
-states and pairs that occurred, so that its size follows the data and not the spaces.
+The environment, or *task*, numbers a pair as `state * actions + action`. The model numbers again,
+from 0, only the states and pairs that occurred, so that its size follows the data and not the
+spaces.
 """
 
 from collections.abc import Iterator

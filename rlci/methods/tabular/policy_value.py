@@ -94,7 +94,7 @@ class StartDistribution(NamedTuple):
             third_cumulant=self.probabilities @ (values - mean) ** 3 / episodes**2.0,
             unseen_down=unseen_probability(episodes, level) * below,
             unseen_up=unseen_probability(episodes, level) * above,
-            reference_unseen=unseen_probability(episodes, STATUS_LEVEL) * max(below, above),
+            status_unseen=unseen_probability(episodes, STATUS_LEVEL) * max(below, above),
         )
 
 
@@ -258,9 +258,9 @@ def _gain_from_switching(
     """An upper bound on what any policy gains over the deterministic policy of `fit`.
 
     By the performance difference lemma (Kakade and Langford), another policy's gain is the
-    discounted sum of its actions' advantages along its own path. So the bound is the optimal value
-    of the model whose rewards are upper bounds on the advantages. Errors that two actions share
-    cancel, and the bound falls to zero once every other action is clearly worse.
+    discounted sum of its actions' advantages along its own trajectories. So the bound is the
+    optimal value of the model whose rewards are upper bounds on the advantages. Errors that two
+    actions share cancel, and the bound falls to zero once every other action is clearly worse.
     """
     model, solution = fit.model, fit.solution
     located = model.locate_states(start.states)
@@ -313,9 +313,9 @@ def variance_shares(plug_in: PlugIn, start: StartDistribution) -> list[VarianceS
     model = fit.model
     table = (plug_in.behavior or fit).pair_errors(STATUS_LEVEL)
     sampling = normal_quantile(STATUS_LEVEL) * np.sqrt(table[:, influence.VARIANCE])
-    margin = joint_margin(sampling, table[:, influence.REFERENCE_UNSEEN])
+    margin = joint_margin(sampling, table[:, influence.STATUS_UNSEEN])
     margin += table[:, influence.LOW_COUNT]
-    if fit.has_no_scale and not fit.problem.deterministic:
+    if fit.all_outcomes_equal and not fit.problem.deterministic:
         margin = unseen_probability(model.visits, STATUS_LEVEL)
     occupancy = _occupancy(fit, fit.solution, start)
     if fit.policy_kind == OPTIMAL:

@@ -52,7 +52,7 @@ class SelectionEffect:
     """The sampling error of a solution, and what choosing its actions adds to that.
 
     Effects on values are given *as rewards*: one number for each state, whose discounted sum along
-    the policy's path is the effect. `influence` can then carry them to any target.
+    the policy's trajectories is the effect. `influence` can then carry them to any target.
 
     Args:
         solution: The values of a policy in the empirical model.
@@ -92,8 +92,9 @@ class SelectionEffect:
         """The upward bias of the values, as rewards. It is the larger of two estimates, with a cap.
 
         The bootstrap's estimate falls a little short at ties, and far short if outcomes are skewed.
-        That matters in a large model, where a shortfall adds up along the path while noise averages
-        out. `_lead_over_tied` is right at a tie but too large near one, and so it is capped.
+        That matters in a large model, where a shortfall adds up along a trajectory while noise
+        averages out. `_lead_over_tied` is right at a tie but too large near one, and so it is
+        capped.
         """
         if not self._has_bias:
             return np.zeros(self._mdp.states)

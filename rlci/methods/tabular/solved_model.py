@@ -1,4 +1,19 @@
-"""The empirical model solved for one policy, and the sources of error at each state-action pair."""
+"""The empirical model solved for one policy, and the sources of error at each state-action pair.
+
+The package uses these words for how much the data show:
+
+- A pair is *tried* if it has a visit, and otherwise *untried*.
+- A pair is *known* if its value is computed from its data. All tried pairs are, except low-count
+  ones on a loop that never ends at gamma 1.
+- A pair is *low-count* if it has fewer than `MIN_VISITS` visits.
+- An *unseen outcome* is a reward or next state that a tried pair can produce but has not yet.
+- An *unexplored* state is one that the data have never reached, and a *hidden transition* is an
+  unseen outcome that leads to such states.
+
+Unseen outcomes and untried pairs widen the bounds. Low-count pairs and hidden transitions decide
+the status: an interval is `sparse` if, at their worst, they could move the value far beyond its
+bounds.
+"""
 
 import copy
 import dataclasses
@@ -34,10 +49,12 @@ from rlci.methods.tabular.unseen import (
     unseen_ranges,
 )
 
-#: Nothing bounds the rewards of unexplored states. A status asks what would happen if their value
-#: were this many times the span of the known values.
+#: To choose a status, unexplored states are assumed to have this many times the span of the known
+#: values. No data bound their rewards, so the factor is just large: a prize of that size makes a
+#: target `sparse` even when it is only reached after heavy discounting.
 UNEXPLORED_SPANS = 100.0
-#: How often the model is solved again after low-count loops have been removed from it.
+#: The most times that low-count loops are removed and the model is solved again. Any loop that
+#: remains is reported like a well-visited one, by a note or as `unverified`.
 _MAX_LOOP_REMOVALS = 8
 _RENORMALIZED = (
     "The policy gave probability to illegal actions, so it was rescaled to the legal ones."
@@ -56,9 +73,10 @@ def solve_counts(
     Args:
         counts, masks: The transitions, and the actions that the environment allowed.
         problem: The discount, the temperature, and what the user has stated about the task.
-        policy: `OPTIMAL`, `GREEDY`, `BEHAVIOR`, or action probabilities. The default is the policy
-            of `problem`, or else the optimum at its temperature.
-        learner: The values for which `GREEDY` is greedy. Without them it is the model's optimum.
+        policy: `OPTIMAL`, `GREEDY`, `BEHAVIOR`, or action probabilities. These are all valued
+            without an entropy bonus. The default is the policy of `problem`, or else the optimum at
+            the temperature of `problem`, which is the only way to get soft Q*.
+        learner: The agent's Q table, which `GREEDY` maximizes; by default the model's optimal Q.
     """
     policy = problem.policy if policy is None else policy
     kind = policy if isinstance(policy, str) else OPTIMAL if policy is None else GIVEN
@@ -72,7 +90,8 @@ def solve_counts(
     probabilities, notes = None, []
     if isinstance(policy, np.ndarray):
         probabilities, was_renormalized = given_policy(model, policy)
-        notes += [_RENORMALIZED] * was_renormalized
+        if was_renormalized:
+            notes.append(_RENORMALIZED)
     elif kind == BEHAVIOR:
         probabilities = behavior_policy(model)
     elif kind == GREEDY and learner is not None:
@@ -81,7 +100,7 @@ def solve_counts(
 
 
 class SolvedModel:
-    """The solution of an empirical model, and all about its errors that no target affects.
+    """The solution of an empirical model, and the error terms that are the same for every target.
 
     Args:
         model, problem: What to solve.
@@ -94,7 +113,8 @@ class SolvedModel:
         problem: The problem, without any statement that the data contradict.
         q, policy: By pair.
         values: By state.
-        known: Which pairs are solved from their data. The others end the episode and pay `floor`.
+        known: Which pairs are solved from their data. The others are treated as terminal, with
+            the reward `floor`.
         floor: The pessimistic value of a pair that is not `known`.
     """
 
@@ -142,7 +162,8 @@ class SolvedModel:
     def _low_count_loops(self, solution: Solution) -> np.ndarray:
         """The low-count pairs on loops that the policy never leaves at gamma 1.
 
-        Such a loop has probably just not shown its exit yet, so these pairs count as untried.
+        A transition out of such a loop probably exists but was not observed, so these pairs are
+        treated as untried.
         """
         if not solution.endless.any():
             return np.zeros(self.model.size, bool)
@@ -153,35 +174,37 @@ class SolvedModel:
         """This optimal solution, read as the values of the fixed policy that it found."""
         greedy = copy.copy(self)
         greedy.policy_kind = GREEDY
-        vars(greedy).pop("unexplored_bonus", None)  # Only this cached value depends on the kind.
+        # This is the only cached value that differs between `OPTIMAL` and `GREEDY`.
+        vars(greedy).pop("unexplored_bonus", None)
         return greedy
 
     def q_at(self, pairs: np.ndarray) -> np.ndarray:
-        """The estimates at the task's own pair indices; NaN where there is none."""
+        """Q at the environment's indices `state * actions + action`; NaN if there is none."""
         q = np.where(self.known & (self.solution.unbounded_q == 0), self.q, np.nan)
         return np.append(q, np.nan)[self.model.locate_pairs(pairs)]
 
     def values_at(self, states: np.ndarray) -> np.ndarray:
-        """The estimates at the task's own state indices: 0 at `TERMINAL`, NaN without data."""
+        """V at the environment's state indices: 0 at `TERMINAL`, and NaN without data."""
         is_known = (self.model.state_visits > 0) & (self.solution.unbounded_values == 0)
         values = np.append(np.where(is_known, self.values, np.nan), np.nan)
         return np.where(states == TERMINAL, 0.0, values[self.model.locate_states(states)])
 
     def tied_pairs(self) -> np.ndarray:
-        """The task's indices of the pairs that are exactly tied for the highest Q in their state.
+        """The environment's indices of the pairs that tie exactly for their state's highest Q.
 
         Such pairs have equal estimates, and their difference has no sampling error: either nothing
         random follows them, or the same random things do. Equal estimates alone are not enough,
         since two noisy actions can coincide.
         """
+        # Two pairs whose simulated errors agree in every draw differ without sampling error.
         mdp, errors = self.solution.mdp, self.selection.half_draws.q
         q = np.where(self.known, self.q, -np.inf)
-        leader = np.flatnonzero(mdp.first_marked(q == mdp.max_by_state(q)[mdp.state_of]))
-        leader = leader[mdp.state_of]
-        rounding = 1e-9 * np.abs(self.q[leader]) + 1e-12 * np.abs(self.q[self.known]).max(initial=0)
+        best = np.flatnonzero(mdp.first_marked(q == mdp.max_by_state(q)[mdp.state_of]))
+        best = best[mdp.state_of]
+        rounding = 1e-9 * np.abs(self.q[best]) + 1e-12 * np.abs(self.q[self.known]).max(initial=0)
         tied = self.known & ~self.is_low_count & (self.solution.unbounded_q == 0)
-        tied &= self.q[leader] - self.q <= rounding
-        tied[tied] = np.abs(errors[tied] - errors[leader[tied]]).max(axis=1) <= rounding[tied]
+        tied &= self.q[best] - self.q <= rounding
+        tied[tied] = np.abs(errors[tied] - errors[best[tied]]).max(axis=1) <= rounding[tied]
         return self.model.pairs[tied & (self.model.sum_by_state(tied) > 1)[mdp.state_of]]
 
     @cached_property
@@ -212,22 +235,23 @@ class SolvedModel:
         return float((below + above)[self.known].max(initial=0.0))
 
     @cached_property
-    def has_no_scale(self) -> bool:
+    def all_outcomes_equal(self) -> bool:
         """Whether all outcomes had the same value, so that nothing says how others could differ."""
         return bool(self.span <= 1e-12 * np.abs(self.q[self.known]).max(initial=0.0))
 
     @cached_property
     def unexplored_value(self) -> float:
-        """The gain that statuses assume for reaching an unexplored part of the task."""
+        """The value that is assumed for unexplored states when a status is chosen."""
         if self.policy_kind == BEHAVIOR:
             return 0.0  # Whatever the behavior reaches often is in its own data.
         if self.problem.reward_range is None and self.problem.return_range is None:
-            return 1.0 if self.has_no_scale else UNEXPLORED_SPANS * self.span
+            # With no span to go by, any positive value serves to mark the targets that it reaches.
+            return 1.0 if self.all_outcomes_equal else UNEXPLORED_SPANS * self.span
         return max(sum(self.untried_margins), self.span)
 
     @cached_property
     def unexplored_bonus(self) -> np.ndarray:
-        """What statuses add to each pair's value, because it may lead to unexplored states.
+        """How much each pair's value could rise by a hidden transition; used only for statuses.
 
         The optimal policy would seek out any hidden transition that the data do not rule out, so
         it gets the whole `unexplored_value`. A fixed policy gets that times the probability.
@@ -262,37 +286,45 @@ class SolvedModel:
         return probability
 
     def pair_errors(self, level: float) -> np.ndarray:
-        """Each pair's own `ErrorComponents`, as a (pairs, `influence.COLUMNS`) table."""
+        """Each pair's own errors, with a column for each field of `influence.ErrorComponents`."""
         probability, widest = self.unseen_probability(level), np.maximum(*self.unseen_range)
         errors = np.empty((self.model.size, influence.COLUMNS))
         errors[:, influence.VARIANCE], errors[:, influence.THIRD_CUMULANT] = self._cumulants
         errors[:, influence.LOW_COUNT] = self._low_count_shift(widest)
-        errors[:, influence.REFERENCE_UNSEEN] = self.unseen_probability(STATUS_LEVEL) * widest
-        for side, distance in enumerate(self.unseen_range):
-            errors[:, influence.UNSEEN_DOWN + side] = probability * distance
-            errors[:, influence.UNTRIED_DOWN + side] = np.where(self.known, 0, distance)
+        errors[:, influence.STATUS_UNSEEN] = self.unseen_probability(STATUS_LEVEL) * widest
+        below, above = self.unseen_range
+        errors[:, influence.UNSEEN_DOWN] = probability * below
+        errors[:, influence.UNSEEN_UP] = probability * above
+        errors[:, influence.UNTRIED_DOWN] = np.where(self.known, 0, below)
+        errors[:, influence.UNTRIED_UP] = np.where(self.known, 0, above)
         return errors
 
-    def state_gains(self, level: float, z: float) -> np.ndarray:
-        """Three effects of the maximum over actions, as rewards for each state: (states, 3).
+    def maximum_effects(self, level: float, z: float) -> np.ndarray:
+        """Three effects of maximizing over actions, as a (states, 3) array.
 
-        The discounted sum of a column along the policy's path is the effect on a value. The columns
-        are the upward selection bias; what other actions would gain if they were at their upper
-        bounds, at `level` with critical value `z`; and what they would gain from low counts and
-        unexplored states alone, which statuses use.
+        Each column is a correction for each state. It is summed like a reward, with discounting,
+        along the policy's trajectories to give the effect on a value.
+
+        - Column 0 is the upward bias from picking the actions that looked best.
+        - Column 1 is what better actions could add, if all pairs were at their upper bounds at
+          `level`, whose critical value is `z`.
+        - Column 2 is what better actions could add from `_low_count_shift` alone, for statuses.
         """
-        gains = np.zeros((len(self.values), 3))
+        effects = np.zeros((len(self.values), 3))
         if self.policy_kind in (OPTIMAL, GREEDY):
-            gains[:, 0] = self.selection.bias
+            effects[:, 0] = self.selection.bias
         if self.policy_kind == OPTIMAL:
             above = self.unseen_range.above
             unseen, untried = self.unseen_probability(level) * above, np.where(self.known, 0, above)
             low_count = self._low_count_shift(above)
-            gains[:, 1:] = self.selection.upsides(z, unseen, untried, low_count, max_gain=above)
-        return gains
+            effects[:, 1:] = self.selection.upsides(z, unseen, untried, low_count, max_gain=above)
+        return effects
 
     def _low_count_shift(self, distance: np.ndarray) -> np.ndarray:
-        """The worst error at low-count pairs, given the `distance` to an unseen outcome's value."""
+        """An unseen outcome's effect at low-count pairs, plus `unexplored_bonus` at every pair.
+
+        `distance` is how far the unseen outcome's value may lie from each pair's.
+        """
         probability = unseen_probability(self.model.visits * self.known, STATUS_LEVEL)
         return np.where(self.is_low_count, probability, 0) * distance + self.unexplored_bonus
 
@@ -301,7 +333,8 @@ class SolvedModel:
         """The variance and the third cumulant of each pair's sample mean."""
         visits = np.maximum(self.model.visits, 1)
         squares, cubes = self.model.target_moments(self.problem.gamma * self.values)
-        # Dividing by N - 3 in place of N - 1 gives the variance of Student's t distribution.
+        # For N visits, dividing by N - 3 inflates the usual estimate by (N - 1) / (N - 3). That is
+        # the variance of Student's t with N - 1 degrees of freedom, so z can stand in for t.
         variance = squares / np.maximum(visits - 3, 1) / visits
         return variance * self.known, cubes / visits**3 * self.known
 

@@ -109,7 +109,7 @@ def unseen_ranges(
       give or take the largest deviation that is rare at another pair. This is Good and Turing's
       argument: what was seen rarely is the best guide to what was not seen at all.
     """
-    next_values = np.append(values[model.state_visits > 0], [0.0] * model.terminates)
+    next_values = np.append(values[model.state_visits > 0], [0.0] if model.terminates else [])
     worst, best = problem.gamma * next_values.min(), problem.gamma * next_values.max()
     seen = model.outcomes
     continues = seen.next_state != TERMINAL
