@@ -21,7 +21,7 @@ DEFAULT_LOG_EVERY = 256
 _MAX_LOGGED_TARGETS = 8
 #: Records are at least this factor apart in steps, so their cost stays small in a long run.
 _GROWTH = 1.05
-#: The name under which each single value is logged, if the run can answer for it.
+#: The log names of the scalar quantities. Each is logged whenever it is available.
 _SUBJECTS = {
     "episode_return": Subject.EPISODE_RETURN,
     "success_rate": Subject.SUCCESS_RATE,
@@ -63,12 +63,14 @@ Logger: TypeAlias = TensorBoardWriter | WandbRun | Callable[[Record, int], objec
 class IntervalLog:
     """Turns a monitor's intervals into records, and writes them to a logger.
 
-    Each interval becomes `rlci/<name>_estimate`, `_low`, `_high`, `_ok` and `_learner`. Targets are
-    named by their number, because the logger of Stable-Baselines3 cuts long keys short and then
-    refuses those that collide.
+    Each interval becomes `rlci/<name>_estimate`, `_low`, `_high`, `_ok` and `_learner`; the last is
+    the agent's own prediction. The first eight targets, which are the tracked Q-values, are logged
+    too. They are named by their number, because the logger of Stable-Baselines3 cuts long keys
+    short and then refuses those that collide.
 
     Args:
-        every: The fewest steps between records of transitions or of a path; None turns logging off.
+        every: The fewest training steps between two records, in a run without evaluations. None
+            turns all logging off.
 
     Attributes:
         next_step: The step at which `is_due` will next be true.
@@ -95,7 +97,8 @@ class IntervalLog:
         if self._every is None:
             return
         boards = [each for each in (logger, *boards) if hasattr(each, "add_custom_scalars")]
-        self._has_charts &= boards == self._boards
+        if boards != self._boards:
+            self._has_charts = False
         self._write, self._boards = write, boards
         if self.next_step == NEVER:
             self.next_step = self._every
@@ -108,13 +111,14 @@ class IntervalLog:
         return True
 
     def write(self, monitor: Monitor, extra: Record | None = None) -> bool:
-        """Write the present intervals with the `extra` numbers, and say whether there were any."""
+        """Write the present intervals with the `extra` numbers, and say if anything was written."""
         if self._write is None:
             return False
         intervals = self._intervals(monitor)
         record = dict(extra or {})
         for name, interval in intervals.items():
-            if not math.isnan(interval.estimate):  # as of a probe that the budget did not cover
+            # The estimate is NaN without data, for example if the step budget ran out first.
+            if not math.isnan(interval.estimate):
                 record |= _columns(name, interval)
         if not record:
             return False
@@ -123,7 +127,7 @@ class IntervalLog:
         # TensorBoard keeps only the first layout of charts that a writer is given.
         if not self._has_charts:
             self._has_charts = True
-            self._add_charts(intervals)
+            self._add_charts(monitor, intervals)
         return True
 
     def _intervals(self, monitor: Monitor) -> dict[str, Interval]:
@@ -139,14 +143,17 @@ class IntervalLog:
             answers |= {str(number): entry for number, entry in enumerate(logged)}
         return {name: answer for name, answer in answers.items() if answer is not None}
 
-    def _add_charts(self, intervals: dict[str, Interval]) -> None:
+    def _add_charts(self, monitor: Monitor, intervals: dict[str, Interval]) -> None:
         """Have TensorBoard's Custom Scalars tab draw each interval as a band.
 
         The line on the band is the learner's own value where it has one, and else the estimate.
         """
-        charts = {}
+        # A quantity that has no interval yet needs its chart now too.
+        lines = {name: "estimate" for name, each in _SUBJECTS.items() if monitor.can_answer(each)}
         for name, interval in intervals.items():
-            line = "estimate" if interval.learner is None else "learner"
+            lines[name] = "estimate" if interval.learner is None else "learner"
+        charts = {}
+        for name, line in lines.items():
             keys = [f"rlci/{name}_{column}" for column in (line, "low", "high")]
             charts[f"target {name}" if name.isdigit() else name] = ["Margin", keys]
         for board in self._boards:
@@ -155,7 +162,10 @@ class IntervalLog:
 
 @contextmanager
 def noting_failure(monitor: Monitor, work: str) -> Iterator[None]:
-    """Turn an error in `work`, which leaves the statistics sound, into a note on every result."""
+    """Catch any error, and report it in a note on all of the monitor's results.
+
+    Use this only where a failure cannot corrupt the statistics. `work` names the task in the note.
+    """
     try:
         yield
     except Exception as error:
@@ -165,7 +175,7 @@ def noting_failure(monitor: Monitor, work: str) -> Iterator[None]:
 
 
 def _ask(monitor: Monitor, targets: Targets, subject: Subject) -> Interval | None:
-    """The interval for `subject`, or None if the run has no answer to it yet."""
+    """The interval for `subject`, or None if there is none. A user's own read says why not."""
     options = monitor.run.options
     question = monitor.question(targets, options.level, options.anytime)
     policy = None if subject is Subject.TARGETS else "greedy"
@@ -192,11 +202,14 @@ def _as_function(logger: Logger) -> Callable[[Record, int], object]:
         return partial(_write_scalars, logger)  # type: ignore[arg-type]
     if hasattr(logger, "define_metric"):
         # The module `wandb` itself stands for its present run.
-        return _WandbWriter(getattr(logger, "run", None) or logger)  # type: ignore[arg-type]
+        if (run := getattr(logger, "run", logger)) is None:
+            raise ValueError("there is no Weights & Biases run yet; pass logger=wandb.init(...)")
+        return _WandbWriter(run)  # type: ignore[arg-type]
     if callable(logger):
         return logger
+    # Other experiment trackers have a method `log(data, step=)`.
     if hasattr(logger, "log") and not isinstance(logger, logging.Logger):
-        return lambda record, step: logger.log(record, step=step)  # as other trackers have it
+        return lambda record, step: logger.log(record, step=step)
     raise TypeError(
         "logger must be a TensorBoard writer, a Weights & Biases run, or a function of "
         f"(record, step); got {logger!r:.60}"
@@ -212,8 +225,9 @@ class _WandbWriter:
     """Logs to Weights & Biases without disturbing the rows that the loop logs itself.
 
     A run has one step counter, and drops any row whose `step` is below it. The loop may be counting
-    episodes or updates there. So the training step goes on an axis of its own, and once the loop
-    is seen to move the counter, each record joins the loop's present row and leaves it alone.
+    episodes or updates there. So the training step goes on an axis of its own. Once the user's code
+    has moved the counter by two, records are added to its current row without committing that. Of
+    several records in one such row, the last is kept.
     """
 
     def __init__(self, run: WandbRun) -> None:
@@ -225,7 +239,8 @@ class _WandbWriter:
         if not self._has_axis:
             self._run.define_metric("rlci/*", step_metric=_WANDB_AXIS)
             self._has_axis = True
-        # A single row, as of settings at the start, does not show that the loop logs regularly.
-        is_alone = self._run.step - self._own_step < 2
-        self._run.log(record | {_WANDB_AXIS: step}, commit=is_alone)
-        self._own_step += is_alone
+        # One row, such as the initial settings, does not show that the user's code logs regularly.
+        is_only_writer = self._run.step - self._own_step < 2
+        self._run.log(record | {_WANDB_AXIS: step}, commit=is_only_writer)
+        if is_only_writer:
+            self._own_step += 1

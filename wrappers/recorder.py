@@ -1,4 +1,7 @@
-"""Buffering training steps and the learner's path, and passing them on to a monitor in chunks."""
+"""Buffering training steps and the learner's path, and passing them on to a monitor in chunks.
+
+The path is the sequence of values that the tracked entries of the learner take, step by step.
+"""
 
 import dataclasses
 import struct

@@ -243,6 +243,9 @@ def _range(returns: list[float]) -> Range | None:
 class EvaluationSchedule:
     """Decides when to evaluate during training, and how many steps each evaluation may take.
 
+    An evaluation runs episodes from the start and, if it can afford them, rollouts from probes:
+    fixed states at which Q is measured.
+
     Each training step adds `eval_share` steps to the budget. An evaluation is made once the unspent
     budget covers the smallest useful one, with enough left over for the final evaluation. An error
     must not end the user's training, so it is held until `raise_held` is called.

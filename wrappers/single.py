@@ -236,7 +236,7 @@ class CIWrapper(BaseCIWrapper, gym.Wrapper):
             if not self._resets_itself:
                 self._fast_recorder = None
             return
-        self._elapsed += elapsed != UNKNOWN
+        self._elapsed = UNKNOWN if elapsed == UNKNOWN else elapsed + 1
         actions = self._table.spaces()[1]
         pair = int(state) * actions.size + actions.index(action)
         number = reward if isinstance(reward, float) else scalar_rewards(reward, 1)[0]

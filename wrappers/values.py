@@ -169,8 +169,9 @@ def required_arguments(values: Any) -> int:
     except (TypeError, ValueError):
         return 0
     named = (p for p in parameters.values() if p.kind <= p.POSITIONAL_OR_KEYWORD)
+    count = sum(each.default is each.empty for each in named)
     # A module whose `forward` takes `*inputs`, as TorchRL's do, still needs the observations.
-    return max(sum(each.default is each.empty for each in named), is_module(values))
+    return max(count, 1) if is_module(values) else count
 
 
 def has_box(space: Space) -> bool:

@@ -1,10 +1,10 @@
 """Finding the steps that a model really took, when other code also uses its environment.
 
 `evaluate_policy` and `EvalCallback` are often given the training environment, or the Gymnasium
-environment inside it. The model then goes on from an observation that is out of date, and the
-variables that a callback sees pair that observation with the outcome of another state. Only the
-environment knows better, so hooks are put on its `step` and `reset` methods. They stay there
-between calls of `learn`, and are left out of copies and pickles.
+environment inside it. The model then goes on from an observation that is out of date, and a
+callback would see that observation with a reward and a next state that came from a different state.
+So steps are recorded at the environment, by hooks on its `step` and `reset` methods. The hooks stay
+there between calls of `learn`, and are left out of copies and pickles.
 """
 
 import weakref
@@ -29,7 +29,7 @@ class MethodHook:
 
     Attributes:
         calls: The number of calls so far.
-        handler: If set, it is called with the original method and the arguments, in its place.
+        handler: If set, `handler(original_method, *arguments)` runs instead of the method.
     """
 
     def __init__(self, owner: object, name: str) -> None:
@@ -93,15 +93,16 @@ class VecStep(NamedTuple):
 class StepTracker:
     """Keeps track of a VecEnv's present observations, whoever steps or resets it.
 
-    Calls of the outermost `step` and `reset` are followed. Any other call of an inner layer shows
-    in the count of the hooks' calls, and makes the present observations unknown.
+    Calls of the outermost `step` and `reset` are recorded. A direct call to an inner layer changes
+    the hooks' call count, and the present observations are then marked as unknown.
     """
 
     _model: Callable[[], BaseAlgorithm | None]
     _normalizer: VecNormalize | None
+    _observations: Batch | None
 
     def __init__(self, env: VecEnv) -> None:
-        self._base, self._count = env.unwrapped, env.num_envs
+        self._base, self._num_envs = env.unwrapped, env.num_envs
         members = getattr(self._base, "envs", [])
         inner = [layer for layer in (self._base, *vec_layers(env)) if layer is not env]
         methods = [
@@ -110,14 +111,14 @@ class StepTracker:
             (env, "step_wait"),
         ]
         self._hooks = [MethodHook.on(*method) for method in methods if hasattr(*method)]
-        # A multi-agent wrapper may turn one member into several rows, which its mask does not fit.
-        has_one_row_each = len(members) == self._count
+        # Under a multi-agent wrapper one environment fills several slots; its mask fits none.
+        has_one_row_each = len(members) == self._num_envs
         self._mask_methods = [
-            mask_method(members[n]) if has_one_row_each else None for n in range(self._count)
+            mask_method(members[n]) if has_one_row_each else None for n in range(self._num_envs)
         ]
         #: The latest steps, by the model's `num_timesteps` when each was taken.
         self._steps: dict[int, VecStep] = {}
-        self._start_episodes(None)
+        self._forget_state()
         MethodHook.on(env, "step").handler = self._step
         MethodHook.on(env, "reset").handler = self._reset
         if hasattr(self._base, "env_method"):
@@ -138,24 +139,25 @@ class StepTracker:
         """The model's latest step, which returned `infos`; None if it was in another environment.
 
         It is the last step that was taken while `num_timesteps` was still `steps_before`. The model
-        raises that count before it calls its callbacks, so their own steps are filed elsewhere.
+        increments that before callbacks run, so any steps that they take get a later key.
         """
         step = self._steps.get(steps_before)
         return step if step and step.infos is infos else None
 
-    def _start_episodes(self, observations: Batch | None) -> None:
-        """Note that episodes start at `observations`; None says that the state is unknown."""
-        count, is_known = self._count, observations is not None
-        self._observations, self._elapsed = observations, [0 if is_known else UNKNOWN] * count
-        self._infos = self._reset_infos() if is_known else [{}] * count
-        self._expected_calls = self._count_calls()
+    def _start_episodes(self, observations: Batch) -> None:
+        self._observations, self._infos = observations, self._reset_infos()
+        self._elapsed, self._expected_calls = [0] * self._num_envs, self._count_calls()
+
+    def _forget_state(self) -> None:
+        self._observations, self._infos = None, [{}] * self._num_envs
+        self._elapsed, self._expected_calls = [UNKNOWN] * self._num_envs, self._count_calls()
 
     def _count_calls(self) -> int:
         return sum([hook.calls for hook in self._hooks])
 
     def _reset_infos(self) -> list[dict]:
         infos = list(getattr(self._base, "reset_infos", ()))
-        return infos if len(infos) == self._count else [{}] * self._count
+        return infos if len(infos) == self._num_envs else [{}] * self._num_envs
 
     def _reset(self, reset: Callable[..., Batch], *arguments: Any, **keywords: Any) -> Batch:
         observations = reset(*arguments, **keywords)
@@ -164,25 +166,26 @@ class StepTracker:
 
     def _env_method(self, call: Callable[..., list], *arguments: Any, **keywords: Any) -> list:
         if (arguments[0] if arguments else keywords.get("method_name")) in ("step", "reset"):
-            self._start_episodes(None)
+            self._forget_state()
         return call(*arguments, **keywords)
 
     def _step(self, step: Callable[..., tuple], *arguments: Any, **keywords: Any) -> tuple:
         if self._count_calls() != self._expected_calls:
-            self._start_episodes(None)
-        masks = [self._offered_mask(row) for row in range(self._count)]
+            self._forget_state()
+        masks = [self._offered_mask(row) for row in range(self._num_envs)]
         next_observations, rewards, dones, infos = result = step(*arguments, **keywords)
         if self._normalizer:
             rewards = self._normalizer.get_original_reward()
         if (model := self._model()) is not None:
             now = model.num_timesteps
+            # Only the previous step is still needed.
             self._steps = {at: each for at, each in self._steps.items() if at == now - len(dones)}
             self._steps[now] = VecStep(
                 self._observations, self._elapsed, masks, rewards, next_observations, dones, infos
             )
         self._observations, self._infos = next_observations, list(infos)
         self._expected_calls = self._count_calls()
-        self._elapsed = [each + (each != UNKNOWN) for each in self._elapsed]
+        self._elapsed = [UNKNOWN if each == UNKNOWN else each + 1 for each in self._elapsed]
         for row in np.flatnonzero(dones):
             self._elapsed[row], self._infos[row] = 0, self._reset_infos()[row]
         return result
@@ -193,7 +196,9 @@ class StepTracker:
         if mask is None and isinstance(observations, dict) and MASK_KEY in observations:
             mask = observations[MASK_KEY][row]
         if mask is None and (method := self._mask_methods[row]):
-            with suppress(Exception):  # without a mask, every action counts as legal
+            # An error here would end the training. Without a mask every action counts as legal, so
+            # an illegal one shows as never tried, and the intervals allow for it.
+            with suppress(Exception):
                 mask = method()
         # The environment may change its array in place.
         return mask.copy() if isinstance(mask, np.ndarray | list) else mask
