@@ -12,6 +12,7 @@ from sb3_support import ALGORITHMS, contrib, make_env, make_model, own_value, to
 from scipy import stats
 
 # isort: split
+from sb3_contrib.common.wrappers import TimeFeatureWrapper
 from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import (
     DummyVecEnv,
@@ -220,8 +221,17 @@ def test_the_training_environment_is_copied_or_refused():
         assert member.unwrapped is not env.unwrapped and member.spec.id == "CartPole-v1"
     with pytest.raises(ValueError, match="training environment"):
         model.learn(8, callback=SB3Callback(eval_env=env))
+    model = make_model("DQN", env := Rebuilt()).learn(8)
+    assert adapt(model, env, 0.99)[1].members[0].unwrapped is not env
+    env.gravity = 30.0
     with pytest.raises(ValueError, match="training environment"):
-        adapt(make_model("DQN", env := Rebuilt()), env, 0.99)
+        adapt(model, env, 0.99)
+
+
+def test_a_wrapper_that_sets_its_space_on_a_monitor_keeps_it():
+    env = DummyVecEnv([lambda: TimeFeatureWrapper(Monitor(short_pendulum()))])
+    value = plain_episodes(make_model("TD3", env), env).policy_value()
+    assert value.status == "ok" and any("counts the steps" in note for note in value.notes)
 
 
 def plain_episodes(policy, env, gamma=0.99, **options):

@@ -142,7 +142,7 @@ def evaluate(
         greedy=greedy,
     )
     with closing(evaluator), cluster(scheduler):
-        evaluator.evaluate_once(rollouts, ProgressLines() if progress is None else progress)
+        evaluator.evaluate_once(rollouts, progress or ProgressLines())
     return Evaluation(evaluator)
 
 
@@ -228,7 +228,7 @@ def compare(
             seed = evaluator.seed
         stack.enter_context(cluster(scheduler))
         series = [replace(each.episode_series(), keeps_states=False) for each in evaluators]
-        _report_together(series, ProgressLines("comparing") if progress is None else progress)
+        _report_together(series, progress or ProgressLines("comparing"))
         if half_width := options.until_half_width:
             run_until(series, lambda some: [_difference(some, options)] * 2, options, count)
         else:
@@ -260,4 +260,4 @@ def _report_together(series: Sequence[Series], progress: Progress) -> None:
         progress(finished, len(runners) * max(runner.planned for runner in runners))
 
     for runner in runners:
-        runner.begin(report if progress else None)
+        runner.begin(report)

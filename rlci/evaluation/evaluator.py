@@ -299,7 +299,7 @@ class Evaluator:
         everything = [*series, *self._targets, self._episodes]
         count = max(len(each.outcomes) for each in everything[len(series) :])
         extend(series, [each.first_count for each in series])
-        extend(series, [count * each.needs_more for each in series])
+        extend(series, [count] * len(series))
         registry.targets += earlier
         return self._record(self._episodes, everything[:-1], evaluation, registry)
 
@@ -410,7 +410,7 @@ class Evaluator:
         everything = [episodes, *targets]
         extend(everything, [0, *(each.first_count for each in targets)])
         if count:
-            extend(everything, [count * each.needs_more for each in everything])
+            extend(everything, [count] * len(everything))
         else:
             spend([episodes], targets, end - self.steps, fewest)
         self.runner.end()
@@ -441,7 +441,7 @@ class Evaluator:
             learner_samples([*targets, episodes])[:-1],
             number,
             is_sequential=not number and self.options.until_half_width is not None,
-            check_results=[tuple(each) for each in self._checks(registry)],
+            check_results=[each[:4] for each in self._checks(registry)],
         )
 
     def _add_to_monitor(self, record: EvaluationRecord, steps: int) -> None:
@@ -473,7 +473,7 @@ class Evaluator:
             gamma,
             notes=tuple(notes),
             settings={"gamma": gamma, "seed": self.seed},
-            task=spec and spec.id,
+            task=None if spec is None else spec.id,
         )
 
 

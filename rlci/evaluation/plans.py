@@ -74,7 +74,7 @@ def spend(
         count -= count % members
     per_target = (steps - count * episode_cost) / max(target_cost, 1)
     per_target = int(np.clip(per_target, MIN_ROLLOUTS, _MAX_PER_TARGET))
-    counts = [count] * len(episodes) + [per_target * each.needs_more for each in targets]
+    counts = [count] * len(episodes) + [per_target] * len(targets)
     extend([*episodes, *targets], counts)
 
 
@@ -129,7 +129,7 @@ def _plan_sizes(series: Sequence[Series], measure: Measure, half_width: float, m
         replace(each, key=(*each.key, "pilot"), outcomes=[]) if each.needs_more else each
         for each in series
     ]
-    extend(pilots, [min(_PILOT, most) * each.needs_more for each in series])
+    extend(pilots, [min(_PILOT, most)] * len(series))
     # Counting the pilot many times over shows how the width falls: with the root of the sample's
     # size where returns vary, and with the size itself where they mostly tie.
     fewer, more = (

@@ -1,4 +1,4 @@
-"""Whatever users call a policy and a learner's values, as the `Policy` that rollouts need."""
+"""Converting the accepted forms of `policy` and `values` into the `Policy` that rollouts need."""
 
 import copy
 import inspect
@@ -25,7 +25,7 @@ from rlci.evaluation.functions import (
     is_module,
 )
 from rlci.evaluation.sources import (
-    IS_TRAINING_ENV,
+    TRAINING_ENV_MESSAGE,
     AnyEnv,
     LiveEnv,
     comes_from,
@@ -86,7 +86,7 @@ def prepare(
     with preserved(global_generators()):  # trying a network or an environment may draw from them
         source = make_if_needed(env)
         if shares_an_env(source, training_env):
-            raise ValueError(IS_TRAINING_ENV)
+            raise ValueError(TRAINING_ENV_MESSAGE)
         is_greedy_in_values = policy is None and values is not None
         if model_of(policy) is None:
             seen = source.members[0] if isinstance(source, EnvSource) else source
@@ -95,7 +95,7 @@ def prepare(
                 policy = _greedy_policy(values, *spaces)
             else:
                 policy = _as_policy(policy, spaces, gamma, batched, greedy)
-        if is_greedy_in_values:  # so that the values see what the policy does
+        if is_greedy_in_values and values is not None:  # they must see what the policy sees
             policy, values = WithValues(policy, _value_function(values, *spaces)), None
         if not (isinstance(policy, Policy) and isinstance(source, EnvSource)):
             sb3 = import_module("rlci.wrappers.sb3.policy")
@@ -130,12 +130,12 @@ def _as_policy(
     if comes_from(policy, "rlci.agents"):
         return AgentPolicy(policy, gamma, greedy)
     if not callable(policy) or isinstance(policy, type):
-        has_predict = hasattr(policy, "predict") and not isinstance(policy, type)
+        hint = ""
+        if hasattr(policy, "predict") and not isinstance(policy, type):
+            hint = ". If its predict is like theirs, pass lambda obs: policy.predict(obs)[0]"
         raise TypeError(
             "policy must be a function from an observation to an action, a torch module, a "
-            f"built-in agent or a Stable-Baselines3 model; got {policy!r:.60}"
-            + ". Try lambda obs: policy.predict(obs[None])[0][0]"
-            * has_predict
+            f"built-in agent or a Stable-Baselines3 model; got {policy!r:.60}{hint}"
         )
     function = FunctionPolicy(policy, batched)
     if not is_module(policy):

@@ -1,9 +1,9 @@
-"""Whatever users call an environment, as the plain Gymnasium environments that rollouts need."""
+"""Converting the accepted forms of `env` into plain Gymnasium environments."""
 
 import copy
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, TypeAlias, Union
+from typing import TYPE_CHECKING, TypeAlias, Union, cast
 
 import gymnasium as gym
 from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv
@@ -20,21 +20,22 @@ from rlci.methods.rollout.wrapper_chain import (
 if TYPE_CHECKING:
     from stable_baselines3.common.vec_env import VecEnv
 
-#: An environment that exists already: a single one, or a vector of Gymnasium or Stable-Baselines3.
+#: An environment that exists already: a single one, or a Gymnasium or SB3 vector environment.
 LiveEnv: TypeAlias = Union[gym.Env, VectorEnv, "VecEnv"]
-#: That, an id for `gym.make`, or a function that makes one.
-AnyEnv: TypeAlias = LiveEnv | str | Callable[[], LiveEnv]
+#: A `LiveEnv`, an id for `gym.make`, a function that makes one, or an `EnvSource`.
+AnyEnv: TypeAlias = LiveEnv | str | Callable[[], LiveEnv] | EnvSource
 
-IS_TRAINING_ENV = (
-    "env is the training environment, which this would disturb; pass a second one, or a function "
-    "that makes one"
+TRAINING_ENV_MESSAGE = (
+    "env is the training environment, which this would disturb; make a second one in the same way "
+    "(call gym.make, make_vec_env or make_atari_env again), or pass a function that makes one"
 )
-_MAKER = "such as lambda: gym.make('CartPole-v1')"
+_FACTORY_EXAMPLE = "such as lambda: gym.make('CartPole-v1')"
 
 
 def comes_from(value: object, *modules: str) -> bool:
     """Whether a class of `value` is defined in one of `modules`, which need not be installed."""
-    return any(base.__module__.startswith(modules) for base in type(value).__mro__)
+    prefixes = tuple(f"{module}." for module in modules)
+    return any(f"{base.__module__}.".startswith(prefixes) for base in type(value).__mro__)
 
 
 def is_vec_env(env: object) -> bool:
@@ -42,18 +43,18 @@ def is_vec_env(env: object) -> bool:
     return comes_from(env, "stable_baselines3.common.vec_env")
 
 
-def make_if_needed(env: "AnyEnv | EnvSource") -> "EnvSource | VecEnv":
+def make_if_needed(env: AnyEnv) -> "EnvSource | VecEnv":
     """The environments that `env` stands for. A `VecEnv` is returned as it is.
 
     Raises:
-        TypeError: If `env` is nothing that can be evaluated in.
+        TypeError: If `env` is not a supported kind of environment.
     """
     if isinstance(env, EnvSource):
         return env
     if comes_from(env, "tianshou", "torchrl"):
         raise TypeError(
             f"env is a {type(env).__name__}; pass a function that makes the Gymnasium environment "
-            f"inside it, {_MAKER}"
+            f"inside it, {_FACTORY_EXAMPLE}"
         )
     if isinstance(env, str):
         env = partial(make_env, env, {})
@@ -62,7 +63,10 @@ def make_if_needed(env: "AnyEnv | EnvSource") -> "EnvSource | VecEnv":
         if isinstance(made, gym.Env):
             return EnvSource([made], env)  # type: ignore[arg-type]
         if not (is_vec_env(made) or isinstance(made, VectorEnv)):
-            raise TypeError(f"the factory must return one Gymnasium environment, got {made!r:.60}")
+            raise TypeError(
+                "the factory must return a Gymnasium environment or a vector environment, got "
+                f"{made!r:.60}"
+            )
         env = made
     if isinstance(env, gym.Env):
         return EnvSource([env])
@@ -71,8 +75,8 @@ def make_if_needed(env: "AnyEnv | EnvSource") -> "EnvSource | VecEnv":
     if is_vec_env(env):
         return env  # type: ignore[return-value]
     raise TypeError(
-        f"env must be one Gymnasium environment, its id, a function that makes one, {_MAKER}, a "
-        f"SyncVectorEnv without vector wrappers, or a VecEnv; got {env!r:.60}"
+        "env must be one Gymnasium environment, its id, a VecEnv, a SyncVectorEnv without vector "
+        f"wrappers, or a function that makes one, {_FACTORY_EXAMPLE}; got {env!r:.60}"
     )
 
 
@@ -91,7 +95,7 @@ def shares_an_env(first: "EnvSource | LiveEnv", second: "LiveEnv | None") -> boo
 def training_statistics(env: LiveEnv) -> dict[str, RunningMeanStd]:
     """A copy of what Gymnasium's normalizers in `env` hold now.
 
-    If each member of a vector environment has its own normalizers, the first member's count.
+    If each member of a vector environment has its own normalizers, those of the first are used.
     """
     found = {} if is_vec_env(env) else normalizer_statistics(env)  # type: ignore[arg-type]
     base = env.unwrapped
@@ -99,10 +103,11 @@ def training_statistics(env: LiveEnv) -> dict[str, RunningMeanStd]:
         return copy.deepcopy(found)
     if members := vars(base).get("envs"):
         return copy.deepcopy(normalizer_statistics(members[0]) | found)
-    for name in (OBSERVATION_STATISTICS, REWARD_STATISTICS):
-        # Asking a worker process for an attribute that it lacks would end it.
+    for name in {OBSERVATION_STATISTICS, REWARD_STATISTICS} - found.keys():
+        # A worker process crashes if it is asked for a missing attribute.
         if isinstance(base, AsyncVectorEnv) and base.call("has_wrapper_attr", name)[0]:
-            found.setdefault(name, base.get_attr(name)[0])
-        elif comes_from(base, "stable_baselines3.common.vec_env.subproc") and base.has_attr(name):  # type: ignore[union-attr]
-            found.setdefault(name, base.get_attr(name, 0)[0])  # type: ignore[union-attr, call-arg]
+            found[name] = base.get_attr(name)[0]
+        elif comes_from(base, "stable_baselines3.common.vec_env.subproc_vec_env"):
+            workers = cast("VecEnv", base)
+            found |= {name: workers.get_attr(name, 0)[0]} if workers.has_attr(name) else {}
     return copy.deepcopy(found)

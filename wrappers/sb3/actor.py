@@ -14,8 +14,9 @@ from typing import Any
 import numpy as np
 import torch
 from gymnasium import spaces
-from stable_baselines3.common.distributions import Distribution
-from stable_baselines3.common.policies import BasePolicy
+from stable_baselines3.common.distributions import Distribution, StateDependentNoiseDistribution
+from stable_baselines3.common.policies import ActorCriticPolicy, BasePolicy
+from stable_baselines3.sac.policies import Actor
 
 from rlci.core.notes import SCOPE, Note
 from rlci.core.types import Action, Observation
@@ -199,7 +200,7 @@ def _normals(generators: _Generators, shape: tuple[int, ...]) -> np.ndarray:
 
 def _sample(distribution: Distribution, generators: _Generators) -> np.ndarray:
     """Actions, in the network's units, from an actor-critic policy's `distribution`."""
-    inner = getattr(distribution, "distributions", None) or distribution.distribution
+    inner: Any = getattr(distribution, "distributions", None) or distribution.distribution
     if isinstance(inner, list):
         return np.stack([_choose(part, generators) for part in inner], axis=1)
     if isinstance(inner, torch.distributions.Categorical):
@@ -214,18 +215,20 @@ def _sample(distribution: Distribution, generators: _Generators) -> np.ndarray:
 
 
 def _sample_squashed(
-    actor: BasePolicy, inputs: Tensors, generators: _Generators
+    actor: Actor, inputs: Tensors, generators: _Generators
 ) -> tuple[np.ndarray, np.ndarray]:
     """A soft actor's actions, from -1 to 1, and the logarithms of their densities.
 
     With `use_sde` the noise is fresh at each step, as it is in the critic's own targets.
     """
-    mean, log_spread, extras = actor.get_action_dist_params(inputs)
+    means, log_spread, extras = actor.get_action_dist_params(inputs)
     if extras:
-        spread = actor.action_dist.proba_distribution(mean, log_spread, **extras).distribution.scale
+        spreads = actor.action_dist.proba_distribution(
+            means, log_spread, **extras
+        ).distribution.scale
     else:
-        spread = log_spread.exp()
-    mean, spread = _to_numpy(mean), _to_numpy(spread)
+        spreads = log_spread.exp()
+    mean, spread = _to_numpy(means), _to_numpy(spreads)
     noise = _normals(generators, mean.shape[1:])
     actions = np.tanh(mean + spread * noise)
     slope = spread * (1 - actions**2 + _EPSILON)
@@ -233,7 +236,7 @@ def _sample_squashed(
 
 
 def _add_state_noise(
-    policy: BasePolicy, distribution: Distribution, weights: np.ndarray
+    policy: ActorCriticPolicy, distribution: StateDependentNoiseDistribution, weights: np.ndarray
 ) -> np.ndarray:
     """An on-policy model's actions under `use_sde`, given each episode's standard `weights`."""
     scaled = weights * _to_numpy(distribution.get_std(policy.log_std))

@@ -7,7 +7,7 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from rlci.core.arguments import check_count, check_level
 from rlci.core.results import Interval
 from rlci.evaluation.api import evaluate
-from rlci.evaluation.sources import IS_TRAINING_ENV, AnyEnv, make_if_needed, shares_an_env
+from rlci.evaluation.sources import TRAINING_ENV_MESSAGE, AnyEnv, make_if_needed, shares_an_env
 from rlci.wrappers.sb3.network import NO_VALUES, Network
 
 
@@ -48,6 +48,6 @@ def measure_overestimate(
         raise TypeError(f"{type(model).__name__} has no value network; use rlci.evaluate")
     count, level = check_count("episodes", episodes, 2), check_level(level)
     if shares_an_env(source := make_if_needed(env), model.env):
-        raise ValueError(IS_TRAINING_ENV)
-    check = evaluate(model, source, model.gamma, rollouts=count, seed=seed, probes=0, history=0)  # type: ignore[attr-defined, arg-type]
+        raise ValueError(TRAINING_ENV_MESSAGE)
+    check = evaluate(model, source, model.gamma, rollouts=count, seed=seed, probes=0, history=0)  # type: ignore[attr-defined]
     return replace(check.overestimate(level), method="Monte Carlo")

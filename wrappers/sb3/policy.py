@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
@@ -22,7 +23,7 @@ from rlci.core.notes import WARNING, Note
 from rlci.core.types import Observation
 from rlci.evaluation.actions import stack
 from rlci.evaluation.policies import AnyPolicy, model_of
-from rlci.evaluation.sources import IS_TRAINING_ENV, AnyEnv, make_if_needed, shares_an_env
+from rlci.evaluation.sources import TRAINING_ENV_MESSAGE, AnyEnv, make_if_needed, shares_an_env
 from rlci.methods.rollout.environments import EnvSource
 from rlci.methods.rollout.generators import global_generators, preserved
 from rlci.methods.rollout.policy import Decision, Policy, PolicyWrapper
@@ -88,7 +89,7 @@ class PreprocessedPolicy(PolicyWrapper):
 
 
 def adapt(
-    policy: AnyPolicy, env: AnyEnv | EnvSource, gamma: float, greedy: bool | None = None
+    policy: AnyPolicy, env: AnyEnv, gamma: float, greedy: bool | None = None
 ) -> tuple[Policy, EnvSource]:
     """A policy over raw observations, and plain environments, that do what these two would.
 
@@ -101,15 +102,17 @@ def adapt(
         TypeError, ValueError: If either cannot be used, or they do not fit each other.
     """
     with preserved(global_generators()):  # making or trying an environment may draw from them
-        source, model = make_if_needed(env), _model(policy)
-        given = source if isinstance(source, VecEnv) else None
-        is_in_use = model is not None and shares_an_env(source, model.env)
-        if given is not None:
-            source = EnvSource(members_of(given, is_in_use))
-        elif is_in_use and source.factory:
-            raise ValueError(IS_TRAINING_ENV)
-        elif is_in_use:
-            source = EnvSource([copy_of_training_env(each) for each in source.members])
+        made, model = make_if_needed(env), _model(policy)
+        given = made if isinstance(made, VecEnv) else None
+        is_in_use = model is not None and shares_an_env(made, model.env)
+        if isinstance(made, VecEnv):
+            source = EnvSource(members_of(made, is_in_use))
+        elif not is_in_use:
+            source = made
+        elif made.factory:
+            raise ValueError(TRAINING_ENV_MESSAGE)
+        else:
+            source = EnvSource([copy_of_training_env(each) for each in made.members])
 
         if model is not None:
             if greedy is None and isinstance(policy, partial):
@@ -119,7 +122,8 @@ def adapt(
             return policy, source
         assert given is not None
         policy = PreprocessedPolicy(policy, pipeline, given.observation_space)
-        policy.findings += (_UNTRAINED_NORMALIZER,) * _is_untrained(unwrap_vec_normalize(given))
+        if _is_untrained(unwrap_vec_normalize(given)):
+            policy.findings += (_UNTRAINED_NORMALIZER,)
         return policy, source
 
 
@@ -139,14 +143,14 @@ def env_for_comparison(policy: AnyPolicy, other: AnyPolicy, env: VecEnv) -> VecE
     normalizer = unwrap_vec_normalize(env)
     if normalizer is None or not normalizer.norm_obs or other_model is None:
         return env
-    if _was_normalized(model) is False:
-        layers = vec_layers(env)
-        if _preprocessing(env) == [normalizer]:
-            return layers[layers.index(normalizer)].venv
-    elif other_model is model or other_model.env is not None:
-        if other_model is model or other_model.get_vec_normalize_env() is not normalizer:
-            return env
-    elif _was_normalized(other_model) is False:
+    if _was_normalized(model) is False and _preprocessing(env) == [normalizer]:
+        return normalizer.venv
+    # The normalizer is this model's if it is known not to be the other's.
+    if other_model.env is not None:
+        is_others = other_model.get_vec_normalize_env() is normalizer
+    else:
+        is_others = _was_normalized(other_model) is not False
+    if other_model is model or not (is_others or _was_normalized(model) is False):
         return env
     raise ValueError(
         "env has one VecNormalize, but each model needs the statistics of its own training, or "
@@ -176,8 +180,8 @@ def _model_policy(
             notes.append("If training normalized rewards, the network's values are in those units.")
     if unknown := unknown_layers(model.env):
         notes.append(f"The rollouts do without the training environment's {' and '.join(unknown)}.")
-    if network.normalizer is None:
-        findings += [_LACKS_NORMALIZER] * bool(_was_normalized(model))
+    if network.normalizer is None and _was_normalized(model):
+        findings.append(_LACKS_NORMALIZER)
     elif _is_untrained(network.normalizer) and (source is not model.env or _has_trained(model)):
         findings.append(_UNTRAINED_NORMALIZER)
     policy: Policy = ModelPolicy(network, gamma, greedy)
@@ -213,7 +217,7 @@ def _was_normalized(model: BaseAlgorithm | BareModel) -> bool | None:
         return None
     if raw is None:
         return False
-    parts = [(last, raw, space)]
+    parts: list[tuple[Any, Any, Any]] = [(last, raw, space)]
     if isinstance(space, gym.spaces.Dict):
         parts = [(last[key], raw[key], space[key]) for key in last if key in raw]
     parts = [each for each in parts if isinstance(each[2], gym.spaces.Box)]

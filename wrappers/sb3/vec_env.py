@@ -29,10 +29,10 @@ from stable_baselines3.common.vec_env import (
 
 from rlci.core.types import Observation
 from rlci.evaluation.actions import Batch, stack
-from rlci.evaluation.sources import IS_TRAINING_ENV
+from rlci.evaluation.sources import TRAINING_ENV_MESSAGE
 from rlci.methods.rollout.environments import EnvPool, RolloutSetup
 from rlci.methods.rollout.policy import Decision, Policy
-from rlci.methods.rollout.replay import Trajectory, record, replays
+from rlci.methods.rollout.replay import record, replays
 from rlci.methods.rollout.wrapper_chain import rearrange
 
 #: The frames that one episode has left in each frame stack. It is empty at the start.
@@ -192,8 +192,6 @@ def members_of(env: VecEnv, is_in_use: bool = False) -> list[gym.Env]:
                 f"the environment cannot be copied out of its process ({answer}); {_REMEDY}"
             )
         member, trajectory = pickle.loads(answer)
-        if is_in_use and isinstance(member.unwrapped, EzPickle):
-            raise ValueError(IS_TRAINING_ENV)
         if trajectory is not None:
             with (pool := _random_pool(member)).session():
                 if not replays(pool.first, trajectory):
@@ -206,15 +204,43 @@ def members_of(env: VecEnv, is_in_use: bool = False) -> list[gym.Env]:
 
 
 def copy_of_training_env(env: gym.Env) -> gym.Env:
-    """A copy of `env` without its monitors. Raise ValueError unless it is sure to be faithful."""
-    # Box2D and MuJoCo tasks are constructed anew when copied, and lose any later changes.
-    if isinstance(env.unwrapped, EzPickle):
-        raise ValueError(IS_TRAINING_ENV)
+    """A copy of `env` without its monitors. The original is not stepped or reset.
+
+    Raises:
+        ValueError: If it cannot be copied, or the copy has other settings.
+    """
     try:
         with ExitStack() as undo:
-            return copy.deepcopy(rearrange(env, {}, undo))
+            member = copy.deepcopy(rearrange(env, {}, undo))
+        is_faithful = not isinstance(env.unwrapped, EzPickle) or _has_same_settings(member, env)
     except Exception as error:  # it holds a file, a socket or the like
-        raise ValueError(IS_TRAINING_ENV) from error
+        raise ValueError(TRAINING_ENV_MESSAGE) from error
+    if not is_faithful:
+        raise ValueError(TRAINING_ENV_MESSAGE)
+    return member
+
+
+def _has_same_settings(rebuilt: gym.Env, original: gym.Env) -> bool:
+    """Whether a copy that was constructed anew lacks no change that was made to the original.
+
+    Atari, Box2D and MuJoCo tasks are copied that way. An attribute counts as a setting if a reset
+    and some steps leave it as it was constructed.
+    """
+
+    def attributes(env: gym.Env) -> dict[str, bytes]:
+        kinds = (bool, int, float, str, np.generic, np.ndarray)
+        return {
+            name: pickle.dumps(value)
+            for name, value in vars(env.unwrapped).items()
+            if isinstance(value, kinds) or type(value).__name__ == "MjModel"
+        }
+
+    constructed, wanted = attributes(rebuilt), attributes(original)
+    with (pool := _random_pool(rebuilt)).session():
+        record(pool, 0, _COMPARED_STEPS, ("copy",))
+        used = attributes(rebuilt)
+    settings = {name: value for name, value in constructed.items() if used.get(name) == value}
+    return all(wanted.get(name) == value for name, value in settings.items())
 
 
 def _add_method_in_worker() -> None:
@@ -228,14 +254,16 @@ def _copy_in_worker(env: gym.Env, is_in_use: bool) -> bytes | str:
     """
     try:
         del gym.Env.rlci_copy, env.rlci_add_method  # type: ignore[attr-defined]
-        trajectory: Trajectory | None = None
+        if is_in_use:
+            return cloudpickle.dumps((copy_of_training_env(env), None))
+        with (pool := _random_pool(env)).session():
+            trajectory = record(pool, 0, _COMPARED_STEPS, ("copy",))
+            # One that cannot even repeat itself is left to the evaluation's own checks.
+            is_testable = replays(pool.first, trajectory)
         with ExitStack() as undo:
-            if not is_in_use:
-                with (pool := _random_pool(env)).session():
-                    trajectory = record(pool, 0, _COMPARED_STEPS, ("copy",))
-                    # One that cannot even repeat itself is left to the evaluation's own checks.
-                    trajectory = trajectory if replays(pool.first, trajectory) else None
-            return cloudpickle.dumps((rearrange(env, {}, undo), trajectory))
+            return cloudpickle.dumps(
+                (rearrange(env, {}, undo), trajectory if is_testable else None)
+            )
     except Exception as error:
         return repr(error)
 

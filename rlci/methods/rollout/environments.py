@@ -16,15 +16,15 @@ from rlci.core.layers import layers, time_limit
 from rlci.core.masks import mask_method, offered_mask
 from rlci.core.types import Action, Observation
 from rlci.methods.rollout.generators import (
+    AccessPath,
     Generators,
     Key,
-    Path,
     find_generators,
     generators_at,
-    generators_put_back,
     global_generators,
     preserved,
     reseed,
+    restoring_generators,
 )
 from rlci.methods.rollout.policy import Decision, Policy, Restore
 from rlci.methods.rollout.wrapper_chain import (
@@ -69,7 +69,7 @@ class RolloutSetup:
     restore: Restore | None = None
     name: str = ""
     statistics: Statistics = field(default_factory=dict)
-    generator_paths: dict[str, Path] = field(default_factory=dict)
+    generator_paths: dict[str, AccessPath] = field(default_factory=dict)
 
 
 def call_factory(factory: Callable[[], Any]) -> Any:
@@ -90,7 +90,7 @@ class RolloutEnv:
         steps: How often it has been stepped.
     """
 
-    def __init__(self, env: gym.Env, paths: dict[str, Path], shared: Generators) -> None:
+    def __init__(self, env: gym.Env, paths: dict[str, AccessPath], shared: Generators) -> None:
         self.env, self.paths, self.shared = env, paths, shared
         self.observation: Observation = None
         self.info: dict[str, Any] = {}
@@ -98,7 +98,9 @@ class RolloutEnv:
         self.steps = 0
         chain = layers(env)
         self._keeper = next((each for each in chain if isinstance(each, ScoreKeeper)), None)
-        self._time_limits = [each for each in chain if isinstance(each, gym.wrappers.TimeLimit)]
+        self._time_limits: list[Any] = [
+            each for each in chain if isinstance(each, gym.wrappers.TimeLimit)
+        ]
         self._life_wrappers = [each for each in chain if "was_real_done" in vars(each)]
         self._mask_method = mask_method(env)
 
@@ -189,7 +191,7 @@ class EnvPool:
     Attributes:
         members: Those environments, during a session.
         time_limit: The first one's limit on an episode's steps, if it has one.
-        blind_spots: The parts of it that may draw from generators that cannot be found.
+        unsearchable: The names of its parts that may draw from generators that cannot be found.
         policy_search: What was found in the user's policy.
     """
 
@@ -200,7 +202,7 @@ class EnvPool:
         self.observation_space, self.action_space = first.observation_space, first.action_space
         self.time_limit = time_limit(first)
         self.members: list[RolloutEnv] = []
-        self.blind_spots: set[str] = set()
+        self.unsearchable: set[str] = set()
         self.policy_search = find_generators(setup.policy.user_code)
         self._shared: Generators = {}
         self._copies: dict[int, list[RolloutEnv]] = {}
@@ -254,7 +256,7 @@ class EnvPool:
             if not setup.generator_paths:
                 self.find_generators()
             for member in self.members:
-                undo.enter_context(generators_put_back(member.env, setup.generator_paths))
+                undo.enter_context(restoring_generators(member.env, setup.generator_paths))
             for each in (each for some in self._copies.values() for each in some):
                 for layer in layers(each.env):
                     names = setup.statistics.keys() & vars(layer).keys()
@@ -266,7 +268,7 @@ class EnvPool:
         """Search the first environment for generators. Resets and steps may add new ones."""
         found = find_generators(self.first.env)
         self.setup.generator_paths.update(found.paths)
-        self.blind_spots |= found.makers_of_generators | found.compiled_parts
+        self.unsearchable |= found.unseedable_sources | found.unsearchable_types
 
     def env(self, member: int, number: int = 0) -> RolloutEnv:
         """A member itself if `number` is 0, and otherwise that copy of it."""

@@ -34,9 +34,9 @@ from rlci.methods.rollout.probe import Probe, digest, plain
 from rlci.methods.rollout.records import CUT_OFF, TERMINATED, TRUNCATED
 from rlci.methods.rollout.replay import Trajectory, revisit, step_result, try_fresh_seed
 from rlci.methods.rollout.time_limits import (
-    CLOCK_OBSERVATIONS,
+    FIRST_OBSERVATIONS,
     TimeLimitNeeded,
-    has_clock,
+    counts_steps,
     stands_out,
 )
 
@@ -101,10 +101,11 @@ class _RunningRollout:
         #: The states whose values are wanted, by step: the first, a sample, and the last.
         self._states = StateSample(rollout) if pool.setup.policy.has_values else None
         self._bootstrap: tuple[Observation, Action, float] | None = None
-        self._stop = horizon(self._gamma, self._negligible)
+        #: The number of steps after which it stops, unless it ends before or needs more.
+        self._stop: float = horizon(self._gamma, self._negligible)
         if rollout.probe is None or self._gamma == 1:
             self._stop = max(limits.max_steps, self._stop if self._gamma < 1 else 0)
-        #: The next step that needs more than `env.step`, which keeps the other steps quick.
+        #: The number of the next step that is recorded or tested. All others take a quick path.
         self._next_special = 0
 
         self.has_begun = self._go_to_start()
@@ -227,7 +228,7 @@ class _RunningRollout:
             action = plain(rollout.action)
         elif rollout.is_jittered:
             action = self._jittered(action)
-        if step < CLOCK_OBSERVATIONS and self._pool.time_limit:
+        if step < FIRST_OBSERVATIONS and self._pool.time_limit:
             self._first_observations.append(plain(env.observation))
         if self._states and not self._episode:
             inputs = decision.value_inputs
@@ -248,7 +249,7 @@ class _RunningRollout:
         if self._tests_space and not self._is_in_space():
             raise TimeLimitNeeded("observations leave their space after it")
 
-        if trajectory or rollout.tests_exactness or step + 1 < CLOCK_OBSERVATIONS:
+        if trajectory or rollout.tests_exactness or step + 1 < FIRST_OBSERVATIONS:
             self._next_special = step + 1
         elif self._states and not self._episode:
             self._next_special = self._states.next_step(step)
@@ -265,7 +266,7 @@ class _RunningRollout:
         return np.where(is_free, moved, action).astype(np.asarray(action).dtype)
 
     def _goes_past_ending(self) -> bool:
-        """The environment has just terminated or truncated. Say whether to go on all the same."""
+        """Whether the rollout goes on, although the environment has just ended the episode."""
         env, limits, length = self.env, self._limits, len(self._rewards)
         if not self._episode:
             if env.terminated and self.rollout.probe is None and env.go_on_after_lost_life():
@@ -302,7 +303,7 @@ class _RunningRollout:
     def _goes_past_time_limit(self) -> bool:
         env, length = self.env, len(self._rewards)
         is_auto = self._limits.time_limit == AUTO
-        if is_auto and has_clock(self._first_observations, env.observation, length):
+        if is_auto and counts_steps(self._first_observations, env.observation, length):
             raise TimeLimitNeeded("the observation counts the steps")
         self._stop = horizon(self._gamma, self._negligible)
         if self._states and self.rollout.max_states and self._stop <= _AFFORDABLE_HORIZON:
@@ -364,7 +365,7 @@ class _RunningRollout:
         return fingerprints(self.env.all_generators() | {"": self._generator})
 
     def _drew_nothing(self) -> bool:
-        """Whether it is known that no random number has had a part in the rollout."""
+        """Whether it is known that no random number has affected the rollout."""
         if not self.rollout.tests_exactness:
             return False
         now, own = self._take_fingerprints(), self.env.own_generators()

@@ -1,8 +1,8 @@
 """Random generators of every common kind: finding them, seeding them and putting them back.
 
-Probes need every generator that an environment or a policy can reach, to give each rollout from
-one state its own future. Plain episodes are valid without that, but those that are found are
-seeded, so that a seed fixes the result.
+Repeated rollouts from one state (a probe) are independent only if every generator that the
+environment or the policy can reach is seeded anew. Ordinary episodes from `reset` do not need
+that, but the generators that are found are seeded for them too, so that a seed fixes the result.
 """
 
 import hashlib
@@ -40,8 +40,8 @@ _TWISTER_WORDS = 624
 
 #: The search ends after this many objects, the nearest first.
 MAX_OBJECTS = 30_000
-#: The classes and functions of these packages hold no generator but the global ones, and their
-#: compiled objects have none inside. Only their instances' attributes are searched.
+#: These libraries are trusted not to hide a generator in a class, a module or compiled code, so
+#: only the attributes of their objects and the closures of their functions are searched.
 _KNOWN_PACKAGES = sys.stdlib_module_names | {
     "Box2D",
     "gymnasium",
@@ -61,7 +61,7 @@ _KNOWN_PACKAGES = sys.stdlib_module_names | {
 _SKIPPED_PACKAGES = {"logging", "matplotlib", "numba", "pygame", "threading"}
 #: An object of these packages stands for compiled code or a process, which cannot be searched.
 _FOREIGN_CODE_PACKAGES = {"_ctypes", "_socket", "multiprocessing", "numba", "subprocess"}
-#: Code that names one of these can make random numbers without keeping a generator.
+#: Code that uses one of these names may draw random numbers that cannot be seeded from outside.
 _GENERATOR_MAKERS = {
     "Random",
     "RandomState",
@@ -78,10 +78,10 @@ _LEAVES = (str, bytes, int, float, complex, np.generic, type(None))
 #: One link from an object to another that it holds: "attribute", "item" or "type", and a name.
 Hop = tuple[str, Any]
 #: The links from the object at which a search began.
-Path = tuple[Hop, ...]
+AccessPath = tuple[Hop, ...]
 
 
-def is_generator(value: object) -> bool:
+def is_random_generator(value: object) -> bool:
     """Whether `value` is a generator that can be seeded."""
     kinds = (np.random.Generator, np.random.RandomState, np.random.BitGenerator, random.Random)
     torch = sys.modules.get("torch")
@@ -210,30 +210,30 @@ class SearchResult:
     """What a search found.
 
     Attributes:
-        paths: The path to each generator, by name. It also leads to that generator in a copy.
-        makers_of_generators: The functions that can draw random numbers without keeping a
-            generator, as `np.random.default_rng().random()` does.
-        compiled_parts: The classes of the objects that cannot be searched.
+        paths: The path to each generator, by name. It is also valid for a deep copy.
+        unseedable_sources: The names of the functions and classes that may draw random numbers
+            which cannot be seeded from outside, as `np.random.default_rng().random()` does.
+        unsearchable_types: The class names of compiled objects, sockets and the like.
         visited: Every object that was met, by its `id`.
     """
 
-    paths: dict[str, Path] = field(default_factory=dict)
-    makers_of_generators: set[str] = field(default_factory=set)
-    compiled_parts: set[str] = field(default_factory=set)
+    paths: dict[str, AccessPath] = field(default_factory=dict)
+    unseedable_sources: set[str] = field(default_factory=set)
+    unsearchable_types: set[str] = field(default_factory=set)
     visited: dict[int, object] = field(default_factory=dict)
 
 
 def find_generators(root: object) -> SearchResult:
     """Search attributes, containers, closures, classes and the globals that users' code names."""
-    found, queue = SearchResult(), deque[tuple[object, Path]]([(root, ())])
+    found, queue = SearchResult(), deque[tuple[object, AccessPath]]([(root, ())])
     global_ones = set(map(id, global_generators().values()))
-    met: list[tuple[object, Path]] = []
+    met: list[tuple[object, AccessPath]] = []
     while queue and len(met) < MAX_OBJECTS:
         value, path = queue.popleft()
-        if is_generator(value):
+        if is_random_generator(value):
             if id(value) not in global_ones:
                 name = _name(path)
-                found.paths[name + f"#{len(found.paths)}" * (name in found.paths)] = path
+                found.paths[f"{name}#{len(found.paths)}" if name in found.paths else name] = path
         elif id(value) not in found.visited:
             found.visited[id(value)] = value
             met.append((value, path))
@@ -243,18 +243,20 @@ def find_generators(root: object) -> SearchResult:
                 if not issubclass(type(part), _LEAVES)
             )
     kinds = {type(value) for value, _ in met if not issubclass(type(value), type)}
-    found.compiled_parts = {kind.__name__ for kind in kinds if _is_opaque(kind)}
-    found.makers_of_generators = {
+    found.unsearchable_types = {kind.__name__ for kind in kinds if _is_opaque(kind)}
+    found.unseedable_sources = {
         kind.__name__ for kind in kinds if issubclass(kind, random.SystemRandom)
     }
+    if queue:
+        found.unseedable_sources.add(f"the part beyond the {MAX_OBJECTS:,} objects searched")
     for function in _called_in_steps(met):
         names = _names_in(function.__code__)
         if names & _GENERATOR_MAKERS or {"jax", "random"} <= names:
-            found.makers_of_generators.add(function.__qualname__)
+            found.unseedable_sources.add(function.__qualname__)
     return found
 
 
-def generators_at(root: object, paths: dict[str, Path]) -> Generators:
+def generators_at(root: object, paths: dict[str, AccessPath]) -> Generators:
     """The generators that `paths` lead to now; a reset may have replaced them."""
     found = {}
     for name, path in paths.items():
@@ -262,13 +264,13 @@ def generators_at(root: object, paths: dict[str, Path]) -> Generators:
             value = _follow(root, path)
         except (AttributeError, LookupError, TypeError, ValueError):
             continue
-        if is_generator(value):
+        if is_random_generator(value):
             found[name] = value
     return found
 
 
 @contextmanager
-def generators_put_back(root: object, paths: dict[str, Path]) -> Iterator[None]:
+def restoring_generators(root: object, paths: dict[str, AccessPath]) -> Iterator[None]:
     """Leave the generators at `paths` as they were, even if a reset replaces them with new ones."""
     originals = generators_at(root, paths)
     try:
@@ -286,7 +288,7 @@ def generators_put_back(root: object, paths: dict[str, Path]) -> Iterator[None]:
                         setattr(holder, last, originals[name])
 
 
-def _follow(value: Any, path: Path) -> Any:
+def _follow(value: Any, path: AccessPath) -> Any:
     for kind, name in path:
         if kind == "attribute":
             value = getattr(value, name)
@@ -295,16 +297,16 @@ def _follow(value: Any, path: Path) -> Any:
     return value
 
 
-def _name(path: Path) -> str:
+def _name(path: AccessPath) -> str:
     plain = (name for _, name in path if isinstance(name, str | int | tuple))
     return ".".join(map(str, plain))
 
 
-def _attribute(*names: str) -> Path:
+def _attribute(*names: str) -> AccessPath:
     return tuple(("attribute", name) for name in names)
 
 
-def _parts(value: Any) -> Iterator[tuple[Path, object]]:
+def _parts(value: Any) -> Iterator[tuple[AccessPath, object]]:
     kind = type(value)
     if issubclass(kind, dict):
         yield from (((("item", key),), part) for key, part in list(dict.items(value)))
@@ -324,7 +326,7 @@ def _parts(value: Any) -> Iterator[tuple[Path, object]]:
         yield from _parts_of_instance(value)
 
 
-def _parts_of_instance(value: Any) -> Iterator[tuple[Path, object]]:
+def _parts_of_instance(value: Any) -> Iterator[tuple[AccessPath, object]]:
     kind = type(value)
     names = list(_slots(kind))
     if issubclass(kind, Space):
@@ -342,7 +344,7 @@ def _parts_of_instance(value: Any) -> Iterator[tuple[Path, object]]:
     yield (("type", None),), kind
 
 
-def _parts_of_function(function: FunctionType) -> Iterator[tuple[Path, object]]:
+def _parts_of_function(function: FunctionType) -> Iterator[tuple[AccessPath, object]]:
     for number, cell in enumerate(function.__closure__ or ()):
         try:
             part = cell.cell_contents
@@ -366,10 +368,11 @@ def _names_in(code: CodeType) -> set[str]:
     return set(code.co_names).union(*inner)
 
 
-def _called_in_steps(met: list[tuple[object, Path]]) -> list[FunctionType]:
+def _called_in_steps(met: list[tuple[object, AccessPath]]) -> list[FunctionType]:
     """The user's functions that may run at a step.
 
-    Those are the step methods, the functions that are held as values, and all that these name.
+    Those are the step methods, stored callbacks, and any function whose name appears in their
+    code, recursively.
     """
     named, called = defaultdict(list), []
     for value, path in met:
@@ -379,7 +382,7 @@ def _called_in_steps(met: list[tuple[object, Path]]) -> list[FunctionType]:
             else:
                 called.append(value)
     called += [function for name in _STEP_METHODS for function in named.pop(name, [])]
-    for function in called:
+    for function in called:  # the list grows as it is walked
         called += [each for name in _names_in(function.__code__) for each in named.pop(name, [])]
     return called
 

@@ -185,7 +185,7 @@ class Outcome(NamedTuple):
         has_lost_life: Whether the learner's episode ended before the game did.
         is_bootstrapped: Whether `learner` includes the learner's own value of the last state.
         is_diverging: Whether its rewards grew about as fast as the discount shrank.
-        is_certain: Whether it was tested for exactness, and no random number had a part in it.
+        is_certain: Whether it was tested for exactness, and no random number affected it.
     """
 
     discounted: RewardSummary = RewardSummary()

@@ -29,7 +29,7 @@ class Decision(NamedTuple):
 
     actions: Sequence[Action] | np.ndarray
     bonuses: np.ndarray | None = None
-    value_inputs: Sequence[Observation] | None = None
+    value_inputs: Sequence[Observation] | np.ndarray | None = None
 
 
 class Policy(ABC):

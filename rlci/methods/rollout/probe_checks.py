@@ -140,11 +140,11 @@ def check_probes(pool: EnvPool, key: Key, deterministic: bool) -> ProbeChecks:
 
     observations = [each for trajectory in own for each in trajectory.observations]
     policy = check_policy(pool, observations[:: len(observations) // 32 + 1], key)
-    blind_spots = set(pool.policy_search.makers_of_generators)
+    unsearchable = set(pool.policy_search.unseedable_sources)
     if not ignores_env_draws:
-        blind_spots |= pool.blind_spots
-    can_prove_exact = policy.result != MINOR and not (no_control or shared_draw or blind_spots)
-    determinism = _check_determinism(is_random, deterministic, blind_spots)
+        unsearchable |= pool.unsearchable
+    can_prove_exact = policy.result != MINOR and not (no_control or shared_draw or unsearchable)
+    determinism = _check_determinism(is_random, deterministic, unsearchable)
     return ProbeChecks(
         own,
         isolates,
@@ -228,7 +228,7 @@ def _check_control(pool: EnvPool, key: Key, isolates: bool) -> Check:
                 return failed
         if (steps := steps + len(trajectory.actions) + 4) >= _STEPS:
             break
-    if agreed == 0 and not pool.blind_spots:
+    if agreed == 0 and not pool.unsearchable:
         reason = "reset() makes a new generator. No other was found, and none can be hidden."
         return _untested(CONTROL, reason)
     passed = f"The generators that were found decided all of {agreed} episodes."
@@ -253,9 +253,9 @@ def _check_hidden_state(
         detail = f"{agreed} pairs of starts with the same observation went the same way."
         return Check(HIDDEN_STATE, PASSED, math.nan, detail)
     # An environment that takes its noise from the known generators has no use for another.
-    if pool.blind_spots and not (ignores_env_draws or is_random):
+    if pool.unsearchable and not (ignores_env_draws or is_random):
         detail = (
-            f"The environment holds {min(pool.blind_spots)}, in which reset may seed a generator "
+            f"The environment holds {min(pool.unsearchable)}, in which reset may seed a generator "
             f"that cannot be found. {_SHARED_DRAW}; if its steps are not random, pass "
             "deterministic=True."
         )
@@ -307,14 +307,14 @@ def _draws_ahead(env: RolloutEnv, trajectory: Trajectory) -> bool:
     return False
 
 
-def _check_determinism(is_random: bool, is_stated: bool, blind_spots: set[str]) -> Check:
+def _check_determinism(is_random: bool, is_stated: bool, unsearchable: set[str]) -> Check:
     if is_random and is_stated:
         return Check(DETERMINISM, MINOR, math.nan, NOT_DETERMINISTIC)
     if is_random:
         return _untested(DETERMINISM, "The environment's steps are random.")
-    if blind_spots:
+    if unsearchable:
         detail = (
-            f"Equal rollouts prove nothing, as {min(blind_spots)} may draw from a generator that "
+            f"Equal rollouts prove nothing, as {min(unsearchable)} may draw from a generator that "
             "cannot be found. If the environment's steps are not random, pass deterministic=True."
         )
         return Check(DETERMINISM, MINOR, math.nan, detail)

@@ -101,7 +101,9 @@ class Series:
     @property
     def first_count(self) -> int:
         """How many rollouts show what one costs, and for a probe whether they are exact."""
-        return 1 if self.probe is None else 2 + self.is_rounded
+        if self.probe is None:
+            return 1
+        return 3 if self.is_rounded else 2
 
     @property
     def is_exact(self) -> bool:
@@ -142,7 +144,8 @@ class Series:
             member = self.member_order[number % len(self.member_order)]
             # Later episodes keep fewer states, as only `MAX_VISITED_STATES` are kept in the end.
             states = min(max(MAX_VISITED_STATES // (number + 1), 2), _STATES_PER_EPISODE)
-            states *= self.keeps_states and number < MAX_VISITED_STATES
+            if not self.keeps_states or number >= MAX_VISITED_STATES:
+                states = 0
             return Rollout(key, member=member, negligible=self.negligible, max_states=states)
         tests_exactness = number < self.first_count and self.checks.can_prove_exact
         return Rollout(
@@ -165,13 +168,16 @@ class Series:
 
 
 def extend(series: Sequence[Series], counts: Sequence[int]) -> None:
-    """Bring each series to at least its count of rollouts.
+    """Bring each series to its count of rollouts, unless it is known that more would tell nothing.
 
     If the task turns out to depend on its time limit, all of `series` are run again with the limit
     kept, so pass every series that will be read together.
     """
     runners = list(dict.fromkeys(each.runner for each in series))
-    counts = [max(count, len(each.outcomes)) for each, count in zip(series, counts, strict=True)]
+    counts = [
+        max(count if each.needs_more else min(count, each.first_count), len(each.outcomes))
+        for each, count in zip(series, counts, strict=True)
+    ]
     try:
         for runner in runners:
             wanted = [
@@ -263,8 +269,9 @@ def _sample(
     rounding = np.zeros(len(total))
     if is_exact:
         # Three rollouts may agree by chance, so rounding counts for at least its own size.
-        relative = _SUMMING_ERROR + ROUNDING * series.is_rounded
-        rounding = relative * size * (total % 1 != 0) + _ROUNDING_SPREADS * np.ptp(total)
+        relative = _SUMMING_ERROR + (ROUNDING if series.is_rounded else 0)
+        rounding = np.where(total % 1 == 0, 0, relative * size)  # whole numbers add up exactly
+        rounding += _ROUNDING_SPREADS * np.ptp(total)
     return ReturnSample(
         returns=total + tail * mean,
         below=tail * (mean - rewards[0]) + rounding,
@@ -337,8 +344,9 @@ def _about_wrappers(series: Series, subject: str) -> str:
     if not (has_lives or any(each.has_other_rewards for each in series.outcomes)):
         return ""
     names = ", ".join(wrappers_outside_the_task(series.runner.pool.given[0]))
+    rewards = "rewards of the first life" if has_lives else "rewards"
     return (
-        f"{subject} the rewards{' of the first life' * has_lives} as the learner gets them from "
+        f"{subject} the {rewards} as the learner gets them from "
         f"{names}; the episode return counts the task's own."
     )
 

@@ -6,10 +6,11 @@ import numpy as np
 
 from rlci.core.types import Observation
 
-#: The observations from the start of an episode that `has_clock` needs.
-CLOCK_OBSERVATIONS = 3
-#: Single precision keeps a step of a clock to this relative error for over 50,000 steps.
-_CLOCK_TOLERANCE = 1e-2
+#: The observations from the start of an episode that `counts_steps` needs.
+FIRST_OBSERVATIONS = 3
+#: In single precision, a step counter's increments have at most this relative error for over
+#: 50,000 steps.
+_TOLERANCE = 1e-2
 #: A reward that stands out at the limit counts once it has done so this many times as often as
 #: one step earlier, and at least this often. Chance does that less than 1% of the time.
 _BONUS_EPISODES = 8
@@ -19,24 +20,24 @@ class TimeLimitNeeded(Exception):
     """Raised by an episode that shows that the task depends on its limit. Its text says how."""
 
 
-def has_clock(first: Sequence[Observation], last: Observation, steps: int) -> bool:
+def counts_steps(first: Sequence[Observation], last: Observation, steps: int) -> bool:
     """Whether a part of the observation counts the steps, up or down.
 
     Such a part changes by the same amount in each of the first two steps, and by `steps` times
     that amount in all.
 
     Args:
-        first: The first `CLOCK_OBSERVATIONS` observations of an episode.
+        first: The first `FIRST_OBSERVATIONS` observations of an episode.
         last: The observation after `steps` steps.
         steps: The length of the episode.
     """
     numbers = [_numbers(each) for each in (*first, last)]
-    if len(first) < CLOCK_OBSERVATIONS or len({each.shape for each in numbers}) > 1:
+    if len(first) < FIRST_OBSERVATIONS or len({each.shape for each in numbers}) > 1:
         return False
     start, second, third, end = numbers
     tick = second - start
     errors = np.abs([third - second - tick, (end - start) / steps - tick])
-    return bool(np.any((tick != 0) & np.all(errors <= _CLOCK_TOLERANCE * np.abs(tick), axis=0)))
+    return bool(np.any((tick != 0) & np.all(errors <= _TOLERANCE * np.abs(tick), axis=0)))
 
 
 def stands_out(rewards: Sequence[float], step: int) -> bool:

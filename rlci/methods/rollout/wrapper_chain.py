@@ -105,6 +105,10 @@ def rearrange(env: gym.Env, statistics: Statistics, undo: ExitStack) -> gym.Env:
         setattr(layer, name, value)
 
     chain = layers(env)
+    for layer in chain:
+        # A wrapper without spaces of its own takes those of the next, which may be bypassed.
+        change(layer, "_observation_space", layer.observation_space)
+        change(layer, "_action_space", layer.action_space)
     outside = _outside_the_task(chain)
     has_monitor = any(map(_is_monitor, chain))
     inner, has_keeper = chain[-1].env if chain else env, False
@@ -134,7 +138,7 @@ def wrappers_outside_the_task(env: gym.Env) -> list[str]:
 
 def normalizer_statistics(env: gym.Env | gym.vector.VectorEnv) -> dict[str, RunningMeanStd]:
     """The statistics that Gymnasium's normalizers around `env` hold. They are not copied."""
-    found = {}
+    found: dict[str, RunningMeanStd] = {}
     while isinstance(env, gym.Wrapper | gym.vector.VectorWrapper):
         names = vars(env).keys() & {OBSERVATION_STATISTICS, REWARD_STATISTICS}
         found |= {name: getattr(env, name) for name in names}
