@@ -1,4 +1,9 @@
-"""What the auxiliary estimators share: batching, the bootstrap and reading results."""
+"""What the auxiliary estimators share: batching, the bootstrap and reading results.
+
+A row is one observation. A recursion's path is the sequence of its iterates, one per row, and the
+path methods build an interval from that sequence alone. Targets are the values, or functions of
+them, that the user wants intervals for.
+"""
 
 import copy
 import inspect

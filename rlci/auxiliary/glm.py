@@ -90,7 +90,7 @@ class GLM(GLMBySGD, kind="glm"):
     @property
     def coef_(self) -> np.ndarray:
         """The coefficients, without the intercept."""
-        return self._estimate()[int(self.fit_intercept) :]
+        return self._estimate()[1 if self.fit_intercept else 0 :]
 
     @property
     def intercept_(self) -> float:

@@ -266,6 +266,7 @@ class GLMBySGD(Estimator):
     ) -> tuple[np.ndarray, int]:
         rows, directions, responses = batch
         family, radius = FAMILIES.index(self.family), float(self.radius or math.inf)
+        # There is one chain, or for `_extrapolate` a second one that takes steps twice as long.
         chains = iterate.reshape(-1, rows.shape[1])
         paths = np.empty((len(chains), *rows.shape))
         clipped = max(

@@ -1,4 +1,8 @@
-"""The regression's answers: intervals with their statuses and notes, a check, and a joint test."""
+"""The regression's answers: intervals with their statuses and notes, a check, and a joint test.
+
+A target is a quantity that the user wants an interval for: a coefficient, a linear combination of
+coefficients, or a smooth function of them.
+"""
 
 import dataclasses
 from abc import abstractmethod

@@ -2,7 +2,7 @@
 
 A GLM with a canonical link has the loss `b(x . theta) - y * x . theta` for a row (x, y), where b is
 the family's cumulant function and `x . theta` the linear predictor. The score, which is minus the
-gradient of the loss, is `(y - b'(x . theta)) * x`.
+gradient of the loss, is `(y - b'(x . theta)) * x`. The "held" rows are those kept whole.
 """
 
 import math
@@ -50,7 +50,11 @@ def cumulants(family: int, predictors: np.ndarray) -> np.ndarray:
 
 def skews(family: int, means: np.ndarray) -> np.ndarray:
     """b''' / b'' at each mean, which sets the first-order bias of the estimate."""
-    return 1 - 2 * means if family == LOGISTIC else np.full(len(means), float(family == POISSON))
+    return (
+        1 - 2 * means
+        if family == LOGISTIC
+        else np.full(len(means), 1.0 if family == POISSON else 0.0)
+    )
 
 
 def intercept_only_fit(family: int, mean: float, rows: float) -> float:

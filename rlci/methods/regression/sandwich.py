@@ -2,7 +2,8 @@
 
 For independent rows the variance is the sandwich estimator with the HC2 correction. Where the
 scores of neighbouring rows turn out to be correlated, it is their long-run variance instead.
-docs/methods/regression.md gives the reason for each threshold.
+The "held" rows are those that are kept whole: all of them in a short stream, and a weighted sample
+of a long one. docs/methods/regression.md gives the reason for each threshold.
 """
 
 from functools import cached_property

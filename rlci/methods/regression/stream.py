@@ -1,4 +1,8 @@
-"""All that is kept of a GLM's rows, in memory that does not grow with their number."""
+"""All that is kept of a GLM's rows, in memory that does not grow with their number.
+
+A row is one observation (x, y), and the stream is all rows in their order of arrival. Two things
+are kept: sums of the rows' linearized scores, and a weighted sample of whole ("held") rows.
+"""
 
 import dataclasses
 import math
@@ -147,7 +151,7 @@ def calibrate_score(
     totals = [*moments[:2], coefficients @ moments[2:], fit.sums.score_at(coefficients)]
     roots = np.sqrt(held.weights * (held.weights - 1))
     slopes = np.linalg.lstsq(features * roots[:, None], remainders * roots, rcond=1e-8)[0]
-    explained = features @ slopes * (held.positions < summed)
+    explained = np.where(held.positions < summed, features @ slopes, 0.0)
     shift = slopes @ np.array(totals) - (held.weights * explained) @ held.rows
     return dataclasses.replace(fit.sums, score=fit.sums.score + shift), explained
 
