@@ -11,7 +11,7 @@ from rollout_envs import Entropy, GlobalNumpy, Steady, Walk, brief_checks  # noq
 
 import rlci
 from rlci.core.options import Options
-from rlci.evaluation import progress
+from rlci.evaluation import plans, progress
 from rlci.evaluation.evaluator import Evaluator, TrainingReturns
 from rlci.methods.rollout import runner
 from rlci.wrappers import CIWrapper
@@ -547,6 +547,15 @@ def test_all_steps_fit_the_budget_and_probes_go_first(budget, has_probes):
     evaluator.evaluate(200, budget=0)
     assert evaluator.steps == Counted.steps and evaluator.monitor.episode_return().n == 20
     assert said(evaluator.monitor.interval(), "probes were left out")
+
+
+def test_default_probes_give_way_on_long_tasks_and_given_ones_do_not(monkeypatch):
+    monkeypatch.setattr(plans, "_BUDGET", 2_000)
+    check = rlci.evaluate(idle, Walk(), 1)
+    assert 2 <= len(check.probes) < 8 and said(check.interval(), "pass probes=8")
+    assert check.steps <= 2_000 and check.episode_return().n >= 150
+    monkeypatch.setattr(plans, "_BUDGET", 0)
+    assert len(rlci.evaluate(idle, Walk(), 1, probes=8).probes) == 8
 
 
 def test_training_episodes_widen_the_range():

@@ -12,8 +12,8 @@ from rlci.core.types import Range
 from rlci.core.workers import cluster
 from rlci.evaluation.evaluator import MAX_PROBES, Evaluator
 from rlci.evaluation.plans import (
-    DEFAULT_BUDGET,
     check_rollouts,
+    default_budget,
     is_narrow,
     run_until,
     spend,
@@ -84,8 +84,8 @@ def evaluate(
         targets: A list of `(Probe, action)`, or a dict of names to them. A bare `Probe` takes the
             policy's own action. None chooses `probes` states that the policy visits.
         rollouts: How many episodes to run, and how many rollouts for each target; exact targets
-            take 2 or 3. "auto" aims at 140,000 steps in all. With `until_half_width`, it is the
-            most that may be run.
+            take 2 or 3. "auto" aims at 200,000 steps in all, or 90,000 for images and physics
+            simulators. With `until_half_width`, it is the most that may be run.
         seed: Fixes every episode. None draws one.
         probes: How many states to choose when there are no targets; 0 runs only whole episodes.
             By default it is 8, or fewer where episodes are long and `rollouts` is "auto".
@@ -180,8 +180,8 @@ def compare(
         seed: Fixes every episode. None draws one.
         other_env: The same task under the wrappers and the normalizer that `other` was trained
             with, if those differ from `env`'s.
-        rollouts: How many episodes each plays. "auto" aims at 140,000 steps in all. With
-            `until_half_width`, it is the most that may be run.
+        rollouts: How many episodes each plays. "auto" aims at as many steps in all as for
+            `evaluate`. With `until_half_width`, it is the most that may be run.
         batched, greedy, jobs, scheduler, progress: As for `evaluate`.
         until_half_width: Run until the interval is `ok` and has at most this half-width.
         return_range: The lowest and highest possible return of either policy, at `gamma`.
@@ -234,7 +234,7 @@ def compare(
         else:
             extend(series, [count or MIN_ROLLOUTS] * 2)
         if not (half_width or count):
-            left = DEFAULT_BUDGET - sum(evaluator.steps for evaluator in evaluators)
+            left = default_budget(series[0]) - sum(evaluator.steps for evaluator in evaluators)
             spend(series, [], left, usual_episodes(max(each.cost for each in series)))
 
         for each in series:

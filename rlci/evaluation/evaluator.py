@@ -22,8 +22,8 @@ from rlci.core.spaces import FiniteSpace
 from rlci.core.targets import Targets
 from rlci.core.types import Action, Range
 from rlci.evaluation.plans import (
-    DEFAULT_BUDGET,
     check_rollouts,
+    default_budget,
     is_narrow,
     run_until,
     spend,
@@ -265,7 +265,7 @@ class Evaluator:
             extend([episodes], [count or MIN_ROLLOUTS])
         fewest = usual_episodes(episodes.cost)
         if not (count or options.until_half_width):
-            spare = DEFAULT_BUDGET - fewest * episodes.cost
+            spare = default_budget(episodes) - fewest * episodes.cost
         targets = self._target_series(episodes, 0, count, spare, _MIN_PROBES)
 
         if half_width := options.until_half_width:
@@ -279,7 +279,7 @@ class Evaluator:
             self.reached = all(is_narrow(one, half_width) for one in measure([*targets, episodes]))
             self._episodes, self._targets = episodes, targets
         else:
-            self._finish(episodes, targets, count, DEFAULT_BUDGET, fewest)
+            self._finish(episodes, targets, count, default_budget(episodes), fewest)
         whole = self._record(episodes, targets, 0)
         for point in range(1, _HISTORY_POINTS + 1):
             steps = self.steps * point // _HISTORY_POINTS

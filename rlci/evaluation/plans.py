@@ -13,8 +13,9 @@ from rlci.methods.rollout.intervals import MeanInterval
 from rlci.methods.rollout.records import MIN_ROLLOUTS
 from rlci.methods.rollout.series import Series, extend
 
-#: The environment steps that "auto" aims at, outside training.
-DEFAULT_BUDGET = 140_000
+#: The environment steps that "auto" aims at outside training, and the same for images and physics
+#: simulators, whose steps take about ten times as long.
+_BUDGET, _HEAVY_BUDGET = 200_000, 90_000
 #: The plain episodes that "auto" runs outside training. A crash in 2% of episodes shows in 150 of
 #: them 95% of the time, so it runs that many unless they take more than `_EPISODE_STEPS`.
 _USUAL_EPISODES, _FEWEST_EPISODES, _EPISODE_STEPS = 150, 30, 100_000
@@ -45,6 +46,11 @@ def check_rollouts(rollouts: int | str) -> int | None:
             raise ValueError(f"rollouts must be a number or 'auto', got {rollouts!r}")
         return None
     return check_count("rollouts", rollouts, 2)
+
+
+def default_budget(episodes: Series) -> int:
+    """The steps that "auto" aims at outside training, once some of `episodes` have run."""
+    return _HEAVY_BUDGET if episodes.runner.is_heavy else _BUDGET
 
 
 def usual_episodes(cost: float) -> int:

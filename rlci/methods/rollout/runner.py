@@ -28,7 +28,7 @@ from rlci.methods.rollout.probe import size_of
 from rlci.methods.rollout.records import CUT_OFF, MIN_ROLLOUTS
 from rlci.methods.rollout.replay import Trajectory
 
-#: The most rollouts side by side; fewer where each needs a simulator built, or has large images.
+#: The most rollouts side by side, and the same for observations as large as images.
 WIDTH, NARROW_WIDTH = 64, 16
 _LARGE_OBSERVATION = 10_000
 #: The plain episodes in a block, if they run one at a time.
@@ -77,13 +77,19 @@ class Runner:
         self._refines_exact = refines_exact
         self.checks = EpisodeChecks()
         self.limit_reason: str | None = None
-        self._steps_elsewhere, self._width, self._is_endless = 0, WIDTH, False
+        self._has_images = self._is_endless = False
+        self._steps_elsewhere = 0
         self.begin(None)
 
     @property
     def steps(self) -> int:
         """The environment steps taken so far, wherever they ran."""
         return self.pool.steps + self._steps_elsewhere
+
+    @property
+    def is_heavy(self) -> bool:
+        """Whether steps are slow: the task has images, or a simulator such as MuJoCo."""
+        return self._has_images or self.pool.is_rebuilt_when_copied
 
     @property
     def keeps_limit(self) -> bool:
@@ -145,8 +151,7 @@ class Runner:
                 recorded = rollout._replace(is_recorded=True)
                 [outcome] = run_block(pool, [recorded], self._limits(), 1, 1, self._count)
                 assert outcome.trajectory is not None
-                is_large = size_of(outcome.trajectory.observations[0]) > _LARGE_OBSERVATION
-                self._width = NARROW_WIDTH if is_large or pool.is_rebuilt_when_copied else WIDTH
+                self._has_images = size_of(pool.first.observation) > _LARGE_OBSERVATION
                 spare = self._budget - MIN_ROLLOUTS * outcome.steps
                 self.checks = check_episodes(
                     pool, outcome.trajectory, resets, key, self._has_workers(), spare
@@ -174,7 +179,8 @@ class Runner:
 
     def _blocks(self, rollouts: Sequence[Rollout]) -> list[_Block]:
         """Blocks of about equal size, each of plain episodes alone or of probes' rollouts alone."""
-        width = self._width if self.checks.may_interleave else 1
+        width = NARROW_WIDTH if self._has_images else WIDTH
+        width = width if self.checks.may_interleave else 1
         members, limits, blocks = len(self.pool.given), self._limits(), []
         for is_plain, group in groupby(rollouts, lambda each: each.probe is None):
             size = per_member = width if self.checks.may_copy else 1
