@@ -224,7 +224,7 @@ def test_evaluations_are_saved_and_resumed_at_the_same_probes(tmp_path):
     model.learn(80, callback=callback)
     callback.save(tmp_path / "run.rlci")
     assert_same(pickle.loads(pickle.dumps(callback)).interval(), callback.interval())
-    resumed = SB3Callback(eval_env=POLE, resume=rlci.load(tmp_path / "run.rlci"))
+    resumed = SB3Callback(eval_env=POLE, probes=2, resume=rlci.load(tmp_path / "run.rlci"))
     model.learn(80, callback=[callback, resumed], reset_num_timesteps=False)
     assert resumed.probes == callback.probes and resumed.history().steps.tolist() == [80, 160]
     assert_same(resumed.interval(), callback.interval())

@@ -298,10 +298,9 @@ class SB3Callback(RolloutReadout, Readout, PickledByArguments, BaseCallback):
             return EvaluationSchedule(
                 self._make_evaluator, settings, options, self._gamma, self._log, self._resume
             )
-        return _choose_recording(
-            network,
-            CallbackArguments(settings.targets, options, settings.probes, self._log, self._resume),
-        )
+        targets = self._arguments["targets"]
+        arguments = CallbackArguments(targets, options, settings.probes, self._log, self._resume)
+        return _choose_recording(network, arguments)
 
     def _make_evaluator(self, resume: Monitor | None) -> Evaluator:
         model = self.model
