@@ -101,6 +101,15 @@ def test_a_wrapper_that_ends_episodes_early_outside_a_monitor_ends_them():
     assert check.episode_return().estimate == 15 and check.success_rate().estimate == 1
 
 
+def test_values_in_different_units_are_not_compared():
+    def gain(gamma):
+        clipped = gym.wrappers.ClipReward(Game(), -1, 1)
+        return rlci.compare(idle, idle, Game(), gamma, other_env=clipped, rollouts=20)
+
+    assert gain(0.5).status == "unverified" and said(gain(0.5), "different units")
+    assert gain(1).status == "ok" and gain(1).estimate == 0
+
+
 def normalized_walk():
     return gym.wrappers.NormalizeReward(gym.wrappers.NormalizeObservation(Walk()))
 

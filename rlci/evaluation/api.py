@@ -6,6 +6,7 @@ from dataclasses import replace
 from importlib import import_module
 
 from rlci.core.arguments import check_gamma
+from rlci.core.notes import WARNING, Note
 from rlci.core.options import AUTO, DEFAULT_POINTS, Options, documents_options
 from rlci.core.results import Interval
 from rlci.core.types import Range
@@ -28,7 +29,7 @@ from rlci.methods.rollout.intervals import MeanInterval, compare_episodes, paire
 from rlci.methods.rollout.policy import Restore, Values
 from rlci.methods.rollout.records import MIN_ROLLOUTS
 from rlci.methods.rollout.runner import Progress
-from rlci.methods.rollout.series import Series, episode_record, extend
+from rlci.methods.rollout.series import Series, episode_record, extend, reward_units
 from rlci.monitor.statistics import gather_options
 
 
@@ -40,6 +41,12 @@ class _Default(int):
 DEFAULT_PROBES = _Default(MAX_PROBES)
 #: Here `policy` is what runs, and not the option of that name.
 _NO_TABLE_POLICY = {"policy": None}
+_OTHER_UNITS = Note(
+    "The two environments clip or normalize rewards differently, so their discounted values are in "
+    "different units.",
+    WARNING,
+    "Compare at gamma 1, which counts the task's own rewards.",
+)
 
 
 @documents_options
@@ -243,6 +250,8 @@ def compare(
         if half_width and not is_narrow(_difference(series, options), half_width):
             notes.append("The interval could not be made as narrow as until_half_width.")
         first, second = map(episode_record, series)
+        if other_env is not None and gamma < 1 and len(set(map(reward_units, series))) > 1:
+            first = replace(first, findings=(*first.findings, _OTHER_UNITS))
     is_anytime = half_width is not None
     return compare_episodes(first, second, gamma, level, options.return_range, is_anytime, notes)
 

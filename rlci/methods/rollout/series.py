@@ -37,6 +37,7 @@ from rlci.methods.rollout.time_limits import TimeLimitNeeded, pays_at_limit
 from rlci.methods.rollout.wrapper_chain import (
     REWARD_STATISTICS,
     is_untrained,
+    normalizer_statistics,
     wrapper_findings,
     wrappers_outside_the_task,
 )
@@ -252,6 +253,15 @@ def episode_record(series: Series, others: Sequence[Series] = ()) -> EpisodeReco
         discounted_note="" if discounted is None else _discounted_note(series),
         learner_note=" ".join(learner_notes),
     )
+
+
+def reward_units(series: Series) -> tuple[object, ...]:
+    """Something that is equal for two series whose discounted returns are in the same units."""
+    if not any(each.has_other_rewards or each.has_lost_life for each in series.outcomes):
+        return ()
+    env = series.runner.pool.given[0]
+    statistics = normalizer_statistics(env).get(REWARD_STATISTICS)
+    return *wrappers_outside_the_task(env), None if statistics is None else float(statistics.var)
 
 
 def _reward_range(summaries: Sequence[RewardSummary]) -> tuple[float, float]:
