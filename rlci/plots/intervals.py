@@ -90,7 +90,7 @@ def plot_history(
     ax.vlines(steps[-1], low[-1], high[-1], color=TRUSTED if ok[-1] else FLAGGED)
     ax.plot(steps, estimate, color=TRUSTED, marker=".", markersize=4, label="estimate")
     if learner is not None:
-        ax.plot(steps, learner, color=LEARNER, ls=":", lw=1, label="learner")
+        ax.plot(steps, learner, color=LEARNER, ls=":", lw=2, label="learner")
     if truth is not None:
         ax.axhline(truth, color="black", ls="--", lw=1, label="truth")
     if raw is not None:

@@ -1,4 +1,4 @@
-"""Measure what inference costs, as ratios within one run; docs/speed.md holds the output.
+"""Measure what inference costs, as ratios within one run; docs/validation/speed.md holds the output.
 
 The two sides of a ratio take turns, and the figure is the median over the turns.
 """
@@ -36,14 +36,14 @@ def timed(work, per=1):
     return (time.perf_counter() - start) / per
 
 
-def report(name, target, first, second, turns=7, warm_up=True):
+def report(name, first, second, turns=7, warm_up=True):
     """Print the ratio of two functions that each return their seconds."""
     if warm_up:
         first(), second()  # compiles, and fills the caches
     pairs = [(first(), second()) for _ in range(turns)]
     ratio = statistics.median(a / b for a, b in pairs)
     sides = (duration(statistics.median(side)) for side in zip(*pairs, strict=True))
-    print_row(name, target, f"{ratio:.0f}x" if ratio > 20 else f"{ratio:.2f}x", " / ".join(sides))
+    print_row(name, f"{ratio:.0f}x" if ratio > 20 else f"{ratio:.2f}x", " / ".join(sides))
 
 
 def duration(seconds):
@@ -79,22 +79,22 @@ def numpy_loop(steps=50_000):
 
 def agents():
     name = f"plain NumPy loop / `TabularQ.learn` on RiverSwim, {LONG_RUN:.0e} steps, one P5 target"
-    report(name, "250x or more", numpy_loop, partial(river, LONG_RUN, "P5"))
-    for steps, target, turns in ((LONG_RUN, 1.10, 7), (1_000_000, 1.25, 25)):
+    report(name, numpy_loop, partial(river, LONG_RUN, "P5"))
+    for steps, turns in ((LONG_RUN, 7), (1_000_000, 25)):
         name = f"RiverSwim, {steps:.0e} steps: one P5 target / no callback"
         sides = partial(river, steps, "P5"), partial(river, steps)
-        report(name, f"{target:.2f}x or less", *sides, turns)
+        report(name, *sides, turns)
     taxi = partial(learn, "Taxi-v4", 5 * LONG_RUN)
     for method in ("P5", "plugin"):
         name = f"Taxi, {5 * LONG_RUN:.0e} steps: whole table, {method} / no callback"
-        report(name, "1.5x or less", partial(taxi, method), taxi, 3)
+        report(name, partial(taxi, method), taxi, 3)
 
 
 def exploring():
     for env_id, steps in (("FrozenLake8x8-v1", 20_000), ("Taxi-v4", 20_000)):
         run = partial(learn, env_id, steps, "plugin", gamma=0.99, compiled=False)
         name = f'{env_id} through `env.step`, {steps:,} steps: `"explore"` / uniform'
-        report(name, "2x or less", partial(run, behavior="explore"), run, 3)
+        report(name, partial(run, behavior="explore"), run, 3)
 
 
 def frozen_lake(wrapped):
@@ -110,6 +110,8 @@ def step(env, steps=20_000):
         for action in actions:
             if any(env.step(action)[2:4]):
                 env.reset()
+        if isinstance(env, CIWrapper):
+            assert env.monitor.steps  # This counts the steps that are still in its buffer.
 
     return timed(work, steps)
 
@@ -117,9 +119,9 @@ def step(env, steps=20_000):
 def wrapper():
     name, sides = "`CIWrapper` on FrozenLake / bare step", (True, False)
     going_on = (partial(step, frozen_lake(wrapped)) for wrapped in sides)
-    report(f"{name}, over 1e6 steps", "1.10x or less", *going_on, 49)
+    report(f"{name}, over 1e6 steps", *going_on, 49)
     afresh = (lambda wrapped=wrapped: step(frozen_lake(wrapped)) for wrapped in sides)
-    report(f"{name}, first 20,000 steps", "1.10x or less", *afresh, 15)
+    report(f"{name}, first 20,000 steps", *afresh, 15)
 
 
 def dqn():
@@ -146,12 +148,12 @@ def dqn():
         return timed(lambda: model.learn(steps, callback=callback), steps)
 
     torch.set_num_threads(1)
-    for name, target, make in (
-        ("`SB3Callback`, 16 probes", "1.05x or less", partial(SB3Callback, probes=16)),
-        ("the forward passes alone", "", ForwardOnly),
+    for name, make in (
+        ("`SB3Callback`, 16 probes", partial(SB3Callback, probes=16)),
+        ("the forward passes alone", ForwardOnly),
     ):
         runs = partial(train, make), partial(train, lambda: None)
-        report(f"DQN on CartPole: {name} / no callback", target, *runs, 5)
+        report(f"DQN on CartPole: {name} / no callback", *runs, 5)
 
 
 def tracker():
@@ -169,7 +171,7 @@ def tracker():
         return timed(work, len(values))
 
     runs = (partial(feed, make) for make in (rlci.Tracker, stats.Var))
-    report("scalar `Tracker.update` / river's `stats.Var.update`", "1x or less", *runs)
+    report("scalar `Tracker.update` / river's `stats.Var.update`", *runs)
 
 
 def glm():
@@ -184,7 +186,7 @@ def glm():
         name = (
             f"logistic GLM, {method}, 1e6 x 20 / one pass of `SGDClassifier`, `shuffle={shuffle}`"
         )
-        report(name, "1x or less", ours, partial(timed, partial(model.fit, X, y)), 3)
+        report(name, ours, partial(timed, partial(model.fit, X, y)), 3)
 
 
 def peak_memory(work):
@@ -199,56 +201,50 @@ def report_memory(name, larger, smaller):
     smaller()
     peaks = peak_memory(larger), peak_memory(smaller)
     sides = " / ".join(f"{peak / 2**20:.1f} MiB" for peak in peaks)
-    print_row(name, "1x", f"{peaks[0] / peaks[1]:.2f}x", sides)
+    print_row(name, f"{peaks[0] / peaks[1]:.2f}x", sides)
 
 
 def scaling():
     long, short = (lambda n=n: n * river(n, "P5") for n in (100_000_000, 10_000_000))
-    report("time, 1e8 / 1e7 steps with a P5 target", "10x", long, short, 3)
+    report("time, 1e8 / 1e7 steps with a P5 target", long, short, 3)
     report_memory("peak memory, 1e8 / 1e7 steps", long, short)
 
 
 def plug_in():
     taxi = rlci.CICallback(history=0)
     TabularQ(gym.make("Taxi-v4", is_rainy=True), 0.99, seed=0).learn(4_000_000, taxi)
-    large = rlci.CICallback([(0, 0), (1, 1), (2, 2)], history=0)
-    TabularQ(gym.make("rlci/RandomMDP-v0", size=100_000), 0.95, seed=0).learn(30_000_000, large)
-    for name, target, callback in (
-        ("plug-in, whole rainy Taxi table", "under 1 s", taxi),
-        ("plug-in, 3 targets on 100,000 states", "seconds", large),
-    ):
-        print_row(
-            name,
-            target,
-            duration(statistics.median(timed(callback.interval) for _ in range(3))),
-            "",
-        )
+    seconds = statistics.median(timed(taxi.interval) for _ in range(3))
+    print_row("plug-in, whole rainy Taxi table", duration(seconds), "")
 
 
-def command(*arguments, checkout=CHECKOUT, **variables):
-    """The seconds that `rlci` takes, as it is in `checkout`."""
+def python(*arguments, checkout=CHECKOUT, **variables):
+    """Run Python with the rlci of `checkout`, and return what it prints."""
     environment = os.environ | {"PYTHONPATH": str(checkout)} | variables
-    line = [sys.executable, "-m", "rlci", *map(str, arguments)]
     options = {"check": True, "capture_output": True, "cwd": checkout, "env": environment}
-    return timed(partial(subprocess.run, line, **options))
+    return subprocess.run([sys.executable, *map(str, arguments)], **options).stdout
 
 
-def command_line():
-    for arguments, target in (
-        (["--help"], "under 0.5 s"),
-        (["train", "FrozenLake-v1"], "under 3 s"),
-    ):
-        seconds = statistics.median([command(*arguments) for _ in range(4)][1:])
-        print_row(f"`rlci {' '.join(arguments)}`", target, duration(seconds), "")
+def command(*arguments, **options):
+    """The seconds that `rlci` takes."""
+    return timed(partial(python, "-m", "rlci", *arguments, **options))
 
 
-def report_halving(name, run, earlier, turns):
+def report_against(name, run, earlier, turns):
     """`run` takes a checkout; without an `earlier` one only its time is given."""
     if earlier is None:
-        print_row(name, "", duration(run(CHECKOUT)), "")
+        print_row(name, duration(run(CHECKOUT)), "")
     else:
         sides = partial(run, CHECKOUT), partial(run, earlier)
-        report(f"{name}, now / in release 1", "0.5x or less", *sides, turns, warm_up=False)
+        report(f"{name}, now / in {earlier.name}", *sides, turns, warm_up=False)
+
+
+def command_line(earlier):
+    for arguments in (["--help"], ["train", "FrozenLake-v1"]):
+
+        def run(checkout, arguments=arguments):
+            return min(command(*arguments, checkout=checkout) for _ in range(2))
+
+        report_against(f"`rlci {' '.join(arguments)}`", run, earlier, 3)
 
 
 def first_run(earlier):
@@ -256,7 +252,27 @@ def first_run(earlier):
         with tempfile.TemporaryDirectory() as empty:
             return command("train", "FrozenLake-v1", checkout=checkout, NUMBA_CACHE_DIR=empty)
 
-    report_halving("the first `rlci train FrozenLake-v1`", run, earlier, 2)
+    report_against("the first `rlci train FrozenLake-v1`, which compiles", run, earlier, 2)
+
+
+def large_model(earlier):
+    code = """
+import time, gymnasium as gym, rlci
+from rlci.agents import TabularQ
+callback = rlci.CICallback([(0, 0), (1, 1), (2, 2)], history=0)
+TabularQ(gym.make("rlci/RandomMDP-v0", size=100_000), 0.95, seed=0).learn(30_000_000, callback)
+seconds = []
+for _ in range(2):  # The first reading compiles.
+    start = time.perf_counter()
+    callback.interval()
+    seconds.append(time.perf_counter() - start)
+print(seconds[-1])
+"""
+
+    def run(checkout):
+        return float(python("-c", code, checkout=checkout))
+
+    report_against("plug-in, 3 targets on 100,000 random states", run, earlier, 1)
 
 
 def reproduce(earlier, replications):
@@ -267,25 +283,26 @@ def reproduce(earlier, replications):
 
     for checkout in filter(None, (CHECKOUT, earlier)):
         run(checkout, 2)  # compiles
-    report_halving(f"`rlci reproduce`, {replications} replications", run, earlier, 1)
+    report_against(f"`rlci reproduce`, {replications} replications", run, earlier, 1)
 
 
 def main():
-    plain = [agents, exploring, wrapper, dqn, tracker, glm, scaling, plug_in, command_line]
+    plain = [agents, exploring, wrapper, dqn, tracker, glm, scaling, plug_in]
     parts = {part.__name__: part for part in plain}
-    parts["first_run"] = lambda: first_run(given.against)
+    for part in (command_line, first_run, large_model):
+        parts[part.__name__] = lambda part=part: part(given.against)
     parts["reproduce"] = lambda: reproduce(given.against, given.replications)
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", action="append", choices=parts)
     parser.add_argument(
         "--against",
         type=lambda text: Path(text).resolve(),
-        help="a checkout of release 1, for the first run and the reproduction",
+        help="a checkout of an earlier release, for the commands and the large model",
     )
     parser.add_argument("--replications", type=int, default=250)
     given = parser.parse_args()
     warnings.simplefilter("ignore")
-    print_header("work", "target", "measured", "the two sides")
+    print_header("work", "measured", "the two sides")
     for name, part in parts.items():
         if given.only is None or name in given.only:
             part()
