@@ -78,6 +78,13 @@ def test_actions_that_keep_an_upper_bound_high_are_explored():
     assert np.mean(widths) < 0.5 * uniform.half_width[0]
 
 
+@needs_gymnasium_1_2
+def test_a_large_task_is_planned_for_a_short_horizon_while_visits_are_few():
+    # Each pair gets about 8 visits. The half-width is 22, and 42 with a fixed horizon of 100.
+    result = explored(gym.make(TAXI, is_rainy=True), 20_000, 0.95).interval()
+    assert np.median(result.half_width[result.status != "unvisited"]) < 30
+
+
 def test_tied_actions_share_the_visits():
     visits = TabularQ(Tie(), 0.9, seed=0, **EXPLORE).learn(4_000, rlci.CICallback([(0, 0)])).visits
     assert visits[1].min() > 0.25 * visits[1].mean()
