@@ -1,4 +1,4 @@
-"""Measure what inference costs, as ratios within one run; docs/validation/speed.md holds the output.
+"""Measure what inference costs, as ratios within one run, for docs/validation/speed.md.
 
 The two sides of a ratio take turns, and the figure is the median over the turns.
 """
