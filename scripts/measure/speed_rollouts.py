@@ -30,7 +30,6 @@ INPUT = GENERATOR.normal(size=(4, 64))
 AGENTS = {
     "Acrobot": ("DQN", "Acrobot-v1", "Acrobot-v1"),
     "CartPole": ("DQN", "CartPole-v1", "CartPole-v1"),
-    "LunarLander": ("DQN", "LunarLander-v2", "LunarLander-v3"),
     "Pendulum": ("SAC", "Pendulum-v1", "Pendulum-v1"),
     "Hopper": ("SAC", "Hopper-v3", "Hopper-v4"),
 }
