@@ -150,6 +150,7 @@ def test_todays_pickles_take_the_next_releases_migrations(monkeypatch):
     next_release = migrations.Migration(stateful.VERSION + 1)
     next_release.convert("tracker")(lambda old: old | {"shape": (1,)})
     monkeypatch.setattr(migrations, "MIGRATIONS", (*migrations.MIGRATIONS, next_release))
+    monkeypatch.setitem(sys.modules, f"rlci.compat.version{stateful.VERSION}", migrations)
     monkeypatch.setattr(stateful, "VERSION", next_release.version)
     opened = pickle.loads(content)
     assert type(opened) is rlci.Tracker and opened.shape == (1,)

@@ -34,7 +34,9 @@ def test_a_resumed_run_equals_the_uninterrupted_one(agent, method, tmp_path):
     callback.save(tmp_path / "callback.rlci")
     resumed, callback = (rlci.load(tmp_path / f"{name}.rlci") for name in ("agent", "callback"))
     np.testing.assert_array_equal(resumed.learn(whole.steps - first.steps, callback).q, whole.q)
-    assert_same(callback.interval(), whole_callback.interval(), rtol=1e-12 * (agent is LinearQ))
+    # These two sum in chunks that the interruption cuts elsewhere, which changes the rounding.
+    rtol = 1e-12 if agent is LinearQ or method == "bootstrap" else 0
+    assert_same(callback.interval(), whole_callback.interval(), rtol=rtol)
     assert callback.history().steps.tolist() == whole_callback.history().steps.tolist()
 
 

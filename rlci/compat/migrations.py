@@ -1,8 +1,7 @@
 """Bringing saved objects of an earlier format version up to today's.
 
 A migration works on plain data, and so is not affected when classes are renamed later. Declare it
-in a module of this package whose name starts with `version`. All of those are imported before an
-old file or pickle is read:
+in the module that is named after the old version, such as `version2.py`:
 
     TO_VERSION_3.rename("stop_rule", next_look="next_evaluation")
     TO_VERSION_3.add("tabular_q", next_action="current")
@@ -16,11 +15,9 @@ dataclass takes its default.
 """
 
 import copy
-import pkgutil
 from collections import defaultdict
 from collections.abc import Callable
 from importlib import import_module
-from pathlib import Path
 from typing import Any
 
 from rlci.core.stateful import Fields, SavedObject, map_objects
@@ -85,10 +82,7 @@ MIGRATIONS = (TO_VERSION_2, TO_VERSION_3)
 def upgrade(content: Any, version: int) -> Any:
     """`content`, decoded from format `version`, after migrating it to the present version."""
     migrations = [each for each in MIGRATIONS if each.version > version]
-    if migrations:
-        for module in pkgutil.iter_modules([str(Path(__file__).parent)]):
-            if module.name.startswith("version"):
-                import_module(f"{__package__}.{module.name}")
     for migration in migrations:
+        import_module(f"{__package__}.version{migration.version - 1}")  # It declares the changes.
         migration.apply(content)
     return content
