@@ -9,6 +9,7 @@ import runpy
 import shlex
 import subprocess
 import sys
+from collections import Counter
 from graphlib import TopologicalSorter
 from importlib.util import find_spec
 from pathlib import Path
@@ -18,7 +19,7 @@ import pytest
 import rlci
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
 SOURCES = {
     ".".join(("rlci",) * (top != "rlci") + path.relative_to(ROOT).with_suffix("").parts): path
     for top in ("rlci", "agents", "envs", "wrappers")
@@ -97,6 +98,13 @@ def test_public_names_have_docstrings(package):
     assert [name for name in module.__all__ if not getattr(module, name).__doc__] == []
 
 
+def test_each_class_name_has_one_meaning():
+    trees = [ast.parse(path.read_text()) for path in SOURCES.values()]
+    classes = [node for tree in trees for node in tree.body if isinstance(node, ast.ClassDef)]
+    counts = Counter(node.name.lstrip("_") for node in classes)
+    assert [name for name, count in counts.items() if count > 1] == []
+
+
 @pytest.mark.parametrize(
     "module", [name for name, path in SOURCES.items() if ">>>" in path.read_text()]
 )
@@ -125,7 +133,9 @@ def test_example_scripts_run(script, steps, expected, monkeypatch, capsys):
 
 
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if "```python" in p.read_text()], ids=lambda p: f"{p.parent.name}/{p.name}"
+    "page",
+    [p for p in PAGES if "```python" in p.read_text()],
+    ids=lambda p: p.relative_to(ROOT).as_posix(),
 )
 def test_the_manuals_code_runs_and_prints_what_it_shows(page, tmp_path, monkeypatch, capsys):
     if "stable_baselines3" in page.read_text():
@@ -158,7 +168,9 @@ def test_the_readmes_log_gives_what_it_shows(cli, monkeypatch):
 
 def test_the_manuals_links_lead_somewhere():
     links = [
-        (page, link) for page in PAGES for link in re.findall(r"\]\(([^)#]+)", page.read_text())
+        (page, link)
+        for page in PAGES
+        for link in re.findall(r"\]\((?!https:)([^)#]+)", page.read_text())
     ]
     assert links and [link for page, link in links if not (page.parent / link).exists()] == []
 

@@ -34,7 +34,7 @@ _EVAL_SHARES = {"dqn": 4.0, "ppo": 1.0, "sac": 20.0}
 _OWN_FLAGS = {"env_id", "env_kwarg", "agent", "target", *_DEFAULTS}
 
 
-class _ShowProgress(BaseCallback):
+class _ShowModelProgress(BaseCallback):
     def __init__(self, update: Callable[[int, int], None], total: int) -> None:
         super().__init__()
         self._update, self._total = update, total
@@ -72,7 +72,7 @@ def run_deep_training(
     interrupted = False
     with limiting_threads(model), progress_bar("training") as update:
         try:
-            model.learn(total, [callback, _ShowProgress(update, total)])
+            model.learn(total, [callback, _ShowModelProgress(update, total)])
         except KeyboardInterrupt:
             interrupted = True
         if not (interrupted or callback.reached):

@@ -44,7 +44,8 @@ def cart_pole():
     left, right = figure.subplots(1, 2)
     plot_history(callback.value_history(), ax=left, unit="training steps")
     left.set(title="DQN on CartPole: the value of the start", ylabel="discounted value")
-    plot_calibration(callback.calibration(), ax=right)
+    plot_calibration(callback.calibration(step=25_000), ax=right)
+    right.set_title("halfway, over the states that its policy visits")
     figure.savefig("cartpole.png", dpi=100)
 
 
