@@ -175,6 +175,7 @@ def test_an_ars_model_has_a_return_and_no_values(cli):
         ("evaluate a.zip --env CartPole-v1 --against b.zip", "--gamma"),
         ("evaluate a.zip --env CartPole-v1 --vec-normalize text.zip", "VecNormalize.save"),
         ("evaluate a.zip b.zip --env CartPole-v1 --against b.zip", "repeat --against"),
+        ("evaluate a.zip ./a.zip --env CartPole-v1", "given twice"),
         ("evaluate a.zip --env CartPole-v1 --wrapper Monitor", "its module"),
         ("evaluate a.zip --env CartPole-v1 --wrapper gymnasium.Wrapper(1)", "keywords"),
         ("evaluate a.zip --env CartPole-v1 --wrapper gymnasium.wrappers.TimeLimit", "keywords"),

@@ -85,6 +85,8 @@ def run_evaluation(
             "compare one model with one other, or several seeds of each algorithm; for those, "
             "repeat --against"
         )
+    if not is_one_agent and len({path.resolve() for path in everyone}) < len(everyone):
+        raise ValueError("one model is given twice; each must come from its own training run")
     normalizers = setup.normalizers(everyone)
     for kept in (*everyone, *normalizers):
         display.check(kept)
@@ -100,13 +102,15 @@ def run_evaluation(
         for model, normalizer in zip(models, normalizers, strict=True)
     ]
 
-    names = [_name(each) for each in (paths, against) if each]
+    short = _shortened(everyone)
+    groups = [short[: len(paths)], short[len(paths) :]]
+    names = [_name(group) for group in groups if group]
     source: IntervalSource
     with limiting_threads(models[0]), progress_bar("episodes") as update:
         keywords |= read_shared(shared) | {"level": display.level, "progress": update}
         if not is_one_agent:
             evaluations = _evaluate_each(policies, make, gamma, keywords)
-            source = _over_runs(evaluations, paths, against, gamma, keywords)
+            source = _over_runs(evaluations, groups[0], groups[1], gamma, keywords)
         elif against:
             result = compare(policies[0], policies[1], make, gamma, **keywords)
             source = _ComputedInterval(
@@ -120,6 +124,14 @@ def run_evaluation(
     settings |= {"against": ", ".join(map(str, against))} if against else {}
     title = f"{' against '.join(names)} on {setup.env_id}, gamma {gamma:g}, seed {keywords['seed']}"
     display.show(source, title, settings | {"seed": keywords["seed"]})
+
+
+def _shortened(paths: Sequence[Path]) -> list[Path]:
+    """The shortest ends of `paths` that still tell them apart, for sentences and tables."""
+    for depth in range(1, max(len(path.parts) for path in paths)):
+        if len(set(ends := [Path(*path.parts[-depth:]) for path in paths])) == len(set(paths)):
+            return ends
+    return list(paths)
 
 
 def _name(paths: Sequence[Path]) -> str:

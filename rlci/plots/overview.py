@@ -57,6 +57,12 @@ def overview(
 
     Raises:
         ValueError: The source cannot give these intervals.
+
+    Example:
+        >>> import rlci
+        >>> check = rlci.evaluate(lambda obs: 0, "CartPole-v1", 0.99, probes=0, rollouts=20)
+        >>> rlci.plots.overview(check).axes[0].get_xlabel()
+        'episode return'
     """
     shown = Presentation.of(source, level, targets, anytime=anytime, action_names=action_names)
     return draw_overview(shown, truth)
