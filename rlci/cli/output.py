@@ -146,9 +146,10 @@ def _print_table(shown: Presentation, truth: np.ndarray | None, title: str, limi
     table = shown_table(shown, truth, chosen, hidden=hidden)
     dropped = _print_rows(table.rows, optional=_OPTIONAL_COLUMNS)
 
+    left_out = f"Left out to fit the terminal: {', '.join(dropped)}; --format csv has all."
     remarks = [
         which_rows,
-        dropped and f"Left out to fit the terminal: {', '.join(dropped)}; --format csv has all.",
+        left_out if dropped else None,
         _status_counts(result, columns),
         *([] if "learner" in dropped else table.legend),
         *result.remarks(shown.summary.lines),

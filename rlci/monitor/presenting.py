@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol
+from typing import Protocol, cast
 
 import numpy as np
 
@@ -12,8 +12,8 @@ from rlci.core.protocol import Question
 from rlci.core.results import Interval
 from rlci.core.targets import Targets
 from rlci.core.types import TargetList
+from rlci.monitor.core import Monitor
 from rlci.monitor.readout import BaseReadout
-from rlci.monitor.statistics import Statistics
 from rlci.monitor.summary import Summary, summarize, summarize_alone
 
 
@@ -39,7 +39,7 @@ class Presentation:
     source: IntervalSource
     result: Interval
     simultaneous: bool
-    monitor: Statistics | None = None
+    monitor: Monitor | None = None
     question: Question | None = None
     action_names: tuple[str, ...] | None = None
 
@@ -60,7 +60,7 @@ class Presentation:
                     "a series has neither targets nor anytime intervals; leave them out"
                 )
             return cls(source, source.interval(level, simultaneous=simultaneous), simultaneous)
-        monitor, targets = source.monitor, source.translate_targets(targets)
+        monitor, targets = cast(Monitor, source.monitor), source.translate_targets(targets)
         parsed = monitor.targets if targets is None else Targets.parse(targets, monitor.layout)
         question = replace(monitor.question(parsed, level, anytime), simultaneous=simultaneous)
         question, result = monitor.ask_what_fits(question)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from matplotlib import colormaps
@@ -75,7 +75,7 @@ def plot_grid(
     """
     if show not in ("value", "width", "actions"):
         raise ValueError(f"show must be 'value', 'width' or 'actions', got {show!r}")
-    monitor = source.monitor
+    monitor = cast(Monitor, source.monitor)
     states, actions = monitor.layout.spaces()
     grid = monitor.run.grid or Grid(states.shape)
     if show == "actions" and shape is None and (len(grid.shape) > 2 or states.names):

@@ -189,7 +189,7 @@ def _table_figure(
     flat = shown.result.reshape((-1,))
     states, actions = monitor.layout.spaces()
     visits = np.isfinite(flat.half_width) if flat.visits is None else flat.visits
-    state = int(visits.reshape(-1, actions.size).sum(axis=1).argmax())
+    state = int(np.reshape(visits, (-1, actions.size)).sum(axis=1).argmax())
     row = slice(state * actions.size, (state + 1) * actions.size)
     greedy = row.start + int(np.nan_to_num(flat.estimate[row], nan=-np.inf).argmax())
 

@@ -89,10 +89,9 @@ def write_csv(frame: "pd.DataFrame", path: FilePath) -> None:
 
 def to_json(columns: Columns, key: str, **facts: object) -> str:
     """Strict JSON: `facts`, and the rows under `key`. NaN and infinity become null."""
-    rows = [dict(zip(columns, map(_json_cell, row), strict=True)) for row in _rows(columns)]
-    return (
-        json.dumps({**_json_cell(facts), key: rows}, indent=1, allow_nan=False, default=str) + "\n"
-    )
+    rows = [dict(zip(columns, row, strict=True)) for row in _rows(columns)]
+    document = _json_cell({**facts, key: rows})
+    return json.dumps(document, indent=1, allow_nan=False, default=str) + "\n"
 
 
 def _rows(columns: Columns) -> Iterator[tuple[object, ...]]:

@@ -233,7 +233,7 @@ def _is_sorted_by(key: np.ndarray, links: np.ndarray) -> bool:
     linked, ongoing = (np.bincount(groups, each) for each in (links == _LINKED, links != _ENDED))
     # Episodes' last rows that stand together were sorted too, but a lone one shows nothing.
     last_rows = np.count_nonzero(ongoing[groups] == 0)
-    return last_rows > 1 or bool((linked < _MIN_LINKED_IN_GROUP * ongoing).any())
+    return bool(last_rows > 1 or (linked < _MIN_LINKED_IN_GROUP * ongoing).any())
 
 
 @compiled_in_place

@@ -28,8 +28,8 @@ from rlci.methods.rollout.generators import (
 )
 from rlci.methods.rollout.policy import Decision, Policy, Restore
 from rlci.methods.rollout.wrapper_chain import (
+    NormalizerStatistics,
     ScoreKeeper,
-    Statistics,
     monitors_without_files,
     one_number,
     rearrange,
@@ -68,7 +68,7 @@ class RolloutSetup:
     factory: EnvFactory | None = None
     restore: Restore | None = None
     name: str = ""
-    statistics: Statistics = field(default_factory=dict)
+    statistics: NormalizerStatistics = field(default_factory=dict)
     generator_paths: dict[str, AccessPath] = field(default_factory=dict)
 
 

@@ -20,7 +20,7 @@ from rlci.core.types import Action, Observation
 #: The attributes in which `NormalizeObservation` and `NormalizeReward` keep their statistics.
 OBSERVATION_STATISTICS, REWARD_STATISTICS = "obs_rms", "return_rms"
 #: Running means and variances, under those two names.
-Statistics: TypeAlias = Mapping[str, RunningMeanStd]
+NormalizerStatistics: TypeAlias = Mapping[str, RunningMeanStd]
 #: A normalizer that has seen fewer observations cannot be the one that a policy was trained with.
 MIN_NORMALIZER_COUNT = 100
 
@@ -91,7 +91,7 @@ def one_number(name: str, value: Any) -> float:
         raise ValueError(f"{name} must be one number, got {value!r:.60}") from None
 
 
-def rearrange(env: gym.Env, statistics: Statistics, undo: ExitStack) -> gym.Env:
+def rearrange(env: gym.Env, statistics: NormalizerStatistics, undo: ExitStack) -> gym.Env:
     """The outermost layer of `env` as an evaluation runs it. Closing `undo` restores `env`.
 
     Args:
