@@ -54,6 +54,29 @@ def test_the_behaviors_value_has_the_error_of_the_plain_mean():
     assert result.half_width == pytest.approx(1.96 * returns.std() / 8_000**0.5, rel=0.01)
 
 
+@pytest.mark.parametrize("gamma", [0.9, 1])
+def test_the_greedy_policy_of_a_log_is_the_one_whose_value_is_reported(gamma):
+    # In state 0, staying put pays nothing and ties with leaving at gamma 1, but never ends.
+    rows = [*[(0, 0, 0, 0)] * 100, *pulls(0, 1, 1, 100, 1), *pulls(1, 0, 2, 100)]
+    monitor = counted([*rows, *pulls(1, 2, 5, 100)], (3, 3), gamma, starts=[100])
+    assert monitor.greedy_policy() == {0: 1, 1: 2}
+    assert monitor.policy_value().estimate == pytest.approx(1 + gamma * 5)
+
+
+def test_the_greedy_policy_of_a_learner_takes_its_best_legal_action():
+    learner, masks = [[9, 1, 2], [0, 0, 7]], [(0, [False, True, True])]
+    rows = [*pulls(0, 1, 5, 100), *pulls(0, 2, 1, 100), *pulls(1, 0, 1, 100)]
+    assert counted(rows, (2, 3), learner=learner, masks=masks).greedy_policy() == {0: 2, 1: 2}
+
+
+def test_a_bandit_logs_policy_and_errors_use_its_names():
+    log = {"state": ["new", "old"] * 40, "action": ["book", "book", "film", "film"] * 20}
+    result = rlci.analyze(log | {"reward": [1, 0, 0, 1] * 20}, gamma=0)
+    assert result.greedy_policy() == {"new": "book", "old": "film"}
+    with pytest.raises(IndexError, match="targets="):
+        result.interval()["new", "book"]
+
+
 def test_the_behaviors_q_counts_the_variance_of_its_frequencies():
     rows = [*TWO_STARTS[:4_000], *pulls(1, 0, 0, 2_000, 0)]
     result = counted(rows, (2, 2), 1.0).interval(policy="behavior")

@@ -184,6 +184,10 @@ class View(Stateful, ABC):
         """
         return None
 
+    def greedy_pairs(self, question: Question) -> np.ndarray | None:
+        """The flat indices of the greedy policy's pairs, one for each state; None without any."""
+        return None
+
     def best_actions(self, question: Question, observation: Observation) -> np.ndarray | None:
         """Which actions may be best at `observation`; None to derive that from its intervals."""
         return None

@@ -204,6 +204,11 @@ class Interval(Saveable, Generic[_Numbers, _Statuses], kind="interval"):
     def __getitem__(self, index: Any) -> "Interval":
         if not self.shape:
             raise TypeError("this interval holds a single value; read its estimate, low and high")
+        if any(isinstance(part, str) for part in (index if isinstance(index, tuple) else [index])):
+            raise IndexError(
+                f"an Interval is indexed by position, not by name ({index!r}); look names up in "
+                "to_frame(), or pass them to interval(targets=[...])"
+            )
         return self._map_entries(lambda array: array[index], self._full_labels())
 
     def __len__(self) -> int:

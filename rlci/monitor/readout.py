@@ -293,6 +293,32 @@ class PolicyReadout(BaseReadout):
 class Readout(PolicyReadout, ParameterReadout):
     """All the results of a training run or a log, with those that need its transitions."""
 
+    def greedy_policy(self) -> dict[Observation, Action]:
+        """Give the policy that `policy_value`, `shortfall` and `improvement` are about by default.
+
+        It is the learner's greedy policy, or the best policy in the data if there is no learner.
+        `best_actions` says which other actions may be as good.
+
+        Returns:
+            A dict from each visited state to its action. A state or action with several
+            coordinates is a flat tuple.
+
+        Raises:
+            ValueError: If the run has no transitions on finite spaces.
+
+        Example:
+            >>> import rlci
+            >>> log = {"state": ["a", "a", "b", "b"], "action": [0, 1] * 2, "reward": [0, 1, 1, 0]}
+            >>> rlci.analyze(log, gamma=0).greedy_policy()
+            {'a': 1, 'b': 0}
+        """
+        monitor = self.monitor
+        for view in monitor.views():
+            if (pairs := view.greedy_pairs(_question(monitor))) is not None:
+                labels = monitor.layout.labels(pairs)
+                return dict(zip(labels["state"].tolist(), labels["action"].tolist(), strict=True))
+        raise ValueError("a table of greedy actions needs transitions on finite spaces")
+
     def shortfall(
         self,
         policy: TablePolicy = "greedy",

@@ -128,6 +128,17 @@ class ModelView(View, kind="model_view"):
         fit = self.fit(question)
         return fit.tied_pairs() if fit else np.zeros(0, np.int64)
 
+    def greedy_pairs(self, question: Question) -> np.ndarray:
+        """The pair that the greedy policy takes in each state in which some action was tried."""
+        fit = self.fit(dataclasses.replace(question, policy=GREEDY))
+        if fit is None:
+            return np.zeros(0, np.int64)
+        model = fit.model
+        if question.learner is not None:
+            visited = model.states[model.state_visits > 0]
+            return learners_choice(model, question.learner, visited)[0]
+        return model.pairs[(fit.policy > 0) & model.tried]
+
     def visit_counts(self) -> tuple[np.ndarray, np.ndarray]:
         """The sorted flat indices of the pairs tried, and how often each was tried."""
         keys, rows = self.counts.seen()
