@@ -1,5 +1,6 @@
 import itertools
 
+import gymnasium as gym
 import matplotlib.colors
 import numpy as np
 import pandas as pd
@@ -41,6 +42,15 @@ def test_the_band_is_hatched_while_flagged(lake, ax):
     trusted, flagged = ax.collections[:2]
     assert not trusted.get_hatch() and flagged.get_hatch()
     assert flagged.get_paths()[0].vertices[:, 0].max() < 30_000
+
+
+def test_a_few_points_get_bars_that_claim_nothing_between_them(ax):
+    history = trained("FrozenLake-v1", 300_000, 0.95, history=4).history(targets=[(0, 0)])
+    plot_history(history, ax=ax)
+    bars = sorted(bar.tolist() for lines in ax.collections for bar in lines.get_segments())
+    points = zip(history.steps, history.intervals, strict=True)
+    assert bars == [[[step, each.low[0]], [step, each.high[0]]] for step, each in points]
+    assert ax.lines[0].get_linestyle() == "None"
 
 
 def test_the_forest_plot_marks_flags_and_possible_best_actions(lake, ax):
@@ -153,6 +163,19 @@ def test_an_evaluations_report_leads_with_calibration_and_names_the_task(overest
     assert labels == ["the learner's predicted value", "episode return"]
     rlci.write_report(overestimating, tmp_path / "report.html")
     assert "CartPole-v1, gamma 0.9</h1>" in (tmp_path / "report.html").read_text()
+
+
+def test_a_training_runs_figure_shows_the_bias_at_each_evaluation():
+    options = {"values": lambda observation, action: 40.0, "eval_env": "CartPole-v1", "probes": 0}
+    env = rlci.wrappers.CIWrapper(gym.make("CartPole-v1"), 0.9, policy=lambda _: 0, **options)
+    for step in range(1, 301):
+        env.reset(seed=step), env.step(0)
+        if step % 100 == 0:
+            env.evaluate()
+    bias = overview(env).axes[3]
+    expected = [each.estimate for each in env.calibration_history().intervals]
+    assert len(expected) >= 3 and bias.lines[0].get_ydata().tolist() == expected
+    assert bias.get_ylim()[0] < 0 < 30 < min(expected)
 
 
 def test_the_labels_of_many_actions_do_not_overlap():

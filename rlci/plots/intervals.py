@@ -27,6 +27,9 @@ from rlci.plots.style import (
 )
 
 MAX_ROWS = 60
+#: A shorter history is drawn as separate bars. A band would seem to cover the long stretches
+#: between its points, in which a policy may have been quite different.
+_MIN_BAND_POINTS = 10
 
 
 def plot_history(
@@ -40,6 +43,8 @@ def plot_history(
     action_names: Sequence[str] | None = None,
 ) -> Axes:
     """One estimate and its band over training. Where it is flagged, the band is hatched orange.
+
+    A history of fewer than ten points gets a bar for each, in place of the band.
 
     Args:
         history: The result of `history()`.
@@ -69,26 +74,11 @@ def plot_history(
     bottom, top = axis_limits(estimate, low[whole], high[whole], truth, learner, raw and raw[1])
     cut = {"v": (low < bottom, bottom), "^": (high > top, top)}
     low, high = np.maximum(low, bottom), np.minimum(high, top)
-    # The band between two points is trusted only if both are, so a flag spreads to its neighbours.
-    near_flag = ~ok | np.append(~ok[1:], False) | np.append(False, ~ok[:-1])
-    if ok.any():
-        label = f"{percent(last.level)} interval"
-        ax.fill_between(steps, low, high, where=ok, color=TRUSTED, alpha=0.25, lw=0, label=label)
-    if not ok.all():
-        flags = ", ".join(sorted({point.status for point in points} - {OK}))
-        ax.fill_between(
-            steps,
-            low,
-            high,
-            where=near_flag,
-            facecolor="none",
-            edgecolor=FLAGGED,
-            hatch="///",
-            lw=0.5,
-            label=flags,
-        )
-    ax.vlines(steps[-1], low[-1], high[-1], color=TRUSTED if ok[-1] else FLAGGED)
-    ax.plot(steps, estimate, color=TRUSTED, marker=".", markersize=4, label="estimate")
+    flags = ", ".join(sorted({point.status for point in points} - {OK}))
+    is_band = len(points) >= _MIN_BAND_POINTS
+    draw = _draw_band if is_band else _draw_bars
+    draw(ax, steps, low, high, ok, f"{percent(last.level)} interval", flags)
+    ax.plot(steps, estimate, ".-" if is_band else "o", color=TRUSTED, ms=4, label="estimate")
     if learner is not None:
         ax.plot(steps, learner, color=LEARNER, ls=":", lw=2, label="learner")
     if truth is not None:
@@ -103,6 +93,49 @@ def plot_history(
     ax.legend(fontsize="small", ncols=3, loc="upper right", borderaxespad=0, columnspacing=1)
     add_fonts(ax)
     return ax
+
+
+def _draw_band(
+    ax: Axes,
+    steps: np.ndarray,
+    low: np.ndarray,
+    high: np.ndarray,
+    ok: np.ndarray,
+    label: str,
+    flags: str,
+) -> None:
+    if ok.any():
+        ax.fill_between(steps, low, high, where=ok, color=TRUSTED, alpha=0.25, lw=0, label=label)
+    if not ok.all():
+        # The band between two points is trusted only if both are, so a flag spreads to neighbours.
+        near_flag = ~ok | np.append(~ok[1:], False) | np.append(False, ~ok[:-1])
+        ax.fill_between(
+            steps,
+            low,
+            high,
+            where=near_flag,
+            facecolor="none",
+            edgecolor=FLAGGED,
+            hatch="///",
+            lw=0.5,
+            label=flags,
+        )
+    ax.vlines(steps[-1], low[-1], high[-1], color=TRUSTED if ok[-1] else FLAGGED)
+
+
+def _draw_bars(
+    ax: Axes,
+    steps: np.ndarray,
+    low: np.ndarray,
+    high: np.ndarray,
+    ok: np.ndarray,
+    label: str,
+    flags: str,
+) -> None:
+    if ok.any():
+        ax.vlines(steps[ok], low[ok], high[ok], color=TRUSTED, lw=2, label=label)
+    if not ok.all():
+        ax.vlines(steps[~ok], low[~ok], high[~ok], color=FLAGGED, lw=2, ls="dashed", label=flags)
 
 
 def plot_intervals(

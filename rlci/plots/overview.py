@@ -18,7 +18,7 @@ from rlci.monitor.history import History
 from rlci.monitor.presenting import IntervalSource, Presentation
 from rlci.plots.intervals import MAX_ROWS, plot_actions, plot_history, plot_intervals
 from rlci.plots.maps import GreedyActions, coordinates_of, draw_policy, draw_states, plot_grid
-from rlci.plots.returns import draw_distribution, plot_calibration
+from rlci.plots.returns import draw_difference, draw_distribution, plot_calibration
 from rlci.plots.style import add_fonts, as_label, axes_or_new
 
 #: Draws one picture of the figure, on the axes that it gets as the keyword `ax`.
@@ -124,12 +124,27 @@ def _episode_panels(shown: Presentation, monitor: Monitor, truth: np.ndarray | N
         panels.append(_history_panel(returns, "episode return over training", "episode return"))
         title = f"value of the start, gamma {summary.gamma:g}"
         panels.append(_history_panel(values, title, "discounted value"))
+        if summary.calibration_bias is not None:
+            panels.append(partial(_draw_bias, monitor.calibration_history(level)))
     else:
         episodes = monitor.episodes()["return"], summary.episode_return
         panels.append(partial(draw_distribution, *episodes, "episode return", "episodes"))
     if np.size(shown.result.estimate) > 1:
         panels.append(_forest_panel(shown, truth))
     return panels
+
+
+def _draw_bias(history: History, ax: Axes) -> Axes:
+    plot_history(history, ax=ax)
+    bottom, top = ax.get_ylim()
+    margin = 0.05 * (top - bottom)
+    ax.axhline(0, color="black", lw=1)
+    ax.set(
+        title="the learner's overestimate, over visited states",
+        ylabel="predicted minus real",
+        ylim=(min(bottom, -margin), max(top, 3 * margin)),
+    )
+    return ax
 
 
 def _target_panels(
@@ -170,6 +185,8 @@ def _log_panels(shown: Presentation, truth: np.ndarray | None) -> list[Panel]:
             )
             for number, (name, history) in enumerate(histories)
         ]
+    if compared := getattr(source, "compared", None):
+        panels += [partial(draw_difference, flat[0], *compared)]
     if hasattr(source, "scores"):
         scores = list(source.scores.values())
         panels += [partial(draw_distribution, scores, flat[0], "score", "runs")]

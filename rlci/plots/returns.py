@@ -70,3 +70,22 @@ def draw_distribution(values: ArrayLike, mean: Interval, name: str, unit: str, a
     ax.legend(fontsize="small", ncols=3, loc="upper right", borderaxespad=0)
     add_fonts(ax)
     return ax
+
+
+def draw_difference(result: Interval, first: str, second: str, ax: Axes) -> Axes:
+    """The interval for the score of `first` minus that of `second`, beside zero."""
+    ax = axes_or_new(ax)
+    reach = max(np.abs(axis_limits([0, result.estimate, result.low, result.high])))
+    colour, ends = TRUSTED if result.status == OK else FLAGGED, [result.low, result.high]
+    style = "solid" if result.status == OK else "dashed"
+    ax.plot(np.clip(ends, -reach, reach), [0, 0], color=colour, ls=style, lw=3)
+    ax.plot(result.estimate, 0, "o", color=colour)
+    ax.axvline(0, color="black", lw=1)
+    for name, x, side in ((second, 0.02, "left"), (first, 0.98, "right")):
+        label = f"{as_label(name)}\nscores higher"
+        ax.text(x, 0.95, label, ha=side, va="top", style="italic", transform=ax.transAxes)
+    ax.set(xlabel=result.quantity or "difference", xlim=(-reach, reach), yticks=[])
+    ax.spines["left"].set_visible(False)
+    ax.set_title(f"{as_label(first)} minus {as_label(second)}: {stated(result)}", wrap=True)
+    add_fonts(ax)
+    return ax
