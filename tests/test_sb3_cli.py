@@ -1,6 +1,7 @@
 """`rlci train --agent dqn|ppo|sac` and `rlci evaluate`."""
 
 import json
+import sys
 import zipfile
 
 import gymnasium as gym
@@ -110,6 +111,25 @@ def test_each_compared_model_keeps_its_own_normalizer(cli):
     assert shown["intervals"][0]["estimate"] == pytest.approx(0, abs=0.5)
     shown = parsed(cli(*command, "--vec-normalize", "a.pkl", "--vec-normalize", "a.pkl", *QUICK))
     assert shown["intervals"][0]["estimate"] > 20
+
+
+def test_models_in_like_folders_are_named_by_the_part_that_differs(cli, tmp_path):
+    env = DummyVecEnv([lambda: gym.make("CartPole-v1")])
+    for name, offset in (("good", 0.0), ("bad", 1.0)):
+        (tmp_path / name / "run").mkdir(parents=True)
+        balancing_model(env, offset).save(f"{name}/run/model")
+    models = ("good/run/model.zip", "--against", "bad/run/model.zip", "--env", "CartPole-v1")
+    shown = parsed(cli("evaluate", *models, "--gamma", 1, *QUICK, "--plot", "gain.svg"))
+    assert "On average, good clearly scores higher than bad." in shown["summary"]
+    assert "good minus bad" in (tmp_path / "gain.svg").read_text()
+
+
+def test_files_from_the_old_gym_name_what_to_install(cli, tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "gym", None)
+    make_model("DQN").save("a")
+    (tmp_path / "old.pkl").write_bytes(b"cgym\nSpace\n.")
+    status, _, err = cli("evaluate", "a.zip", "--env", "CartPole-v1", "--vec-normalize", "old.pkl")
+    assert status == 2 and "pip install gym shimmy" in err
 
 
 def balancing_model(env, offset=0.0):

@@ -14,7 +14,7 @@ from rlci.cli import parsing
 from rlci.cli.options import SharedFlags, read_shared
 from rlci.cli.output import Display
 from rlci.cli.progress import progress_bar
-from rlci.cli.sb3_models import env_maker, limiting_threads, open_model
+from rlci.cli.sb3_models import cannot_open, env_maker, limiting_threads, open_model
 from rlci.core.display import round_to_width
 from rlci.core.results import Interval
 from rlci.evaluation.across_runs import across_runs
@@ -56,11 +56,15 @@ class TrainingSetup(NamedTuple):
 
 @dataclass(frozen=True)
 class _ComputedInterval:
-    """A single interval that was computed at the level to be shown, and its summary."""
+    """A single interval that was computed at the level to be shown, and its summary.
+
+    If it is for a difference, `compared` names the two sides.
+    """
 
     result: Interval
     conclusion: Summary
     name: str
+    compared: Sequence[str] = ()
 
     def interval(self, level: float = 0.95, *, simultaneous: bool = False) -> Interval:
         labels = {"target": np.array(self.name, object)}
@@ -114,7 +118,7 @@ def run_evaluation(
         elif against:
             result = compare(policies[0], policies[1], make, gamma, **keywords)
             source = _ComputedInterval(
-                result, summarize_difference(result, *names), " - ".join(names)
+                result, summarize_difference(result, *names), " - ".join(names), names
             )
         else:
             keywords |= {} if probes is None else {"probes": probes}
@@ -127,8 +131,11 @@ def run_evaluation(
 
 
 def _shortened(paths: Sequence[Path]) -> list[Path]:
-    """The shortest ends of `paths` that still tell them apart, for sentences and tables."""
-    for depth in range(1, max(len(path.parts) for path in paths)):
+    """Short names for sentences and tables: the last part of `paths` that tells them apart."""
+    for depth in range(1, min(len(path.parts) for path in paths) + 1):
+        if len(set(parts := [Path(path.parts[-depth]) for path in paths])) == len(set(paths)):
+            return parts
+    for depth in range(2, max(len(path.parts) for path in paths)):
         if len(set(ends := [Path(*path.parts[-depth:]) for path in paths])) == len(set(paths)):
             return ends
     return list(paths)
@@ -175,10 +182,8 @@ def _over_runs(
     runs, others = evaluations[: len(paths)], evaluations[len(paths) :]
     level, limits = keywords["level"], keywords.get("return_range")
     result = across_runs(runs, others or None, level, quantity=quantity, score_range=limits)
-    if against:
-        summary = summarize_difference(result, "the first algorithm", "the second algorithm")
-    else:
-        summary = summarize_alone(result)
+    compared = ("the first algorithm", "the second algorithm") if against else ()
+    summary = summarize_difference(result, *compared) if compared else summarize_alone(result)
     scores = (getattr(evaluation, quantity)() for evaluation in evaluations)
     listed = ", ".join(
         f"{path} {round_to_width(score.estimate, score.half_width)}"
@@ -186,7 +191,9 @@ def _over_runs(
     )
     *findings, advice = summary.lines
     summary = replace(summary, lines=(*findings, f"Each model's mean: {listed}.", advice))
-    return _ComputedInterval(result, summary, "difference" if against else "mean over runs")
+    return _ComputedInterval(
+        result, summary, "difference" if against else "mean over runs", compared
+    )
 
 
 def _as_policy(model: BaseAlgorithm, env: VecEnv, gamma: float, greedy: bool | None) -> Policy:
@@ -209,6 +216,8 @@ def _wrap(env: VecEnv, count: int, path: Path | None) -> VecEnv:
         content = path.read_bytes()
         try:
             normalizer = pickle.loads(content)
+        except ImportError as error:
+            raise cannot_open(path, error) from error
         except Exception:  # Unpickling can raise anything.
             normalizer = None
         if not isinstance(normalizer, VecNormalize):

@@ -151,10 +151,15 @@ def open_model(path: Path) -> BaseAlgorithm:
         package = sb3 if hasattr(sb3, name) else import_module("sb3_contrib")
         return getattr(package, name).load(path, custom_objects=_UNUSED, device="cpu")
     except Exception as error:  # Unpickling can raise anything.
-        raise ValueError(
-            f"cannot open {path} ({type(error).__name__}: {error}); it needs the packages that "
-            "it was saved with"
-        ) from error
+        raise cannot_open(path, error) from error
+
+
+def cannot_open(path: Path, error: Exception) -> ValueError:
+    """The error for a file whose unpickling raised `error`, with the likeliest remedy."""
+    remedy = "it needs the packages that it was saved with"
+    if isinstance(error, ImportError) and (error.name == "gym" or "shimmy" in str(error)):
+        remedy = "it was saved with the old Gym, as RL Zoo's agents were: pip install gym shimmy"
+    return ValueError(f"cannot open {path} ({type(error).__name__}: {error}); {remedy}")
 
 
 @contextmanager
