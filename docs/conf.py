@@ -12,6 +12,7 @@ release = rlci.__version__
 html_title = f"rlci {release}"
 html_theme = "furo"
 html_show_copyright = False
+html_static_path, html_css_files = ["_static"], ["wrap.css"]
 
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 myst_enable_extensions = ["dollarmath"]
