@@ -109,6 +109,8 @@ def test_each_class_name_has_one_meaning():
     "module", [name for name, path in SOURCES.items() if ">>>" in path.read_text()]
 )
 def test_docstring_examples_run(module):
+    if "sb3" in module:
+        pytest.importorskip("stable_baselines3")
     assert doctest.testmod(importlib.import_module(module)).failed == 0
 
 
@@ -138,7 +140,7 @@ def test_example_scripts_run(script, steps, expected, monkeypatch, capsys):
     ids=lambda p: p.relative_to(ROOT).as_posix(),
 )
 def test_the_manuals_code_runs_and_prints_what_it_shows(page, tmp_path, monkeypatch, capsys):
-    if "stable_baselines3" in page.read_text():
+    if re.search("stable_baselines3|import torch", page.read_text()):
         pytest.importorskip("stable_baselines3")
     monkeypatch.chdir(tmp_path)
     names = {}
