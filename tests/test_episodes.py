@@ -3,6 +3,7 @@
 import copy
 import itertools
 from collections import deque
+from queue import SimpleQueue
 
 import gymnasium as gym
 import numpy as np
@@ -138,10 +139,10 @@ def test_normalized_rewards_are_not_reported_and_untrained_statistics_are_flagge
 @pytest.mark.parametrize("make_eval_env", [normalized_walk, Walk])
 @pytest.mark.parametrize("normalizers", ["single", "in each member", "around the vector"])
 def test_the_training_environments_present_statistics_apply(make_eval_env, normalizers):
-    seen = []
+    seen = SimpleQueue()  # a list would be restored after each evaluation
 
     def policy(observation):
-        seen.append(observation[1])
+        seen.put(observation[1])
         return 0
 
     training = member = normalized_walk()
@@ -158,7 +159,8 @@ def test_the_training_environments_present_statistics_apply(make_eval_env, norma
         statistics.mean[:], statistics.var[:], statistics.count = mean, 4.0, 1_000
         member.return_rms.var, member.return_rms.count = 9.0, 1_000
         evaluator.evaluate(int(mean) * 100, budget=0)
-        assert seen[-4:] == pytest.approx((np.arange(4) - mean) / 2)
+        latest = [seen.get() for _ in range(seen.qsize())][-4:]
+        assert latest == pytest.approx((np.arange(4) - mean) / 2)
     value = evaluator.monitor.policy_value()
     assert value.status == "ok" and value.learner == pytest.approx(
         3 if make_eval_env is Walk else 1

@@ -371,6 +371,12 @@ def test_a_function_leaves_the_batch_statistics_of_its_module_alone():
     assert norm.training and norm.num_batches_tracked == 0 and norm.running_mean == 0
 
 
+def test_a_mode_that_a_function_sets_is_restored():
+    network = torch.nn.Sequential(SCORES, torch.nn.Dropout())
+    plain_episodes(lambda o: network.eval()(torch.as_tensor(o)).argmax(), POLE, 1, rollouts=2)
+    assert all(each.training for each in network.modules())
+
+
 def test_a_module_that_does_not_fit_gets_an_adapter():
     with pytest.raises(ValueError, match="Pass a function from an observation"):
         plain_episodes(torch.nn.Linear(7, 2), POLE)

@@ -4,7 +4,9 @@ import copy
 import json
 import pickle
 import random
+from collections import defaultdict
 from functools import partial
+from queue import SimpleQueue
 
 import gymnasium as gym
 import numpy as np
@@ -277,10 +279,10 @@ def test_the_present_normalizer_statistics_apply(vector_level):
         return gym.wrappers.NormalizeObservation(Countdown())
 
     def act(observation):
-        seen.append(observation[0])
+        seen.put(observation[0])  # a list would be restored after each evaluation
         return 1
 
-    seen, inner = [], SyncVectorEnv([Countdown if vector_level else make] * 2)
+    seen, inner = SimpleQueue(), SyncVectorEnv([Countdown if vector_level else make] * 2)
     inner = gym.wrappers.vector.NormalizeObservation(inner) if vector_level else inner
     options = {"eval_env": Countdown if vector_level else make, "eval_share": 0, "probes": 0}
     envs = VectorCIWrapper(inner, 0.5, policy=act, **options)
@@ -290,9 +292,66 @@ def test_the_present_normalizer_statistics_apply(vector_level):
             envs.step(np.ones(2, int))
         moments = (inner if vector_level else inner.envs[0]).obs_rms
         count, expected = moments.count, (np.arange(1, 6) - moments.mean) / np.sqrt(moments.var)
-        seen.clear(), envs.evaluate()
-        np.testing.assert_allclose(np.unique(seen), expected, atol=1e-3)
+        envs.evaluate()
+        values = np.unique([seen.get() for _ in range(seen.qsize())])
+        np.testing.assert_allclose(values, expected, atol=1e-3)
         assert moments.count == count
+
+
+STEPS_DONE = 0
+
+
+class Memory:
+    def __init__(self):
+        self.actions, self.total = [], np.zeros(1)
+
+
+class Agent:
+    def __init__(self):
+        self.memory, self.q = Memory(), defaultdict(float)
+
+    def act(self, observation):
+        global STEPS_DONE
+        STEPS_DONE += 1
+        self.remember(observation)
+        return int(self.q[observation[0]] == 0)
+
+    def remember(self, observation):
+        self.memory.actions.append(1)
+        self.memory.total += observation
+
+
+def test_what_the_policy_changes_as_it_acts_is_undone():
+    def policy(observation):
+        nonlocal calls
+        calls += 1
+        return agent.act(observation)
+
+    agent, calls = Agent(), 0
+    env = CIWrapper(Countdown(), 0.5, policy=policy, eval_env=Countdown, probes=1)
+    random_walk(env, 1), env.evaluate()
+    agent.memory = Memory()  # agents often replace their buffer after an update
+    env.evaluate(), env.best_actions(env.targets[0][0])
+    assert 5 in env.episode_return()
+    assert (calls, STEPS_DONE, agent.memory.actions, agent.memory.total[0]) == (0, 0, [], 0)
+    assert not agent.q
+
+
+def test_making_the_eval_env_moves_no_generator_that_training_uses():
+    def draws(is_wrapped):
+        def make():
+            env = Countdown(5 + generator.integers(2))
+            env.action_space.seed(0)  # the class shares this space among its instances
+            return env
+
+        generator = np.random.default_rng(0)
+        env = make()
+        env.action_space.sample()
+        if is_wrapped:
+            CIWrapper(env, 0.5, policy=always_one, eval_env=make, probes=0).evaluate()
+        return generator.random(), env.action_space.np_random.random()
+
+    assert draws(is_wrapped=True) == draws(is_wrapped=False)
 
 
 def test_training_a_module_is_bit_identical():

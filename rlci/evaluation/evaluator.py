@@ -30,6 +30,7 @@ from rlci.evaluation.plans import (
     usual_episodes,
 )
 from rlci.evaluation.policies import AnyPolicy, Normalized, prepare
+from rlci.evaluation.policy_state import state_restored
 from rlci.evaluation.sources import AnyEnv, LiveEnv, training_statistics
 from rlci.evaluation.targets import MAX_ACTIONS, ProbeRegistry, RolloutTargets, parse_targets
 from rlci.methods.rollout import probe_checks
@@ -133,16 +134,18 @@ class Evaluator:
         self.seed = check_count("seed", np.random.SeedSequence().entropy if seed is None else seed)
         self._probes = None if probes is None else check_count("probes", probes)
         self._monitor, self._training_env, self.reached = resume, training_env, False
+        self._used_in_training = () if training_env is None else (policy, values)
 
-        prepared, source = prepare(
-            policy,
-            env,
-            gamma,
-            values=values,
-            batched=batched,
-            greedy=greedy,
-            training_env=training_env,
-        )
+        with state_restored(*self._used_in_training):
+            prepared, source = prepare(
+                policy,
+                env,
+                gamma,
+                values=values,
+                batched=batched,
+                greedy=greedy,
+                training_env=training_env,
+            )
         if source.factory is None and jobs not in (None, 1):
             raise ValueError(
                 "workers make their own environments, so env must be an id or a function that "
@@ -241,10 +244,11 @@ class Evaluator:
                 seen = seen._replace(discounted_range=None)
         self.runner.begin(progress, budget, seen.longest_episode or 0)
 
-        episodes = self.episode_series(number)
-        extend([episodes], [count or MIN_ROLLOUTS])
-        targets = self._target_series(episodes, number, count, end - self.steps, 0)
-        self._finish(episodes, targets, count, end, MIN_ROLLOUTS)
+        with state_restored(*self._used_in_training):
+            episodes = self.episode_series(number)
+            extend([episodes], [count or MIN_ROLLOUTS])
+            targets = self._target_series(episodes, number, count, end - self.steps, 0)
+            self._finish(episodes, targets, count, end, MIN_ROLLOUTS)
 
         record = self._record(episodes, targets, number)
         ranges = [seen.episode_range, seen.discounted_range, None]
@@ -289,7 +293,7 @@ class Evaluator:
         """Fresh rollouts of each action at `place`, beside those of the last evaluation."""
         assert self._episodes is not None
         self.runner.begin(None)
-        with self._pool.session():
+        with state_restored(*self._used_in_training), self._pool.session():
             registry = (self._registry or self._new_registry()).copied()
             earlier, number = registry.targets, registry.number_of(place)
         actions = registry.record().legal_actions(number).values()
@@ -298,8 +302,9 @@ class Evaluator:
         series = self._series_of(registry, evaluation)
         everything = [*series, *self._targets, self._episodes]
         count = max(len(each.outcomes) for each in everything[len(series) :])
-        extend(series, [each.first_count for each in series])
-        extend(series, [count] * len(series))
+        with state_restored(*self._used_in_training):
+            extend(series, [each.first_count for each in series])
+            extend(series, [count] * len(series))
         registry.targets += earlier
         return self._record(self._episodes, everything[:-1], evaluation, registry)
 

@@ -18,14 +18,10 @@ from rlci.core.notes import WARNING, Note
 from rlci.core.spaces import FiniteSpace
 from rlci.core.types import Action, Observation
 from rlci.evaluation.actions import as_actions, as_array, policy_action, select_values, stack
-from rlci.evaluation.sources import (
-    comes_from,
-)
+from rlci.evaluation.sources import comes_from
 from rlci.methods.rollout.generators import find_generators
 from rlci.methods.rollout.policy import Decision, Policy, PolicyWrapper, Values
-from rlci.methods.rollout.wrapper_chain import (
-    one_number,
-)
+from rlci.methods.rollout.wrapper_chain import one_number
 
 _CANNOT_RESET = Note(
     "The policy's reset method needs arguments, so it was not called, and each episode began with "
@@ -72,9 +68,7 @@ class FunctionPolicy(Policy):
         self._resets = None if self.has_memory and self._owner is not inner else self.has_memory
         if self.has_memory and not _accepts(self._owner.reset):  # type: ignore[attr-defined]
             self._resets, self.findings = False, (_CANNOT_RESET,)
-        #: Whether what the policy remembers must survive, because training goes on with it.
-        self.restores_memory = False
-        self._modules = _modules_with_buffers(function)
+        self._modules = _modules_in(function)
 
     @property
     def user_code(self) -> object:
@@ -87,14 +81,12 @@ class FunctionPolicy(Policy):
 
     @contextmanager
     def frozen(self) -> Iterator[None]:
-        """Leave the modules that the function uses, and if need be its memory, as they were."""
+        """Leave the modules that the function uses as they were."""
         with ExitStack() as undo:
-            undo.enter_context(_buffers_restored(self._modules))
+            undo.enter_context(_modules_restored(self._modules))
             if is_module(self._owner):
                 modules = import_module("rlci.evaluation.modules")
                 undo.enter_context(modules.evaluation_mode(self._owner))
-            if self.has_memory and self.restores_memory:
-                undo.enter_context(_attributes_restored(self._owner))
             yield
 
     def start(self, slot: int, generator: np.random.Generator) -> None:
@@ -140,44 +132,19 @@ def _describe(value: object, depth: int = 4) -> object:
     return [id(value), *(_describe(each, depth - 1) for each in items)]
 
 
-@contextmanager
-def _attributes_restored(owner: object, depth: int = 3) -> Iterator[None]:
-    """Let `owner` work on copies of its containers and arrays, and then give it back its own."""
-
-    def copied(value: object) -> object:
-        if type(value) is dict:
-            return {key: copied(part) for key, part in value.items()}
-        return copy.copy(value) if isinstance(value, list | deque | set | np.ndarray) else value
-
-    attributes = getattr(owner, "__dict__", {})
-    originals = dict(attributes)
-    attributes.update({name: copied(value) for name, value in originals.items()})
-    try:
-        with ExitStack() as parts:
-            for part in originals.values():
-                # A part with its own reset, such as a filter, holds some of the memory.
-                has_memory = hasattr(type(part), "reset") and not isinstance(part, gym.Env)
-                if has_memory and depth:
-                    parts.enter_context(_attributes_restored(part, depth - 1))
-            yield
-    finally:
-        attributes.clear()
-        attributes.update(originals)
-
-
-def _modules_with_buffers(function: object) -> list[object]:
-    """The torch modules that `function` can reach, and that have buffers."""
+def _modules_in(function: object) -> list[object]:
+    """The torch modules that `function` can reach."""
     if sys.modules.get("torch") is None:
         return []
     reachable = find_generators(function).visited.values()
-    return [each for each in reachable if is_module(each) and each._buffers]  # type: ignore[attr-defined]
+    return [each for each in reachable if is_module(each)]
 
 
-def _buffers_restored(modules: list[object]) -> AbstractContextManager[object]:
-    """A function may call a module that is in training mode, and so move its batch statistics."""
+def _modules_restored(modules: list[object]) -> AbstractContextManager[object]:
+    """A function may set a module's mode, or move its batch statistics in training mode."""
     if not modules:
         return nullcontext()
-    return import_module("rlci.evaluation.modules").buffers_restored(modules)
+    return import_module("rlci.evaluation.modules").modules_restored(modules)
 
 
 class ValueFunction(Protocol):
@@ -208,7 +175,7 @@ class FunctionValues:
         if not self._takes_action:
             sampler = copy.deepcopy(observations)
             sampler.seed(0)
-            with _buffers_restored(_modules_with_buffers(function)):
+            with _modules_restored(_modules_in(function)):
                 self.values_states = as_array(function(sampler.sample())).size == 1
 
     def __call__(
@@ -227,7 +194,7 @@ class WithValues(PolicyWrapper):
 
     def __init__(self, inner: Policy, learner: ValueFunction) -> None:
         super().__init__(inner)
-        self._learner, self._modules = learner, _modules_with_buffers(learner.user_code)
+        self._learner, self._modules = learner, _modules_in(learner.user_code)
         self.has_values, self.values_states = True, learner.values_states
 
     def act(
@@ -239,7 +206,7 @@ class WithValues(PolicyWrapper):
 
     def values(self, inputs: Sequence[Observation], actions: Sequence[Action]) -> np.ndarray:
         """The user's values."""
-        with _buffers_restored(self._modules):
+        with _modules_restored(self._modules):
             return self._learner(inputs, actions)
 
 
@@ -253,7 +220,7 @@ class GreedyPolicy(Policy):
     def __init__(self, learner: ValueFunction, actions: FiniteSpace) -> None:
         super().__init__()
         self._learner, self._numbering = learner, actions
-        self._modules = _modules_with_buffers(learner.user_code)
+        self._modules = _modules_in(learner.user_code)
         self._all_actions = [actions.value(number) for number in range(actions.size)]
 
     @property
@@ -263,7 +230,7 @@ class GreedyPolicy(Policy):
 
     def frozen(self) -> AbstractContextManager[object]:
         """Leave the modules that the values use as they were."""
-        return _buffers_restored(self._modules)
+        return _modules_restored(self._modules)
 
     def act(
         self, slots: Sequence[int], observations: Sequence[Observation], masks: np.ndarray | None

@@ -2,7 +2,7 @@
 
 import copy
 import inspect
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, suppress
 from typing import TypeAlias
 
@@ -36,14 +36,17 @@ def evaluation_mode(module: torch.nn.Module) -> Iterator[None]:
 
 
 @contextmanager
-def buffers_restored(modules: Iterable[torch.nn.Module]) -> Iterator[None]:
-    """Undo what `modules` write to their buffers, such as batch statistics."""
+def modules_restored(modules: Sequence[torch.nn.Module]) -> Iterator[None]:
+    """Undo changes to the mode of `modules`, and to their buffers, such as batch statistics."""
+    modes = [each.training for each in modules]
     saved = [(b, b.clone()) for each in modules for b in each.buffers(recurse=False)]
     try:
         yield
     finally:
         for buffer, before in saved:
             buffer.data.copy_(before)
+        for each, mode in zip(modules, modes, strict=True):
+            each.training = mode
 
 
 class BatchedModule:

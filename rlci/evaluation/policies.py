@@ -24,6 +24,7 @@ from rlci.evaluation.functions import (
     WithValues,
     is_module,
 )
+from rlci.evaluation.policy_state import state_restored
 from rlci.evaluation.sources import (
     TRAINING_ENV_MESSAGE,
     AnyEnv,
@@ -148,9 +149,8 @@ def _as_policy(
         problem = str(error)
     # A module may also be written as a function is: for one observation, as an array.
     function.set_spaces(*spaces)
-    function.restores_memory = True
     try:
-        with function.frozen():
+        with state_restored(policy), function.frozen():
             function.start(0, np.random.default_rng(0))
             function.act([0], [copy.deepcopy(spaces[0]).sample()], None)
     except Exception:  # the user's forward can raise anything
@@ -199,11 +199,6 @@ def _greedy_policy(values: Any, observations: gym.Space, actions: gym.Space) -> 
 
 def _as_in_training(policy: Policy, env: gym.Env, training_env: LiveEnv) -> Policy:
     """`policy`, made fit to be evaluated in `env` while it is being trained in `training_env`."""
-    innermost = policy
-    while isinstance(innermost, PolicyWrapper):
-        innermost = innermost.inner
-    if isinstance(innermost, FunctionPolicy):
-        innermost.restores_memory = True
     missing = training_statistics(training_env).keys() - normalizer_statistics(env).keys()
     return Normalized(policy, missing, training_env) if missing else policy
 

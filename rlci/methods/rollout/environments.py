@@ -72,9 +72,13 @@ class RolloutSetup:
     generator_paths: dict[str, AccessPath] = field(default_factory=dict)
 
 
-def call_factory(factory: Callable[[], Any]) -> Any:
-    """What `factory` makes, without its moving a global generator or opening a monitor's file."""
-    with _ONE_AT_A_TIME, preserved(global_generators()), monitors_without_files():
+def call_factory(factory: Callable[[], Any], paths: dict[str, AccessPath] | None = None) -> Any:
+    """What `factory` makes, without its moving a generator or opening a monitor's file.
+
+    `paths` lead from the factory to its generators, if it has been searched already.
+    """
+    own = restoring_generators(factory, find_generators(factory).paths if paths is None else paths)
+    with _ONE_AT_A_TIME, preserved(global_generators()), own, monitors_without_files():
         return factory()
 
 
@@ -196,7 +200,7 @@ class EnvPool:
     """
 
     def __init__(self, setup: RolloutSetup, members: Sequence[gym.Env] = ()) -> None:
-        self.setup = setup
+        self.setup, self._factory_paths = setup, find_generators(setup.factory).paths
         self.given = list(members) or [self._make()]
         first = self.given[0]
         self.observation_space, self.action_space = first.observation_space, first.action_space
@@ -320,4 +324,4 @@ class EnvPool:
 
     def _make(self) -> gym.Env:
         assert self.setup.factory is not None
-        return call_factory(self.setup.factory)
+        return call_factory(self.setup.factory, self._factory_paths)

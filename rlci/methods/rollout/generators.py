@@ -250,7 +250,7 @@ def find_generators(root: object) -> SearchResult:
     if queue:
         found.unseedable_sources.add(f"the part beyond the {MAX_OBJECTS:,} objects searched")
     for function in _called_in_steps(met):
-        names = _names_in(function.__code__)
+        names = names_in(function.__code__)
         if names & _GENERATOR_MAKERS or {"jax", "random"} <= names:
             found.unseedable_sources.add(function.__qualname__)
     return found
@@ -281,6 +281,7 @@ def restoring_generators(root: object, paths: dict[str, AccessPath]) -> Iterator
             if originals.get(name, present) is not present:
                 *way, (kind, last) = paths[name]
                 holder = _follow(root, tuple(way))
+                last = "_np_random" if isinstance(holder, Space) else last  # it has no setter
                 with suppress(AttributeError, TypeError):  # a tuple, or a read-only attribute
                     if kind == "item":
                         holder[last] = originals[name]
@@ -355,7 +356,7 @@ def _parts_of_function(function: FunctionType) -> Iterator[tuple[AccessPath, obj
         return
     yield _attribute("__defaults__"), function.__defaults__
     yield _attribute("__kwdefaults__"), function.__kwdefaults__
-    names = sorted(_names_in(function.__code__))
+    names = sorted(names_in(function.__code__))
     for name in names:
         path, part = (*_attribute("__globals__"), ("item", name)), function.__globals__.get(name)
         yield path, part
@@ -363,8 +364,9 @@ def _parts_of_function(function: FunctionType) -> Iterator[tuple[AccessPath, obj
             yield from (((*path, *_attribute(inner)), vars(part).get(inner)) for inner in names)
 
 
-def _names_in(code: CodeType) -> set[str]:
-    inner = (_names_in(each) for each in code.co_consts if isinstance(each, CodeType))
+def names_in(code: CodeType) -> set[str]:
+    """The globals and attributes that `code` names, in its inner functions too."""
+    inner = (names_in(each) for each in code.co_consts if isinstance(each, CodeType))
     return set(code.co_names).union(*inner)
 
 
@@ -383,7 +385,7 @@ def _called_in_steps(met: list[tuple[object, AccessPath]]) -> list[FunctionType]
                 called.append(value)
     called += [function for name in _STEP_METHODS for function in named.pop(name, [])]
     for function in called:  # the list grows as it is walked
-        called += [each for name in _names_in(function.__code__) for each in named.pop(name, [])]
+        called += [each for name in names_in(function.__code__) for each in named.pop(name, [])]
     return called
 
 
