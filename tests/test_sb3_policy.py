@@ -316,6 +316,62 @@ def test_one_function_for_training_and_evaluation_leaves_the_monitors_file_whole
 # Torch modules
 
 
+def short_pole():
+    return POLE(max_episode_steps=12)
+
+
+@pytest.mark.parametrize("name", ["A2C", "RecurrentPPO"])
+@pytest.mark.parametrize("method", ["predict", "_predict"])
+def test_an_overridden_predict_chooses_the_actions(name, method):
+    def push_left(self, *arguments, **keywords):
+        result = getattr(base, method)(self, *arguments, **keywords)
+        return (0 * result[0], result[1]) if isinstance(result, tuple) else 0 * result
+
+    model = make_model(name)
+    owner = model if method == "predict" else model.policy
+    base, owner.__class__ = type(owner), type("Own", (type(owner),), {method: push_left})
+    expected = plain_episodes(lambda _: 0, short_pole, 1, rollouts=3).episodes()["return"]
+    assert plain_episodes(model, short_pole, 1, rollouts=3).episodes()["return"].equals(expected)
+    assert expected.max() < 12
+
+
+class Mirrored(Mystery):
+    def reset(self):
+        return -self.venv.reset()
+
+
+def mirrored_pole():
+    env = short_pole()
+    return gym.wrappers.TransformObservation(env, np.negative, env.observation_space)
+
+
+def rescaled_pendulum():
+    return gym.wrappers.RescaleObservation(short_pendulum(), np.float32(0), np.float32(1))
+
+
+@pytest.mark.parametrize(
+    ("training", "evaluated", "status", "words"),
+    [
+        (lambda: Mirrored(DummyVecEnv([POLE])), short_pole, "unverified", "Mirrored"),
+        (lambda: Mirrored(DummyVecEnv([POLE])), mirrored_pole, "ok", "Mirrored"),
+        (lambda: VecNormalize(Mystery(DummyVecEnv([POLE]))), short_pole, "ok", "Mystery"),
+        (mirrored_pole, short_pole, "ok", "without training's TransformObservation"),
+        (rescaled_pendulum, short_pendulum, "unverified", "as in training"),
+    ],
+)
+def test_a_wrapper_that_only_training_has_is_named(training, evaluated, status, words):
+    summary = plain_episodes(make_model("A2C", training()).learn(0), evaluated, 1).summary()
+    assert summary.episode_return.status == status and words in str(summary)
+
+
+def test_a_gymnasium_normalizer_in_the_models_environment_is_applied():
+    model = make_model("DQN", env := gym.wrappers.NormalizeObservation(short_pole()))
+    env.obs_rms.count, env.obs_rms.mean[:], env.obs_rms.var[:] = 1e3, 0.1, 1e-3
+    plain, own = (plain_episodes(model, each).calibration() for each in (short_pole, env))
+    assert plain.bias.status == "ok"
+    np.testing.assert_allclose(plain.predicted, own.predicted, rtol=1e-3, atol=1e-4)
+
+
 def linear(*rows):
     layer = torch.nn.Linear(len(rows[0]), len(rows), bias=False)
     layer.weight.data = torch.tensor(rows)
@@ -369,6 +425,15 @@ def test_a_function_leaves_the_batch_statistics_of_its_module_alone():
 
     plain_episodes(policy, POLE, 1, rollouts=2, values=lambda o, a: policy(o))
     assert norm.training and norm.num_batches_tracked == 0 and norm.running_mean == 0
+
+
+def test_a_module_that_ends_in_a_softmax_samples_from_its_probabilities():
+    scores = linear([0.0, 0.0, 0.0, 0.0], [0.0, 0.0, 20.0, 5.0])
+    returns = [
+        plain_episodes(module, partial(POLE, max_episode_steps=50), 1, greedy=False).episodes()
+        for module in (scores, torch.nn.Sequential(scores, torch.nn.Softmax(-1)))
+    ]
+    assert returns[0]["return"].equals(returns[1]["return"])
 
 
 def test_a_mode_that_a_function_sets_is_restored():

@@ -298,6 +298,34 @@ def test_the_present_normalizer_statistics_apply(vector_level):
         assert moments.count == count
 
 
+def test_a_vector_wrapper_that_clips_normalized_observations_applies():
+    vector = gym.wrappers.vector
+    inner = vector.NormalizeObservation(SyncVectorEnv([Countdown]))
+    inner = vector.TransformObservation(inner, lambda batch: np.clip(batch, -1, 1))
+    envs = VectorCIWrapper(inner, 0.5, policy=lambda o: int(abs(o[0]) <= 1), eval_env=Countdown)
+    envs.reset(seed=0)
+    for _ in range(24):
+        envs.step(np.ones(1, int))
+    assert envs.episode_return().estimate == pytest.approx(5, abs=0.2)
+
+
+class Centered(gym.ObservationWrapper):
+    """A normalizer of the user's own, which evaluations can neither copy nor freeze."""
+
+    def __init__(self):
+        super().__init__(Countdown())
+        self.seen = []
+
+    def observation(self, observation):
+        self.seen.append(observation)
+        return observation - np.mean(self.seen, axis=0)
+
+
+def test_a_wrapper_that_adapts_is_flagged_without_a_budget_for_a_replay():
+    env = CIWrapper(Centered(), 0.5, policy=always_one, eval_env=Centered, eval_share=0)
+    assert env.episode_return().status == "unverified"
+
+
 STEPS_DONE = 0
 
 

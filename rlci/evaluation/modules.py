@@ -4,13 +4,14 @@ import copy
 import inspect
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, suppress
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import gymnasium as gym
 import numpy as np
 import torch
 from gymnasium import spaces
 
+from rlci.core.notes import SCOPE, Note
 from rlci.core.types import Action, Observation
 from rlci.evaluation.actions import as_actions, best_legal, select_values, stack
 from rlci.methods.rollout.policy import Decision, Policy
@@ -107,7 +108,7 @@ class BatchedModule:
 class ModulePolicy(Policy):
     """A module that gives, for a batch of observations, actions, scores or a distribution.
 
-    Scores are one number for each discrete action, such as Q-values or logits.
+    Scores are one number for each discrete action, such as Q-values, logits or probabilities.
 
     Args:
         module: The network.
@@ -138,7 +139,12 @@ class ModulePolicy(Policy):
         )
         self._is_greedy = not is_distribution if greedy is None else greedy
         self.uses_masks = self._gives_scores
-        if self._gives_scores:
+        self._gives_probabilities = self._gives_scores and _are_probabilities(output)  # type: ignore[arg-type]
+        if self._gives_probabilities:
+            manner = "takes its likeliest action; greedy=False samples from its probabilities"
+            manner = manner if self._is_greedy else "samples from its probabilities"
+            self.notes = (Note(f"The module {manner}.", SCOPE),)
+        elif self._gives_scores:
             manner = "takes the action with the highest output; greedy=False samples from a softmax"
             self.notes = (f"The module {manner if self._is_greedy else 'samples from a softmax'}.",)
         elif is_distribution:
@@ -162,16 +168,23 @@ class ModulePolicy(Policy):
         self, slots: Sequence[int], observations: Sequence[Observation], masks: np.ndarray | None
     ) -> Decision:
         """One forward pass for all episodes."""
-        output = self._call(observations)
+        output: Any = self._call(observations)
         if isinstance(output, torch.distributions.Distribution):
             output = output.mode if self._is_greedy else output.sample()
         elif self._gives_scores:
-            scores = output.cpu().float().numpy()  # type: ignore[attr-defined]
+            output = output.log() if self._gives_probabilities else output
+            # A legal action without any chance must still score above one that is masked.
+            scores = np.nan_to_num(output.cpu().float().numpy(), nan=np.nan)
             if not self._is_greedy:  # the Gumbel-max trick samples from the softmax
                 noise = [self.generators[slot].gumbel(size=scores.shape[1]) for slot in slots]
                 scores = scores + noise
             output = best_legal(scores, masks) + self._actions.start  # type: ignore[attr-defined]
         return Decision(as_actions(self._actions, output, len(slots)))
+
+
+def _are_probabilities(rows: torch.Tensor) -> bool:
+    """Whether `rows` seem to come from a softmax, even one in half precision."""
+    return bool((rows >= 0).all() and ((rows.sum(1) - 1).abs() < 1e-2).all())
 
 
 class ModuleValues:

@@ -12,8 +12,8 @@ import numpy as np
 from scipy.special import log_softmax
 
 from rlci.core.arguments import check_switch
-from rlci.core.layers import layers
 from rlci.core.masks import as_mask
+from rlci.core.notes import SCOPE, WARNING, Note
 from rlci.core.spaces import FiniteSpace
 from rlci.core.types import Action, Observation
 from rlci.evaluation.functions import (
@@ -33,6 +33,7 @@ from rlci.evaluation.sources import (
     make_if_needed,
     shares_an_env,
     training_statistics,
+    training_wrappers,
 )
 from rlci.methods.rollout.environments import EnvSource
 from rlci.methods.rollout.generators import global_generators, preserved
@@ -49,6 +50,15 @@ AnyPolicy: TypeAlias = Any
 
 #: What Gymnasium's normalizers add to a variance.
 _EPSILON = 1e-8
+#: These wrappers change what a policy sees, does or earns.
+_TRANSFORMS = (
+    gym.ActionWrapper,
+    gym.ObservationWrapper,
+    gym.RewardWrapper,
+    gym.vector.VectorActionWrapper,
+    gym.vector.VectorObservationWrapper,
+    gym.vector.VectorRewardWrapper,
+)
 _ADAPTERS = {
     ("tianshou",): "policy.compute_action (for an algorithm, algorithm.policy.compute_action)",
     ("torchrl", "tensordict"): (
@@ -88,6 +98,7 @@ def prepare(
         source = make_if_needed(env)
         if shares_an_env(source, training_env):
             raise ValueError(TRAINING_ENV_MESSAGE)
+        own_env = getattr(model_of(policy), "env", None)
         is_greedy_in_values = policy is None and values is not None
         if model_of(policy) is None:
             seen = source.members[0] if isinstance(source, EnvSource) else source
@@ -105,8 +116,15 @@ def prepare(
         if values is not None:
             learner = _value_function(values, first.observation_space, first.action_space)
             policy = WithValues(policy, learner)
+        # After training, a model's worker processes may have ended, so they are not asked.
+        if training_env is None and own_env is not None and "envs" in vars(own_env.unwrapped):
+            training_env = own_env
         if training_env is not None:
             policy = _as_in_training(policy, first, training_env)
+        is_normalized = isinstance(policy, Normalized) and OBSERVATION_STATISTICS in policy.missing
+        if own_env is not None and not is_normalized:
+            trained = own_env.unwrapped.observation_space
+            policy.findings += _other_bounds(trained, first.observation_space)
         policy.set_spaces(first.observation_space, first.action_space)
     return policy, source
 
@@ -198,9 +216,24 @@ def _greedy_policy(values: Any, observations: gym.Space, actions: gym.Space) -> 
 
 
 def _as_in_training(policy: Policy, env: gym.Env, training_env: LiveEnv) -> Policy:
-    """`policy`, made fit to be evaluated in `env` while it is being trained in `training_env`."""
+    """`policy`, made fit to be evaluated in `env` after training in `training_env`."""
     missing = training_statistics(training_env).keys() - normalizer_statistics(env).keys()
+    present = {type(each).__name__ for each in training_wrappers(env)}
+    if OBSERVATION_STATISTICS in missing:  # `Normalized` stands in for these
+        present |= {"NormalizeObservation", "TransformObservation"}
+    changing = (each for each in training_wrappers(training_env) if isinstance(each, _TRANSFORMS))
+    if left_out := sorted({type(each).__name__ for each in changing} - present):
+        names = " and ".join(left_out)
+        policy.notes += (Note(f"The episodes ran without training's {names}.", SCOPE),)
     return Normalized(policy, missing, training_env) if missing else policy
+
+
+def _other_bounds(trained: gym.Space, evaluated: gym.Space) -> tuple[Note, ...]:
+    """A warning if the spaces suggest that a wrapper which rescales observations is missing."""
+    if trained == evaluated or trained.shape != evaluated.shape:
+        return ()
+    finding = f"The observations are {trained!s:.80} in training, but {evaluated!s:.80} here."
+    return (Note(finding, WARNING, "Wrap the environment as in training."),)
 
 
 class Normalized(PolicyWrapper):
@@ -217,12 +250,13 @@ class Normalized(PolicyWrapper):
         self.missing, self.statistics = missing, training_statistics(training_env)
         #: What training does to observations after normalizing them, such as clipping.
         self._transforms: list[Callable[[Observation], Observation]] = []
-        members = vars(training_env.unwrapped).get("envs") or [training_env]
-        for layer in reversed(layers(members[0])):
+        for layer in reversed(training_wrappers(training_env)):
             if OBSERVATION_STATISTICS in vars(layer):
                 self._transforms = [np.float32]
             elif self._transforms and isinstance(layer, gym.wrappers.TransformObservation):
                 self._transforms.append(layer.func)
+            elif self._transforms and isinstance(layer, gym.wrappers.vector.TransformObservation):
+                self._transforms.append(partial(_in_batch_of_one, layer.func))
         self.notes += ("The training environment's normalizer statistics were applied.",)
 
     def act(
@@ -246,6 +280,10 @@ class Normalized(PolicyWrapper):
         if REWARD_STATISTICS not in self.missing:
             return 1.0
         return float(np.sqrt(self.statistics[REWARD_STATISTICS].var + _EPSILON))
+
+
+def _in_batch_of_one(function: Callable[[Any], Any], observation: Observation) -> Observation:
+    return function(np.asarray(observation)[None])[0]
 
 
 class AgentPolicy(Policy):

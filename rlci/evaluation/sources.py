@@ -111,3 +111,11 @@ def training_statistics(env: LiveEnv) -> dict[str, RunningMeanStd]:
             workers = cast("VecEnv", base)
             found |= {name: workers.get_attr(name, 0)[0]} if workers.has_attr(name) else {}
     return copy.deepcopy(found)
+
+
+def training_wrappers(env: LiveEnv) -> list[object]:
+    """The Gymnasium wrappers of `env`, outermost first, down to those of its first member."""
+    if isinstance(env, gym.Wrapper | gym.vector.VectorWrapper):
+        return [env, *training_wrappers(env.env)]
+    members = [] if isinstance(env, gym.Env) else vars(env.unwrapped).get("envs")
+    return training_wrappers(members[0]) if members else []

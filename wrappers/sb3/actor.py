@@ -193,6 +193,50 @@ class ModelPolicy(Policy):
         return actions.clip(space.low, space.high).astype(np.float32)
 
 
+def overrides_predict(model: Any) -> bool:
+    """Whether the user's own code chooses the actions that `model.predict` gives."""
+    methods = getattr(model, "predict", model.policy.predict), model.policy.predict
+    modules = (getattr(each, "__module__", "") for each in (*methods, model.policy._predict))
+    return not all(each.startswith(("stable_baselines3.", "sb3_contrib.")) for each in modules)
+
+
+class PredictPolicy(ModelPolicy):
+    """Calls a `predict` that the user has overridden, as with a safety filter."""
+
+    is_batched = False
+
+    def __init__(self, network: Network, gamma: float, greedy: bool | None) -> None:
+        super().__init__(network, gamma, greedy)
+        self._predict = getattr(network.model, "predict", network.model.policy.predict)
+        if self.has_values and (network.is_soft or network.is_recurrent):
+            self.has_values = False  # `predict` gives neither entropy bonuses nor a critic's memory
+            reason = "The network's values are left out, since predict is overridden."
+            self.notes = (self.notes[0], reason)
+        self._states: dict[int, Any] = {}
+
+    @property
+    def user_code(self) -> object:
+        """The method, whose object may hold a generator."""
+        return self._predict
+
+    def start(self, slot: int, generator: np.random.Generator) -> None:
+        """Begin an episode with an empty memory."""
+        self._states[slot] = None
+
+    def act(
+        self, slots: Sequence[int], observations: Sequence[Observation], masks: np.ndarray | None
+    ) -> Decision:
+        """Call it as `evaluate_policy` does."""
+        [slot], state = slots, self._states[slots[0]]
+        keywords: dict[str, Any] = {"action_masks": masks} if self.uses_masks else {}
+        if self.has_memory:
+            keywords |= {"state": state, "episode_start": np.array([state is None])}
+        actions, self._states[slot] = self._predict(
+            stack(observations), deterministic=self._is_greedy, **keywords
+        )
+        return Decision(actions)
+
+
 def _normals(generators: _Generators, shape: tuple[int, ...]) -> np.ndarray:
     """Standard normal numbers of `shape` for each episode."""
     return np.array([generator.standard_normal(shape) for generator in generators])

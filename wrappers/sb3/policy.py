@@ -19,16 +19,22 @@ from stable_baselines3.common.vec_env import (
 )
 
 from rlci.core.masks import MASK_KEY
-from rlci.core.notes import WARNING, Note
+from rlci.core.notes import SCOPE, WARNING, Note
 from rlci.core.types import Observation
 from rlci.evaluation.actions import stack
 from rlci.evaluation.policies import AnyPolicy, model_of
-from rlci.evaluation.sources import TRAINING_ENV_MESSAGE, AnyEnv, make_if_needed, shares_an_env
+from rlci.evaluation.sources import (
+    TRAINING_ENV_MESSAGE,
+    AnyEnv,
+    make_if_needed,
+    shares_an_env,
+    training_wrappers,
+)
 from rlci.methods.rollout.environments import EnvSource
 from rlci.methods.rollout.generators import global_generators, preserved
 from rlci.methods.rollout.policy import Decision, Policy, PolicyWrapper
 from rlci.methods.rollout.wrapper_chain import MIN_NORMALIZER_COUNT
-from rlci.wrappers.sb3.actor import ModelPolicy
+from rlci.wrappers.sb3.actor import ModelPolicy, PredictPolicy, overrides_predict
 from rlci.wrappers.sb3.network import NO_VALUES, STATE, BareModel, Network
 from rlci.wrappers.sb3.vec_env import (
     FrameStack,
@@ -178,19 +184,43 @@ def _model_policy(
         network.normalizer = unwrap_vec_normalize(source)
         if network.normalizer and not network.normalizer.norm_reward:
             notes.append("If training normalized rewards, the network's values are in those units.")
-    if unknown := unknown_layers(model.env):
-        notes.append(f"The rollouts do without the training environment's {' and '.join(unknown)}.")
+    if unknown := " and ".join(unknown_layers(model.env)):
+        finding = f"The episodes ran without training's {unknown}"
+        if _may_lack_preprocessing(model, env):
+            remedy = "Give the environment a Gymnasium wrapper that does the same."
+            findings.append(Note(f"{finding}, which may change observations.", WARNING, remedy))
+        else:
+            notes.append(Note(f"{finding}.", SCOPE))
     if network.normalizer is None and _was_normalized(model):
         findings.append(_LACKS_NORMALIZER)
     elif _is_untrained(network.normalizer) and (source is not model.env or _has_trained(model)):
         findings.append(_UNTRAINED_NORMALIZER)
-    policy: Policy = ModelPolicy(network, gamma, greedy)
+    kind = PredictPolicy if overrides_predict(model) else ModelPolicy
+    policy: Policy = kind(network, gamma, greedy)
     policy.notes += tuple(notes)
     policy.findings = tuple(findings)
     pipeline = _pipeline_for(network, source, env)
     return (
         PreprocessedPolicy(policy, pipeline, model.observation_space) if pipeline.stages else policy
     )
+
+
+def _may_lack_preprocessing(model: Any, env: gym.Env) -> bool:
+    """Whether the model's unknown VecEnv wrappers may change observations, and `env` does not."""
+    members = getattr(model.env.unwrapped, "buf_obs", None)  # a DummyVecEnv's last observations
+    trained = {type(each) for each in training_wrappers(model.env)}
+    others = [each for each in training_wrappers(env) if type(each) not in trained]
+    if any(isinstance(each, gym.ObservationWrapper) for each in others):
+        return False
+    if members is None or model._last_obs is None:
+        return True
+    try:
+        memories: list[Memory] = [{} for _ in range(model.env.num_envs)]
+        expected = Pipeline(vec_layers(model.env)).push(members.get(None, members), memories)
+        np.testing.assert_equal(expected, model._last_obs)
+    except (ValueError, LookupError, TypeError, AssertionError):
+        return True
+    return False
 
 
 def _has_trained(model: BaseAlgorithm | BareModel) -> bool:

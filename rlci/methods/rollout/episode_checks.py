@@ -106,14 +106,16 @@ def check_episodes(
         key: Fixes any further episodes.
         has_workers: Whether the user has asked for worker processes.
         spare_steps: The steps that the budget leaves. The replay is put off if it needs more,
-            unless the resets have given cause for it.
+            unless a reset gives cause for it.
     """
     is_batched = pool.setup.policy.is_batched
     policy = _untested(POLICY, "It runs one episode at a time, as in a plain loop.")
     if is_batched or has_workers:
         policy = check_policy(pool, trajectory.observations, key)
     is_shareable = policy.result != MINOR and not pool.policy_reads_env
-    if spare_steps < len(trajectory.actions) + 2 * STEPS_IN_TURNS and not resets.changes_start:
+    is_short = spare_steps < len(trajectory.actions) + 2 * STEPS_IN_TURNS
+    start = trajectory._replace(actions=[], results=trajectory.results[:1])
+    if is_short and not resets.changes_start and replays(pool.first, start):
         reason = "The step budget left nothing for a replay."
         results = _untested(INDEPENDENCE, reason), policy, _untested(COPIES, reason)
         return EpisodeChecks(may_interleave=is_batched and is_shareable, results=results)
