@@ -436,6 +436,13 @@ def test_a_module_that_ends_in_a_softmax_samples_from_its_probabilities():
     assert returns[0]["return"].equals(returns[1]["return"])
 
 
+@pytest.mark.filterwarnings("ignore:.*torch.jit")
+def test_a_frozen_script_module_acts():
+    frozen = torch.jit.freeze(torch.jit.script(linear([0.0] * 4, [0.0, 0.0, 1.0, 0.0]).eval()))
+    for policy in (frozen, lambda o: frozen(torch.as_tensor(o)).argmax()):
+        assert plain_episodes(policy, short_pole, 1, rollouts=2).episode_return().estimate == 12
+
+
 def test_a_mode_that_a_function_sets_is_restored():
     network = torch.nn.Sequential(SCORES, torch.nn.Dropout())
     plain_episodes(lambda o: network.eval()(torch.as_tensor(o)).argmax(), POLE, 1, rollouts=2)

@@ -296,6 +296,7 @@ def test_the_present_normalizer_statistics_apply(vector_level):
         values = np.unique([seen.get() for _ in range(seen.qsize())])
         np.testing.assert_allclose(values, expected, atol=1e-3)
         assert moments.count == count
+    assert ("the first one's" in str(envs.summary())) != vector_level
 
 
 def test_a_vector_wrapper_that_clips_normalized_observations_applies():
@@ -307,6 +308,13 @@ def test_a_vector_wrapper_that_clips_normalized_observations_applies():
     for _ in range(24):
         envs.step(np.ones(1, int))
     assert envs.episode_return().estimate == pytest.approx(5, abs=0.2)
+
+
+def test_values_are_not_compared_with_rewards_that_training_clipped():
+    clipped = gym.wrappers.ClipReward(Countdown(), 0, 0.1)
+    summary = CIWrapper(clipped, 0.5, true_q, eval_env=Countdown).summary()
+    assert summary.episode_return.status == "ok" and 5 in summary.episode_return
+    assert summary.calibration_bias is None and "without training's ClipReward" in str(summary)
 
 
 class Centered(gym.ObservationWrapper):

@@ -25,7 +25,7 @@ _ENCODINGS = ("index", "one-hot", "column")
 @contextmanager
 def evaluation_mode(module: torch.nn.Module) -> Iterator[None]:
     """No gradients, no dropout and no update of batch statistics. The mode is then restored."""
-    training = [each for each in module.modules() if each.training]
+    training = [each for each in module.modules() if getattr(each, "training", False)]
     for each in training:
         each.training = False
     try:
@@ -39,14 +39,15 @@ def evaluation_mode(module: torch.nn.Module) -> Iterator[None]:
 @contextmanager
 def modules_restored(modules: Sequence[torch.nn.Module]) -> Iterator[None]:
     """Undo changes to the mode of `modules`, and to their buffers, such as batch statistics."""
-    modes = [each.training for each in modules]
+    # A frozen TorchScript module has no mode.
+    modes = [(each, each.training) for each in modules if hasattr(each, "training")]
     saved = [(b, b.clone()) for each in modules for b in each.buffers(recurse=False)]
     try:
         yield
     finally:
         for buffer, before in saved:
             buffer.data.copy_(before)
-        for each, mode in zip(modules, modes, strict=True):
+        for each, mode in modes:
             each.training = mode
 
 

@@ -30,6 +30,7 @@ from rlci.evaluation.sources import (
     AnyEnv,
     LiveEnv,
     comes_from,
+    has_several_normalizers,
     make_if_needed,
     shares_an_env,
     training_statistics,
@@ -41,6 +42,7 @@ from rlci.methods.rollout.policy import Decision, Policy, PolicyWrapper, Values
 from rlci.methods.rollout.wrapper_chain import (
     OBSERVATION_STATISTICS,
     REWARD_STATISTICS,
+    is_training_aid,
     normalizer_statistics,
 )
 
@@ -50,14 +52,17 @@ AnyPolicy: TypeAlias = Any
 
 #: What Gymnasium's normalizers add to a variance.
 _EPSILON = 1e-8
-#: These wrappers change what a policy sees, does or earns.
-_TRANSFORMS = (
+_REWARD_WRAPPERS = (gym.RewardWrapper, gym.vector.VectorRewardWrapper)
+_POLICY_WRAPPERS = (
     gym.ActionWrapper,
     gym.ObservationWrapper,
-    gym.RewardWrapper,
     gym.vector.VectorActionWrapper,
     gym.vector.VectorObservationWrapper,
-    gym.vector.VectorRewardWrapper,
+)
+_FIRST_NORMALIZER = Note(
+    "Each training environment has its own observation normalizer, and the episodes used the first "
+    "one's. The policy may do otherwise under the others.",
+    SCOPE,
 )
 _ADAPTERS = {
     ("tianshou",): "policy.compute_action (for an algorithm, algorithm.policy.compute_action)",
@@ -117,11 +122,13 @@ def prepare(
             learner = _value_function(values, first.observation_space, first.action_space)
             policy = WithValues(policy, learner)
         # After training, a model's worker processes may have ended, so they are not asked.
-        if training_env is None and own_env is not None and "envs" in vars(own_env.unwrapped):
-            training_env = own_env
-        if training_env is not None:
-            policy = _as_in_training(policy, first, training_env)
+        is_local = own_env is not None and "envs" in vars(own_env.unwrapped)
+        trained_in = own_env if training_env is None and is_local else training_env
+        if trained_in is not None:
+            policy = _as_in_training(policy, first, trained_in)
         is_normalized = isinstance(policy, Normalized) and OBSERVATION_STATISTICS in policy.missing
+        if trained_in is not None and (is_normalized or training_env is not None):
+            policy.notes += (_FIRST_NORMALIZER,) if has_several_normalizers(trained_in) else ()
         if own_env is not None and not is_normalized:
             trained = own_env.unwrapped.observation_space
             policy.findings += _other_bounds(trained, first.observation_space)
@@ -219,12 +226,20 @@ def _as_in_training(policy: Policy, env: gym.Env, training_env: LiveEnv) -> Poli
     """`policy`, made fit to be evaluated in `env` after training in `training_env`."""
     missing = training_statistics(training_env).keys() - normalizer_statistics(env).keys()
     present = {type(each).__name__ for each in training_wrappers(env)}
-    if OBSERVATION_STATISTICS in missing:  # `Normalized` stands in for these
+    # `Normalized` stands in for a missing normalizer, and for the clipping that follows it.
+    if OBSERVATION_STATISTICS in missing:
         present |= {"NormalizeObservation", "TransformObservation"}
-    changing = (each for each in training_wrappers(training_env) if isinstance(each, _TRANSFORMS))
-    if left_out := sorted({type(each).__name__ for each in changing} - present):
-        names = " and ".join(left_out)
-        policy.notes += (Note(f"The episodes ran without training's {names}.", SCOPE),)
+    if REWARD_STATISTICS in missing:
+        present |= {"NormalizeReward", "TransformReward"}
+    absent = [w for w in training_wrappers(training_env) if type(w).__name__ not in present]
+    for_rewards = [w for w in absent if isinstance(w, _REWARD_WRAPPERS) or is_training_aid(w)]
+    if left_out := [w for w in absent if isinstance(w, _POLICY_WRAPPERS) or w in for_rewards]:
+        names = " and ".join(sorted({type(each).__name__ for each in left_out}))
+        finding = f"The episodes ran without training's {names}."
+        if for_rewards and policy.has_values:
+            policy.has_values = False
+            finding += " The learner's values are for other rewards, and are left out."
+        policy.notes += (Note(finding, SCOPE),)
     return Normalized(policy, missing, training_env) if missing else policy
 
 

@@ -119,3 +119,9 @@ def training_wrappers(env: LiveEnv) -> list[object]:
         return [env, *training_wrappers(env.env)]
     members = [] if isinstance(env, gym.Env) else vars(env.unwrapped).get("envs")
     return training_wrappers(members[0]) if members else []
+
+
+def has_several_normalizers(env: LiveEnv) -> bool:
+    """Whether the members of `env` that run in this process each normalize their observations."""
+    members = [] if isinstance(env, gym.Env) else vars(env.unwrapped).get("envs", [])
+    return len(members) > 1 and OBSERVATION_STATISTICS in normalizer_statistics(members[0])

@@ -132,7 +132,9 @@ def wrappers_outside_the_task(env: gym.Env) -> list[str]:
     """The names of the wrappers that most likely change the learner's rewards but not the score."""
     chain = layers(env)
     outside = [each for each in chain[: _outside_the_task(chain)] if not _is_bypassed(each)]
-    likely = [each for each in outside if isinstance(each, gym.RewardWrapper) or _is_aid(each)]
+    likely = [
+        each for each in outside if isinstance(each, gym.RewardWrapper) or is_training_aid(each)
+    ]
     return [type(each).__name__ for each in likely or outside]
 
 
@@ -196,10 +198,11 @@ def monitors_without_files() -> Iterator[None]:
 def _outside_the_task(chain: list[gym.Wrapper]) -> int:
     """How many of the outermost wrappers lie outside a monitor, or at or outside a training aid."""
     monitor = next((n for n, layer in enumerate(chain) if _is_monitor(layer)), 0)
-    return max([monitor, *(n + 1 for n, layer in enumerate(chain) if _is_aid(layer))])
+    return max([monitor, *(n + 1 for n, layer in enumerate(chain) if is_training_aid(layer))])
 
 
-def _is_aid(layer: gym.Wrapper) -> bool:
+def is_training_aid(layer: object) -> bool:
+    """Whether `layer` changes rewards or episodes only to make learning easier."""
     return any(base.__name__ in _TRAINING_AIDS for base in type(layer).__mro__)
 
 
