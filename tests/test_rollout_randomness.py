@@ -302,3 +302,16 @@ def test_simulators_whose_copies_start_afresh_are_replayed(module, name):
     assert result.estimate == pytest.approx(sum(rewards[5:])) and sum(rewards[5:]) in result
     assert not (results(check) == "failed").any() and results(check)["copies"] == "passed"
     assert module == "Box2D" or (result.status == "ok" and result.half_width < 0.01)
+
+
+def test_an_attribute_whose_dict_cannot_be_read_is_passed_over():
+    class Hidden:
+        """Like `typing.TypeVar` from Python 3.12 on, which generic environments hold."""
+
+        @property
+        def __dict__(self):
+            raise AttributeError("__dict__")
+
+    env = envs.Walk()
+    env.hidden = Hidden()
+    assert (run(env).interval().status == "ok").all()

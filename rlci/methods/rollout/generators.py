@@ -10,7 +10,7 @@ import pickle
 import random
 import sys
 from collections import defaultdict, deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import partial
@@ -338,11 +338,18 @@ def _parts_of_instance(value: Any) -> Iterator[tuple[AccessPath, object]]:
         names += ["func", "args", "keywords", "fget"]
     for name in names:
         yield _attribute(name), getattr(value, name, None)
-    if kind.__dictoffset__:
-        for name, part in list(object.__getattribute__(value, "__dict__").items()):
-            if not (name == "_np_random" and issubclass(kind, Space)):
-                yield (*_attribute("__dict__"), ("item", name)), part
+    for name, part in list(_own_attributes(value).items()):
+        if not (name == "_np_random" and issubclass(kind, Space)):
+            yield (*_attribute("__dict__"), ("item", name)), part
     yield (("type", None),), kind
+
+
+def _own_attributes(value: object) -> Mapping[str, Any]:
+    """The `__dict__` of `value`, read without running its `__getattr__`; empty if it has none."""
+    try:
+        return object.__getattribute__(value, "__dict__")
+    except AttributeError:
+        return {}
 
 
 def _parts_of_function(function: FunctionType) -> Iterator[tuple[AccessPath, object]]:
