@@ -18,7 +18,7 @@ from rlci.monitor.core import Monitor
 from support import TAXI, lake
 
 # isort: split
-from stable_baselines3.common.callbacks import BaseCallback, EvalCallback
+from stable_baselines3.common.callbacks import BaseCallback, EvalCallback, EveryNTimesteps
 from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.logger import configure
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecMonitor, VecNormalize
@@ -283,3 +283,14 @@ def test_masks_in_info_count_only_while_they_are_obeyed():
     np.testing.assert_array_equal(result.legal[left], [base.action_mask(state) for state in left])
     legal = learn(obeys=False)[1].legal
     assert legal is None or legal.all()
+
+
+def test_a_callback_that_misses_steps_says_so_and_lets_training_finish():
+    def learn(period):
+        model, callback = make_model("DQN", Clock()), SB3Callback()
+        assert model.learn(24, callback=EveryNTimesteps(period, callback)).num_timesteps == 24
+        return callback
+
+    assert learn(1).interval().n == 24
+    with pytest.raises(ValueError, match="not called at every step"):
+        learn(4).interval()

@@ -42,6 +42,7 @@ class _DefaultCount(int):
 
 
 _DEFAULT_PROBES = _DefaultCount(DEFAULT_PATH_PROBES)
+_NOT_NESTED = "pass SB3Callback to learn itself, not inside another such as EveryNTimesteps"
 
 
 @documents_options
@@ -165,6 +166,8 @@ class SB3Callback(RolloutReadout, Readout, PickledByArguments, BaseCallback):
             return monitor
         if self._source is None:
             remedy = "pass this callback to model.learn(steps, callback=...)"
+        elif self.parent is not None:
+            remedy = _NOT_NESTED
         elif isinstance(self._source, EvaluationSchedule):
             remedy = "the first evaluation comes later in the run, or at its end"
         else:
@@ -230,7 +233,7 @@ class SB3Callback(RolloutReadout, Readout, PickledByArguments, BaseCallback):
 
     def _on_step(self) -> bool:
         if isinstance(self._source, ModelRecording):
-            self._hold_errors(self._source.on_step, self.locals)
+            self._hold_errors(self._record_step, self._source)
         else:
             self._hold_errors(self._advance_schedule, self._source)
         return not self.reached
@@ -252,6 +255,13 @@ class SB3Callback(RolloutReadout, Readout, PickledByArguments, BaseCallback):
             work(*arguments)
         except Exception as error:
             self._source.hold(error)
+
+    def _record_step(self, recording: ModelRecording) -> None:
+        steps, self._counted_steps = self.num_timesteps - self._counted_steps, self.num_timesteps
+        # With steps missing, the start of an episode could not be told from its other states.
+        if steps > self.model.n_envs:
+            raise ValueError(f"it was not called at every step; {_NOT_NESTED}")
+        recording.on_step(self.locals)
 
     def _advance_schedule(self, schedule: EvaluationSchedule) -> None:
         steps, self._counted_steps = self.num_timesteps - self._counted_steps, self.num_timesteps
