@@ -114,7 +114,9 @@ def test_a_finding_leads_the_notes_and_flags_every_interval():
     results += [run.interval(), run.calibration().bias, run.calibration().by_value]
     results += [compare_episodes(episodes(calm(30)), record, 1), across_runs([run, 1.0])]
     for result in results:
-        assert np.all(result.status == "unverified") and finding in result.notes[:2]
+        assert np.all(result.status == "unverified")
+        leading = " ".join(result.notes[:2])
+        assert finding.finding in leading and finding.remedy in leading
 
 
 def test_the_range_takes_in_recent_evaluations_and_forgets_old_ones():

@@ -168,6 +168,20 @@ def test_the_training_environments_present_statistics_apply(make_eval_env, norma
     assert statistics.count == 1_000
 
 
+def test_a_warning_about_one_of_two_policies_says_which():
+    gain = rlci.compare(idle, idle, Walk(), 1, other_env=normalized_walk(), rollouts=20)
+    assert gain.status == "unverified" and said(gain, "This concerns the second policy.")
+    assert not said(rlci.compare(idle, idle, normalized_walk, 1, rollouts=20), "This concerns")
+
+
+def test_values_that_stop_being_finite_are_reported():
+    value = [1.0]
+    env = CIWrapper(Walk(), 0.9, values=lambda o, a: value[0], policy=idle, eval_env=Walk, probes=0)
+    for value[0], has_diverged in ((1.0, False), (np.nan, True), (1.0, False)):
+        env.reset(seed=0), env.step(0), env.evaluate()
+        assert ("diverged" in repr(env.summary())) == has_diverged
+
+
 def test_every_member_of_a_vector_environment_has_the_same_weight():
     envs = gym.vector.SyncVectorEnv([lambda n=n: Steady(limit=n) for n in (5, 20, 40, 63)])
     for policy in (idle, idle_batch):

@@ -73,6 +73,7 @@ def test_a_bandit_logs_policy_and_errors_use_its_names():
     log = {"state": ["new", "old"] * 40, "action": ["book", "book", "film", "film"] * 20}
     result = rlci.analyze(log | {"reward": [1, 0, 0, 1] * 20}, gamma=0)
     assert result.greedy_policy() == {"new": "book", "old": "film"}
+    assert result.summary().lines[0].endswith("It takes book in state new; film in state old.")
     with pytest.raises(IndexError, match="targets="):
         result.interval()["new", "book"]
 

@@ -147,9 +147,9 @@ def test_a_range_makes_any_count_enough(count):
 def test_the_result_names_its_range_and_what_may_lie_beyond():
     calm = np.linspace(10, 20, 148)
     assert "in the range 7.3 to 22.7, chosen from" in " ".join(mean_of_returns(calm).notes)
-    assert "missed by 20 episodes 67% of" in " ".join(mean_of_returns(calm[::7][:20]).notes)
-    assert "missed by" in " ".join(mean_of_returns(calm).notes)
-    assert "missed by" not in " ".join(mean_of_returns(np.append(calm, 15)).notes)
+    assert "no such crash 67% of the time" in " ".join(mean_of_returns(calm[::7][:20]).notes)
+    assert "no such crash" in " ".join(mean_of_returns(calm).notes)
+    assert "no such crash" not in " ".join(mean_of_returns(np.append(calm, 15)).notes)
     (note,) = mean_of_returns(calm, return_range=(-100, 20)).notes
     assert "in the range -100 to 20, which follows from return_range" in note
 

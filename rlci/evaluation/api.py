@@ -251,7 +251,9 @@ def compare(
             notes.append("The interval could not be made as narrow as until_half_width.")
         first, second = map(episode_record, series)
         if other_env is not None and gamma < 1 and len(set(map(reward_units, series))) > 1:
-            first = replace(first, findings=(*first.findings, _OTHER_UNITS))
+            first, second = (
+                replace(each, findings=(*each.findings, _OTHER_UNITS)) for each in (first, second)
+            )
     is_anytime = half_width is not None
     return compare_episodes(first, second, gamma, level, options.return_range, is_anytime, notes)
 

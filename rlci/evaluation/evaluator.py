@@ -13,7 +13,7 @@ import numpy as np
 
 from rlci.core.arguments import check_count, check_gamma
 from rlci.core.layout import Layout
-from rlci.core.notes import Note
+from rlci.core.notes import SCOPE, Note
 from rlci.core.options import AUTO, Options
 from rlci.core.protocol import NOT_TESTED, Check
 from rlci.core.results import OK
@@ -61,10 +61,10 @@ _UNKNOWN_LENGTH = 1_000
 
 _SKIPPED = Note(
     "The step budget covered only the episodes from the start, so probes were left out.",
-    remedy=(
-        "To get Q-values at probes, pass a number as probes=, or raise eval_share and give a "
-        "wrapper planned_steps."
-    ),
+    remedy="To get Q-values at probes, pass a number as probes=, or raise eval_share.",
+)
+_VALUES_NOT_FINITE = Note(
+    "The learner's values are NaN or infinite, so its training has probably diverged.", SCOPE
 )
 
 
@@ -452,6 +452,12 @@ class Evaluator:
     def _add_to_monitor(self, record: EvaluationRecord, steps: int) -> None:
         if self._monitor is None:
             self._monitor = Monitor.of(self._describe(), RolloutEvidence(record))
+        run, learner = self._monitor.run, record.episodes.learner_returns
+        notes = tuple(note for note in run.notes if note != _VALUES_NOT_FINITE)
+        if learner and self._pool.setup.policy.has_values and not np.isfinite(learner.values).all():
+            notes += (_VALUES_NOT_FINITE,)
+        if notes != run.notes:
+            self._monitor.describe(replace(run, notes=notes))
         self._monitor.add(record)
         self._monitor.add_learner(record.learner())
         self._monitor.advance(max(steps - self._monitor.steps, 0))

@@ -134,7 +134,10 @@ def _advice_on_logged_policy(answers: Answers) -> str:
     """
     closeness, gain = _closeness_to_optimal(answers), answers.improvement
     if answers.beats_behavior:
-        advice = f"Use this policy: it beats the one that collected the data. {_NO_CONFOUNDING}"
+        advice = (
+            f"Use this policy: it beats the one that collected the data. {_NO_CONFOUNDING} "
+            "In Python, greedy_policy() lists its actions."
+        )
         return advice if closeness else f"{advice} {_how_to_gain_more(answers)}"
     if closeness and gain is not None and answers.is_zero(gain):
         return "Keep the current policy: none of the logged actions would improve on it."

@@ -193,6 +193,11 @@ class Answers:
         return _attempt(self._find_best_actions)
 
     @cached_property
+    def greedy_pairs(self) -> np.ndarray | None:
+        """For a table, the flat index of the pair that the policy takes in each visited state."""
+        return self.views[0].greedy_pairs(self.question)
+
+    @cached_property
     def possible_at_probes(self) -> np.ndarray | None:
         """Which actions may be best, with a row for each probe whose actions were all tried."""
         return _attempt(lambda: self.views[0].best_actions(self.question, None))

@@ -231,13 +231,15 @@ def _table_value_line(answers: Answers, value: Interval) -> str:
     )
     if np.isnan(value.estimate):
         return f"The value of {policy} is not known yet: it leads to states without data."
-    if answers.is_offline and not has_states and answers.best_actions is not None:
-        best = int(np.nanargmax(answers.targets.estimate))
-        policy += f", which always takes {name_pairs(run, [best])[0]}"
+    pairs = answers.greedy_pairs if answers.is_offline else None
+    named = [] if pairs is None or len(pairs) > _MAX_LISTED else name_pairs(run, pairs.tolist())
+    if named and not has_states:
+        policy += f", which always takes {named[0]}"
     origin = ""
     if start is not None and has_states:
         origin = f", from state {start} (the data do not say where episodes start)"
-    return f"{_name_of_value(run.gamma, f' of {policy}')}: {stated(value)}{origin}."
+    line = f"{_name_of_value(run.gamma, f' of {policy}')}: {stated(value)}{origin}."
+    return f"{line} It takes {'; '.join(named)}." if named and has_states else line
 
 
 def _comparison_lines(answers: Answers) -> Iterator[str]:

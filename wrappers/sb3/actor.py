@@ -70,7 +70,7 @@ class ModelPolicy(Policy):
         manner = "takes its best action" if self._is_greedy else "samples its actions"
         self.notes = (f"The {name} model {manner}.",)
         if greedy is None and not self._is_greedy:
-            difference = "evaluate_policy takes the likeliest, as rlci.evaluate(greedy=True) does"
+            difference = "evaluate_policy takes the likeliest, as greedy=True (--greedy) does"
             self.notes = (Note(f"The {name} model {manner}, as in training; {difference}.", SCOPE),)
         if self.has_values:
             self.notes += network.notes()

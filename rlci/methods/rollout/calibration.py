@@ -106,7 +106,7 @@ def calibration_bias(record: EpisodeRecord, level: float, is_anytime: bool = Fal
             f"Only the first {record.visited.window:,} steps of each episode count, since the "
             "returns of later states were cut off."
         )
-    return rule.single(mean, _QUANTITY, notes, record.findings, "an episode's mean error")
+    return rule.single(mean, _QUANTITY, notes, record.findings, "a whole episode's mean error")
 
 
 def calibrate(record: EpisodeRecord, level: float, is_anytime: bool = False) -> Calibration:

@@ -25,6 +25,7 @@ REMEMBERED_EPISODES = 300
 #: return, the learner's return, and then the return of each target.
 Ranges = list[Range | None]
 
+_ABOUT_START = "The interval is for the mean return from the start, discounted by gamma."
 _ABOUT_Q = (
     "Each interval is for the policy's Q: the mean return when the target's action is taken and "
     "the policy is followed after that. It is at most Q*, and may be far less."
@@ -238,7 +239,7 @@ class EvaluationRecord(View, kind="evaluation_record"):
         for row in map(slice, matrix.indptr, matrix.indptr[1:]):
             pairs = zip(matrix.data[row], matrix.indices[row], strict=True)
             means.append(rule.interval([(weight, samples[at]) for weight, at in pairs]))
-        about = _ABOUT_Q if self.samples else "The interval is for the mean return from the start."
+        about = _ABOUT_Q if self.samples else _ABOUT_START
         return rule.gather(
             means,
             "the policy's Q" if self.samples else "the policy's value",

@@ -51,7 +51,7 @@ _CUT_OFF = (
 )
 _TWO_AGENTS = Note(
     "This compares these two agents; to compare two algorithms, train several seeds of each and "
-    "use rlci.across_runs.",
+    "use rlci.across_runs (or repeat --against).",
     SCOPE,
 )
 _NOT_FINITE = Note(
@@ -308,12 +308,13 @@ class IntervalRule:
             used += ", or a part of it"
         if self.return_range:
             return [f"{used}, which follows from return_range."] if self.range_advice else []
-        finding = f"{used}, chosen from the returns seen."
+        earlier = " here and in earlier episodes" if any(each.seen for each in self.samples) else ""
+        finding = f"{used}, chosen from the returns seen{earlier}."
         count = max(each.rollouts for each in bounded)
         if (missed := (1 - _CRASH) ** count) > 1 - STATUS_LEVEL:
             finding += (
-                f" A crash beyond that range in {_CRASH:.0%} of episodes is missed by {count} "
-                f"episodes {missed:.0%} of the time."
+                f" If {_CRASH:.0%} of episodes crashed beyond that range, {count} episodes would "
+                f"show no such crash {missed:.0%} of the time."
             )
         return [Note(finding, INFO, self._remedy("If a rare crash is possible, run more episodes"))]
 
@@ -377,8 +378,19 @@ def compare_episodes(
         *notes,
     )
     rule = IntervalRule([], level, return_range)
-    findings = (*first.findings, *other.findings)
+    findings = (
+        *(_about_one(each, "first", other.findings) for each in first.findings),
+        *(_about_one(each, "second", first.findings) for each in other.findings),
+    )
     return rule.single(mean, f"the difference in {name}", said, findings, "paired differences")
+
+
+def _about_one(finding: str, side: str, findings_of_other: Sequence[str]) -> Note:
+    """`finding`, saying which of two policies it concerns unless it concerns both."""
+    note = Note.of(finding, WARNING)
+    if finding in findings_of_other:
+        return note
+    return Note(f"{note.finding} This concerns the {side} policy.", note.kind, note.remedy)
 
 
 def _members(random: list[ReturnSample], count: int) -> np.ndarray | None:
