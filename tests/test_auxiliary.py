@@ -283,7 +283,7 @@ def test_a_loaded_estimator_fits_afresh_with_its_own_targets(tmp_path):
     with pytest.raises(ValueError, match="different orders"):
         model.fit(frame[::-1], y)
     with pytest.raises(ValueError, match="row 4"):
-        model.fit(frame, np.ma.masked_equal(y, y[4]))
+        model.fit(frame, np.ma.masked_equal(y.to_numpy(), y[4]))
 
 
 def test_rare_events_are_covered_or_flagged():
