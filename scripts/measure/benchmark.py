@@ -272,7 +272,7 @@ print(seconds[-1])
     def run(checkout):
         return float(python("-c", code, checkout=checkout))
 
-    report_against("plug-in, 3 targets on 100,000 random states", run, earlier, 1)
+    report_against("plug-in, 3 targets on 100,000 random states", run, earlier, 3)
 
 
 def reproduce(earlier, replications):

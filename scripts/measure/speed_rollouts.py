@@ -8,6 +8,7 @@ default evaluation of the Hopper agent is timed.
 """
 
 import argparse
+import itertools
 import os
 import statistics
 import subprocess
@@ -85,11 +86,13 @@ def beside_evaluate_policy(zoo, task, counts, turns):
     env, sixteen = gym.make(env_id), make_vec_env(env_id, 16, seed=0)
     is_greedy = AGENTS[task][0] == "DQN"  # as rlci acts by default
     rlci.evaluate(model, env, model.gamma, probes=0, rollouts=2)  # loads the modules
-    for count in counts:
-        ours = partial(rlci.evaluate, model, env, model.gamma, probes=0, rollouts=count)
+    # Pendulum never terminates, so its discounted value runs far past the time limit.
+    gammas = (model.gamma, 1) if task == "Pendulum" else (model.gamma,)
+    for gamma, count in itertools.product(gammas, counts):
+        ours = partial(rlci.evaluate, model, env, gamma, probes=0, rollouts=count)
         theirs = partial(evaluate_policy, model, sixteen, count, is_greedy)
-        name = f"{AGENTS[task][0]} on {task}, {count} episodes: `evaluate` / `evaluate_policy`"
-        report(name, ours, theirs, turns)
+        name = f"{AGENTS[task][0]} on {task}, gamma {gamma:g}, {count} episodes"
+        report(f"{name}: `evaluate` / `evaluate_policy`", ours, theirs, turns)
 
 
 def default_hopper(zoo):
@@ -100,15 +103,17 @@ def default_hopper(zoo):
     print(time.process_time() - start, check.steps)
 
 
-def beside_earlier(zoo, earlier):
-    results = []
-    for checkout in (Path(__file__).parents[2], earlier):
+def beside_earlier(zoo, earlier, turns):
+    def run(checkout):
         command = [sys.executable, __file__, "--zoo", zoo, "--default-hopper"]
         variables = os.environ | {"PYTHONPATH": str(checkout)}
         output = subprocess.run(command, env=variables, check=True, capture_output=True, text=True)
-        results.append([float(word) for word in output.stdout.split()[-2:]])
-    sides = " / ".join(f"{took:.1f} s, {steps:,.0f} steps" for took, steps in results)
-    ratio = results[0][0] / results[1][0]
+        return [float(word) for word in output.stdout.split()[-2:]]
+
+    results = np.array([(run(Path(__file__).parents[2]), run(earlier)) for _ in range(turns)])
+    medians = np.median(results, axis=0)
+    sides = " / ".join(f"{took:.1f} s, {steps:,.0f} steps" for took, steps in medians)
+    ratio = np.median(results[:, 0, 0] / results[:, 1, 0])
     print(f"| SAC on Hopper, the defaults: this version / the other | {ratio:.2f} | {sides} |")
 
 
@@ -134,4 +139,4 @@ if __name__ == "__main__":
         if task in arguments.only:
             beside_evaluate_policy(arguments.zoo, task, arguments.episodes, arguments.turns)
     if arguments.zoo and arguments.earlier:
-        beside_earlier(arguments.zoo, arguments.earlier)
+        beside_earlier(arguments.zoo, arguments.earlier, arguments.turns)

@@ -91,12 +91,10 @@ def measure_sepsis():
 
     for gamma in (0.999, 1):
         name = f"a whole ICU-Sepsis table at gamma {gamma}, against 0.9"
-        report(name, "3x", table(gamma), table(0.9), turns=3)
+        report(name, table(gamma), table(0.9), turns=3)
     program = DiscreteDP((chances * rewards).sum(axis=2), chances, 0.999)
     solve = partial(timed, partial(program.solve, "modified_policy_iteration"))
-    report(
-        "that table at 0.999, against QuantEcon's solve alone", "-", table(0.999), solve, turns=3
-    )
+    report("that table at 0.999, against QuantEcon's solve alone", table(0.999), solve, turns=3)
 
 
 def measure_large(name, counts, states, gamma):
@@ -109,11 +107,11 @@ def measure_large(name, counts, states, gamma):
     seconds, peak = time.perf_counter() - start, tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     name = f"a whole table: {name}, {states:,} states, gamma {gamma:g}"
-    print_row(name, "60 s", "-", f"{outcome}{duration(seconds)}, {peak / 1e6:.0f} MB of arrays")
+    print_row(name, "", f"{outcome}{duration(seconds)}, {peak / 1e6:.0f} MB of arrays")
 
 
 if __name__ == "__main__":
-    print_header("work", "target", "ratio", "times")
+    print_header("work", "ratio", "times")
     if find_spec("icu_sepsis") and find_spec("quantecon"):
         measure_sepsis()
     read(grid_counts(30, 0.1, -1.0, -1.0), 900, 0.9)  # compiles
