@@ -12,10 +12,11 @@ from released_interface import flags, has_member, parameters
 import rlci
 from rlci.compat.modules import MOVED, RELEASED_NAMES
 
-RELEASES = {
-    path.parent.name: json.loads(path.read_text())
-    for path in sorted((Path(__file__).parent / "fixtures").glob("*/interface.json"))
+FIXTURES = Path(__file__).parent / "fixtures"
+INTERFACES = {"version1": FIXTURES / "released_interface.json"} | {
+    path.parent.name: path for path in sorted(FIXTURES.glob("*/interface.json"))
 }
+RELEASES = {version: json.loads(path.read_text()) for version, path in INTERFACES.items()}
 PACKAGES = [
     (version, package)
     for version, release in RELEASES.items()
