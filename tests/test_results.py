@@ -78,6 +78,7 @@ def test_a_warning_is_printed_above_the_table(table):
         (-9.936417277, 0.0, "-9.936"),
         (-9.936417277, 1e-12, "-9.936"),
         (123456.789, 0.0, "123457"),
+        (1e300, 0.1, "1e+300"),
     ],
 )
 def test_numbers_are_rounded_by_their_width(value, half_width, text):

@@ -132,7 +132,7 @@ def test_a_well_mixed_model_serves_targets_and_refuses_the_whole_table():
         2, 5_500, lambda s, _, generator: generator.integers(5_500, size=len(s))
     )
     plug_in = PlugIn(counts, Problem(0.999))
-    with pytest.raises(ValueError, match=r"mix this well.*`targets`"):
+    with pytest.raises(ValueError, match=r"densely connected.*`targets`"):
         plug_in.interval(whole, 0.95)
     result = plug_in.interval(whole[:3], 0.95)
     assert result.covers(-1_000).all() and (result.half_width < 10).all()

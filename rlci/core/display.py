@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 #: A difference below this fraction of a value's size is taken for floating-point error.
 RELATIVE_ROUNDING = 1e-6
-#: A half-width above this is printed as an interval, however large the value is.
+#: A value with a larger half-width than this is never called exact, however large the value is.
 _MAX_EXACT_HALF_WIDTH = 1e-3
 
 
@@ -33,13 +33,14 @@ def round_to_width(value: float, half_width: float) -> str:
     if not (math.isfinite(value) and 0 < half_width < math.inf) or is_exact(value, half_width):
         return f"{value:.0f}" if 1e3 <= abs(value) < 1e15 else f"{value + 0.0:.4g}"
     place = math.floor(math.log10(half_width)) - 1
-    if -8 <= place <= 8:
-        # However wide the interval, the value keeps three significant digits or two decimals.
-        own = min(2 - math.floor(math.log10(abs(value))), 2) if value else 0
-        decimals = max(0, -place, own)
-        return f"{round(value, decimals) + 0.0:.{decimals}f}"
     size = math.floor(math.log10(abs(value))) if value else place
-    return f"{value:.{min(max(size - place + 1, 3), 17)}g}"
+    if -8 <= place <= 8 and size < 15:
+        # Even beside a very wide interval, the value keeps three significant digits, as far as two
+        # decimals can show them.
+        fewest_decimals = min(2 - size, 2) if value else 0
+        decimals = max(0, -place, fewest_decimals)
+        return f"{round(value, decimals) + 0.0:.{decimals}f}"
+    return f"{value:.{min(max(size - place + 1, 3), 15)}g}"
 
 
 def percent(level: float) -> str:

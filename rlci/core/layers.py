@@ -1,4 +1,4 @@
-"""The wrappers around an environment."""
+"""The Gymnasium wrappers around an environment, which this package calls its layers."""
 
 from typing import Any
 

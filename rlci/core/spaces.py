@@ -14,7 +14,7 @@ from rlci.core.stateful import Stateful
 MAX_SIZE = 2**40
 #: Up to this size, a space keeps a dict from its values to their numbers.
 _MAX_LISTED = 2**16
-#: NumPy 1 has no arrays of more axes, and a table needs one for the action.
+#: A table has an axis for each coordinate and one for the action, and NumPy 1 allows 32 axes.
 _MAX_COORDINATES = 31
 _INTEGERS = (int, np.integer)
 
@@ -56,7 +56,7 @@ class FiniteSpace(Stateful, kind="finite_space"):
 
     @cached_property
     def numbers(self) -> dict[Any, int]:
-        """The number of each label, which is quicker than `index`. It is empty for a large grid."""
+        """A dict from each label to its index, which is quicker than `index`. Empty if large."""
         if self.names is None and self.size > _MAX_LISTED:
             return {}
         labels = self.labels(np.arange(self.size)).tolist()
@@ -67,9 +67,8 @@ class FiniteSpace(Stateful, kind="finite_space"):
         try:
             if self.names is not None:
                 return self.numbers[value]
-            if self.form == "int" and isinstance(
-                value, _INTEGERS
-            ):  # Wrappers call this at every step.
+            # Wrappers call this at every step, so the commonest kind of space has a shortcut.
+            if self.form == "int" and isinstance(value, _INTEGERS):
                 number = int(value) - self.start[0]
                 if 0 <= number < self.shape[0]:
                     return number

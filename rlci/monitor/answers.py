@@ -1,4 +1,4 @@
-"""Everything that a run's evidence can answer, gathered once for its summary and its advice."""
+"""The intervals that a summary and its advice are written from, each computed only once."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -91,7 +91,7 @@ class Answers:
     Attributes:
         monitor: The run.
         question: The question about the run's targets, which sets the level of all answers.
-        targets: The answer to `question`.
+        targets: The intervals that answer `question`.
     """
 
     monitor: Statistics
@@ -100,7 +100,7 @@ class Answers:
 
     @cached_property
     def views(self) -> list[View]:
-        """The views that give all the answers, so that each solves its model only once."""
+        """Each method's present state. Sharing these lets all the answers use one solved model."""
         return self.monitor.views()
 
     @property
@@ -120,7 +120,10 @@ class Answers:
 
     @property
     def from_start(self) -> Question:
-        """The question about the policy's value, from the most visited state if need be."""
+        """The question about the policy's value from the start of an episode.
+
+        If the data do not say where episodes start, it is about the most visited state.
+        """
         return self._policy_value[0]
 
     @property
@@ -141,7 +144,7 @@ class Answers:
 
     @cached_property
     def shortfall(self) -> Interval | None:
-        """The optimal value minus the policy's."""
+        """The suboptimality gap: the optimal value minus the policy's."""
         return self._ask(subject=Subject.SHORTFALL)
 
     @cached_property
@@ -168,22 +171,23 @@ class Answers:
 
     @cached_property
     def visited_bias(self) -> Interval | None:
-        """The same difference over the states that the policy visits."""
+        """The predicted value minus the real return, over the states that the policy visits."""
         return self._ask(subject=Subject.CALIBRATION_BIAS)
 
     @cached_property
     def beats_behavior(self) -> bool:
         """Whether the data show that the policy is better than the behavior.
 
-        This is judged at 95% or more, so that reading at a low level gets no recommendation.
+        This is judged at a confidence level of 95% or more. Otherwise a summary at `level=0.5`
+        would recommend a policy on noise.
         """
-        gain = self._at_status_level(self.improvement, Subject.IMPROVEMENT)
+        gain = self._if_trusted(self.improvement, Subject.IMPROVEMENT)
         return gain is not None and gain.low > 0 and not self.is_zero(gain)
 
     @cached_property
     def trusted_shortfall(self) -> Interval | None:
         """The `shortfall` at a level of 95% or more, or None unless it is `ok`."""
-        return self._at_status_level(self.shortfall, Subject.SHORTFALL)
+        return self._if_trusted(self.shortfall, Subject.SHORTFALL)
 
     @cached_property
     def best_actions(self) -> BestActions | None:
@@ -199,7 +203,10 @@ class Answers:
 
     @cached_property
     def possible_at_probes(self) -> np.ndarray | None:
-        """Which actions may be best, with a row for each probe whose actions were all tried."""
+        """Which actions may be best at the probes, the states that rollouts were started from.
+
+        There is a row for each probe whose actions were all tried.
+        """
         return _attempt(lambda: self.views[0].best_actions(self.question, None))
 
     @cached_property
@@ -254,7 +261,8 @@ class Answers:
             value = _attempt(lambda: monitor.ask(question, self.views))
         return question, value
 
-    def _at_status_level(self, result: Interval | None, subject: Subject) -> Interval | None:
+    def _if_trusted(self, result: Interval | None, subject: Subject) -> Interval | None:
+        """`result` at a confidence level of at least `STATUS_LEVEL`, or None unless it is `ok`."""
         if self.question.level < STATUS_LEVEL:
             result = self._ask(subject=subject, level=STATUS_LEVEL)
         return result if result is not None and result.status == OK else None

@@ -1,4 +1,9 @@
-"""The estimates and statuses of a path, and the intervals and tests that follow from them."""
+"""The estimates and statuses of a path, and the intervals and tests that follow from them.
+
+A *path* is the sequence of values that a learner's tracked entries take during training. The
+methods P_K, L_m and OBM are defined in `normalizers`, and the statuses in `rlci.core.results`. Here
+`sparse` means that an entry was updated too seldom, and `unsettled` that it still drifts.
+"""
 
 import dataclasses
 from dataclasses import dataclass
@@ -37,9 +42,9 @@ MIN_DICKEY_FULLER = 18.0
 #: It is also `unsettled` if a linear trend has a t statistic above this, which chance gives about
 #: once in 1,000.
 MAX_TREND = 3.5
-#: Fewer steps than this, or than two more than P_K's K, give infinite bounds.
+#: The bounds are infinite below this many steps, and for the method P_K also below K + 2 steps.
 MIN_STEPS = 10
-#: Fewer steps than this, or than five per term of P_K, are `sparse`.
+#: An entry is `sparse` below this many steps, and for the method P_K also below 5 K steps.
 AMPLE_STEPS = 50
 
 _OK_CODE, _SPARSE_CODE, _UNSETTLED_CODE = range(3)
@@ -57,7 +62,7 @@ class BlockMeans(Stateful, kind="block_means"):
         self.sums = np.zeros((MAX_BLOCKS, entries))
 
     def absorb(self, chunk: Chunk, total: np.ndarray | None) -> None:
-        """Extend the path by `chunk`; `total` is its sum about its origin, if already known."""
+        """Extend the path by `chunk`; `total` is its sum of `value - origin`, if already known."""
         end = self.n + chunk.length
         while end > MAX_BLOCKS * self.block_length:
             if self.n:
@@ -184,7 +189,7 @@ class PathEstimate(Stateful, kind="reading"):
         )
 
     def unverified(self) -> "PathEstimate":
-        """Return a copy in which every finite interval is `unverified`."""
+        """Return a copy for a path that the theory does not cover: finite intervals are flagged."""
         status = np.where(self.scale < np.inf, UNVERIFIED, self.status)
         return dataclasses.replace(self, status=status.astype(STATUS_DTYPE))
 
@@ -243,7 +248,7 @@ class PathEstimate(Stateful, kind="reading"):
         standardized = self.components / self.scale[:, None]
         if np.linalg.matrix_rank(standardized, tol=1e-6) < entries:
             raise ValueError(
-                "the targets move in lockstep; drop those that are linear combinations of others"
+                "the targets are collinear; drop those that are linear combinations of others"
             )
         error = (self.estimate - null) / self.scale
         wald = error @ np.linalg.solve(standardized @ standardized.T / terms, error)

@@ -122,7 +122,7 @@ def about_legal_actions(model: EmpiricalModel, kind: str = INFO) -> Note | None:
         )
     if legality.disobeyed:
         return Note("The action masks were not always obeyed, so every action counts as legal.")
-    if legality.rule != "auto" or not legality.is_free:
+    if legality.rule != "auto" or not legality.is_unrestricted:
         return None
     well_visited = model.state_visits >= MIN_VISITS
     untried, pairs = model.untried[well_visited].sum(), well_visited.sum() * model.actions

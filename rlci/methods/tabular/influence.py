@@ -23,7 +23,7 @@ STATUS_UNSEEN = 7
 COLUMNS = 8
 
 
-#: The most multiplications that one read may take, which is a minute or two.
+#: The most multiplications that one request for intervals may take, which is a minute or two.
 MAX_WORK = 1e12
 #: The multiplications to propagate one state's errors to one target; and how much slower each
 #: multiplication is when the chain is solved for one target at a time.
@@ -45,9 +45,11 @@ class ErrorComponents(NamedTuple):
         variance, third_cumulant: Of the sampling error: sums weighted by w^2 and by w^3.
         low_count: The worst shift from low-count pairs and unexplored states, summed with |w|.
         unseen_down, unseen_up: The most that one unseen outcome can lower and raise the target.
-            These are maxima over the pairs, since the pairs share one probability of error.
+            These are maxima over the pairs and not sums, because it is far less likely that several
+            pairs have all missed an outcome than that one has.
         untried_down, untried_up: The most that the untried pairs can lower and raise it: sums.
-        status_unseen: The larger unseen-outcome term at `STATUS_LEVEL`, for judging statuses.
+        status_unseen: The larger of those two terms at `STATUS_LEVEL`. It is part of the
+            half-width that `low_count` is compared with, to decide whether a target is `sparse`.
     """
 
     variance: np.ndarray
@@ -84,7 +86,7 @@ def check_size(solution: Solution, targets: int) -> None:
     if chain.has_columns:
         most = max(most, int((MAX_WORK - chain.columns_cost) / (_PROPAGATION_COST * chain.states)))
     if targets > most:
-        kind = "observed states" if chain.has_columns else "observed states that mix this well"
+        kind = "observed states" if chain.has_columns else "densely connected observed states"
         raise TooManyTargets(
             f"with {chain.states:,} {kind} the plug-in method gives at most {most:,} intervals "
             f"at once, not {targets:,}"
@@ -105,12 +107,13 @@ def propagate_errors(
         own: (targets, pairs), the weights on the pairs themselves.
         starts: (targets, states), the weights on the values of states.
         pair_errors: (pairs, `COLUMNS`), each pair's own errors.
-        maximum_effects: (states, any number of columns), rewards to sum along the policy's
+        maximum_effects: (states, any number of columns), corrections for maximizing over actions,
+            such as the maximization bias. They are summed like rewards along the policy's
             trajectories.
 
     Returns:
         The targets' errors; their sums of `maximum_effects` over the states with positive
-        occupancy; and the same, in size, over those with negative occupancy.
+        occupancy; and the absolute value of those sums over the states with negative occupancy.
     """
     check_size(solution, targets := own.shape[0])
     mdp, policy = solution.mdp, solution.policy
@@ -184,7 +187,7 @@ def _propagate_densely(
 def _by_state(
     solution: Solution, pair_errors: np.ndarray, maximum_effects: np.ndarray
 ) -> np.ndarray:
-    """Each state's errors under the policy, followed by its gains, as (columns, states)."""
+    """Each state's errors under the policy, then `maximum_effects`, as (columns, states)."""
     by_state = np.empty((COLUMNS + maximum_effects.shape[1], len(maximum_effects)))
     by_state[COLUMNS:] = maximum_effects.T
     if solution.choices is not None:
@@ -237,7 +240,7 @@ def _blocks(
 
 @compiled_sums
 def _propagate_block(
-    starts: np.ndarray,
+    source_starts: np.ndarray,
     sources: np.ndarray,
     weights: np.ndarray,
     visits: np.ndarray,
@@ -261,14 +264,15 @@ def _propagate_block(
     """Add the errors of one block of states to each target's `totals` and `negative`.
 
     Args:
-        starts, sources, weights, visits, filled: A block from `_blocks`, with its `sources` spelled
-            out as CSR arrays.
+        source_starts, sources, weights, visits, filled: A block from `_blocks`, with its `sources`
+            spelled out as CSR arrays.
         has_negative: Which targets have a negative weight on some state.
         own_starts, own_pairs, own_weights: The targets' weights on pairs, as CSR arrays.
         state_of, offsets, policy: As in `MDP` and `Solution`.
         column_of: Each state's column in this block, or -1.
         by_pair, by_state: The errors of all pairs, and `_by_state` for the states of this block.
-        own, occupancy: Scratch, by pair (all zero) and by column.
+        own, occupancy: Working memory for one target's weights by pair, which must start at zero,
+            and for its occupancy of this block's states.
         totals: (targets, `COLUMNS`), which gathers the cumulants and the maxima.
         bits: The memory of `totals` as integers, for `_max_bits`.
         negative: Gathers the sums over the pairs and states of negative influence.
@@ -276,7 +280,7 @@ def _propagate_block(
     width = len(occupancy)
     for target in range(len(totals)):
         touched = False
-        for entry in range(starts[target], starts[target + 1]):
+        for entry in range(source_starts[target], source_starts[target + 1]):
             touched |= filled[sources[entry]]
         for entry in range(own_starts[target], own_starts[target + 1]):
             if column_of[state_of[own_pairs[entry]]] >= 0:
@@ -286,7 +290,7 @@ def _propagate_block(
             continue
         for state in range(width):
             occupancy[state] = 0.0
-        for entry in range(starts[target], starts[target + 1]):
+        for entry in range(source_starts[target], source_starts[target + 1]):
             source, weight = sources[entry], weights[entry]
             for state in range(width if filled[source] else 0):
                 occupancy[state] += weight * visits[source, state]
@@ -298,7 +302,7 @@ def _propagate_block(
 
         # States with one of the target's own pairs are taken pair by pair, and others as a whole.
         variance = third = 0.0
-        down, up, reference = (
+        down, up, status_unseen = (
             bits[target, UNSEEN_DOWN],
             bits[target, UNSEEN_UP],
             bits[target, STATUS_UNSEEN],
@@ -314,7 +318,7 @@ def _propagate_block(
                 third += w * w * w * by_pair[pair, THIRD_CUMULANT]
                 below, above = w * by_pair[pair, UNSEEN_DOWN], w * by_pair[pair, UNSEEN_UP]
                 down, up = _max_bits(down, below, -above), _max_bits(up, above, -below)
-                reference = _max_bits(reference, abs(w) * by_pair[pair, STATUS_UNSEEN], 0.0)
+                status_unseen = _max_bits(status_unseen, abs(w) * by_pair[pair, STATUS_UNSEEN], 0.0)
                 for column in range(COLUMNS if w < 0 else 0):
                     negative[target, column] -= w * by_pair[pair, column]
             occupancy[column_of[state]] = 0.0
@@ -324,7 +328,7 @@ def _propagate_block(
             third += w * w * w * by_state[THIRD_CUMULANT, state]
             below, above = w * by_state[UNSEEN_DOWN, state], w * by_state[UNSEEN_UP, state]
             down, up = _max_bits(down, below, -above), _max_bits(up, above, -below)
-            reference = _max_bits(reference, abs(w) * by_state[STATUS_UNSEEN, state], 0.0)
+            status_unseen = _max_bits(status_unseen, abs(w) * by_state[STATUS_UNSEEN, state], 0.0)
         for column in range(LOW_COUNT, COLUMNS if has_negative[target] else 0):
             if column == LOW_COUNT or UNTRIED_DOWN <= column <= UNTRIED_UP:
                 total = 0.0
@@ -334,12 +338,12 @@ def _propagate_block(
         totals[target, VARIANCE] += variance
         totals[target, THIRD_CUMULANT] += third
         bits[target, UNSEEN_DOWN], bits[target, UNSEEN_UP] = down, up
-        bits[target, STATUS_UNSEEN] = reference
+        bits[target, STATUS_UNSEEN] = status_unseen
 
 
 @inlined
 def _max_bits(bits: np.int64, first: float, second: float) -> np.int64:
-    """The bits of the largest of three floats, the first being given as bits and not negative.
+    """The bits of the largest of `first`, `second` and the non-negative float that has `bits`.
 
     Such floats are ordered like their bits, and LLVM vectorizes a maximum only over integers.
     """

@@ -199,7 +199,7 @@ class PlugIn:
 
     def _legal(self, weights: sparse.csr_array) -> np.ndarray | None:
         """Whether all of each target's terms are legal; None if that holds for every target."""
-        if self.model.legality.is_free:
+        if self.model.legality.is_unrestricted:
             return None
         illegal = np.append(0, np.cumsum(~self.model.allows(weights.indices.astype(np.int64))))
         return np.diff(illegal[weights.indptr]) == 0 if illegal[-1] else None

@@ -54,13 +54,13 @@ class Legality:
             self.masks = NO_MASKS
 
     @property
-    def is_free(self) -> bool:
+    def is_unrestricted(self) -> bool:
         """Whether nothing restricts the actions."""
         return self.rule in ("auto", "all") and not len(self.masks.states)
 
     def allows(self, pairs: np.ndarray) -> np.ndarray:
         """Whether each of `pairs` is legal."""
-        if self.is_free:
+        if self.is_unrestricted:
             return np.ones(pairs.shape, bool)
         if self.rule == "seen":
             return locate(self._tried, pairs) >= 0
@@ -73,7 +73,7 @@ class Legality:
 
     def count(self, states: np.ndarray) -> np.ndarray:
         """The number of legal actions in each of `states`."""
-        if self.is_free:
+        if self.is_unrestricted:
             return np.full(len(states), self.actions)
         if self.rule == "seen":
             first = np.searchsorted(self._tried, states * self.actions)
@@ -93,7 +93,8 @@ def _as_table(legal: np.ndarray, actions: int) -> np.ndarray:
     return legal.reshape(-1, actions)
 
 
-#: What `EmpiricalModel.pairs` holds for the stand-in of a state's untried actions.
+#: In `EmpiricalModel.pairs`, this marks the one extra pair that represents all of a state's untried
+#: actions, which is called its stand-in.
 UNTRIED = -1
 
 
@@ -217,7 +218,7 @@ class EmpiricalModel:
 
     @cached_property
     def episode_length(self) -> float:
-        """The number of steps for each termination; all the steps if there was none."""
+        """The mean length of an episode: steps divided by terminations, or all steps if none."""
         ends = self.outcomes.times[self.outcomes.next_state == TERMINAL].sum()
         return float(self.visits.sum() / max(ends, 1))
 
@@ -234,8 +235,8 @@ class EmpiricalModel:
         allowed = self.legality.allows(pairs)
         if self.legality.rule != "seen":
             return allowed
-        never_left = np.append(self.state_visits == 0, False)
-        return allowed | never_left[self.locate_states(pairs // self.actions)]
+        no_action_taken = np.append(self.state_visits == 0, False)
+        return allowed | no_action_taken[self.locate_states(pairs // self.actions)]
 
     def target_moments(self, discounted: np.ndarray) -> TargetMoments:
         """The central moments of the TD target `r + discounted[s']` at each pair."""
@@ -262,6 +263,7 @@ def _distinct(ascending: np.ndarray) -> np.ndarray:
 
 
 def _outcomes(pair: np.ndarray, next_state: np.ndarray, rows: np.ndarray) -> OutcomeTable:
+    """Turn `rows`, whose sums are about each outcome's first reward, into central moments."""
     count, first, total, squares, cubes, lowest, highest = rows
     shift = total / count
     return OutcomeTable(
@@ -341,7 +343,7 @@ def given_policy(model: EmpiricalModel, probabilities: np.ndarray) -> tuple[np.n
         return states if len(probabilities) > 1 else np.zeros_like(states)
 
     legal = np.ones(len(model.states))
-    if not model.legality.is_free:
+    if not model.legality.is_unrestricted:
         legal = np.concatenate(
             [
                 (probabilities[rows(pairs[:, 0] // model.actions)] * model.allows(pairs)).sum(
