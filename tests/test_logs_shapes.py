@@ -171,6 +171,39 @@ def test_missing_steps_make_no_false_transitions(read):
     assert any(f"{(~is_whole).sum()} rows before a missing step" in n for n in monitor.notes)
 
 
+def test_steps_that_go_missing_late_in_one_long_episode_are_noticed(read):
+    steps = np.arange(2_000)
+    ring = pd.DataFrame({"step": steps, "state": steps % 5, "action": 0, "reward": 1.0})
+    kept = ring[(steps < 1_000) | (steps % 7 > 0)].assign(episode=0, terminated=False)
+    whole = kept[kept.step.shift(-1) == kept.step + 1].assign(next_state=(kept.state + 1) % 5)
+    assert outcomes(read(kept)) == outcomes_of(whole)
+
+
+def test_a_global_step_counter_links_interleaved_episodes(read):
+    log = interleaved(lake_log())
+    counted = log[["episode", *STEP]].assign(step=range(len(log)))
+    assert outcomes(read(counted)) == outcomes_of(log)
+
+
+def test_a_step_column_vouches_for_the_order_of_independent_states():
+    states, rewards = np.random.default_rng(0).integers(3, size=(2, 2_000))
+    log = pd.DataFrame({"episode": 0, "state": states, "action": 0, "reward": rewards})
+    assert "independently" in quietly(log, gamma=0.5).data_doubt
+    result = quietly(log.assign(step=log.index), gamma=0.5).interval(0.999)
+    assert set(result.status.flat) == {"ok"} and 1 / (1 - 0.5) in result[0, 0]
+
+
+def test_rows_of_final_states_do_not_hide_a_time_limit(read):
+    log = lake_log(limit=6)
+    finals = log[log.terminated | log.truncated]
+    finals = finals.assign(state=finals.next_state, step=finals.step + 1)
+    closed = pd.concat([log[["episode", "step", *STEP]], finals[["episode", "step", "state"]]])
+    monitor = read(closed.sort_values(["episode", "step"]))
+    assert outcomes(monitor) == outcomes_of(log[log.step < 5]) and "time limit" in monitor.notes[0]
+    flagged = closed.assign(terminated=[*[False] * len(log), *finals.terminated])
+    assert outcomes(read(flagged.sort_values(["episode", "step"]))) == outcomes_of(log)
+
+
 def test_rows_without_next_states_must_be_in_order(read):
     log = lake_log()
     shuffled = log.sample(frac=1, random_state=0)

@@ -24,22 +24,24 @@ from rlci.logs.transitions.order import (
 )
 from rlci.logs.transitions.rows import MAX_STATES, NO_STEP, LogRows
 
-# These stand in `next_states` where there is no state. All are below `TERMINAL`.
-#: No later row with the same key has come yet.
+# These codes take the place of a next state that is not known. All are below `TERMINAL`.
+#: No later row of the same episode (or, without episode ids, environment) has been read yet.
 _PENDING = -2
-#: The next row with the same key begins another episode.
+#: The episode has no further step.
 _EPISODE_OVER = -3
 #: The next step is not in the log.
 _MISSING = -4
 
 #: This many episodes that all have the greatest length are taken as a sign of a time limit.
 _MIN_EPISODES_AT_LIMIT = 3
-#: With this many complete episodes for each one that the end of the log may have cut off, the
-#: state-action pairs that can end an episode are taken to be known.
+#: Episodes that were still running when logging stopped must not count as terminated. They are
+#: recognized by a last state-action pair that never ended a complete episode. That needs enough
+#: complete episodes to have shown the terminal pairs: this many for each episode in doubt.
 _COMPLETE_PER_UNCERTAIN = 10
-_LAST_ROW_FATES = {
+#: The ways to handle an episode's last row, and how the note to the user describes each.
+_LAST_ROW_HANDLING = {
     "terminal": "read as terminal",
-    "cut": "dropped, as the episode was cut off and the next state is unknown",
+    "cut": "dropped, as the episode was cut off",
     "at_limit": "dropped although terminal, as the other steps at the time limit had to be dropped",
 }
 
@@ -49,9 +51,10 @@ _MIN_STEPS, _MIN_STEPS_PER_PAIR = 500, 5
 _MAX_STANDARD_ERRORS = 5.0
 _SORT_THE_ROWS = "sort the rows by episode and step, or log the next state"
 _LOOKS_SHUFFLED = Note(
-    "The rows look shuffled, so the next row may not hold the next state.",
+    "Each row's state looks unrelated to the row before it. Either the task draws its states "
+    "independently, or the rows are shuffled and the next row does not hold the next state.",
     WARNING,
-    "Keep the rows in order, and log the step number or the next state.",
+    "Add a column with the step number or the next state; for a bandit log, give --gamma 0.",
 )
 UNMARKED_TIME_LIMITS = Note(
     "No column marks episodes or time limits, so a reset at a time limit would be read as an "
@@ -67,7 +70,7 @@ class ImpliedTransitions:
     Rows are held back until their successors have come, and are passed on in the log's order.
 
     Args:
-        table, roles: The log. Its notes and warnings are told how the rows were read.
+        table, roles: The log. `finish` adds notes and warnings to `table` on how it was read.
         last_row: The value of --last-row, if given.
 
     Attributes:
@@ -81,21 +84,22 @@ class ImpliedTransitions:
         )
         self._last_rows = _LastRowRule("terminated" in roles.columns, self._has_ids, last_row)
         self._shuffle_check = _ShuffleCheck()
-        self._latest_start = self._continuations = self._gaps = 0
+        self._latest_start = self._marked_starts = self._continuations = self._gaps = 0
         self.data_warning: Note | None = None
 
     def _begin(self, first: LogRows) -> None:
         self._tracker = EpisodeTracker(first, self._has_ids, self._table.starts_mid_run)
         self._held = first.part(slice(0))
-        only_counts_rows = first.size > 2 and (np.diff(first.step) == 1).all()
-        self._has_steps = bool((first.step != NO_STEP).any() and not only_counts_rows)
-        self._steps_restart = self._tracker.marked_as_start(first).sum() > 1
+        self._has_steps = bool((first.step != NO_STEP).any())
+        # A global step counter goes up by 1 with every row, whichever episode the row belongs to.
+        self._has_global_steps = first.size > 2 and bool((np.diff(first.step) == 1).all())
 
     def add(self, block: LogRows) -> Iterator[Transitions | Starts]:
         """Yield the transitions that the next block completes."""
         if block.positions[0] == 0:
             self._begin(block)
         tracker = self._tracker
+        self._marked_starts += int(tracker.marked_as_start(block).sum())
         grouped = tracker.group(block)
         follows_final_state = previous(grouped.rows.actions == EMPTY)
         continues = grouped.continues & ~tracker.marked_as_start(grouped.rows)
@@ -125,9 +129,9 @@ class ImpliedTransitions:
         yield self._transitions(self._held, self._latest_start)
         notes = [self._last_rows.note()]
         warnings = [warning] if (warning := self._last_rows.warning()) else []
-        if not (self._marks_truncation or self._has_ids or self._has_steps):
+        if not (self._marks_truncation or self._has_ids or self._marked_starts > 1):
             warnings.append(UNMARKED_TIME_LIMITS)
-        if self._has_ids and self._tracker.is_interleaved and not self._has_steps:
+        if self._has_ids and self._tracker.is_interleaved and self._marked_starts < 2:
             notes.append(
                 "Rows with one episode id were read as one episode, even with others between them. "
                 "If several runs use the same ids, also name the run's column with --episode."
@@ -136,11 +140,13 @@ class ImpliedTransitions:
         self._table.warnings += warnings
 
     def _is_next_step(self, grouped: GroupedRows, continues: np.ndarray) -> np.ndarray:
-        """Which of the rows that continue an episode have the very next step number."""
+        """Which of the rows that continue an episode follow it with no step missing in between."""
         rows = grouped.rows
         increase = rows.step - previous(rows.step)
         goes_back = continues & (increase <= 0)
-        # In episodes of two steps, disorder shows only as a second step that precedes a first.
+        # Step 0 normally begins a new episode, so it does not count as going back. But if it comes
+        # right after a later step with the same id, whose own step 0 was never seen, then the two
+        # are swapped. In episodes of two steps, this is the only sign of shuffled rows.
         lacks_start = grouped.is_new & ~grouped.same_key & ~self._tracker.marked_as_start(rows)
         starts_late = grouped.continues & ~continues & previous(lacks_start)
         if self._has_ids and starts_late.sum() > 2:
@@ -151,12 +157,16 @@ class ImpliedTransitions:
                 f"row {rows.numbers[at]} is not a later step than row {rows.numbers[at - 1]} of "
                 f"its episode; {_SORT_THE_ROWS}, or name the episodes' columns with --episode"
             )
-        may_have_forgotten = rows.positions.max() > MAX_ROW_GAP and self._steps_restart
-        if may_have_forgotten and 2 * lacks_start.sum() > grouped.is_new.sum():
+        # The tracker drops an episode after `MAX_ROW_GAP` rows without it. Its later rows then look
+        # like episodes without a start, as happens in a large log that is sorted by step.
+        is_past_max_gap = rows.positions.max() > MAX_ROW_GAP and self._marked_starts > 1
+        if is_past_max_gap and 2 * lacks_start.sum() > grouped.is_new.sum():
             raise LogError(
                 f"the steps of an episode are over {MAX_ROW_GAP:,} rows apart; {_SORT_THE_ROWS}"
             )
         linked = continues & (increase == 1)
+        if self._has_global_steps:  # The counter also counted the other episodes' rows in between.
+            linked |= continues & (increase == rows.positions - previous(rows.positions))
         self._continuations += int(continues.sum())
         self._gaps += int((continues & ~linked).sum())
         if 2 * self._gaps > self._continuations:
@@ -176,13 +186,12 @@ class ImpliedTransitions:
         # A row that holds only a final state carries the flags of the step that led to it.
         is_final = (linked & (rows.actions == EMPTY))[later]
         later, earlier = later[is_final], earlier[is_final]
-        by_default = self._last_rows.ends_are_terminal & ~rows.truncated[later]
-        is_terminal = rows.terminated[later] | by_default
-        held.next_states[earlier[is_terminal]] = TERMINAL
-        self._last_rows.counts["terminal"] += int(is_terminal.sum())
+        held.terminated[earlier] |= rows.terminated[later]
+        if self._last_rows.ends_are_terminal:  # No flag says how it ended, so the rule decides.
+            held.next_states[earlier[~rows.truncated[later]]] = _EPISODE_OVER
 
     def _transitions(self, rows: LogRows, unfinished_from: float) -> Transitions:
-        """The transitions among `rows`, whose next states are now as known as they will be."""
+        """The transitions among `rows`, none of which is still waiting for its successor."""
         if not (is_step := rows.actions != EMPTY).all():
             rows = rows.part(is_step)
         next_states = self._last_rows.next_states(rows, unfinished_from)
@@ -202,12 +211,11 @@ class _LastRowRule:
 
     Attributes:
         ends_are_terminal: Whether an episode is taken to terminate where its rows end.
-        counts: The number of last rows so far, by their key in `_LAST_ROW_FATES`, or "missing".
     """
 
     def __init__(self, has_flags: bool, has_ids: bool, choice: str | None) -> None:
         self.ends_are_terminal = not has_flags and choice in (None, AS_TERMINAL)
-        self.counts: Counter[str] = Counter()
+        self._counts: Counter[str] = Counter()  # By the keys of `_LAST_ROW_HANDLING` and "missing".
         self._has_ids, self._is_guessing = has_ids, not has_flags and choice is None
         self._max_elapsed = 0
         self._elapsed_at_limit: int | None = None
@@ -235,7 +243,7 @@ class _LastRowRule:
         is_cut = ~is_terminal & (ends.next_states != _MISSING)
         would_bias = is_terminal & self._is_at_time_limit(ends, is_cut & ~may_be_unfinished)
         is_kept = is_terminal & ~would_bias
-        self.counts.update(
+        self._counts.update(
             terminal=int(is_kept.sum()),
             cut=int(is_cut.sum()),
             at_limit=int(would_bias.sum()),
@@ -246,10 +254,11 @@ class _LastRowRule:
 
     def note(self) -> str:
         """What was done with the last rows."""
-        counts, sentences = self.counts, ["Each next state is the state in the episode's next row."]
-        fates = [f"{counts[key]:,} {fate}" for key, fate in _LAST_ROW_FATES.items() if counts[key]]
-        if fates:
-            sentences.append(f"Episodes' last rows: {'; '.join(fates)}.")
+        counts = self._counts
+        sentences = ["Each next state is the state in the episode's next row."]
+        done = [f"{counts[key]:,} {how}" for key, how in _LAST_ROW_HANDLING.items() if counts[key]]
+        if done:
+            sentences.append(f"Episodes' last rows: {'; '.join(done)}.")
         if self._elapsed_at_limit is not None:
             sentences.append(
                 f"The longest episodes, of {self._elapsed_at_limit + 1:,} steps, were taken to "
@@ -261,7 +270,7 @@ class _LastRowRule:
 
     def warning(self) -> Note | None:
         """The warning that termination was guessed, if it was."""
-        if not (self._is_guessing and self.counts["terminal"]):
+        if not (self._is_guessing and self._counts["terminal"]):
             return None
         return Note(
             "No column says whether episodes terminated, so their last rows were read as terminal.",
@@ -271,7 +280,11 @@ class _LastRowRule:
         )
 
     def _find_time_limit(self, ends: LogRows, continuing_pairs: np.ndarray) -> int | None:
-        """The greatest `elapsed`, if several episodes end there on pairs that elsewhere go on."""
+        """The `elapsed` of the longest episodes' last step, if they seem to have hit a time limit.
+
+        They do if several are equally long, and most of them end on a state-action pair after
+        which other episodes continue.
+        """
         pairs = ends.pairs[ends.elapsed == self._max_elapsed]
         is_limit = (
             len(pairs) >= _MIN_EPISODES_AT_LIMIT and np.isin(pairs, continuing_pairs).mean() > 0.5
@@ -284,15 +297,15 @@ class _LastRowRule:
         An episode that the end of the log may have cut off counts as terminated only if its last
         pair has ended another episode. If too few episodes are complete to tell, all count.
         """
-        is_over = ~ends.truncated & (ends.next_states != _MISSING)
-        is_over &= ends.elapsed != self._elapsed_at_limit
+        may_be_terminal = ~ends.truncated & (ends.next_states != _MISSING)
+        may_be_terminal &= ends.elapsed != self._elapsed_at_limit
         is_last_of_log = may_be_unfinished if self._has_ids else ends.next_states == _PENDING
-        is_uncertain = is_over & is_last_of_log
-        is_certain = is_over & ~is_uncertain
+        is_uncertain = may_be_terminal & is_last_of_log
+        is_certain = may_be_terminal & ~is_uncertain
         self._terminal_pairs = np.union1d(self._terminal_pairs, ends.pairs[is_certain])
-        complete = self.counts["terminal"] + self.counts["cut"] + (~is_uncertain).sum()
+        complete = self._counts["terminal"] + self._counts["cut"] + (~is_uncertain).sum()
         if self._has_ids and complete < _COMPLETE_PER_UNCERTAIN * is_uncertain.sum():
-            return is_over
+            return may_be_terminal
         return is_certain | (is_uncertain & np.isin(ends.pairs, self._terminal_pairs))
 
     def _is_at_time_limit(self, ends: LogRows, is_timed_out: np.ndarray) -> np.ndarray:
@@ -330,8 +343,8 @@ class _ShuffleCheck:
 
     def verdict(self) -> Note | None:
         """A warning if the rows look shuffled. Rows that are sorted by state raise an error."""
-        # States are numbered as they appear, so no state ever came back if the highest number
-        # equals the number of changes.
+        # In sorted rows, each change of state is to a state that has not appeared before. States
+        # are numbered in order of appearance, so the highest number then equals the changes.
         changes, ends = self._state_changes, self._episode_ends
         is_grouped = 0 < changes == self._highest_state < min(self._rows / 10, ends / 2)
         if is_grouped and ends < self._rows - 1:
