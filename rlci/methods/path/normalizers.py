@@ -202,6 +202,7 @@ class _PowerSums(Normalizer):
             *spans,
             binomials,
             power_sums,
+            (0,) * (self.sums.shape[1] - 1),
         )
         self.position += chunk.length
 
@@ -303,33 +304,39 @@ def _add_spans(
     values: np.ndarray,
     binomials: np.ndarray,
     power_sums: np.ndarray,
+    unrolled: tuple[int, ...],
 ) -> None:
-    """Add spans of constant value to the `sums` of `_PowerSums`, in closed form.
+    """Add spans of constant value to the `sums` of `_PowerSums`.
 
-    Along a span, B and p are both linear in the step. Each product of their powers is expanded
-    about the span's middle, and `centred[k]` sums the k-th power of the distance from it.
+    A short span is added step by step, and a long one in closed form. Along a span, B and p are
+    both linear in the step. Each product of their powers is expanded about the span's middle, and
+    `centred[k]` sums the k-th power of the distance from it. Only the length of `unrolled` matters:
+    it is the power m, as a compiled constant.
     """
-    m = sums.shape[1] - 1
+    m = len(unrolled)
     position = np.full(len(sums), float(start))
-    of_time, of_bridge, centred = np.ones(m + 1), np.ones(m + 1), np.zeros(m + 1)
-    of_slope = np.ones(m + 1)
+    of_time, of_bridge, of_slope = np.ones(m + 1), np.ones(m + 1), np.ones(m + 1)
+    centred = np.zeros(m + 1)
     for span in range(len(entries)):
-        entry, length = entries[span], lengths[span]
+        entry, length = np.uint64(entries[span]), lengths[span]
         slope = values[span] - origin[entry] - mean[entry]
-        middle_time = position[entry] + (length + 1) / 2
-        middle_bridge = partial[entry] + slope * (length + 1) / 2
+        time, bridge = position[entry], partial[entry]
         position[entry] += length
         partial[entry] += slope * length
-        for k in range(m):
-            of_time[k + 1] = of_time[k] * middle_time
-            of_bridge[k + 1] = of_bridge[k] * middle_bridge
-        for power in range(m + 1):
-            sums[entry, power] += length * of_bridge[power] * of_time[m - power]
-        if length < 2:
+        if length <= m * m:
+            for step in range(1, length + 1):
+                term, ratio = 1.0, (bridge + slope * step) / (time + step)
+                for _ in range(m):
+                    term *= time + step
+                for power in range(m + 1):
+                    sums[entry, power] += term
+                    term *= ratio
             continue
         for k in range(m):
+            of_time[k + 1] = of_time[k] * (time + (length + 1) / 2)
+            of_bridge[k + 1] = of_bridge[k] * (bridge + slope * (length + 1) / 2)
             of_slope[k + 1] = of_slope[k] * slope
-        for k in range(2, m + 1, 2):
+        for k in range(0, m + 1, 2):
             centred[k] = 0.0
             for i in range(k + 1, -1, -1):
                 centred[k] = centred[k] * length / 2 + power_sums[k, i]
@@ -337,7 +344,7 @@ def _add_spans(
             rest, total = m - power, 0.0
             for i in range(power + 1):
                 left = binomials[power, i] * of_bridge[power - i] * of_slope[i]
-                for j in range(2 if i == 0 else i % 2, rest + 1, 2):
+                for j in range(i % 2, rest + 1, 2):
                     total += left * binomials[rest, j] * of_time[rest - j] * centred[i + j]
             sums[entry, power] += total
 
