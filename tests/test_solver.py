@@ -9,8 +9,9 @@ from scipy import sparse
 
 from rlci.envs import TableEnv, solve, true_values
 from rlci.envs.solving import known_table
-from rlci.methods.tabular import chain
+from rlci.methods.tabular import chain, selection
 from rlci.methods.tabular import mdp as bellman
+from rlci.methods.tabular.sweeps import soft_maximum_excess
 
 from support import TAXI, value_iteration
 
@@ -170,3 +171,18 @@ def test_a_state_with_no_legal_action_is_worth_nothing():
     for bad in ("seen", [1, 0], [[2, 0], [0, 0]]):
         with pytest.raises(ValueError, match="legal must be"):
             solve(env, 1, legal=bad)
+
+
+def test_the_soft_maximum_of_the_sweeps_is_close_to_numpys():
+    gaps = np.append(np.linspace(0, 40, 2_001), np.inf)
+    excess = [soft_maximum_excess(gap) for gap in gaps]
+    np.testing.assert_allclose(excess, np.logaddexp(0, -gaps), rtol=0, atol=1e-10)
+
+
+def test_negative_gains_of_the_soft_maximum_converge():
+    # One state with two actions that loop back, so that G = temperature * log(2) - 0.1 + gamma * G.
+    gamma, temperature = 0.9, 0.1
+    mdp = bellman.MDP(sparse.csr_array(np.ones((2, 1))), np.array([0, 2]), gamma, temperature)
+    gains, unconverged = selection._iterate(mdp, gamma, np.full((2, 1), -0.1), np.zeros(1), 25)
+    assert not len(unconverged)
+    assert gains[0, 0] == pytest.approx((temperature * np.log(2) - 0.1) / (1 - gamma), rel=0.03)

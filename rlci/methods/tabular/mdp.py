@@ -17,10 +17,12 @@ from rlci.core.compiled import inlined
 from rlci.methods.tabular import chain
 from rlci.methods.tabular.chain import Chain, Unsolvable
 from rlci.methods.tabular.graphs import classes, entry_rows, may_end, reaches, scale_rows, steps_to
-from rlci.methods.tabular.sweeps import LOST_IN_ROUNDING, SparseRows, sweep
+from rlci.methods.tabular.sweeps import SparseRows, sweep
 
 #: For a matrix with at most this many cells, a dense product is quicker than a sparse one.
 _TINY = 4_096
+#: An action this many temperatures below the best one changes no bit of the soft maximum.
+_LOST_IN_ROUNDING = 38.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -421,7 +423,7 @@ def state_value(q: np.ndarray, first: int, actions: int, temperature: float | No
     total = 0.0
     for action in range(actions):
         exponent = (q[start + np.uint64(action)] - best) / temperature
-        if exponent > -LOST_IN_ROUNDING:
+        if exponent > -_LOST_IN_ROUNDING:
             total += math.exp(exponent) if exponent < 0.0 else 1.0
     return best + temperature * math.log(total) if total > 1.0 else best
 

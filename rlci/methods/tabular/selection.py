@@ -324,7 +324,9 @@ def _iterate(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The gains after at most `rounds` of value iteration, and the columns not yet converged."""
     rows = mdp.discounted_rows if gamma == mdp.gamma else SparseRows.of(mdp.transitions, gamma)
-    # Gains are never negative, so a pair whose Q cannot reach zero never matters.
+    # The hard maximum's gains are never negative, and the soft one's only by a few temperatures.
+    # So a pair whose Q stays well below zero never matters.
+    lowest = -np.inf if mdp.temperature else 0.0
     floor = -20 * mdp.temperature - 1e-9 * scale.max() - np.finfo(float).tiny
     result, columns = np.zeros((mdp.states, advantages.shape[1])), np.arange(advantages.shape[1])
     gains, last_rise, best = result.copy(), None, advantages.max(axis=1)
@@ -335,12 +337,13 @@ def _iterate(
         before = gains.copy()
         sweep(mdp.offsets, rows, advantages, mdp.temperature, gains, _SWEEPS_PER_ROUND, floor, best)
         rise = gains - before
-        moving = (np.abs(rise) * (remainder / _TOLERANCE) > scale[:, None] + gains).any(axis=0)
+        allowed = (scale[:, None] + np.abs(gains)) * _TOLERANCE
+        moving = (np.abs(rise) * remainder > allowed).any(axis=0)
         if last_rise is not None:
             # Anderson acceleration. A poor jump does no harm, as sweeps converge from any start.
             slowing = last_rise - rise
             jump = _dots(rise, slowing) / np.maximum(_dots(slowing, slowing), np.finfo(float).tiny)
-            gains = np.maximum(gains + rise * jump.clip(0, remainder), 0)
+            gains = np.maximum(gains + rise * jump.clip(0, remainder), lowest)
         last_rise = rise if number and last_rise is None else None
         if 2 * moving.sum() <= len(columns):
             # Half of the columns have converged, so it pays to go on without them.

@@ -8,11 +8,8 @@ from scipy import sparse
 
 from rlci.core.compiled import compiled_in_place, inlined
 
-#: An action this many temperatures below the best one changes no bit of the soft maximum.
-LOST_IN_ROUNDING = 38.0
-#: The rows of the scratch array: the present action's Q, the highest Q so far in its state, and
-#: the sum of `exp((Q - highest) / temperature)` over the state's actions so far.
-_Q, _BEST, _TOTAL = range(3)
+#: An action this many temperatures below another adds under 1e-10 of one to their soft maximum.
+_NEGLIGIBLE_GAP = 24.0
 
 
 class SparseRows(NamedTuple):
@@ -65,7 +62,7 @@ def sweep(
         sweeps,
         values,
         values.max(axis=1),
-        np.empty((3, values.shape[1])),
+        *np.empty((2, values.shape[1])),
     )
 
 
@@ -82,11 +79,14 @@ def _sweep(
     sweeps: int,
     values: np.ndarray,
     best_value: np.ndarray,
-    scratch: np.ndarray,
+    q: np.ndarray,
+    maximum: np.ndarray,
 ) -> None:
     """The loop of `sweep`. `best_value` holds each state's largest value over the columns.
 
-    A temperature of None leaves the soft maximum out of the compiled code.
+    `q` and `maximum` are working memory, for the present pair's Q and for the hard or soft maximum
+    over its state's pairs so far. A temperature of None leaves the soft maximum out of the
+    compiled code.
     """
     states, columns = values.shape
     for step in range(sweeps * states):
@@ -100,40 +100,49 @@ def _sweep(
             if not bound > floor:
                 continue
             if columns == 1:
-                scratch[_Q, 0] = bound
+                q[0] = bound
             else:
                 for column in range(columns):
-                    scratch[_Q, column] = rewards[pair, column]
+                    q[column] = rewards[pair, column]
                 for entry in range(starts[pair], starts[pair + 1]):
                     target, weight = targets[entry], weights[entry]
                     for column in range(columns):
-                        scratch[_Q, column] += weight * values[target, column]
+                        q[column] += weight * values[target, column]
             if is_first:
                 is_first = False
                 for column in range(columns):
-                    scratch[_BEST, column], scratch[_TOTAL, column] = scratch[_Q, column], 1.0
+                    maximum[column] = q[column]
                 continue
-            if temperature is not None:
-                _add_to_soft_maximum(scratch, temperature)
             for column in range(columns):
-                new, old = scratch[_Q, column], scratch[_BEST, column]
-                scratch[_BEST, column] = new if new > old else old
+                new, old = q[column], maximum[column]
+                larger = new if new > old else old
+                if temperature is not None:
+                    larger += temperature * soft_maximum_excess(abs(new - old) / temperature)
+                maximum[column] = larger
         if not is_first:
             largest = -math.inf
             for column in range(columns):
-                value = scratch[_BEST, column]
-                if temperature is not None and scratch[_TOTAL, column] > 1.0:
-                    value += temperature * math.log(scratch[_TOTAL, column])
-                values[state, column] = value
+                value = values[state, column] = maximum[column]
                 largest = value if value > largest else largest
             best_value[state] = largest
 
 
 @inlined
-def _add_to_soft_maximum(scratch: np.ndarray, temperature: float) -> None:
-    """Add the present action to `_TOTAL`, rescaling the sum if that action is the new best."""
-    for column in range(scratch.shape[1]):
-        gap = (scratch[_Q, column] - scratch[_BEST, column]) / temperature
-        ratio = math.exp(-abs(gap)) if abs(gap) < LOST_IN_ROUNDING else 0.0
-        so_far = scratch[_TOTAL, column]
-        scratch[_TOTAL, column] = so_far * ratio + 1.0 if gap > 0 else so_far + ratio
+def soft_maximum_excess(gap: float) -> float:
+    """`log(1 + exp(-gap))`, by which the soft maximum of two numbers exceeds the larger.
+
+    Calls of `exp` and `log` would keep the compiler from vectorizing the loop over columns, so this
+    uses their series. The error is below 1e-10. Sweeps only bring the values close, and the exact
+    policy evaluation that follows them removes that error.
+    """
+    # Taylor's series gives exp(-gap / 32), and squaring that five times gives exp(-gap).
+    x, ratio = -(gap if gap < _NEGLIGIBLE_GAP else _NEGLIGIBLE_GAP) / 32, 1.0
+    for k in range(7, 0, -1):
+        ratio = 1.0 + ratio * x * (1.0 / k)
+    for _ in range(5):
+        ratio *= ratio
+    # With z = ratio / (2 + ratio), which is at most 1/3, log(1 + ratio) = 2 (z + z^3 / 3 + ...).
+    z, series = ratio / (2.0 + ratio), 0.0
+    for k in range(19, 0, -2):
+        series = series * (z * z) + 1.0 / k
+    return 2.0 * z * series if gap < _NEGLIGIBLE_GAP else 0.0
