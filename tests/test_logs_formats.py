@@ -336,6 +336,13 @@ def test_hdf5_is_not_followed_into_other_files(tmp_path):
         quietly(tmp_path / "log.h5", columns="q")
 
 
+def test_a_d3rlpy_data_set_is_called_by_its_name(tmp_path):
+    with pytest.importorskip("h5py").File(tmp_path / "data.h5", "w") as file:
+        file.update(num_episodes=1, observations_0=SERIES, actions_0=SERIES, rewards_0=SERIES)
+    with pytest.raises(rlci.LogError, match="is a d3rlpy data set"):
+        quietly(tmp_path / "data.h5", gamma=0.9)
+
+
 def test_json_that_cannot_be_read_says_why(tmp_path):
     array = LOG.to_json(orient="records").encode()
     for content, message in [

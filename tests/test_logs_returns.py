@@ -10,7 +10,7 @@ from log_support import interleaved, lake_log, quietly, use_small_blocks
 from scipy import stats
 
 import rlci
-from rlci.logs.results import EpisodeLog, _changes_over_time
+from rlci.logs.results import EpisodeLog, changes_over_time
 
 TIMESTEPS = 1_000 * np.arange(1, 9)
 
@@ -93,11 +93,21 @@ def write_seeds(folder, name, columns=("step", "score")):
     [
         lambda _: pd.DataFrame({"score": SCORES}),
         lambda _: pd.DataFrame({"seed": range(16), "score": SCORES, "algo": "ppo"}),
+        lambda _: pd.DataFrame({"score": SCORES, "step": 9, "episode_length": SCORES}),
+        lambda _: {"score": SCORES, "seeds": [1, 2], "updates": np.arange(5)},
         lambda _: SEEDS.sort_values("step", kind="stable"),
         lambda folder: write_seeds(folder, "seed{}.csv"),
         lambda folder: write_seeds(folder, "run{}/progress.csv", ["score"]),
     ],
-    ids=["a column", "a row for each seed", "many rows for each seed", "files", "folders"],
+    ids=[
+        "a column",
+        "a row each",
+        "no counter",
+        "other arrays",
+        "many rows each",
+        "files",
+        "folders",
+    ],
 )
 def test_across_runs_gives_one_interval_over_the_runs(tmp_path, source):
     given = source(tmp_path)
@@ -114,6 +124,9 @@ def test_what_is_not_separate_runs_is_not_counted_as_such(tmp_path):
         (SEEDS[SEEDS.seed == 0], "log of one"),
         (SEEDS[["step", "score"]], "log of one"),
         (SEEDS[["score"]].assign(episode=1), "log of one"),
+        (SEEDS[["score"]].assign(training_iteration=SEEDS.index), "log of one"),
+        (SEEDS[["score"]].assign(env_steps=SEEDS.step), "log of one"),
+        ([SEEDS.assign(algo="ppo"), SEEDS[:64].assign(algo="dqn")], "both 'dqn' and 'ppo'"),
         (SEEDS.assign(algo=np.where(SEEDS.seed % 2, "ppo", "dqn")), "both 'dqn' and 'ppo'"),
     ]:
         with pytest.raises(rlci.LogError, match=message):
@@ -123,10 +136,45 @@ def test_what_is_not_separate_runs_is_not_counted_as_such(tmp_path):
     for folder in ("a", "b"):
         write_seeds(tmp_path, folder + "/{}.monitor.csv")
     assert rlci.analyze(tmp_path, columns="score", across_runs=True).interval().n == 2
-    for name in ("a/score.csv", "a/loss.csv", "b/score.csv", "b/loss.csv"):
-        SEEDS.score.to_csv(tmp_path / name)
+    for offset, name in enumerate(["a/score.csv", "a/loss.csv", "b/score.csv", "b/loss.csv"]):
+        (SEEDS.score + offset).to_csv(tmp_path / name)
     with pytest.raises(rlci.LogError, match=r"both loss\.csv and score\.csv"):
         rlci.analyze(tmp_path, columns="score", across_runs=True)
+
+
+def test_the_learning_curve_of_one_run_is_not_read_as_many_runs():
+    epochs, noise = np.arange(1, 61), np.random.default_rng(0).normal(size=60)
+    with pytest.raises(rlci.LogError, match="log of one"):
+        rlci.analyze(np.column_stack([epochs, 1_000 * epochs, noise]), columns=2, across_runs=True)
+    curve = rlci.analyze(epochs / 10 + noise, across_runs=True)
+    assert curve.interval().status == "unverified" and "learning curve" in curve.summary().lines[0]
+
+
+def test_a_run_that_was_logged_in_two_formats_counts_once(tmp_path):
+    curves = np.random.default_rng(0).normal(size=(3, 40))
+    for seed, curve in enumerate(curves):
+        (folder := tmp_path / f"seed{seed}").mkdir()
+        pd.DataFrame({"score": curve}).to_csv(folder / "progress.csv")
+        lines = (json.dumps({"score": value}) + "\n" for value in curve)
+        (folder / "result.json").write_text("".join(lines))
+    with pytest.warns(rlci.LogWarning, match="same values.*result.json"):
+        log = rlci.analyze(tmp_path, columns="score", across_runs=True, warmup=0)
+    assert list(log.scores.values()) == pytest.approx(curves.mean(axis=1))
+    assert any("seed0/progress.csv, seed1/progress.csv" in note for note in log.interval().notes)
+    assert quietly([evaluations(seed) for seed in (0, 1, 0)], across_runs=True).interval().n == 2
+    failures = [np.full(40, -200.0) for _ in range(3)]
+    assert rlci.analyze(failures, across_runs=True).interval().n == 3
+
+
+@pytest.mark.parametrize("column", ["seed", "algo", "tag"])
+def test_several_series_in_one_column_are_not_ok(column):
+    groups = np.arange(1_000) % 4
+    rows = pd.DataFrame({"score": np.random.default_rng(0).normal(10 * groups), column: groups})
+    log = rlci.analyze(rows, columns="score")
+    assert log.interval().status == "unverified" and "--across-runs" in log.summary().lines[-1]
+    one = rows[groups == 0]
+    for own in (one, one.assign(seed=one.index), {"score": one.score, "seeds": [1, 1, 2, 2]}):
+        assert rlci.analyze(own, columns="score").interval().status == "ok"
 
 
 def test_runs_that_are_still_learning_are_unsettled_until_a_warmup_is_chosen():
@@ -207,6 +255,19 @@ def test_interleaved_and_sharded_episodes(monkeypatch):
         assert value == pytest.approx(returns_of(LOG, 0.5))
 
 
+def test_a_copy_of_a_log_adds_no_episodes(tmp_path):
+    LOG.to_csv(tmp_path / "log.csv")
+    LOG.to_parquet(tmp_path / "log.parquet")
+    with pytest.warns(rlci.LogWarning, match="same values"):
+        assert rlci.analyze(tmp_path).episode_return().n == 300
+
+
+@pytest.mark.parametrize("keywords", [{"warmup": 100}, {"method": "OBM"}])
+def test_flags_for_a_series_are_not_silently_ignored(keywords):
+    with pytest.raises(rlci.LogError, match=f"takes no --{next(iter(keywords))}"):
+        rlci.analyze(LOG, **keywords)
+
+
 def test_arrays_as_in_d4rl_and_with_images(cli):
     flags = {"terminals": LOG.terminated, "timeouts": LOG.truncated}
     rest = {"actions": LOG.action, "rewards": LOG.reward, **flags}
@@ -250,7 +311,7 @@ def test_the_test_for_a_changing_policy_is_kruskal_and_wallis():
     generator = np.random.default_rng(0)
     samples = [(generator.normal(size=80) + np.linspace(0, 1.6, 80)).round() for _ in range(40)]
     expected = [stats.kruskal(*np.split(each, 4)).pvalue < 0.001 for each in samples]
-    assert list(map(_changes_over_time, samples)) == expected and 5 < sum(expected) < 35
+    assert list(map(changes_over_time, samples)) == expected and 5 < sum(expected) < 35
 
 
 def test_an_episode_logs_interval_covers():

@@ -10,6 +10,8 @@ from itertools import takewhile
 from pathlib import PurePath
 from typing import Any, TypeVar
 
+import numpy as np
+
 from rlci.core.arguments import check_count
 from rlci.core.atomic import FilePath
 from rlci.core.notes import WARNING
@@ -33,6 +35,10 @@ from rlci.monitor.statistics import gather_options
 Names = str | int | Sequence[str | int]
 
 _MAX_LISTED_FILES = 5
+#: Two independent runs do not log the same sequence if it has this many distinct values.
+_MIN_IDENTIFYING_VALUES = 8
+#: A log of episodes is identified by the returns of this many first ones.
+_IDENTIFYING_EPISODES = 20
 
 Content = TypeVar("Content")
 
@@ -193,10 +199,13 @@ def _analyze_logs(
         # A very short file of a continuous task looks finite, but must be read like the others.
         again = dataclasses.replace(request, not_finite=next(iter(fragments.values())).reason)
         logs = reader.read([log.source for log in logs], again)
+    logs = _drop_copies(logs, request, notes)
     to_warn += [*(warning for log in logs for warning in log.warnings), *notes]
     name = logs[0].source.name
-    if request.across_runs:
+    if request.across_runs and len(logs) > 1:
         _check_one_log_per_run(logs)
+        names = _list_files(list(_shorten_names({log.source.name: log for log in logs})))
+        notes.insert(0, f"These logs were taken for runs of one algorithm on one task: {names}.")
     if evaluations := _of_kind(logs, EvaluationLog):
         joined = series.join_evaluations(_shorten_names(evaluations), notes)
         return [(name, series.scores_of_evaluations(joined) if request.across_runs else joined)]
@@ -261,6 +270,37 @@ def _drop_other_files(logs: list[ReadLog]) -> tuple[list[ReadLog], list[str]]:
     notes = [f"Skipped as they are empty: {_list_files(empty)}."] if empty else []
     notes += [f"Skipped as they lack the log's columns: {_list_files(others)}."] if others else []
     return [log for log in kept if isinstance(log.content, family)], notes
+
+
+def _drop_copies(logs: list[ReadLog], request: LogRequest, notes: list[str]) -> list[ReadLog]:
+    """The `logs` without those that repeat an earlier one, which are named in `notes`.
+
+    Loggers often write one run in several formats, and counting it twice would make the intervals
+    too narrow. For finite transitions, pooling has a test of its own.
+    """
+    originals: dict[object, ReadLog] = {}
+    copies = []
+    for log in logs:
+        values = np.asarray(_identifying_values(log.content, request), np.float32)
+        is_distinctive = len(np.unique(values)) >= _MIN_IDENTIFYING_VALUES
+        original = originals.setdefault(values.tobytes() if is_distinctive else id(log), log)
+        if original is not log:
+            copies.append(f"{log.source.name} (as {original.source.name})")
+    if copies:
+        notes.append(f"Skipped as they hold the same values as another log: {_list_files(copies)}.")
+    return list(originals.values())
+
+
+def _identifying_values(content: object, request: LogRequest) -> Sequence[float] | np.ndarray:
+    """Some values of a log that is to be combined with others, the same in any file format."""
+    if isinstance(content, LogFragments):
+        first, last = content.fragments[:_IDENTIFYING_EPISODES], content.fragments[-1:]
+        return [*(each.total for each in first), *(each.last_row for each in last)]
+    if isinstance(content, series.LogScores):
+        return np.concatenate([each.sample[1] for each in content.series.values()])
+    if isinstance(content, EvaluationLog) and request.across_runs:
+        return content.episodes[content.y_label]
+    return ()
 
 
 def _list_files(names: list[str]) -> str:

@@ -97,18 +97,10 @@ class LogRequest:
             )
         if self.across_runs and len(self.columns) > 1:
             raise LogError("--across-runs takes one --column; run it once for each")
-        method = self.options.method
-        if self.gamma is None:
-            if flags := " and ".join(self.q_value_flags()):
-                raise LogError(f"only a log of transitions takes {flags}; give --gamma with it")
-        elif self.columns:
-            raise LogError("give --column for a series or --gamma for transitions, not both")
-        elif method not in (AUTO, "plugin"):
-            raise LogError(
-                f"{method} is a method for a series, not transitions; leave --method out"
-            )
-        elif self.options.warmup != AUTO:
-            raise LogError("transitions need no warm-up; leave --warmup out")
+        if self.gamma is not None:
+            self.refuse_series_flags()
+        elif flags := " and ".join(self.q_value_flags()):
+            raise LogError(f"only a log of transitions takes {flags}; give --gamma with it")
 
     @property
     def is_default(self) -> bool:
@@ -117,6 +109,19 @@ class LogRequest:
         asks = self.gamma is not None or self.columns or self.roles or self.across_runs
         is_plain = (options.method, options.warmup, options.return_range) == (AUTO, AUTO, None)
         return is_plain and not asks
+
+    def refuse_series_flags(self) -> None:
+        """Refuse the flags for a series, in a call that reads transitions."""
+        options = self.options
+        given = {
+            "--column": self.columns,
+            "--across-runs": self.across_runs,
+            "--method": options.method not in (AUTO, "plugin"),
+            "--warmup": options.warmup != AUTO,
+        }
+        if flags := " and ".join(flag for flag, is_given in given.items() if is_given):
+            other = "" if self.gamma is None else ", or leave out --gamma to read a series"
+            raise LogError(f"a log of transitions takes no {flags}; leave that out{other}")
 
     def require_gamma(self) -> float:
         """The discount, which Q-values cannot do without."""

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from rlci.core.arguments import check_level
+from rlci.core.display import round_to_width
 from rlci.core.notes import WARNING, Note, notes_of_kind
 from rlci.core.results import OK, SPARSE, STATUS_DTYPE, UNSETTLED, UNVERIFIED, Interval
 from rlci.core.stateful import Stateful
@@ -64,7 +65,7 @@ class SeriesLog(Stateful, kind="series_log"):
             One entry for each series. The label "values" counts the values that each rests on.
         """
         each = _level_of_each(level, len(self.monitors), simultaneous)
-        parts = [monitor.interval(each) for monitor in self.monitors.values()]
+        parts = [_with_notes(one.interval(each), self.notes) for one in self.monitors.values()]
         counts = np.array([part.n for part in parts])
         labels = {"column": np.array(list(self.monitors), dtype=object), "values": counts}
         meaning = "Each interval is for the level at which its series settles."
@@ -114,6 +115,7 @@ class SeriesLog(Stateful, kind="series_log"):
 
     def _remedies(self, parts: list[Interval]) -> list[Note]:
         """Advice for each status, in place of the general advice, which is about training."""
+        if_scores = " If each row is the score of a separate run, give --across-runs."
         remedies = {
             UNSETTLED: Note(
                 "A series that is still rising or falling has no single level.",
@@ -124,7 +126,7 @@ class SeriesLog(Stateful, kind="series_log"):
             SPARSE: Note(
                 "A series that is short, or hardly varies, does not show how noisy it is.",
                 SPARSE,
-                "Log more values. If each row is the score of a separate run, give --across-runs.",
+                "Log more values." + (if_scores if self.unit == "rows" else ""),
             ),
         }
         return [note for kind, note in remedies.items() if any(p.status == kind for p in parts)]
@@ -328,9 +330,10 @@ class RunScores(Stateful, kind="run_scores"):
             The `Summary`.
         """
         result, scores = self.interval(level), self.scores.values()
+        lowest, highest = (round_to_width(extreme(scores), 0) for extreme in (min, max))
         lines = (
             f"Mean {self.y_label} over {len(scores):,} runs: {stated(result)}.",
-            f"The single runs scored from {min(scores):.4g} to {max(scores):.4g}.",
+            f"The single runs scored from {lowest} to {highest}.",
         )
         return _summary(result, lines)
 
@@ -435,7 +438,7 @@ class EpisodeLog(Stateful, kind="episode_log"):
             rule.interval([(1.0, sample)]), f"the logged policy's {name}{discount}"
         )
         result = replace(result, method="logged episodes")
-        if not _changes_over_time(self.returns[name]):
+        if not changes_over_time(self.returns[name]):
             return _with_notes(result, self.notes)
         changing = Note(
             "The returns change over the course of the log, so it mixes several policies, and "
@@ -446,7 +449,7 @@ class EpisodeLog(Stateful, kind="episode_log"):
         return _with_notes(result, (changing, *self.notes))
 
 
-def _changes_over_time(returns: np.ndarray) -> bool:
+def changes_over_time(returns: np.ndarray) -> bool:
     """The Kruskal-Wallis test of whether consecutive parts of `returns` differ."""
     _, codes, ties = np.unique(returns, return_inverse=True, return_counts=True)
     ranks = (ties.cumsum() - ties / 2)[codes] - len(returns) / 2

@@ -9,6 +9,7 @@ from functools import reduce
 from pathlib import PurePath
 
 import numpy as np
+import pandas as pd
 
 from rlci.core.layout import Layout
 from rlci.core.notes import WARNING, Note
@@ -26,9 +27,19 @@ from rlci.logs.results import (
     RawPoints,
     RunScores,
     SeriesLog,
+    changes_over_time,
 )
 from rlci.logs.spelling import clean_text
-from rlci.logs.tables import EmptyLog, LogError, ReportProgress, Table, matching_columns, plain_name
+from rlci.logs.tables import (
+    Cells,
+    EmptyLog,
+    LogError,
+    ReportProgress,
+    Table,
+    as_text,
+    matching_columns,
+    plain_name,
+)
 from rlci.methods.path.chunks import Values
 from rlci.monitor.core import Monitor
 
@@ -42,11 +53,15 @@ _EVALUATED = {
 _MAX_NOTES_OF_LOGS = 3
 _SCORE_FAILED_RUNS = "give each failed run a score, since leaving it out flatters the algorithm"
 
-# Under --across-runs, columns with these names identify a run, show that the rows are stages of
-# one run, or name something that must be the same in all runs.
-_RUN_NAMES = "seed run runid runname trial"
-_PROGRESS_NAMES = {"step", "timestep", "globalstep", "epoch", "iteration", "timetotaltimesteps"}
-_SETTING_NAMES = ("algorithm algo method agent", "env envid envname environment task game")
+#: The usual names of a column that identifies the run.
+_RUN_NAMES = "seed run runid runname randomseed trial trialid"
+#: The usual names of columns that say what was measured. One interval must not mix their values.
+_SUBJECT_NAMES = ("algorithm algo method", "tag metric")
+#: The same under --across-runs. In a single run, these may just number its workers or episodes.
+_SETTING_NAMES = (*_SUBJECT_NAMES, "agent", "env envid envname environment task game")
+#: A column that counts the progress of one run has such a name, or is among the first few of a
+#: file without a header.
+_PROGRESS_NAME = re.compile(r"\D*(step|epoch|iter|episode|update|frame)\D*|[0-3]")
 
 
 def read_series(
@@ -61,11 +76,16 @@ def read_series(
     positions = list(dict.fromkeys(table.column(name, "--column") for name in columns))
     readers = [_number_column(table, position, request) for position in positions]
     series = {reader.name: _SeriesTracker(reader.name, request) for reader in readers}
-    rows = 0
-    for block in table.blocks(positions):
+    groups = _other_columns(table, (_RUN_NAMES, *_SUBJECT_NAMES), positions)
+    rows, mixed = 0, {}
+    for block in table.blocks([*positions, *groups]):
         rows += len(block.rows)
-        for reader, cells in zip(readers, block.columns, strict=True):
+        for reader, cells in zip(readers, block.columns, strict=False):
             series[reader.name].add(block.rows, reader.read(block.rows, cells))
+        for at, cells in zip(groups, block.columns[len(positions) :], strict=True):
+            # Episodes that each have a seed of their own are still one series.
+            if 1 < len(_distinct(cells)) <= len(cells) / 2:
+                mixed[at] = _mixed_series_note(table.names[at])
         report(table.progress)
     if not rows:
         raise EmptyLog("the log has a header but no rows")
@@ -78,9 +98,27 @@ def read_series(
     ]
     return SeriesLog(
         {name: each.monitor for name, each in series.items()},
-        (*table.notes, *gaps),
+        (*mixed.values(), *table.notes, *gaps),
         {name: each.sample for name, each in series.items()},
         _unit(table),
+    )
+
+
+def _other_columns(table: Table, usual: Sequence[str], used: Sequence[int]) -> list[int]:
+    """The columns with one of the `usual` names that can be read beside the `used` ones."""
+    found = (at for names in usual for at in columns_named(table.names, names))
+    return [at for at in found if at not in used and table.share_rows(at, used[0])]
+
+
+def _distinct(cells: Cells) -> set[str]:
+    return {clean_text(each).casefold() for each in factorize(cells)[1]} - {""}
+
+
+def _mixed_series_note(column: str) -> Note:
+    return Note(
+        f"Column {column!r} has several values, so the rows mix several series.",
+        WARNING,
+        "If those are training runs, give --across-runs; otherwise keep the rows of one.",
     )
 
 
@@ -258,6 +296,7 @@ class LogScores:
         series: Its values for each value of the log's run or seed column. Without such a column
             there is one series, named "".
         is_one_run: Whether the other columns show that the rows are stages of a single run.
+        settings: Some of the values in each column such as "algorithm" or "env", by its name.
         gaps: The number of rows without a value.
         notes: What was skipped or assumed.
     """
@@ -265,6 +304,7 @@ class LogScores:
     column: str
     series: dict[str, _SeriesTracker]
     is_one_run: bool
+    settings: dict[str, list[str]]
     gaps: int
     notes: tuple[str, ...]
 
@@ -275,20 +315,24 @@ def read_scores(
     """Read `column` of `table`, separately for each run if another column identifies runs."""
     position = table.column(column, "--column")
     reader = _number_column(table, position, request)
-    run_column = [at for at in columns_named(table.names, _RUN_NAMES) if at != position][:1]
-    settings = [at for names in _SETTING_NAMES for at in columns_named(table.names, names)]
-    seen: dict[int, set[str]] = {at: set() for at in settings if at != position}
+    run_column = _other_columns(table, [_RUN_NAMES], [position])[:1]
+    seen: dict[int, list[str]] = {
+        at: [] for at in _other_columns(table, _SETTING_NAMES, [position])
+    }
+    is_one_run = _unit(table) != "rows"
+    counters = [
+        at
+        for at, name in enumerate(table.names)
+        if _PROGRESS_NAME.fullmatch(plain_name(name))
+        and at != position
+        and table.share_rows(at, position)
+    ]
     series: dict[str, _SeriesTracker] = defaultdict(lambda: _SeriesTracker(reader.name, request))
     gaps = 0
-    for rows, (cells, *others) in table.blocks([position, *seen, *run_column]):
-        for (at, values), own in zip(seen.items(), others, strict=False):
-            values.update(filter(None, (clean_text(each).casefold() for each in factorize(own)[1])))
-            if len(values) > 1:
-                first, second, *_ = sorted(values)
-                raise LogError(
-                    f"column {table.names[at]!r} has both {first!r} and {second!r}, but an "
-                    "interval across runs is for one algorithm on one task; keep the rows of one"
-                )
+    for rows, (cells, *others) in table.blocks([position, *seen, *counters, *run_column]):
+        for at, own in zip(seen, others, strict=False):
+            seen[at] = sorted(_distinct(own).union(seen[at]))[:2]
+        is_one_run = is_one_run or any(map(_counts_up, others[len(seen) :][: len(counters)]))
         scores = reader.read(rows, cells)
         gaps += int(np.isnan(scores).sum())
         codes, runs = factorize(others[-1]) if run_column else (np.zeros(len(rows)), [None])
@@ -302,9 +346,15 @@ def read_scores(
         raise EmptyLog(f"column {reader.name!r} holds no values yet")
     for each in series.values():
         each.check_last_value()
-    names = set(map(plain_name, table.names))
-    is_one_run = _unit(table) != "rows" or not names.isdisjoint(_PROGRESS_NAMES)
-    return LogScores(reader.name, dict(series), is_one_run, gaps, (*table.notes,))
+    settings = {table.names[at]: values for at, values in seen.items()}
+    return LogScores(reader.name, dict(series), is_one_run, settings, gaps, (*table.notes,))
+
+
+def _counts_up(cells: Cells) -> bool:
+    """Whether a column rises from row to row, apart from repeats and occasional restarts."""
+    numbers = pd.to_numeric(as_text(cells[:MAX_SAMPLE]).to_pandas(), errors="coerce")
+    changes = numbers.dropna().diff()
+    return bool((changes > 0).sum() > 3 * (changes < 0).sum())
 
 
 def scores_of_series(
@@ -313,12 +363,23 @@ def scores_of_series(
     """One score for each run, where a run is a log, a value of a run column, or else a row."""
     first = next(iter(logs.values()))
     said = [*notes, *_notes_of_logs({name: log.notes for name, log in logs.items()})]
+    for column in (column for log in logs.values() for column in log.settings):
+        found = sorted({each for log in logs.values() for each in log.settings.get(column, ())})
+        if len(found) > 1:
+            raise LogError(
+                f"column {column!r} has both {found[0]!r} and {found[1]!r}, but an interval "
+                "across runs is for one algorithm on one task; keep the rows of one"
+            )
     if len(logs) == 1 and "" in first.series and not first.is_one_run:
         if (count := first.series[""].monitor.steps) > MAX_SAMPLE:
             raise LogError(f"{count:,} rows are too many to be separate runs; give a log for each")
         values = first.series[""].sample[1].tolist()
         scores = {f"run {number}": value for number, value in enumerate(values, 1)}
         said.insert(0, "Each row was read as the score of a separate run.")
+        if changes_over_time(np.array(values)):
+            finding = "The scores change along the file, as in the learning curve of a single run."
+            remedy = "Give a log for each seed; or if the rows are runs, add a 'seed' column."
+            said.append(Note(finding, WARNING, remedy))
         if first.gaps:
             finding = f"{first.gaps:,} row(s) have no score, and were left out."
             said.append(Note(finding, WARNING, f"{_SCORE_FAILED_RUNS.capitalize()}."))

@@ -118,6 +118,10 @@ class Table(ABC):
         Only formats without a header need this, because their columns can first appear anywhere.
         """
 
+    def share_rows(self, first: int, second: int) -> bool:
+        """Whether two columns describe the same rows, so that they can be read together."""
+        return True
+
     def column(self, name: str, flag: str) -> int:
         """The position of the one column called `name`, which the user gave with `flag`."""
         if unreadable := matching_columns(keys := list(self.unreadable), name):

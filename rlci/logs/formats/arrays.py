@@ -122,6 +122,11 @@ class ArrayTable(Table):
             return {str(column): (slice(None), column) for column in range(width)}
         return {name: ..., **{f"{key}[{n}]": (slice(None), n) for n in range(width)}}
 
+    def share_rows(self, first: int, second: int) -> bool:
+        """Whether the arrays of two columns are equally long."""
+        keys = (self._columns[self.names[column]][0] for column in (first, second))
+        return len({self.arrays[key].shape[0] for key in keys}) == 1
+
     def _read(self, columns: Sequence[int]) -> Iterator[CellBlock]:
         """Yield the cells of `columns`, with rows counted from 0."""
         wanted = [self._columns[self.names[column]] for column in columns]
@@ -195,6 +200,12 @@ def hdf5_table(file: IO[bytes], name: str, stack: ExitStack) -> Table:
     def collect(key: str, item: "h5py.Dataset | h5py.Group") -> None:
         if key == "episode_0":
             raise LogError(f"{name} is part of a Minari data set; give the data set's folder")
+        if key == "observations_0" and "num_episodes" in item.parent:
+            raise NotALog(
+                f"{name} is a d3rlpy data set with arrays for each episode; load it with d3rlpy, "
+                "and pass rlci.analyze a dict of observations, actions, rewards, terminals and "
+                "timeouts"
+            )
         if isinstance(item, hdf5.Dataset) and item.shape and not (item.external or item.is_virtual):
             is_text = item.dtype.hasobject and hdf5.check_string_dtype(item.dtype)
             arrays[key] = _Hdf5Text(item) if is_text else item

@@ -84,6 +84,10 @@ class EventTable(Table):
                 return
         self._has_all_tags = True
 
+    def share_rows(self, first: int, second: int) -> bool:
+        """Each tag has rows of its own."""
+        return first == second
+
     def find_tags(self, columns: Sequence[str]) -> list[str]:
         """The tags that match any of `columns`, or all known tags if there are no `columns`."""
 

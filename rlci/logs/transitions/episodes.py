@@ -261,6 +261,7 @@ def episode_log(
     logs: Sequence[LogFragments], request: LogRequest, notes: Sequence[str]
 ) -> EpisodeLog:
     """The returns of the complete episodes in `logs`, with the `notes` of the whole call."""
+    request.refuse_series_flags()
     gamma = request.gamma
     episodes = _join_fragments(logs, 1.0 if gamma is None else gamma)
     limit = _find_time_limit(episodes)
