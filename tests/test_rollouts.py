@@ -350,6 +350,25 @@ def test_evaluations_in_training_keep_their_probes_and_share_the_level(tmp_path)
     assert resumed.monitor.views()[0].targets.places == monitor.views()[0].targets.places
 
 
+def test_a_resumed_run_refuses_other_targets():
+    def resumed(targets):
+        return Evaluator(idle, Walk(), 1, Options(), targets=targets, resume=first.monitor)
+
+    first = Evaluator(idle, Walk(), 1, Options(), targets=[(PROBE, 0), (PROBE, 1)])
+    first.evaluate(100, 20, budget=0)
+    resumed([(PROBE, 0), (PROBE, 1)]).evaluate(200, 20, budget=0)
+    for targets in ([(PROBE, 1), (PROBE, 0)], [(PROBE, 0)], [(rlci.Probe(99), 0), (PROBE, 1)]):
+        with pytest.raises(ValueError, match="targets differ"):
+            resumed(targets)
+
+
+def test_all_actions_are_not_set_beside_an_earlier_policys_rollouts():
+    evaluator = Evaluator(idle, Walk(), 1, Options())
+    evaluator.evaluate(100, budget=5_000)
+    evaluator.evaluate(200, budget=0)  # The probes are skipped.
+    assert [len(each) > 0 for each in evaluator.with_every_action(PROBE).samples[:3]] == [1, 1, 0]
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

@@ -1,7 +1,11 @@
 """Evaluating one policy, once or again and again as it is trained.
 
-Plain episodes come first, and give the episode return, the policy's value and the calibration.
-Probes are a second layer, which is left out when the budget of steps does not cover it.
+A *plain episode* starts from the environment's own `reset`, as in any evaluation loop. These run
+first, and give the episode return, the policy's value and the calibration.
+
+A *probe* is a state that rollouts return to, by replaying a seed and actions. A *target* is a probe
+and a first action, whose Q is estimated. Default probes are left out when the budget of steps does
+not cover them.
 """
 
 import math
@@ -43,7 +47,13 @@ from rlci.methods.rollout.policy import Restore, Values
 from rlci.methods.rollout.probe import Place
 from rlci.methods.rollout.records import MIN_ROLLOUTS, ProbeTargets
 from rlci.methods.rollout.runner import Progress, Runner
-from rlci.methods.rollout.series import Series, episode_record, extend, learner_samples
+from rlci.methods.rollout.series import (
+    ROUNDED_EXACT_ROLLOUTS,
+    Series,
+    episode_record,
+    extend,
+    learner_samples,
+)
 from rlci.methods.rollout.wrapper_chain import REWARD_STATISTICS
 from rlci.monitor.core import Monitor
 from rlci.monitor.episodes import latest_evaluation
@@ -62,6 +72,10 @@ _UNKNOWN_LENGTH = 1_000
 _SKIPPED = Note(
     "The step budget covered only the episodes from the start, so probes were left out.",
     remedy="To get Q-values at probes, pass a number as probes=, or raise eval_share.",
+)
+_SAMPLED_PROBES = (
+    "Some probes are reached from fresh seeds, until the observations since the start match. Their "
+    "Q-values are averages over any hidden state that those observations leave open."
 )
 _VALUES_NOT_FINITE = Note(
     "The learner's values are NaN or infinite, so its training has probably diverged.", SCOPE
@@ -95,7 +109,8 @@ class Evaluator:
         training_env: The environment that the policy is being trained in, if it is. Its present
             normalizer statistics apply at each evaluation.
         probes: How many probes to choose. None takes as many as the budget allows.
-        resume: The monitor of an earlier evaluator, to go on at its probes.
+        resume: The monitor of an earlier evaluator, to go on at its targets. Any `targets` must
+            be the same.
         name: Tells apart two policies that run on the same seeds.
 
     Attributes:
@@ -159,21 +174,20 @@ class Evaluator:
         self._wanted: list[tuple[Place, Action]] | None = None
         self._names: tuple[str, ...] | None = None
         self._are_probes_optional = probes is None and targets is None
-        if resume is not None:
-            known = _latest(resume, gamma).targets
-            self._wanted = [(known.places[at], action) for at, action in known.targets]
-        elif (probes == 0 and targets is None) or (isinstance(targets, tuple) and not targets):
+        if (probes == 0 and targets is None) or (isinstance(targets, tuple) and not targets):
             self._wanted = []
         elif targets is not None:
             space = self._pool.action_space
             self._wanted, self._names = parse_targets(targets, space, restore is not None)
+        if resume is not None:
+            self._wanted = _resumed_targets(resume, gamma, self._wanted)
         self._registry: ProbeRegistry | None = None
         self._notes_on_probes: list[str] = []
-        #: The plain episodes of the last evaluation, and the last rollouts of the targets.
+        #: The plain episodes of the last evaluation, and its rollouts of the targets.
         self._episodes: Series | None = None
         self._targets: list[Series] = []
-        #: The steps of a plain episode when those rollouts ran, to tell how their cost has grown.
-        self._cost_beside_targets = 0.0
+        #: The same for the last evaluation that did not skip its probes, to predict their cost.
+        self._last_with_probes: tuple[Series, list[Series]] | None = None
 
     @property
     def monitor(self) -> Monitor:
@@ -255,7 +269,9 @@ class Evaluator:
         self._add_to_monitor(record.with_ranges(ranges), training_steps)
         if half_width := self.options.until_half_width:
             monitor = self.monitor
-            result = monitor.ask(monitor.question(monitor.targets, self.options.level, True))
+            result = monitor.ask(
+                monitor.question(monitor.targets, self.options.level, anytime=True)
+            )
             self.reached = bool(np.all((result.status == OK) & (result.half_width <= half_width)))
 
     def evaluate_once(self, rollouts: int | str = AUTO, progress: Progress | None = None) -> None:
@@ -292,7 +308,6 @@ class Evaluator:
     def with_every_action(self, place: Place) -> EvaluationRecord:
         """Fresh rollouts of each action at `place`, beside those of the last evaluation."""
         assert self._episodes is not None
-        self.runner.begin(None)
         with state_restored(*self._used_in_training), self._pool.session():
             registry = (self._registry or self._new_registry()).copied()
             earlier, number = registry.targets, registry.number_of(place)
@@ -300,13 +315,12 @@ class Evaluator:
         registry.targets = [(number, action) for action in actions]
         evaluation = _latest(self.monitor).number
         series = self._series_of(registry, evaluation)
-        everything = [*series, *self._targets, self._episodes]
-        count = max(len(each.outcomes) for each in everything[len(series) :])
+        count = max(len(each.outcomes) for each in (*self._targets, self._episodes))
         with state_restored(*self._used_in_training):
             extend(series, [each.first_count for each in series])
             extend(series, [count] * len(series))
         registry.targets += earlier
-        return self._record(self._episodes, everything[:-1], evaluation, registry)
+        return self._record(self._episodes, [*series, *self._targets], evaluation, registry)
 
     def episode_series(self, number: int = 0) -> Series:
         """Plain episodes, which are paired with those of any evaluator that has the same seed."""
@@ -326,23 +340,24 @@ class Evaluator:
 
     def _episode_cost(self, training_length: float | None) -> float:
         """A guess at the steps of a plain episode, from the last evaluation and from training."""
-        limit, past_limit = self._pool.time_limit, horizon(self._pool.setup.gamma)
+        limit, horizon_steps = self._pool.time_limit, horizon(self._pool.setup.gamma)
         if self._episodes is not None:
             return max(self._episodes.cost, training_length or 0)
         if training_length is None:
-            training_length = limit or min(past_limit, _UNKNOWN_LENGTH)
+            training_length = limit or min(horizon_steps, _UNKNOWN_LENGTH)
         if limit and not self.runner.keeps_limit:
             # The nearer episodes are to the limit on average, the more of them run past it.
             share = min(training_length / limit, 1) ** 2
-            return training_length + share * max(past_limit - limit, 0)
+            return training_length + share * max(horizon_steps - limit, 0)
         return training_length
 
     def _probe_cost(self, probes: int, count: int, episode_cost: float) -> tuple[float, float]:
         """The steps that setting up probes should still take, and those of each evaluation."""
-        if self._targets:
-            growth = episode_cost / max(self._cost_beside_targets, 1)
-            counts = [count if each.needs_more else len(each.outcomes) for each in self._targets]
-            return 0, max(growth, 1) * np.dot(counts, [each.cost for each in self._targets])
+        if self._last_with_probes:
+            episodes, series = self._last_with_probes
+            growth = episode_cost / max(episodes.cost, 1)
+            counts = [count if each.needs_more else len(each.outcomes) for each in series]
+            return 0, max(growth, 1) * np.dot(counts, [each.cost for each in series])
         pool, actions = self._pool, FiniteSpace.of(self._pool.action_space)
         per_probe = 1
         if actions and actions.size <= MAX_ACTIONS and not pool.setup.policy.values_states:
@@ -352,7 +367,8 @@ class Evaluator:
         rollout = min(episode_cost, horizon(pool.setup.gamma) + probe_checks.max_depth(pool) / 2)
         if self._registry is None:
             return probe_checks.expected_steps(pool, episode_cost), targets * count * rollout
-        return 0, targets * (3 if self._registry.checks.expects_exact else count) * rollout
+        each_target = ROUNDED_EXACT_ROLLOUTS if self._registry.checks.expects_exact else count
+        return 0, targets * each_target * rollout
 
     def _target_series(
         self, episodes: Series, number: int, count: int | None, spare: float, fewest_probes: int
@@ -419,9 +435,9 @@ class Evaluator:
         else:
             spend([episodes], targets, end - self.steps, fewest)
         self.runner.end()
-        self._episodes = episodes
+        self._episodes, self._targets = episodes, targets
         if any(each.outcomes for each in targets):
-            self._targets, self._cost_beside_targets = targets, episodes.cost
+            self._last_with_probes = episodes, targets
 
     def _checks(self, registry: ProbeRegistry | None) -> list[Check]:
         of_probes = probe_checks.unchecked() if registry is None else registry.checks.results
@@ -446,7 +462,8 @@ class Evaluator:
             learner_samples([*targets, episodes])[:-1],
             number,
             is_sequential=not number and self.options.until_half_width is not None,
-            check_results=[each[:4] for each in self._checks(registry)],
+            # A saved file holds plain tuples, and no named ones.
+            check_results=[(*each,) for each in self._checks(registry)],
         )
 
     def _add_to_monitor(self, record: EvaluationRecord, steps: int) -> None:
@@ -471,7 +488,7 @@ class Evaluator:
                 notes.append(flaw)
             pairs = zip(registry.states, registry.problems, strict=True)
             if any(state.is_sampled and not problem for state, problem in pairs):
-                notes.append("A probe stands for all states with the same observations on the way.")
+                notes.append(_SAMPLED_PROBES)
             if len(self._pool.given) > 1 and registry.states:
                 notes.append("The probes are in the first member of the vector environment.")
         if self.options.until_half_width and self._training_env is None and not self.reached:
@@ -486,6 +503,21 @@ class Evaluator:
             settings={"gamma": gamma, "seed": self.seed},
             task=None if spec is None else spec.id,
         )
+
+
+def _resumed_targets(
+    monitor: Monitor, gamma: float, given: list[tuple[Place, Action]] | None
+) -> list[tuple[Place, Action]]:
+    known = _latest(monitor, gamma).targets
+    saved = [(known.places[at], action) for at, action in known.targets]
+    if given and [known.target_number(*t) for t in given] != [
+        known.target_number(*t) for t in saved
+    ]:
+        raise ValueError(
+            "targets differ from those of resume, whose history has a column for each; leave "
+            "targets out to go on at the saved ones, or leave resume out"
+        )
+    return saved
 
 
 def _latest(monitor: Monitor, gamma: float | None = None) -> EvaluationRecord:

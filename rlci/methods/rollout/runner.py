@@ -136,6 +136,7 @@ class Runner:
 
     def end(self) -> None:
         """End an evaluation, with the check that has to wait for all of its episodes."""
+        self._progress = None
         if self._to_replay_last is not None:
             with self.pool.session():
                 self.checks = check_for_slow_change(self.pool, self._to_replay_last, self.checks)

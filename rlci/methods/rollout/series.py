@@ -47,6 +47,8 @@ _SUMMING_ERROR = 1e-12
 #: Rounding may move a return this many times as far as it did between three rollouts. Three
 #: normal draws lie within a tenth of two standard deviations of each other 1% of the time.
 _ROUNDING_SPREADS = 10
+#: The rollouts that show a probe to be exact, and the same where actions are subject to rounding.
+EXACT_ROLLOUTS, ROUNDED_EXACT_ROLLOUTS = 2, 3
 #: The most states that an episode keeps for calibration. States of one episode are so alike that
 #: more would add little.
 _STATES_PER_EPISODE = 32
@@ -104,7 +106,7 @@ class Series:
         """How many rollouts show what one costs, and for a probe whether they are exact."""
         if self.probe is None:
             return 1
-        return 3 if self.is_rounded else 2
+        return ROUNDED_EXACT_ROLLOUTS if self.is_rounded else EXACT_ROLLOUTS
 
     @property
     def is_exact(self) -> bool:
