@@ -35,7 +35,7 @@ def test_the_lines_state_what_the_methods_give(lake):
     assert numbers_in(optimal) == pytest.approx([lake.shortfall().high], 0.1)
     assert numbers_in(bias)[0] == pytest.approx(lake.overestimate().estimate, abs=1e-3)
     assert "44 of 44 intervals" in trusted
-    assert f"too high in {(table.outside & (table.learner > table.high)).sum()}" in learner
+    assert f"too high for {(table.outside & (table.learner > table.high)).sum()}" in learner
     assert f"{(lake.best_actions().sum(axis=1) == 1).sum()} of 11" in best
     assert "no problem" in checks and step.startswith("Next:")
     assert (summary.task, summary.gamma, summary.warnings) == ("FrozenLake-v1", 0.95, ())
@@ -58,7 +58,7 @@ def test_states_where_the_learner_prefers_a_worse_action_are_counted(lake):
     q = solve(gym.make("FrozenLake-v1"), 0.95)
     q[[13, 14]] *= -1
     monitor.add_learner(q.ravel())
-    assert "clearly worse one in" in repr(lake.summary())
+    assert "never prefers a clearly worse one" in repr(lake.summary())
     worse = ~lake.best_actions()[np.arange(16), q.argmax(axis=1)]
     assert worse[[13, 14]].all() and f"worse one in {worse.sum()}." in repr(monitor.summary())
 

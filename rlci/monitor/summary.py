@@ -288,17 +288,18 @@ def _bias_lines(answers: Answers) -> Iterator[str]:
         "At the start of an episode": answers.start_bias,
     }
     negligible = _NEGLIGIBLE * abs(answers.value.estimate) if answers.value else 0.0
+    predicted = "the return" if answers.monitor.run.gamma == 1 else "the discounted value"
     signs = set()
     for place, bias in places.items():
         if bias is None or np.isnan(bias.estimate) or bias.status != OK:
             continue
         if max(-bias.low, bias.high) <= negligible:
-            yield f"{place}, the learner predicts the discounted value almost exactly."
+            yield f"{place}, the learner predicts {predicted} almost exactly."
         elif bias.low > 0 or bias.high < 0:
             signs.add(sign := np.sign(bias.estimate))
             verb = "overestimates" if sign > 0 else "underestimates"
             place += ", by contrast" if len(signs) > 1 else ""
-            yield f"{place}, the learner {verb} the discounted value by {stated(bias, sign)}."
+            yield f"{place}, the learner {verb} {predicted} by {stated(bias, sign)}."
         else:
             gap = stated(bias)
             yield f"{place}, the learner's prediction is off by {gap}, which could be noise."
@@ -325,7 +326,10 @@ def _target_lines(answers: Answers) -> Iterator[str]:
     if (possible := answers.possible_at_probes) is not None:
         rows = np.atleast_2d(possible)
         known = (rows.reshape(len(rows), -1).sum(axis=1) == 1).sum()
-        yield f"The rollouts single out a best action at {known:,} of {_count(len(rows), 'probe')}."
+        yield (
+            f"One action clearly does best at {known:,} of {_count(len(rows), 'probe')}; it need "
+            "not be the one that the policy takes."
+        )
 
 
 def _table_lines(answers: Answers, result: Interval) -> Iterator[str]:
@@ -335,7 +339,7 @@ def _table_lines(answers: Answers, result: Interval) -> Iterator[str]:
         source = f"the learner's values during training (method {result.method})"
     line = f"rlci estimated {result.quantity} from {source}: {_statuses_in_words(result)}."
     if is_from_path and result.advice:
-        line += " The lines above come from the transitions, and do not depend on these."
+        line += " The policy's value above does not rely on these intervals."
     yield line
     yield from _accuracy_lines(result)
 
@@ -357,10 +361,10 @@ def _accuracy_lines(result: Interval) -> Iterator[str]:
     gap, too_high = np.median(np.abs(missed)), np.count_nonzero(missed > 0)
     share = f" ({gap / size:.0%} of a typical value)" if gap > 0.005 * size > 0 else ""
     sides = {"high": too_high, "low": len(missed) - too_high}
-    off = " and ".join(f"too {side} in {count:,}" for side, count in sides.items() if count)
+    off = " and ".join(f"too {side} for {count:,}" for side, count in sides.items() if count)
     yield (
-        f"Against the reliable ones, the learner's own values are {off}, typically by "
-        f"{round_to_width(gap, gap)}{share}."
+        f"The learner's own values are {off} of the reliable intervals, typically by "
+        f"{round_to_width(gap, gap)}{share}. That is the learner's error, not the intervals'."
     )
 
 
@@ -379,8 +383,10 @@ def _best_action_line(best: BestActions, table: Interval) -> str:
     if table.learner is not None and not best.possible[best.visited].all():
         values = np.where(table.in_play, table.learner, -np.inf).reshape(best.possible.shape)
         is_worse = np.where(best.possible, values, -np.inf).max(axis=1) < values.max(axis=1)
-        where = f"{is_worse.sum():,}" if is_worse.any() else "none"
-        line += f"; the learner prefers a clearly worse one in {where}"
+        if is_worse.any():
+            line += f"; the learner prefers a clearly worse one in {is_worse.sum():,}"
+        else:
+            line += "; the learner never prefers a clearly worse one"
     return line + "."
 
 
@@ -424,7 +430,9 @@ def _check_lines(answers: Answers) -> Iterator[str]:
     elif answers.is_evaluation:
         yield "The checks that apply to this set-up found no problem."
     else:
-        subject = "hidden state and a changing task" if answers.is_table else "the assumptions"
+        subject = (
+            "incomplete observations and a changing task" if answers.is_table else "the assumptions"
+        )
         line = f"Checks {'for' if answers.is_table else 'of'} {subject} found "
         line += "only flaws too small to matter" if counts[MINOR] else "no problem"
         if counts[NOT_TESTED]:

@@ -11,7 +11,7 @@ from matplotlib.ticker import EngFormatter
 from numpy.typing import ArrayLike
 
 from rlci.core.display import percent
-from rlci.core.results import OK, Interval
+from rlci.core.results import MEANING, OK, Interval
 from rlci.core.spaces import FiniteSpace
 from rlci.core.types import Observation
 from rlci.monitor.history import History
@@ -74,7 +74,8 @@ def plot_history(
     bottom, top = axis_limits(estimate, low[whole], high[whole], truth, learner, raw and raw[1])
     cut = {"v": (low < bottom, bottom), "^": (high > top, top)}
     low, high = np.maximum(low, bottom), np.minimum(high, top)
-    flags = ", ".join(sorted({point.status for point in points} - {OK}))
+    statuses = sorted({point.status for point in points} - {OK})
+    flags = f"{statuses[0]}: {MEANING[statuses[0]]}" if len(statuses) == 1 else ", ".join(statuses)
     is_band = len(points) >= _MIN_BAND_POINTS
     draw = _draw_band if is_band else _draw_bars
     draw(ax, steps, low, high, ok, f"{percent(last.level)} interval", flags)
@@ -170,7 +171,10 @@ def plot_intervals(
         chosen = ((result.status == OK) == ok) & ~np.isnan(result.estimate)
         ends = np.maximum(result.low[chosen], left), np.minimum(result.high[chosen], right)
         ax.hlines(rows[chosen], *ends, color=colour, lw=2, linestyles="solid" if ok else "dashed")
-        ax.plot(result.estimate[chosen], rows[chosen], "o", color=colour, mfc=colour if ok else "w")
+        # The dots need a name only to tell them from the learner's values.
+        label = "estimate" if ok and chosen.any() and result.learner is not None else None
+        fill = colour if ok else "w"
+        ax.plot(result.estimate[chosen], rows[chosen], "o", color=colour, mfc=fill, label=label)
     if result.learner is not None:
         ax.plot(result.learner, rows + 0.2, "^", color=LEARNER, markersize=5, label="learner")
     if truth is not None:
@@ -185,7 +189,7 @@ def plot_intervals(
     ax.set_title(f"{percent(result.level)} intervals, {result.method}")
     ax.locator_params(axis="x", nbins=5)
     if ax.get_legend_handles_labels()[0]:
-        ax.legend(fontsize="small", ncols=2, loc="upper right", markerscale=0.7, borderaxespad=0)
+        ax.legend(fontsize="small", ncols=3, loc="upper right", markerscale=0.7, borderaxespad=0)
     add_fonts(ax)
     return ax
 

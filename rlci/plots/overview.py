@@ -10,6 +10,7 @@ from matplotlib.figure import Figure, SubFigure
 from numpy.typing import ArrayLike
 
 from rlci.core.protocol import Question
+from rlci.core.results import Interval
 from rlci.core.targets import Targets
 from rlci.core.types import TargetList
 from rlci.monitor.core import Monitor
@@ -107,9 +108,15 @@ def _history_panel(
 
 
 def _forest_panel(shown: Presentation, truth: np.ndarray | None) -> Panel:
+    return partial(_draw_first_rows, shown.result.reshape((-1,)), truth)
+
+
+def _draw_first_rows(flat: Interval, truth: np.ndarray | None, ax: Axes) -> Axes:
     rows = slice(_MAX_FOREST_ROWS)
-    flat = shown.result.reshape((-1,))[rows]
-    return partial(plot_intervals, flat, truth=None if truth is None else truth[rows])
+    plot_intervals(flat[rows], truth=None if truth is None else truth[rows], ax=ax)
+    if len(flat) > _MAX_FOREST_ROWS:
+        ax.set_title(f"{ax.get_title()} (the first {_MAX_FOREST_ROWS} of {len(flat):,})")
+    return ax
 
 
 def _episode_panels(shown: Presentation, monitor: Monitor, truth: np.ndarray | None) -> list[Panel]:
@@ -237,7 +244,7 @@ def _table_figure(
             action_names=shown.action_names,
         )
     else:
-        plot_intervals(flat[row][:_MAX_FOREST_ROWS], ax=right)
+        _draw_first_rows(flat[row], None, right)
     if lower and is_grid_world:
         _draw_maps(shown, monitor, lower[0])
     elif lower:
