@@ -255,6 +255,35 @@ def test_interleaved_and_sharded_episodes(monkeypatch):
         assert value == pytest.approx(returns_of(LOG, 0.5))
 
 
+@pytest.mark.parametrize("steps", [LOG.step, LOG.index], ids=["each episode's", "global"])
+def test_no_part_of_an_episode_with_a_missing_row_counts_as_whole(steps):
+    is_lost = (LOG.step == 2) & ~LOG.terminated & (LOG.episode % 10 == 0)
+    log = LOG[[*STEP, "episode"]].assign(step=steps)[~is_lost]
+    # Without flags, the last episode may be unfinished too.
+    whole = LOG[~LOG.episode.isin([*LOG.episode[is_lost], 299])]
+    assert rlci.analyze(log).returns["episode return"] == pytest.approx(returns_of(whole, 1))
+
+
+def test_rows_that_never_connect_are_not_episodes_of_one_step():
+    log = LOG[[*STEP, "episode"]]
+    with pytest.raises(rlci.LogError, match="--step none"):
+        rlci.analyze(log.assign(step=2 * log.index))
+    with pytest.raises(rlci.LogError, match="--next-state none"):
+        rlci.analyze(log.assign(next_state=LOG.next_state + 0.5))
+    assert rlci.analyze(log.assign(step=2 * log.index), step="none").episode_return().n == 299
+    assert rlci.analyze(log.assign(episode=log.index)).episode_return().n == len(log)
+
+
+def test_arrays_with_a_row_for_each_episode_are_not_taken_for_environments():
+    values = np.random.default_rng(0).random((300, 10, 3))
+    arrays = {"obs": values, "actions": values, "rewards": values[..., 0]}
+    arrays["dones"] = np.tile(np.arange(10) == 9, (300, 1))
+    with pytest.raises(rlci.LogError, match="a row for each episode"):
+        rlci.analyze(arrays)
+    log = rlci.analyze({name: each.swapaxes(0, 1) for name, each in arrays.items()})
+    assert log.returns["episode return"] == pytest.approx(values[..., 0].sum(axis=1))
+
+
 def test_a_copy_of_a_log_adds_no_episodes(tmp_path):
     LOG.to_csv(tmp_path / "log.csv")
     LOG.to_parquet(tmp_path / "log.parquet")

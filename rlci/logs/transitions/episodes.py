@@ -23,8 +23,8 @@ from rlci.logs.transitions.order import GroupedRows, previous
 from rlci.logs.transitions.rows import LogRows, RoleBlock, RowReader
 from rlci.logs.transitions.successors import UNMARKED_TIME_LIMITS
 
-#: Whether a column is continuous is judged from this many first rows, and not from fewer than the
-#: second number. A grid or a set of bins has far fewer values than half of that on any one axis.
+#: The most and the fewest first rows from which to judge whether a column is continuous. It is if
+#: over half of them differ on one axis, which a grid or a set of bins does not reach.
 _MAX_SAMPLE_ROWS, _MIN_SAMPLE_ROWS = 2_000, 10
 #: A state with more numbers than this is an image or a memory dump, unless it is one-hot.
 _MAX_FINITE_WIDTH = 64
@@ -71,11 +71,12 @@ class Fragment:
     """Consecutive steps of one episode.
 
     Attributes:
-        key: As in `LogRows`.
+        key: The id of its episode, or else of its environment, as in `LogRows.keys`.
         first_row, last_row: The positions of its first and last rows in their log.
         total, discounted: The sum of its rewards, without and with the discount.
         length: The number of steps.
         is_start: Whether its first row starts the episode; None if the log does not say.
+        follows_gap: Whether a global step counter shows that rows are missing just before it.
         terminated, truncated: The flags of its last row.
         first_step, last_step: Its step numbers, if the log counts each episode's steps.
         state, next_state: Hashes of its first state and last next state, if the log has both.
@@ -88,6 +89,7 @@ class Fragment:
     discounted: float
     length: int
     is_start: bool | None = True
+    follows_gap: bool = False
     terminated: bool = False
     truncated: bool = False
     first_step: int | None = None
@@ -101,8 +103,8 @@ class Fragment:
         return self.terminated or self.truncated
 
     def leads_to(self, later: "Fragment") -> bool:
-        """Whether nothing in the log speaks against `later` holding the very next step."""
-        if self.is_flagged or later.is_start:
+        """Whether `later` begins with this episode's next step, as far as the log shows."""
+        if self.is_flagged or later.is_start or later.follows_gap:
             return False
         if self.last_step is not None:
             return later.first_step == self.last_step + 1
@@ -185,31 +187,37 @@ class _FragmentCutter:
     ) -> None:
         self._gamma = 1.0 if gamma is None else gamma
         self._has_start_flags = "episode_start" in roles.columns
-        # A step column is of use only if it starts again with each episode. One that counts
-        # through the whole run goes on counting after an episode's end.
+        # A step column marks episodes only if it restarts with each one. A global counter goes on
+        # counting after an episode's end, so it has far fewer restarts than there are ends.
         lowest = int(first.step.min())
         ends = int((first.terminated | first.truncated).sum())
         ends = max(ends, len(np.unique(first.keys)) - 1) if "episode" in roles.columns else ends
         restarts = np.count_nonzero(first.step[1:] == lowest)
-        is_counted = lowest in (0, 1) and restarts > 0 and 2 * restarts >= ends
-        self._first_step = lowest if is_counted else None
-        # States can be compared with next states only if they are stored in the same way.
+        steps_restart = lowest in (0, 1) and restarts > 0 and 2 * restarts >= ends
+        self._first_step = lowest if steps_restart else None
+        # A reset also shows as a state that differs from the previous row's next state. The two
+        # can be compared only if they are stored in the same way.
         types = [[each.type for each in block.cells.get(role, ())] for role in _LABEL_ROLES[::2]]
-        self._has_chain = bool(types[0]) and types[0] == types[1] and not is_counted
-        self.finds_unflagged_ends = is_counted or self._has_chain or self._has_start_flags
+        self._has_next_states = bool(types[0]) and types[0] == types[1] and not steps_restart
+        self.finds_unflagged_ends = steps_restart or self._has_next_states or self._has_start_flags
 
     def cut(self, rows: LogRows, block: RoleBlock) -> list[Fragment]:
         """The fragments of one block."""
-        if self._has_chain:
+        if self._has_next_states:
             states, next_states = (_hash_cells(block.cells[role]) for role in _LABEL_ROLES[::2])
             rows = rows._replace(states=states, next_states=next_states)
         grouped = GroupedRows.of(None, rows)
         rows, linked, is_start = grouped.rows, grouped.continues, grouped.rows.is_first
+        follows_gap = np.zeros(rows.size, bool)
         if self._first_step is not None:
             is_start = is_start | (rows.step == self._first_step)
             linked = linked & (rows.step == previous(rows.step) + 1)
-        elif self._has_chain:
+        elif self._has_next_states:
             linked = linked & (rows.states == previous(rows.next_states))
+        else:  # A global step counter shows missing rows by advancing further than the log does.
+            increase, distance = (each - previous(each) for each in (rows.step, rows.positions))
+            follows_gap = linked & (increase > distance)
+            linked = linked & ~follows_gap
         self._check_rewards(rows, is_last=np.append(~(linked & ~is_start)[1:], True))
         firsts = np.flatnonzero(~linked | is_start)
         lasts = np.append(firsts[1:], rows.size) - 1
@@ -223,6 +231,7 @@ class _FragmentCutter:
             "discounted": np.add.reduceat(rewards * self._gamma**elapsed, firsts),
             "length": lasts - firsts + 1,
             "is_start": np.full(len(firsts), None),
+            "follows_gap": follows_gap[firsts],
             "terminated": rows.terminated[lasts],
             "truncated": rows.truncated[lasts],
         }
@@ -230,7 +239,7 @@ class _FragmentCutter:
             fields["is_start"] = is_start[firsts]
         if self._first_step is not None:
             fields |= {"first_step": rows.step[firsts], "last_step": rows.step[lasts]}
-        if self._has_chain:
+        if self._has_next_states:
             fields |= {"state": rows.states[firsts], "next_state": rows.next_states[lasts]}
         values = zip(*(column.tolist() for column in fields.values()), strict=True)
         return [Fragment(**dict(zip(fields, each, strict=True))) for each in values]
@@ -269,34 +278,37 @@ def episode_log(
     if not complete or 2 * len(complete) < len(episodes) > _MIN_SAMPLE_ROWS:
         raise LogError(
             f"Q-values need finite states and actions, but {logs[0].reason}, and few of its rows "
-            "form whole episodes; keep the rows in order, and name the column of the episode or "
-            "the environment with --episode"
+            "form whole episodes; keep all rows, in order, and name the column of the episode or "
+            "the environment with --episode (or if only the step numbers skip, give --step none)"
         )
-    singles = sum(each.length == 1 and not each.is_flagged for each in complete)
-    if 2 * singles > len(complete) and not any(log.has_ids for log in logs):
+    broken_off = (each.steps for each in episodes if each.after and not each.steps.is_flagged)
+    if 2 * sum(each.length == 1 for each in broken_off) > len(episodes):
         raise LogError(
             "most rows do not begin where the row before them ended, so episodes cannot be told "
-            "apart; keep the rows in order, or name the episodes' column with --episode"
+            "apart; keep the rows in order, or name the episodes' column with --episode and give "
+            "--next-state none"
         )
-    said = [*notes, *dict.fromkeys(note for log in logs for note in log.notes)]
+    all_notes = [*notes, *dict.fromkeys(note for log in logs for note in log.notes)]
     if left_out := len(episodes) - len(complete):
         finding = f"{left_out:,} incomplete episode(s) were left out."
         if left_out > max(2, _MAX_INCOMPLETE * len(episodes)):
             finding += " Long episodes are likelier to be incomplete, so the mean may be biased."
-            said.append(Note(finding, WARNING, "Log every episode from its start to its end."))
+            all_notes.append(Note(finding, WARNING, "Log every episode from its start to its end."))
         else:
-            said.append(finding)
+            all_notes.append(finding)
     if flags := request.q_value_flags():
-        said.append(f"These flags are for Q-values, and had no effect: {', '.join(flags)}.")
+        all_notes.append(f"These flags are for Q-values, and had no effect: {', '.join(flags)}.")
     returns = {EPISODE_RETURN: np.array([episode.total for episode in complete])}
     if gamma is not None and gamma < 1:
         returns[DISCOUNTED_VALUE] = np.array([episode.discounted for episode in complete])
         if any(gamma**each.length > _NOTABLE_WEIGHT and not each.terminated for each in complete):
-            said.append(
+            all_notes.append(
                 "The discounted value stops where an episode does, even at a time limit. A critic "
                 "that bootstraps there also counts the rewards that would have followed."
             )
-    return EpisodeLog(returns, gamma, logs[0].reason, tuple(said), request.options.return_range)
+    return EpisodeLog(
+        returns, gamma, logs[0].reason, tuple(all_notes), request.options.return_range
+    )
 
 
 @dataclass(slots=True)
@@ -306,14 +318,17 @@ class _JoinedEpisode:
     Attributes:
         steps: Those steps.
         log: The log that has the last of them.
-        before: The previous steps with the same key in that log, which these do not continue.
+        before: The previous steps with the same episode or environment id, if there is a break
+            between those and these.
         is_followed: Whether another episode of that log starts after its last row.
+        after: The same for the next steps with that id.
     """
 
     steps: Fragment
     log: LogFragments
     before: Fragment | None
     is_followed: bool = False
+    after: "_JoinedEpisode | None" = None
 
     def has_start(self, time_limit: int | None) -> bool:
         """Whether its first row is the first step of the episode."""
@@ -321,14 +336,18 @@ class _JoinedEpisode:
             return self.steps.is_start
         if self.before is None:
             return not self.log.starts_mid_run
-        # In a log with flags or ids, any other break in the chain means that rows are missing.
+        # If the log marks episodes by flags or ids, an unmarked break means that rows are missing.
         has_ended = self.before.is_flagged or self.before.length == time_limit
-        return has_ended or not (self.log.has_flags or self.log.has_ids)
+        is_marked = self.log.has_flags or self.log.has_ids
+        return not self.steps.follows_gap and (has_ended or not is_marked)
 
     def has_end(self, time_limit: int | None) -> bool:
         """Whether its last row is the last step of the episode."""
-        has_ended = self.steps.is_flagged or self.steps.length == time_limit
-        return has_ended or (self.is_followed and not self.log.has_flags)
+        if self.steps.is_flagged:
+            return True
+        if self.after is not None and not self.after.has_start(time_limit):
+            return False
+        return self.steps.length == time_limit or (self.is_followed and not self.log.has_flags)
 
 
 def _join_fragments(logs: Sequence[LogFragments], gamma: float) -> list[_JoinedEpisode]:
@@ -348,6 +367,8 @@ def _join_fragments(logs: Sequence[LogFragments], gamma: float) -> list[_JoinedE
             else:
                 episode = _JoinedEpisode(replace(fragment), log, before.steps if before else None)
                 episodes.append(episode)
+                if before:
+                    before.after = episode
                 last_start = fragment.first_row
             latest[fragment.key] = episode
             own.append(episode)

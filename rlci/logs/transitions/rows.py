@@ -141,6 +141,8 @@ class RowReader:
         self._rows_read += count
         n_envs = self._table.n_envs
         keys = positions % n_envs if n_envs > 1 else np.zeros(count, np.int64)
+        if n_envs > 1 and not has_next and positions[0] == 0:
+            _check_time_axis((terminated | truncated).reshape(-1, n_envs))
         for part in (*cells.get("stream", ()), *cells.get("episode", ())):
             keys = keys * 1_000_000_007 + _ids(part)  # This is a hash, so overflow does no harm.
         return LogRows(
@@ -227,6 +229,15 @@ class RowReader:
                 f"row {numbers[at]}: the state {state!r} and the next state {next_state!r} have "
                 "different parts; give --state and --next-state once for each, in the same order"
             )
+
+
+def _check_time_axis(is_end: np.ndarray) -> None:
+    """Refuse flags that are shaped (episodes, steps), and not (steps, environments)."""
+    if len(is_end) > 2 and is_end[:, -1].all() and is_end[:, 0].mean() < 0.5:
+        raise LogError(
+            "the arrays seem to have a row for each episode, but their first axis must be time; "
+            "reshape them to one row for each step, without any padding"
+        )
 
 
 def _ids(cells: Cells) -> np.ndarray:
