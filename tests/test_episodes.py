@@ -4,6 +4,7 @@ import copy
 import itertools
 from collections import deque
 from queue import SimpleQueue
+from types import SimpleNamespace
 
 import gymnasium as gym
 import numpy as np
@@ -252,6 +253,47 @@ def test_an_agent_is_not_reset_if_acting_does_not_change_it():
     assert agent.best == 1
 
 
+class Latch:
+    """Takes action 1 until it has seen the last step of an episode."""
+
+    def reset(self):
+        self.is_set = False
+
+    def act(self, observation):
+        self.is_set = self.is_set or observation[1] == 3
+        return int(not self.is_set)
+
+
+@pytest.mark.parametrize(("kind", "gain"), [(Planner, 2), (Latch, 3)])
+@pytest.mark.parametrize("rollouts", [20, 21, 22])  # One of these leaves the queue empty.
+def test_a_memory_that_nothing_clears_is_flagged(kind, gain, rollouts):
+    def policy(observation):
+        return agent.act(observation)
+
+    (agent := kind()).reset()
+    check = run(Walk(0), policy=policy, rollouts=rollouts)
+    result = check.episode_return()
+    assert result.status == "unverified" and said(result, "policy.reset = agent.reset")
+    assert "failed" in check.checks()["result"].tolist()
+    policy.reset = agent.reset
+    result = rlci.compare(policy, idle, Walk, 1, rollouts=rollouts)
+    assert result.status == "ok" and result.estimate == pytest.approx(gain)
+
+
+def test_a_random_policy_is_not_taken_for_one_with_a_memory():
+    class Agent:
+        generator = np.random.default_rng(0)
+
+        def reset(self):
+            pass
+
+        def act(self, observation):
+            return self.generator.integers(2)
+
+    for policy in (Agent().act, lambda _: np.random.default_rng().integers(2)):
+        assert run(Noisy(limit=30), policy=policy).episode_return().status == "ok"
+
+
 def test_a_reset_that_cannot_be_called_is_flagged():
     class Demanding(Planner):
         def reset(self, observation):
@@ -367,6 +409,43 @@ def test_episodes_that_move_on_through_a_data_set_are_flagged(make, policy):
 def test_a_short_cycle_is_covered_by_many_rounds(policy):
     result = run(Days([3.0, 0.0, 9.0, 4.0]), policy=policy, rollouts=80).episode_return()
     assert result.estimate == pytest.approx(4, abs=0.1) and not said(result, "data set")
+
+
+def test_a_curriculum_that_counts_steps_is_flagged():
+    class Curriculum(Walk):
+        steps = 0
+
+        def noise(self):
+            self.steps += 1
+            return super().noise() + (self.steps > 50) / 10
+
+    result = run(Curriculum()).episode_return()
+    assert result.status == "unverified" and said(result, "depends on those before")
+
+
+@pytest.mark.parametrize("policy", [idle, idle_batch])
+def test_a_counter_inside_a_part_of_the_environment_is_seen(policy):
+    class Loading(Walk):
+        def __init__(self):
+            super().__init__()
+            self.loader = SimpleNamespace(episodes=0)
+
+        def start(self):
+            self.loader.episodes += 1
+            return self.loader.episodes // 15 / 10
+
+    assert run(Loading(), policy=policy).episode_return().status == "unverified"
+
+
+def test_counting_episodes_is_harmless_even_if_the_policy_shares_the_generator():
+    class Counting(GlobalNumpy):
+        episodes = 0
+
+        def prepare(self, seed):
+            self.episodes += 1
+
+    check = run(Counting(), policy=lambda _: np.random.randint(2))  # noqa: NPY002
+    assert check.episode_return().status == "ok"
 
 
 def test_chance_that_no_seed_fixes_is_not_taken_for_a_data_set():
@@ -526,6 +605,35 @@ def test_a_private_generator_that_reset_replaces_is_put_back():
     own = env.own
     run(env)
     assert env.own is own and own.random() == np.random.default_rng(1).random()
+
+
+def test_what_the_users_own_wrappers_hold_is_left_as_it_was():
+    class Statistics:
+        def __init__(self):
+            self.count, self.total = 0, np.zeros(2)
+
+        def add(self, observation):
+            self.count += 1
+            self.total += observation
+
+    class Recorder(gym.ObservationWrapper):
+        def observation(self, observation):
+            self.statistics.add(observation)
+            self.rows.append(observation)
+            return observation
+
+    env = Recorder(Walk())
+    env.statistics, env.rows = Statistics(), []
+    run(env, probes=1).best_actions(rlci.Probe(99))
+    rlci.compare(idle, idle, env, 1, rollouts=20)
+    assert env.statistics.count == 0 and not env.statistics.total.any() and not env.rows
+
+
+def test_the_next_reset_begins_a_new_game():
+    env = EpisodicLifeEnv(Game())
+    run(env)
+    env.reset()
+    assert env.unwrapped.t == 0
 
 
 def test_the_wrappers_are_restored_after_an_error():

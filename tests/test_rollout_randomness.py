@@ -266,8 +266,11 @@ def test_a_probe_that_strays_is_flagged():
         def start(self):
             return super().start() + self.offset
 
+    def change_for_a_while(done, planned):
+        env.offset = 200 < done < planned
+
     env = Changed()
-    result = run(env, progress=lambda done, _: setattr(env, "offset", done > 200)).interval()
+    result = run(env, progress=change_for_a_while).interval()
     assert result.status[[0, -1]].tolist() == ["ok", "unverified"]
     assert any("replayed" in note for note in result.notes)
 

@@ -302,7 +302,7 @@ def test_a_batched_function_is_called_once_a_step_and_gives_the_same():
         Walk(), lambda o: {"x": o}, gym.spaces.Dict(x=Walk().observation_space)
     )
     check = rlci.evaluate(policy, env, 1, targets=[PROBE], rollouts=66, batched=True)
-    assert sizes[-3:] == [64] * 3
+    assert [size for size in sizes if size > 1][-3:] == [64] * 3
     alone = rlci.evaluate(lambda o: o["x"][0] > 0, env, 1, targets=[PROBE], rollouts=66)
     assert_same(check.interval(), alone.interval())
 

@@ -148,7 +148,7 @@ def evaluate(
         batched=batched,
         greedy=greedy,
     )
-    with closing(evaluator), cluster(scheduler):
+    with closing(evaluator), evaluator.wrappers_restored(), cluster(scheduler):
         evaluator.evaluate_once(rollouts, progress or ProgressLines())
     return Evaluation(evaluator)
 
@@ -232,6 +232,7 @@ def compare(
                 name=name,
             )
             evaluators.append(stack.enter_context(closing(evaluator)))
+            stack.enter_context(evaluator.wrappers_restored())
             seed = evaluator.seed
         stack.enter_context(cluster(scheduler))
         series = [replace(each.episode_series(), keeps_states=False) for each in evaluators]

@@ -10,6 +10,7 @@ not cover them.
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -34,12 +35,12 @@ from rlci.evaluation.plans import (
     usual_episodes,
 )
 from rlci.evaluation.policies import AnyPolicy, Normalized, prepare
-from rlci.evaluation.policy_state import state_restored
+from rlci.evaluation.policy_state import state_restored, wrappers_restored
 from rlci.evaluation.sources import AnyEnv, LiveEnv, training_statistics
 from rlci.evaluation.targets import MAX_ACTIONS, ProbeRegistry, RolloutTargets, parse_targets
 from rlci.methods.rollout import probe_checks
 from rlci.methods.rollout.environments import EnvPool, RolloutSetup
-from rlci.methods.rollout.episode_checks import HAS_HIDDEN_MEMORY, STEPS_IN_TURNS
+from rlci.methods.rollout.episode_checks import CHECK_STEPS, HAS_HIDDEN_MEMORY
 from rlci.methods.rollout.evidence import EvaluationRecord, RolloutEvidence
 from rlci.methods.rollout.intervals import ROLLOUT, MeanInterval
 from rlci.methods.rollout.outcomes import horizon
@@ -216,7 +217,7 @@ class Evaluator:
         cost = self._episode_cost(episode_length)
         steps = count * cost
         if not self.runner.checks.is_complete:
-            steps += cost + 2 * STEPS_IN_TURNS
+            steps += cost + CHECK_STEPS
         if self._wanted == []:
             return steps
         most = self._probes or MAX_TRAINING_PROBES
@@ -261,6 +262,7 @@ class Evaluator:
         with state_restored(*self._used_in_training):
             episodes = self.episode_series(number)
             extend([episodes], [count or MIN_ROLLOUTS])
+            end -= self.runner.reserved_steps
             targets = self._target_series(episodes, number, count, end - self.steps, 0)
             self._finish(episodes, targets, count, end, MIN_ROLLOUTS)
 
@@ -284,8 +286,9 @@ class Evaluator:
         else:
             extend([episodes], [count or MIN_ROLLOUTS])
         fewest = usual_episodes(episodes.cost)
+        end = default_budget(episodes) - self.runner.reserved_steps
         if not (count or options.until_half_width):
-            spare = default_budget(episodes) - fewest * episodes.cost
+            spare = end - fewest * episodes.cost
         targets = self._target_series(episodes, 0, count, spare, _MIN_PROBES)
 
         if half_width := options.until_half_width:
@@ -299,7 +302,7 @@ class Evaluator:
             self.reached = all(is_narrow(one, half_width) for one in measure([*targets, episodes]))
             self._episodes, self._targets = episodes, targets
         else:
-            self._finish(episodes, targets, count, default_budget(episodes), fewest)
+            self._finish(episodes, targets, count, end, fewest)
         whole = self._record(episodes, targets, 0)
         for point in range(1, _HISTORY_POINTS + 1):
             steps = self.steps * point // _HISTORY_POINTS
@@ -325,6 +328,10 @@ class Evaluator:
     def episode_series(self, number: int = 0) -> Series:
         """Plain episodes, which are paired with those of any evaluator that has the same seed."""
         return Series(self.runner, (self.seed, number, "start"))
+
+    def wrappers_restored(self) -> AbstractContextManager[None]:
+        """A context that leaves what the environment's wrappers hold as it was."""
+        return wrappers_restored(self._pool.given)
 
     def close(self) -> None:
         """Drop the copies of the environment, and close those that a factory made."""

@@ -19,7 +19,12 @@ from rlci.core.spaces import FiniteSpace
 from rlci.core.types import Action, Observation
 from rlci.evaluation.actions import as_actions, as_array, policy_action, select_values, stack
 from rlci.evaluation.sources import comes_from
-from rlci.methods.rollout.generators import find_generators
+from rlci.methods.rollout.generators import (
+    find_generators,
+    generators_at,
+    global_generators,
+    preserved,
+)
 from rlci.methods.rollout.policy import Decision, Policy, PolicyWrapper, Values
 from rlci.methods.rollout.wrapper_chain import one_number
 
@@ -112,8 +117,10 @@ class FunctionPolicy(Policy):
     def _changes_its_owner(self, observations: Sequence[Observation]) -> bool:
         """An agent's `reset` may also clear what it has learned, so it needs this cause."""
         before = _describe(self._owner)
+        own = generators_at(self._function, find_generators(self._function).paths)
         try:
-            self._decide(observations)
+            with preserved(global_generators() | own):
+                self._decide(observations)
         except (AttributeError, TypeError):  # its memory is first set up by reset
             return True
         return _describe(self._owner) != before

@@ -1,4 +1,4 @@
-"""Undoing what a user's policy changes as it acts, so that training goes on as without rlci.
+"""Undoing what a user's policy or wrapper changes, so that training goes on as without rlci.
 
 The function that acts in training often also counts steps for a schedule, updates a normalizer,
 moves an exploration noise or appends to a buffer. Only what its code names is followed, which
@@ -7,16 +7,19 @@ leaves out large and unrelated parts of an agent, such as its replay buffer and 
 
 import sys
 from collections import deque
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from functools import partial
 from types import CellType, FunctionType, MethodType
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 
+from rlci.core.layers import layers
 from rlci.evaluation.sources import comes_from
 from rlci.methods.rollout.generators import names_in
+from rlci.methods.rollout.wrapper_chain import LIFE_FLAG, is_bypassed
 
 #: These are used without being named: by a call, by rollouts, or inside a torch module.
 _IMPLICIT_NAMES = frozenset({"__call__", "reset", "forward", "_modules", "_buffers"})
@@ -38,6 +41,20 @@ def state_restored(*functions: object) -> Iterator[None]:
             if restore := _restorer(value):
                 undo.callback(restore)
         yield
+
+
+def wrappers_restored(envs: Sequence[gym.Env]) -> AbstractContextManager[None]:
+    """Leave what the wrappers of `envs` hold as it was, such as running statistics and records.
+
+    Those that rollouts bypass do not change. One that ends an episode at a lost life must go on
+    knowing where the game beneath it is.
+    """
+    chain = [each for env in envs for each in layers(env)]
+    kept = [each for each in chain if not (is_bypassed(each) or LIFE_FLAG in vars(each))]
+    kept = [each for each in kept if not _is_concurrent(each)]
+    # The methods name the attributes that are followed inside the wrappers' own objects.
+    methods = [m for each in kept for m in vars(type(each)).values() if type(m) is FunctionType]
+    return state_restored(*map(vars, kept), *methods)
 
 
 def _used_by(functions: tuple[object, ...]) -> list[object]:
@@ -115,7 +132,11 @@ def _holds_state(value: object) -> bool:
     is_known = kind.__name__ in _PLAIN_CLASSES or comes_from(value, "torch.nn.modules.module")
     if not (is_known or hasattr(kind, "reset") or _is_users(kind)):
         return False
-    return not any(comes_from(part, *_CONCURRENCY) for part in vars(value).values())
+    return not _is_concurrent(value)
+
+
+def _is_concurrent(value: object) -> bool:
+    return any(comes_from(part, *_CONCURRENCY) for part in vars(value).values())
 
 
 def _is_users(code: type | FunctionType) -> bool:

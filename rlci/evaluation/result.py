@@ -1,6 +1,7 @@
 """`Evaluation`, and the results at probe states that it shares with callbacks and wrappers."""
 
 from collections.abc import Mapping
+from contextlib import closing
 
 import numpy as np
 
@@ -182,10 +183,8 @@ class Evaluation(RolloutReadout, Saveable, kind="evaluation"):
         if evaluator is None or observation is None or known.action_targets(observation):
             return super().best_actions(observation, level)
         question = self._monitor.question(Targets(self._monitor.layout), level)
-        try:
+        with closing(evaluator), evaluator.wrappers_restored():
             return evaluator.with_every_action(observation).best_actions(question, observation)
-        finally:
-            evaluator.close()
 
     def __repr__(self) -> str:
         return repr(self.interval())

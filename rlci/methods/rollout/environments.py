@@ -28,6 +28,7 @@ from rlci.methods.rollout.generators import (
 )
 from rlci.methods.rollout.policy import Decision, Policy, Restore
 from rlci.methods.rollout.wrapper_chain import (
+    LIFE_FLAG,
     NormalizerStatistics,
     ScoreKeeper,
     monitors_without_files,
@@ -105,7 +106,7 @@ class RolloutEnv:
         self._time_limits: list[Any] = [
             each for each in chain if isinstance(each, gym.wrappers.TimeLimit)
         ]
-        self._life_wrappers = [each for each in chain if "was_real_done" in vars(each)]
+        self._life_wrappers = [each for each in chain if LIFE_FLAG in vars(each)]
         self._mask_method = mask_method(env)
 
     @property
@@ -141,12 +142,16 @@ class RolloutEnv:
         """Begin a new episode. A seed also fixes the known generators that `env.reset` ignores."""
         if seed is not None:
             self.reseed(("reset", seed))
-        for wrapper in self._life_wrappers:
-            wrapper.was_real_done = True  # or it would go on with the game that is under way
+        self.abandon_game()
         self.observation, self.info = self.env.reset(seed=seed)
         self.terminated = self.truncated = False
         if self._keeper:
             self._keeper.final_score = None
+
+    def abandon_game(self) -> None:
+        """Have the next reset begin a new game, even if the one under way has lives left."""
+        for wrapper in self._life_wrappers:
+            setattr(wrapper, LIFE_FLAG, True)
 
     def step(self, action: Action) -> float:
         """Take `action`, and return the reward."""
@@ -319,7 +324,9 @@ class EnvPool:
         return RolloutEnv(outermost, self.setup.generator_paths, self._shared)
 
     def _end_session(self) -> None:
-        self._earlier_steps += sum(each.steps for each in self.members)
+        for each in self.members:
+            self._earlier_steps += each.steps
+            each.abandon_game()
         self.members = []
 
     def _make(self) -> gym.Env:

@@ -12,19 +12,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rlci.core.layers import layers
 from rlci.core.notes import WARNING, Note
 from rlci.core.protocol import FAILED, MINOR, NOT_TESTED, PASSED, Check
-from rlci.core.types import Observation
+from rlci.core.types import Action, Observation
 from rlci.methods.rollout.environments import EnvPool, RolloutEnv
-from rlci.methods.rollout.generators import Key, seed_of
-from rlci.methods.rollout.probe import digest, plain
+from rlci.methods.rollout.generators import Key, find_generators, own_attributes, seed_of
+from rlci.methods.rollout.probe import digest, plain, same
 from rlci.methods.rollout.replay import Trajectory, record, replays, step_result
 
 INDEPENDENCE, POLICY, COPIES = "independent episodes", "policy repeats", "copies"
 
 #: Two copies take this many steps in turns, which shows state that they share.
 STEPS_IN_TURNS = 32
+#: After the last episode, this many steps of the first are played again.
+REPEATED_STEPS = 32
+#: The most steps that the tests take, beside one replay of the first episode.
+CHECK_STEPS = 2 * STEPS_IN_TURNS + 2 * REPEATED_STEPS + 1
+#: Continuous actions that are this close count as the same, since a GPU's rounding can vary.
+_ACTION_TOLERANCE = 1e-3
 #: After a failed replay, up to this many further episodes, or as many as fit in so many steps but
 #: at least two, show whether the cause is chance or something that the environment keeps.
 _DIAGNOSIS_EPISODES, _DIAGNOSIS_STEPS = 12, 200
@@ -35,6 +40,13 @@ CARRIES_OVER = Note(
     "these episodes may not stand for the task as a whole.",
     WARNING,
     "Make reset(seed=...) choose the episode from self.np_random and clear what the last one left.",
+)
+POLICY_CARRIES_OVER = Note(
+    "The policy acted otherwise when the first episode was played again, so it carries a memory "
+    "from one episode into the next.",
+    WARNING,
+    "Pass a callable that has a reset() method, which is called at the start of each episode. For "
+    "a function, set one: policy.reset = agent.reset.",
 )
 HAS_HIDDEN_MEMORY = (
     "The policy gave other actions for the same observations and seeds, so it has a memory or "
@@ -48,7 +60,7 @@ class ResetEffect(NamedTuple):
 
     Attributes:
         changes_start: Whether their observations differed.
-        moves_counter: Whether a whole number in the environment or a wrapper did.
+        moves_counter: Whether a whole number in the environment, or in any of its parts, did.
     """
 
     changes_start: bool
@@ -62,6 +74,7 @@ class EpisodeChecks:
     Attributes:
         is_dependent: Whether a seed does not fix an episode, so that one may depend on the last.
         carries_over: Whether it was shown that it does.
+        policy_carries_over: Whether the policy's actions depend on earlier episodes.
         may_interleave: Whether the policy may act in several episodes at once.
         may_copy: Whether copies of the environment may run side by side.
         may_use_workers: Whether episodes may run in other processes.
@@ -71,6 +84,7 @@ class EpisodeChecks:
 
     is_dependent: bool = False
     carries_over: bool = False
+    policy_carries_over: bool = False
     may_interleave: bool = False
     may_copy: bool = False
     may_use_workers: bool = False
@@ -84,7 +98,8 @@ def reset_twice(env: RolloutEnv, seed: int) -> ResetEffect:
     for _ in range(2):
         env.reset(seed)
         starts.append(digest(env.observation))
-        values = (v for each in (*layers(env.env), env.env.unwrapped) for v in vars(each).items())
+        parts = find_generators(env.env).visited.values()
+        values = (pair for each in parts for pair in own_attributes(each).items())
         counters.append([pair for pair in values if isinstance(pair[1], int | np.integer)])
     return ResetEffect(starts[0] != starts[1], counters[0] != counters[1])
 
@@ -113,7 +128,7 @@ def check_episodes(
     if is_batched or has_workers:
         policy = check_policy(pool, trajectory.observations, key)
     is_shareable = policy.result != MINOR and not pool.policy_reads_env
-    is_short = spare_steps < len(trajectory.actions) + 2 * STEPS_IN_TURNS
+    is_short = spare_steps < len(trajectory.actions) + CHECK_STEPS
     start = trajectory._replace(actions=[], results=trajectory.results[:1])
     if is_short and not resets.changes_start and replays(pool.first, start):
         reason = "The step budget left nothing for a replay."
@@ -136,8 +151,8 @@ def check_episodes(
     if not may_copy and not replays(pool.first, trajectory):
         is_dependent, carries_over = _diagnose(pool, len(trajectory.actions), resets, key)
     return EpisodeChecks(
-        is_dependent,
-        carries_over,
+        is_dependent=is_dependent,
+        carries_over=carries_over,
         may_interleave=is_batched and is_shareable,
         may_copy=may_copy,
         may_use_workers=is_faithful and not is_dependent,
@@ -146,17 +161,36 @@ def check_episodes(
     )
 
 
-def check_for_slow_change(
-    pool: EnvPool, trajectory: Trajectory, checks: EpisodeChecks
+def check_after_episodes(
+    pool: EnvPool, first: Trajectory, key: Key, checks: EpisodeChecks
 ) -> EpisodeChecks:
-    """`checks` after the first episode has been replayed once more, at the end of an evaluation.
+    """`checks` after the beginning of the first episode has been played again, policy and all.
 
-    An environment that counts its episodes may change only after many, as a curriculum does.
+    The episodes in between may have changed the environment, as in a curriculum, or have left
+    something in a policy whose memory nothing clears.
+
+    Args:
+        pool: The policy and the environments, in a session.
+        first: The steps of the first episode that are to be repeated.
+        key: That episode's key.
+        checks: What was found before.
     """
-    if replays(pool.first, trajectory):
-        return checks
-    results = (_independence(True, True), *checks.results[1:])
-    return replace(checks, is_dependent=True, carries_over=True, results=results)
+    independence, policy, copies = checks.results
+    changed = _first_difference(pool, first, key, len(first.actions))
+    if changed == INDEPENDENCE and not checks.is_dependent:
+        checks = replace(checks, is_dependent=True, carries_over=True)
+        independence = _independence(True, True)
+    # Other actions show a memory only if chance and the environment's hidden state are ruled out.
+    has_other_cause = pool.policy_search.unseedable_sources or (
+        checks.is_dependent and pool.policy_reads_env
+    )
+    if pool.setup.policy.user_code is not None and not has_other_cause:
+        # A queue of actions may have been empty by chance, but not again after one more step.
+        again = (_first_difference(pool, first, key, steps) for steps in (1, REPEATED_STEPS))
+        if changed == POLICY or POLICY in again:
+            checks = replace(checks, policy_carries_over=True)
+            policy = Check(POLICY, FAILED, math.nan, POLICY_CARRIES_OVER)
+    return replace(checks, results=(independence, policy, copies))
 
 
 def check_policy(pool: EnvPool, observations: Sequence[Observation], key: Key) -> Check:
@@ -191,6 +225,27 @@ def is_short_cycle(values: Sequence[float]) -> bool:
     array = np.asarray(values)
     periods = range(2, math.isqrt(len(array)) + 1)
     return len(set(values)) > 1 and any(np.array_equal(array[n:], array[:-n]) for n in periods)
+
+
+def _first_difference(pool: EnvPool, first: Trajectory, key: Key, steps: int) -> str | None:
+    """Play `steps` of the first episode again, and name the check that a difference bears on."""
+    env = pool.first
+    env.reset(first.seed)
+    pool.start_policy(0, key)
+    if step_result(env) != first.results[0]:
+        return INDEPENDENCE
+    for action, result in zip(first.actions[:steps], first.results[1:], strict=False):
+        if not _is_same_action(plain(pool.act([0], [env]).actions[0]), action):
+            return POLICY
+        if step_result(env, env.step(plain(action))) != result:
+            return INDEPENDENCE
+    return None
+
+
+def _is_same_action(action: Action, other: Action) -> bool:
+    if isinstance(action, np.ndarray) and action.dtype.kind == "f":
+        return np.allclose(action, other, _ACTION_TOLERANCE, _ACTION_TOLERANCE)
+    return same(action, other)
 
 
 def _reason_against_copies(pool: EnvPool, resets: ResetEffect, is_shareable: bool) -> str | None:

@@ -338,13 +338,13 @@ def _parts_of_instance(value: Any) -> Iterator[tuple[AccessPath, object]]:
         names += ["func", "args", "keywords", "fget"]
     for name in names:
         yield _attribute(name), getattr(value, name, None)
-    for name, part in list(_own_attributes(value).items()):
+    for name, part in list(own_attributes(value).items()):
         if not (name == "_np_random" and issubclass(kind, Space)):
             yield (*_attribute("__dict__"), ("item", name)), part
     yield (("type", None),), kind
 
 
-def _own_attributes(value: object) -> Mapping[str, Any]:
+def own_attributes(value: object) -> Mapping[str, Any]:
     """The `__dict__` of `value`, read without running its `__getattr__`; empty if it has none."""
     try:
         return object.__getattribute__(value, "__dict__")

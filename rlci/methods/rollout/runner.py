@@ -16,13 +16,15 @@ from threadpoolctl import ThreadpoolController
 from rlci.core.options import AUTO, KEEP
 from rlci.methods.rollout.environments import EnvPool, RolloutSetup
 from rlci.methods.rollout.episode_checks import (
+    CHECK_STEPS,
+    REPEATED_STEPS,
     EpisodeChecks,
+    check_after_episodes,
     check_episodes,
-    check_for_slow_change,
     reset_twice,
 )
 from rlci.methods.rollout.episodes import Limits, run_block
-from rlci.methods.rollout.generators import seed_of
+from rlci.methods.rollout.generators import Key, seed_of
 from rlci.methods.rollout.outcomes import MAX_STEPS, Outcome, Rollout
 from rlci.methods.rollout.probe import size_of
 from rlci.methods.rollout.records import CUT_OFF, MIN_ROLLOUTS
@@ -87,6 +89,14 @@ class Runner:
         return self.pool.steps + self._steps_elsewhere
 
     @property
+    def reserved_steps(self) -> int:
+        """The most steps that `end` will take."""
+        if self._to_repeat is None:
+            return 0
+        steps = len(self._to_repeat[0].actions)
+        return steps + 1 + min(steps, REPEATED_STEPS)
+
+    @property
     def is_heavy(self) -> bool:
         """Whether steps are slow: the task has images, or a simulator such as MuJoCo."""
         return self._has_images or self.pool.is_rebuilt_when_copied
@@ -105,7 +115,8 @@ class Runner:
         self._progress, self._budget = progress, budget
         self.finished = self.planned = 0
         self._is_first = True
-        self._to_replay_last: Trajectory | None = None
+        #: The steps of the first episode that `end` plays again, and that episode's key.
+        self._to_repeat: tuple[Trajectory, Key] | None = None
         self._longest = longest_episode
         self._is_endless &= not longest_episode
 
@@ -137,9 +148,10 @@ class Runner:
     def end(self) -> None:
         """End an evaluation, with the check that has to wait for all of its episodes."""
         self._progress = None
-        if self._to_replay_last is not None:
-            with self.pool.session():
-                self.checks = check_for_slow_change(self.pool, self._to_replay_last, self.checks)
+        if self._to_repeat is not None:
+            with self.pool.session(), self._one_thread():
+                self.checks = check_after_episodes(self.pool, *self._to_repeat, self.checks)
+        self._to_repeat = None
 
     def _run_first(self, rollout: Rollout) -> Outcome:
         pool, key = self.pool, (*rollout.key, "checks")
@@ -157,9 +169,11 @@ class Runner:
                 self.checks = check_episodes(
                     pool, outcome.trajectory, resets, key, self._has_workers(), spare
                 )
-                is_affordable = spare >= 3 * outcome.steps and self.checks.is_complete
-                if resets.moves_counter and is_affordable and not self.checks.is_dependent:
-                    self._to_replay_last = outcome.trajectory
+                # A task that counts its episodes may come to differ only in their late steps.
+                is_whole = resets.moves_counter and spare >= 2 * outcome.steps + CHECK_STEPS
+                actions = outcome.trajectory.actions[: None if is_whole else REPEATED_STEPS]
+                if self.checks.is_complete:
+                    self._to_repeat = outcome.trajectory._replace(actions=actions), rollout.key
         self._note_lengths([outcome])
         return outcome._replace(trajectory=None)
 

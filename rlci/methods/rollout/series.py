@@ -11,7 +11,7 @@ from gymnasium.spaces import Box
 from rlci.core.notes import INFO, SCOPE, Note
 from rlci.core.options import AUTO, IGNORE
 from rlci.core.types import Action
-from rlci.methods.rollout.episode_checks import CARRIES_OVER, is_short_cycle
+from rlci.methods.rollout.episode_checks import CARRIES_OVER, POLICY_CARRIES_OVER, is_short_cycle
 from rlci.methods.rollout.generators import Key, seed_of
 from rlci.methods.rollout.outcomes import (
     NEGLIGIBLE_DISCOUNT,
@@ -224,6 +224,8 @@ def episode_record(series: Series, others: Sequence[Series] = ()) -> EpisodeReco
     starts = [each.start for each in outcomes[1:]]
     if runner.checks.carries_over and not any(map(is_short_cycle, (starts, returns[1:].tolist()))):
         findings.append(CARRIES_OVER)
+    if runner.checks.policy_carries_over:
+        findings.append(POLICY_CARRIES_OVER)
 
     every = [each.discounted for one in (series, *others) for each in one.outcomes]
     discounted = None

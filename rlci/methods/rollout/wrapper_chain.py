@@ -21,6 +21,8 @@ from rlci.core.types import Action, Observation
 OBSERVATION_STATISTICS, REWARD_STATISTICS = "obs_rms", "return_rms"
 #: Running means and variances, under those two names.
 NormalizerStatistics: TypeAlias = Mapping[str, RunningMeanStd]
+#: The attribute in which `EpisodicLifeEnv` notes that its next reset is to begin a new game.
+LIFE_FLAG = "was_real_done"
 #: A normalizer that has seen fewer observations cannot be the one that a policy was trained with.
 MIN_NORMALIZER_COUNT = 100
 
@@ -113,7 +115,7 @@ def rearrange(env: gym.Env, statistics: NormalizerStatistics, undo: ExitStack) -
     has_monitor = any(map(_is_monitor, chain))
     inner, has_keeper = chain[-1].env if chain else env, False
     for position, layer in reversed(list(enumerate(chain))):
-        if _is_bypassed(layer):
+        if is_bypassed(layer):
             continue
         if position < outside and not has_keeper:
             inner, has_keeper = ScoreKeeper(inner, has_monitor), True
@@ -131,7 +133,7 @@ def rearrange(env: gym.Env, statistics: NormalizerStatistics, undo: ExitStack) -
 def wrappers_outside_the_task(env: gym.Env) -> list[str]:
     """The names of the wrappers that most likely change the learner's rewards but not the score."""
     chain = layers(env)
-    outside = [each for each in chain[: _outside_the_task(chain)] if not _is_bypassed(each)]
+    outside = [each for each in chain[: _outside_the_task(chain)] if not is_bypassed(each)]
     likely = [
         each for each in outside if isinstance(each, gym.RewardWrapper) or is_training_aid(each)
     ]
@@ -206,7 +208,8 @@ def is_training_aid(layer: object) -> bool:
     return any(base.__name__ in _TRAINING_AIDS for base in type(layer).__mro__)
 
 
-def _is_bypassed(layer: gym.Wrapper) -> bool:
+def is_bypassed(layer: gym.Wrapper) -> bool:
+    """Whether `layer` is taken out of the chain during an evaluation."""
     return _is_monitor(layer) or bool(_class_names(layer) & _BYSTANDERS)
 
 
