@@ -437,8 +437,8 @@ class BaseCIWrapper(RolloutReadout, Readout, PickledByArguments, RecordConstruct
             recorder = self._open()
             if not isinstance(recorder, Recorder):
                 raise ValueError("suggestions are planned on transitions; leave eval_env out")
-            has_targets = not isinstance(self._numbering, GrowingBins)
-            self._suggester = ActionSuggester(recorder, self._settings.seed, has_targets, explorer)
+            whole_table = isinstance(self._numbering, GrowingBins)
+            self._suggester = ActionSuggester(recorder, self._settings.seed, whole_table, explorer)
         return self._suggester
 
     def _sample_values(self, recorder: Recorder) -> None:

@@ -129,7 +129,8 @@ class Recorder:
             `add_transition` and `count`. It must then call `flush_when_full` at `limit` bytes.
         limit: The size of `rows` in bytes at which the next flush is due.
         allowed: The latest action mask of each state that had one.
-        listener: Is called with the fields of each row, at the next flush or `notify_listener`.
+        on_transition: Is called once with the fields of each buffered transition, at the next flush
+            or call of `pass_on_transitions`.
         stop_rule: The rule for `until_half_width`, if that was given.
     """
 
@@ -148,8 +149,8 @@ class Recorder:
         self._counted = 0
         self._mask_keys: dict[int, bytes | str] = {}
         self.allowed: dict[int, np.ndarray] = {}
-        self.listener: Callable[..., None] | None = None
-        self._notified_bytes = 0
+        self.on_transition: Callable[..., None] | None = None
+        self._passed_bytes = 0
         self._error: str | None = None
         tracked = len(monitor.path.watched) if monitor.path else 1
         self._capacity = max(_BUFFERED_STEPS, tracked // 4)
@@ -191,13 +192,13 @@ class Recorder:
             self.allowed[state] = allowed
             self.monitor.add(Masks(np.array([state]), allowed[None]))
 
-    def notify_listener(self) -> None:
-        """Call `listener` with each buffered row that it has not had yet."""
-        if self.listener is not None:
-            new_rows, self._notified_bytes = self.rows[self._notified_bytes :], len(self.rows)
+    def pass_on_transitions(self) -> None:
+        """Call `on_transition` with each buffered transition that it has not had yet."""
+        if self.on_transition is not None:
+            new_rows, self._passed_bytes = self.rows[self._passed_bytes :], len(self.rows)
             for row in _PACKED.iter_unpack(new_rows):
                 with suppress(ValueError):  # `flush` reports a bad row
-                    self.listener(*row)
+                    self.on_transition(*row)
 
     def hold(self, error: Exception | str, offset: int = 0) -> None:
         """Keep the first error for the next read, and mark the statistics as unverified.
@@ -239,10 +240,10 @@ class Recorder:
     def flush(self, *, with_learner: bool = True) -> Monitor:
         """Bring the monitor up to date. No result depends on when this is called."""
         monitor, steps = self.monitor, self._buffered_steps
-        self.notify_listener()
+        self.pass_on_transitions()
         rows = np.frombuffer(bytes(self.rows), _ROW)
         self.rows.clear()
-        self._counted = self._notified_bytes = 0
+        self._counted = self._passed_bytes = 0
         transitions = self._transitions(rows) if len(rows) else None
         if transitions and self._log.first_state is None:
             self._log.first_state = int(rows["state"][0])

@@ -188,7 +188,7 @@ class CIWrapper(BaseCIWrapper, gym.Wrapper):
             return suggester.suggest(int(self._state), goal)
         if not self._resets_itself:
             raise ValueError("no episode is under way; call reset before asking for an action")
-        return suggester.any_action
+        return suggester.ignored_action
 
     def _record(
         self, source: EvaluationSchedule | Recorder, action: Action, result: StepResult

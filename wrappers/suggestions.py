@@ -9,18 +9,19 @@ from rlci.wrappers.recorder import Recorder
 
 
 class ActionSuggester:
-    """Feeds an `Explorer` every step that a recorder takes from now on, and asks it for actions.
+    """Passes each transition that is recorded from now on to an `Explorer`, and asks it to act.
 
     Args:
-        recorder: Has the steps and the action masks.
+        recorder: Buffers the transitions, and holds the latest action mask of each state.
         seed: For the explorer's own generator.
-        has_targets: Whether the run's targets number the states as the steps do. If not, the
-            explorer serves the whole table.
+        whole_table: Explore for every state and action, and not only for the user's targets. This
+            is needed when states are numbered as they are first seen, because a target's state
+            may have no number yet.
         explorer: The explorer of a wrapper that was pickled, to go on with.
     """
 
     def __init__(
-        self, recorder: Recorder, seed: int | None, has_targets: bool, explorer: Explorer | None
+        self, recorder: Recorder, seed: int | None, whole_table: bool, explorer: Explorer | None
     ) -> None:
         run = recorder.monitor.run
         if run.gamma is None or run.problem is None:
@@ -28,22 +29,32 @@ class ActionSuggester:
                 "suggestions are planned on transitions; pass gamma=, on finite spaces"
             )
         self._recorder, self._actions = recorder, run.layout.spaces()[1]
-        self._runs = [run] if has_targets else []
+        self._runs = [] if whole_table else [run]
         self.explorer = explorer or Explorer(self._actions.size, run.gamma, run.temperature, seed)
         self._goal: str | None = None
-        recorder.listener = self._observe
+        recorder.on_transition = self._observe
 
     @property
-    def any_action(self) -> Action:
-        """An action for a step that only resets the environment."""
+    def ignored_action(self) -> Action:
+        """A valid action for the step after an episode's end, in an environment that autoresets.
+
+        That call of `step` ignores its action, and returns the next episode's first observation.
+        """
         return self._actions.value(0)
 
     def suggest(self, state: int, goal: str) -> Action:
-        """The action to take in the state with this index."""
+        """The action to take next.
+
+        Args:
+            state: The index of the present state.
+            goal: "values" gathers the data that narrows the targets' intervals most. "best" gathers
+                the data that tells which action is best in the targets' states.
+        """
         if goal != self._goal:
             self.explorer.serve(self._runs, goal)
             self._goal = goal
-        self._recorder.notify_listener()
+        # The explorer must also plan on the transitions that are still in the recorder's buffer.
+        self._recorder.pass_on_transitions()
         legal, allowed = self._recorder.monitor.run.options.legal, self._recorder.allowed.get(state)
         if isinstance(legal, np.ndarray):
             allowed = legal.reshape(-1, self._actions.size)[state]

@@ -131,7 +131,7 @@ class VectorCIWrapper(BaseCIWrapper, VectorWrapper):
         """
         suggester, space = self._open_suggester(), self.single_action_space
         actions = [
-            suggester.any_action if state == _NO_STATE else suggester.suggest(state, goal)
+            suggester.ignored_action if state == _NO_STATE else suggester.suggest(state, goal)
             for state in self._states.tolist()
         ]
         batch: Batch = create_empty_array(space, self.num_envs)
