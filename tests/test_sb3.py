@@ -214,6 +214,20 @@ def test_the_logger_gets_estimates_and_bounds(tmp_path):
     assert loss.estimate[0] == pytest.approx(logged["train/loss"].mean())
 
 
+@pytest.mark.parametrize("options", [{}, {"eval_env": "CartPole-v1", "eval_share": 9, "probes": 0}])
+def test_the_models_own_rows_of_the_log_stay_as_they_were(options, tmp_path):
+    def own_rows(folder, callback):
+        model = make_model("PPO", gym.make("CartPole-v1"), n_steps=64, batch_size=64)
+        model.set_logger(configure(str(folder), ["csv"]))
+        model.learn(256, callback).learn(64, callback)
+        model.logger.close()
+        rows = pd.read_csv(folder / "progress.csv").dropna(subset="time/iterations")
+        return rows.filter(regex="^(train|rollout)/").sort_index(axis=1).reset_index(drop=True)
+
+    watched = own_rows(tmp_path / "watched", SB3Callback(**options))
+    pd.testing.assert_frame_equal(watched, own_rows(tmp_path / "alone", None))
+
+
 @pytest.mark.parametrize("env", [lake, partial(gym.make, "CartPole-v1")])
 def test_statistics_are_saved_pickled_and_resumed(env, tmp_path):
     model, callback = make_model("DQN", env()), SB3Callback(warmup=0)

@@ -1,12 +1,13 @@
 """The Stable-Baselines3 callback, and its choice among the three sources of intervals."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 
 import numpy as np
 from gymnasium import spaces
 from stable_baselines3.common.callbacks import BaseCallback
-from stable_baselines3.common.logger import TensorBoardOutputFormat
+from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
 from stable_baselines3.common.vec_env import VecFrameStack
 
 from rlci.core.arguments import check_count
@@ -276,16 +277,14 @@ class SB3Callback(RolloutReadout, Readout, PickledByArguments, BaseCallback):
         schedule.advance(steps, may_evaluate=self.model._n_updates > 0)
 
     def _write_record(self, record: Record, _step: int) -> None:
-        """Pass `record` to the model's logger, which writes it at its next dump."""
+        """Pass `record` to the model's logger, as a row of its own or for the model's next row."""
         logger, steps = self.model.logger, self.model.num_timesteps
         has_evaluations = isinstance(self._source, EvaluationSchedule)
-        for key, value in record.items():
-            # The numbered probes would fill the console with forty rows at each evaluation.
-            is_probe = has_evaluations and key.removeprefix("rlci/")[0].isdigit()
-            logger.record(key, value, exclude=("stdout", "log") if is_probe else None)
-        if self._dumps_records:
-            logger.record("time/total_timesteps", steps, exclude="tensorboard")
-            logger.dump(steps)
+        with _separate_row(logger, steps) if self._dumps_records else nullcontext():
+            for key, value in record.items():
+                # The numbered probes would fill the console with forty rows at each evaluation.
+                is_probe = has_evaluations and key.removeprefix("rlci/")[0].isdigit()
+                logger.record(key, value, exclude=("stdout", "log") if is_probe else None)
 
     @property
     def _gamma(self) -> float:
@@ -317,6 +316,27 @@ class SB3Callback(RolloutReadout, Readout, PickledByArguments, BaseCallback):
         return self._settings.make_evaluator(
             model, self._gamma, self._options, resume, training_env=model.env
         )
+
+
+@contextmanager
+def _separate_row(logger: Logger, steps: int) -> Iterator[None]:
+    """Dump only what is recorded in the block.
+
+    The model's own numbers, such as "train/loss", stay in the logger for the model's next row, and
+    for other callbacks that read them there.
+    """
+    tables = logger.name_to_value, logger.name_to_count, logger.name_to_excluded
+    waiting = [{k: v for k, v in table.items() if not k.startswith("rlci/")} for table in tables]
+    for table in tables:
+        table.clear()
+    try:
+        yield
+        logger.record("time/total_timesteps", steps, exclude="tensorboard")
+        logger.dump(steps)
+    finally:
+        for table, entries in zip(tables, waiting, strict=True):
+            table.clear()
+            table.update(entries)  # type: ignore[attr-defined]
 
 
 def _choose_recording(network: Network, arguments: CallbackArguments) -> ModelRecording:
