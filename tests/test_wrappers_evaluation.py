@@ -8,6 +8,7 @@ from collections import defaultdict
 from functools import partial
 from queue import SimpleQueue
 
+import cloudpickle
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -265,6 +266,54 @@ def test_an_eval_env_that_lacks_a_rescaling_wrapper_is_flagged():
         env = CIWrapper(rescaled(), 0.5, policy=always_one, eval_env=eval_env)
         random_walk(env, 1)
         assert env.episode_return().status == status
+
+
+@pytest.mark.parametrize(
+    ("outer", "status"),
+    [
+        ("NormalizeObservation", "unverified"),
+        ("NormalizeReward", "unverified"),
+        ("RecordEpisodeStatistics", "ok"),
+    ],
+)
+@pytest.mark.parametrize("is_vector", [False, True])
+def test_a_wrapper_outside_that_changes_what_the_agent_sees_is_flagged(outer, status, is_vector):
+    env = wrapped()
+    if is_vector:
+        env = VectorCIWrapper(SyncVectorEnv([Countdown]), 0.5, true_q, eval_env=Countdown)
+    assert env.episode_return().status == "ok"
+    outermost = getattr(gym.wrappers.vector if is_vector else gym.wrappers, outer)(env)
+    outermost.reset(seed=0), outermost.step(np.ones(1, int) if is_vector else 1), outermost.close()
+    assert env.episode_return().status == status
+    assert (outer in str(env.summary())) == (status == "unverified")
+
+
+class MaskedCountdown(Countdown):
+    """Its mask forbids the paying action at every other step, but that action still pays."""
+
+    def step(self, action):
+        *result, _ = super().step(action)
+        return *result, {"action_mask": np.array([1, self.left % 2], np.int8)}
+
+
+@pytest.mark.parametrize(
+    ("obeys", "legal", "value"), [(True, "auto", 3), (False, "auto", 5), (True, "all", 5)]
+)
+@pytest.mark.parametrize("mode", [None, AutoresetMode.NEXT_STEP, AutoresetMode.SAME_STEP])
+def test_the_greedy_policy_obeys_masks_only_if_training_does(obeys, legal, value, mode):
+    options = {"eval_env": MaskedCountdown, "legal": legal, "eval_share": 0}
+    if mode is None:
+        env = CIWrapper(gym.wrappers.Autoreset(MaskedCountdown()), 0.5, true_q, **options)
+    else:
+        envs = SyncVectorEnv([MaskedCountdown] * 2, autoreset_mode=mode)
+        env = VectorCIWrapper(envs, 0.5, true_q, **options)
+    left = env.reset(seed=0)[0][..., 0]
+    for _ in range(14):
+        # At 0 the episode has ended, and the action is ignored.
+        left = env.step(((left % 2 == 1) | (left == 0) | (not obeys)) * 1)[0][..., 0]
+    env = pickle.loads(cloudpickle.dumps(env))
+    assert env.episode_return().estimate == pytest.approx(value, abs=0.2)
+    assert ("ignores action masks" in str(env.summary())) == (value == 5)
 
 
 def test_the_training_environment_is_refused_as_eval_env():

@@ -1,7 +1,7 @@
 """What `CIWrapper` and `VectorCIWrapper` share: their arguments, their results and pickling."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any
 
@@ -13,6 +13,7 @@ from gymnasium.utils import RecordConstructorArgs
 from rlci.core.arguments import check_count, check_gamma
 from rlci.core.atomic import FilePath
 from rlci.core.layout import Grid, Layout
+from rlci.core.masks import as_mask
 from rlci.core.notes import Note
 from rlci.core.options import AUTO, DEFAULT_POINTS
 from rlci.core.pickling import PickledByArguments
@@ -37,7 +38,7 @@ from rlci.monitor.core import Monitor
 from rlci.monitor.readout import Readout
 from rlci.monitor.statistics import gather_options
 from rlci.wrappers.binning import FixedBins, GrowingBins
-from rlci.wrappers.eval_env import spaces_warning, worker_warning
+from rlci.wrappers.eval_env import outer_wrappers_warning, spaces_warning, worker_warning
 from rlci.wrappers.handle import Handle, for_spec, from_spec, hold, hold_functions, release
 from rlci.wrappers.interval_log import DEFAULT_LOG_EVERY, IntervalLog, Logger
 from rlci.wrappers.progress import WrapperProgress
@@ -78,6 +79,10 @@ class BaseCIWrapper(RolloutReadout, Readout, PickledByArguments, RecordConstruct
     _numbering: FiniteSpace | FixedBins | GrowingBins | None = None
     _source: ValueSource | None = None
     _reads_masks = False
+    #: With an `eval_env`, the actions that each environment allows next, if it has a mask.
+    _allowed: Sequence[np.ndarray | None] = ()
+    #: Whether the schedule has been given a step since the wrapper was made or unpickled.
+    _has_stepped = False
     #: How the spaces of `eval_env` differ from those of training, if they do.
     _spaces_warning: Note | None = None
     #: The state-action pairs of the previous step, which the learner has since updated.
@@ -127,6 +132,7 @@ class BaseCIWrapper(RolloutReadout, Readout, PickledByArguments, RecordConstruct
         given = {k: from_spec(k, v) for k, v in locals().items() if k != "self"}
         self._configure(given)
         self._spaces = self._wrap(env)
+        self._finite_actions = FiniteSpace.of(self._spaces[1])
         if self._settings.eval_env is not None:
             self._check_evaluation_arguments()
         else:
@@ -255,7 +261,7 @@ class BaseCIWrapper(RolloutReadout, Readout, PickledByArguments, RecordConstruct
     def _check_recording_arguments(self) -> None:
         observations, actions = self._spaces
         method, is_binned = self._options.method, self._state_of is not None
-        is_finite = FiniteSpace.of(actions) and (is_binned or Layout.of_spaces(*self._spaces))
+        is_finite = self._finite_actions and (is_binned or Layout.of_spaces(*self._spaces))
         if method == BOOTSTRAP:
             refuse_method(BOOTSTRAP)
         if self._state_of is not None and not (callable(self._state_of.target) and is_finite):
@@ -305,6 +311,7 @@ class BaseCIWrapper(RolloutReadout, Readout, PickledByArguments, RecordConstruct
         schedule.episodes.has_raw_rewards = REWARD_STATISTICS not in training_statistics(self.env)
         schedule.weights = partial(weights_checksum, self._values, self._arguments["policy"])
         schedule.warning = worker_warning() or self._spaces_warning
+        schedule.ignores_masks = str(self._options.legal) == "all"
         return schedule
 
     def _make_evaluator(self, resume: Monitor | None) -> Evaluator:
@@ -389,7 +396,7 @@ class BaseCIWrapper(RolloutReadout, Readout, PickledByArguments, RecordConstruct
 
     def _find_table(self) -> Layout | None:
         """The table over the agent's states, if there is one. This also sets `_numbering`."""
-        actions = FiniteSpace.of(self._spaces[1])
+        actions = self._finite_actions
         if self._state_of is None or actions is None:
             table = Layout.of_spaces(*self._spaces)
             self._numbering = table.states if table else None
@@ -440,6 +447,22 @@ class BaseCIWrapper(RolloutReadout, Readout, PickledByArguments, RecordConstruct
             whole_table = isinstance(self._numbering, GrowingBins)
             self._suggester = ActionSuggester(recorder, self._settings.seed, whole_table, explorer)
         return self._suggester
+
+    def _advance(
+        self, schedule: EvaluationSchedule, actions: Iterable[Action], masks: Sequence[object]
+    ) -> None:
+        """Count a step of each environment, which took `actions` and now offers `masks`."""
+        if not self._has_stepped:
+            self._has_stepped = True
+            schedule.warning = schedule.warning or outer_wrappers_warning()
+        if (space := self._finite_actions) and not schedule.ignores_masks:
+            # Many loops never look at the masks that an environment such as Taxi offers unasked.
+            schedule.ignores_masks = any(
+                allowed is not None and allowed.any() and not allowed[space.index(action)]
+                for allowed, action in zip(self._allowed, actions, strict=False)
+            )
+            self._allowed = [None if mask is None else as_mask(mask, space) for mask in masks]
+        schedule.advance(getattr(self, "num_envs", 1))
 
     def _sample_values(self, recorder: Recorder) -> None:
         """Sample the learner's values, which by now reflect the previous step."""

@@ -1,15 +1,24 @@
 """Checking that a wrapper's evaluations will measure the policy that is being trained."""
 
 import multiprocessing
+import traceback
 
 import gymnasium as gym
 from gymnasium.spaces import Space, flatdim
 
 from rlci.core.notes import WARNING, Note
 from rlci.evaluation.sources import training_statistics
-from rlci.methods.rollout.wrapper_chain import OBSERVATION_STATISTICS
+from rlci.methods.rollout.wrapper_chain import OBSERVATION_STATISTICS, is_training_aid
 
 _WRAP_ALIKE = "Give eval_env the same wrappers as the training environment."
+_TRANSFORMING = (
+    gym.ActionWrapper,
+    gym.ObservationWrapper,
+    gym.RewardWrapper,
+    gym.vector.VectorActionWrapper,
+    gym.vector.VectorObservationWrapper,
+    gym.vector.VectorRewardWrapper,
+)
 
 
 def worker_warning() -> Note | None:
@@ -23,6 +32,24 @@ def worker_warning() -> Note | None:
         "copy of the policy that training does not update.",
         WARNING,
         "Wrap the whole vector environment in VectorCIWrapper, in the process that trains.",
+    )
+
+
+def outer_wrappers_warning() -> Note | None:
+    """A warning if the step under way came through wrappers that change what the agent sees."""
+    # A wrapper holds no reference to those around it, so they show only as callers of its `step`.
+    frames = (frame for frame, _ in traceback.walk_stack(None) if frame.f_code.co_name == "step")
+    callers = (frame.f_locals.get("self") for frame in frames)
+    names = [
+        type(w).__name__ for w in callers if isinstance(w, _TRANSFORMING) or is_training_aid(w)
+    ]
+    if not names:
+        return None
+    return Note(
+        f"Training passes through {' and '.join(dict.fromkeys(names))} outside this wrapper, which "
+        "therefore cannot give the policy the observations, actions and rewards of training.",
+        WARNING,
+        "Make CIWrapper or VectorCIWrapper the outermost wrapper.",
     )
 
 

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rlci.core.arguments import check_count, check_positive, check_switch
-from rlci.core.notes import WARNING, Note
+from rlci.core.notes import SCOPE, WARNING, Note
 from rlci.core.options import AUTO, KEEP, Options
 from rlci.core.types import Range
 from rlci.evaluation.evaluator import Evaluator, TrainingReturns
@@ -46,10 +46,12 @@ _PROBE_SHARE = 1 / 3
 #: A failure that happens in 1% of episodes is among this many with probability 95%.
 _RECENT_EPISODES = 300
 _OUTDATED = "These results are for the policy at"
+_IGNORES_MASKS = Note("The policy ignores action masks, as training does.", SCOPE)
 #: The attributes of a schedule that a pickle keeps.
 _PICKLED = (
     "steps",
     "reached",
+    "ignores_masks",
     "_steps_at_start",
     "_planned_end",
     "_due",
@@ -264,6 +266,8 @@ class EvaluationSchedule:
         reached: Whether the latest evaluation was as narrow as `until_half_width`.
         weights: Returns a checksum of the policy's weights, if the owner can see them.
         warning: A reason, if the owner knows one, to mark all results as unverified.
+        ignores_masks: Set this if training is known to ignore action masks. The policy then gets
+            none in evaluations either.
     """
 
     def __init__(
@@ -285,6 +289,7 @@ class EvaluationSchedule:
         self.steps = resume.steps if resume else 0
         self.weights: Callable[[], bytes] = bytes
         self.warning: Note | None = None
+        self.ignores_masks = False
         self._evaluated_weights: bytes | None = None
         self._is_final = False
         self._spent_in_all = 0
@@ -387,7 +392,8 @@ class EvaluationSchedule:
 
     def restore(self, progress: dict[str, Any]) -> None:
         """Go on from the result of `progress`."""
-        vars(self).update({name: progress[name.lstrip("_")] for name in _PICKLED})
+        for name in _PICKLED:
+            setattr(self, name, progress.get(name.lstrip("_"), getattr(self, name)))
         self.episodes.restore(progress["episodes"])
 
     def _budget(self) -> float:
@@ -403,6 +409,9 @@ class EvaluationSchedule:
 
     def _run(self, evaluator: Evaluator, budget: float) -> None:
         activity = f"evaluating at step {self.steps:,}"
+        policy = evaluator.runner.pool.setup.policy
+        if self.ignores_masks and policy.uses_masks:
+            policy.uses_masks, policy.notes = False, (*policy.notes, _IGNORES_MASKS)
         evaluator.evaluate(
             self.steps,
             self._settings.rollouts,

@@ -120,7 +120,7 @@ class CIWrapper(BaseCIWrapper, gym.Wrapper):
         if self._fast_recorder is not None and MASK_KEY not in info:
             self._state = observation
         elif self._schedule:
-            self._is_resetting = False
+            self._is_resetting, self._allowed = False, ()
             self._schedule.episodes.abandon()
         elif self._recorder is None:
             self._early_reset = copy.deepcopy(observation), {MASK_KEY: info.get(MASK_KEY)}
@@ -198,7 +198,7 @@ class CIWrapper(BaseCIWrapper, gym.Wrapper):
         steps_before = source.steps
         try:
             if isinstance(source, EvaluationSchedule):
-                self._advance_schedule(source, result)
+                self._advance_schedule(source, action, result)
             else:
                 self._record_transition(source, state, action, result)
         except Exception as error:
@@ -207,14 +207,17 @@ class CIWrapper(BaseCIWrapper, gym.Wrapper):
             return *result[:4], {**result[4], "rlci": intervals}
         return result
 
-    def _advance_schedule(self, schedule: EvaluationSchedule, result: StepResult) -> None:
-        _, reward, terminated, truncated, info = result
+    def _advance_schedule(
+        self, schedule: EvaluationSchedule, action: Action, result: StepResult
+    ) -> None:
+        observation, reward, terminated, truncated, info = result
         if not self._is_resetting:
             schedule.episodes.add_steps(scalar_rewards(reward, 1))
         if terminated or truncated:
             schedule.episodes.end(0, not terminated, info)
         self._is_resetting = self._resets_itself and bool(terminated or truncated)
-        schedule.advance(1)
+        mask = None if terminated or truncated else offered_mask(observation, info, None)
+        self._advance(schedule, [action], [mask])
 
     def _record_transition(
         self, recorder: Recorder, state: int | None, action: Action, result: StepResult

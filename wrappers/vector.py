@@ -53,6 +53,7 @@ class VectorCIWrapper(BaseCIWrapper, VectorWrapper):
     """
 
     only_watches = True
+    _has_mask_method = False
     #: For each environment: the state to act in, its episode's steps, and whether it just ended.
     _states: np.ndarray
     _elapsed: np.ndarray
@@ -71,6 +72,7 @@ class VectorCIWrapper(BaseCIWrapper, VectorWrapper):
         observations, infos = self.env.reset(seed=seed, options=options)  # type: ignore[arg-type]
         if self._schedule:
             self._schedule.episodes.abandon(rows)
+            self._allowed = ()
             self._ended &= ~rows | self._keeps_pending_reset
         elif self._recorder is None:
             self._early_reset = copy.deepcopy(observations), infos
@@ -97,7 +99,7 @@ class VectorCIWrapper(BaseCIWrapper, VectorWrapper):
         steps_before = source.steps
         try:
             if isinstance(source, EvaluationSchedule):
-                self._advance_schedule(source, result)
+                self._advance_schedule(source, actions, result)
             else:
                 if source.sampler is not None:
                     self._sample_values(source)
@@ -146,7 +148,9 @@ class VectorCIWrapper(BaseCIWrapper, VectorWrapper):
         masks = {f"_{name}": everywhere.copy() for name in intervals}
         return {**infos, "rlci": batched | masks, "_rlci": everywhere}
 
-    def _advance_schedule(self, schedule: EvaluationSchedule, result: _VectorStep) -> None:
+    def _advance_schedule(
+        self, schedule: EvaluationSchedule, actions: Batch, result: _VectorStep
+    ) -> None:
         episodes, terminated = schedule.episodes, np.asarray(result.terminated, bool)
         episodes.add_steps(scalar_rewards(result.rewards, self.num_envs))
         if self._mode == AutoresetMode.NEXT_STEP:
@@ -154,7 +158,9 @@ class VectorCIWrapper(BaseCIWrapper, VectorWrapper):
         self._ended = terminated | np.asarray(result.truncated, bool)
         for row in np.flatnonzero(self._ended).tolist():
             episodes.end(row, not terminated[row], _episode_report(result.infos, row))
-        schedule.advance(self.num_envs)
+        offered = zip(self._masks(result.observations, result.infos), self._ended, strict=False)
+        masks = [None if has_ended else mask for mask, has_ended in offered]
+        self._advance(schedule, iterate(self.action_space, actions) if self._allowed else (), masks)
 
     def _start_episodes(
         self, recorder: Recorder, rows: np.ndarray, observations: Batch, infos: Infos
