@@ -9,7 +9,7 @@ from types import SimpleNamespace
 import gymnasium as gym
 import numpy as np
 import pytest
-from rollout_envs import Entropy, GlobalNumpy, Steady, Walk, brief_checks  # noqa: F401
+from rollout_envs import Entropy, GlobalNumpy, Steady, Still, Walk, brief_checks  # noqa: F401
 
 import rlci
 from rlci.core.options import Options
@@ -167,6 +167,29 @@ def test_the_training_environments_present_statistics_apply(make_eval_env, norma
         3 if make_eval_env is Walk else 1
     )
     assert statistics.count == 1_000
+
+
+def test_gymnasiums_vector_normalizers_apply_and_are_left_alone():
+    def is_above_mean(observation):
+        return int(observation[1] > 0)  # Raw, this holds in three steps of four.
+
+    vector = gym.wrappers.vector
+    counted = vector.RecordEpisodeStatistics(gym.vector.SyncVectorEnv([Still] * 2))
+    envs = vector.NormalizeReward(normalized := vector.NormalizeObservation(counted))
+    assert said(run(envs).episode_return(), "untrained statistics")
+    normalized.obs_rms.count, normalized.obs_rms.mean[1] = 1_000, 2.5
+    gain = rlci.compare(is_above_mean, idle, envs, 1, rollouts=20)
+    assert gain.status == "ok" and gain.estimate == pytest.approx(1)
+    assert normalized.obs_rms.count == 1_000 and counted.episode_count == 0
+    with pytest.raises(TypeError, match="vector wrapper TransformReward"):
+        run(vector.TransformReward(envs, abs))
+
+
+def test_any_wrapper_that_only_training_has_is_named():
+    training = gym.wrappers.RecordEpisodeStatistics(gym.wrappers.MaxAndSkipObservation(Walk(), 2))
+    evaluator = Evaluator(idle, Walk, 1, Options(), probes=0, training_env=training)
+    evaluator.evaluate(100, budget=0)
+    assert said(evaluator.monitor.episode_return(), "without training's MaxAndSkipObservation.")
 
 
 def test_a_warning_about_one_of_two_policies_says_which():

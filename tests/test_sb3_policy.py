@@ -198,6 +198,17 @@ class Mystery(VecEnvWrapper):
         return self.venv.step_wait()
 
 
+class Negated(VecNormalize):
+    def step_wait(self):
+        observations, *rest = super().step_wait()
+        return -observations, *rest
+
+
+class Reversed(DummyVecEnv):
+    def step_async(self, actions):
+        super().step_async(1 - actions)
+
+
 @pytest.mark.parametrize(
     ("choose", "remedy"),
     [
@@ -205,6 +216,8 @@ class Mystery(VecEnvWrapper):
         (lambda _: "Pendulum-v1", "actions"),
         (lambda _: STACK(DummyVecEnv([POLE])), "wrap it as in training"),
         (lambda _: Mystery(DummyVecEnv([POLE])), "Mystery"),
+        (lambda _: Negated(DummyVecEnv([POLE])), "Negated"),
+        (lambda _: Reversed([POLE]), "Reversed"),
         (lambda _: gym.make_vec("CartPole-v1"), "a function that makes one"),
     ],
 )
@@ -273,7 +286,7 @@ def test_each_model_keeps_its_own_normalizer_in_a_comparison(tmp_path):
         second = plain_episodes(other, short_pendulum, 1).episode_return().estimate
         gain = rlci.compare(normalized, other, env, 1, rollouts=20, **options)
         assert gain.estimate == pytest.approx(first - second, abs=1e-4)
-    for pair in ((normalized, loaded), (loaded, normalized)):
+    for pair in ((normalized, loaded), (loaded, normalized), (normalized, lambda o: -o[2:])):
         with pytest.raises(ValueError, match="other_env="):
             rlci.compare(*pair, env, 1)
 
@@ -288,6 +301,11 @@ def test_predict_and_the_policy_stand_for_their_model(name):
         assert found.equals(expected)
     deterministic = partial(model.predict, deterministic=True)
     assert plain_episodes(deterministic, env, 1, rollouts=3).episodes()["return"].equals(expected)
+
+
+def test_a_part_of_a_policy_is_refused():
+    with pytest.raises(TypeError, match="QNetwork; pass the model"):
+        plain_episodes(make_model("DQN").q_net, POLE)
 
 
 def test_an_ars_model_has_returns_and_no_values():
@@ -437,6 +455,26 @@ def test_a_module_that_ends_in_a_softmax_samples_from_its_probabilities():
 
 
 @pytest.mark.filterwarnings("ignore:.*torch.jit")
+def test_a_recurrent_module_is_reset_and_gets_batches_of_one():
+    class Recurrent(torch.nn.Module):
+        """Pushes right in the first three steps of an episode."""
+
+        def reset(self):
+            self.hidden = torch.zeros(1, 1)
+
+        def forward(self, batch):
+            self.hidden = self.hidden + torch.ones_like(batch[:, :1])
+            return torch.cat([self.hidden, torch.full((1, 1), 3.5)], dim=1)
+
+    episodes = (check := plain_episodes(Recurrent(), "CartPole-v1", 1)).episodes()
+    env = gym.make("CartPole-v1")
+    for seed, length in zip(episodes["seed"], episodes["length"], strict=True):
+        env.reset(seed=seed)
+        ends = [env.step(int(step < 3))[2] for step in range(length)]
+        assert ends == [False] * (length - 1) + [True]
+    assert check.episode_return().status == "ok"
+
+
 def test_a_frozen_script_module_acts():
     frozen = torch.jit.freeze(torch.jit.script(linear([0.0] * 4, [0.0, 0.0, 1.0, 0.0]).eval()))
     for policy in (frozen, lambda o: frozen(torch.as_tensor(o)).argmax()):

@@ -200,7 +200,7 @@ def compare(
     Raises:
         TypeError: As for `evaluate`.
         ValueError: As for `evaluate`, and if `env` has a `VecNormalize` that may belong to only
-            one of two models. Settle that with `other_env`.
+            one of the two. Settle that with `other_env`.
 
     Example:
         >>> import rlci

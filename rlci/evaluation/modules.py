@@ -20,6 +20,7 @@ from rlci.methods.rollout.policy import Decision, Policy
 Tensors: TypeAlias = torch.Tensor | dict[str, torch.Tensor]
 #: How a `Discrete` observation may go into a network, in the order in which they are tried.
 _ENCODINGS = ("index", "one-hot", "column")
+_EXAMPLES = 3
 
 
 @contextmanager
@@ -58,20 +59,27 @@ class BatchedModule:
         module: A module whose `forward` takes a batch of observations, and perhaps of actions.
         observations: The observation space.
         actions: The action space, if the module takes actions as well.
+        rows: The size of the batch that it is tried on.
 
     Raises:
         ValueError: If the module cannot take such a batch.
     """
 
     def __init__(
-        self, module: torch.nn.Module, observations: gym.Space, actions: gym.Space | None = None
+        self,
+        module: torch.nn.Module,
+        observations: gym.Space,
+        actions: gym.Space | None = None,
+        rows: int = _EXAMPLES,
     ) -> None:
         self.module, self._observations = module, observations
         samplers = copy.deepcopy((observations, actions))
         for sampler in (each for each in samplers if each is not None):
             sampler.seed(0)
         #: Made-up observations and actions, to try the module on.
-        self.examples = [[each.sample() for _ in range(3)] for each in samplers if each is not None]
+        self.examples = [
+            [each.sample() for _ in range(rows)] for each in samplers if each is not None
+        ]
         for self._encoding in _ENCODINGS:
             try:
                 with evaluation_mode(module):
@@ -109,7 +117,8 @@ class BatchedModule:
 class ModulePolicy(Policy):
     """A module that gives, for a batch of observations, actions, scores or a distribution.
 
-    Scores are one number for each discrete action, such as Q-values, logits or probabilities.
+    Scores are one number for each discrete action, such as Q-values, logits or probabilities. A
+    module with a `reset` method has a memory, and gets batches of one.
 
     Args:
         module: The network.
@@ -129,7 +138,11 @@ class ModulePolicy(Policy):
         greedy: bool | None,
     ) -> None:
         super().__init__()
-        self._call, self._actions = BatchedModule(module, observations), actions
+        self.has_memory = callable(getattr(module, "reset", None))
+        self.is_batched, rows = not self.has_memory, 1 if self.has_memory else _EXAMPLES
+        if self.has_memory:
+            module.reset()  # type: ignore[operator]
+        self._call, self._actions = BatchedModule(module, observations, rows=rows), actions
         output = self._call.example_output
         is_distribution = isinstance(output, torch.distributions.Distribution)
         self._gives_scores = (
@@ -153,8 +166,8 @@ class ModulePolicy(Policy):
             self.notes = (f"The module {manner}.",)
         elif not isinstance(output, torch.Tensor | np.ndarray):
             raise ValueError(f"it returns a {type(output).__name__}")
-        elif output.shape[:1] != (3,) or np.prod(output.shape[1:]) != np.prod(actions.shape):  # type: ignore[arg-type]
-            raise ValueError(f"it returns shape {tuple(output.shape)} for 3 observations")
+        elif output.shape[:1] != (rows,) or np.prod(output.shape[1:]) != np.prod(actions.shape):  # type: ignore[arg-type]
+            raise ValueError(f"it returns shape {tuple(output.shape)} for a batch of {rows}")
 
     @property
     def user_code(self) -> object:
@@ -164,6 +177,12 @@ class ModulePolicy(Policy):
     def frozen(self) -> AbstractContextManager[object]:
         """The module in evaluation mode."""
         return evaluation_mode(self._call.module)
+
+    def start(self, slot: int, generator: np.random.Generator) -> None:
+        """Have the module forget the last episode."""
+        super().start(slot, generator)
+        if self.has_memory:
+            self._call.module.reset()  # type: ignore[operator]
 
     def act(
         self, slots: Sequence[int], observations: Sequence[Observation], masks: np.ndarray | None
@@ -206,7 +225,7 @@ class ModuleValues:
         self._takes_actions, self._actions = len(required) == 2, actions
         self._call = BatchedModule(module, observations, actions if self._takes_actions else None)
         with suppress(TypeError):
-            width = self._table(self._call.example_output, 3).shape[1]
+            width = self._table(self._call.example_output, _EXAMPLES).shape[1]
             self.values_states = width == 1 and not self._takes_actions
             select_values(np.zeros((1, width)), [copy.deepcopy(actions).sample()], actions)
             return

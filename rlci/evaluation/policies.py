@@ -42,7 +42,10 @@ from rlci.methods.rollout.policy import Decision, Policy, PolicyWrapper, Values
 from rlci.methods.rollout.wrapper_chain import (
     OBSERVATION_STATISTICS,
     REWARD_STATISTICS,
+    UNTRAINED_OBSERVATIONS,
+    is_bypassed,
     is_training_aid,
+    is_untrained,
     normalizer_statistics,
 )
 
@@ -53,12 +56,6 @@ AnyPolicy: TypeAlias = Any
 #: What Gymnasium's normalizers add to a variance.
 _EPSILON = 1e-8
 _REWARD_WRAPPERS = (gym.RewardWrapper, gym.vector.VectorRewardWrapper)
-_POLICY_WRAPPERS = (
-    gym.ActionWrapper,
-    gym.ObservationWrapper,
-    gym.vector.VectorActionWrapper,
-    gym.vector.VectorObservationWrapper,
-)
 _FIRST_NORMALIZER = Note(
     "Each training environment has its own observation normalizer, and the episodes used the first "
     "one's. The policy may do otherwise under the others.",
@@ -104,6 +101,7 @@ def prepare(
         if shares_an_env(source, training_env):
             raise ValueError(TRAINING_ENV_MESSAGE)
         own_env = getattr(model_of(policy), "env", None)
+        vector = source.vector if isinstance(source, EnvSource) else None
         is_greedy_in_values = policy is None and values is not None
         if model_of(policy) is None:
             seen = source.members[0] if isinstance(source, EnvSource) else source
@@ -124,6 +122,11 @@ def prepare(
         # After training, a model's worker processes may have ended, so they are not asked.
         is_local = own_env is not None and "envs" in vars(own_env.unwrapped)
         trained_in = own_env if training_env is None and is_local else training_env
+        if vector is not None and training_env is None:
+            trained_in = vector
+            if is_untrained(vector, OBSERVATION_STATISTICS):
+                policy.findings += (UNTRAINED_OBSERVATIONS,)
+            policy.has_values &= not is_untrained(vector, REWARD_STATISTICS)
         if trained_in is not None:
             policy = _as_in_training(policy, first, trained_in)
         is_normalized = isinstance(policy, Normalized) and OBSERVATION_STATISTICS in policy.missing
@@ -166,24 +169,33 @@ def _as_policy(
     function = FunctionPolicy(policy, batched)
     if not is_module(policy):
         return function
-    problem = "it has a reset method, and cannot take one observation as an array"
+    # A module may be written as a function is: for one observation, as an array. One with a memory
+    # usually is, so that is tried first.
+    if function.has_memory and _can_act(function, spaces):
+        return function
     try:
-        if not function.has_memory:
+        if function.findings:
+            raise ValueError("its reset method needs arguments")
+        with state_restored(policy):
             return import_module("rlci.evaluation.modules").ModulePolicy(policy, *spaces, greedy)
     except ValueError as error:
-        problem = str(error)
-    # A module may also be written as a function is: for one observation, as an array.
+        if _can_act(function, spaces):
+            return function
+        raise ValueError(
+            f"cannot tell how the module acts: {error}. Pass a function from an observation to "
+            "an action, such as lambda obs: module(torch.as_tensor(obs)[None])[0].argmax()"
+        ) from None
+
+
+def _can_act(function: FunctionPolicy, spaces: tuple[gym.Space, gym.Space]) -> bool:
     function.set_spaces(*spaces)
     try:
-        with state_restored(policy), function.frozen():
+        with state_restored(function.user_code), function.frozen():
             function.start(0, np.random.default_rng(0))
             function.act([0], [copy.deepcopy(spaces[0]).sample()], None)
     except Exception:  # the user's forward can raise anything
-        raise ValueError(
-            f"cannot tell how the module acts: {problem}. Pass a function from an observation to "
-            "an action, such as lambda obs: module(torch.as_tensor(obs)[None])[0].argmax()"
-        ) from None
-    return function
+        return False
+    return True
 
 
 def _value_function(values: Values, observations: gym.Space, actions: gym.Space) -> ValueFunction:
@@ -231,10 +243,11 @@ def _as_in_training(policy: Policy, env: gym.Env, training_env: LiveEnv) -> Poli
         present |= {"NormalizeObservation", "TransformObservation"}
     if REWARD_STATISTICS in missing:
         present |= {"NormalizeReward", "TransformReward"}
-    absent = [w for w in training_wrappers(training_env) if type(w).__name__ not in present]
+    trained = [each for each in training_wrappers(training_env) if not is_bypassed(each)]
+    absent = [each for each in trained if type(each).__name__ not in present]
     for_rewards = [w for w in absent if isinstance(w, _REWARD_WRAPPERS) or is_training_aid(w)]
-    if left_out := [w for w in absent if isinstance(w, _POLICY_WRAPPERS) or w in for_rewards]:
-        names = " and ".join(sorted({type(each).__name__ for each in left_out}))
+    if absent:
+        names = " and ".join(sorted({type(each).__name__ for each in absent}))
         finding = f"The episodes ran without training's {names}."
         if for_rewards and policy.has_values:
             policy.has_values = False

@@ -141,7 +141,7 @@ def _is_concurrent(value: object) -> bool:
 
 def _is_users(code: type | FunctionType) -> bool:
     """Whether it is no installed library's, whose caches and connections must be left alone."""
-    module = str(code.__module__)
+    module = str(getattr(code, "__module__", "builtins"))
     file = getattr(sys.modules.get(module), "__file__", None) or ""
     is_installed = "site-packages" in file or "dist-packages" in file
     return not is_installed and module.partition(".")[0] not in {"rlci", *sys.stdlib_module_names}

@@ -6,7 +6,8 @@ from functools import partial
 from typing import TYPE_CHECKING, TypeAlias, Union, cast
 
 import gymnasium as gym
-from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv
+from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv, VectorWrapper
+from gymnasium.wrappers import vector
 from gymnasium.wrappers.utils import RunningMeanStd
 
 from rlci.envs.recipe import make_env
@@ -30,12 +31,21 @@ TRAINING_ENV_MESSAGE = (
     "(call gym.make, make_vec_env or make_atari_env again), or pass a function that makes one"
 )
 _FACTORY_EXAMPLE = "such as lambda: gym.make('CartPole-v1')"
+#: These leave the task as it is, and the policy can stand in for the normalizers.
+_KNOWN_VECTOR_WRAPPERS = (
+    vector.DictInfoToList,
+    vector.NormalizeObservation,
+    vector.NormalizeReward,
+    vector.RecordEpisodeStatistics,
+)
 
 
 def comes_from(value: object, *modules: str) -> bool:
     """Whether a class of `value` is defined in one of `modules`, which need not be installed."""
     prefixes = tuple(f"{module}." for module in modules)
-    return any(f"{base.__module__}.".startswith(prefixes) for base in type(value).__mro__)
+    # A compiled class may name no module, as in Box2D.
+    homes = (getattr(base, "__module__", "") for base in type(value).__mro__)
+    return any(f"{home}.".startswith(prefixes) for home in homes)
 
 
 def is_vec_env(env: object) -> bool:
@@ -72,11 +82,19 @@ def make_if_needed(env: AnyEnv) -> "EnvSource | VecEnv":
         return EnvSource([env])
     if isinstance(env, SyncVectorEnv):
         return EnvSource(list(env.envs))
+    if isinstance(env, VectorWrapper) and isinstance(env.unwrapped, SyncVectorEnv):
+        around = (type(each) for each in training_wrappers(env) if isinstance(each, VectorWrapper))
+        if unknown := [each.__name__ for each in around if each not in _KNOWN_VECTOR_WRAPPERS]:
+            raise TypeError(
+                f"rollouts cannot repeat what the vector wrapper {unknown[0]} does; wrap each "
+                "member in a wrapper that does the same"
+            )
+        return EnvSource(list(env.unwrapped.envs), vector=env)
     if is_vec_env(env):
         return env  # type: ignore[return-value]
     raise TypeError(
-        "env must be one Gymnasium environment, its id, a VecEnv, a SyncVectorEnv without vector "
-        f"wrappers, or a function that makes one, {_FACTORY_EXAMPLE}; got {env!r:.60}"
+        "env must be one Gymnasium environment, its id, a VecEnv, a SyncVectorEnv, or a function "
+        f"that makes one, {_FACTORY_EXAMPLE}; got {env!r:.60}"
     )
 
 
@@ -115,7 +133,7 @@ def training_statistics(env: LiveEnv) -> dict[str, RunningMeanStd]:
 
 def training_wrappers(env: LiveEnv) -> list[object]:
     """The Gymnasium wrappers of `env`, outermost first, down to those of its first member."""
-    if isinstance(env, gym.Wrapper | gym.vector.VectorWrapper):
+    if isinstance(env, gym.Wrapper | VectorWrapper):
         return [env, *training_wrappers(env.env)]
     members = [] if isinstance(env, gym.Env) else vars(env.unwrapped).get("envs")
     return training_wrappers(members[0]) if members else []

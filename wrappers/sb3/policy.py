@@ -52,6 +52,11 @@ _LOAD_NORMALIZER = (
     "Pass VecNormalize.load(path, env) as the environment, with the file that was saved in "
     "training, or --vec-normalize FILE on the command line."
 )
+_WHOSE_NORMALIZER = (
+    "env has one VecNormalize, but each policy needs the statistics of its own training, or none. "
+    "Pass the second policy's environment as other_env=, under its own VecNormalize.load or "
+    "without one; if both really share these statistics, pass other_env=env"
+)
 _LACKS_NORMALIZER = Note(
     "The model seems to have been trained under VecNormalize, but runs here without its "
     "statistics.",
@@ -139,18 +144,22 @@ def env_for_comparison(policy: AnyPolicy, other: AnyPolicy, env: VecEnv) -> VecE
     A model that is known to have been trained without the wrappers of `env` does without them.
 
     Raises:
-        ValueError: If the normalizer of `env` may belong to only one of two models.
+        ValueError: If the normalizer of `env` may belong to only one of the two.
     """
     model, other_model = _model(policy), _model(other)
-    if model is None or not _preprocessing(env):
-        return env
-    if model.env is not None:
+    if model is not None and model.env is not None and _preprocessing(env):
         return EnvSource(members_of(env, shares_an_env(env, model.env)))
     normalizer = unwrap_vec_normalize(env)
-    if normalizer is None or not normalizer.norm_obs or other_model is None:
+    if normalizer is None or not normalizer.norm_obs:
+        return env
+    if model is None and other_model is not None and _was_normalized(other_model) is not False:
+        raise ValueError(_WHOSE_NORMALIZER)  # A hand-written baseline expects raw observations.
+    if model is None:
         return env
     if _was_normalized(model) is False and _preprocessing(env) == [normalizer]:
         return normalizer.venv
+    if other_model is None:
+        return env
     # The normalizer is this model's if it is known not to be the other's.
     if other_model.env is not None:
         is_others = other_model.get_vec_normalize_env() is normalizer
@@ -158,16 +167,18 @@ def env_for_comparison(policy: AnyPolicy, other: AnyPolicy, env: VecEnv) -> VecE
         is_others = _was_normalized(other_model) is not False
     if other_model is model or not (is_others or _was_normalized(model) is False):
         return env
-    raise ValueError(
-        "env has one VecNormalize, but each model needs the statistics of its own training, or "
-        "none. Pass the second model's environment as other_env=, under its own VecNormalize.load "
-        "or without one; if both really share these statistics, pass other_env=env"
-    )
+    raise ValueError(_WHOSE_NORMALIZER)
 
 
 def _model(policy: AnyPolicy) -> BaseAlgorithm | BareModel | None:
-    found = model_of(policy)
-    return found if found is None or isinstance(found, BaseAlgorithm) else BareModel(found)  # type: ignore[arg-type]
+    if (found := model_of(policy)) is None or isinstance(found, BaseAlgorithm):
+        return found
+    if (bare := BareModel(found)).family is None:  # type: ignore[arg-type]
+        raise TypeError(
+            f"policy is a {type(found).__name__}; pass the model that it is part of, or a function "
+            "such as lambda obs: policy.predict(obs, deterministic=True)[0]"
+        )
+    return bare
 
 
 def _model_policy(

@@ -59,9 +59,20 @@ def vec_layers(env: VecEnv | None) -> list[VecEnvWrapper]:
 
 
 def unknown_layers(env: VecEnv | None) -> list[str]:
-    """The names of the wrappers of `env` that may do anything to observations and rewards."""
+    """The names of the layers of `env` that may do anything to observations and rewards."""
     known = (*_RECORDERS, *_REPEATABLE)
-    return [type(layer).__name__ for layer in vec_layers(env) if not isinstance(layer, known)]
+    found: list[VecEnv] = [
+        each for each in vec_layers(env) if not isinstance(each, known) or _is_altered(each)
+    ]
+    if env and isinstance(base := env.unwrapped, DummyVecEnv | SubprocVecEnv) and _is_altered(base):
+        found.append(base)
+    return [type(each).__name__ for each in found]
+
+
+def _is_altered(env: VecEnv) -> bool:
+    """Whether a subclass steps or resets by its own code, which rollouts would leave out."""
+    methods = (getattr(type(env), name) for name in ("reset", "step", "step_async", "step_wait"))
+    return not all(each.__module__.startswith("stable_baselines3.") for each in methods)
 
 
 def above_normalizer(env: VecEnv | None) -> list[VecEnvWrapper]:

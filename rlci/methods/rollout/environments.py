@@ -48,10 +48,12 @@ class EnvSource(NamedTuple):
     Attributes:
         members: One environment, or those inside a vector environment.
         factory: The function that made the one member, and can make more.
+        vector: The Gymnasium vector wrappers around the members, if any, which are never stepped.
     """
 
     members: Sequence[gym.Env]
     factory: EnvFactory | None = None
+    vector: gym.vector.VectorWrapper | None = None
 
 
 @dataclass

@@ -25,6 +25,13 @@ NormalizerStatistics: TypeAlias = Mapping[str, RunningMeanStd]
 LIFE_FLAG = "was_real_done"
 #: A normalizer that has seen fewer observations cannot be the one that a policy was trained with.
 MIN_NORMALIZER_COUNT = 100
+UNTRAINED_OBSERVATIONS = Note(
+    "The environment's NormalizeObservation has untrained statistics, so the policy does not see "
+    "observations as it did in training.",
+    WARNING,
+    "Evaluate on copy.deepcopy(training_env), or copy the training environment's obs_rms into this "
+    "one.",
+)
 
 # Wrappers are known by their package and class name, so that no package need be imported.
 #: They report each episode's return in `info["episode"]`, which evaluation loops read.
@@ -32,6 +39,7 @@ _MONITORS = {"stable_baselines3.Monitor", "gymnasium.RecordEpisodeStatistics"}
 #: They record, display or check steps, or reset when an episode ends, which rollouts do themselves.
 _BYSTANDERS = {
     "gymnasium.Autoreset",
+    "gymnasium.DictInfoToList",
     "gymnasium.HumanRendering",
     "gymnasium.OrderEnforcing",
     "gymnasium.PassiveEnvChecker",
@@ -39,6 +47,7 @@ _BYSTANDERS = {
     "gymnasium.RenderCollection",
     "minari.DataCollector",
     "rlci.CIWrapper",
+    "rlci.VectorCIWrapper",
 }
 #: They make learning easier and are no part of the task. Many libraries have a copy of the last
 #: two, so the package is not compared.
@@ -150,7 +159,7 @@ def normalizer_statistics(env: gym.Env | gym.vector.VectorEnv) -> dict[str, Runn
     return found
 
 
-def is_untrained(env: gym.Env, name: str) -> bool:
+def is_untrained(env: gym.Env | gym.vector.VectorEnv, name: str) -> bool:
     """Whether `env` has a normalizer whose statistics of this `name` have seen next to nothing."""
     statistics = normalizer_statistics(env).get(name)
     return getattr(statistics, "count", MIN_NORMALIZER_COUNT) < MIN_NORMALIZER_COUNT
@@ -160,15 +169,7 @@ def wrapper_findings(env: gym.Env) -> list[Note]:
     """Reasons to think that the wrappers of a rearranged `env` give the wrong episode return."""
     findings = []
     if is_untrained(env, OBSERVATION_STATISTICS):
-        findings.append(
-            Note(
-                "The environment's NormalizeObservation has untrained statistics, so the policy "
-                "does not see observations as it did in training.",
-                WARNING,
-                "Evaluate on copy.deepcopy(training_env), or copy the training environment's "
-                "obs_rms into this one.",
-            )
-        )
+        findings.append(UNTRAINED_OBSERVATIONS)
     if any(vars(layer).get("terminal_on_life_loss") for layer in layers(env)):
         findings.append(
             Note(
@@ -208,12 +209,12 @@ def is_training_aid(layer: object) -> bool:
     return any(base.__name__ in _TRAINING_AIDS for base in type(layer).__mro__)
 
 
-def is_bypassed(layer: gym.Wrapper) -> bool:
+def is_bypassed(layer: object) -> bool:
     """Whether `layer` is taken out of the chain during an evaluation."""
     return _is_monitor(layer) or bool(_class_names(layer) & _BYSTANDERS)
 
 
-def _is_monitor(layer: gym.Wrapper) -> bool:
+def _is_monitor(layer: object) -> bool:
     return isinstance(layer, ScoreKeeper) or bool(_class_names(layer) & _MONITORS)
 
 
