@@ -84,6 +84,24 @@ def test_the_episode_return_is_the_whole_games_and_the_value_is_the_learners(mon
     assert run(env).policy_value().estimate == run(env).interval().estimate[0] == 60
 
 
+def test_a_wrapper_of_the_users_that_ends_episodes_at_a_lost_life_gives_whole_games():
+    class Lives(gym.Wrapper):
+        is_over = True
+
+        def step(self, action):
+            observation, reward, self.is_over, truncated, info = self.env.step(action)
+            return observation, reward, self.unwrapped.t % 4 == 0, truncated, info
+
+        def reset(self, **keywords):
+            return self.env.reset(**keywords) if self.is_over else (0, {})
+
+    env = Lives(gym.wrappers.RecordEpisodeStatistics(Game()))
+    env.reset(), env.step(0)
+    check = run(env, 0.5, probes=1)
+    assert check.episode_return().status == "ok" and set(check.episodes()["length"]) == {12}
+    assert check.policy_value().estimate == 5 * (2 - 0.5**3)
+
+
 def test_a_reward_wrapper_is_part_of_the_task_unless_it_lies_outside_a_monitor():
     def doubled(env):
         return gym.wrappers.TransformReward(env, lambda reward: 2 * reward)

@@ -475,6 +475,14 @@ def test_a_recurrent_module_is_reset_and_gets_batches_of_one():
     assert check.episode_return().status == "ok"
 
 
+def test_a_function_may_hold_compiled_objects_while_torch_is_loaded():
+    pytest.importorskip("Box2D")
+    env = gym.make("LunarLander-v3", max_episode_steps=5)
+    env.reset()
+    check = plain_episodes(lambda _: env.action_space.sample(), env, 1)
+    assert check.episode_return().status == "ok"
+
+
 def test_a_frozen_script_module_acts():
     frozen = torch.jit.freeze(torch.jit.script(linear([0.0] * 4, [0.0, 0.0, 1.0, 0.0]).eval()))
     for policy in (frozen, lambda o: frozen(torch.as_tensor(o)).argmax()):

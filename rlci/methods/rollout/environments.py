@@ -142,10 +142,13 @@ class RolloutEnv:
 
     def reset(self, seed: int | None) -> None:
         """Begin a new episode. A seed also fixes the known generators that `env.reset` ignores."""
-        if seed is not None:
-            self.reseed(("reset", seed))
         self.abandon_game()
-        self.observation, self.info = self.env.reset(seed=seed)
+        if not self._reset_reaches_task(seed) and self._keeper:
+            # An unknown wrapper went on with the game that was under way, so it is shown an end.
+            self._keeper.gives_up = True
+            self.step(copy.deepcopy(self.env.action_space).sample())
+            self._keeper.gives_up = False
+            self._reset_reaches_task(seed)
         self.terminated = self.truncated = False
         if self._keeper:
             self._keeper.final_score = None
@@ -190,6 +193,14 @@ class RolloutEnv:
         mask = method() if method else offered_mask(self.observation, self.info, None)
         parts = mask if isinstance(mask, tuple) else (mask,)
         return None if mask is None else np.concatenate([np.ravel(part) for part in parts]) != 0
+
+    def _reset_reaches_task(self, seed: int | None) -> bool:
+        if seed is not None:
+            self.reseed(("reset", seed))
+        if self._keeper:
+            self._keeper.final_score = None
+        self.observation, self.info = self.env.reset(seed=seed)
+        return self._keeper is None or self._keeper.final_score is not None
 
 
 class EnvPool:

@@ -61,11 +61,12 @@ class ScoreKeeper(gym.Wrapper):
         score: The sum of the rewards since the last reset.
         final_score: That sum when an episode first ended or was reset, since this was set to None.
         replaces_monitor: Whether it writes `info["episode"]`, which outer wrappers may expect.
+        gives_up: Whether to report that the episode has terminated, although it has not.
     """
 
     def __init__(self, env: gym.Env, replaces_monitor: bool) -> None:
         super().__init__(env)
-        self.replaces_monitor = replaces_monitor
+        self.replaces_monitor, self.gives_up = replaces_monitor, False
         self.score, self._length = 0.0, 0
         self.final_score: float | None = None
 
@@ -86,6 +87,7 @@ class ScoreKeeper(gym.Wrapper):
         observation, reward, terminated, truncated, info = self.env.step(action)
         self.score += reward if type(reward) is float else one_number("a reward", reward)
         self._length += 1
+        terminated = terminated or self.gives_up
         if terminated or truncated:
             if self.final_score is None:
                 self.final_score = self.score
