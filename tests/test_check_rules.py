@@ -367,3 +367,16 @@ def test_a_model_that_cannot_be_solved_leaves_a_fault_material(monkeypatch, only
     callback.monitor.add(plus(steps, is_late(steps)))
     monkeypatch.setattr(solved_model, "optimal_solution", solve)
     assert "cause is drift" in " ".join(callback.interval().notes) and worst(callback) == "failed"
+
+
+def test_block_counts_do_not_depend_on_the_length_of_the_batches():
+    generator, length = np.random.default_rng(0), sample.FIRST_BLOCK_LENGTH + 30_000
+    steps = Transitions(*generator.integers(4, size=(2, length)), generator.normal(size=length))
+    whole, batched = sample.BlockCounts(2), sample.BlockCounts(2)
+    whole.add(steps)
+    for first in range(0, length, 1_000):
+        batched.add(steps.part(slice(first, first + 1_000)))
+    for counts in (whole, batched):
+        totals = [block.rows[:, 0].sum() for block in counts.closed + counts.latest]
+        assert totals == [65_536, 3 * 8_192] and counts.filled == 30_000
+    assert (whole.latest[0].rows == batched.latest[0].rows).all()

@@ -379,6 +379,14 @@ def test_only_the_labels_in_the_log_are_states(labels):
     assert result.to_frame().state.tolist() == labels and "unvisited" not in result.status
 
 
+def test_a_label_keeps_its_number_between_blocks_of_small_and_large_labels(read):
+    states = np.random.default_rng(0).integers(4, size=1_500) + np.arange(1_500) // 400
+    states[[500, 900, 901]] = -1, 70_000, 1
+    log = pd.DataFrame({"state": states, "action": 0, "reward": 1.0, "terminated": False})
+    log["next_state"] = np.roll(states, -1)
+    assert outcomes(read(log)) == outcomes_of(log)
+
+
 def test_states_that_count_from_zero_keep_their_places():
     log = lake_log(2_000)
     log = log.assign(next_state=log.next_state.where(~log.terminated, 15))

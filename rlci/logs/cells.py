@@ -32,6 +32,8 @@ _PLAIN_NUMBER = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
 #: A cast that fails costs far more than one that works, so this many cells are tried first.
 _TRIAL_CELLS = 64
 _LARGEST_WHOLE_NUMBER = 10**15
+#: Labels from 0 up to this are looked up in an array, which is several times quicker than hashing.
+_SMALL_LABELS = 2**16
 
 
 def cell_error(row: int, column: str, cell: object, problem: str) -> LogError:
@@ -212,15 +214,23 @@ class LabelIndex:
         self.labels: list[Label] = []
         self._role, self._limit, self._case = role, limit, case
         self._by_key: dict[Label, int] = {}
-        # Two caches spare the parsing of labels that an earlier block had. The second is for whole
-        # numbers: for each length of tuple, the tuples packed into integers, and their indices.
+        # These caches spare parsing a label that an earlier block had. `_by_packed` has, for each
+        # length of tuple, the tuples of whole numbers packed into integers, and their indices.
         self._by_spelling: dict[Hashable, int] = {}
         self._by_packed: dict[int, tuple[pd.Index, np.ndarray]] = {}
+        self._by_small_number = np.full(_SMALL_LABELS, -1)
 
     def read(self, name: str, rows: np.ndarray, columns: Sequence[Cells]) -> np.ndarray:
         """The index of each row's label, which is made of all `columns` together."""
         if (coordinates := _whole_coordinates(columns)) is not None:
-            return self._read_whole_numbers(name, rows, coordinates)
+            numbers = coordinates[0]
+            if len(coordinates) > 1 or numbers.min() < 0 or numbers.max() >= _SMALL_LABELS:
+                return self._read_whole_numbers(name, rows, coordinates)
+            found = self._by_small_number[numbers]
+            if (is_new := found < 0).any():
+                found[is_new] = self._read_whole_numbers(name, rows[is_new], coordinates[:, is_new])
+                self._by_small_number[numbers] = found
+            return found
         codes, spellings = _factorize_rows(columns)
         if len(self._by_spelling) > 2 * self._limit:
             self._by_spelling.clear()
@@ -278,7 +288,8 @@ class LabelIndex:
         codes = known.get_indexer(packed)
         if len(new := np.flatnonzero(codes < 0)):
             codes[new] = len(known) + pd.factorize(packed[new])[0]
-            firsts = new[~pd.Index(codes[new]).duplicated()]
+            # Codes are given in order of appearance, so their maximum rises at each first row.
+            firsts = new[np.diff(np.maximum.accumulate(codes[new]), prepend=-1) > 0]
             added = []
             for row, values in zip(rows[firsts], coordinates.T[firsts].tolist(), strict=True):
                 label = values[0] if length == 1 else tuple(values)

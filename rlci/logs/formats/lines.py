@@ -116,7 +116,7 @@ class LineRepairer:
         """Which lines may not be data, or would be misread. This does not count their cells."""
         irregular = np.full(len(lines), self.delimiter != self._header.delimiter)
         data, starts = bytes_of(lines)
-        if len(suspects := np.flatnonzero(self._is_suspect_byte.take(data.take(starts)))):
+        if len(suspects := np.flatnonzero(self._is_suspect_byte.take(data[starts]))):
             irregular[suspects] |= _matches(lines.take(suspects), self._maybe_not_data)
         if has_quotes:
             irregular |= ~_matches(lines, self._well_quoted)

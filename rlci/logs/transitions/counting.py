@@ -96,9 +96,9 @@ def count_transitions(
     for block in blocks:
         rows = reader.read(block)
         if table.progress:
-            # Snapshots that a log of this length would drop again need not be taken. The length
-            # is only estimated, so half of it is passed on.
-            monitor.snapshots.expect(int(rows.positions[-1] / table.progress / 2))
+            # A long log's history is thinned out, so snapshots that it would drop are not taken.
+            # The log's length is only an estimate, which is lowered to be on the safe side.
+            monitor.snapshots.expect(int(0.8 * rows.positions[-1] / table.progress))
         if (masks := reader.read_masks(block, rows.states)) is not None:
             monitor.add(masks)
         was_left[rows.states[rows.actions != EMPTY]] = True

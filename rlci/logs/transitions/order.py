@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rlci.core.compiled import compiled
 from rlci.core.data import TERMINAL, UNKNOWN, Starts, Transitions
 from rlci.logs.request import ColumnRoles
 from rlci.logs.tables import Table
@@ -110,8 +111,10 @@ class EpisodeTracker:
         if self._first_step is not None and self._votes_for_restart > 0:
             elapsed = np.where(rows.step == NO_STEP, UNKNOWN, rows.step - self._first_step)
         else:
-            elapsed = np.where(marked | (may_start & (not self.has_start_flags)), 0, UNKNOWN)
-        return np.where(grouped.is_new, elapsed, rows.elapsed)
+            elapsed = np.full(rows.size, UNKNOWN)
+            elapsed[marked if self.has_start_flags else marked | may_start] = 0
+        np.copyto(elapsed, rows.elapsed, where=~grouped.is_new)
+        return elapsed
 
     def finish_block(
         self, grouped: GroupedRows, linked: np.ndarray, elapsed: np.ndarray
@@ -121,15 +124,14 @@ class EpisodeTracker:
         `linked` says which of the grouped rows are the step after the row before them.
         """
         rows = grouped.rows._replace(elapsed=elapsed)
-        positions, is_new = rows.positions, grouped.is_new
-        self.is_interleaved |= bool((linked & (positions - previous(positions) != 1)).any())
-        is_last = np.append(~grouped.same_key[1:], True)
-        is_recent = positions > positions.max() - MAX_ROW_GAP
-        self._last_rows = rows.part(np.flatnonzero(is_last & is_recent))
-        own = positions[is_new]
-        result = np.empty(len(own), np.int64)
-        result[own - own.min()] = elapsed[is_new]
-        return result
+        positions, distances = rows.positions, np.diff(rows.positions)
+        self.is_interleaved |= bool((linked[1:] & (distances != 1)).any())
+        lasts = np.flatnonzero(np.append(~grouped.same_key[1:], True))
+        is_recent = positions[lasts] > positions[lasts].max() - MAX_ROW_GAP
+        self._last_rows = rows.part(lasts[is_recent])
+        if (distances < 0).any():
+            elapsed = elapsed[np.argsort(positions, kind="stable")]
+        return elapsed[-np.count_nonzero(grouped.is_new) :]
 
     def streams(self, rows: LogRows) -> np.ndarray | None:
         """The `streams` of `Transitions`: the keys, made non-negative, if they are needed."""
@@ -145,12 +147,14 @@ def _could_be_start(states: np.ndarray, starts: np.ndarray) -> np.ndarray:
     return np.isin(states, seen) | (not all_are_known)
 
 
+@compiled
 def count_elapsed(linked: np.ndarray, if_unlinked: np.ndarray) -> np.ndarray:
     """Each row's `elapsed`: one more than the previous row's if `linked`, else `if_unlinked`."""
-    indices = np.arange(len(linked))
-    heads = np.maximum.accumulate(indices * ~linked)
-    at_head = if_unlinked.take(heads)
-    return np.where(at_head < 0, UNKNOWN, at_head + indices - heads)
+    elapsed = np.maximum(if_unlinked, UNKNOWN)
+    for row in range(1, len(linked)):
+        if linked[row]:
+            elapsed[row] = UNKNOWN if elapsed[row - 1] == UNKNOWN else elapsed[row - 1] + 1
+    return elapsed
 
 
 class ExplicitTransitions:

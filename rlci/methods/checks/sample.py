@@ -86,10 +86,12 @@ class StepSample(Stateful, kind="step_sample"):
         new_actions = actions.max(initial=0) + 1
         # TERMINAL is -1, so as an index it picks the appended entry and stays TERMINAL.
         new_next_state = np.append(states, TERMINAL)
-        return self._changed(
-            lambda pairs: states[pairs // old_actions] * new_actions + actions[pairs % old_actions],
-            lambda next_states: new_next_state[next_states],
-        )
+
+        def new_pairs(pairs: np.ndarray) -> np.ndarray:
+            state = pairs // old_actions  # NumPy's `%` and `divmod` are much slower than this.
+            return states[state] * new_actions + actions[pairs - state * old_actions]
+
+        return self._changed(new_pairs, new_next_state.take)
 
     def widened(self, old_actions: int, actions: int) -> "StepSample":
         """A copy for a table with more actions."""
@@ -100,8 +102,10 @@ class StepSample(Stateful, kind="step_sample"):
     def _changed(self, pairs: Renumbering, next_states: Renumbering) -> "StepSample":
         result = self.copy()
         for start, rows in self.segments.items():
-            old = _from_records([rows])
-            new = old._replace(pairs=pairs(old.pairs), next_states=next_states(old.next_states))
+            old = Transitions._make(rows[name] for name in Transitions._fields)
+            new = old._replace(
+                pairs=pairs(old.pairs.astype(np.int64)), next_states=next_states(old.next_states)
+            )
             result.segments[start] = _to_records(new)
         return result
 
@@ -112,8 +116,9 @@ class StepSample(Stateful, kind="step_sample"):
             return False
         if size >= MAX_CAPACITY:
             return True
-        pairs = np.concatenate([rows["pairs"] for rows in self.segments.values()])
-        return size >= STEPS_PER_PAIR * len(np.unique(pairs))
+        pairs = np.sort(np.concatenate([rows["pairs"] for rows in self.segments.values()]))
+        distinct = 1 + np.count_nonzero(np.diff(pairs))  # This is far quicker than `np.unique`.
+        return size >= STEPS_PER_PAIR * distinct
 
 
 def _from_records(segments: list[np.ndarray]) -> Transitions:
@@ -313,7 +318,10 @@ class BlockCounts(Stateful, kind="block_counts"):
         start, end = 0, len(transitions.pairs)
         while start < end and self.current is not None:
             spacing = self.length // _COPIES_PER_BLOCK
-            stop = min(start + spacing - self.filled % spacing, end)
+            count = min(end - start, self.length - self.filled)
+            # Each copy replaces the one before, so of those that fall due only the last is made.
+            after_copy = (self.filled + count) % spacing
+            stop = start + (count - after_copy if after_copy < count else count)
             self.current.add(*(column[start:stop] for column in transitions[:3]))
             self.filled += stop - start
             start = stop
