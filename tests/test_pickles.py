@@ -7,6 +7,7 @@ import pickle
 import pickletools
 import sys
 import zipfile
+from argparse import Namespace
 from pathlib import Path
 
 import cloudpickle
@@ -102,6 +103,37 @@ def test_a_lambda_opens_as_the_releases_pickled_it():
     payload = cloudpickle.dumps(lambda: np.ones(2))
     content = b"crlci.wrappers.handle\n_unpickle\n" + pickle.dumps((payload,), 3)[2:-1] + b"R."
     assert pickle.loads(content)().tolist() == [1, 1]
+
+
+@pytest.mark.parametrize(
+    ("version", "name", "probes"),
+    [
+        ("version1", "sb3_monitor", "rlci.wrappers.sb3_probes"),
+        ("version2", "sb3_monitor", "rlci.wrappers.sb3.probes"),
+        ("version2", "sb3_monitor_with_rollouts", None),
+    ],
+)
+def test_a_callback_that_was_cloudpickled_after_training_keeps_its_results(version, name, probes):
+    """Such a pickle also holds the model and its module's globals, so this one is put together."""
+    needs_its_extra(name)
+
+    class AttributeUnpickler(pickle.Unpickler):
+        def find_class(self, module, name):
+            return Namespace if name == "SB3Callback" else super().find_class(module, name)
+
+    unused = ARCHIVES[version].open(f"{name.replace('monitor', 'callback')}.pkl")
+    state, held = vars(AttributeUnpickler(unused).load()), {}
+    monitor = pickle.loads(ARCHIVES[version].read(f"{name}.pkl"))
+    if probes:
+        read = pickle.loads(b"\x80\x04c%b\nProbes.read\n." % probes.encode())
+        held["_recorder"] = Namespace(monitor=monitor, sampler=None, _learner=read)
+    else:
+        held["_monitor"] = monitor
+    callback = object.__new__(rlci.wrappers.SB3Callback)
+    callback.__setstate__(
+        state | (held if version == "version1" else {"_watcher": Namespace(**held)})
+    )
+    assert callback.monitor is monitor and monitor.steps == 100
 
 
 def test_a_wrapper_opens_before_the_object_that_holds_its_values():

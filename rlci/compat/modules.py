@@ -72,8 +72,8 @@ class Placeholder:
             "rlci and no longer exists; use the names that rlci's packages export"
         )
 
-    # Wrappers kept these two as bound methods, which unpickling looks up by name.
-    all = _observe = _refuse
+    # Wrappers and callbacks kept these as bound methods, which unpickling looks up by name.
+    all = _observe = read = _refuse
 
     def __setstate__(self, state: Any) -> None:
         import_module("rlci.compat.pickles").set_state(self, state)

@@ -29,7 +29,7 @@ def current_state(value: object, old: Fields) -> tuple:
     """The state that today's `PickledByArguments` takes, from the `old` attributes of `value`."""
     added = users_part(value, old)
     if "n_calls" in old:
-        return VERSION, _callback_arguments(old), None, added
+        return VERSION, _callback_arguments(old), _callback_progress(old), added
     added |= {name: old[name] for name in GYMNASIUM_SETTINGS if name in old}
     return VERSION, _wrapper_arguments(old), _wrapper_progress(old), added
 
@@ -42,8 +42,6 @@ def _options(options: object, *, without: tuple[str, ...]) -> Fields:
 def _callback_arguments(old: Fields) -> Fields:
     if "_request" not in old:  # 460c166
         stop = old_fields(old["_stop"]) if old["_stop"] else {}
-        # Only cloudpickle could pickle a callback after its training.
-        used = old["_recorder"] and _flushed(vars(old["_recorder"]))
         return {
             "targets": old["_wanted"],
             "method": old["_method"],
@@ -54,7 +52,7 @@ def _callback_arguments(old: Fields) -> Fields:
             "log_every": vars(old["_log"])["_every"],
             "reward_range": old["_reward_range"],
             "history": old["_history"],
-            "resume": used or old["_resume"],
+            "resume": old["_resume"],
         }
     targets, options, probes, log, resume = _items(old["_request"])
     arguments = _options(options, without=("replicates",))
@@ -65,6 +63,13 @@ def _callback_arguments(old: Fields) -> Fields:
         names = ("eval_env", "eval_share", "rollouts", "restore", "seed")
         arguments |= zip(names, _items(old["_plan"]), strict=True)
     return arguments
+
+
+def _callback_progress(old: Fields) -> Monitor | None:
+    """The statistics of a callback that has been used, which only cloudpickle could pickle."""
+    # In d96b863 a separate object, the watcher, held them.
+    owner = vars(old["_watcher"]) if old.get("_watcher") else old
+    return _flushed(vars(owner["_recorder"])) if owner.get("_recorder") else owner.get("_monitor")
 
 
 def _items(named_tuple: Any) -> tuple:
