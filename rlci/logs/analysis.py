@@ -250,8 +250,8 @@ def _drop_other_files(logs: list[ReadLog]) -> tuple[list[ReadLog], list[str]]:
     """The logs that are of the kind asked for, and notes that name the files that are skipped."""
     errors = _of_kind(logs, NotALog)
     if not (kept := [log for log in logs if not isinstance(log.content, NotALog)]):
-        # The most helpful error is that of a file which only lacks a column. An error about a
-        # file of another kind has the file's name in it.
+        # No file could be read, so raise the most helpful of their errors: one that suggests a
+        # column, then one that suggests a flag, then one that does not reject the file by name.
         texts = {name: str(error) for name, error in errors.items()}
         name = max(
             texts,

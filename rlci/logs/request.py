@@ -49,7 +49,7 @@ _NEXT_STATE_NAMES = "next{0} {0}next new{0} {0}' n{0}"
 _MAIN_ROLES = ("state", "action", "reward", "next_state")
 _LABEL_ROLES = ("state", "action", "next_state")
 _MULTI_COLUMN_ROLES = (*_LABEL_ROLES, "episode", "stream")
-#: These only add to what the other columns say, so a log is not refused because they are unclear.
+#: A log can be read without these, so it is not refused if several columns could have one of them.
 _OPTIONAL_ROLES = ("episode", "step", "episode_start", "stream", "mask")
 #: Any of these shows where one episode ends and the next begins.
 EPISODE_ROLES = ("terminated", "truncated", "episode", "step", "episode_start")
@@ -198,8 +198,9 @@ def find_roles(table: Table, request: LogRequest) -> ColumnRoles:
     named = {position for positions in columns.values() for position in positions}
     for role in (role for role in _USUAL_NAMES if role not in given):
         found = _detect(table, role)
-        may_yield = role in (*_OPTIONAL_ROLES, "truncated")
-        if found and not (may_yield and named.intersection(found)):
+        # If the user gave that column another role, an optional role goes without it.
+        is_optional = role in (*_OPTIONAL_ROLES, "truncated")
+        if found and not (is_optional and named.intersection(found)):
             columns[role] = found
     unreadable = _check_main_roles(table, columns, request)
     if "state" not in columns:
@@ -293,7 +294,7 @@ def _with_plurals(words: str) -> set[str]:
 
 
 def _check_same_parts(state: list[int], next_state: list[int]) -> None:
-    """A single column may hold a whole tuple, so only other differences are sure to be wrong."""
+    """Refuse unequal numbers of columns, unless one side is a single column, as of tuples."""
     if len(state) != len(next_state) and 1 not in (len(state), len(next_state)):
         raise LogError(
             f"the state has {len(state)} columns and the next state {len(next_state)}; give "

@@ -130,11 +130,15 @@ def join_series(logs: Mapping[str, SeriesLog], notes: Sequence[str]) -> SeriesLo
         prefix = f"{name}: " if len(logs) > 1 else ""
         monitors |= {prefix + column: each for column, each in log.monitors.items()}
         samples |= {prefix + column: each for column, each in log.samples.items()}
-    said = [*notes, *_notes_of_logs({name: log.notes for name, log in logs.items()})]
+    all_notes = [*notes, *_notes_of_logs({name: log.notes for name, log in logs.items()})]
     if len(logs) > 1:
-        said.append("If these logs are separate seeds, --across-runs gives one interval for all.")
+        all_notes.append(
+            "If these logs are separate seeds, --across-runs gives one interval for all."
+        )
     units = {log.unit for log in logs.values()}
-    return SeriesLog(monitors, tuple(said), samples, units.pop() if len(units) == 1 else "rows")
+    return SeriesLog(
+        monitors, tuple(all_notes), samples, units.pop() if len(units) == 1 else "rows"
+    )
 
 
 def _notes_of_logs(notes: Mapping[str, Sequence[str]]) -> list[str]:
@@ -174,6 +178,7 @@ class _SeriesTracker:
         options = replace(request.options, return_range=None)
         self.monitor = Monitor.of(Run(Targets(Layout(())), options))
         self._name, self._kept, self._stride = name, np.zeros(0), 1
+        # The last value, and the sum and largest size of all before it, reveal a row of totals.
         self._last_row, self._last = 0, 0.0
         self._earlier_sum = self._earlier_largest = 0.0
 
@@ -250,12 +255,12 @@ def read_evaluations(table: Table, request: LogRequest) -> EvaluationLog | None:
 def join_evaluations(logs: Mapping[str, EvaluationLog], notes: Sequence[str]) -> EvaluationLog:
     """The evaluations of several `logs`, each of one run, side by side under the logs' names."""
     first = next(iter(logs.values()))
-    said = (*notes, *_notes_of_logs({name: log.notes for name, log in logs.items()}))
+    all_notes = (*notes, *_notes_of_logs({name: log.notes for name, log in logs.items()}))
     if len(logs) == 1:
-        return replace(first, notes=said)
+        return replace(first, notes=all_notes)
     timesteps = {name: log.timesteps[log.y_label] for name, log in logs.items()}
     episodes = {name: log.episodes[log.y_label] for name, log in logs.items()}
-    return replace(first, timesteps=timesteps, episodes=episodes, notes=said)
+    return replace(first, timesteps=timesteps, episodes=episodes, notes=all_notes)
 
 
 def scores_of_evaluations(log: EvaluationLog) -> RunScores:
@@ -362,7 +367,7 @@ def scores_of_series(
 ) -> RunScores:
     """One score for each run, where a run is a log, a value of a run column, or else a row."""
     first = next(iter(logs.values()))
-    said = [*notes, *_notes_of_logs({name: log.notes for name, log in logs.items()})]
+    all_notes = [*notes, *_notes_of_logs({name: log.notes for name, log in logs.items()})]
     for column in (column for log in logs.values() for column in log.settings):
         found = sorted({each for log in logs.values() for each in log.settings.get(column, ())})
         if len(found) > 1:
@@ -375,14 +380,14 @@ def scores_of_series(
             raise LogError(f"{count:,} rows are too many to be separate runs; give a log for each")
         values = first.series[""].sample[1].tolist()
         scores = {f"run {number}": value for number, value in enumerate(values, 1)}
-        said.insert(0, "Each row was read as the score of a separate run.")
+        all_notes.insert(0, "Each row was read as the score of a separate run.")
         if changes_over_time(np.array(values)):
             finding = "The scores change along the file, as in the learning curve of a single run."
             remedy = "Give a log for each seed; or if the rows are runs, add a 'seed' column."
-            said.append(Note(finding, WARNING, remedy))
+            all_notes.append(Note(finding, WARNING, remedy))
         if first.gaps:
             finding = f"{first.gaps:,} row(s) have no score, and were left out."
-            said.append(Note(finding, WARNING, f"{_SCORE_FAILED_RUNS.capitalize()}."))
+            all_notes.append(Note(finding, WARNING, f"{_SCORE_FAILED_RUNS.capitalize()}."))
     else:
         runs: dict[str, list[_SeriesTracker]] = defaultdict(list)
         for name, log in logs.items():
@@ -391,11 +396,11 @@ def scores_of_series(
             for run, series in log.series.items():
                 runs[f"{owner if len(logs) > 1 or not run else ''} {run}".strip()].append(series)
         scores, explanation = _average_each_run(runs, first.column, request)
-        said[:0] = explanation
+        all_notes[:0] = explanation
     _check_several_runs(len(scores))
     label = "score" if first.column.isdecimal() or first.column == "value" else first.column
     label = EPISODE_RETURN if first.column == "r" else label  # That is its name in SB3's monitor.
-    return RunScores(scores, label, tuple(said), request.options.return_range)
+    return RunScores(scores, label, tuple(all_notes), request.options.return_range)
 
 
 def is_monitor_file(name: str) -> bool:

@@ -102,7 +102,8 @@ class LogSource(NamedTuple):
         name: What messages call it.
         content: A `LogFile`, the list of a run's event files, a `SavedFile`, a `MinariFolder`, or
             the user's object.
-        was_found: Whether it lay in a folder or a zip file, where other files are to be expected.
+        was_found: Whether it was found in a folder or a zip file, and not named by the user. Such
+            a file is skipped if it turns out not to be a log.
     """
 
     name: str
@@ -215,7 +216,7 @@ def _sources_in_folder(folder: Path, request: LogRequest) -> Iterator[LogSource]
     files = [path for path in paths if path.is_file()]
     saved = [path for path in files if path.suffix == _SAVED_SUFFIX] if request.is_default else []
     events = [LogFile(path.absolute(), str(path)) for path in files if is_event_file(path.name)]
-    # Without --column, a run's evaluations are what can be read. Events have many tags.
+    # Events have many tags, so they need --column. Without it, the evaluations are read instead.
     wants_evaluations = not request.columns and folder / "evaluations.npz" in files
     if saved or wants_evaluations or request.gamma is not None:
         events = []
@@ -223,7 +224,7 @@ def _sources_in_folder(folder: Path, request: LogRequest) -> Iterator[LogSource]
     for run in runs:
         yield LogSource(run[0].name if len(runs) > 1 else str(folder), run, was_found=True)
     for unused in (file for file in events if not any(file in run for run in runs)):
-        yield LogSource(unused.name, [unused], was_found=True)  # Reading it explains the skip.
+        yield LogSource(unused.name, [unused], was_found=True)  # Its error becomes a note.
     if not runs:  # Otherwise files such as progress.csv would repeat the events' values.
         for path in saved or [path for path in files if _has_log_suffix(path.name)]:
             yield from _sources_in_file(path.absolute(), str(path), was_found=True)

@@ -25,7 +25,7 @@ _MAX_LISTED_NAMES = 20
 HeaderTest = Callable[[Sequence[str]], bool]
 #: Some cells of one column: text, numbers, booleans, or lists of equal length. Null is empty.
 Cells: TypeAlias = pa.Array
-#: Is told the share of the input that has been read, from 0 to 1.
+#: A function that is called with the share of the input that has been read, from 0 to 1.
 ReportProgress = Callable[[float], None]
 
 

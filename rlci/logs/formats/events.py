@@ -141,7 +141,7 @@ class EventTable(Table):
             self.notes += self.warnings
 
     def _records(self, notes: list[str]) -> Iterator[tuple[LogFile, bytes, int]]:
-        """Yield each record with its file and its checksum. `notes` is told of a dropped one."""
+        """Yield each record with its file and its checksum. A cut-off one adds to `notes`."""
         for number, file in enumerate(self._files):
             data = bytearray()
             for piece in file.pieces(1 << 20):

@@ -105,7 +105,7 @@ class _JsonRecords:
         )
 
     def chunks(self, notes: list[str]) -> Iterator[_Lines]:
-        """Yield the records, many at a time. `notes` is told if a last one had to be dropped."""
+        """Yield the records, many at a time. A cut-off last one is reported in `notes`."""
         if self.is_one_object:
             yield pa.array([self._whole_text()]), np.ones(1, np.int64)
         elif self.is_array:

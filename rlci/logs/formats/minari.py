@@ -111,7 +111,7 @@ def read_dataset(
 def _as_fragment(episode: _MinariEpisode, gamma: float) -> Fragment:
     rewards, terminated = episode.rewards, bool(episode.terminations[-1])
     return Fragment(
-        key=episode.id,
+        group=episode.id,
         first_row=0,
         last_row=len(rewards) - 1,
         total=float(rewards.sum()),

@@ -119,25 +119,27 @@ class TextTable(Table):
 
     def _read(self, columns: Sequence[int]) -> Iterator[CellBlock]:
         """Yield the cells of `columns`, with rows numbered by their lines."""
-        passed, open_row = 0, b""
+        # `open_row` is the start of a row whose quoted cell goes on in the next chunk.
+        lines_read, open_row = 0, b""
         for chunk in self._text.whole_lines(_MAX_LINE):
             self.progress = self._text.file.progress
             chunk = open_row + chunk
             if not chunk.endswith(b"\n"):
                 last = chunk.decode().strip(STRAY_CHARACTERS) + "\n"
-                if passed >= self._header.first_row and self._is_half_written(last, columns):
-                    self.notes.append(half_written_note(passed + 1))
+                if lines_read >= self._header.first_row and self._is_half_written(last, columns):
+                    self.notes.append(half_written_note(lines_read + 1))
                     open_row = b""
                     break
                 chunk = last.encode()
             has_quotes = b'"' in chunk
             lines = split_lines(chunk if has_quotes else self._squeeze_spaces(chunk))
-            above = min(len(lines), max(0, self._header.first_row - passed))
-            block, rest = self._block(lines[above:], passed + above + 1, has_quotes, columns)
-            passed, open_row = passed + len(lines) - len(rest), "".join(rest.to_pylist()).encode()
+            above = min(len(lines), max(0, self._header.first_row - lines_read))
+            block, rest = self._block(lines[above:], lines_read + above + 1, has_quotes, columns)
+            lines_read += len(lines) - len(rest)
+            open_row = "".join(rest.to_pylist()).encode()
             yield block
         if open_row:
-            raise LogError(f"row {passed + 1} is malformed (it never ends); check its quotes")
+            raise LogError(f"row {lines_read + 1} is malformed (it never ends); check its quotes")
         self._repairer.check_footer()
         self.notes += [f"Skipped {n:,} line(s) {why}." for why, n in self._repairer.skipped.items()]
 

@@ -160,7 +160,7 @@ def _transition_source(
 
 
 def _monitor_for_any_labels(request: LogRequest) -> Monitor:
-    """A monitor with room for any log. Options that are shaped like the table are added later."""
+    """A monitor for the largest table allowed, without the options that depend on its shape."""
     options = request.options
     legal = options.legal if isinstance(options.legal, str) else "all"
     options = dataclasses.replace(options, legal=legal, policy=None, action_names=None)
@@ -173,7 +173,7 @@ def _monitor_for_any_labels(request: LogRequest) -> Monitor:
 
 def _warnings_about_ends(table: Table, roles: ColumnRoles, request: LogRequest) -> list[Note]:
     columns = roles.columns
-    if request.gamma == 0:  # Nothing that follows a step counts then.
+    if request.gamma == 0:  # Q is then the immediate reward, so termination does not matter.
         return []
     if roles.has_done and "truncated" not in columns:
         finding = (
@@ -195,7 +195,7 @@ class _DeadEnds:
 
     def __init__(self, labels: frozenset[Label]) -> None:
         self._labels, self._states_seen = labels, 0
-        # The extra entry at the end is the one that `EMPTY` and `TERMINAL` index.
+        # `EMPTY` and `TERMINAL` are -1, so they index the extra last entry, which stays false.
         self._is_dead_end = np.zeros(MAX_STATES + 1, bool)
 
     def terminate_rows(self, rows: LogRows, states: LabelIndex) -> LogRows:

@@ -71,7 +71,7 @@ class Fragment:
     """Consecutive steps of one episode.
 
     Attributes:
-        key: The id of its episode, or else of its environment, as in `LogRows.keys`.
+        group: The id of its episode, or else of its environment, as in `LogRows.groups`.
         first_row, last_row: The positions of its first and last rows in their log.
         total, discounted: The sum of its rewards, without and with the discount.
         length: The number of steps.
@@ -82,7 +82,7 @@ class Fragment:
         state, next_state: Hashes of its first state and last next state, if the log has both.
     """
 
-    key: int
+    group: int
     first_row: int
     last_row: int
     total: float
@@ -127,7 +127,7 @@ class LogFragments:
     Attributes:
         fragments: In the order of their first rows.
         reason: A clause that says why the log gives no Q-values.
-        has_ids: Whether the keys identify episodes, and not just environments.
+        has_ids: Whether each group is an episode, and not a whole environment.
         has_flags: Whether a column marks termination.
         starts_mid_run, notes: As for `Table`.
     """
@@ -191,7 +191,7 @@ class _FragmentCutter:
         # counting after an episode's end, so it has far fewer restarts than there are ends.
         lowest = int(first.step.min())
         ends = int((first.terminated | first.truncated).sum())
-        ends = max(ends, len(np.unique(first.keys)) - 1) if "episode" in roles.columns else ends
+        ends = max(ends, len(np.unique(first.groups)) - 1) if "episode" in roles.columns else ends
         restarts = np.count_nonzero(first.step[1:] == lowest)
         steps_restart = lowest in (0, 1) and restarts > 0 and 2 * restarts >= ends
         self._first_step = lowest if steps_restart else None
@@ -224,7 +224,7 @@ class _FragmentCutter:
         elapsed = np.arange(rows.size) - np.repeat(firsts, lasts - firsts + 1)
         rewards = np.nan_to_num(rows.rewards)
         fields = {
-            "key": rows.keys[firsts],
+            "group": rows.groups[firsts],
             "first_row": rows.positions[firsts],
             "last_row": rows.positions[lasts],
             "total": np.add.reduceat(rewards, firsts),
@@ -357,10 +357,10 @@ def _join_fragments(logs: Sequence[LogFragments], gamma: float) -> list[_JoinedE
     for log in logs:
         in_previous_log, latest, own, last_start = latest, {}, [], 0
         for fragment in log.fragments:
-            episode = before = latest.get(fragment.key)
+            episode = before = latest.get(fragment.group)
             # A file of a sharded log may open with the rest of the previous file's last episode.
             if fragment.first_row == 0 and (log.has_ids or fragment.state is not None):
-                episode = in_previous_log.get(fragment.key)
+                episode = in_previous_log.get(fragment.group)
             if episode is not None and episode.steps.leads_to(fragment):
                 episode.steps.extend(fragment, gamma)
                 episode.log = log
@@ -370,7 +370,7 @@ def _join_fragments(logs: Sequence[LogFragments], gamma: float) -> list[_JoinedE
                 if before:
                     before.after = episode
                 last_start = fragment.first_row
-            latest[fragment.key] = episode
+            latest[fragment.group] = episode
             own.append(episode)
         for episode in own:
             episode.is_followed = episode.steps.last_row < last_start

@@ -3,6 +3,8 @@
 Q-values do not depend on the order of the rows. A policy's value needs the start states, though,
 and the checks of the Markov assumption need consecutive steps. Logs may interleave episodes, and
 are read in blocks, so `EpisodeTracker` carries each unfinished episode from block to block.
+
+A group is the rows with one episode id or, in a log without ids, the rows of one environment.
 """
 
 from collections import Counter
@@ -24,9 +26,10 @@ MAX_ROW_GAP = 250_000
 _NEW_START_CHANCE = 0.05
 #: The most alternating environments that are recognized without a column that names them.
 _MAX_ENVS = 64
+#: Each possible number of environments is tried on this many first rows.
 _TRIAL_ROWS = 4_096
-#: Among `_MAX_ENVS` guesses one would pass by luck, unless shuffled rows would have at least this
-#: many breaks.
+#: A number of environments is accepted only if random order would give at least this many breaks.
+#: With less evidence, one of the many numbers that are tried would fit by luck.
 _MIN_EXPECTED_BREAKS = 20
 #: The share of rows that may be missing. About the same share of the apparent starts is then false.
 _MAX_MISSING = 0.01
@@ -38,30 +41,30 @@ def previous(column: np.ndarray) -> np.ndarray:
 
 
 class GroupedRows(NamedTuple):
-    """The rows of a block, with the latest earlier row of each key, grouped by key.
+    """The rows of a block and each group's last row from earlier blocks, sorted by group.
 
     Attributes:
-        rows: The rows. Those of one key stand together, in the order of the log.
+        rows: The rows. Within a group they keep the order of the log.
         is_new: Which rows belong to the block itself.
-        same_key: Which rows have the key of the row before them.
+        same_group: Which rows are in the same group as the row before them.
         continues: Which of those follow a row that did not end its episode.
     """
 
     rows: LogRows
     is_new: np.ndarray
-    same_key: np.ndarray
+    same_group: np.ndarray
     continues: np.ndarray
 
     @classmethod
     def of(cls, earlier: LogRows | None, block: LogRows) -> "GroupedRows":
         """Group `block` together with the `earlier` rows."""
         rows = block if earlier is None else earlier.followed_by(block)
-        if (rows.keys[1:] < rows.keys[:-1]).any():
-            rows = rows.part(np.argsort(rows.keys, kind="stable"))
-        same_key = rows.keys == previous(rows.keys)
-        same_key[0] = False
-        continues = same_key & ~previous(rows.terminated | rows.truncated)
-        return cls(rows, rows.positions >= block.positions[0], same_key, continues)
+        if (rows.groups[1:] < rows.groups[:-1]).any():
+            rows = rows.part(np.argsort(rows.groups, kind="stable"))
+        same_group = rows.groups == previous(rows.groups)
+        same_group[0] = False
+        continues = same_group & ~previous(rows.terminated | rows.truncated)
+        return cls(rows, rows.positions >= block.positions[0], same_group, continues)
 
 
 class EpisodeTracker:
@@ -69,7 +72,7 @@ class EpisodeTracker:
 
     Args:
         first: The first block of the log.
-        has_ids: Whether the keys identify episodes, and not just environments.
+        has_ids: Whether each group is an episode, and not a whole environment.
         starts_mid_run: As for `Table`.
 
     Attributes:
@@ -83,10 +86,11 @@ class EpisodeTracker:
         self._last_rows: LogRows | None = None
         # This is the number of an episode's first step, if the log counts steps from 0 or 1.
         self._first_step = int(lowest) if (lowest := first.step.min()) in (0, 1) else None
+        # This counts the episodes that began at that step number, minus those that did not.
         self._votes_for_restart = 0
 
     def group(self, block: LogRows) -> GroupedRows:
-        """`block`, grouped with the last earlier row of each key."""
+        """`block`, grouped with each group's last row from earlier blocks."""
         return GroupedRows.of(self._last_rows, block)
 
     def marked_as_start(self, rows: LogRows) -> np.ndarray:
@@ -100,7 +104,7 @@ class EpisodeTracker:
         rows, marked = grouped.rows, self.marked_as_start(grouped.rows)
         may_start = ~grouped.continues & grouped.is_new
         # Recording may have begun in the middle of an episode, in each of the environments.
-        opens_log = (rows.positions == 0) if self._has_ids else may_start & ~grouped.same_key
+        opens_log = (rows.positions == 0) if self._has_ids else may_start & ~grouped.same_group
         if opens_log.any():
             other_starts = rows.states[may_start & ~opens_log]
             is_plausible = _could_be_start(rows.states[opens_log], other_starts)
@@ -119,14 +123,14 @@ class EpisodeTracker:
     def finish_block(
         self, grouped: GroupedRows, linked: np.ndarray, elapsed: np.ndarray
     ) -> np.ndarray:
-        """Remember each key's last row, and return the block's `elapsed` in the log's order.
+        """Remember each group's last row, and return the block's `elapsed` in the log's order.
 
         `linked` says which of the grouped rows are the step after the row before them.
         """
         rows = grouped.rows._replace(elapsed=elapsed)
         positions, distances = rows.positions, np.diff(rows.positions)
         self.is_interleaved |= bool((linked[1:] & (distances != 1)).any())
-        lasts = np.flatnonzero(np.append(~grouped.same_key[1:], True))
+        lasts = np.flatnonzero(np.append(~grouped.same_group[1:], True))
         is_recent = positions[lasts] > positions[lasts].max() - MAX_ROW_GAP
         self._last_rows = rows.part(lasts[is_recent])
         if (distances < 0).any():
@@ -134,8 +138,8 @@ class EpisodeTracker:
         return elapsed[-np.count_nonzero(grouped.is_new) :]
 
     def streams(self, rows: LogRows) -> np.ndarray | None:
-        """The `streams` of `Transitions`: the keys, made non-negative, if they are needed."""
-        return rows.keys & (2**62 - 1) if self.is_interleaved else None
+        """The `streams` of `Transitions`: the groups as non-negative numbers, if interleaved."""
+        return rows.groups & (2**62 - 1) if self.is_interleaved else None
 
 
 def _could_be_start(states: np.ndarray, starts: np.ndarray) -> np.ndarray:
@@ -168,10 +172,12 @@ class ExplicitTransitions:
     def __init__(self, table: Table, roles: ColumnRoles) -> None:
         self._has_ids, self._starts_mid_run = "episode" in roles.columns, table.starts_mid_run
         self._tracker: EpisodeTracker | None = None  # It stays None while there is no order.
-        self._n_envs = 0  # If not 0, this many environments alternate, whatever the keys say.
+        # If not 0, this many environments alternate row by row, and the log's ids are not used.
+        self._n_envs = 0
         self._has_steps = True
         self._time_limit: int | None = None
-        # Rows without order can still mark their starts: by a flag, by step 0 or by step 1.
+        # Unordered rows can still show the start states. These count the states of the rows with a
+        # start flag, with step 0 and with step 1. The first counter that is not empty is used.
         self._marked_starts: list[Counter[int]] = [Counter(), Counter(), Counter()]
 
     def add(self, block: LogRows) -> Iterator[Transitions | Starts]:
@@ -181,7 +187,7 @@ class ExplicitTransitions:
         next_states = np.where(block.terminated, TERMINAL, block.next_states)
         transitions = Transitions(block.pairs, next_states, block.rewards)
         if self._tracker is not None:
-            block = self._with_inferred_keys(block)
+            block = self._with_inferred_groups(block)
             if (elapsed := self._elapsed(self._tracker, block)) is not None:
                 yield transitions._replace(elapsed=elapsed, streams=self._tracker.streams(block))
                 return
@@ -198,25 +204,25 @@ class ExplicitTransitions:
         if starts.total() > 1:  # A step column that has only one first step merely counts the rows.
             yield Starts(np.array(list(starts)), np.array(list(starts.values())))
 
-    def _with_inferred_keys(self, rows: LogRows) -> LogRows:
+    def _with_inferred_groups(self, rows: LogRows) -> LogRows:
         if self._n_envs:
-            rows = rows._replace(keys=rows.positions % self._n_envs)
+            rows = rows._replace(groups=rows.positions % self._n_envs)
         return rows if self._has_steps else rows._replace(step=np.full(rows.size, NO_STEP))
 
     def _infer_order(self, first: LogRows) -> None:
-        """Find keys under which the first block forms a chain, if there are any."""
+        """Find a grouping under which the first block forms a chain, if there is one."""
         if (n_envs := self._infer_n_envs(first)) is None:
             return
         self._n_envs = n_envs
-        grouped = GroupedRows.of(None, self._with_inferred_keys(first))
+        grouped = GroupedRows.of(None, self._with_inferred_groups(first))
         chained, step = grouped.continues & _is_chained(grouped.rows), grouped.rows.step
         counts_up = (step == previous(step) + 1) | (step == step.min())
         self._has_steps = 2 * (chained & counts_up).sum() >= chained.sum()
         has_ids = self._has_ids and not n_envs
-        tracker = EpisodeTracker(self._with_inferred_keys(first), has_ids, self._starts_mid_run)
+        tracker = EpisodeTracker(self._with_inferred_groups(first), has_ids, self._starts_mid_run)
         self._tracker = tracker
-        # A time limit that no column records shows as a break after a fixed number of steps. A
-        # multiple of that number occurs when an episode happens to start where the last one ended.
+        # A time limit that no column records shows as a break after a fixed number of steps. If an
+        # episode happens to start where the last one ended, the next break comes at a multiple.
         breaks = grouped.continues & ~chained & ~tracker.marked_as_start(grouped.rows)
         lengths = previous(count_elapsed(chained, np.zeros(first.size, np.int64)))[breaks] + 1
         if len(lengths) > 1:
@@ -224,12 +230,13 @@ class ExplicitTransitions:
             self._time_limit = usual if usual > 1 and (lengths % usual == 0).mean() > 0.9 else None
 
     def _infer_n_envs(self, first: LogRows) -> int | None:
-        """How many environments alternate; 0 if the log's own keys serve, None if nothing does."""
+        """How many environments alternate: 0 if the log's own ids fit, None if nothing does."""
         if _is_ordered(first, self._has_ids, is_guess=False):
             return 0
         trial = first.part(slice(_TRIAL_ROWS))
         for count in range(1, _MAX_ENVS + 1):
-            if _is_ordered(trial._replace(keys=trial.positions % count), False, is_guess=count > 1):
+            alternating = trial._replace(groups=trial.positions % count)
+            if _is_ordered(alternating, False, is_guess=count > 1):
                 return count
         return None
 
@@ -259,13 +266,15 @@ def _is_ordered(block: LogRows, has_ids: bool, *, is_guess: bool) -> bool:
     grouped = GroupedRows.of(None, block)
     rows = grouped.rows
     # An episode id that comes again after its episode has ended counts as a break too.
-    should_chain = grouped.same_key if has_ids else grouped.continues
+    should_chain = grouped.same_group if has_ids else grouped.continues
     breaks = should_chain & ~(grouped.continues & _is_chained(rows))
-    # Sorting by state chains the rows that stay in their state, so only the others are evidence.
+    # Steps that stay in their state would also chain in rows that are sorted by state, so only
+    # steps that move to another state count as evidence of order.
     moves = should_chain & previous((rows.next_states != rows.states) | rows.terminated)
-    if not moves.any():
+    if not moves.any():  # Then accept only unbroken chains, or episodes that all have one step.
         is_explained = should_chain.any() or (rows.terminated | rows.truncated).all()
         return bool(is_explained and not is_guess and not breaks.any())
+    # In random order, a move is followed by its next state as often as that state occurs at all.
     visits = np.append(np.bincount(rows.states, minlength=rows.next_states.max() + 1), 0)
     expected = (1 - visits[previous(rows.next_states)[moves]] / rows.size).sum()
     is_enough = expected > _MIN_EXPECTED_BREAKS or not is_guess

@@ -54,7 +54,7 @@ class LogRows(NamedTuple):
             next states, a row with no action and no reward holds an episode's final state.
         rewards: NaN in such a row.
         terminated, truncated, is_first: What the log's flags say; false if it has no such column.
-        keys: A number that is equal for the rows of one episode, or else of one environment.
+        groups: The id of each row's episode or, in a log without ids, of its environment.
         step: The log's own step numbers, or `NO_STEP`.
         elapsed: The steps that each row's episode had taken before it; `UNKNOWN` until worked out.
     """
@@ -68,7 +68,7 @@ class LogRows(NamedTuple):
     terminated: np.ndarray
     truncated: np.ndarray
     is_first: np.ndarray
-    keys: np.ndarray
+    groups: np.ndarray
     step: np.ndarray
     elapsed: np.ndarray
 
@@ -129,7 +129,8 @@ class RowReader:
             self._flags(role, block, is_final_state)
             for role in ("terminated", "truncated", "episode_start")
         )
-        # A real "terminated" column may be true together with "truncated", and then it counts.
+        # `done` is also set at a time limit. Gymnasium's `terminated` is not, so where that is true
+        # together with `truncated`, the episode really did terminate.
         if self._roles.has_done:
             terminated = terminated & ~truncated
         self._check_filled(block, "state", states == EMPTY)
@@ -140,11 +141,11 @@ class RowReader:
         positions = np.arange(self._rows_read, self._rows_read + count)
         self._rows_read += count
         n_envs = self._table.n_envs
-        keys = positions % n_envs if n_envs > 1 else np.zeros(count, np.int64)
+        groups = positions % n_envs if n_envs > 1 else np.zeros(count, np.int64)
         if n_envs > 1 and not has_next and positions[0] == 0:
             _check_time_axis((terminated | truncated).reshape(-1, n_envs))
         for part in (*cells.get("stream", ()), *cells.get("episode", ())):
-            keys = keys * 1_000_000_007 + _ids(part)  # This is a hash, so overflow does no harm.
+            groups = groups * 1_000_000_007 + _ids(part)  # In a hash, overflow does no harm.
         return LogRows(
             numbers=numbers,
             positions=positions,
@@ -155,7 +156,7 @@ class RowReader:
             terminated=terminated,
             truncated=truncated,
             is_first=is_first,
-            keys=keys,
+            groups=groups,
             step=_step_numbers(cells["step"][0]) if "step" in cells else np.full(count, NO_STEP),
             elapsed=np.full(count, UNKNOWN),
         )
@@ -198,12 +199,10 @@ class RowReader:
             try:
                 return read_flags(self._names[role], block.rows, block.cells[role][0], may_be_empty)
             except LogError:
-                # Next states show the order of the rows by themselves. These two columns then only
-                # help, so an unreadable one is ignored, unless it is needed to split a `done` flag.
-                helps = (
-                    ("episode_start",) if self._roles.has_done else ("episode_start", "truncated")
-                )
-                if role not in helps or "next_state" not in block.cells:
+                # With next states, Q-values need neither start nor truncation flags, so unreadable
+                # ones are ignored. Truncation is needed, though, to get termination from `done`.
+                is_needed = role == "terminated" or (role == "truncated" and self._roles.has_done)
+                if is_needed or "next_state" not in block.cells:
                     raise
         return np.zeros(len(block.rows), bool)
 

@@ -147,7 +147,7 @@ class ImpliedTransitions:
         # Step 0 normally begins a new episode, so it does not count as going back. But if it comes
         # right after a later step with the same id, whose own step 0 was never seen, then the two
         # are swapped. In episodes of two steps, this is the only sign of shuffled rows.
-        lacks_start = grouped.is_new & ~grouped.same_key & ~self._tracker.marked_as_start(rows)
+        lacks_start = grouped.is_new & ~grouped.same_group & ~self._tracker.marked_as_start(rows)
         starts_late = grouped.continues & ~continues & previous(lacks_start)
         if self._has_ids and starts_late.sum() > 2:
             goes_back |= starts_late
@@ -178,7 +178,7 @@ class ImpliedTransitions:
 
     def _fill_in_next_states(self, held: LogRows, grouped: GroupedRows, linked: np.ndarray) -> None:
         """Set the next state of each `held` row whose successor is among `grouped`, in place."""
-        rows, later = grouped.rows, np.flatnonzero(grouped.same_key)
+        rows, later = grouped.rows, np.flatnonzero(grouped.same_group)
         earlier = rows.positions[later - 1] - held.positions[0]
         later, earlier = later[earlier >= 0], earlier[earlier >= 0]
         otherwise = np.where(grouped.continues[later], _MISSING, _EPISODE_OVER)
@@ -337,7 +337,7 @@ class _ShuffleCheck:
         changes = np.diff(block.states, prepend=self._last_state) != 0
         self._state_changes += int(changes.sum())
         self._episode_ends += int((block.terminated | block.truncated | block.is_first).sum())
-        self._episode_ends += int(np.count_nonzero(np.diff(block.keys)))
+        self._episode_ends += int(np.count_nonzero(np.diff(block.groups)))
         self._rows, self._last_state = self._rows + block.size, int(block.states[-1])
         self._highest_state = max(self._highest_state, int(block.states.max()))
 

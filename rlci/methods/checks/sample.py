@@ -117,7 +117,7 @@ class StepSample(Stateful, kind="step_sample"):
         if size >= MAX_CAPACITY:
             return True
         pairs = np.sort(np.concatenate([rows["pairs"] for rows in self.segments.values()]))
-        distinct = 1 + np.count_nonzero(np.diff(pairs))  # This is far quicker than `np.unique`.
+        distinct = 1 + int(np.count_nonzero(np.diff(pairs)))  # `np.unique` is far slower.
         return size >= STEPS_PER_PAIR * distinct
 
 
