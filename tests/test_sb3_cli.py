@@ -171,6 +171,13 @@ def test_several_models_give_one_interval_over_runs(cli):
     assert row["estimate"] == pytest.approx(means[:2].mean() - means[2:].mean(), abs=tolerance / 2)
 
 
+def test_a_log_gets_progress_and_a_warning_about_mixed_algorithms(cli, monkeypatch):
+    monkeypatch.setattr("rlci.evaluation.progress._SECONDS_BETWEEN_LINES", 0)
+    make_model("DQN").save("a"), make_model("A2C").save("b")
+    status, _, err = cli("evaluate", "a.zip", "b.zip", "--env", "CartPole-v1", "--rollouts", 20)
+    assert status == 0 and "1 of 20 episodes" in err and "A2C and DQN are averaged" in err
+
+
 def test_an_ars_model_has_a_return_and_no_values(cli):
     ars = pytest.importorskip("sb3_contrib").ARS("LinearPolicy", "CartPole-v1", seed=0)
     ars.save("ars")

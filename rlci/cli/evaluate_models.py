@@ -1,6 +1,8 @@
 """The work of `rlci evaluate`: running saved models as they were set up in training."""
 
 import pickle
+import sys
+import warnings
 from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
@@ -99,6 +101,13 @@ def run_evaluation(
     gamma, greedy, probes = (keywords.pop(name) for name in ("gamma", "greedy", "probes"))
     make = env_maker(setup.env_id, setup.env_kwarg, setup.wrappers)
     models = [open_model(path) for path in everyone]
+    for group in (models[: len(paths)], models[len(paths) :]):
+        if len(kinds := sorted({type(model).__name__ for model in group})) > 1:
+            warnings.warn(
+                f"models of {' and '.join(kinds)} are averaged as seeds of one algorithm; to "
+                "compare them, use --against",
+                stacklevel=1,
+            )
     if gamma is None:
         gamma = _common_gamma(models) if is_one_agent else 1.0
     policies = [
@@ -111,7 +120,9 @@ def run_evaluation(
     names = [_name(group) for group in groups if group]
     source: IntervalSource
     with limiting_threads(models[0]), progress_bar("episodes") as update:
-        keywords |= read_shared(shared) | {"level": display.level, "progress": update}
+        # A log file would get the bar only at the end, so it gets the default lines of progress.
+        progress = update if sys.stderr.isatty() else None
+        keywords |= read_shared(shared) | {"level": display.level, "progress": progress}
         if not is_one_agent:
             evaluations = _evaluate_each(policies, make, gamma, keywords)
             source = _over_runs(evaluations, groups[0], groups[1], gamma, keywords)
