@@ -15,7 +15,7 @@ from rich.cells import cell_len
 from rlci.cli.options import DEFAULT_ROWS, Format
 from rlci.core.arguments import check_level
 from rlci.core.atomic import check_writable
-from rlci.core.display import printable
+from rlci.core.display import percent, printable
 from rlci.core.results import OK, OUT_OF_PLAY, UNVISITED, Interval
 from rlci.core.targets import TooManyTargets
 from rlci.core.types import TargetList
@@ -165,10 +165,13 @@ def _status_counts(result: Interval, columns: Columns) -> str | None:
     counts = ", ".join(f"{n:,} {name}" for name, n in Counter(status.tolist()).most_common())
     sentences = [f"Entries: {counts}."]
     if irrelevant := int((~result.in_play).sum()):
-        sentences.append(f"{irrelevant:,} {OUT_OF_PLAY}.")
+        sentences.append(f"Of the unvisited, {irrelevant:,} {OUT_OF_PLAY}.")
     if "covered" in columns and (ok := status == OK).any():
         covered = columns["covered"][ok].sum()
-        sentences.append(f"{covered:,} of the {ok.sum():,} ok intervals contain the true value.")
+        share = f" ({covered / ok.sum():.0%}; the aim is {percent(result.level)})"
+        sentences.append(
+            f"{covered:,} of the {ok.sum():,} ok intervals contain the true value{share}."
+        )
     return " ".join(sentences)
 
 

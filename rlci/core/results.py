@@ -46,7 +46,7 @@ ADVICE = {
 }
 
 #: Completes a sentence that begins with the number of entries that are not `in_play`.
-OUT_OF_PLAY = "of them need no data: their action is illegal, or their state is terminal or unseen"
+OUT_OF_PLAY = "need no data: their action is illegal, or their state is terminal or unseen"
 OUTSIDE_MEANING = "the learner's own value lies outside a trusted (ok) interval"
 
 FloatArray: TypeAlias = NDArray[np.float64]

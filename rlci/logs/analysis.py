@@ -164,7 +164,9 @@ def analyze(
             raise LogError("--across-runs reads logs; pass saved runs to rlci.across_runs")
         if not logs and not request.is_default:
             raise LogError(
-                f"{sources[0].name} is a saved run with its own settings; pass only --level"
+                f"{sources[0].name} is a saved run with its own settings, so leave out the flags "
+                "that describe a log or its task. To change a setting such as deterministic, pass "
+                "it to a new wrapper or SB3Callback, with resume=rlci.load(...)"
             )
         reader = LogReader(int(jobs), scheduler, report)
         results = _analyze_logs(logs, request, reader, to_warn) if logs else []

@@ -119,8 +119,10 @@ def _read_table(table: Table, request: LogRequest, report: ReportProgress) -> Lo
     if not request.across_runs and request.is_header([*table.names, *table.unreadable]):
         return _read_transitions(table, request, report)
     if len(table.names) > 1:
+        is_monitor_file = list(table.names[:3]) == ["r", "l", "t"]
+        hint = " ('r' is a Monitor's episode return)" if is_monitor_file else ""
         raise NotALog(
-            f"choose a series with --column, one of {table.list_names()}; "
+            f"choose a series with --column, one of {table.list_names()}{hint}; "
             "or for a log of transitions give --gamma"
         )
     try:

@@ -81,7 +81,13 @@ class TransitionCounts(Stateful, kind="transition_counts"):
         state, action = np.divmod(keys[:, 0], self.actions)
         reached = np.append(states, TERMINAL)[keys[:, 1]]
         width = int(actions.max(initial=0)) + 1
-        return self.of_rows(width, states[state] * width + actions[action], reached, rows)
+        pairs = states[state] * width + actions[action]
+        if len(np.unique(states)) < len(states) or len(np.unique(actions)) < len(actions):
+            return self.of_rows(width, pairs, reached, rows)
+        # No two outcomes have become one, so the rows need no sorting or merging.
+        result = TransitionCounts(width)
+        result.keys, result.rows, result.size = np.column_stack([pairs, reached]), rows, len(rows)
+        return result
 
     def widened(self, actions: int) -> "TransitionCounts":
         """These counts in a table with `actions` actions; a copy only if that is another number."""
