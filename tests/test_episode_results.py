@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -248,6 +249,10 @@ def test_two_algorithms_get_nearly_welchs_interval():
     assert found.low <= welch.low and welch.high <= found.high and found.n == 60
     assert found.high - found.low < 1.2 * (welch.high - welch.low)
     assert across_runs(other, first).high == pytest.approx(-found.low)
+    assert "includes 0" in across_runs(first, first).notes[0]
+    assert "includes 0" not in across_runs(first, np.subtract(first, 1e6)).notes[0]
+    with pytest.raises(TypeError, match="pass the column"):
+        across_runs(pd.DataFrame({"seed": [0, 1], "score": [3.0, 4.0]}))
 
 
 def test_luck_in_shared_starts_is_not_averaged_away_over_runs():

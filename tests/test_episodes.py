@@ -572,6 +572,14 @@ def test_the_time_limit_can_be_chosen():
         run(TimeLimit(Prices(), 6), 0.5, time_limit="ignore")
 
 
+def test_the_summary_says_what_a_kept_limit_does_to_a_bootstrapping_critic():
+    def summary(**options):
+        return repr(run(TimeLimit(Steady(), 2), 0.5, **options).summary())
+
+    assert "bootstrap through" in summary(values=lambda o, a: 2.0, time_limit="keep")
+    assert "bootstrap through" not in summary(values=lambda o, a: 2.0) + summary(time_limit="keep")
+
+
 def test_an_environments_own_truncation_ends_the_episode_and_the_learner_bootstraps():
     check = run(Steady(limit=3), 0.5, values=lambda o, a: 4.0)
     assert check.policy_value().estimate == 1.75

@@ -105,6 +105,11 @@ def _listed(name: str, runs: Iterable[TrainedRun]) -> list[TrainedRun]:
             f"{name} must be a list with one score, evaluation or callback for each training run, "
             f"got a {type(runs).__name__}{hint}"
         )
+    if len(getattr(runs, "columns", ())) > 1:
+        raise TypeError(
+            f"{name} is a data frame with several columns; pass the column that has one score for "
+            "each run, or average each run's episodes"
+        )
     # Iterating over a data frame would give its column names, which may be numbers.
     return list(runs.to_numpy() if hasattr(runs, "to_numpy") else runs)
 

@@ -83,7 +83,8 @@ def analyze(
 ) -> Any:
     """Give intervals for a log, a data set or a saved run. Logs are read in blocks, at any size.
 
-    Each keyword stands for the flag of `rlci analyze` with the same name.
+    Each keyword stands for the flag of `rlci analyze` with the same name, and `columns` for
+    `--column`.
 
     Args:
         source: A file, a folder, "-" for standard input, a data frame, a dict of arrays, a replay

@@ -66,6 +66,8 @@ def interval_over_runs(
             f"{len(groups[0])} runs, and the other's was {groups[1].mean():.4g} in "
             f"{len(groups[1])}."
         )
+        if low <= 0 <= high:
+            about += " The interval includes 0, so these runs do not show which is better."
     doubts = [] if score_range else _reasons_for_sparse(groups)
     status, count = SPARSE if doubts else OK, sum(map(len, groups))
     said = (about, *notes, *doubts)

@@ -340,7 +340,7 @@ def _discounted_note(series: Series) -> Note:
     elif runner.pool.time_limit:
         ending = (
             "The discounted value runs on past the time limit, as a critic's values do; pass "
-            "time_limit='keep' to end it there."
+            "time_limit='keep' if the task, and its critic's returns, end there."
         )
     elif TRUNCATED in endings and runner.time_limit != IGNORE:
         ending = "The discounted value ends where the environment truncates the episode."
@@ -349,6 +349,14 @@ def _discounted_note(series: Series) -> Note:
     rewards = _about_wrappers(series, "The discounted value counts")
     has_run_on = any(each.outstanding for each in series.outcomes)
     kind = SCOPE if rewards or runner.limit_reason or has_run_on else INFO
+    setup = runner.pool.setup
+    has_stopped = runner.pool.time_limit and runner.keeps_limit and TRUNCATED in endings
+    if has_stopped and setup.policy.has_values and setup.gamma < 1:
+        kind = SCOPE
+        ending += (
+            " If the learner was trained to bootstrap through the limit, the later rewards that "
+            "it predicts count as its error."
+        )
     return Note(f"{rewards} {ending}".strip(), kind)
 
 
