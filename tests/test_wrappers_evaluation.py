@@ -288,6 +288,18 @@ def test_a_wrapper_outside_that_changes_what_the_agent_sees_is_flagged(outer, st
     assert (outer in str(env.summary())) == (status == "unverified")
 
 
+def test_an_eval_env_that_lacks_a_wrapper_which_keeps_the_spaces_is_flagged():
+    def mirrored():
+        return gym.wrappers.TransformObservation(Countdown(), lambda o: 100 - o, None)
+
+    for eval_env, status, value in ((Countdown, "unverified", 0), (mirrored, "ok", 5)):
+        envs = gym.wrappers.vector.TransformObservation(
+            SyncVectorEnv([Countdown]), lambda o: 100 - o
+        )
+        envs = VectorCIWrapper(envs, 0.5, policy=lambda o: int(o[0] > 50), eval_env=eval_env)
+        assert envs.episode_return().status == status and value in envs.episode_return()
+
+
 class MaskedCountdown(Countdown):
     """Its mask forbids the paying action at every other step, but that action still pays."""
 

@@ -7,18 +7,17 @@ import gymnasium as gym
 from gymnasium.spaces import Space, flatdim
 
 from rlci.core.notes import WARNING, Note
-from rlci.evaluation.sources import training_statistics
+from rlci.evaluation.sources import training_statistics, training_wrappers
 from rlci.methods.rollout.wrapper_chain import OBSERVATION_STATISTICS, is_training_aid
 
 _WRAP_ALIKE = "Give eval_env the same wrappers as the training environment."
-_TRANSFORMING = (
+_POLICY_WRAPPERS = (
     gym.ActionWrapper,
     gym.ObservationWrapper,
-    gym.RewardWrapper,
     gym.vector.VectorActionWrapper,
     gym.vector.VectorObservationWrapper,
-    gym.vector.VectorRewardWrapper,
 )
+_TRANSFORMING = (*_POLICY_WRAPPERS, gym.RewardWrapper, gym.vector.VectorRewardWrapper)
 
 
 def worker_warning() -> Note | None:
@@ -56,7 +55,7 @@ def outer_wrappers_warning() -> Note | None:
 def spaces_warning(
     training_env: gym.Env | gym.vector.VectorEnv, spaces: tuple[Space, Space], eval_env: gym.Env
 ) -> Note | None:
-    """A warning if `eval_env` seems to lack a wrapper that rescales observations or actions.
+    """A warning if `eval_env` seems to lack a wrapper that changes observations or actions.
 
     Args:
         training_env: The environment or vector environment that the agent is trained in.
@@ -82,4 +81,19 @@ def spaces_warning(
         )
         if trained != evaluated and not is_explained:
             findings.append(finding)
+    if missing := _missing_wrappers(training_env, eval_env):
+        findings.append(f"Training has {' and '.join(sorted(missing))}, but eval_env does not.")
     return Note(" ".join(findings), WARNING, _WRAP_ALIKE) if findings else None
+
+
+def _missing_wrappers(training_env: gym.Env | gym.vector.VectorEnv, eval_env: gym.Env) -> set[str]:
+    """The names of the observation and action wrappers that evaluations would run without."""
+    present, missing = {type(each).__name__ for each in training_wrappers(eval_env)}, set()
+    for wrapper in reversed(training_wrappers(training_env)):
+        name = type(wrapper).__name__
+        # Evaluations apply a missing normalizer by themselves, and the clipping that follows it.
+        if OBSERVATION_STATISTICS in vars(wrapper) and name not in present:
+            present |= {name, "TransformObservation"}
+        if isinstance(wrapper, _POLICY_WRAPPERS) and name not in present:
+            missing.add(name)
+    return missing
