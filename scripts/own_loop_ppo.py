@@ -14,8 +14,7 @@ gamma, gae_lambda, clip, num_envs, rollout_length, epochs = 0.98, 0.8, 0.2, 8, 3
 
 
 def make_env():
-    env = gym.wrappers.RecordEpisodeStatistics(gym.make("CartPole-v1"))
-    return gym.wrappers.NormalizeReward(gym.wrappers.NormalizeObservation(env), gamma=gamma)
+    return gym.wrappers.RecordEpisodeStatistics(gym.make("CartPole-v1"))
 
 
 def network(outputs):
@@ -35,6 +34,8 @@ actor, critic = network(2), network(1)
 optimizer = torch.optim.Adam([*actor.parameters(), *critic.parameters()], lr=1e-3)
 
 envs = gym.vector.SyncVectorEnv([make_env] * num_envs)
+envs = gym.wrappers.vector.NormalizeObservation(envs)
+envs = gym.wrappers.vector.NormalizeReward(envs, gamma=gamma)
 envs = VectorCIWrapper(envs, gamma, critic, policy=act, eval_env=make_env)  # the added statement
 
 observation, _ = envs.reset(seed=0)
