@@ -373,7 +373,7 @@ def rescaled_pendulum():
         (lambda: Mirrored(DummyVecEnv([POLE])), short_pole, "unverified", "Mirrored"),
         (lambda: Mirrored(DummyVecEnv([POLE])), mirrored_pole, "ok", "Mirrored"),
         (lambda: VecNormalize(Mystery(DummyVecEnv([POLE]))), short_pole, "ok", "Mystery"),
-        (mirrored_pole, short_pole, "ok", "without training's TransformObservation"),
+        (mirrored_pole, short_pole, "unverified", "without training's TransformObservation"),
         (rescaled_pendulum, short_pendulum, "unverified", "as in training"),
     ],
 )

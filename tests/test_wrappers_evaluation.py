@@ -288,6 +288,33 @@ def test_a_wrapper_outside_that_changes_what_the_agent_sees_is_flagged(outer, st
     assert (outer in str(env.summary())) == (status == "unverified")
 
 
+def test_a_wrapper_outside_is_accepted_if_eval_env_has_it_too():
+    def mirror(env):
+        return gym.wrappers.TransformObservation(env, lambda o: 100 - o, None)
+
+    for eval_env, status in ((Countdown, "unverified"), (lambda: mirror(Countdown()), "ok")):
+        env = CIWrapper(Countdown(), 0.5, policy=always_one, eval_env=eval_env)
+        random_walk(mirror(env), 1)
+        assert env.episode_return().status == status
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit.script.*")
+def test_a_scripted_network_that_has_run_with_gradients_can_be_evaluated():
+    torch = pytest.importorskip("torch")
+    network = torch.jit.script(torch.nn.Sequential(torch.nn.Linear(4, 2)))
+    for _ in range(3):
+        network(torch.zeros(4, 4))
+    assert CIWrapper(POLE(), 0.9, network, eval_env=POLE).calibration().bias.status == "ok"
+
+
+def test_a_closed_vector_environment_can_be_evaluated_again():
+    envs = gym.vector.AsyncVectorEnv([Countdown])
+    envs = VectorCIWrapper(envs, 0.5, policy=always_one, eval_env=Countdown)
+    envs.reset(seed=0), envs.step(np.ones(1, int)), envs.close()
+    envs.evaluate()
+    assert 5 in envs.episode_return()
+
+
 def test_an_eval_env_that_lacks_a_wrapper_which_keeps_the_spaces_is_flagged():
     def mirrored():
         return gym.wrappers.TransformObservation(Countdown(), lambda o: 100 - o, None)

@@ -2,22 +2,16 @@
 
 import multiprocessing
 import traceback
+from collections.abc import Collection
 
 import gymnasium as gym
 from gymnasium.spaces import Space, flatdim
 
 from rlci.core.notes import WARNING, Note
-from rlci.evaluation.sources import training_statistics, training_wrappers
+from rlci.evaluation.sources import POLICY_WRAPPERS, REWARD_WRAPPERS, training_statistics
 from rlci.methods.rollout.wrapper_chain import OBSERVATION_STATISTICS, is_training_aid
 
 _WRAP_ALIKE = "Give eval_env the same wrappers as the training environment."
-_POLICY_WRAPPERS = (
-    gym.ActionWrapper,
-    gym.ObservationWrapper,
-    gym.vector.VectorActionWrapper,
-    gym.vector.VectorObservationWrapper,
-)
-_TRANSFORMING = (*_POLICY_WRAPPERS, gym.RewardWrapper, gym.vector.VectorRewardWrapper)
 
 
 def worker_warning() -> Note | None:
@@ -34,14 +28,22 @@ def worker_warning() -> Note | None:
     )
 
 
-def outer_wrappers_warning() -> Note | None:
-    """A warning if the step under way came through wrappers that change what the agent sees."""
+def outer_wrappers_warning(evaluated: Collection[type]) -> Note | None:
+    """A warning if the step under way came through wrappers that evaluations cannot repeat.
+
+    Those are normalizers, whose statistics are out of reach, and wrappers that change observations,
+    actions or rewards but are not among the `evaluated` ones, which `eval_env` has.
+    """
     # A wrapper holds no reference to those around it, so they show only as callers of its `step`.
     frames = (frame for frame, _ in traceback.walk_stack(None) if frame.f_code.co_name == "step")
-    callers = (frame.f_locals.get("self") for frame in frames)
-    names = [
-        type(w).__name__ for w in callers if isinstance(w, _TRANSFORMING) or is_training_aid(w)
-    ]
+    present, names = {kind.__name__ for kind in evaluated}, []
+    for caller in (frame.f_locals.get("self") for frame in frames):
+        name = type(caller).__name__
+        if is_training_aid(caller) or (
+            isinstance(caller, POLICY_WRAPPERS + REWARD_WRAPPERS)
+            and (name not in present or OBSERVATION_STATISTICS in vars(caller))
+        ):
+            names.append(name)
     if not names:
         return None
     return Note(
@@ -81,19 +83,4 @@ def spaces_warning(
         )
         if trained != evaluated and not is_explained:
             findings.append(finding)
-    if missing := _missing_wrappers(training_env, eval_env):
-        findings.append(f"Training has {' and '.join(sorted(missing))}, but eval_env does not.")
     return Note(" ".join(findings), WARNING, _WRAP_ALIKE) if findings else None
-
-
-def _missing_wrappers(training_env: gym.Env | gym.vector.VectorEnv, eval_env: gym.Env) -> set[str]:
-    """The names of the observation and action wrappers that evaluations would run without."""
-    present, missing = {type(each).__name__ for each in training_wrappers(eval_env)}, set()
-    for wrapper in reversed(training_wrappers(training_env)):
-        name = type(wrapper).__name__
-        # Evaluations apply a missing normalizer by themselves, and the clipping that follows it.
-        if OBSERVATION_STATISTICS in vars(wrapper) and name not in present:
-            present |= {name, "TransformObservation"}
-        if isinstance(wrapper, _POLICY_WRAPPERS) and name not in present:
-            missing.add(name)
-    return missing

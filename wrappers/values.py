@@ -221,7 +221,7 @@ def module_table(module: Module, layout: Layout) -> np.ndarray:
             except (RuntimeError, TypeError, IndexError, ValueError):
                 continue
             if torch.is_tensor(output) and output.numel() == layout.size:
-                return output.cpu().double().numpy().reshape(layout.shape)
+                return output.detach().cpu().double().numpy().reshape(layout.shape)
     finally:
         for part, was_training in modes.items():
             part.training = was_training

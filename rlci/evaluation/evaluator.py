@@ -251,7 +251,8 @@ class Evaluator:
         number = 1 if self._monitor is None else _latest(self._monitor).number + 1
         count, seen = check_rollouts(rollouts), seen or TrainingReturns()
         setup, end = self._pool.setup, self.steps + budget
-        if self._training_env is not None:
+        # The workers of a closed vector environment cannot be asked, so its last statistics stay.
+        if self._training_env is not None and not vars(self._training_env.unwrapped).get("closed"):
             setup.statistics = training_statistics(self._training_env)
         if isinstance(setup.policy, Normalized):
             setup.policy.statistics = dict(setup.statistics)

@@ -194,7 +194,7 @@ class ModulePolicy(Policy):
         elif self._gives_scores:
             output = output.log() if self._gives_probabilities else output
             # A legal action without any chance must still score above one that is masked.
-            scores = np.nan_to_num(output.cpu().float().numpy(), nan=np.nan)
+            scores = np.nan_to_num(output.detach().cpu().float().numpy(), nan=np.nan)
             if not self._is_greedy:  # the Gumbel-max trick samples from the softmax
                 noise = [self.generators[slot].gumbel(size=scores.shape[1]) for slot in slots]
                 scores = scores + noise
@@ -251,4 +251,4 @@ class ModuleValues:
         tables = [torch.as_tensor(part).reshape(rows, -1) for part in parts]
         if len({table.shape for table in tables}) > 1:
             raise TypeError
-        return torch.stack(tables).amin(0).cpu().double().numpy()
+        return torch.stack(tables).amin(0).detach().cpu().double().numpy()

@@ -26,6 +26,8 @@ from rlci.evaluation.functions import (
 )
 from rlci.evaluation.policy_state import state_restored
 from rlci.evaluation.sources import (
+    POLICY_WRAPPERS,
+    REWARD_WRAPPERS,
     TRAINING_ENV_MESSAGE,
     AnyEnv,
     LiveEnv,
@@ -55,7 +57,7 @@ AnyPolicy: TypeAlias = Any
 
 #: What Gymnasium's normalizers add to a variance.
 _EPSILON = 1e-8
-_REWARD_WRAPPERS = (gym.RewardWrapper, gym.vector.VectorRewardWrapper)
+_WRAP_AS_IN_TRAINING = "Wrap the environment as in training."
 _FIRST_NORMALIZER = Note(
     "Each training environment has its own observation normalizer, and the episodes used the first "
     "one's. The policy may do otherwise under the others.",
@@ -245,14 +247,18 @@ def _as_in_training(policy: Policy, env: gym.Env, training_env: LiveEnv) -> Poli
         present |= {"NormalizeReward", "TransformReward"}
     trained = [each for each in training_wrappers(training_env) if not is_bypassed(each)]
     absent = [each for each in trained if type(each).__name__ not in present]
-    for_rewards = [w for w in absent if isinstance(w, _REWARD_WRAPPERS) or is_training_aid(w)]
+    for_rewards = [w for w in absent if isinstance(w, REWARD_WRAPPERS) or is_training_aid(w)]
     if absent:
         names = " and ".join(sorted({type(each).__name__ for each in absent}))
         finding = f"The episodes ran without training's {names}."
         if for_rewards and policy.has_values:
             policy.has_values = False
             finding += " The learner's values are for other rewards, and are left out."
-        policy.notes += (Note(finding, SCOPE),)
+        if any(isinstance(each, POLICY_WRAPPERS) for each in absent):
+            finding += " The policy may see or do other things here than in training."
+            policy.findings += (Note(finding, WARNING, _WRAP_AS_IN_TRAINING),)
+        else:
+            policy.notes += (Note(finding, SCOPE),)
     return Normalized(policy, missing, training_env) if missing else policy
 
 
@@ -261,7 +267,7 @@ def _other_bounds(trained: gym.Space, evaluated: gym.Space) -> tuple[Note, ...]:
     if trained == evaluated or trained.shape != evaluated.shape:
         return ()
     finding = f"The observations are {trained!s:.80} in training, but {evaluated!s:.80} here."
-    return (Note(finding, WARNING, "Wrap the environment as in training."),)
+    return (Note(finding, WARNING, _WRAP_AS_IN_TRAINING),)
 
 
 class Normalized(PolicyWrapper):

@@ -31,6 +31,14 @@ TRAINING_ENV_MESSAGE = (
     "(call gym.make, make_vec_env or make_atari_env again), or pass a function that makes one"
 )
 _FACTORY_EXAMPLE = "such as lambda: gym.make('CartPole-v1')"
+#: Wrappers that change what the policy sees or does, and wrappers that change rewards.
+POLICY_WRAPPERS = (
+    gym.ActionWrapper,
+    gym.ObservationWrapper,
+    gym.vector.VectorActionWrapper,
+    gym.vector.VectorObservationWrapper,
+)
+REWARD_WRAPPERS = (gym.RewardWrapper, gym.vector.VectorRewardWrapper)
 #: These leave the task as it is, and the policy can stand in for the normalizers.
 _KNOWN_VECTOR_WRAPPERS = (
     vector.DictInfoToList,
