@@ -325,7 +325,7 @@ def _separate_row(logger: Logger, steps: int) -> Iterator[None]:
     The model's own numbers, such as "train/loss", stay in the logger for the model's next row, and
     for other callbacks that read them there.
     """
-    tables = logger.name_to_value, logger.name_to_count, logger.name_to_excluded
+    tables: list[dict] = [logger.name_to_value, logger.name_to_count, logger.name_to_excluded]
     waiting = [{k: v for k, v in table.items() if not k.startswith("rlci/")} for table in tables]
     for table in tables:
         table.clear()
@@ -336,7 +336,7 @@ def _separate_row(logger: Logger, steps: int) -> Iterator[None]:
     finally:
         for table, entries in zip(tables, waiting, strict=True):
             table.clear()
-            table.update(entries)  # type: ignore[attr-defined]
+            table.update(entries)
 
 
 def _choose_recording(network: Network, arguments: CallbackArguments) -> ModelRecording:
