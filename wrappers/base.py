@@ -86,8 +86,8 @@ class BaseCIWrapper(RolloutReadout, Readout, PickledByArguments, RecordConstruct
     _has_stepped = False
     #: How the spaces of `eval_env` differ from those of training, if they do.
     _spaces_warning: Note | None = None
-    #: The classes of the wrappers that `eval_env` has.
-    _eval_wrappers: Sequence[type] = ()
+    #: The class names of the wrappers that `eval_env` has.
+    _eval_wrappers: Sequence[str] = ()
     #: The state-action pairs of the previous step, which the learner has since updated.
     _visited: Sequence[int] = ()
     #: The observation and info of a reset that came before the recorder was made.
@@ -324,7 +324,7 @@ class BaseCIWrapper(RolloutReadout, Readout, PickledByArguments, RecordConstruct
             env = make_if_needed(self._settings.eval_env)
         if isinstance(env, EnvSource):
             self._spaces_warning = spaces_warning(self.env, self._spaces, env.members[0])
-            self._eval_wrappers = [type(each) for each in layers(env.members[0])]
+            self._eval_wrappers = [type(each).__name__ for each in layers(env.members[0])]
         policy, values = release(self._arguments["policy"]), release(self._values)
         if self._values is not None and not required_arguments(values):
             values = self._table_lookup(self._values)
@@ -460,7 +460,7 @@ class BaseCIWrapper(RolloutReadout, Readout, PickledByArguments, RecordConstruct
             self._has_stepped = True
             schedule.warning = schedule.warning or outer_wrappers_warning(self._eval_wrappers)
         if (space := self._finite_actions) and not schedule.ignores_masks:
-            # Many loops never look at the masks that an environment such as Taxi offers unasked.
+            # Many loops never look at the masks that an environment such as Taxi always provides.
             schedule.ignores_masks = any(
                 allowed is not None and allowed.any() and not allowed[space.index(action)]
                 for allowed, action in zip(self._allowed, actions, strict=False)

@@ -28,20 +28,20 @@ def worker_warning() -> Note | None:
     )
 
 
-def outer_wrappers_warning(evaluated: Collection[type]) -> Note | None:
+def outer_wrappers_warning(eval_wrappers: Collection[str]) -> Note | None:
     """A warning if the step under way came through wrappers that evaluations cannot repeat.
 
     Those are normalizers, whose statistics are out of reach, and wrappers that change observations,
-    actions or rewards but are not among the `evaluated` ones, which `eval_env` has.
+    actions or rewards but are not among `eval_wrappers`, the class names of those in `eval_env`.
     """
     # A wrapper holds no reference to those around it, so they show only as callers of its `step`.
     frames = (frame for frame, _ in traceback.walk_stack(None) if frame.f_code.co_name == "step")
-    present, names = {kind.__name__ for kind in evaluated}, []
+    names = []
     for caller in (frame.f_locals.get("self") for frame in frames):
         name = type(caller).__name__
         if is_training_aid(caller) or (
             isinstance(caller, POLICY_WRAPPERS + REWARD_WRAPPERS)
-            and (name not in present or OBSERVATION_STATISTICS in vars(caller))
+            and (name not in eval_wrappers or OBSERVATION_STATISTICS in vars(caller))
         ):
             names.append(name)
     if not names:

@@ -20,6 +20,7 @@ from rlci.methods.rollout.policy import Decision, Policy
 Tensors: TypeAlias = torch.Tensor | dict[str, torch.Tensor]
 #: How a `Discrete` observation may go into a network, in the order in which they are tried.
 _ENCODINGS = ("index", "one-hot", "column")
+#: The size of the batch of made-up observations on which a module is first tried.
 _EXAMPLES = 3
 
 

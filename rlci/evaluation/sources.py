@@ -39,7 +39,8 @@ POLICY_WRAPPERS = (
     gym.vector.VectorObservationWrapper,
 )
 REWARD_WRAPPERS = (gym.RewardWrapper, gym.vector.VectorRewardWrapper)
-#: These leave the task as it is, and the policy can stand in for the normalizers.
+#: Rollouts step the members directly, so they accept only vector wrappers that leave the task as it
+#: is, and normalizers, whose statistics are applied to the policy's inputs and values instead.
 _KNOWN_VECTOR_WRAPPERS = (
     vector.DictInfoToList,
     vector.NormalizeObservation,

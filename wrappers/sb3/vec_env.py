@@ -62,14 +62,15 @@ def unknown_layers(env: VecEnv | None) -> list[str]:
     """The names of the layers of `env` that may do anything to observations and rewards."""
     known = (*_RECORDERS, *_REPEATABLE)
     found: list[VecEnv] = [
-        each for each in vec_layers(env) if not isinstance(each, known) or _is_altered(each)
+        each for each in vec_layers(env) if not isinstance(each, known) or _has_own_step(each)
     ]
-    if env and isinstance(base := env.unwrapped, DummyVecEnv | SubprocVecEnv) and _is_altered(base):
+    base = env.unwrapped if env else None
+    if isinstance(base, DummyVecEnv | SubprocVecEnv) and _has_own_step(base):
         found.append(base)
     return [type(each).__name__ for each in found]
 
 
-def _is_altered(env: VecEnv) -> bool:
+def _has_own_step(env: VecEnv) -> bool:
     """Whether a subclass steps or resets by its own code, which rollouts would leave out."""
     methods = (getattr(type(env), name) for name in ("reset", "step", "step_async", "step_wait"))
     return not all(each.__module__.startswith("stable_baselines3.") for each in methods)

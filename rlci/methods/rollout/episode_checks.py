@@ -42,8 +42,8 @@ CARRIES_OVER = Note(
     "Make reset(seed=...) choose the episode from self.np_random and clear what the last one left.",
 )
 POLICY_CARRIES_OVER = Note(
-    "The policy acted otherwise when the first episode was played again, so it carries a memory "
-    "from one episode into the next.",
+    "The policy chose other actions when the first episode was played again, so it carries a "
+    "memory from one episode into the next.",
     WARNING,
     "Pass a callable that has a reset() method, which is called at the start of each episode. For "
     "a function, set one: policy.reset = agent.reset.",
@@ -228,7 +228,11 @@ def is_short_cycle(values: Sequence[float]) -> bool:
 
 
 def _first_difference(pool: EnvPool, first: Trajectory, key: Key, steps: int) -> str | None:
-    """Play `steps` of the first episode again, and name the check that a difference bears on."""
+    """Play `steps` of the first episode again, and return the name of the check that fails.
+
+    That is `POLICY` if an action differs first, `INDEPENDENCE` if the environment's response does,
+    and None if the steps repeat.
+    """
     env = pool.first
     env.reset(first.seed)
     pool.start_policy(0, key)

@@ -8,7 +8,8 @@ from scipy import sparse
 
 from rlci.core.compiled import compiled_in_place, inlined
 
-#: An action this many temperatures below another adds under 1e-10 of one to their soft maximum.
+#: An action this many temperatures below another raises their soft maximum by less than 1e-10 times
+#: the temperature.
 _NEGLIGIBLE_GAP = 24.0
 
 
@@ -132,8 +133,8 @@ def soft_maximum_excess(gap: float) -> float:
     """`log(1 + exp(-gap))`, by which the soft maximum of two numbers exceeds the larger.
 
     Calls of `exp` and `log` would keep the compiler from vectorizing the loop over columns, so this
-    uses their series. The error is below 1e-10. Sweeps only bring the values close, and the exact
-    policy evaluation that follows them removes that error.
+    uses their series. The error is below 1e-10. Policy iteration removes it by its exact policy
+    evaluations, and the gains in `selection` need only a few digits.
     """
     # Taylor's series gives exp(-gap / 32), and squaring that five times gives exp(-gap).
     x, ratio = -(gap if gap < _NEGLIGIBLE_GAP else _NEGLIGIBLE_GAP) / 32, 1.0
