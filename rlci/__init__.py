@@ -36,8 +36,8 @@ if TYPE_CHECKING:
     from rlci.core.results import JointTest as JointTest
     from rlci.core.step_size import StepSize as StepSize
     from rlci.evaluation.across_runs import across_runs as across_runs
-    from rlci.evaluation.api import compare as compare
     from rlci.evaluation.api import evaluate as evaluate
+    from rlci.evaluation.comparison import compare as compare
     from rlci.evaluation.result import Evaluation as Evaluation
     from rlci.loading import load as load
     from rlci.logs.analysis import analyze as analyze
@@ -74,7 +74,7 @@ _HOMES = {
     "Tracker": "methods.path.tracker",
     "across_runs": "evaluation.across_runs",
     "analyze": "logs.analysis",
-    "compare": "evaluation.api",
+    "compare": "evaluation.comparison",
     "critical_value": "methods.path.normalizers",
     "evaluate": "evaluation.api",
     "load": "loading",

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from gymnasium.utils import EzPickle
 
-from rlci.methods.rollout import probe_checks
+from rlci.evaluation.probes import probe_checks
 
 LENGTH = 4
 MODULE_GENERATOR = np.random.default_rng()

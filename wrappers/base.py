@@ -24,15 +24,15 @@ from rlci.core.spaces import FiniteSpace
 from rlci.core.targets import Targets
 from rlci.core.types import Action, Legal, Observation, Range, TablePolicy, TargetList
 from rlci.evaluation.evaluator import Evaluator
+from rlci.evaluation.policies.base import Restore
+from rlci.evaluation.probes.generators import global_generators, preserved
+from rlci.evaluation.probes.targets import RolloutTargets
 from rlci.evaluation.result import RolloutReadout
-from rlci.evaluation.sources import AnyEnv, make_if_needed, training_statistics
-from rlci.evaluation.targets import RolloutTargets
+from rlci.evaluation.simulators.environments import EnvSource
+from rlci.evaluation.simulators.sources import AnyEnv, make_if_needed, training_statistics
+from rlci.evaluation.simulators.wrapper_chain import REWARD_STATISTICS
 from rlci.methods.path.normalizers import BOOTSTRAP
 from rlci.methods.path.tracker import refuse_method
-from rlci.methods.rollout.environments import EnvSource
-from rlci.methods.rollout.generators import global_generators, preserved
-from rlci.methods.rollout.policy import Restore
-from rlci.methods.rollout.wrapper_chain import REWARD_STATISTICS
 from rlci.methods.tabular.exploration import Explorer
 from rlci.methods.tabular.intervals import PLUGIN
 from rlci.monitor.core import Monitor

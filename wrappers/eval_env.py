@@ -8,8 +8,8 @@ import gymnasium as gym
 from gymnasium.spaces import Space, flatdim
 
 from rlci.core.notes import WARNING, Note
-from rlci.evaluation.sources import POLICY_WRAPPERS, REWARD_WRAPPERS, training_statistics
-from rlci.methods.rollout.wrapper_chain import OBSERVATION_STATISTICS, is_training_aid
+from rlci.evaluation.simulators.sources import POLICY_WRAPPERS, REWARD_WRAPPERS, training_statistics
+from rlci.evaluation.simulators.wrapper_chain import OBSERVATION_STATISTICS, is_training_aid
 
 _WRAP_ALIKE = "Give eval_env the same wrappers as the training environment."
 

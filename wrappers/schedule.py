@@ -20,12 +20,12 @@ from rlci.core.options import AUTO, KEEP, Options
 from rlci.core.types import Range
 from rlci.evaluation.evaluator import Evaluator, TrainingReturns
 from rlci.evaluation.plans import check_rollouts
+from rlci.evaluation.policies.base import Restore, Values
+from rlci.evaluation.probes.targets import RolloutTargets
 from rlci.evaluation.progress import ProgressLines
-from rlci.evaluation.sources import AnyEnv, LiveEnv
-from rlci.evaluation.targets import RolloutTargets
-from rlci.methods.rollout.environments import EnvSource
+from rlci.evaluation.simulators.environments import EnvSource
+from rlci.evaluation.simulators.sources import AnyEnv, LiveEnv
 from rlci.methods.rollout.intervals import ROLLOUT
-from rlci.methods.rollout.policy import Restore, Values
 from rlci.methods.rollout.records import MIN_ROLLOUTS
 from rlci.monitor.core import Monitor
 from rlci.wrappers.interval_log import IntervalLog, noting_failure

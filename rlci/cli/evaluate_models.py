@@ -20,9 +20,10 @@ from rlci.cli.sb3_models import cannot_open, env_maker, limiting_threads, open_m
 from rlci.core.display import round_to_width
 from rlci.core.results import Interval
 from rlci.evaluation.across_runs import across_runs
-from rlci.evaluation.api import compare, evaluate
+from rlci.evaluation.api import evaluate
+from rlci.evaluation.comparison import compare
+from rlci.evaluation.policies.base import Policy
 from rlci.evaluation.result import Evaluation
-from rlci.methods.rollout.policy import Policy
 from rlci.monitor.presenting import IntervalSource
 from rlci.monitor.summary import Summary, summarize_alone, summarize_difference
 
@@ -30,7 +31,7 @@ from rlci.monitor.summary import Summary, summarize_alone, summarize_difference
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecFrameStack, VecNormalize
 
-from rlci.wrappers.sb3.policy import adapt
+from rlci.evaluation.policies.sb3_model import adapt
 
 EnvFactory = Callable[[], gym.Env]
 

@@ -11,8 +11,8 @@ from rlci.core.notes import WARNING, Note, notes_of_kind
 from rlci.core.protocol import Subject
 from rlci.core.results import UNVERIFIED, Interval
 from rlci.core.types import Range
+from rlci.methods.returns.runs import interval_over_runs
 from rlci.methods.rollout.records import EpisodeRecord
-from rlci.methods.rollout.runs import interval_over_runs
 from rlci.monitor.episodes import latest_evaluation
 from rlci.monitor.readout import BaseReadout
 

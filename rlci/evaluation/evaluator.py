@@ -26,6 +26,8 @@ from rlci.core.run import Run
 from rlci.core.spaces import FiniteSpace
 from rlci.core.targets import Targets
 from rlci.core.types import Action, Range
+from rlci.evaluation.episode_checks import CHECK_STEPS, HAS_HIDDEN_MEMORY
+from rlci.evaluation.outcomes import horizon
 from rlci.evaluation.plans import (
     check_rollouts,
     default_budget,
@@ -34,28 +36,26 @@ from rlci.evaluation.plans import (
     spend,
     usual_episodes,
 )
-from rlci.evaluation.policies import AnyPolicy, Normalized, prepare
-from rlci.evaluation.policy_state import state_restored, wrappers_restored
-from rlci.evaluation.sources import AnyEnv, LiveEnv, training_statistics
-from rlci.evaluation.targets import MAX_ACTIONS, ProbeRegistry, RolloutTargets, parse_targets
-from rlci.methods.rollout import probe_checks
-from rlci.methods.rollout.environments import EnvPool, RolloutSetup
-from rlci.methods.rollout.episode_checks import CHECK_STEPS, HAS_HIDDEN_MEMORY
-from rlci.methods.rollout.evidence import EvaluationRecord, RolloutEvidence
-from rlci.methods.rollout.intervals import ROLLOUT, MeanInterval
-from rlci.methods.rollout.outcomes import horizon
-from rlci.methods.rollout.policy import Restore, Values
-from rlci.methods.rollout.probe import Place
-from rlci.methods.rollout.records import MIN_ROLLOUTS, ProbeTargets
-from rlci.methods.rollout.runner import Progress, Runner
-from rlci.methods.rollout.series import (
+from rlci.evaluation.policies.base import Restore, Values
+from rlci.evaluation.policies.policy_state import state_restored, wrappers_restored
+from rlci.evaluation.policies.prepare import AnyPolicy, Normalized, prepare
+from rlci.evaluation.probes import probe_checks
+from rlci.evaluation.probes.targets import MAX_ACTIONS, ProbeRegistry, RolloutTargets, parse_targets
+from rlci.evaluation.runner import Progress, Runner
+from rlci.evaluation.series import (
     ROUNDED_EXACT_ROLLOUTS,
     Series,
     episode_record,
     extend,
     learner_samples,
 )
-from rlci.methods.rollout.wrapper_chain import REWARD_STATISTICS
+from rlci.evaluation.simulators.environments import EnvPool, RolloutSetup
+from rlci.evaluation.simulators.sources import AnyEnv, LiveEnv, training_statistics
+from rlci.evaluation.simulators.wrapper_chain import REWARD_STATISTICS
+from rlci.methods.rollout.evidence import EvaluationRecord, RolloutEvidence
+from rlci.methods.rollout.intervals import ROLLOUT, MeanInterval
+from rlci.methods.rollout.probe import Place
+from rlci.methods.rollout.records import MIN_ROLLOUTS, ProbeTargets
 from rlci.monitor.core import Monitor
 from rlci.monitor.episodes import latest_evaluation
 

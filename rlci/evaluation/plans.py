@@ -9,9 +9,9 @@ import numpy as np
 from rlci.core.arguments import check_count
 from rlci.core.options import AUTO, Options
 from rlci.core.results import OK, UNVERIFIED
+from rlci.evaluation.series import Series, extend
 from rlci.methods.rollout.intervals import MeanInterval
 from rlci.methods.rollout.records import MIN_ROLLOUTS
-from rlci.methods.rollout.series import Series, extend
 
 #: The environment steps that "auto" aims at outside training, and the same for images and physics
 #: simulators, whose steps take about ten times as long.

@@ -13,10 +13,10 @@ from rlci.core.notes import WARNING, Note, notes_of_kind
 from rlci.core.results import OK, SPARSE, STATUS_DTYPE, UNSETTLED, UNVERIFIED, Interval
 from rlci.core.stateful import Stateful
 from rlci.core.types import Range
+from rlci.methods.returns.runs import MIN_RUNS, interval_over_runs
 from rlci.methods.rollout.evidence import REMEMBERED_EPISODES
 from rlci.methods.rollout.intervals import IntervalRule, mean_of_returns
 from rlci.methods.rollout.records import MIN_ROLLOUTS, ReturnSample
-from rlci.methods.rollout.runs import MIN_RUNS, interval_over_runs
 from rlci.monitor.core import Monitor
 from rlci.monitor.history import History
 from rlci.monitor.summary import Summary, stated, summarize_alone

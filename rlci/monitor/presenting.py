@@ -14,7 +14,8 @@ from rlci.core.targets import Targets
 from rlci.core.types import TargetList
 from rlci.monitor.core import Monitor
 from rlci.monitor.readout import BaseReadout
-from rlci.monitor.summary import Summary, summarize, summarize_alone
+from rlci.monitor.run_summary import summarize
+from rlci.monitor.summary import Summary, summarize_alone
 
 
 class IntervalSource(Protocol):

@@ -19,9 +19,10 @@ from rlci.core.targets import Targets
 from rlci.core.types import Action, Observation, TablePolicy, TargetList
 from rlci.monitor.answers import differences, possibly_best
 from rlci.monitor.history import History
+from rlci.monitor.run_summary import summarize
 from rlci.monitor.statistics import Statistics
 from rlci.monitor.stopping import steps_needed
-from rlci.monitor.summary import Summary, summarize
+from rlci.monitor.summary import Summary
 
 if TYPE_CHECKING:
     import pandas as pd

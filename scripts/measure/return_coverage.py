@@ -14,12 +14,12 @@ import return_tasks as tasks
 from scipy import signal, stats
 
 import rlci
-from rlci.methods.rollout.bounds import level_of_evaluation
+from rlci.methods.returns.bounds import level_of_evaluation
+from rlci.methods.returns.runs import interval_over_runs
 from rlci.methods.rollout.calibration import calibrate
 from rlci.methods.rollout.evidence import REMEMBERED_EPISODES
 from rlci.methods.rollout.intervals import IntervalRule
 from rlci.methods.rollout.records import ReturnSample
-from rlci.methods.rollout.runs import interval_over_runs
 from rlci.monitor.episodes import latest_evaluation
 
 from suite import format_share, print_header, print_row

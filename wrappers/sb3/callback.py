@@ -18,22 +18,22 @@ from rlci.core.pickling import PickledByArguments
 from rlci.core.targets import MAX_WHOLE_TABLE, Targets
 from rlci.core.types import Legal, Range, TablePolicy, TargetList
 from rlci.evaluation.evaluator import Evaluator
+from rlci.evaluation.policies.base import Restore
+from rlci.evaluation.policies.sb3_network import NO_VALUES, STATE, Network
+from rlci.evaluation.probes.targets import RolloutTargets
 from rlci.evaluation.result import RolloutReadout
-from rlci.evaluation.sources import AnyEnv
-from rlci.evaluation.targets import RolloutTargets
+from rlci.evaluation.simulators.sb3_vec_env import vec_layers
+from rlci.evaluation.simulators.sources import AnyEnv
 from rlci.methods.path.normalizers import BOOTSTRAP
 from rlci.methods.path.tracker import refuse_method
-from rlci.methods.rollout.policy import Restore
 from rlci.methods.tabular.intervals import PLUGIN
 from rlci.monitor.core import Monitor
 from rlci.monitor.readout import Readout
 from rlci.monitor.statistics import gather_options
 from rlci.wrappers.handle import hold, hold_functions, release
 from rlci.wrappers.interval_log import DEFAULT_LOG_EVERY, IntervalLog, Record
-from rlci.wrappers.sb3.network import NO_VALUES, STATE, Network
 from rlci.wrappers.sb3.network_path import DEFAULT_PATH_PROBES, PathRecording, parse_probes
 from rlci.wrappers.sb3.recording import CallbackArguments, ModelRecording, TableRecording
-from rlci.wrappers.sb3.vec_env import vec_layers
 from rlci.wrappers.schedule import EvaluationSchedule, EvaluationSettings
 from rlci.wrappers.values import MAX_STATES, has_box
 

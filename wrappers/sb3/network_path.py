@@ -16,11 +16,12 @@ from rlci.core.run import Inputs, Run
 from rlci.core.spaces import FiniteSpace
 from rlci.core.targets import Targets, split_names
 from rlci.core.types import Action, Observation, TargetList
-from rlci.evaluation.actions import Batch, stack
-from rlci.evaluation.modules import Tensors
+from rlci.evaluation.policies.actions import Batch, stack
+from rlci.evaluation.policies.modules import Tensors
+from rlci.evaluation.policies.sb3_network import ALL_ACTIONS, STATE, Network
+from rlci.evaluation.simulators.sb3_vec_env import Memory, Pipeline, above_normalizer, row_of
 from rlci.monitor.core import Monitor
 from rlci.wrappers.recorder import Recorder, RowSampler, open_monitor
-from rlci.wrappers.sb3.network import ALL_ACTIONS, STATE, Network
 from rlci.wrappers.sb3.recording import (
     CallbackArguments,
     Locals,
@@ -28,7 +29,6 @@ from rlci.wrappers.sb3.recording import (
     actions_taken,
     path_warning,
 )
-from rlci.wrappers.sb3.vec_env import Memory, Pipeline, above_normalizer, row_of
 
 DEFAULT_PATH_PROBES = 16
 _MAX_EARLY_STEPS = 256

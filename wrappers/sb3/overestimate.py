@@ -7,8 +7,13 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from rlci.core.arguments import check_count, check_level
 from rlci.core.results import Interval
 from rlci.evaluation.api import evaluate
-from rlci.evaluation.sources import TRAINING_ENV_MESSAGE, AnyEnv, make_if_needed, shares_an_env
-from rlci.wrappers.sb3.network import NO_VALUES, Network
+from rlci.evaluation.policies.sb3_network import NO_VALUES, Network
+from rlci.evaluation.simulators.sources import (
+    TRAINING_ENV_MESSAGE,
+    AnyEnv,
+    make_if_needed,
+    shares_an_env,
+)
 
 
 def measure_overestimate(

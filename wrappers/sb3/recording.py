@@ -20,11 +20,11 @@ from rlci.core.targets import MAX_WHOLE_TABLE, Targets
 from rlci.core.types import TargetList
 from rlci.envs.grids import grid_of
 from rlci.envs.table import FICKLE_TAXI
-from rlci.evaluation.actions import stack
+from rlci.evaluation.policies.actions import stack
+from rlci.evaluation.policies.sb3_network import STATE, Network
 from rlci.monitor.core import Monitor
 from rlci.wrappers.interval_log import IntervalLog
 from rlci.wrappers.recorder import Recorder, RowSampler, open_monitor
-from rlci.wrappers.sb3.network import STATE, Network
 from rlci.wrappers.sb3.steps import StepTracker, VecStep
 from rlci.wrappers.values import MAX_STATES
 

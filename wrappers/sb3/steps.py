@@ -20,8 +20,8 @@ from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
 from rlci.core.data import UNKNOWN
 from rlci.core.masks import MASK_KEY, mask_method
-from rlci.evaluation.actions import Batch
-from rlci.wrappers.sb3.vec_env import vec_layers
+from rlci.evaluation.policies.actions import Batch
+from rlci.evaluation.simulators.sb3_vec_env import vec_layers
 
 
 class MethodHook:

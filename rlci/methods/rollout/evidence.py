@@ -9,7 +9,7 @@ import numpy as np
 from rlci.core.protocol import Check, Evidence, Question, Subject, View
 from rlci.core.results import OK, Interval
 from rlci.core.types import Range
-from rlci.methods.rollout.bounds import covering, level_of_evaluation
+from rlci.methods.returns.bounds import covering, level_of_evaluation
 from rlci.methods.rollout.calibration import calibration_bias
 from rlci.methods.rollout.intervals import ROLLOUT, IntervalRule, MeanInterval
 from rlci.methods.rollout.non_iid import stratified_mean

@@ -19,7 +19,7 @@ from rlci.core.notes import INFO, SCOPE, WARNING, Note
 from rlci.core.quantiles import anytime_quantile, normal_quantile, student_quantile
 from rlci.core.results import OK, SPARSE, STATUS_DTYPE, STATUS_LEVEL, UNVERIFIED, Interval
 from rlci.core.types import Range
-from rlci.methods.rollout import bounds
+from rlci.methods.returns import bounds
 from rlci.methods.rollout.non_iid import (
     WAVES,
     dependent_error,

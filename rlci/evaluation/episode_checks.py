@@ -1,0 +1,335 @@
+"""Testing whether plain episodes are independent, and whether they may run side by side.
+
+No result of these tests stops an episode from running. If they fail, episodes run one after
+another in the user's own environment, and the intervals allow for dependence or are flagged.
+"""
+
+import copy
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from rlci.core.notes import WARNING, Note
+from rlci.core.protocol import FAILED, MINOR, NOT_TESTED, PASSED, Check
+from rlci.core.types import Action, Observation
+from rlci.evaluation.probes.generators import Key, find_generators, own_attributes, seed_of
+from rlci.evaluation.probes.replay import Trajectory, record, replays, step_result
+from rlci.evaluation.simulators.environments import EnvPool, RolloutEnv
+from rlci.methods.rollout.probe import digest, plain, same
+
+INDEPENDENCE, POLICY, COPIES = "independent episodes", "policy repeats", "copies"
+
+#: Two copies take this many steps in turns, which shows state that they share.
+STEPS_IN_TURNS = 32
+#: After the last episode, this many steps of the first are played again.
+REPEATED_STEPS = 32
+#: The most steps that the tests take, beside one replay of the first episode.
+CHECK_STEPS = 2 * STEPS_IN_TURNS + 2 * REPEATED_STEPS + 1
+#: Continuous actions that are this close count as the same, since a GPU's rounding can vary.
+_ACTION_TOLERANCE = 1e-3
+#: After a failed replay, up to this many further episodes, or as many as fit in so many steps but
+#: at least two, show whether the cause is chance or something that the environment keeps.
+_DIAGNOSIS_EPISODES, _DIAGNOSIS_STEPS = 12, 200
+_POLICY_CALLS = 32
+
+CARRIES_OVER = Note(
+    "Each episode depends on those before it, as when reset() moves on through a data set, so "
+    "these episodes may not stand for the task as a whole.",
+    WARNING,
+    "Make reset(seed=...) choose the episode from self.np_random and clear what the last one left.",
+)
+POLICY_CARRIES_OVER = Note(
+    "The policy chose other actions when the first episode was played again, so it carries a "
+    "memory from one episode into the next.",
+    WARNING,
+    "Pass a callable that has a reset() method, which is called at the start of each episode. For "
+    "a function, set one: policy.reset = agent.reset.",
+)
+HAS_HIDDEN_MEMORY = (
+    "The policy gave other actions for the same observations and seeds, so it has a memory or "
+    "randomness of its own. It ran one episode at a time, in this process. If it has a memory, "
+    "give it a reset() method, which is called at the start of each episode."
+)
+
+
+class ResetEffect(NamedTuple):
+    """What two resets with the same seed, one after the other, showed.
+
+    Attributes:
+        changes_start: Whether their observations differed.
+        moves_counter: Whether a whole number in the environment, or in any of its parts, did.
+    """
+
+    changes_start: bool
+    moves_counter: bool
+
+
+@dataclass(frozen=True)
+class EpisodeChecks:
+    """What the tests found. The defaults are what is safe without any.
+
+    Attributes:
+        is_dependent: Whether a seed does not fix an episode, so that one may depend on the last.
+        carries_over: Whether it was shown that it does.
+        policy_carries_over: Whether the policy's actions depend on earlier episodes.
+        may_interleave: Whether the policy may act in several episodes at once.
+        may_copy: Whether copies of the environment may run side by side.
+        may_use_workers: Whether episodes may run in other processes.
+        is_complete: Whether there were steps enough for all the tests.
+        results: The same, for `checks()`.
+    """
+
+    is_dependent: bool = False
+    carries_over: bool = False
+    policy_carries_over: bool = False
+    may_interleave: bool = False
+    may_copy: bool = False
+    may_use_workers: bool = False
+    is_complete: bool = False
+    results: tuple[Check, ...] = ()
+
+
+def reset_twice(env: RolloutEnv, seed: int) -> ResetEffect:
+    """Reset `env` twice with `seed`, and compare. It takes no step."""
+    starts, counters = [], []
+    for _ in range(2):
+        env.reset(seed)
+        starts.append(digest(env.observation))
+        parts = find_generators(env.env).visited.values()
+        values = (pair for each in parts for pair in own_attributes(each).items())
+        counters.append([pair for pair in values if isinstance(pair[1], int | np.integer)])
+    return ResetEffect(starts[0] != starts[1], counters[0] != counters[1])
+
+
+def check_episodes(
+    pool: EnvPool,
+    trajectory: Trajectory,
+    resets: ResetEffect,
+    key: Key,
+    has_workers: bool,
+    spare_steps: float,
+) -> EpisodeChecks:
+    """Run the tests, in a session.
+
+    Args:
+        pool: The policy and the environments.
+        trajectory: The first episode, which is replayed.
+        resets: What `reset_twice` showed.
+        key: Fixes any further episodes.
+        has_workers: Whether the user has asked for worker processes.
+        spare_steps: The steps that the budget leaves. The replay is put off if it needs more,
+            unless a reset gives cause for it.
+    """
+    is_batched = pool.setup.policy.is_batched
+    policy = _untested(POLICY, "It runs one episode at a time, as in a plain loop.")
+    if is_batched or has_workers:
+        policy = check_policy(pool, trajectory.observations, key)
+    is_shareable = policy.result != MINOR and not pool.policy_reads_env
+    is_short = spare_steps < len(trajectory.actions) + CHECK_STEPS
+    start = trajectory._replace(actions=[], results=trajectory.results[:1])
+    if is_short and not resets.changes_start and replays(pool.first, start):
+        reason = "The step budget left nothing for a replay."
+        results = _untested(INDEPENDENCE, reason), policy, _untested(COPIES, reason)
+        return EpisodeChecks(may_interleave=is_batched and is_shareable, results=results)
+
+    copies = _untested(COPIES, "The policy takes one observation at a time, so none is needed.")
+    is_faithful = may_copy = False
+    if is_batched or has_workers:
+        flaw = _reason_against_copies(pool, resets, is_shareable)
+        if flaw is None:
+            flaw, is_faithful = _try_copies(pool, trajectory)
+        may_copy = flaw is None
+        copies = Check(COPIES, PASSED, math.nan, "Copies of the environment repeated an episode.")
+        if flaw:
+            detail = f"No copies of the environment ran side by side: {flaw}."
+            copies = Check(COPIES, MINOR, math.nan, detail)
+
+    is_dependent = carries_over = False
+    if not may_copy and not replays(pool.first, trajectory):
+        is_dependent, carries_over = _diagnose(pool, len(trajectory.actions), resets, key)
+    return EpisodeChecks(
+        is_dependent=is_dependent,
+        carries_over=carries_over,
+        may_interleave=is_batched and is_shareable,
+        may_copy=may_copy,
+        may_use_workers=is_faithful and not is_dependent,
+        is_complete=True,
+        results=(_independence(is_dependent, carries_over), policy, copies),
+    )
+
+
+def check_after_episodes(
+    pool: EnvPool, first: Trajectory, key: Key, checks: EpisodeChecks
+) -> EpisodeChecks:
+    """`checks` after the beginning of the first episode has been played again, policy and all.
+
+    The episodes in between may have changed the environment, as in a curriculum, or have left
+    something in a policy whose memory nothing clears.
+
+    Args:
+        pool: The policy and the environments, in a session.
+        first: The steps of the first episode that are to be repeated.
+        key: That episode's key.
+        checks: What was found before.
+    """
+    independence, policy, copies = checks.results
+    changed = _first_difference(pool, first, key, len(first.actions))
+    if changed == INDEPENDENCE and not checks.is_dependent:
+        checks = replace(checks, is_dependent=True, carries_over=True)
+        independence = _independence(True, True)
+    # Other actions show a memory only if chance and the environment's hidden state are ruled out.
+    has_other_cause = pool.policy_search.unseedable_sources or (
+        checks.is_dependent and pool.policy_reads_env
+    )
+    if pool.setup.policy.user_code is not None and not has_other_cause:
+        # A queue of actions may have been empty by chance, but not again after one more step.
+        again = (_first_difference(pool, first, key, steps) for steps in (1, REPEATED_STEPS))
+        if changed == POLICY or POLICY in again:
+            checks = replace(checks, policy_carries_over=True)
+            policy = Check(POLICY, FAILED, math.nan, POLICY_CARRIES_OVER)
+    return replace(checks, results=(independence, policy, copies))
+
+
+def check_policy(pool: EnvPool, observations: Sequence[Observation], key: Key) -> Check:
+    """Test whether the policy acts the same on the same observations and seeds in another order."""
+    policy = pool.setup.policy
+    if policy.has_memory or (policy.uses_masks and pool.first.mask() is not None):
+        return _untested(POLICY, "Its actions depend on masks or on its memory, by design.")
+    if policy.user_code is None:
+        return Check(POLICY, PASSED, math.nan, "It is of a kind that has no memory.")
+
+    def act(number: int) -> int:
+        pool.start_policy(0, (*key, number))
+        pool.first.reseed((*key, number))
+        observation = copy.deepcopy(observations[number % len(observations)])
+        return digest(policy.act([0], [observation], None).actions[0])
+
+    numbers = range(_POLICY_CALLS)
+    # An odd number of calls between the passes also shows a policy that merely alternates.
+    first, _ = [act(number) for number in numbers], act(0)
+    backward = [act(number) for number in reversed(numbers)][::-1]
+    if first == backward == [act(number) for number in numbers]:
+        detail = "The same observations and seeds gave the same actions."
+        return Check(POLICY, PASSED, math.nan, detail)
+    return Check(POLICY, MINOR, math.nan, HAS_HIDDEN_MEMORY)
+
+
+def is_short_cycle(values: Sequence[float]) -> bool:
+    """Whether `values` go round a cycle so often that a last, partial round does not matter.
+
+    With a period of at most the root of their number, it moves the mean less than chance does.
+    """
+    array = np.asarray(values)
+    periods = range(2, math.isqrt(len(array)) + 1)
+    return len(set(values)) > 1 and any(np.array_equal(array[n:], array[:-n]) for n in periods)
+
+
+def _first_difference(pool: EnvPool, first: Trajectory, key: Key, steps: int) -> str | None:
+    """Play `steps` of the first episode again, and return the name of the check that fails.
+
+    That is `POLICY` if an action differs first, `INDEPENDENCE` if the environment's response does,
+    and None if the steps repeat.
+    """
+    env = pool.first
+    env.reset(first.seed)
+    pool.start_policy(0, key)
+    if step_result(env) != first.results[0]:
+        return INDEPENDENCE
+    for action, result in zip(first.actions[:steps], first.results[1:], strict=False):
+        if not _is_same_action(plain(pool.act([0], [env]).actions[0]), action):
+            return POLICY
+        if step_result(env, env.step(plain(action))) != result:
+            return INDEPENDENCE
+    return None
+
+
+def _is_same_action(action: Action, other: Action) -> bool:
+    if isinstance(action, np.ndarray) and action.dtype.kind == "f":
+        return np.allclose(action, other, _ACTION_TOLERANCE, _ACTION_TOLERANCE)
+    return same(action, other)
+
+
+def _reason_against_copies(pool: EnvPool, resets: ResetEffect, is_shareable: bool) -> str | None:
+    if not is_shareable:
+        return "the policy reads this one" if pool.policy_reads_env else "the policy has a memory"
+    if pool.first.env.render_mode == "human":
+        return "each would open a window"
+    if resets.changes_start:
+        return "a seed does not fix its start"
+    if resets.moves_counter:
+        return "it counts its episodes, and each copy would repeat the same part of that count"
+    return None
+
+
+def _try_copies(pool: EnvPool, trajectory: Trajectory) -> tuple[str | None, bool]:
+    """Why copies cannot run side by side, if so; and whether one alone repeats the episode."""
+    try:
+        one, other = pool.env(0, 1), pool.env(0, 2)
+        if not replays(one, trajectory):
+            return "a copy did not repeat the first episode", False
+        # The first copy has now been used, so this also shows what an episode leaves behind.
+        for env in (one, other):
+            env.reset(trajectory.seed)
+        steps = zip(trajectory.actions[:STEPS_IN_TURNS], trajectory.results[1:], strict=False)
+        agree = all(step_result(env) == trajectory.results[0] for env in (one, other)) and all(
+            step_result(env, env.step(plain(action))) == result
+            for action, result in steps
+            for env in (one, other)
+        )
+    except Exception as error:  # whatever the user's code raises, the original still works
+        return f"making or running one raised {error!r:.100}", False
+    return None if agree else "they share a generator or other state", True
+
+
+def _diagnose(pool: EnvPool, steps: int, resets: ResetEffect, key: Key) -> tuple[bool, bool]:
+    """After a failed replay: whether a seed does not fix an episode, and whether earlier ones do.
+
+    A copy that is taken just before an episode has all that earlier episodes left behind. If it
+    repeats the episode although the environment itself then cannot, that state is the cause. If
+    the copy cannot either, the cause is chance that no seed controls. If both can, the replay
+    failed only because the policy draws from the environment's generator.
+    """
+    env, failures, tried, start = pool.first, 0, 0, pool.steps
+    while tried < 2 or (tried < _DIAGNOSIS_EPISODES and pool.steps - start < _DIAGNOSIS_STEPS):
+        tried += 1
+        before = _copy_with_state(pool)
+        trajectory = record(pool, seed_of((*key, tried)), min(steps, _DIAGNOSIS_STEPS), key)
+        if replays(env, trajectory):
+            continue
+        failures += 1
+        if before is None:
+            return True, resets.moves_counter
+        is_repeated = replays(before, trajectory)
+        env.steps += before.steps
+        if not is_repeated:
+            return True, False
+    # Where only the beginning of a long episode was replayed, the rest may still be the cause.
+    return failures > 0 or steps > _DIAGNOSIS_STEPS, 2 * failures >= tried
+
+
+def _copy_with_state(pool: EnvPool) -> RolloutEnv | None:
+    if pool.is_rebuilt_when_copied:
+        return None
+    try:
+        return RolloutEnv(copy.deepcopy(pool.first.env), pool.first.paths, pool.first.shared)
+    except Exception:  # it holds a file, a socket or the like
+        return None
+
+
+def _independence(is_dependent: bool, carries_over: bool) -> Check:
+    if carries_over:
+        return Check(INDEPENDENCE, FAILED, math.nan, CARRIES_OVER)
+    if is_dependent:
+        detail = (
+            "The same seed and actions gave another episode. Episodes ran one after another, and "
+            "the intervals allow for correlation between them."
+        )
+        return Check(INDEPENDENCE, MINOR, math.nan, detail)
+    return Check(INDEPENDENCE, PASSED, math.nan, "The same seed and actions gave the same episode.")
+
+
+def _untested(name: str, reason: str) -> Check:
+    return Check(name, NOT_TESTED, math.nan, reason)

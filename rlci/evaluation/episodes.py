@@ -1,0 +1,468 @@
+"""Running rollouts: plain episodes from the environment's own starts, and rollouts from probes.
+
+A plain episode runs as in any evaluation loop: reset, act until it ends, and add up the rewards.
+That gives the episode return. Where the discounted value ignores the time limit, the same episode
+then runs on until the discount is negligible.
+"""
+
+import math
+from collections import deque
+from collections.abc import Callable, Sequence
+from copy import deepcopy
+from itertools import count
+from typing import NamedTuple
+
+import numpy as np
+from gymnasium.spaces import Box
+
+from rlci.core.options import AUTO, IGNORE, KEEP
+from rlci.core.types import Action, Observation
+from rlci.evaluation.outcomes import (
+    MAX_STEPS,
+    ROUNDING,
+    Outcome,
+    Rollout,
+    StateSample,
+    horizon,
+    returns_to_go,
+    summarize,
+)
+from rlci.evaluation.policies.base import Decision
+from rlci.evaluation.probes.generators import draws_between, fingerprints, reseed, seed_of
+from rlci.evaluation.probes.replay import Trajectory, revisit, step_result, try_fresh_seed
+from rlci.evaluation.simulators.environments import EnvPool, RolloutEnv
+from rlci.evaluation.simulators.time_limits import (
+    FIRST_OBSERVATIONS,
+    TimeLimitNeeded,
+    counts_steps,
+    stands_out,
+)
+from rlci.methods.rollout.probe import Probe, digest, plain
+from rlci.methods.rollout.records import CUT_OFF, TERMINATED, TRUNCATED
+
+#: An exact rollout is uncertain only by its cut-off tail, so it goes on to this discount, but for
+#: at most this many steps.
+_EXACT_DISCOUNT, _EXACT_STEPS = 1e-7, 5_000
+#: Rewards are still growing if one of the latest few is this many times the discounted mean.
+_GROWTH, _LATEST = 3.0, 10
+#: A rollout whose rewards keep growing is given up after this many horizons.
+_MAX_HORIZONS = 8
+#: A probe that one seed in five reaches is missed this often in a row once in 10^19 times.
+_MAX_TRIES = 200
+#: The states just before a time limit have a known return only if the episode runs a whole
+#: horizon past it. That is done for horizons up to this long: a gamma of about 0.95.
+_AFFORDABLE_HORIZON = 150
+#: Past the time limit, every observation with this spacing is tested against its space.
+_SPACE_TEST_SPACING = 16
+#: The most states in one forward pass of the learner, which bounds the memory for images.
+_VALUE_BATCH = 1_024
+#: A recorded episode keeps this many observations, to test whether the policy has a memory.
+_RECORDED_OBSERVATIONS = 32
+_SUCCESS_KEYS = ("is_success", "success")
+
+
+class Limits(NamedTuple):
+    """How long rollouts may run.
+
+    Attributes:
+        time_limit: The option of that name. "auto" runs past the limit and raises
+            `TimeLimitNeeded` if the task turns out to depend on it.
+        keeps_limit: Whether a `TimeLimit` wrapper ends the discounted return too.
+        max_steps: The steps after which a plain episode that has not ended is cut off.
+        refines_exact: Whether exact rollouts run longer, to make their tail negligible.
+    """
+
+    time_limit: str
+    keeps_limit: bool
+    max_steps: float
+    refines_exact: bool
+
+
+class _RunningRollout:
+    """One rollout in progress. Making it puts `env` in the state that it begins from."""
+
+    def __init__(
+        self, rollout: Rollout, slot: int, env: RolloutEnv, pool: EnvPool, limits: Limits
+    ) -> None:
+        self.rollout, self.slot, self.env = rollout, slot, env
+        self._pool, self._limits, self._gamma = pool, limits, pool.setup.gamma
+        self._steps_before = env.steps
+        self._rewards: list[float] = []
+        self._bonuses: list[float] = []
+        #: The numbers of steps after which the learner's episode ended, as at a lost life.
+        self._life_ends: list[int] = []
+        #: The fields of the `Outcome` that describe the episode, once it has ended.
+        self._episode: dict[str, float | str] = {}
+        self._first_observations: list[Observation] = []
+        self.steps_at_limit = 0
+        self._is_open_ended = self._is_diverging = self._tests_space = False
+        self._negligible = rollout.negligible
+        self._may_refine = limits.refines_exact and rollout.tests_exactness and self._gamma < 1
+        #: The states whose values are wanted, by step: the first, a sample, and the last.
+        self._states = StateSample(rollout) if pool.setup.policy.has_values else None
+        self._bootstrap: tuple[Observation, Action, float] | None = None
+        #: The number of steps after which it stops, unless it ends before or needs more.
+        self._stop: float = horizon(self._gamma, self._negligible)
+        if rollout.probe is None or self._gamma == 1:
+            self._stop = max(limits.max_steps, self._stop if self._gamma < 1 else 0)
+        #: The number of the next step that is recorded or tested. All others take a quick path.
+        self._next_special = 0
+
+        self.has_begun = self._go_to_start()
+        self._start = digest(env.observation) if rollout.probe is None else 0
+        self._generator = pool.start_policy(slot, rollout.key)
+        self._trajectory = None
+        if rollout.is_recorded:
+            self._trajectory = Trajectory(seed_of(rollout.key), [], [step_result(env)], [])
+        if rollout.probe is not None:
+            for observation, mask in rollout.probe.history:
+                masks = None if mask is None or not pool.setup.policy.uses_masks else mask[None]
+                pool.setup.policy.act([slot], [deepcopy(observation)], masks)
+            env.reseed(rollout.key)
+
+    @property
+    def is_cut_off(self) -> bool:
+        """Whether the episode was stopped before it had ended."""
+        return self._episode.get("ending") == CUT_OFF
+
+    def note_generators(self) -> None:
+        """Note the generators' states, once all rollouts that start together have seeded them."""
+        if self.rollout.tests_exactness:
+            self._fingerprints, self._reports_certainty = self._take_fingerprints(), True
+        if self.rollout.is_jittered:
+            self._jitter = np.random.default_rng(seed_of(self.rollout.key))
+
+    def step(self, decision: Decision, position: int) -> bool:
+        """Take the action at `position` of `decision`, and say whether the rollout goes on."""
+        env, rewards = self.env, self._rewards
+        if decision.bonuses is not None:
+            self._bonuses.append(decision.bonuses[position])
+        if len(rewards) < self._next_special:
+            rewards.append(env.step(decision.actions[position]))
+        else:
+            self._special_step(decision, position)
+        if env.terminated or env.truncated:
+            return self._goes_past_ending()
+        return len(rewards) < self._stop or self._goes_past_stop()
+
+    def value_queries(self) -> list[tuple[Observation, Action]]:
+        """The inputs and actions whose values `outcome` needs."""
+        if self._states is None or not self.has_begun:
+            return []
+        return self._states.queries() + ([self._bootstrap[:2]] if self._bootstrap else [])
+
+    def finish(self) -> None:
+        """Read what is needed from the environment, which the next rollout is about to reset."""
+        self._steps = self.env.steps - self._steps_before
+        self._is_certain = self.has_begun and self._drew_nothing()
+
+    def outcome(self, values: Sequence[float]) -> Outcome:
+        """How it went, given the learner's values for `value_queries`."""
+        if not self.has_begun:
+            return Outcome(steps=self._steps)
+        gamma, rewards = self._gamma, self._rewards
+        first_life = self._life_ends[0] if self._life_ends else len(rewards)
+        has_tail = self._is_open_ended and not self._life_ends
+        discounted = learner = summarize(rewards[:first_life], gamma, has_tail)
+
+        # A bonus counts with its own step's reward, except in the value of that very step.
+        bonuses = self._bonuses or [0.0] * len(rewards)
+        after_end = values[-1] + self._bootstrap[2] if self._bootstrap else 0.0
+        if self._bonuses:
+            soft = np.add(rewards[:first_life], [0.0, *bonuses[1:first_life]]).tolist()
+            learner = summarize(soft, gamma, has_tail)
+        if self._bootstrap and not self._life_ends:
+            learner = learner._replace(total=learner.total + gamma**first_life * after_end, tail=0)
+
+        visited, is_cut_off = None, self._is_open_ended and not self._bootstrap
+        if self._states and self.rollout.max_states:
+            if is_cut_off:
+                after_end = (sum(rewards) + sum(bonuses)) / len(rewards) / (1 - gamma)
+            to_go = returns_to_go(rewards, bonuses, gamma, self._life_ends, after_end)
+            visited = self._states.visited(values, to_go, len(rewards) if is_cut_off else None)
+        is_state_value = self._pool.setup.policy.values_states and self.rollout.action is not None
+        at_limit = self.steps_at_limit
+        return Outcome(
+            discounted,
+            learner,
+            values[0] if self._states and not is_state_value else math.nan,
+            self._steps,
+            **self._episode,  # type: ignore[arg-type]
+            start=self._start,
+            visited=visited,
+            trajectory=self._trajectory,
+            outstanding=(
+                (stands_out(rewards, at_limit - 2), stands_out(rewards, at_limit - 1))
+                if at_limit
+                else None
+            ),
+            has_lost_life=bool(self._life_ends),
+            is_bootstrapped=self._bootstrap is not None,
+            is_diverging=self._is_diverging,
+            is_certain=self._is_certain,
+        )
+
+    def _go_to_start(self) -> bool:
+        env, state, key = self.env, self.rollout.probe, self.rollout.key
+        if state is None:
+            env.reset(seed_of(key))
+            return True
+        if state.is_sampled:
+            return any(try_fresh_seed(env, state, (*key, n)) for n in range(_MAX_TRIES))
+        if isinstance(state.place, Probe):
+            return revisit(env, state)
+        restore = self._pool.setup.restore
+        assert restore is not None
+        env.reset(seed_of(key))
+        restore(env.env, plain(state.place))
+        env.observation = plain(state.observation)
+        if self.rollout.action is None:
+            env.info = {}  # the policy must not choose by the mask of the state before
+        return True
+
+    def _special_step(self, decision: Decision, position: int) -> None:
+        """A step that is recorded, disturbed or tested, or whose state is kept."""
+        env, rollout, step = self.env, self.rollout, len(self._rewards)
+        action = decision.actions[position]
+        if step == 0 and rollout.action is not None:
+            action = plain(rollout.action)
+        elif rollout.is_jittered:
+            action = self._jittered(action)
+        if step < FIRST_OBSERVATIONS and self._pool.time_limit:
+            self._first_observations.append(plain(env.observation))
+        if self._states and not self._episode:
+            inputs = decision.value_inputs
+            value_input = env.observation if inputs is None else inputs[position]
+            self._states.offer(step, value_input, action)
+        trajectory = None if self._episode or self._life_ends else self._trajectory
+        if trajectory:
+            trajectory.actions.append(plain(action))
+            if step < _RECORDED_OBSERVATIONS:
+                trajectory.observations.append(deepcopy(env.observation))
+
+        self._rewards.append(reward := env.step(action))
+
+        if trajectory:
+            trajectory.results.append(step_result(env, reward))
+        if rollout.tests_exactness and self._reports_certainty:
+            self._reports_certainty = bool(np.all(env.info.get("prob") == 1))
+        if self._tests_space and not self._is_in_space():
+            raise TimeLimitNeeded("observations leave their space after it")
+
+        if trajectory or rollout.tests_exactness or step + 1 < FIRST_OBSERVATIONS:
+            self._next_special = step + 1
+        elif self._states and not self._episode:
+            self._next_special = self._states.next_step(step)
+        else:
+            self._next_special = step + _SPACE_TEST_SPACING if self._tests_space else MAX_STEPS
+
+    def _jittered(self, action: Action) -> Action:
+        space = self._pool.action_space
+        assert isinstance(space, Box)
+        noise = ROUNDING * self._jitter.standard_normal(np.shape(action))
+        # An action at a bound was clipped there, whatever the rounding.
+        is_free = (space.low < action) & (action < space.high)
+        moved = np.clip(action + noise * np.maximum(abs(action), 1), space.low, space.high)
+        return np.where(is_free, moved, action).astype(np.asarray(action).dtype)
+
+    def _goes_past_ending(self) -> bool:
+        """Whether the rollout goes on, although the environment has just ended the episode."""
+        env, limits, length = self.env, self._limits, len(self._rewards)
+        if not self._episode:
+            if env.terminated and self.rollout.probe is None and env.go_on_after_lost_life():
+                self._life_ends.append(length)
+                self._pool.setup.policy.start(self.slot, self._generator)
+                return True
+            self._end_episode(TERMINATED if env.terminated else TRUNCATED)
+        if env.terminated or limits.time_limit == KEEP:
+            return False
+        if env.is_at_time_limit:
+            return not limits.keeps_limit and self._goes_past_time_limit()
+        if limits.time_limit == AUTO and 0 < self.steps_at_limit == length - 1:
+            raise TimeLimitNeeded("the environment itself ends its episodes there")
+        # The environment truncated the episode by its own code, so it cannot be made to go on.
+        if self._gamma < 1:
+            self._is_open_ended = limits.time_limit == IGNORE
+            self._prepare_bootstrap()
+        return False
+
+    def _end_episode(self, ending: str) -> None:
+        env, score = self.env, self.env.score
+        reports = (np.asarray(env.info[key]) for key in _SUCCESS_KEYS if key in env.info)
+        success = next((float(np.all(x > 0)) for x in reports if x.dtype.kind in "biuf"), math.nan)
+        total = math.fsum(self._rewards)
+        score = total if score is None else score
+        self._episode = {
+            "episode_return": math.nan if ending == CUT_OFF else score,
+            "length": len(self._rewards),
+            "ending": ending,
+            "success": success,
+            "has_other_rewards": not math.isclose(score, total, rel_tol=1e-6, abs_tol=1e-9),
+        }
+
+    def _goes_past_time_limit(self) -> bool:
+        env, length = self.env, len(self._rewards)
+        is_auto = self._limits.time_limit == AUTO
+        if is_auto and counts_steps(self._first_observations, env.observation, length):
+            raise TimeLimitNeeded("the observation counts the steps")
+        self._stop = horizon(self._gamma, self._negligible)
+        if self._states and self.rollout.max_states and self._stop <= _AFFORDABLE_HORIZON:
+            self._stop += length
+        if length >= self._stop and not self._goes_past_stop():
+            return False
+        # Many environments leave their declared space anyway, which then says nothing.
+        self._tests_space = is_auto and self._is_in_space()
+        self.steps_at_limit = self._next_special = length
+        env.lift_time_limit()
+        return True
+
+    def _goes_past_stop(self) -> bool:
+        """The planned steps are used up. Say whether more are needed, and plan them."""
+        gamma, length = self._gamma, len(self._rewards)
+        if gamma == 1:
+            raise ValueError(
+                f"an episode was still going after {length:,} steps, so at gamma 1 its return is "
+                "unknown; wrap the environment in TimeLimit, or use a gamma below 1"
+            )
+        if not self._episode:
+            self._end_episode(CUT_OFF)
+        if self._may_refine and self._drew_nothing():
+            self._negligible = min(self._negligible, max(_EXACT_DISCOUNT, gamma**_EXACT_STEPS))
+        self._may_refine = False
+        usual = horizon(gamma, self._negligible)
+        if length < usual:
+            self._stop = usual
+            return True
+        size = summarize(self._rewards, gamma, False).size
+        rest = gamma**length / (1 - gamma) * max(map(abs, self._rewards[-_LATEST:]))
+        is_growing = rest > _GROWTH * self._negligible * size and length < MAX_STEPS
+        if is_growing:  # the rewards seen then do not bound the tail, so it must become negligible
+            self._negligible = min(self._negligible, _EXACT_DISCOUNT)
+        self._is_diverging = is_growing and length >= _MAX_HORIZONS * max(usual, _LATEST)
+        self._is_open_ended = self._is_diverging or not is_growing
+        self._stop = length + max(usual // 8, 1)
+        return not self._is_open_ended
+
+    def _prepare_bootstrap(self) -> None:
+        """Ask the policy for its action at the last observation, where the learner is valued."""
+        if self._states is None:
+            return
+        try:
+            actions, bonuses, inputs = self._pool.act([self.slot], [self.env])
+        except Exception:
+            return  # no loop acts at a last observation, so a policy need not be able to
+        value_input = self.env.observation if inputs is None else inputs[0]
+        bonus = 0.0 if bonuses is None else float(bonuses[0])
+        self._bootstrap = plain(value_input), plain(actions[0]), bonus
+
+    def _is_in_space(self) -> bool:
+        space, observation = self._pool.observation_space, self.env.observation
+        if isinstance(space, Box):  # `contains` also refuses a wider dtype
+            observation = np.asarray(observation, space.dtype)
+        return space.contains(observation)
+
+    def _take_fingerprints(self) -> dict[str, bytes]:
+        return fingerprints(self.env.all_generators() | {"": self._generator})
+
+    def _drew_nothing(self) -> bool:
+        """Whether it is known that no random number has affected the rollout."""
+        if not self.rollout.tests_exactness:
+            return False
+        now, own = self._take_fingerprints(), self.env.own_generators()
+        moved = [name for name in now if now[name] != self._fingerprints.get(name)]
+        if self.rollout.ignores_env_draws or not moved:
+            return set(moved) <= set(own)
+        main = self.env.env.unwrapped.np_random
+        if not self._reports_certainty or any(own.get(name) is not main for name in moved):
+            return False
+        # A toy-text step draws once to pick its outcome, even one whose chance it reports as 1.
+        return draws_between(self._fingerprints[moved[0]], main, len(self._rewards))
+
+
+def run_block(
+    pool: EnvPool,
+    rollouts: Sequence[Rollout],
+    limits: Limits,
+    envs_per_member: int,
+    width: int,
+    on_finish: Callable[[], object] | None = None,
+) -> list[Outcome]:
+    """Run `rollouts`, several side by side, with one call of the policy for each step of all.
+
+    Args:
+        pool: The policy and the environments, in a session.
+        rollouts: What to run. Each starts as soon as an environment of its member is free.
+        limits: How long each may run.
+        envs_per_member: How many environments each member has, itself and its copies.
+        width: The most rollouts that run at once.
+        on_finish: Called whenever a rollout has finished.
+
+    Raises:
+        TimeLimitNeeded: If `limits` leave that open, and the task depends on its time limit.
+    """
+    waiting, started, running = deque(rollouts), list[_RunningRollout](), list[_RunningRollout]()
+    while waiting or running:
+        first_new = len(started)
+        while waiting and len(running) < width:
+            member, busy = waiting[0].member, {id(each.env) for each in running}
+            envs = (pool.env(member, number) for number in range(envs_per_member))
+            if (env := next((each for each in envs if id(each) not in busy), None)) is None:
+                break
+            slots = {each.slot for each in running}
+            slot = next(number for number in count() if number not in slots)
+            started.append(_RunningRollout(waiting.popleft(), slot, env, pool, limits))
+            running.append(started[-1])
+        if len(running) > 1 and len(started) > first_new:
+            # Episodes side by side share the global generators. Each start has just seeded those
+            # by its own key, which other rollouts use too, so give them a stream of their own.
+            newest = started[-1].rollout
+            reseed(pool.first.shared, (*newest.key, repr(newest.action), pool.setup.name, "shared"))
+        for each in started[first_new:]:
+            each.note_generators()
+
+        finished = [each for each in running if not each.has_begun]
+        for each in finished or _step_until_one_ends(pool, running, limits):
+            each.finish()
+            running.remove(each)
+            if each.is_cut_off and each.rollout.probe is None:
+                # The episode return is now unknown anyway, so the rest need not wait for an end.
+                limits = limits._replace(max_steps=0)
+            if on_finish:
+                on_finish()
+    return _with_values(pool, started)
+
+
+def _step_until_one_ends(
+    pool: EnvPool, running: list[_RunningRollout], limits: Limits
+) -> list[_RunningRollout]:
+    slots, envs = [each.slot for each in running], [each.env for each in running]
+    finished: list[_RunningRollout] = []
+    try:
+        while not finished:
+            decision = pool.act(slots, envs)
+            finished = [each for n, each in enumerate(running) if not each.step(decision, n)]
+    except TimeLimitNeeded:
+        raise
+    except Exception as error:
+        if not any(each.steps_at_limit for each in running):
+            raise
+        if limits.time_limit == AUTO:
+            raise TimeLimitNeeded(f"a step after it raised {error!r:.80}") from None
+        raise ValueError(
+            f"running past the time limit raised {error!r:.100}; pass time_limit='keep'"
+        ) from error
+    return finished
+
+
+def _with_values(pool: EnvPool, finished: list[_RunningRollout]) -> list[Outcome]:
+    """The outcomes, with the learner's values of all the states that were kept."""
+    queries = [each.value_queries() for each in finished]
+    flat, values = [query for some in queries for query in some], list[float]()
+    for start in range(0, len(flat), _VALUE_BATCH):
+        inputs, actions = zip(*flat[start : start + _VALUE_BATCH], strict=True)
+        values += np.ravel(pool.setup.policy.values(inputs, actions)).tolist()
+    ends = np.cumsum([len(some) for some in queries])
+    return [
+        each.outcome(values[end - len(some) : end])
+        for each, some, end in zip(finished, queries, ends, strict=True)
+    ]

@@ -1,0 +1,1 @@
+"""Users' functions, modules and models as policies that an evaluation can run."""

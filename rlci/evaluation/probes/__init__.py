@@ -1,0 +1,1 @@
+"""Probes: states that rollouts return to, by replaying a seed and actions."""
