@@ -4,6 +4,7 @@ Importing rlci registers its environments with Gymnasium. Everything else loads 
 that the import stays quick.
 """
 
+from collections.abc import Callable
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 import gymnasium
 
 from rlci.compat.modules import MOVED, forward_moved_modules
+from rlci.core.stateful import UnpicklingHooks
 from rlci.version import VERSION
 
 __version__ = VERSION
@@ -19,6 +21,15 @@ __version__ = VERSION
 if not (Path(__file__).parent / "agents").is_dir():
     __path__.append(str(Path(__file__).parents[1]))
 
+
+def _imported_on_call(module: str, name: str) -> Callable[..., Any]:
+    return lambda *arguments: getattr(import_module(module), name)(*arguments)
+
+
+UnpicklingHooks.import_kinds = _imported_on_call("rlci.loading", "import_kinds")
+UnpicklingHooks.upgrade = _imported_on_call("rlci.compat.migrations", "upgrade")
+UnpicklingHooks.set_attributes = _imported_on_call("rlci.compat.pickles", "set_attributes")
+UnpicklingHooks.wrapper_state = _imported_on_call("rlci.compat.wrappers", "current_state")
 forward_moved_modules()
 gymnasium.register("rlci/RiverSwim-v0", "rlci.envs.chains:RiverSwim")
 gymnasium.register("rlci/ReflectingChain-v0", "rlci.envs.chains:ReflectingChain")

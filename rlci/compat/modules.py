@@ -16,6 +16,8 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any, ClassVar, NoReturn
 
+from rlci.core.stateful import UnpicklingHooks
+
 #: Released modules that programs may import, and the modules that now hold their contents.
 MOVED = {
     "archive": "core.archive",
@@ -76,7 +78,7 @@ class Placeholder:
     all = _observe = read = _refuse
 
     def __setstate__(self, state: Any) -> None:
-        import_module("rlci.compat.pickles").set_state(self, state)
+        UnpicklingHooks.set_attributes(self, state)
 
 
 @cache

@@ -1,4 +1,4 @@
-"""Reading the pickles of earlier releases.
+"""Reading the pickles of the first two releases.
 
 Releases 460c166 and d96b863 pickled each object's attributes as they were. Those include the fields
 that a file of the same release held, so a pickle is turned into `SavedObject`s and takes the same
@@ -32,17 +32,12 @@ from rlci.loading import import_kinds
 #: The kinds that a user can hold: those listed, and those of the released public classes. All
 #: others are only ever parts of these.
 _HELD_BY_USERS = {
-    "calibration",
-    "episode_log",
-    "evaluation_log",
     "explorer",
     "finite_space",
     "history",
     "layout",
-    "run_scores",
     "series_log",
     "targets",
-    "wrapper_progress",
 } | {
     entry["kind"]
     for names in RELEASED_NAMES.values()
@@ -71,12 +66,9 @@ class _OldState:
 _OLD_STATES: dict[int, _OldState | None] = {}
 
 
-def set_state(value: object, state: tuple | Fields) -> None:
-    """Give `value` its `state` from an old pickle, and rebuild it if a user may hold it."""
-    if isinstance(state, dict):
-        vars(value).update(state)
-    else:
-        _remember(value, _OldState(*state))
+def set_attributes(value: object, attributes: Fields) -> None:
+    """Give `value` its `attributes` from an old pickle, and rebuild it if a user may hold it."""
+    vars(value).update(attributes)
     old = _old_state(value)
     if old is not None and old.kind in _HELD_BY_USERS:
         rebuilt(value)

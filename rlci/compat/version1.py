@@ -5,8 +5,10 @@ Every value here is spelled out as version 2 had it, and must not follow later c
 
 import numpy as np
 
-from rlci.compat.migrations import TO_VERSION_2
+from rlci.compat.migration import Migration
 from rlci.core.stateful import Fields, SavedObject
+
+TO_VERSION_2 = Migration(2)
 
 _DEFAULT_OPTIONS = {
     "reward_range": None,

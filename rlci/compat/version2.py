@@ -5,8 +5,10 @@ Every value here is spelled out as version 3 has it, and must not follow later c
 
 import numpy as np
 
-from rlci.compat.migrations import TO_VERSION_3
+from rlci.compat.migration import Migration
 from rlci.core.stateful import Fields, SavedObject
+
+TO_VERSION_3 = Migration(3)
 
 # The monitor and the assumption checks.
 TO_VERSION_3.rename("run", path_doubt="path_warning", data_doubt="data_warning")

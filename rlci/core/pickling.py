@@ -1,12 +1,12 @@
 """Pickling for objects that extend another library's: Gymnasium wrappers and SB3 callbacks."""
 
 import warnings
-from importlib import import_module
 from typing import Any
 
 from rlci.core.stateful import (
     VERSION,
     Fields,
+    UnpicklingHooks,
     added_attributes,
     check_pickle_version,
     default_reduction,
@@ -53,7 +53,7 @@ class PickledByArguments:
 
     def __setstate__(self, state: tuple | Fields) -> None:
         if isinstance(state, dict):
-            state = import_module("rlci.compat.wrappers").current_state(self, state)
+            state = UnpicklingHooks.wrapper_state(self, state)
         version, arguments, progress, added = state
         check_pickle_version(version)
         with warnings.catch_warnings():

@@ -2,8 +2,7 @@
 
 The `kind` and the saved field names of every `Stateful` class are part of the format. Changing one
 needs a new format version and a migration (`rlci.compat.migrations`); the names of classes and
-modules are free to change. `rlci.compat` lies above this layer, so it is imported only when an old
-pickle turns up.
+modules are free to change.
 """
 
 import dataclasses
@@ -11,20 +10,35 @@ import dis
 import pickle
 from collections.abc import Callable, Iterator
 from functools import cache
-from importlib import import_module
 from types import CodeType
 from typing import Any, ClassVar, NoReturn
 
 import numpy as np
 
 #: The version of the format that this release writes.
-VERSION = 3
+VERSION = 4
 
 #: An object's saved attributes, by name.
 Fields = dict[str, Any]
 
 #: The classes imported so far, by kind.
 CLASSES: dict[str, type["Stateful"]] = {}
+
+
+class UnpicklingHooks:
+    """What unpickling needs from the packages above this one. Importing `rlci` registers them.
+
+    Attributes:
+        import_kinds: Imports the modules that define saved classes, until the given kind is known.
+        upgrade: Migrates a `SavedObject` from the given format version to the present one.
+        set_attributes: Fills an object from the attributes that the first two releases pickled.
+        wrapper_state: Converts such attributes of a wrapper or a callback to today's state.
+    """
+
+    import_kinds: ClassVar[Callable[[str], None]]
+    upgrade: ClassVar[Callable[["SavedObject", int], "SavedObject"]]
+    set_attributes: ClassVar[Callable[[object, Fields], None]]
+    wrapper_state: ClassVar[Callable[[object, Fields], tuple]]
 
 
 class Stateful:
@@ -70,9 +84,11 @@ class Stateful:
         return *default[:2], state
 
     def __setstate__(self, state: tuple | Fields) -> None:
-        if isinstance(state, dict) or check_pickle_version(state[0]) < VERSION:
-            return import_module("rlci.compat.pickles").set_state(self, state)
-        cls, (_, _, fields, added) = type(self), state
+        if isinstance(state, dict):
+            return UnpicklingHooks.set_attributes(self, state)
+        cls, (version, kind, fields, added) = type(self), state
+        if check_pickle_version(version) < VERSION:
+            fields = UnpicklingHooks.upgrade(SavedObject(kind, fields), version).fields
         fields = field_defaults(cls) | fields
         for name in (*saved_names(cls), *cls._supplied):
             object.__setattr__(self, name, fields[name])
@@ -82,10 +98,9 @@ class Stateful:
 
 def blank(version: int, kind: str) -> object:
     """An object of `kind` without attributes. Pickles call this function, so its name must stay."""
-    if check_pickle_version(version) < VERSION:
-        return object.__new__(import_module("rlci.compat.modules").Placeholder)
+    check_pickle_version(version)
     if kind not in CLASSES:
-        import_module("rlci.loading").import_kinds(until=kind)
+        UnpicklingHooks.import_kinds(kind)
     return object.__new__(CLASSES[kind])
 
 

@@ -17,7 +17,7 @@ import pytest
 from pickle_cases import CASES, assert_same_numbers
 
 import rlci
-from rlci.compat import migrations, modules, pickles
+from rlci.compat import migration, migrations, modules, pickles
 from rlci.core import stateful
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -179,10 +179,9 @@ def test_todays_pickles_take_the_next_releases_migrations(monkeypatch):
     tracker = rlci.Tracker("P3")
     tracker.update_many(np.sin(np.arange(100.0)))
     content = pickle.dumps(tracker)
-    next_release = migrations.Migration(stateful.VERSION + 1)
+    next_release = migration.Migration(stateful.VERSION + 1)
     next_release.convert("tracker")(lambda old: old | {"shape": (1,)})
     monkeypatch.setattr(migrations, "MIGRATIONS", (*migrations.MIGRATIONS, next_release))
-    monkeypatch.setitem(sys.modules, f"rlci.compat.version{stateful.VERSION}", migrations)
     monkeypatch.setattr(stateful, "VERSION", next_release.version)
     opened = pickle.loads(content)
     assert type(opened) is rlci.Tracker and opened.shape == (1,)

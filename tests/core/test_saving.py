@@ -13,6 +13,7 @@ import pytest
 import rlci
 from rlci.agents import EpsilonGreedy, LinearQ, SoftQ, TabularQ
 from rlci.core import archive
+from rlci.core.stateful import VERSION
 
 from support import CHUNK, assert_same, trained
 
@@ -135,7 +136,8 @@ def test_bad_files_are_refused_clearly(tmp_path, monkeypatch):
         bad.write_bytes(content)
         with pytest.raises(rlci.ArchiveError, match="damaged, cut short or not saved by rlci"):
             rlci.load(bad)
-    bad.write_bytes(rewritten(path, manifest=manifest.replace('"version": 3', '"version": 4')))
+    later = manifest.replace(f'"version": {VERSION}', f'"version": {VERSION + 1}')
+    bad.write_bytes(rewritten(path, manifest=later))
     with pytest.raises(rlci.ArchiveError, match="upgrade"):
         rlci.load(bad)
     monkeypatch.setattr(archive, "MAX_BYTES", 100)
