@@ -1,0 +1,67 @@
+"""Asking an evaluated policy's learner for its values at other observations."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from rlci.core.types import Observation
+from rlci.evaluation.policies.base import Policy
+from rlci.evaluation.probes.generators import (
+    find_generators,
+    generators_at,
+    global_generators,
+    preserved,
+    reseed,
+)
+from rlci.evaluation.visited import EpisodeStates
+from rlci.methods.rollout.probe import plain
+
+#: The most observations in one forward pass, which bounds the memory for images.
+_BATCH = 1_024
+
+
+class LearnerValues:
+    """The learner's value of any observation, and of the action that its policy takes there.
+
+    Args:
+        policy: The policy that was evaluated.
+        first_episode: The states of the evaluation's first episode.
+    """
+
+    def __init__(self, policy: Policy, first_episode: EpisodeStates) -> None:
+        self._policy, self._first_episode = policy, first_episode
+
+    @classmethod
+    def of(cls, policy: Policy, first_episode: EpisodeStates | None) -> "LearnerValues | None":
+        """The values of `policy`, unless it has none, or they depend on its memory."""
+        if first_episode is None or first_episode.predicted is None or policy.has_memory:
+            return None
+        return cls(policy, first_episode)
+
+    def __call__(self, observations: Sequence[Observation]) -> np.ndarray:
+        """One value for each observation. A random policy draws its actions from a fixed seed."""
+        policy, values = self._policy, []
+        size = min(_BATCH, len(observations)) if policy.is_batched else 1
+        own = generators_at(policy.user_code, find_generators(policy.user_code).paths)
+        generators = global_generators() | own
+        with preserved(generators), policy.frozen():
+            reseed(generators, (0, "values"))
+            generator = np.random.default_rng(0)
+            for slot in range(size):
+                policy.start(slot, generator)
+            for start in range(0, len(observations), _BATCH):
+                batch = observations[start : start + _BATCH]
+                inputs, actions = list[Observation](), list[Observation]()
+                for some in (batch[at : at + size] for at in range(0, len(batch), size)):
+                    decision = policy.act(range(len(some)), some, None)
+                    inputs += list(some if decision.value_inputs is None else decision.value_inputs)
+                    # A function may give the same array every time, with new contents.
+                    actions += list(map(plain, decision.actions) if size == 1 else decision.actions)
+                values.append(np.ravel(policy.values(inputs, actions)))
+        return np.concatenate(values).astype(float)
+
+    def largest_change(self) -> float:
+        """How far its values now are from those that the evaluation recorded, at a few states."""
+        examples, recorded = self._first_episode.examples, self._first_episode.predicted
+        assert recorded is not None
+        return float(np.abs(self(list(examples.values())) - recorded[list(examples)]).max())

@@ -1,0 +1,109 @@
+"""The states that an evaluation's episodes visited, as arrays that a file can hold."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rlci.core.archive import Stateful
+from rlci.core.types import Observation
+
+#: The most visited states that one evaluation keeps, over all of its episodes.
+MAX_VISITED_STATES = 4_000
+#: Observations of more numbers than this are not kept. A few thousand states lie too far apart in
+#: so many dimensions to say much about their neighbours, and images would fill the memory.
+MAX_OBSERVATION_SIZE = 128
+
+
+@dataclass(frozen=True, eq=False)
+class EpisodeTrace(Stateful, kind="episode_trace"):
+    """One episode from its start, for a plot. Each array has one entry for each step kept.
+
+    Attributes:
+        steps: The steps, which are evenly spaced if the episode was too long to keep them all.
+        predicted, returns, observations: As for `VisitedStates`.
+    """
+
+    steps: np.ndarray
+    predicted: np.ndarray | None
+    returns: np.ndarray
+    observations: np.ndarray | None
+
+
+@dataclass(frozen=True, eq=False)
+class VisitedStates(Stateful, kind="visited_states"):
+    """States that the policy visited, with the learner's value and the return that followed.
+
+    Every episode contributes some of its states, chosen so that each of its steps is equally
+    likely to be kept. Each array has one entry for each state.
+
+    Attributes:
+        episodes: The position of the state's episode in the `EpisodeRecord`.
+        predicted: The learner's value of the state and the action that was taken there, or None
+            without a learner.
+        returns: The return from that step on, as the learner is trained to predict it.
+        weights: How many steps the state stands for: the steps of its episode that could have
+            been kept, divided by those that were. None takes the episode's length for the first.
+        window: If only so many of each episode's first steps could be kept, their number. Later
+            states have no known return where episodes were cut off.
+        observations: The environment's observation there, as a row of `flatten`. It is None if
+            the observations are too wide, or not made of numbers.
+        example: One of those observations as it was, which shows how to `unflatten` a row.
+        first_episode: All steps of the episode at position 0.
+    """
+
+    episodes: np.ndarray
+    predicted: np.ndarray | None
+    returns: np.ndarray
+    weights: np.ndarray | None = None
+    window: int | None = None
+    observations: np.ndarray | None = None
+    example: Observation = None
+    first_episode: EpisodeTrace | None = None
+
+    def of_first(self, count: int) -> "VisitedStates":
+        """The states of the first `count` episodes."""
+        rows = self.episodes < count
+        names = ("episodes", "predicted", "returns", "weights", "observations")
+        arrays = {name: getattr(self, name) for name in names}
+        return replace(self, **{name: x[rows] for name, x in arrays.items() if x is not None})
+
+    def for_history(self) -> "VisitedStates | None":
+        """What a run keeps of its earlier evaluations: only the learner's values and returns."""
+        if self.predicted is None:
+            return None
+        return replace(self, observations=None, example=None, first_episode=None)
+
+
+def flatten(observations: Sequence[Observation] | np.ndarray) -> np.ndarray | None:
+    """One row of numbers for each observation, or None if they are not numbers of one shape.
+
+    The parts of a dict follow each other in the order of their keys.
+    """
+    first = observations[0]
+    if isinstance(first, Mapping | tuple):
+        keys = sorted(first) if isinstance(first, Mapping) else range(len(first))
+        try:
+            parts = [flatten([each[key] for each in observations]) for key in keys]
+        except (LookupError, TypeError):
+            return None
+        return None if not parts or any(part is None for part in parts) else np.hstack(parts)  # type: ignore[arg-type]
+    try:
+        array = np.asarray(observations)
+    except ValueError:  # Their shapes differ.
+        return None
+    return array.reshape(len(array), -1) if array.dtype.kind in "biuf" else None
+
+
+def unflatten(rows: np.ndarray, example: Observation) -> list[Observation]:
+    """The observations, each built like `example`, that `flatten` turned into `rows`."""
+    if isinstance(example, Mapping | tuple):
+        parts = example if isinstance(example, tuple) else [example[k] for k in sorted(example)]
+        ends = np.cumsum([np.size(flatten([part])) for part in parts])  # type: ignore[arg-type]
+        columns = map(unflatten, np.split(rows, ends[:-1], axis=1), parts)
+        if isinstance(example, tuple):
+            return list(zip(*columns, strict=True))
+        named = (dict(zip(sorted(example), x, strict=True)) for x in zip(*columns, strict=True))
+        return [{key: each[key] for key in example} for each in named]
+    array = rows.astype(np.asarray(example).dtype).reshape(len(rows), *np.shape(example))
+    return list(array) if np.ndim(example) else array.tolist()
