@@ -1,5 +1,6 @@
 """The states that an evaluation's episodes visited, as arrays that a file can hold."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
@@ -73,6 +74,18 @@ class VisitedStates(Stateful, kind="visited_states"):
         if self.predicted is None:
             return None
         return replace(self, observations=None, example=None, first_episode=None)
+
+
+class Critic(ABC):
+    """The learner of an evaluation, while it is at hand. Files and pickles leave it out."""
+
+    @abstractmethod
+    def __call__(self, observations: Sequence[Observation]) -> np.ndarray:
+        """Its value of each observation, and of the action that its policy takes there."""
+
+    @abstractmethod
+    def largest_change(self) -> float:
+        """How far its values now are from those that the evaluation recorded, at a few states."""
 
 
 def flatten(observations: Sequence[Observation] | np.ndarray) -> np.ndarray | None:

@@ -15,12 +15,13 @@ from rlci.evaluation.probes.generators import (
 )
 from rlci.evaluation.visited import EpisodeStates
 from rlci.methods.rollout.probe import plain
+from rlci.methods.rollout.visited import Critic
 
 #: The most observations in one forward pass, which bounds the memory for images.
 _BATCH = 1_024
 
 
-class LearnerValues:
+class PolicyCritic(Critic):
     """The learner's value of any observation, and of the action that its policy takes there.
 
     Args:
@@ -32,7 +33,7 @@ class LearnerValues:
         self._policy, self._first_episode = policy, first_episode
 
     @classmethod
-    def of(cls, policy: Policy, first_episode: EpisodeStates | None) -> "LearnerValues | None":
+    def of(cls, policy: Policy, first_episode: EpisodeStates | None) -> "PolicyCritic | None":
         """The values of `policy`, unless it has none, or they depend on its memory."""
         if first_episode is None or first_episode.predicted is None or policy.has_memory:
             return None
