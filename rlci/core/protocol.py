@@ -18,7 +18,6 @@ from numpy.typing import ArrayLike
 from rlci.core.archive import Stateful
 from rlci.core.arguments import check_level
 from rlci.core.data import FlatValues
-from rlci.core.notes import Note
 from rlci.core.results import Interval, JointTest
 from rlci.core.run import Run
 from rlci.core.targets import Targets
@@ -123,20 +122,6 @@ class Check(NamedTuple):
     detail: str
 
 
-class VarianceShare(NamedTuple):
-    """How much one state-action pair contributes to the uncertainty about a value.
-
-    Attributes:
-        pair: The pair's flat index, `state * actions + action`.
-        visits: How often the pair was tried.
-        share: Its fraction of the uncertainty, from 0 to 1.
-    """
-
-    pair: int
-    visits: int
-    share: float
-
-
 class View(Stateful, ABC):
     """What one kind of evidence shows at one step. Reading a view never changes it."""
 
@@ -164,29 +149,6 @@ class View(Stateful, ABC):
     def checks(self, question: Question, views: Sequence["View"]) -> list[Check]:
         """Its tests of the assumptions behind the answer to `question`."""
         return []
-
-    def variance_shares(self, question: Question) -> list[VarianceShare]:
-        """The pairs that contribute most to the answer's uncertainty, the largest first."""
-        return []
-
-    def suggestions(self, question: Question) -> list[Note]:
-        """Options that would probably sharpen the answer, each as a note with a remedy."""
-        return []
-
-    def visit_counts(self) -> tuple[np.ndarray, np.ndarray] | None:
-        """The sorted flat indices of the pairs tried and their visits; None if it counts none."""
-        return None
-
-    def tied_pairs(self, question: Question) -> np.ndarray | None:
-        """The sorted flat indices of the pairs that are exactly tied for best in their state.
-
-        Two noisy estimates that happen to be equal are no tie. None if it cannot tell.
-        """
-        return None
-
-    def greedy_pairs(self, question: Question) -> np.ndarray | None:
-        """The flat indices of the greedy policy's pairs, one for each state; None without any."""
-        return None
 
     def best_actions(self, question: Question, observation: Observation) -> np.ndarray | None:
         """Which actions may be best at `observation`; None to derive that from its intervals."""

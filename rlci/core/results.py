@@ -38,7 +38,7 @@ MEANING = {
 ADVICE = {
     UNVISITED: "There is no data for these entries. If they can be reached, explore more.",
     SPARSE: "There is too little data on these values, or on those that they depend on. Collect "
-    "more (with rlci train, raise --steps), or explore more.",
+    "more, or explore more.",
     UNSETTLED: "The estimate still drifts, or disagrees with other evidence. Run for longer, or "
     "change the learner's step size.",
     UNVERIFIED: "An assumption of the method fails or cannot be vouched for, and the notes say "
@@ -66,6 +66,7 @@ _PER_ENTRY = (
     "reached",
 )
 _SHOWN_ROWS = 24
+_PAIR = ["state", "action"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -74,6 +75,7 @@ class Interval(Saveable, Generic[_Numbers, _Statuses], kind="interval"):
 
     For one value, the attributes that describe entries are Python floats, strings and booleans.
     Otherwise they are NumPy arrays of one shape, and indexing the interval indexes them all.
+    In a table whose states have several coordinates, `result[state, action]` is that entry.
 
     Attributes:
         estimate: The point estimates; NaN for an entry without data.
@@ -204,7 +206,11 @@ class Interval(Saveable, Generic[_Numbers, _Statuses], kind="interval"):
     def __getitem__(self, index: Any) -> "Interval":
         if not self.shape:
             raise TypeError("this interval holds a single value; read its estimate, low and high")
-        if any(isinstance(part, str) for part in (index if isinstance(index, tuple) else [index])):
+        if (entries := self._entries_named_by(index)) is not None:
+            index = entries
+        elif any(
+            isinstance(part, str) for part in (index if isinstance(index, tuple) else [index])
+        ):
             raise IndexError(
                 f"an Interval is indexed by position, not by name ({index!r}); look names up in "
                 "to_frame(), or pass them to interval(targets=[...])"
@@ -243,6 +249,27 @@ class Interval(Saveable, Generic[_Numbers, _Statuses], kind="interval"):
         opening = f"<p>{lead}</p>" if lead else ""
         title = f"<p><b>{html.escape(self._title())}</b></p>"
         return f"{opening}{title}<table>{''.join(rows)}</table>{footer}"
+
+    def _entries_named_by(self, index: Any) -> tuple | None:
+        """The NumPy index for `[state, action]`, if either has several coordinates; else None.
+
+        NumPy would take such a state for a list of rows, and so give other states' entries.
+        """
+        if not isinstance(index, tuple) or len(index) != 2 or list(self.labels) != _PAIR:
+            return None
+        labels = list(self._full_labels().values())
+        if not any(map(_is_coordinates, index, labels)):
+            return None
+        chosen = np.ones(self.shape, bool)
+        for role, part, label in zip(_PAIR, index, labels, strict=True):
+            if isinstance(part, slice) and part == slice(None):
+                continue
+            wanted = _flat_tuple(part) if _is_coordinates(part, label) else part
+            chosen &= np.reshape([each == wanted for each in label.flat], self.shape)
+            if not chosen.any():
+                raise IndexError(f"there is no entry for the {role} {part!r}; see to_frame()")
+        is_single = not any(isinstance(part, slice) for part in index)
+        return tuple(np.argwhere(chosen)[0]) if is_single else np.nonzero(chosen)
 
     def _lead(self) -> tuple[str, ...]:
         """The lines above the table: the run's summary if there is one, or else any warnings."""
@@ -302,6 +329,19 @@ class Interval(Saveable, Generic[_Numbers, _Statuses], kind="interval"):
             if text not in said:
                 remarks.append(f"{status}: {text}")
         return remarks
+
+
+def _is_coordinates(part: object, labels: np.ndarray) -> bool:
+    """Whether this `part` of an index is one state or action of the kind that `labels` name."""
+    if not labels.size or not isinstance(first := labels.flat[0], tuple):
+        return False
+    return isinstance(part, tuple) or (isinstance(part, np.ndarray) and part.size == len(first))
+
+
+def _flat_tuple(value: object) -> tuple:
+    if isinstance(value, tuple):
+        return tuple(item for part in value for item in _flat_tuple(part))
+    return tuple(value.ravel().tolist()) if isinstance(value, np.ndarray) else (value,)
 
 
 def _unwrapped(flags: NDArray[np.bool_]) -> bool | NDArray[np.bool_]:

@@ -8,13 +8,12 @@ import numpy as np
 from rlci.core.archive import Saveable
 from rlci.core.results import Interval
 from rlci.core.targets import Targets, split_names
-from rlci.core.types import Action, Observation, TablePolicy, TargetList
+from rlci.core.types import Action, Observation, TargetList
 from rlci.evaluation.evaluator import Evaluator
 from rlci.methods.rollout.probe import Place, Probe
 from rlci.methods.rollout.records import ProbeTargets
 from rlci.monitor.core import Monitor
 from rlci.monitor.episodes import EpisodeReadout, latest_evaluation
-from rlci.monitor.history import History
 from rlci.monitor.readout import PolicyReadout
 
 
@@ -36,58 +35,6 @@ class RolloutReadout(EpisodeReadout, PolicyReadout):
         """The probe and the action of each interval; None stands for the policy's own action."""
         known = self._probe_targets()
         return [(known.places[number], action) for number, action in known.targets]
-
-    def interval(
-        self,
-        level: float = 0.95,
-        *,
-        targets: TargetList = None,
-        simultaneous: bool = False,
-        policy: TablePolicy | None = None,
-        anytime: bool = False,
-    ) -> Interval:
-        """Give the confidence intervals for the targets. From rollouts, they are the policy's Q.
-
-        Args:
-            level: The confidence level.
-            targets: Other targets than those set at the start. From rollouts, these are
-                `(probe, action)` pairs that were rolled out, or dicts of such pairs to weights.
-            simultaneous: Widen the intervals so that they hold all together (Bonferroni).
-            policy: The policy whose Q is wanted. It needs transitions on finite spaces.
-            anytime: Widen each interval so that it holds at every point of the history at once.
-
-        Returns:
-            An `Interval` with one entry for each target.
-
-        Raises:
-            ValueError: If an argument is invalid, or a target was not rolled out.
-        """
-        return super().interval(
-            level,
-            targets=self.translate_targets(targets),
-            simultaneous=simultaneous,
-            policy=policy,
-            anytime=anytime,
-        )
-
-    def history(
-        self,
-        level: float = 0.95,
-        *,
-        targets: TargetList = None,
-        policy: TablePolicy | None = None,
-        anytime: bool = False,
-    ) -> History:
-        """Give `interval` at each evaluation of a run, or as a single one's rollouts came in.
-
-        Returns:
-            A `History`, whose last point is the present.
-
-        Raises:
-            ValueError: As for `interval`.
-        """
-        chosen = self.translate_targets(targets)
-        return super().history(level, targets=chosen, policy=policy, anytime=anytime)
 
     def difference(
         self, observation: Observation, action: Action, other_action: Action, level: float = 0.95
@@ -132,7 +79,7 @@ class RolloutReadout(EpisodeReadout, PolicyReadout):
 
     def _probe_targets(self) -> ProbeTargets:
         if (record := latest_evaluation(self.monitor)) is None:
-            raise AttributeError("only rollouts have probes; they need an eval_env")
+            raise AttributeError(*self.monitor.refusal("probes need an eval_env").args)
         return record.targets
 
 

@@ -80,7 +80,7 @@ def _advice_for_evaluation(answers: Answers) -> str:
         return "Report this return; more episodes would not change it."
     return (
         "Report the return with its interval. About four times as many episodes would halve its "
-        "width: raise rollouts (--rollouts) or, in training, eval_share."
+        "width: raise rollouts= or, in training, eval_share=."
     )
 
 
@@ -121,7 +121,7 @@ def _advice_on_learner(answers: Answers) -> str:
         return f"Use this policy: {closeness}."
     if shortfall is not None and shortfall.low > 0:
         return (
-            "A better policy exists. Train for longer (--steps); if the gap stays, lower the "
+            "A better policy exists. Train for longer; if the gap stays, lower the "
             "learning rate, or the exploration of an on-policy learner."
         )
     return _how_to_gain_more(answers)
@@ -175,8 +175,8 @@ def _more_data(purpose: str, answers: Answers, question: Question) -> str:
         return suggestion
     monitor = answers.monitor
     # Steps alone do not help a learner that has stopped trying the actions in question.
-    how = "log more steps" if answers.is_offline else "train for longer (--steps) or explore more"
-    shares = monitor.variance_shares(question, answers.views)[:_NAMED_PAIRS]
+    how = "log more steps" if answers.is_offline else "train for longer or explore more"
+    shares = answers.model.variance_shares(question)[:_NAMED_PAIRS] if answers.model else []
     pairs = "; ".join(name_pairs(monitor.run, [each.pair for each in shares])) if shares else ""
     return f"{purpose}, {how}." + (
         f" Most of the uncertainty comes from: {pairs}." if pairs else ""
@@ -185,8 +185,7 @@ def _more_data(purpose: str, answers: Answers, question: Question) -> str:
 
 def _suggestion(answers: Answers) -> str | None:
     """An option that would probably do more than further data would."""
-    notes = (note for view in answers.views for note in view.suggestions(answers.question))
-    return next(notes, None)
+    return next(iter(answers.model.suggestions(answers.question)), None) if answers.model else None
 
 
 def name_pairs(run: Run, pairs: list[int]) -> list[str]:

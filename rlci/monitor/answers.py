@@ -13,7 +13,8 @@ from rlci.core.notes import WARNING, Note, notes_of_kind
 from rlci.core.protocol import FAILED, Check, Question, Subject, View
 from rlci.core.results import OK, STATUS_LEVEL, Interval
 from rlci.core.targets import Targets
-from rlci.monitor.statistics import Statistics
+from rlci.methods.tabular.evidence import ModelView
+from rlci.monitor.statistics import Statistics, model_view
 
 _Answer = TypeVar("_Answer")
 
@@ -102,6 +103,11 @@ class Answers:
     def views(self) -> list[View]:
         """Each method's present state. Sharing these lets all the answers use one solved model."""
         return self.monitor.views()
+
+    @property
+    def model(self) -> ModelView | None:
+        """The counted transitions, if the run has any."""
+        return model_view(self.views)
 
     @property
     def is_table(self) -> bool:
@@ -199,7 +205,7 @@ class Answers:
     @cached_property
     def greedy_pairs(self) -> np.ndarray | None:
         """For a table, the flat index of the pair that the policy takes in each visited state."""
-        return self.views[0].greedy_pairs(self.question)
+        return self.model.greedy_pairs(self.question) if self.model else None
 
     @cached_property
     def possible_at_probes(self) -> np.ndarray | None:
@@ -242,7 +248,9 @@ class Answers:
         states = np.arange(monitor.layout.spaces()[0].size)
         possible = possibly_best(monitor, states, question.level, table, self.views)
         is_tied = np.zeros(possible.size, bool)
-        if (tied_pairs := self.views[0].tied_pairs(question)) is not None:
+        # Two noisy estimates from a path that happen to be equal are no tie.
+        if self.model is self.views[0]:
+            tied_pairs = self.model.tied_pairs(question)
             is_tied[tied_pairs] = table.status.ravel()[tied_pairs] == OK
         all_tied = (is_tied.reshape(possible.shape) | ~possible).all(axis=1)
         visited = ~np.isnan(table.estimate).reshape(possible.shape).all(axis=1)

@@ -89,7 +89,7 @@ class EpisodeReadout:
 
         record = latest_evaluation(self.monitor)
         if record is None:
-            raise ValueError(UNANSWERABLE[Subject.EPISODE_RETURN])
+            raise self.monitor.refusal(UNANSWERABLE[Subject.EPISODE_RETURN])
         episodes = record.episodes
         columns = {
             "return": episodes.returns,
@@ -132,7 +132,7 @@ class EpisodeReadout:
         record = latest_evaluation(monitor, step)
         question = self._about(Subject.CALIBRATION_BIAS, check_level(level), False)
         if record is None or not record.answers(question):
-            raise ValueError(UNANSWERABLE[Subject.CALIBRATION_BIAS])
+            raise monitor.refusal(UNANSWERABLE[Subject.CALIBRATION_BIAS])
         result = calibrate(record.episodes, level, record.is_sequential)
         bias, by_value = monitor.annotate(result.bias), monitor.annotate(result.by_value)
         return replace(result, bias=bias, by_value=by_value)

@@ -13,14 +13,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rlci.core.arguments import check_count
+from rlci.core.layout import Layout
 from rlci.core.protocol import UNANSWERABLE, Check, Question, Subject
 from rlci.core.results import Interval, JointTest, SingleInterval
 from rlci.core.targets import Targets
 from rlci.core.types import Action, Observation, TablePolicy, TargetList
+from rlci.methods.tabular.evidence import ModelView
 from rlci.monitor.answers import differences, possibly_best
 from rlci.monitor.history import History
 from rlci.monitor.run_summary import summarize
-from rlci.monitor.statistics import Statistics
+from rlci.monitor.statistics import Statistics, model_view
 from rlci.monitor.stopping import steps_needed
 from rlci.monitor.summary import Summary
 
@@ -51,7 +53,8 @@ class BaseReadout:
             level: The confidence level.
             targets: Other targets than those set at the start. The plug-in method takes any. A
                 path method takes entries that it tracked and, for P_K and the bootstrap, linear
-                combinations of them.
+                combinations of them. Rollouts take `(probe, action)` pairs that were rolled out,
+                and dicts of such pairs to weights.
             simultaneous: Widen the intervals so that they hold all together (Bonferroni).
             policy: The policy whose Q is wanted in place of Q*: "greedy", "behavior" or action
                 probabilities. It needs transitions on finite spaces.
@@ -65,7 +68,7 @@ class BaseReadout:
             DivergenceError: If the learner's values are no longer finite.
         """
         monitor = self.monitor
-        question = _question(monitor, targets, level, anytime)
+        question = _question(monitor, self.translate_targets(targets), level, anytime)
         question = replace(question, simultaneous=simultaneous, policy=policy)
         result = monitor.ask(question)
         if targets is None and monitor.run.gamma is not None:
@@ -122,7 +125,7 @@ class BaseReadout:
             ValueError: As for `interval`.
         """
         monitor = self.monitor
-        question = _question(monitor, targets, level, anytime)
+        question = _question(monitor, self.translate_targets(targets), level, anytime)
         return monitor.ask_history(replace(question, policy=policy))
 
     def checks(self) -> "pd.DataFrame":
@@ -177,7 +180,7 @@ class ParameterReadout(BaseReadout):
         for view in monitor.views():
             if test := view.joint_test(_question(monitor), null, status):
                 return test
-        raise ValueError(
+        raise monitor.refusal(
             "the joint test needs a method P<K>, such as P5; "
             "with 'plugin', use interval(simultaneous=True)"
         )
@@ -243,8 +246,7 @@ class PolicyReadout(BaseReadout):
             ValueError: If the actions are the same, or the values are not a table.
         """
         monitor = self.monitor
-        layout = monitor.layout
-        layout.spaces()  # This raises unless the values are a table.
+        layout = _table(monitor)
         first, second = (layout.position((observation, a)) for a in (action, other_action))
         if first == second:
             raise ValueError(f"both actions are {action!r}; give two different ones")
@@ -271,7 +273,7 @@ class PolicyReadout(BaseReadout):
         for view in monitor.views():
             if (possible := view.best_actions(question, observation)) is not None:
                 return possible
-        states, actions = monitor.layout.spaces()
+        states, actions = _table(monitor).spaces()
         chosen = _states(monitor, None if observation is None else [observation])
         possible = possibly_best(monitor, chosen, level)
         return possible.reshape(
@@ -314,11 +316,9 @@ class Readout(PolicyReadout, ParameterReadout):
             {'a': 1, 'b': 0}
         """
         monitor = self.monitor
-        for view in monitor.views():
-            if (pairs := view.greedy_pairs(_question(monitor))) is not None:
-                labels = monitor.layout.labels(pairs)
-                return dict(zip(labels["state"].tolist(), labels["action"].tolist(), strict=True))
-        raise ValueError("a table of greedy actions needs transitions on finite spaces")
+        pairs = _transitions(monitor, "greedy_policy").greedy_pairs(_question(monitor))
+        labels = monitor.layout.labels(pairs)
+        return dict(zip(labels["state"].tolist(), labels["action"].tolist(), strict=True))
 
     def shortfall(
         self,
@@ -380,16 +380,17 @@ class Readout(PolicyReadout, ParameterReadout):
             uncertainty about that value, the largest share first.
 
         Raises:
-            ValueError: If the values are not a table.
+            ValueError: If the run has no transitions on finite spaces.
         """
         import pandas as pd
 
         monitor = self.monitor
-        monitor.layout.spaces()  # This raises unless the values are a table.
         question = replace(
             _question(monitor), subject=Subject.POLICY_VALUE, policy=policy, start=start
         )
-        found = monitor.variance_shares(question)[: check_count("count", count)]
+        found = _transitions(monitor, "doubts").variance_shares(question)[
+            : check_count("count", count)
+        ]
         labels = monitor.layout.labels(np.array([each.pair for each in found], np.int64))
         figures = {name: [getattr(each, name) for each in found] for name in ("visits", "share")}
         return pd.DataFrame(labels | figures).infer_objects()
@@ -416,7 +417,7 @@ class Readout(PolicyReadout, ParameterReadout):
         """
         monitor = self.monitor
         if monitor.run.problem is None:
-            raise ValueError(UNANSWERABLE[Subject.STATE_VALUES])
+            raise monitor.refusal(UNANSWERABLE[Subject.STATE_VALUES])
         states, chosen = monitor.layout.spaces()[0], _states(monitor, observations)
         question = _question(monitor, level=level)
         flat = monitor.ask(
@@ -439,6 +440,20 @@ def _question(
 ) -> Question:
     parsed = monitor.targets if targets is None else Targets.parse(targets, monitor.layout)
     return monitor.question(parsed, level, anytime)
+
+
+def _table(monitor: Statistics) -> Layout:
+    if not monitor.layout.is_table:
+        raise monitor.refusal("these values are not a table over finite states and actions")
+    return monitor.layout
+
+
+def _transitions(monitor: Statistics, read: str) -> ModelView:
+    if (model := model_view(monitor.views())) is None:
+        raise monitor.refusal(
+            f"{read}() needs a table of transitions on finite spaces, and a gamma"
+        )
+    return model
 
 
 def _states(monitor: Statistics, observations: list[Observation] | None) -> np.ndarray:

@@ -191,11 +191,15 @@ def _target_lines(answers: Answers) -> Iterator[str]:
         yield _best_action_line(answers.best_actions, result)
     elif not answers.is_evaluation:
         yield from interval_lines(result, answers.is_table or bool(run.probes))
+        if answers.is_table and np.size(result.estimate) > MAX_LISTED:
+            yield from _entry_lines(result)
     elif answers.value is None or result.quantity != answers.value.quantity:
         yield (
             "Q-values were also measured by rollouts from a few chosen states (probes): "
             f"{statuses_in_words(result)}."
         )
+        if run.settings.get("targets") == "given":
+            yield from _entry_lines(result)
         yield from accuracy_lines(result)
     if (possible := answers.possible_at_probes) is not None:
         rows = np.atleast_2d(possible)
@@ -204,6 +208,15 @@ def _target_lines(answers: Answers) -> Iterator[str]:
             f"One action clearly does best at {known:,} of {counted(len(rows), 'probe')}; it need "
             "not be the one that the policy takes."
         )
+
+
+def _entry_lines(result: Interval) -> Iterator[str]:
+    """The first of the Q-values that the user asked for, one by one."""
+    flat = result.reshape((-1,))
+    _, *lines = interval_lines(flat[:MAX_LISTED], with_learner=True)
+    yield from lines
+    if len(flat) > MAX_LISTED:
+        yield f"interval() has {len(flat) - MAX_LISTED:,} more."
 
 
 def _table_lines(answers: Answers, result: Interval) -> Iterator[str]:

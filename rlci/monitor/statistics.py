@@ -11,7 +11,7 @@ from rlci.core.data import FlatValues, Transitions
 from rlci.core.layout import Layout
 from rlci.core.notes import WARNING, Note
 from rlci.core.options import AUTO, Options
-from rlci.core.protocol import UNANSWERABLE, Check, Evidence, Question, Subject, VarianceShare, View
+from rlci.core.protocol import UNANSWERABLE, Check, Evidence, Question, Subject, View
 from rlci.core.results import MEANING, OK, UNVERIFIED, Interval
 from rlci.core.run import Run
 from rlci.core.targets import Targets, TooManyTargets
@@ -19,7 +19,7 @@ from rlci.methods.checks.evidence import AssumptionEvidence
 from rlci.methods.path.evidence import PathEvidence
 from rlci.methods.path.normalizers import parse_method
 from rlci.methods.rollout.evidence import RolloutEvidence
-from rlci.methods.tabular.evidence import ModelEvidence
+from rlci.methods.tabular.evidence import ModelEvidence, ModelView
 from rlci.monitor.history import History, Snapshot, Snapshots
 
 #: Every kind of evidence. If several can answer a question, the first does and the later ones
@@ -55,6 +55,23 @@ def gather_options(keywords: Mapping[str, object]) -> Options:
 DEFAULT_PLAN = 50_000
 #: How many entries are shown of a table that is too large to compute whole.
 _MAX_SHOWN = 96
+#: The method with which users read each subject.
+_READS = {
+    Subject.TARGETS: "interval",
+    Subject.EPISODE_RETURN: "episode_return",
+    Subject.SUCCESS_RATE: "success_rate",
+    Subject.POLICY_VALUE: "policy_value",
+    Subject.CALIBRATION_BIAS: "calibration",
+    Subject.OVERESTIMATE: "overestimate",
+    Subject.STATE_VALUES: "state_values",
+    Subject.SHORTFALL: "shortfall",
+    Subject.IMPROVEMENT: "improvement",
+}
+
+
+def model_view(views: Sequence[View]) -> ModelView | None:
+    """The view of the counted transitions, which only a run on finite spaces has."""
+    return next((view for view in views if isinstance(view, ModelView)), None)
 
 
 class Statistics(Saveable):
@@ -168,10 +185,10 @@ class Statistics(Saveable):
         progress = max(self.steps, 1) / planned if anytime else None
         return Question(self.run, targets, level, learner=self.learner, progress=progress)
 
-    def can_answer(self, subject: Subject) -> bool:
+    def can_answer(self, subject: Subject, views: Sequence[View] | None = None) -> bool:
         """Whether some evidence of this run gives intervals for `subject`."""
         question = dataclasses.replace(self.question(self.targets, 0.95), subject=subject)
-        return any(view.answers(question) for view in self.views())
+        return any(view.answers(question) for view in views or self.views())
 
     def ask(self, question: Question, views: Sequence[View] | None = None) -> Interval:
         """The present answer to `question`.
@@ -217,21 +234,19 @@ class Statistics(Saveable):
         views = views or self.views()
         return [check for view in views for check in view.checks(question, views)]
 
-    def variance_shares(
-        self, question: Question, views: Sequence[View] | None = None
-    ) -> list[VarianceShare]:
-        """The pairs that contribute most to the uncertainty of the answer to `question`."""
-        return [share for view in views or self.views() for share in view.variance_shares(question)]
-
     def most_visited_pairs(self, count: int) -> np.ndarray:
         """Up to `count` state-action pairs that were tried, from the most visited state down."""
-        for view in self.views():
-            if (counted := view.visit_counts()) is not None:
-                pairs, visits = counted
-                states = np.unique(pairs // self.layout.spaces()[1].size, return_inverse=True)[1]
-                state_visits = np.bincount(states, visits)[states]
-                return pairs[np.argsort(-state_visits, kind="stable")[:count]]
-        return np.zeros(0, np.int64)
+        if (model := model_view(self.views())) is None:
+            return np.zeros(0, np.int64)
+        pairs, visits = model.visit_counts()
+        states = np.unique(pairs // self.layout.spaces()[1].size, return_inverse=True)[1]
+        state_visits = np.bincount(states, visits)[states]
+        return pairs[np.argsort(-state_visits, kind="stable")[:count]]
+
+    def refusal(self, reason: str, views: Sequence[View] | None = None) -> ValueError:
+        """The error for a read that this run has no data for. It names the reads that do work."""
+        reads = [f"{name}()" for each, name in _READS.items() if self.can_answer(each, views)]
+        return ValueError(f"{reason}. This object can answer: summary(), {', '.join(reads)}")
 
     def annotate(self, result: Interval) -> Interval:
         """`result` with the run's notes, and flagged if the run has a `data_warning`."""
@@ -254,7 +269,7 @@ class Statistics(Saveable):
         """The first capable view's answer, reviewed, with `learner` as the learner's values."""
         first = next((n for n, view in enumerate(views) if view.answers(question)), None)
         if first is None:
-            raise ValueError(UNANSWERABLE[question.subject])
+            raise self.refusal(UNANSWERABLE[question.subject], views)
         views = views[first:]
         result = views[0].interval(question)
         for view in views[1:] if views[0].uses_training_data else ():

@@ -93,7 +93,7 @@ def test_an_untried_action_keeps_a_policy_from_being_called_optimal():
 
 def test_a_greedy_learner_is_told_where_to_explore():
     callback = trained("FrozenLake8x8-v1", 20_000, agent_options={"behavior": EpsilonGreedy(0.02)})
-    assert "--steps" in advice(callback) and "explore more" in advice(callback)
+    assert "train for longer" in advice(callback) and "explore more" in advice(callback)
     action, state = re.search(r"from: (\w+) in state (\d+)", advice(callback)).groups()
     visits = callback.interval().visits
     assert visits[int(state), ["left", "down", "right", "up"].index(action)] < np.mean(visits)

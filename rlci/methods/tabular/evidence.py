@@ -10,7 +10,7 @@ from scipy.special import logsumexp
 
 from rlci.core.data import Masks, Starts, Transitions
 from rlci.core.notes import INFO, Note
-from rlci.core.protocol import Evidence, Question, Subject, VarianceShare, View
+from rlci.core.protocol import Evidence, Question, Subject, View
 from rlci.core.results import OK, SPARSE, STATUS_LEVEL, UNSETTLED, UNVERIFIED, UNVISITED, Interval
 from rlci.core.run import Run
 from rlci.core.targets import TooManyTargets
@@ -30,6 +30,7 @@ from rlci.methods.tabular.intervals import PLUGIN, PlugIn, clipped, function_int
 from rlci.methods.tabular.model import BEHAVIOR, GREEDY, OPTIMAL, asked_policy, learners_choice
 from rlci.methods.tabular.policy_value import (
     StartDistribution,
+    VarianceShare,
     improvement,
     learners_value,
     overestimate,
@@ -60,8 +61,8 @@ _MIN_REPEATS = 100
 _LOOKS_DETERMINISTIC = Note(
     "Every action led to the same next state and reward each time it was tried.",
     INFO,
-    "If the environment has no randomness in its transitions or rewards, declare that with rlci's "
-    "option deterministic=True (--deterministic): one visit per action is then enough.",
+    "If the environment has no randomness in its transitions or rewards, declare that by passing "
+    "deterministic=True to rlci: one visit per action is then enough.",
 )
 _ANYTIME = "The intervals are anytime-valid: they hold however often you read them during the run."
 

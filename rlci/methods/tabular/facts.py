@@ -73,7 +73,7 @@ def contradicted_return_range(
         f"return_range ({stated[0]:g}, {stated[1]:g}) was overruled: the data show a return of "
         f"{outside:.4g}.",
         INFO,
-        "Give a return_range that holds for the discounted return from every state.",
+        "Set return_range= to a range that holds for the discounted return from every state.",
     )
 
 
@@ -131,5 +131,5 @@ def about_legal_actions(model: EmpiricalModel, kind: str = INFO) -> Note | None:
     return Note(
         f"{untried:,} of the {pairs:,} actions of often visited states were never tried.",
         kind,
-        'If the untried actions do not exist in those states, pass legal="seen" (--legal seen).',
+        'If the untried actions do not exist in those states, pass legal="seen".',
     )

@@ -13,7 +13,7 @@ import numpy as np
 from rlci.core.arguments import check_positive
 from rlci.core.data import TERMINAL, FlatValues
 from rlci.core.notes import SELECTION, Note
-from rlci.core.protocol import Question, VarianceShare
+from rlci.core.protocol import Question
 from rlci.core.quantiles import normal_quantile
 from rlci.core.results import OK, SPARSE, STATUS_LEVEL, UNVERIFIED, UNVISITED, Interval
 from rlci.methods.tabular import influence
@@ -299,6 +299,20 @@ def _upper_advantages(fit: SolvedModel, confidence: Confidence) -> np.ndarray:
     margin = joint_margin(z[size_of][state] * np.sqrt(variance), unseen) * (1 - fit.policy)
     advantages = fit.q - fit.values[state] + margin + np.where(fit.known, 0, fit.unseen_range.above)
     return np.where((fit.policy > 0) & fit.known, 0, advantages)
+
+
+class VarianceShare(NamedTuple):
+    """How much one state-action pair contributes to the uncertainty about a value.
+
+    Attributes:
+        pair: The pair's flat index, `state * actions + action`.
+        visits: How often the pair was tried.
+        share: Its fraction of the uncertainty, from 0 to 1.
+    """
+
+    pair: int
+    visits: int
+    share: float
 
 
 def variance_shares(plug_in: PlugIn, start: StartDistribution) -> list[VarianceShare]:

@@ -328,7 +328,7 @@ def test_illegal_actions_take_no_part(options):
 
 def test_masks_count_only_while_obeyed_and_steady():
     plain = counted(GAME, (3, 3), 0.99).interval()
-    assert plain.legal is None and plain.status[0, 0] == "sparse" and says(plain, "--legal seen")
+    assert plain.legal is None and plain.status[0, 0] == "sparse" and says(plain, 'legal="seen"')
     masks = list(enumerate(LEGAL))
     disobeyed = counted([*GAME, (1, 0, 0, END)], (3, 3), masks=masks).interval()
     assert disobeyed.legal is None and says(disobeyed, "not always obeyed")
