@@ -5,6 +5,7 @@ Each bound here is a lower bound. An upper bound is the lower bound of the negat
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from scipy.special import betaincinv
@@ -22,8 +23,16 @@ _MARGIN_PER_GAP = 10
 #: The saddlepoint approximation needs a quantile below the mean, and 37% or more of the
 #: distribution lies there. So levels under 40% get the bound of 40%.
 _LARGEST_TAIL = 0.3
+#: More points than this are grouped before the search for a quantile, which passes over them often.
+_MOST_POINTS = 20_000
 #: A bet stakes at most this share of the wealth, so that one crash does not lose all of it.
 _LARGEST_STAKE = 0.75
+#: The shares of the wealth that are staked without a plan, and how it is split among them. Most
+#: goes to large stakes, which decide a clear gap early. The small ones decide a slight gap at all.
+_STAKES = np.array([0.9, 0.7, 0.55, 0.4, 0.3, 0.2, 0.1, 0.04, 0.015, 0.005, 0.001])
+_STAKE_WEIGHTS = np.array([0.15] * 6 + [0.05, 0.02, 0.01, 0.01, 0.01])
+#: The margin beyond the extremes of n values is this many times 1 / n of their inner spread.
+_MARGIN = 10
 #: The first evaluations of a training run get equal parts of this share of the error rate. Later
 #: ones get ever smaller parts of the rest.
 EQUAL_EVALUATIONS, _EQUAL_SHARE = 20, 0.8
@@ -37,37 +46,72 @@ def gaffke_bound(values: np.ndarray, lowest: float, level: float) -> float:
     arXiv:1905.06208). On two outcomes it is Clopper and Pearson's bound. It holds for a number of
     values that was fixed beforehand.
     """
-    points = np.append(np.maximum(values - lowest, 0.0), 0.0)
+    points = np.append(np.maximum(values - lowest, 0.0, dtype=float), 0.0)
     if not (scale := points.max()):
         return lowest
     tail = min((1 - level) / 2, _LARGEST_TAIL)
     return float(lowest + scale * _dirichlet_quantile(points / scale, tail))
 
 
-def betting_bound(values: np.ndarray, limits: Range, level: float, planned: int) -> float:
+def betting_bound(
+    values: np.ndarray,
+    limits: Range,
+    level: float,
+    planned: int | None = None,
+    counts: np.ndarray | None = None,
+) -> float:
     """A lower confidence sequence for the mean of independent `values` within `limits`.
 
-    It holds for all numbers of values together, so one may stop when it is narrow enough. A
-    candidate mean is ruled out once betting on values above it has multiplied the wealth by
-    2 / (1 - level). If the candidate is true the game is fair, and by Ville's inequality that ever
-    happens with probability at most (1 - level) / 2 (Waudby-Smith and Ramdas, arXiv:2010.09686).
-    Each bet depends only on earlier values, and is sized to be best after `planned` of them.
+    It holds for all numbers of values together, so one may stop at any time. A candidate mean is
+    ruled out once betting on values above it has multiplied the wealth by 2 / (1 - level). If the
+    candidate is true the game is fair, and by Ville's inequality that ever happens with probability
+    at most (1 - level) / 2 (Waudby-Smith and Ramdas, arXiv:2010.09686).
+
+    Args:
+        planned: The number of values at which the bound should be best. Each bet is then sized from
+            the values before it. Without it, the wealth is split among several constant stakes,
+            and the order of the values does not matter.
+        counts: How often each value occurs, if there is no plan.
     """
     from scipy.optimize import brentq  # It is slow to import, and every command loads this module.
 
     lowest, width = limits[0], limits[1] - limits[0]
-    shares = np.clip((values - lowest) / width, 0, 1)
-    needed, counts = math.log(2 / (1 - level)), np.arange(1, len(shares) + 1)
-    means = (0.5 + np.cumsum(shares)) / (counts + 1)
-    variances = (0.25 + np.cumsum((shares - means) ** 2)) / (counts + 1)
-    bets = np.sqrt(2 * needed / (planned * np.append(0.25, variances[:-1])))
-
-    def excess_log_wealth(mean: float) -> float:
-        return np.log1p(np.minimum(bets, _LARGEST_STAKE / mean) * (shares - mean)).sum() - needed
-
-    if excess_log_wealth(1e-12) <= 0:
+    if not width:
         return lowest
-    return lowest + width * brentq(excess_log_wealth, 1e-12, 1.0, xtol=1e-12)
+    shares, needed = np.clip((values - lowest) / width, 0, 1), math.log(2 / (1 - level))
+    if planned is None:
+        log_wealth = _constant_stakes(shares, counts)
+    else:
+        log_wealth = _planned_stakes(shares, needed / planned)
+    if log_wealth(1e-12) <= needed:
+        return lowest
+    return lowest + width * brentq(lambda mean: log_wealth(mean) - needed, 1e-12, 1.0, xtol=1e-12)
+
+
+def mean_bounds(
+    values: np.ndarray,
+    limits: Range,
+    level: float,
+    is_anytime: bool = False,
+    planned: int | None = None,
+    counts: np.ndarray | None = None,
+) -> Range:
+    """The lower and the upper bound for the mean of independent `values` within `limits`.
+
+    With `is_anytime` they are from `betting_bound`, which takes the arguments after it.
+    """
+    lowest, highest = limits
+    if is_anytime:
+        low = betting_bound(values, limits, level, planned, counts)
+        high = -betting_bound(-values, (-highest, -lowest), level, planned, counts)
+    else:
+        low, high = gaffke_bound(values, lowest, level), -gaffke_bound(-values, -highest, level)
+    return max(low, lowest), min(high, highest)
+
+
+def method_name(is_anytime: bool) -> str:
+    """What a result calls the bounds of `mean_bounds`."""
+    return "betting" if is_anytime else "gaffke"
 
 
 def level_of_evaluation(level: float, number: int) -> float:
@@ -76,6 +120,20 @@ def level_of_evaluation(level: float, number: int) -> float:
     if number > EQUAL_EVALUATIONS:
         share = (1 - _EQUAL_SHARE) * EQUAL_EVALUATIONS / (number * (number - 1))
     return 1 - (1 - level) * share
+
+
+def assumed_range(values: np.ndarray) -> Range:
+    """The range that the bounds allow for when nobody has stated one.
+
+    An agent that usually does well may fall in a rare episode, and a small sample does not show
+    how badly. So the range always reaches 0, the return of an episode that earns nothing. It also
+    reaches beyond both extremes, by a margin that shrinks as the sample grows. The margin is
+    measured by the values between the extremes, so two outcomes, such as successes, get none.
+    """
+    lowest, highest = values.min(), values.max()
+    depth = np.minimum(values - lowest, highest - values).max()
+    margin = min(_MARGIN / len(values), 1.0) * depth
+    return float(min(lowest - margin, 0.0)), float(max(highest + margin, 0.0))
 
 
 def range_with_margin(values: np.ndarray) -> Range:
@@ -114,6 +172,27 @@ def covering(*ranges: Range | None) -> Range:
     return float(min(lows)), float(max(highs))
 
 
+def _constant_stakes(shares: np.ndarray, counts: np.ndarray | None) -> Callable[[float], float]:
+    """The log of the wealth, for a candidate mean, of bettors who each keep to one of `_STAKES`."""
+    distinct, position = np.unique(shares, return_inverse=True)
+    totals = np.bincount(position, counts)
+
+    def log_wealth(mean: float) -> float:
+        logs = np.log1p(np.outer(_STAKES, distinct / mean - 1)) @ totals + np.log(_STAKE_WEIGHTS)
+        return float(np.logaddexp.reduce(logs))
+
+    return log_wealth
+
+
+def _planned_stakes(shares: np.ndarray, growth: float) -> Callable[[float], float]:
+    """The same for one bettor, who needs the log of the wealth to grow by `growth` at each bet."""
+    counts = np.arange(1, len(shares) + 1)
+    means = (0.5 + np.cumsum(shares)) / (counts + 1)
+    variances = (0.25 + np.cumsum((shares - means) ** 2)) / (counts + 1)
+    bets = np.sqrt(2 * growth / np.append(0.25, variances[:-1]))
+    return lambda mean: np.log1p(np.minimum(bets, _LARGEST_STAKE / mean) * (shares - mean)).sum()
+
+
 def _dirichlet_quantile(points: np.ndarray, tail: float) -> float:
     """The `tail` quantile of the Dirichlet-weighted mean of `points`, which run from 0 to 1.
 
@@ -125,16 +204,18 @@ def _dirichlet_quantile(points: np.ndarray, tail: float) -> float:
     """
     from scipy.optimize import brentq
 
-    count, deviations = len(points), points - points.mean()
-    variance = deviations @ deviations / count
-    skewness = deviations @ deviations**2 / count / variance**1.5
+    count = len(points)
+    points, counts = _grouped(points) if count > _MOST_POINTS else (points, np.ones(count))
+    deviations = points - counts @ points / count
+    squares = counts * deviations**2
+    variance = squares.sum() / count
+    skewness = squares @ deviations / count / variance**1.5
     ones = count * (1 - skewness / math.hypot(2, skewness)) / 2
     zeros = count - ones
     quantile = betaincinv(ones, zeros, tail)
     shift = zeros * quantile / (ones - count * quantile)
     wanted = _saddlepoint(np.array([0.0, 1.0]), np.array([zeros, ones]), shift)[1]
 
-    counts = np.ones(count)
     log_shift = brentq(
         lambda each: _saddlepoint(points, counts, math.exp(each))[1] - wanted,
         math.log(1e-30),
@@ -142,6 +223,20 @@ def _dirichlet_quantile(points: np.ndarray, tail: float) -> float:
         xtol=1e-10,
     )
     return _saddlepoint(points, counts, math.exp(log_shift))[0]
+
+
+def _grouped(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Fewer points with their counts, which stand for `points` from 0 to 1.
+
+    The leading bits of a float put points within 1% of each other in one group. Each group becomes
+    two points that keep its mean and its variance.
+    """
+    group = np.abs(points).view(np.int64) >> 45
+    counts, sums, squares = (np.bincount(group, each) for each in (None, points, points * points))
+    counts, sums, squares = (each[counts > 0] for each in (counts, sums, squares))
+    means = sums / counts
+    deviations = np.sqrt(np.maximum(squares / counts - means**2, 0.0))
+    return np.append(means - deviations, means + deviations), np.tile(counts / 2, 2)
 
 
 def _saddlepoint(points: np.ndarray, counts: np.ndarray, shift: float) -> tuple[float, float]:
