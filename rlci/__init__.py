@@ -57,6 +57,9 @@ if TYPE_CHECKING:
     from rlci.logs.tables import LogWarning as LogWarning
     from rlci.methods.path.normalizers import critical_value as critical_value
     from rlci.methods.path.tracker import Tracker as Tracker
+    from rlci.methods.returns.means import difference_interval as difference_interval
+    from rlci.methods.returns.means import mean_interval as mean_interval
+    from rlci.methods.returns.win_rates import win_rate as win_rate
     from rlci.methods.rollout.calibration import Calibration as Calibration
     from rlci.methods.rollout.probe import Probe as Probe
     from rlci.monitor.core import Monitor as Monitor
@@ -87,12 +90,15 @@ _HOMES = {
     "analyze": "logs.analysis",
     "compare": "evaluation.comparison",
     "critical_value": "methods.path.normalizers",
+    "difference_interval": "methods.returns.means",
     "evaluate": "evaluation.api",
     "load": "loading",
+    "mean_interval": "methods.returns.means",
     "merge": "logs.analysis",
     "reproduce": "studies.reproduction",
     "save": "core.archive",
     "study": "studies.coverage",
+    "win_rate": "methods.returns.win_rates",
     "write_report": "reports.page",
 }
 _SUBPACKAGES = ("agents", "auxiliary", "envs", "plots", "studies", "wrappers")

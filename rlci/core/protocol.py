@@ -63,7 +63,10 @@ UNANSWERABLE = {
     ),
     Subject.SHORTFALL: f"the distance from optimal needs {_TRANSITIONS}",
     Subject.IMPROVEMENT: f"the improvement over the behavior needs {_TRANSITIONS}",
-    Subject.OVERESTIMATE: "an overestimate needs the learner's values, and transitions or rollouts",
+    Subject.OVERESTIMATE: (
+        "an overestimate needs the learner's values, finite ones, and transitions or rollouts; "
+        "pass them as values="
+    ),
     Subject.CALIBRATION_BIAS: f"calibration needs the learner's values and {_EPISODES}",
 }
 

@@ -161,8 +161,12 @@ class Statistics(Saveable):
         due = steps >= self.steps_until_due()
         self.steps += steps
         if due:
-            views = [view for each in self.evidence if (view := each.snapshot())]
-            self.snapshots.add(Snapshot(self.steps, views, self._learner_at(self.targets)))
+            self.take_snapshot()
+
+    def take_snapshot(self) -> None:
+        """Add the present step to the history."""
+        views = [view for each in self.evidence if (view := each.snapshot())]
+        self.snapshots.add(Snapshot(self.steps, views, self._learner_at(self.targets)))
 
     def feed(self, transitions: Transitions) -> None:
         """Report any number of `transitions` as steps, cut where snapshots are due."""
