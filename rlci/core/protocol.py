@@ -90,6 +90,8 @@ class Question:
         progress: None for ordinary intervals. For anytime-valid intervals, the steps so far
             divided by the planned steps.
         method: If given, only evidence with this method may answer.
+        when: For a success rate, "end" or "once": whether success counts only on an episode's
+            last step, or on any step.
     """
 
     run: Run
@@ -103,6 +105,7 @@ class Question:
     learner: FlatValues | None = None
     progress: float | None = None
     method: str | None = None
+    when: str = "end"
 
     def __post_init__(self) -> None:
         check_level(self.level)
