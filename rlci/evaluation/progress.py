@@ -2,6 +2,11 @@
 
 import sys
 import time
+from collections.abc import Callable
+from typing import TypeAlias
+
+#: Is told the finished and the planned number of episodes. The plan grows as results come in.
+Progress: TypeAlias = Callable[[int, int], object]
 
 _SECONDS_BETWEEN_LINES = 10.0
 

@@ -2,12 +2,12 @@
 
 import math
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
 from importlib import import_module
 from itertools import groupby, pairwise
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 from joblib import Parallel, delayed, effective_n_jobs
 from joblib.parallel import get_active_backend
@@ -26,6 +26,7 @@ from rlci.evaluation.episodes import Limits, run_block
 from rlci.evaluation.outcomes import MAX_STEPS, Outcome, Rollout
 from rlci.evaluation.probes.generators import Key, seed_of
 from rlci.evaluation.probes.replay import Trajectory
+from rlci.evaluation.progress import Progress
 from rlci.evaluation.simulators.environments import EnvPool, RolloutSetup
 from rlci.methods.rollout.probe import size_of
 from rlci.methods.rollout.records import CUT_OFF, MIN_ROLLOUTS
@@ -40,9 +41,6 @@ _TASKS_PER_WORKER = 2
 #: many times the longest that did end. A small budget lowers the first figure, to a tenth.
 ENDLESS_STEPS, _ENDLESS_FACTOR = 10_000, 10
 _MONITOR_MODULE = "stable_baselines3.common.monitor"
-
-#: Is told the finished and the planned number of episodes. The plan grows as results come in.
-Progress: TypeAlias = Callable[[int, int], object]
 
 
 class _Block(NamedTuple):

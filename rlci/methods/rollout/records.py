@@ -46,6 +46,8 @@ class ReturnSample(Stateful, kind="return_sample"):
             ran each rollout. The mean then gives every member the same weight.
         is_dependent: Whether a rollout may depend on those before it. They are then in the
             order in which they ran.
+        groups: If rollouts depend on each other, as when slots of a vector environment repeat one
+            episode, the group of each. Groups are independent, and of equal size.
     """
 
     returns: np.ndarray
@@ -58,6 +60,7 @@ class ReturnSample(Stateful, kind="return_sample"):
     seen: Range | None = None
     members: np.ndarray | None = None
     is_dependent: bool = False
+    groups: np.ndarray | None = None
 
     @classmethod
     def of(cls, returns: ArrayLike, **others: object) -> "ReturnSample":
@@ -112,7 +115,7 @@ class EpisodeRecord(Stateful, kind="episode_record"):
         returns: The sum of each episode's raw rewards, or NaN if it did not end.
         lengths: Its number of steps.
         endings: `TERMINATED`, `TRUNCATED` or `CUT_OFF`.
-        successes: 1 or 0 as the environment reported, or NaN if it reported nothing.
+        successes: 1 or 0 as the environment reported at the last step, or NaN if it did not.
         seeds: The seed that `reset` was given, or -1.
         discounted: The discounted returns that `policy_value()` is about. It is None where that
             is the episode return, as it is at gamma 1 unless the time limit is ignored.
@@ -120,13 +123,20 @@ class EpisodeRecord(Stateful, kind="episode_record"):
             at the start; None without a learner. They differ from `discounted` by entropy
             bonuses, the units of the rewards, or a bootstrap where the task truncates itself.
         visited: The states for `calibration()`, if there is a learner.
-        members, is_dependent, planned: As for a `ReturnSample`. What is set here holds
+        members, is_dependent, planned, groups: As for a `ReturnSample`. What is set here holds
             for `discounted` and `learner_returns` too.
         seen: The lowest and highest episode return that was seen outside this evaluation.
         findings: Reasons why the results may not be those that the user means, each with its
             remedy. Any finding makes every interval of the evaluation `unverified`.
         discounted_note, learner_note: A sentence on what `discounted`, and `learner_returns`,
             count, where that is not simply the episode's raw rewards.
+        successes_once: As `successes`, but for a success at any step.
+        notes: What every interval should say about the episodes, without a change of status.
+        is_seeded: Whether the seed fixes the starts, so that the episodes of two policies on the
+            same seed can be paired by position.
+        has_gamma: Whether a discount was given. If not, only the episode return was asked for.
+        reward_range: The lowest and highest reward of a single step, in the units of `returns`.
+        time_limit: The steps after which episodes are truncated, if that is known.
     """
 
     returns: np.ndarray
@@ -144,6 +154,13 @@ class EpisodeRecord(Stateful, kind="episode_record"):
     findings: tuple[str, ...] = ()
     discounted_note: str = ""
     learner_note: str = ""
+    successes_once: np.ndarray | None = None
+    groups: np.ndarray | None = None
+    notes: tuple[str, ...] = ()
+    is_seeded: bool = True
+    has_gamma: bool = True
+    reward_range: Range | None = None
+    time_limit: int | None = None
 
     def __len__(self) -> int:
         return len(self.returns)
@@ -164,6 +181,7 @@ class EpisodeRecord(Stateful, kind="episode_record"):
         return replace(
             sample,
             members=self.members,
+            groups=self.groups,
             is_dependent=self.is_dependent or sample.is_dependent,
             planned=self.planned or sample.planned,
         )
