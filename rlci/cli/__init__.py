@@ -6,6 +6,8 @@ import sys
 import warnings
 from collections import Counter
 from collections.abc import Sequence
+from contextvars import copy_context
+from typing import Any
 
 import typer
 import typer.main
@@ -14,6 +16,7 @@ from rlci.cli.analyze import analyze
 from rlci.cli.evaluate import evaluate
 from rlci.cli.study import reproduce, study
 from rlci.cli.train import train
+from rlci.cli.wording import FLAGS, with_flags
 from rlci.core.display import printable
 from rlci.version import VERSION
 
@@ -43,6 +46,13 @@ def _options(
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status; a mistake gives one line and status 2."""
     arguments = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    return copy_context().run(_run, arguments)  # The copy keeps `FLAGS` from outliving the command.
+
+
+def _run(arguments: list[str]) -> int:
+    command = getattr(typer.main.get_command(app), "commands", {}).get(arguments[0])
+    parameters = command.params if command else []
+    FLAGS.set({flag for each in parameters for flag in each.opts})
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             # A file or a pipe gets UTF-8 whatever the locale; a terminal, what it can show.
@@ -53,7 +63,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         warnings.simplefilter("ignore", DeprecationWarning)
         warnings.filterwarnings("ignore", message=r"(?s).*is out of date")
         try:
-            _warn_of_repeats(arguments)
+            _warn_of_repeats(arguments, parameters)
             status = app(arguments, prog_name="rlci", standalone_mode=False) or 0
             sys.stdout.flush()  # A failure to write must show here, and not at exit.
             return status
@@ -86,11 +96,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
             return _fail(f"{error.format_message()} (see --help)", MISTAKE)
 
 
-def _warn_of_repeats(arguments: list[str]) -> None:
+def _warn_of_repeats(arguments: list[str], parameters: list[Any]) -> None:
     """Warn of a repeated single-valued flag, since Typer silently keeps only its last value."""
-    command = getattr(typer.main.get_command(app), "commands", {}).get(arguments[0])
     given = Counter(argument.partition("=")[0] for argument in arguments)
-    for each in command.params if command else ():
+    for each in parameters:
         takes_one = not each.multiple and not getattr(each, "is_flag", True)
         if takes_one and (times := sum(given[flag] for flag in each.opts)) > 1:
             _say("warning", f"{each.opts[0]} was given {times} times; only the last one counts")
@@ -111,4 +120,5 @@ def _show_warning(message: object, *_: object, **__: object) -> None:
 
 
 def _say(kind: str, message: object) -> None:
-    print(f"rlci: {kind}: {printable(' '.join(str(message).split()))}", file=sys.stderr)
+    line = with_flags(printable(" ".join(str(message).split())))
+    print(f"rlci: {kind}: {line}", file=sys.stderr)

@@ -13,6 +13,7 @@ import numpy as np
 from rich.cells import cell_len
 
 from rlci.cli.options import DEFAULT_ROWS, Format
+from rlci.cli.wording import with_flags
 from rlci.core.arguments import check_level
 from rlci.core.atomic import check_writable
 from rlci.core.display import percent, printable
@@ -244,7 +245,7 @@ def _print_wrapped(lines: Iterable[str], stream: TextIO) -> None:
     for line in lines:
         # A flag or a file's name must stay in one piece, so that it can be copied.
         wrapped = textwrap.fill(
-            printable(line),
+            with_flags(printable(line)),
             width,
             subsequent_indent="  ",
             break_on_hyphens=False,
