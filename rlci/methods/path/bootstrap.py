@@ -78,6 +78,7 @@ class Bootstrap(Stateful, kind="bootstrap"):
         own_warmup = warmup - self.start if isinstance(warmup, int) else warmup
         # Only its mean and its mixing check are used, and P1 is the cheapest way to them.
         self.main = Tracker("P1", shape, warmup)
+        self.main.skip_freezing_check()  # The owner of the update rule checks its own step size.
         self.copies = [RunningMean(own_warmup) for _ in range(int(replicates))]
         self._generator = np.random.default_rng(seed)
 

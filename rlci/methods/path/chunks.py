@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rlci.core.archive import Stateful
-from rlci.core.compiled import compiled, inlined
+from rlci.core.compiled import compiled, compiled_sums, inlined
 from rlci.methods.path import legendre
 
 
@@ -63,12 +63,19 @@ class Values:
 
     def moments(self, order: int) -> Moments:
         """Return the moments up to `order`, with the chunk's steps mapped to [-1, 1]."""
-        basis = legendre.values_at_steps(self.length, order)
-        return Moments((self.values - self.origin).T @ basis.T, basis.sum(axis=1))
+        basis, of_one = legendre.values_and_sums(self.length, order)
+        return Moments((self.values - self.origin).T @ basis.T, of_one)
 
     def piece_sums(self, edges: np.ndarray) -> np.ndarray:
         """Sum about the origin between consecutive `edges`, giving shape (pieces, entries)."""
         return _sum_value_pieces(self.values, edges)
+
+    def add_increments(self, totals: np.ndarray, latest: np.ndarray, edges: np.ndarray) -> None:
+        """Add the absolute increments between consecutive `edges` to the rows of `totals`.
+
+        `latest` holds the values before the chunk, and is moved to its end.
+        """
+        _add_value_increments(totals, latest, self.values, edges)
 
     def spans(self) -> ConstantSpans:
         """Return the chunk as spans of one step each."""
@@ -130,8 +137,8 @@ class Changes(Stateful, kind="changes_chunk"):
         """Return the moments up to `order`, with the chunk's steps mapped to [-1, 1]."""
         if 8 * self.length < order**2:  # `legendre.tail_sums` is inaccurate for so few steps.
             dense = self.piece_sums(np.arange(self.length + 1))
-            basis = legendre.values_at_steps(self.length, order)
-            return Moments(dense.T @ basis.T, basis.sum(axis=1))
+            basis, of_one = legendre.values_and_sums(self.length, order)
+            return Moments(dense.T @ basis.T, of_one)
         # A jump at step t adds to every later step, so it is weighted by a polynomial's tail sum.
         jumps = _sum_jumps(
             self.origin, self.time, self.entry, self.value, self.length, legendre.recurrence(order)
@@ -143,6 +150,12 @@ class Changes(Stateful, kind="changes_chunk"):
         """Sum about the origin between consecutive `edges`, giving shape (pieces, entries)."""
         return _sum_change_pieces(self.origin, self.time, self.entry, self.value, edges)
 
+    def add_increments(self, totals: np.ndarray, latest: np.ndarray, edges: np.ndarray) -> None:
+        """The same as `Values.add_increments`."""
+        totals[0] += np.abs(self.origin - latest)
+        latest[:] = self.origin
+        _add_change_increments(totals, latest, self.time, self.entry, self.value, edges)
+
     def spans(self) -> ConstantSpans:
         """Return the chunk as the spans between changes."""
         return ConstantSpans(
@@ -151,6 +164,9 @@ class Changes(Stateful, kind="changes_chunk"):
 
 
 Chunk = Values | Changes
+
+#: With fewer entries than this, it is quicker to go through `Values` by columns than by rows.
+_FEW_ENTRIES = 8
 
 
 @compiled
@@ -206,6 +222,46 @@ def _sum_value_pieces(values: np.ndarray, edges: np.ndarray) -> np.ndarray:
             for entry in range(values.shape[1]):
                 sums[piece, entry] += rows[t, entry] - values[0, entry]
     return sums
+
+
+@compiled_sums
+def _add_value_increments(
+    totals: np.ndarray, latest: np.ndarray, values: np.ndarray, edges: np.ndarray
+) -> None:
+    entries = len(latest)
+    for piece in range(len(edges) - 1):
+        rows, total = values[edges[piece] : edges[piece + 1]], totals[piece]
+        for entry in range(entries):
+            total[entry] += abs(rows[0, entry] - latest[entry])
+            latest[entry] = rows[-1, entry]
+        if entries < _FEW_ENTRIES:
+            for entry in range(entries):
+                column = 0.0
+                for t in range(len(rows) - 1):
+                    column += abs(rows[t + 1, entry] - rows[t, entry])
+                total[entry] += column
+            continue
+        for t in range(len(rows) - 1):
+            before, after = rows[t], rows[t + 1]
+            for entry in range(entries):
+                total[entry] += abs(after[entry] - before[entry])
+
+
+@compiled_sums
+def _add_change_increments(
+    totals: np.ndarray,
+    latest: np.ndarray,
+    time: np.ndarray,
+    entry: np.ndarray,
+    value: np.ndarray,
+    edges: np.ndarray,
+) -> None:
+    piece = 0
+    for change in range(len(time)):
+        while time[change] >= edges[piece + 1]:
+            piece += 1
+        totals[piece, entry[change]] += abs(value[change] - latest[entry[change]])
+        latest[entry[change]] = value[change]
 
 
 @compiled

@@ -256,7 +256,8 @@ class PathView(View, kind="path_view"):
         if question.targets is not tracked:
             reading = _for_other_targets(reading, tracked, question.targets)
         result = reading.interval(question.level, simultaneous=question.simultaneous)
-        return dataclasses.replace(result, notes=self.notes) if self.notes else result
+        notes = (*self.notes, *result.notes)
+        return dataclasses.replace(result, notes=notes) if self.notes else result
 
     def joint_test(self, question: Question, null: ArrayLike, status: np.ndarray) -> JointTest:
         """Test that all tracked targets equal `null`; see `PathEstimate.joint_test`."""
@@ -265,6 +266,8 @@ class PathView(View, kind="path_view"):
 
 class _LazyPathView(PathView):
     """A snapshot whose result is computed only if the history is read or saved, which is rare."""
+
+    _derived = ("_caveat", "_snapshot")
 
     def __init__(self, snapshot: TrackerSnapshot, caveat: Caveat) -> None:
         self._snapshot, self._caveat = snapshot, caveat
@@ -304,12 +307,16 @@ class PathEvidence(Evidence, kind="path_evidence"):
 
     has_random_width = True
     _saved = ("targets", "tracker", "caveat", "visited")
+    _derived = ("followers", "path")
 
     def __init__(self, run: Run, tracker: Tracker | Bootstrap | None = None) -> None:
         self.targets = targets = run.targets
         self.tracker = tracker or Tracker(
             run.options.method, targets.check_size(), run.options.warmup
         )
+        if run.problem is not None and isinstance(self.tracker, Tracker):
+            # The check against the transitions already flags an interval that is too narrow.
+            self.tracker.skip_freezing_check()
         self.caveat = Caveat(run.path_warning)
         # Without counts, this tells an entry never tried from one that was tried and never moved.
         sees_pairs = run.problem is None and run.layout.is_table and targets.entries is not None

@@ -10,10 +10,18 @@ from scipy.special import bernoulli
 from rlci.core.compiled import compiled
 
 
-def values_at_steps(length: int, order: int) -> np.ndarray:
-    """Return polynomials 0 to `order` at each step, with shape (order + 1, length)."""
+def values_and_sums(length: int, order: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return polynomials 0 to `order` at each step, as (order + 1, length), and their sums."""
     # Only powers of two are cached. Full chunks have such lengths, and others seldom recur.
-    return (_evaluate if length & (length - 1) else _evaluate_cached)(length, order)
+    return (_with_sums if length & (length - 1) else _with_sums_cached)(length, order)
+
+
+def _with_sums(length: int, order: int) -> tuple[np.ndarray, np.ndarray]:
+    values = _evaluate(length, order)
+    return values, values.sum(axis=1)
+
+
+_with_sums_cached = lru_cache(maxsize=32)(_with_sums)
 
 
 @compiled
@@ -26,9 +34,6 @@ def _evaluate(length: int, order: int) -> np.ndarray:
         for t in range(length):
             values[k + 1, t] = rise * values[1, t] * values[k, t] - fall * values[k - 1, t]
     return values
-
-
-_evaluate_cached = lru_cache(maxsize=32)(_evaluate)
 
 
 @cache

@@ -2,7 +2,8 @@
 
 A *path* is the sequence of values that a learner's tracked entries take during training. The
 methods P_K, L_m and OBM are defined in `normalizers`, and the statuses in `rlci.core.results`. Here
-`sparse` means that an entry was updated too seldom, and `unsettled` that it still drifts.
+`sparse` means that an entry was updated too seldom, and `unsettled` that it still drifts, or
+has frozen because its step size fell too fast.
 """
 
 import dataclasses
@@ -16,6 +17,7 @@ from scipy.special import fdtrc
 from rlci.core.archive import Stateful
 from rlci.core.arguments import check_level
 from rlci.core.compiled import compiled
+from rlci.core.notes import Note
 from rlci.core.quantiles import student_quantile
 from rlci.core.results import (
     OK,
@@ -42,6 +44,9 @@ MIN_DICKEY_FULLER = 18.0
 #: It is also `unsettled` if a linear trend has a t statistic above this, which chance gives about
 #: once in 1,000.
 MAX_TREND = 3.5
+#: An entry has frozen if its increments shrink by more than this factor from the second fifth of
+#: the run to the last. The theory needs steps that fall more slowly than 1 / t, which gives 3.1.
+MAX_SLOWDOWN = 5.0
 #: The bounds are infinite below this many steps, and for the method P_K also below K + 2 steps.
 MIN_STEPS = 10
 #: An entry is `sparse` below this many steps, and for the method P_K also below 5 K steps.
@@ -49,37 +54,68 @@ AMPLE_STEPS = 50
 
 _OK_CODE, _SPARSE_CODE, _UNSETTLED_CODE = range(3)
 _STATUSES = np.array([OK, SPARSE, UNSETTLED], STATUS_DTYPE)
+_FROZEN = Note(
+    "The path has frozen: its changes from step to step shrank faster than the method allows, as "
+    "under an exponential, stepwise or cosine learning rate. The interval may be far too narrow.",
+    UNSETTLED,
+    "Let the learning rate fall slowly, like t ** -0.55, while you track the values.",
+)
 
 
+@dataclass(eq=False)
 class BlockMeans(Stateful, kind="block_means"):
-    """The sums of a path over at most `MAX_BLOCKS` equal blocks, merged in pairs as it grows."""
+    """The sums of a path over at most `MAX_BLOCKS` equal blocks, merged in pairs as it grows.
 
-    _saved = ("n", "block_length", "sums")
+    Attributes:
+        sums: The sums of the values, with shape (blocks, entries).
+        n: The steps so far.
+        block_length: The steps in a block.
+        checks_freezing: Whether to keep `increments`.
+        increments: The sums of the absolute changes from step to step. Blocks that an earlier
+            release filled have zeros, and so show no freezing.
+        latest: The values at the last step, for the next increment.
+    """
 
-    def __init__(self, entries: int) -> None:
-        self.n = 0
-        self.block_length = 1
-        self.sums = np.zeros((MAX_BLOCKS, entries))
+    sums: np.ndarray
+    n: int = 0
+    block_length: int = 1
+    checks_freezing: bool = True
+    increments: np.ndarray | None = None
+    latest: np.ndarray | None = None
 
     def absorb(self, chunk: Chunk, total: np.ndarray | None) -> None:
         """Extend the path by `chunk`; `total` is its sum of `value - origin`, if already known."""
         end = self.n + chunk.length
         while end > MAX_BLOCKS * self.block_length:
-            if self.n:
-                self.sums[: MAX_BLOCKS // 2] = self.sums[0::2] + self.sums[1::2]
-                self.sums[MAX_BLOCKS // 2 :] = 0
+            for sums in (self.sums, self.increments):
+                if self.n and sums is not None:
+                    sums[: MAX_BLOCKS // 2] = sums[0::2] + sums[1::2]
+                    sums[MAX_BLOCKS // 2 :] = 0
             self.block_length *= 2
         first = self.n // self.block_length
         inner = range((first + 1) * self.block_length - self.n, chunk.length, self.block_length)
         edges = np.array([0, *inner, chunk.length])
         pieces = chunk.piece_sums(edges) if inner or total is None else total[None].copy()
         _add_pieces(self.sums[first:], pieces, chunk.origin, edges)
+        if self.checks_freezing:
+            if self.increments is None or self.latest is None:
+                self.increments, self.latest = np.zeros(self.sums.shape), chunk.origin.copy()
+            chunk.add_increments(self.increments[first:], self.latest, edges)
         self.n = end
 
     def since(self, start: int) -> np.ndarray:
         """Return the means of the complete blocks after step `start`, as (blocks, entries)."""
         first = -(-start // self.block_length)
         return self.sums[first : self.n // self.block_length] / self.block_length
+
+    def frozen(self, earlier_steps: int) -> np.ndarray | None:
+        """Return which entries have frozen, in a run with `earlier_steps` before the blocks."""
+        fifth, blocks = (earlier_steps + self.n) // 5, self.n // self.block_length
+        first = -(-max(0, fifth - earlier_steps) // self.block_length)
+        count = (blocks - first) // 4
+        if self.increments is None or blocks < MAX_BLOCKS // 2:
+            return None
+        return _has_frozen(self.increments[first:][:count], self.increments[:blocks][-count:])
 
 
 def mixing_status(block_means: np.ndarray) -> np.ndarray:
@@ -95,6 +131,21 @@ def _add_pieces(
         length = edges[piece + 1] - edges[piece]
         for entry in range(len(origin)):
             sums[piece, entry] += pieces[piece, entry] + length * origin[entry]
+
+
+@compiled
+def _has_frozen(early: np.ndarray, late: np.ndarray) -> np.ndarray:
+    """Whether most `early` blocks moved over `MAX_SLOWDOWN` times as far as the mean `late` one.
+
+    Asking this of most blocks, and not of their mean, keeps a few large jumps from deciding.
+    """
+    frozen = np.empty(early.shape[1], np.bool_)
+    for entry in range(len(frozen)):
+        limit, above = MAX_SLOWDOWN * late[:, entry].mean(), 0
+        for block in range(len(early)):
+            above += early[block, entry] > limit
+        frozen[entry] = 2 * above > len(early)
+    return frozen
 
 
 @compiled
@@ -140,6 +191,7 @@ class PathEstimate(Stateful, kind="reading"):
         components: As in `Spread`, if the method has them and they were kept.
         block_means: What the statuses were judged from, if they were kept.
         replicates: The bootstrap's number of perturbed recursions, and 0 for other methods.
+        frozen: Which entries have frozen, if that was checked.
     """
 
     method: str
@@ -150,6 +202,7 @@ class PathEstimate(Stateful, kind="reading"):
     components: np.ndarray | None = None
     block_means: np.ndarray | None = None
     replicates: int = 0
+    frozen: np.ndarray | None = None
 
     @classmethod
     def empty(cls, method: str, entries: int, *, warming_up: bool) -> "PathEstimate":
@@ -159,7 +212,13 @@ class PathEstimate(Stateful, kind="reading"):
 
     @classmethod
     def of_path(
-        cls, method: str, n: int, spread: Spread, block_means: np.ndarray, replicates: int = 0
+        cls,
+        method: str,
+        n: int,
+        spread: Spread,
+        block_means: np.ndarray,
+        replicates: int = 0,
+        frozen: np.ndarray | None = None,
     ) -> "PathEstimate":
         """Return the result for `n` steps, with statuses from their number and block means."""
         family, order = parse_method(method)
@@ -167,10 +226,20 @@ class PathEstimate(Stateful, kind="reading"):
         # A value that never moved may be stuck, so it gets infinite bounds and not a zero width.
         usable = (spread.scale > 0) & (spread.scale < np.inf) & (n >= max(MIN_STEPS, terms + 2))
         status = mixing_status(block_means)
+        if frozen is not None:
+            status[frozen] = UNSETTLED
         status[~usable | (n < max(AMPLE_STEPS, 5 * terms))] = SPARSE
         scale = np.where(usable, spread.scale, np.inf)
         return cls(
-            method, n, spread.mean, scale, status, spread.components, block_means, replicates
+            method,
+            n,
+            spread.mean,
+            scale,
+            status,
+            spread.components,
+            block_means,
+            replicates,
+            frozen,
         )
 
     def interval(self, level: float = 0.95, *, simultaneous: bool = False) -> Interval:
@@ -184,8 +253,17 @@ class PathEstimate(Stateful, kind="reading"):
             half_width = critical_value(self.method, each) * self.scale
         centre = np.where(np.isfinite(half_width), self.estimate, 0.0)
         low, high = centre - half_width, centre + half_width
+        has_frozen = self.frozen is not None and UNSETTLED in self.status[self.frozen]
         return Interval(
-            self.estimate, low, high, self.status, level, self.method, self.n, half_width=half_width
+            self.estimate,
+            low,
+            high,
+            self.status,
+            level,
+            self.method,
+            self.n,
+            notes=(_FROZEN,) if has_frozen else (),
+            half_width=half_width,
         )
 
     def unverified(self) -> "PathEstimate":
@@ -206,6 +284,7 @@ class PathEstimate(Stateful, kind="reading"):
             status=self.status[entries],
             components=None if self.components is None else self.components[entries],
             block_means=None if self.block_means is None else self.block_means[:, entries],
+            frozen=None if self.frozen is None else self.frozen[entries],
         )
 
     def combine(self, weights: np.ndarray | sparse.csr_array) -> "PathEstimate":
@@ -222,7 +301,10 @@ class PathEstimate(Stateful, kind="reading"):
         components = weights @ self.components
         spread = Spread(weights @ self.estimate, np.sqrt((components**2).mean(axis=1)), components)
         block_means = (weights @ self.block_means.T).T
-        combined = PathEstimate.of_path(self.method, self.n, spread, block_means, self.replicates)
+        frozen = None if self.frozen is None else abs(weights) @ self.frozen.astype(float) > 0
+        combined = PathEstimate.of_path(
+            self.method, self.n, spread, block_means, self.replicates, frozen
+        )
         combined.status[abs(weights) @ (self.status == SPARSE).astype(float) > 0] = SPARSE
         combined.scale[abs(weights) @ (self.scale == np.inf).astype(float) > 0] = np.inf
         return combined.unverified() if UNVERIFIED in self.status else combined

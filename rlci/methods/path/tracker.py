@@ -1,5 +1,6 @@
 """The tracker, which checks a recursion's iterates, drops the warm-up and gives intervals."""
 
+import dataclasses
 import math
 from typing import Any, NamedTuple, NoReturn, TypeVar
 
@@ -18,7 +19,7 @@ from rlci.methods.path.normalizers import (
     Normalizer,
     parse_method,
 )
-from rlci.methods.path.reading import BlockMeans, PathEstimate
+from rlci.methods.path.reading import MAX_BLOCKS, BlockMeans, PathEstimate
 
 RunningSums = TypeVar("RunningSums")
 
@@ -63,7 +64,7 @@ class WarmupWindows(Stateful, kind="windows"):
         self.method, self.warmup, self.entries = method, warmup, entries
         self.steps = 0
         self.by_start: dict[int, Normalizer] = {}
-        self.blocks = BlockMeans(entries)
+        self.blocks = BlockMeans(np.zeros((MAX_BLOCKS, entries)))
 
     def dropped(self, steps: int) -> int:
         """Return the length of the warm-up in a run of `steps`."""
@@ -86,7 +87,8 @@ class WarmupWindows(Stateful, kind="windows"):
         with np.errstate(over="ignore", invalid="ignore"):
             spread = view.by_start[start].spread()
         block_means = view.blocks.since(start - self._first_block_step())
-        return PathEstimate.of_path(self.method, end - start, spread, block_means)
+        frozen = view.blocks.frozen(self._first_block_step())
+        return PathEstimate.of_path(self.method, end - start, spread, block_means, frozen=frozen)
 
     def copy_for(self, end: int) -> "WarmupWindows":
         """Return a copy with only the window that a run of `end` steps uses."""
@@ -150,6 +152,21 @@ class TrackerSnapshot(NamedTuple):
         return self.windows.read(Changes.join(self.buffered) if self.buffered else None)
 
 
+def _all_finite(values: np.ndarray) -> bool:
+    """The sum of squares is quicker to test, and settles the matter unless it overflows."""
+    return math.isfinite(np.vdot(values, values)) or bool(np.isfinite(values).all())
+
+
+def _without_tensors(values: Any) -> Any:
+    """`values` with arrays in place of torch tensors. NumPy has no bfloat16, so it is widened."""
+    if isinstance(values, list | tuple) and values and hasattr(values[0], "detach"):
+        return list(map(_without_tensors, values))
+    if not hasattr(values, "detach"):
+        return values
+    tensor = values.detach().cpu()
+    return (tensor.double() if tensor.is_floating_point() else tensor).numpy()
+
+
 def refuse_method(name: str) -> NoReturn:
     """Raise the error for a method that cannot work from a path alone."""
     needs = "to rerun the learner's updates" if name == BOOTSTRAP else "transitions"
@@ -183,6 +200,7 @@ class Tracker(Saveable, kind="tracker"):
     """
 
     _saved = ("shape", "_windows", "_buffer", "_scalars")
+    _derived = ("_fast_type",)
 
     def __init__(
         self, method: str = "P5", shape: int | tuple[int, ...] = (), warmup: int | str = 0
@@ -229,7 +247,7 @@ class Tracker(Saveable, kind="tracker"):
         return max(0, self.steps - self._windows.dropped(self.steps))
 
     def update(self, y: ArrayLike) -> None:
-        """Add one iterate.
+        """Add one iterate: a number, an array, or a tensor, which may need gradients.
 
         Raises:
             ValueError: It has the wrong shape, or is not finite. The tracker stays as it was.
@@ -266,8 +284,8 @@ class Tracker(Saveable, kind="tracker"):
                 f"then the tracker's shape {self.shape}"
             )
         values = np.ascontiguousarray(values).reshape(len(values), math.prod(self.shape))
-        if not (finite := np.isfinite(values)).all():
-            step, entry = np.argwhere(~finite)[0]
+        if not _all_finite(values):
+            step, entry = np.argwhere(~np.isfinite(values))[0]
             index = tuple(map(int, np.unravel_index(entry, self.shape)))
             raise ValueError(
                 f"step {self.steps + step + 1}: got {values[step, entry]}"
@@ -297,6 +315,10 @@ class Tracker(Saveable, kind="tracker"):
             if buffer.steps == buffer.period:
                 self._windows.absorb(buffer.content())
                 buffer.clear()
+
+    def skip_freezing_check(self) -> None:
+        """Save the cost of measuring increments, for a path that is checked in another way."""
+        self._windows.blocks.checks_freezing = False
 
     def read(self) -> PathEstimate:
         """Return the result for flat entries, from which intervals at any level follow."""
@@ -328,7 +350,8 @@ class Tracker(Saveable, kind="tracker"):
         Raises:
             ValueError: The level is not between 0 and 1.
         """
-        return self.read().interval(level, simultaneous=simultaneous).reshape(self.shape)
+        result = self.read().interval(level, simultaneous=simultaneous).reshape(self.shape)
+        return dataclasses.replace(result, quantity="where this run's values settle")
 
     def joint_test(self, null: ArrayLike = 0.0) -> JointTest:
         """Test the hypothesis that the limit equals `null`, in all entries at once.
@@ -360,11 +383,11 @@ class Tracker(Saveable, kind="tracker"):
 
     def _as_numbers(self, ys: ArrayLike) -> np.ndarray:
         try:
-            values = np.asarray(ys)
+            values = ys if type(ys) is np.ndarray else np.asarray(_without_tensors(ys))
             if values.dtype.kind in "cSUMm" or ys is None or np.ma.is_masked(ys):
                 raise TypeError
             return values.astype(float, copy=False)
-        except (TypeError, ValueError, OverflowError):
+        except (TypeError, ValueError, OverflowError, RuntimeError):
             raise ValueError(
                 f"step {self.steps + 1}: expected real numbers of shape {self.shape}, "
                 f"got {ys!r:.60}"
