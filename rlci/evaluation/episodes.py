@@ -22,9 +22,7 @@ from rlci.evaluation.outcomes import (
     ROUNDING,
     Outcome,
     Rollout,
-    StateSample,
     horizon,
-    returns_to_go,
     summarize,
 )
 from rlci.evaluation.policies.base import Decision
@@ -37,6 +35,7 @@ from rlci.evaluation.simulators.time_limits import (
     counts_steps,
     stands_out,
 )
+from rlci.evaluation.visited import StateSample, returns_to_go
 from rlci.methods.rollout.probe import Probe, digest, plain
 from rlci.methods.rollout.records import CUT_OFF, TERMINATED, TRUNCATED
 
@@ -99,7 +98,9 @@ class _RunningRollout:
         self._negligible = rollout.negligible
         self._may_refine = limits.refines_exact and rollout.tests_exactness and self._gamma < 1
         #: The states whose values are wanted, by step: the first, a sample, and the last.
-        self._states = StateSample(rollout) if pool.setup.policy.has_values else None
+        self._has_values, self._states = pool.setup.policy.has_values, None
+        if self._has_values or rollout.max_states:
+            self._states = StateSample(rollout.key, rollout.max_states)
         self._bootstrap: tuple[Observation, Action, float] | None = None
         #: The number of steps after which it stops, unless it ends before or needs more.
         self._stop: float = horizon(self._gamma, self._negligible)
@@ -147,7 +148,7 @@ class _RunningRollout:
 
     def value_queries(self) -> list[tuple[Observation, Action]]:
         """The inputs and actions whose values `outcome` needs."""
-        if self._states is None or not self.has_begun:
+        if self._states is None or not (self._has_values and self.has_begun):
             return []
         return self._states.queries() + ([self._bootstrap[:2]] if self._bootstrap else [])
 
@@ -178,14 +179,15 @@ class _RunningRollout:
         if self._states and self.rollout.max_states:
             if is_cut_off:
                 after_end = (sum(rewards) + sum(bonuses)) / len(rewards) / (1 - gamma)
-            to_go = returns_to_go(rewards, bonuses, gamma, self._life_ends, after_end)
-            visited = self._states.visited(values, to_go, len(rewards) if is_cut_off else None)
+            to_go = returns_to_go(rewards, self._bonuses or None, gamma, self._life_ends, after_end)
+            cut_off_at = len(rewards) if is_cut_off else None
+            visited = self._states.visited(values if self._has_values else None, to_go, cut_off_at)
         is_state_value = self._pool.setup.policy.values_states and self.rollout.action is not None
         at_limit = self.steps_at_limit
         return Outcome(
             discounted,
             learner,
-            values[0] if self._states and not is_state_value else math.nan,
+            values[0] if self._has_values and not is_state_value else math.nan,
             self._steps,
             **self._episode,  # type: ignore[arg-type]
             start=self._start,
@@ -232,8 +234,8 @@ class _RunningRollout:
             self._first_observations.append(plain(env.observation))
         if self._states and not self._episode:
             inputs = decision.value_inputs
-            value_input = env.observation if inputs is None else inputs[position]
-            self._states.offer(step, value_input, action)
+            value_input = None if inputs is None or not self._has_values else inputs[position]
+            self._states.offer(step, env.observation, value_input, action)
         trajectory = None if self._episode or self._life_ends else self._trajectory
         if trajectory:
             trajectory.actions.append(plain(action))
@@ -306,7 +308,7 @@ class _RunningRollout:
         if is_auto and counts_steps(self._first_observations, env.observation, length):
             raise TimeLimitNeeded("the observation counts the steps")
         self._stop = horizon(self._gamma, self._negligible)
-        if self._states and self.rollout.max_states and self._stop <= _AFFORDABLE_HORIZON:
+        if self._has_values and self.rollout.max_states and self._stop <= _AFFORDABLE_HORIZON:
             self._stop += length
         if length >= self._stop and not self._goes_past_stop():
             return False
@@ -345,7 +347,7 @@ class _RunningRollout:
 
     def _prepare_bootstrap(self) -> None:
         """Ask the policy for its action at the last observation, where the learner is valued."""
-        if self._states is None:
+        if not self._has_values:
             return
         try:
             actions, bonuses, inputs = self._pool.act([self.slot], [self.env])

@@ -26,6 +26,7 @@ from rlci.core.run import Run
 from rlci.core.spaces import FiniteSpace
 from rlci.core.targets import Targets
 from rlci.core.types import Action, Range
+from rlci.evaluation.critic import PolicyCritic
 from rlci.evaluation.episode_checks import CHECK_STEPS, HAS_HIDDEN_MEMORY
 from rlci.evaluation.outcomes import horizon
 from rlci.evaluation.plans import (
@@ -484,6 +485,10 @@ class Evaluator:
         if notes != run.notes:
             self._monitor.describe(replace(run, notes=notes))
         self._monitor.add(record)
+        assert self._episodes is not None
+        self._monitor.add(
+            PolicyCritic.of(self._pool.setup.policy, self._episodes.outcomes[0].visited)
+        )
         self._monitor.add_learner(record.learner())
         self._monitor.advance(max(steps - self._monitor.steps, 0))
 

@@ -1,15 +1,14 @@
 """A rollout that is asked for, and the numbers that come of it."""
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from rlci.core.types import Action, Observation
-from rlci.evaluation.probes.generators import Key, seed_of
+from rlci.core.types import Action
+from rlci.evaluation.probes.generators import Key
 from rlci.evaluation.probes.replay import ProbeState, Trajectory
-from rlci.methods.rollout.probe import plain
+from rlci.evaluation.visited import EpisodeStates
 from rlci.methods.rollout.records import CUT_OFF
 
 #: A discounted return is followed until the discount has fallen to this.
@@ -82,88 +81,6 @@ def summarize(rewards: list[float], gamma: float, has_tail: bool) -> RewardSumma
     tail = gamma ** len(rewards) / (1 - gamma) if has_tail else 0.0
     size, mean = float(np.abs(discounted).sum()), sum(rewards) / len(rewards)
     return RewardSummary(total, size, mean, min(rewards), max(rewards), tail)
-
-
-def returns_to_go(
-    rewards: Sequence[float],
-    bonuses: Sequence[float],
-    gamma: float,
-    life_ends: Sequence[int],
-    after_end: float,
-) -> np.ndarray:
-    """The return from each step on: G[t] = rewards[t] + gamma (bonuses[t + 1] + G[t + 1]).
-
-    Nothing follows a step whose count is in `life_ends`, and `after_end` follows the last.
-    """
-    returns, following, ends = [], after_end, set(life_ends)
-    for step in reversed(range(len(rewards))):
-        returns.append(rewards[step] + (0.0 if step + 1 in ends else gamma * following))
-        following = bonuses[step] + returns[-1]
-    return np.array(returns[::-1])
-
-
-class EpisodeStates(NamedTuple):
-    """Some states of one episode. Each array has one entry for each.
-
-    Attributes:
-        steps: When each was visited.
-        predicted: The learner's value of it and of the action taken.
-        returns: The return that followed.
-        weight: How many steps each stands for.
-        cut_off_at: The step at which the rewards stop although the task went on, if they do.
-    """
-
-    steps: np.ndarray
-    predicted: np.ndarray
-    returns: np.ndarray
-    weight: int
-    cut_off_at: int | None
-
-
-class StateSample:
-    """The first state of a rollout, and a systematic sample of all its states.
-
-    The sample has every `stride`-th step, from a random offset. The episode's length is not known
-    in advance, so the stride doubles, and every other state is dropped, whenever the sample would
-    outgrow `max_states`. Each step is then in the final sample with probability 1 / stride.
-    """
-
-    def __init__(self, rollout: Rollout) -> None:
-        self._most, self._stride = rollout.max_states, 1
-        self._offset = seed_of((*rollout.key, "states"))
-        self._states: dict[int, tuple[Observation, Action]] = {}
-
-    def offer(self, step: int, value_input: Observation, action: Action) -> None:
-        """Keep this state if it belongs to the sample. Call it at least at each `next_step`."""
-        if self._most and step >= self._most * self._stride:
-            self._stride *= 2
-            self._states = {n: each for n, each in self._states.items() if not n or self._has(n)}
-        if not step or self._has(step):
-            self._states[step] = plain(value_input), plain(action)
-
-    def next_step(self, step: int) -> int:
-        """The first step after `step` that may belong to the sample, or that doubles the stride."""
-        if not self._most:
-            return MAX_STEPS
-        following = step + 1 + (self._offset - step - 1) % self._stride
-        return min(following, self._most * self._stride)
-
-    def queries(self) -> list[tuple[Observation, Action]]:
-        """The value input and the action of each state that was kept, the first state first."""
-        return list(self._states.values())
-
-    def visited(
-        self, values: Sequence[float], returns: np.ndarray, cut_off_at: int | None
-    ) -> EpisodeStates:
-        """The sample, given the `values` of the `queries` and the `returns` from every step."""
-        steps = np.array(list(self._states))
-        chosen = (steps - self._offset) % self._stride == 0
-        predicted = np.array(values[: len(steps)])[chosen]
-        steps = steps[chosen]
-        return EpisodeStates(steps, predicted, returns[steps], self._stride, cut_off_at)
-
-    def _has(self, step: int) -> bool:
-        return bool(self._most) and (step - self._offset) % self._stride == 0
 
 
 class Outcome(NamedTuple):

@@ -18,7 +18,6 @@ from rlci.evaluation.outcomes import (
     Outcome,
     RewardSummary,
     Rollout,
-    horizon,
 )
 from rlci.evaluation.probes.generators import Key, seed_of
 from rlci.evaluation.probes.probe_checks import ProbeChecks
@@ -32,14 +31,13 @@ from rlci.evaluation.simulators.wrapper_chain import (
     wrapper_findings,
     wrappers_outside_the_task,
 )
+from rlci.evaluation.visited import states_to_keep, visited_states
 from rlci.methods.rollout.probe import Probe
 from rlci.methods.rollout.records import (
     CUT_OFF,
-    MAX_VISITED_STATES,
     TRUNCATED,
     EpisodeRecord,
     ReturnSample,
-    VisitedStates,
 )
 
 #: The relative error of a long sum in double precision, with room to spare.
@@ -49,11 +47,6 @@ _SUMMING_ERROR = 1e-12
 _ROUNDING_SPREADS = 10
 #: The rollouts that show a probe to be exact, and the same where actions are subject to rounding.
 EXACT_ROLLOUTS, ROUNDED_EXACT_ROLLOUTS = 2, 3
-#: The most states that an episode keeps for calibration. States of one episode are so alike that
-#: more would add little.
-_STATES_PER_EPISODE = 32
-#: A visited state counts only if the steps that were cut off have at most this share of its return.
-_MAX_TAIL_SHARE = 0.01
 
 _NOT_REPLAYED = (
     "A probe did not lead to the same state each time that it was replayed, so the environment has "
@@ -145,10 +138,8 @@ class Series:
         key = (*self.key, number)
         if self.probe is None or self.checks is None:
             member = self.member_order[number % len(self.member_order)]
-            # Later episodes keep fewer states, as only `MAX_VISITED_STATES` are kept in the end.
-            states = min(max(MAX_VISITED_STATES // (number + 1), 2), _STATES_PER_EPISODE)
-            if not self.keeps_states or number >= MAX_VISITED_STATES:
-                states = 0
+            has_values = self.runner.pool.setup.policy.has_values
+            states = states_to_keep(number, has_values) if self.keeps_states and has_values else 0
             return Rollout(key, member=member, negligible=self.negligible, max_states=states)
         tests_exactness = number < self.first_count and self.checks.can_prove_exact
         return Rollout(
@@ -238,18 +229,20 @@ def episode_record(series: Series, others: Sequence[Series] = ()) -> EpisodeReco
         if has_unknown_units:
             learner_returns = replace(learner_returns, problem=_UNKNOWN_UNITS)
 
+    lengths = np.array([each.length for each in outcomes], int)
+    visited = visited_states([each.visited for each in outcomes], lengths, gamma, series.key)
     members = None
     if 1 < len(pool.given) <= len(outcomes) / 2:
         members = np.resize(series.member_order, len(outcomes))
     return EpisodeRecord(
         returns,
-        np.array([each.length for each in outcomes], int),
+        lengths,
         np.array([each.ending for each in outcomes], str),
         np.array([each.success for each in outcomes]),
         np.array([seed_of((*series.key, number)) for number in range(len(outcomes))], int),
         discounted,
         learner_returns,
-        None if has_unknown_units else _visited_states(series),
+        None if has_unknown_units else visited,
         members=members,
         is_dependent=runner.checks.is_dependent,
         planned=series.planned,
@@ -295,38 +288,6 @@ def _sample(
         planned=series.planned or len(total),
         problem=series.problem,
     )
-
-
-def _calibration_window(series: Series) -> int | None:
-    """How many of each episode's first steps count for calibration, if not all of them.
-
-    A state shortly before an episode was cut off has no known return. Leaving out only those
-    states would keep the late states of episodes that failed and drop those of episodes that went
-    on. So the same steps are left out of every episode.
-    """
-    cut_offs = [o.visited.cut_off_at for o in series.outcomes if o.visited and o.visited.cut_off_at]
-    if not cut_offs:
-        return None
-    window = max(min(cut_offs) - horizon(series.runner.pool.setup.gamma, _MAX_TAIL_SHARE), 1)
-    return window if any(each.length > window for each in series.outcomes) else None
-
-
-def _visited_states(series: Series) -> VisitedStates | None:
-    """The states for calibration, thinned at random if there are too many."""
-    kept = [(n, each.visited) for n, each in enumerate(series.outcomes) if each.visited]
-    if not kept:
-        return None
-    window = _calibration_window(series)
-    most, columns = max(MAX_VISITED_STATES // len(kept), 1), []
-    chooser = np.random.default_rng(seed_of((*series.key, "states")))
-    for number, states in kept:
-        eligible = np.flatnonzero(states.steps < (window or math.inf))
-        rows = eligible if len(eligible) <= most else chooser.choice(eligible, most, replace=False)
-        weight = states.weight * len(eligible) / max(len(rows), 1)
-        episode, weights = np.full(len(rows), number), np.full(len(rows), weight)
-        columns.append((episode, states.predicted[rows], states.returns[rows], weights))
-    episodes, predicted, returns, weights = map(np.concatenate, zip(*columns, strict=True))
-    return VisitedStates(episodes, predicted, returns, weights, window)
 
 
 def _discounted_note(series: Series) -> Note:

@@ -12,17 +12,16 @@ from rlci.core.results import UNVERIFIED
 from rlci.core.spaces import FiniteSpace
 from rlci.core.types import Action, Observation, Range
 from rlci.methods.rollout.probe import Place, same
+from rlci.methods.rollout.visited import VisitedStates
 
 #: With fewer episodes, an interval is `ok` only if the user gives the range of the returns.
 MIN_ROLLOUTS = 20
-#: The most visited states that one evaluation keeps, over all of its episodes.
-MAX_VISITED_STATES = 4_000
 
 #: How an episode ended: the task ended it, the environment or its time limit truncated it, or
 #: the evaluation stopped an episode that had not ended.
 TERMINATED, TRUNCATED, CUT_OFF = "terminated", "truncated", "cut off"
 
-_Record = TypeVar("_Record", "ReturnSample", "VisitedStates", "EpisodeRecord")
+_Record = TypeVar("_Record", "ReturnSample", "EpisodeRecord")
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,30 +83,6 @@ class ReturnSample(Stateful, kind="return_sample"):
 
 
 @dataclass(frozen=True, eq=False)
-class VisitedStates(Stateful, kind="visited_states"):
-    """States that the policy visited, with the learner's value and the return that followed.
-
-    Every episode contributes some of its states, chosen so that each of its steps is equally
-    likely to be kept. Each array has one entry for each state.
-
-    Attributes:
-        episodes: The position of the state's episode in the `EpisodeRecord`.
-        predicted: The learner's value of the state and the action that was taken there.
-        returns: The return from that step on, as the learner is trained to predict it.
-        weights: How many steps the state stands for: the steps of its episode that could have
-            been kept, divided by those that were. None takes the episode's length for the first.
-        window: If only so many of each episode's first steps could be kept, their number. Later
-            states have no known return where episodes were cut off.
-    """
-
-    episodes: np.ndarray
-    predicted: np.ndarray
-    returns: np.ndarray
-    weights: np.ndarray | None = None
-    window: int | None = None
-
-
-@dataclass(frozen=True, eq=False)
 class EpisodeRecord(Stateful, kind="episode_record"):
     """Whole episodes from the environment's own starts. Each array has one entry for each.
 
@@ -122,7 +97,7 @@ class EpisodeRecord(Stateful, kind="episode_record"):
         learner_returns: The returns that the learner is trained to predict, with its `values`
             at the start; None without a learner. They differ from `discounted` by entropy
             bonuses, the units of the rewards, or a bootstrap where the task truncates itself.
-        visited: The states for `calibration()`, if there is a learner.
+        visited: The states for `calibration()`.
         members, is_dependent, planned, groups: As for a `ReturnSample`. What is set here holds
             for `discounted` and `learner_returns` too.
         seen: The lowest and highest episode return that was seen outside this evaluation.
@@ -135,7 +110,7 @@ class EpisodeRecord(Stateful, kind="episode_record"):
         is_seeded: Whether the seed fixes the starts, so that the episodes of two policies on the
             same seed can be paired by position.
         has_gamma: Whether a discount was given. If not, only the episode return was asked for.
-        reward_range: The lowest and highest reward of a single step, in the units of `returns`.
+        first_reward: The mean reward of the first step, in the units of `returns`, if known.
         time_limit: The steps after which episodes are truncated, if that is known.
     """
 
@@ -159,7 +134,7 @@ class EpisodeRecord(Stateful, kind="episode_record"):
     notes: tuple[str, ...] = ()
     is_seeded: bool = True
     has_gamma: bool = True
-    reward_range: Range | None = None
+    first_reward: float | None = None
     time_limit: int | None = None
 
     def __len__(self) -> int:
@@ -172,7 +147,7 @@ class EpisodeRecord(Stateful, kind="episode_record"):
             _select(self, slice(count)),
             discounted=None if discounted is None else discounted.first(count),
             learner_returns=None if learner is None else learner.first(count),
-            visited=None if visited is None else _select(visited, visited.episodes < count),
+            visited=None if visited is None else visited.of_first(count),
         )
 
     def sample_of(self, returns: np.ndarray | ReturnSample) -> ReturnSample:
