@@ -56,7 +56,7 @@ _EPISODES = "evaluation episodes, from rlci.evaluate or an eval_env"
 UNANSWERABLE = {
     Subject.TARGETS: f"intervals for another policy, and anytime intervals, need {_TRANSITIONS}",
     Subject.STATE_VALUES: f"state values need {_TRANSITIONS}",
-    Subject.POLICY_VALUE: f"a policy's value needs {_TRANSITIONS}, or rollouts",
+    Subject.POLICY_VALUE: f"a policy's value needs {_TRANSITIONS}, or rollouts with gamma=",
     Subject.EPISODE_RETURN: f"the episode return needs {_EPISODES}",
     Subject.SUCCESS_RATE: (
         f"a success rate needs {_EPISODES}, whose info has 'is_success' or 'success'"
@@ -67,7 +67,7 @@ UNANSWERABLE = {
         "an overestimate needs the learner's values, finite ones, and transitions or rollouts; "
         "pass them as values="
     ),
-    Subject.CALIBRATION_BIAS: f"calibration needs the learner's values and {_EPISODES}",
+    Subject.CALIBRATION_BIAS: f"calibration needs gamma=, values= and {_EPISODES}",
 }
 
 

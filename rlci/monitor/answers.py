@@ -149,6 +149,12 @@ class Answers:
         return self._ask(subject=Subject.SUCCESS_RATE)
 
     @cached_property
+    def success_once(self) -> Interval | None:
+        """The share that succeeded at any step, where that is more than succeeded at the end."""
+        once, at_end = self._ask(subject=Subject.SUCCESS_RATE, when="once"), self.success_rate
+        return once if once and at_end and once.estimate > at_end.estimate else None
+
+    @cached_property
     def shortfall(self) -> Interval | None:
         """The suboptimality gap: the optimal value minus the policy's."""
         return self._ask(subject=Subject.SHORTFALL)

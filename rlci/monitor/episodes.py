@@ -48,19 +48,22 @@ class EpisodeReadout:
 
         Example:
             >>> import rlci
-            >>> check = rlci.evaluate(lambda obs: int(obs[2] > 0), "CartPole-v1", 0.99, probes=0,
-            ...                       rollouts=50)
+            >>> check = rlci.evaluate(lambda obs: int(obs[2] > 0), "CartPole-v1", 1, rollouts=50)
             >>> result = check.episode_return()
             >>> result.status, 42 in result
             ('ok', True)
         """
         return self.monitor.ask(self._about(Subject.EPISODE_RETURN, level, anytime))
 
-    def success_rate(self, level: float = 0.95, *, anytime: bool = False) -> Interval:
+    def success_rate(
+        self, level: float = 0.95, *, anytime: bool = False, when: str = "end"
+    ) -> Interval:
         """Estimate the share of episodes that `info["is_success"]` or `info["success"]` marks.
 
         Args:
             level, anytime: As for `episode_return`.
+            when: "end" counts an episode whose last step is marked, as Stable-Baselines3 does.
+                "once" counts one in which any step is.
 
         Returns:
             A single `Interval` within 0 to 1. For independent episodes it is Clopper and
@@ -69,7 +72,7 @@ class EpisodeReadout:
         Raises:
             ValueError: If no evaluation episodes were run, or the environment reports no success.
         """
-        return self.monitor.ask(self._about(Subject.SUCCESS_RATE, level, anytime))
+        return self.monitor.ask(self._about_success(level, anytime, when))
 
     def episodes(self) -> "pd.DataFrame":
         """List the episodes that ran from the environment's own starts.
@@ -79,8 +82,8 @@ class EpisodeReadout:
             or NaN if it did not end. `length` counts its steps. `success` is 1, 0, or NaN if the
             environment does not say. `ending` is "terminated", "truncated" or "cut off". `seed` is
             what `reset` was given, or -1. `discounted_return` is what `policy_value` averages.
-            Where they apply, `learner` is the learner's value at the start, and `member` is the
-            position in a vector environment.
+            Where they apply, `success_once` marks success at any step, `learner` is the learner's
+            value at the start, and `member` is the position in a vector environment.
 
         Raises:
             ValueError: If no evaluation episodes were run.
@@ -99,6 +102,11 @@ class EpisodeReadout:
             "seed": episodes.seeds,
             "discounted_return": episodes.value_sample().returns,
         }
+        if not episodes.has_gamma:
+            del columns["discounted_return"]
+        once = episodes.successes_once
+        if once is not None and not np.isnan(once).all():
+            columns["success_once"] = once
         learner = episodes.learner_returns
         if learner is not None and not np.isnan(learner.values).all():
             columns["learner"] = learner.values
@@ -148,7 +156,9 @@ class EpisodeReadout:
         """
         return self._history_of(Subject.EPISODE_RETURN, level, anytime)
 
-    def success_history(self, level: float = 0.95, *, anytime: bool = False) -> History:
+    def success_history(
+        self, level: float = 0.95, *, anytime: bool = False, when: str = "end"
+    ) -> History:
         """Give the history of `success_rate`; see `return_history`.
 
         Returns:
@@ -157,7 +167,7 @@ class EpisodeReadout:
         Raises:
             ValueError: As for `success_rate`.
         """
-        return self._history_of(Subject.SUCCESS_RATE, level, anytime)
+        return self.monitor.ask_history(self._about_success(level, anytime, when))
 
     def value_history(self, level: float = 0.95, *, anytime: bool = False) -> History:
         """Give the history of `policy_value`; see `return_history`.
@@ -191,6 +201,17 @@ class EpisodeReadout:
         if record is not None and not record.answers(question):
             raise ValueError(_NO_EPISODE_ENDED)
         return question
+
+    def _about_success(self, level: float, anytime: bool, when: str) -> Question:
+        if when not in ("end", "once"):
+            raise ValueError(f"when must be 'end' or 'once', got {when!r}")
+        record = latest_evaluation(self.monitor)
+        if when == "once" and record is not None and record.episodes.successes_once is None:
+            raise ValueError(
+                "these episodes recorded success only at their end, as rlci 0.3 did; leave when= "
+                "out, or evaluate again"
+            )
+        return replace(self._about(Subject.SUCCESS_RATE, level, anytime), when=when)
 
     def _history_of(self, subject: Subject, level: float, anytime: bool) -> History:
         return self.monitor.ask_history(self._about(subject, level, anytime))

@@ -84,7 +84,9 @@ def _return_lines(answers: Answers) -> Iterator[str]:
     elif value is not None and (episodes is None or gamma != 1):
         yield f"{_name_of_value(gamma)}: {stated(value)}."
     if answers.success_rate is not None:
-        yield f"Success rate: {stated(answers.success_rate, 100, '%')}."
+        yield f"Success rate at the end of an episode: {stated(answers.success_rate, 100, '%')}."
+    if answers.success_once is not None:
+        yield f"Success rate at any step: {stated(answers.success_once, 100, '%')}."
 
 
 def _name_of_value(gamma: float | None, whose: str = "") -> str:
@@ -193,7 +195,7 @@ def _target_lines(answers: Answers) -> Iterator[str]:
         yield from interval_lines(result, answers.is_table or bool(run.probes))
         if answers.is_table and np.size(result.estimate) > MAX_LISTED:
             yield from _entry_lines(result)
-    elif answers.value is None or result.quantity != answers.value.quantity:
+    elif result.quantity not in (each.quantity for each in answers.headline):
         yield (
             "Q-values were also measured by rollouts from a few chosen states (probes): "
             f"{statuses_in_words(result)}."
