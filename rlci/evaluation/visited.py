@@ -44,6 +44,16 @@ def states_to_keep(number: int, has_values: bool) -> int:
     return min(max(MAX_VISITED_STATES // (number + 1), 2), _STATES_PER_EPISODE)
 
 
+def return_after_cut_off(rewards: ArrayLike, bonuses: ArrayLike | None, gamma: float) -> float:
+    """A guess at the return after the last step of an episode that was stopped but had not ended.
+
+    It goes by the later half of the steps, since the first ones often pay quite differently, as
+    while a pendulum is swung up.
+    """
+    paid = np.add(rewards, 0.0 if bonuses is None else bonuses)
+    return float(paid[len(paid) // 2 :].mean()) / (1 - gamma)
+
+
 def returns_to_go(
     rewards: ArrayLike,
     bonuses: ArrayLike | None,
@@ -183,7 +193,10 @@ def visited_states(
 
     returns, observations, first = joined("returns"), joined("observations"), kept.get(0)
     assert returns is not None
-    if first is None or not first.examples:
+    example = first.examples.get(0) if first else None
+    if flatten([example]) is None or (
+        observations is not None and not np.isfinite(observations).all()
+    ):
         observations = None
     return VisitedStates(
         np.repeat(list(rows), [len(some) for some in rows.values()]),
@@ -192,7 +205,7 @@ def visited_states(
         np.concatenate(weights),
         window,
         observations,
-        example=None if first is None or observations is None else first.examples[0],
+        example=None if flatten([example]) is None else example,
         first_episode=first and _trace(first, window, observations is not None),
     )
 

@@ -6,35 +6,66 @@ episode share their future, so whole episodes are the independent units.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from rlci.core.archive import Saveable
+from rlci.core.arguments import check_level
 from rlci.core.display import format_rows, percent, printable, round_to_width
-from rlci.core.results import Interval
+from rlci.core.notes import SCOPE, WARNING, Note
+from rlci.core.results import UNVISITED, Interval
+from rlci.core.spaces import FiniteSpace
 from rlci.core.types import Range
-from rlci.methods.rollout.intervals import IntervalRule, MeanInterval
+from rlci.methods.returns.bounds import covering
+from rlci.methods.rollout.intervals import ROLLOUT, IntervalRule, MeanInterval
 from rlci.methods.rollout.non_iid import member_weights
+from rlci.methods.rollout.prediction import conformal_quantile, weighted_quantiles
 from rlci.methods.rollout.records import EpisodeRecord, ReturnSample
+from rlci.methods.rollout.return_ranges import GivenValues, ReturnRanges
+from rlci.methods.rollout.visited import Critic, VisitedStates
 
 if TYPE_CHECKING:
     import pandas as pd
 
 #: States are split by predicted value into at most this many groups, of about equal weight.
 _GROUPS = 5
+#: An episode that is twice as long as the longest is allowed for in full while this few episodes
+#: carry the weight. With more, the longest seen comes ever nearer to the longest that matters.
+_FEW_EPISODES = 20
+#: Before that, the summed errors get a margin of this many times their spread, over their number.
+_MARGIN = 5
 
 _QUANTITY = "the learner's bias over visited states"
 _MEANING = (
     "The bias is the learner's value minus the return that followed, averaged over the steps of "
     "the policy's episodes. A positive bias is an overestimate."
 )
+_NO_LEARNER = Note(
+    "The learner's values are not known, so it has no bias to show.",
+    UNVISITED,
+    "Pass them to the evaluation as values=; predict_interval works without them.",
+)
+_LONGER_EPISODE = (
+    "The bounds allow for an unseen episode with larger errors than any seen, and up to twice the "
+    "length of the longest. Rare episodes that are far longer still could change the bias."
+)
+_DEPENDENT = Note(
+    "An episode may depend on those before it, so these may not stand for fresh ones.",
+    WARNING,
+    "Make reset(seed=...) choose the whole episode.",
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Calibration(Saveable, kind="calibration"):
     """How a learner's values compare with real returns, over the states that its policy visits.
+
+    `predict_interval` gives a range for the return from any state. It also works without a
+    learner, whose `bias` is then `unvisited`.
 
     Attributes:
         bias: The interval for the mean of the learner's value minus the return that followed.
@@ -49,12 +80,72 @@ class Calibration(Saveable, kind="calibration"):
         returns: The return that followed each of them.
     """
 
+    _saved = (
+        *("bias", "by_value", "groups", "error_bound", "predicted", "returns"),
+        *("_states", "_notes", "_actions"),
+    )
+
     bias: Interval
     by_value: Interval
     groups: dict[str, np.ndarray]
     error_bound: float
     predicted: np.ndarray
     returns: np.ndarray
+    _states: VisitedStates | None = None
+    _notes: tuple[str, ...] = ()
+    _actions: FiniteSpace | None = None
+    _critic: Critic | None = None
+
+    def predict_interval(
+        self, observations: Any, level: float | None = None, *, values: GivenValues | None = None
+    ) -> Interval:
+        """Give a range for the return that follows each observation, under the evaluated policy.
+
+        The range holds that return at the share `level` of the states that the policy visits, and
+        not at each one. It is for a single return, and not for a mean, so more episodes do not
+        shrink it to nothing. Where the task and the policy are deterministic, the return is Q. It
+        takes no environment step.
+
+        Args:
+            observations: One or several, as the environment gives them, before any `VecNormalize`.
+            level: The share of visited states. By default it is that of the calibration.
+            values: The learner's value of each observation and of the policy's action there, if
+                the learner is no longer at hand, as in a saved file. A function of an observation,
+                or of an observation and one of finitely many actions, will also do. Without any
+                values, the ranges go by the observations alone.
+
+        Returns:
+            An `Interval` with one entry for each observation, and the learner's values as
+            `learner`. An observation unlike any visited is `unvisited`, and with under 19 episodes
+            all are `sparse`.
+
+        Raises:
+            ValueError: If the observations are not shaped like the environment's, or `values` does
+                not fit them.
+
+        Example:
+            >>> import rlci
+            >>> check = rlci.evaluate(lambda obs: int(obs[2] > 0), "CartPole-v1", 0.99, probes=0,
+            ...                       rollouts=50)
+            >>> result = check.calibration().predict_interval([[0, 0, 0.02, 0], [2, 0, 0, 0]])
+            >>> result.status.tolist()
+            ['ok', 'unvisited']
+        """
+        level = self.bias.level if level is None else check_level(level)
+        return self.ranges.at(observations, level, values)
+
+    @cached_property
+    def ranges(self) -> ReturnRanges:
+        """What `predict_interval` and the plots of its ranges work from.
+
+        :meta private:
+        """
+        if self._states is None:
+            raise ValueError(
+                "this calibration was saved without its visited states; call calibration() on "
+                "the evaluation again"
+            )
+        return ReturnRanges(self._states, self._notes, self._actions, self._critic)
 
     def to_frame(self) -> "pd.DataFrame":
         """Tabulate the bias by predicted value.
@@ -74,6 +165,8 @@ class Calibration(Saveable, kind="calibration"):
 
     def __repr__(self) -> str:
         bias, level = self.bias, percent(self.bias.level)
+        if bias.status == UNVISITED:
+            return f"The states visited in {bias.n:,} episodes. {_NO_LEARNER}"
         estimate, low, high = (
             round_to_width(each, bias.half_width) for each in (bias.estimate, bias.low, bias.high)
         )
@@ -84,7 +177,8 @@ class Calibration(Saveable, kind="calibration"):
         if math.isfinite(self.error_bound):
             lines.append(
                 f"At {level} of those states, the return lies within {self.error_bound:.3g} of the "
-                "learner's value. That promises nothing for any one state."
+                "learner's value. That promises nothing for any one state. predict_interval() "
+                "gives a range that adapts to the state."
             )
         means = {name: np.char.mod("%.4g", self.groups[name]) for name in ("predicted", "return")}
         names = ("estimate", "low", "high", "status", "half_width")
@@ -100,36 +194,96 @@ def calibration_bias(record: EpisodeRecord, level: float, is_anytime: bool = Fal
     """The interval for the learner's mean value minus return, over the states of `record`."""
     states = _WeightedStates.of(record)
     rule, mean = states.bias(record, level, is_anytime)
-    notes = [_MEANING, record.learner_note]
-    if record.visited and record.visited.window:
-        notes.append(
-            f"Only the first {record.visited.window:,} steps of each episode count, since the "
-            "returns of later states were cut off."
-        )
-    return rule.single(mean, _QUANTITY, notes, record.findings, "a whole episode's mean error")
+    notes = [_MEANING, record.learner_note, _window_note(record), mean.limits and _LONGER_EPISODE]
+    # The range of a linearized episode would tell the user nothing, so it gets no note.
+    mean = mean._replace(limits=None)
+    return rule.single(mean, _QUANTITY, [note for note in notes if note], record.findings)
 
 
-def calibrate(record: EpisodeRecord, level: float, is_anytime: bool = False) -> Calibration:
-    """The whole `Calibration` of `record`, which has visited states."""
+def calibrate(
+    record: EpisodeRecord,
+    level: float,
+    is_anytime: bool = False,
+    *,
+    notes: Sequence[str] = (),
+    actions: FiniteSpace | None = None,
+    critic: Critic | None = None,
+) -> Calibration:
+    """The whole `Calibration` of `record`, which has visited states.
+
+    `notes`, `actions` and `critic` are those of `ReturnRanges`.
+    """
+    visited = record.visited
+    assert visited is not None
+    units = visited.episodes if record.groups is None else record.groups[visited.episodes]
+    weighted = replace(visited, episodes=units, weights=_weights(record))
+    for_ranges = weighted, (*_range_notes(record), *notes), actions, critic
+    names = ("predicted", "predicted_low", "predicted_high", "return", "states")
+    if visited.predicted is None:
+        count, unknown = len(np.unique(visited.episodes)), np.full(len(visited.returns), np.nan)
+        bias = Interval(math.nan, -math.inf, math.inf, UNVISITED, level, ROLLOUT, count)
+        bias = replace(bias, notes=(_NO_LEARNER,), quantity=_QUANTITY)
+        by_value = replace(bias.reshape((1,))[:0], visits=np.zeros(0, int))
+        empty = {name: np.zeros(0) for name in names}
+        returns = visited.returns.copy()
+        return Calibration(bias, by_value, empty, math.inf, unknown, returns, *for_ranges)
+
     states = _WeightedStates.of(record)
     groups = states.split(_GROUPS)
     rules, means = zip(*(group.bias(record, level, is_anytime) for group in groups), strict=True)
-    by_value = rules[0].gather(means, _QUANTITY, (), record.findings, "an episode's mean error")
-    columns = {
-        "predicted": [np.average(each.predicted, weights=each.weights) for each in groups],
-        "predicted_low": [each.predicted.min() for each in groups],
-        "predicted_high": [each.predicted.max() for each in groups],
-        "return": [np.average(each.returns, weights=each.weights) for each in groups],
-        "states": [len(each.returns) for each in groups],
-    }
+    means = tuple(each._replace(limits=None) for each in means)
+    rows = [
+        (
+            np.average(each.predicted, weights=each.weights),
+            each.predicted.min(),
+            each.predicted.max(),
+            np.average(each.returns, weights=each.weights),
+            len(each.returns),
+        )
+        for each in groups
+    ]
+    errors = np.abs(states.predicted - states.returns)
     return Calibration(
         calibration_bias(record, level, is_anytime),
-        by_value,
-        {name: np.array(column) for name, column in columns.items()},
-        states.error_bound(level),
+        rules[0].gather(means, _QUANTITY, (), record.findings),
+        dict(zip(names, map(np.array, zip(*rows, strict=True)), strict=True)),
+        conformal_quantile(errors, states.weights, len(np.unique(units)), level),
         states.predicted.copy(),
         states.returns.copy(),
+        *for_ranges,
     )
+
+
+def _weights(record: EpisodeRecord) -> np.ndarray:
+    """The number of steps that each visited state stands for."""
+    assert record.visited is not None
+    episodes, weights = record.visited.episodes, record.visited.weights
+    if weights is None:
+        weights = record.lengths[episodes] / np.bincount(episodes)[episodes]
+    return weights if record.members is None else weights * member_weights(record.members)[episodes]
+
+
+def _window_note(record: EpisodeRecord) -> str:
+    if not (record.visited and record.visited.window):
+        return ""
+    return (
+        f"Only the first {record.visited.window:,} steps of each episode count, since the "
+        "returns of later states were cut off."
+    )
+
+
+def _range_notes(record: EpisodeRecord) -> tuple[str, ...]:
+    """What a range for the return should say about the episodes that it comes from."""
+    problems = [each.problem for each in (record.learner_returns, record.discounted) if each]
+    warnings = [Note.of(each, WARNING) for each in (*record.findings, *problems) if each]
+    notes = (
+        *(Note(each.finding, WARNING, each.remedy) for each in warnings),
+        _DEPENDENT if record.is_dependent else "",
+        record.learner_note,
+        record.discounted_note,
+        _window_note(record) and Note(_window_note(record), SCOPE),
+    )
+    return tuple(filter(None, notes))
 
 
 @dataclass(frozen=True)
@@ -144,24 +298,19 @@ class _WeightedStates:
     @classmethod
     def of(cls, record: EpisodeRecord) -> "_WeightedStates":
         visited = record.visited
-        assert visited is not None
+        assert visited is not None and visited.predicted is not None
         if not np.isfinite(visited.predicted).all():
             raise ValueError(
                 "the learner's values are not all finite, so they cannot be compared with "
                 "returns; the learner may have diverged"
             )
-        episodes, weights = visited.episodes, visited.weights
-        if weights is None:
-            weights = record.lengths[episodes] / np.bincount(episodes)[episodes]
-        if record.members is not None:
-            weights = weights * member_weights(record.members)[episodes]
         predicted, returns = (np.asarray(x, float) for x in (visited.predicted, visited.returns))
-        return cls(episodes, predicted, returns, weights)
+        return cls(visited.episodes, predicted, returns, _weights(record))
 
     def split(self, count: int) -> list["_WeightedStates"]:
         """Up to `count` groups by predicted value. Equal predictions stay in one group."""
         shares = np.arange(1, count) / count
-        edges = _weighted_quantiles(self.predicted, self.weights, shares)
+        edges = weighted_quantiles(self.predicted, self.weights, shares)
         group = np.searchsorted(edges, self.predicted)
         return [self._select(group == each) for each in np.unique(group)]
 
@@ -175,36 +324,46 @@ class _WeightedStates:
     ) -> tuple[IntervalRule, MeanInterval]:
         """The interval for the mean of predicted minus return, and the rule that gave it.
 
-        That mean is a ratio of two sums over episodes: the errors and the steps. By the delta
-        method it behaves like the plain mean of one value for each episode, namely the overall
-        mean plus the episode's summed deviations from it, divided by the mean number of steps.
+        That mean is a ratio of two sums over independent units, the episodes or their groups: the
+        errors and the steps. By the delta method it behaves like the plain mean of one value for
+        each unit, namely the overall mean plus the unit's summed deviations from it, divided by
+        the mean number of steps.
         """
-        episode = np.unique(self.episodes, return_inverse=True)[1]
-        mean_steps = self.weights.sum() / (episode.max() + 1)
+        units = self.episodes if record.groups is None else record.groups[self.episodes]
+        unit = np.unique(units, return_inverse=True)[1]
+        steps = np.bincount(unit, self.weights)
 
-        def by_episode(values: np.ndarray) -> np.ndarray:
+        def by_unit(values: np.ndarray) -> np.ndarray:
             mean = np.average(values, weights=self.weights)
-            return mean + np.bincount(episode, self.weights * (values - mean)) / mean_steps
+            return mean + np.bincount(unit, self.weights * (values - mean)) / steps.mean()
 
+        predicted, returns = by_unit(self.predicted), by_unit(self.returns)
         # The weights already make the members of a vector environment equal.
-        sample = replace(record.sample_of(by_episode(self.returns)), members=None)
+        sample = replace(record.sample_of(returns), members=None, groups=None)
+        lowest, highest = _range_of_errors(predicted - returns, steps)
+        seen: Range = (predicted.mean() - highest, predicted.mean() - lowest)
         if (start := record.learner_returns) is not None:
-            sample = replace(sample, problem=start.problem, seen=_shifted_seen(start, sample))
+            sample = replace(sample, problem=start.problem)
+            seen = covering(seen, _shifted_seen(start, sample))
+        # Returns that are all 0 must stay the mark of a task whose rewards were never seen.
+        sample = replace(sample, seen=seen if returns.any() or (start and start.seen) else None)
         rule = IntervalRule([sample], level, None, is_anytime, range_advice="")
-        return rule, rule.interval([(-1.0, sample)], by_episode(self.predicted))
+        return rule, rule.interval([(-1.0, sample)], predicted)
 
-    def error_bound(self, level: float) -> float:
-        """How far from the prediction the return lies at the share `level` of states.
 
-        It is a conformal quantile with episodes as the units: one more episode of the mean length
-        is added, whose errors are all taken to be infinite.
-        """
-        count = len(np.unique(self.episodes))
-        share = level * (count + 1) / count
-        if share > 1:
-            return math.inf
-        errors = np.abs(self.predicted - self.returns)
-        return float(_weighted_quantiles(errors, self.weights, np.array([share]))[0])
+def _range_of_errors(errors: np.ndarray, steps: np.ndarray) -> Range:
+    """The range to allow for one episode's linearized error, given those seen and their `steps`.
+
+    Where lengths vary, a few long episodes decide the bias, and a small sample often lacks them.
+    An episode that is longer by some factor has that many times the states, and each of their
+    returns sums that many times the rewards. So its summed error grows with the factor's square.
+    The factor is 1 if most episodes are as long as the longest, and 2 if most are far shorter.
+    """
+    effective = steps.sum() ** 2 / (steps @ steps)
+    factor = 1 + (1 - np.median(steps) / steps.max()) * min(_FEW_EPISODES / effective, 1)
+    mean, margin = errors.mean(), np.ptp(errors) * min(_MARGIN / len(errors), 1)
+    lowest, highest = errors.min() - margin - mean, errors.max() + margin - mean
+    return float(mean + factor**2 * lowest), float(mean + factor**2 * highest)
 
 
 def _shifted_seen(start: ReturnSample, sample: ReturnSample) -> Range | None:
@@ -213,10 +372,3 @@ def _shifted_seen(start: ReturnSample, sample: ReturnSample) -> Range | None:
         return None
     shift = float(sample.returns.mean() - start.returns.mean())
     return start.seen[0] + shift, start.seen[1] + shift
-
-
-def _weighted_quantiles(values: np.ndarray, weights: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    """For each share, the smallest of `values` at or below which that share of the weight lies."""
-    order = np.argsort(values)
-    totals = np.cumsum(weights[order])
-    return values[order[np.searchsorted(totals, shares * totals[-1])]]

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -49,7 +50,7 @@ class VisitedStates(Stateful, kind="visited_states"):
             states have no known return where episodes were cut off.
         observations: The environment's observation there, as a row of `flatten`. It is None if
             the observations are too wide, or not made of numbers.
-        example: One of those observations as it was, which shows how to `unflatten` a row.
+        example: One observation as it was, however wide, which shows how to `unflatten` a row.
         first_episode: All steps of the episode at position 0.
     """
 
@@ -106,6 +107,55 @@ def flatten(observations: Sequence[Observation] | np.ndarray) -> np.ndarray | No
     except ValueError:  # Their shapes differ.
         return None
     return array.reshape(len(array), -1) if array.dtype.kind in "biuf" else None
+
+
+def as_rows(observations: Any, example: Observation) -> tuple[np.ndarray, bool]:
+    """A user's observations as rows of `flatten`, and whether they were only one observation.
+
+    Several may be a list, an array, or a dict or a tuple of arrays, as vector environments give.
+    """
+    try:
+        return _rows_like(observations, example)
+    except (LookupError, TypeError, ValueError):
+        raise ValueError(
+            f"observations must be one or several like the environment's, {_form(example)}; got "
+            f"{_form(observations)}"
+        ) from None
+
+
+def _rows_like(observations: Any, example: Observation) -> tuple[np.ndarray, bool]:
+    size = np.size(flatten([example]))  # type: ignore[arg-type]
+    if isinstance(observations, list) and not observations:
+        return np.empty((0, size)), False
+    if isinstance(example, Mapping | tuple) and not isinstance(observations, np.ndarray):
+        keys = sorted(example) if isinstance(example, Mapping) else range(len(example))
+        if isinstance(observations, list):
+            rows = [
+                _rows_like(tuple(x) if isinstance(x, list) else x, example) for x in observations
+            ]
+            return np.vstack([row for row, _ in rows]), False
+        if len(observations) != len(example):
+            raise ValueError
+        parts = [_rows_like(observations[key], example[key]) for key in keys]
+        return np.hstack([rows for rows, _ in parts]), parts[0][1]
+    array = np.asarray(observations)
+    shape = (size,) if isinstance(example, Mapping | tuple) else np.shape(example)
+    is_single = array.shape == shape
+    is_column = size == 1 and array.shape[1:] in ((), (1,))
+    if array.dtype.kind not in "biuf" or not (is_single or is_column or array.shape[1:] == shape):
+        raise ValueError
+    return array.reshape(-1, size), is_single
+
+
+def _form(value: Any) -> str:
+    """The shape of an observation, or of several, in words."""
+    if isinstance(value, Mapping):
+        return "{" + ", ".join(f"{key!r}: {_form(part)}" for key, part in value.items()) + "}"
+    if isinstance(value, tuple):
+        return f"({', '.join(map(_form, value[:8]))})"
+    if isinstance(value, list) and value:
+        return f"a list of {len(value):,}, the first {_form(value[0])}"
+    return f"of shape {value.shape}" if hasattr(value, "shape") else f"{value!r:.40}"
 
 
 def unflatten(rows: np.ndarray, example: Observation) -> list[Observation]:

@@ -1,0 +1,265 @@
+"""`predict_interval`: from users' observations and values to an `Interval` of return ranges."""
+
+import inspect
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rlci.core.display import percent
+from rlci.core.notes import SCOPE, WARNING, Note, notes_of_kind
+from rlci.core.results import (
+    OK,
+    SPARSE,
+    STATUS_DTYPE,
+    STATUS_LEVEL,
+    UNVERIFIED,
+    UNVISITED,
+    Interval,
+)
+from rlci.core.spaces import FiniteSpace
+from rlci.core.types import Observation
+from rlci.methods.rollout.prediction import Prediction, ReturnPredictor
+from rlci.methods.rollout.visited import Critic, VisitedStates, as_rows, unflatten
+
+#: The learner's value of each observation, or a function that gives it.
+GivenValues: TypeAlias = ArrayLike | Callable[..., object]
+
+QUANTITY = "the range of single returns from each state"
+
+_REMOTE = Note(
+    "Some observations are unlike any that the policy visited, so they have no range.",
+    UNVISITED,
+    "Give observations as the environment gives them, before any VecNormalize, and run more "
+    "episodes for rare states. For a state that the policy never visits, evaluate it as a probe.",
+)
+_NO_OBSERVATIONS = (
+    "The observations were not kept, as they are too wide or from an earlier evaluation, so "
+)
+_PASS_NUMBERS = "Pass values=, the learner's value of each observation, as an array of numbers."
+
+
+@dataclass(frozen=True, eq=False)
+class ReturnRanges:
+    """Answers `Calibration.predict_interval`, and keeps what it has fitted for the next call.
+
+    Attributes:
+        states: The visited states, with their weights. States that share a number in `episodes`
+            are taken to depend on each other.
+        notes: What every result should say. A warning among them makes it `unverified`.
+        actions: The numbering of the actions, if they are finite.
+        critic: The learner, if it is at hand.
+    """
+
+    states: VisitedStates
+    notes: tuple[str, ...]
+    actions: FiniteSpace | None
+    critic: Critic | None
+    _fitted: dict[object, ReturnPredictor] = field(default_factory=dict)
+
+    def at(self, observations: Any, level: float, values: GivenValues | None) -> Interval:
+        """The ranges at one observation or at several."""
+        example, rows, is_single = self.states.example, None, False
+        if example is not None:
+            rows, is_single = as_rows(_as_array(observations), example)
+        count = len(observations if rows is None else rows)
+        usable = np.ones(count, bool) if rows is None else np.isfinite(rows).all(axis=1)
+
+        learner, change, function = None, 0.0, self._function(values)
+        if function is not None:
+            given = list(observations) if rows is None else unflatten(rows[usable], example)
+            learner = np.full(count, np.nan)
+            learner[usable] = function(given) if given else []
+        elif values is not None:
+            learner = self._numbers(values, count)
+        if learner is not None:
+            usable &= np.isfinite(learner)
+        if function is self.critic is not None:
+            change = self.critic.largest_change()
+        predictor = self._predictor(learner is not None, function, change)
+
+        known = self.states.observations
+        estimate, half_width, is_visited = predictor.predict(
+            None if rows is None or known is None else rows[usable],
+            None if learner is None else learner[usable],
+            int(usable.sum()),
+            level,
+        )
+        if rows is not None and known is not None and isinstance(example, int):
+            is_visited &= np.isin(rows[usable, 0], known)  # Numbered states have no neighbours.
+        notes = [self._basis(learner is not None)]
+        if known is None and change > 1e-3 * np.min(half_width, initial=math.inf):
+            half_width = half_width + change
+            notes.append(
+                f"The ranges are {change:.3g} wider on each side, as the learner's values differ "
+                "by that much from those recorded: it has learned since, or it acts at random."
+            )
+        whole = Prediction(np.full(count, np.nan), np.full(count, np.inf), np.zeros(count, bool))
+        for column, part in zip(whole, (estimate, half_width, is_visited), strict=True):
+            column[usable] = part
+        result = self._interval(whole, learner, predictor.units, level, notes)
+        return result[0] if is_single else result
+
+    def along_first_episode(self, level: float) -> Interval:
+        """The ranges at the steps of `states.first_episode`, as if it had been a fresh one."""
+        trace = self.states.first_episode
+        assert trace is not None
+        predictor = self._predictor(trace.predicted is not None, None, 0.0)
+        prediction = predictor.predict(
+            trace.observations, trace.predicted, len(trace.steps), level, without_first=True
+        )
+        return self._interval(prediction, trace.predicted, predictor.units, level, [])
+
+    def _function(
+        self, values: GivenValues | None
+    ) -> Callable[[Sequence[Observation]], np.ndarray] | None:
+        """What gives the values of a list of observations, unless they are numbers or unknown."""
+        if values is None:
+            return self.critic if self.states.example is not None else None
+        if not callable(values):
+            return None
+        if self.states.observations is None:
+            self._require_recorded_values()
+        return lambda observations: _call_each(values, observations, self.actions)
+
+    def _numbers(self, values: GivenValues, count: int) -> np.ndarray:
+        self._require_recorded_values()
+        try:
+            numbers = np.array(_as_array(values), float)
+        except (TypeError, ValueError):
+            raise TypeError(f"values must be numbers or a function, got {values!r:.60}") from None
+        if numbers.size != count:
+            raise ValueError(
+                f"values has the shape {numbers.shape}, for {count:,} observations; give one "
+                "number for each: the value of the action that the policy takes there"
+            )
+        return numbers.ravel()
+
+    def _require_recorded_values(self) -> None:
+        if self.states.predicted is None:
+            raise ValueError(
+                "this evaluation recorded no values of a learner to set values= against; leave "
+                "it out, or pass the learner's values to the evaluation"
+            )
+
+    def _predictor(
+        self,
+        has_values: bool,
+        function: Callable[[Sequence[Observation]], np.ndarray] | None,
+        change: float,
+    ) -> ReturnPredictor:
+        """The predictor for states whose values come from `function`, or else are as recorded."""
+        states = self.states
+        if states.observations is None:
+            function = None
+        key = (has_values, None if function is None else change)
+        can_keep = function is None or function is self.critic
+        if can_keep and key in self._fitted:
+            return self._fitted[key]
+        values = states.predicted if has_values else None
+        if function is not None and states.observations is not None:
+            # The ranges hold only if old and new states are valued alike. The learner may have
+            # changed, and a recorded Q knew the action that a random policy really took.
+            values = function(unflatten(states.observations, states.example))
+            if not np.isfinite(values).all():
+                raise ValueError("the learner's values are not all finite; it may have diverged")
+        assert states.weights is not None
+        predictor = ReturnPredictor(
+            states.observations, values, states.returns, states.weights, states.episodes
+        )
+        if can_keep:
+            self._fitted.clear()
+            self._fitted[key] = predictor
+        return predictor
+
+    def _basis(self, has_values: bool) -> str:
+        """A sentence on what the ranges go by, where that is not both observation and value."""
+        remedy = "" if has_values or self.states.predicted is None else _PASS_NUMBERS
+        if self.states.observations is not None:
+            return remedy and Note("The ranges go by the observation alone.", remedy=remedy)
+        rest = "the ranges go by the learner's value alone."
+        if not has_values:
+            rest = "all states get the same range, and none is known to be unvisited."
+        return Note(_NO_OBSERVATIONS + rest, SCOPE, remedy)
+
+    def _interval(
+        self,
+        prediction: Prediction,
+        learner: np.ndarray | None,
+        episodes: int,
+        level: float,
+        notes: list[str],
+    ) -> Interval:
+        estimate, half_width, is_visited = prediction
+        status, needed = OK, _episodes_needed(max(level, STATUS_LEVEL))
+        if episodes < needed:
+            status, finding = SPARSE, f"{episodes:,} episodes are too few for such a range."
+            notes.append(Note(finding, SPARSE, f"Run at least {needed:,} episodes."))
+        if notes_of_kind(self.notes, WARNING):
+            status = UNVERIFIED
+        if not is_visited.all():
+            notes.append(_REMOTE)
+        promise = Note(
+            f"The range holds the return that follows under the evaluated policy at "
+            f"{percent(level)} of the states that it visits, and not at each one. It is no "
+            "interval for a mean: that return is Q only if the task and the policy are "
+            "deterministic.",
+            SCOPE,
+        )
+        half_width = np.where(is_visited, half_width, np.inf)
+        middle = np.where(is_visited, estimate, 0.0)
+        return Interval(
+            np.where(is_visited, estimate, np.nan),
+            middle - half_width,
+            middle + half_width,
+            np.where(is_visited, status, UNVISITED).astype(STATUS_DTYPE),
+            level,
+            "conformal",
+            episodes,
+            learner=learner,
+            notes=tuple(dict.fromkeys(filter(None, (promise, *notes, *self.notes)))),
+            half_width=half_width,
+            quantity=QUANTITY,
+        )
+
+
+def _episodes_needed(level: float) -> int:
+    """The fewest episodes at which `conformal_quantile` is finite."""
+    return math.ceil(level / (1 - level) - 1e-9)
+
+
+def _as_array(value: Any) -> Any:
+    """`value`, with an array in place of a torch tensor or a data frame."""
+    if hasattr(value, "detach"):
+        return value.detach().cpu().double().numpy()
+    return value.to_numpy() if hasattr(value, "to_numpy") else value
+
+
+def _call_each(
+    function: Callable[..., object],
+    observations: Sequence[Observation],
+    actions: FiniteSpace | None,
+) -> np.ndarray:
+    """The user's value of each observation. The policy is not at hand, so the best action counts.
+
+    Where actions are not finite, a function that takes one gets None, which a V ignores.
+    """
+    try:
+        inspect.signature(function).bind(None, None)
+    except (TypeError, ValueError):
+        choices: list[tuple[object, ...]] = [()]
+    else:
+        choices = [(actions.value(n),) for n in range(actions.size)] if actions else [(None,)]
+    try:
+        return np.array(
+            [np.max([_as_array(function(each, *x)) for x in choices]) for each in observations],
+            float,
+        )
+    except Exception as error:  # The user's function can raise anything.
+        raise ValueError(
+            f"values raised {error!r:.100}. A function gets one observation, and an action only if "
+            f"there are finitely many. {_PASS_NUMBERS}"
+        ) from error
