@@ -67,7 +67,9 @@ UNANSWERABLE = {
         "an overestimate needs the learner's values, finite ones, and transitions or rollouts; "
         "pass them as values="
     ),
-    Subject.CALIBRATION_BIAS: f"calibration needs gamma=, values= and {_EPISODES}",
+    Subject.CALIBRATION_BIAS: (
+        f"calibration needs gamma=, the learner's values (values=) and {_EPISODES}"
+    ),
 }
 
 

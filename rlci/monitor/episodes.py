@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from rlci.core.arguments import check_count, check_level
+from rlci.core.notes import WARNING, Note
 from rlci.core.protocol import UNANSWERABLE, Question, Subject
 from rlci.core.results import Interval
 from rlci.methods.rollout.calibration import Calibration, calibrate
@@ -123,11 +124,12 @@ class EpisodeReadout:
 
         Returns:
             A `Calibration`. Its `bias` is an `Interval` for the learner's value minus the return,
-            and `to_frame()` gives the same by predicted value.
+            and `to_frame()` gives the same by predicted value. `predict_interval(observations)`
+            gives a range for the return from any state, even without a learner.
 
         Raises:
-            ValueError: If no evaluation episodes were run, or the learner's values are not known
-                or not finite.
+            ValueError: If no evaluation episodes were run with a gamma, or the learner's values
+                are not finite.
 
         Example:
             >>> import rlci
@@ -138,10 +140,17 @@ class EpisodeReadout:
         """
         monitor = self.monitor
         record = latest_evaluation(monitor, step)
-        question = self._about(Subject.CALIBRATION_BIAS, check_level(level), False)
-        if record is None or not record.answers(question):
+        if record is None or not (record.episodes.visited and len(record.episodes.visited.returns)):
             raise monitor.refusal(UNANSWERABLE[Subject.CALIBRATION_BIAS])
-        result = calibrate(record.episodes, level, record.is_sequential)
+        run, is_latest = monitor.run, record is latest_evaluation(monitor)
+        result = calibrate(
+            record.episodes,
+            check_level(level),
+            record.is_sequential,
+            notes=[*run.notes, *([Note.of(run.data_warning, WARNING)] if run.data_warning else [])],
+            actions=record.targets.actions,
+            critic=getattr(monitor.primary, "critic", None) if is_latest else None,
+        )
         bias, by_value = monitor.annotate(result.bias), monitor.annotate(result.by_value)
         return replace(result, bias=bias, by_value=by_value)
 
@@ -189,7 +198,7 @@ class EpisodeReadout:
             A `History`, whose last point is the present.
 
         Raises:
-            ValueError: As for `calibration`.
+            ValueError: As for `calibration`, and if the learner's values are not known.
         """
         return self._history_of(Subject.CALIBRATION_BIAS, level, anytime)
 
