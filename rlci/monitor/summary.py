@@ -11,6 +11,7 @@ from rlci.core.archive import Stateful
 from rlci.core.display import is_exact, percent, printable, round_to_width
 from rlci.core.notes import SCOPE, WARNING, notes_of_kind
 from rlci.core.results import MEANING, OK, SPARSE, STATUS_LEVEL, Interval
+from rlci.methods.returns.win_rates import WIN_RATE
 from rlci.monitor.advice import (
     advice_for_intervals,
     advice_for_warnings,
@@ -81,34 +82,40 @@ def summarize_alone(result: Interval) -> Summary:
 
 
 def summarize_difference(result: Interval, first: str, second: str) -> Summary:
-    """The summary of a single interval for the mean score of `first` minus that of `second`."""
-    advice = advice_for_intervals(result)
+    """The summary of a single interval that compares `first` with `second`.
+
+    It is for the difference of their mean scores, or for the win rate of `first`.
+    """
+    is_rate = result.quantity.startswith(WIN_RATE)
+    even, advice = 0.5 if is_rate else 0.0, advice_for_intervals(result)
     # A sparse interval with finite bounds rests on an assumption, which its note states.
     is_tentative = result.status == SPARSE and np.isfinite(result.half_width)
+    more_data = "more data: rollouts= if you compare agents, seeds if you compare algorithms."
     if result.status != OK and not is_tentative:
         verdict = "This interval cannot be trusted, so it does not show which is better."
-    elif result.low > 0 or result.high < 0:
-        better, worse = (first, second) if result.low > 0 else (second, first)
+    elif even not in result:
+        better, worse = (first, second) if result.low > even else (second, first)
         verdict = f"On average, {better} clearly scores higher than {worse}."
         if is_tentative:
             verdict = f"The interval favors {better}, but there are too few data to rely on it."
+        elif is_rate:
+            verdict = f"More often than not, {better} scores higher than {worse}."
     elif result.low == result.high and not is_tentative:
         verdict = "The two do equally well."
+    elif is_rate:
+        verdict = "The data cannot tell which wins more often."
+        advice = advice if is_tentative else f"To tell, collect {more_data}"
     else:
         ahead, behind = (round_to_width(x, result.half_width) for x in (result.high, -result.low))
         verdict = (
-            f"The data cannot tell which is better: {first} could be ahead by up to {ahead}, or "
-            f"{second} by up to {behind}."
+            f"The data cannot tell which is better on average: {first} could be ahead by up to "
+            f"{ahead}, or {second} by up to {behind}."
         )
         if not is_tentative:
             gap = ahead if result.high > -result.low else behind
-            advice = (
-                f"If a gap of {gap} would matter, collect more data: episodes (--rollouts) if you "
-                "compare agents, seeds if you compare algorithms."
-            )
-    named = replace(
-        result, quantity=f"{result.quantity or 'the difference'} ({first} minus {second})"
-    )
+            advice = f"If a gap of {gap} would matter, collect {more_data}"
+    sides = f"{first} {'against' if is_rate else 'minus'} {second}"
+    named = replace(result, quantity=f"{result.quantity or 'the difference'} ({sides})")
     return _summary_of(named, [verdict], advice)
 
 
@@ -137,8 +144,7 @@ def stated(result: Interval, factor: float = 1.0, unit: str = "") -> str:
         return "no data"
     estimate, half_width = factor * result.estimate, abs(factor) * result.half_width
     low, high = sorted((factor * result.low, factor * result.high))
-    nearer = min(estimate - low, high - estimate)
-    shown = round_to_width(estimate, nearer if nearer > 0 else half_width) + unit
+    shown = round_to_width(estimate, half_width) + unit
     if np.isinf([low, high]).all():
         bounds = "no interval yet"
     elif is_exact(estimate, half_width):

@@ -12,14 +12,15 @@ from scipy.special import betaincinv
 
 from rlci.core.types import Range
 
-#: Returns tie if they are closer to their median than this share of the largest return's size.
-TIE_TOLERANCE = 0.005
-#: This many returns that do not tie are taken to show how the returns vary.
-_ENOUGH_VARIED = 10
-#: An extreme that this many values share is taken for a limit of the task, such as a full score.
-_SHARED_EXTREME = 5
-#: The margin beyond an extreme is at most this many times the distance over which those lie.
-_MARGIN_PER_GAP = 10
+#: The margins of the range of n values are these numbers over n, times a size that the values give.
+#: They were chosen on real agents: see docs/validation/returns.md.
+_MARGIN_BELOW, _MARGIN_ABOVE = 4, 15
+#: The margin above is at most this many times the farthest that a value lies from both extremes.
+#: So two outcomes get none, and the range of successes ends at 1.
+_MARGIN_PER_DEPTH = 3
+#: Costs that hardly vary may still be lower in a lucky episode. Their range reaches up to 0, less
+#: this many times their spread.
+_SPREADS_FROM_ZERO = 4
 #: The saddlepoint approximation needs a quantile below the mean, and 37% or more of the
 #: distribution lies there. So levels under 40% get the bound of 40%.
 _LARGEST_TAIL = 0.3
@@ -31,8 +32,6 @@ _LARGEST_STAKE = 0.75
 #: goes to large stakes, which decide a clear gap early. The small ones decide a slight gap at all.
 _STAKES = np.array([0.9, 0.7, 0.55, 0.4, 0.3, 0.2, 0.1, 0.04, 0.015, 0.005, 0.001])
 _STAKE_WEIGHTS = np.array([0.15] * 6 + [0.05, 0.02, 0.01, 0.01, 0.01])
-#: The margin beyond the extremes of n values is this many times 1 / n of their inner spread.
-_MARGIN = 10
 #: The first evaluations of a training run get equal parts of this share of the error rate. Later
 #: ones get ever smaller parts of the rest.
 EQUAL_EVALUATIONS, _EQUAL_SHARE = 20, 0.8
@@ -123,47 +122,21 @@ def level_of_evaluation(level: float, number: int) -> float:
 
 
 def assumed_range(values: np.ndarray) -> Range:
-    """The range that the bounds allow for when nobody has stated one.
+    """The range that the bounds allow for when nobody has stated one. It is continuous in `values`.
 
     An agent that usually does well may fall in a rare episode, and a small sample does not show
-    how badly. So the range always reaches 0, the return of an episode that earns nothing. It also
-    reaches beyond both extremes, by a margin that shrinks as the sample grows. The margin is
-    measured by the values between the extremes, so two outcomes, such as successes, get none.
+    how badly. So the range always reaches down to 0, the return of an episode that earns nothing,
+    or somewhat below the worst cost. It also reaches somewhat above the best value. Both margins
+    shrink as the sample grows.
     """
-    lowest, highest = values.min(), values.max()
+    count, lowest, highest = len(values), values.min(), values.max()
+    below = min(lowest, 0.0) * (1 + min(_MARGIN_BELOW / count, 1.0))
+    # A best value far above the mean is a sign of a long tail, and one near it of a full score.
+    spread, lead = highest - lowest, highest - values.mean()
+    margin = min(_MARGIN_ABOVE / count, 1.0) * lead * (lead / spread if spread else 0.0)
     depth = np.minimum(values - lowest, highest - values).max()
-    margin = min(_MARGIN / len(values), 1.0) * depth
-    return float(min(lowest - margin, 0.0)), float(max(highest + margin, 0.0))
-
-
-def range_with_margin(values: np.ndarray) -> Range:
-    """The extremes of `values`, each moved outward by half of the distance between them.
-
-    The margin shrinks to nothing where several values share the extreme, as at a full score.
-    """
-    ordered = np.sort(values)
-    lowest, highest, inner = ordered[0], ordered[-1], min(_SHARED_EXTREME, len(ordered))
-    gaps = np.array([ordered[inner - 1] - lowest, highest - ordered[-inner]])
-    below, above = np.minimum((highest - lowest) / 2, _MARGIN_PER_GAP * gaps)
-    return float(lowest - below), float(highest + above)
-
-
-def range_for_ties(returns: np.ndarray, widest: Range, enough: float = _ENOUGH_VARIED) -> Range:
-    """The range to allow for because `returns` nearly all tie: up to `widest`, and 0.
-
-    Twenty returns of 500 do not show how bad a failure would be, and one of 499 among them shows
-    no more. So the range reaches as far as any return known, and to the 0 of an episode that earns
-    nothing. It shrinks in equal steps with each return that does not tie, and is back at the median
-    after `enough` of them. A return within the tolerance counts in part, which keeps the range
-    continuous in the returns.
-    """
-    median = float(np.median(returns))
-    ends = np.array([min(widest[0], 0.0), max(widest[1], 0.0)])
-    if not (tolerance := TIE_TOLERANCE * np.abs(ends).max()):
-        return 0.0, 0.0
-    varied = np.minimum(np.abs(returns - median) / tolerance, 1.0).sum()
-    low, high = ends + min(varied / enough, 1.0) * (median - ends)
-    return float(low), float(high)
+    above = highest + min(margin, _MARGIN_PER_DEPTH * depth)
+    return float(below), float(max(above, -_SPREADS_FROM_ZERO * spread))
 
 
 def covering(*ranges: Range | None) -> Range:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,6 +14,7 @@ from rlci.core.results import OK, SPARSE, UNVERIFIED, Interval
 from rlci.core.types import Range
 from rlci.methods.returns import bounds, wording
 from rlci.methods.returns.samples import are_successes, check_scores, check_two
+from rlci.methods.returns.win_rates import win_rate
 
 _RANGE_ADVICE = "give the lowest and highest possible score as score_range="
 #: The confidence sequence for two unpaired samples rounds their scores to this many points.
@@ -90,7 +92,7 @@ def difference_interval(
     """Give an interval for the mean of `scores` minus the mean of `others`.
 
     The bounds allow for a rare episode in which one of the two falls. So a small but steady gain
-    may leave the mean open, while `win_rate` settles which is usually better.
+    may leave the mean open, while `win_rate` settles which is usually better. A note gives both.
 
     Args:
         scores, others: One number for each independent episode or trial.
@@ -135,7 +137,9 @@ def difference_interval(
             (second.mean(), *bounds.mean_bounds(second, other, level)),
         )
     notes += _range_notes("differences", samples, ends, limits, level, known, score_range)
-    return _result(estimate, ends, level, anytime, count, notes, quantity)
+    result = _result(estimate, ends, level, anytime, count, notes, quantity)
+    rate = win_rate(first, second, paired, anytime, level=level)
+    return replace(result, notes=(wording.what_is_settled(result, rate), *notes))
 
 
 def difference_bounds(first: Sequence[float], second: Sequence[float]) -> Range:
@@ -206,13 +210,14 @@ def _range_notes(
     score_range: Range | None,
 ) -> list[str]:
     if known:
-        return [wording.stated_range(values, limits, "score_range")] if score_range else []
+        return [wording.stated_range(values, limits, "score_range=")] if score_range else []
     count, width = min(map(len, samples)), ends[1] - ends[0]
     notes = [wording.chosen_range(values, limits, "the scores seen", count, _RANGE_ADVICE)]
     if count < wording.MIN_EPISODES:
         return [wording.too_few(count, _RANGE_ADVICE), *notes]
-    students = 2 * student_half_width(samples, level)
-    return [*wording.wide_for_spread(values, width, students, limits, count, _RANGE_ADVICE), *notes]
+    if width > wording.SURPRISING_WIDTH * 2 * student_half_width(samples, level):
+        return [wording.why_wide(values, limits, count, "score_range"), *notes]
+    return notes
 
 
 def _all_differences(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -2,16 +2,20 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from rlci.core.arguments import check_level, check_range
 from rlci.core.notes import Note
-from rlci.core.quantiles import normal_quantile, student_quantile
+from rlci.core.quantiles import normal_quantile
 from rlci.core.results import OK, SPARSE, Interval
 from rlci.core.types import Range
-from rlci.methods.returns import bounds
+from rlci.methods.returns import bounds, wording
+from rlci.methods.returns.means import difference_bounds, student_half_width
+from rlci.methods.returns.samples import check_scores
+from rlci.methods.returns.win_rates import win_rate
 
 ACROSS_RUNS = "across runs"
 #: If one run in five collapses, this many runs include a collapse more than 95% of the time. Fewer
@@ -32,9 +36,6 @@ def interval_over_runs(
 ) -> Interval:
     """The interval for the mean of `scores`, one for each run, minus that of `others` if given.
 
-    Two groups are independent, so their distances to the bounds add in squares (Zou and Donner's
-    method of variance estimates recovery).
-
     Args:
         quantity: What a score is, such as "episode return".
         score_range: The lowest and highest possible score, if known.
@@ -45,14 +46,17 @@ def interval_over_runs(
     level = check_level(level)
     if score_range is not None:
         score_range = check_range("score_range", score_range)
-    groups = [_checked("runs", scores, score_range)]
+    groups = [check_scores("runs", scores, score_range)]
     if others is not None:
-        groups.append(_checked("others", others, score_range))
-    estimate, squares = 0.0, np.full(2, (normal_quantile(level) * shared_error) ** 2)
-    for sign, group in zip((1, -1), groups, strict=False):
-        estimate += sign * group.mean()
-        squares += _distances(group, level, score_range)[::sign] ** 2
-    low, high = estimate + np.array([-1, 1]) * np.sqrt(squares)
+        groups.append(check_scores("others", others, score_range))
+    # The runs' own errors and the one that they share are independent, so they add in squares.
+    shared = normal_quantile(level) * shared_error
+    estimate, low, high = _bounds(groups[0], level, score_range)
+    if others is not None:
+        other = _bounds(groups[1], level, score_range)
+        low, high = difference_bounds((estimate, low, high), other)
+        estimate -= other[0]
+    low, high = difference_bounds((estimate, low, high), (0.0, -shared, shared))
     if score_range and others is None:
         low, high = np.clip([low, high], *score_range)
 
@@ -66,63 +70,44 @@ def interval_over_runs(
             f"{len(groups[0])} runs, and the other's was {groups[1].mean():.4g} in "
             f"{len(groups[1])}."
         )
-        if low <= 0 <= high:
-            about += " The interval includes 0, so these runs do not show which is better."
     doubts = [] if score_range else _reasons_for_sparse(groups)
     status, count = SPARSE if doubts else OK, sum(map(len, groups))
     said = (about, *notes, *doubts)
-    return Interval(
+    result = Interval(
         estimate, low, high, status, level, ACROSS_RUNS, count, notes=said, quantity=name
     )
+    if others is None:
+        return result
+    # Shared luck moves all runs of one algorithm together, by as much as `shared` either way.
+    lower, middle, upper = (
+        win_rate(groups[0] + shift, groups[1], level=level) for shift in (-shared, 0.0, shared)
+    )
+    rate = replace(middle, low=lower.low, high=upper.high, half_width=None)
+    return replace(result, notes=(about, wording.what_is_settled(result, rate), *said[1:]))
 
 
-def _checked(name: str, scores: ArrayLike, score_range: Range | None) -> np.ndarray:
-    array = np.asarray(scores, float)
-    if array.ndim != 1 or not len(array):
-        raise ValueError(
-            f"{name} must hold one score for each run, got an array of shape {array.shape}; "
-            "average each run's episodes first"
-        )
-    if not np.isfinite(array).all():
-        raise ValueError(
-            f"{name} has a score that is not finite; give a failed run the score that it deserves, "
-            "since leaving it out flatters the algorithm"
-        )
-    if score_range and not score_range[0] <= array.min() <= array.max() <= score_range[1]:
-        raise ValueError(
-            f"{name} has scores from {array.min():g} to {array.max():g}, outside score_range"
-        )
-    return array
-
-
-def _distances(scores: np.ndarray, level: float, score_range: Range | None) -> np.ndarray:
-    """How far the bounds for the mean of one group lie below and above its estimate.
+def _bounds(scores: np.ndarray, level: float, score_range: Range | None) -> tuple[float, ...]:
+    """The mean of one algorithm's scores, and its lower and upper bound.
 
     Without a stated range, each end is the farther of two. Student's is exact for normal scores,
-    however few. Gaffke's, on the range of the scores, follows the skew that collapsed runs cause.
+    however few. The other is that of episodes, and follows the skew that collapsed runs cause.
     """
-    count, mean, students = len(scores), scores.mean(), 0.0
-    if score_range is None:
-        if count < 2 or not scores.any():
-            return np.full(2, math.inf)
-        extremes = scores.min(), scores.max()
-        students = student_quantile(count - 1, level) * scores.std(ddof=1) / math.sqrt(count)
-        score_range = bounds.covering(extremes, _range_for_equal_scores(scores))
-    low = bounds.gaffke_bound(scores, score_range[0], level)
-    high = -bounds.gaffke_bound(-scores, -score_range[1], level)
-    return np.maximum([mean - low, high - mean], students)
-
-
-def _range_for_equal_scores(scores: np.ndarray) -> Range:
-    """Runs that all reach the full score do not show that none can fail, so allow for a 0."""
-    return bounds.range_for_ties(scores, (scores.min(), scores.max()), len(scores) / 4)
+    mean = float(scores.mean())
+    if score_range:
+        return mean, *bounds.mean_bounds(scores, score_range, level)
+    if not scores.any():
+        return mean, -math.inf, math.inf
+    limits = bounds.assumed_range(scores)
+    if len(scores) < MIN_RUNS and np.ptp(scores):
+        # So few runs are `sparse` whatever the range, and one that reached 0 would tell nothing.
+        limits = scores.min(), scores.max()
+    low, high = bounds.mean_bounds(scores, limits, level)
+    students = student_half_width([scores], level)
+    return mean, min(low, mean - students), max(high, mean + students)
 
 
 def _reasons_for_sparse(groups: list[np.ndarray]) -> list[Note]:
-    remedy = (
-        "give the lowest and highest possible score as score_range (--return-range on the command "
-        "line), for a valid but wider interval."
-    )
+    remedy = "give the lowest and highest possible score as score_range=, for a valid interval."
     if (fewest := min(map(len, groups))) < MIN_RUNS:
         effect = "the true mean may be lower" if len(groups) == 1 else "the gap may go either way"
         finding = (

@@ -22,7 +22,9 @@ def check_scores(name: str, scores: ArrayLike, score_range: Range | None = None)
         raise ValueError(f"{name} must be a flat list of numbers, none missing: {error}") from None
     if array.ndim == 2 and array.shape[1] == 1:
         array = array[:, 0]
-    if array.ndim != 1 or not len(array):
+    if not array.size:
+        raise ValueError(f"{name} is empty; it needs one score for each run or episode")
+    if array.ndim != 1:
         raise ValueError(
             f"{name} must be a flat list with one number for each episode or run, got shape "
             f"{array.shape}; if it has several episodes of each run, average each run's first"

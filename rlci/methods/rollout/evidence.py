@@ -11,10 +11,11 @@ from rlci.core.results import OK, Interval
 from rlci.core.types import Range
 from rlci.methods.returns.bounds import covering, level_of_evaluation
 from rlci.methods.rollout.calibration import calibration_bias
-from rlci.methods.rollout.intervals import ROLLOUT, IntervalRule, MeanInterval
+from rlci.methods.rollout.intervals import ROLLOUT, IntervalRule, MeanInterval, with_timeout
 from rlci.methods.rollout.non_iid import stratified_mean
 from rlci.methods.rollout.probe import Place
 from rlci.methods.rollout.records import EpisodeRecord, ProbeTargets, ReturnSample
+from rlci.methods.rollout.visited import Critic
 
 #: The range takes in the latest earlier evaluations that together had this many episodes. They
 #: show a crash in 1% of episodes 95% of the time. Older ones are dropped, so that the returns of
@@ -31,6 +32,12 @@ _ABOUT_Q = (
     "the policy is followed after that. It is at most Q*, and may be far less."
 )
 _ABOUT_EPISODES = "The interval is for the mean return of whole episodes, without discount."
+_BEST_OF_MANY = (
+    "If you pick the best of several policies by such scores, the winner's is too high: evaluate "
+    "it again with another seed=."
+)
+#: How results name each moment at which an episode's success can be read.
+_WHEN = {"end": "at the end of an episode", "once": "at any step"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,15 +132,20 @@ class EvaluationRecord(View, kind="evaluation_record"):
 
     def answers(self, question: Question) -> bool:
         """Whether this evaluation recorded what the question is about."""
-        episodes = self.episodes
+        episodes, start, visited = self.episodes, self._learner_start, self.episodes.visited
+        successes = self._successes(question)
         is_recorded = {
             Subject.TARGETS: True,
-            Subject.POLICY_VALUE: True,
-            Subject.OVERESTIMATE: True,
             Subject.EPISODE_RETURN: np.isfinite(episodes.returns).any(),
-            Subject.SUCCESS_RATE: np.isfinite(episodes.successes).any(),
-            Subject.CALIBRATION_BIAS: episodes.visited and len(episodes.visited.returns),
+            Subject.SUCCESS_RATE: successes is not None and np.isfinite(successes).any(),
         }
+        if episodes.has_gamma:
+            has_predictions = visited is not None and visited.predicted is not None
+            is_recorded |= {
+                Subject.POLICY_VALUE: True,
+                Subject.OVERESTIMATE: len(start) and np.isfinite(start.values).all(),
+                Subject.CALIBRATION_BIAS: visited and has_predictions and len(visited.returns),
+            }
         return bool(is_recorded.get(question.subject)) and question.method in (None, ROLLOUT)
 
     def interval(self, question: Question) -> Interval:
@@ -152,8 +164,10 @@ class EvaluationRecord(View, kind="evaluation_record"):
             Subject.SUCCESS_RATE: self._success_rate,
             Subject.CALIBRATION_BIAS: self._calibration_bias,
         }
+        result = answer[question.subject](question)
+        notes = tuple(dict.fromkeys((*result.notes, *self.episodes.notes)))
         # The rule may have used a stricter level, to share the error rate between intervals.
-        return replace(answer[question.subject](question), level=question.level)
+        return replace(result, level=question.level, notes=notes)
 
     def checks(self, question: Question, views: object) -> list[Check]:
         """What was verified about the environment and the policy."""
@@ -193,7 +207,7 @@ class EvaluationRecord(View, kind="evaluation_record"):
 
     @cached_property
     def _value_sample(self) -> ReturnSample:
-        return self.episodes.value_sample()
+        return with_timeout(self.episodes).value_sample()
 
     @cached_property
     def _learner_start(self) -> ReturnSample:
@@ -239,10 +253,14 @@ class EvaluationRecord(View, kind="evaluation_record"):
         for row in map(slice, matrix.indptr, matrix.indptr[1:]):
             pairs = zip(matrix.data[row], matrix.indices[row], strict=True)
             means.append(rule.interval([(weight, samples[at]) for weight, at in pairs]))
-        about = _ABOUT_Q if self.samples else _ABOUT_START
+        about, quantity = _ABOUT_START, "the policy's value"
+        if self.samples:
+            about, quantity = _ABOUT_Q, "the policy's Q"
+        elif not self.episodes.has_gamma:
+            about, quantity = _ABOUT_EPISODES, "the episode return"
         return rule.gather(
             means,
-            "the policy's Q" if self.samples else "the policy's value",
+            quantity,
             (about, self.episodes.learner_note or self.episodes.discounted_note),
             self.episodes.findings,
             "returns" if len(matrix.data) == len(means) else "paired sums of returns",
@@ -252,7 +270,7 @@ class EvaluationRecord(View, kind="evaluation_record"):
         episodes, gamma = self.episodes, question.run.gamma
         rule = self._rule(question, self._value_samples)
         about = f"The interval is for the policy's mean return, discounted by gamma {gamma:g}."
-        notes = (_ABOUT_EPISODES if gamma == 1 else about, episodes.discounted_note)
+        notes = (_ABOUT_EPISODES if gamma == 1 else about, episodes.discounted_note, _BEST_OF_MANY)
         mean = rule.interval([(1.0, self._value_sample)])
         result = rule.single(mean, "the policy's value", notes, episodes.findings)
         values = self._learner_start.values
@@ -265,34 +283,33 @@ class EvaluationRecord(View, kind="evaluation_record"):
         is_value = np.array_equal(episodes.returns, self._value_sample.returns, equal_nan=True)
         if question.run.gamma == 1 and is_value:
             return replace(self._policy_value(question), quantity=quantity)
-        sample = episodes.return_sample()
+        sample = with_timeout(episodes).return_sample()
         # The user's return_range is about discounted returns, so it does not apply here.
         rule = replace(
             self._rule(question, [sample]),
             return_range=None,
-            range_advice="give the lowest and highest possible episode return as return_range, "
+            range_advice="give the lowest and highest possible episode return as return_range=, "
             "with gamma=1",
         )
         mean = rule.interval([(1.0, sample)])
-        return rule.single(mean, quantity, (_ABOUT_EPISODES,), episodes.findings)
+        return rule.single(mean, quantity, (_ABOUT_EPISODES, _BEST_OF_MANY), episodes.findings)
+
+    def _successes(self, question: Question) -> np.ndarray | None:
+        return self.episodes.successes_once if question.when == "once" else self.episodes.successes
 
     def _success_rate(self, question: Question) -> Interval:
-        episodes = self.episodes
-        sample = episodes.sample_of(np.nan_to_num(episodes.successes.astype(float)))
+        episodes, successes, when = self.episodes, self._successes(question), _WHEN[question.when]
+        assert successes is not None
+        sample = episodes.sample_of(np.nan_to_num(successes.astype(float)))
         rule = replace(self._rule(question, [sample]), return_range=(0.0, 1.0), range_advice="")
-        notes = ["The interval is for the share of episodes that the environment calls a success."]
-        if silent := int(np.isnan(episodes.successes).sum()):
+        notes = [f"The interval is for the share of episodes that report a success {when}."]
+        if silent := int(np.isnan(successes).sum()):
             notes.append(f"{silent:,} episodes reported nothing, and count as failures.")
         mean = rule.interval([(1.0, sample)])
-        return rule.single(mean, "the success rate", notes, episodes.findings)
+        return rule.single(mean, f"the success rate {when}", notes, episodes.findings)
 
     def _overestimate(self, question: Question) -> Interval:
         episodes, start = self.episodes, self._learner_start
-        if not (len(start) and np.isfinite(start.values).all()):
-            raise ValueError(
-                "an overestimate needs the learner's values, and finite ones; pass values=, a "
-                "function of (observation, action)"
-            )
         rule = self._rule(question, self._learner_samples)
         predicted = stratified_mean(replace(start, returns=start.values))
         about = (
@@ -314,9 +331,11 @@ class RolloutEvidence(Evidence, kind="rollout_evidence"):
     Attributes:
         latest: The latest evaluation, whose ranges take in those of `earlier`.
         earlier: The number of episodes and the extremes of recent evaluations, the oldest first.
+        critic: The learner of `latest`, while it is at hand. It is not saved.
     """
 
     _saved = ("latest", "earlier")
+    critic: Critic | None = None
 
     def __init__(self, latest: EvaluationRecord) -> None:
         self.latest = latest
@@ -333,7 +352,9 @@ class RolloutEvidence(Evidence, kind="rollout_evidence"):
         return ROLLOUT
 
     def add(self, data: object, step: int) -> None:
-        """Take a new evaluation."""
+        """Take a new evaluation, or the learner of the latest one."""
+        if isinstance(data, Critic):
+            self.critic = data
         if not isinstance(data, EvaluationRecord):
             return
         if data.number > self.latest.number:
@@ -342,12 +363,14 @@ class RolloutEvidence(Evidence, kind="rollout_evidence"):
                 del self.earlier[0]
         for _, ranges in self.earlier:
             data = data.with_ranges(ranges)
-        self.latest = data
+        self.latest, self.critic = data, None
 
     def view(self) -> EvaluationRecord:
         """The latest evaluation."""
         return self.latest
 
     def snapshot(self) -> EvaluationRecord:
-        """The latest evaluation, which never changes."""
-        return self.latest
+        """The latest evaluation, without the observations that would fill the history."""
+        episodes = self.latest.episodes
+        visited = episodes.visited and episodes.visited.for_history()
+        return replace(self.latest, episodes=replace(episodes, visited=visited))

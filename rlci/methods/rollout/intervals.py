@@ -1,8 +1,7 @@
 """The interval for one mean return, or for a weighted sum of several, such as a difference.
 
-There is one rule. `bounds.gaffke_bound` bounds the mean on a range, or `bounds.betting_bound` if
-the interval must hold while the sample grows. The range is the user's `return_range`, or else the
-one that `IntervalRule` takes from the returns seen.
+The bounds and the range are those of `mean_interval`. This adds what only recorded episodes have:
+steps that were cut off, returns seen elsewhere, vector environments and dependent episodes.
 """
 
 import math
@@ -15,16 +14,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rlci.core.arguments import check_level
-from rlci.core.notes import INFO, SCOPE, WARNING, Note
+from rlci.core.notes import WARNING, Note
 from rlci.core.quantiles import anytime_quantile, normal_quantile, student_quantile
-from rlci.core.results import OK, SPARSE, STATUS_DTYPE, STATUS_LEVEL, UNVERIFIED, Interval
+from rlci.core.results import OK, SPARSE, STATUS_DTYPE, UNVERIFIED, Interval
 from rlci.core.types import Range
-from rlci.methods.returns import bounds
+from rlci.methods.returns import bounds, wording
+from rlci.methods.returns.means import student_half_width
 from rlci.methods.rollout.non_iid import (
     WAVES,
     dependent_error,
+    group_means,
     member_weights,
-    stratified_mean,
     stratified_values,
 )
 from rlci.methods.rollout.records import MIN_ROLLOUTS, EpisodeRecord, ReturnSample
@@ -36,8 +36,8 @@ Terms = Sequence[tuple[float, ReturnSample]]
 
 #: Cut-off steps are worth a note if they widen an interval by this share of the returns' size.
 _NOTABLE_CUT_OFF = 0.05
-#: The probability of the crash that the note on few episodes takes as its example.
-_CRASH = 0.02
+#: Without a plan, the allowance for dependent episodes is smallest at this many of them.
+_USUAL_COUNT = 100
 
 EXACT = "Rollouts that draw no random numbers are exact, apart from rounding and any cut-off steps."
 _DEPENDENT = (
@@ -48,11 +48,6 @@ _STRATIFIED = "Each member of the vector environment has the same weight in the 
 _CUT_OFF = (
     "Episodes were cut off while the discount still mattered, and the bounds allow for whatever "
     "would have followed."
-)
-_TWO_AGENTS = Note(
-    "This compares these two agents; to compare two algorithms, train several seeds of each and "
-    "use rlci.across_runs (or repeat --against).",
-    SCOPE,
 )
 _NOT_FINITE = Note(
     "Some returns are not finite numbers.",
@@ -76,6 +71,7 @@ class MeanInterval(NamedTuple):
         rollouts: How many rollouts of each term it rests on.
         floor: The half-width that cut-off steps alone cause. More rollouts do not reduce it.
         limits: The range of a single rollout's value that the bounds allow for, if they use one.
+        is_wide: Whether it is far wider than the spread of the values alone would make it.
     """
 
     estimate: float
@@ -86,6 +82,7 @@ class MeanInterval(NamedTuple):
     floor: float
     notes: tuple[str, ...] = ()
     limits: Range | None = None
+    is_wide: bool = False
 
 
 class _WeightedSum(NamedTuple):
@@ -100,11 +97,10 @@ class _WeightedSum(NamedTuple):
 class IntervalRule:
     """Gives intervals for the means of some samples, and for weighted sums of those means.
 
-    Without a `return_range`, a sample's range takes in its own returns, those `seen` outside the
-    evaluation, and a return as far from its mean as any other sample's was from theirs. If its
-    returns nearly all tie, it also reaches to 0 and to every return known. A sum may pair any
-    value in one term's range with any in another's. The result is widened by
-    `bounds.range_with_margin` of the sum's own values.
+    Without a `return_range`, a sample has the `bounds.assumed_range` of its returns. That is
+    widened to those `seen` outside the evaluation, and to a return as far from its mean as any
+    other sample's was from theirs. A sum may pair any value in one term's range with any in
+    another's.
 
     Attributes:
         samples: All samples in the same units of reward. Each shows what the others may hide.
@@ -113,16 +109,20 @@ class IntervalRule:
         is_anytime: Whether an interval must hold for all numbers of rollouts together.
         range_advice: How the user can state a range, to complete "Run more episodes, or ...";
             empty if there is no way.
+        has_plan: Whether such an interval should be narrowest at the samples' planned size. If
+            not, it suits every size.
     """
 
     samples: Sequence[ReturnSample]
     level: float = 0.95
     return_range: Range | None = None
     is_anytime: bool = False
-    range_advice: str = "give return_range"
+    range_advice: str = "give return_range="
+    has_plan: bool = True
 
     def interval(self, terms: Terms, offsets: np.ndarray | None = None) -> MeanInterval:
         """The interval for the mean of the weighted returns, each rollout's plus its offset."""
+        terms, offsets = _independent(terms, offsets)
         samples = [sample for _, sample in terms]
         random = [each for each in samples if not each.is_exact]
         count = min(map(len, random or samples))
@@ -142,7 +142,7 @@ class IntervalRule:
             low, high = float(total.least.min()), float(total.most.max())
             result = unbounded._replace(low=low, high=high, status=OK, notes=(EXACT,))
         elif not count or not (self.return_range or any(self._known_range)):
-            return unbounded._replace(status=SPARSE, notes=(self._no_reward_note(),))
+            return unbounded._replace(status=SPARSE, notes=(wording.all_zero(self.range_advice),))
         else:
             result = self._bound(unbounded, total, self._limits(terms, total, offsets), random)
         if self.return_range:
@@ -205,7 +205,7 @@ class IntervalRule:
     ) -> MeanInterval:
         """`result` with its bounds and status, for a sum whose terms `random` are not exact."""
         count, estimate, notes = result.rollouts, result.estimate, list[str]()
-        planned = min(each.planned or count for each in random)
+        planned = min(each.planned or count for each in random) if self.has_plan else None
         least, most, (lowest, highest) = total.least, total.most, limits
         if (members := _members(random, count)) is not None:
             is_pooled = self.return_range is not None
@@ -213,33 +213,32 @@ class IntervalRule:
             scaled = estimate + member_weights(members).max() * (np.array(limits) - estimate)
             lowest, highest = bounds.covering(scaled, (least.min(), most.max()))
             notes.append(_STRATIFIED)
-        if self.is_anytime and highest > lowest:
-            low = bounds.betting_bound(least, (lowest, highest), self.level, planned)
-            high = -bounds.betting_bound(-most, (-highest, -lowest), self.level, planned)
-        else:
-            low = bounds.gaffke_bound(least, lowest, self.level)
-            high = -bounds.gaffke_bound(-most, -highest, self.level)
+        settings = (lowest, highest), self.level, self.is_anytime, planned
+        low, high = bounds.mean_bounds(least, *settings)
+        if result.floor:
+            high = bounds.mean_bounds(most, *settings)[1]
+        students = student_half_width([total.estimated], self.level)
+        is_wide = (high - low) / 2 - result.floor > wording.SURPRISING_WIDTH * students
 
         status = OK
         is_dependent = any(each.is_dependent for each in random)
         if count < MIN_ROLLOUTS and (is_dependent or self.return_range is None):
             status = SPARSE
-            remedy = self._remedy(f"Run at least {MIN_ROLLOUTS} episodes", not is_dependent)
-            notes.append(
-                Note(f"{count} episodes are too few: they can miss rare failures.", SPARSE, remedy)
-            )
+            notes.append(wording.too_few(count, "" if is_dependent else self.range_advice))
         elif is_dependent:
             error, is_drifting = dependent_error(total.estimated, members)
             margin = student_quantile(WAVES, self.level) * error
             if self.is_anytime:
-                margin *= anytime_quantile(self.level, count / planned)
+                margin *= anytime_quantile(self.level, count / (planned or _USUAL_COUNT))
                 margin /= normal_quantile(self.level)
             low, high = min(low, least.mean() - margin), max(high, most.mean() + margin)
             status = UNVERIFIED if is_drifting else OK
             notes.append(_DRIFTING if is_drifting else _DEPENDENT)
         # Bets that were sized on a misleading start can leave out the mean itself.
         low, high = np.clip([min(low, estimate), max(high, estimate)], *limits).tolist()
-        return result._replace(low=low, high=high, status=status, notes=(*notes,), limits=limits)
+        return MeanInterval(
+            estimate, low, high, status, count, result.floor, (*notes,), limits, is_wide
+        )
 
     def _limits(self, terms: Terms, total: _WeightedSum, offsets: np.ndarray | None) -> Range:
         """The range of one rollout's weighted sum."""
@@ -248,8 +247,7 @@ class IntervalRule:
             return _range_of_sum(ranges, offsets)
         # Offsets are the learner's predictions. An unseen return is set against their mean.
         limits = _range_of_sum(ranges, None if offsets is None else offsets.mean(keepdims=True))
-        margins = (bounds.range_with_margin(each) for each in (total.least, total.most))
-        return bounds.covering(limits, *margins)
+        return bounds.covering(limits, (total.least.min(), total.most.max()))
 
     def _range_of(self, sample: ReturnSample) -> Range:
         """The range of one of the returns of `sample`."""
@@ -257,13 +255,14 @@ class IntervalRule:
             return (sample.returns - sample.below).min(), (sample.returns + sample.above).max()
         if self.return_range:
             return self.return_range
+        if not sample.returns.any():  # Zeros have no scale but that of the other returns.
+            return bounds.covering(self._known_range, (0.0, 0.0))
         low, high = np.clip(sample.returns.mean() + self._largest_deviations, *self._known_range)
-        ties = bounds.range_for_ties(sample.returns, self._known_range)
-        return bounds.covering(_extremes_and_seen(sample), (low, high), ties)
+        return bounds.covering(bounds.assumed_range(sample.returns), sample.seen, (low, high))
 
     @cached_property
     def _usable(self) -> list[ReturnSample]:
-        return [each for each in self.samples if each.extremes()]
+        return [group_means(each) for each in self.samples if each.extremes()]
 
     @cached_property
     def _known_range(self) -> Range:
@@ -292,36 +291,22 @@ class IntervalRule:
                 return [Note(finding, UNVERIFIED, remedy)]
         return []
 
-    def _no_reward_note(self) -> Note:
-        finding = "Every return was 0, which does not show how large a rare reward could be."
-        return Note(finding, SPARSE, self._remedy("Run more episodes"))
-
     def _range_notes(self, means: Sequence[MeanInterval], values: str) -> list[str]:
-        """Say which range the bounds used, and what lies beyond a range that is only estimated."""
+        """Say which range the bounds used, and what follows from one that is only assumed."""
         if not (bounded := [each for each in means if each.limits]):
             return []
-        lowest, highest = bounds.covering(*(each.limits for each in bounded))
-        decimals = max(2 - math.floor(math.log10(highest - lowest or 1)), 0)
-        digits = ".6g" if self.return_range else f".{decimals}f"
-        used = f"The bounds allow for {values} in the range {lowest:{digits}} to {highest:{digits}}"
-        if len({each.limits for each in bounded}) > 1:
-            used += ", or a part of it"
+        limits = bounds.covering(*(each.limits for each in bounded))
         if self.return_range:
-            return [f"{used}, which follows from return_range."] if self.range_advice else []
-        earlier = " here and in earlier episodes" if any(each.seen for each in self.samples) else ""
-        finding = f"{used}, chosen from the returns seen{earlier}."
+            note = wording.stated_range(values, limits, "return_range=")
+            return [note] if self.range_advice else []
         count = max(each.rollouts for each in bounded)
-        if (missed := (1 - _CRASH) ** count) > 1 - STATUS_LEVEL:
-            finding += (
-                f" If {_CRASH:.0%} of episodes crashed beyond that range, {count} episodes would "
-                f"show no such crash {missed:.0%} of the time."
-            )
-        return [Note(finding, INFO, self._remedy("If a rare crash is possible, run more episodes"))]
-
-    def _remedy(self, first: str, would_range_help: bool = True) -> str:
-        if self.range_advice and would_range_help:
-            return f"{first}, or {self.range_advice}."
-        return f"{first}."
+        notes = [
+            wording.chosen_range(values, limits, "the episodes seen", count, self.range_advice)
+        ]
+        if all(each.is_wide and each.status == OK for each in bounded):
+            keyword = "return_range" if self.range_advice else ""
+            notes.insert(0, wording.why_wide(values, limits, count, keyword))
+        return [*notes]
 
 
 def mean_of_returns(
@@ -344,53 +329,27 @@ def mean_of_returns(
     return rule.single(rule.interval([(1.0, sample)]), quantity)
 
 
-def paired_difference(
-    first: EpisodeRecord,
-    other: EpisodeRecord,
-    level: float = 0.95,
-    return_range: Range | None = None,
-    is_anytime: bool = False,
-) -> MeanInterval:
-    """The interval for one policy's value minus another's, from episodes paired by position."""
-    samples = [first.value_sample(), other.value_sample()]
-    rule = IntervalRule(samples, level, return_range, is_anytime)
-    return rule.interval([(1.0, samples[0]), (-1.0, samples[1])])
+def with_timeout(episodes: EpisodeRecord) -> EpisodeRecord:
+    """`episodes`, with a range that reaches down to an episode that never gets to the goal.
+
+    Many tasks charge the same cost for each step until the goal. Their failure is not a return of
+    0, but that cost until the time limit. They are known by returns that are whole multiples of the
+    first step's cost. Where costs vary, as in control tasks, no step's cost is kept up for long.
+    """
+    cost, limit = episodes.first_reward, episodes.time_limit
+    if cost is None or not cost < 0 or limit is None:
+        return episodes
+    steps = episodes.returns / cost
+    if not np.allclose(steps, np.round(steps), rtol=0, atol=0.01):
+        return episodes
+    return replace(episodes, seen=bounds.covering(episodes.seen, (cost * limit, cost * limit)))
 
 
-def compare_episodes(
-    first: EpisodeRecord,
-    other: EpisodeRecord,
-    gamma: float,
-    level: float = 0.95,
-    return_range: Range | None = None,
-    is_anytime: bool = False,
-    notes: Sequence[str] = (),
-) -> Interval:
-    """What `rlci.compare` returns: the `paired_difference` with its notes, and then `notes`."""
-    mean = paired_difference(first, other, level, return_range, is_anytime)
-    name = "episode return" if gamma == 1 else f"discounted return (gamma {gamma:g})"
-    means = [stratified_mean(each.value_sample()) for each in (first, other)]
-    said = (
-        Note(f"The first's mean {name} was {means[0]:.4g}, and the other's {means[1]:.4g}.", SCOPE),
-        _TWO_AGENTS,
-        first.discounted_note,
-        other.discounted_note,
-        *notes,
-    )
-    rule = IntervalRule([], level, return_range)
-    findings = (
-        *(_about_one(each, "first", other.findings) for each in first.findings),
-        *(_about_one(each, "second", first.findings) for each in other.findings),
-    )
-    return rule.single(mean, f"the difference in {name}", said, findings, "paired differences")
-
-
-def _about_one(finding: str, side: str, findings_of_other: Sequence[str]) -> Note:
-    """`finding`, saying which of two policies it concerns unless it concerns both."""
-    note = Note.of(finding, WARNING)
-    if finding in findings_of_other:
-        return note
-    return Note(f"{note.finding} This concerns the {side} policy.", note.kind, note.remedy)
+def _independent(terms: Terms, offsets: np.ndarray | None) -> tuple[Terms, np.ndarray | None]:
+    """The same sum with one value for each independent group of rollouts."""
+    if offsets is not None:
+        offsets = group_means(ReturnSample.of(offsets, groups=terms[0][1].groups)).returns
+    return [(weight, group_means(sample)) for weight, sample in terms], offsets
 
 
 def _members(random: list[ReturnSample], count: int) -> np.ndarray | None:

@@ -1,10 +1,11 @@
 """Means of episodes that are not independent draws from one distribution.
 
-Either they come from the members of a vector environment, which may be different tasks, or an
-episode may depend on those before it.
+They come from the members of a vector environment, which may be different tasks, or they fall into
+groups that depend on each other, or an episode may depend on those before it.
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import fdtri, ndtri
@@ -29,6 +30,20 @@ def stratified_mean(sample: ReturnSample) -> float:
         return math.nan
     weights = None if sample.members is None else member_weights(sample.members)
     return float(np.average(sample.returns, weights=weights))
+
+
+def group_means(sample: ReturnSample) -> ReturnSample:
+    """`sample` with one value for each of its independent groups, if it has groups."""
+    if sample.groups is None or sample.is_exact:
+        return sample
+    _, group, sizes = np.unique(sample.groups, return_inverse=True, return_counts=True)
+    returns, below, above, values = (
+        np.bincount(group, each) / sizes
+        for each in (sample.returns, sample.below, sample.above, sample.values)
+    )
+    planned = sample.planned and max(sample.planned // sizes.max(initial=1), 1)
+    means = replace(sample, returns=returns, below=below, above=above, values=values)
+    return replace(means, planned=planned, members=None, groups=None)
 
 
 def stratified_values(values: np.ndarray, members: np.ndarray, is_pooled: bool) -> np.ndarray:

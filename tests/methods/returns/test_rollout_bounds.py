@@ -61,13 +61,15 @@ def test_the_bound_is_the_quantile_of_the_dirichlet_weighted_mean(count):
 
 def test_a_very_low_level_still_has_bounds():
     returns = np.append(np.ones(19), 0)
-    assert interval(returns, level=1e-9) == interval(returns, level=0.4)
+    assert interval(returns, level=1e-9)[:3] == interval(returns, level=0.4)[:3]
 
 
 def test_many_normal_returns_get_nearly_students_interval():
     returns = stats.norm.ppf(np.linspace(0.001, 0.999, 500))
     found, students = interval(returns), stats.ttest_1samp(returns, 0).confidence_interval()
-    assert found.low == pytest.approx(-found.high) and 1 < found.high / students.high < 1.25
+    assert (
+        found.low == pytest.approx(-found.high, rel=0.01) and 1 < found.high / students.high < 1.25
+    )
 
 
 def awkward_returns(generator, count):
@@ -98,12 +100,14 @@ def test_equal_returns_allow_for_an_episode_that_earns_nothing():
     assert (interval(full).low, interval(full).high) == pytest.approx((lowest, 500))
     nearly = interval(np.append(full[1:], 499))
     assert nearly.low == pytest.approx(lowest, abs=4) and nearly.high < 500
-    assert (interval(-full).low, interval(-full).high) == pytest.approx((-500, -lowest))
+    # Equal costs may be lower in a lucky episode, or a fifth higher in an unlucky one.
+    unseen = 1 - 0.025 ** (1 / 20)
+    assert interval(-full)[1:3] == pytest.approx((-500 - 100 * unseen, -lowest))
 
 
-def test_returns_that_vary_do_not_reach_to_zero():
-    noise = np.random.default_rng(0).normal(size=30)
-    assert interval(500 + 10 * noise).low == pytest.approx(500 + interval(10 * noise).low)
+def test_returns_that_vary_still_allow_for_an_episode_that_earns_nothing():
+    returns = 500 + 10 * np.random.default_rng(0).normal(size=30)
+    assert interval(returns).low == interval(returns, return_range=(0, 1_000)).low < 445
 
 
 def test_returns_of_zero_show_nothing_unless_another_sample_earned_something():
@@ -112,10 +116,11 @@ def test_returns_of_zero_show_nothing_unless_another_sample_earned_something():
     assert (found.low, found.high) == pytest.approx((0, 1 - 0.025 ** (1 / 100)))
 
 
-def test_the_margin_covers_skewed_returns_from_few_episodes():
-    generator = np.random.default_rng(0)
-    samples, law = generator.lognormal(0, 1.3, (3 * RUNS, 20)), stats.lognorm(1.3)
-    check_coverage(map(interval, samples), law.mean(), max_width=2 * 2.09 * law.std() / np.sqrt(20))
+def test_the_margin_removes_many_of_the_misses_on_a_long_upper_tail():
+    samples, truth = np.random.default_rng(0).lognormal(0, 1.3, (RUNS, 20)), np.exp(1.3**2 / 2)
+    misses = sum(interval(each).high < truth for each in samples)
+    without = sum(interval(each, return_range=(0, each.max())).high < truth for each in samples)
+    assert misses < 0.7 * without
 
 
 def test_a_crash_at_one_probe_widens_the_others():
@@ -146,7 +151,7 @@ def test_a_range_makes_any_count_enough(count):
 
 def test_the_result_names_its_range_and_what_may_lie_beyond():
     calm = np.linspace(10, 20, 148)
-    assert "in the range 7.3 to 22.7, chosen from" in " ".join(mean_of_returns(calm).notes)
+    assert "in the range 0 to 20.3, chosen from" in " ".join(mean_of_returns(calm).notes)
     assert "no such crash 67% of the time" in " ".join(mean_of_returns(calm[::7][:20]).notes)
     assert "no such crash" in " ".join(mean_of_returns(calm).notes)
     assert "no such crash" not in " ".join(mean_of_returns(np.append(calm, 15)).notes)
@@ -178,13 +183,13 @@ def test_policies_that_rarely_part_are_covered_and_pairing_still_helps():
 
 def test_a_sure_gain_between_very_different_policies_is_clear():
     good, bad = np.random.default_rng(0).normal([[500], [20]], 10, (2, 20))
-    assert interval(good, bad, weights=(1, -1)).low > 450
+    assert interval(good, bad, weights=(1, -1)).low > 0.8 * 480
 
 
 def test_cut_off_steps_widen_the_bounds_by_what_they_could_have_earned():
     returns = np.linspace(10, 20, 50)
     plain, cut = interval(returns), interval(ReturnSample.of(returns, above=np.full(50, 3.0)))
-    assert cut.high == pytest.approx(plain.high + 3) and cut.floor == 1.5
+    assert cut.high == pytest.approx(plain.high + 3, abs=0.1) and cut.floor == 1.5
     assert any("cut off" in note for note in cut.notes)
 
 

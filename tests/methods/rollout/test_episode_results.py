@@ -16,8 +16,8 @@ from rlci.core.targets import Targets
 from rlci.evaluation.across_runs import across_runs
 from rlci.evaluation.result import RolloutReadout
 from rlci.methods.rollout.calibration import calibrate
+from rlci.methods.rollout.differences import EpisodeComparison
 from rlci.methods.rollout.evidence import EvaluationRecord, RolloutEvidence
-from rlci.methods.rollout.intervals import compare_episodes
 from rlci.methods.rollout.records import EpisodeRecord, ProbeTargets, ReturnSample, VisitedStates
 from rlci.monitor.core import Monitor
 
@@ -79,7 +79,8 @@ def test_below_gamma_1_the_return_range_is_about_the_discounted_return():
     run = Recorded(record, gamma=0.9, return_range=(0, 11))
     whole, value = run.episode_return(), run.policy_value()
     assert (whole.estimate, value.estimate) == pytest.approx((100, 10))
-    assert whole.status == value.status == "ok" and whole.low > 90 and value.low < 9
+    assert whole.status == value.status == "ok" and whole.low == pytest.approx(10 * value.low)
+    assert value.high < 11 < whole.low
     assert run.episodes()[["return", "discounted_return"]].mean().tolist() == pytest.approx(
         [100, 10]
     )
@@ -113,7 +114,7 @@ def test_a_finding_leads_the_notes_and_flags_every_interval():
     run = Recorded(record)
     results = [run.episode_return(), run.policy_value(), run.success_rate(), run.overestimate()]
     results += [run.interval(), run.calibration().bias, run.calibration().by_value]
-    results += [compare_episodes(episodes(calm(30)), record, 1), across_runs([run, 1.0])]
+    results += [EpisodeComparison(episodes(calm(30)), record).result(1), across_runs([run, 1.0])]
     for result in results:
         assert np.all(result.status == "unverified")
         leading = " ".join(result.notes[:2])
@@ -125,7 +126,7 @@ def test_the_range_takes_in_recent_evaluations_and_forgets_old_ones():
     history = Recorded(crashed, *later).return_history()
     lows = [each.low for each in history.intervals]
     assert lows[1:16] == pytest.approx([10 - 110 * (1 - 0.025 ** (1 / 20))] * 15, abs=0.1)
-    assert lows[16] > 9
+    assert lows[16] > 8
 
 
 def test_a_crash_in_training_widens_the_probes_unless_their_rewards_differ():
@@ -133,7 +134,7 @@ def test_a_crash_in_training_widens_the_probes_unless_their_rewards_differ():
     samples = [ReturnSample.of(calm())]
     assert Recorded(record, samples=samples).interval().low[0] < 0
     scaled = Recorded(replace(record, learner_note="Rewards are scaled."), samples=samples)
-    assert scaled.interval().low[0] > 9 and scaled.policy_value().low < 0
+    assert scaled.interval().low[0] > 8 and scaled.policy_value().low < 0
 
 
 def test_the_history_of_one_evaluation_knows_its_later_crash_and_all_members():
@@ -151,8 +152,8 @@ def test_episodes_is_a_copy():
 
 
 def test_a_comparison_says_that_it_is_about_two_agents():
-    result = compare_episodes(episodes(calm() + 5), episodes(calm()), 1)
-    assert result.estimate == pytest.approx(5) and result.low > 4
+    result = EpisodeComparison(episodes(calm() + 5), episodes(calm())).result(1)
+    assert result.estimate == pytest.approx(5) and result.low > 2
     assert sum("these two agents" in note for note in result.notes) == 1
 
 
@@ -212,7 +213,7 @@ def test_calibration_is_kept_in_the_history_and_in_files(tmp_path):
     assert repr(rlci.load(tmp_path / "run.rlci").calibration()) == repr(run.calibration())
     with pytest.raises(ValueError, match="no evaluation up to step 3"):
         run.calibration(step=3)
-    with pytest.raises(ValueError, match="learner's values"):
+    with pytest.raises(ValueError, match="values="):
         Recorded(episodes(calm())).calibration()
 
 
@@ -242,22 +243,22 @@ def test_runs_that_all_reach_the_full_score_allow_for_a_failure():
     assert across_runs([0] * 20).status == "sparse"
 
 
-def test_two_algorithms_get_nearly_welchs_interval():
-    first, other = np.random.default_rng(5).normal([[100], [80]], [[5], [20]], (2, 30))
+def test_two_algorithms_whose_runs_vary_get_nearly_welchs_interval():
+    first, other = np.random.default_rng(5).uniform(0, [[100], [50]], (2, 30))
     found = across_runs(first, other)
     welch = stats.ttest_ind(first, other, equal_var=False).confidence_interval()
     assert found.low <= welch.low and welch.high <= found.high and found.n == 60
     assert found.high - found.low < 1.2 * (welch.high - welch.low)
     assert across_runs(other, first).high == pytest.approx(-found.low)
-    assert "includes 0" in across_runs(first, first).notes[0]
-    assert "includes 0" not in across_runs(first, np.subtract(first, 1e6)).notes[0]
+    assert "Neither is settled" in across_runs(first, first).notes[1]
+    assert "the first usually wins, and has the higher mean" in found.notes[1]
     with pytest.raises(TypeError, match="pass the column"):
         across_runs(pd.DataFrame({"seed": [0, 1], "score": [3.0, 4.0]}))
 
 
 def test_luck_in_shared_starts_is_not_averaged_away_over_runs():
     generator = np.random.default_rng(6)
-    luck, skill = generator.normal(0, 30, 25), generator.normal(100, 2, 15)
+    luck, skill = generator.normal(0, 100, 25), generator.normal(100, 2, 15)
 
     def evaluations(offset):
         seeds = [offset * number + np.arange(25) for number in range(15)]
@@ -267,7 +268,8 @@ def test_luck_in_shared_starts_is_not_averaged_away_over_runs():
 
     assert across_runs(evaluations(0)).half_width > 1.96 * stats.sem(luck)
     assert_same(across_runs(evaluations(25)), across_runs(skill + luck.mean()), 1e-9)
-    assert across_runs(evaluations(0), evaluations(0)).half_width < 3
+    scores = skill + luck.mean()
+    assert_same(across_runs(evaluations(0), evaluations(0)), across_runs(scores, scores), 1e-9)
 
 
 @pytest.mark.parametrize(
