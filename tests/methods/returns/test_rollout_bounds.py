@@ -4,7 +4,12 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from rlci.methods.returns.bounds import betting_bound, gaffke_bound, level_of_evaluation
+from rlci.methods.returns.bounds import (
+    assumed_range,
+    betting_bound,
+    gaffke_bound,
+    level_of_evaluation,
+)
 from rlci.methods.rollout.intervals import IntervalRule, mean_of_returns
 from rlci.methods.rollout.records import ReturnSample
 
@@ -116,11 +121,10 @@ def test_returns_of_zero_show_nothing_unless_another_sample_earned_something():
     assert (found.low, found.high) == pytest.approx((0, 1 - 0.025 ** (1 / 100)))
 
 
-def test_the_margin_removes_many_of_the_misses_on_a_long_upper_tail():
-    samples, truth = np.random.default_rng(0).lognormal(0, 1.3, (RUNS, 20)), np.exp(1.3**2 / 2)
-    misses = sum(interval(each).high < truth for each in samples)
-    without = sum(interval(each, return_range=(0, each.max())).high < truth for each in samples)
-    assert misses < 0.7 * without
+def test_the_margin_above_follows_a_long_upper_tail_and_not_a_full_score():
+    tail = stats.expon.ppf(np.linspace(0.02, 0.98, 20))
+    assert assumed_range(tail)[1] > 1.4 * tail.max()
+    assert assumed_range(np.append(np.full(48, 500), [300, 400]))[1] < 500.1
 
 
 def test_a_crash_at_one_probe_widens_the_others():
