@@ -1,15 +1,20 @@
 """`rlci analyze`."""
 
+import inspect
 import os
 import sys
 from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
 from rlci.cli import options
 from rlci.cli.options import SharedFlags, read_shared, with_shared_flags
+
+if TYPE_CHECKING:
+    from rlci.core.results import Interval
 
 Column = Annotated[
     str | None,
@@ -51,7 +56,29 @@ def analyze(
         float | None, Option(help="The discount, for transitions; 0 for a bandit.")
     ] = None,
     temperature: Annotated[float, Option(help="Above 0 for soft Q*.")] = 0.0,
-    target: options.Targets = None,
+    target: Annotated[
+        list[str] | None,
+        Option(
+            metavar="STATE,ACTION",
+            help="An entry, or 'mean' of all; repeatable. With --off-policy, the column with the "
+            "new policy's probability of each logged action.",
+        ),
+    ] = None,
+    off_policy: Annotated[
+        bool, Option("--off-policy", help="Give a new policy's value, from logged propensities.")
+    ] = False,
+    minus_behavior: Annotated[
+        bool,
+        Option("--minus-behavior", help="With --off-policy, its gain over the logging policy."),
+    ] = False,
+    logarithms: Annotated[
+        bool | None,
+        Option(help="With --off-policy, whether both policies' columns hold logarithms."),
+    ] = None,
+    horizon: Annotated[
+        int | None, Option(help="With --off-policy, the most steps that an episode can have.")
+    ] = None,
+    propensity: Column = None,
     state: Columns = None,
     action: Columns = None,
     reward: Column = None,
@@ -118,6 +145,10 @@ def analyze(
         "episode": _one_or_all(episode),
         "step": step,
         "episode_start": episode_start,
+        "propensity": propensity,
+        "minus_behavior": minus_behavior or None,
+        "logarithms": logarithms,
+        "horizon": horizon,
         "dead_ends": dead_ends,
         "last_row": last_row,
         "encoding": encoding,
@@ -128,6 +159,15 @@ def analyze(
     }
     settings = {name: value for name, value in settings.items() if value is not None}
     settings |= read_shared(shared)
+    if off_policy:
+        others = {"jobs": jobs != 1, "scheduler": scheduler, "anytime": anytime}
+        others["method"] = settings.pop("method") != "auto"
+        given = [*settings, *(name for name, is_given in others.items() if is_given)]
+        value = _off_policy_value(file, target or [], level, settings, given)
+        display.show(value, _title(file), {"file": _title(file), "target": target, **settings})
+        return
+    if flags := _flags_not_taken(read, list(settings)):
+        raise ValueError(f"only --off-policy takes {flags}; give that too")
     with progress_bar("reading") as update:
         progress = _skip_if_instant(update) if sys.stderr.isatty() else None
         source = read(file, **settings, jobs=jobs, scheduler=scheduler, progress=progress)
@@ -141,6 +181,39 @@ def analyze(
     is_saved = own and gamma is None
     settings = {"file": title, **(own if is_saved else settings | own)}
     display.show(source, title, settings, targets=targets)
+
+
+@dataclass(frozen=True)
+class _Computed:
+    """An interval in the form that `Display` reads. It is already at the display's level."""
+
+    result: "Interval"
+
+    def interval(self, level: float = 0.95, *, simultaneous: bool = False) -> "Interval":
+        """The interval."""
+        return self.result
+
+
+def _off_policy_value(
+    files: list[Path], targets: list[str], level: float, settings: dict[str, Any], given: list[str]
+) -> _Computed:
+    from rlci.logs.off_policy import off_policy_value
+
+    if flags := _flags_not_taken(off_policy_value, given):
+        raise ValueError(f"--off-policy takes no {flags}; leave that out")
+    if len(targets) != 1:
+        raise ValueError(
+            "--off-policy needs one --target: the column with the new policy's probability of "
+            "each logged action"
+        )
+    return _Computed(off_policy_value(files, targets[0], level=level, **settings))
+
+
+def _flags_not_taken(function: Callable[..., object], keywords: list[str]) -> str:
+    """The flags for those of `keywords` that `function` lacks, as text."""
+    taken = inspect.signature(function).parameters
+    names = ("column" if name == "columns" else name for name in keywords if name not in taken)
+    return " or ".join("--" + name.replace("_", "-") for name in names)
 
 
 def _skip_if_instant(update: Callable[[int, int], None]) -> Callable[[int, int], None]:

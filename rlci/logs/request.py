@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 from typing import NamedTuple
 
@@ -14,6 +14,10 @@ from rlci.logs.tables import LogError, NotALog, Table, flag_of, matching_columns
 AS_TERMINAL = "terminal"
 #: Given in place of a column's name, this says that no column has the role.
 NO_COLUMN = "none"
+USE_OFF_POLICY = "use rlci.off_policy_value (rlci analyze --off-policy)"
+
+#: The name of a column, or the names of several that belong together.
+Names = str | int | Sequence[str | int]
 
 _CHOICES = {
     "decimal": (".", ","),
@@ -37,6 +41,10 @@ _USUAL_NAMES = {
     "stream": "envid envindex envidx env worker workerid workerindex run runid seed agentid "
     "agentindex",
     "mask": "actionmask infoactionmask infosactionmask",
+    "propensity": "propensity propensities propensityscore pscore behaviorprob behaviourprob "
+    "behaviorprobability behaviourprobability loggingprob loggingprobability actionprob "
+    "actionprobability logpropensity behaviorlogprob behaviourlogprob actionlogp actionlogprob "
+    "logprob logp",
 }
 _DONE_NAMES = "done isdone"
 #: If an unused column has such a name, it may be the next state, and the user is asked.
@@ -50,11 +58,18 @@ _MAIN_ROLES = ("state", "action", "reward", "next_state")
 _LABEL_ROLES = ("state", "action", "next_state")
 _MULTI_COLUMN_ROLES = (*_LABEL_ROLES, "episode", "stream")
 #: A log can be read without these, so it is not refused if several columns could have one of them.
-_OPTIONAL_ROLES = ("episode", "step", "episode_start", "stream", "mask")
+_OPTIONAL_ROLES = ("episode", "step", "episode_start", "stream", "mask", "propensity")
 #: Any of these shows where one episode ends and the next begins.
 EPISODE_ROLES = ("terminated", "truncated", "episode", "step", "episode_start")
 #: The roles whose columns users can name.
 ROLES = (*_MAIN_ROLES, *EPISODE_ROLES)
+
+
+def as_names(given: Names | None) -> tuple[str, ...]:
+    """The names that were `given` for one keyword, as text."""
+    if given is None:
+        return ()
+    return (str(given),) if isinstance(given, str | int) else tuple(map(str, given))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -69,20 +84,20 @@ class LogRequest:
             Q-values. All logs then give only the returns of their episodes.
     """
 
-    options: Options
-    columns: tuple[str, ...]
-    roles: Mapping[str, tuple[str, ...]]
-    gamma: float | None
-    temperature: float
-    encoding: str | None
-    delimiter: str | None
-    decimal: str | None
-    sheet: str | None
-    label_case: str | None
-    skip_nan: bool
-    dead_ends: str | None
-    last_row: str | None
-    across_runs: bool
+    options: Options = field(default_factory=Options)
+    columns: tuple[str, ...] = ()
+    roles: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    gamma: float | None = None
+    temperature: float = 0.0
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    sheet: str | None = None
+    label_case: str | None = None
+    skip_nan: bool = False
+    dead_ends: str | None = None
+    last_row: str | None = None
+    across_runs: bool = False
     terminal_states: frozenset[Label] = frozenset()
     not_finite: str | None = None
 
@@ -90,7 +105,7 @@ class LogRequest:
         for name, choices in _CHOICES.items():
             if (value := getattr(self, name)) not in (None, *choices):
                 raise LogError(f"{flag_of(name)} takes {' or '.join(choices)}, got {value!r}")
-        if self.across_runs and (self.gamma is not None or self.roles):
+        if self.across_runs and (self.gamma is not None or {*self.roles} - {"step", "episode"}):
             raise LogError(
                 "--across-runs reads one score from each run, not transitions; choose the score "
                 "with --column, and leave out --gamma and the flags that name other columns"
@@ -118,6 +133,7 @@ class LogRequest:
             "--across-runs": self.across_runs,
             "--method": options.method not in (AUTO, "plugin"),
             "--warmup": options.warmup != AUTO,
+            "--skip-nan": self.skip_nan,
         }
         if flags := " and ".join(flag for flag, is_given in given.items() if is_given):
             other = "" if self.gamma is None else ", or leave out --gamma to read a series"
@@ -136,15 +152,15 @@ class LogRequest:
         """Whether `names` include a series that was asked for, or else look like transitions."""
         if self.columns:
             return any(matching_columns(names, column) for column in self.columns)
+        return sum(self.has_role(role, names) for role in _MAIN_ROLES) >= 3
 
-        def has(role: str) -> bool:
-            if role not in self.roles:
-                return bool(_usual_columns(names, role)[0])
-            if role == "state" and self.is_ruled_out(role, names):
-                return True
-            return bool(matching_columns(names, self.roles[role][0]))
-
-        return sum(map(has, _MAIN_ROLES)) >= 3
+    def has_role(self, role: str, names: Sequence[str]) -> bool:
+        """Whether `names` include the column of `role`, or it is a state that is not needed."""
+        if role not in self.roles:
+            return bool(usual_columns(names, role)[0])
+        if role == "state" and self.is_ruled_out(role, names):
+            return True
+        return bool(matching_columns(names, self.roles[role][0]))
 
     def is_ruled_out(self, role: str, names: Sequence[str]) -> bool:
         """Whether the user gave "none" for `role`, and no column is really called that."""
@@ -198,6 +214,8 @@ def find_roles(table: Table, request: LogRequest) -> ColumnRoles:
     named = {position for positions in columns.values() for position in positions}
     for role in (role for role in _USUAL_NAMES if role not in given):
         found = _detect(table, role)
+        if role == "propensity":
+            found = [position for position in found if position not in named][:1]
         # If the user gave that column another role, an optional role goes without it.
         is_optional = role in (*_OPTIONAL_ROLES, "truncated")
         if found and not (is_optional and named.intersection(found)):
@@ -249,7 +267,8 @@ def _check_main_roles(
     is_stateless = request.is_ruled_out("state", table.names)
     for role in ("state", "action", "reward"):
         # Without states, only a bandit log has any use for the actions.
-        is_unused = is_stateless and (role == "state" or (role == "action" and request.gamma != 0))
+        needs_action = request.gamma == 0 and not request.is_ruled_out("action", table.names)
+        is_unused = is_stateless and (role == "state" or (role == "action" and not needs_action))
         if role in columns or is_unused:
             continue
         if found := columns_named(unreadable, _USUAL_NAMES[role]):
@@ -265,7 +284,7 @@ def _check_main_roles(
 
 def _detect(table: Table, role: str) -> list[int]:
     """The columns whose names show that they have `role`."""
-    found, belong_together = _usual_columns(table.names, role)
+    found, belong_together = usual_columns(table.names, role)
     if role == "terminated" and not found:
         found = columns_named(table.names, _DONE_NAMES)
     if len(found) < 2 or belong_together:
@@ -275,10 +294,10 @@ def _detect(table: Table, role: str) -> list[int]:
     raise LogError(_ask_for_column("several columns", role, table))
 
 
-def _usual_columns(names: Sequence[str], role: str) -> tuple[list[int], bool]:
+def usual_columns(names: Sequence[str], role: str) -> tuple[list[int], bool]:
     """The columns with a usual name of `role`, and whether they are the parts of one label."""
     usual = _USUAL_NAMES[role]
-    if role == "stream":
+    if role in ("stream", "propensity"):  # These are listed in the order of their usual names.
         return [found for word in usual.split() for found in columns_named(names, word)], True
     if (found := columns_named(names, usual)) or role not in _LABEL_ROLES:
         return found, False

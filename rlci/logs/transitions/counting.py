@@ -11,10 +11,11 @@ from dataclasses import dataclass
 from pathlib import PurePath
 
 import numpy as np
+import pandas as pd
 
 from rlci.core.data import TERMINAL, Starts, Transitions
 from rlci.core.layout import Layout
-from rlci.core.notes import WARNING, Note
+from rlci.core.notes import SCOPE, WARNING, Note
 from rlci.core.run import Run
 from rlci.core.spaces import FiniteSpace
 from rlci.core.targets import Targets
@@ -23,6 +24,7 @@ from rlci.logs.request import AS_TERMINAL, ColumnRoles, LogRequest, check_next_r
 from rlci.logs.spelling import Label
 from rlci.logs.tables import LogError, ReportProgress, Table
 from rlci.logs.transitions.order import ExplicitTransitions
+from rlci.logs.transitions.propensities import PropensitySpread, confounding
 from rlci.logs.transitions.rows import MAX_ACTIONS, MAX_STATES, LogRows, RoleBlock, RowReader
 from rlci.logs.transitions.successors import ImpliedTransitions
 from rlci.monitor.core import Monitor
@@ -46,6 +48,11 @@ _BANDIT = (
     "reward. This assumes that whatever else affects the reward did not affect the choice of "
     "action; if something did, give it as --state."
 )
+_CHOICE_BY_STATE = Note(
+    "The best policy picks an action for each state separately, and is compared with the log's own "
+    "mix of actions. To compare two policies or algorithms over several tasks, use rlci benchmark.",
+    SCOPE,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +66,7 @@ class LogCounts:
         arrivals: For each state, how many transitions led to it without terminating.
         has_terminals: Whether any transition terminated.
         layout: The spaces that the log declares, if it does.
+        propensities: The `extremes` of a `PropensitySpread`.
     """
 
     monitor: Monitor
@@ -68,6 +76,7 @@ class LogCounts:
     arrivals: np.ndarray
     has_terminals: bool
     layout: Layout | None
+    propensities: pd.DataFrame
 
 
 def count_transitions(
@@ -81,6 +90,7 @@ def count_transitions(
     monitor = _monitor_for_any_labels(request)
     source = _transition_source(table, roles, request)
     reader, dead_ends = RowReader(table, roles, request), _DeadEnds(request.terminal_states)
+    spread = PropensitySpread(table, roles, request)
     was_left, has_terminals = np.zeros(MAX_STATES, bool), False
     arrivals = np.zeros(MAX_STATES + 1, np.int64)  # The first entry counts `TERMINAL`.
 
@@ -101,6 +111,7 @@ def count_transitions(
             monitor.snapshots.expect(int(0.8 * rows.positions[-1] / table.progress))
         if (masks := reader.read_masks(block, rows.states)) is not None:
             monitor.add(masks)
+        spread.add(block, rows)
         was_left[rows.states[rows.actions != EMPTY]] = True
         has_terminals |= bool(rows.terminated.any())
         count(source.add(dead_ends.terminate_rows(rows, reader.states)))
@@ -125,6 +136,7 @@ def count_transitions(
         arrivals[1 : len(states) + 1].copy(),
         has_terminals or bool(arrivals[0]),
         table.layout if "state" in roles.columns else None,
+        spread.extremes,
     )
 
 
@@ -153,7 +165,7 @@ def _transition_source(
     if "next_state" in roles.columns:
         return ExplicitTransitions(table, roles)
     if request.gamma == 0:
-        table.notes.append(_BANDIT)
+        table.notes += [_BANDIT, _CHOICE_BY_STATE] if "state" in roles.columns else [_BANDIT]
         return _BanditTransitions()
     check_next_row_is_next_state(table, roles, request)
     return ImpliedTransitions(table, roles, request.last_row)
@@ -256,6 +268,16 @@ class PooledCounts:
             "If episodes end there, give --dead-ends terminal.",
         )
 
+    def confounding(self) -> Note | None:
+        """The warning that propensities differ among the rows of one state and action, if so."""
+        maps = zip(self._logs, self._state_maps, self._action_maps, strict=True)
+        extremes = []
+        for log, states, actions in maps:
+            state, action = np.divmod(log.propensities.index.to_numpy(np.int64), MAX_ACTIONS)
+            pairs = states[state] * MAX_ACTIONS + actions[action]
+            extremes.append(log.propensities.set_axis(pairs))
+        return confounding(extremes, self._states, self._actions)
+
     def monitor(self, names: Sequence[str], notes: Sequence[str]) -> Monitor:
         """All the transitions in one table. `names` are those of the logs."""
         request, declared = self._request, self._logs[0].layout
@@ -266,6 +288,7 @@ class PooledCounts:
         settings: dict[str, object] = {"gamma": request.gamma, **({} if declared else AS_SEEN)}
         if len(state_columns := request.roles.get("state", ())) > 1:
             settings["state"] = list(state_columns)
+        warning = self.confounding()
         parts = []
         for number, log in enumerate(self._logs):
             run = dataclasses.replace(
@@ -273,6 +296,7 @@ class PooledCounts:
                 targets=Targets(layout),
                 options=request.options,
                 notes=(*notes, *log.monitor.run.notes),
+                data_warning=warning or log.monitor.run.data_warning,
                 settings=settings,
                 task=PurePath(names[number]).name,
             )

@@ -16,7 +16,7 @@ import pyarrow as pa
 
 from rlci.core.notes import WARNING, Note
 from rlci.logs.cells import matrix_of, whole_numbers
-from rlci.logs.request import ColumnRoles, LogRequest
+from rlci.logs.request import USE_OFF_POLICY, ColumnRoles, LogRequest
 from rlci.logs.results import DISCOUNTED_VALUE, EPISODE_RETURN, EpisodeLog
 from rlci.logs.tables import Cells, LogError, ReportProgress, Table, as_text
 from rlci.logs.transitions.order import GroupedRows, previous
@@ -30,7 +30,7 @@ _MAX_SAMPLE_ROWS, _MIN_SAMPLE_ROWS = 2_000, 10
 _MAX_FINITE_WIDTH = 64
 _NUMBER_IN_TEXT = re.compile(r"(?<![\w.])-?\d+\.?\d*(?:[eE][-+]?\d+)?(?![\w.])")
 #: Long episodes are likelier to be incomplete, so leaving out more than this share biases the mean.
-_MAX_INCOMPLETE = 0.05
+MAX_INCOMPLETE = 0.05
 #: Steps past a time limit are worth a note if the discount gives them more than this weight.
 _NOTABLE_WEIGHT = 0.01
 _LABEL_ROLES = ("state", "action", "next_state")
@@ -150,11 +150,14 @@ def read_fragments(
 ) -> LogFragments:
     """Reduce the `blocks` of `table` to fragments. `reason` says why it gives no Q-values."""
     columns = roles.columns
+    has_propensities = "propensity" in columns
     if request.gamma == 0 or not (roles.marks_episodes or "next_state" in columns):
         raise LogError(
             f"Q-values need finite states and actions, but {reason}; put continuous values in "
             "bins, give --gamma 0 --state none for a bandit without states, or for episode "
             "returns give a --gamma above 0 and a column for --episode or --terminated"
+            + f"; or, as the log has propensities, {USE_OFF_POLICY}"
+            * has_propensities
         )
     reader = RowReader(table, roles, request)
     fragments: list[Fragment] = []
@@ -166,6 +169,8 @@ def read_fragments(
         fragments += cutter.cut(rows, block)
         report(table.progress)
     notes = table.notes
+    if has_propensities:
+        notes.append(f"The log has propensities: for another policy's value, {USE_OFF_POLICY}.")
     if not (roles.has_done or cutter.finds_unflagged_ends or {"episode", "truncated"} & {*columns}):
         notes = [UNMARKED_TIME_LIMITS, *notes]
         table.warnings.append(UNMARKED_TIME_LIMITS)
@@ -271,6 +276,12 @@ def episode_log(
 ) -> EpisodeLog:
     """The returns of the complete episodes in `logs`, with the `notes` of the whole call."""
     request.refuse_series_flags()
+    if flags := " and ".join(request.q_value_flags()):
+        raise LogError(
+            f"only Q-values take {flags}, and they need finite states and actions, but "
+            f"{logs[0].reason}; leave that out for the logged policy's return, or for another "
+            f"policy's value {USE_OFF_POLICY}"
+        )
     gamma = request.gamma
     episodes = _join_fragments(logs, 1.0 if gamma is None else gamma)
     limit = _find_time_limit(episodes)
@@ -291,13 +302,11 @@ def episode_log(
     all_notes = [*notes, *dict.fromkeys(note for log in logs for note in log.notes)]
     if left_out := len(episodes) - len(complete):
         finding = f"{left_out:,} incomplete episode(s) were left out."
-        if left_out > max(2, _MAX_INCOMPLETE * len(episodes)):
+        if left_out > max(2, MAX_INCOMPLETE * len(episodes)):
             finding += " Long episodes are likelier to be incomplete, so the mean may be biased."
             all_notes.append(Note(finding, WARNING, "Log every episode from its start to its end."))
         else:
             all_notes.append(finding)
-    if flags := request.q_value_flags():
-        all_notes.append(f"These flags are for Q-values, and had no effect: {', '.join(flags)}.")
     returns = {EPISODE_RETURN: np.array([episode.total for episode in complete])}
     if gamma is not None and gamma < 1:
         returns[DISCOUNTED_VALUE] = np.array([episode.discounted for episode in complete])

@@ -1,0 +1,220 @@
+"""`off_policy_value`: the value of a new policy, from a log with propensities."""
+
+import dataclasses
+import warnings
+from contextlib import ExitStack
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from rlci.core.arguments import check_count, check_gamma, check_level, check_range, check_switch
+from rlci.core.notes import WARNING, Note, notes_of_kind
+from rlci.core.results import OK, UNVERIFIED
+from rlci.core.types import Range
+from rlci.logs.damage import reporting_damage
+from rlci.logs.formats import minari
+from rlci.logs.request import NO_COLUMN, ROLES, Names, as_names
+from rlci.logs.sources import LogSource, MinariFolder, SavedFile, find_sources, open_table
+from rlci.logs.tables import EmptyLog, LogError, LogWarning, NotALog
+from rlci.logs.transitions.decisions import (
+    DecisionRequest,
+    LoggedDecisions,
+    as_logarithms,
+    read_decisions,
+)
+from rlci.methods.returns.off_policy import Decisions, OffPolicyInterval, weighted_value
+
+
+def off_policy_value(
+    log: object,
+    target: str | ArrayLike,
+    gamma: float = 1.0,
+    propensity: str | None = None,
+    reward_range: Range | None = None,
+    minus_behavior: bool = False,
+    *,
+    level: float = 0.95,
+    logarithms: bool | None = None,
+    return_range: Range | None = None,
+    horizon: int | None = None,
+    reward: str | None = None,
+    episode: Names | None = None,
+    step: str | None = None,
+    terminated: str | None = None,
+    truncated: str | None = None,
+    episode_start: str | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
+) -> OffPolicyInterval:
+    """Give an interval for a new policy's value, from episodes or bandit rows that another logged.
+
+    Each reward is weighted by how much likelier the new policy was to take the actions before it.
+    That needs no model, so the observations may be anything. The new policy must not have been
+    trained or chosen on this log.
+
+    Args:
+        log: A data frame, a dict of arrays, a file or a folder, as for `analyze`, or a list of
+            them. Each must hold whole episodes.
+        target: The new policy's probability of each logged action, or its density for continuous
+            actions: a column's name, an array in the order of the rows, or one number for all.
+        gamma: The discount. At 0, or if no column marks episodes, each row is a separate decision.
+        propensity: The column with the same for the logging policy, if its name is unusual.
+        reward_range: The lowest and highest possible reward of one step. By default it is chosen
+            from the log, and a note states it.
+        minus_behavior: Give the new policy's gain over the logging policy.
+        level: The confidence level.
+        logarithms: Whether `target` and `propensity` both hold logarithms. By default a column
+            does if its name says so, as "action_logp" and "log_prob" do.
+        return_range: The lowest and highest possible return of an episode, at `gamma`.
+        horizon: The most steps that an episode can have; by default, the most in the log.
+        reward, episode, step, terminated, truncated, episode_start: The column with that role, if
+            its name is unusual, or "none" if there is none.
+        encoding, delimiter, decimal, sheet: These are detected unless they are given.
+
+    Returns:
+        An `Interval` that also has the attributes `effective_sample_size` and `uncovered`. It is
+        `sparse` if the log shows too little of the new policy, and `unverified` if the mean of the
+        weights cannot be 1.
+
+    Raises:
+        LogError: The log is malformed, or a probability is impossible. The message names the row.
+
+    Example:
+        >>> import rlci
+        >>> log = {"reward": [1, 0, 0, 0] * 250, "propensity": [0.5] * 1000}
+        >>> result = rlci.off_policy_value(log, [0.8, 0.8, 0.2, 0.2] * 250)
+        >>> round(result.estimate, 2), result.status, round(result.effective_sample_size)
+        (0.4, 'ok', 735)
+    """
+    keywords = dict(locals())
+    roles = {
+        role: names for role in (*ROLES, "propensity") if (names := as_names(keywords.get(role)))
+    }
+    roles |= dict.fromkeys(("state", "action", "next_state"), (NO_COLUMN,))
+    request = DecisionRequest(
+        roles=roles | ({"target": (target,)} if isinstance(target, str) else {}),
+        gamma=(gamma := check_gamma(gamma)),
+        encoding=encoding,
+        delimiter=delimiter,
+        decimal=decimal,
+        sheet=sheet,
+        logarithms=None if logarithms is None else check_switch("logarithms", logarithms),
+    )
+    level, minus_behavior = check_level(level), check_switch("minus_behavior", minus_behavior)
+    reward_range = None if reward_range is None else check_range("reward_range", reward_range)
+    return_range = None if return_range is None else check_range("return_range", return_range)
+    horizon = None if horizon is None else check_count("horizon", horizon, 1)
+    if isinstance(target, pd.Series) and isinstance(log, pd.DataFrame):
+        _check_same_order(target.index, log.index)
+
+    notes: list[str] = []
+    logs = _read_logs(log, request, reward_range, notes)
+    if not isinstance(target, str):
+        logs = _with_target(logs, target, bool(logarithms))
+    parts = (
+        (
+            each.target[each.order],
+            each.propensity[each.order],
+            each.rewards[each.order],
+            each.lengths,
+        )
+        for each in logs
+    )
+    result = weighted_value(
+        Decisions._make(map(np.concatenate, zip(*parts, strict=True))),
+        gamma,
+        level,
+        reward_range=reward_range,
+        return_range=return_range,
+        horizon=horizon,
+        minus_behavior=minus_behavior,
+    )
+    for warning in notes_of_kind(notes, WARNING):
+        warnings.warn(str(warning), LogWarning, stacklevel=2)
+    is_doubtful = result.status == OK and notes_of_kind(notes, UNVERIFIED)
+    return dataclasses.replace(
+        result,
+        status=UNVERIFIED if is_doubtful else result.status,
+        notes=(*result.notes, *dict.fromkeys(notes)),
+    )
+
+
+def _read_logs(
+    given: object, request: DecisionRequest, reward_range: Range | None, notes: list[str]
+) -> list[LoggedDecisions]:
+    """Read every log in `given`, and add their notes to `notes`."""
+    logs, skipped = [], []
+    with ExitStack() as stack:
+        sources = find_sources(given, request, stack)
+        for source in sources:
+            prefix = f"{source.name}: " if len(sources) > 1 else ""
+            try:
+                logs.append(_read_log(source, request, reward_range, notes))
+            except LogError as error:
+                is_other_file = isinstance(error, NotALog) and source.was_found
+                if not (is_other_file or isinstance(error, EmptyLog)):
+                    raise LogError(f"{prefix}{error}") from None
+                skipped.append(f"{prefix}{error}")
+    if not logs:
+        raise LogError(skipped[0])
+    if skipped:
+        notes.append(f"{len(skipped):,} file(s) were skipped, such as {skipped[0]}.")
+    return logs
+
+
+def _read_log(
+    source: LogSource, request: DecisionRequest, reward_range: Range | None, notes: list[str]
+) -> LoggedDecisions:
+    if isinstance(source.content, SavedFile | MinariFolder) or minari.is_dataset(source.content):
+        raise NotALog(
+            "saved runs and Minari data sets have no column of propensities; make a data frame "
+            "with a row for each step"
+        )
+    with reporting_damage(source.name), ExitStack() as stack:
+        table = open_table(source.content, request, stack)
+        log = read_decisions(table, request)
+    notes += [*table.notes, *(Note.of(warning, WARNING) for warning in table.warnings)]
+    lowest, highest = reward_range or (-np.inf, np.inf)
+    if (is_outside := (log.rewards < lowest) | (log.rewards > highest)).any():
+        at = is_outside.argmax()
+        raise LogError(
+            f"row {log.numbers[at]}: the reward {float(log.rewards[at])!r} is outside "
+            f"reward_range={reward_range}; widen it"
+        )
+    return log
+
+
+def _check_same_order(target: pd.Index, log: pd.Index) -> None:
+    if len(target) == len(log) and not target.equals(log) and target.isin(log).all():
+        raise LogError(
+            "target= has the log's index in another order; make it a column of the log to match "
+            "rows by index, or pass target.to_numpy() to match them by position"
+        )
+
+
+def _with_target(
+    logs: list[LoggedDecisions], target: ArrayLike, is_log: bool
+) -> list[LoggedDecisions]:
+    """`logs`, each with its part of the array `target`."""
+    ends = np.cumsum([len(each.numbers) for each in logs])
+    if hasattr(target, "detach"):
+        target = target.detach().cpu().double()
+    try:
+        values = np.asarray(target, float)
+    except (TypeError, ValueError):
+        raise LogError(f"target= takes a column's name or numbers, got {target!r:.60}") from None
+    if values.ndim and values.size != ends[-1]:
+        raise LogError(
+            f"target= has shape {values.shape}, but the log has {ends[-1]:,} rows; give the "
+            "probability of the logged action in each, as in probabilities[np.arange(n), actions]"
+        )
+    parts = np.split(np.broadcast_to(values.ravel(), ends[-1]), ends[:-1])
+    return [
+        log._replace(
+            target=as_logarithms(part, "target", is_log, "target=", log.numbers, log.order)
+        )
+        for log, part in zip(logs, parts, strict=True)
+    ]

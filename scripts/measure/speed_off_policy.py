@@ -1,0 +1,43 @@
+"""The processor time of `off_policy_value` on a million rows, over that of reading them."""
+
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from off_policy_coverage import bandit, control
+from pyarrow import csv
+from speed_logs import least_seconds
+
+import rlci
+
+from suite import print_header, print_row
+
+ROWS, REPEATS = 1_000_000, 5
+
+
+def logs(generator):
+    yield "bandit", bandit(0.1, ROWS, generator).drop(columns="episode")
+    episodes = control(20, False, ROWS // 20, generator).assign(step=np.arange(ROWS) % 20)
+    yield "episodes of 20 steps", episodes
+    yield "the same, interleaved", episodes.sort_values(["step", "episode"])
+
+
+def time_log(log, path):
+    csv.write_csv(pa.Table.from_pandas(log, preserve_index=False), path)
+    reading = least_seconds(lambda: pd.read_csv(path), REPEATS)
+    from_file = least_seconds(lambda: rlci.off_policy_value(path, "new"), REPEATS)
+    from_frame = least_seconds(lambda: rlci.off_policy_value(log, "new"), REPEATS)
+    return f"{reading:.2f} s", f"{from_file / reading:.1f}x", f"{from_frame / reading:.1f}x"
+
+
+def main():
+    print_header("log", "`pandas.read_csv`", "from the file", "from a frame")
+    with tempfile.TemporaryDirectory() as folder:
+        for name, log in logs(np.random.default_rng(0)):
+            print_row(name, *time_log(log, Path(folder, "log.csv")))
+
+
+if __name__ == "__main__":
+    main()
