@@ -3,10 +3,10 @@
 import logging
 import math
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
-from typing import Protocol, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
@@ -29,6 +29,14 @@ _SUBJECTS = {
     "overestimate": Subject.OVERESTIMATE,
     "calibration_bias": Subject.CALIBRATION_BIAS,
 }
+#: What TensorBoard calls them.
+_TITLES = {
+    "episode_return": "episode return",
+    "success_rate": "success rate",
+    "value": "value of the start",
+    "overestimate": "learner's error at the start",
+    "calibration_bias": "learner's error over visited states",
+}
 _WANDB_AXIS = "rlci/step"
 
 #: Logged numbers by key, such as "rlci/value_low".
@@ -44,6 +52,8 @@ class TensorBoardWriter(Protocol):
 
 class WandbRun(Protocol):
     """A Weights & Biases run."""
+
+    summary: Any
 
     @property
     def step(self) -> int:
@@ -66,7 +76,7 @@ class IntervalLog:
     Each interval becomes `rlci/<name>_estimate`, `_low`, `_high`, `_ok` and `_learner`; the last is
     the agent's own prediction. The first eight targets, which are the tracked Q-values, are logged
     too. They are named by their number, because the logger of Stable-Baselines3 cuts long keys
-    short and then refuses those that collide.
+    short and then refuses those that collide. TensorBoard also gets the main numbers in words.
 
     Args:
         every: The fewest training steps between two records, in a run without evaluations. None
@@ -76,15 +86,18 @@ class IntervalLog:
         next_step: The step at which `is_due` will next be true.
         last_step: The step of the latest record.
         first_state: The state whose actions are logged when the targets are a whole table.
+        board_step: The step under which the logger filed the latest record, if it counts for
+            itself.
     """
 
     def __init__(self, every: int | None) -> None:
         self._every = None if every is None else check_count("log_every", every, 1)
         self._write: Callable[[Record, int], object] | None = None
-        self._boards: Sequence[object] = ()
+        self._boards: Sequence[Any] = ()
         self._has_charts = False
         self.next_step, self.last_step = NEVER, 0
         self.first_state: int | None = None
+        self.board_step: int | None = None
 
     @property
     def is_on(self) -> bool:
@@ -110,25 +123,32 @@ class IntervalLog:
         self.next_step = max(steps + self._every, math.ceil(steps * _GROWTH))
         return True
 
-    def write(self, monitor: Monitor, extra: Record | None = None) -> bool:
-        """Write the present intervals with the `extra` numbers, and say if anything was written."""
+    def write(self, monitor: Monitor, extra: Record | None = None) -> None:
+        """Write the present intervals with the `extra` numbers."""
         if self._write is None:
-            return False
+            return
         intervals = self._intervals(monitor)
+        # The estimate is NaN without data, for example if the step budget ran out first.
+        known = {name: each for name, each in intervals.items() if not math.isnan(each.estimate)}
         record = dict(extra or {})
-        for name, interval in intervals.items():
-            # The estimate is NaN without data, for example if the step budget ran out first.
-            if not math.isnan(interval.estimate):
-                record |= _columns(name, interval)
+        for name, interval in known.items():
+            record |= _columns(name, interval)
         if not record:
-            return False
+            return
         self._write(record, monitor.steps)
         self.last_step = monitor.steps
+        for board in self._boards:
+            _write_scalars(board, _in_words(known), self.board_step or monitor.steps)
         # TensorBoard keeps only the first layout of charts that a writer is given.
         if not self._has_charts:
             self._has_charts = True
             self._add_charts(monitor, intervals)
-        return True
+
+    def finish(self) -> None:
+        """Write any records that had to wait for the end of training."""
+        if isinstance(self._write, _WandbWriter):
+            with suppress(Exception):  # the user may have finished the run already
+                self._write.finish()
 
     def _intervals(self, monitor: Monitor) -> dict[str, Interval]:
         """The intervals to log, by name."""
@@ -155,9 +175,9 @@ class IntervalLog:
         charts = {}
         for name, line in lines.items():
             keys = [f"rlci/{name}_{column}" for column in (line, "low", "high")]
-            charts[f"target {name}" if name.isdigit() else name] = ["Margin", keys]
+            charts[_TITLES.get(name) or _target_title(intervals[name])] = ["Margin", keys]
         for board in self._boards:
-            board.add_custom_scalars({"rlci": charts})  # type: ignore[attr-defined]
+            board.add_custom_scalars({"rlci": charts})
 
 
 @contextmanager
@@ -171,6 +191,7 @@ def noting_failure(monitor: Monitor, work: str) -> Iterator[None]:
     except Exception as error:
         run, start = monitor.run, f"{work} failed during training"
         if not any(note.startswith(start) for note in run.notes):
+            logging.getLogger("rlci").warning("%s, which goes on. The cause: %r", start, error)
             monitor.describe(replace(run, notes=(*run.notes, f"{start}: {error}")))
 
 
@@ -194,6 +215,22 @@ def _columns(name: str, interval: Interval) -> Record:
         "learner": interval.learner,
     }
     return {f"rlci/{name}_{key}": float(x) for key, x in columns.items() if x is not None}
+
+
+def _target_title(interval: Interval) -> str:
+    labels = (interval.labels or {}).items()
+    return ", ".join(str(x) if name == "target" else f"{name} {x}" for name, x in labels)
+
+
+def _in_words(intervals: dict[str, Interval]) -> Record:
+    """The numbers for TensorBoard's first screen. It sorts groups by name, so these come first."""
+    record = {}
+    for name, interval in intervals.items():
+        title = _TITLES.get(name)
+        tag = f"intervals/{title}" if title else f"intervals of targets/{_target_title(interval)}"
+        record[tag] = interval.estimate
+        record |= {f"{tag}, low": interval.low, f"{tag}, high": interval.high}
+    return {tag: float(value) for tag, value in record.items()}
 
 
 def _as_function(logger: Logger) -> Callable[[Record, int], object]:
@@ -224,23 +261,38 @@ def _write_scalars(writer: TensorBoardWriter, record: Record, step: int) -> None
 class _WandbWriter:
     """Logs to Weights & Biases without disturbing the rows that the loop logs itself.
 
-    A run has one step counter, and drops any row whose `step` is below it. The loop may be counting
-    episodes or updates there. So the training step goes on an axis of its own. Once the user's code
-    has moved the counter by two, records are added to its current row without committing that. Of
-    several records in one such row, the last is kept.
+    A run has one step counter, which every committed row raises, and it drops any row whose `step`
+    is below that. The loop may be counting episodes or updates there, however late it begins to. So
+    no row is committed during training. A record joins the row that the loop is filling, with the
+    training step on an axis of its own; of several in one row, the last is kept. While the loop has
+    logged no rows, records wait, and show only in the run's summary.
     """
 
     def __init__(self, run: WandbRun) -> None:
-        self._run, self._has_axis = run, False
-        #: Where the counter would be if only this writer moved it.
-        self._own_step = run.step
+        self._run, self._first_step, self._has_axis = run, run.step, False
+        self._waiting: list[Record] = []
 
     def __call__(self, record: Record, step: int) -> None:
         if not self._has_axis:
             self._run.define_metric("rlci/*", step_metric=_WANDB_AXIS)
             self._has_axis = True
-        # One row, such as the initial settings, does not show that the user's code logs regularly.
-        is_only_writer = self._run.step - self._own_step < 2
-        self._run.log(record | {_WANDB_AXIS: step}, commit=is_only_writer)
-        if is_only_writer:
-            self._own_step += 1
+        record = record | {_WANDB_AXIS: step}
+        if self._has_other_writer:
+            self._waiting.clear()
+            self._run.log(record, commit=False)
+        else:
+            self._waiting.append(record)
+            self._run.summary.update(record)
+
+    def finish(self) -> None:
+        """Give each waiting record a row, if the loop has shown no use for the counter."""
+        waiting, self._waiting = self._waiting, []
+        is_alone = not self._has_other_writer
+        for record in waiting if is_alone else waiting[-1:]:
+            self._run.log(record, commit=is_alone)
+        self._first_step += len(waiting) if is_alone else 0
+
+    @property
+    def _has_other_writer(self) -> bool:
+        # One row, such as the initial settings, does not show that the loop logs regularly.
+        return self._run.step - self._first_step >= 2

@@ -29,7 +29,7 @@ class WrapperProgress(Stateful, kind="wrapper_progress"):
         error: The first thing that went wrong, which the next read raises.
         samples: How many times the values of a large table have been sampled.
         stop_rule: The state of the checks of `until_half_width`, in a run without an `eval_env`.
-        schedule: With an `eval_env`, the result of `EvaluationSchedule.progress`.
+        schedule: With an `eval_env`, the schedule's counts and recent episodes.
     """
 
     monitor: Monitor | None

@@ -1,30 +1,25 @@
-"""Buffering training steps and the learner's path, and passing them on to a monitor in chunks.
-
-The path is the sequence of values that the tracked entries of the learner take, step by step.
-"""
+"""Buffering training steps and the learner's path, and passing them on to a monitor in chunks."""
 
 import dataclasses
 import struct
-from collections.abc import Callable, Sequence
+from abc import abstractmethod
+from collections.abc import Callable
 from contextlib import suppress
 
 import numpy as np
 
-from rlci.core.data import TERMINAL, UNKNOWN, FlatValues, Masks, Transitions
+from rlci.core.data import TERMINAL, FlatValues, Masks, Transitions
 from rlci.core.masks import as_mask
 from rlci.core.notes import WARNING, Note
 from rlci.core.run import Run
-from rlci.methods.path.chunks import Changes, Chunk
-from rlci.methods.path.evidence import Caveat, TargetPath
+from rlci.methods.path.evidence import Caveat
 from rlci.monitor.core import Monitor
 from rlci.monitor.history import NEVER
 from rlci.monitor.stopping import StopRule
+from rlci.wrappers.collector import Collector
 from rlci.wrappers.interval_log import IntervalLog, noting_failure
-from rlci.wrappers.progress import WrapperProgress
-from rlci.wrappers.values import ValueSource
+from rlci.wrappers.samplers import ChangeSampler, RowSampler
 
-#: Up to this many tracked entries are copied at every step; more are followed by their changes.
-MAX_COPIED = 64
 _BUFFERED_STEPS = 4_096
 #: The buffer's length when there are only transitions. Early in a run most of the history's
 #: snapshots are soon dropped again, and a long buffer lets `flush` skip them. It takes 1.8 MB.
@@ -41,92 +36,18 @@ _PACKED = struct.Struct("qqqdqq?7x")
 pack_row = struct.Struct("qqqdq8x?7x").pack
 
 
-class RowSampler:
-    """Samples the learner's path by copying every tracked entry each time."""
-
-    def __init__(self, path: TargetPath) -> None:
-        self._path = path
-        self._rows: list[np.ndarray] = []
-
-    def add(self, values: np.ndarray) -> None:
-        """Take one sample from all the learner's flat `values`."""
-        self._rows.append(values.take(self._path.watched))
-
-    def add_from(self, source: ValueSource) -> None:
-        """Take one sample from `source`, reading only the tracked entries."""
-        self._rows.append(source.pick(self._path.watched))
-
-    def take(self) -> Chunk | None:
-        """The targets' path since the last call."""
-        rows, self._rows = self._rows, []
-        return self._path.from_values(_check_finite(np.array(rows, float))) if rows else None
-
-
-class ChangeSampler:
-    """Samples a large table's path by reading only the entries that were just visited.
-
-    Eligibility traces, replay and planning change other entries too. A scan of the whole table
-    finds those. The larger the table, the rarer the scans, so the cost per sample stays the same.
-    """
-
-    def __init__(self, path: TargetPath, source: ValueSource) -> None:
-        self._path, self._source = path, source
-        self._scan_period = max(32, len(path.watched) // 8)
-        self._chunk_start = source.all()[path.watched]
-        self._current = self._chunk_start.copy()
-        self.samples = self._chunk_length = 0
-        #: The sample's number within the chunk, the entry, and its new value.
-        self._changes: list[tuple[int, int, float]] = []
-
-    def add(self, visited: Sequence[int]) -> None:
-        """Take one sample, after the learner has updated the `visited` state-action pairs."""
-        for pair in visited:
-            if (slot := self._path.slots.item(pair)) >= 0:
-                self._current[slot] = value = self._source.at(pair)
-                self._changes.append((self._chunk_length, slot, value))
-        self.samples += 1
-        if self.samples % self._scan_period == 0:
-            values = self._source.all()[self._path.watched]
-            for slot in np.flatnonzero(values != self._current).tolist():
-                self._changes.append((self._chunk_length, slot, values[slot]))
-            self._current = values
-        self._chunk_length += 1
-
-    def take(self) -> Chunk | None:
-        """The targets' path since the last call."""
-        if not self._chunk_length:
-            return None
-        time, entry, value = np.array(self._changes, float).reshape(-1, 3).T.copy()
-        start, length = self._chunk_start, self._chunk_length
-        self._chunk_start, self._chunk_length, self._changes = self._current.copy(), 0, []
-        time, entry = time.astype(np.uint32), entry.astype(np.uint32)
-        return self._path.from_changes(
-            Changes(_check_finite(start), length, time, entry, _check_finite(value))
-        )
-
-
-def _check_finite(values: np.ndarray) -> np.ndarray:
-    if not np.isfinite(values).all():
-        raise FloatingPointError
-    return values
-
-
-class Recorder:
+class Recorder(Collector):
     """Buffers training steps for a monitor, writes the log and checks `until_half_width`.
 
-    A step only appends to the buffer, which is flushed when it is full or something is due. An
-    error must not end the user's training, so it is held until `raise_held` is called.
+    A step only appends to the buffer, which is flushed when it is full or something is due.
+    Subclasses call `_open` once they know the targets; until then, steps are only counted.
 
     Args:
-        monitor: Where the steps go.
-        sampler: Samples the learner's path, for a path method.
-        learner: Returns the learner's flat values for the history's snapshots, if it has any.
         log: Where the intervals are logged.
-        read: Returns the monitor as users would read it now, for the log and the stopping rule.
 
     Attributes:
-        rows: The buffer. To save time, a caller may append `pack_row`s to it in place of calling
-            `add_transition` and `count`. It must then call `flush_when_full` at `limit` bytes.
+        rows: The buffer. For one environment, a caller appends `pack_row`s to it. It then calls
+            `count`, or to save time only `flush_when_full` at `limit` bytes.
         limit: The size of `rows` in bytes at which the next flush is due.
         allowed: The latest action mask of each state that had one.
         on_transition: Is called once with the fields of each buffered transition, at the next flush
@@ -134,24 +55,35 @@ class Recorder:
         stop_rule: The rule for `until_half_width`, if that was given.
     """
 
-    def __init__(
-        self,
-        monitor: Monitor,
-        sampler: RowSampler | ChangeSampler | None,
-        learner: Callable[[], FlatValues] | None,
-        log: IntervalLog,
-        read: Callable[[], Monitor],
-    ) -> None:
-        self.monitor, self.sampler, self._learner = monitor, sampler, learner
-        self._log, self._read = log, read
-        self.stop_rule = StopRule.of(monitor.run.options)
+    _after_error = "save() keeps the other steps, as unverified"
+    monitor: Monitor
+
+    def __init__(self, log: IntervalLog) -> None:
+        self._log, self.is_open = log, False
+        self.sampler: RowSampler | ChangeSampler | None = None
+        self.stop_rule: StopRule | None = None
         self.rows = bytearray()
-        self._counted = 0
+        self._counted, self._steps_per_flush = 0, NEVER
         self._mask_keys: dict[int, bytes | str] = {}
         self.allowed: dict[int, np.ndarray] = {}
         self.on_transition: Callable[..., None] | None = None
         self._passed_bytes = 0
-        self._error: str | None = None
+
+    def _open(
+        self,
+        monitor: Monitor,
+        sampler: RowSampler | ChangeSampler | None,
+        learner: Callable[[], FlatValues] | None,
+    ) -> None:
+        """Begin to pass the steps on.
+
+        Args:
+            monitor: Where they go.
+            sampler: Samples the learner's path, for a path method.
+            learner: Returns the learner's flat values for the history's snapshots, if it has any.
+        """
+        self.monitor, self.sampler, self._learner, self.is_open = monitor, sampler, learner, True
+        self.stop_rule = StopRule.of(monitor.run.options)
         tracked = len(monitor.path.watched) if monitor.path else 1
         self._capacity = max(_BUFFERED_STEPS, tracked // 4)
         if self._has_transitions_only:
@@ -160,10 +92,14 @@ class Recorder:
             self._capacity = min(_BUFFERED_STEPS, max(1, _MAX_BUFFERED_VALUES // tracked))
         self._plan_flush()
 
+    @abstractmethod
+    def _read(self) -> Monitor:
+        """The monitor, which has been flushed, as users read it: with the learner's values."""
+
     @property
     def steps(self) -> int:
         """The steps so far, flushed or not."""
-        return self.monitor.steps + self._buffered_steps
+        return (self.monitor.steps if self.is_open else 0) + self._buffered_steps
 
     @property
     def reached(self) -> bool:
@@ -174,13 +110,34 @@ class Recorder:
     def _buffered_steps(self) -> int:
         return max(self._counted, len(self.rows) // _ROW.itemsize)
 
-    def add_transition(
-        self, pair: int, next_state: int, reward: float, elapsed: int = UNKNOWN, stream: int = 0
+    def statistics(self) -> Monitor | None:
+        """The statistics of every step so far, or None until the targets are known."""
+        if not self.is_open:
+            return None
+        self.flush(with_learner=False)
+        return self._read()
+
+    def end_training(self) -> None:
+        """Write the final record."""
+        if self.is_open and self._log.is_on:
+            self.flush(with_learner=False)
+            self._write_log()
+
+    def add_transitions(
+        self,
+        states: np.ndarray,
+        actions: np.ndarray,
+        next_states: np.ndarray,
+        rewards: np.ndarray,
+        elapsed: np.ndarray,
+        streams: np.ndarray,
     ) -> None:
-        """Buffer one transition; the arguments are the fields of `Transitions`."""
-        state, action = divmod(pair, self.monitor.layout.spaces()[1].size)
-        terminated = next_state == TERMINAL
-        self.rows += _PACKED.pack(state, action, next_state, reward, elapsed, stream, terminated)
+        """Buffer a transition of each of the environments `streams`; see `Transitions`."""
+        rows = np.zeros(len(states), _ROW)
+        columns = states, actions, next_states, rewards, elapsed, streams, next_states == TERMINAL
+        for name, column in zip(_FIELDS, columns, strict=True):
+            rows[name] = column
+        self.rows += rows.tobytes()
 
     def add_mask(self, state: int, mask: object) -> None:
         """Note the action mask, if any, that the environment gave for `state`."""
@@ -200,18 +157,10 @@ class Recorder:
                 with suppress(ValueError):  # `flush` reports a bad row
                     self.on_transition(*row)
 
-    def hold(self, error: Exception | str, offset: int = 0) -> None:
-        """Keep the first error for the next read, and mark the statistics as unverified.
-
-        The step that failed comes `offset` steps after the next one to be counted.
-        """
-        if self._error is None:
-            self._fail(f"step {self.steps + offset + 1:,} could not be recorded: {error}")
-
-    def raise_held(self) -> None:
-        """Raise the error that was held, if there is one."""
-        if self._error:
-            raise ValueError(f"{self._error}. save() keeps the other steps, as unverified")
+    def hold(self, error: Exception) -> None:
+        """Keep the first error for the next read, and mark the statistics as unverified."""
+        super().hold(error)
+        self._mark_unverified()
 
     def count(self, steps: int) -> None:
         """Count `steps` more steps, and flush if that is due."""
@@ -224,18 +173,16 @@ class Recorder:
         self.flush(with_learner=self._buffered_steps >= self.monitor.steps_until_due())
         steps, stop_rule = self.monitor.steps, self.stop_rule
         if self._log.is_due(steps):
-            self.write_log()
+            self._write_log()
         if stop_rule and steps >= stop_rule.next_check:
             stop_rule.next_check = 2 * steps  # this stands if reading fails
             with noting_failure(self.monitor, "A check of until_half_width"):
                 stop_rule.should_stop(self._read())
         self._plan_flush()
 
-    def write_log(self) -> bool:
-        """Log the present intervals, and say whether there were any."""
+    def _write_log(self) -> None:
         with noting_failure(self.monitor, "Logging"):
-            return self._log.is_on and self._log.write(self._read())
-        return False
+            self._log.write(self._read())
 
     def flush(self, *, with_learner: bool = True) -> Monitor:
         """Bring the monitor up to date. No result depends on when this is called."""
@@ -263,27 +210,14 @@ class Recorder:
         self._plan_flush()
         return monitor
 
-    def report_to(self, progress: WrapperProgress) -> None:
-        """Flush, and put in `progress` what a pickle needs to go on from here."""
-        progress.monitor = self.flush(with_learner=False)
-        progress.masks, progress.error = self.allowed, self._error
-        progress.stop_rule = self.stop_rule
-        if isinstance(self.sampler, ChangeSampler):
-            progress.samples = self.sampler.samples
+    def _message(self, error: Exception | str, offset: int = 0) -> str:
+        """The step that failed comes `offset` steps after the next one to be counted."""
+        return f"step {self.steps + offset + 1:,} could not be recorded: {error}"
 
-    def restore(self, progress: WrapperProgress) -> None:
-        """Go on from `progress`, whose monitor this recorder already has."""
-        self.allowed, self.stop_rule = dict(progress.masks), progress.stop_rule or self.stop_rule
-        if progress.error:
-            self._fail(progress.error)
-        if isinstance(self.sampler, ChangeSampler):
-            self.sampler.samples = progress.samples
-        self._plan_flush()
-
-    def _fail(self, error: str) -> None:
-        self._error = error
-        warning = Note(f"Some steps were left out, because {error}.", WARNING)
-        self.monitor.describe(dataclasses.replace(self.monitor.run, data_warning=warning))
+    def _mark_unverified(self) -> None:
+        warning = Note(f"Some steps were left out, because {self.error}.", WARNING)
+        if self.is_open and self.monitor.run.data_warning != warning:
+            self.monitor.describe(dataclasses.replace(self.monitor.run, data_warning=warning))
 
     @property
     def _has_transitions_only(self) -> bool:
@@ -317,7 +251,8 @@ class Recorder:
         transitions = Transitions(pairs, next_state, reward, elapsed, streams)
         for fault, where in faults.items():
             if where.any():
-                self.hold(fault, int(where.argmax()))
+                self.error = self.error or self._message(fault, int(where.argmax()))
+                self._mark_unverified()
                 return transitions.part(~np.logical_or.reduce(list(faults.values())))
         return transitions
 

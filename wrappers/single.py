@@ -18,8 +18,10 @@ from rlci.envs.grids import grid_of
 from rlci.envs.table import hidden_state
 from rlci.wrappers.base import BaseCIWrapper, scalar_rewards
 from rlci.wrappers.progress import WrapperProgress
-from rlci.wrappers.recorder import Recorder, pack_row
-from rlci.wrappers.schedule import EvaluationSchedule
+from rlci.wrappers.recent_episodes import reported_returns
+from rlci.wrappers.recorder import pack_row
+from rlci.wrappers.wrapper_recorder import WrapperRecorder
+from rlci.wrappers.wrapper_schedule import WrapperSchedule
 
 #: The observation, reward, terminated, truncated and info that `step` returns.
 StepResult: TypeAlias = tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]
@@ -37,8 +39,9 @@ class CIWrapper(BaseCIWrapper, gym.Wrapper):
     - With `gamma` on finite spaces, `interval()` is Q*, from the training transitions.
     - With `values` alone, `interval()` shows where the learner's own values are settling.
 
-    It changes no observation, reward or random stream. Mistakes are refused by the first step; an
-    error after that never ends training, and is raised by the next read.
+    It changes no observation, reward or random stream. Mistakes are refused by the first step. An
+    error after that never ends training: a failed evaluation is noted on the results, and an error
+    that lasts is raised by the next read. A read before the first evaluation runs one.
 
     Args:
         env: The environment, with all wrappers that change observations, actions or rewards.
@@ -53,6 +56,11 @@ class CIWrapper(BaseCIWrapper, gym.Wrapper):
             'greedy', 'behavior', or action probabilities, overall or by state.
         logger: Where to log the intervals: a TensorBoard writer, a Weights & Biases run, or a
             function of `(record, step)`, where `record` is a dict of floats.
+        callback_after_eval: A function that is called with this wrapper after each evaluation.
+        callback_on_new_best: The same, but only if the mean episode return is the highest so far.
+            Save the weights in it.
+        batched, reset: As for `rlci.evaluate`: whether `policy` takes stacked observations, and
+            what to call before each evaluation episode.
         targets: With an `eval_env`, as for `rlci.evaluate`, and otherwise as for `CICallback`. For
             values that are no Q-table, indices take the place of `(state, action)` pairs.
         eval_share: The budget for evaluating, in environment steps for each training step. It
@@ -96,13 +104,17 @@ class CIWrapper(BaseCIWrapper, gym.Wrapper):
     """
 
     only_watches = True
+    _derived = (
+        *("_state", "_elapsed", "_resets_itself", "_is_resetting"),
+        *("_fast_recorder", "_has_fast_path", "_mask_method"),
+    )
     #: The state to act in; None before a reset, after an episode's end and after an error.
     _state: int | None
     #: The steps that the present episode has taken, or `UNKNOWN`.
     _elapsed: int
     #: The recorder, while `step` may take its fast path. That needs observations and actions that
     #: are their own indices, and nothing to do at each step but buffer it.
-    _fast_recorder: Recorder | None
+    _fast_recorder: WrapperRecorder | None
     #: Whether the next step is the one with which `Autoreset` only resets the environment.
     _is_resetting = False
 
@@ -116,16 +128,16 @@ class CIWrapper(BaseCIWrapper, gym.Wrapper):
         """
         self._state = None
         observation, info = result = self.env.reset(seed=seed, options=options)
-        self._elapsed = 0
+        self._elapsed, collector = 0, self._collector
         if self._fast_recorder is not None and MASK_KEY not in info:
             self._state = observation
-        elif self._schedule:
-            self._is_resetting, self._allowed = False, ()
-            self._schedule.episodes.abandon()
-        elif self._recorder is None:
+        elif collector is None:
             self._early_reset = copy.deepcopy(observation), {MASK_KEY: info.get(MASK_KEY)}
-        elif self._table is not None:
-            self._enter_state_or_hold(self._recorder, observation, info)
+        elif isinstance(collector, WrapperSchedule):
+            self._is_resetting = False
+            collector.abandon_episodes()
+        elif collector.table is not None:
+            collector.take(self._enter_state, collector, observation, info)
         return result
 
     def step(self, action: Action) -> StepResult:
@@ -138,14 +150,14 @@ class CIWrapper(BaseCIWrapper, gym.Wrapper):
             ValueError: At the first step only, if the wrapper's arguments turn out not to work.
         """
         recorder = self._fast_recorder
-        source = recorder or self._open()
+        collector = recorder or self._open()
         try:
             observation, reward, terminated, truncated, info = result = self.env.step(action)
         except BaseException:
             self._state = None  # the environment may have moved on
             raise
         if recorder is None:
-            return self._record(source, action, result)
+            return self._record(collector, action, result)
         rows, elapsed = recorder.rows, self._elapsed
         try:
             rows += pack_row(self._state, action, observation, reward, elapsed, terminated)
@@ -157,7 +169,7 @@ class CIWrapper(BaseCIWrapper, gym.Wrapper):
         else:
             self._state, self._elapsed = observation, elapsed + 1
             if MASK_KEY in info:
-                self._enter_state_or_hold(recorder, observation, info)
+                recorder.take(self._enter_state, recorder, observation, info)
         if len(rows) >= recorder.limit:
             recorder.flush_when_full()
         return result
@@ -183,7 +195,7 @@ class CIWrapper(BaseCIWrapper, gym.Wrapper):
         Raises:
             ValueError: If no episode is under way, or the wrapper records no transitions.
         """
-        suggester = self._open_suggester()
+        suggester = self._suggester()
         if self._state is not None:
             return suggester.suggest(int(self._state), goal)
         if not self._resets_itself:
@@ -191,41 +203,42 @@ class CIWrapper(BaseCIWrapper, gym.Wrapper):
         return suggester.ignored_action
 
     def _record(
-        self, source: EvaluationSchedule | Recorder, action: Action, result: StepResult
+        self, collector: WrapperSchedule | WrapperRecorder, action: Action, result: StepResult
     ) -> StepResult:
-        """Hand a step to `source`, and return the `result` that the loop gets."""
+        """Hand a step to `collector`, and return the `result` that the loop gets."""
         state, self._state = self._state, None
-        steps_before = source.steps
-        try:
-            if isinstance(source, EvaluationSchedule):
-                self._advance_schedule(source, action, result)
-            else:
-                self._record_transition(source, state, action, result)
-        except Exception as error:
-            self._raise_or_hold(error)
-        if intervals := self._interval_info(steps_before):
+        steps_before = collector.steps if self._checked.info_every else None
+        if isinstance(collector, WrapperSchedule):
+            collector.take(self._advance_schedule, collector, action, result)
+        else:
+            collector.take(self._record_transition, collector, state, action, result)
+        if steps_before is not None and (intervals := self._interval_info(steps_before)):
             return *result[:4], {**result[4], "rlci": intervals}
         return result
 
     def _advance_schedule(
-        self, schedule: EvaluationSchedule, action: Action, result: StepResult
+        self, schedule: WrapperSchedule, action: Action, result: StepResult
     ) -> None:
         observation, reward, terminated, truncated, info = result
+        has_ended = bool(terminated or truncated)
         if not self._is_resetting:
             schedule.episodes.add_steps(scalar_rewards(reward, 1))
-        if terminated or truncated:
-            schedule.episodes.end(0, not terminated, info)
-        self._is_resetting = self._resets_itself and bool(terminated or truncated)
-        mask = None if terminated or truncated else offered_mask(observation, info, None)
-        self._advance(schedule, [action], [mask])
+        if has_ended:
+            row, reported = np.zeros(1, int), reported_returns([info])
+            schedule.episodes.end(row, np.array([bool(terminated)]), reported)
+        self._is_resetting = self._resets_itself and has_ended
+        if actions := schedule.watched_actions:
+            mask = offered_mask(observation, info, None)
+            masks = () if mask is None else [mask]
+            schedule.watch_masks(lambda: actions.index(action), masks, np.array([has_ended]))
+        schedule.advance(1)
 
     def _record_transition(
-        self, recorder: Recorder, state: int | None, action: Action, result: StepResult
+        self, recorder: WrapperRecorder, state: int | None, action: Action, result: StepResult
     ) -> None:
         observation, reward, terminated, truncated, info = result
-        if recorder.sampler is not None:
-            self._sample_values(recorder)
-        if self._table is None:
+        recorder.sample_values()
+        if recorder.table is None:
             recorder.count(1)
             return
         next_state = TERMINAL if terminated else self._enter_state(recorder, observation, info)
@@ -240,32 +253,24 @@ class CIWrapper(BaseCIWrapper, gym.Wrapper):
                 self._fast_recorder = None
             return
         self._elapsed = UNKNOWN if elapsed == UNKNOWN else elapsed + 1
-        actions = self._table.spaces()[1]
-        pair = int(state) * actions.size + actions.index(action)
+        actions = recorder.table.spaces()[1]
+        state, taken = int(state), actions.index(action)
         number = reward if isinstance(reward, float) else scalar_rewards(reward, 1)[0]
-        recorder.add_transition(pair, next_state, number, elapsed)
-        self._visited = (pair,)
+        recorder.rows += pack_row(state, taken, next_state, number, elapsed, bool(terminated))
+        recorder.visited = (state * actions.size + taken,)
         recorder.count(1)
         is_simple = elapsed != UNKNOWN and isinstance(observation, int | np.integer)
         self._fast_recorder = recorder if self._has_fast_path and is_simple else None
 
     def _enter_state(
-        self, recorder: Recorder, observation: Observation, info: dict[str, Any]
+        self, recorder: WrapperRecorder, observation: Observation, info: dict[str, Any]
     ) -> int:
         """Make the state of `observation` the present one, record its mask, and return it."""
-        assert self._numbering is not None
-        self._state = state = self._numbering.index(observation)
-        if self._reads_masks:
+        assert recorder.numbering is not None
+        self._state = state = recorder.numbering.index(observation)
+        if recorder.reads_masks:
             recorder.add_mask(state, offered_mask(observation, info, self._mask_method))
         return state
-
-    def _enter_state_or_hold(
-        self, recorder: Recorder, observation: Observation, info: dict[str, Any]
-    ) -> None:
-        try:
-            self._enter_state(recorder, observation, info)
-        except Exception as error:
-            self._raise_or_hold(error)
 
     def _wrap(self, env: gym.Env) -> tuple[Space, Space]:
         if not isinstance(env, gym.Env):
@@ -279,15 +284,15 @@ class CIWrapper(BaseCIWrapper, gym.Wrapper):
         self._resets_itself = any(isinstance(w, gym.wrappers.Autoreset) for w in layers(env))
         return env.observation_space, env.action_space
 
-    def _start_recording(self, recorder: Recorder) -> None:
-        self._mask_method = mask_method(self.env) if self._reads_masks else None
-        needs_more = recorder.sampler or self._state_of or self._mask_method or self._info_every
+    def _start_recording(self, recorder: WrapperRecorder) -> None:
+        checked = self._checked
+        self._mask_method = mask_method(self.env) if recorder.reads_masks else None
+        needs_more = recorder.sampler or checked.state or self._mask_method or checked.info_every
         self._has_fast_path = not needs_more and all(
-            isinstance(space, Discrete) and space.start == 0 for space in self._spaces
+            isinstance(space, Discrete) and space.start == 0 for space in checked.spaces
         )
-        if self._early_reset is not None and self._table is not None:
+        if self._early_reset is not None and recorder.table is not None:
             self._enter_state(recorder, *self._early_reset)
-        self._early_reset = None
 
     def _episode_positions(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         state = -1 if self._state is None else int(self._state)

@@ -24,10 +24,7 @@ class ActionSuggester:
         self, recorder: Recorder, seed: int | None, whole_table: bool, explorer: Explorer | None
     ) -> None:
         run = recorder.monitor.run
-        if run.gamma is None or run.problem is None:
-            raise ValueError(
-                "suggestions are planned on transitions; pass gamma=, on finite spaces"
-            )
+        assert run.gamma is not None
         self._recorder, self._actions = recorder, run.layout.spaces()[1]
         self._runs = [] if whole_table else [run]
         self.explorer = explorer or Explorer(self._actions.size, run.gamma, run.temperature, seed)

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from gymnasium.spaces import Space
@@ -15,10 +15,12 @@ from rlci.core.masks import MASK_KEY
 from rlci.core.spaces import FiniteSpace
 from rlci.envs.grids import grid_of
 from rlci.envs.table import FICKLE_TAXI, hidden_state
+from rlci.evaluation.policies.actions import as_array as to_numpy
 from rlci.wrappers.base import BaseCIWrapper, scalar_rewards
 from rlci.wrappers.progress import WrapperProgress
-from rlci.wrappers.recorder import Recorder
-from rlci.wrappers.schedule import EvaluationSchedule
+from rlci.wrappers.recent_episodes import reported_returns
+from rlci.wrappers.wrapper_recorder import WrapperRecorder
+from rlci.wrappers.wrapper_schedule import WrapperSchedule
 
 _NO_STATE = -1
 
@@ -26,23 +28,20 @@ _NO_STATE = -1
 Batch: TypeAlias = Any
 #: A dict of arrays or, under `DictInfoToList`, a list with a dict for each environment.
 Infos: TypeAlias = Any
-
-
-class _VectorStep(NamedTuple):
-    observations: Batch
-    rewards: np.ndarray
-    terminated: np.ndarray
-    truncated: np.ndarray
-    infos: Infos
+#: The observations, rewards, terminated, truncated and infos that `step` returns.
+VectorStep: TypeAlias = tuple[Batch, Any, Any, Any, Infos]
 
 
 class VectorCIWrapper(BaseCIWrapper, VectorWrapper):
     """`CIWrapper` for a Gymnasium vector environment, in any autoreset mode.
 
-    It takes the same arguments, raises the same errors and is read in the same way. `eval_env`
-    makes a single environment, and `policy` takes a single observation. The steps of all the
-    environments count towards the budget, and their transitions are pooled. For a path method the
-    learner's values are sampled once per vector step, which is what `warmup` and `n` then count.
+    It takes the same arguments, raises the same errors and is read in the same way. `eval_env` may
+    be one environment or any vector environment, and with `batched=True`, `policy` takes all of its
+    observations at once. Steps may hold NumPy, torch or JAX arrays, and are passed on as they are.
+
+    The steps of all the environments count towards the budget, and their transitions are pooled.
+    For a path method the learner's values are sampled once per vector step, which is what `warmup`
+    and `n` then count.
 
     Example:
         >>> import gymnasium as gym
@@ -53,6 +52,10 @@ class VectorCIWrapper(BaseCIWrapper, VectorWrapper):
     """
 
     only_watches = True
+    _derived = (
+        *("_states", "_elapsed", "_ended"),
+        *("_mode", "_keeps_pending_reset", "_has_mask_method"),
+    )
     _has_mask_method = False
     #: For each environment: the state to act in, its episode's steps, and whether it just ended.
     _states: np.ndarray
@@ -68,23 +71,21 @@ class VectorCIWrapper(BaseCIWrapper, VectorWrapper):
             What the environment returned.
         """
         # The mask is read first, because the environment removes it from the caller's dict.
-        rows = np.array((options or {}).get("reset_mask", [True] * self.num_envs), bool)
+        mask = (options or {}).get("reset_mask")
+        rows = np.ones(self.num_envs, bool) if mask is None else _flags(mask).copy()
         observations, infos = self.env.reset(seed=seed, options=options)  # type: ignore[arg-type]
-        if self._schedule:
-            self._schedule.episodes.abandon(rows)
-            self._allowed = ()
+        collector = self._collector
+        if isinstance(collector, WrapperSchedule):
+            collector.abandon_episodes(rows)
             self._ended &= ~rows | self._keeps_pending_reset
-        elif self._recorder is None:
-            self._early_reset = copy.deepcopy(observations), infos
-        elif self._table is not None:
-            try:
-                self._start_episodes(self._recorder, rows, observations, infos)
-            except Exception as error:
-                self._states[rows] = _NO_STATE
-                self._raise_or_hold(error)
+        elif collector is None and self._checked.settings.eval_env is None:
+            self._early_reset = copy.deepcopy(_on_host(observations)), infos
+        elif collector is not None and collector.table is not None:
+            self._states[rows] = _NO_STATE
+            collector.take(self._start_episodes, collector, rows, observations, infos)
         return observations, infos
 
-    def step(self, actions: Batch) -> tuple[Batch, np.ndarray, np.ndarray, np.ndarray, Infos]:
+    def step(self, actions: Batch) -> VectorStep:
         """Step the environments, record the steps, and evaluate the policy if that is due.
 
         Returns:
@@ -93,24 +94,19 @@ class VectorCIWrapper(BaseCIWrapper, VectorWrapper):
         Raises:
             ValueError: At the first step only, if the wrapper's arguments turn out not to work.
         """
-        source = self._open()
-        states, self._states = self._states, np.full(self.num_envs, _NO_STATE)
-        result = _VectorStep(*self.env.step(actions))
-        steps_before = source.steps
-        try:
-            if isinstance(source, EvaluationSchedule):
-                self._advance_schedule(source, actions, result)
-            else:
-                if source.sampler is not None:
-                    self._sample_values(source)
-                if self._table is not None:
-                    self._record_transitions(source, states, actions, result)
-                source.count(self.num_envs if self._table is None else len(self._visited))
-        except Exception as error:
-            self._raise_or_hold(error)
-        if intervals := self._interval_info(steps_before):
-            return *result[:4], self._with_intervals(result.infos, intervals)
-        return result[:]
+        collector = self._collector or self._open()
+        steps_before = collector.steps if self._checked.info_every else None
+        if isinstance(collector, WrapperSchedule):
+            result = self.env.step(actions)
+            collector.take(self._advance_schedule, collector, actions, result)
+        else:
+            # If the step raises, the environments may have moved on from these states.
+            states, self._states = self._states, np.full(self.num_envs, _NO_STATE)
+            result = self.env.step(actions)
+            collector.take(self._record, collector, states, actions, result)
+        if steps_before is not None and (intervals := self._interval_info(steps_before)):
+            return *result[:4], self._with_intervals(result[4], intervals)
+        return result
 
     def close(self, **kwargs: Any) -> None:
         """Make the final evaluation or write the final record, and close the environments."""
@@ -131,7 +127,7 @@ class VectorCIWrapper(BaseCIWrapper, VectorWrapper):
         Raises:
             ValueError: If the wrapper records no transitions.
         """
-        suggester, space = self._open_suggester(), self.single_action_space
+        suggester, space = self._suggester(), self.single_action_space
         actions = [
             suggester.ignored_action if state == _NO_STATE else suggester.suggest(state, goal)
             for state in self._states.tolist()
@@ -149,21 +145,59 @@ class VectorCIWrapper(BaseCIWrapper, VectorWrapper):
         return {**infos, "rlci": batched | masks, "_rlci": everywhere}
 
     def _advance_schedule(
-        self, schedule: EvaluationSchedule, actions: Batch, result: _VectorStep
+        self, schedule: WrapperSchedule, actions: Batch, result: VectorStep
     ) -> None:
-        episodes, terminated = schedule.episodes, np.asarray(result.terminated, bool)
-        episodes.add_steps(scalar_rewards(result.rewards, self.num_envs))
-        if self._mode == AutoresetMode.NEXT_STEP:
-            episodes.abandon(self._ended)  # their step has only reset them
-        self._ended = terminated | np.asarray(result.truncated, bool)
-        for row in np.flatnonzero(self._ended).tolist():
-            episodes.end(row, not terminated[row], _episode_report(result.infos, row))
-        offered = zip(self._masks(result.observations, result.infos), self._ended, strict=False)
-        masks = [None if has_ended else mask for mask, has_ended in offered]
-        self._advance(schedule, iterate(self.action_space, actions) if self._allowed else (), masks)
+        observations, rewards, terminated, truncated, infos = result
+        episodes, terminated = schedule.episodes, _flags(terminated)
+        episodes.add_steps(scalar_rewards(rewards, len(terminated)))
+        if self._mode is AutoresetMode.NEXT_STEP and len(rows := self._ended.nonzero()[0]):
+            episodes.abandon(rows)  # their step has only reset them
+        self._ended = terminated | _flags(truncated)
+        if len(rows := self._ended.nonzero()[0]):
+            episodes.end(rows, terminated, _reported_returns(infos, rows))
+        if space := schedule.watched_actions:
+            masks = self._masks(observations, infos)
+            schedule.watch_masks(lambda: space.batch_indices(_on_host(actions)), masks, self._ended)
+        schedule.advance(len(terminated))
+
+    def _record(
+        self, recorder: WrapperRecorder, states: np.ndarray, actions: Batch, result: VectorStep
+    ) -> None:
+        """Buffer the steps from `states`, leaving out those that only reset an environment."""
+        recorder.sample_values()
+        if recorder.table is None or recorder.numbering is None:
+            recorder.count(self.num_envs)
+            return
+        observations, rewards, terminated, truncated, infos = result
+        rewards, terminated = scalar_rewards(rewards, self.num_envs), _flags(terminated)
+        had_ended, self._ended = self._ended, terminated | _flags(truncated)
+        ended, is_same_step = self._ended, self._mode is AutoresetMode.SAME_STEP
+        observed = self._states_of(recorder, ~terminated | is_same_step, observations, infos)
+        next_states = np.where(terminated, TERMINAL, observed)
+        is_real, elapsed = states != _NO_STATE, self._elapsed
+        self._elapsed = np.where(is_real & (elapsed != UNKNOWN), elapsed + 1, UNKNOWN)
+        if is_same_step:
+            # Where an episode ended, the observation is already the first of the next one.
+            self._states, self._elapsed[ended] = observed, 0
+            for row in np.flatnonzero(ended & ~terminated):
+                final = (
+                    infos[row]["final_obs"] if isinstance(infos, list) else infos["final_obs"][row]
+                )
+                next_states[row] = recorder.numbering.index(_on_host(final))
+        else:
+            # Where an episode ended, the next step only resets, or the loop resets it by hand.
+            self._states = np.where(ended, _NO_STATE, observed)
+            self._elapsed[~is_real & had_ended] = 0
+        real, space = np.flatnonzero(is_real), recorder.table.spaces()[1]
+        states, taken = states[real], space.batch_indices(_on_host(actions))[real]
+        recorder.add_transitions(
+            states, taken, next_states[real], rewards[real], elapsed[real], real
+        )
+        recorder.visited = states * space.size + taken
+        recorder.count(len(real))
 
     def _start_episodes(
-        self, recorder: Recorder, rows: np.ndarray, observations: Batch, infos: Infos
+        self, recorder: WrapperRecorder, rows: np.ndarray, observations: Batch, infos: Infos
     ) -> None:
         """Start an episode in each environment where `rows` is true."""
         states = self._states_of(recorder, rows, observations, infos)
@@ -172,16 +206,17 @@ class VectorCIWrapper(BaseCIWrapper, VectorWrapper):
             self._states[rows & self._ended] = _NO_STATE
 
     def _states_of(
-        self, recorder: Recorder, rows: np.ndarray, observations: Batch, infos: Infos
+        self, recorder: WrapperRecorder, rows: np.ndarray, observations: Batch, infos: Infos
     ) -> np.ndarray:
         """The states of `observations`, valid where `rows` is true. Their masks are recorded."""
-        assert self._numbering is not None
-        if isinstance(self._numbering, FiniteSpace):
-            states = self._numbering.batch_indices(observations)
+        numbering, observations = recorder.numbering, _on_host(observations)
+        assert numbering is not None
+        if isinstance(numbering, FiniteSpace):
+            states = numbering.batch_indices(observations)
         else:
             each = zip(iterate(self.observation_space, observations), rows, strict=True)
-            states = np.array([self._numbering.index(o) if is_used else 0 for o, is_used in each])
-        if self._reads_masks:
+            states = np.array([numbering.index(o) if is_used else 0 for o, is_used in each])
+        if recorder.reads_masks:
             for row, mask in enumerate(self._masks(observations, infos)):
                 if rows[row]:
                     recorder.add_mask(int(states[row]), mask)
@@ -193,46 +228,16 @@ class VectorCIWrapper(BaseCIWrapper, VectorWrapper):
             if any(MASK_KEY in each for each in infos):
                 return [each.get(MASK_KEY) for each in infos]
         elif MASK_KEY in infos:
-            is_given = infos.get(f"_{MASK_KEY}", [True] * self.num_envs)
-            return [infos[MASK_KEY][row] if is_given[row] else None for row in range(self.num_envs)]
+            masks, is_given = _on_host(infos[MASK_KEY]), _flags(infos.get(f"_{MASK_KEY}", True))
+            if is_given.all():
+                return masks
+            return [masks[row] if is_given[row] else None for row in range(self.num_envs)]
         if isinstance(observations, dict) and MASK_KEY in observations:
-            return list(iterate(self.observation_space[MASK_KEY], observations[MASK_KEY]))  # type: ignore[index]
+            masks, space = _on_host(observations[MASK_KEY]), self.observation_space[MASK_KEY]  # type: ignore[index]
+            return masks if isinstance(masks, np.ndarray) else list(iterate(space, masks))  # type: ignore[return-value]
         if self._has_mask_method:
             return self.env.unwrapped.call("action_masks")  # type: ignore[attr-defined]
         return ()
-
-    def _record_transitions(
-        self, recorder: Recorder, states: np.ndarray, actions: Batch, result: _VectorStep
-    ) -> None:
-        """Buffer the steps from `states`, leaving out those that only reset an environment."""
-        assert self._table is not None and self._numbering is not None
-        action_space, infos = self._table.spaces()[1], result.infos
-        rewards = scalar_rewards(result.rewards, self.num_envs)
-        terminated = np.asarray(result.terminated, bool)
-        had_ended, self._ended = self._ended, terminated | np.asarray(result.truncated, bool)
-        ended, is_same_step = self._ended, self._mode == AutoresetMode.SAME_STEP
-        observed = self._states_of(recorder, ~terminated | is_same_step, result.observations, infos)
-        next_states = np.where(terminated, TERMINAL, observed)
-        is_real, elapsed = states != _NO_STATE, self._elapsed
-        self._elapsed = np.where(is_real & (elapsed != UNKNOWN), elapsed + 1, UNKNOWN)
-        if is_same_step:
-            # Where an episode ended, the observation is already the first of the next one.
-            self._states, self._elapsed[ended] = observed, 0
-            for row in np.flatnonzero(ended & ~terminated):
-                final = (
-                    infos[row]["final_obs"] if isinstance(infos, list) else infos["final_obs"][row]
-                )
-                next_states[row] = self._numbering.index(final)
-        else:
-            # Where an episode ended, the next step only resets, or the loop resets it by hand.
-            self._states = np.where(ended, _NO_STATE, observed)
-            self._elapsed[~is_real & had_ended] = 0
-        real = np.flatnonzero(is_real)
-        pairs = states * action_space.size + action_space.batch_indices(actions)
-        self._visited = pairs[real].tolist()
-        columns = (next_states[real], rewards[real], elapsed[real], real)
-        for transition in zip(self._visited, *(c.tolist() for c in columns), strict=True):
-            recorder.add_transition(*transition)
 
     def _wrap(self, env: VectorEnv) -> tuple[Space, Space]:
         if not isinstance(env, VectorEnv):
@@ -253,18 +258,17 @@ class VectorCIWrapper(BaseCIWrapper, VectorWrapper):
         self._ended = np.zeros(env.num_envs, bool)
         return env.single_observation_space, env.single_action_space
 
-    def _start_recording(self, recorder: Recorder) -> None:
+    def _start_recording(self, recorder: WrapperRecorder) -> None:
         base = self.env.unwrapped
         has_same_actions = hasattr(base, "call") and base.action_space == self.action_space
         # Calling a method that a worker process lacks would end that worker, so it is asked first.
         self._has_mask_method = (
-            self._reads_masks
+            recorder.reads_masks
             and has_same_actions
             and all(base.call("has_wrapper_attr", "action_masks"))  # type: ignore[attr-defined]
         )
-        if self._early_reset is not None and self._table is not None:
+        if self._early_reset is not None and recorder.table is not None:
             self._start_episodes(recorder, np.ones(self.num_envs, bool), *self._early_reset)
-        self._early_reset = None
 
     def _episode_positions(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         return self._states, self._elapsed, self._ended
@@ -280,12 +284,24 @@ class VectorCIWrapper(BaseCIWrapper, VectorWrapper):
         return FICKLE_TAXI if is_fickle else None, None
 
 
-def _episode_report(infos: Infos, row: int) -> dict[str, Any]:
-    """The "episode" entry, if any, in the info of the last step of one environment's episode."""
+def _flags(flags: object) -> np.ndarray:
+    return np.asarray(to_numpy(flags), bool)
+
+
+def _on_host(batch: Batch) -> Batch:
+    """`batch` with NumPy arrays in place of those of any other library."""
+    if isinstance(batch, dict):
+        return {key: _on_host(part) for key, part in batch.items()}
+    return tuple(map(_on_host, batch)) if isinstance(batch, tuple) else to_numpy(batch)
+
+
+def _reported_returns(infos: Infos, rows: np.ndarray) -> np.ndarray | None:
+    """What `RecordEpisodeStatistics` says of the episodes that ended in `rows`, if anything."""
     if isinstance(infos, list):
-        return infos[row] | infos[row].get("final_info", {})
-    for source in (infos, infos.get("final_info", {})):
-        if "episode" in source and source["_episode"][row]:
-            report = source["episode"]
-            return {"episode": {key: report[key][row] for key in ("r", "l") if key in report}}
-    return {}
+        return reported_returns(infos[row] | infos[row].get("final_info", {}) for row in rows)
+    for source in (infos, infos.get("final_info", ())):
+        if "episode" in source and "_episode" in source and "r" in source["episode"]:
+            is_reported = _flags(source["_episode"])[rows]
+            if is_reported.any():
+                return np.where(is_reported, to_numpy(source["episode"]["r"])[rows], np.nan)
+    return None

@@ -112,7 +112,26 @@ def test_steps_in_other_processes_and_between_calls_of_learn(reported):
         late = SB3Callback(resume=callback.monitor)
         model.learn(16, callback=late, reset_num_timesteps=False)
         late.monitor, env.close()
-    assert_real(reported(), 2 * 80 - 4)
+    # After each evaluation, the state that each environment's next step begins in is unknown.
+    assert_real(reported(), 2 * 80 - 4 * (2 + 1))
+
+
+@pytest.mark.parametrize("nest", [lambda callback: callback, partial(EveryNTimesteps, 1)])
+def test_learn_leaves_no_patched_methods(nest, reported):
+    env = VecMonitor(DummyVecEnv([Clock] * 2))
+    member = env.unwrapped.envs[0]
+    member.reset = own_reset = member.reset
+    objects = [model := make_model("DQN", env), env, env.unwrapped, *env.unwrapped.envs]
+
+    def methods():
+        return [[v for v in vars(each).values() if callable(v)] for each in objects]
+
+    before, callbacks = methods(), [SB3Callback(), SB3Callback()]
+    for _ in range(3):
+        model.learn(16, [nest(each) for each in callbacks], reset_num_timesteps=False)
+        assert methods() == before and member.reset is own_reset
+    assert [each.interval().n for each in callbacks] == [48, 48]
+    assert_real(reported(), 2 * 48)
 
 
 def test_a_callback_that_joins_late_or_meets_a_new_environment_counts_no_false_step(reported):

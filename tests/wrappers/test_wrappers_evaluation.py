@@ -16,7 +16,8 @@ from gymnasium.vector import AutoresetMode, SyncVectorEnv
 
 import rlci
 from rlci.envs import TableEnv
-from rlci.wrappers import CIWrapper, VectorCIWrapper, schedule
+from rlci.wrappers import CIWrapper, VectorCIWrapper
+from rlci.wrappers.recent_episodes import RecentEpisodes, reported_returns
 
 from support import assert_same, lake, random_walk
 
@@ -137,22 +138,22 @@ def test_training_returns_are_raw_in_every_autoreset_mode(mode, scaled):
         ended = envs.step(np.ones(3, int))[2]
         if mode == AutoresetMode.DISABLED and ended.any():
             envs.reset(options={"reset_mask": ended})
-    episodes = np.array(envs._schedule.episodes.finished)
+    episodes = envs._collector.episodes.finished()
     assert len(episodes) >= 15 and (episodes[:, 0] == 5).all()
     np.testing.assert_allclose(episodes[:, 2], 5, atol=0.5)
     np.testing.assert_allclose(episodes[:, 3], np.nan if scaled else 2 - 0.5**4, atol=0.2)
 
 
 def test_lost_lives_and_normalized_rewards_are_no_episode_returns():
-    episodes = schedule.RecentEpisodes(0.5)
+    episodes = RecentEpisodes(0.5)
     for info in ({}, {"episode": {"r": 30.0}}, {}, {}, {"episode": {"r": 70.0}}):
         episodes.add_steps(np.ones(1))
-        episodes.end(0, False, info)
+        episodes.end(np.zeros(1, int), np.ones(1, bool), reported_returns([info]))
     assert tuple(episodes.returns(keeps_time_limit=False)) == ((30, 70), None, 3)
     normalized = gym.wrappers.NormalizeReward(Countdown())
     env = CIWrapper(normalized, 0.5, policy=always_one, eval_env=Countdown, eval_share=0)
     random_walk(env, 50)
-    assert env._schedule.episodes.returns(keeps_time_limit=False)[:2] == (None, None)
+    assert env._collector.episodes.returns(keeps_time_limit=False)[:2] == (None, None)
 
 
 def test_a_loop_can_stop_when_the_interval_is_narrow():

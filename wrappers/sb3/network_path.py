@@ -1,6 +1,6 @@
 """`SB3Callback` without an `eval_env` or a table: tracking the network's values at fixed inputs.
 
-The inputs are called probes, and the sequence of values at them is the network's path.
+The sequence of values at those inputs is the network's path.
 """
 
 import dataclasses
@@ -20,8 +20,8 @@ from rlci.evaluation.policies.actions import Batch, stack
 from rlci.evaluation.policies.modules import Tensors
 from rlci.evaluation.policies.sb3_network import ALL_ACTIONS, STATE, Network
 from rlci.evaluation.simulators.sb3_vec_env import Memory, Pipeline, above_normalizer, row_of
-from rlci.monitor.core import Monitor
-from rlci.wrappers.recorder import Recorder, RowSampler, open_monitor
+from rlci.wrappers.recorder import open_monitor
+from rlci.wrappers.samplers import RowSampler
 from rlci.wrappers.sb3.recording import (
     CallbackArguments,
     Locals,
@@ -30,21 +30,21 @@ from rlci.wrappers.sb3.recording import (
     path_warning,
 )
 
-DEFAULT_PATH_PROBES = 16
+DEFAULT_PATH_INPUTS = 16
 _MAX_EARLY_STEPS = 256
 
 
 class PathRecording(ModelRecording):
-    """Samples the network's values at the probes each time that its weights have changed.
+    """Samples the network's values at the inputs each time that its weights have changed.
 
     Args:
         network: The model's network.
         arguments: What the user passed to the callback.
-        probes: The probes, or None to choose them from the first steps of training.
+        inputs: The inputs, or None to choose them from the first steps of training.
     """
 
     def __init__(
-        self, network: Network, arguments: CallbackArguments, probes: Inputs | None
+        self, network: Network, arguments: CallbackArguments, inputs: Inputs | None
     ) -> None:
         super().__init__(network, arguments)
         if arguments.options.anytime or arguments.options.policy is not None:
@@ -52,48 +52,44 @@ class PathRecording(ModelRecording):
                 "a network's path gives neither anytime intervals nor another policy's Q; "
                 "add an eval_env, or leave `anytime` and `policy` out"
             )
-        if probes is None and arguments.resume is not None:
+        if inputs is None and arguments.resume is not None:
             raise ValueError(
-                "resume takes statistics with probes, from rlci.load(path), for these spaces; "
+                "resume takes statistics with inputs, from rlci.load(path), for these spaces; "
                 "pass the model and the settings that they were gathered with"
             )
         self._warning = path_warning(network)
-        self._probe_count = arguments.probes or DEFAULT_PATH_PROBES
-        self._early, self._early_steps = EarlySteps(network, self._probe_count), 0
-        if probes:
-            self._open(probes)
-
-    def on_step(self, step: Locals) -> None:
-        """Count the step, and keep it if the probes have yet to be chosen."""
-        if self.recorder:
-            self.recorder.count(len(step["dones"]))
-        else:
-            self._early_steps += len(step["dones"])
-            self._early.add(actions_taken(step), step["new_obs"], step["dones"])
+        self._input_count = arguments.input_count or DEFAULT_PATH_INPUTS
+        self._early = EarlySteps(network, self._input_count)
+        if inputs:
+            self._track(inputs)
 
     def on_new_weights(self) -> None:
-        """Take one sample, once there are probes."""
-        self._choose_probes(self._probe_count)
-        if self.recorder:
-            self._sampler.add(self._probes.read())
+        """Take one sample, once there are inputs."""
+        self._choose_inputs(self._input_count)
+        if self.is_open:
+            self._sampler.add(self._batch.read())
 
-    def on_training_end(self) -> None:
-        """Log the result. A run too short for all the probes gets as many as it has steps."""
-        if self._choose_probes(1) and self._network.model._n_updates:
+    def end_training(self) -> None:
+        """Log the result. A run too short for all the inputs gets as many as it has steps."""
+        if self._choose_inputs(1) and self._network.model._n_updates:
             self.on_new_weights()
-        super().on_training_end()
+        super().end_training()
 
-    def _read_learner(self, monitor: Monitor) -> None:
-        monitor.add_learner(self._probes.read())
+    def _record(self, step: Locals) -> None:
+        if not self.is_open:
+            self._early.add(actions_taken(step), step["new_obs"], step["dones"])
 
-    def _choose_probes(self, fewest_steps: int) -> bool:
-        """Choose the probes, if that is still to do and there are enough steps; say if it did."""
-        if is_due := not (self.recorder or self._error) and len(self._early) >= fewest_steps:
-            self._open(self._early.probes())
+    def _all_values(self) -> np.ndarray:
+        return self._batch.read()
+
+    def _choose_inputs(self, fewest_steps: int) -> bool:
+        """Choose the inputs, if that is still to do and there are enough steps; say if it did."""
+        if is_due := not (self.is_open or self.error) and len(self._early) >= fewest_steps:
+            self._track(self._early.inputs())
         return is_due
 
-    def _open(self, probes: Inputs) -> None:
-        network, names = self._network, probes["names"]
+    def _track(self, inputs: Inputs) -> None:
+        network, names = self._network, inputs["names"]
         # Options such as `reward_range` describe the task. They have no bearing on a path, and a
         # run without transitions would refuse them.
         defaults = {name: getattr(Facts, name) for name, _ in Facts.declarations()}
@@ -102,20 +98,19 @@ class PathRecording(ModelRecording):
             dataclasses.replace(self._arguments.options, **defaults),
             notes=network.notes(),
             path_warning=self._warning,
-            probes=probes,
+            probes=inputs,
             task=self._task_name(),
         )
         monitor = open_monitor(run, self._arguments.resume)
         assert monitor.path is not None
-        self._probes = ProbeBatch(network, probes["observations"], probes["actions"])
+        self._batch = InputBatch(network, inputs["observations"], inputs["actions"])
         self._sampler = RowSampler(monitor.path)
-        log = self._arguments.log
-        self.recorder = Recorder(monitor, self._sampler, self._probes.read, log, self._read)
-        self.recorder.count(self._early_steps)
+        self._open(monitor, self._sampler, self._batch.read)
+        self.count(0)  # the early steps may have made a record or a snapshot due
 
 
-class ProbeBatch:
-    """The probes as one batch of inputs: observations, with actions unless the network gives V."""
+class InputBatch:
+    """The inputs as one batch: observations, with actions unless the network gives V."""
 
     def __init__(
         self, network: Network, observations: list[Observation], actions: list[Action]
@@ -126,20 +121,20 @@ class ProbeBatch:
         self._tensor = network.to_tensor(self._observations)
 
     def read(self) -> np.ndarray:
-        """One value per probe, from one forward pass."""
-        values = self._network.values(self._inputs(), self._actions)
+        """One value per input, from one forward pass."""
+        values = self._network.values(self._tensors(), self._actions)
         if values.ndim == 2 and self._actions is not None:
             return values[np.arange(len(values)), self._actions]
         return values
 
-    def _inputs(self) -> Tensors:
+    def _tensors(self) -> Tensors:
         # VecNormalize's statistics keep changing, so under it the tensor is made again each time.
         is_fixed = self._network.normalizer is None
         return self._tensor if is_fixed else self._network.to_tensor(self._observations)
 
 
 class EarlySteps:
-    """Collects the first steps of a run, from which the default probes are chosen.
+    """Collects the first steps of a run, from which the default inputs are chosen.
 
     Observations are kept as they were before `VecNormalize`, each with the action taken there.
     """
@@ -168,24 +163,24 @@ class EarlySteps:
             next_observations = self._pipeline.push(normalizer.get_original_obs(), self._memories)
         self._previous = deepcopy(next_observations)
 
-    def probes(self) -> Inputs:
-        """Probes spread evenly over these steps."""
+    def inputs(self) -> Inputs:
+        """Inputs spread evenly over these steps."""
         network, places = self._network, np.linspace(0, len(self) - 1, self._count).astype(int)
         chosen = [self._seen[place] for place in np.unique(places)]
         if network.output == STATE:
-            return parse_probes(network, [observation for observation, _ in chosen])
+            return parse_inputs(network, [observation for observation, _ in chosen])
         if network.output != ALL_ACTIONS:
-            return parse_probes(network, chosen)
+            return parse_inputs(network, chosen)
         targets = {
-            f"probe {number}, action {action}": (observation, action)
+            f"input {number}, action {action}": (observation, action)
             for number, (observation, _) in enumerate(chosen)
             for action in range(network.model.action_space.n)
         }
-        return parse_probes(network, targets)
+        return parse_inputs(network, targets)
 
 
-def parse_probes(network: Network, targets: TargetList) -> Inputs:
-    """Check the user's `targets` against the model's spaces, and convert them to probes."""
+def parse_inputs(network: Network, targets: TargetList) -> Inputs:
+    """Check the user's `targets` against the model's spaces, and convert them to inputs."""
     model = network.model
     items, names = split_names(targets)
     observations, actions = [], []
@@ -203,7 +198,7 @@ def parse_probes(network: Network, targets: TargetList) -> Inputs:
             raise ValueError(
                 f"for {type(model).__name__}, target {number} must be {wanted}: {error}"
             ) from None
-    default = tuple(f"probe {number}" for number in range(len(items)))
+    default = tuple(f"input {number}" for number in range(len(items)))
     return {"names": names or default, "observations": observations, "actions": actions}
 
 

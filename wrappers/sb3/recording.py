@@ -4,7 +4,7 @@
 """
 
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -24,102 +24,77 @@ from rlci.evaluation.policies.actions import stack
 from rlci.evaluation.policies.sb3_network import STATE, Network
 from rlci.monitor.core import Monitor
 from rlci.wrappers.interval_log import IntervalLog
-from rlci.wrappers.recorder import Recorder, RowSampler, open_monitor
+from rlci.wrappers.recorder import Recorder, open_monitor
+from rlci.wrappers.samplers import RowSampler
 from rlci.wrappers.sb3.steps import StepTracker, VecStep
 from rlci.wrappers.values import MAX_STATES
 
 #: The local variables of a model's `collect_rollouts`, which Stable-Baselines3 gives a callback.
 Locals: TypeAlias = dict[str, Any]
 
+NOT_NESTED = "pass SB3Callback to learn itself, not inside another such as EveryNTimesteps"
+
 
 class CallbackArguments(NamedTuple):
-    """What the user passed to the callback; `probes` is None unless a number was given."""
+    """What the user passed to the callback; `input_count` is its `probes`, if that was given."""
 
     targets: TargetList
     options: Options
-    probes: int | None
+    input_count: int | None
     log: IntervalLog
     resume: Monitor | None
 
 
-class ModelRecording(ABC):
-    """Passes a model's steps and values to a `Recorder`. The callback calls the `on_` methods.
-
-    Attributes:
-        recorder: Buffers the steps, logs and checks `until_half_width`; None until the targets
-            are known.
-    """
+class ModelRecording(Recorder):
+    """The `Recorder` of a model's steps and values. The callback calls the `on_` methods."""
 
     def __init__(self, network: Network, arguments: CallbackArguments) -> None:
+        super().__init__(arguments.log)
         self._network, self._arguments = network, arguments
-        self.recorder: Recorder | None = None
-        self._error: Exception | None = None
         self._is_training = False
-
-    @property
-    def reached(self) -> bool:
-        """Whether the latest check found the intervals as narrow as `until_half_width`."""
-        return self.recorder is not None and self.recorder.reached
-
-    @property
-    def monitor(self) -> Monitor | None:
-        """The statistics so far, even if an error is held; None while there are none."""
-        if self.recorder is None:
-            return None
-        self.recorder.flush(with_learner=False)
-        return self._read()
 
     def on_training_start(self) -> None:
         """Prepare for a call of `learn`."""
         self._network.follow_env()
         self._is_training = True
-        if self.recorder and self.recorder.stop_rule:
-            self.recorder.stop_rule.reached = False
+        if self.stop_rule:
+            self.stop_rule.reached = False
 
-    @abstractmethod
-    def on_step(self, step: Locals) -> None:
-        """Record one step of all the environments."""
+    def on_step(self, step: Locals, steps: int) -> None:
+        """Record one step of all the environments. The model has taken `steps` since the last."""
+        # With steps missing, the start of an episode could not be told from its other states.
+        if steps > self._network.model.n_envs:
+            raise ValueError(f"it was not called at every step; {NOT_NESTED}")
+        self.take(self._record, step)
+        self.count(len(step["dones"]))
 
     @abstractmethod
     def on_new_weights(self) -> None:
         """Sample the network, whose weights have changed."""
 
-    def on_training_end(self) -> None:
+    def remove_hooks(self) -> None:
+        """Take off whatever has been put on the model's environment."""
+
+    def end_training(self) -> None:
         """Read the network for the last time, and log the result."""
-        monitor, self._is_training = self.monitor, False
-        if monitor is not None and self.recorder:
-            self.recorder.write_log()
-
-    def hold(self, error: Exception) -> None:
-        """Keep the first `error` for the next read, and mark the statistics as unverified."""
-        if self.recorder:
-            self.recorder.hold(error)
-        else:
-            self._error = self._error or error
-
-    def raise_held(self) -> None:
-        """Raise the error that was held, if there is one."""
-        if error := self._error:
-            raise ValueError(f"the callback failed during training: {error!r}") from error
-        if self.recorder:
-            self.recorder.raise_held()
+        self.remove_hooks()
+        self.statistics()
+        self._is_training = False
+        super().end_training()
 
     @abstractmethod
-    def _read_learner(self, monitor: Monitor) -> None:
-        """Give `monitor` all of the network's values that a read may need."""
+    def _record(self, step: Locals) -> None:
+        """Keep what is wanted of one step of all the environments."""
+
+    @abstractmethod
+    def _all_values(self) -> FlatValues:
+        """All of the network's values that a read may need."""
 
     def _read(self) -> Monitor:
-        """The recorder's monitor, which has been flushed, with the network's values.
-
-        After `learn` has ended, the values stay as they were then, whatever happens to the model.
-        """
-        assert self.recorder is not None
+        """After `learn` has ended, the values stay as they were, whatever happens to the model."""
         if self._is_training:
-            try:
-                self._read_learner(self.recorder.monitor)
-            except Exception as error:
-                self.hold(error)
-        return self.recorder.monitor
+            self.take(lambda: self.monitor.add_learner(self._all_values()))
+        return self.monitor
 
     def _task_name(self) -> str | None:
         members = getattr(self._network.model.env.unwrapped, "envs", None)
@@ -129,8 +104,6 @@ class ModelRecording(ABC):
 
 class TableRecording(ModelRecording):
     """Counts a model's transitions on finite spaces, and reads its network as a Q-table."""
-
-    recorder: Recorder
 
     def __init__(self, network: Network, arguments: CallbackArguments, targets: Targets) -> None:
         super().__init__(network, arguments)
@@ -162,65 +135,69 @@ class TableRecording(ModelRecording):
         self._model, self._table = model, NetworkTable(network, targets.layout)
         self._tracked = np.zeros(0, np.int64) if tracked is None else tracked
         self._sampler = RowSampler(monitor.path) if monitor.path else None
-        self.recorder = Recorder(
-            monitor, self._sampler, self._read_tracked, arguments.log, self._read
-        )
+        self._tracker: StepTracker | None = None
+        self._open(monitor, self._sampler, self._read_tracked)
 
     def on_training_start(self) -> None:
         """Follow the model's present environment."""
         super().on_training_start()
-        self._steps = StepTracker.of(self._model, self._model.env)
+        earlier, self._tracker = self._tracker, StepTracker.of(self._model, self._model.env)
+        if earlier:
+            self._tracker.go_on_from(earlier)
 
-    def on_step(self, step: Locals) -> None:
-        """Record the transitions, unless the states that they began in are not known."""
-        count = len(step["dones"])
-        own = self._steps.model_step(self._model.num_timesteps - count, step["infos"])
-        try:
-            if own is None:  # a callback has given the model another environment
-                self._steps = StepTracker.of(self._model, step["env"])
-            elif own.observations is not None:
-                self._record(own, actions_taken(step), step.get("action_masks"))
-        except Exception as error:
-            self.hold(error)
-        self.recorder.count(count)
+    def remove_hooks(self) -> None:
+        """Leave the environment as it was found."""
+        if self._tracker:
+            self._tracker.remove()
 
     def on_new_weights(self) -> None:
         """Take one sample, for a path method."""
         if self._sampler:
             self._sampler.add(np.asarray(self._read_tracked()))
 
-    def _read_learner(self, monitor: Monitor) -> None:
+    def _all_values(self) -> FlatValues:
         """Read every state of a small table, and the visited and tracked states of a large one."""
+        monitor = self.monitor
         states, actions = monitor.layout.spaces()
         if states.size <= MAX_STATES:
             wanted = np.arange(states.size)
         else:
             visited = monitor.most_visited_pairs(monitor.layout.size) // actions.size
             wanted = np.union1d(self._tracked, visited)
-        monitor.add_learner(self._table.read(wanted))
+        return self._table.read(wanted)
 
     def _read_tracked(self) -> FlatValues:
         return self._table.read(self._tracked)
 
-    def _record(self, step: VecStep, taken: np.ndarray, model_masks: np.ndarray | None) -> None:
+    def _record(self, step: Locals) -> None:
+        """Buffer the transitions, unless the states that they began in are not known."""
+        assert self._tracker is not None
+        own = self._tracker.model_step(
+            self._model.num_timesteps - len(step["dones"]), step["infos"]
+        )
+        if own is None:  # a callback has given the model another environment
+            self._tracker.remove()
+            self._tracker = StepTracker.of(self._model, step["env"])
+        elif own.observations is not None:
+            self._buffer(own, actions_taken(step), step.get("action_masks"))
+
+    def _buffer(self, step: VecStep, taken: np.ndarray, model_masks: np.ndarray | None) -> None:
         """Buffer the transitions of `step`. `model_masks` are those that MaskablePPO obeyed."""
-        recorder = self.recorder
-        state_space, action_space = recorder.monitor.layout.spaces()
+        state_space, action_space = self.monitor.layout.spaces()
         states = state_space.batch_indices(step.observations)
         next_states = state_space.batch_indices(step.next_observations)
-        pairs = states * action_space.size + action_space.batch_indices(taken)
         for row in np.flatnonzero(step.dones).tolist():
             if step.infos[row].get("TimeLimit.truncated", False):
                 next_states[row] = state_space.index(step.infos[row]["terminal_observation"])
             else:
                 next_states[row] = TERMINAL
         for row, state in enumerate(states.tolist()):
-            recorder.add_mask(state, step.masks[row] if model_masks is None else model_masks[row])
+            self.add_mask(state, step.masks[row] if model_masks is None else model_masks[row])
             if model_masks is not None:
                 self._table.masks[state] = model_masks[row]
-            recorder.add_transition(
-                pairs.item(row), next_states.item(row), step.rewards[row], step.elapsed[row], row
-            )
+        actions, streams = action_space.batch_indices(taken), np.arange(len(states))
+        elapsed = np.array(step.elapsed)
+        self.add_transitions(states, actions, next_states, step.rewards, elapsed, streams)
 
 
 def _tracked_states(targets: Targets) -> np.ndarray | None:

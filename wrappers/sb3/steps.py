@@ -3,8 +3,8 @@
 `evaluate_policy` and `EvalCallback` are often given the training environment, or the Gymnasium
 environment inside it. The model then goes on from an observation that is out of date, and a
 callback would see that observation with a reward and a next state that came from a different state.
-So steps are recorded at the environment, by hooks on its `step` and `reset` methods. The hooks stay
-there between calls of `learn`, and are left out of copies and pickles.
+So steps are recorded at the environment, by hooks on its `step` and `reset` methods. The hooks are
+taken off when `learn` ends, and are left out of copies and pickles meanwhile.
 """
 
 import weakref
@@ -35,6 +35,8 @@ class MethodHook:
     def __init__(self, owner: object, name: str) -> None:
         self.__wrapped__ = getattr(owner, name)
         self._owner, self._name = owner, name
+        #: Whether the method was an attribute of the object itself, and not of its class.
+        self._was_own = name in vars(owner)
         self.calls = 0
         self.handler: Callable[..., Any] | None = None
 
@@ -44,6 +46,14 @@ class MethodHook:
         if not isinstance(hook := vars(owner).get(name), MethodHook):
             vars(owner)[name] = hook = cls(owner, name)
         return hook
+
+    def remove(self) -> None:
+        """Give the object its method back. If other code has wrapped the hook, it stays, idle."""
+        self.handler, attributes = None, vars(self._owner)
+        if attributes.get(self._name) is self:
+            del attributes[self._name]
+            if self._was_own:
+                attributes[self._name] = self.__wrapped__
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
         """Call the original method, or the handler."""
@@ -100,6 +110,8 @@ class StepTracker:
     _model: Callable[[], BaseAlgorithm | None]
     _normalizer: VecNormalize | None
     _observations: Batch | None
+    #: The `_appearance` of the environment when the hooks were removed.
+    _left_as: tuple[list[object], str] | None = None
 
     def __init__(self, env: VecEnv) -> None:
         self._base, self._num_envs = env.unwrapped, env.num_envs
@@ -119,10 +131,12 @@ class StepTracker:
         #: The latest steps, by the model's `num_timesteps` when each was taken.
         self._steps: dict[int, VecStep] = {}
         self._forget_state()
-        MethodHook.on(env, "step").handler = self._step
-        MethodHook.on(env, "reset").handler = self._reset
+        self._handled = [MethodHook.on(env, "step"), MethodHook.on(env, "reset")]
         if hasattr(self._base, "env_method"):
-            MethodHook.on(self._base, "env_method").handler = self._env_method
+            self._handled.append(MethodHook.on(self._base, "env_method"))
+        handlers = self._step, self._reset, self._env_method
+        for hook, handler in zip(self._handled, handlers, strict=False):
+            hook.handler = handler
 
     @classmethod
     def of(cls, model: BaseAlgorithm, env: VecEnv) -> "StepTracker":
@@ -135,6 +149,23 @@ class StepTracker:
         tracker._model, tracker._normalizer = weakref.ref(model), model.get_vec_normalize_env()
         return tracker
 
+    def remove(self) -> None:
+        """Take every hook off the environment."""
+        if self._count_calls() != self._expected_calls:
+            self._forget_state()
+        for hook in (*self._hooks, *self._handled):
+            hook.remove()
+        self._left_as = self._appearance()
+
+    def go_on_from(self, earlier: "StepTracker") -> None:
+        """Take the observations that a removed tracker knew, unless the environment has moved."""
+        if self._observations is not None or earlier._left_as is None:
+            return
+        (infos, states), (old_infos, old_states) = self._appearance(), earlier._left_as
+        if states == old_states and list(map(id, infos)) == list(map(id, old_infos)):
+            self._observations, self._infos = earlier._observations, earlier._infos
+            self._elapsed = earlier._elapsed
+
     def model_step(self, steps_before: int, infos: list[dict]) -> VecStep | None:
         """The model's latest step, which returned `infos`; None if it was in another environment.
 
@@ -143,6 +174,18 @@ class StepTracker:
         """
         step = self._steps.get(steps_before)
         return step if step and step.infos is infos else None
+
+    def _appearance(self) -> tuple[list[object], str]:
+        """What shows, without hooks, that the environment has been used.
+
+        A VecEnv holds new infos after each step or reset. A member that was used directly has other
+        plain attributes, unless it is in the same state again.
+        """
+        base, plain = self._base, int | float | tuple | np.generic | np.ndarray
+        infos = [base, *getattr(base, "buf_infos", ()), *getattr(base, "reset_infos", ())]
+        members = (vars(each.unwrapped).values() for each in getattr(base, "envs", ()))
+        values = [value for member in members for value in member if isinstance(value, plain)]
+        return infos, repr(values)
 
     def _start_episodes(self, observations: Batch) -> None:
         self._observations, self._infos = observations, self._reset_infos()

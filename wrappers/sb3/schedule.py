@@ -1,0 +1,115 @@
+"""Evaluating a Stable-Baselines3 model as it trains, and writing to its logger."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
+
+from rlci.core.options import Options
+from rlci.evaluation.evaluator import Evaluator
+from rlci.monitor.core import Monitor
+from rlci.wrappers.interval_log import IntervalLog
+from rlci.wrappers.recent_episodes import reported_returns
+from rlci.wrappers.sb3.recording import Locals
+from rlci.wrappers.schedule import EvaluationSchedule, EvaluationSettings
+
+
+class ModelSchedule(EvaluationSchedule):
+    """The `EvaluationSchedule` of a model. A callback calls the `on_` methods."""
+
+    def __init__(
+        self,
+        model: BaseAlgorithm,
+        settings: EvaluationSettings,
+        options: Options,
+        log: IntervalLog,
+        resume: Monitor | None,
+    ) -> None:
+        self._model, self._env = model, model.env
+        gamma = getattr(model, "gamma", 1.0)  # ARS maximizes the undiscounted return
+        super().__init__(settings, options, gamma, log, resume)
+
+    def on_training_start(self) -> None:
+        """Prepare for a call of `learn`, which has a budget of its own."""
+        model = self._model
+        has_other_env = model.env is not self._env
+        if has_other_env:
+            self._env, self._evaluator = model.env, self._make_evaluator(self._monitor)
+        if has_other_env or model.num_timesteps == 0:  # `learn` has just reset the environments
+            self.episodes.abandon()
+        self.start(steps_to_learn(model))
+
+    def on_step(self, step: Locals, steps: int) -> None:
+        """Take the model's latest step, and count the `steps` that it has taken since the last."""
+        if "dones" in step:  # ARS does not show its steps
+            normalizer = self._model.get_vec_normalize_env()
+            self.episodes.add_steps(
+                normalizer.get_original_reward() if normalizer else step["rewards"]
+            )
+            if len(rows := np.flatnonzero(step["dones"])):
+                infos = [step["infos"][row] for row in rows]
+                terminated = np.ones(len(step["dones"]), bool)
+                terminated[rows] = [not each.get("TimeLimit.truncated") for each in infos]
+                self.episodes.end(rows, terminated, reported_returns(infos))
+        self.advance(steps, may_evaluate=self._model._n_updates > 0)
+
+    def on_new_weights(self) -> None:
+        """Do nothing, since an evaluation reads the weights when it is due."""
+
+    def end_training(self) -> None:
+        """Make the final evaluation, unless the last one has just stopped the training."""
+        if self.reached or self.error:
+            self._evaluator.close()
+        else:
+            self.finish()
+            self._reached = False
+
+    def _make_evaluator(self, resume: Monitor | None) -> Evaluator:
+        model, settings = self._model, self._settings
+        assert settings.eval_env is not None
+        return Evaluator(
+            model,
+            settings.eval_env,
+            self._gamma,
+            self._options,
+            training_env=model.env,
+            resume=resume,
+            **settings.evaluator_keywords(),
+        )
+
+    def _weights(self) -> object:
+        return self._model._n_updates
+
+
+def steps_to_learn(model: BaseAlgorithm) -> int:
+    """The steps that the present call of `learn` has yet to take."""
+    return int(model._total_timesteps - model.num_timesteps)
+
+
+def tensorboard_writers(logger: Logger) -> list[object]:
+    """The writers of the TensorBoard files that `logger` writes to."""
+    outputs = logger.output_formats
+    return [each.writer for each in outputs if isinstance(each, TensorBoardOutputFormat)]
+
+
+@contextmanager
+def separate_row(logger: Logger, steps: int) -> Iterator[None]:
+    """Dump only what is recorded in the block.
+
+    The model's own numbers, such as "train/loss", stay in the logger for the model's next row, and
+    for other callbacks that read them there.
+    """
+    tables: list[dict] = [logger.name_to_value, logger.name_to_count, logger.name_to_excluded]
+    waiting = [{k: v for k, v in table.items() if not k.startswith("rlci/")} for table in tables]
+    for table in tables:
+        table.clear()
+    try:
+        yield
+        logger.record("time/total_timesteps", steps, exclude="tensorboard")
+        logger.dump(steps)
+    finally:
+        for table, entries in zip(tables, waiting, strict=True):
+            table.clear()
+            table.update(entries)

@@ -1,0 +1,209 @@
+"""A wrapper with an `eval_env`: evaluating the policy or the values that the user passed."""
+
+import math
+from collections.abc import Callable, Sequence
+from contextlib import closing
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from rlci.core.layers import layers
+from rlci.core.masks import as_mask
+from rlci.core.notes import SCOPE, Note
+from rlci.core.spaces import FiniteSpace
+from rlci.evaluation.evaluator import Evaluator
+from rlci.evaluation.probes.generators import global_generators, preserved
+from rlci.evaluation.simulators.environments import EnvSource
+from rlci.evaluation.simulators.sources import LiveEnv, make_if_needed, training_statistics
+from rlci.evaluation.simulators.wrapper_chain import REWARD_STATISTICS
+from rlci.monitor.core import Monitor
+from rlci.monitor.episodes import latest_evaluation
+from rlci.wrappers.arguments import WrapperArguments
+from rlci.wrappers.binning import GrowingBins
+from rlci.wrappers.eval_env import outer_wrappers_warning, spaces_warning, worker_warning
+from rlci.wrappers.handle import Handle, release
+from rlci.wrappers.interval_log import noting_failure
+from rlci.wrappers.progress import WrapperProgress
+from rlci.wrappers.schedule import EvaluationSchedule
+from rlci.wrappers.values import TableLookup, ValueSource, required_arguments, weights_checksum
+
+_IGNORES_MASKS = Note("The policy ignores action masks, as training does.", SCOPE)
+#: The attributes that a pickle keeps, each under its name without the underscore.
+_PICKLED = (
+    "_steps",
+    "_reached",
+    "_ignores_masks",
+    "_steps_at_start",
+    "_planned_end",
+    "_due",
+    "_spent",
+    "_spent_in_all",
+    "_failures",
+)
+
+
+class WrapperSchedule(EvaluationSchedule):
+    """The `EvaluationSchedule` of a wrapper. Making one makes the `eval_env`.
+
+    Args:
+        wrapper: What the user's hooks are given.
+        env: The training environment beneath it.
+        arguments: What the user passed.
+        unpickled: What a pickle held, to go on from.
+    """
+
+    refuses_first_step = True
+    _update_remedy = "Call evaluate() to update them."
+
+    def __init__(
+        self,
+        wrapper: object,
+        env: LiveEnv,
+        arguments: WrapperArguments,
+        unpickled: WrapperProgress | None,
+    ) -> None:
+        self._wrapper, self._env, self._arguments = wrapper, env, arguments
+        #: A reason, if one is known, to mark all results as unverified.
+        self._warning = worker_warning()
+        self._has_stepped = False
+        self._ignores_masks = str(arguments.options.legal) == "all"
+        #: The actions that each environment allows next, if any has a mask.
+        self._allowed: np.ndarray | None = None
+        self._preview: tuple[object, Monitor] | None = None
+        resume = (unpickled and unpickled.monitor) or arguments.kept["resume"]
+        assert arguments.gamma is not None
+        super().__init__(
+            arguments.settings, arguments.options, arguments.gamma, arguments.log, resume
+        )
+        self.episodes.has_raw_rewards = REWARD_STATISTICS not in training_statistics(env)
+        if unpickled and (saved := unpickled.schedule):
+            for name in _PICKLED:
+                setattr(self, name, saved.get(name.lstrip("_"), getattr(self, name)))
+            self.episodes.restore(saved["episodes"])
+
+    @property
+    def watched_actions(self) -> FiniteSpace | None:
+        """The actions, for as long as it is open whether training obeys the masks on them."""
+        return None if self._ignores_masks else self._arguments.actions
+
+    def watch_masks(
+        self, actions: Callable[[], Any], masks: Sequence[object], has_ended: np.ndarray
+    ) -> None:
+        """Note whether the numbered `actions` obeyed the previous masks, and take the next ones.
+
+        Many loops never look at the masks that an environment such as Taxi always provides. The
+        policy then gets none in evaluations either.
+
+        Args:
+            actions: A function that gives the number of the action that each environment took.
+            masks: For each environment a mask or None; or empty, if none has one.
+            has_ended: For each environment, whether its next action will be ignored.
+        """
+        if (allowed := self._allowed) is not None:
+            is_allowed = allowed[np.arange(len(allowed)), actions()]
+            self._ignores_masks = bool((allowed.any(axis=1) & ~is_allowed).any())
+        self._allowed = None
+        if len(masks) and (space := self.watched_actions):
+            self._allowed = _mask_rows(masks, space) & ~has_ended[:, None]
+
+    def abandon_episodes(self, rows: np.ndarray | slice = slice(None)) -> None:
+        """Take note that the loop has reset some environments, or all."""
+        self.episodes.abandon(rows)
+        self._allowed = None
+
+    def advance(self, steps: int, may_evaluate: bool = True) -> None:
+        """Count `steps` training steps, and evaluate if that is due and the budget allows it."""
+        if not self._has_stepped:
+            self._has_stepped = True
+            self._warning = self._warning or outer_wrappers_warning(self._eval_wrappers)
+        super().advance(steps, may_evaluate)
+
+    def preview(self) -> Monitor:
+        """An evaluation for a read that comes before the first scheduled one.
+
+        It has an evaluator of its own and is not kept, so that it changes no later result.
+        """
+        moment = self._steps, self._weights()
+        if self._preview is None or self._preview[0] != moment:
+            with closing(self._make_evaluator(None)) as evaluator:
+                self._run(evaluator, self._budget(), self._settings.rollouts)
+            self._preview = moment, evaluator.monitor
+        return self._preview[1]
+
+    def report_to(self, progress: WrapperProgress) -> None:
+        """Put in `progress` what a pickle needs to go on from here."""
+        counts = {name.lstrip("_"): getattr(self, name) for name in _PICKLED}
+        progress.monitor = self.statistics()
+        progress.schedule = counts | {"episodes": self.episodes.progress()}
+
+    def _make_evaluator(self, resume: Monitor | None) -> Evaluator:
+        arguments = self._arguments
+        assert self._settings.eval_env is not None
+        with preserved(global_generators()):  # making an environment may draw from them
+            env = make_if_needed(self._settings.eval_env)
+        self._eval_wrappers = []
+        if isinstance(env, EnvSource):
+            self._warning = self._warning or spaces_warning(
+                self._env, arguments.spaces, env.members[0]
+            )
+            self._eval_wrappers = [type(each).__name__ for each in layers(env.members[0])]
+        policy, values = release(arguments.kept["policy"]), release(arguments.values)
+        if arguments.values is not None and not required_arguments(values):
+            values = self._table_lookup(arguments.values)
+        return Evaluator(
+            policy if callable(policy) else None,
+            env,
+            self._gamma,
+            self._options,
+            values=values,
+            training_env=self._env,
+            resume=resume,
+            **self._settings.evaluator_keywords(),
+        )
+
+    def _table_lookup(self, values: Handle) -> TableLookup:
+        """The learner's Q-table as a function of an observation and an action."""
+        table, numbering = self._arguments.find_table()
+        if numbering is None or isinstance(numbering, GrowingBins):
+            raise ValueError(
+                "with an eval_env, a table of values needs finite spaces, or state= and an array; "
+                "else pass a torch module or a function of (observation, action) as values"
+            )
+        return TableLookup(ValueSource(values, table, must_fit=True), numbering)
+
+    def _weights(self) -> object:
+        return weights_checksum(self._arguments.values, self._arguments.kept["policy"])
+
+    def _run(self, evaluator: Evaluator, budget: float, rollouts: int | str) -> None:
+        policy = evaluator.runner.pool.setup.policy
+        if self._ignores_masks and policy.uses_masks:
+            policy.uses_masks, policy.notes = False, (*policy.notes, _IGNORES_MASKS)
+        super()._run(evaluator, budget, rollouts)
+        if self._warning:
+            evaluator.monitor.describe(replace(evaluator.monitor.run, data_warning=self._warning))
+
+    def _after_evaluation(self, monitor: Monitor) -> None:
+        self._preview, arguments = None, self._arguments
+        record = latest_evaluation(monitor)
+        assert record is not None
+        mean, best = float(record.episodes.returns.mean()), monitor.run.settings.get("best_return")
+        if arguments.on_new_best and mean > (-math.inf if best is None else best):  # type: ignore[operator]
+            # If keeping the checkpoint failed, the earlier one is still the best that the user has.
+            with noting_failure(monitor, "callback_on_new_best"):
+                arguments.on_new_best(self._wrapper)
+                self.mark_best(mean)
+        if arguments.after_eval:
+            with noting_failure(monitor, "callback_after_eval"):
+                arguments.after_eval(self._wrapper)
+
+
+def _mask_rows(masks: Sequence[object], actions: FiniteSpace) -> np.ndarray:
+    """A row of booleans over `actions` for each of `masks`; all false where there is none."""
+    if isinstance(masks, np.ndarray) and masks.shape[1:] == actions.shape:
+        return masks.reshape(len(masks), -1) != 0
+    rows = np.zeros((len(masks), actions.size), bool)
+    for row, mask in zip(rows, masks, strict=True):
+        if mask is not None and (allowed := as_mask(mask, actions)) is not None:
+            row[:] = allowed
+    return rows
