@@ -2,7 +2,6 @@
 
 import dataclasses
 import struct
-from abc import abstractmethod
 from collections.abc import Callable
 from contextlib import suppress
 
@@ -92,9 +91,9 @@ class Recorder(Collector):
             self._capacity = min(_BUFFERED_STEPS, max(1, _MAX_BUFFERED_VALUES // tracked))
         self._plan_flush()
 
-    @abstractmethod
     def _read(self) -> Monitor:
-        """The monitor, which has been flushed, as users read it: with the learner's values."""
+        """The flushed monitor as users read it. Subclasses add the learner's present values."""
+        return self.monitor
 
     @property
     def steps(self) -> int:
