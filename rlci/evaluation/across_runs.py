@@ -40,7 +40,7 @@ def across_runs(
     each run counts once, with its own estimate as its score. The status is `ok` with at least 14
     runs of each algorithm, because a smaller sample can easily miss the occasional run that fails
     to learn. With fewer the status is `sparse` (too little data), and the bounds hold only if the
-    scores are roughly normal.
+    scores are roughly normal. For two algorithms, a note gives the win rate beside the mean.
 
     Args:
         runs: One item for each independent training run: a score, an `Interval`, the result of

@@ -32,7 +32,7 @@ from rlci.methods.rollout.records import MIN_ROLLOUTS, EpisodeRecord
 from rlci.monitor.statistics import gather_options
 
 #: `until_decided` begins with this many pairs, and by default plays at most this many.
-_FIRST_PAIRS, _MOST_PAIRS = 6, 1_000
+_FIRST_PAIRS, _MOST_PAIRS = 8, 1_000
 #: It reads the interval again when the pairs have grown by at least this share.
 _LEAST_GROWTH = 0.02
 

@@ -31,7 +31,7 @@ _LARGEST_STAKE = 0.75
 #: The shares of the wealth that are staked without a plan, and how it is split among them. Most
 #: goes to large stakes, which decide a clear gap early. The small ones decide a slight gap at all.
 _STAKES = np.array([0.9, 0.7, 0.55, 0.4, 0.3, 0.2, 0.1, 0.04, 0.015, 0.005, 0.001])
-_STAKE_WEIGHTS = np.array([0.15] * 6 + [0.05, 0.02, 0.01, 0.01, 0.01])
+_STAKE_WEIGHTS = np.array([10, 18, 22, 20, 13, 8, 4, 2, 1, 1, 1]) / 100
 #: The first evaluations of a training run get equal parts of this share of the error rate. Later
 #: ones get ever smaller parts of the rest.
 EQUAL_EVALUATIONS, _EQUAL_SHARE = 20, 0.8

@@ -19,10 +19,6 @@ from rlci.methods.returns.win_rates import win_rate
 _RANGE_ADVICE = "give the lowest and highest possible score as score_range="
 #: The confidence sequence for two unpaired samples rounds their scores to this many points.
 _GRID_POINTS = 1_001
-_SUCCESSES = (
-    "Every score is 0 or 1, so they are taken for successes. If another score is possible, give "
-    "score_range=."
-)
 _ALL_ZERO = Note(
     "Every score is 0. The bounds take them for failures, of which a success would score 1, but "
     "nothing shows how large a rare reward could be.",
@@ -190,7 +186,7 @@ def _known_range(
     if score_range:
         return score_range, []
     if are_successes(*samples):
-        return (0.0, 1.0), [_SUCCESSES]
+        return (0.0, 1.0), [wording.SUCCESSES]
     if any(each.any() for each in samples):
         return None, []
     return (0.0, 1.0), [] if all(map(_is_boolean, given)) else [_ALL_ZERO]

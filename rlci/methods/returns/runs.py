@@ -14,7 +14,7 @@ from rlci.core.results import OK, SPARSE, Interval
 from rlci.core.types import Range
 from rlci.methods.returns import bounds, wording
 from rlci.methods.returns.means import difference_bounds, student_half_width
-from rlci.methods.returns.samples import check_scores
+from rlci.methods.returns.samples import are_successes, check_scores
 from rlci.methods.returns.win_rates import win_rate
 
 ACROSS_RUNS = "across runs"
@@ -22,6 +22,9 @@ ACROSS_RUNS = "across runs"
 #: often include none, and then no interval can allow for it unless the scores' range is stated.
 MIN_RUNS = 14
 _COLLAPSE = 0.2
+#: Fewer runs are `sparse` whatever their range, and one that reached 0 would tell nothing. It is
+#: drawn in by this many times their spread, so that only scores that nearly tie keep a part of it.
+_SPREADS_OF_FEW = 20
 
 
 def interval_over_runs(
@@ -49,6 +52,8 @@ def interval_over_runs(
     groups = [check_scores("runs", scores, score_range)]
     if others is not None:
         groups.append(check_scores("others", others, score_range))
+    if score_range is None and are_successes(*groups):
+        score_range, notes = (0.0, 1.0), (*notes, wording.SUCCESSES)
     # The runs' own errors and the one that they share are independent, so they add in squares.
     shared = normal_quantile(level) * shared_error
     estimate, low, high = _bounds(groups[0], level, score_range)
@@ -97,11 +102,14 @@ def _bounds(scores: np.ndarray, level: float, score_range: Range | None) -> tupl
         return mean, *bounds.mean_bounds(scores, score_range, level)
     if not scores.any():
         return mean, -math.inf, math.inf
-    limits = bounds.assumed_range(scores)
-    if len(scores) < MIN_RUNS and np.ptp(scores):
-        # So few runs are `sparse` whatever the range, and one that reached 0 would tell nothing.
-        limits = scores.min(), scores.max()
-    low, high = bounds.mean_bounds(scores, limits, level)
+    lowest, highest = bounds.assumed_range(scores)
+    if len(scores) < MIN_RUNS:
+        allowance = _SPREADS_OF_FEW * np.ptp(scores)
+        lowest, highest = (
+            min(lowest + allowance, scores.min()),
+            max(highest - allowance, scores.max()),
+        )
+    low, high = bounds.mean_bounds(scores, (lowest, highest), level)
     students = student_half_width([scores], level)
     return mean, min(low, mean - students), max(high, mean + students)
 

@@ -14,6 +14,10 @@ _CRASH = 0.02
 #: An interval that is this many times as wide as Student's surprises people, and is explained.
 SURPRISING_WIDTH = 3
 
+SUCCESSES = (
+    "Every score is 0 or 1, so they are taken for successes. If another score is possible, give "
+    "score_range=."
+)
 STUDENT = Note(
     "Student's interval assumes that the mean of the scores is bell-shaped. That fails if an agent "
     "now and then falls, and these scores cannot show that it never does.",
