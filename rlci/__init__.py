@@ -53,12 +53,14 @@ if TYPE_CHECKING:
     from rlci.loading import load as load
     from rlci.logs.analysis import analyze as analyze
     from rlci.logs.analysis import merge as merge
+    from rlci.logs.off_policy import off_policy_value as off_policy_value
     from rlci.logs.tables import LogError as LogError
     from rlci.logs.tables import LogWarning as LogWarning
     from rlci.methods.path.normalizers import critical_value as critical_value
     from rlci.methods.path.tracker import Tracker as Tracker
     from rlci.methods.returns.means import difference_interval as difference_interval
     from rlci.methods.returns.means import mean_interval as mean_interval
+    from rlci.methods.returns.off_policy import OffPolicyInterval as OffPolicyInterval
     from rlci.methods.returns.win_rates import win_rate as win_rate
     from rlci.methods.rollout.calibration import Calibration as Calibration
     from rlci.methods.rollout.probe import Probe as Probe
@@ -81,6 +83,7 @@ _HOMES = {
     "LogError": "logs.tables",
     "LogWarning": "logs.tables",
     "Monitor": "monitor.core",
+    "OffPolicyInterval": "methods.returns.off_policy",
     "Probe": "methods.rollout.probe",
     "StepSize": "core.step_size",
     "Summary": "monitor.summary",
@@ -95,6 +98,7 @@ _HOMES = {
     "load": "loading",
     "mean_interval": "methods.returns.means",
     "merge": "logs.analysis",
+    "off_policy_value": "logs.off_policy",
     "reproduce": "studies.reproduction",
     "save": "core.archive",
     "study": "studies.coverage",

@@ -15,6 +15,7 @@ _MODULES_WITH_KINDS = (
     "rlci.auxiliary",
     "rlci.evaluation.result",
     "rlci.logs.results",
+    "rlci.methods.returns.off_policy",
     "rlci.monitor.pooling",
     "rlci.wrappers",
     "rlci.wrappers.progress",
