@@ -23,11 +23,20 @@ _FIELDS = ["state", "action", "reached", "reward", "elapsed", "stream", "termina
 #: One step in the buffer of d96b863.
 _ROW = np.dtype({"names": _FIELDS, "formats": [*"qqqdqq?"]}, align=True)
 _OPTIONS = RELEASED_KINDS["options"]["saved"]
+#: The attributes that those releases' wrappers and callbacks set. Any other is a user's.
+_OWN_ATTRIBUTES = """
+    _action_count _action_numbers _adviser _early _early_steps _elapsed _ended _gamma
+    _has_mask_method _history _info_every _is_plain _is_training _keeps_autoreset _last_step _log
+    _mask_method _may_be_plain _method _mode _network _numbering _options _plan _probe_count _probes
+    _reads_masks _recorder _request _resets_itself _resume _reward_range _seed _source _spaces
+    _state _state_numbers _state_of _states _stop _table _targets _temperature _unverified _updates
+    _values _visited _waiting _wanted _warmup _watched_model _watcher
+""".split()  # noqa: SIM905
 
 
 def current_state(value: object, old: Fields) -> tuple:
     """The state that today's `PickledByArguments` takes, from the `old` attributes of `value`."""
-    added = users_part(value, old)
+    added = users_part(value, {k: v for k, v in old.items() if k not in _OWN_ATTRIBUTES})
     if "n_calls" in old:
         return VERSION, _callback_arguments(old), _callback_progress(old), added
     added |= {name: old[name] for name in GYMNASIUM_SETTINGS if name in old}
