@@ -18,7 +18,7 @@ from rlci.methods.rollout.probe import plain
 from rlci.methods.rollout.visited import Critic
 
 #: The most observations in one forward pass, which bounds the memory for images.
-_BATCH = 1_024
+_BATCH = 256
 
 
 class PolicyCritic(Critic):

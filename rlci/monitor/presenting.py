@@ -13,6 +13,7 @@ from rlci.core.results import Interval
 from rlci.core.targets import Targets
 from rlci.core.types import TargetList
 from rlci.monitor.core import Monitor
+from rlci.monitor.episodes import latest_evaluation
 from rlci.monitor.readout import BaseReadout
 from rlci.monitor.run_summary import summarize
 from rlci.monitor.summary import Summary, summarize_alone
@@ -92,6 +93,12 @@ class Presentation:
         """Whether the result has every state and action."""
         targets = self.question and self.question.targets
         return bool(targets and targets.is_whole and targets.layout.is_table)
+
+    @property
+    def has_probes(self) -> bool:
+        """Whether the result is for Q-values that were rolled out at probes."""
+        latest = self.monitor and latest_evaluation(self.monitor)
+        return bool(latest and latest.samples)
 
     def named(self, columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         """`columns` of the result, with the actions' names where they have any."""

@@ -41,10 +41,9 @@ def plot_history(
     raw: tuple[np.ndarray, np.ndarray] | None = None,
     unit: str = "steps",
     action_names: Sequence[str] | None = None,
+    band: bool | None = None,
 ) -> Axes:
     """One estimate and its band over training. Where it is flagged, the band is hatched orange.
-
-    A history of fewer than ten points gets a bar for each, in place of the band.
 
     Args:
         history: The result of `history()`.
@@ -54,6 +53,8 @@ def plot_history(
         raw: The positions and values of the data themselves, to draw behind.
         unit: What the horizontal axis counts.
         action_names: What to call the actions numbered from 0.
+        band: Whether to join the intervals into a band, or to draw a bar for each. By default a
+            history of fewer than ten points gets bars.
 
     Returns:
         The axes.
@@ -76,7 +77,7 @@ def plot_history(
     low, high = np.maximum(low, bottom), np.minimum(high, top)
     statuses = sorted({point.status for point in points} - {OK})
     flags = f"{statuses[0]}: {MEANING[statuses[0]]}" if len(statuses) == 1 else ", ".join(statuses)
-    is_band = len(points) >= _MIN_BAND_POINTS
+    is_band = len(points) >= _MIN_BAND_POINTS if band is None else band
     draw = _draw_band if is_band else _draw_bars
     draw(ax, steps, low, high, ok, f"{percent(last.level)} interval", flags)
     ax.plot(steps, estimate, ".-" if is_band else "o", color=TRUSTED, ms=4, label="estimate")
@@ -121,7 +122,9 @@ def _draw_band(
             lw=0.5,
             label=flags,
         )
-    ax.vlines(steps[-1], low[-1], high[-1], color=TRUSTED if ok[-1] else FLAGGED)
+    # Bars show where a band of few points was measured, and where it only joins them.
+    bars = slice(None) if len(steps) < _MIN_BAND_POINTS else slice(-1, None)
+    ax.vlines(steps[bars], low[bars], high[bars], colors=np.where(ok, TRUSTED, FLAGGED)[bars], lw=1)
 
 
 def _draw_bars(

@@ -1,6 +1,6 @@
 """One figure with the pictures that suit a result."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -14,20 +14,16 @@ from rlci.core.results import Interval
 from rlci.core.targets import Targets
 from rlci.core.types import TargetList
 from rlci.monitor.core import Monitor
-from rlci.monitor.episodes import latest_evaluation
 from rlci.monitor.history import History
 from rlci.monitor.presenting import IntervalSource, Presentation
+from rlci.plots.evaluations import EvaluationPanels
 from rlci.plots.intervals import MAX_ROWS, plot_actions, plot_history, plot_intervals
 from rlci.plots.maps import GreedyActions, coordinates_of, draw_policy, draw_states, plot_grid
-from rlci.plots.returns import draw_difference, draw_distribution, plot_calibration
-from rlci.plots.style import add_fonts, as_label, axes_or_new
-
-#: Draws one picture of the figure, on the axes that it gets as the keyword `ax`.
-Panel = Callable[..., Axes]
+from rlci.plots.returns import draw_difference, draw_distribution
+from rlci.plots.style import ROW_HEIGHT, WIDTH, Panel, add_fonts, arrange, as_label, axes_or_new
 
 _MAX_HISTORIES = 4
 _MAX_FOREST_ROWS = 16
-_WIDTH, _ROW_HEIGHT = 11.0, 3.6
 
 
 def overview(
@@ -41,9 +37,9 @@ def overview(
 ) -> Figure:
     """The pictures that suit `source`, in one figure.
 
-    Evaluation episodes give the learner's predictions against the real returns, and the episode
-    return. A whole table gives its most visited state, and a picture of all states. Anything else
-    gives its intervals over training, and side by side.
+    Evaluation episodes give their returns, over training if there was any, and then the learner's
+    values against the real returns. A whole table gives its most visited state, and a picture of
+    all states. Anything else gives its intervals over training, and side by side.
 
     Args:
         source: A callback, wrapper, tracker or estimator, or the result of `analyze` or `evaluate`.
@@ -71,29 +67,27 @@ def overview(
 
 def draw_overview(shown: Presentation, truth: ArrayLike | None) -> Figure:
     """Draw the figure of `overview` from intervals that have been computed already."""
-    is_usable = truth is not None and np.size(truth) == np.size(shown.result.estimate)
-    flat_truth = np.ravel(truth) if truth is not None and is_usable else None
+    flat_truth = _flat_truth(shown, truth)
     if shown.monitor is None or shown.question is None:
-        figure = _arrange(_log_panels(shown, flat_truth))
-    elif shown.is_whole_table:
-        figure = _table_figure(shown, shown.monitor, shown.question, flat_truth)
-    elif shown.summary.episode_return is not None:
-        figure = _arrange(_episode_panels(shown, shown.monitor, flat_truth))
-    else:
-        figure = _arrange(_target_panels(shown, shown.monitor, shown.question, flat_truth))
-    add_fonts(figure)
-    return figure
+        return arrange(_log_panels(shown, flat_truth))
+    if shown.is_whole_table:
+        return _table_figure(shown, shown.monitor, shown.question, flat_truth)
+    if episodes := EvaluationPanels.of(shown):
+        probes = [_forest_panel(shown, flat_truth)] if shown.has_probes else []
+        # One figure has room for only the first pictures of the learner; the report has them all.
+        panels = [*episodes.returns, *episodes.critic[: 1 if episodes.curve else 2], *probes]
+        return arrange(panels, episodes.curve)
+    return arrange(_target_panels(shown, shown.monitor, shown.question, flat_truth))
 
 
-def _arrange(panels: Sequence[Panel]) -> Figure:
-    """A figure with the panels in rows of two."""
-    columns, rows = min(len(panels), 2), (len(panels) + 1) // 2
-    figure = Figure(
-        (_WIDTH * (0.7 if columns == 1 else 1), _ROW_HEIGHT * rows), layout="constrained"
-    )
-    for number, draw in enumerate(panels, 1):
-        draw(ax=figure.add_subplot(rows, columns, number))
-    return figure
+def draw_targets(shown: Presentation, truth: ArrayLike | None) -> Figure:
+    """Draw the first intervals of `shown` side by side."""
+    return arrange([_forest_panel(shown, _flat_truth(shown, truth))])
+
+
+def _flat_truth(shown: Presentation, truth: ArrayLike | None) -> np.ndarray | None:
+    is_usable = truth is not None and np.size(truth) == np.size(shown.result.estimate)
+    return np.ravel(truth) if truth is not None and is_usable else None
 
 
 def _history_panel(
@@ -116,41 +110,6 @@ def _draw_first_rows(flat: Interval, truth: np.ndarray | None, ax: Axes) -> Axes
     plot_intervals(flat[rows], truth=None if truth is None else truth[rows], ax=ax)
     if len(flat) > _MAX_FOREST_ROWS:
         ax.set_title(f"{ax.get_title()} (the first {_MAX_FOREST_ROWS} of {len(flat):,})")
-    return ax
-
-
-def _episode_panels(shown: Presentation, monitor: Monitor, truth: np.ndarray | None) -> list[Panel]:
-    """The pictures of one evaluation, or of the evaluations during a training run."""
-    summary, level = shown.summary, shown.result.level
-    assert summary.episode_return is not None
-    panels: list[Panel] = []
-    if summary.calibration_bias is not None:
-        panels.append(partial(plot_calibration, monitor.calibration(level)))
-    if (latest := latest_evaluation(monitor)) and latest.number > 1:
-        returns, values = monitor.return_history(level), monitor.value_history(level)
-        panels.append(_history_panel(returns, "episode return over training", "episode return"))
-        title = f"value of the start, gamma {summary.gamma:g}"
-        panels.append(_history_panel(values, title, "discounted value"))
-        if summary.calibration_bias is not None:
-            panels.append(partial(_draw_bias, monitor.calibration_history(level)))
-    else:
-        episodes = monitor.episodes()["return"], summary.episode_return
-        panels.append(partial(draw_distribution, *episodes, "episode return", "episodes"))
-    if np.size(shown.result.estimate) > 1:
-        panels.append(_forest_panel(shown, truth))
-    return panels
-
-
-def _draw_bias(history: History, ax: Axes) -> Axes:
-    plot_history(history, ax=ax)
-    bottom, top = ax.get_ylim()
-    margin = 0.05 * (top - bottom)
-    ax.axhline(0, color="black", lw=1)
-    ax.set(
-        title="the learner's overestimate, over visited states",
-        ylabel="predicted minus real",
-        ylim=(min(bottom, -margin), max(top, 3 * margin)),
-    )
     return ax
 
 
@@ -220,10 +179,10 @@ def _table_figure(
     grid = monitor.run.grid
     is_grid_world = grid is not None and grid.moves is not None
     has_coordinates = coordinates_of(shown, GreedyActions.of(shown).states) is not None
-    heights = [_ROW_HEIGHT, 4.3 if is_grid_world else 5.2 if has_coordinates else _ROW_HEIGHT]
+    heights = [ROW_HEIGHT, 4.3 if is_grid_world else 5.2 if has_coordinates else ROW_HEIGHT]
     if states.size == 1:  # A bandit needs no picture of its states, and often has many actions.
-        heights = [1.5 * _ROW_HEIGHT]
-    figure = Figure((_WIDTH, sum(heights)), layout="constrained")
+        heights = [1.5 * ROW_HEIGHT]
+    figure = Figure((WIDTH, sum(heights)), layout="constrained")
     upper, *lower = figure.subfigures(len(heights), height_ratios=heights, squeeze=False)[:, 0]
     left, right = upper.subplots(1, 2)
     entry = Targets.of_entries(monitor.layout, np.array([greedy]))
@@ -249,6 +208,7 @@ def _table_figure(
         _draw_maps(shown, monitor, lower[0])
     elif lower:
         (draw_policy if has_coordinates else draw_states)(shown, axes_or_new(lower[0].subplots()))
+    add_fonts(figure)
     return figure
 
 

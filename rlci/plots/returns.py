@@ -1,4 +1,4 @@
-"""Pictures of evaluation episodes: their returns, and the learner's predictions against them."""
+"""Pictures of evaluation episodes: their returns, and the difference between two means."""
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -7,50 +7,11 @@ from numpy.typing import ArrayLike
 
 from rlci.core.display import percent
 from rlci.core.results import OK, Interval
-from rlci.methods.rollout.calibration import Calibration
 from rlci.monitor.summary import stated
+from rlci.plots.critic import plot_calibration  # noqa: F401
 from rlci.plots.style import FLAGGED, TRUSTED, add_fonts, as_label, axes_or_new, axis_limits
 
 _MAX_BINS = 30
-
-
-def plot_calibration(calibration: Calibration, *, ax: Axes | None = None) -> Axes:
-    """The real return against the learner's predicted value, with the diagonal.
-
-    Each grey dot is a visited state. Each marker is the mean over a group of states with similar
-    predictions, with its interval. Markers below the diagonal are overestimates.
-
-    Args:
-        calibration: The result of `calibration()`.
-        ax: Where to draw.
-
-    Returns:
-        The axes.
-    """
-    ax, groups = axes_or_new(ax), calibration.to_frame()
-    predicted, returns = calibration.predicted, calibration.returns
-    # Both axes share their limits, so that the distance from the diagonal can be judged by eye.
-    limits = axis_limits(predicted, returns)
-    ax.plot(predicted, returns, ".", color="0.6", markersize=2.5, alpha=0.5, label="visited states")
-    ax.axline((limits[0],) * 2, slope=1, color="black", ls="--", lw=1, label="exact prediction")
-    for is_ok, colour in ((True, TRUSTED), (False, FLAGGED)):
-        if len(part := groups[(groups.status == OK) == is_ok]):
-            # The intervals are for the bias, which is the predicted value minus the return.
-            ends = np.clip([part.predicted - part.high, part.predicted - part.low], *limits)
-            kind = f"{percent(calibration.bias.level)} interval" if is_ok else "flagged"
-            ax.vlines(part.predicted, *ends, color=colour, lw=2)
-            fill, label = colour if is_ok else "white", f"mean, {kind}"
-            ax.plot(part.predicted, part["return"], "o", color=colour, mfc=fill, label=label)
-    for x, y, text, side in (
-        (0.02, 0.98, "underestimates", {"ha": "left", "va": "top"}),
-        (0.98, 0.02, "overestimates", {"ha": "right", "va": "bottom"}),
-    ):
-        ax.text(x, y, text, side, transform=ax.transAxes, color="0.35", style="italic")
-    ax.set(xlim=limits, ylim=limits)
-    ax.set(xlabel="the learner's predicted value", ylabel="real discounted return")
-    ax.set_title(f"predicted minus real: {stated(calibration.bias)}", size="medium", wrap=True)
-    ax.legend(fontsize="small", ncols=3, loc="upper center", bbox_to_anchor=(0.5, -0.17))
-    return ax
 
 
 def draw_distribution(values: ArrayLike, mean: Interval, name: str, unit: str, ax: Axes) -> Axes:

@@ -1,6 +1,7 @@
 """What all plots share: colours, axes, users' text as labels, and picture files."""
 
 import warnings
+from collections.abc import Callable, Sequence
 from functools import cache
 from pathlib import Path
 
@@ -22,7 +23,26 @@ PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 TRUSTED, FLAGGED, LEARNER = PALETTE[:3]
 NO_DATA = "#dddddd"
 
+#: The width of a figure and the height of a row of its panels, in inches.
+WIDTH, ROW_HEIGHT = 11.0, 3.6
 _MAX_LABEL, _KEPT_END = 40, 16
+
+#: Draws one picture of a figure, on the axes that it gets as the keyword `ax`.
+Panel = Callable[..., Axes]
+
+
+def arrange(panels: Sequence[Panel], wide: Panel | None = None) -> Figure:
+    """A figure with the panels in rows of two, below one that is as `wide` as both."""
+    columns, first = 2 if wide or len(panels) > 1 else 1, 1 if wide else 0
+    rows = first + (len(panels) + 1) // 2
+    figure = Figure((WIDTH * (0.7 if columns == 1 else 1), ROW_HEIGHT * rows), layout="constrained")
+    grid = figure.add_gridspec(rows, columns)
+    if wide:
+        wide(ax=figure.add_subplot(grid[0, :]))
+    for number, draw in enumerate(panels, first * columns):
+        draw(ax=figure.add_subplot(grid[number]))
+    add_fonts(figure)
+    return figure
 
 
 def axes_or_new(ax: Axes | None) -> Axes:

@@ -1,29 +1,37 @@
 """A self-contained HTML page about one result."""
 
-import base64
-import io
-import platform
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
-from html import escape
-from importlib.metadata import version
-from importlib.resources import files
-from string import Template
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from rlci.core.atomic import FilePath, atomic_write
-from rlci.core.display import printable
+from rlci.core.atomic import FilePath
 from rlci.core.results import OK, OUT_OF_PLAY, UNVISITED
 from rlci.core.types import TargetList
+from rlci.monitor.episodes import latest_evaluation
 from rlci.monitor.presenting import IntervalSource, Presentation
-from rlci.monitor.summary import Summary
-from rlci.plots.overview import draw_overview
+from rlci.plots.evaluations import EvaluationPanels
+from rlci.plots.overview import draw_overview, draw_targets
+from rlci.reports import evaluations
+from rlci.reports.markup import (
+    html_figure,
+    html_heading,
+    html_paragraphs,
+    html_table,
+    html_text,
+    write_html,
+)
 from rlci.reports.tables import shown_table
-from rlci.version import VERSION
 
 MAX_ROWS = 5_000
+_INTERVALS = "Estimates with their intervals; flagged entries are orange, hollow or hatched"
 _OK_MEANING = "There is enough data, and nothing contradicts the interval: use it."
+_FILTERS = """<div class="filters" {shown}>
+<label>Find <input id="find" type="search"></label>
+<label>Status <select id="status"><option value="">any</option>{choices}</select></label>
+<label {best}><input id="best" type="checkbox"> only actions that may be best</label>
+<output id="count"></output>
+</div>"""
 
 
 def write_report(
@@ -40,6 +48,8 @@ def write_report(
     action_names: Sequence[str] | None = None,
 ) -> None:
     """Write one offline page with the conclusion, figures, table, checks and settings of `source`.
+
+    The page of a training run opens with its return as a curve, and tables its evaluations.
 
     Args:
         source: A callback, wrapper, tracker or estimator, or the result of `analyze` or `evaluate`.
@@ -58,14 +68,23 @@ def write_report(
         ValueError: The source cannot give these intervals.
         OSError: The file cannot be written. An existing one is then left as it was.
     """
+    if own := getattr(source, "write_report", None):  # A benchmark has a page of its own.
+        if anytime or any(each is not None for each in (truth, targets, action_names)):
+            raise ValueError("this report takes no truth, targets, anytime or action_names")
+        own(path, level, title=title, settings=settings, simultaneous=simultaneous)
+        return
     shown = Presentation.of(source, level, targets, simultaneous, anytime, action_names)
-    write_page(shown, path, title or _default_title(shown.summary), settings or {}, truth)
+    write_page(shown, path, title or _default_title(shown), settings or {}, truth)
 
 
-def _default_title(summary: Summary) -> str:
-    task = f" for {summary.task}" if summary.task else ""
-    gamma = "" if summary.gamma is None else f", gamma {summary.gamma:g}"
-    return f"Confidence intervals{task}{gamma}"
+def _default_title(shown: Presentation) -> str:
+    summary, latest = shown.summary, shown.monitor and latest_evaluation(shown.monitor)
+    subject, joint = "Confidence intervals", "for"
+    if latest:
+        subject, joint = "Training run" if latest.number else "Evaluation", "on"
+    task = f" {joint} {summary.task}" if summary.task else ""
+    has_gamma = summary.gamma is not None and (not latest or latest.episodes.has_gamma)
+    return f"{subject}{task}" + (f", gamma {summary.gamma:g}" if has_gamma else "")
 
 
 def write_page(
@@ -76,58 +95,54 @@ def write_page(
     truth: np.ndarray | None,
 ) -> None:
     """Write the page of `write_report` from intervals that have been computed already."""
-    result, picture, folder = shown.result, io.BytesIO(), files("rlci.reports")
-    draw_overview(shown, truth).savefig(picture, format="png", dpi=130)
-    versions = {"rlci": VERSION, "Python": platform.python_version()}
-    versions |= {name: version(name) for name in ("numpy", "scipy", "numba", "gymnasium")}
+    opening = ""
+    if not shown.is_whole_table and (episodes := EvaluationPanels.of(shown)):
+        opening = evaluations.opening(shown, episodes)
+        sections = evaluations.sections(shown, episodes)
+        if shown.has_probes:
+            picture = html_figure(draw_targets(shown, truth), _INTERVALS)
+            sections += _interval_sections(shown, truth, picture)
+    else:
+        sections = [html_heading("Figures"), html_figure(draw_overview(shown, truth), _INTERVALS)]
+        sections += _interval_sections(shown, truth)
+    if shown.monitor and shown.question and (checks := shown.monitor.checks_of(shown.question)):
+        rows = [(each.check, each.result, each.detail) for each in checks]
+        sections.append(html_heading("Checks of the assumptions"))
+        sections.append(html_table(["check", "result", "detail"], rows))
+    write_html(path, title, shown.summary, sections, settings, opening=opening)
+
+
+def _interval_sections(
+    shown: Presentation, truth: np.ndarray | None, picture: str = ""
+) -> list[str]:
+    """The table of the intervals, below any `picture` of them, and what their statuses mean."""
+    result = shown.result
     counts = Counter(np.asarray(result.status)[result.in_play].tolist())
     statuses = [
         [status, f"{counts[status]:,}", text]
         for status, text in {OK: _OK_MEANING, **result.advice}.items()
         if counts[status]
     ]
-    irrelevant = np.size(result.status) - counts.total()
-    checks = shown.monitor.checks_of(shown.question) if shown.monitor and shown.question else []
-    intervals, legend = _intervals(shown, truth)
-    page = Template(folder.joinpath("report.html").read_text("utf-8")).substitute(
-        title=_text(title),
-        summary=shown.summary._repr_html_(),
-        picture=base64.b64encode(picture.getvalue()).decode(),
-        heading=_text(shown.heading),
-        notes=_paragraphs(note for note in result.notes if note not in shown.summary.lines),
-        choices="".join(f"<option>{s}</option>" for s in counts if s != UNVISITED),
-        best_filter="hidden" if shown.summary.possible is None else "",
-        intervals=intervals,
-        legend=_paragraphs(legend),
-        statuses=_table(["status", "entries", "meaning"], statuses)
-        + _paragraphs(
-            [f"Of all {np.size(result.status):,} entries, {irrelevant:,} {OUT_OF_PLAY}."]
-            if irrelevant
-            else []
-        ),
-        checks=("<h2>Checks of the assumptions</h2>" if checks else "")
-        + _table(["check", "result", "detail"], [(c.check, c.result, c.detail) for c in checks]),
-        settings=_table(["setting", "value"], list(settings.items())),
-        versions=_table(["package", "version"], list(versions.items())),
-        script=folder.joinpath("report.js").read_text("utf-8"),
+    total, (table, legend) = np.size(result.status), _intervals(shown, truth)
+    irrelevant = total - counts.total()
+    choices = "".join(f"<option>{each}</option>" for each in counts if each != UNVISITED)
+    filters = _FILTERS.format(
+        shown="hidden" if total == 1 else "",
+        choices=choices,
+        best="hidden" if shown.summary.possible is None else "",
     )
-    with atomic_write(path) as file:
-        file.write(page.encode())
-
-
-def _text(value: object) -> str:
-    return escape(printable(value))
-
-
-def _paragraphs(lines: Iterable[str]) -> str:
-    return "".join(f"<p>{_text(line)}</p>" for line in lines)
-
-
-def _table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
-    head = "".join(f"<th>{_text(name)}</th>" for name in header)
-    cells = ("".join(f"<td>{_text(cell)}</td>" for cell in row) for row in rows)
-    body = "".join(f"<tr>{row}</tr>" for row in cells)
-    return f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>" if rows else ""
+    return [
+        html_heading(shown.heading),
+        html_paragraphs(note for note in result.notes if note not in shown.summary.lines),
+        picture,
+        f'{filters}<div class="intervals">{table}</div>',
+        html_paragraphs(legend),
+        html_heading("Statuses"),
+        html_table(["status", "entries", "meaning"], statuses),
+        html_paragraphs(
+            [f"Of all {total:,} entries, {irrelevant:,} {OUT_OF_PLAY}."] * bool(irrelevant)
+        ),
+    ]
 
 
 def _intervals(shown: Presentation, truth: np.ndarray | None) -> tuple[str, list[str]]:
@@ -147,13 +162,13 @@ def _intervals(shown: Presentation, truth: np.ndarray | None) -> tuple[str, list
     for entry, row, places in zip(chosen, rows, ranks, strict=True):
         marks = "" if status[entry] == OK else ' class="flagged"'
         marks += " data-best" if possible is not None and possible.flat[entry] else ""
-        name = _text(" ".join(row[n] for n in named))
+        name = html_text(" ".join(row[n] for n in named))
         cells = "".join(
-            f'<td data-rank="{rank}">{_text(cell)}</td>'
+            f'<td data-rank="{rank}">{html_text(cell)}</td>'
             for cell, rank in zip(row, places, strict=True)
         )
         body.append(f'<tr data-name="{name}" data-status="{status[entry]}"{marks}>{cells}</tr>')
-    head = "".join(f"<th><button>{_text(name)}</button></th>" for name in header)
+    head = "".join(f"<th><button>{html_text(name)}</button></th>" for name in header)
     legend = ["Click a heading to sort by it.", *table.legend]
     if left_out := len(status) - len(chosen):
         legend.append(f"{left_out:,} further or unvisited entries are in the CSV output.")

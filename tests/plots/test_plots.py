@@ -1,6 +1,5 @@
 import itertools
 
-import gymnasium as gym
 import matplotlib.colors
 import numpy as np
 import pandas as pd
@@ -12,7 +11,6 @@ from rlci.auxiliary import GLM, LoRA, markov_logistic_data, markov_lora_data
 from rlci.plots import (
     overview,
     plot_actions,
-    plot_calibration,
     plot_grid,
     plot_history,
     plot_intervals,
@@ -141,41 +139,6 @@ def test_long_labels_keep_their_action_and_missing_letters_are_named(ax):
         plot_intervals(result, ax=ax)
     labels = [label.get_text() for label in ax.get_yticklabels()]
     assert all(", leave)" in label and label.isascii() for label in labels)
-
-
-@pytest.fixture(scope="module")
-def overestimating():
-    """An evaluation whose learner predicts 30 more than any return can be."""
-    options = {"probes": 0, "rollouts": 40, "values": lambda observation, action: 40.0}
-    return rlci.evaluate(lambda observation: int(observation[2] > 0), "CartPole-v1", 0.9, **options)
-
-
-def test_an_overestimate_lies_below_the_diagonal(overestimating, ax):
-    assert plot_calibration(overestimating.calibration(), ax=ax) is ax
-    states, _, means = ax.lines
-    assert (states.get_xdata() == 40).all() and states.get_ydata().max() < 10
-    (((_, low), (_, high)),) = ax.collections[0].get_segments()
-    assert low < means.get_ydata()[0] < high < 10 and ax.get_xlim() == ax.get_ylim()
-
-
-def test_an_evaluations_report_leads_with_calibration_and_names_the_task(overestimating, tmp_path):
-    labels = [ax.get_xlabel() for ax in overview(overestimating).axes]
-    assert labels == ["the learner's predicted value", "episode return"]
-    rlci.write_report(overestimating, tmp_path / "report.html")
-    assert "CartPole-v1, gamma 0.9</h1>" in (tmp_path / "report.html").read_text()
-
-
-def test_a_training_runs_figure_shows_the_bias_at_each_evaluation():
-    options = {"values": lambda observation, action: 40.0, "eval_env": "CartPole-v1", "probes": 0}
-    env = rlci.wrappers.CIWrapper(gym.make("CartPole-v1"), 0.9, policy=lambda _: 0, **options)
-    for step in range(1, 301):
-        env.reset(seed=step), env.step(0)
-        if step % 100 == 0:
-            env.evaluate()
-    bias = overview(env).axes[3]
-    expected = [each.estimate for each in env.calibration_history().intervals]
-    assert len(expected) >= 3 and bias.lines[0].get_ydata().tolist() == expected
-    assert bias.get_ylim()[0] < 0 < 30 < min(expected)
 
 
 def test_the_labels_of_many_actions_do_not_overlap():

@@ -28,7 +28,7 @@ from rlci.methods.rollout.visited import Critic, VisitedStates, as_rows, unflatt
 #: The learner's value of each observation, or a function that gives it.
 GivenValues: TypeAlias = ArrayLike | Callable[..., object]
 
-QUANTITY = "the range of single returns from each state"
+QUANTITY = "the single return that follows each state"
 
 _REMOTE = Note(
     "Some observations are unlike any that the policy visited, so they have no range.",
@@ -112,6 +112,13 @@ class ReturnRanges:
             trace.observations, trace.predicted, len(trace.steps), level, without_first=True
         )
         return self._interval(prediction, trace.predicted, predictor.units, level, [])
+
+    def at_visited(self, level: float) -> Interval:
+        """The ranges at the visited states themselves, with the values that were recorded."""
+        states = self.states
+        predictor = self._predictor(states.predicted is not None, None, 0.0)
+        found = predictor.predict(states.observations, states.predicted, len(states.returns), level)
+        return self._interval(found, states.predicted, predictor.units, level, [])
 
     def _function(
         self, values: GivenValues | None
