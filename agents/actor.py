@@ -70,6 +70,12 @@ class ActingAgent(Saveable, ABC):
     # A pickle holds the environment too, so it can also keep the agent's place in the episode.
     _pickled = ("_observation", "_elapsed", "_is_seeded", "_env_fingerprint")
     _supplied: ClassVar[tuple[str, ...]] = ("env",)
+    _derived: ClassVar[tuple[str, ...]] = (
+        "_compiled_behavior",
+        "_mask_method",
+        "_masks_seen",
+        "_simulator",
+    )
 
     def __init__(
         self,

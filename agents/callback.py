@@ -81,6 +81,7 @@ class CICallback(Callback, Readout, Saveable, kind="callback"):
     """
 
     _saved = ("_wanted", "_options", "_stop", "_monitor", "_identity", "_agent_steps", "_copies")
+    _derived = ("reporter",)
 
     def __init__(
         self,

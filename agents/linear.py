@@ -100,6 +100,7 @@ class LinearQ(Agent, kind="linear_q"):
 
     _saved = (*Agent._saved, "radius", "_basis", "_fourier", "_last_clipped")
     _supplied = ("env", "features")
+    _derived = ("_rule",)
 
     def __init__(
         self,

@@ -82,6 +82,7 @@ class TabularQ(Agent, kind="tabular_q"):
     """
 
     _saved = (*Agent._saved, "_visits")
+    _derived = ("_rule",)
     _loop_fills_statistics = True
 
     def __init__(

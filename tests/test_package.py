@@ -27,6 +27,7 @@ SOURCES = {
 }
 LAYERS = [
     {"cli", "__main__"},
+    {"benchmarks"},
     {"studies", "logs", "loading", "compat", "reports", "plots"},
     {"wrappers", "agents", "auxiliary"},
     {"evaluation"},
@@ -50,11 +51,28 @@ def python(code, **variables):
 
 
 def imports_of(path):
+    """The modules that a file imports, at any depth, or names in a string to import later."""
     for node in ast.walk(ast.parse(path.read_text())):
         if isinstance(node, ast.ImportFrom) and node.module.startswith("rlci"):
             for alias in node.names:
                 names = (f"{node.module}.{alias.name}", node.module, f"{node.module}.__init__")
                 yield next(name for name in names if name in SOURCES)
+        elif isinstance(node, ast.Import | ast.Constant):
+            named = [node.value] if isinstance(node, ast.Constant) else [n.name for n in node.names]
+            names = (
+                f"{name}{end}" for name in named for end in ("", ".__init__") if name != "rlci"
+            )
+            yield from filter(SOURCES.__contains__, names)
+
+
+def test_only_the_lazy_name_tables_compute_a_module_name():
+    """`imports_of` cannot follow a name that is put together at run time."""
+    computing = {
+        module
+        for module, path in SOURCES.items()
+        if re.search(r"import_module\(\s*f.(rlci|\{__package__)", path.read_text())
+    }
+    assert computing == {"rlci.__init__", "rlci.wrappers.__init__", "rlci.compat.modules"}
 
 
 def test_imports_run_one_way():

@@ -1,7 +1,7 @@
 """Pickling for objects that extend another library's: Gymnasium wrappers and SB3 callbacks."""
 
 import warnings
-from typing import Any
+from typing import Any, ClassVar
 
 from rlci.core.stateful import (
     VERSION,
@@ -26,9 +26,12 @@ class PickledByArguments:
 
     Attributes:
         _arguments: Every argument of rlci's constructor, by name. That constructor sets it.
+        _derived: The attributes that this class sets, beyond those of its bases. Any attribute
+            that is not declared is the user's. Those of Gymnasium's wrappers are declared here.
     """
 
     _arguments: Fields
+    _derived: ClassVar[tuple[str, ...]] = ("_arguments", "env", "_cached_spec", *GYMNASIUM_SETTINGS)
 
     def _progress(self) -> Any:
         """What has been gathered since construction, as a `Stateful` object or None."""

@@ -120,6 +120,8 @@ class Interval(Saveable, Generic[_Numbers, _Statuses], kind="interval"):
     reached: bool | NDArray[np.bool_] | None = None
     quantity: str = ""
 
+    _derived = ("_headline",)
+
     def __post_init__(self) -> None:
         if self.half_width is None:
             object.__setattr__(self, "half_width", np.subtract(self.high, self.low) / 2)

@@ -6,11 +6,8 @@ modules are free to change.
 """
 
 import dataclasses
-import dis
 import pickle
-from collections.abc import Callable, Iterator
-from functools import cache
-from types import CodeType
+from collections.abc import Callable
 from typing import Any, ClassVar, NoReturn
 
 import numpy as np
@@ -50,12 +47,15 @@ class Stateful:
             so `load` takes them again as keywords of the same name.
         _pickled: Attributes that make sense only beside the user's code, such as the position in a
             live environment's episode. A pickle holds them, and sets them after `_after_load`.
+        _derived: The other attributes that this class sets, such as caches, beyond those of its
+            bases. Any attribute that is not declared is the user's, and a pickle keeps it.
     """
 
     _kind: ClassVar[str]
     _saved: ClassVar[tuple[str, ...]] = ()
     _supplied: ClassVar[tuple[str, ...]] = ()
     _pickled: ClassVar[tuple[str, ...]] = ()
+    _derived: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls, kind: str | None = None, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -125,32 +125,12 @@ def rlci_class(value: object) -> type:
 
 
 def added_attributes(attributes: Fields, cls: type) -> Fields:
-    """Those of an object's `attributes` that a user added: `cls` and its bases never set them."""
-    declared = (*saved_names(cls), *cls._supplied) if issubclass(cls, Stateful) else ()
-    others = [name for name in attributes if name not in declared and not hasattr(cls, name)]
-    own = _assigned_names(cls) if others else frozenset()
-    return {name: attributes[name] for name in others if name not in own}
-
-
-@cache
-def _assigned_names(cls: type) -> frozenset[str]:
-    """The attributes that the methods of `cls` and its bases assign, read from their bytecode."""
-
-    def assigned_by(code: CodeType) -> Iterator[str]:
-        for instruction in dis.get_instructions(code):
-            if instruction.opname == "STORE_ATTR":
-                yield instruction.argval
-        for constant in code.co_consts:
-            if isinstance(constant, CodeType):
-                yield from assigned_by(constant)
-            elif isinstance(constant, str) and constant.startswith("_"):
-                yield constant  # A frozen dataclass assigns through `vars(self)["_name"]`.
-
-    members = [member for base in cls.__mro__ for member in vars(base).values()]
-    properties = [member for member in members if isinstance(member, property)]
-    members += [accessor for each in properties for accessor in (each.fget, each.fset)]
-    codes = [member.__code__ for member in members if hasattr(member, "__code__")]
-    return frozenset(name for code in codes for name in assigned_by(code))
+    """Those of an object's `attributes` that a user added: `cls` and its bases declare none."""
+    own = {name for base in cls.__mro__ for name in vars(base).get("_derived", ())}
+    if issubclass(cls, Stateful):
+        own.update(saved_names(cls), cls._supplied, cls._pickled)
+    others = (name for name in attributes if name not in own and not hasattr(cls, name))
+    return {name: attributes[name] for name in others}
 
 
 def _without_named_tuples(value: Any) -> Any:

@@ -91,6 +91,7 @@ class Evaluation(RolloutReadout, Saveable, kind="evaluation"):
     """
 
     _saved = ("_monitor", "reached")
+    _derived = ("_evaluator",)
 
     def __init__(self, evaluator: Evaluator) -> None:
         self._monitor, self.reached = evaluator.monitor, evaluator.reached

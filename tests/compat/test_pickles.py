@@ -1,6 +1,8 @@
 """Pickles of every release open whole and carry on, and today's name no private class."""
 
+import ast
 import copy
+import inspect
 import io
 import json
 import pickle
@@ -160,6 +162,33 @@ def test_users_subclasses_and_attributes_are_kept(duplicate):
     assert same_agent.label == "first run"
     assert type(same_callback) is CountingCallback and same_callback._chunks == callback._chunks > 0
     assert same_callback.monitor is monitor is not callback.monitor
+
+
+@pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))])
+def test_a_users_attribute_is_kept_whatever_its_name(duplicate):
+    wrapper = pickle_cases.started(rlci.wrappers.CIWrapper(pickle_cases.river(), gamma=0.9), 10)
+    names = ("weights", "rows", "error", "_private")
+    for each in (wrapper, rlci.Tracker("P3"), rlci.agents.TabularQ(pickle_cases.river())):
+        vars(each).update(dict.fromkeys(names, 7))
+        assert [getattr(duplicate(each), name) for name in names] == [7] * len(names)
+
+
+def test_every_attribute_that_a_pickled_class_sets_is_declared():
+    """An undeclared one would be pickled as the user's, and so name a private class."""
+    rlci.loading.import_kinds()
+    public = [getattr(rlci.wrappers, name) for name in rlci.wrappers.__all__]
+    by_arguments = [each for each in public if hasattr(each, "_derived")]
+    undeclared = set()
+    for cls in [*stateful.CLASSES.values(), *by_arguments]:
+        for base in (each for each in cls.__mro__ if each.__module__.startswith("rlci.")):
+            assigned = {
+                node.attr: None
+                for node in ast.walk(ast.parse(inspect.getsource(base)))
+                if isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store)
+                if getattr(node.value, "id", None) == "self"
+            }
+            undeclared |= {(base.__name__, n) for n in stateful.added_attributes(assigned, cls)}
+    assert not undeclared
 
 
 class SelfPicklingWrapper(rlci.wrappers.CIWrapper):

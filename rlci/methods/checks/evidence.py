@@ -234,6 +234,7 @@ class AssumptionEvidence(Evidence, kind="assumption_evidence"):
     """
 
     _saved = ("samples", "blocks", "runs", "actions", "gamma", "is_fixed")
+    _derived = ("_view",)
 
     def __init__(self, actions: int, gamma: float, is_fixed: bool = False) -> None:
         self.actions, self.gamma, self.is_fixed = actions, gamma, is_fixed

@@ -262,6 +262,7 @@ class RegressionEvidence(Evidence, kind="regression_evidence"):
     """The `statistics` of a GLM's rows, with a history of its `targets`."""
 
     _saved = ("targets", "statistics")
+    _derived = ("_view",)
 
     def __init__(self, targets: Targets, statistics: StreamStatistics) -> None:
         self.targets, self.statistics = targets, statistics

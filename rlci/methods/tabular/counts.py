@@ -34,6 +34,7 @@ class TransitionCounts(Stateful, kind="transition_counts"):
     """
 
     _saved = ("actions", "size", "keys", "rows")
+    _derived = ("_slots",)
 
     def __init__(self, actions: int) -> None:
         self.actions = actions

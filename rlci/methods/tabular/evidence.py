@@ -75,6 +75,8 @@ class ModelView(View, kind="model_view"):
     starts: StartCounts = NO_STARTS
     masks: MaskTable = NO_MASKS
 
+    _derived = ("_solved",)
+
     @property
     def nbytes(self) -> int:
         """The memory that the counts take."""
@@ -318,6 +320,7 @@ class ModelEvidence(Evidence, kind="model_evidence"):
     """The counts of a run's transitions and starts, and the action masks that it met."""
 
     _saved = ("counts", "starts", "masks")
+    _derived = ("_masks", "_starts")
 
     def __init__(
         self, counts: TransitionCounts, starts: StartCounts = NO_STARTS, masks: MaskTable = NO_MASKS

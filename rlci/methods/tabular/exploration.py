@@ -103,6 +103,7 @@ class Explorer(Stateful, kind="explorer"):
     """
 
     _saved = ("gamma", "temperature", "steps", "_arrays", "_generator", "_next_update", "_checksum")
+    _derived = ("_actions", "_calls_reserved", "_model", "_objective")
 
     def __init__(
         self,
