@@ -46,6 +46,9 @@ NEVER_CONSTRUCTED = {"rlci:Evaluation"}
 def breaks(name, released, present):
     """How the `present` parameters fail a call that the `released` ones took."""
     released = [[n, kind, CHANGED_DEFAULTS.get((name, n), d)] for n, kind, d in released]
+    # A parameter that was required may gain a default, since every released call passes it.
+    required = {n for n, _, default in released if default is None}
+    present = [[n, kind, None if n in required else default] for n, kind, default in present]
     positional = [each for each in released if each[1] == "POSITIONAL_OR_KEYWORD"]
     if present[: len(positional)] != positional:
         yield f"{name} took {positional} by position"
