@@ -3,11 +3,10 @@
 import dataclasses
 import os
 import warnings
-from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack
-from itertools import takewhile
-from pathlib import PurePath
+from itertools import chain
+from numbers import Real
 from typing import Any, TypeVar
 
 import numpy as np
@@ -19,24 +18,20 @@ from rlci.core.options import documents_options
 from rlci.core.types import Legal, Range, TablePolicy
 from rlci.loading import load
 from rlci.logs import series
-from rlci.logs.reading import LogReader, ReadLog
-from rlci.logs.request import AS_TERMINAL, ROLES, LogRequest
+from rlci.logs.reading import LogReader, ReadLog, drop_copies, skip_other_files
+from rlci.logs.request import AS_TERMINAL, ROLES, LogRequest, Names, as_names, find_roles
 from rlci.logs.results import EvaluationLog, SeriesLog
-from rlci.logs.sources import LogSource, SavedFile, find_sources
-from rlci.logs.tables import EmptyLog, LogError, LogWarning, NotALog
-from rlci.logs.transitions.counting import LogCounts, PooledCounts
-from rlci.logs.transitions.episodes import LogFragments, episode_log
+from rlci.logs.scores.across_runs import scores_across_runs
+from rlci.logs.sources import LogSource, SavedFile, find_sources, shorten_names
+from rlci.logs.tables import EmptyLog, LogError, LogWarning, NotALog, ReportProgress, Table
+from rlci.logs.transitions.counting import LogCounts, PooledCounts, count_transitions
+from rlci.logs.transitions.episodes import LogFragments, episode_log, read_fragments, why_not_finite
+from rlci.logs.transitions.rows import blocks_by_role
 from rlci.monitor.core import Monitor
 from rlci.monitor.pooling import merged
 from rlci.monitor.readout import Readout
 from rlci.monitor.statistics import gather_options
 
-#: The name of a column, or the names of several that belong together.
-Names = str | int | Sequence[str | int]
-
-_MAX_LISTED_FILES = 5
-#: Two independent runs do not log the same sequence if it has this many distinct values.
-_MIN_IDENTIFYING_VALUES = 8
 #: A log of episodes is identified by the returns of this many first ones.
 _IDENTIFYING_EPISODES = 20
 
@@ -77,6 +72,9 @@ def analyze(
     policy: TablePolicy | None = None,
     planned_steps: int | None = None,
     action_names: Sequence[str] | None = None,
+    propensity: str | None = None,
+    run: Names | None = None,
+    last: float = 1,
     jobs: int = 1,
     scheduler: str | None = None,
     progress: Callable[[int, int], None] | None = None,
@@ -91,10 +89,12 @@ def analyze(
             buffer or its model, a local Minari data set (its folder, its id or itself), or a file
             that rlci saved. It may also be a list of those, whose transitions are then pooled.
         columns: The series to read. In a file without a header, columns are numbered from 0.
-        across_runs: Give one interval for the mean over training runs. Each log is a run. In a
-            single log, each value of a `seed` or `run` column is one, or else each row.
+        across_runs: Give one interval for the mean over the training runs of one algorithm on one
+            task. The runs are found as `rlci.benchmark` finds them.
         method: The method for a series: "P<K>", "L<m>" or "OBM". "auto" is P5.
-        warmup: How many first values of a series to drop. "auto" drops an eighth to a quarter.
+        warmup: How many first values of a series to drop. "auto" drops an eighth to a quarter,
+            but none of returns or successes that do not drift. With `across_runs`, a number makes
+            a run's score the mean of the rest.
         gamma: The discount, for a log of transitions. At 0 (a bandit) no next state is needed.
         temperature: The entropy temperature, for soft Q*; 0 gives Q*.
         state, action, reward, next_state, terminated, truncated, episode, step, episode_start:
@@ -110,6 +110,12 @@ def analyze(
         return_range: The lowest and highest possible return: at `gamma` for transitions, and
             otherwise of an evaluation's episode or of a run's score.
         planned_steps: The number of transitions at which anytime intervals are tightest.
+        propensity: The column with the logging policy's probability of each action, if its name
+            is unusual, or "none". It shows whether that policy saw more than the state.
+        run: With `across_runs`, the column that names the run. "file", "folder", "columns" and
+            "rows" make each of those a run.
+        last: With `across_runs`, a run's score is the mean of this many last values, or of this
+            share of them if it is below 1.
         jobs: For several logs, the number of worker processes, or -1 for all cores.
         scheduler: The address of a Dask scheduler, whose workers must see the same paths.
         progress: A function that is called with the percentage read so far, and 100.
@@ -117,7 +123,7 @@ def analyze(
     Returns:
         An object with `interval(level)` and `summary(level)`. It is a `Monitor` for transitions
         with finite states and actions, and an `EpisodeLog` for other transitions. It is a
-        `SeriesLog` for series, an `EvaluationLog` for the `evaluations.npz` of Stable-Baselines3,
+        `SeriesLog` for columns, an `EvaluationLog` for the `evaluations.npz` of Stable-Baselines3,
         and a `RunScores` with `across_runs`. A saved run gives the object that was saved.
 
     Raises:
@@ -133,10 +139,14 @@ def analyze(
         [[0.5, 0.0]]
     """
     keywords = dict(locals())
+    # These say which run a score is from. Without `across_runs`, two of them describe transitions.
+    of_runs = {role: keywords.pop(role) for role in ("run", "step", "episode") if across_runs}
+    if not across_runs and (run is not None or last != 1):
+        raise LogError("run= and last= are about the scores of runs; give across_runs=True too")
     request = LogRequest(
         options=gather_options(keywords),
-        columns=_as_names(columns),
-        roles={role: names for role in ROLES if (names := _as_names(keywords[role]))},
+        columns=as_names(columns),
+        roles={role: names for role in ROLES if (names := as_names(keywords.get(role)))},
         gamma=gamma,
         temperature=temperature,
         encoding=encoding,
@@ -156,37 +166,40 @@ def analyze(
         if progress:
             progress(int(100 * share), 100)
 
-    to_warn: list[str] = []
+    reader, to_warn = LogReader(int(jobs), scheduler, report), list[str]()
+    if isinstance(source, list | tuple) and source and isinstance(source[0], Real | np.bool_):
+        source = {"score": source}
+    if across_runs:
+        result: object = scores_across_runs(source, request, of_runs, last, reader, to_warn)
+    else:
+        result = _analyze_sources(source, request, reader, to_warn)
+    for message in dict.fromkeys(to_warn):
+        warnings.warn(str(message), LogWarning, stacklevel=2)
+    if action_names is not None:
+        _name_actions(result, request)
+    return result
+
+
+def _analyze_sources(
+    source: object, request: LogRequest, reader: LogReader, to_warn: list[str]
+) -> object:
     with ExitStack() as stack:
         sources = find_sources(source, request, stack)
         saved = {each.name: each.content for each in sources if isinstance(each.content, SavedFile)}
         logs = [each for each in sources if not isinstance(each.content, SavedFile)]
-        if saved and across_runs:
-            raise LogError("--across-runs reads logs; pass saved runs to rlci.across_runs")
         if not logs and not request.is_default:
             raise LogError(
                 f"{sources[0].name} is a saved run with its own settings, so leave out the flags "
                 "that describe a log or its task. To change a setting such as deterministic, pass "
                 "it to a new wrapper or SB3Callback, with resume=rlci.load(...)"
             )
-        reader = LogReader(int(jobs), scheduler, report)
         results = _analyze_logs(logs, request, reader, to_warn) if logs else []
         results += [(name, _with_intervals(file.load(), name)) for name, file in saved.items()]
-    for message in dict.fromkeys(to_warn):
-        warnings.warn(str(message), LogWarning, stacklevel=2)
-    result = results[0][1]
-    if len(results) > 1:
-        monitors = [_monitor_of(each, name) for name, each in results]
-        result = merged(monitors, [name for name, _ in results])
-    if action_names is not None:
-        _name_actions(result, request)
-    return result
-
-
-def _as_names(given: Names | None) -> tuple[str, ...]:
-    if given is None:
-        return ()
-    return (str(given),) if isinstance(given, str | int) else tuple(map(str, given))
+    if len(results) == 1:
+        return results[0][1]
+    return merged(
+        [_monitor_of(each, name) for name, each in results], [name for name, _ in results]
+    )
 
 
 def _analyze_logs(
@@ -197,23 +210,20 @@ def _analyze_logs(
     Only transitions can leave several results, which the caller then merges. Warnings for the
     user are added to `to_warn`.
     """
-    logs, notes = _drop_other_files(reader.read(sources, request))
+    notes: list[str] = []
+    logs = skip_other_files(reader.read(sources, request, _read_table), notes, _rank)
+    for log in logs:
+        if _rank(log.content) != _rank(logs[0].content):
+            raise LogError(f"{log.source.name} is another kind of log than the rest; read it apart")
     if 0 < len(fragments := _of_kind(logs, LogFragments)) < len(logs):
         # A very short file of a continuous task looks finite, but must be read like the others.
         again = dataclasses.replace(request, not_finite=next(iter(fragments.values())).reason)
-        logs = reader.read([log.source for log in logs], again)
-    logs = _drop_copies(logs, request, notes)
+        logs = reader.read([log.source for log in logs], again, _read_table)
+    logs = drop_copies(logs, notes, _identifying_values)
     to_warn += [*(warning for log in logs for warning in log.warnings), *notes]
     name = logs[0].source.name
-    if request.across_runs and len(logs) > 1:
-        _check_one_log_per_run(logs)
-        names = _list_files(list(_shorten_names({log.source.name: log for log in logs})))
-        notes.insert(0, f"These logs were taken for runs of one algorithm on one task: {names}.")
     if evaluations := _of_kind(logs, EvaluationLog):
-        joined = series.join_evaluations(_shorten_names(evaluations), notes)
-        return [(name, series.scores_of_evaluations(joined) if request.across_runs else joined)]
-    if scores := _of_kind(logs, series.LogScores):
-        return [(name, series.scores_of_series(_shorten_names(scores), request, notes))]
+        return [(name, series.join_evaluations(_shorten_names(evaluations), notes))]
     if columns := _of_kind(logs, SeriesLog):
         return [(name, series.join_series(_shorten_names(columns), notes))]
     if fragments := _of_kind(logs, LogFragments):
@@ -239,7 +249,7 @@ def _pool_counts(
     if request.dead_ends == AS_TERMINAL and (dead_ends := pool.dead_ends()):
         # The dead ends are known only now that every log has been read, so all are read again.
         again = dataclasses.replace(request, terminal_states=dead_ends)
-        counts = _of_kind(reader.read([log.source for log in logs], again), LogCounts)
+        counts = _of_kind(reader.read([log.source for log in logs], again, _read_table), LogCounts)
         pool = PooledCounts(list(counts.values()), request)
     return pool.monitor(list(counts), notes)
 
@@ -249,86 +259,66 @@ def _of_kind(logs: list[ReadLog], kind: type[Content]) -> dict[str, Content]:
     return {log.source.name: log.content for log in logs if isinstance(log.content, kind)}
 
 
-def _drop_other_files(logs: list[ReadLog]) -> tuple[list[ReadLog], list[str]]:
-    """The logs that are of the kind asked for, and notes that name the files that are skipped."""
-    errors = _of_kind(logs, NotALog)
-    if not (kept := [log for log in logs if not isinstance(log.content, NotALog)]):
-        # No file could be read, so raise the most helpful of their errors: one that suggests a
-        # column, then one that suggests a flag, then one that does not reject the file by name.
-        texts = {name: str(error) for name, error in errors.items()}
-        name = max(
-            texts,
-            key=lambda n: ("did you mean" in texts[n], "--" in texts[n], n not in texts[n]),
-        )
-        raise LogError(texts[name] if name in texts[name] else f"{name}: {texts[name]}")
-    empty = list(_of_kind(logs, EmptyLog))
-    others = [name for name in errors if name not in empty]
-    # With no flags, the files of a folder can be of different kinds. Evaluations come first.
-    families = [EvaluationLog, SeriesLog | series.LogScores, LogCounts | LogFragments | Monitor]
-    family = next(each for each in families if any(isinstance(log.content, each) for log in kept))
-    for log in (log for log in kept if not isinstance(log.content, family)):
-        if not log.source.was_found:
-            raise LogError(f"{log.source.name} is another kind of log than the rest; read it apart")
-        others.append(log.source.name)
-    notes = [f"Skipped as they are empty: {_list_files(empty)}."] if empty else []
-    notes += [f"Skipped as they lack the log's columns: {_list_files(others)}."] if others else []
-    return [log for log in kept if isinstance(log.content, family)], notes
+def _rank(content: object) -> int:
+    """With no flags, the files of a folder can be of different kinds. Evaluations come first."""
+    return 2 if isinstance(content, EvaluationLog) else int(isinstance(content, SeriesLog))
 
 
-def _drop_copies(logs: list[ReadLog], request: LogRequest, notes: list[str]) -> list[ReadLog]:
-    """The `logs` without those that repeat an earlier one, which are named in `notes`.
-
-    Loggers often write one run in several formats, and counting it twice would make the intervals
-    too narrow. For finite transitions, pooling has a test of its own.
-    """
-    originals: dict[object, ReadLog] = {}
-    copies = []
-    for log in logs:
-        values = np.asarray(_identifying_values(log.content, request), np.float32)
-        is_distinctive = len(np.unique(values)) >= _MIN_IDENTIFYING_VALUES
-        original = originals.setdefault(values.tobytes() if is_distinctive else id(log), log)
-        if original is not log:
-            copies.append(f"{log.source.name} (as {original.source.name})")
-    if copies:
-        notes.append(f"Skipped as they hold the same values as another log: {_list_files(copies)}.")
-    return list(originals.values())
-
-
-def _identifying_values(content: object, request: LogRequest) -> Sequence[float] | np.ndarray:
-    """Some values of a log that is to be combined with others, the same in any file format."""
-    if isinstance(content, LogFragments):
-        first, last = content.fragments[:_IDENTIFYING_EPISODES], content.fragments[-1:]
-        return [*(each.total for each in first), *(each.last_row for each in last)]
-    if isinstance(content, series.LogScores):
-        return np.concatenate([each.sample[1] for each in content.series.values()])
-    if isinstance(content, EvaluationLog) and request.across_runs:
-        return content.episodes[content.y_label]
-    return ()
-
-
-def _list_files(names: list[str]) -> str:
-    more = len(names) - _MAX_LISTED_FILES
-    return ", ".join(names[:_MAX_LISTED_FILES]) + (f" and {more:,} more" if more > 0 else "")
-
-
-def _check_one_log_per_run(logs: list[ReadLog]) -> None:
-    """Refuse folders that each hold the same several logs, such as a score and a loss."""
-    paths = (PurePath(log.source.name) for log in logs if log.source.was_found)
-    counts = Counter(path.name for path in paths if not series.is_monitor_file(path.name))
-    if len(repeated := [name for name, count in counts.items() if count > 1]) > 1:
-        raise LogError(
-            f"several folders have both {repeated[0]} and {repeated[1]}, which may not be runs of "
-            f"the same kind; name the files to read, as in */{repeated[0]}"
-        )
+def _identifying_values(content: object) -> list[float]:
+    """Some values of a log of episodes. For finite transitions, pooling has a test of its own."""
+    if not isinstance(content, LogFragments):
+        return []
+    first, last = content.fragments[:_IDENTIFYING_EPISODES], content.fragments[-1:]
+    return [*(each.total for each in first), *(each.last_row for each in last)]
 
 
 def _shorten_names(logs: dict[str, Content]) -> dict[str, Content]:
-    """The same `logs`, without the folders that all their names begin with."""
-    parts = [PurePath(name).parts for name in logs]
-    levels = zip(*parts, strict=False)
-    shared = sum(1 for _ in takewhile(lambda level: len(set(level)) == 1, levels))
-    names = ["/".join(each[min(shared, len(each) - 1) :]) for each in parts]
-    return dict(zip(names, logs.values(), strict=True))
+    return dict(zip(shorten_names(list(logs)), logs.values(), strict=True))
+
+
+def _read_table(table: Table, request: LogRequest, report: ReportProgress) -> object:
+    """Decide what kind of log `table` is, and read it."""
+    if request.gamma is not None or request.roles:
+        return _read_transitions(table, request, report)
+    if (evaluations := series.read_evaluations(table, request)) is not None:
+        return evaluations
+    if request.columns:
+        return series.read_series(table, request.columns, request, report)
+    if not table.names:
+        raise EmptyLog("the log holds no values yet")
+    if request.is_header([*table.names, *table.unreadable]):
+        return _read_transitions(table, request, report)
+    if len(table.names) > 1 and table.main_column is None:
+        hint = " ('r' is a Monitor's episode return)" if table.is_monitor_file else ""
+        raise NotALog(
+            f"choose a series with --column, one of {table.list_names()}{hint}; "
+            "or give --across-runs for the scores of several runs, or --gamma for transitions"
+        )
+    try:
+        return series.read_series(table, [table.main_column or table.names[0]], request, report)
+    except NotALog:
+        raise
+    except LogError as error:  # Any text file has one column, so this may well not be a log.
+        raise NotALog(str(error)) from None
+
+
+def _read_transitions(
+    table: Table, request: LogRequest, report: ReportProgress
+) -> LogCounts | LogFragments:
+    """Count the transitions if the first block shows finite spaces, and else sum the episodes."""
+    if not table.names:
+        raise EmptyLog("the log holds no values yet")
+    roles = find_roles(table, request)
+    later = blocks_by_role(table, roles)
+    if (first := next(later, None)) is None:
+        raise EmptyLog("the log has a header but no rows")
+    blocks = chain([first], later)
+    reason = request.not_finite or why_not_finite(table, roles, first)
+    if "state" not in roles.columns and request.gamma != 0:
+        reason = reason or "the states were not read"
+    if reason is None:
+        return count_transitions(table, roles, blocks, request, report)
+    return read_fragments(table, roles, blocks, request, reason, report)
 
 
 def _name_actions(result: object, request: LogRequest) -> None:

@@ -4,6 +4,7 @@ pyarrow converts all plainly written cells at once. Python parses the rest, and 
 for each distinct spelling in a block.
 """
 
+import math
 import re
 import unicodedata
 from collections.abc import Hashable, Iterable, Sequence
@@ -18,6 +19,9 @@ from rlci.logs.tables import Cells, LogError
 
 #: The index that `LabelIndex` gives to a cell that is empty or says NA.
 EMPTY = -1
+
+#: In a column with no more rows than this, the last may equal the sum of the others by chance.
+MIN_SUMMED_ROWS = 10
 
 _MISSING_LABELS = {"nan", "na", "<na>", "n/a", "#n/a", "null"}
 #: "None" and "-" can be the names of actions, but cannot be numbers.
@@ -43,6 +47,13 @@ def cell_error(row: int, column: str, cell: object, problem: str) -> LogError:
     return LogError(f"row {row}, column {column!r}: {shown!r} {problem}")
 
 
+def check_not_total(row: int, column: str, last: float, others: float, largest: float) -> None:
+    """Refuse a `last` value that is the sum of the `others`, and far above their `largest`."""
+    if math.isclose(last, others, rel_tol=1e-2) and abs(last) > 3 * largest:
+        problem = "is the sum of the rows above, so a summary and not data; delete that row"
+        raise cell_error(row, column, last, problem)
+
+
 def factorize(cells: Cells) -> tuple[np.ndarray, list[Hashable]]:
     """Each cell's index among the distinct values, and those values in order of appearance."""
     if not pa.types.is_fixed_size_list(cells.type):
@@ -60,6 +71,18 @@ def factorize(cells: Cells) -> tuple[np.ndarray, list[Hashable]]:
 def matrix_of(cells: Cells) -> np.ndarray:
     """Cells that are lists of numbers, as the rows of a matrix."""
     return cells.flatten().to_numpy(zero_copy_only=False).reshape(len(cells), -1)
+
+
+def as_numbers(cells: Cells) -> np.ndarray:
+    """The cells that are plainly written numbers, with NaN for any other."""
+    if pa.types.is_fixed_size_list(cells.type):
+        return np.full(len(cells), np.nan)
+    if pa.types.is_string(cells.type):
+        if (values := _try_cast(cells, pa.float64())) is not None:
+            return values
+        cells = pc.ascii_trim_whitespace(cells)
+        cells = pc.if_else(pc.match_substring_regex(cells, _PLAIN_NUMBER), cells, None)
+    return cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
 
 
 def whole_numbers(cells: Cells) -> np.ndarray | None:
@@ -104,10 +127,7 @@ class NumberColumn:
         """The numbers in `cells`. `rows` has the row numbers, for errors."""
         if pa.types.is_fixed_size_list(cells.type):
             raise cell_error(rows[0], self.name, cells[0], "holds several numbers, not one")
-        if pa.types.is_string(cells.type):
-            values = self._plain_numbers(cells)
-        else:
-            values = cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+        values = self._plain_numbers(cells) if pa.types.is_string(cells.type) else as_numbers(cells)
         if np.isfinite(values).all():
             return values
         unparsed = np.flatnonzero(~np.isfinite(values))
@@ -135,10 +155,7 @@ class NumberColumn:
             cells = pc.if_else(pc.match_substring(cells, other), None, cells)
         if mark == ",":
             cells = pc.replace_substring(cells, ",", ".")
-        if (values := _try_cast(cells, pa.float64())) is not None:
-            return values
-        plain = pc.if_else(pc.match_substring_regex(cells, _PLAIN_NUMBER), cells, None)
-        return plain.cast(pa.float64()).to_numpy(zero_copy_only=False)
+        return as_numbers(cells)
 
     def _parse(self, row: int, cell: object) -> float:
         def error(problem: str) -> LogError:

@@ -1,41 +1,38 @@
-"""Deciding what each log is and reading it, in this process or on workers."""
+"""Reading several logs, in this process or on workers, and leaving out those that do not count."""
 
 import dataclasses
 import lzma
 import zipfile
 import zlib
-from collections.abc import Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from itertools import chain
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 import pyarrow as pa
 from joblib import Parallel, delayed, effective_n_jobs
+from numpy.typing import ArrayLike
 
 from rlci.core.workers import cluster
 from rlci.logs.formats import minari
-from rlci.logs.request import LogRequest, find_roles
-from rlci.logs.results import EvaluationLog, SeriesLog
-from rlci.logs.series import LogScores, read_evaluations, read_scores, read_series
-from rlci.logs.sources import LogSource, MinariFolder, open_table
-from rlci.logs.tables import EmptyLog, LogError, NotALog, ReportProgress, Table
-from rlci.logs.transitions.counting import LogCounts, count_transitions
-from rlci.logs.transitions.episodes import LogFragments, read_fragments, why_not_finite
-from rlci.logs.transitions.rows import blocks_by_role
-from rlci.monitor.core import Monitor
+from rlci.logs.request import LogRequest
+from rlci.logs.sources import LogSource, MinariFolder, open_table, without_suffixes
+from rlci.logs.tables import EmptyLog, LogError, NotALog, ReportProgress, Table, list_some
 
-#: What reading one log gives, before it is combined with the other logs of the call.
-LogContent = SeriesLog | EvaluationLog | LogScores | LogCounts | LogFragments | Monitor
+#: Reduces one table to what is combined with the other logs of the call.
+ReadTable = Callable[[Table, Any, ReportProgress], object]
 
 _DAMAGE = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, pa.ArrowInvalid, OSError)
+#: Two independent runs do not log the same sequence if it has this many distinct values.
+_MIN_IDENTIFYING_VALUES = 8
 
 
 class ReadLog(NamedTuple):
-    """A `source`, what it held or the reason why it is skipped, and the warnings for the user."""
+    """A `source`, what it held or the `NotALog` for which it is skipped, and its warnings."""
 
     source: LogSource
-    content: LogContent | NotALog
+    content: Any
     warnings: list[str]
 
 
@@ -43,12 +40,14 @@ class ReadLog(NamedTuple):
 class LogReader:
     """Reads logs with `jobs` processes or on a Dask `scheduler`, and calls `report` as it goes."""
 
-    jobs: int
-    scheduler: str | None
-    report: ReportProgress
+    jobs: int = 1
+    scheduler: str | None = None
+    report: ReportProgress = lambda _: None
 
-    def read(self, sources: Sequence[LogSource], request: LogRequest) -> list[ReadLog]:
-        """Read each of `sources`, and keep their order."""
+    def read(
+        self, sources: Sequence[LogSource], request: LogRequest, read_table: ReadTable
+    ) -> list[ReadLog]:
+        """Read each of `sources` with `read_table`, and keep their order."""
         logs: list[ReadLog] = []
         count = len(sources)
         if count > 1 and request.gamma is not None:  # Pooled transitions have no history.
@@ -61,10 +60,10 @@ class LogReader:
                 self.report((len(logs) + share) / count)
 
             for source in sources:
-                logs.append(_read(source, request, count > 1, report_part))
+                logs.append(_read(source, request, read_table, count > 1, report_part))
                 report_part(0.0)
             return logs
-        calls = (delayed(_read_on_worker)(source, request) for source in sources)
+        calls = (delayed(_read_on_worker)(source, request, read_table) for source in sources)
         workers = -1 if self.scheduler else min(effective_n_jobs(self.jobs), count)
         with cluster(self.scheduler):
             for read in Parallel(workers, return_as="generator")(calls):
@@ -74,87 +73,100 @@ class LogReader:
 
 
 def _read_on_worker(
-    source: LogSource, request: LogRequest
-) -> tuple[LogContent | NotALog, list[str]]:
+    source: LogSource, request: LogRequest, read_table: ReadTable
+) -> tuple[object, list[str]]:
     """As `_read`, but a source that is a large object is not sent back."""
-    return _read(source, request, True, lambda _: None)[1:]
+    return _read(source, request, read_table, True, lambda _: None)[1:]
 
 
 def _read(
-    source: LogSource, request: LogRequest, is_one_of_many: bool, report: ReportProgress
+    source: LogSource,
+    request: LogRequest,
+    read_table: ReadTable,
+    is_one_of_many: bool,
+    report: ReportProgress,
 ) -> ReadLog:
     name, content, warnings = source.name, source.content, []
     try:
-        with ExitStack() as stack:
+        with errors_of(name), ExitStack() as stack:
             if isinstance(content, MinariFolder):
                 content = minari.open_dataset(content.path)
             if minari.is_dataset(content):
+                request.refuse_series_flags()
                 return ReadLog(source, minari.read_dataset(content, request, report), [])
             table = open_table(content, request, stack)
             warnings = table.warnings
-            return ReadLog(source, _read_table(table, request, report), warnings)
+            return ReadLog(source, read_table(table, request, report), warnings)
     except LogError as error:
         is_skipped = isinstance(error, EmptyLog) and is_one_of_many
         if is_skipped or (isinstance(error, NotALog) and source.was_found):
-            return ReadLog(source, error, warnings)  # type: ignore[arg-type]
+            return ReadLog(source, error, warnings)
         prefix = f"{name}: " if is_one_of_many and name not in str(error) else ""
         # A wrong guess of the encoding may be what went wrong.
         hints = [f" ({warning})" for warning in warnings if "--encoding" in warning]
         raise LogError(prefix + str(error) + "".join(hints)) from None
+
+
+@contextmanager
+def errors_of(name: str) -> Iterator[None]:
+    """Turn the errors by which libraries report a damaged file into a `LogError`."""
+    try:
+        yield
     except _DAMAGE as error:
         if getattr(error, "errno", None):  # This is the system's fault, such as a full disk.
             raise
         raise LogError(f"{name} is damaged or cut short ({error}); save it again") from None
 
 
-def _read_table(table: Table, request: LogRequest, report: ReportProgress) -> LogContent:
-    if request.gamma is not None or request.roles:
-        return _read_transitions(table, request, report)
-    if (evaluations := read_evaluations(table, request)) is not None:
-        return evaluations
-    if request.columns:
-        return _read_values(table, request.columns, request, report)
-    if not table.names:
-        raise EmptyLog("the log holds no values yet")
-    if not request.across_runs and request.is_header([*table.names, *table.unreadable]):
-        return _read_transitions(table, request, report)
-    if len(table.names) > 1:
-        is_monitor_file = list(table.names[:3]) == ["r", "l", "t"]
-        hint = " ('r' is a Monitor's episode return)" if is_monitor_file else ""
-        raise NotALog(
-            f"choose a series with --column, one of {table.list_names()}{hint}; "
-            "or for a log of transitions give --gamma"
+def skip_other_files(
+    logs: list[ReadLog], notes: list[str], rank: Callable[[Any], int]
+) -> list[ReadLog]:
+    """The `logs` that are of the kind asked for. The others are named in `notes`.
+
+    The files of a folder can be of several kinds. Only those whose content has the highest `rank`
+    are kept, beside the files that the user named.
+    """
+    errors = {log.source.name: log.content for log in logs if isinstance(log.content, NotALog)}
+    if not (read := [log for log in logs if not isinstance(log.content, NotALog)]):
+        # No file could be read, so raise the most helpful of their errors: one that suggests a
+        # column, then one that suggests a flag, then one that does not reject the file by name.
+        texts = {name: str(error) for name, error in errors.items()}
+        name = max(
+            texts,
+            key=lambda n: (
+                "did you mean" in texts[n],
+                "; set " in texts[n] or "--" in texts[n],
+                n not in texts[n],
+            ),
         )
-    try:
-        return _read_values(table, table.names, request, report)
-    except NotALog:
-        raise
-    except LogError as error:  # Any text file has one column, so this may well not be a log.
-        raise NotALog(str(error)) from None
+        raise LogError(texts[name] if name in texts[name] else f"{name}: {texts[name]}")
+    best = max(rank(log.content) for log in read)
+    lesser = [log.source.name for log in read if log.source.was_found and rank(log.content) < best]
+    empty = [name for name, error in errors.items() if isinstance(error, EmptyLog)]
+    others = [name for name in errors if name not in empty] + lesser
+    notes += [f"Skipped as they are empty: {list_some(empty)}."] if empty else []
+    notes += [f"Skipped as they lack the log's columns: {list_some(others)}."] if others else []
+    return [log for log in read if not log.source.was_found or rank(log.content) == best]
 
 
-def _read_values(
-    table: Table, columns: Sequence[str], request: LogRequest, report: ReportProgress
-) -> SeriesLog | LogScores:
-    if request.across_runs:
-        return read_scores(table, columns[0], request, report)
-    return read_series(table, columns, request, report)
+def drop_copies(
+    logs: list[ReadLog], notes: list[str], identify: Callable[[Any], ArrayLike]
+) -> list[ReadLog]:
+    """The `logs` without those that repeat an earlier one, which are named in `notes`.
 
-
-def _read_transitions(
-    table: Table, request: LogRequest, report: ReportProgress
-) -> LogCounts | LogFragments:
-    """Count the transitions if the first block shows finite spaces, and else sum the episodes."""
-    if not table.names:
-        raise EmptyLog("the log holds no values yet")
-    roles = find_roles(table, request)
-    later = blocks_by_role(table, roles)
-    if (first := next(later, None)) is None:
-        raise EmptyLog("the log has a header but no rows")
-    blocks = chain([first], later)
-    reason = request.not_finite or why_not_finite(table, roles, first)
-    if "state" not in roles.columns and request.gamma != 0:
-        reason = reason or "the states were not read"
-    if reason is None:
-        return count_transitions(table, roles, blocks, request, report)
-    return read_fragments(table, roles, blocks, request, reason, report)
+    Loggers often write one run in several formats, and counting it twice would make the intervals
+    too narrow. `identify` gives values of a log's content that are the same in any format. If few
+    of them are distinct, the names of the files must agree too.
+    """
+    originals: dict[object, ReadLog] = {}
+    copies = []
+    for log in logs:
+        values = np.asarray(identify(log.content), np.float32)
+        is_distinctive = len(np.unique(values)) >= _MIN_IDENTIFYING_VALUES
+        key = values.tobytes(), None if is_distinctive else without_suffixes(log.source.name)
+        original = originals.setdefault(key if len(values) else id(log), log)
+        if original is not log:
+            copies.append(f"{log.source.name} (as {original.source.name})")
+    if copies:
+        notes.append(f"Skipped as they hold the same values as another log: {list_some(copies)}.")
+    return list(originals.values())

@@ -1,8 +1,10 @@
 """What `rlci.analyze` returns for logs that give no Q-values."""
 
 import math
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import compress
 
 import numpy as np
 from scipy.special import chdtrc
@@ -13,6 +15,8 @@ from rlci.core.notes import WARNING, Note, notes_of_kind
 from rlci.core.results import OK, SPARSE, STATUS_DTYPE, UNSETTLED, UNVERIFIED, Interval
 from rlci.core.stateful import Stateful
 from rlci.core.types import Range
+from rlci.logs.tables import list_some
+from rlci.methods.returns.means import mean_interval
 from rlci.methods.returns.runs import MIN_RUNS, interval_over_runs
 from rlci.methods.rollout.evidence import REMEMBERED_EPISODES
 from rlci.methods.rollout.intervals import IntervalRule, mean_of_returns
@@ -30,16 +34,17 @@ EPISODE_RETURN, DISCOUNTED_VALUE = "episode return", "discounted value"
 RawPoints = tuple[np.ndarray, np.ndarray]
 
 _MAX_LISTED = 5
+_MAX_NOTES_OF_LOGS = 3
 #: The test for a changing policy compares this many consecutive parts of a log's episodes.
 _PARTS = 4
 #: The chance that this test flags the episodes of a fixed policy.
-_FALSE_ALARM = 0.001
-_ONE_RUN = "To judge the algorithm and not one run, give several seeds' logs with --across-runs."
+FALSE_ALARM = 0.001
+_ONE_RUN = "To judge the algorithm and not one run, give several seeds' logs with across_runs=True."
 
 
 @dataclass(frozen=True, eq=False)
 class SeriesLog(Stateful, kind="series_log"):
-    """Intervals for the long-run average of some logged series.
+    """Intervals for the long-run average of logged series, or for the mean of independent scores.
 
     Attributes:
         monitors: The statistics of each series, by name. Series with gaps differ in length.
@@ -47,12 +52,16 @@ class SeriesLog(Stateful, kind="series_log"):
         samples: For plots, at most 2,000 evenly spaced values of each series, with their positions
             counted from 1.
         unit: What one value of a series stands for: "episodes", "steps", "points" or "rows".
+        independent: All values of those columns whose rows are independent episodes or scores.
+        value_range: The lowest and highest value that those can have, if known.
     """
 
     monitors: dict[str, Monitor]
     notes: tuple[str, ...]
     samples: dict[str, RawPoints] = field(default_factory=dict)
     unit: str = "rows"
+    independent: dict[str, np.ndarray] = field(default_factory=dict)
+    value_range: Range | None = None
 
     def interval(self, level: float = 0.95, *, simultaneous: bool = False) -> Interval:
         """Give an interval for each series.
@@ -65,14 +74,22 @@ class SeriesLog(Stateful, kind="series_log"):
             One entry for each series. The label "values" counts the values that each rests on.
         """
         each = _level_of_each(level, len(self.monitors), simultaneous)
-        parts = [_with_notes(one.interval(each), self.notes) for one in self.monitors.values()]
+        parts = [_with_notes(self._interval_of(name, each), self.notes) for name in self.monitors]
         counts = np.array([part.n for part in parts])
         labels = {"column": np.array(list(self.monitors), dtype=object), "values": counts}
-        meaning = "Each interval is for the level at which its series settles."
-        if self.unit == "episodes":
-            meaning += " In a training log, that is not the same as the final policy's return."
-        notes = (meaning, *self._warmup_notes(counts), *self._remedies(parts), *self.notes)
-        result = _stack(parts, level, labels, "the long-run average", notes)
+        are_series = [name not in self.independent for name in self.monitors]
+        notes = self._series_notes(list(compress(parts, are_series)), counts)
+        if self.independent:
+            notes.append(
+                f"The rows of {list_some(self.independent)} show no drift or correlation, so all "
+                'were read as independent episodes or scores; method="P5" reads a series.'
+            )
+            scores = (
+                part for part, is_series in zip(parts, are_series, strict=True) if not is_series
+            )
+            notes += [note for part in scores for note in part.notes if note not in self.notes]
+        quantity = "the long-run average" if any(are_series) else "the mean"
+        result = _stack(parts, level, labels, quantity, (*notes, *self.notes))
         return replace(result, n=int(counts.max()))
 
     def summary(self, level: float = 0.95) -> Summary:
@@ -85,7 +102,8 @@ class SeriesLog(Stateful, kind="series_log"):
         if len(result) > _MAX_LISTED:
             return summarize_alone(result)
         lines = [
-            f"Long-run average of {f'column {name}' if name.isdecimal() else name}: "
+            f"{'Mean' if name in self.independent else 'Long-run average'} of "
+            f"{f'column {name}' if name.isdecimal() else name}: "
             f"{stated(entry)}, from {entry.labels['values']:,} {unit}."
             for name, entry in zip(self.monitors, result, strict=True)
         ]
@@ -97,7 +115,22 @@ class SeriesLog(Stateful, kind="series_log"):
         Returns:
             A `History` for each series, by name.
         """
-        return {name: monitor.history(level) for name, monitor in self.monitors.items()}
+        histories = {name: monitor.history(level) for name, monitor in self.monitors.items()}
+        for name in self.independent:
+            steps = histories[name].steps
+            histories[name] = History(steps, [self._interval_of(name, level, n) for n in steps])
+        return histories
+
+    def _interval_of(self, name: str, level: float, count: int | None = None) -> Interval:
+        if name not in self.independent:
+            return self.monitors[name].interval(level)
+        return mean_interval(self.independent[name][:count], self.value_range, level=level)
+
+    def _series_notes(self, parts: list[Interval], counts: np.ndarray) -> list[str]:
+        meaning = "Each interval is for the level at which its series settles."
+        if self.unit == "episodes":
+            meaning += " In a training log, that is not the same as the final policy's return."
+        return [meaning, *self._warmup_notes(counts), *self._remedies(parts)] if parts else []
 
     def _warmup_notes(self, counts: np.ndarray) -> list[str]:
         lengths = np.array([monitor.steps for monitor in self.monitors.values()])
@@ -110,18 +143,18 @@ class SeriesLog(Stateful, kind="series_log"):
         unit = "values" if self.unit == "rows" else self.unit
         return [
             f"The first {total - used:,} of {total:,} {unit}{which} were dropped as warm-up, "
-            f"which leaves n = {used:,}; --warmup 0 keeps all."
+            f"which leaves n = {used:,}; warmup=0 keeps all."
         ]
 
     def _remedies(self, parts: list[Interval]) -> list[Note]:
         """Advice for each status, in place of the general advice, which is about training."""
-        if_scores = " If each row is the score of a separate run, give --across-runs."
+        if_scores = " If each row is the score of a separate run, give across_runs=True."
         remedies = {
             UNSETTLED: Note(
                 "A series that is still rising or falling has no single level.",
                 UNSETTLED,
                 "Run until it levels off. Then drop the values from before that, by giving their "
-                "number as --warmup.",
+                "number as warmup=.",
             ),
             SPARSE: Note(
                 "A series that is short, or hardly varies, does not show how noisy it is.",
@@ -208,7 +241,9 @@ class EvaluationLog(Stateful, kind="evaluation_log"):
         if len(runs) > _MAX_LISTED:
             lines.append(f"The table has {len(runs) - _MAX_LISTED:,} more runs.")
         if len(runs) > 1:
-            return Summary((*lines, "Next: For one interval over these runs, add --across-runs."))
+            return Summary(
+                (*lines, "Next: For one interval over these runs, add across_runs=True.")
+            )
         lines += self._best_lines(runs[0], level)
         remedies = [note.remedy for note in self._status_notes([last]) if note.remedy]
         lines.append(f"Next: {remedies[0] if remedies else _ONE_RUN}")
@@ -250,7 +285,7 @@ class EvaluationLog(Stateful, kind="evaluation_log"):
         """Why some intervals are not ok. Notes on single intervals would bury the table."""
         notes = notes_of_kind((note for part in parts for note in part.notes), UNVERIFIED)[:1]
         counts = [part.n for part in parts if part.status == SPARSE]
-        give_range = "give the lowest and highest possible return as --return-range LOW,HIGH."
+        give_range = "give the lowest and highest possible return as return_range=."
         if counts and min(counts) < MIN_ROLLOUTS:
             finding = (
                 f"{min(counts)} episodes can easily miss a rare failure, so these intervals may "
@@ -275,6 +310,7 @@ class RunScores(Stateful, kind="run_scores"):
         score_range: The lowest and highest possible score, if known.
         curve: If the runs were evaluated at the same timesteps: those timesteps, and the scores
             there with a row for each timestep and a column for each run.
+        found: What the logs were found to hold, as in "1 algorithm, 1 task, 5 runs; score: ...".
     """
 
     scores: dict[str, float]
@@ -282,6 +318,7 @@ class RunScores(Stateful, kind="run_scores"):
     notes: tuple[str, ...] = ()
     score_range: Range | None = None
     curve: tuple[np.ndarray, np.ndarray] | None = None
+    found: str = ""
 
     unit = "timesteps"
 
@@ -299,7 +336,7 @@ class RunScores(Stateful, kind="run_scores"):
             ValueError: A score lies outside `score_range`.
         """
         result = self._over_runs(np.array(list(self.scores.values())), level)
-        give_range = "give the lowest and highest possible score as --return-range LOW,HIGH."
+        give_range = "give the lowest and highest possible score as return_range=."
         remedy = f"Train at least {MIN_RUNS} seeds, or {give_range}"
         notes = [
             Note(
@@ -332,6 +369,7 @@ class RunScores(Stateful, kind="run_scores"):
         result, scores = self.interval(level), self.scores.values()
         lowest, highest = (round_to_width(extreme(scores), 0) for extreme in (min, max))
         lines = (
+            *([f"Found {self.found}."] if self.found else []),
             f"Mean {self.y_label} over {len(scores):,} runs: {stated(result)}.",
             f"The single runs scored from {lowest} to {highest}.",
         )
@@ -432,7 +470,7 @@ class EpisodeLog(Stateful, kind="episode_log"):
             [sample],
             check_level(level),
             known_range if is_at_gamma else None,
-            range_advice="give --return-range LOW,HIGH" if is_at_gamma else "",
+            range_advice="give return_range=" if is_at_gamma else "",
         )
         result = rule.single(
             rule.interval([(1.0, sample)]), f"the logged policy's {name}{discount}"
@@ -456,7 +494,23 @@ def changes_over_time(returns: np.ndarray) -> bool:
     if len(returns) < _PARTS or len(ties) == 1:
         return False
     between = sum(len(part) * part.mean() ** 2 for part in np.array_split(ranks, _PARTS))
-    return bool(chdtrc(_PARTS - 1, between / ranks.var(ddof=1)) < _FALSE_ALARM)
+    return bool(chdtrc(_PARTS - 1, between / ranks.var(ddof=1)) < FALSE_ALARM)
+
+
+def notes_of_logs(notes: Mapping[str, Sequence[str]]) -> list[str]:
+    """The notes of several logs. One that not all of them have begins with its log's name."""
+    counts = Counter(note for own in notes.values() for note in set(own))
+    shared = [note for note in next(iter(notes.values())) if counts[note] == len(notes)]
+    others = [
+        Note.of(note).prefixed(f"{name}: ")
+        for name, own in notes.items()
+        for note in dict.fromkeys(own)
+        if note not in shared
+    ]
+    others.sort(key=lambda note: note.kind != WARNING)
+    if (more := len(others) - _MAX_NOTES_OF_LOGS) > 1:
+        others[_MAX_NOTES_OF_LOGS:] = [Note(f"The logs have {more:,} more notes of their own.")]
+    return [*shared, *others]
 
 
 def _level_of_each(level: float, count: int, simultaneous: bool) -> float:

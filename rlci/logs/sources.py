@@ -10,8 +10,9 @@ import shutil
 import sys
 import tempfile
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack
+from itertools import takewhile
 from pathlib import Path, PurePath
 from typing import IO, NamedTuple
 
@@ -22,9 +23,10 @@ import pyarrow as pa
 from rlci.core.archive import MANIFEST
 from rlci.loading import load
 from rlci.logs.formats import arrays, minari
-from rlci.logs.formats.events import EventTable, is_event_file, split_into_runs
+from rlci.logs.formats.events import EventTable, holds_only_settings, is_event_file, split_into_runs
 from rlci.logs.formats.files import LogFile, TemporaryCopy
 from rlci.logs.formats.json_records import json_table
+from rlci.logs.formats.nested import NestedTable, has_records
 from rlci.logs.formats.text import TextTable, workbook_table
 from rlci.logs.request import LogRequest
 from rlci.logs.tables import LogError, NotALog, Table
@@ -37,6 +39,7 @@ _LOG_SUFFIXES = {
     *(".parquet", ".pq", ".feather", ".arrow", ".npy", ".npz", ".h5", ".hdf5", ".hdf"),
     *(".gz", ".bz2", ".xz", ".zst", ".zip"),
 }
+_SUFFIXES = re.compile(r"(\.(?:[a-zA-Z]{2,8}|h5|hdf5))?(\.(?:gz|bz2|xz|zst|zip))?$")
 _SAVED_SUFFIX = ".rlci"
 _ZIP_MAGIC = (b"PK\x03\x04", b"PK\x05\x06")
 _HDF5_MAGIC = b"\x89HDF\r\n\x1a\n"
@@ -150,7 +153,7 @@ def _sources_in(item: object, name: str, request: LogRequest, stack: ExitStack) 
         raise TypeError(
             f"a log is a path, a data frame, a dict of arrays, a replay buffer or a Minari data "
             f"set, not {type(item).__name__}; pool callbacks and wrappers with rlci.merge, and "
-            "give a list of scores to rlci.across_runs"
+            "give a list of scores to rlci.mean_interval or rlci.across_runs"
         )
     path = Path(item)
     if item == STANDARD_INPUT or (path == Path(STANDARD_INPUT) and not path.exists()):
@@ -207,7 +210,9 @@ def _zipped_logs(file: IO[bytes], name: str) -> list[str] | None:
     return [m for m in members if len(members) == 1 or _has_log_suffix(m) or is_event_file(m)]
 
 
-def _sources_in_folder(folder: Path, request: LogRequest) -> Iterator[LogSource]:
+def _sources_in_folder(
+    folder: Path, request: LogRequest, is_in_run: bool = False
+) -> Iterator[LogSource]:
     """Yield the logs in `folder` and below it, in the order of their names."""
     if data := minari.data_folder(folder):
         yield LogSource(str(folder), MinariFolder(data.absolute()))
@@ -216,6 +221,7 @@ def _sources_in_folder(folder: Path, request: LogRequest) -> Iterator[LogSource]
     files = [path for path in paths if path.is_file()]
     saved = [path for path in files if path.suffix == _SAVED_SUFFIX] if request.is_default else []
     events = [LogFile(path.absolute(), str(path)) for path in files if is_event_file(path.name)]
+    events = [file for file in events if not (is_in_run and holds_only_settings(file))]
     # Events have many tags, so they need --column. Without it, the evaluations are read instead.
     wants_evaluations = not request.columns and folder / "evaluations.npz" in files
     if saved or wants_evaluations or request.gamma is not None:
@@ -230,11 +236,29 @@ def _sources_in_folder(folder: Path, request: LogRequest) -> Iterator[LogSource]
             yield from _sources_in_file(path.absolute(), str(path), was_found=True)
     for path in paths:
         if path.is_dir() and not path.is_symlink():
-            yield from _sources_in_folder(path, request)
+            yield from _sources_in_folder(path, request, is_in_run=bool(runs))
+
+
+def shorten_names(names: Sequence[str]) -> list[str]:
+    """The `names` of some logs, without the folders that they all begin with."""
+    parts = [PurePath(name).parts for name in names]
+    shared = shared_folders(parts)
+    return ["/".join(each[shared:]) for each in parts]
+
+
+def shared_folders(paths: Sequence[Sequence[str]]) -> int:
+    """The number of folders that all `paths` begin with."""
+    levels = zip(*(path[:-1] for path in paths), strict=False)
+    return sum(1 for _ in takewhile(lambda level: len(set(level)) == 1, levels))
+
+
+def without_suffixes(name: str) -> str:
+    """A file's name without those of its format and its compression. "lr0.1" has none."""
+    return _SUFFIXES.sub("", name, count=1)
 
 
 def _is_in_memory(item: object) -> bool:
-    is_table = isinstance(item, pd.DataFrame | pd.Series | np.ndarray | Mapping)
+    is_table = isinstance(item, pd.DataFrame | pd.Series | np.ndarray | Mapping | Table)
     is_arrow = hasattr(item, "__arrow_c_stream__")
     return is_table or is_arrow or arrays.is_replay_buffer(item) or minari.is_dataset(item)
 
@@ -261,6 +285,8 @@ def _identity(content: object) -> object:
 
 def open_table(content: object, request: LogRequest, stack: ExitStack) -> Table:
     """The table in the `content` of a `LogSource`. Its files stay open as long as `stack`."""
+    if isinstance(content, Table):
+        return content
     if isinstance(content, LogFile):
         return _open_file(content, request, stack)
     if isinstance(content, list):
@@ -271,7 +297,7 @@ def open_table(content: object, request: LogRequest, stack: ExitStack) -> Table:
     if isinstance(content, np.ndarray):
         return arrays.ArrayTable({arrays.UNNAMED: content}, "the array")
     if isinstance(content, Mapping):
-        return arrays.dict_table(content)
+        return NestedTable(content) if has_records(content) else arrays.dict_table(content)
     if arrays.is_replay_buffer(content):
         return arrays.replay_buffer_table(content)  # type: ignore[arg-type]
     return arrays.ArrowTable.of(pa.table(content))
@@ -294,7 +320,7 @@ def _open_file(file: LogFile, request: LogRequest, stack: ExitStack) -> Table:
     for magic, what in _UNSUPPORTED.items():
         if re.match(magic, start, re.DOTALL):
             raise NotALog(f"{name} is {what}")
-    table = json_table(file, request.encoding)
+    table = json_table(file, request.encoding, wants_scores=request.across_runs)
     return table or TextTable(file, request.is_header, request.encoding, request.delimiter)
 
 

@@ -3,7 +3,7 @@
 import difflib
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import lru_cache
 from importlib import import_module
 from types import ModuleType
@@ -20,6 +20,10 @@ MIN_BLOCK_ROWS = 20_000
 #: The rows that are read at once from a format that allows a choice.
 BLOCK_ROWS = 100_000
 _MAX_LISTED_NAMES = 20
+_MAX_LISTED_LOGS = 5
+#: A counter that goes back to within this first share of its range begins another run. A run that
+#: resumes from a checkpoint goes back far less, and a new run's first episode ends early.
+RESTART_SHARE = 0.1
 
 #: Says whether a row of names is the header that the caller is looking for.
 HeaderTest = Callable[[Sequence[str]], bool]
@@ -79,6 +83,8 @@ class Table(ABC):
         starts_mid_run: Whether the first rows are known not to be the start of the run, as in a
             replay buffer that has wrapped around.
         layout: The state and action spaces, if the log declares finite ones.
+        main_column: The only column of values, in a table whose other columns just label them.
+        lost_last_row: Whether the last row could not be parsed, and was dropped.
     """
 
     commas_separate = True
@@ -86,6 +92,8 @@ class Table(ABC):
     n_envs = 1
     starts_mid_run = False
     layout: Layout | None = None
+    main_column: str | None = None
+    lost_last_row = False
 
     def __init__(self) -> None:
         self.names: list[str] = []
@@ -93,6 +101,16 @@ class Table(ABC):
         self.notes: list[str] = []
         self.warnings: list[str] = []
         self.progress = 0.0
+
+    @property
+    def is_monitor_file(self) -> bool:
+        """Whether the columns are the return, length and time that SB3's `Monitor` logs."""
+        return self.names[:3] == ["r", "l", "t"]
+
+    def drop_last_row(self, row: int, note: str = "") -> None:
+        """Record that the last row cannot be parsed, as when it is still being written."""
+        self.lost_last_row = True
+        self.notes.append(note or f"The last row ({row:,}) is cut short, so it was dropped.")
 
     @abstractmethod
     def _read(self, columns: Sequence[int]) -> Iterator[CellBlock]:
@@ -107,10 +125,10 @@ class Table(ABC):
                 pending.append(block)
                 rows += len(block.rows)
             if rows >= MIN_BLOCK_ROWS:
-                yield _concatenate(pending)
+                yield concatenate(pending)
                 pending, rows = [], 0
         if pending:
-            yield _concatenate(pending)
+            yield concatenate(pending)
 
     def discover_columns(self, is_enough: HeaderTest) -> None:  # noqa: B027
         """Search later rows for more `names`, until `is_enough` accepts them.
@@ -143,6 +161,23 @@ class Table(ABC):
         shown = ", ".join(f"{name[:80]!r}" for name in self.names[:_MAX_LISTED_NAMES])
         more = len(self.names) - _MAX_LISTED_NAMES
         return shown + (f" and {more:,} more (give part of a name to find it)" if more > 0 else "")
+
+
+def list_some(names: Iterable[str]) -> str:
+    """The first few distinct `names`, and how many more there are."""
+    distinct = list(dict.fromkeys(names))
+    more = len(distinct) - _MAX_LISTED_LOGS
+    return ", ".join(distinct[:_MAX_LISTED_LOGS]) + (f" and {more:,} more" if more > 0 else "")
+
+
+def restarts(counts: np.ndarray) -> np.ndarray:
+    """Where a counter of steps or episodes starts again. In shuffled rows, it never does."""
+    falls = np.diff(counts, prepend=counts[0]) < 0
+    if not falls.any():
+        return falls
+    lowest, highest = np.nanmin(counts), np.nanmax(counts)
+    found = falls & (counts <= lowest + RESTART_SHARE * (highest - lowest))
+    return found & (2 * found.sum() >= falls.sum())
 
 
 def flag_of(keyword: str) -> str:
@@ -199,7 +234,7 @@ def import_extra(module: str, extra: str, what: str) -> ModuleType:
         ) from None
 
 
-def _concatenate(blocks: list[CellBlock]) -> CellBlock:
+def concatenate(blocks: list[CellBlock]) -> CellBlock:
     """One block with the rows of all. A column whose type differs between them becomes text."""
     if len(blocks) == 1:
         return blocks[0]

@@ -39,6 +39,7 @@ if TYPE_CHECKING:
 MAX_WIDTH = 10_000
 #: The key of an array that has no name, such as the only one in an npy file.
 UNNAMED = ""
+_UNNAMED_INDEX = "index"
 
 _BUFFER_FIELDS = ("observations", "actions", "rewards", "next_observations", "dones", "timeouts")
 #: A real run may stay in state 0 for a few steps, so fewer final rows of zeros are taken as data.
@@ -154,9 +155,11 @@ class _NpyArray:
     def __init__(self, file: IO[bytes], name: str) -> None:
         self._file, self._name = file, name
         try:
-            is_version_1 = npy.read_magic(file) == (1, 0)
-            read = npy.read_array_header_1_0 if is_version_1 else npy.read_array_header_2_0
+            version = npy.read_magic(file)[0]
+            read = npy.read_array_header_1_0 if version == 1 else npy.read_array_header_2_0
             self.shape, self._is_column_major, self.dtype = read(file)
+            if version == 3 and self.dtype.names:  # Its header is UTF-8, but was read as Latin-1.
+                self.dtype.names = tuple(n.encode("latin-1").decode() for n in self.dtype.names)
         except ValueError as error:
             raise LogError(f"{name} is damaged ({error}); save it again") from None
         self._start = file.tell()
@@ -383,18 +386,33 @@ def cells_at(batch: pa.RecordBatch, path: KeyPath) -> Cells:
 
 
 class FrameTable(Table):
-    """A pandas data frame, whose missing values are empty cells."""
+    """A pandas data frame, whose missing values are empty cells. Its index gives columns too."""
 
     def __init__(self, frame: pd.DataFrame) -> None:
         super().__init__()
-        self._frame, self.names = frame, list(map(str, frame.columns))
+        levels = [name for name in frame.index.names if name is not None and name not in frame]
+        if (
+            frame.index.nlevels == 1
+            and frame.index.name is None
+            and frame.index.inferred_type == "string"
+        ):
+            frame, levels = (
+                frame.rename_axis(_UNNAMED_INDEX),
+                [_UNNAMED_INDEX] * (_UNNAMED_INDEX not in frame),
+            )
+        self.names = ["/".join(map(str, c)) if isinstance(c, tuple) else str(c) for c in frame]
+        self.main_column = self.names[0] if len(self.names) == 1 else None
+        self._columns = [frame.iloc[:, at] for at in range(len(self.names))]
+        self._columns += [pd.Series(frame.index.get_level_values(name)) for name in levels]
+        self.names += map(str, levels)
+        self._length = len(frame)
 
     def _read(self, columns: Sequence[int]) -> Iterator[CellBlock]:
         """Yield the cells of `columns`, with rows counted from 0."""
-        for first in range(0, len(self._frame), BLOCK_ROWS):
-            parts = [self._frame.iloc[first : first + BLOCK_ROWS, column] for column in columns]
+        for first in range(0, self._length, BLOCK_ROWS):
+            parts = [self._columns[column].iloc[first : first + BLOCK_ROWS] for column in columns]
             rows = np.arange(first, first + len(parts[0]))
-            self.progress = (rows[-1] + 1) / len(self._frame)
+            self.progress = (rows[-1] + 1) / self._length
             yield CellBlock(rows, list(map(_cells_from_pandas, parts)))
 
 
@@ -402,6 +420,11 @@ def _cells_from_pandas(series: pd.Series) -> Cells:
     if isinstance(series.dtype, pd.StringDtype):
         text = pa.array(series, pa.string(), from_pandas=True)
         return text.combine_chunks() if isinstance(text, pa.ChunkedArray) else text
+    if isinstance(series.dtype, pd.CategoricalDtype):  # Each category is converted only once.
+        codes = series.cat.codes.to_numpy()
+        return _cells_from_pandas(pd.Series(series.cat.categories)).take(
+            pa.array(codes, mask=codes < 0)
+        )
     if not series.hasnans:
         return cells_from_numpy(series.to_numpy())
     if series.dtype.kind == "f":
@@ -417,7 +440,11 @@ def cells_from_numpy(array: np.ndarray) -> Cells:
         array = np.char.decode(array, errors="backslashreplace")
     if array.dtype.kind not in "biuf":
         rows = array if array.ndim == 1 else map(tuple, array.reshape(len(array), -1).tolist())
-        return pa.array(map(str, rows), pa.string())
+        # The text of a long array would leave out its middle.
+        plain = (
+            row.tolist() if isinstance(row, np.ndarray) and row.ndim == 1 else row for row in rows
+        )
+        return pa.array(map(str, plain), pa.string())
     kind = np.dtype(float) if array.dtype.kind == "f" else array.dtype.newbyteorder("=")
     flat = pa.array(array.astype(kind, copy=False).ravel())
     if array.ndim == 1:
@@ -428,6 +455,8 @@ def cells_from_numpy(array: np.ndarray) -> Cells:
 def cells_from_arrow(array: pa.Array) -> Cells:
     """A column of any Arrow type as cells. Whatever is not numbers or flags becomes text."""
     kind, types = array.type, pa.types
+    if isinstance(array, pa.ExtensionArray):  # A column of tensors is stored as flat lists.
+        return cells_from_arrow(array.storage)
     if types.is_dictionary(kind):
         return cells_from_arrow(array.dictionary_decode())
     if types.is_string(kind) or types.is_integer(kind) or types.is_boolean(kind):

@@ -11,6 +11,7 @@ import pyarrow as pa
 from rlci.logs.formats.files import LogFile
 from rlci.logs.tables import (
     MIN_BLOCK_ROWS,
+    RESTART_SHARE,
     CellBlock,
     HeaderTest,
     LogError,
@@ -28,14 +29,19 @@ _PREFIX, _SUFFIX = struct.Struct("<QI"), struct.Struct("<I")
 _MAX_RECORD_BYTES = 1 << 30
 #: The search for tags goes on for this many records at a time.
 _SEARCH_RECORDS = 2_000
-#: A file that goes back to within this first share of a run's steps is another run. A run that
-#: resumes from a checkpoint goes back far less, and a new run's first episode ends early.
-_RESTART_SHARE = 0.1
 
 
 def is_event_file(name: str) -> bool:
     """Whether TensorBoard takes a file of this name for an event file."""
     return "tfevents" in name
+
+
+def holds_only_settings(file: LogFile) -> bool:
+    """Whether `add_hparams` wrote `file`, which it puts in a folder of its own below its run's."""
+    if b"_hparams_/" not in file.first_bytes(4_096):
+        return False
+    table = EventTable([file])
+    return not table.names or len(set(table.step_range(table.names))) == 1
 
 
 def split_into_runs(files: Sequence[LogFile], columns: Sequence[str]) -> list[list[LogFile]]:
@@ -51,7 +57,7 @@ def split_into_runs(files: Sequence[LogFile], columns: Sequence[str]) -> list[li
         if not (tags := table.find_tags(columns)):
             continue
         first, last = table.step_range(tags) if len(files) > 1 else (0, 0)
-        if not runs or first <= run_first + _RESTART_SHARE * (run_last - run_first):
+        if not runs or first <= run_first + RESTART_SHARE * (run_last - run_first):
             runs.append([])
             run_first = first
         runs[-1].append(file)

@@ -264,8 +264,3 @@ def _guess_encoding(name: str, sample: bytes, choices: list[str]) -> str:
     # A few accented letters fit many code pages equally well, so the most common one wins a tie.
     tied = {n for m in matches if m.chaos <= best.chaos + 0.01 for n in m.could_be_from_charset}
     return choices[0] if choices[0] in tied else best.encoding
-
-
-def half_written_note(row: int) -> str:
-    """The note for a last row that was dropped because the program was still writing it."""
-    return f"The last row ({row:,}) was cut short while it was being written, so it was dropped."

@@ -13,9 +13,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import json as arrow_json
 
-from rlci.logs.formats.arrays import KeyPath, cells_at, cells_from_arrow
-from rlci.logs.formats.files import STRAY_CHARACTERS, LogFile, TextFile, half_written_note
+from rlci.logs.formats.arrays import KeyPath, cells_at
+from rlci.logs.formats.files import STRAY_CHARACTERS, LogFile, TextFile
 from rlci.logs.formats.lines import bytes_of, split_lines
+from rlci.logs.formats.nested import NestedTable, has_records, to_cells
 from rlci.logs.tables import (
     MIN_BLOCK_ROWS,
     CellBlock,
@@ -45,28 +46,41 @@ _Record = dict[KeyPath, object]
 _Lines = tuple[pa.Array, np.ndarray]
 
 
-def json_table(file: LogFile, encoding: str | None) -> Table | None:
-    """The table in `file`, or None if the file is not JSON."""
+def json_table(file: LogFile, encoding: str | None, *, wants_scores: bool) -> Table | None:
+    """The table in `file`, or None if the file is not JSON.
+
+    Scores are often nested under names, so with `wants_scores` any single object is a table.
+    """
     if b"{" not in (start := file.first_bytes(1_024)) and b"[" not in start:
         return None
     warnings: list[str] = []
     if (records := _JsonRecords.detect(TextFile(file, encoding, warnings))) is None:
         return None
-    lines, rows = next(records.chunks([]), (None, None))
+    lines, rows = next(chunks := records.chunks(), (None, None))
     if lines is None or rows is None:
         raise EmptyLog(f"{file.name} holds no complete record yet")
+    not_a_log = NotALog(
+        f"{file.name} is one JSON object, not a log; write a record on each line, an array of "
+        "records, or an object with a list for each column"
+    )
     try:
-        batch = _as_batch(_parse_record(lines[0].as_py(), rows[0]))
-    except LogError:
-        if not records.is_one_object:
-            raise
-        batch = None  # It may be a file of settings, in a dialect with comments.
-    if batch is None and records.is_one_object:
-        raise NotALog(
-            f"{file.name} is one JSON object, not a log; write a record on each line, an array of "
-            "records, or an object with a list for each column"
-        )
-    table = _JsonRowTable(records) if batch is None else _JsonBatchTable(records, batch)
+        first = _parse_object(lines[0].as_py(), rows[0])
+    except LogError as error:  # It may be a file of settings, in a dialect with comments.
+        raise (not_a_log if records.is_one_object else error) from None
+    batch = _as_batch(dict(_flatten(first, ())))
+    is_alone = not records.is_array and len(lines) == 1 and next(chunks, None) is None
+    table: Table
+    if is_alone and (wants_scores or (batch is None and has_records(first))):
+        table = NestedTable(first)
+    elif wants_scores and has_records(first):
+        numbered = (zip(text.to_pylist(), at, strict=True) for text, at in records.chunks())
+        table = NestedTable([_parse_object(*each) for chunk in numbered for each in chunk])
+    elif batch is not None:
+        table = _JsonBatchTable(records, batch)
+    elif records.is_one_object:
+        raise not_a_log
+    else:
+        table = _JsonRowTable(records)
     table.warnings = warnings
     return table
 
@@ -104,17 +118,17 @@ class _JsonRecords:
             cls(text, is_array=False, is_one_object=True) if re.match(rb'\{\s*"', start) else None
         )
 
-    def chunks(self, notes: list[str]) -> Iterator[_Lines]:
-        """Yield the records, many at a time. A cut-off last one is reported in `notes`."""
+    def chunks(self, table: Table | None = None) -> Iterator[_Lines]:
+        """Yield the records, many at a time. A cut-off last one is reported to `table`."""
         if self.is_one_object:
             yield pa.array([self._whole_text()]), np.ones(1, np.int64)
         elif self.is_array:
-            items, first = self._array_items(notes), 1
+            items, first = self._array_items(table), 1
             while lines := list(islice(items, _SAMPLE_RECORDS)):
                 yield pa.array(lines), np.arange(first, first + len(lines))
                 first += len(lines)
         else:
-            yield from self._lines(notes)
+            yield from self._lines(table)
 
     def _whole_text(self) -> str:
         text = b""
@@ -123,7 +137,7 @@ class _JsonRecords:
                 raise self._oversized_error()
         return text.decode()
 
-    def _lines(self, notes: list[str]) -> Iterator[_Lines]:
+    def _lines(self, table: Table | None) -> Iterator[_Lines]:
         """Yield the lines that are neither blank nor comments."""
         first = 1
         for chunk in self.text.whole_lines(MAX_RECORD):
@@ -132,7 +146,8 @@ class _JsonRecords:
                 try:
                     json.loads(_COMMENT.sub(b"", chunk).strip() or "{}")
                 except (ValueError, RecursionError):
-                    notes.append(half_written_note(first))
+                    if table:
+                        table.drop_last_row(first)
                     return
             lines = split_lines(chunk)
             rows, first = np.arange(first, first + len(lines)), first + len(lines)
@@ -143,7 +158,7 @@ class _JsonRecords:
             if len(lines):
                 yield lines, rows
 
-    def _array_items(self, notes: list[str]) -> Iterator[str]:
+    def _array_items(self, table: Table | None) -> Iterator[str]:
         """Yield each item of the array as a record, without holding the whole array in memory."""
         decode, pieces = json.JSONDecoder().raw_decode, self.text.pieces()
         text, count = _COMMENT.sub(b"", next(pieces), 0).decode().partition("[")[2], 0
@@ -161,9 +176,9 @@ class _JsonRecords:
             elif is_exhausted:
                 if text.rstrip().endswith("]") and len(text) - at > 1:
                     raise LogError(f"record {count + 1} is not valid JSON ({problem}); correct it")
-                notes.append(
-                    f"The JSON array was cut short; its first {count:,} records were read."
-                )
+                if table:
+                    note = f"The JSON array was cut short; its first {count:,} records were read."
+                    table.drop_last_row(count + 1, note)
                 return
             elif len(text) - at > MAX_RECORD:
                 raise self._oversized_error()
@@ -203,7 +218,7 @@ class _JsonRowTable(Table):
         super().__init__()
         self._records, self._has_all_keys = records, False
         self._types: dict[KeyPath, pa.DataType | None] = {}
-        for lines, rows in records.chunks([]):
+        for lines, rows in records.chunks():
             self._add_keys(list(map(_parse_record, lines[:_SAMPLE_RECORDS].to_pylist(), rows)))
             if self.names:
                 break
@@ -212,7 +227,7 @@ class _JsonRowTable(Table):
         """Add the keys of later records: a learner logs no loss until it has begun to learn."""
         if self._has_all_keys or is_enough(self.names):
             return
-        for lines, rows in self._records.chunks([]):
+        for lines, rows in self._records.chunks():
             self._add_keys(list(map(_parse_record, lines.to_pylist(), rows)))
             if is_enough(self.names):
                 return
@@ -230,13 +245,13 @@ class _JsonRowTable(Table):
     def _read(self, columns: Sequence[int]) -> Iterator[CellBlock]:
         """Yield the cells of `columns`, with rows numbered by line or by place in the array."""
         paths = [list(self._types)[column] for column in columns]
-        for lines, rows in self._records.chunks(self.notes):
+        for lines, rows in self._records.chunks(self):
             self.progress = self._records.text.file.progress
             if (cells := self._parse_with_arrow(lines, paths)) is None:
                 # A column changes its type here, or a record is malformed and has to be named.
                 records = list(map(_parse_record, lines.to_pylist(), rows))
                 self._add_keys([{path: each.get(path) for path in paths} for each in records])
-                cells = [_to_cells([each.get(path) for each in records]) for path in paths]
+                cells = [to_cells([each.get(path) for each in records]) for path in paths]
             yield CellBlock(rows, cells)
 
     def _parse_with_arrow(self, lines: pa.Array, paths: list[KeyPath]) -> list[Cells] | None:
@@ -282,7 +297,7 @@ class _JsonBatchTable(Table):
         paths = [self._paths[column] for column in columns]
         rows: list[int] = []
         values: list[list] = [[] for _ in paths]
-        for lines, numbers in self._records.chunks(self.notes):
+        for lines, numbers in self._records.chunks(self):
             self.progress = self._records.text.file.progress
             for line, number in zip(lines.to_pylist(), numbers.tolist(), strict=True):
                 batch = _columns_of_batch(
@@ -292,9 +307,9 @@ class _JsonBatchTable(Table):
                 for collected, column in zip(values, batch, strict=True):
                     collected += column
                 if len(rows) >= MIN_BLOCK_ROWS:
-                    yield CellBlock(np.array(rows), list(map(_to_cells, values)))
+                    yield CellBlock(np.array(rows), list(map(to_cells, values)))
                     rows, values = [], [[] for _ in paths]
-        yield CellBlock(np.array(rows), list(map(_to_cells, values)))
+        yield CellBlock(np.array(rows), list(map(to_cells, values)))
 
 
 def _as_batch(record: _Record) -> _Record | None:
@@ -345,10 +360,14 @@ def _columns_of_batch(batch: _Record, paths: list[KeyPath], row: int) -> list[li
 
 
 def _parse_record(line: str, row: int) -> _Record:
+    return dict(_flatten(_parse_object(line, row), ()))
+
+
+def _parse_object(line: str, row: int) -> dict:
     try:
         record = json.loads(line.strip(STRAY_CHARACTERS))
         if isinstance(record, dict):
-            return dict(_flatten(record, ()))
+            return record
         problem = "it is another kind of value"
     except (ValueError, RecursionError) as error:
         problem = getattr(error, "msg", "it is nested too deeply")
@@ -359,15 +378,6 @@ def _flatten(record: dict, above: KeyPath) -> Iterator[tuple[KeyPath, object]]:
     for key, value in record.items():
         path = (*above, key)
         yield from _flatten(value, path) if isinstance(value, dict) else [(path, value)]
-
-
-def _to_cells(values: list) -> Cells:
-    """Parsed JSON values as cells: of their own type if they share one, and otherwise as text."""
-    try:
-        return cells_from_arrow(pa.array(values))
-    except (pa.ArrowException, OverflowError):
-        plain = (tuple(value) if isinstance(value, list) else value for value in values)
-        return pa.array(["" if value is None else str(value) for value in plain], pa.string())
 
 
 def _arrow_type(value: object) -> pa.DataType | None:

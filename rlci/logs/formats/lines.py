@@ -27,7 +27,7 @@ NUMBER = re.compile(r"[-+]?\d*[.]?\d+([eE][-+]?\d+)?")
 COMMENT_STARTS = ("#", "```")
 
 _WHITESPACE = r"\s\p{Z}\x0b\x1c-\x1f\x85"
-_SUMMARY_WORD = re.compile(r"(grand |sub)?(total|sum|mean|average|count)s?:?", re.IGNORECASE)
+SUMMARY_WORD = re.compile(r"(grand |sub)?(total|sum|mean|average|count)s?:?", re.IGNORECASE)
 _FOOTER_ROWS = 8
 _RECENT_ROWS = 200
 
@@ -175,7 +175,7 @@ class LineRepairer:
         """Refuse a row near the end that is labelled as a total or a mean."""
         footer = [(row, self.cells(line)[0]) for row, line in list(self.recent)[-_FOOTER_ROWS:]]
         for (_, above), (row, cell) in pairwise(footer):
-            if _SUMMARY_WORD.fullmatch(cell.strip()) and not _SUMMARY_WORD.fullmatch(above.strip()):
+            if SUMMARY_WORD.fullmatch(cell.strip()) and not SUMMARY_WORD.fullmatch(above.strip()):
                 raise LogError(
                     f"row {row}, column {self._header.names[0]!r}: {cell!r} looks like a summary "
                     "and not data; delete that row"
@@ -228,8 +228,8 @@ class LineRepairer:
     def _is_data(self, cells: list[str], row: int, above: Iterator[str]) -> bool:
         header, present = self._header, trim_cells(cells)
         width = len(header.names)
-        if not present:
-            return False
+        if not present:  # In a single column, pandas writes a missing value as "".
+            return width == 1 and cells == [""]
         if header.is_present and present == header.names:
             self.skipped["that repeat the header"] += 1
             return False

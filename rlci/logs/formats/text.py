@@ -24,7 +24,6 @@ from rlci.logs.formats.files import (
     LogFile,
     TemporaryCopy,
     TextFile,
-    half_written_note,
 )
 from rlci.logs.formats.lines import (
     COMMENT_STARTS,
@@ -127,7 +126,7 @@ class TextTable(Table):
             if not chunk.endswith(b"\n"):
                 last = chunk.decode().strip(STRAY_CHARACTERS) + "\n"
                 if lines_read >= self._header.first_row and self._is_half_written(last, columns):
-                    self.notes.append(half_written_note(lines_read + 1))
+                    self.drop_last_row(lines_read + 1)
                     open_row = b""
                     break
                 chunk = last.encode()
@@ -190,7 +189,7 @@ class TextTable(Table):
         return [table[str(column)].chunk(0) for column in columns]
 
     def _is_half_written(self, text: str, columns: Sequence[int]) -> bool:
-        """Whether the last row, which has no line end, was still being written."""
+        """Whether the last row, which has no line end, stops too early to be parsed."""
         repairer, lines = self._repairer, text.splitlines(keepends=True)
         try:
             cells = next(csv_reader(lines, self._header.delimiter, strict=True))
@@ -215,11 +214,9 @@ def _is_cut_short(cell: str, above: set[str]) -> bool:
     numbers = [each.replace(",", ".") for each in above if each]
     if not numbers or not all(map(NUMBER.fullmatch, numbers)):
         return any(each.startswith(cell) for each in above)
-    if not NUMBER.fullmatch(number := cell.replace(",", ".").removesuffix(".")):
-        return bool(NUMBER.fullmatch(number + "0"))
-    # Lost decimals hardly matter, but a lost digit before the point makes it ten times too small.
-    is_short = len(cell) < min(map(len, numbers))
-    return is_short and 2 * abs(float(number)) < min(abs(float(each)) for each in numbers)
+    # Whatever is a number is read, however small, since it may be the score of a failed run.
+    number = cell.replace(",", ".").removesuffix(".")
+    return not NUMBER.fullmatch(number) and bool(NUMBER.fullmatch(number + "0"))
 
 
 def _count_trailing_cells(header: Header, lines: list[str]) -> int:
