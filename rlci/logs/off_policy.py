@@ -23,7 +23,12 @@ from rlci.logs.transitions.decisions import (
     as_logarithms,
     read_decisions,
 )
-from rlci.methods.returns.off_policy import Decisions, OffPolicyInterval, weighted_value
+from rlci.methods.returns.off_policy import (
+    Decisions,
+    OffPolicyInterval,
+    lies_outside,
+    weighted_value,
+)
 
 
 def off_policy_value(
@@ -177,11 +182,10 @@ def _read_log(
         table = open_table(source.content, request, stack)
         log = read_decisions(table, request)
     notes += [*table.notes, *(Note.of(warning, WARNING) for warning in table.warnings)]
-    lowest, highest = reward_range or (-np.inf, np.inf)
-    if (is_outside := (log.rewards < lowest) | (log.rewards > highest)).any():
+    if reward_range and (is_outside := lies_outside(log.rewards, reward_range)).any():
         at = is_outside.argmax()
         raise LogError(
-            f"row {log.numbers[at]}: the reward {float(log.rewards[at])!r} is outside "
+            f"row {log.numbers[at]}: the reward {log.rewards[at]:.7g} is outside "
             f"reward_range={reward_range}; widen it"
         )
     return log

@@ -44,7 +44,7 @@ _USUAL_NAMES = {
     "propensity": "propensity propensities propensityscore pscore behaviorprob behaviourprob "
     "behaviorprobability behaviourprobability loggingprob loggingprobability actionprob "
     "actionprobability logpropensity behaviorlogprob behaviourlogprob actionlogp actionlogprob "
-    "logprob logp",
+    "infosactionlogprob logprob logp",
 }
 _DONE_NAMES = "done isdone"
 #: If an unused column has such a name, it may be the next state, and the user is asked.

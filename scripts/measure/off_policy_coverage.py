@@ -16,7 +16,7 @@ import rlci
 
 from suite import format_share, print_header, print_row
 
-RESAMPLES, TRUTH_EPISODES = 1_000, 2_000_000
+RESAMPLES, TRUTH_ROWS = 1_000, 4_000_000
 
 
 def bandit(least, rows, generator, is_new=False):
@@ -26,7 +26,8 @@ def bandit(least, rows, generator, is_new=False):
     new = np.where(context > 0.5, 0.1, 0.9)
     action = generator.random(rows) < (new if is_new else logging)
     reward = generator.random(rows) < np.where(action, 0.8 - 0.6 * context, 0.2 + 0.6 * context)
-    return log_of(np.arange(rows), reward, *(np.where(action, p, 1 - p) for p in (logging, new)))
+    log = log_of(np.arange(rows), reward, *(np.where(action, p, 1 - p) for p in (logging, new)))
+    return log.assign(context=context, action=1 * action)
 
 
 def clicks(rows, generator, is_new=False):
@@ -53,13 +54,24 @@ def control(steps, is_continuous, episodes, generator, is_new=False):
     return log_of(*(np.ravel(column, "F") for column in zip(*columns, strict=True)))
 
 
+def survival(episodes, generator, is_new=False):
+    """Each step pays 1, and the careful action ends the episode less often, so it lasts longer."""
+    alive, columns = np.arange(episodes), []
+    while len(alive):
+        is_careful = generator.random(len(alive)) < (0.8 if is_new else 0.6)
+        logging, new = (np.where(is_careful, p, 1 - p) for p in (0.6, 0.8))
+        columns.append((alive, np.ones(len(alive)), logging, new))
+        alive = alive[generator.random(len(alive)) > np.where(is_careful, 0.02, 0.3)]
+    return log_of(*map(np.concatenate, zip(*columns, strict=True)))
+
+
 def log_of(episode, reward, propensity, new):
     columns = {"episode": episode, "reward": reward.astype(float), "propensity": propensity}
     return pd.DataFrame(columns | {"new": new})
 
 
 def simulated_tasks():
-    """Yield each task's name, its sampler, and the true values of the new and the logging policy."""
+    """Yield each task's name, its sampler, and the true values of both policies."""
     tasks = {
         "bandit, least propensity 0.1": (partial(bandit, 0.1), [300, 5_000]),
         "bandit, least propensity 0.001": (partial(bandit, 0.001), [300, 5_000]),
@@ -67,11 +79,12 @@ def simulated_tasks():
         "5 steps": (partial(control, 5, False), [200, 2_000]),
         "5 steps, densities": (partial(control, 5, True), [2_000]),
         "20 steps": (partial(control, 20, False), [200, 2_000]),
+        "survival, of any length": (survival, [200, 2_000]),
         "100 steps": (partial(control, 100, False), [500]),
     }
     generator = np.random.default_rng(2**32)
     for name, (sample, sizes) in tasks.items():
-        count = TRUTH_EPISODES // len(sample(1, generator))
+        count = 100 * TRUTH_ROWS // len(sample(100, generator))
         truths = [sample(count, generator, is_new).reward.sum() / count for is_new in (True, False)]
         for size in sizes:
             yield f"{name}, n = {size:,}", partial(sample, size), *truths
@@ -132,7 +145,9 @@ def measure_coverage(tasks, options):
 
 def measure_open_bandit(folder, generator):
     """Thompson sampling ignores the context, so its probabilities are its shares of each slot."""
-    print_header("campaign", "policy", "own clicks %", "from the other's log %", "bootstrap %", "ESS")
+    print_header(
+        "campaign", "policy", "own clicks %", "from the other's log %", "bootstrap %", "ESS"
+    )
     for campaign in sorted(path.name for path in (folder / "random").iterdir()):
         logs = {
             name: pd.read_csv(folder / name / campaign / f"{campaign}.csv")

@@ -18,8 +18,11 @@ ROWS, REPEATS = 1_000_000, 5
 
 
 def logs(generator):
-    yield "bandit", bandit(0.1, ROWS, generator).drop(columns="episode")
+    rows = bandit(0.1, ROWS, generator).drop(columns="episode")
+    yield "bandit", rows
+    yield "the same, without contexts and actions", rows.drop(columns=["context", "action"])
     episodes = control(20, False, ROWS // 20, generator).assign(step=np.arange(ROWS) % 20)
+    episodes = episodes.assign(obs=generator.random(ROWS), action=generator.integers(2, size=ROWS))
     yield "episodes of 20 steps", episodes
     yield "the same, interleaved", episodes.sort_values(["step", "episode"])
 

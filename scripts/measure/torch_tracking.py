@@ -1,4 +1,4 @@
-"""Measure the torch recipe of docs/guides/tracker.md, with many LoRA models trained side by side."""
+"""Measure the torch recipe of docs/guides/tracker.md, on many LoRA models side by side."""
 
 import argparse
 

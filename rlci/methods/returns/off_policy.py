@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rlci.core.compiled import compiled
+from rlci.core.display import RELATIVE_ROUNDING
 from rlci.core.notes import SCOPE, Note
 from rlci.core.quantiles import student_quantile
 from rlci.core.results import OK, SPARSE, STATUS_LEVEL, UNVERIFIED, Interval
@@ -81,7 +82,7 @@ def weighted_value(
     rises, falls, returns, weights = _sum_episodes(
         ratios, decisions.rewards, lengths, gamma, *limits
     )
-    if return_range and (returns.min() < return_range[0] or returns.max() > return_range[1]):
+    if return_range and lies_outside(returns, return_range).any():
         raise ValueError(
             f"the logged returns run from {returns.min():g} to {returns.max():g}, outside "
             f"return_range={return_range}; widen it"
@@ -109,6 +110,12 @@ def weighted_value(
         effective_sample_size=effective,
         uncovered=uncovered,
     )
+
+
+def lies_outside(values: np.ndarray, limits: Range) -> np.ndarray:
+    """Which `values` lie beyond `limits` by more than single precision explains."""
+    slack = RELATIVE_ROUNDING * max(map(abs, limits))
+    return (values < limits[0] - slack) | (values > limits[1] + slack)
 
 
 class _ReturnLimits(NamedTuple):
