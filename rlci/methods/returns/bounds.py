@@ -45,11 +45,14 @@ def gaffke_bound(values: np.ndarray, lowest: float, level: float) -> float:
     arXiv:1905.06208). On two outcomes it is Clopper and Pearson's bound. It holds for a number of
     values that was fixed beforehand.
     """
-    points = np.append(np.maximum(values - lowest, 0.0, dtype=float), 0.0)
+    points = np.zeros(len(values) + 1)
+    np.maximum(values, lowest, out=points[1:], dtype=float)
+    points[1:] -= lowest
     if not (scale := points.max()):
         return lowest
+    points /= scale
     tail = min((1 - level) / 2, _LARGEST_TAIL)
-    return float(lowest + scale * _dirichlet_quantile(points / scale, tail))
+    return float(lowest + scale * _dirichlet_quantile(points, tail))
 
 
 def betting_bound(
@@ -204,9 +207,12 @@ def _grouped(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     The leading bits of a float put points within 1% of each other in one group. Each group becomes
     two points that keep its mean and its variance.
     """
-    group = np.abs(points).view(np.int64) >> 45
-    counts, sums, squares = (np.bincount(group, each) for each in (None, points, points * points))
-    counts, sums, squares = (each[counts > 0] for each in (counts, sums, squares))
+    group = points.view(np.int64) >> 45
+    group &= 2**18 - 1  # This drops the sign of a negative zero.
+    counts = np.bincount(group)
+    used = np.flatnonzero(counts)
+    sums, squares = (np.bincount(group, each)[used] for each in (points, points * points))
+    counts = counts[used]
     means = sums / counts
     deviations = np.sqrt(np.maximum(squares / counts - means**2, 0.0))
     return np.append(means - deviations, means + deviations), np.tile(counts / 2, 2)

@@ -157,6 +157,37 @@ def test_a_comparison_says_that_it_is_about_two_agents():
     assert sum("these two agents" in note for note in result.notes) == 1
 
 
+def test_episodes_whose_starts_a_seed_did_not_fix_are_compared_unpaired():
+    first, other = np.random.default_rng(0).uniform(0, [[12], [10]], (2, 60))
+    for records, others in [
+        ((episodes(first, is_seeded=False), episodes(other)), other),
+        ((episodes(first), episodes(other[:40])), other[:40]),
+    ]:
+        mean, rate = (EpisodeComparison(*records).result(1, x) for x in ("mean", "win_rate"))
+        plain = rlci.difference_interval(first, others)
+        assert (mean.low, mean.high) == pytest.approx((plain.low, plain.high), abs=0.1)
+        assert rate.low == rlci.win_rate(first, others).low and "not paired" in repr(mean)
+
+
+def test_pairs_count_once_if_either_side_repeats_its_episodes():
+    repeats = episodes(np.tile(calm(5), 8) + 1, groups=np.tile(np.arange(5), 8))
+    comparison = EpisodeComparison(episodes(np.tile(calm(5), 8)), repeats)
+    assert comparison.result(1).status == "sparse"
+    assert comparison.result(1, "win_rate").high == pytest.approx(1 - 0.025 ** (1 / 5))
+
+
+def test_a_flagged_comparison_settles_nothing():
+    flagged = episodes(calm(30) + 50, findings=(Note("It is untrained.", WARNING),))
+    result = EpisodeComparison(flagged, episodes(calm(30))).result(1, "win_rate")
+    assert result.status == "unverified" and "Neither is settled" in repr(result)
+
+
+def test_success_is_read_at_the_end_or_at_any_step():
+    once = Recorded(episodes(calm(4), successes=np.zeros(4), successes_once=np.arange(4) < 3))
+    assert (once.success_rate().estimate, once.success_rate(when="once").estimate) == (0, 0.75)
+    assert once.success_rate(when="once").quantity == "the success rate at any step"
+
+
 def test_the_bias_is_covered_although_long_episodes_have_high_returns():
     generator = np.random.default_rng(0)
     records = [coin_flips(generator, 60, error=2) for _ in range(RUNS)]
@@ -241,6 +272,16 @@ def test_runs_that_all_reach_the_full_score_allow_for_a_failure():
     found = across_runs([500] * 20)
     assert (found.low, found.high) == pytest.approx((500 * 0.025 ** (1 / 20), 500))
     assert across_runs([0] * 20).status == "sparse"
+
+
+def test_few_runs_that_nearly_tie_get_nearly_the_interval_of_equal_ones():
+    lowest = across_runs([500] * 5).low
+    assert across_runs([500] * 4 + [499.9]).low == pytest.approx(lowest, abs=2) and lowest < 250
+
+
+def test_runs_that_succeed_or_fail_get_clopper_and_pearsons_interval():
+    found = across_runs([1] * 19 + [0])
+    assert (found.low, found.high) == pytest.approx(stats.binomtest(19, 20).proportion_ci())
 
 
 def test_two_algorithms_whose_runs_vary_get_nearly_welchs_interval():

@@ -1,17 +1,12 @@
-"""The bound on a mean return, and the range that it is given."""
+"""The interval for a mean of recorded returns, and the range that it is given."""
 
 import numpy as np
 import pytest
 from scipy import stats
 
-from rlci.methods.returns.bounds import (
-    assumed_range,
-    betting_bound,
-    gaffke_bound,
-    level_of_evaluation,
-)
-from rlci.methods.rollout.intervals import IntervalRule, mean_of_returns
-from rlci.methods.rollout.records import ReturnSample
+import rlci
+from rlci.methods.rollout.intervals import IntervalRule, mean_of_returns, with_timeout
+from rlci.methods.rollout.records import EpisodeRecord, ReturnSample
 
 from support import assert_covers
 
@@ -53,15 +48,6 @@ def test_two_outcomes_get_clopper_and_pearsons_interval(successes, count, level)
 def test_common_outcomes_need_no_range_for_that():
     found = interval(np.arange(50) < 15)
     assert (found.low, found.high) == pytest.approx(stats.binomtest(15, 50).proportion_ci())
-
-
-@pytest.mark.parametrize("count", [2, 5, 20, 60])
-def test_the_bound_is_the_quantile_of_the_dirichlet_weighted_mean(count):
-    generator = np.random.default_rng(count)
-    for values in (generator.lognormal(size=count), 500 + generator.normal(size=count)):
-        means = generator.dirichlet(np.ones(count + 1), 40_000) @ np.append(values, 0)
-        error = np.sqrt(0.025 * 0.975 / len(means))
-        assert np.mean(means < gaffke_bound(values, 0, 0.95)) == pytest.approx(0.025, abs=4 * error)
 
 
 def test_a_very_low_level_still_has_bounds():
@@ -119,12 +105,6 @@ def test_returns_of_zero_show_nothing_unless_another_sample_earned_something():
     assert interval(np.zeros(100)).status == "sparse"
     found = interval(np.zeros(100), np.arange(100) < 2)
     assert (found.low, found.high) == pytest.approx((0, 1 - 0.025 ** (1 / 100)))
-
-
-def test_the_margin_above_follows_a_long_upper_tail_and_not_a_full_score():
-    tail = stats.expon.ppf(np.linspace(0.02, 0.98, 20))
-    assert assumed_range(tail)[1] > 1.4 * tail.max()
-    assert assumed_range(np.append(np.full(48, 500), [300, 400]))[1] < 500.1
 
 
 def test_a_crash_at_one_probe_widens_the_others():
@@ -197,25 +177,6 @@ def test_cut_off_steps_widen_the_bounds_by_what_they_could_have_earned():
     assert any("cut off" in note for note in cut.notes)
 
 
-def test_the_confidence_sequence_holds_over_all_counts_where_the_single_bound_does_not():
-    generator, counts = np.random.default_rng(4), np.geomspace(20, 2_000, 10).astype(int)
-    paths = generator.beta(2, 2, (100, counts[-1]))
-
-    def always(bound):
-        return [all(bound(path[:count]) <= 0.5 for count in counts) for path in paths]
-
-    widths = [2 * (0.5 - betting_bound(path[:200], (0, 1), 0.6, 200)) for path in paths]
-    hoeffding = 2 * np.sqrt(2 * np.log(1 / 0.2) * 0.05 / 200)
-    held = always(lambda values: betting_bound(values, (0, 1), 0.6, 200))
-    assert_covers(held, level=0.8, widths=widths, max_width=1.3 * hoeffding)
-    assert np.mean(always(lambda values: gaffke_bound(values, 0, 0.6))) < 0.6
-
-
-def test_the_evaluations_of_a_run_share_one_error_rate():
-    spent = sum(1 - level_of_evaluation(0.95, number) for number in range(1, 100_000))
-    assert 0.0499 < spent < 0.05
-
-
 def test_members_of_a_vector_environment_weigh_the_same_however_often_they_ran():
     generator, members = np.random.default_rng(5), np.repeat([0, 1], [45, 15])
     samples = (generator.normal(10 * members, 5) for _ in range(RUNS))
@@ -233,6 +194,33 @@ def test_differences_between_members_are_not_taken_for_noise():
     assert (
         found.low < 32.25 < found.high and found.high - found.low < 1.96 * returns.std() / 200**0.5
     )
+
+
+def test_slots_that_repeat_an_episode_count_once():
+    returns = np.random.default_rng(0).uniform(0, 10, 25)
+    repeated = ReturnSample.of(np.tile(returns, 8), groups=np.tile(np.arange(25), 8))
+    assert interval(repeated)[:3] == pytest.approx(interval(returns)[:3])
+    assert interval(repeated).rollouts == 25
+    assert interval(ReturnSample.of(repeated.returns, groups=np.arange(200) % 5)).status == "sparse"
+
+
+@pytest.mark.parametrize("mean", [-50, 0, 50])
+def test_plain_episodes_get_the_interval_of_plain_numbers(mean):
+    returns = np.random.default_rng(0).normal(mean, 10, 40)
+    found, plain = mean_of_returns(returns), rlci.mean_interval(returns)
+    assert (found.low, found.high) == (plain.low, plain.high)
+
+
+def test_a_cost_for_each_step_may_be_paid_until_the_time_limit():
+    def lowest(returns, **known):
+        record = EpisodeRecord(returns, *np.zeros((4, len(returns))), **known)
+        return interval(with_timeout(record).return_sample()).limits[0]
+
+    steps = np.arange(20) % 5 + 6.0
+    assert lowest(-steps, first_reward=-1, time_limit=50) == -50
+    assert lowest(20 - steps, first_reward=-1, time_limit=200) == -200
+    assert lowest(-steps, first_reward=-1) == -12
+    assert lowest(-steps, first_reward=-0.77, time_limit=50) == -12
 
 
 def correlated(generator, count, correlation):
