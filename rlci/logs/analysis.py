@@ -146,7 +146,11 @@ def analyze(
     request = LogRequest(
         options=gather_options(keywords),
         columns=as_names(columns),
-        roles={role: names for role in ROLES if (names := as_names(keywords.get(role)))},
+        roles={
+            role: names
+            for role in (*ROLES, "propensity")
+            if (names := as_names(keywords.get(role)))
+        },
         gamma=gamma,
         temperature=temperature,
         encoding=encoding,

@@ -1,20 +1,17 @@
 """Reading several logs, in this process or on workers, and leaving out those that do not count."""
 
 import dataclasses
-import lzma
-import zipfile
-import zlib
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-import pyarrow as pa
 from joblib import Parallel, delayed, effective_n_jobs
 from numpy.typing import ArrayLike
 
 from rlci.core.workers import cluster
+from rlci.logs.damage import reporting_damage
 from rlci.logs.formats import minari
 from rlci.logs.request import LogRequest
 from rlci.logs.sources import LogSource, MinariFolder, open_table, without_suffixes
@@ -23,7 +20,6 @@ from rlci.logs.tables import EmptyLog, LogError, NotALog, ReportProgress, Table,
 #: Reduces one table to what is combined with the other logs of the call.
 ReadTable = Callable[[Table, Any, ReportProgress], object]
 
-_DAMAGE = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, pa.ArrowInvalid, OSError)
 #: Two independent runs do not log the same sequence if it has this many distinct values.
 _MIN_IDENTIFYING_VALUES = 8
 
@@ -88,7 +84,7 @@ def _read(
 ) -> ReadLog:
     name, content, warnings = source.name, source.content, []
     try:
-        with errors_of(name), ExitStack() as stack:
+        with reporting_damage(name), ExitStack() as stack:
             if isinstance(content, MinariFolder):
                 content = minari.open_dataset(content.path)
             if minari.is_dataset(content):
@@ -105,17 +101,6 @@ def _read(
         # A wrong guess of the encoding may be what went wrong.
         hints = [f" ({warning})" for warning in warnings if "--encoding" in warning]
         raise LogError(prefix + str(error) + "".join(hints)) from None
-
-
-@contextmanager
-def errors_of(name: str) -> Iterator[None]:
-    """Turn the errors by which libraries report a damaged file into a `LogError`."""
-    try:
-        yield
-    except _DAMAGE as error:
-        if getattr(error, "errno", None):  # This is the system's fault, such as a full disk.
-            raise
-        raise LogError(f"{name} is damaged or cut short ({error}); save it again") from None
 
 
 def skip_other_files(

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import compress
+from numbers import Real
 
 import numpy as np
 from scipy.special import chdtrc
@@ -415,8 +416,13 @@ class EpisodeLog(Stateful, kind="episode_log"):
             A single interval. At gamma 1 it is `episode_return`.
 
         Raises:
-            ValueError: The log was read without a gamma.
+            ValueError: The log was read without a gamma, or a policy is given for `level`.
         """
+        if not isinstance(level, Real):
+            raise ValueError(
+                "this log gives only the logged policy's value; for another policy's, use "
+                "rlci.off_policy_value"
+            )
         if self.gamma is None:
             raise ValueError("a discounted value needs a discount; pass gamma to analyze")
         return self._mean(list(self.returns)[-1], level)
@@ -454,7 +460,10 @@ class EpisodeLog(Stateful, kind="episode_log"):
         ]
         if value is not None and DISCOUNTED_VALUE in self.returns:
             lines.append(f"Its discounted value (gamma {self.gamma:g}): {stated(value)}.")
-        advice = "To measure another policy, run it in the environment with rlci evaluate."
+        advice = (
+            "To measure another policy, run it with rlci evaluate or, if the log has propensities, "
+            "use rlci.off_policy_value."
+        )
         summary = _summary(self.interval(level), (*lines, self._why_no_q_values), advice)
         return replace(summary, value=value, episode_return=episodes, gamma=self.gamma)
 
