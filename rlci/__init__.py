@@ -54,6 +54,8 @@ if TYPE_CHECKING:
     from rlci.logs.analysis import analyze as analyze
     from rlci.logs.analysis import merge as merge
     from rlci.logs.off_policy import off_policy_value as off_policy_value
+    from rlci.logs.scores import ScoreTable as ScoreTable
+    from rlci.logs.scores import read_scores as read_scores
     from rlci.logs.tables import LogError as LogError
     from rlci.logs.tables import LogWarning as LogWarning
     from rlci.methods.path.normalizers import critical_value as critical_value
@@ -85,6 +87,7 @@ _HOMES = {
     "Monitor": "monitor.core",
     "OffPolicyInterval": "methods.returns.off_policy",
     "Probe": "methods.rollout.probe",
+    "ScoreTable": "logs.scores",
     "StepSize": "core.step_size",
     "Summary": "monitor.summary",
     "TheoryWarning": "core.arguments",
@@ -99,6 +102,7 @@ _HOMES = {
     "mean_interval": "methods.returns.means",
     "merge": "logs.analysis",
     "off_policy_value": "logs.off_policy",
+    "read_scores": "logs.scores",
     "reproduce": "studies.reproduction",
     "save": "core.archive",
     "study": "studies.coverage",

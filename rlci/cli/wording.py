@@ -8,7 +8,7 @@ from contextvars import ContextVar
 FLAGS: ContextVar[Collection[str]] = ContextVar("flags", default=())
 
 #: The flags that are not spelled as their keyword is.
-_OTHER_SPELLINGS = {"targets": "--target", "score_range": "--return-range"}
+_OTHER_SPELLINGS = {"columns": "--column", "targets": "--target", "score_range": "--return-range"}
 #: A call such as `interval(level=0.9)` is matched first, so that it stays Python. A keyword must
 #: stand alone, so that a folder such as `runs/seed=1/` stays the user's own text.
 _CALL_OR_KEYWORD = re.compile(

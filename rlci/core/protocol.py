@@ -65,7 +65,7 @@ UNANSWERABLE = {
     Subject.IMPROVEMENT: f"the improvement over the behavior needs {_TRANSITIONS}",
     Subject.OVERESTIMATE: (
         "an overestimate needs the learner's values, finite ones, and transitions or rollouts; "
-        "pass them as values="
+        "pass values="
     ),
     Subject.CALIBRATION_BIAS: (
         f"calibration needs gamma=, the learner's values (values=) and {_EPISODES}"
