@@ -3,7 +3,10 @@
 import warnings
 
 import gymnasium as gym
+import numpy as np
 import return_tasks
+
+from rlci.methods.rollout.records import EpisodeRecord
 
 ZOO = (
     ("DQN", "MountainCar-v0"),
@@ -36,3 +39,12 @@ def load(zoo, algorithm, env_id):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # The files were saved with Gym.
         return kinds[algorithm].load(path, custom_objects=replaced | {"buffer_size": 1})
+
+
+def record_of(visited):
+    """The record of episodes of which only the `visited` states are known."""
+    lengths = np.bincount(visited.episodes, visited.weights)
+    unknown, endings = np.full(len(lengths), np.nan), np.full(len(lengths), "terminated")
+    return EpisodeRecord(
+        unknown, lengths, endings, unknown, -np.ones(len(lengths)), visited=visited
+    )
