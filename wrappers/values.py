@@ -11,9 +11,11 @@ from gymnasium.spaces import Box, Space
 
 from rlci.core.data import FlatValues, SparseValues
 from rlci.core.layout import Layout
+from rlci.core.libraries import is_module
 from rlci.core.spaces import FiniteSpace
 from rlci.core.targets import MAX_WHOLE_TABLE, Targets
 from rlci.core.types import Action, Observation
+from rlci.evaluation.policies.actions import as_array
 from rlci.wrappers.binning import FixedBins, plain_label
 from rlci.wrappers.handle import Handle, release
 
@@ -140,7 +142,7 @@ def current_values(handle: Handle, table: Layout | None, arguments: int) -> Tabl
         values = values()
     if is_module(values):
         return _tabulate(values, table, 1)
-    return values.detach().cpu().double().numpy() if hasattr(values, "detach") else values
+    return as_array(values).astype(float) if hasattr(values, "detach") else values
 
 
 def _tabulate(function: Callable, table: Layout | None, arguments: int) -> np.ndarray:
@@ -151,7 +153,7 @@ def _tabulate(function: Callable, table: Layout | None, arguments: int) -> np.nd
             "rollouts: add gamma= and eval_env=, a function that makes the environment"
         )
     if is_module(function):
-        return module_table(function, table)
+        return _module_table(function, table)
     Targets(table).check_size()
     states, actions = ([space.value(n) for n in range(space.size)] for space in table.spaces())
     if arguments == 1:
@@ -163,15 +165,15 @@ def _tabulate(function: Callable, table: Layout | None, arguments: int) -> np.nd
 
 
 def required_arguments(values: Any) -> int:
-    """How many arguments a function or module needs; 0 for anything else."""
+    """How many arguments a function or module needs at least; 0 for anything else."""
+    if is_module(values):
+        return 1
     try:
-        parameters = inspect.signature(values.forward if is_module(values) else values).parameters
+        parameters = inspect.signature(values).parameters
     except (TypeError, ValueError):
         return 0
     named = (p for p in parameters.values() if p.kind <= p.POSITIONAL_OR_KEYWORD)
-    count = sum(each.default is each.empty for each in named)
-    # A module whose `forward` takes `*inputs`, as TorchRL's do, still needs the observations.
-    return max(count, 1) if is_module(values) else count
+    return sum(each.default is each.empty for each in named)
 
 
 def has_box(space: Space) -> bool:
@@ -181,11 +183,6 @@ def has_box(space: Space) -> bool:
     return isinstance(space, Box) or any(map(has_box, members))
 
 
-def is_module(value: object) -> bool:
-    """Whether `value` is a `torch.nn.Module`, judged without importing torch."""
-    return callable(value) and all(hasattr(value, name) for name in ("parameters", "training"))
-
-
 def weights_checksum(*arguments: object) -> bytes:
     """The sum of each parameter of the modules among `arguments`, to tell when they are trained."""
     modules: list[Module] = [each for each in map(release, arguments) if is_module(each)]
@@ -193,9 +190,9 @@ def weights_checksum(*arguments: object) -> bytes:
     return np.array([each.detach().sum().item() for each in parameters]).tobytes()
 
 
-def module_table(module: Module, layout: Layout) -> np.ndarray:
-    """The output of `module` at every state, under the first encoding of states that it takes."""
-    import torch
+def _module_table(module: Module, layout: Layout) -> np.ndarray:
+    """The output of `module` at every state."""
+    from rlci.evaluation.policies.modules import module_table
 
     states, actions = layout.spaces()
     if states.size > MAX_STATES:
@@ -203,32 +200,13 @@ def module_table(module: Module, layout: Layout) -> np.ndarray:
             f"a module is read at up to {MAX_STATES:,} states, not {states.size:,}; pass a "
             "function that returns the values to track, or add eval_env="
         )
-    numbers = np.arange(states.size)
-    grid = np.stack(np.unravel_index(numbers, states.shape), axis=1)
-    one_hots = [np.eye(side)[column] for side, column in zip(states.shape, grid.T, strict=True)]
-    coordinates = grid + states.start
-    # State numbers, as for an Embedding; one-hot codes, whole or by coordinate; coordinates.
-    encodings = coordinates.squeeze(), np.eye(states.size), np.hstack(one_hots), coordinates * 1.0
-    like = next(module.parameters(), torch.zeros(0))
-    modes = {part: part.training for part in module.modules()}
     try:
-        module.eval()
-        for encoded in encodings:
-            kind = like.dtype if encoded.dtype.kind == "f" else torch.long
-            try:
-                with torch.no_grad():
-                    output = module(torch.as_tensor(encoded, dtype=kind, device=like.device))
-            except (RuntimeError, TypeError, IndexError, ValueError):
-                continue
-            if torch.is_tensor(output) and output.numel() == layout.size:
-                return output.detach().cpu().double().numpy().reshape(layout.shape)
-    finally:
-        for part, was_training in modes.items():
-            part.training = was_training
-    raise ValueError(
-        f"values is a module that gives no {actions.size} action values for a batch of state "
-        "numbers, one-hot codes or coordinates; pass a function that returns the whole table"
-    )
+        return module_table(module, states, layout.size).reshape(layout.shape)
+    except ValueError:
+        raise ValueError(
+            f"values is a module that gives no {actions.size} action values for a batch of state "
+            "numbers, one-hot codes or coordinates; pass a function that returns the whole table"
+        ) from None
 
 
 class DictTable:

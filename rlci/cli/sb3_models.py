@@ -1,5 +1,6 @@
 """Making and opening Stable-Baselines3 models for the command line."""
 
+import copy
 import zipfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -85,6 +86,7 @@ _UNUSED: dict[str, object] = {
     "buffer_size": 1,
     "replay_buffer_class": None,
     "replay_buffer_kwargs": {},
+    "optimize_memory_usage": False,
     "verbose": 0,
     "env": None,
 }
@@ -149,14 +151,18 @@ def open_model(path: Path) -> BaseAlgorithm:
         if name is None:
             raise TypeError("rlci does not know its algorithm")
         package = sb3 if hasattr(sb3, name) else import_module("sb3_contrib")
-        return getattr(package, name).load(path, custom_objects=_UNUSED, device="cpu")
+        # Loading writes into the settings, such as an n-step model's buffer into its arguments.
+        unused = copy.deepcopy(_UNUSED)
+        return getattr(package, name).load(path, custom_objects=unused, device="cpu")
     except Exception as error:  # Unpickling can raise anything.
         raise cannot_open(path, error) from error
 
 
 def cannot_open(path: Path, error: Exception) -> ValueError:
     """The error for a file whose unpickling raised `error`, with the likeliest remedy."""
-    remedy = "it needs the packages that it was saved with"
+    remedy = "load it in Python and pass it to rlci.evaluate"
+    if isinstance(error, ImportError | AttributeError):  # A class in the file was not found.
+        remedy = "it needs the packages that it was saved with"
     if isinstance(error, ImportError) and (error.name == "gym" or "shimmy" in str(error)):
         remedy = "it was saved with the old Gym, as RL Zoo's agents were: pip install gym shimmy"
     return ValueError(f"cannot open {path} ({type(error).__name__}: {error}); {remedy}")

@@ -24,7 +24,7 @@ from stable_baselines3.common.vec_env import (
 )
 
 import rlci
-from rlci.evaluation.policies.sb3_model import adapt
+from rlci.evaluation.prepare_sb3 import adapt
 from rlci.wrappers import SB3Callback
 
 SAMPLES = 4_000
@@ -232,8 +232,9 @@ def test_the_training_environment_is_copied_or_refused():
     for given in (env, model.get_env(), DummyVecEnv([lambda: env])):
         member = adapt(model, given, 0.99)[1].members[0]
         assert member.unwrapped is not env.unwrapped and member.spec.id == "CartPole-v1"
-    with pytest.raises(ValueError, match="training environment"):
-        model.learn(8, callback=SB3Callback(eval_env=env))
+    state = env.unwrapped.state.copy()
+    model.learn(0, SB3Callback(eval_env=env), reset_num_timesteps=False)
+    assert (env.unwrapped.state == state).all()
     model = make_model("DQN", env := Rebuilt()).learn(8)
     assert adapt(model, env, 0.99)[1].members[0].unwrapped is not env
     env.gravity = 30.0
@@ -371,8 +372,7 @@ def rescaled_pendulum():
     ("training", "evaluated", "status", "words"),
     [
         (lambda: Mirrored(DummyVecEnv([POLE])), short_pole, "unverified", "Mirrored"),
-        (lambda: Mirrored(DummyVecEnv([POLE])), mirrored_pole, "ok", "Mirrored"),
-        (lambda: VecNormalize(Mystery(DummyVecEnv([POLE]))), short_pole, "ok", "Mystery"),
+        (lambda: VecNormalize(Mystery(DummyVecEnv([POLE]))), short_pole, "unverified", "Mystery"),
         (mirrored_pole, short_pole, "unverified", "without training's TransformObservation"),
         (rescaled_pendulum, short_pendulum, "unverified", "as in training"),
     ],

@@ -1,6 +1,7 @@
 """Converting between what users' policies return and what environments take."""
 
-from collections.abc import Mapping, Sequence
+import sys
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import gymnasium as gym
@@ -10,8 +11,14 @@ from gymnasium.vector.utils import batch_space, iterate
 from rlci.core.spaces import FiniteSpace
 from rlci.core.types import Action, Observation
 
-#: Observations along a first axis: an array, or a dict or a tuple of arrays.
+#: Observations or actions along a first axis: an array of NumPy, torch or JAX, or a dict or a
+#: tuple of those.
 Batch: TypeAlias = Any
+
+NAN_MESSAGE = (
+    "the policy's network gave NaN, so it chooses no action; its training has probably diverged, "
+    "or an observation is NaN"
+)
 
 
 def stack(observations: Sequence[Observation]) -> Batch:
@@ -21,12 +28,80 @@ def stack(observations: Sequence[Observation]) -> Batch:
         return {key: stack([each[key] for each in observations]) for key in first}
     if isinstance(first, tuple):
         return tuple(map(stack, zip(*observations, strict=True)))
+    if hasattr(first, "detach"):
+        return sys.modules["torch"].stack(list(observations))
     return np.array(observations)
 
 
+def map_batch(function: Callable[[Any], Any], batch: Batch) -> Batch:
+    """`batch` with `function` applied to each of its arrays."""
+    if isinstance(batch, Mapping):
+        return {key: map_batch(function, part) for key, part in batch.items()}
+    if isinstance(batch, tuple):
+        return tuple(map_batch(function, part) for part in batch)
+    return function(batch)
+
+
+def first_array(batch: Batch) -> Any:
+    """One of the arrays of `batch`, which shows its length, its library and its device."""
+    while isinstance(batch, Mapping | tuple):
+        batch = next(iter(batch.values() if isinstance(batch, Mapping) else batch))
+    return batch
+
+
+def take(batch: Batch, rows: Any) -> Batch:
+    """The `rows` of `batch`: a number, a slice or an array of them."""
+    return map_batch(lambda part: part[rows], batch)
+
+
+def unstack(batch: Batch) -> list[Observation]:
+    """The single observations or actions in `batch`."""
+    return [take(batch, row) for row in range(len(first_array(batch)))]
+
+
 def as_array(value: Any) -> np.ndarray:
-    """`value` as an array. It may be a tensor on any device."""
-    return np.asarray(value.detach().cpu() if hasattr(value, "detach") else value)
+    """`value` as a NumPy array. It may come from any library, and be on any device."""
+    # NumPy has no bfloat16, so that becomes float32.
+    if hasattr(value, "detach"):
+        is_narrow = value.is_floating_point() and value.element_size() < 4
+        return (value.float() if is_narrow else value).numpy(force=True)
+    array = np.asarray(value)
+    return array.astype(np.float32) if array.dtype.kind == "V" and not array.dtype.names else array
+
+
+def like(batch: Batch, model: Batch) -> Batch:
+    """`batch` in the array library of `model`, and on its device."""
+    model = first_array(model)
+
+    def convert(part: Any) -> Any:
+        if hasattr(model, "detach"):
+            torch = sys.modules["torch"]
+            if not isinstance(part, torch.Tensor):
+                part = torch.from_dlpack(part) if _is_jax(part) else torch.tensor(part)
+            # MPS has no float64.
+            is_too_wide = part.dtype == torch.float64 and model.device.type == "mps"
+            return (part.float() if is_too_wide else part).to(model.device)
+        if not _is_jax(model):
+            return as_array(part)
+        jax = sys.modules["jax"]
+        if hasattr(part, "detach"):
+            part = jax.numpy.from_dlpack(part.detach().contiguous())
+        return jax.device_put(part, next(iter(model.devices())))
+
+    return map_batch(convert, batch)
+
+
+def _is_jax(array: object) -> bool:
+    jax = sys.modules.get("jax")
+    return jax is not None and isinstance(array, jax.Array)
+
+
+def one_number(name: str, value: Any) -> float:
+    """`value` as a float. It may be an array or a tensor of one entry."""
+    try:
+        return float(value.item() if hasattr(value, "item") else value)
+    except (TypeError, ValueError, RuntimeError):
+        raise ValueError(f"{name} must be one number, got {value!r:.60}") from None
 
 
 def as_action(space: gym.Space, action: Action) -> Action:
@@ -81,11 +156,54 @@ def as_actions(space: gym.Space, batch: Any, count: int) -> Sequence[Action] | n
     return [policy_action(space, each) for each in actions]
 
 
+class BatchChecker:
+    """Readies a policy's batches of actions for a vector environment, and checks them cheaply.
+
+    The first batch is checked in full. Later ones are only tested for NaN, and only on the host,
+    since reading a result from another device would make each step wait for it.
+    """
+
+    def __init__(self, space: gym.Space, count: int) -> None:
+        self._space, self._count, self._is_first = space, count, True
+        self._is_composite = isinstance(space, gym.spaces.Tuple | gym.spaces.Dict)
+        self._shape = (count, *(space.shape or ()))
+        self._is_box = isinstance(space, gym.spaces.Box)
+
+    def __call__(self, actions: Batch, observations: Batch) -> Batch:
+        """`actions`, in NumPy if the `observations` are."""
+        if self._is_first:
+            self._is_first = False
+            self._is_numpy = isinstance(first_array(observations), np.ndarray)
+            as_actions(self._space, map_batch(as_array, actions), self._count)
+        if self._is_composite:
+            return like(actions, observations) if self._is_numpy else actions
+        if type(actions) is np.ndarray or self._is_numpy or isinstance(actions, list):
+            actions = actions if type(actions) is np.ndarray else as_array(actions)
+            is_whole = actions.dtype.kind in "iu"
+            if not (is_whole or np.isfinite(actions).all()):
+                as_actions(self._space, actions, self._count)  # This raises the error.
+            if is_whole == self._is_box:
+                actions = actions.astype(self._space.dtype)
+            actions = actions if self._is_numpy else like(actions, observations)
+        return actions if actions.shape == self._shape else actions.reshape(self._shape)
+
+
 def best_legal(scores: np.ndarray, masks: np.ndarray | None) -> np.ndarray:
-    """The column of each row's highest score, among those that `masks` allow."""
+    """The column of each row's highest score, among those that `masks` allow.
+
+    Raises:
+        ValueError: If one of those scores is NaN.
+    """
     if masks is not None and masks.shape == scores.shape:
         scores = np.where(masks, scores, -np.inf)
-    return scores.argmax(axis=1)
+    return without_nan(scores).argmax(axis=1)
+
+
+def without_nan(outputs: np.ndarray) -> np.ndarray:
+    """A network's `outputs`, or an error: `argmax` would turn NaN into action 0 without a word."""
+    if np.isnan(outputs).any():
+        raise ValueError(NAN_MESSAGE)
+    return outputs
 
 
 def select_values(table: np.ndarray, actions: Sequence[Action], space: gym.Space) -> np.ndarray:

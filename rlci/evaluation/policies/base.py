@@ -1,16 +1,22 @@
 """What rollouts need of a policy."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from typing import NamedTuple, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import gymnasium as gym
 import numpy as np
 
 from rlci.core.notes import Note
 from rlci.core.types import Action, Observation
+from rlci.evaluation.policies.actions import Batch, like, stack, unstack
 
+#: A function of an observation, a torch module, a Stable-Baselines3 model, its `predict` or its
+#: `policy`, a built-in agent, or a `Policy`. Most of these types may not be imported here.
+AnyPolicy: TypeAlias = Any
+#: Clears a policy's memory before each episode. False calls nothing, and None leaves it to rlci.
+Reset: TypeAlias = Callable[[], object] | Literal[False] | None
 #: Puts an environment that was just reset into the state behind an observation.
 Restore: TypeAlias = Callable[[gym.Env, Observation], object]
 #: A learner's values: a function of an observation and an action, or a torch module.
@@ -27,9 +33,9 @@ class Decision(NamedTuple):
             of frames. None stands for the observations themselves.
     """
 
-    actions: Sequence[Action] | np.ndarray
+    actions: Sequence[Action] | Batch
     bonuses: np.ndarray | None = None
-    value_inputs: Sequence[Observation] | np.ndarray | None = None
+    value_inputs: Sequence[Observation] | Batch | None = None
 
 
 class Policy(ABC):
@@ -40,6 +46,9 @@ class Policy(ABC):
     that two policies can be compared on common random numbers. It may also use the global
     generators of NumPy, `random` and torch, which are seeded and restored around it.
 
+    In a vector environment all slots begin together, and `start_batch`, `act_batch` and
+    `batch_values` take whole arrays. By default they loop over the methods for single episodes.
+
     Attributes:
         is_batched: Whether it can act in several episodes at once, and is quicker that way.
         has_memory: Whether its actions depend on earlier observations of the episode. It is then
@@ -47,6 +56,7 @@ class Policy(ABC):
         uses_masks: Whether `act` is given the environment's action masks, where there are any.
         has_values: Whether `values` gives a learner's values.
         values_states: Whether those are state values, V, which ignore the action.
+        scales_rewards: Whether it scales those back from training's normalized rewards.
         notes: Sentences for every result, such as how the policy acts.
         findings: Reasons to think that it does not act here as it did in training.
     """
@@ -56,19 +66,26 @@ class Policy(ABC):
     uses_masks = False
     has_values = False
     values_states = False
+    scales_rewards = False
     notes: tuple[str, ...] = ()
     findings: tuple[Note, ...] = ()
 
     def __init__(self) -> None:
-        self.generators: dict[int, np.random.Generator] = {}
+        #: Each slot's generator. That of a whole batch is under None.
+        self.generators: dict[int | None, np.random.Generator] = {}
 
     @property
     def user_code(self) -> object:
         """The user's functions and objects that it calls, which may hold generators; or None."""
         return None
 
-    def set_spaces(self, observations: gym.Space, actions: gym.Space) -> None:
-        """Take the environment's spaces, before any other call. Raise if they do not suit it."""
+    @property
+    def user_objects(self) -> tuple[object, ...]:
+        """All of the user's that it calls: that code, and any values and reset."""
+        return () if self.user_code is None else (self.user_code,)
+
+    def refresh(self, statistics: Mapping[str, Any]) -> None:
+        """Catch up with training, whose normalizers now have these `statistics`."""
         return
 
     def frozen(self) -> AbstractContextManager[object]:
@@ -92,6 +109,38 @@ class Policy(ABC):
         """The learner's values of `actions` at the `value_inputs` of earlier decisions."""
         raise NotImplementedError
 
+    def start_batch(self, count: int, generator: np.random.Generator) -> None:
+        """Begin an episode in each of `count` slots, which share one `generator`."""
+        for slot in range(count):
+            self.start(slot, generator)
+
+    def act_batch(self, observations: Batch, masks: np.ndarray | None) -> Decision:
+        """Act in all slots, on arrays of any library. The actions are ready for `step`."""
+        parts = [
+            self.act([slot], [each], None if masks is None else masks[slot : slot + 1])
+            for slot, each in enumerate(unstack(observations))
+        ]
+        actions, bonuses, inputs = (
+            None if field[0] is None else stack([each[0] for each in field])
+            for field in zip(*parts, strict=True)
+        )
+        return Decision(like(actions, observations), bonuses, inputs)
+
+    def batch_values(self, inputs: Batch, actions: Batch) -> np.ndarray:
+        """`values`, for batches of any length."""
+        return self.values(unstack(inputs), unstack(like(actions, np.empty(0))))
+
+    def check(self) -> None:
+        """Raise an error that `act_batch` put off, so as not to wait for a device at each step."""
+        return
+
+    def draw(self, slots: Sequence[int] | None, kind: str, shape: tuple[int, ...]) -> np.ndarray:
+        """Random numbers from the method `kind`, with a row for each of `slots`; None is all."""
+        if slots is None:
+            return getattr(self.generators[None], kind)(size=shape)
+        size = shape[1:] or None  # A single number is quicker to draw than an array of one.
+        return np.array([getattr(self.generators[slot], kind)(size=size) for slot in slots])
+
 
 class PolicyWrapper(Policy):
     """A policy that passes every call on to `inner`. Subclasses change some of them."""
@@ -101,7 +150,7 @@ class PolicyWrapper(Policy):
         self.inner = inner
         self.is_batched, self.has_memory = inner.is_batched, inner.has_memory
         self.uses_masks, self.has_values = inner.uses_masks, inner.has_values
-        self.values_states = inner.values_states
+        self.values_states, self.scales_rewards = inner.values_states, inner.scales_rewards
         self.notes, self.findings = inner.notes, inner.findings
 
     @property
@@ -109,9 +158,18 @@ class PolicyWrapper(Policy):
         """That of the inner policy."""
         return self.inner.user_code
 
-    def set_spaces(self, observations: gym.Space, actions: gym.Space) -> None:
-        """Tell the inner policy."""
-        self.inner.set_spaces(observations, actions)
+    @property
+    def user_objects(self) -> tuple[object, ...]:
+        """Those of the inner policy."""
+        return self.inner.user_objects
+
+    def refresh(self, statistics: Mapping[str, Any]) -> None:
+        """Tell the inner policy, and take over what it has to say now."""
+        inner = self.inner
+        notes = tuple(each for each in self.notes if each not in inner.notes)
+        findings = tuple(each for each in self.findings if each not in inner.findings)
+        inner.refresh(statistics)
+        self.notes, self.findings = inner.notes + notes, inner.findings + findings
 
     def frozen(self) -> AbstractContextManager[object]:
         """The inner policy's context."""
@@ -130,3 +188,19 @@ class PolicyWrapper(Policy):
     def values(self, inputs: Sequence[Observation], actions: Sequence[Action]) -> np.ndarray:
         """The inner policy's values."""
         return self.inner.values(inputs, actions)
+
+    def start_batch(self, count: int, generator: np.random.Generator) -> None:
+        """Tell the inner policy."""
+        self.inner.start_batch(count, generator)
+
+    def act_batch(self, observations: Batch, masks: np.ndarray | None) -> Decision:
+        """The inner policy's decision."""
+        return self.inner.act_batch(observations, masks)
+
+    def batch_values(self, inputs: Batch, actions: Batch) -> np.ndarray:
+        """The inner policy's values."""
+        return self.inner.batch_values(inputs, actions)
+
+    def check(self) -> None:
+        """Ask the inner policy."""
+        self.inner.check()

@@ -1,37 +1,69 @@
 """Torch modules as policies and as value functions. Importing this imports torch."""
 
 import copy
-import inspect
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, contextmanager, suppress
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from itertools import chain
 from typing import Any, TypeAlias
 
 import gymnasium as gym
 import numpy as np
 import torch
 from gymnasium import spaces
+from torch import nn
+from torch.distributions import Distribution, TransformedDistribution
 
+from rlci.core.libraries import comes_from
 from rlci.core.notes import SCOPE, Note
+from rlci.core.spaces import FiniteSpace
 from rlci.core.types import Action, Observation
-from rlci.evaluation.policies.actions import as_actions, best_legal, select_values, stack
+from rlci.evaluation.policies.actions import (
+    NAN_MESSAGE,
+    Batch,
+    BatchChecker,
+    as_actions,
+    as_array,
+    best_legal,
+    first_array,
+    like,
+    select_values,
+    stack,
+    unstack,
+)
 from rlci.evaluation.policies.base import Decision, Policy
 
 #: A batch as a network takes it.
 Tensors: TypeAlias = torch.Tensor | dict[str, torch.Tensor]
-#: How a `Discrete` observation may go into a network, in the order in which they are tried.
-_ENCODINGS = ("index", "one-hot", "column")
+#: How observations may go into a network, in the order in which they are tried. All but the first
+#: are for finite spaces, and a `Discrete` observation is tried as a number last.
+_NUMBERS, _INDICES, _ONE_HOT, _ONE_HOT_BY_COORDINATE = _ENCODINGS = range(4)
+#: No one-hot code is longer than this.
+_MAX_CODE = 2**16
 #: The size of the batch of made-up observations on which a module is first tried.
 _EXAMPLES = 3
+_BATCH_NORMS = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm)
+
+
+def plain_module(module: Any) -> Any:
+    """The module inside `torch.compile`, `DataParallel` and `DistributedDataParallel`.
+
+    It gives the same outputs. But it is not compiled again for each size of batch, and it does not
+    wait for the other processes of a distributed run, which are not evaluating.
+    """
+    if isinstance(module, nn.DataParallel | nn.parallel.DistributedDataParallel):
+        return plain_module(module.module)
+    return plain_module(module._orig_mod) if comes_from(module, "torch._dynamo") else module
 
 
 @contextmanager
-def evaluation_mode(module: torch.nn.Module) -> Iterator[None]:
-    """No gradients, no dropout and no update of batch statistics. The mode is then restored."""
+def evaluation_mode(module: nn.Module) -> Iterator[None]:
+    """No gradients, no dropout and no update of batch statistics. The mode is then handed back."""
+    # A frozen TorchScript module has no mode.
     training = [each for each in module.modules() if getattr(each, "training", False)]
     for each in training:
         each.training = False
     try:
-        with torch.no_grad():
+        with torch.no_grad(), _without_autocast_cache():
             yield
     finally:
         for each in training:
@@ -39,93 +71,175 @@ def evaluation_mode(module: torch.nn.Module) -> Iterator[None]:
 
 
 @contextmanager
-def modules_restored(modules: Sequence[torch.nn.Module]) -> Iterator[None]:
-    """Undo changes to the mode of `modules`, and to their buffers, such as batch statistics."""
-    # A frozen TorchScript module has no mode.
-    modes = [(each, each.training) for each in modules if hasattr(each, "training")]
-    saved = [(b, b.clone()) for each in modules for b in each.buffers(recurse=False)]
+def _without_autocast_cache() -> Iterator[None]:
+    # Autocast would keep the weights that it converts here, which have no gradients, for training.
+    was_enabled = torch.is_autocast_cache_enabled()
+    torch.set_autocast_cache_enabled(False)
     try:
         yield
     finally:
-        for buffer, before in saved:
-            buffer.data.copy_(before)
-        for each, mode in modes:
-            each.training = mode
+        torch.set_autocast_cache_enabled(was_enabled)
 
 
-class BatchedModule:
-    """Calls a module on a batch of observations, as tensors of its own dtype on its own device.
+@contextmanager
+def modules_borrowed(
+    modules: Sequence[Any], owner: nn.Module | None, refuses_nan: bool
+) -> Iterator[None]:
+    """Let a function call `modules` in their present modes, and hand those back afterwards.
+
+    Args:
+        modules: Every module that the function can reach.
+        owner: The module that the function is, or is a method of. It runs in evaluation mode.
+        refuses_nan: Whether an output of NaN from weights that are NaN raises an error.
+    """
+
+    def borrow(module: nn.Module, name: str, value: object) -> None:
+        undo.callback(setattr, module, name, getattr(module, name))
+        setattr(module, name, value)
+
+    def refuse_nan(module: nn.Module, inputs: object, output: object) -> None:
+        if isinstance(output, torch.Tensor) and output.isnan().any():
+            raise ValueError(NAN_MESSAGE)
+
+    with _without_autocast_cache(), ExitStack() as undo:
+        for module in modules:
+            if hasattr(module, "training"):
+                borrow(module, "training", module.training)
+            # Neither of these changes an output.
+            if isinstance(module, _BATCH_NORMS):
+                borrow(module, "track_running_stats", False)
+            elif isinstance(module, nn.parallel.DistributedDataParallel):
+                borrow(module, "broadcast_buffers", False)
+                borrow(module, "require_forward_param_sync", False)
+            with suppress(RuntimeError, ValueError):  # Scripted and lazy modules may refuse.
+                if refuses_nan and any(p.isnan().any() for p in module.parameters(recurse=False)):
+                    undo.enter_context(module.register_forward_hook(refuse_nan))
+        if owner is not None:
+            undo.enter_context(evaluation_mode(owner))
+        yield
+
+
+class ModuleCaller:
+    """Calls a module on batches, as tensors of its own dtype on its own device.
+
+    How it takes its inputs is found by trial, since compiled and traced modules have no signature.
 
     Args:
         module: A module whose `forward` takes a batch of observations, and perhaps of actions.
-        observations: The observation space.
-        actions: The action space, if the module takes actions as well.
-        rows: The size of the batch that it is tried on.
+        space: The observation space.
+        examples: The arguments of some calls that must succeed: a batch of observations each, or
+            that and a batch of actions.
+        fits: Whether the output of the last of them is of use.
+
+    Attributes:
+        module: The module that is called.
+        example_output: That output.
 
     Raises:
-        ValueError: If the module cannot take such a batch.
+        ValueError: If the module takes the examples in none of the usual encodings.
     """
 
     def __init__(
         self,
-        module: torch.nn.Module,
-        observations: gym.Space,
-        actions: gym.Space | None = None,
-        rows: int = _EXAMPLES,
+        module: nn.Module,
+        space: gym.Space,
+        examples: Sequence[tuple[Batch, ...]],
+        fits: Callable[[Any], bool] = lambda _: True,
     ) -> None:
-        self.module, self._observations = module, observations
-        samplers = copy.deepcopy((observations, actions))
-        for sampler in (each for each in samplers if each is not None):
-            sampler.seed(0)
-        #: Made-up observations and actions, to try the module on.
-        self.examples = [
-            [each.sample() for _ in range(rows)] for each in samplers if each is not None
-        ]
-        for self._encoding in _ENCODINGS:
+        self._space, self._states = space, FiniteSpace.of(space)
+        self.follow(module)
+        encodings = list(_ENCODINGS if self._states else [_NUMBERS])
+        if isinstance(space, spaces.Discrete):
+            encodings = [_INDICES, _ONE_HOT, _NUMBERS]
+        problems = []
+        for self._encoding in encodings:
             try:
-                with evaluation_mode(module):
-                    self(*(some[:1] for some in self.examples))
-                    self.example_output = self(*self.examples)
-                return
+                with evaluation_mode(self.module):
+                    self.example_output = [self(*arguments) for arguments in examples][-1]
             except Exception as error:  # the user's forward can raise anything
-                failure = error
-        raise ValueError(f"it cannot take a batch from {observations} ({failure!r:.150})")
+                problems.append(f"it cannot take a batch from {space} ({error!r:.150})")
+                continue
+            if fits(self.example_output):
+                return
+            problems.insert(0, f"it returns {_describe(self.example_output)}")
+        raise ValueError(problems[0])
 
-    def __call__(
-        self, observations: Sequence[Observation], actions: Sequence[Action] | None = None
-    ) -> object:
+    def follow(self, module: nn.Module) -> None:
+        """Call `module` from now on, with the dtype and the device that it has now."""
+        self.module = plain_module(module)
+        tensors = chain(self.module.parameters(), self.module.buffers())
+        weights = next((each for each in tensors if each.is_floating_point()), None)
+        self._like = torch.zeros(()) if weights is None else weights.new_zeros(())
+        self._has_device = weights is not None
+
+    def __call__(self, observations: Batch, actions: Batch | None = None) -> Any:
         """The module's output."""
-        weights = next((p for p in self.module.parameters() if p.is_floating_point()), None)
-        like = torch.zeros(()) if weights is None else weights
-        inputs = [self._encode(stack(observations), self._observations, like)]
+        inputs = [self._encode(observations)]
         if actions is not None:
-            array = np.array(actions)
-            dtype = like.dtype if array.dtype.kind == "f" else None
-            inputs.append(torch.as_tensor(array, dtype=dtype, device=like.device))
+            tensor = self._tensor(actions)
+            inputs.append(tensor.to(self._like.dtype) if tensor.is_floating_point() else tensor)
         return self.module(*inputs)
 
-    def _encode(self, batch: Observation, space: gym.Space, like: torch.Tensor) -> Tensors:
+    def _tensor(self, array: Any) -> torch.Tensor:
+        if type(array) is np.ndarray and array.flags.writeable:
+            dtype = self._like.dtype if array.dtype.kind == "f" else None
+            return torch.as_tensor(array, dtype=dtype, device=self._like.device)
+        # A module without weights works wherever its inputs are.
+        is_placed = isinstance(array, torch.Tensor) and not self._has_device
+        return array if is_placed else like(array, self._like)
+
+    def _encode(self, batch: Batch, space: Any = None) -> Tensors:
+        space, dtype = space or self._space, self._like.dtype
         if isinstance(batch, Mapping):
-            return {key: self._encode(part, space[key], like) for key, part in batch.items()}  # type: ignore[index, misc]
-        tensor = torch.as_tensor(batch, device=like.device)
-        if not isinstance(space, spaces.Discrete):
-            return tensor.to(like.dtype)
-        if self._encoding == "one-hot":
-            return torch.nn.functional.one_hot(tensor - space.start, space.n).to(like.dtype)
-        return tensor if self._encoding == "index" else tensor[:, None].to(like.dtype)
+            return {key: self._encode(part, space[key]) for key, part in batch.items()}  # type: ignore[misc]
+        if isinstance(batch, tuple):
+            tensor = torch.column_stack([self._tensor(part) for part in batch])
+        else:
+            tensor = self._tensor(batch)
+        is_discrete = isinstance(space, spaces.Discrete)
+        if self._encoding == _NUMBERS or (space is not self._space and not is_discrete):
+            return (tensor[:, None] if is_discrete else tensor).to(dtype)
+        if self._encoding == _INDICES:
+            return tensor.long()
+        states = self._states if space is self._space else FiniteSpace.of(space)
+        assert states is not None
+        grid = tensor.reshape(len(tensor), -1).long() - tensor.new_tensor(states.start).long()
+        sides = states.shape
+        if self._encoding == _ONE_HOT:
+            strides = grid.new_tensor(np.cumprod((*sides[1:], 1)[::-1])[::-1].tolist())
+            grid, sides = (grid * strides).sum(1, keepdim=True), (states.size,)
+        if sum(sides) > _MAX_CODE:
+            raise ValueError("a one-hot code would be too long")
+        codes = [nn.functional.one_hot(grid[:, n], side) for n, side in enumerate(sides)]
+        return torch.hstack(codes).to(dtype)
+
+
+def _describe(output: object) -> str:
+    shape = getattr(output, "shape", None)
+    return f"a {type(output).__name__}" if shape is None else f"shape {tuple(shape)}"
+
+
+def _examples(sizes: Sequence[int], *inputs: gym.Space) -> list[tuple[Batch, ...]]:
+    """For each of `sizes`, a made-up batch from each of the spaces."""
+    samplers = copy.deepcopy(inputs)
+    for sampler in samplers:
+        sampler.seed(0)
+    samples = [[sampler.sample() for _ in range(max(sizes))] for sampler in samplers]
+    return [tuple(stack(some[:size]) for some in samples) for size in sizes]
 
 
 class ModulePolicy(Policy):
     """A module that gives, for a batch of observations, actions, scores or a distribution.
 
-    Scores are one number for each discrete action, such as Q-values, logits or probabilities. A
-    module with a `reset` method has a memory, and gets batches of one.
+    Scores are one number for each discrete action, such as Q-values, logits or probabilities.
 
     Args:
         module: The network.
+        trial: A copy of it, to try on made-up observations.
         observations, actions: The spaces.
         greedy: Whether to take the best action. None does so for scores, and samples from a
             distribution.
+        has_memory: Whether it has a memory, and so is tried on batches of one.
 
     Raises:
         ValueError: If the module does not fit the spaces.
@@ -133,19 +247,19 @@ class ModulePolicy(Policy):
 
     def __init__(
         self,
-        module: torch.nn.Module,
+        module: nn.Module,
+        trial: nn.Module,
         observations: gym.Space,
         actions: gym.Space,
         greedy: bool | None,
+        has_memory: bool = False,
     ) -> None:
         super().__init__()
-        self.has_memory = callable(getattr(module, "reset", None))
-        self.is_batched, rows = not self.has_memory, 1 if self.has_memory else _EXAMPLES
-        if self.has_memory:
-            module.reset()  # type: ignore[operator]
-        self._call, self._actions = BatchedModule(module, observations, rows=rows), actions
-        output = self._call.example_output
-        is_distribution = isinstance(output, torch.distributions.Distribution)
+        rows = 1 if has_memory else _EXAMPLES
+        self._call = ModuleCaller(trial, observations, _examples((1, rows), observations))
+        self._call.follow(module)
+        self._actions, output = actions, self._call.example_output
+        is_distribution = isinstance(output, Distribution)
         self._gives_scores = (
             isinstance(actions, spaces.Discrete)
             and isinstance(output, torch.Tensor)
@@ -154,7 +268,9 @@ class ModulePolicy(Policy):
         )
         self._is_greedy = not is_distribution if greedy is None else greedy
         self.uses_masks = self._gives_scores
-        self._gives_probabilities = self._gives_scores and _are_probabilities(output)  # type: ignore[arg-type]
+        self._gives_probabilities = self._gives_scores and _are_probabilities(output)
+        #: Whether an output on another device held NaN, as a tensor on that device.
+        self._has_nan: Any = False
         if self._gives_probabilities:
             manner = "takes its likeliest action; greedy=False samples from its probabilities"
             manner = manner if self._is_greedy else "samples from its probabilities"
@@ -166,9 +282,10 @@ class ModulePolicy(Policy):
             manner = "takes its likeliest action" if self._is_greedy else "samples its actions"
             self.notes = (f"The module {manner}.",)
         elif not isinstance(output, torch.Tensor | np.ndarray):
-            raise ValueError(f"it returns a {type(output).__name__}")
+            raise ValueError(f"it returns {_describe(output)}")
         elif output.shape[:1] != (rows,) or np.prod(output.shape[1:]) != np.prod(actions.shape):  # type: ignore[arg-type]
-            raise ValueError(f"it returns shape {tuple(output.shape)} for a batch of {rows}")
+            raise ValueError(f"it returns {_describe(output)} for a batch of {rows}")
+        self._call.example_output = None
 
     @property
     def user_code(self) -> object:
@@ -177,30 +294,76 @@ class ModulePolicy(Policy):
 
     def frozen(self) -> AbstractContextManager[object]:
         """The module in evaluation mode."""
+        self._call.follow(self._call.module)
         return evaluation_mode(self._call.module)
-
-    def start(self, slot: int, generator: np.random.Generator) -> None:
-        """Have the module forget the last episode."""
-        super().start(slot, generator)
-        if self.has_memory:
-            self._call.module.reset()  # type: ignore[operator]
 
     def act(
         self, slots: Sequence[int], observations: Sequence[Observation], masks: np.ndarray | None
     ) -> Decision:
         """One forward pass for all episodes."""
-        output: Any = self._call(observations)
-        if isinstance(output, torch.distributions.Distribution):
-            output = output.mode if self._is_greedy else output.sample()
-        elif self._gives_scores:
-            output = output.log() if self._gives_probabilities else output
-            # A legal action without any chance must still score above one that is masked.
-            scores = np.nan_to_num(output.detach().cpu().float().numpy(), nan=np.nan)
-            if not self._is_greedy:  # the Gumbel-max trick samples from the softmax
-                noise = [self.generators[slot].gumbel(size=scores.shape[1]) for slot in slots]
-                scores = scores + noise
-            output = best_legal(scores, masks) + self._actions.start  # type: ignore[attr-defined]
+        output = self._output(stack(observations))
+        if self._gives_scores:
+            output = self._choose(as_array(output), slots, masks)
         return Decision(as_actions(self._actions, output, len(slots)))
+
+    def start_batch(self, count: int, generator: np.random.Generator) -> None:
+        """Expect batches of `count`."""
+        self.generators[None], self._checked = generator, BatchChecker(self._actions, count)
+
+    def act_batch(self, observations: Batch, masks: np.ndarray | None) -> Decision:
+        """One forward pass for all slots. Arrays on a device stay there."""
+        output = self._output(observations)
+        if isinstance(first_array(observations), np.ndarray):
+            output = self._choose(as_array(output), None, masks) if self._gives_scores else output
+            return Decision(self._checked(output, observations))
+        output = torch.as_tensor(output)
+        if self._gives_scores and masks is not None and masks.shape == output.shape:
+            output = output.masked_fill(like(masks, output) == 0, -torch.inf)
+        if output.is_floating_point():
+            output = output.float()
+            self._has_nan = output.isnan().any() | self._has_nan
+        if self._gives_scores:
+            if not self._is_greedy:  # This subtracts the logarithm to add Gumbel noise.
+                output = output - torch.empty_like(output).exponential_().log()
+            output = output.argmax(1) + int(self._actions.start)  # type: ignore[attr-defined]
+        return Decision(self._checked(like(output, observations), observations))
+
+    def check(self) -> None:
+        """Raise an error if an output since the last check held NaN."""
+        has_nan, self._has_nan = bool(self._has_nan), False
+        if has_nan:
+            raise ValueError(NAN_MESSAGE)
+
+    def _output(self, observations: Batch) -> Any:
+        """The actions, or the scores as logarithms of chances."""
+        output = self._call(observations)
+        if isinstance(output, Distribution):
+            return _likeliest(output) if self._is_greedy else output.sample()
+        if self._gives_probabilities:
+            # A legal action without any chance must still score above one that is masked.
+            return output.float().log().clamp(min=torch.finfo(torch.float32).min)
+        return output
+
+    def _choose(
+        self, scores: np.ndarray, slots: Sequence[int] | None, masks: np.ndarray | None
+    ) -> np.ndarray:
+        if masks is not None:
+            scores = np.maximum(scores, np.finfo(np.float32).min)
+        if not self._is_greedy:  # the Gumbel-max trick samples from the softmax
+            scores = scores + self.draw(slots, "gumbel", scores.shape)
+        return best_legal(scores, masks) + self._actions.start  # type: ignore[attr-defined]
+
+
+def _likeliest(distribution: Any) -> torch.Tensor:
+    """The mode. For a squashed Gaussian that is, by convention, the squashed mean."""
+    if isinstance(distribution, torch.distributions.Independent):
+        return _likeliest(distribution.base_dist)
+    if type(distribution).mode is Distribution.mode and isinstance(
+        distribution, TransformedDistribution
+    ):
+        squash = torch.distributions.ComposeTransform(distribution.transforms)
+        return squash(_likeliest(distribution.base_dist))
+    return distribution.mode
 
 
 def _are_probabilities(rows: torch.Tensor) -> bool:
@@ -211,6 +374,11 @@ def _are_probabilities(rows: torch.Tensor) -> bool:
 class ModuleValues:
     """A module as a learner's values: Q for all actions, V, or Q of an action given to `forward`.
 
+    Args:
+        module: The network.
+        trial: A copy of it, to try on made-up observations.
+        observations, actions: The spaces.
+
     Attributes:
         values_states: Whether it gives V.
 
@@ -219,18 +387,26 @@ class ModuleValues:
     """
 
     def __init__(
-        self, module: torch.nn.Module, observations: gym.Space, actions: gym.Space
+        self, module: nn.Module, trial: nn.Module, observations: gym.Space, actions: gym.Space
     ) -> None:
-        parameters = inspect.signature(module.forward).parameters.values()
-        required = [p for p in parameters if p.default is p.empty and p.kind < p.VAR_POSITIONAL]
-        self._takes_actions, self._actions = len(required) == 2, actions
-        self._call = BatchedModule(module, observations, actions if self._takes_actions else None)
-        with suppress(TypeError):
-            width = self._table(self._call.example_output, _EXAMPLES).shape[1]
-            self.values_states = width == 1 and not self._takes_actions
-            select_values(np.zeros((1, width)), [copy.deepcopy(actions).sample()], actions)
-            return
-        raise ValueError(f"it returns a {type(self._call.example_output).__name__}")
+        self._actions, problems = actions, []
+        for inputs in ((observations,), (observations, actions)):
+            try:
+                self._call = ModuleCaller(trial, observations, _examples((1, _EXAMPLES), *inputs))
+            except ValueError as error:
+                problems.append(error)
+                continue
+            break
+        else:  # The error that matters is not the one about the number of arguments.
+            raise min(problems, key=lambda error: "argument" in str(error))
+        self._call.follow(module)
+        self._takes_actions, output = len(inputs) == 2, self._call.example_output
+        try:
+            width = self._table(output, _EXAMPLES).shape[1]
+        except (TypeError, RuntimeError):
+            raise ValueError(f"it returns {_describe(output)}") from None
+        self.values_states = width == 1 and not self._takes_actions
+        select_values(np.zeros((1, width)), [copy.deepcopy(actions).sample()], actions)
 
     @property
     def user_code(self) -> object:
@@ -241,15 +417,37 @@ class ModuleValues:
         self, observations: Sequence[Observation], actions: Sequence[Action]
     ) -> np.ndarray:
         """The value of each observation and action, from one forward pass."""
+        return self.of_batch(stack(observations), stack(actions))
+
+    def of_batch(self, observations: Batch, actions: Batch) -> np.ndarray:
+        """The same, for batches."""
+        self._call.follow(self._call.module)
         with evaluation_mode(self._call.module):
             output = self._call(observations, actions if self._takes_actions else None)
-        return select_values(self._table(output, len(observations)), actions, self._actions)
+        table = self._table(output, len(first_array(observations)))
+        chosen = unstack(like(actions, table)) if table.shape[1] > 1 else ()
+        return select_values(table, chosen, self._actions)
 
     @staticmethod
     def _table(output: object, rows: int) -> np.ndarray:
         # Twin critics give their minimum, as in their training target.
         parts = output if isinstance(output, tuple | list) else [output]
         tables = [torch.as_tensor(part).reshape(rows, -1) for part in parts]
-        if len({table.shape for table in tables}) > 1:
-            raise TypeError
-        return torch.stack(tables).amin(0).detach().cpu().double().numpy()
+        return as_array(torch.stack(tables).amin(0)).astype(float)
+
+
+def module_table(module: nn.Module, states: FiniteSpace, size: int) -> np.ndarray:
+    """The `size` outputs of `module` for a batch of all `states`.
+
+    Raises:
+        ValueError: If it gives no such outputs.
+    """
+    grid = np.stack(np.unravel_index(np.arange(states.size), states.shape), axis=1) + states.start
+    space: gym.Space = spaces.MultiDiscrete(states.shape, start=states.start)
+    if len(states.shape) == 1:
+        space, grid = spaces.Discrete(states.size, start=states.start[0]), grid[:, 0]
+
+    def fits(output: object) -> bool:
+        return isinstance(output, torch.Tensor) and output.numel() == size
+
+    return as_array(ModuleCaller(module, space, [(grid,)], fits).example_output).astype(float)

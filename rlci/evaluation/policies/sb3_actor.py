@@ -6,21 +6,35 @@ share a seed then share their noise, and torch's generator is left alone.
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
+from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 import torch
 from gymnasium import spaces
-from stable_baselines3.common.distributions import Distribution, StateDependentNoiseDistribution
-from stable_baselines3.common.policies import ActorCriticPolicy, BasePolicy
+from stable_baselines3.common.distributions import (
+    CategoricalDistribution,
+    DiagGaussianDistribution,
+    Distribution,
+    StateDependentNoiseDistribution,
+)
+from stable_baselines3.common.policies import ActorCriticPolicy, BaseModel, BasePolicy
 from stable_baselines3.sac.policies import Actor
 
 from rlci.core.notes import SCOPE, Note
 from rlci.core.types import Action, Observation
-from rlci.evaluation.policies.actions import stack
+from rlci.evaluation.policies.actions import (
+    Batch,
+    as_array,
+    first_array,
+    like,
+    map_batch,
+    stack,
+    without_nan,
+)
 from rlci.evaluation.policies.base import Decision, Policy
 from rlci.evaluation.policies.modules import Tensors
 from rlci.evaluation.policies.sb3_network import (
@@ -32,12 +46,14 @@ from rlci.evaluation.policies.sb3_network import (
     Network,
 )
 
-_Generators = Sequence[np.random.Generator]
+#: `Policy.draw` for the episodes at hand.
+_Draw = Callable[[str, tuple[int, ...]], np.ndarray]
+#: The slots of the episodes at hand, or None for a whole batch.
+_Slots = Sequence[int] | None
 #: What Stable-Baselines3 adds inside the logarithm of its correction for squashing.
 _EPSILON = 1e-6
 #: All that acting needs of a model. Its environment, buffers and logger do not go to workers.
 _CARRIED = (
-    "policy",
     "exploration_rate",
     "log_ent_coef",
     "ent_coef_tensor",
@@ -51,18 +67,18 @@ class ModelPolicy(Policy):
 
     Args:
         network: The model's network.
-        gamma: The discount of the rollouts. The network's values only stand beside its own.
+        gamma: The discount of the rollouts. The network's values only stand beside its own, and
+            None asks for no values.
         greedy: Whether to take the likeliest action; None acts as the values assume.
     """
 
-    def __init__(self, network: Network, gamma: float, greedy: bool | None) -> None:
+    def __init__(self, network: Network, gamma: float | None, greedy: bool | None) -> None:
         super().__init__()
         self._network, model = network, network.model
-        values_assume_greedy = network.output != STATE and not network.is_soft
         is_forced = greedy is None or network.family in ("TD3", "ARS")
-        self._is_greedy = values_assume_greedy if is_forced else greedy
-        has_same_gamma = network.output != NO_VALUES and gamma == model.gamma
-        self.has_values = has_same_gamma and self._is_greedy == values_assume_greedy
+        self._is_greedy = network.assumes_greedy if is_forced else greedy
+        has_same_gamma = network.output != NO_VALUES and gamma is not None and gamma == model.gamma
+        self.has_values = has_same_gamma and self._is_greedy == network.assumes_greedy
         self.has_memory = network.is_recurrent
         self.uses_masks = network.is_masked
         self.values_states = network.output == STATE
@@ -70,134 +86,229 @@ class ModelPolicy(Policy):
         manner = "takes its best action" if self._is_greedy else "samples its actions"
         self.notes = (f"The {name} model {manner}.",)
         if greedy is None and not self._is_greedy:
-            difference = "evaluate_policy takes the likeliest, as greedy=True (--greedy) does"
+            difference = "evaluate_policy takes the likeliest, as greedy=True does"
             self.notes = (Note(f"The {name} model {manner}, as in training; {difference}.", SCOPE),)
         if self.has_values:
             self.notes += network.notes()
         elif has_same_gamma:
             self.notes += ("The network's values assume another way to act, and are left out.",)
-        is_usual = type(model.policy).obs_to_tensor is BasePolicy.obs_to_tensor
+        policy = network.policy
+        is_usual = type(policy).obs_to_tensor is BasePolicy.obs_to_tensor
         self._takes_vectors = is_usual and isinstance(model.observation_space, spaces.Box)
-        self._device = model.policy.device
-        #: By slot: the LSTMs' states, the steps so far, and the weights of state-dependent noise.
-        self._memories: dict[int, torch.Tensor] = {}
-        self._ages: dict[int, int] = {}
-        self._noise_weights: dict[int, np.ndarray] = {}
+        #: Whether the distribution's parameters can be read without building the distribution,
+        #: which takes longer than a small network does.
+        self._is_plain = type(getattr(policy, "action_dist", None)) in (
+            CategoricalDistribution,
+            DiagGaussianDistribution,
+        ) and all(
+            getattr(type(policy), name) is getattr(ActorCriticPolicy, name)
+            for name in ("get_distribution", "_get_action_dist_from_latent")
+        )
+        #: By slot, or under None for a batch: the LSTMs' states, the steps so far, and the weights
+        #: of state-dependent noise.
+        self._memories: dict[int | None, torch.Tensor] = {}
+        self._ages: dict[int | None, int] = {}
+        self._noise_weights: dict[int | None, np.ndarray] = {}
+        self._follow_model()
 
     def frozen(self) -> AbstractContextManager[object]:
         """No gradients, no dropout and no update of batch statistics."""
+        self._follow_model()
         return self._network.evaluating()
 
     def start(self, slot: int, generator: np.random.Generator) -> None:
         """Begin an episode with an empty memory."""
-        super().start(slot, generator)
-        policy = self._network.model.policy
-        self._ages[slot], self._device = 0, policy.device
-        if self.has_memory:
-            layers, _, width = policy.lstm_hidden_state_shape
-            self._memories[slot] = torch.zeros(4, layers, width, device=policy.device)
+        self._start(slot, 1, generator)
+
+    def start_batch(self, count: int, generator: np.random.Generator) -> None:
+        """Begin all episodes with empty memories."""
+        self._start(None, count, generator)
 
     def act(
         self, slots: Sequence[int], observations: Sequence[Observation], masks: np.ndarray | None
     ) -> Decision:
         """One forward pass for all `slots`."""
-        network, policy = self._network, self._network.model.policy
-        inputs, bonuses = self._to_tensor(observations), None
-        if network.output == STATE:
-            actions = self._act_on_policy(slots, inputs, masks)
-        elif network.is_soft and not self._is_greedy:
-            actions, log_densities = _sample_squashed(policy.actor, inputs, self._generators(slots))
-            bonuses = -self._entropy_weight() * log_densities if self.has_values else None
-        else:
-            actions = _to_numpy(policy._predict(inputs, True))
-            if not self._is_greedy:
-                self._explore(slots, actions)
-        # A recurrent critic's value depends on its memory, so it is taken now, and not later.
-        values = _to_numpy(self._state_values)[:, 0] if self.has_memory else None
-        return Decision(self._in_env_units(actions), bonuses, values)
+        return self._decide(slots, stack(observations), masks)
+
+    def act_batch(self, observations: Batch, masks: np.ndarray | None) -> Decision:
+        """One forward pass for all slots. Like `predict`, it works on NumPy arrays."""
+        actions, bonuses, values = self._decide(None, map_batch(as_array, observations), masks)
+        is_numpy = isinstance(first_array(observations), np.ndarray)
+        return Decision(actions if is_numpy else like(actions, observations), bonuses, values)
 
     def values(self, inputs: Sequence[Observation], actions: Sequence[Action]) -> np.ndarray:
         """The network's values, in the environment's units of reward."""
-        network = self._network
+        return self.batch_values(stack(inputs), np.array(actions))
+
+    def batch_values(self, inputs: Batch, actions: Batch) -> np.ndarray:
+        """The same, for batches."""
+        network, inputs, actions = self._network, map_batch(as_array, inputs), as_array(actions)
         if self.has_memory:
-            return np.array(inputs, float) * network.reward_scale
-        given = np.array(actions) if network.output == GIVEN_ACTION else None
+            return inputs.astype(float) * network.reward_scale
+        given = actions if network.output == GIVEN_ACTION else None
         values = network.values(self._to_tensor(inputs), given)
         if network.output == ALL_ACTIONS:
-            return values[np.arange(len(values)), np.array(actions, int).ravel()]
+            return values[np.arange(len(values)), actions.astype(int).ravel()]
         return values
 
     def __getstate__(self) -> dict[str, Any]:
         network = copy.copy(self._network)
-        network.model = SimpleNamespace(
-            **{name: getattr(network.model, name, None) for name in _CARRIED}
-        )
+        carried = {name: getattr(network.model, name, None) for name in _CARRIED}
+        network.model = SimpleNamespace(**carried, policy=self._network.policy)
         return vars(self) | {"_network": network}
 
-    def _to_tensor(self, observations: Sequence[Observation]) -> Tensors:
-        policy, batch = self._network.model.policy, stack(observations)
-        # For plain vectors, `obs_to_tensor` only checks shapes, which slows a small network.
-        if self._takes_vectors and batch.ndim == 2:
-            return torch.as_tensor(batch, device=self._device)
-        return policy.obs_to_tensor(batch)[0]
+    def _follow_model(self) -> None:
+        self._policy = self._network.policy
+        self._device = self._policy.device
 
-    def _generators(self, slots: Sequence[int]) -> _Generators:
-        return [self.generators[slot] for slot in slots]
+    def _start(self, slot: int | None, rows: int, generator: np.random.Generator) -> None:
+        self.generators[slot], self._ages[slot] = generator, 0
+        if self.has_memory:
+            layers, _, width = self._policy.lstm_hidden_state_shape
+            self._memories[slot] = torch.zeros(4, layers, rows, width, device=self._device)
+
+    def _decide(self, slots: _Slots, batch: Batch, masks: np.ndarray | None) -> Decision:
+        network, draw = self._network, partial(self.draw, slots)
+        inputs, bonuses = self._to_tensor(batch), None
+        if network.output == STATE:
+            actions = self._act_on_policy(slots, inputs, masks)
+        elif network.is_soft and not self._is_greedy:
+            actions, log_densities = _sample_squashed(self._policy.actor, inputs, draw)
+            bonuses = -self._entropy_weight() * log_densities if self.has_values else None
+        else:
+            actions = self._explore(slots, self._best_actions(inputs))
+        # A recurrent critic's value depends on its memory, so it is taken now, and not later.
+        values = as_array(self._state_values)[:, 0] if self.has_memory else None
+        return Decision(self._in_env_units(actions), bonuses, values)
+
+    def _to_tensor(self, batch: Batch) -> Tensors:
+        # For plain vectors, `obs_to_tensor` only checks shapes, which slows a small network.
+        if self._takes_vectors and batch.ndim == 2 and batch.flags.writeable:
+            return torch.as_tensor(batch, device=self._device)
+        return self._policy.obs_to_tensor(batch)[0]
 
     def _entropy_weight(self) -> float:
         model = self._network.model
         weight = model.ent_coef_tensor if model.log_ent_coef is None else model.log_ent_coef.exp()
         return weight.item() * self._network.reward_scale
 
-    def _explore(self, slots: Sequence[int], actions: np.ndarray) -> None:
-        model = self._network.model
-        for place, generator in enumerate(self._generators(slots)):
-            if generator.random() < model.exploration_rate:
-                actions[place] = generator.integers(model.policy.action_space.n)
+    def _best_actions(self, inputs: Tensors) -> np.ndarray:
+        policy, family = self._policy, self._network.family
+        if self._network.output == ALL_ACTIONS:
+            network = policy.q_net if family == "DQN" else policy.quantile_net
+            if _is_librarys(network._predict):
+                scores = network(inputs) if family == "DQN" else network(inputs).mean(dim=1)
+                return without_nan(as_array(scores)).argmax(axis=1)
+        return as_array(policy._predict(inputs, True))
+
+    def _explore(self, slots: _Slots, actions: np.ndarray) -> np.ndarray:
+        """`actions`, with a DQN's share of random ones unless it is greedy."""
+        if not self._is_greedy:
+            rate = self._network.model.exploration_rate
+            for row in np.flatnonzero(self.draw(slots, "random", (len(actions),)) < rate):
+                generator = self.generators[None if slots is None else slots[row]]
+                actions[row] = generator.integers(self._policy.action_space.n)
+        return actions
 
     def _act_on_policy(
-        self, slots: Sequence[int], inputs: Tensors, masks: np.ndarray | None
+        self, slots: _Slots, inputs: Tensors, masks: np.ndarray | None
     ) -> np.ndarray:
-        model, policy = self._network.model, self._network.model.policy
+        model, policy, draw = self._network.model, self._policy, partial(self.draw, slots)
+        keys: Sequence[int | None] = [None] if slots is None else slots
+        if self._is_plain:
+            return self._act_plainly(inputs, draw)
         if self.has_memory:
-            held = torch.stack([self._memories[slot] for slot in slots], dim=2)
+            held = torch.cat([self._memories[key] for key in keys], dim=2)
             memory = SimpleNamespace(pi=(held[0], held[1]), vf=(held[2], held[3]))
-            starts = torch.zeros(len(slots), device=policy.device)
+            starts = torch.zeros(held.shape[2], device=self._device)
             _, self._state_values, _, memory = policy(inputs, memory, starts, True)
-            new = torch.stack([*memory.pi, *memory.vf]).unbind(dim=2)
-            self._memories.update(zip(slots, new, strict=True))
+            new = torch.stack([*memory.pi, *memory.vf]).chunk(len(keys), dim=2)
+            self._memories.update(zip(keys, new, strict=True))
             distribution = policy.action_dist
         else:
             distribution = policy.get_distribution(inputs, *([masks] if self.uses_masks else []))
         if self._is_greedy:
-            return _to_numpy(distribution.mode())
+            return as_array(distribution.mode())
         if not model.use_sde:
-            return _sample(distribution, self._generators(slots))
+            return _sample(distribution, draw)
         # As in training, the noise's weights last for `sde_sample_freq` steps, or for good.
-        shape = (distribution.latent_sde_dim, distribution.action_dim)
-        for slot in slots:
-            age, period = self._ages[slot], model.sde_sample_freq
+        rows = len(first_array(inputs)) // len(keys)
+        shape = (rows, distribution.latent_sde_dim, distribution.action_dim)
+        for key in keys:
+            age, period = self._ages[key], model.sde_sample_freq
             if age % period == 0 if period > 0 else age == 0:
-                self._noise_weights[slot] = self.generators[slot].standard_normal(shape)
-            self._ages[slot] += 1
-        weights = np.array([self._noise_weights[slot] for slot in slots])
+                self._noise_weights[key] = self.generators[key].standard_normal(shape)
+            self._ages[key] += 1
+        weights = np.concatenate([self._noise_weights[key] for key in keys])
         return _add_state_noise(policy, distribution, weights)
 
+    def _act_plainly(self, inputs: Tensors, draw: _Draw) -> np.ndarray:
+        policy = self._policy
+        features = BaseModel.extract_features(policy, inputs, policy.pi_features_extractor)
+        outputs = policy.action_net(policy.mlp_extractor.forward_actor(features))
+        if type(policy.action_dist) is CategoricalDistribution:
+            if self._is_greedy:
+                return without_nan(as_array(outputs)).argmax(axis=1)
+            return _choose(outputs, draw)
+        means = as_array(outputs)
+        if self._is_greedy:
+            return means
+        return means + as_array(policy.log_std.exp()) * draw("standard_normal", means.shape)
+
     def _in_env_units(self, actions: np.ndarray) -> np.ndarray:
-        policy = self._network.model.policy
+        policy = self._policy
         space = policy.action_space
         actions = actions.reshape(-1, *space.shape)
         if not isinstance(space, spaces.Box):
-            return actions.astype(space.dtype)
+            return actions.astype(space.dtype, copy=False)
         actions = policy.unscale_action(actions) if policy.squash_output else actions
-        return actions.clip(space.low, space.high).astype(np.float32)
+        return without_nan(actions).clip(space.low, space.high).astype(np.float32)
 
 
-def overrides_predict(model: Any) -> bool:
-    """Whether the user's own code chooses the actions that `model.predict` gives."""
-    methods = getattr(model, "predict", model.policy.predict), model.policy.predict
-    modules = (getattr(each, "__module__", "") for each in (*methods, model.policy._predict))
-    return not all(each.startswith(("stable_baselines3.", "sb3_contrib.")) for each in modules)
+def _is_librarys(method: object) -> bool:
+    package = getattr(method, "__module__", "").partition(".")[0]
+    return package in ("stable_baselines3", "sb3_contrib", "sbx")
+
+
+def policy_for(network: Network, gamma: float | None, greedy: bool | None) -> ModelPolicy:
+    """The `ModelPolicy` of the right kind, with the same arguments."""
+    policy = network.policy
+    methods = getattr(network.model, "predict", policy.predict), policy.predict, policy._predict
+    if not all(map(_is_librarys, methods)):
+        return PredictPolicy(network, gamma, greedy)
+    return (JaxModelPolicy if network.is_jax else ModelPolicy)(network, gamma, greedy)
+
+
+class JaxModelPolicy(ModelPolicy):
+    """A model of sbx. It acts by `predict`, on a shallow copy of its policy with another key."""
+
+    def __init__(self, network: Network, gamma: float | None, greedy: bool | None) -> None:
+        super().__init__(network, gamma, greedy)
+        # State-dependent noise keeps one key for several steps, so each episode needs its own call.
+        self.is_batched = self._is_greedy or not network.model.use_sde
+
+    def _follow_model(self) -> None:
+        from jax import tree_util
+
+        self._policy = policy = copy.copy(self._network.policy)
+        state = policy.qf_state if self._network.family == "DQN" else policy.actor_state
+        for weights in tree_util.tree_leaves(state.params):
+            without_nan(as_array(weights))
+
+    def _decide(self, slots: _Slots, batch: Batch, masks: np.ndarray | None) -> Decision:
+        model, policy, slot = self._network.model, self._policy, None if slots is None else slots[0]
+        is_dqn, count = self._network.family == "DQN", len(first_array(batch))
+        if not (self._is_greedy or is_dqn):
+            age, period = self._ages[slot], model.sde_sample_freq if model.use_sde else 1
+            if age % period == 0 if period > 0 else age == 0:
+                policy.key = self.generators[slot].integers(2**32, size=2, dtype=np.uint32)
+                policy.noise_key = policy.key
+            self._ages[slot] += 1
+        if slots is not None:  # JAX compiles for each size of batch, so few sizes are used.
+            rows = np.arange(4 ** math.ceil(math.log2(count) / 2)) % count
+            batch = map_batch(lambda part: part[rows], batch)
+        actions = policy.predict(batch, deterministic=self._is_greedy or is_dqn)[0][:count]
+        return Decision(self._explore(slots, actions) if is_dqn else actions)
 
 
 class PredictPolicy(ModelPolicy):
@@ -205,62 +316,53 @@ class PredictPolicy(ModelPolicy):
 
     is_batched = False
 
-    def __init__(self, network: Network, gamma: float, greedy: bool | None) -> None:
+    def __init__(self, network: Network, gamma: float | None, greedy: bool | None) -> None:
         super().__init__(network, gamma, greedy)
-        self._predict = getattr(network.model, "predict", network.model.policy.predict)
+        self._predict = getattr(network.model, "predict", network.policy.predict)
         if self.has_values and (network.is_soft or network.is_recurrent):
             self.has_values = False  # `predict` gives neither entropy bonuses nor a critic's memory
             reason = "The network's values are left out, since predict is overridden."
             self.notes = (self.notes[0], reason)
-        self._states: dict[int, Any] = {}
+        self._states: dict[int | None, Any] = {}
 
     @property
     def user_code(self) -> object:
         """The method, whose object may hold a generator."""
         return self._predict
 
-    def start(self, slot: int, generator: np.random.Generator) -> None:
-        """Begin an episode with an empty memory."""
+    def _start(self, slot: int | None, rows: int, generator: np.random.Generator) -> None:
         self._states[slot] = None
 
-    def act(
-        self, slots: Sequence[int], observations: Sequence[Observation], masks: np.ndarray | None
-    ) -> Decision:
+    def _decide(self, slots: _Slots, batch: Batch, masks: np.ndarray | None) -> Decision:
         """Call it as `evaluate_policy` does."""
-        [slot], state = slots, self._states[slots[0]]
+        slot = None if slots is None else slots[0]
         keywords: dict[str, Any] = {"action_masks": masks} if self.uses_masks else {}
         if self.has_memory:
-            keywords |= {"state": state, "episode_start": np.array([state is None])}
+            starts = np.full(len(first_array(batch)), self._states[slot] is None)
+            keywords |= {"state": self._states[slot], "episode_start": starts}
         actions, self._states[slot] = self._predict(
-            stack(observations), deterministic=self._is_greedy, **keywords
+            batch, deterministic=self._is_greedy, **keywords
         )
         return Decision(actions)
 
 
-def _normals(generators: _Generators, shape: tuple[int, ...]) -> np.ndarray:
-    """Standard normal numbers of `shape` for each episode."""
-    return np.array([generator.standard_normal(shape) for generator in generators])
-
-
-def _sample(distribution: Distribution, generators: _Generators) -> np.ndarray:
+def _sample(distribution: Distribution, draw: _Draw) -> np.ndarray:
     """Actions, in the network's units, from an actor-critic policy's `distribution`."""
     inner: Any = getattr(distribution, "distributions", None) or distribution.distribution
     if isinstance(inner, list):
-        return np.stack([_choose(part, generators) for part in inner], axis=1)
+        return np.stack([_choose(part.logits, draw) for part in inner], axis=1)
     if isinstance(inner, torch.distributions.Categorical):
-        return _choose(inner, generators)
+        return _choose(inner.logits, draw)
     if isinstance(inner, torch.distributions.Bernoulli):
-        chances = _to_numpy(inner.probs)
-        return np.array([g.random(chances.shape[1]) for g in generators]) < chances
-    if type(distribution).__name__ == "DiagGaussianDistribution":
-        mean = _to_numpy(inner.loc)
-        return mean + _to_numpy(inner.scale) * _normals(generators, mean.shape[1:])
-    return _to_numpy(distribution.sample())  # a kind of the user's own
+        chances = as_array(inner.probs)
+        return draw("random", chances.shape) < chances
+    if type(distribution) is DiagGaussianDistribution:
+        mean = as_array(inner.loc)
+        return mean + as_array(inner.scale) * draw("standard_normal", mean.shape)
+    return as_array(distribution.sample())  # a kind of the user's own
 
 
-def _sample_squashed(
-    actor: Actor, inputs: Tensors, generators: _Generators
-) -> tuple[np.ndarray, np.ndarray]:
+def _sample_squashed(actor: Actor, inputs: Tensors, draw: _Draw) -> tuple[np.ndarray, np.ndarray]:
     """A soft actor's actions, from -1 to 1, and the logarithms of their densities.
 
     With `use_sde` the noise is fresh at each step, as it is in the critic's own targets.
@@ -272,8 +374,8 @@ def _sample_squashed(
         ).distribution.scale
     else:
         spreads = log_spread.exp()
-    mean, spread = _to_numpy(means), _to_numpy(spreads)
-    noise = _normals(generators, mean.shape[1:])
+    mean, spread = as_array(means), as_array(spreads)
+    noise = draw("standard_normal", mean.shape)
     actions = np.tanh(mean + spread * noise)
     slope = spread * (1 - actions**2 + _EPSILON)
     return actions, -(noise**2 / 2 + np.log(slope * math.sqrt(2 * math.pi))).sum(axis=1)
@@ -283,18 +385,13 @@ def _add_state_noise(
     policy: ActorCriticPolicy, distribution: StateDependentNoiseDistribution, weights: np.ndarray
 ) -> np.ndarray:
     """An on-policy model's actions under `use_sde`, given each episode's standard `weights`."""
-    scaled = weights * _to_numpy(distribution.get_std(policy.log_std))
-    noise = np.einsum("ef,efa->ea", _to_numpy(distribution._latent_sde), scaled)
-    actions = _to_numpy(distribution.distribution.loc) + noise
+    scaled = weights * as_array(distribution.get_std(policy.log_std))
+    noise = np.einsum("ef,efa->ea", as_array(distribution._latent_sde), scaled)
+    actions = as_array(distribution.distribution.loc) + noise
     return np.tanh(actions) if policy.squash_output else actions
 
 
-def _to_numpy(tensor: torch.Tensor) -> np.ndarray:
-    """The numbers of `tensor`."""
-    return tensor.detach().cpu().numpy()
-
-
-def _choose(categorical: torch.distributions.Categorical, generators: _Generators) -> np.ndarray:
-    totals = _to_numpy(categorical.logits.softmax(-1)).cumsum(axis=1, dtype=float)
-    draws = np.array([generator.random() for generator in generators]) * totals[:, -1]
+def _choose(logits: torch.Tensor, draw: _Draw) -> np.ndarray:
+    totals = without_nan(as_array(logits.softmax(-1))).cumsum(axis=1, dtype=float)
+    draws = draw("random", (len(totals),)) * totals[:, -1]
     return (totals <= draws[:, None]).sum(axis=1)

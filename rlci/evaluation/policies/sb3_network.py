@@ -1,7 +1,6 @@
 """Reading values from a Stable-Baselines3 model without disturbing its training."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
@@ -11,9 +10,10 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.vec_env import VecFrameStack
 
-from rlci.evaluation.policies.actions import Batch
-from rlci.evaluation.policies.modules import Tensors
-from rlci.evaluation.simulators.sb3_vec_env import FrameStack, above_normalizer, normalize_stacked
+from rlci.core.libraries import comes_from
+from rlci.evaluation.policies.actions import Batch, as_array
+from rlci.evaluation.policies.modules import Tensors, evaluation_mode, plain_module
+from rlci.evaluation.policies.sb3_pipeline import FrameStack, above_normalizer, normalize_stacked
 
 #: What a model's network gives: a value for every action, for a given action, for the state, or
 #: none at all.
@@ -81,6 +81,11 @@ class Network:
         self.family, self.output = family, _OUTPUTS[family]
         self.is_soft = family in ("SAC", "TQC", "CrossQ")
         self.is_recurrent = family == "RecurrentPPO"
+        #: Whether the values describe the likeliest action, and not sampled ones.
+        self.assumes_greedy = self.output != STATE and not self.is_soft
+        #: sbx has the same algorithms with networks in JAX, whose values are not read.
+        self.is_jax = comes_from(model.policy, "sbx")
+        self.output = NO_VALUES if self.is_jax else self.output
         self.follow_env()
 
     def follow_env(self) -> None:
@@ -88,6 +93,11 @@ class Network:
         self.normalizer = self.model.get_vec_normalize_env()
         above = above_normalizer(self.model.env)
         self.stacks = [FrameStack.of(each) for each in above if isinstance(each, VecFrameStack)]
+
+    @property
+    def policy(self) -> Any:
+        """The model's policy, without any `torch.compile` around it."""
+        return plain_module(self.model.policy)
 
     @property
     def is_masked(self) -> bool:
@@ -118,7 +128,7 @@ class Network:
 
         Twin critics give their minimum, as in the training target, and quantiles their mean.
         """
-        policy = self.model.policy
+        policy = self.policy
         with self.evaluating():
             if self.family == "DQN":
                 values = policy.q_net(observations)
@@ -134,11 +144,11 @@ class Network:
                 critics = policy.critic(observations, scaled.reshape(len(scaled), -1))
                 is_quantile = self.family == "TQC"
                 values = critics.mean(dim=(1, 2)) if is_quantile else torch.hstack(critics).amin(1)
-        return values.cpu().numpy().astype(float) * self.reward_scale
+        return as_array(values).astype(float) * self.reward_scale
 
     def preferred_actions(self, observations: Tensors, masks: np.ndarray | None) -> np.ndarray:
         """The likeliest action at the result of `to_tensor`; MaskablePPO obeys `masks`."""
-        policy = self.model.policy
+        policy = self.policy
         with self.evaluating():
             if self.is_recurrent:
                 actions = policy._predict(observations, *self._blank_memory(observations), True)[0]
@@ -146,25 +156,15 @@ class Network:
                 actions = policy._predict(observations, True, masks)
             else:
                 actions = policy._predict(observations, True)
-        return actions.cpu().numpy()
+        return as_array(actions)
 
-    @contextmanager
-    def evaluating(self) -> Iterator[None]:
+    def evaluating(self) -> AbstractContextManager[None]:
         """No gradients, no dropout and no update of batch statistics, for a while."""
-        policy = self.model.policy
-        training = [each for each in policy.modules() if each.training] if policy.training else []
-        for module in training:
-            module.training = False
-        try:
-            with torch.no_grad():
-                yield
-        finally:
-            for module in training:
-                module.training = True
+        return evaluation_mode(self.policy)
 
     def _blank_memory(self, observations: Tensors) -> tuple:
         """The LSTM's states and the start flags, as at the first step of an episode."""
-        policy = self.model.policy
+        policy = self.policy
         rows = len(
             next(iter(observations.values())) if isinstance(observations, dict) else observations
         )

@@ -1,132 +1,30 @@
-"""Random generators of every common kind: finding them, seeding them and putting them back.
+"""Counting the numbers that a generator has given, to tell hidden draws from exact rollouts."""
 
-Repeated rollouts from one state (a probe) are independent only if every generator that the
-environment or the policy can reach is seeded anew. Ordinary episodes from `reset` do not need
-that, but the generators that are found are seeded for them too, so that a seed fixes the result.
-"""
-
-import hashlib
 import pickle
 import random
-import sys
-from collections import defaultdict, deque
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
-from functools import partial
-from importlib.machinery import EXTENSION_SUFFIXES
-from types import (
-    BuiltinMethodType,
-    CodeType,
-    FunctionType,
-    GeneratorType,
-    MemberDescriptorType,
-    MethodType,
-    ModuleType,
-)
-from typing import Any, TypeAlias
 
 import numpy as np
-from gymnasium.spaces import Space
 
-#: A generator of NumPy (new or old), of `random` or of torch. They share no base class.
-Generator: TypeAlias = Any
-#: Generators under names that are the same in every copy of their owner.
-Generators: TypeAlias = dict[str, Generator]
-#: Names a stream of random numbers, as in `(seed, "start", 7)`. Equal keys give equal streams.
-Key: TypeAlias = tuple[int | str, ...]
+from rlci.evaluation.generator_search import (  # noqa: F401
+    AccessPath,
+    find_generators,
+    generators_at,
+    own_attributes,
+    restoring_generators,
+)
+from rlci.evaluation.seeding import (  # noqa: F401
+    Generator,
+    Generators,
+    Key,
+    fingerprints,
+    global_generators,
+    preserved,
+    reseed,
+    seed_of,
+    state_of,
+)
 
 _TWISTER_WORDS = 624
-
-#: The search ends after this many objects, the nearest first.
-MAX_OBJECTS = 30_000
-#: These libraries are trusted not to hide a generator in a class, a module or compiled code, so
-#: only the attributes of their objects and the closures of their functions are searched.
-_KNOWN_PACKAGES = sys.stdlib_module_names | {
-    "Box2D",
-    "gymnasium",
-    "jax",
-    "matplotlib",
-    "mujoco",
-    "numpy",
-    "pandas",
-    "pygame",
-    "rlci",
-    "sb3_contrib",
-    "scipy",
-    "stable_baselines3",
-    "torch",
-}
-#: Objects of these packages refer to much of the program, and to nothing that a step draws from.
-_SKIPPED_PACKAGES = {"logging", "matplotlib", "numba", "pygame", "threading"}
-#: An object of these packages stands for compiled code or a process, which cannot be searched.
-_FOREIGN_CODE_PACKAGES = {"_ctypes", "_socket", "multiprocessing", "numba", "subprocess"}
-#: Code that uses one of these names may draw random numbers that cannot be seeded from outside.
-_GENERATOR_MAKERS = {
-    "Random",
-    "RandomState",
-    "SystemRandom",
-    "default_rng",
-    "secrets",
-    "urandom",
-    "uuid4",
-}
-#: The methods that run at each step of an environment, a wrapper or a policy.
-_STEP_METHODS = ("__call__", "act", "action", "forward", "observation", "reward", "step")
-_LEAVES = (str, bytes, int, float, complex, np.generic, type(None))
-
-#: One link from an object to another that it holds: "attribute", "item" or "type", and a name.
-Hop = tuple[str, Any]
-#: The links from the object at which a search began.
-AccessPath = tuple[Hop, ...]
-
-
-def is_random_generator(value: object) -> bool:
-    """Whether `value` is a generator that can be seeded."""
-    kinds = (np.random.Generator, np.random.RandomState, np.random.BitGenerator, random.Random)
-    torch = sys.modules.get("torch")
-    is_known = issubclass(type(value), kinds) or bool(torch and type(value) is torch.Generator)
-    return is_known and not issubclass(type(value), random.SystemRandom)
-
-
-def global_generators() -> Generators:
-    """Those behind `np.random`, `random` and, if it is in use, torch."""
-    found = {"np.random": np.random.random.__self__, "random": random.random.__self__}  # type: ignore[attr-defined]
-    if torch := sys.modules.get("torch"):
-        found["torch"] = torch.default_generator
-        found |= {f"cuda {n}": each for n, each in enumerate(torch.cuda.default_generators)}
-    return found
-
-
-def seed_of(key: Key) -> int:
-    """A seed that any environment takes."""
-    return _entropy(key) % 2**31
-
-
-def reseed(generators: Generators, key: Key) -> None:
-    """Start a new stream in each generator. It is done in place, so every reference follows."""
-    for name, generator in generators.items():
-        _reseed(generator, _entropy((*key, name)))
-
-
-def fingerprints(generators: Generators) -> dict[str, bytes]:
-    """Each generator's state as bytes, which change whenever it is drawn from."""
-    states = {name: _state(generator) for name, generator in generators.items()}
-    return {
-        name: pickle.dumps(state.numpy() if hasattr(state, "numpy") else state)
-        for name, state in states.items()
-    }
-
-
-@contextmanager
-def preserved(generators: Generators) -> Iterator[None]:
-    """Leave `generators` as they were found."""
-    states = [(generator, _state(generator)) for generator in generators.values()]
-    try:
-        yield
-    finally:
-        for generator, state in states:
-            _set_state(generator, state)
 
 
 def count_draws(generator: Generator, most: int, start: bytes | None = None) -> int:
@@ -136,7 +34,7 @@ def count_draws(generator: Generator, most: int, start: bytes | None = None) -> 
     """
     if fingerprints({"": generator})[""] == start:
         return 0
-    state = _state(generator)
+    state = state_of(generator)
     if isinstance(generator, random.Random):
         return min((state[1][-1] % _TWISTER_WORDS + 1) // 2, most)
     kind = state.get("bit_generator") if isinstance(state, dict) else None
@@ -162,257 +60,3 @@ def draws_between(start: bytes, generator: np.random.Generator, count: int) -> b
         return False
     stream.state = origin
     return stream.advance(count).state == generator.bit_generator.state
-
-
-def _entropy(key: Key) -> int:
-    return int.from_bytes(hashlib.blake2b(repr(key).encode(), digest_size=32).digest(), "little")
-
-
-def _reseed(generator: Generator, entropy: int) -> None:
-    generator = getattr(generator, "bit_generator", generator)
-    if type(generator) is np.random.PCG64:  # much quicker than making another to copy from
-        state: Any = {"state": entropy >> 128, "inc": entropy % 2**128 | 1}
-        generator.state = {"bit_generator": "PCG64", "state": state, "has_uint32": 0, "uinteger": 0}
-    elif isinstance(generator, np.random.BitGenerator):
-        generator.state = type(generator)(entropy).state
-    elif isinstance(generator, np.random.RandomState):
-        if type(bits := generator._bit_generator) is np.random.MT19937:
-            generator.seed(entropy % 2**32)
-        else:
-            generator.set_state(np.random.RandomState(type(bits)(entropy)).get_state(legacy=False))
-    elif isinstance(generator, random.Random):
-        generator.seed(entropy)
-    else:
-        generator.manual_seed(entropy % 2**63)
-
-
-def _state(generator: Generator) -> Any:
-    generator = getattr(generator, "bit_generator", generator)
-    if isinstance(generator, np.random.BitGenerator):
-        return generator.state
-    if isinstance(generator, np.random.RandomState):
-        return generator.get_state(legacy=False)
-    return generator.getstate() if isinstance(generator, random.Random) else generator.get_state()
-
-
-def _set_state(generator: Generator, state: Any) -> None:
-    generator = getattr(generator, "bit_generator", generator)
-    if isinstance(generator, np.random.BitGenerator):
-        generator.state = state
-    elif isinstance(generator, random.Random):
-        generator.setstate(state)
-    else:
-        generator.set_state(state)
-
-
-@dataclass
-class SearchResult:
-    """What a search found.
-
-    Attributes:
-        paths: The path to each generator, by name. It is also valid for a deep copy.
-        unseedable_sources: The names of the functions and classes that may draw random numbers
-            which cannot be seeded from outside, as `np.random.default_rng().random()` does.
-        unsearchable_types: The class names of compiled objects, sockets and the like.
-        visited: Every object that was met, by its `id`.
-    """
-
-    paths: dict[str, AccessPath] = field(default_factory=dict)
-    unseedable_sources: set[str] = field(default_factory=set)
-    unsearchable_types: set[str] = field(default_factory=set)
-    visited: dict[int, object] = field(default_factory=dict)
-
-
-def find_generators(root: object) -> SearchResult:
-    """Search attributes, containers, closures, classes and the globals that users' code names."""
-    found, queue = SearchResult(), deque[tuple[object, AccessPath]]([(root, ())])
-    global_ones = set(map(id, global_generators().values()))
-    met: list[tuple[object, AccessPath]] = []
-    while queue and len(met) < MAX_OBJECTS:
-        value, path = queue.popleft()
-        if is_random_generator(value):
-            if id(value) not in global_ones:
-                name = _name(path)
-                found.paths[f"{name}#{len(found.paths)}" if name in found.paths else name] = path
-        elif id(value) not in found.visited:
-            found.visited[id(value)] = value
-            met.append((value, path))
-            queue.extend(
-                (part, (*path, *hops))
-                for hops, part in _parts(value)
-                if not issubclass(type(part), _LEAVES)
-            )
-    kinds = {type(value) for value, _ in met if not issubclass(type(value), type)}
-    found.unsearchable_types = {kind.__name__ for kind in kinds if _is_opaque(kind)}
-    found.unseedable_sources = {
-        kind.__name__ for kind in kinds if issubclass(kind, random.SystemRandom)
-    }
-    if queue:
-        found.unseedable_sources.add(f"the part beyond the {MAX_OBJECTS:,} objects searched")
-    for function in _called_in_steps(met):
-        names = names_in(function.__code__)
-        if names & _GENERATOR_MAKERS or {"jax", "random"} <= names:
-            found.unseedable_sources.add(function.__qualname__)
-    return found
-
-
-def generators_at(root: object, paths: dict[str, AccessPath]) -> Generators:
-    """The generators that `paths` lead to now; a reset may have replaced them."""
-    found = {}
-    for name, path in paths.items():
-        try:
-            value = _follow(root, path)
-        except (AttributeError, LookupError, TypeError, ValueError):
-            continue
-        if is_random_generator(value):
-            found[name] = value
-    return found
-
-
-@contextmanager
-def restoring_generators(root: object, paths: dict[str, AccessPath]) -> Iterator[None]:
-    """Leave the generators at `paths` as they were, even if a reset replaces them with new ones."""
-    originals = generators_at(root, paths)
-    try:
-        with preserved(originals):
-            yield
-    finally:
-        for name, present in generators_at(root, paths).items():
-            if originals.get(name, present) is not present:
-                *way, (kind, last) = paths[name]
-                holder = _follow(root, tuple(way))
-                last = "_np_random" if isinstance(holder, Space) else last  # it has no setter
-                with suppress(AttributeError, TypeError):  # a tuple, or a read-only attribute
-                    if kind == "item":
-                        holder[last] = originals[name]
-                    else:
-                        setattr(holder, last, originals[name])
-
-
-def _follow(value: Any, path: AccessPath) -> Any:
-    for kind, name in path:
-        if kind == "attribute":
-            value = getattr(value, name)
-        else:
-            value = value[name] if kind == "item" else type(value)
-    return value
-
-
-def _name(path: AccessPath) -> str:
-    plain = (name for _, name in path if isinstance(name, str | int | tuple))
-    return ".".join(map(str, plain))
-
-
-def _attribute(*names: str) -> AccessPath:
-    return tuple(("attribute", name) for name in names)
-
-
-def _parts(value: Any) -> Iterator[tuple[AccessPath, object]]:
-    kind = type(value)
-    if issubclass(kind, dict):
-        yield from (((("item", key),), part) for key, part in list(dict.items(value)))
-    elif issubclass(kind, list | tuple | deque) or (kind is np.ndarray and value.dtype == object):
-        if getattr(value, "ndim", 1):
-            yield from (((("item", number),), part) for number, part in enumerate(value))
-    elif kind is FunctionType:
-        yield from _parts_of_function(value)
-    elif kind is GeneratorType and value.gi_frame:
-        yield _attribute("gi_frame", "f_locals"), value.gi_frame.f_locals
-    elif issubclass(kind, type):
-        if _package(value) not in _KNOWN_PACKAGES:
-            yield _attribute("__bases__"), value.__bases__
-            for name, part in vars(value).items():
-                yield (*_attribute("__dict__"), ("item", name)), part
-    elif kind is not ModuleType and _package(kind) not in _SKIPPED_PACKAGES:
-        yield from _parts_of_instance(value)
-
-
-def _parts_of_instance(value: Any) -> Iterator[tuple[AccessPath, object]]:
-    kind = type(value)
-    names = list(_slots(kind))
-    if issubclass(kind, Space):
-        names.append("np_random")  # made on first use, from the system's entropy
-    elif kind in (MethodType, BuiltinMethodType):
-        names += ["__self__", "__func__"]
-    elif kind in (partial, property):
-        names += ["func", "args", "keywords", "fget"]
-    for name in names:
-        yield _attribute(name), getattr(value, name, None)
-    for name, part in list(own_attributes(value).items()):
-        if not (name == "_np_random" and issubclass(kind, Space)):
-            yield (*_attribute("__dict__"), ("item", name)), part
-    yield (("type", None),), kind
-
-
-def own_attributes(value: object) -> Mapping[str, Any]:
-    """The `__dict__` of `value`, read without running its `__getattr__`; empty if it has none."""
-    try:
-        return object.__getattribute__(value, "__dict__")
-    except AttributeError:
-        return {}
-
-
-def _parts_of_function(function: FunctionType) -> Iterator[tuple[AccessPath, object]]:
-    for number, cell in enumerate(function.__closure__ or ()):
-        try:
-            part = cell.cell_contents
-        except ValueError:
-            continue
-        yield (*_attribute("__closure__"), ("item", number), *_attribute("cell_contents")), part
-    if _package(function) in _KNOWN_PACKAGES:
-        return
-    yield _attribute("__defaults__"), function.__defaults__
-    yield _attribute("__kwdefaults__"), function.__kwdefaults__
-    names = sorted(names_in(function.__code__))
-    for name in names:
-        path, part = (*_attribute("__globals__"), ("item", name)), function.__globals__.get(name)
-        yield path, part
-        if type(part) is ModuleType and part.__name__.partition(".")[0] not in _KNOWN_PACKAGES:
-            yield from (((*path, *_attribute(inner)), vars(part).get(inner)) for inner in names)
-
-
-def names_in(code: CodeType) -> set[str]:
-    """The globals and attributes that `code` names, in its inner functions too."""
-    inner = (names_in(each) for each in code.co_consts if isinstance(each, CodeType))
-    return set(code.co_names).union(*inner)
-
-
-def _called_in_steps(met: list[tuple[object, AccessPath]]) -> list[FunctionType]:
-    """The user's functions that may run at a step.
-
-    Those are the step methods, stored callbacks, and any function whose name appears in their
-    code, recursively.
-    """
-    named, called = defaultdict(list), []
-    for value, path in met:
-        if type(value) is FunctionType and _package(value) not in _KNOWN_PACKAGES:
-            if path[-1:] == (("item", value.__name__),):  # a method, or a global
-                named[value.__name__].append(value)
-            else:
-                called.append(value)
-    called += [function for name in _STEP_METHODS for function in named.pop(name, [])]
-    for function in called:  # the list grows as it is walked
-        called += [each for name in names_in(function.__code__) for each in named.pop(name, [])]
-    return called
-
-
-def _is_opaque(kind: type) -> bool:
-    def is_compiled(base: type) -> bool:
-        module = getattr(base, "__module__", "builtins")
-        file = getattr(sys.modules.get(module), "__file__", None) or ""
-        return file.endswith(tuple(EXTENSION_SUFFIXES)) or module == "pybind11_builtins"
-
-    if any(_package(base) in _FOREIGN_CODE_PACKAGES for base in kind.__mro__):
-        return True
-    return _package(kind) not in _KNOWN_PACKAGES and any(
-        is_compiled(base) and _package(base) not in _KNOWN_PACKAGES for base in kind.__mro__
-    )
-
-
-def _slots(kind: type) -> tuple[str, ...]:
-    slotted = (vars(base) for base in kind.__mro__ if "__slots__" in vars(base))
-    return tuple(n for each in slotted for n, v in each.items() if type(v) is MemberDescriptorType)
-
-
-def _package(value: type | FunctionType) -> str:
-    return str(getattr(value, "__module__", "builtins")).partition(".")[0]

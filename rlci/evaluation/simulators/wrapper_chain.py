@@ -5,7 +5,7 @@ beneath the wrappers that change rewards or episodes for the learner's sake.
 """
 
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any, SupportsFloat, TypeAlias
 
@@ -16,6 +16,9 @@ from gymnasium.wrappers.utils import RunningMeanStd
 from rlci.core.layers import layers
 from rlci.core.notes import WARNING, Note
 from rlci.core.types import Action, Observation
+from rlci.evaluation.generator_search import find_generators
+from rlci.evaluation.policies.actions import one_number
+from rlci.evaluation.policies.snapshot import Snapshot
 
 #: The attributes in which `NormalizeObservation` and `NormalizeReward` keep their statistics.
 OBSERVATION_STATISTICS, REWARD_STATISTICS = "obs_rms", "return_rms"
@@ -96,14 +99,6 @@ class ScoreKeeper(gym.Wrapper):
         return observation, reward, terminated, truncated, info
 
 
-def one_number(name: str, value: Any) -> float:
-    """`value` as a float. It may be an array or a tensor of one entry."""
-    try:
-        return float(value.item() if hasattr(value, "item") else value)
-    except (TypeError, ValueError, RuntimeError):
-        raise ValueError(f"{name} must be one number, got {value!r:.60}") from None
-
-
 def rearrange(env: gym.Env, statistics: NormalizerStatistics, undo: ExitStack) -> gym.Env:
     """The outermost layer of `env` as an evaluation runs it. Closing `undo` restores `env`.
 
@@ -139,6 +134,25 @@ def rearrange(env: gym.Env, statistics: NormalizerStatistics, undo: ExitStack) -
             change(layer, name, statistics[name])
         inner = layer
     return inner
+
+
+@contextmanager
+def wrappers_borrowed(envs: Sequence[gym.Env], user_code: object) -> Iterator[None]:
+    """Have the wrappers of `envs` work on copies of what they hold, such as running statistics.
+
+    What the task itself or the policy's `user_code` also holds is not copied, as they must go on
+    seeing the same object. A wrapper that ends an episode at a lost life must go on knowing where
+    the game beneath it is, and those that are bypassed do not change.
+    """
+    with ExitStack() as undo:
+        for env in envs:
+            chain = [w for w in layers(env) if not (is_bypassed(w) or LIFE_FLAG in vars(w))]
+            held_elsewhere = find_generators((env.unwrapped, user_code), chain).visited.values()
+            copies = Snapshot([vars(each) for each in chain], (), shared=held_elsewhere).value
+            for layer, attributes in zip(chain, copies, strict=True):
+                undo.callback(setattr, layer, "__dict__", vars(layer))
+                layer.__dict__ = attributes
+        yield
 
 
 def wrappers_outside_the_task(env: gym.Env) -> list[str]:
@@ -208,7 +222,17 @@ def _outside_the_task(chain: list[gym.Wrapper]) -> int:
 
 def is_training_aid(layer: object) -> bool:
     """Whether `layer` changes rewards or episodes only to make learning easier."""
-    return any(base.__name__ in _TRAINING_AIDS for base in type(layer).__mro__)
+    return any(name.partition(".")[2] in _TRAINING_AIDS for name in _class_names(layer))
+
+
+def changes_only_learning(chain: list[Any], position: int) -> bool:
+    """Whether the episode return is the same without the wrapper at this `position` of `chain`."""
+    layer = chain[position]
+    changes_rewards = isinstance(layer, gym.RewardWrapper | gym.vector.VectorRewardWrapper)
+    is_outside = position < _outside_the_task(chain)
+    return is_training_aid(layer) or (
+        is_outside and (changes_rewards or layer == "TransformReward")
+    )
 
 
 def is_bypassed(layer: object) -> bool:
@@ -221,4 +245,6 @@ def _is_monitor(layer: object) -> bool:
 
 
 def _class_names(layer: object) -> set[str]:
+    if isinstance(layer, str):  # Of a wrapper in another process, only the name is known.
+        return {f"{package}.{layer}" for package in ("gymnasium", "rlci", "stable_baselines3")}
     return {f"{base.__module__.partition('.')[0]}.{base.__name__}" for base in type(layer).__mro__}

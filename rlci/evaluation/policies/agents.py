@@ -1,0 +1,66 @@
+"""The built-in agents as policies."""
+
+from collections.abc import Sequence
+
+import gymnasium as gym
+import numpy as np
+from scipy.special import log_softmax
+
+from rlci.core.masks import as_mask
+from rlci.core.spaces import FiniteSpace
+from rlci.core.types import Action, Observation
+from rlci.evaluation.policies.base import AnyPolicy, Decision, Policy
+
+
+class AgentPolicy(Policy):
+    """A built-in agent's greedy policy, or the softmax policy that a soft one's values describe."""
+
+    is_batched = False
+
+    def __init__(
+        self, agent: AnyPolicy, actions: gym.Space, gamma: float | None, greedy: bool | None
+    ) -> None:
+        super().__init__()
+        if greedy is False and not agent.temperature:
+            raise ValueError(f"{type(agent).__name__} has only a greedy policy; leave greedy out")
+        numbering = FiniteSpace.of(actions)
+        if numbering is None or numbering != agent._actions:
+            raise ValueError(f"env has the actions {actions}, which are not the agent's")
+        self._actions = numbering
+        self._agent, self.uses_masks = agent, agent.obey_masks
+        self._temperature = 0.0 if greedy else agent.temperature
+        self.has_values = gamma == agent.gamma and self._temperature == agent.temperature
+        manner = "softmax policy" if self._temperature else "greedy policy"
+        self.notes = (f"The policy is the agent's {manner}.",)
+        if not self.has_values and gamma is not None:
+            self.notes += ("The agent's own values are for another gamma or policy, and left out.",)
+
+    @property
+    def user_code(self) -> object:
+        """The user's features, the only part that could draw random numbers."""
+        return getattr(self._agent, "features", None)
+
+    def act(
+        self, slots: Sequence[int], observations: Sequence[Observation], masks: np.ndarray | None
+    ) -> Decision:
+        """Act in the one episode that runs."""
+        [observation], mask = observations, None if masks is None else masks[0]
+        if self.uses_masks and mask is None:
+            raise ValueError(
+                "the agent obeys action masks; give the environment an action_masks() method, or "
+                "put 'action_mask' in its info or its observation"
+            )
+        if not self._temperature:
+            return Decision([self._agent.predict(observation, mask)])
+        values = self._agent.q_values(observation) / self._temperature
+        if mask is not None:
+            values = np.where(as_mask(mask, self._actions), values, -np.inf)  # type: ignore[arg-type]
+        logs = log_softmax(values)
+        number = int(np.argmax(logs + self.generators[slots[0]].gumbel(size=len(logs))))
+        bonuses = np.array([-self._temperature * logs[number]]) if self.has_values else None
+        return Decision([self._actions.value(number)], bonuses)
+
+    def values(self, inputs: Sequence[Observation], actions: Sequence[Action]) -> np.ndarray:
+        """The agent's Q."""
+        pairs = zip(inputs, actions, strict=True)
+        return np.array([self._agent.q_values(o)[self._actions.index(a)] for o, a in pairs])

@@ -1,0 +1,379 @@
+"""Copying a user's function or object, so that calling the copy leaves the original as it is.
+
+`copy.deepcopy` does not serve: it shares functions with their globals and closures, fails at a
+lock, and spends its time on a replay buffer. The attributes of an object are copied as they are,
+so none of its methods runs, not even `__getstate__`.
+"""
+
+import copy
+import pickle
+import sys
+from abc import ABCMeta
+from collections import deque
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+from enum import Enum
+from functools import partial
+from itertools import islice
+from types import (
+    BuiltinMethodType,
+    CellType,
+    CodeType,
+    FunctionType,
+    GetSetDescriptorType,
+    MemberDescriptorType,
+    MethodType,
+    ModuleType,
+    SimpleNamespace,
+)
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from rlci.core.libraries import comes_from
+from rlci.evaluation.generator_search import KNOWN_PACKAGES, names_in, own_attributes, slots_of
+from rlci.evaluation.seeding import Generators, is_random_generator
+
+#: The attribute names, keys and positions that lead to a part of an object.
+PartPath: TypeAlias = tuple[Any, ...]
+#: The last step of the path to a container's length.
+LENGTH = "len()"
+
+_IMMUTABLE = (str, bytes, int, float, complex, range, np.generic, type(None), Enum)
+_ENVIRONMENTS = ("gymnasium.core", "gymnasium.vector", "stable_baselines3.common.vec_env")
+#: Objects of these packages never change, or stand for something outside the policy: a file, a
+#: thread, another process or a log.
+_SHARED_PACKAGES = tuple(
+    f"{package}."
+    for packages in (
+        "_io _queue _socket _thread asyncio concurrent logging multiprocessing pathlib queue",
+        "re socket ssl subprocess tempfile threading typing weakref",
+        "gymnasium.envs.registration gymnasium.spaces jax jaxlib numba tensorboardX",
+        "torch.fx.graph torch.utils.tensorboard tqdm wandb",
+    )
+    for package in packages.split()
+)
+#: Of a longer container, such as a replay buffer, only the first few entries are copied. Once many
+#: objects have been copied, that goes for shorter lists too, as replay may be a list of episodes.
+_LONG_CONTAINER, _FEW_ENTRIES, _MANY_OBJECTS = 1_000, 32, 20_000
+#: A larger NumPy array is shared as a read-only view.
+_MAX_ARRAY_BYTES = 2**22
+#: A tensor cannot be made read-only. So large ones are copied too, up to this much in all.
+_LARGE_TENSOR_BYTES, _MAX_TENSOR_BYTES = 2**20, 2**28
+
+
+class Snapshot:
+    """A copy of `original`, down to the closures, classes and globals of the user's code.
+
+    Environments, locks, files and loggers are shared with the original. So are random generators,
+    whose states an evaluation borrows and hands back.
+
+    Args:
+        original: Any object.
+        roots: The user's functions and objects. Classes and globals are copied in their packages,
+            and in those of what a function among them names.
+        copies_large_arrays: Whether to copy the arrays that are otherwise read-only views.
+        guards_envs: Whether environments refuse to be reset or stepped through the copy.
+        shared: Further objects to share.
+
+    Attributes:
+        value: The copy.
+        contents: The numbers, texts, arrays and lengths of containers in the copy.
+        generators: The random generators in it.
+        uncopied: The type names of the parts that may change, but had to be shared.
+    """
+
+    def __init__(
+        self,
+        original: Any,
+        roots: Sequence[object],
+        *,
+        copies_large_arrays: bool = False,
+        guards_envs: bool = False,
+        shared: Iterable[object] = (),
+    ) -> None:
+        self._packages = {_package(each) for root in roots for each in _named_by(root)}
+        self._packages -= KNOWN_PACKAGES
+        self._copies_large_arrays, self._guards_envs = copies_large_arrays, guards_envs
+        #: By `id`: each original, which is held so that its `id` is not reused, and its copy.
+        self._copies: dict[int, tuple[object, Any]] = {id(each): (each, each) for each in shared}
+        self._scopes: dict[int, dict[str, Any]] = {}
+        self._tensor_bytes = 0
+        self.contents: dict[PartPath, Any] = {}
+        self.generators: Generators = {}
+        self.uncopied: set[str] = set()
+        self.value = self._copy(original, ())
+        self._copies.clear()
+
+    def _copy(self, value: Any, path: PartPath) -> Any:
+        if issubclass(type(value), _IMMUTABLE):
+            self.contents[path] = value
+            return value
+        if id(value) in self._copies:
+            # Its contents are listed under another path, but this one too may be assigned to.
+            known = self._copies[id(value)][1]
+            self.contents[path] = known if _is_array(known) else type(known).__name__
+            return known
+        try:
+            self._keep(value, self._new_copy(value, path))
+        except Exception:  # A compiled object may refuse in any way.
+            self.uncopied.add(type(value).__name__)
+            self._keep(value, value)
+        return self._copies[id(value)][1]
+
+    def _keep(self, value: object, new: Any) -> Any:
+        """Note the copy before its parts are made, since one of them may refer back to it."""
+        self._copies[id(value)] = value, new
+        return new
+
+    def _new_copy(self, value: Any, path: PartPath) -> Any:
+        kind = type(value)
+        if issubclass(kind, dict | list | deque | set):
+            return self._container(value, path)
+        if issubclass(kind, tuple):
+            return self._tuple(value, path)
+        if issubclass(kind, np.ndarray):
+            self.contents[path] = array = self._array(value, path)
+            return array
+        if issubclass(kind, type):
+            return self._class(value, path)
+        if kind in (FunctionType, CellType, MethodType, BuiltinMethodType, partial, property):
+            return self._code(value, path)
+        if kind in (staticmethod, classmethod):
+            return kind(self._copy(value.__func__, path))
+        if is_random_generator(value):
+            self.generators[str(len(self.generators))] = value
+            return value
+        is_constant = kind in (object, CodeType, frozenset) or issubclass(kind, ModuleType)
+        if is_constant or f"{getattr(kind, '__module__', '')}.".startswith(_SHARED_PACKAGES):
+            if _is_array(value):
+                self.contents[path] = value
+            elif comes_from(value, "gymnasium.spaces"):
+                self._copy(value.np_random, path)
+            return value
+        if comes_from(value, *_ENVIRONMENTS):
+            return _GuardedEnv(value) if self._guards_envs else value
+        if comes_from(value, "torch") and (new := self._torch_object(value, path)) is not None:
+            return new
+        return self._instance(value, path)
+
+    def _container(self, value: Any, path: PartPath) -> Any:
+        if isinstance(value, dict) and "__builtins__" in value:  # a module's globals
+            return value
+        # Taking the entries in one call keeps another thread from changing them meanwhile.
+        new = self._keep(value, copy.copy(value))
+        self.contents[(*path, LENGTH)] = len(new)
+        if new is value or isinstance(new, set):
+            return new
+        is_long = len(new) > _LONG_CONTAINER
+        if isinstance(new, dict):
+            if is_long:  # Acting may count visits in the rows of a table.
+                rows = (list, dict, np.ndarray)
+                new.update({key: row.copy() for key, row in new.items() if type(row) in rows})
+            for key, part in list(islice(new.items(), _FEW_ENTRIES if is_long else None)):
+                name = key if isinstance(key, (*_IMMUTABLE, tuple)) else type(key).__name__
+                if (own_key := key if name is key else self._copy(key, (*path, name))) is not key:
+                    del new[key]
+                new[own_key] = self._copy(part, (*path, name))
+        else:
+            count = _FEW_ENTRIES if is_long or len(self._copies) > _MANY_OBJECTS else None
+            for number, part in enumerate(list(islice(new, count))):
+                new[number] = self._copy(part, (*path, number))
+        self._copy_attributes(value, new, path)
+        return new
+
+    def _tuple(self, value: tuple, path: PartPath) -> tuple:
+        if len(value) > _LONG_CONTAINER:
+            return value
+        parts = [self._copy(part, (*path, number)) for number, part in enumerate(value)]
+        is_same = all(new is old for new, old in zip(parts, value, strict=True))
+        return value if is_same else tuple.__new__(type(value), parts)
+
+    def _array(self, value: np.ndarray, path: PartPath) -> np.ndarray:
+        if value.nbytes > _MAX_ARRAY_BYTES and not self._copies_large_arrays:
+            view = value.view()
+            view.flags.writeable = False
+            return view
+        new = value.copy(order="K")
+        if value.dtype == object and value.size <= _LONG_CONTAINER:
+            for index, part in np.ndenumerate(value):
+                new[index] = self._copy(part, (*path, index))
+        return new
+
+    def _code(self, value: Any, path: PartPath) -> Any:
+        kind = type(value)
+        if kind is FunctionType:
+            return self._function(value, path)
+        if kind is CellType:
+            cell = self._keep(value, CellType())
+            with suppress(ValueError):  # The variable has no value yet.
+                cell.cell_contents = self._copy(value.cell_contents, path)
+            return cell
+        if kind is partial:
+            function, arguments, keywords = self._tuple(
+                (value.func, value.args, value.keywords), path
+            )
+            return self._copy_attributes(value, partial(function, *arguments, **keywords), path)
+        if kind is property:
+            return property(*self._tuple((value.fget, value.fset, value.fdel), path))
+        owner = self._copy(value.__self__, (*path, "self"))
+        if kind is MethodType:
+            return MethodType(self._copy(value.__func__, path), owner)
+        return value if owner is value.__self__ else getattr(owner, value.__name__)
+
+    def _function(self, value: FunctionType, path: PartPath) -> Any:
+        # `torch.compile` would compile every copy anew, until it reached its limit.
+        if (eager := vars(value).get("_torchdynamo_orig_callable")) is not None:
+            return self._copy(eager, path)
+        package, scope, cells = _package(value), value.__globals__, value.__closure__ or ()
+        is_own, is_library = package in self._packages, package in KNOWN_PACKAGES
+        wrapped = vars(value).get("__wrapped__")
+        if not is_own and (not cells or (is_library and wrapped is None)):
+            return value
+        if is_own:
+            scope = self._scopes.get(id(scope)) or self._scopes.setdefault(id(scope), dict(scope))
+        # Of a library's decorator, such as `torch.no_grad()`, only the user's function is copied.
+        new_cells = tuple(
+            cell
+            if is_library and cell.cell_contents is not wrapped
+            else self._copy(cell, (*path, name))
+            for name, cell in zip(value.__code__.co_freevars, cells, strict=True)
+        )
+        if id(value) in self._copies:  # One of its variables led back to it.
+            return self._copies[id(value)][1]
+        new = self._keep(
+            value, FunctionType(value.__code__, scope, value.__name__, None, new_cells)
+        )
+        new.__module__, new.__qualname__ = value.__module__, value.__qualname__
+        new.__defaults__, new.__kwdefaults__ = self._tuple(
+            (value.__defaults__, value.__kwdefaults__), (*path, "defaults")
+        )
+        for name in sorted(names_in(value.__code__) & scope.keys()) if is_own else ():
+            scope[name] = self._copy(value.__globals__[name], (scope.get("__name__"), name))
+        return self._copy_attributes(value, new, path)
+
+    def _class(self, value: type, path: PartPath) -> type:
+        """A class of the user's with copies of its methods, which then use the copied globals."""
+        # Making a subclass of some classes registers it or rewrites it, as in Flax and pydantic.
+        hooks = {_package(base) for base in value.__mro__ if "__init_subclass__" in vars(base)}
+        is_plain = type(value) in (type, ABCMeta) and hooks <= {"builtins", "typing"}
+        methods = (each for each in vars(value).values() if type(each) is FunctionType)
+        has_code = any(_package(each) in self._packages for each in methods)
+        is_data = issubclass(value, tuple | dict | list | BaseException)
+        if _package(value) not in self._packages or is_data or not is_plain:
+            return value
+        bases = tuple(self._copy(base, path) for base in value.__bases__)
+        if id(value) in self._copies:  # A method of a base led back to it.
+            return self._copies[id(value)][1]
+        if not has_code and bases == value.__bases__:
+            return value
+        fixed = {"__module__", "__slots__", "__orig_bases__"} & vars(value).keys()
+        new = type(value)(value.__name__, bases, {name: vars(value)[name] for name in fixed})
+        self._keep(value, new).__qualname__ = value.__qualname__
+        for name, part in list(vars(value).items()):
+            # A copy's finalizer could close what it shares with the original.
+            is_skipped = name in ("__del__", "_abc_impl") or name in fixed
+            if not (is_skipped or isinstance(part, MemberDescriptorType | GetSetDescriptorType)):
+                is_metadata = name.startswith("__") and not callable(part)
+                setattr(
+                    new, name, part if is_metadata else self._copy(part, (value.__name__, name))
+                )
+        return new
+
+    def _torch_object(self, value: Any, path: PartPath) -> Any:
+        """The copy of a tensor or of a module that is no plain Python object, and else None."""
+        torch = sys.modules["torch"]
+        if isinstance(value, torch.Tensor):
+            size = value.numel() * value.element_size()
+            self._tensor_bytes += size
+            if size > _LARGE_TENSOR_BYTES and self._tensor_bytes > _MAX_TENSOR_BYTES:
+                raise MemoryError
+            self.contents[path] = new = value.detach().clone()
+            if isinstance(value, torch.nn.Parameter):
+                return torch.nn.Parameter(new, value.requires_grad)
+            return new.requires_grad_(value.requires_grad)
+        if isinstance(value, torch.jit.ScriptModule):
+            with torch.no_grad():
+                new = copy.deepcopy(value)
+            self.contents |= {(*path, name): each for name, each in new.state_dict().items()}
+            return new
+        if isinstance(value, torch.nn.parallel.DistributedDataParallel):
+            # With no devices, this wrapper only calls its `module`, and never another process.
+            new = torch.nn.DataParallel(torch.nn.Identity())
+            new.module, new.device_ids = self._copy(value.module, path), []
+            return new
+        if comes_from(value, "torch._dynamo") and isinstance(value, torch.nn.Module):
+            return self._copy(value._orig_mod, path)
+        return value if isinstance(value, torch.ScriptFunction) else None
+
+    def _instance(self, value: Any, path: PartPath) -> Any:
+        kind = self._copy(type(value), (*path, "__class__"))
+        if hasattr(kind, "__del__"):
+            raise TypeError("the copy's finalizer could close what the original still uses")
+        try:
+            new = SimpleNamespace() if kind is SimpleNamespace else object.__new__(kind)
+        except TypeError:  # Its state is held by compiled code, which has to copy it.
+            new = copy.deepcopy(value)
+            with suppress(Exception):
+                self.contents[path] = pickle.dumps(new)
+            return new
+        if id(value) in self._copies:  # A method of its class led back to it.
+            return self._copies[id(value)][1]
+        # An attribute of the class counts as the object's, until the object gets one of that name.
+        for base in (each for each in kind.__mro__[::-1] if _package(each) in self._packages):
+            for name, part in vars(base).items():
+                if not name.startswith("__") and (
+                    _is_array(part) or issubclass(type(part), _IMMUTABLE)
+                ):
+                    self.contents[(*path, name)] = part
+        return self._copy_attributes(value, self._keep(value, new), path)
+
+    def _copy_attributes(self, value: object, new: Any, path: PartPath) -> Any:
+        for name, part in list(own_attributes(value).items()):
+            own_attributes(new)[name] = self._copy(part, (*path, name))  # type: ignore[index]
+        for name in slots_of(type(value)):
+            with suppress(AttributeError):  # The slot is empty.
+                part = object.__getattribute__(value, name)
+                object.__setattr__(new, name, self._copy(part, (*path, name)))
+        return new
+
+
+class _GuardedEnv:
+    """An environment that may be read, but not moved."""
+
+    def __init__(self, env: object) -> None:
+        self._guarded = env
+
+    def __getattr__(self, name: str) -> Any:
+        if name in ("reset", "step", "close"):
+            raise RuntimeError(f"it calls {name} on an environment")
+        found = getattr(object.__getattribute__(self, "_guarded"), name)
+        return _GuardedEnv(found) if comes_from(found, *_ENVIRONMENTS) else found
+
+
+def _is_array(value: object) -> bool:
+    return hasattr(type(value), "__dlpack__")
+
+
+def _named_by(root: Any) -> Iterator[object]:
+    """`root`, what it wraps, and the variables that it names if it is a function."""
+    yield root
+    if isinstance(root, partial):
+        yield from (*_named_by(root.func), *root.args, *root.keywords.values())
+    elif isinstance(root, MethodType):
+        yield from (root.__self__, root.__func__)
+    elif isinstance(root, FunctionType) and "__wrapped__" in vars(root):
+        yield from _named_by(vars(root)["__wrapped__"])
+    elif isinstance(root, FunctionType) and _package(root) not in KNOWN_PACKAGES:
+        yield from map(root.__globals__.get, names_in(root.__code__))
+        for cell in root.__closure__ or ():
+            with suppress(ValueError):
+                yield cell.cell_contents
+
+
+def _package(value: object) -> str:
+    """The package whose globals a function uses, or the one that defines a class or an object's."""
+    if isinstance(value, FunctionType):
+        return str(value.__globals__.get("__name__", "")).partition(".")[0]
+    kind = value if issubclass(type(value), type) else type(value)
+    return str(getattr(kind, "__module__", "builtins")).partition(".")[0]

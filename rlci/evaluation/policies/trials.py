@@ -1,0 +1,337 @@
+"""Trying a policy on a snapshot: whether that acts as the original, and whether `reset` is safe."""
+
+import copy
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+import numpy as np
+
+from rlci.core.libraries import comes_from
+from rlci.core.notes import SCOPE, WARNING, Note
+from rlci.core.types import Observation
+from rlci.evaluation.generator_search import find_generators, generators_at
+from rlci.evaluation.policies.actions import Batch, as_array, map_batch
+from rlci.evaluation.policies.base import Decision, Policy, PolicyWrapper
+from rlci.evaluation.policies.snapshot import LENGTH, PartPath, Snapshot
+from rlci.evaluation.seeding import Generators, global_generators, preserved
+
+#: A policy that gives two answers in this many calls is random in a way that no seed controls.
+_REPEATS = 16
+#: The trial of a `reset` looks at the policy after these numbers of actions.
+_TRIAL_STEPS = (1, 2, 3, 4, 8, 16, 32, 64)
+#: This many single numbers may be flags and counters. More of them are a table.
+_MAX_FLAGS = 3
+_ASK_FOR_RESET = (
+    "If it only clears the memory of an episode, pass it as reset=; otherwise pass reset=False."
+)
+
+
+class SnapshotPolicy(PolicyWrapper):
+    """Runs a snapshot of a policy that is being trained, which each `refresh` takes anew.
+
+    At its first observation, another snapshot is tried. If acting leaves that one unchanged, the
+    original can be called without harm, and must give the same action. If it does not, or if a
+    snapshot cannot act at all, the original runs from then on.
+    """
+
+    def __init__(self, original: Policy) -> None:
+        super().__init__(original)
+        self._original, self._shared_generators = original, Generators()
+        self._is_tested = self._runs_original = self._has_warned = False
+        self._session: ExitStack | None = None
+        #: The size of the batch that was begun, if one was.
+        self._count = 0
+
+    @property
+    def user_code(self) -> object:
+        """That of the original, whose generators the snapshot shares."""
+        return self._original.user_code
+
+    def refresh(self, statistics: Mapping[str, Any]) -> None:
+        """Take a snapshot of the policy as it is now."""
+        self.inner = self._original
+        super().refresh(statistics)
+        if not self._runs_original:
+            self._take_snapshot(copies_large_arrays=False)
+            self._is_tested = False
+
+    @contextmanager
+    def frozen(self) -> Iterator[None]:
+        """The snapshot's context, after which the generators that it shares are handed back."""
+        if self.inner is self._original and not (self._runs_original or self._is_tested):
+            self._take_snapshot(copies_large_arrays=False)
+        with preserved(self._shared_generators), ExitStack() as session:
+            session.enter_context(self.inner.frozen())
+            self._session = session
+            yield
+
+    def start(self, slot: int, generator: np.random.Generator) -> None:
+        """Tell the snapshot."""
+        self.generators[slot], self._count = generator, 0
+        self.inner.start(slot, generator)
+
+    def start_batch(self, count: int, generator: np.random.Generator) -> None:
+        """Tell the snapshot."""
+        self.generators[None], self._count = generator, count
+        self.inner.start_batch(count, generator)
+
+    def act(
+        self, slots: Sequence[int], observations: Sequence[Observation], masks: np.ndarray | None
+    ) -> Decision:
+        """The snapshot's decision."""
+        if not self._is_tested:
+            self._test(lambda each: each.act(slots, copy.deepcopy(observations), masks))
+        return self.inner.act(slots, observations, masks)
+
+    def act_batch(self, observations: Batch, masks: np.ndarray | None) -> Decision:
+        """The snapshot's decision."""
+        if not self._is_tested:
+            self._test(lambda each: each.act_batch(copy.deepcopy(observations), masks))
+        return self.inner.act_batch(observations, masks)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_original": self.inner, "_is_tested": True, "_session": None}
+
+    def _take_snapshot(self, copies_large_arrays: bool) -> None:
+        original = self._original
+        taken = Snapshot(original, original.user_objects, copies_large_arrays=copies_large_arrays)
+        self.inner, self._shared_generators = taken.value, taken.generators
+        if taken.uncopied:
+            self._warn(f"its {' and '.join(sorted(taken.uncopied))} could not be copied")
+
+    def _test(self, decide: Callable[[Policy], Decision]) -> None:
+        def actions_of(policy: Policy) -> Any:
+            with preserved(generators), policy.frozen():
+                self._start_again(policy)
+                return decide(policy).actions
+
+        original, parts, tested = self._original, self._original.user_objects, self.inner
+        own = {f"slot {slot}": each for slot, each in self.generators.items()}
+        generators = self._shared_generators | own | global_generators()
+        generators |= generators_at(self.user_code, find_generators(self.user_code).paths)
+        for copies_large_arrays in (False, True):  # Acting may write to a large array.
+            trial = Snapshot(original, parts, copies_large_arrays=copies_large_arrays).value
+            before = _contents(trial.user_objects)
+            try:
+                actions = actions_of(trial)
+            except Exception as error:  # The user's code can raise anything.
+                problem = f"a copy of it raised {error!r:.80}"
+                continue
+            problem = ""
+            if not _changed_parts(before, _contents(trial.user_objects)):
+                expected = actions_of(original)
+                repeats = (_is_same(expected, actions_of(original)) for _ in range(_REPEATS))
+                if not _is_same(expected, actions) and all(repeats):
+                    problem = "a copy of it chose another action"
+            if copies_large_arrays:
+                self._take_snapshot(copies_large_arrays)
+            break
+        else:
+            actions_of(original)  # If this fails too, the error is the policy's own.
+        self._is_tested = True
+        if problem:
+            self._warn(problem)
+            self.inner, self._runs_original = original, True
+        if self.inner is not tested and self._session is not None:
+            self._session.enter_context(self.inner.frozen())
+            self._start_again(self.inner)
+
+    def _start_again(self, policy: Policy) -> None:
+        if self._count:
+            policy.start_batch(self._count, self.generators[None])
+        for slot, generator in self.generators.items():
+            if slot is not None and not self._count:
+                policy.start(slot, generator)
+
+    def _warn(self, reason: str) -> None:
+        if not self._has_warned:
+            self._has_warned = True
+            warnings.warn(
+                f"evaluations cannot run apart from the policy that is being trained, as {reason}. "
+                "Whatever acting changes there, such as a step counter, stays changed; to avoid "
+                "that, pass as policy= a function that changes nothing",
+                stacklevel=1,
+            )
+
+
+class WithReset(PolicyWrapper):
+    """A policy with a memory, which `reset` clears before each episode.
+
+    Args:
+        inner: The policy.
+        reset: The function that the user passed, or the policy's own method.
+        observations: The observation space, if `reset` was not passed. It is then called only if a
+            trial on a snapshot shows that it erases nothing that the agent has learned.
+    """
+
+    def __init__(
+        self, inner: Policy, reset: Callable[[], object], observations: gym.Space | None = None
+    ) -> None:
+        super().__init__(inner)
+        self._reset, self._observations = reset, observations
+        self.has_memory, self.is_batched = True, False
+        self._verdict = _Verdict(is_safe=True)
+        self.refresh({})
+
+    @property
+    def user_objects(self) -> tuple[object, ...]:
+        """The inner policy's, and the reset."""
+        return (*self.inner.user_objects, self._reset)
+
+    def refresh(self, statistics: Mapping[str, Any]) -> None:
+        """Repeat the trial: an agent that had nothing to lose at first has since learned."""
+        if self._observations is not None:
+            earlier = self._verdict.note
+            self._verdict = _try_reset(self.inner, self._reset, self._observations)
+            self.notes = tuple(each for each in self.notes if each != earlier)
+            self.findings = tuple(each for each in self.findings if each != earlier)
+            if (note := self._verdict.note) is not None and note.kind == WARNING:
+                self.findings += (note,)
+            elif note is not None:
+                self.notes += (note,)
+
+    def start(self, slot: int, generator: np.random.Generator) -> None:
+        """Have the policy forget the last episode."""
+        self.inner.start(slot, generator)
+        if self._verdict.is_safe:
+            self._reset()
+
+    def start_batch(self, count: int, generator: np.random.Generator) -> None:
+        """Have the policy forget the last episodes.
+
+        Raises:
+            ValueError: If it takes one observation at a time, and so would mix up the slots.
+        """
+        if count > 1 and not self.inner.is_batched and self._verdict.is_safe:
+            raise ValueError(
+                f"the policy has one memory, which cannot follow {count} episodes at once; pass a "
+                "single environment, or batched=True if it keeps a memory for each row, or "
+                "reset=False if it has none"
+            )
+        self.inner.start_batch(count, generator)
+        if self._verdict.is_safe:
+            self._reset()
+
+
+class _Verdict(NamedTuple):
+    """Whether a policy's own `reset` may be called, and what the result should say."""
+
+    is_safe: bool
+    note: Note | None = None
+
+
+def _try_reset(policy: Policy, reset: Callable[[], object], space: gym.Space) -> _Verdict:
+    """A `reset` is safe if all that it discards is soon overwritten by acting as well."""
+    parts = (*policy.user_objects, reset)
+    snapshots = [Snapshot((policy, parts), parts, guards_envs=True) for _ in range(2)]
+    (kept, kept_parts), (cleared, cleared_parts) = (each.value for each in snapshots)
+    generators = snapshots[0].generators | global_generators()
+    try:
+        if snapshots[0].uncopied:
+            raise TypeError(f"its {min(snapshots[0].uncopied)} cannot be copied")
+        before = _contents(cleared_parts)
+        with preserved(generators):
+            cleared_parts[-1]()
+        after = _contents(cleared_parts)
+        # Filling what was None or empty loses nothing.
+        discarded = [
+            path
+            for path in _changed_parts(before, after)
+            if before.get(path) is not None and not (path[-1] == LENGTH and before[path] == 0)
+        ]
+        if not discarded:
+            return _Verdict(is_safe=True)
+        actions, later = _act_on_samples(kept, kept_parts, space, generators)
+        matters = not _is_same(actions, _act_on_samples(cleared, (), space, generators)[0])
+    except Exception as error:  # The user's code can raise anything.
+        finding = (
+            f"The policy's reset() was not called, as a trial on a copy failed: {error!s:.90}."
+        )
+        return _Verdict(False, Note(finding, WARNING, _ASK_FOR_RESET))
+
+    lost = [path for path in discarded if not _is_overwritten(path, before, after, later)]
+    if not lost:
+        return _Verdict(is_safe=True)
+    name = next((part for part in lost[0][::-1] if isinstance(part, str) and part != LENGTH), "it")
+    finding = f"The policy's reset() was not called, as on a copy it also changed `{name}`."
+    # Weights or a table that acting never touches were learned. Anything else could be what the
+    # last episode left behind, and then the episodes would be wrong without the reset.
+    is_large = len(lost) > _MAX_FLAGS or any(np.ndim(before[path]) for path in lost)
+    is_untouched = all(_is_same(before[path], each.get(path)) for path in lost for each in later)
+    is_in_doubt = matters and not (is_large and is_untouched)
+    return _Verdict(False, Note(finding, WARNING if is_in_doubt else SCOPE, _ASK_FOR_RESET))
+
+
+def _act_on_samples(
+    policy: Policy, parts: tuple[object, ...], space: gym.Space, generators: Generators
+) -> tuple[list[Any], list[dict[PartPath, Any]]]:
+    """The actions for made-up observations, and what `parts` hold after each of `_TRIAL_STEPS`."""
+    sampler, actions, contents = copy.deepcopy(space), [], []
+    sampler.seed(0)
+    policy.start(0, np.random.default_rng(0))
+    with preserved(generators):
+        for step in range(1, _TRIAL_STEPS[-1] + 1):
+            with policy.frozen():
+                actions.append(policy.act([0], [sampler.sample()], None).actions[0])
+            if step in _TRIAL_STEPS:
+                contents.append(_contents(parts))
+    return actions, contents
+
+
+def _is_overwritten(
+    path: PartPath,
+    before: dict[PartPath, Any],
+    after_reset: dict[PartPath, Any],
+    after_acting: list[dict[PartPath, Any]],
+) -> bool:
+    """Whether acting discards the part at `path`, or moves it about as far as the reset does."""
+    # A container that acting takes entries from is a queue.
+    for length in ((*path[:end], LENGTH) for end in range(len(path))):
+        if any(each.get(length, 0) < before.get(length, 0) for each in after_acting):
+            return True
+    if path[-1] == LENGTH:
+        return False
+    old, by_reset = before[path], _distance(before[path], after_reset.get(path))
+    if isinstance(old, int | np.integer) or np.isinf(by_reset):
+        return any(not _is_same(old, each.get(path)) for each in after_acting)
+    # Weights that learn while acting, and running statistics, move only a little.
+    return any(_distance(old, each.get(path)) >= by_reset / 2 for each in after_acting)
+
+
+def _contents(parts: tuple[object, ...]) -> dict[PartPath, Any]:
+    return Snapshot(parts, parts).contents
+
+
+def _changed_parts(before: dict[PartPath, Any], after: dict[PartPath, Any]) -> list[PartPath]:
+    return [path for path in before | after if not _is_same(before.get(path), after.get(path))]
+
+
+def _distance(value: Any, other: Any) -> float:
+    """How far apart two numbers or arrays are; infinite if they cannot be compared."""
+    first, second = as_array(value), as_array(other)
+    if first.shape != second.shape or not {first.dtype.kind, second.dtype.kind} <= set("biuf"):
+        return 0.0 if _is_same(value, other) else np.inf
+    return float(np.linalg.norm(np.nan_to_num(first.astype(float) - second)))
+
+
+def _is_same(value: Any, other: Any) -> bool:
+    if value is other or value is None or other is None:
+        return value is other
+    if isinstance(value, list) and isinstance(other, list):
+        return len(value) == len(other) and all(map(_is_same, value, other))
+    # Two read-only views of one large array need not be compared entry by entry.
+    is_view = isinstance(value, np.ndarray) and not value.flags.writeable
+    if is_view and value.base is not None and value.base is getattr(other, "base", None):
+        return True
+    return map_batch(_as_bytes, value) == map_batch(_as_bytes, other)
+
+
+def _as_bytes(value: Any) -> object:
+    if comes_from(value, "jax._src.prng"):  # NumPy cannot hold a JAX random key.
+        return repr(value)
+    array = as_array(value)
+    # The entries of an array of objects are compared under paths of their own.
+    return (array.shape, array.tobytes()) if array.dtype != object else array.shape or repr(value)

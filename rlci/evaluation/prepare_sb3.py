@@ -1,0 +1,329 @@
+"""Giving a Stable-Baselines3 model the observations that it was trained on, in an evaluation."""
+
+import copy
+import inspect
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
+from stable_baselines3.common.policies import BasePolicy
+from stable_baselines3.common.preprocessing import is_image_space
+from stable_baselines3.common.vec_env import (
+    VecEnv,
+    VecEnvWrapper,
+    VecExtractDictObs,
+    VecFrameStack,
+    VecNormalize,
+    unwrap_vec_normalize,
+)
+
+from rlci.core.masks import MASK_KEY
+from rlci.core.notes import WARNING, Note
+from rlci.core.types import Observation
+from rlci.evaluation.policies.actions import Batch, as_array, like, map_batch, stack
+from rlci.evaluation.policies.base import AnyPolicy, Decision, Policy, PolicyWrapper
+from rlci.evaluation.policies.sb3_actor import policy_for
+from rlci.evaluation.policies.sb3_network import BareModel, Network
+from rlci.evaluation.policies.sb3_pipeline import (
+    FrameStack,
+    Memory,
+    Pipeline,
+    normalize_stacked,
+    row_of,
+    vec_layers,
+)
+from rlci.evaluation.seeding import global_generators, preserved
+from rlci.evaluation.simulators.environments import EnvSource
+from rlci.evaluation.simulators.sb3_vec_env import (
+    can_lend_members,
+    copy_of_training_env,
+    members_of,
+)
+from rlci.evaluation.simulators.sources import (
+    TRAINING_ENV_MESSAGE,
+    AnyEnv,
+    make_if_needed,
+    shares_an_env,
+)
+from rlci.evaluation.simulators.wrapper_chain import MIN_NORMALIZER_COUNT
+
+_LOAD_NORMALIZER = (
+    "Pass VecNormalize.load(path, env) as the environment, with the file that was saved in "
+    "training, or --vec-normalize FILE on the command line."
+)
+_WHOSE_NORMALIZER = (
+    "env has one VecNormalize, but each policy needs the statistics of its own training, or none. "
+    "Pass the second policy's environment as other_env=, under its own VecNormalize.load or "
+    "without one; if both really share these statistics, pass other_env=env"
+)
+_LACKS_NORMALIZER = Note(
+    "The model seems to have been trained under VecNormalize, but runs here without its "
+    "statistics.",
+    WARNING,
+    _LOAD_NORMALIZER,
+)
+_UNTRAINED_NORMALIZER = Note(
+    "The VecNormalize has untrained statistics, so the policy does not see observations as it did "
+    "in training.",
+    WARNING,
+    _LOAD_NORMALIZER,
+)
+
+
+class PreprocessedPolicy(PolicyWrapper):
+    """A policy that sees raw observations only through a `pipeline`."""
+
+    def __init__(self, inner: Policy, pipeline: Pipeline) -> None:
+        super().__init__(inner)
+        self._pipeline = pipeline
+        self.has_memory |= any(isinstance(stage, FrameStack) for stage in pipeline.stages)
+        self._memories: dict[int | None, Memory] = {}
+
+    def start(self, slot: int, generator: np.random.Generator) -> None:
+        """Begin an episode with empty frame stacks."""
+        self.inner.start(slot, generator)
+        self._memories[slot] = {}
+
+    def act(
+        self, slots: Sequence[int], observations: Sequence[Observation], masks: np.ndarray | None
+    ) -> Decision:
+        """Act on what comes out of the pipeline."""
+        batch = self._pipeline.push(stack(observations), [self._memories[slot] for slot in slots])
+        seen = [row_of(batch, row) for row in range(len(slots))] if type(batch) is dict else batch
+        actions, bonuses, inputs = self.inner.act(slots, seen, masks)
+        return Decision(actions, bonuses, seen if inputs is None else inputs)
+
+    def start_batch(self, count: int, generator: np.random.Generator) -> None:
+        """Begin all episodes with empty frame stacks."""
+        self.inner.start_batch(count, generator)
+        self._memories[None] = {}
+
+    def act_batch(self, observations: Batch, masks: np.ndarray | None) -> Decision:
+        """Act on what comes out of the pipeline."""
+        seen = self._pipeline.push(map_batch(as_array, observations), self._memories[None])
+        actions, bonuses, inputs = self.inner.act_batch(seen, masks)
+        return Decision(like(actions, observations), bonuses, seen if inputs is None else inputs)
+
+
+def adapt(
+    policy: AnyPolicy, env: AnyEnv, gamma: float | None, greedy: bool | None = None
+) -> tuple[Policy, EnvSource]:
+    """A policy over raw observations, and plain environments, that do what these two would.
+
+    Args:
+        policy: A model, its `predict` or its `policy`; or a `Policy`, if `env` is a VecEnv.
+        env: As for `rlci.evaluate`. The model's own training environment is copied.
+        gamma, greedy: As for `rlci.evaluate`. Without gamma, the model's values are left out.
+
+    Raises:
+        TypeError, ValueError: If either cannot be used, or they do not fit each other.
+    """
+    with preserved(global_generators()):  # making or trying an environment may draw from them
+        made, model = make_if_needed(env), model_of(policy)
+        given = made if isinstance(made, VecEnv) else None
+        is_in_use = model is not None and shares_an_env(made, model.env)
+        if isinstance(made, VecEnv):
+            source = EnvSource(members_of(made, is_in_use))
+        elif not is_in_use:
+            source = made
+        elif made.factory:
+            raise ValueError(TRAINING_ENV_MESSAGE)
+        else:
+            source = EnvSource([copy_of_training_env(each) for each in made.members])
+
+        if model is not None:
+            first = source.members[0]
+            spaces = first.observation_space, first.action_space
+            has_masks = first.has_wrapper_attr("action_masks")
+            return model_policy(policy, spaces, given, gamma, greedy, has_masks), source
+        if not (pipeline := Pipeline(vec_layers(given))).stages:
+            return policy, source
+        policy = PreprocessedPolicy(policy, pipeline)
+        policy.findings += normalizer_findings(given)
+        return policy, source
+
+
+def normalizer_findings(env: VecEnv | None) -> tuple[Note, ...]:
+    """A warning if `env` has a `VecNormalize` with untrained statistics."""
+    return (_UNTRAINED_NORMALIZER,) if _is_untrained(unwrap_vec_normalize(env)) else ()
+
+
+def env_for_comparison(policy: AnyPolicy, other: AnyPolicy, env: VecEnv) -> VecEnv | EnvSource:
+    """The environment for `policy`, when it is compared with `other` on the one `env`.
+
+    A model that is known to have been trained without the wrappers of `env` does without them.
+
+    Raises:
+        ValueError: If the normalizer of `env` may belong to only one of the two.
+    """
+    model, other_model = model_of(policy), model_of(other)
+    if (
+        model is not None
+        and model.env is not None
+        and _preprocessing(env)
+        and can_lend_members(env)
+    ):
+        return EnvSource(members_of(env, shares_an_env(env, model.env)))
+    normalizer = unwrap_vec_normalize(env)
+    if normalizer is None or not normalizer.norm_obs:
+        return env
+    if model is None and other_model is not None and _was_normalized(other_model) is not False:
+        raise ValueError(_WHOSE_NORMALIZER)  # A hand-written baseline expects raw observations.
+    if model is None:
+        return env
+    if _was_normalized(model) is False and _preprocessing(env) == [normalizer]:
+        return normalizer.venv
+    if other_model is None:
+        return env
+    # The normalizer is this model's if it is known not to be the other's.
+    if other_model.env is not None:
+        is_others = other_model.get_vec_normalize_env() is normalizer
+    else:
+        is_others = _was_normalized(other_model) is not False
+    if other_model is model or not (is_others or _was_normalized(model) is False):
+        return env
+    raise ValueError(_WHOSE_NORMALIZER)
+
+
+def model_of(policy: AnyPolicy) -> BaseAlgorithm | BareModel | None:
+    """The model that `policy` is, or whose `predict` or policy it is."""
+    method = policy.func if isinstance(policy, partial) else policy
+    owner = method.__self__ if inspect.ismethod(method) and method.__name__ == "predict" else policy
+    if not isinstance(owner, BasePolicy):
+        return owner if isinstance(owner, BaseAlgorithm) else None
+    if (bare := BareModel(owner)).family is None:
+        raise TypeError(
+            f"policy is a {type(owner).__name__}; pass the model that it is part of, or a function "
+            "such as lambda obs: policy.predict(obs, deterministic=True)[0]"
+        )
+    return bare
+
+
+def model_policy(
+    policy: AnyPolicy,
+    spaces: tuple[gym.Space, gym.Space],
+    given: VecEnv | None,
+    gamma: float | None,
+    greedy: bool | None,
+    has_masks: bool,
+    steps_given: bool = False,
+) -> Policy:
+    """A model as a policy over observations from the first of `spaces`.
+
+    Args:
+        policy: A model, its `predict` or its `policy`.
+        spaces: The observation and the action space of one environment.
+        given: The VecEnv that was passed, if one was.
+        gamma, greedy: As for `adapt`.
+        has_masks: Whether the environment has an `action_masks` method.
+        steps_given: Whether the observations come out of `given`, and not out of its members.
+    """
+    model = model_of(policy)
+    assert model is not None
+    if greedy is None and isinstance(policy, partial):
+        greedy = policy.keywords.get("deterministic")
+    network, notes, findings = Network(model), [], []
+    if spaces[1] != model.action_space:
+        raise ValueError(f"env has actions {spaces[1]}, but the model {model.action_space}")
+    if network.is_masked and not (has_masks or MASK_KEY in getattr(spaces[0], "spaces", ())):
+        raise ValueError("MaskablePPO needs env.action_masks(); wrap env in ActionMasker")
+    # The statistics that count are those that the model trains with, as for `EvalCallback`.
+    source = max(model.env, given, key=lambda each: len(_preprocessing(each)))
+    if source and source is not model.env and network.normalizer is None:
+        network.normalizer = unwrap_vec_normalize(source)
+        if gamma is not None and network.normalizer and not network.normalizer.norm_reward:
+            notes.append("If training normalized rewards, the network's values are in those units.")
+    if network.normalizer is None and _was_normalized(model):
+        findings.append(_LACKS_NORMALIZER)
+    elif _is_untrained(network.normalizer) and (source is not model.env or _has_trained(model)):
+        findings.append(_UNTRAINED_NORMALIZER)
+    prepared: Policy = policy_for(network, gamma, greedy)
+    prepared.notes += tuple(notes)
+    prepared.findings = tuple(findings)
+
+    # The environment may do all the stacking itself. Then only the normalizer is left to apply.
+    whole, stacked = Pipeline(vec_layers(source)), Pipeline([])
+    if network.normalizer and not (steps_given and unwrap_vec_normalize(given)):
+        stacked.stages.append(partial(normalize_stacked, network.normalizer, network.stacks))
+    pipelines = [whole, stacked] if source is model.env else [whole]
+    if steps_given and _preprocessing(given):
+        pipelines = [stacked]
+    pipeline = _first_that_fits(pipelines, spaces[0], model.observation_space)
+    return PreprocessedPolicy(prepared, pipeline) if pipeline.stages else prepared
+
+
+def _has_trained(model: BaseAlgorithm | BareModel) -> bool:
+    return getattr(model, "num_timesteps", 0) > MIN_NORMALIZER_COUNT
+
+
+def _is_untrained(normalizer: VecNormalize | None) -> bool:
+    if normalizer is None or not normalizer.norm_obs:
+        return False
+    held = normalizer.obs_rms
+    parts = held.values() if isinstance(held, dict) else [held]
+    return bool(max(part.count for part in parts) < MIN_NORMALIZER_COUNT)
+
+
+def _was_normalized(model: BaseAlgorithm | BareModel) -> bool | None:
+    """Whether `model` was trained on observations from `VecNormalize`; None if nothing tells.
+
+    A saved model holds no record of its wrappers, but it keeps the last observation that it saw.
+    On-policy models also keep a raw one, and only under `VecNormalize`. Off-policy models always
+    do, so there the signs are that the two differ in dtype, or that the last is outside its space.
+    """
+    last, raw, space = model._last_obs, model._last_original_obs, model.observation_space
+    if last is None:
+        return None
+    if raw is None:
+        return False
+    parts: list[tuple[Any, Any, Any]] = [(last, raw, space)]
+    if isinstance(space, gym.spaces.Dict):
+        parts = [(last[key], raw[key], space[key]) for key in last if key in raw]
+    parts = [each for each in parts if isinstance(each[2], gym.spaces.Box)]
+    parts = [each for each in parts if each[0].dtype.kind == "f"]
+    if not parts:
+        return False
+    if not isinstance(model, OffPolicyAlgorithm):
+        return True
+    for seen, original, box in parts:
+        is_outside = [bool(np.any((x < box.low) | (x > box.high))) for x in (seen, original)]
+        if seen.dtype != original.dtype or is_outside == [True, False]:
+            return True
+    return None
+
+
+def _preprocessing(env: VecEnv | None) -> list[VecEnvWrapper]:
+    """The wrappers of `env` that change what the model sees, apart from an image's axes."""
+    kinds = (VecNormalize, VecFrameStack, VecExtractDictObs)
+    return [layer for layer in vec_layers(env) if isinstance(layer, kinds)]
+
+
+def _first_that_fits(pipelines: list[Pipeline], own: gym.Space, wanted: gym.Space) -> Pipeline:
+    """The first that turns observations from the space `own` into the model's, or a refusal."""
+    for pipeline in pipelines:
+        try:
+            seen = row_of(pipeline.push(stack([copy.deepcopy(own).sample()]), [{}]), 0)
+        except (ValueError, LookupError, TypeError, AssertionError):
+            continue
+        if _fits(seen, own, wanted):
+            return pipeline
+    raise ValueError(
+        f"env has observations {own}, but the model {wanted}; wrap it as in training, "
+        "VecFrameStack included"
+    )
+
+
+def _fits(seen: Observation, own: gym.Space, wanted: gym.Space) -> bool:
+    """Whether `seen`, which came from the space `own`, is something that the model takes."""
+    if isinstance(wanted, gym.spaces.Dict):
+        if not isinstance(own, gym.spaces.Dict) or set(seen) != set(wanted.spaces):
+            return False
+        return all(_fits(seen[key], own[key], part) for key, part in wanted.spaces.items())
+    if not isinstance(wanted, gym.spaces.Box):
+        return own == wanted or isinstance(own, gym.spaces.Dict)
+    shape = np.shape(seen)
+    return wanted.shape in (shape, (*shape[2:], *shape[:2]) if is_image_space(wanted) else shape)
