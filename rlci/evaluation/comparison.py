@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import replace
-from importlib import import_module
 
 from rlci.core.arguments import check_gamma, check_switch
 from rlci.core.notes import SCOPE, WARNING, Note
@@ -21,7 +20,7 @@ from rlci.evaluation.plans import (
     spend,
     usual_episodes,
 )
-from rlci.evaluation.policies.prepare import AnyPolicy
+from rlci.evaluation.policies.base import AnyPolicy
 from rlci.evaluation.progress import ProgressLines
 from rlci.evaluation.runner import Progress
 from rlci.evaluation.series import Series, episode_record, extend, reward_units
@@ -122,8 +121,10 @@ def compare(
         for name, (each, own_env) in sides.items():
             source = make_if_needed(own_env)
             if other_env is None and is_vec_env(source):
-                sb3 = import_module("rlci.evaluation.policies.sb3_model")
-                source = sb3.env_for_comparison(each, other if name == "policy" else policy, source)
+                # This imports Stable-Baselines3, which only its own environments need.
+                from rlci.evaluation.prepare_sb3 import env_for_comparison
+
+                source = env_for_comparison(each, other if name == "policy" else policy, source)
             evaluator = Evaluator(
                 each,
                 source,
