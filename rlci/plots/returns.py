@@ -8,7 +8,6 @@ from numpy.typing import ArrayLike
 from rlci.core.display import percent
 from rlci.core.results import OK, Interval
 from rlci.monitor.summary import stated
-from rlci.plots.critic import plot_calibration  # noqa: F401
 from rlci.plots.style import FLAGGED, TRUSTED, add_fonts, as_label, axes_or_new, axis_limits
 
 _MAX_BINS = 30

@@ -78,6 +78,10 @@ class ReturnPredictor:
         returns: The return that followed each.
         weights: How many steps each stands for.
         units: The number of each state's episode. States of different units are independent.
+
+    Attributes:
+        units: How many different units there are.
+        rounding: The error that single precision can cause in a return.
     """
 
     def __init__(
@@ -90,7 +94,7 @@ class ReturnPredictor:
     ) -> None:
         self._weights, self._has_values = weights, values is not None
         self._errors = returns if values is None else returns - values
-        self._rounding = _ROUNDING * float(np.abs(returns).max())
+        self.rounding = _ROUNDING * float(np.abs(returns).max())
         numbers = np.unique(units, return_inverse=True)[1]
         self.units, self._folds = int(numbers.max()) + 1, numbers % _FOLDS
         self._held_out: _LocalFit | None = None
@@ -103,7 +107,7 @@ class ReturnPredictor:
             rows = self._folds == fold
             for whole, part in zip(held_out, self._fit(self._points[rows], fold), strict=True):
                 whole[rows] = part
-        self._floor = _SPREAD_FLOOR * self._median(held_out.spread) + (self._rounding or 1e-300)
+        self._floor = _SPREAD_FLOOR * self._median(held_out.spread) + (self.rounding or 1e-300)
         usual = weighted_quantiles(held_out.distance, weights, np.array([_USUAL_SHARE]))[0]
         self._radius = max(_REMOTE * usual, _SAME_STATE)
         self._largest_remainder = max(_REMOTE * remainders.max(), _SAME_STATE)
@@ -131,7 +135,7 @@ class ReturnPredictor:
             is_visited = (fit.distance <= self._radius) & (remainders <= self._largest_remainder)
             if (factor := self._local_factor(level, half_width)) is not None:
                 corrections, half_widths = fit.correction, factor * (fit.spread + self._floor)
-        return Prediction(base + corrections, half_widths + self._rounding, is_visited)
+        return Prediction(base + corrections, half_widths + self.rounding, is_visited)
 
     def _common_range(self, level: float) -> tuple[float, float]:
         """The correction and the half-width of the narrower of two ranges for all states."""

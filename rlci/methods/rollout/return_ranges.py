@@ -81,24 +81,21 @@ class ReturnRanges:
             change = self.critic.largest_change()
         predictor = self._predictor(learner is not None, function, change)
 
-        known = self.states.observations
-        estimate, half_width, is_visited = predictor.predict(
-            None if rows is None or known is None else rows[usable],
-            None if learner is None else learner[usable],
-            int(usable.sum()),
-            level,
-        )
-        if rows is not None and known is not None and isinstance(example, int):
-            is_visited &= np.isin(rows[usable, 0], known)  # Numbered states have no neighbours.
-        notes = [self._basis(learner is not None)]
-        if known is None and change > 1e-3 * np.min(half_width, initial=math.inf):
-            half_width = half_width + change
+        known, notes = self.states.observations, [self._basis(learner is not None)]
+        seen = None if rows is None or known is None else rows[usable]
+        valued = None if learner is None else learner[usable]
+        found = predictor.predict(seen, valued, int(usable.sum()), level)
+        if seen is not None and known is not None and isinstance(example, int):
+            # States that are only numbered are not alike for having adjacent numbers.
+            found = found._replace(is_visited=found.is_visited & np.isin(seen[:, 0], known))
+        if known is None and valued is not None and change > predictor.rounding:
+            found = _widened(found, predictor, valued, change, level)
             notes.append(
-                f"The ranges are {change:.3g} wider on each side, as the learner's values differ "
-                "by that much from those recorded: it has learned since, or it acts at random."
+                f"The ranges allow for values that are off by {change:.3g}, as the learner's now "
+                "differ so from those recorded: it has learned since, or it acts at random."
             )
         whole = Prediction(np.full(count, np.nan), np.full(count, np.inf), np.zeros(count, bool))
-        for column, part in zip(whole, (estimate, half_width, is_visited), strict=True):
+        for column, part in zip(whole, found, strict=True):
             column[usable] = part
         result = self._interval(whole, learner, predictor.units, level, notes)
         return result[0] if is_single else result
@@ -231,6 +228,17 @@ class ReturnRanges:
             half_width=half_width,
             quantity=QUANTITY,
         )
+
+
+def _widened(
+    found: Prediction, predictor: ReturnPredictor, values: np.ndarray, change: float, level: float
+) -> Prediction:
+    """`found`, widened to hold the ranges of values that lie up to `change` from `values`."""
+    half_width = found.half_width
+    for shift in change * np.array([-1, -0.5, 0.5, 1]):
+        other = predictor.predict(None, values + shift, len(values), level)
+        half_width = np.maximum(half_width, abs(other.estimate - found.estimate) + other.half_width)
+    return found._replace(half_width=half_width)
 
 
 def _episodes_needed(level: float) -> int:
