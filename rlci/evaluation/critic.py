@@ -5,14 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from rlci.core.types import Observation
+from rlci.evaluation.generator_search import find_generators, generators_at
 from rlci.evaluation.policies.base import Policy
-from rlci.evaluation.probes.generators import (
-    find_generators,
-    generators_at,
-    global_generators,
-    preserved,
-    reseed,
-)
+from rlci.evaluation.policies.trials import SnapshotPolicy
+from rlci.evaluation.seeding import global_generators, preserved, reseed
 from rlci.evaluation.visited import EpisodeStates
 from rlci.methods.rollout.probe import plain
 from rlci.methods.rollout.visited import Critic
@@ -41,28 +37,42 @@ class PolicyCritic(Critic):
 
     def __call__(self, observations: Sequence[Observation]) -> np.ndarray:
         """One value for each observation. A random policy draws its actions from a fixed seed."""
-        policy, values = self._policy, []
-        size = min(_BATCH, len(observations)) if policy.is_batched else 1
-        own = generators_at(policy.user_code, find_generators(policy.user_code).paths)
-        generators = global_generators() | own
-        with preserved(generators), policy.frozen():
-            reseed(generators, (0, "values"))
-            generator = np.random.default_rng(0)
-            for slot in range(size):
-                policy.start(slot, generator)
-            for start in range(0, len(observations), _BATCH):
-                batch = observations[start : start + _BATCH]
-                inputs, actions = list[Observation](), list[Observation]()
-                for some in (batch[at : at + size] for at in range(0, len(batch), size)):
-                    decision = policy.act(range(len(some)), some, None)
-                    inputs += list(some if decision.value_inputs is None else decision.value_inputs)
-                    # A function may give the same array every time, with new contents.
-                    actions += list(map(plain, decision.actions) if size == 1 else decision.actions)
-                values.append(np.ravel(policy.values(inputs, actions)))
-        return np.concatenate(values).astype(float)
+        policy = self._policy
+        if policy.user_objects and not isinstance(policy, SnapshotPolicy):
+            # Acting may count steps or update a normalizer, and a read must change nothing.
+            policy = SnapshotPolicy(policy)
+        try:
+            return _values(policy, observations)
+        except Exception as error:  # The user's code can raise anything.
+            raise ValueError(
+                f"asking the learner at these observations raised {error!r:.200}; pass values=, "
+                "its value of each observation, as an array of numbers"
+            ) from error
 
     def largest_change(self) -> float:
         """How far its values now are from those that the evaluation recorded, at a few states."""
         examples, recorded = self._first_episode.examples, self._first_episode.predicted
         assert recorded is not None
         return float(np.abs(self(list(examples.values())) - recorded[list(examples)]).max())
+
+
+def _values(policy: Policy, observations: Sequence[Observation]) -> np.ndarray:
+    values = []
+    size = min(_BATCH, len(observations)) if policy.is_batched else 1
+    own = generators_at(policy.user_code, find_generators(policy.user_code).paths)
+    generators = global_generators() | own
+    with preserved(generators), policy.frozen():
+        reseed(generators, (0, "values"))
+        generator = np.random.default_rng(0)
+        for slot in range(size):
+            policy.start(slot, generator)
+        for start in range(0, len(observations), _BATCH):
+            batch = observations[start : start + _BATCH]
+            inputs, actions = list[Observation](), list[Observation]()
+            for some in (batch[at : at + size] for at in range(0, len(batch), size)):
+                decision = policy.act(range(len(some)), some, None)
+                inputs += list(some if decision.value_inputs is None else decision.value_inputs)
+                # A function may give the same array every time, with new contents.
+                actions += list(map(plain, decision.actions) if size == 1 else decision.actions)
+            values.append(np.ravel(policy.values(inputs, actions)))
+    return np.concatenate(values).astype(float)

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rlci.core.types import Action, Observation
-from rlci.evaluation.probes.generators import Key, seed_of
+from rlci.evaluation.seeding import Key, seed_of
 from rlci.methods.rollout.probe import plain, size_of
 from rlci.methods.rollout.visited import (
     MAX_OBSERVATION_SIZE,
