@@ -13,6 +13,7 @@ import typer
 import typer.main
 
 from rlci.cli.analyze import analyze
+from rlci.cli.benchmark import benchmark
 from rlci.cli.evaluate import evaluate
 from rlci.cli.study import reproduce, study
 from rlci.cli.train import train
@@ -23,7 +24,7 @@ from rlci.version import VERSION
 MISTAKE, DIVERGED, INTERRUPTED = 2, 1, 130
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-for command in (train, evaluate, analyze, study, reproduce):
+for command in (train, evaluate, analyze, benchmark, study, reproduce):
     # Without a short help of its own, the list of commands cuts each description to one line.
     app.command(short_help=(command.__doc__ or "").partition("\n")[0])(command)
 

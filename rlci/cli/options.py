@@ -2,6 +2,8 @@
 
 import functools
 import inspect
+import math
+import sys
 from collections.abc import Callable, Mapping
 from enum import Enum
 from pathlib import Path
@@ -139,3 +141,19 @@ def read_shared(flags: Mapping[str, object]) -> dict[str, Any]:
                     f"--{name.replace('_', '-')} takes {declared.flag.metavar}, got {text!r}"
                 ) from None
     return keywords
+
+
+def read_last(text: str) -> float:
+    """The value of --last: a number of points, or a share below 1."""
+    try:
+        number = float(text.removesuffix("%"))
+    except ValueError:
+        number = 0.0
+    if not 0 < number <= (100 if text.endswith("%") else sys.maxsize):
+        raise ValueError(
+            f"--last takes a number of points or a share, such as 5 or 10%; got {text!r}"
+        )
+    if not text.endswith("%"):
+        return number
+    # A share of exactly 1 would be read as one point.
+    return min(number / 100, math.nextafter(1, 0))

@@ -98,7 +98,7 @@ class Display:
             if "legal" in columns:  # It goes last, so that the others keep their positions.
                 columns["legal"] = columns.pop("legal")
             sys.stdout.write(to_csv(columns))
-            _print_wrapped(result.notes, sys.stderr)
+            print_wrapped(result.notes, sys.stderr)
         if self.plot:
             from rlci.plots.overview import draw_overview
             from rlci.plots.style import save_figure
@@ -121,7 +121,7 @@ def print_frame(frame: "pd.DataFrame", output_format: Format, shown: Mapping[str
             [printable(format(row[name], spec)).replace("nan", "-") for name, spec in shown.items()]
             for row in frame.to_dict("records")
         ]
-        _print_rows([list(shown), *cells])
+        print_rows([list(shown), *cells])
 
 
 def _conclusion(shown: Presentation) -> dict[str, object]:
@@ -138,14 +138,14 @@ def _conclusion(shown: Presentation) -> dict[str, object]:
 
 def _print_table(shown: Presentation, truth: np.ndarray | None, title: str, limit: int) -> None:
     result = shown.result
-    _print_wrapped([title, "", *shown.summary.lines, "", shown.heading, ""], sys.stdout)
+    print_wrapped([title, "", *shown.summary.lines, "", shown.heading, ""], sys.stdout)
     columns = result_columns(result, truth)
     chosen, which_rows = _choose_rows(columns, limit)
     possible = shown.summary.possible
     are_all_best = possible is not None and possible.flat[chosen].all()
     hidden = ("visits", "may be best") if are_all_best else ("visits",)
     table = shown_table(shown, truth, chosen, hidden=hidden)
-    dropped = _print_rows(table.rows, optional=_OPTIONAL_COLUMNS)
+    dropped = print_rows(table.rows, optional=_OPTIONAL_COLUMNS)
 
     left_out = f"Left out to fit the terminal: {', '.join(dropped)}; --format csv has all."
     remarks = [
@@ -155,7 +155,7 @@ def _print_table(shown: Presentation, truth: np.ndarray | None, title: str, limi
         *([] if "learner" in dropped else table.legend),
         *result.remarks(shown.summary.lines),
     ]
-    _print_wrapped(["", *filter(None, remarks)], sys.stdout)
+    print_wrapped(["", *filter(None, remarks)], sys.stdout)
 
 
 def _status_counts(result: Interval, columns: Columns) -> str | None:
@@ -210,7 +210,7 @@ def _choose_rows(columns: Columns, limit: int) -> tuple[np.ndarray, str | None]:
     return np.array(chosen), f"These are the greedy actions of {states}; {remedy}"
 
 
-def _print_rows(rows: list[list[str]], optional: Sequence[str] = ()) -> list[str]:
+def print_rows(rows: list[list[str]], optional: Sequence[str] = ()) -> list[str]:
     """Print a header and its rows in right-aligned columns, and return the columns left out.
 
     A table that is wider than the terminal gets narrower gaps, and then loses its `optional`
@@ -240,7 +240,8 @@ def _terminal_width() -> int:
     return get_terminal_size((_MAX_TEXT_WIDTH, 0)).columns
 
 
-def _print_wrapped(lines: Iterable[str], stream: TextIO) -> None:
+def print_wrapped(lines: Iterable[str], stream: TextIO) -> None:
+    """Print sentences within the terminal's width, with keywords spelled as flags."""
     width = min(_terminal_width(), _MAX_TEXT_WIDTH)
     for line in lines:
         # A flag or a file's name must stay in one piece, so that it can be copied.

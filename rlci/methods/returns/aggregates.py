@@ -1,8 +1,8 @@
 """Statistics of a table of scores, in which the tasks are fixed and the runs are random.
 
-A table is an array of shape (..., tasks, runs), padded with NaN where a task has fewer runs. Leading
-axes, such as training steps, hold separate tables. Each task counts equally, however many runs it
-has. The statistics are those of Agarwal and others (arXiv:2108.13264).
+A table is an array of shape (..., tasks, runs), padded with NaN where a task has fewer runs.
+Leading axes, such as training steps, hold separate tables. Each task counts equally, however many
+runs it has. The statistics are those of Agarwal and others (arXiv:2108.13264).
 
 To first order, every statistic but the median is a mean over tasks of one value for each run. Its
 variance is then a sum over the tasks, which needs no resampling.
@@ -97,8 +97,7 @@ def mean(scores: np.ndarray, limits: Range | None = None, multitask: bool = Fals
     room = np.abs(ends[..., None] - task_means) * _ties(scores)
     # An outcome of 0 or 1 can only flip all the way, so one tied task needs the whole allowance.
     # Other scores seldom cross the whole table, and get it as far as their tasks tie.
-    is_binary = ((scores == 0) | (scores == 1) | np.isnan(scores)).all(axis=(-2, -1))
-    unseen = weight * np.where(is_binary, room.max(axis=-1), room.mean(axis=-1))
+    unseen = weight * np.where(is_binary(scores), room.max(axis=-1), room.mean(axis=-1))
     return Aggregate(estimate, variance, degrees, margins, unseen, limits or Aggregate.limits)
 
 
@@ -109,20 +108,31 @@ def iqm(scores: np.ndarray, limits: Range | None = None, multitask: bool = False
     flat, weights = (each.reshape(*scores.shape[:-2], -1) for each in (scores, weights))
     order = np.argsort(flat, axis=-1)
     ordered, weights = (np.take_along_axis(each, order, -1) for each in (flat, weights))
-    # Like scipy.stats.trim_mean, cut a whole number of runs from each end.
+    reached = weights.cumsum(axis=-1)
+
+    def middle(cut: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
+        """The trimmed mean, and the scores that it keeps."""
+        kept = np.clip(reached, cut, 1 - cut) - np.clip(reached - weights, cut, 1 - cut)
+        inside = np.where(kept > 1e-12, ordered, np.nan)
+        return np.nansum(kept * inside, axis=-1) / kept.sum(axis=-1), inside
+
+    # The estimate cuts a whole number of runs from each end, as scipy.stats.trim_mean does. The
+    # true value cuts exactly a quarter, so the bounds also allow for the difference.
     runs = present.sum(axis=(-2, -1))[..., None]
-    cut, reached = runs // 4 / runs, weights.cumsum(axis=-1)
-    kept = np.clip(reached, cut, 1 - cut) - np.clip(reached - weights, cut, 1 - cut)
-    middle = np.where(kept > 1e-12, ordered, np.nan)
-    estimate = np.nansum(kept * middle, axis=-1) / kept.sum(axis=-1)
+    cut = runs // 4 / runs
+    (estimate, inside), (exact, _) = middle(cut), middle(0.25)
+    rounding = np.maximum([estimate - exact, exact - estimate], 0)
 
     # A run beyond a quartile moves the statistic as if it lay on that quartile.
-    quartiles = [extreme(middle, axis=-1)[..., None, None] for extreme in (np.nanmin, np.nanmax)]
+    quartiles = [extreme(inside, axis=-1)[..., None, None] for extreme in (np.nanmin, np.nanmax)]
     linear = mean(np.clip(scores, *quartiles) / (1 - 2 * cut[..., None]), multitask=multitask)
-    plain = mean(scores, limits, multitask)
+    # Only the runs that are kept give degrees of freedom (Tukey and McLaughlin).
+    degrees = np.maximum(linear.degrees / 2, 1)
     # Where the middle half ties, as on successes, the quartiles hide what the other runs could do.
+    plain = mean(scores, limits, multitask)
     unseen = np.where(linear.variance > 0, 0, np.maximum(plain.unseen, np.sqrt(plain.variance)))
-    return replace(linear, estimate=estimate, unseen=unseen, limits=plain.limits)
+    margins = linear.margins + rounding
+    return Aggregate(estimate, linear.variance, degrees, margins, unseen, plain.limits)
 
 
 def optimality_gap(
@@ -174,6 +184,11 @@ def share_won(scores: np.ndarray, others: np.ndarray, multitask: bool = False) -
     )
     # Each side's runs add their own variance, as in a difference (DeLong and others).
     return replace(won - lost, estimate=won.estimate, limits=(0, 1))
+
+
+def is_binary(scores: np.ndarray) -> np.ndarray:
+    """For each table, whether all its scores are 0 or 1."""
+    return ((scores == 0) | (scores == 1) | np.isnan(scores)).all(axis=(-2, -1))
 
 
 def _shares_beaten(scores: np.ndarray, others: np.ndarray) -> np.ndarray:
@@ -232,14 +247,18 @@ def _median_of_table(
     estimate = float(np.median(means))
     if np.isinf(variances).any():
         return estimate, math.inf, 1.0, 0.0
+    degrees = max(np.median(counts) - 1, 1)  # One task alone can decide the median.
     if multitask:
-        runs = scores.shape[-1]
-        noise = draws @ (scores - means[:, None]).T / math.sqrt(runs * (runs - 1))
+        residuals = np.nan_to_num(scores - means[:, None])
+        noise = draws @ residuals.T / np.sqrt(counts * (counts - 1))
     else:
-        # Dealing the draws by rank makes the result independent of the order of the tasks.
-        ranks = np.argsort(np.lexsort((variances / counts, means)))
-        noise = draws[:, ranks] * np.sqrt(variances / counts)
+        # Ordering the tasks makes the result independent of the order in which they were given.
+        order, quarter = np.lexsort((counts, variances, means)), len(means) // 4
+        means, variances, counts = means[order], variances[order], counts[order]
+        # A task near the median may look steady only because its few runs happen to agree. So each
+        # gets at least the mean variance of the middle half, which also doubles the degrees.
+        typical = variances[quarter : len(means) - quarter].mean()
+        noise, degrees = draws * np.sqrt(np.maximum(variances, typical) / counts), 2 * degrees
     simulated = np.sort(means + noise, axis=-1)
     errors = simulated[:, [(len(means) - 1) // 2, len(means) // 2]].mean(axis=-1) - estimate
-    # One task can decide the median, so the degrees of freedom are those of one task.
-    return estimate, errors.var(), max(np.median(counts) - 1, 1), errors.mean()
+    return estimate, errors.var(), degrees, errors.mean()

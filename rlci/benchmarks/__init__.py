@@ -1,0 +1,1 @@
+"""`benchmark`: what a table of algorithms, tasks and training runs comes to."""

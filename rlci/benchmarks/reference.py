@@ -1,0 +1,104 @@
+"""Reference scores, which put the tasks of a suite on one scale."""
+
+import math
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+from rlci.core.atomic import FilePath
+from rlci.core.display import printable
+from rlci.core.types import Range
+from rlci.logs.scores import read_scores
+from rlci.logs.tables import LogError
+
+_MAX_LISTED = 5
+
+
+def read_reference(reference: Any, tasks: Sequence[str]) -> dict[str, Range]:
+    """The scores that become 0 and 1 on each of `tasks`."""
+    if isinstance(reference, tuple | list) and len(reference) == 2:
+        lows, highs = (_score_of_each(side, tasks) for side in reference)
+        given: dict[str, Any] = {task: (lows[task], highs[task]) for task in lows if task in highs}
+    elif isinstance(reference, str | os.PathLike):
+        given = _read_file(reference)
+    elif isinstance(reference, pd.DataFrame):
+        given = _rows_of(reference)
+    elif isinstance(reference, Mapping):
+        given = {str(task): ends for task, ends in reference.items()}
+    else:
+        raise ValueError(
+            "reference= takes {task: (low, high)}, a table of task, low and high, or a pair "
+            f"(low, high); got {reference!r:.60}"
+        )
+    if missing := [task for task in tasks if task not in given]:
+        raise ValueError(
+            f"the reference has no scores for {listed(missing)}; it has {listed(list(given))}. "
+            "Add them under exactly these names, or leave those tasks out"
+        )
+    return {task: _checked(task, given[task]) for task in tasks}
+
+
+def listed(names: Sequence[str]) -> str:
+    """The first few of `names` in a phrase, such as "a, b and c"."""
+    shown = [printable(name) for name in names[:_MAX_LISTED]] or ["none"]
+    if len(names) > _MAX_LISTED:
+        shown.append(f"{len(names) - _MAX_LISTED:,} more")
+    return " and ".join(filter(None, [", ".join(shown[:-1]), shown[-1]]))
+
+
+def _score_of_each(side: Any, tasks: Sequence[str]) -> Mapping[str, Any]:
+    """One end of every task's reference: a number for all, a mapping, or a baseline's scores."""
+    if isinstance(side, str | os.PathLike):
+        runs = read_scores(side).run_scores()
+        return runs.groupby("task", observed=True)["score"].mean().to_dict()
+    if isinstance(side, Mapping | pd.Series):
+        return {str(task): score for task, score in side.items()}
+    return dict.fromkeys(tasks, side)
+
+
+def _read_file(path: FilePath) -> dict[str, Any]:
+    if os.fspath(path).lower().endswith(".json"):
+        return read_scores(path).frame.groupby("task", observed=True)["score"].agg(list).to_dict()
+    try:
+        cells = read_scores(path, algorithm="columns", run="none").frame
+    except LogError as error:
+        raise LogError(
+            f"the reference must be a table with the columns task, low and high ({error})"
+        ) from None
+    columns = cells.groupby("algorithm", observed=True, sort=False)
+    ends = {name: rows.set_index("task")["score"] for name, rows in columns}
+    return _rows_of(pd.concat(ends, axis=1).reset_index())
+
+
+def _rows_of(frame: pd.DataFrame) -> dict[str, Any]:
+    if frame.shape[1] == 2:
+        frame = frame.reset_index()
+    if frame.shape[1] != 3:
+        raise ValueError(
+            "the reference must have three columns, in this order: the task, its low score and "
+            f"its high score; it has {listed(list(map(str, frame.columns)))}"
+        )
+    # The order decides, unless the names say that it is the other way round.
+    first, second = (str(name).strip().lower() for name in frame.columns[1:])
+    if first in ("high", "max", "human", "expert") or second in ("low", "min", "random"):
+        frame = frame.iloc[:, [0, 2, 1]]
+    tasks = frame.iloc[:, 0].astype(str)
+    if tasks.duplicated().any():
+        repeated = list(tasks[tasks.duplicated()].unique())
+        raise ValueError(f"the reference has several rows for {listed(repeated)}; keep one")
+    return dict(zip(tasks, frame.iloc[:, 1:].to_numpy().tolist(), strict=True))
+
+
+def _checked(task: str, ends: Any) -> Range:
+    try:
+        low, high = map(float, ends)
+    except (TypeError, ValueError):
+        low = high = math.nan
+    if low == high or not math.isfinite(high - low):
+        raise ValueError(
+            f"the reference of {printable(task)} must be two different numbers, the scores that "
+            f"become 0 and 1; got {ends!r:.60}"
+        )
+    return low, high
