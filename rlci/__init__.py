@@ -39,6 +39,8 @@ gymnasium.register("rlci/Tie-v0", "rlci.envs.synthetic:Tie")
 if TYPE_CHECKING:
     from rlci.agents.callback import Callback as Callback
     from rlci.agents.callback import CICallback as CICallback
+    from rlci.benchmarks.api import benchmark as benchmark
+    from rlci.benchmarks.result import Benchmark as Benchmark
     from rlci.core.archive import ArchiveError as ArchiveError
     from rlci.core.archive import save as save
     from rlci.core.arguments import DivergenceError as DivergenceError
@@ -75,6 +77,7 @@ if TYPE_CHECKING:
 #: The module that defines each public name.
 _HOMES = {
     "ArchiveError": "core.archive",
+    "Benchmark": "benchmarks.result",
     "CICallback": "agents.callback",
     "Calibration": "methods.rollout.calibration",
     "Callback": "agents.callback",
@@ -94,6 +97,7 @@ _HOMES = {
     "Tracker": "methods.path.tracker",
     "across_runs": "evaluation.across_runs",
     "analyze": "logs.analysis",
+    "benchmark": "benchmarks.api",
     "compare": "evaluation.comparison",
     "critical_value": "methods.path.normalizers",
     "difference_interval": "methods.returns.means",
