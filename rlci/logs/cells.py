@@ -32,6 +32,7 @@ _OTHER_MARK = {".": ",", ",": "."}
 #: For each mark, a whole number whose thousands are separated by it, by spaces or by apostrophes.
 _THOUSANDS = {m: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:[{m} '\u2019]\d{{3}})+") for m in ".,"}
 _WHOLE_NUMBER = re.compile(r" *-?\d+(\.0)? *")
+_PADDED = re.compile(r"(0+)(?:[1-9]\d*|0)")
 _PLAIN_NUMBER = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
 #: A cast that fails costs far more than one that works, so this many cells are tried first.
 _TRIAL_CELLS = 64
@@ -220,8 +221,9 @@ class LabelIndex:
     Args:
         role: "state" or "action", for errors.
         limit: The most labels to accept.
-        case: What to do with labels that differ only in letter case, character width or a final
-            full stop: "ignore" the difference, "keep" them apart, or None to raise an error.
+        case: What to do with labels that differ only in letter case, character width, leading
+            zeros or a final full stop: "ignore" the difference, "keep" them apart, or None to raise
+            an error.
 
     Attributes:
         labels: The label of each index.
@@ -231,6 +233,7 @@ class LabelIndex:
         self.labels: list[Label] = []
         self._role, self._limit, self._case = role, limit, case
         self._by_key: dict[Label, int] = {}
+        self._leading_zeros: dict[int, int] = {}
         # These caches spare parsing a label that an earlier block had. `_by_packed` has, for each
         # length of tuple, the tuples of whole numbers packed into integers, and their indices.
         self._by_spelling: dict[Hashable, int] = {}
@@ -256,12 +259,16 @@ class LabelIndex:
             cells = spellings[code]
             try:
                 label = parse_label(cells) if len(columns) == 1 else combined_label(cells)
-                indices[code] = self._by_spelling[cells] = self.index(label)
+                padded = _PADDED.fullmatch(clean_text(cells)) if len(columns) == 1 else None
+                if padded and self._case == "keep":
+                    label = padded[0]
+                index = self.index(label, len(padded[1]) if padded else 0)
+                indices[code] = self._by_spelling[cells] = index
             except ValueError as error:
                 raise cell_error(rows[(codes == code).argmax()], name, cells, str(error)) from None
         return np.array(indices, np.int64).take(codes)
 
-    def index(self, label: Label) -> int:
+    def index(self, label: Label, leading_zeros: int = 0) -> int:
         """The index of `label`. A new label gets the next free one."""
         key = label
         if not isinstance(label, int):
@@ -281,6 +288,12 @@ class LabelIndex:
             raise ValueError(
                 f"differs from {self.labels[index]!r} only in case, width or a full stop; "
                 "set --label-case to ignore or keep"
+            )
+        is_checked = self._case is None and isinstance(label, int)
+        if is_checked and self._leading_zeros.setdefault(index, leading_zeros) != leading_zeros:
+            raise ValueError(
+                f"differs from {'0' * self._leading_zeros[index] + str(label)!r} only in leading "
+                "zeros; set --label-case to ignore or keep"
             )
         return index
 
@@ -328,13 +341,24 @@ def _whole_coordinates(columns: Sequence[Cells]) -> np.ndarray | None:
     parts = []
     for cells in columns:
         flat = cells.flatten() if pa.types.is_fixed_size_list(cells.type) else cells
-        if (numbers := whole_numbers(flat)) is None:
+        if (numbers := whole_numbers(flat)) is None or (len(columns) == 1 and _has_padding(flat)):
             return None
         parts.append(numbers.reshape(len(cells), -1).T)
     coordinates = parts[0] if len(parts) == 1 else np.vstack(parts)
     length = len(coordinates)
     fits = length == 1 or 2 * abs(coordinates).max() < 1 << _bits_per_coordinate(length)
     return coordinates if fits else None
+
+
+def _has_padding(cells: Cells) -> bool:
+    """Whether some cell of whole numbers begins with a 0 and a further digit."""
+    if not pa.types.is_string(cells.type):
+        return False
+    _, offsets, data = cells.buffers()
+    ends = np.frombuffer(offsets, np.int32)[cells.offset : cells.offset + len(cells) + 1]
+    text, starts = np.frombuffer(data, np.uint8), ends[:-1]
+    starts = starts[(text.take(starts) == ord("0")) & (np.diff(ends) > 1)]
+    return bool((text[starts + 1] >= ord("0")).any())
 
 
 def _factorize_rows(columns: Sequence[Cells]) -> tuple[np.ndarray, list]:

@@ -496,6 +496,11 @@ class EpisodeLog(Stateful, kind="episode_log"):
         return _with_notes(result, (changing, *self.notes))
 
 
+def is_binary(values: np.ndarray) -> bool:
+    """Whether all `values` but NaN are 0 or 1."""
+    return bool(((values == 0) | (values == 1) | np.isnan(values)).all())
+
+
 def changes_over_time(returns: np.ndarray) -> bool:
     """The Kruskal-Wallis test of whether consecutive parts of `returns` differ."""
     _, codes, ties = np.unique(returns, return_inverse=True, return_counts=True)

@@ -23,6 +23,7 @@ from rlci.logs.results import (
     RawPoints,
     SeriesLog,
     changes_over_time,
+    is_binary,
     notes_of_logs,
 )
 from rlci.logs.spelling import clean_text
@@ -85,7 +86,7 @@ def read_series(
         for name, each in series.items()
         if each.monitor.steps < rows and (table.unit is None or request.skip_nan)
     ]
-    are_successes = len(independent) == len(series) and all(map(_is_binary, independent.values()))
+    are_successes = len(independent) == len(series) and all(map(is_binary, independent.values()))
     return SeriesLog(
         {name: each.monitor for name, each in series.items()},
         (*mixture.notes(are_successes=are_successes and not gaps), *table.notes, *gaps),
@@ -230,7 +231,7 @@ class _SeriesTracker:
         self._last_row, self._last = rows[-1], values[-1]
         if self._held is not None:
             self._held.append(values)
-            if sum(map(len, self._held)) <= _MAX_HELD and (self._is_score or _is_binary(values)):
+            if sum(map(len, self._held)) <= _MAX_HELD and (self._is_score or is_binary(values)):
                 return
             values, self._held = np.concatenate(self._held), None
         self._track(values)
@@ -242,8 +243,10 @@ class _SeriesTracker:
         steps of training, they still get an interval that allows for correlation.
         """
         values = np.concatenate(self._held or [np.zeros(0)])
-        is_steady = (
-            bool(len(values)) and not changes_over_time(values) and not _is_correlated(values)
+        # A count of successes is often written out with those first, which no training does.
+        is_count = is_binary(values) and (np.diff(values) <= 0).all()
+        is_steady = len(values) and (
+            is_count or not (changes_over_time(values) or _is_correlated(values))
         )
         if is_steady:
             self.monitor = Monitor.of(Run(Targets(Layout(())), replace(self._options, warmup=0)))
@@ -265,10 +268,6 @@ class _SeriesTracker:
             part, values = values[:due], values[due:]
             monitor.add(Values(part[:, None]))
             monitor.advance(len(part))
-
-
-def _is_binary(values: np.ndarray) -> bool:
-    return bool(((values == 0) | (values == 1)).all())
 
 
 def _is_correlated(values: np.ndarray) -> bool:

@@ -22,7 +22,7 @@ _COLUMNS = {
         r"scores?",
         r"(episod(e|ic)|ep|eval|test|final|mean|total)?(returns?|rewards?)",
         r"(is)?success(es|rate)?",
-        r"value|ys?|results?",
+        r"value|ys|results?",
         r"(?!.*(std|min|max|loss|var)).*(return|reward|eprew|score|success).*",
     ),
 }
@@ -45,7 +45,7 @@ _WELL_KNOWN = {
         r"acrobot|alien|ant|antmaze|asterix|beamrider|bigfish|bipedalwalker|breakout|cartpole"
         r"|coinrun|(half)?cheetah|finger|freeway|frozenlake|hopper|humanoid|lunarlander|maze"
         r"|minigrid|mountaincar|pendulum|pong|qbert|quadruped|reacher|seaquest|spaceinvaders"
-        r"|swimmer|walker(2d)?|(task|env|game|level)\d*"
+        r"|swimmer|walker(2d)?|(task|env|game|level)[-_ ]?\d*"
     ),
 }
 
@@ -67,6 +67,12 @@ def usual_columns(role: str, names: Sequence[str]) -> list[int]:
 def has_usual_column(names: Sequence[str]) -> bool:
     """Whether some of `names` is usual for a column in a table of scores."""
     return any(usual_columns(role, names) for role in _COLUMNS if role != "trials")
+
+
+def is_surely_column(name: str) -> bool:
+    """Whether a dict's key is that of a column. "model" and "run" may name an algorithm or task."""
+    is_role = bool(re.fullmatch("seeds?|episode|algo(rithm)?|task|env|game", plain_name(name)))
+    return is_role or is_surely_step(name) or any(columns_for("score", [name])[:-1])
 
 
 def is_surely_step(name: str) -> bool:
@@ -91,7 +97,7 @@ def well_known(role: str, name: str) -> frozenset[str]:
 
 
 def _words(name: str) -> list[str]:
-    return re.findall(r"[^\W_]+", name.casefold())
+    return re.findall(r"(?:task|env|game|level)[-_ ]\d+|[^\W_]+", name.casefold())
 
 
 def role_of_names(names: Iterable[str]) -> str | None:

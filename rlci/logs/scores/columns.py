@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -12,7 +13,7 @@ import pyarrow.compute as pc
 from rlci.core.notes import WARNING, Note
 from rlci.logs.cells import MIN_SUMMED_ROWS, NumberColumn, cell_error, check_not_total, factorize
 from rlci.logs.formats.lines import SUMMARY_WORD
-from rlci.logs.results import EPISODE_RETURN
+from rlci.logs.results import EPISODE_RETURN, is_binary
 from rlci.logs.scores.names import names_a_run
 from rlci.logs.scores.parts import (
     HEADERS,
@@ -20,7 +21,9 @@ from rlci.logs.scores.parts import (
     Certainty,
     Part,
     ScoreRequest,
+    categorical,
     has_trend,
+    joined,
     numbered,
 )
 from rlci.logs.scores.table import RUN_KEY
@@ -35,6 +38,7 @@ from rlci.logs.tables import (
     Table,
     concatenate,
     matching_columns,
+    plain_name,
     restarts,
 )
 from rlci.logs.usual_names import (
@@ -66,10 +70,24 @@ def read_table(table: Table, request: ScoreRequest, report: ReportProgress) -> l
     is_named = bool(scores) and not table.names[scores[0]].isdecimal()
     scores = scores or log.number_columns()
     parts = list(log.parts(scores))
+    if request.role_at(HEADERS) == "step":
+        parts = [_headers_as_steps(parts)]
     for part in parts:
         part.certainty = Certainty.NAMED_COLUMN if is_named else Certainty.ONLY_NUMBERS
         part.label = metric or part.label
     return parts
+
+
+def _headers_as_steps(parts: list[Part]) -> Part:
+    """One part from a table with a column for each step, and a row for each run."""
+    frames = []
+    for part in parts:
+        if not (step := re.search(r"\d+(\.\d+)?(e\+?\d+)?$", "/".join(part.keys))):
+            raise LogError('with step="columns", the header of each score must end in its step')
+        runs = part.rows.get("run", numbered(np.arange(len(part.rows)), "run ", 1))
+        frames.append(part.rows.assign(run=runs, step=float(step[0])))
+    origins = {"run": "the rows", **parts[0].origins, "step": "the headers"}
+    return replace(parts[0], rows=pd.concat(frames, ignore_index=True), keys=(), origins=origins)
 
 
 def _metric_asked_for(table: Table, request: ScoreRequest) -> str | None:
@@ -104,7 +122,9 @@ def _score_columns(table: Table, request: ScoreRequest, metric: str | None) -> l
 
 def _score_error(table: Table, request: ScoreRequest, found: Sequence[int] = ()) -> NotALog:
     choices = ", ".join(repr(table.names[at]) for at in found[:20]) or table.list_names()
-    wide = '; or if each column is a run, an algorithm or a task, say so, as in run="columns"'
+    wide = (
+        '; or if each column is a run, an algorithm, a task or a step, say so, as in run="columns"'
+    )
     return NotALog(
         f"it is not clear which column is the score; set {request.score_keyword} to one of "
         f"{choices}{wide * (table.unit is None)}"
@@ -200,7 +220,8 @@ class _ReadColumns:
         if len(runs := [at for at in found if names_a_run(names[at])]) > 1:
             found = runs
         elif request.role_at(HEADERS) or role_of_names(names[at] for at in found):
-            found = [at for at in found if not is_other_measure(names[at])]
+            are_all_named = request.role_at(HEADERS) == "algorithm"
+            found = [at for at in found if are_all_named or not is_other_measure(names[at])]
         elif len(found) > 1 and not self._is_wide(found):
             raise _score_error(table, request, found)
         if not found:
@@ -217,6 +238,7 @@ class _ReadColumns:
         names, roles = [self._table.names[at] for at in found], self._roles
         if not all(name.isdecimal() for name in names):
             is_free = not roles["algorithm"] and not roles["step"] and not roles["episode"]
+            is_free = is_free or all(re.search(r"[/_ ]\d+$", name) for name in names)
             return is_free and not any(map(is_other_measure, names))
         if any(roles.values()):
             return not roles["run"]
@@ -245,7 +267,8 @@ class _ReadColumns:
             part = Part(rows.assign(score=values), origins=dict(origins), notes=notes)
             if len(scores) > 1:
                 header, _, measured = names[at].rpartition(" - ")
-                part.keys, part.label = ((header,), measured) if header else ((measured,), "score")
+                part.keys = tuple((header or measured).split("/"))
+                part.label = measured if header else "score"
             elif table.is_monitor_file and at == 0:
                 part.label = EPISODE_RETURN
             elif not names[at].isdecimal() and names[at] != "value":
@@ -272,11 +295,7 @@ class _ReadColumns:
         owners = np.arange(len(rows)).repeat(trials.astype(int))
         number = np.arange(len(owners)) - (trials.cumsum() - trials)[owners]
         episodes = rows.iloc[owners].reset_index(drop=True)
-        # Successes are spread evenly, since sorted ones would look like a learning curve.
-        share, count = successes[owners], trials[owners]
-        return episodes.assign(
-            episode=number, score=(number + 1) * share // count - number * share // count
-        )
+        return episodes.assign(episode=number, score=(number < successes[owners]).astype(float))
 
     def _roles_of_rows(
         self, scores: list[int], is_scored: np.ndarray
@@ -284,6 +303,12 @@ class _ReadColumns:
         """A column for each role that the table states, and where each came from."""
         table, roles = self._table, self._roles
         self._give_roles_to_text(scores)
+        is_trial = [plain_name(table.names[at]).startswith("trial") for at in roles["run"]]
+        has_successes = "success" in table.names[scores[0]].casefold() and is_binary(
+            self._numbers(scores[0])
+        )
+        if has_successes and any(is_trial) and "run" not in self._request.given:
+            roles["episode"] = roles["episode"] or [roles["run"].pop(is_trial.index(True))]
         rows = pd.DataFrame(index=pd.RangeIndex(len(self._rows)))
         for role in filter(roles.get, RUN_KEY):
             rows[role] = self._joined_labels(role, is_scored)
@@ -327,13 +352,13 @@ class _ReadColumns:
         """The labels of `role`. Of several columns, those that tell more rows apart are joined."""
         is_given = role in self._request.given
         first, *others = self._roles[role] if is_given or role != "run" else self._roles[role][:1]
-        joined, self._roles[role] = self._checked_labels(first, is_scored), [first]
+        labels, self._roles[role] = self._checked_labels(first, is_scored), [first]
         for at in others:
-            both = _joined(joined, self._checked_labels(at, is_scored))
-            if is_given or len(both.categories) > len(joined.categories):
-                joined = both
+            both = joined(labels, self._checked_labels(at, is_scored))
+            if is_given or len(both.categories) > len(labels.categories):
+                labels = both
                 self._roles[role].append(at)
-        return joined
+        return labels
 
     def _checked_labels(self, at: int, is_scored: np.ndarray) -> pd.Categorical:
         labels = _labels(self._cells[at])
@@ -422,7 +447,7 @@ class _ReadColumns:
         )
         remedy = "Delete a run that was repeated, or add a column for what tells the runs apart."
         self._notes.append(Note(finding, WARNING, remedy))
-        rows["run"] = _joined(rows["run"].array, numbered(numbers, "start ", 1))
+        rows["run"] = joined(rows["run"].array, numbered(numbers, "start ", 1))
         return False
 
     def _unused(self) -> list[int]:
@@ -480,20 +505,7 @@ def _as_lists(cells: Cells) -> pa.Array | None:
 def _labels(cells: Cells) -> pd.Categorical:
     """The cells as text. The number 1.0 is "1", but "01" stays apart from "1"."""
     codes, values = factorize(cells)
-    return _categorical(codes, [re.sub(r"^(-?\d+)\.0$", r"\1", clean_text(v)) for v in values])
-
-
-def _categorical(codes: np.ndarray, names: list[str]) -> pd.Categorical:
-    """The `names` that `codes` stand for, where several codes may have the same name."""
-    merged, distinct = pd.factorize(np.array(names, object))
-    return pd.Categorical.from_codes(merged[codes], list(distinct))
-
-
-def _joined(first: pd.Categorical, second: pd.Categorical) -> pd.Categorical:
-    width = len(second.categories)
-    codes, pairs = pd.factorize(first.codes.astype(np.int64) * width + second.codes)
-    names = [f"{first.categories[n // width]} {second.categories[n % width]}" for n in pairs]
-    return _categorical(codes, names)
+    return categorical(codes, [re.sub(r"^(-?\d+)\.0$", r"\1", clean_text(v)) for v in values])
 
 
 def _count_distinct(rows: pd.DataFrame, columns: Sequence[str]) -> int:

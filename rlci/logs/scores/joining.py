@@ -8,7 +8,7 @@ import pandas as pd
 from pandas.api.types import union_categoricals
 
 from rlci.core.notes import WARNING, Note
-from rlci.logs.results import changes_over_time, notes_of_logs
+from rlci.logs.results import changes_over_time, is_binary, notes_of_logs
 from rlci.logs.scores.parts import Part, has_trend
 from rlci.logs.scores.table import COLUMNS, RUN_KEY, ScoreTable, first_rows
 from rlci.logs.tables import EmptyLog, LogError, list_some
@@ -37,6 +37,9 @@ def join_parts(parts: Sequence[Part], notes: Sequence[str]) -> ScoreTable:
     frame = _drop_unscored_rows(frame.reset_index(drop=True), said)
     said += _runs_that_stop_early(frame)
     frame = _number_learning_curves(frame, said)
+    starts, runs = _run_numbers(frame)
+    if len(starts) < len(frame) and frame["step"].isna().all():
+        frame["episode"] = frame["episode"].fillna(frame.groupby(runs).cumcount())
     for role in RUN_KEY:
         frame[role] = frame[role].cat.remove_unused_categories()
     return ScoreTable(frame[COLUMNS], parts[0].label, tuple(dict.fromkeys(said)))
@@ -95,7 +98,10 @@ def _run_numbers(frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
 
 def _list_runs(frame: pd.DataFrame, rows: np.ndarray) -> str:
     key = [role for role in RUN_KEY if role == "run" or frame[role].nunique() > 1]
-    return list_some([" ".join(each) for each in frame[key].iloc[rows].to_numpy()])
+    return list_some(
+        " ".join(f"{role} {n}" if n.isdecimal() else n for role, n in zip(key, names, strict=True))
+        for names in frame[key].iloc[rows].to_numpy()
+    )
 
 
 def _drop_unscored_rows(frame: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
@@ -159,7 +165,14 @@ def _number_learning_curves(frame: pd.DataFrame, notes: list[str]) -> pd.DataFra
     Otherwise those rows are independent episodes of a trained agent, and are all averaged.
     """
     runs, is_stepless = _run_numbers(frame)[1], frame["step"].isna().to_numpy()
-    if not has_trend(frame["score"].to_numpy()[is_stepless], runs[is_stepless]):
+    scores, own = frame["score"].to_numpy()[is_stepless], runs[is_stepless]
+    if not has_trend(scores, own):
+        return frame
+    if is_binary(scores):
+        # One last success says too little. Those that all come first are a count, written out.
+        if ((np.diff(scores) > 0) & (np.diff(own) == 0)).any():
+            finding = "The successes change from row to row, so their rate is of several policies."
+            notes.append(Note(finding, WARNING, "Give only the episodes of the final policies."))
         return frame
     notes.append(
         "The scores change from row to row, so the rows were read as learning curves. To average "

@@ -21,19 +21,20 @@ from rlci.logs.scores.parts import (
     ROWS,
     Part,
     ScoreRequest,
+    categorical,
     has_trend,
     numbered,
 )
 from rlci.logs.scores.table import RUN_KEY
 from rlci.logs.sources import shared_folders
 from rlci.logs.tables import LogError, list_some
-from rlci.logs.usual_names import role_of_names, well_known
+from rlci.logs.usual_names import role_of_names, usual_columns, well_known
 
 _RUN = re.compile(r"(?i)(?<![a-z])(?:seed|run|trial|rep(?:eat)?)[-_= #]*\d+|(?<![a-z\d])s\d+\b")
 _DATE = re.compile(r"(?:\d{4}-\d\d-\d\d|\d\d[-:]\d\d[-:]\d\d|(?<![\d.])\d{8,})")
-#: Files with such names are pieces of one table.
-_PIECE = re.compile(r"(?i)(?<![a-z])(?:batch|part|shard|chunk)[-_= ]*\d+")
-_LAST_NUMBER = re.compile(r"(?:^|(?<=[_ ])|(?<=[^\W\d]{2})-?(?<!td))\d+$", re.IGNORECASE)
+#: Files with such names are pieces of one table, if their numbers count up. Batch sizes do not.
+_PIECE = re.compile(r"(?i)(?<![a-z])(?:batch|part|shard|chunk)[-_= ]*(\d+)")
+_LAST_NUMBER = re.compile(r"(?:^|(?<=[_ ])|(?<=[^\W\d]{2})-?)\d+$")
 _GYMNASIUM_ID = re.compile(r"[^\W_][^_/ ]*-v\d+")
 _ROLES = ("algorithm", "task")
 _SEPARATORS = "-_=. "
@@ -70,12 +71,12 @@ def match_pattern(pattern: str, paths: Sequence[Sequence[str]]) -> list[dict[str
 class _Level(NamedTuple):
     """A place in the names of all parts: a folder, the file, or else a key or header.
 
-    A Gymnasium id is cut out of the text at that place, and is a level of its own.
+    A task that is cut out of the text at that place, such as a Gymnasium id, is a level of its own.
     """
 
     is_key: bool
     depth: int
-    is_id: bool = False
+    is_task: bool = False
 
 
 @dataclass(eq=False)
@@ -98,7 +99,10 @@ def name_parts(parts: list[Part], request: ScoreRequest) -> list[str]:
     """Give each part the roles that its rows lack, and return notes on what had to be assumed."""
     shared = shared_folders([part.path for part in parts if part.path])
     _use_given_places(parts, request, shared)
-    names = [_take_apart(part, shared) for part in parts]
+    pieces = {int(n) for part in parts for n in _PIECE.findall("".join(part.path[-1:]))}
+    are_pieces = len(pieces) > 1 and max(pieces) - min(pieces) < len(pieces)
+    names = [_take_apart(part, shared, request, are_pieces=are_pieces) for part in parts]
+    _split_compound_names(names)
     has_run_words = len({name.run for name in names}) > 1
     for name in names:
         if "run" not in name.part.rows and _lists_runs(name, has_run_words, parts, request):
@@ -111,7 +115,7 @@ def name_parts(parts: list[Part], request: ScoreRequest) -> list[str]:
 
 def _use_given_places(parts: list[Part], request: ScoreRequest, shared: int) -> None:
     for place in (FILE, FOLDER, HEADERS):
-        if (role := request.role_at(place)) is None:
+        if (role := request.role_at(place)) is None or (role, place) == ("step", HEADERS):
             continue
         if role not in RUN_KEY:
             raise LogError(f'{role}= takes the name of a column or "none", got {place!r}')
@@ -128,29 +132,67 @@ def _use_given_places(parts: list[Part], request: ScoreRequest, shared: int) -> 
             part.keys = part.keys[:-1] if place == HEADERS else part.keys
 
 
-def _take_apart(part: Part, shared: int) -> _Name:
+def _take_apart(part: Part, shared: int, request: ScoreRequest, *, are_pieces: bool) -> _Name:
     name = _Name(part, run="" if part.path else part.log)  # Objects in a list are numbered.
     texts = {_Level(False, depth): text for depth, text in enumerate(part.path[shared:])}
     texts |= {_Level(True, depth): text for depth, text in enumerate(part.keys)}
     for level, text in texts.items():
         name.run += "".join(_RUN.findall(text) + _DATE.findall(text))
-        name.is_piece |= bool(_PIECE.search(text))
+        if are_pieces and _PIECE.search(text):
+            name.is_piece, text = True, _PIECE.sub("", text)
+        key, _, value = text.partition("=")
+        for role in (role for role in _ROLES if value and usual_columns(role, [key])):
+            if role not in part.rows and role not in request.given:
+                part.set_role(role, value, "the paths")
         if found := _GYMNASIUM_ID.search(text):
             first, _, rest = found[0].partition("-")
             task = rest if well_known("algorithm", first) and "-" in rest else found[0]
-            name.levels[level._replace(is_id=True)], text = task, text.replace(task, "")
-        name.levels[level] = _PIECE.sub("", _DATE.sub("", _RUN.sub("", text))).strip(_SEPARATORS)
+            name.levels[level._replace(is_task=True)], text = task, text.replace(task, "")
+        name.levels[level] = _without_run(text)
     if not _RUN.search(name.run) and not part.varies("run"):
         # A bare number counts runs only where nothing else does, and only at the innermost level.
         for level in reversed(texts):
-            text = name.levels[level]
-            last_word = re.split(r"[\W_]", text)[-1]
-            is_known = any(well_known(role, last_word) for role in _ROLES)
-            if (found := _LAST_NUMBER.search(text)) and not is_known:
-                name.run += found[0]
-                name.levels[level] = text[: found.start()].strip(_SEPARATORS)
+            if (text := _without_number(name.levels[level])) != name.levels[level]:
+                name.run += name.levels[level].removeprefix(text)
+                name.levels[level] = text
                 break
+    if "run" in part.rows:  # The names of runs may tell their algorithms, as "ppo_seed1" does.
+        runs = part.rows["run"].cat
+        rests = [
+            _without_number(_without_run(run)) for run in runs.categories if not run.isdecimal()
+        ]
+        role = role_of_names(rests) if len(rests) == len(runs.categories) else None
+        if role and role not in part.rows and role not in request.given:
+            part.rows[role] = categorical(runs.codes.to_numpy(), rests)
+            part.origins[role] = "the runs' names"
     return name
+
+
+def _without_run(text: str) -> str:
+    return _DATE.sub("", _RUN.sub("", text)).strip(_SEPARATORS)
+
+
+def _without_number(text: str) -> str:
+    """`text` without a number at its end, unless that is part of a name such as "td3"."""
+    if any(text.casefold().endswith(tuple(well_known(role, text))) for role in _ROLES):
+        return text
+    return _LAST_NUMBER.sub("", text).strip(_SEPARATORS)
+
+
+def _split_compound_names(names: list[_Name]) -> None:
+    """Cut the task out of names such as "ppo_pong" and "dqn_alien", if both kinds are known."""
+    for level in {level for name in names for level in name.levels}:
+        texts = [name.levels.get(level, "") for name in names]
+        for split, side in ((str.partition, 0), (str.rpartition, 2)):
+            for separator in "_-":
+                algorithms, tasks = (
+                    [split(text, separator)[at] for text in texts] for at in (side, 2 - side)
+                )
+                are_known = all(well_known("algorithm", each) for each in algorithms) and all(tasks)
+                if are_known and len(set(algorithms)) > 1 and role_of_names(tasks) == "task":
+                    for name, algorithm, task in zip(names, algorithms, tasks, strict=True):
+                        name.levels |= {level: algorithm, level._replace(is_task=True): task}
+                    return
 
 
 def _lists_runs(name: _Name, has_run_words: bool, parts: list[Part], request: ScoreRequest) -> bool:
@@ -160,6 +202,8 @@ def _lists_runs(name: _Name, has_run_words: bool, parts: list[Part], request: Sc
         return request.role_at(ROWS) == "run"
     if "length" in part.rows or "episode" in part.rows or part.varies("step"):
         return False
+    if part.has_successes and not request.is_one_experiment:
+        return False  # An episode succeeds or fails, whereas a training run has a rate.
     if len(parts) == 1 or name.is_piece:
         return True
     if (has_run_words and name.run) or (request.is_one_experiment and not part.keys):
@@ -181,9 +225,9 @@ def _use_levels(names: list[_Name], request: ScoreRequest, shared: int) -> list[
     chosen: dict[str, list[_Level]] = defaultdict(list)
     unknown = []
     levels = sorted({level for name in names for level in name.levels})
-    for level in sorted(levels, key=lambda level: not level.is_id):
+    for level in sorted(levels, key=lambda level: not level.is_task):
         texts = [name.levels.get(level, "") for name in names]
-        role = "task" if level.is_id else _role_of_level(texts)
+        role = "task" if level.is_task else _role_of_level(texts)
         if _repeats_a_role(texts, names, chosen, role):
             continue
         if role in free:
@@ -241,7 +285,7 @@ def _labels(name: _Name, role: str, levels: list[_Level]) -> Sequence[object]:
 def _groups_runs(texts: list[str], names: list[_Name], request: ScoreRequest) -> bool:
     """Whether some name of a level has several runs. Otherwise it just names a run."""
     if len(set(texts)) == len(texts) and not any(name.part.varies("run") for name in names):
-        return any(name.part.keys or name.part.origins.get("run") == "each row" for name in names)
+        return any(name.part.keys and "run" in name.part.rows for name in names)
     if not request.is_one_experiment:
         return True
     # Logs with different seeds may well be one experiment. A seed that comes again shows two.
@@ -287,6 +331,11 @@ def _place_unknown(
 
 def _name_runs(names: list[_Name], request: ScoreRequest) -> None:
     """Give each part without runs one of its own, and keep the runs of different logs apart."""
+    parts = [name.part for name in names]
+    if not any("run" in part.rows for part in parts):
+        cells = [cell for part in parts for cell in _distinct(part, _ROLES)]
+        if len(set(cells)) == len(cells):
+            return  # There is one agent for each algorithm and task, and so no run to name.
     has_logs = len({name.part.log for name in names}) > 1
     owners: dict[tuple, _Name] = {}
     is_reused = False
@@ -296,8 +345,7 @@ def _name_runs(names: list[_Name], request: ScoreRequest) -> None:
             label = "/".join([part.log] * (has_logs or not part.keys) + [*part.keys[-1:]])
             part.set_role("run", label, "each key or header" if part.keys else "each log")
         elif "run" not in request.given or request.given["run"][0] not in (FILE, FOLDER):
-            key = [role for role in RUN_KEY if role in part.rows]
-            for run in set(part.rows[key].drop_duplicates().itertuples(index=False, name=None)):
+            for run in _distinct(part, RUN_KEY):
                 first = owners.setdefault(run, name)
                 if first is not name and not _carries_on(first.part, part):
                     _check_same_experiment(first, name, run[-1], request)
@@ -312,6 +360,13 @@ def _name_runs(names: list[_Name], request: ScoreRequest) -> None:
             part.rows["run"] = runs.rename_categories(
                 [f"{prefix} {run}" for run in runs.categories]
             )
+
+
+def _distinct(part: Part, roles: Sequence[str]) -> list[tuple]:
+    """The combinations of `roles` that the rows of `part` have."""
+    if not (present := [role for role in roles if role in part.rows]):
+        return [()]
+    return list(part.rows[present].drop_duplicates().itertuples(index=False, name=None))
 
 
 def _carries_on(first: Part, second: Part) -> bool:

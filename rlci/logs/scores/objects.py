@@ -1,7 +1,9 @@
 """Reading scores that are not a table: nested dicts, arrays, evaluations and callbacks."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from numbers import Real
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,20 +16,80 @@ from rlci.logs.results import EPISODE_RETURN
 from rlci.logs.scores.columns import read_table
 from rlci.logs.scores.names import names_a_run
 from rlci.logs.scores.parts import Certainty, Part, ScoreRequest, numbered
+from rlci.logs.scores.table import RUN_KEY
 from rlci.logs.tables import LogError, NotALog, matching_columns, plain_name
-from rlci.logs.usual_names import has_usual_column, is_other_measure, well_known
+from rlci.logs.usual_names import is_other_measure, is_surely_column, well_known
+
+
+def read_object(
+    data: object,
+    request: ScoreRequest,
+    read_logs: Callable[[object], list[Part]],
+    keys: tuple[str, ...] = (),
+) -> list[Part]:
+    """The parts in what the user gave, which was found under `keys`. Logs go to `read_logs`.
+
+    The keys of nested dicts name algorithms, then tasks, then runs. Keys such as "seed1" name runs
+    at any depth.
+    """
+    if isinstance(data, Iterator) and not hasattr(data, "read"):
+        data = list(data)
+    if isinstance(data, Mapping) and not data:
+        raise LogError(f"{_called(keys)} are an empty dict; give some scores")
+    if isinstance(data, Mapping) and not is_table(data, request):
+        are_runs = len(keys) > 1 or any(names_a_run(str(key)) for key in data)
+        parts = []
+        for key, value in data.items():
+            if are_runs and _is_numbers(value):
+                own = [_array_part(value, request, ["step"], _called((*keys, str(key))))]
+            else:
+                own = read_object(value, request, read_logs, (*keys, str(key)))
+            for part in own:
+                part.set_role(
+                    "run" if are_runs else RUN_KEY[len(keys)], str(key), "the dict's keys"
+                )
+            parts += own
+        return parts
+    # For `analyze`, an array is a log like any other, and a list of arrays is a list of logs.
+    if _is_numbers(data) and not (request.is_one_experiment and not keys):
+        axes = ["run", "step"] if len(keys) > 1 else ["run", "task", "step"]
+        return [_array_part(data, request, axes, _called(keys))]
+    items = data if isinstance(data, list | tuple) else [data]
+    if items and all(map(_is_trained_run, items)):
+        return trained_run_parts(items, request)
+    is_rows = is_records(data) and not all(map(np.ndim, items[0].values()))
+    return read_logs(NestedTable(data) if is_rows else data)
+
+
+def _called(keys: Sequence[str]) -> str:
+    return "the scores" + "".join(f"[{key!r}]" for key in keys)
+
+
+def _is_numbers(data: object) -> bool:
+    """Whether `data` is a number, or an array or nested lists of numbers."""
+    while isinstance(data, list | tuple) and data:
+        if any(isinstance(item, Interval) for item in data):
+            return False
+        data = data[0]
+    is_log = isinstance(data, pd.DataFrame | pd.Series) or hasattr(data, "__arrow_c_stream__")
+    is_array = hasattr(data, "__array__") and not is_log and not np.asarray(data).dtype.names
+    return isinstance(data, Real) or is_array
 
 
 def is_table(nested: Mapping, request: ScoreRequest) -> bool:
     """Whether the keys of a dict are columns, and not the names of algorithms, tasks or runs."""
     keys = list(map(str, nested))
-    columns = [str(key) for key, value in nested.items() if np.ndim(_first(value)) == 0]
-    is_asked_for = any(matching_columns(columns, name) for name in request.columns)
-    return is_asked_for or has_usual_column(keys) or all(map(is_other_measure, keys))
+    flat = [str(key) for key, value in nested.items() if _is_flat(value)]
+    is_asked_for = any(matching_columns(flat, name) for name in request.columns)
+    are_statistics = flat == keys and all(map(is_other_measure, keys))
+    return is_asked_for or any(map(is_surely_column, flat)) or are_statistics
 
 
-def _first(value: object) -> object:
-    return value[0] if isinstance(value, list | tuple | np.ndarray) and np.size(value[:1]) else 0
+def _is_flat(value: object) -> bool:
+    """Whether `value` is a single value, or a list of those."""
+    if isinstance(value, list | tuple):
+        return not any(isinstance(item, Mapping) or np.ndim(item) for item in value[:1])
+    return not isinstance(value, Mapping) and np.ndim(value) < 2  # type: ignore[arg-type]
 
 
 def read_json(value: object, request: ScoreRequest, keys: tuple[str, ...] = ()) -> Iterator[Part]:
@@ -44,24 +106,16 @@ def read_json(value: object, request: ScoreRequest, keys: tuple[str, ...] = ()) 
             yield part
         return
     has_task = len(keys) > 1 or any(well_known("task", key) for key in keys)
+    axes = ["step"] if names_a_run(keys[-1]) else ["run", *["task"] * (not has_task), "step"]
     try:
-        yield array_part(value, request, keys, has_task=has_task)
-    except LogError as error:
+        yield replace(_array_part(value, request, axes, _called(keys)), keys=keys)
+    except LogError as error:  # The file may be something else, such as a run's settings.
         raise NotALog(str(error)) from None
 
 
-def array_part(
-    values: object, request: ScoreRequest, keys: Sequence[str], *, has_task: bool
-) -> Part:
-    """The part for an array whose axes are runs, tasks and steps, as far as it has axes.
-
-    With `has_task` there is no axis of tasks, and below the key of a run there is none of runs.
-    """
-    axes = ["run"] * (not keys or not names_a_run(keys[-1])) + ["task"] * (not has_task) + ["step"]
-    name = "the scores" + "".join(f"[{key!r}]" for key in keys)
-    is_curves = (
-        axes == ["run", "step"] and isinstance(values, list | tuple) and np.ndim(_first(values))
-    )
+def _array_part(values: object, request: ScoreRequest, axes: list[str], name: str) -> Part:
+    """The part for an array with the first few of `axes`. Curves may be lists of any lengths."""
+    is_curves = axes == ["run", "step"] and isinstance(values, list) and not _is_flat(values)
     try:
         arrays = [np.asarray(each, float) for each in (values if is_curves else [values])]  # type: ignore[attr-defined]
     except (TypeError, ValueError):
@@ -69,7 +123,7 @@ def array_part(
             f"{name} must be numbers, in an array of {' x '.join(axis + 's' for axis in axes)}; "
             "for tasks with different numbers of runs, give {algorithm: {task: scores}}"
         ) from None
-    if not all(array.size for array in arrays) or arrays[0].ndim > len(axes) - bool(is_curves):
+    if not all(array.size for array in arrays) or arrays[0].ndim > len(axes) - is_curves:
         raise LogError(
             f"{name} have the shape {arrays[0].shape}, but must be an array of "
             f"{' x '.join(axis + 's' for axis in axes)}, of which the later axes may be left out"
@@ -88,7 +142,7 @@ def array_part(
     }
     origins = {axis: f"axis {number} of the arrays" for number, axis in enumerate(columns)}
     label = request.columns[0] if request.columns else "score"
-    return Part(pd.DataFrame(columns | {"score": scores}), label, keys=tuple(keys), origins=origins)
+    return Part(pd.DataFrame(columns | {"score": scores}), label, origins=origins)
 
 
 def evaluations_part(timesteps: Sequence, episodes: Sequence[np.ndarray], label: str) -> Part:
@@ -102,18 +156,30 @@ def evaluations_part(timesteps: Sequence, episodes: Sequence[np.ndarray], label:
     return Part(pd.DataFrame(rows), label, Certainty.EVALUATIONS)
 
 
-def is_trained_run(item: object) -> bool:
+def _is_trained_run(item: object) -> bool:
     """Whether `item` is the result of one training run, and not a log."""
     has_results = hasattr(item, "return_history") or hasattr(item, "evaluations_results")
     return has_results or isinstance(item, Interval | Real | np.bool_)
 
 
-def trained_run_part(run: object, request: ScoreRequest) -> Part:
-    """The part for a score, an interval, an evaluation, a callback or a wrapper."""
+def trained_run_parts(runs: Sequence[object], request: ScoreRequest) -> list[Part]:
+    """A part for each score, interval, evaluation, callback or wrapper in `runs`."""
+    if not all(map(_is_trained_run, runs)):
+        raise LogError("a saved file has scores only if it is an evaluation, callback or wrapper")
+    objects = [id(run) for run in runs if not np.isscalar(run)]
+    if len(set(objects)) < len(objects):
+        raise LogError("the runs hold the same object twice; give each run its own")
+    parts = [_trained_run_part(run, request) for run in runs]
+    for number, part in enumerate(parts if len(parts) > 1 else (), 1):
+        part.set_role("run", f"run {number}", "the items of the list")
+    return parts
+
+
+def _trained_run_part(run: Any, request: ScoreRequest) -> Part:
     if not hasattr(run, "return_history") and not hasattr(run, "evaluations_results"):
-        if np.ndim(score := getattr(run, "estimate", run)):  # type: ignore[arg-type]
+        if np.ndim(score := getattr(run, "estimate", run)):
             raise LogError("an interval with several entries is not one run's score; choose one")
-        part = Part(pd.DataFrame({"score": [float(score)]}))  # type: ignore[arg-type]
+        part = Part(pd.DataFrame({"score": [float(score)]}))
         return _flagged(part, run) if isinstance(run, Interval) else part
     wanted = plain_name(request.columns[0]) if request.columns else "return"
     if (
@@ -125,14 +191,14 @@ def trained_run_part(run: object, request: ScoreRequest) -> Part:
     label = "success" if is_success else EPISODE_RETURN
     episodes = getattr(run, "evaluations_successes" if is_success else "evaluations_results", None)
     if episodes:
-        return evaluations_part(run.evaluations_timesteps, episodes, label)  # type: ignore[attr-defined]
+        return evaluations_part(run.evaluations_timesteps, episodes, label)
     if not hasattr(run, "return_history"):
         raise LogError(f"an EvalCallback has recorded no {label}; it does so only with a log_path")
     if isinstance(run, Evaluation):
         result = run.success_rate() if is_success else run.episode_return()
         values = run.episodes()["success"].fillna(0) if is_success else run.episodes()["return"]
         return _flagged(Part(values.rename("score").reset_index().astype(float), label), result)
-    history = run.success_history() if is_success else run.return_history()  # type: ignore[attr-defined]
+    history = run.success_history() if is_success else run.return_history()
     means = [interval.estimate for interval in history.intervals]
     rows = pd.DataFrame({"step": history.steps, "score": means}, dtype=float)
     return _flagged(Part(rows, label), history.intervals[-1])

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from rlci.logs.request import NO_COLUMN, LogRequest
-from rlci.logs.results import FALSE_ALARM
+from rlci.logs.results import FALSE_ALARM, is_binary
 from rlci.logs.tables import matching_columns
 from rlci.logs.usual_names import has_usual_column
 
@@ -82,9 +82,15 @@ class Part:
     log: str = ""
     path: tuple[str, ...] = ()
 
+    @property
+    def has_successes(self) -> bool:
+        """Whether each row says if one episode succeeded."""
+        return "success" in self.label.casefold() and is_binary(self.rows["score"].to_numpy())
+
     def set_role(self, role: str, name: str, origin: str) -> None:
-        """Give all rows the same `name` for `role`."""
-        self.rows[role] = pd.Categorical.from_codes(np.zeros(len(self.rows), np.int8), [name])
+        """Give all rows the same `name` for `role`, before any names that tell them apart."""
+        labels = pd.Categorical.from_codes(np.zeros(len(self.rows), np.int8), [name])
+        self.rows[role] = joined(labels, self.rows[role].array) if self.varies(role) else labels
         self.origins[role] = origin
 
     def varies(self, role: str) -> bool:
@@ -96,6 +102,20 @@ def numbered(numbers: np.ndarray, prefix: str = "", first: int = 0) -> pd.Catego
     """Labels for `numbers` that count from 0, such as "run 1", "run 2" and so on."""
     names = [f"{prefix}{first + number}" for number in range(numbers.max(initial=0) + 1)]
     return pd.Categorical.from_codes(numbers, names)
+
+
+def categorical(codes: np.ndarray, names: Sequence[str]) -> pd.Categorical:
+    """The `names` that `codes` stand for, where several codes may have the same name."""
+    merged, distinct = pd.factorize(np.array(names, object))
+    return pd.Categorical.from_codes(merged[codes], list(distinct))
+
+
+def joined(first: pd.Categorical, second: pd.Categorical) -> pd.Categorical:
+    """Labels that are made of both, such as "walker run"."""
+    width = len(second.categories)
+    codes, pairs = pd.factorize(first.codes.astype(np.int64) * width + second.codes)
+    names = [f"{first.categories[n // width]} {second.categories[n % width]}" for n in pairs]
+    return categorical(codes, names)
 
 
 def has_trend(scores: np.ndarray, runs: np.ndarray) -> bool:

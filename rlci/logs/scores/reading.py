@@ -3,7 +3,7 @@
 import os
 import re
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path, PurePath
@@ -11,22 +11,21 @@ from pathlib import Path, PurePath
 import numpy as np
 import pandas as pd
 
-from rlci.logs.formats.nested import NestedTable, is_records
-from rlci.logs.reading import LogReader, drop_copies, skip_other_files
+from rlci.logs.formats.arrays import UNNAMED, ArrayTable
+from rlci.logs.formats.nested import NestedTable
+from rlci.logs.reading import LogReader, ReadLog, drop_copies, skip_other_files
 from rlci.logs.request import Names, as_names
 from rlci.logs.scores.columns import read_table
 from rlci.logs.scores.joining import join_parts
-from rlci.logs.scores.names import match_pattern, name_parts, names_a_run
+from rlci.logs.scores.names import match_pattern, name_parts
 from rlci.logs.scores.objects import (
-    array_part,
     evaluations_part,
-    is_table,
-    is_trained_run,
     read_json,
-    trained_run_part,
+    read_object,
+    trained_run_parts,
 )
 from rlci.logs.scores.parts import Part, ScoreRequest
-from rlci.logs.scores.table import RUN_KEY, ScoreTable
+from rlci.logs.scores.table import ScoreTable
 from rlci.logs.series import evaluation_arrays
 from rlci.logs.sources import (
     LogFile,
@@ -37,6 +36,7 @@ from rlci.logs.sources import (
     without_suffixes,
 )
 from rlci.logs.tables import LogError, LogWarning, ReportProgress, Table, list_some
+from rlci.logs.usual_names import is_surely_column
 
 #: Stable-Baselines3 writes such a file for each environment of one run.
 _NUMBERED_MONITOR = re.compile(r"\d+\.monitor\.csv")
@@ -117,100 +117,19 @@ def read_request(
 ) -> ScoreTable:
     """As `read_scores`, with warnings for the user added to `to_warn`."""
     notes: list[str] = []
-    parts = []
-    for roles, group in _groups(data, request, ()):
-        own = _read_group(group, roles, request, reader, notes, to_warn)
-        named = dict(zip(RUN_KEY, roles[:2], strict=False))
-        for part in own:
-            for role, name in named.items():
-                part.set_role(role, name, "the dict's keys")
-        parts += own
+
+    def read_logs(logs: object) -> list[Part]:
+        with ExitStack() as stack:
+            sources = find_sources(logs, request, stack)
+            if saved := [each.content for each in sources if isinstance(each.content, SavedFile)]:
+                if len(saved) < len(sources):
+                    raise LogError("read the files that rlci saved apart from other logs")
+                return trained_run_parts([file.load() for file in saved], request)
+            return _read_logs(sources, request, reader, notes, to_warn)
+
+    parts = read_object(data, request, read_logs)
     to_warn += notes
     return join_parts(parts, [*name_parts(parts, request), *notes])
-
-
-def _groups(
-    data: object, request: ScoreRequest, keys: tuple[str, ...]
-) -> Iterator[tuple[tuple[str, ...], object]]:
-    """Yield what `data` has for each algorithm and task that it names, with those names."""
-    names_roles = isinstance(data, Mapping) and not is_table(data, request)
-    if not names_roles or len(keys) == 2 or any(names_a_run(str(key)) for key in data):  # type: ignore[attr-defined]
-        yield keys, data
-        return
-    for key, value in data.items():  # type: ignore[attr-defined]
-        yield from _groups(value, request, (*keys, str(key)))
-
-
-def _read_group(
-    data: object,
-    keys: tuple[str, ...],
-    request: ScoreRequest,
-    reader: LogReader,
-    notes: list[str],
-    to_warn: list[str],
-) -> list[Part]:
-    if isinstance(data, Mapping) and not data:
-        raise LogError(f"there are no scores{''.join(f' for {key!r}' for key in keys[-1:])}")
-    if isinstance(data, Mapping) and not is_table(data, request):  # Its keys name runs.
-        parts = []
-        for key, value in data.items():
-            if _is_numbers(value):
-                own = [array_part(value, request, (*keys, "run 1"), has_task=True)]
-            else:
-                own = _read_group(value, keys, request, reader, notes, to_warn)
-            for part in own:
-                part.set_role("run", str(key), "the dict's keys")
-                part.keys = ()
-            parts += own
-        return parts
-    if isinstance(data, Iterator) and not hasattr(data, "read"):
-        data = list(data)
-    is_logged_array = (
-        request.is_one_experiment
-        and not keys
-        and np.ndim(_first_item(data)) + isinstance(data, np.ndarray) > 0
-    )
-    if _is_numbers(data) and not is_logged_array:
-        return [replace(array_part(data, request, keys, has_task=len(keys) > 1), keys=())]
-    items = data if isinstance(data, list | tuple) else [data]
-    if items and all(map(is_trained_run, items)):
-        if len({id(item) for item in items if not np.isscalar(item)}) < sum(
-            not np.isscalar(item) for item in items
-        ):
-            raise LogError("the runs hold the same object twice; give each run its own")
-        parts = [trained_run_part(item, request) for item in items]
-        for number, part in enumerate(parts, 1):
-            part.set_role("run", f"run {number}", "each item of the list")
-        return parts
-    if is_records(data) and not np.ndim(next(iter(data[0].values()))):  # type: ignore[index]
-        data = NestedTable(data)
-    with ExitStack() as stack:
-        sources = find_sources(data, request, stack)
-        if saved := [
-            each.content.load() for each in sources if isinstance(each.content, SavedFile)
-        ]:
-            if len(saved) < len(sources) or not all(map(is_trained_run, saved)):
-                raise LogError(
-                    "saved files give scores only if all are evaluations, callbacks or wrappers; "
-                    "give those apart from other logs"
-                )
-            return _read_group(saved, keys, request, reader, notes, to_warn)
-        return _read_logs(sources, request, reader, notes, to_warn)
-
-
-def _first_item(data: object) -> object:
-    return data[0] if isinstance(data, list | tuple) and data else 0
-
-
-def _is_numbers(data: object) -> bool:
-    """Whether `data` is a number, or an array or nested lists of numbers."""
-    while isinstance(data, list | tuple) and data:
-        if any(isinstance(item, str | os.PathLike) or hasattr(item, "status") for item in data):
-            return False
-        data = data[0]
-    is_array = hasattr(data, "__array__") and not isinstance(data, pd.DataFrame | pd.Series)
-    is_array = is_array and not hasattr(data, "__arrow_c_stream__")
-    return isinstance(data, int | float) or (is_array and np.asarray(data).dtype.names is None)
 
 
 def _read_logs(
@@ -269,6 +188,11 @@ def _read_table(table: Table, request: ScoreRequest, report: ReportProgress) -> 
         return [replace(evaluations_part(*found), notes=table.notes)]
     if isinstance(table, NestedTable):
         return list(read_json(table.content, request))
+    if isinstance(table, ArrayTable) and UNNAMED not in table.arrays and not table.unreadable:
+        has_matrices = any(len(array.shape) > 1 for array in table.arrays.values())
+        if has_matrices and not any(map(is_surely_column, table.arrays)) and not request.columns:
+            arrays = {key: array[:] for key, array in table.arrays.items()}
+            return list(read_json(arrays, request))
     return read_table(table, request, report)
 
 
@@ -277,7 +201,7 @@ def _identifying_values(parts: list[Part]) -> np.ndarray:
     return scores[~np.isnan(scores)]
 
 
-def _check_same_label(logs: Sequence, request: ScoreRequest) -> None:
+def _check_same_label(logs: Sequence[ReadLog], request: ScoreRequest) -> None:
     """Refuse logs in which different columns were found to be the score."""
     labels = {
         part.label.casefold(): (part.label, log.source.name) for log in logs for part in log.content

@@ -7,6 +7,7 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
+from rlci.logs.results import is_binary
 from rlci.monitor.summary import counted
 
 #: The columns that together say which run a row belongs to.
@@ -34,7 +35,7 @@ class ScoreTable:
     @property
     def is_binary(self) -> bool:
         """Whether every score is 0 or 1, as successes are."""
-        return bool(self.frame["score"].isin((0, 1)).all())
+        return is_binary(self.frame["score"].to_numpy())
 
     def points(self) -> pd.DataFrame:
         """The learning curves: for each run and step, the mean `score` and its `episodes`."""
