@@ -5,16 +5,13 @@ from contextlib import closing
 from rlci.core.options import AUTO, DEFAULT_POINTS, documents_options
 from rlci.core.types import Range
 from rlci.core.workers import cluster
-from rlci.evaluation.evaluator import MAX_PROBES, Evaluator
-from rlci.evaluation.plans import (
-    check_rollouts,
-)
-from rlci.evaluation.policies.base import Restore, Values
-from rlci.evaluation.policies.prepare import AnyPolicy
+from rlci.evaluation.evaluator import Evaluator
+from rlci.evaluation.probes.plan import MAX_PROBES
+from rlci.evaluation.plans import check_rollouts
+from rlci.evaluation.policies.base import AnyPolicy, Reset, Restore, Values
 from rlci.evaluation.probes.targets import RolloutTargets
-from rlci.evaluation.progress import ProgressLines
+from rlci.evaluation.progress import Progress, ProgressLines
 from rlci.evaluation.result import Evaluation
-from rlci.evaluation.runner import Progress
 from rlci.evaluation.simulators.sources import AnyEnv
 from rlci.monitor.statistics import gather_options
 
@@ -33,7 +30,7 @@ _NO_TABLE_POLICY = {"policy": None}
 def evaluate(
     policy: AnyPolicy,
     env: AnyEnv,
-    gamma: float,
+    gamma: float | None = None,
     values: Values | None = None,
     targets: RolloutTargets = None,
     rollouts: int | str = AUTO,
@@ -41,6 +38,7 @@ def evaluate(
     *,
     probes: int = DEFAULT_PROBES,
     restore: Restore | None = None,
+    reset: Reset = None,
     batched: bool = False,
     greedy: bool | None = None,
     time_limit: str = AUTO,
@@ -55,31 +53,35 @@ def evaluate(
 ) -> Evaluation:
     """Evaluate a frozen policy on fresh episodes, with confidence intervals, on any spaces.
 
-    Whole episodes give the episode return, the success rate, the discounted value and the error of
-    the learner's values. Rollouts from a few probe states also give the policy's Q-values there.
-    Monitors, recorders and random generators are left as they were.
+    Whole episodes give the episode return and the success rate. With `gamma` they also give the
+    discounted value and the error of the learner's values, and rollouts from a few probe states
+    give the policy's Q-values there. Monitors, normalizers and generators are left as they were.
 
     Args:
         policy: A function from an observation to an action, a torch module, a built-in agent, or a
-            Stable-Baselines3 model, its `predict` or its `policy`. If it has a `reset` method,
-            that is called at the start of each episode.
-        env: An environment, its id, a function that makes one, a `VecEnv` or a `SyncVectorEnv`.
-            An environment that is passed itself needs a reset afterwards.
-        gamma: The discount, from 0 to 1. The episode return does not depend on it.
+            Stable-Baselines3 model, its `predict` or its `policy`.
+        env: An environment, its id, any vector environment or `VecEnv`, or a function that makes
+            one. An environment that is passed itself needs a reset afterwards.
+        gamma: The discount, from 0 to 1. Without it, only whole episodes run, for their return.
         values: The learner's values: a function of `(observation, action)`, or a torch module that
             gives Q or V. Agents and models bring their own.
         targets: A list of `(Probe, action)`, or a dict of names to them. A bare `Probe` takes the
             policy's own action. None chooses `probes` states that the policy visits.
         rollouts: How many episodes to run, and how many rollouts for each target; exact targets
             take 2 or 3. "auto" aims at 200,000 steps in all, or 90,000 for images and physics
-            simulators. With `until_half_width`, it is the most that may be run.
-        seed: Fixes every episode. None draws one.
+            simulators. With `until_half_width`, it is the most that may be run. Most vector
+            environments round it up, so that every slot runs equally many.
+        seed: Fixes every episode. None draws one. The best of several policies scores too high on
+            the episodes that chose it, so confirm it with another seed.
         probes: How many states to choose when there are no targets; 0 runs only whole episodes.
             By default it is 8, or fewer where episodes are long and `rollouts` is "auto".
         restore: A function of `(env, observation)` that sets the state just after a reset. With
             it, a target may be `(observation, action)`.
+        reset: A function that is called before each episode, to clear the policy's memory; False
+            calls nothing. By default a policy's own `reset` is called, if a trial on a copy shows
+            that to be safe.
         batched: Whether a function takes stacked observations and returns stacked actions, so that
-            episodes can run side by side.
+            episodes can run side by side. It gets a vector environment's arrays as they are.
         greedy: Whether a model, a module or a soft agent takes its likeliest action. By default it
             acts as its values assume, so PPO and SAC sample. `evaluate_policy` is greedy.
         until_half_width: Run until the policy's value and every target have an `ok` interval with
@@ -101,15 +103,15 @@ def evaluate(
         TypeError: If `policy` or `env` is of a kind that cannot be used. The message shows an
             adapter where one is known.
         ValueError: If an argument is out of range, the policy does not fit the environment, or an
-            episode does not end at gamma 1.
+            episode does not end and no gamma below 1 is given.
 
     Example:
         >>> import rlci
         >>> def lean(observation):
         ...     return int(observation[2] > 0)
-        >>> check = rlci.evaluate(lean, "CartPole-v1", gamma=0.99, rollouts=50, probes=0)
+        >>> check = rlci.evaluate(lean, "CartPole-v1", rollouts=50)
         >>> result = check.episode_return()
-        >>> print(result.status, 35 < result.low < result.high < 50)
+        >>> print(result.status, 30 < result.low < result.high < 55)
         ok True
     """
     options = gather_options(locals() | _NO_TABLE_POLICY)
@@ -123,6 +125,7 @@ def evaluate(
         targets=targets,
         probes=None if probes is DEFAULT_PROBES else probes,
         restore=restore,
+        reset=reset,
         seed=seed,
         jobs=-1 if scheduler else jobs,
         batched=batched,

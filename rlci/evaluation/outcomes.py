@@ -1,13 +1,11 @@
-"""A rollout that is asked for, and the numbers that come of it."""
+"""The numbers that come of a rollout, in whichever simulator it ran."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from rlci.core.types import Action
-from rlci.evaluation.probes.generators import Key
-from rlci.evaluation.probes.replay import ProbeState, Trajectory
 from rlci.evaluation.visited import EpisodeStates
 from rlci.methods.rollout.records import CUT_OFF
 
@@ -15,9 +13,8 @@ from rlci.methods.rollout.records import CUT_OFF
 NEGLIGIBLE_DISCOUNT = 1e-3
 #: No rollout runs longer, unless a time limit says that it will end.
 MAX_STEPS = 100_000
-#: A few units in the last place of single precision. The size of a batch can change a network's
-#: output by this much.
-ROUNDING = 3e-7
+#: The keys under which an environment's `info` may report a success.
+SUCCESS_KEYS = ("is_success", "success")
 
 
 def horizon(gamma: float, negligible: float = NEGLIGIBLE_DISCOUNT) -> int:
@@ -27,32 +24,12 @@ def horizon(gamma: float, negligible: float = NEGLIGIBLE_DISCOUNT) -> int:
     return min(math.ceil(math.log(negligible) / math.log(gamma)), MAX_STEPS)
 
 
-class Rollout(NamedTuple):
-    """One rollout to make.
-
-    Attributes:
-        key: Fixes its randomness. Rollouts with the same key use common random numbers.
-        probe: Where it begins. None is a plain episode, from the environment's own start.
-        action: Its first action. None is the policy's own.
-        member: Which member of a vector environment it runs in.
-        negligible: The discount at which it may be cut off.
-        max_states: The most of its states to keep for `calibration()`.
-        is_recorded: Whether to keep its trajectory, for a replay.
-        tests_exactness: Whether to find out if it draws any random number.
-        ignores_env_draws: Whether the environment's own draws are known not to change a step.
-        is_jittered: Whether to disturb its actions as rounding might, to see how much that matters.
-    """
-
-    key: Key
-    probe: ProbeState | None = None
-    action: Action = None
-    member: int = 0
-    negligible: float = NEGLIGIBLE_DISCOUNT
-    max_states: int = 0
-    is_recorded: bool = False
-    tests_exactness: bool = False
-    ignores_env_draws: bool = False
-    is_jittered: bool = False
+def endless_episode(steps: int) -> ValueError:
+    """The error for an episode that has not ended where nothing but its end could stop it."""
+    return ValueError(
+        f"an episode was still going after {steps:,} steps, so at gamma 1 its return is unknown; "
+        "wrap the environment in TimeLimit, or pass gamma= below 1 for the discounted value"
+    )
 
 
 class RewardSummary(NamedTuple):
@@ -93,11 +70,15 @@ class Outcome(NamedTuple):
         value: The learner's value of the first state and action, or NaN.
         steps: All the steps that it took, with those to its probe and past the time limit.
         episode_return, length, ending, success: Those of the episode, as in an `EpisodeRecord`.
-        start: A checksum of a plain episode's first observation.
+        success_once: As `success`, for a success at any step.
+        first_reward: The reward of its first step.
+        start: A checksum of its first observation.
+        seed: What `reset` was given.
         visited: The states for `calibration()`.
-        trajectory: Its steps, if they were to be recorded.
-        outstanding: If it ran past the time limit: whether the reward stood out from all others
-            one step before the limit, and whether it did at the limit.
+        trajectory: Its steps, if they were to be recorded for the simulator's checks.
+        has_run_on: Whether it ran past the time limit.
+        stands_out: If so, whether the reward stood out from all others one step before the limit,
+            and whether it did at the limit.
         has_other_rewards: Whether wrappers changed the rewards that make up `episode_return`.
         has_lost_life: Whether the learner's episode ended before the game did.
         is_bootstrapped: Whether `learner` includes the learner's own value of the last state.
@@ -113,12 +94,35 @@ class Outcome(NamedTuple):
     length: int = 0
     ending: str = CUT_OFF
     success: float = math.nan
+    success_once: float = math.nan
+    first_reward: float = math.nan
     start: int = 0
+    seed: int = -1
     visited: EpisodeStates | None = None
-    trajectory: Trajectory | None = None
-    outstanding: tuple[bool, bool] | None = None
+    trajectory: Any = None
+    has_run_on: bool = False
+    stands_out: tuple[bool, bool] = (False, False)
     has_other_rewards: bool = False
     has_lost_life: bool = False
     is_bootstrapped: bool = False
     is_diverging: bool = False
     is_certain: bool = False
+
+
+_SUMMARY = np.dtype([(name, float) for name in RewardSummary._fields])
+_COLUMN_TYPES = {
+    "discounted": _SUMMARY,
+    "learner": _SUMMARY,
+    "ending": "U10",
+    "stands_out": (bool, 2),
+    "visited": object,
+    "trajectory": object,
+}
+_OUTCOME = np.dtype(
+    [(name, _COLUMN_TYPES.get(name, kind)) for name, kind in Outcome.__annotations__.items()]
+)
+
+
+def as_table(outcomes: Sequence[Outcome] = ()) -> np.ndarray:
+    """`outcomes` as a structured array, so that thousands of them need no Python loop."""
+    return np.array(list(outcomes), _OUTCOME)

@@ -9,6 +9,7 @@ import numpy as np
 from rlci.core.arguments import check_count
 from rlci.core.options import AUTO, Options
 from rlci.core.results import OK, UNVERIFIED
+from rlci.evaluation.outcomes import as_table
 from rlci.evaluation.series import Series, extend
 from rlci.methods.rollout.intervals import MeanInterval
 from rlci.methods.rollout.records import MIN_ROLLOUTS
@@ -39,18 +40,18 @@ _MIN_GROWTH, _MAX_GROWTH = 1.15, 2.0
 Measure = Callable[[Sequence[Series]], list[MeanInterval]]
 
 
-def check_rollouts(rollouts: int | str) -> int | None:
+def check_rollouts(rollouts: int | str, fewest: int = 2) -> int | None:
     """The number of rollouts, or None for "auto"."""
     if isinstance(rollouts, str):
         if rollouts != AUTO:
             raise ValueError(f"rollouts must be a number or 'auto', got {rollouts!r}")
         return None
-    return check_count("rollouts", rollouts, 2)
+    return check_count("rollouts", rollouts, fewest)
 
 
 def default_budget(episodes: Series) -> int:
     """The steps that "auto" aims at outside training, once some of `episodes` have run."""
-    return _HEAVY_BUDGET if episodes.runner.is_heavy else _BUDGET
+    return _HEAVY_BUDGET if episodes.simulator.is_heavy else _BUDGET
 
 
 def usual_episodes(cost: float) -> int:
@@ -75,7 +76,7 @@ def spend(
     for_episodes = min(_EPISODE_SHARE * steps, steps - MIN_ROLLOUTS * target_cost)
     count = (for_episodes if growing else steps) / max(episode_cost, 1)
     count = int(np.clip(count, fewest_episodes, _MAX_EPISODES))
-    members = len(episodes[0].member_order)
+    members = episodes[0].simulator.slots
     if count - count % members >= fewest_episodes:
         count -= count % members
     per_target = (steps - count * episode_cost) / max(target_cost, 1)
@@ -86,8 +87,8 @@ def spend(
 
 def _cautious_cost(series: Series) -> float:
     """The mean steps of a rollout plus one standard error, so that a budget is seldom exceeded."""
-    steps = [each.steps for each in series.outcomes]
-    return series.cost + (float(np.std(steps)) / math.sqrt(len(steps)) if steps else 0.0)
+    steps = series.outcomes["steps"]
+    return series.cost + (float(np.std(steps)) / math.sqrt(len(steps)) if len(steps) else 0.0)
 
 
 def run_until(
@@ -113,7 +114,8 @@ def run_until(
                 f"until_half_width={half_width:g} would take about {each.planned:,} rollouts of "
                 f"one target, more than {MAX_ROLLOUTS:,}; ask for less, or raise rollouts="
             )
-        each.planned, each.outcomes = min(max(each.planned, fewest), most or MAX_ROLLOUTS), []
+        each.planned = min(max(each.planned, fewest), most or MAX_ROLLOUTS)
+        each.clear()
     most = most or MAX_ROLLOUTS
     counts = [min(max(s.planned // 2, fewest), most) if s.planned else 0 for s in series]
     while any(count > len(each.outcomes) for each, count in zip(series, counts, strict=True)):
@@ -132,14 +134,14 @@ def is_narrow(interval: MeanInterval, half_width: float) -> bool:
 def _plan_sizes(series: Sequence[Series], measure: Measure, half_width: float, most: int) -> None:
     """Set `planned` of each series that needs more rollouts, from a pilot sample."""
     pilots = [
-        replace(each, key=(*each.key, "pilot"), outcomes=[]) if each.needs_more else each
+        replace(each, key=(*each.key, "pilot"), outcomes=as_table()) if each.needs_more else each
         for each in series
     ]
     extend(pilots, [min(_PILOT, most)] * len(series))
     # Counting the pilot many times over shows how the width falls: with the root of the sample's
     # size where returns vary, and with the size itself where they mostly tie.
     fewer, more = (
-        measure([replace(each, outcomes=each.outcomes * copies) for each in pilots])
+        measure([replace(each, outcomes=np.tile(each.outcomes, copies)) for each in pilots])
         for copies in (16, 32)
     )
     for each, small, large in zip(series, fewer, more, strict=True):

@@ -11,10 +11,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from rlci.core.protocol import FAILED, MINOR, NOT_TESTED, PASSED, Check
-from rlci.evaluation.episode_checks import check_policy
+from rlci.evaluation.simulators.episode_checks import HAS_HIDDEN_MEMORY, check_policy
 from rlci.evaluation.outcomes import horizon
-from rlci.evaluation.probes.generators import Key, count_draws, fingerprints, reseed, seed_of
-from rlci.evaluation.probes.replay import Trajectory, record, repeats, replays, step_result
+from rlci.evaluation.probes.generators import count_draws
+from rlci.evaluation.seeding import Key, fingerprints, reseed, seed_of
+from rlci.evaluation.simulators.trajectories import Trajectory, record, repeats, replays, step_result
 from rlci.evaluation.simulators.environments import EnvPool, RolloutEnv
 from rlci.methods.rollout.probe import digest, plain, size_of
 
@@ -36,6 +37,8 @@ _STARTS, _CONTINUOUS_STARTS = 96, 6
 _SPARE_DRAWS = 4
 
 NOT_DETERMINISTIC = "The same actions had other outcomes, so deterministic=True is set aside."
+#: The details of checks that every result repeats.
+WORTH_A_NOTE = (NOT_DETERMINISTIC, HAS_HIDDEN_MEMORY)
 _CONSEQUENCE = (
     "So only states that fresh seeds reach again get an interval. The episode return, "
     "policy_value(), overestimate() and calibration() are not affected"

@@ -13,33 +13,28 @@ import numpy as np
 from gymnasium.utils import EzPickle
 
 from rlci.core.layers import layers, time_limit
+from rlci.methods.rollout.probe import leaves
+from rlci.core.libraries import comes_from
 from rlci.core.masks import mask_method, offered_mask
 from rlci.core.types import Action, Observation
 from rlci.evaluation.policies.base import Decision, Policy, Restore
-from rlci.evaluation.probes.generators import (
-    AccessPath,
-    Generators,
-    Key,
-    find_generators,
-    generators_at,
-    global_generators,
-    preserved,
-    reseed,
-    restoring_generators,
-)
+from rlci.evaluation.generator_search import AccessPath, find_generators, generators_at, restoring_generators
+from rlci.evaluation.seeding import Generators, Key, global_generators, preserved, reseed
+from rlci.evaluation.policies.actions import like, one_number
 from rlci.evaluation.simulators.wrapper_chain import (
     LIFE_FLAG,
     NormalizerStatistics,
     ScoreKeeper,
     monitors_without_files,
-    one_number,
     rearrange,
 )
 
 EnvFactory: TypeAlias = Callable[[], gym.Env]
 
+_ARRAY_LIBRARIES = ("torch", "jax", "jaxlib")
+
 # Evaluations seed the global generators, so threads must take turns.
-_ONE_AT_A_TIME = threading.RLock()
+ONE_AT_A_TIME = threading.RLock()
 
 
 class EnvSource(NamedTuple):
@@ -64,6 +59,7 @@ class RolloutSetup:
         name: Tells apart two policies that run on the same seeds.
         statistics: The training environment's normalizer statistics.
         generator_paths: Where each environment keeps its random generators.
+        has_gamma: Whether a discount was given. If not, `gamma` is 1.
     """
 
     policy: Policy
@@ -73,6 +69,7 @@ class RolloutSetup:
     name: str = ""
     statistics: NormalizerStatistics = field(default_factory=dict)
     generator_paths: dict[str, AccessPath] = field(default_factory=dict)
+    has_gamma: bool = True
 
 
 def call_factory(factory: Callable[[], Any], paths: dict[str, AccessPath] | None = None) -> Any:
@@ -81,7 +78,7 @@ def call_factory(factory: Callable[[], Any], paths: dict[str, AccessPath] | None
     `paths` lead from the factory to its generators, if it has been searched already.
     """
     own = restoring_generators(factory, find_generators(factory).paths if paths is None else paths)
-    with _ONE_AT_A_TIME, preserved(global_generators()), own, monitors_without_files():
+    with ONE_AT_A_TIME, preserved(global_generators()), own, monitors_without_files():
         return factory()
 
 
@@ -110,6 +107,8 @@ class RolloutEnv:
         ]
         self._life_wrappers = [each for each in chain if LIFE_FLAG in vars(each)]
         self._mask_method = mask_method(env)
+        #: An observation of torch or JAX, if it gives those. It then takes its actions likewise.
+        self._array_model: Any = None
 
     @property
     def has_ended(self) -> bool:
@@ -146,8 +145,10 @@ class RolloutEnv:
         if not self._reset_reaches_task(seed) and self._keeper:
             # An unknown wrapper went on with the game that was under way, so it is shown an end.
             self._keeper.gives_up = True
-            self.step(copy.deepcopy(self.env.action_space).sample())
-            self._keeper.gives_up = False
+            try:
+                self.step(copy.deepcopy(self.env.action_space).sample())
+            finally:
+                self._keeper.gives_up = False
             self._reset_reaches_task(seed)
         self.terminated = self.truncated = False
         if self._keeper:
@@ -161,6 +162,8 @@ class RolloutEnv:
     def step(self, action: Action) -> float:
         """Take `action`, and return the reward."""
         self.steps += 1
+        if self._array_model is not None:
+            action = like(np.asarray(action), self._array_model)
         self.observation, reward, self.terminated, self.truncated, self.info = self.env.step(action)
         if type(reward) is not float:
             reward = one_number("a reward", reward)
@@ -200,6 +203,9 @@ class RolloutEnv:
         if self._keeper:
             self._keeper.final_score = None
         self.observation, self.info = self.env.reset(seed=seed)
+        if not isinstance(self.observation, np.ndarray | int):
+            parts = (each for each in leaves(self.observation) if comes_from(each, *_ARRAY_LIBRARIES))
+            self._array_model = next(parts, None)
         return self._keeper is None or self._keeper.final_score is not None
 
 
@@ -264,7 +270,7 @@ class EnvPool:
         setup = self.setup
         if self._is_closed:
             self.given, self._is_closed = [self._make()], False
-        with _ONE_AT_A_TIME, ExitStack() as undo:
+        with ONE_AT_A_TIME, ExitStack() as undo:
             own = generators_at(setup.policy.user_code, self.policy_search.paths)
             self._shared.clear()
             self._shared |= global_generators() | {f"policy {n}": g for n, g in own.items()}

@@ -1,15 +1,16 @@
-"""Converting the accepted forms of `env` into plain Gymnasium environments."""
+"""The accepted forms of `env`, and what can be read from one without stepping it."""
 
 import copy
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, TypeAlias, Union, cast
+from typing import TYPE_CHECKING, Any, TypeAlias, Union, cast
 
 import gymnasium as gym
 from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv, VectorWrapper
 from gymnasium.wrappers import vector
 from gymnasium.wrappers.utils import RunningMeanStd
 
+from rlci.core.libraries import comes_from
 from rlci.envs.recipe import make_env
 from rlci.evaluation.simulators.environments import EnvSource, call_factory
 from rlci.evaluation.simulators.wrapper_chain import (
@@ -39,8 +40,8 @@ POLICY_WRAPPERS = (
     gym.vector.VectorObservationWrapper,
 )
 REWARD_WRAPPERS = (gym.RewardWrapper, gym.vector.VectorRewardWrapper)
-#: Rollouts step the members directly, so they accept only vector wrappers that leave the task as it
-#: is, and normalizers, whose statistics are applied to the policy's inputs and values instead.
+#: A `SyncVectorEnv` lends its members only if its vector wrappers leave the task as it is, or are
+#: normalizers, whose statistics are applied to the policy's inputs and values instead.
 _KNOWN_VECTOR_WRAPPERS = (
     vector.DictInfoToList,
     vector.NormalizeObservation,
@@ -49,21 +50,44 @@ _KNOWN_VECTOR_WRAPPERS = (
 )
 
 
-def comes_from(value: object, *modules: str) -> bool:
-    """Whether a class of `value` is defined in one of `modules`, which need not be installed."""
-    prefixes = tuple(f"{module}." for module in modules)
-    # A compiled class may name no module, as in Box2D.
-    homes = (getattr(base, "__module__", "") for base in type(value).__mro__)
-    return any(f"{home}.".startswith(prefixes) for home in homes)
-
-
 def is_vec_env(env: object) -> bool:
     """Whether `env` is a Stable-Baselines3 `VecEnv`."""
     return comes_from(env, "stable_baselines3.common.vec_env")
 
 
-def make_if_needed(env: AnyEnv) -> "EnvSource | VecEnv":
-    """The environments that `env` stands for. A `VecEnv` is returned as it is.
+def is_vector(env: object) -> bool:
+    """Whether `env` runs several environments at each step, whatever its class."""
+    if isinstance(env, VectorEnv) or is_vec_env(env):
+        return True
+    base = env.unwrapped if isinstance(env, gym.Env) else env
+    return hasattr(base, "num_envs") and (
+        hasattr(base, "single_action_space") or getattr(base, "is_vector_env", False)
+    )
+
+
+def unwrapped(env: Any) -> Any:
+    """What is inside all wrappers of `env`. Not every simulator has that attribute."""
+    return getattr(env, "unwrapped", env)
+
+
+def single_spaces(env: LiveEnv) -> tuple[gym.Space, gym.Space]:
+    """The space of one observation of `env`, and that of one action."""
+    if is_vec_env(env) or not is_vector(env):
+        return env.observation_space, env.action_space
+
+    def single(name: str) -> gym.Space:
+        # A wrapper for single environments may hold a task in the style of Isaac Lab.
+        get = env.get_wrapper_attr if isinstance(env, gym.Wrapper) else partial(getattr, env)
+        try:
+            return get(f"single_{name}")
+        except AttributeError:  # as in SuperSuit, whose spaces are those of one slot
+            return getattr(env, name)
+
+    return single("observation_space"), single("action_space")
+
+
+def make_if_needed(env: AnyEnv) -> "EnvSource | LiveEnv":
+    """The single environments that `env` stands for, or else the vector environment.
 
     Raises:
         TypeError: If `env` is not a supported kind of environment.
@@ -77,44 +101,44 @@ def make_if_needed(env: AnyEnv) -> "EnvSource | VecEnv":
         )
     if isinstance(env, str):
         env = partial(make_env, env, {})
-    if callable(env) and not isinstance(env, gym.Env):
-        made = call_factory(env)
-        if isinstance(made, gym.Env):
-            return EnvSource([made], env)  # type: ignore[arg-type]
-        if not (is_vec_env(made) or isinstance(made, VectorEnv)):
-            raise TypeError(
-                "the factory must return a Gymnasium environment or a vector environment, got "
-                f"{made!r:.60}"
-            )
-        env = made
+    if callable(env) and (isinstance(env, type) or not (isinstance(env, gym.Env) or is_vector(env))):
+        factory, env = env, call_factory(env)
+        if not is_vector(env):
+            if not isinstance(env, gym.Env):
+                raise TypeError(
+                    "the factory must return a Gymnasium environment or a vector environment, got "
+                    f"{env!r:.60}"
+                )
+            return EnvSource([env], factory)  # type: ignore[arg-type]
+    if isinstance(env, VectorEnv) and _lends_members(env):
+        return EnvSource(list(env.unwrapped.envs), vector=env if isinstance(env, VectorWrapper) else None)  # type: ignore[attr-defined]
+    if is_vector(env):
+        return env  # type: ignore[return-value]
     if isinstance(env, gym.Env):
         return EnvSource([env])
-    if isinstance(env, SyncVectorEnv):
-        return EnvSource(list(env.envs))
-    if isinstance(env, VectorWrapper) and isinstance(env.unwrapped, SyncVectorEnv):
-        around = (type(each) for each in training_wrappers(env) if isinstance(each, VectorWrapper))
-        if unknown := [each.__name__ for each in around if each not in _KNOWN_VECTOR_WRAPPERS]:
-            raise TypeError(
-                f"rollouts cannot repeat what the vector wrapper {unknown[0]} does; wrap each "
-                "member in a wrapper that does the same"
-            )
-        return EnvSource(list(env.unwrapped.envs), vector=env)
-    if is_vec_env(env):
-        return env  # type: ignore[return-value]
     raise TypeError(
-        "env must be one Gymnasium environment, its id, a VecEnv, a SyncVectorEnv, or a function "
-        f"that makes one, {_FACTORY_EXAMPLE}; got {env!r:.60}"
+        "env must be a Gymnasium environment, its id, a vector environment, or a function that "
+        f"makes one, {_FACTORY_EXAMPLE}; got {env!r:.60}"
     )
+
+
+def _lends_members(env: VectorEnv) -> bool:
+    """Whether stepping the members of `env` one by one gives what stepping `env` would."""
+    while type(env) in _KNOWN_VECTOR_WRAPPERS:
+        env = env.env  # type: ignore[attr-defined]
+    kind = type(env)
+    is_plain = (kind.step, kind.reset) == (SyncVectorEnv.step, SyncVectorEnv.reset)
+    return isinstance(env, SyncVectorEnv) and is_plain
 
 
 def shares_an_env(first: "EnvSource | LiveEnv", second: "LiveEnv | None") -> bool:
     """Whether stepping `first` would step an environment of `second`."""
 
     def parts(each: object) -> set[int]:
-        base = getattr(each, "unwrapped", each)
+        base = unwrapped(each)
         members = each.members if isinstance(each, EnvSource) else vars(base).get("envs", ())
-        is_vector = isinstance(each, EnvSource | VectorEnv) or is_vec_env(each)
-        return {id(base), *(id(member.unwrapped) for member in members if is_vector)}
+        has_members = isinstance(each, EnvSource) or is_vector(each)
+        return {id(base), *(id(member.unwrapped) for member in members if has_members)}
 
     return second is not None and bool(parts(first) & parts(second))
 
@@ -125,7 +149,7 @@ def training_statistics(env: LiveEnv) -> dict[str, RunningMeanStd]:
     If each member of a vector environment has its own normalizers, those of the first are used.
     """
     found = {} if is_vec_env(env) else normalizer_statistics(env)  # type: ignore[arg-type]
-    base = env.unwrapped
+    base = unwrapped(env)
     if isinstance(base, gym.Env):
         return copy.deepcopy(found)
     if members := vars(base).get("envs"):
@@ -144,11 +168,11 @@ def training_wrappers(env: LiveEnv) -> list[object]:
     """The Gymnasium wrappers of `env`, outermost first, down to those of its first member."""
     if isinstance(env, gym.Wrapper | VectorWrapper):
         return [env, *training_wrappers(env.env)]
-    members = [] if isinstance(env, gym.Env) else vars(env.unwrapped).get("envs")
+    members = [] if isinstance(env, gym.Env) else vars(unwrapped(env)).get("envs")
     return training_wrappers(members[0]) if members else []
 
 
 def has_several_normalizers(env: LiveEnv) -> bool:
     """Whether the members of `env` that run in this process each normalize their observations."""
-    members = [] if isinstance(env, gym.Env) else vars(env.unwrapped).get("envs", [])
+    members = [] if isinstance(env, gym.Env) else vars(unwrapped(env)).get("envs", [])
     return len(members) > 1 and OBSERVATION_STATISTICS in normalizer_statistics(members[0])

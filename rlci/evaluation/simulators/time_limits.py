@@ -1,10 +1,11 @@
 """Telling whether a task depends on its time limit, so that no episode may run past it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from rlci.core.types import Observation
+from rlci.methods.rollout.probe import leaves, plain
 
 #: The observations from the start of an episode that `counts_steps` needs.
 FIRST_OBSERVATIONS = 3
@@ -49,20 +50,17 @@ def stands_out(rewards: Sequence[float], step: int) -> bool:
     return not 2 * low - high <= rewards[step] <= 2 * high - low
 
 
-def pays_at_limit(outstanding: Sequence[tuple[bool, bool]]) -> bool:
+def pays_at_limit(outstanding: np.ndarray) -> bool:
     """Whether the task pays a bonus or a penalty when its time is up.
 
     Args:
-        outstanding: For each episode that ran past the limit, whether the reward stood out one
-            step before the limit, and whether it did at the limit.
+        outstanding: For each episode, whether it ran past the limit and the reward stood out one
+            step before, and whether it did at the limit.
     """
-    before, at_limit = np.reshape(outstanding, (-1, 2)).sum(axis=0)
+    before, at_limit = outstanding.sum(axis=0)
     return bool(at_limit >= _BONUS_EPISODES * max(before, 1))
 
 
 def _numbers(observation: Observation) -> np.ndarray:
-    if isinstance(observation, Mapping | tuple):
-        parts = observation.values() if isinstance(observation, Mapping) else observation
-        return np.concatenate([np.zeros(0), *map(_numbers, parts)])
-    array = np.ravel(observation)
-    return array.astype(float) if array.dtype.kind in "fiu" else np.zeros(0)
+    arrays = (np.ravel(plain(leaf)) for leaf in leaves(observation))
+    return np.concatenate([np.zeros(0), *(each for each in arrays if each.dtype.kind in "fiu")])

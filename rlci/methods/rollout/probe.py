@@ -1,9 +1,11 @@
 """The states that rollouts begin from, and how to copy and compare observations and actions."""
 
+import math
 import pickle
 import zlib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -72,7 +74,7 @@ def plain(value: Observation | Action) -> Observation | Action:
         return tuple(map(plain, value))
     if value is None or isinstance(value, int | float | str):
         return value
-    array = np.array(value)
+    array = np.array(_on_host(value))
     return array if array.ndim else array.item()
 
 
@@ -82,17 +84,24 @@ def digest(value: Observation) -> int:
         value = tuple(value[key] for key in sorted(value))
     if isinstance(value, tuple | list):
         return zlib.crc32(repr([digest(part) for part in value]).encode())
-    array = np.asarray(value)
+    array = np.asarray(_on_host(value))
     if array.dtype.kind == "f":
         array = array + 0.0  # so that -0.0 is 0.0
     return zlib.crc32(pickle.dumps(value) if array.dtype == object else array.tobytes())
 
 
+def leaves(value: Observation) -> list[Any]:
+    """The arrays and numbers in an observation or a batch. A dict's follow the order of its keys."""
+    if isinstance(value, Mapping):
+        value = [value[key] for key in sorted(value)]
+    if isinstance(value, tuple | list):
+        return [leaf for part in value for leaf in leaves(part)]
+    return [value]
+
+
 def size_of(value: Observation) -> int:
     """How many numbers an observation holds."""
-    if isinstance(value, Mapping | tuple | list):
-        return sum(map(size_of, value.values() if isinstance(value, Mapping) else value))
-    return int(np.size(value))
+    return sum(math.prod(np.shape(leaf)) for leaf in leaves(value))
 
 
 def same(first: Place | Action, second: Place | Action) -> bool:
@@ -107,3 +116,11 @@ def same(first: Place | Action, second: Place | Action) -> bool:
     if any(array.dtype.kind == "f" for array in arrays):
         arrays = [a.astype(np.float32) if a.dtype.kind in "fiub" else a for a in arrays]
     return np.array_equal(arrays[0], arrays[1])
+
+
+def _on_host(value: Any) -> Any:
+    """`value` as NumPy can read it, if it is a tensor."""
+    if not hasattr(value, "detach"):
+        return value
+    value = value.detach().cpu()
+    return (value.float() if "bfloat" in str(value.dtype) else value).numpy()

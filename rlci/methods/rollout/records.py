@@ -110,7 +110,7 @@ class EpisodeRecord(Stateful, kind="episode_record"):
         is_seeded: Whether the seed fixes the starts, so that the episodes of two policies on the
             same seed can be paired by position.
         has_gamma: Whether a discount was given. If not, only the episode return was asked for.
-        first_reward: The mean reward of the first step, in the units of `returns`, if known.
+        first_reward: The median reward of the first step, in the units of `returns`, if known.
         time_limit: The steps after which episodes are truncated, if that is known.
     """
 

@@ -15,8 +15,9 @@ import numpy as np
 from rlci.core.notes import WARNING, Note
 from rlci.core.protocol import FAILED, MINOR, NOT_TESTED, PASSED, Check
 from rlci.core.types import Action, Observation
-from rlci.evaluation.probes.generators import Key, find_generators, own_attributes, seed_of
-from rlci.evaluation.probes.replay import Trajectory, record, replays, step_result
+from rlci.evaluation.generator_search import find_generators, own_attributes
+from rlci.evaluation.seeding import Key, fingerprints, seed_of
+from rlci.evaluation.simulators.trajectories import Trajectory, record, replays, step_result
 from rlci.evaluation.simulators.environments import EnvPool, RolloutEnv
 from rlci.methods.rollout.probe import digest, plain, same
 
@@ -45,13 +46,18 @@ POLICY_CARRIES_OVER = Note(
     "The policy chose other actions when the first episode was played again, so it carries a "
     "memory from one episode into the next.",
     WARNING,
-    "Pass a callable that has a reset() method, which is called at the start of each episode. For "
-    "a function, set one: policy.reset = agent.reset.",
+    "Pass reset=, a function that clears that memory before each episode.",
+)
+SEEDS_ITSELF = Note(
+    "The episodes were identical, whatever their seeds, because reset() seeds a generator with a "
+    "constant. They show one draw of the task, and not its mean.",
+    WARNING,
+    "Seed only through super().reset(seed=seed), and draw from self.np_random.",
 )
 HAS_HIDDEN_MEMORY = (
     "The policy gave other actions for the same observations and seeds, so it has a memory or "
     "randomness of its own. It ran one episode at a time, in this process. If it has a memory, "
-    "give it a reset() method, which is called at the start of each episode."
+    "pass reset=, a function that clears it before each episode."
 )
 
 
@@ -102,6 +108,15 @@ def reset_twice(env: RolloutEnv, seed: int) -> ResetEffect:
         values = (pair for each in parts for pair in own_attributes(each).items())
         counters.append([pair for pair in values if isinstance(pair[1], int | np.integer)])
     return ResetEffect(starts[0] != starts[1], counters[0] != counters[1])
+
+
+def seeds_itself(env: RolloutEnv) -> bool:
+    """Whether resets with two different seeds leave one of its generators in the same state."""
+    states = []
+    for seed in (0, 1):
+        env.reset(seed)
+        states.append(fingerprints(env.all_generators()).items())
+    return not states[0].isdisjoint(states[1])
 
 
 def check_episodes(

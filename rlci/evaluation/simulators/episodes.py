@@ -1,4 +1,4 @@
-"""Running rollouts: plain episodes from the environment's own starts, and rollouts from probes.
+"""Running episodes in single environments, one or several side by side.
 
 A plain episode runs as in any evaluation loop: reset, act until it ends, and add up the rewards.
 That gives the episode return. Where the discounted value ignores the time limit, the same episode
@@ -9,25 +9,20 @@ import math
 from collections import deque
 from collections.abc import Callable, Sequence
 from copy import deepcopy
+from dataclasses import dataclass
 from itertools import count
-from typing import NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from gymnasium.spaces import Box
 
 from rlci.core.options import AUTO, IGNORE, KEEP
 from rlci.core.types import Action, Observation
-from rlci.evaluation.outcomes import (
-    MAX_STEPS,
-    ROUNDING,
-    Outcome,
-    Rollout,
-    horizon,
-    summarize,
-)
+from rlci.evaluation.outcomes import MAX_STEPS, SUCCESS_KEYS, Outcome, endless_episode, horizon, summarize, NEGLIGIBLE_DISCOUNT
 from rlci.evaluation.policies.base import Decision
-from rlci.evaluation.probes.generators import draws_between, fingerprints, reseed, seed_of
-from rlci.evaluation.probes.replay import Trajectory, revisit, step_result, try_fresh_seed
+from rlci.evaluation.seeding import Key, reseed, seed_of
+from rlci.evaluation.simulators.trajectories import Trajectory, step_result
+from rlci.evaluation.policies.actions import as_array
 from rlci.evaluation.simulators.environments import EnvPool, RolloutEnv
 from rlci.evaluation.simulators.time_limits import (
     FIRST_OBSERVATIONS,
@@ -35,19 +30,16 @@ from rlci.evaluation.simulators.time_limits import (
     counts_steps,
     stands_out,
 )
-from rlci.evaluation.visited import StateSample, returns_to_go
-from rlci.methods.rollout.probe import Probe, digest, plain
+from rlci.evaluation.visited import StateSample, return_after_cut_off, returns_to_go
+from rlci.methods.rollout.probe import digest, plain
 from rlci.methods.rollout.records import CUT_OFF, TERMINATED, TRUNCATED
 
-#: An exact rollout is uncertain only by its cut-off tail, so it goes on to this discount, but for
-#: at most this many steps.
-_EXACT_DISCOUNT, _EXACT_STEPS = 1e-7, 5_000
+#: Where rewards grow, a rollout goes on to this discount.
+VANISHING_DISCOUNT = 1e-7
 #: Rewards are still growing if one of the latest few is this many times the discounted mean.
 _GROWTH, _LATEST = 3.0, 10
 #: A rollout whose rewards keep growing is given up after this many horizons.
 _MAX_HORIZONS = 8
-#: A probe that one seed in five reaches is missed this often in a row once in 10^19 times.
-_MAX_TRIES = 200
 #: The states just before a time limit have a known return only if the episode runs a whole
 #: horizon past it. That is done for horizons up to this long: a gamma of about 0.95.
 _AFFORDABLE_HORIZON = 150
@@ -57,7 +49,6 @@ _SPACE_TEST_SPACING = 16
 _VALUE_BATCH = 1_024
 #: A recorded episode keeps this many observations, to test whether the policy has a memory.
 _RECORDED_OBSERVATIONS = 32
-_SUCCESS_KEYS = ("is_success", "success")
 
 
 class Limits(NamedTuple):
@@ -77,8 +68,40 @@ class Limits(NamedTuple):
     refines_exact: bool
 
 
-class _RunningRollout:
-    """One rollout in progress. Making it puts `env` in the state that it begins from."""
+@dataclass(frozen=True)
+class Rollout:
+    """One plain episode to run. A subclass may begin elsewhere than at the environment's start.
+
+    Attributes:
+        key: Fixes its randomness. Rollouts with the same key use common random numbers.
+        member: Which member of a vector environment it runs in.
+        negligible: The discount at which it may be cut off.
+        max_states: The most of its states to keep for `calibration()`.
+        is_recorded: Whether to keep its trajectory, for a replay.
+        action: Its first action. None is the policy's own.
+    """
+
+    is_plain: ClassVar[bool] = True
+
+    key: Key
+    member: int = 0
+    negligible: float = NEGLIGIBLE_DISCOUNT
+    max_states: int = 0
+    is_recorded: bool = False
+    action: Action = None
+
+    def begin(self, slot: int, env: RolloutEnv, pool: EnvPool, limits: Limits) -> "RunningRollout":
+        """Put `env` in the state that it begins from."""
+        return RunningRollout(self, slot, env, pool, limits)
+
+
+class RunningRollout:
+    """One rollout in progress.
+
+    Attributes:
+        has_begun: Whether the state that it begins from was reached.
+        steps_at_limit: The length of its episode, if it has run on past the time limit.
+    """
 
     def __init__(
         self, rollout: Rollout, slot: int, env: RolloutEnv, pool: EnvPool, limits: Limits
@@ -92,11 +115,11 @@ class _RunningRollout:
         self._life_ends: list[int] = []
         #: The fields of the `Outcome` that describe the episode, once it has ended.
         self._episode: dict[str, float | str] = {}
+        self._success_once = math.nan
         self._first_observations: list[Observation] = []
         self.steps_at_limit = 0
         self._is_open_ended = self._is_diverging = self._tests_space = False
         self._negligible = rollout.negligible
-        self._may_refine = limits.refines_exact and rollout.tests_exactness and self._gamma < 1
         #: The states whose values are wanted, by step: the first, a sample, and the last.
         self._has_values, self._states = pool.setup.policy.has_values, None
         if self._has_values or rollout.max_states:
@@ -104,22 +127,18 @@ class _RunningRollout:
         self._bootstrap: tuple[Observation, Action, float] | None = None
         #: The number of steps after which it stops, unless it ends before or needs more.
         self._stop: float = horizon(self._gamma, self._negligible)
-        if rollout.probe is None or self._gamma == 1:
+        if rollout.is_plain or self._gamma == 1:
             self._stop = max(limits.max_steps, self._stop if self._gamma < 1 else 0)
         #: The number of the next step that is recorded or tested. All others take a quick path.
         self._next_special = 0
 
+        self._seed = seed_of(rollout.key)
         self.has_begun = self._go_to_start()
-        self._start = digest(env.observation) if rollout.probe is None else 0
+        self._start = digest(env.observation)
         self._generator = pool.start_policy(slot, rollout.key)
-        self._trajectory = None
+        self.trajectory = None
         if rollout.is_recorded:
-            self._trajectory = Trajectory(seed_of(rollout.key), [], [step_result(env)], [])
-        if rollout.probe is not None:
-            for observation, mask in rollout.probe.history:
-                masks = None if mask is None or not pool.setup.policy.uses_masks else mask[None]
-                pool.setup.policy.act([slot], [deepcopy(observation)], masks)
-            env.reseed(rollout.key)
+            self.trajectory = Trajectory(self._seed, [], [step_result(env)], [])
 
     @property
     def is_cut_off(self) -> bool:
@@ -127,11 +146,7 @@ class _RunningRollout:
         return self._episode.get("ending") == CUT_OFF
 
     def note_generators(self) -> None:
-        """Note the generators' states, once all rollouts that start together have seeded them."""
-        if self.rollout.tests_exactness:
-            self._fingerprints, self._reports_certainty = self._take_fingerprints(), True
-        if self.rollout.is_jittered:
-            self._jitter = np.random.default_rng(seed_of(self.rollout.key))
+        """Called once all rollouts that start together have seeded the generators."""
 
     def step(self, decision: Decision, position: int) -> bool:
         """Take the action at `position` of `decision`, and say whether the rollout goes on."""
@@ -142,6 +157,9 @@ class _RunningRollout:
             rewards.append(env.step(decision.actions[position]))
         else:
             self._special_step(decision, position)
+        if env.info and self._success_once != 1 and not self._episode:
+            success = _success(env.info)
+            self._success_once = self._success_once if math.isnan(success) else success
         if env.terminated or env.truncated:
             return self._goes_past_ending()
         return len(rewards) < self._stop or self._goes_past_stop()
@@ -155,7 +173,6 @@ class _RunningRollout:
     def finish(self) -> None:
         """Read what is needed from the environment, which the next rollout is about to reset."""
         self._steps = self.env.steps - self._steps_before
-        self._is_certain = self.has_begun and self._drew_nothing()
 
     def outcome(self, values: Sequence[float]) -> Outcome:
         """How it went, given the learner's values for `value_queries`."""
@@ -178,7 +195,7 @@ class _RunningRollout:
         visited, is_cut_off = None, self._is_open_ended and not self._bootstrap
         if self._states and self.rollout.max_states:
             if is_cut_off:
-                after_end = (sum(rewards) + sum(bonuses)) / len(rewards) / (1 - gamma)
+                after_end = return_after_cut_off(rewards, self._bonuses or None, gamma)
             to_go = returns_to_go(rewards, self._bonuses or None, gamma, self._life_ends, after_end)
             cut_off_at = len(rewards) if is_cut_off else None
             visited = self._states.visited(values if self._has_values else None, to_go, cut_off_at)
@@ -190,53 +207,43 @@ class _RunningRollout:
             values[0] if self._has_values and not is_state_value else math.nan,
             self._steps,
             **self._episode,  # type: ignore[arg-type]
+            success_once=self._success_once,
+            first_reward=rewards[0],
             start=self._start,
+            seed=self._seed,
             visited=visited,
-            trajectory=self._trajectory,
-            outstanding=(
+            has_run_on=bool(at_limit),
+            stands_out=(
                 (stands_out(rewards, at_limit - 2), stands_out(rewards, at_limit - 1))
                 if at_limit
-                else None
+                else (False, False)
             ),
             has_lost_life=bool(self._life_ends),
             is_bootstrapped=self._bootstrap is not None,
             is_diverging=self._is_diverging,
-            is_certain=self._is_certain,
+            trajectory=self.trajectory,
         )
 
     def _go_to_start(self) -> bool:
-        env, state, key = self.env, self.rollout.probe, self.rollout.key
-        if state is None:
-            env.reset(seed_of(key))
-            return True
-        if state.is_sampled:
-            return any(try_fresh_seed(env, state, (*key, n)) for n in range(_MAX_TRIES))
-        if isinstance(state.place, Probe):
-            return revisit(env, state)
-        restore = self._pool.setup.restore
-        assert restore is not None
-        env.reset(seed_of(key))
-        restore(env.env, plain(state.place))
-        env.observation = plain(state.observation)
-        if self.rollout.action is None:
-            env.info = {}  # the policy must not choose by the mask of the state before
+        self.env.reset(self._seed)
         return True
+
+    def _action(self, chosen: Action) -> Action:
+        """The action of a special step, where the policy has `chosen` one."""
+        return chosen
 
     def _special_step(self, decision: Decision, position: int) -> None:
         """A step that is recorded, disturbed or tested, or whose state is kept."""
-        env, rollout, step = self.env, self.rollout, len(self._rewards)
-        action = decision.actions[position]
-        if step == 0 and rollout.action is not None:
-            action = plain(rollout.action)
-        elif rollout.is_jittered:
-            action = self._jittered(action)
-        if step < FIRST_OBSERVATIONS and self._pool.time_limit:
+        env, step = self.env, len(self._rewards)
+        action = self._action(decision.actions[position])
+        may_run_on = self._pool.time_limit and not self._limits.keeps_limit
+        if step < FIRST_OBSERVATIONS and may_run_on:
             self._first_observations.append(plain(env.observation))
         if self._states and not self._episode:
             inputs = decision.value_inputs
             value_input = None if inputs is None or not self._has_values else inputs[position]
             self._states.offer(step, env.observation, value_input, action)
-        trajectory = None if self._episode or self._life_ends else self._trajectory
+        trajectory = None if self._episode or self._life_ends else self.trajectory
         if trajectory:
             trajectory.actions.append(plain(action))
             if step < _RECORDED_OBSERVATIONS:
@@ -246,32 +253,21 @@ class _RunningRollout:
 
         if trajectory:
             trajectory.results.append(step_result(env, reward))
-        if rollout.tests_exactness and self._reports_certainty:
-            self._reports_certainty = bool(np.all(env.info.get("prob") == 1))
         if self._tests_space and not self._is_in_space():
             raise TimeLimitNeeded("observations leave their space after it")
 
-        if trajectory or rollout.tests_exactness or step + 1 < FIRST_OBSERVATIONS:
+        if trajectory or (may_run_on and step + 1 < FIRST_OBSERVATIONS):
             self._next_special = step + 1
         elif self._states and not self._episode:
             self._next_special = self._states.next_step(step)
         else:
             self._next_special = step + _SPACE_TEST_SPACING if self._tests_space else MAX_STEPS
 
-    def _jittered(self, action: Action) -> Action:
-        space = self._pool.action_space
-        assert isinstance(space, Box)
-        noise = ROUNDING * self._jitter.standard_normal(np.shape(action))
-        # An action at a bound was clipped there, whatever the rounding.
-        is_free = (space.low < action) & (action < space.high)
-        moved = np.clip(action + noise * np.maximum(abs(action), 1), space.low, space.high)
-        return np.where(is_free, moved, action).astype(np.asarray(action).dtype)
-
     def _goes_past_ending(self) -> bool:
         """Whether the rollout goes on, although the environment has just ended the episode."""
         env, limits, length = self.env, self._limits, len(self._rewards)
         if not self._episode:
-            if env.terminated and self.rollout.probe is None and env.go_on_after_lost_life():
+            if env.terminated and self.rollout.is_plain and env.go_on_after_lost_life():
                 self._life_ends.append(length)
                 self._pool.setup.policy.start(self.slot, self._generator)
                 return True
@@ -289,16 +285,13 @@ class _RunningRollout:
         return False
 
     def _end_episode(self, ending: str) -> None:
-        env, score = self.env, self.env.score
-        reports = (np.asarray(env.info[key]) for key in _SUCCESS_KEYS if key in env.info)
-        success = next((float(np.all(x > 0)) for x in reports if x.dtype.kind in "biuf"), math.nan)
-        total = math.fsum(self._rewards)
+        score, total = self.env.score, math.fsum(self._rewards)
         score = total if score is None else score
         self._episode = {
             "episode_return": math.nan if ending == CUT_OFF else score,
             "length": len(self._rewards),
             "ending": ending,
-            "success": success,
+            "success": _success(self.env.info),
             "has_other_rewards": not math.isclose(score, total, rel_tol=1e-6, abs_tol=1e-9),
         }
 
@@ -322,15 +315,9 @@ class _RunningRollout:
         """The planned steps are used up. Say whether more are needed, and plan them."""
         gamma, length = self._gamma, len(self._rewards)
         if gamma == 1:
-            raise ValueError(
-                f"an episode was still going after {length:,} steps, so at gamma 1 its return is "
-                "unknown; wrap the environment in TimeLimit, or use a gamma below 1"
-            )
+            raise endless_episode(length)
         if not self._episode:
             self._end_episode(CUT_OFF)
-        if self._may_refine and self._drew_nothing():
-            self._negligible = min(self._negligible, max(_EXACT_DISCOUNT, gamma**_EXACT_STEPS))
-        self._may_refine = False
         usual = horizon(gamma, self._negligible)
         if length < usual:
             self._stop = usual
@@ -339,7 +326,7 @@ class _RunningRollout:
         rest = gamma**length / (1 - gamma) * max(map(abs, self._rewards[-_LATEST:]))
         is_growing = rest > _GROWTH * self._negligible * size and length < MAX_STEPS
         if is_growing:  # the rewards seen then do not bound the tail, so it must become negligible
-            self._negligible = min(self._negligible, _EXACT_DISCOUNT)
+            self._negligible = min(self._negligible, VANISHING_DISCOUNT)
         self._is_diverging = is_growing and length >= _MAX_HORIZONS * max(usual, _LATEST)
         self._is_open_ended = self._is_diverging or not is_growing
         self._stop = length + max(usual // 8, 1)
@@ -360,25 +347,19 @@ class _RunningRollout:
     def _is_in_space(self) -> bool:
         space, observation = self._pool.observation_space, self.env.observation
         if isinstance(space, Box):  # `contains` also refuses a wider dtype
-            observation = np.asarray(observation, space.dtype)
+            observation = np.asarray(as_array(observation), space.dtype)
         return space.contains(observation)
 
-    def _take_fingerprints(self) -> dict[str, bytes]:
-        return fingerprints(self.env.all_generators() | {"": self._generator})
 
-    def _drew_nothing(self) -> bool:
-        """Whether it is known that no random number has affected the rollout."""
-        if not self.rollout.tests_exactness:
-            return False
-        now, own = self._take_fingerprints(), self.env.own_generators()
-        moved = [name for name in now if now[name] != self._fingerprints.get(name)]
-        if self.rollout.ignores_env_draws or not moved:
-            return set(moved) <= set(own)
-        main = self.env.env.unwrapped.np_random
-        if not self._reports_certainty or any(own.get(name) is not main for name in moved):
-            return False
-        # A toy-text step draws once to pick its outcome, even one whose chance it reports as 1.
-        return draws_between(self._fingerprints[moved[0]], main, len(self._rewards))
+def _success(info: dict[str, Any]) -> float:
+    """1 or 0 as `info` reports a success, or NaN if it does not say."""
+    for key in SUCCESS_KEYS:
+        if key in info:
+            if isinstance(flag := info[key], bool | float | np.bool_ | np.floating):
+                return float(flag > 0)
+            if (flags := as_array(flag)).dtype.kind in "biuf":
+                return float(np.all(flags > 0))
+    return math.nan
 
 
 def run_block(
@@ -402,7 +383,7 @@ def run_block(
     Raises:
         TimeLimitNeeded: If `limits` leave that open, and the task depends on its time limit.
     """
-    waiting, started, running = deque(rollouts), list[_RunningRollout](), list[_RunningRollout]()
+    waiting, started, running = deque(rollouts), list[RunningRollout](), list[RunningRollout]()
     while waiting or running:
         first_new = len(started)
         while waiting and len(running) < width:
@@ -412,7 +393,7 @@ def run_block(
                 break
             slots = {each.slot for each in running}
             slot = next(number for number in count() if number not in slots)
-            started.append(_RunningRollout(waiting.popleft(), slot, env, pool, limits))
+            started.append(waiting.popleft().begin(slot, env, pool, limits))
             running.append(started[-1])
         if len(running) > 1 and len(started) > first_new:
             # Episodes side by side share the global generators. Each start has just seeded those
@@ -426,7 +407,7 @@ def run_block(
         for each in finished or _step_until_one_ends(pool, running, limits):
             each.finish()
             running.remove(each)
-            if each.is_cut_off and each.rollout.probe is None:
+            if each.is_cut_off and each.rollout.is_plain:
                 # The episode return is now unknown anyway, so the rest need not wait for an end.
                 limits = limits._replace(max_steps=0)
             if on_finish:
@@ -435,10 +416,10 @@ def run_block(
 
 
 def _step_until_one_ends(
-    pool: EnvPool, running: list[_RunningRollout], limits: Limits
-) -> list[_RunningRollout]:
+    pool: EnvPool, running: list[RunningRollout], limits: Limits
+) -> list[RunningRollout]:
     slots, envs = [each.slot for each in running], [each.env for each in running]
-    finished: list[_RunningRollout] = []
+    finished: list[RunningRollout] = []
     try:
         while not finished:
             decision = pool.act(slots, envs)
@@ -456,7 +437,7 @@ def _step_until_one_ends(
     return finished
 
 
-def _with_values(pool: EnvPool, finished: list[_RunningRollout]) -> list[Outcome]:
+def _with_values(pool: EnvPool, finished: list[RunningRollout]) -> list[Outcome]:
     """The outcomes, with the learner's values of all the states that were kept."""
     queries = [each.value_queries() for each in finished]
     flat, values = [query for some in queries for query in some], list[float]()

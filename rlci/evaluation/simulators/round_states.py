@@ -1,0 +1,171 @@
+"""Sampling the states that a round of a vector environment visits, with array operations."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from rlci.evaluation.policies.actions import Batch, as_array, map_batch, take
+from rlci.evaluation.policies.base import Decision, Policy
+from rlci.evaluation.visited import EpisodeStates
+from rlci.methods.rollout.probe import leaves, plain, size_of
+from rlci.methods.rollout.visited import MAX_OBSERVATION_SIZE, unflatten
+
+#: The first episode keeps this many of its observations as they were.
+_EXAMPLES = 32
+
+
+def as_rows(batch: Batch) -> np.ndarray | None:
+    """One row for each observation of `batch`, or None if they are not made of numbers."""
+    parts = [as_array(leaf) for leaf in leaves(batch)]
+    if any(part.dtype.kind not in "biuf" for part in parts):
+        return None
+    parts = [part.reshape(len(part), math.prod(part.shape[1:])) for part in parts]
+    return parts[0] if len(parts) == 1 else np.hstack(parts)
+
+
+class _States(NamedTuple):
+    """Sampled states. Each array has one entry for each."""
+
+    slots: np.ndarray
+    steps: np.ndarray
+    returns: np.ndarray
+    predicted: np.ndarray
+    observations: np.ndarray
+
+
+class RoundStates:
+    """The learner's values in a round, and a sample of the states of its first slots.
+
+    Each slot's sample has every `stride`-th step from a random offset, as a `StateSample` has.
+
+    Args:
+        policy: The policy, which may have no values.
+        gamma: The discount.
+        most: The most states to keep of each of the first slots.
+        observations: The round's first observations.
+        generator: Draws the offsets.
+        keeps_examples: Whether the first slot's episode is the first of the evaluation.
+
+    Attributes:
+        stored_numbers: How many numbers of observations it stores at each step.
+    """
+
+    def __init__(
+        self,
+        policy: Policy,
+        gamma: float,
+        most: np.ndarray,
+        observations: Batch,
+        generator: np.random.Generator,
+        keeps_examples: bool,
+    ) -> None:
+        self._policy, self._gamma, self._most = policy, gamma, most
+        self._offsets, self._strides = generator.integers(2**31, size=len(most)), np.ones_like(most)
+        first = plain(take(observations, 0))
+        self._is_narrow = size_of(first) <= MAX_OBSERVATION_SIZE and as_rows(take(observations, slice(1))) is not None
+        self._example = first if keeps_examples and self._is_narrow else None
+        # The learner is asked about any slot whose episode is truncated, so it needs them all.
+        self._rows = slice(None if policy.has_values else len(most))
+        self._stores = policy.has_values or self._is_narrow
+        self.stored_numbers = size_of(take(observations, self._rows)) if self._stores else 0
+        self._observations: list[Batch] = []
+        self._inputs: list[tuple[Batch, Batch]] = []
+        self._kept: _States | None = None
+        #: Sums of the rewards, and of their weights, that favour the later steps.
+        self._late_rewards, self._late_weights = np.zeros((2, len(most)))
+
+    def store(self, observations: Batch, decision: Decision) -> None:
+        """Copy what the policy saw and did, before the simulator overwrites it."""
+        if not self._stores:
+            return
+        if type(observations) is np.ndarray:
+            copied = observations[self._rows].copy()
+        else:
+            copied = _copied(take(observations, self._rows))
+        self._observations.append(copied)
+        if self._policy.has_values:
+            inputs = copied if decision.value_inputs is None else _copied(decision.value_inputs)
+            self._inputs.append((inputs, _copied(decision.actions)))
+
+    def latest_values(self, slots: np.ndarray | slice) -> np.ndarray:
+        """The learner's values of the states and actions that were stored last, in some slots."""
+        return np.ravel(self._policy.batch_values(*take(self._inputs[-1], slots)))
+
+    def add(
+        self, start: int, rewards: np.ndarray, bonuses: np.ndarray | None, lengths: np.ndarray
+    ) -> None:
+        """Sample the steps that were stored, the first of which was step `start`.
+
+        Args:
+            rewards, bonuses: The learner's, with a row for each step, and 0 after a slot's end.
+            lengths: The steps of each slot's episode so far.
+        """
+        count, steps = len(self._most), np.arange(start, start + len(rewards))
+        paid = rewards[:, :count] if bonuses is None else (rewards + bonuses)[:, :count]
+        ahead = steps - steps[:, None]
+        to_go = np.triu(self._gamma ** np.abs(ahead)) @ paid
+        is_running, weights = steps[:, None] < lengths[:count], (steps + 1.0) ** 3
+        self._late_rewards += weights @ paid
+        self._late_weights += weights @ is_running
+        needed = np.maximum(lengths[:count] / self._most, 1)
+        self._strides = 2 ** np.ceil(np.log2(needed)).astype(int)
+
+        rows, slots = np.nonzero(is_running & self._has(steps[:, None], slice(None)))
+        returns = to_go[rows, slots] - (0 if bonuses is None else bonuses[rows, slots])
+        predicted, observations = np.zeros(len(rows)), np.zeros((len(rows), 0))
+        if self._policy.has_values and len(rows):
+            predicted = np.ravel(self._policy.batch_values(*_gathered(self._inputs, rows, slots)))
+        if self._is_narrow:
+            observations = as_rows(_gathered(self._observations, rows, slots))  # type: ignore[assignment]
+        new = _States(slots, steps[rows], returns, predicted, observations)
+        if (old := self._kept) is not None:
+            old.returns[:] += self._gamma ** (start - old.steps) * to_go[0, old.slots]
+            stays = self._has(old.steps, old.slots)
+            new = _States(*(np.concatenate([a[stays], b]) for a, b in zip(old, new, strict=True)))
+        self._kept, self._observations, self._inputs = new, [], []
+
+    def episodes(self, lengths: np.ndarray, is_cut_off: np.ndarray) -> list[EpisodeStates]:
+        """The sample of each of the first slots, given which episodes were stopped too soon."""
+        assert self._kept is not None
+        order, count = np.argsort(self._kept.slots, kind="stable"), len(self._most)
+        slots, steps, returns, predicted, observations = (each[order] for each in self._kept)
+        if is_cut_off.any():
+            rest = self._late_rewards / self._late_weights / (1 - self._gamma)
+            returns += (is_cut_off[:count] * rest)[slots] * self._gamma ** (lengths[slots] - steps)
+        edges = np.searchsorted(slots, np.arange(count + 1)).tolist()
+        cut_offs, strides = (lengths * is_cut_off)[:count].tolist(), self._strides.tolist()
+        episodes = [
+            EpisodeStates(
+                steps[rows],
+                predicted[rows] if self._policy.has_values else None,
+                returns[rows],
+                observations[rows] if self._is_narrow else None,
+                {},
+                strides[slot],
+                cut_offs[slot] or None,
+            )
+            for slot, rows in enumerate(map(slice, edges, edges[1:]))
+        ]
+        if self._example is not None:
+            chosen = range(0, edges[1], math.ceil(edges[1] / _EXAMPLES))
+            episodes[0].examples.update(zip(chosen, unflatten(observations[chosen], self._example), strict=True))
+        return episodes
+
+    def _has(self, steps: np.ndarray, slots: np.ndarray | slice) -> np.ndarray:
+        # The strides are powers of two, so this is the remainder.
+        return (steps - self._offsets[slots]) & (self._strides[slots] - 1) == 0
+
+
+def _copied(batch: Batch) -> Batch:
+    return map_batch(lambda part: np.array(as_array(part)), batch)
+
+
+def _gathered(batches: list[Batch], rows: np.ndarray, slots: np.ndarray) -> Batch:
+    """One batch with the entry of each of `slots`, from the batch at the same place in `rows`."""
+    first = batches[0]
+    if isinstance(first, np.ndarray):
+        return np.array(batches)[rows, slots]
+    keys = list(first) if isinstance(first, dict) else range(len(first))
+    parts = [_gathered([each[key] for each in batches], rows, slots) for key in keys]
+    return dict(zip(keys, parts, strict=True)) if isinstance(first, dict) else tuple(parts)

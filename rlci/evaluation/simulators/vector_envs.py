@@ -1,0 +1,377 @@
+"""The vector environments of several libraries, behind one set of calls.
+
+Each is stepped as a plain loop would step it. Meanwhile its recording wrappers are bypassed, its
+normalizers are frozen, and its rewards are also read beneath the wrappers that change them.
+"""
+
+import copy
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorWrapper
+from gymnasium.wrappers.utils import RunningMeanStd
+
+from rlci.core.libraries import comes_from
+from rlci.core.masks import MASK_KEY
+from rlci.core.notes import SCOPE, WARNING, Note
+from rlci.evaluation.outcomes import SUCCESS_KEYS
+from rlci.evaluation.policies.actions import Batch, as_array
+from rlci.evaluation.simulators.sources import is_vec_env, single_spaces
+from rlci.evaluation.simulators.wrapper_chain import (
+    MIN_NORMALIZER_COUNT,
+    OBSERVATION_STATISTICS,
+    REWARD_STATISTICS,
+    UNTRAINED_OBSERVATIONS,
+    NormalizerStatistics,
+    is_bypassed,
+    is_training_aid,
+)
+
+_SB3 = "stable_baselines3.common.vec_env"
+_SB3_RECORDERS = (f"{_SB3}.vec_monitor", f"{_SB3}.vec_video_recorder")
+_MONITORS = {"Monitor", "RecordEpisodeStatistics", "VecMonitor"}
+#: Wrappers of the members that change rewards for the learner's sake, and one that ends episodes.
+_REWARD_AIDS, _LIFE_AID = {"NormalizeReward", "ClipReward", "ClipRewardEnv"}, "EpisodicLifeEnv"
+
+
+class Step(NamedTuple):
+    """What a step gave. Only the observations stay in the simulator's own array library.
+
+    Attributes:
+        rewards: As the learner gets them.
+        scores: The task's own rewards, if wrappers make them differ.
+        ended, terminated: Whether each slot's episode ended, and whether the task ended it.
+        info: A dict of arrays, or a dict for each slot.
+    """
+
+    observations: Batch
+    rewards: np.ndarray
+    scores: np.ndarray | None
+    ended: np.ndarray
+    terminated: np.ndarray
+    info: Any
+
+
+class _FrozenStatistics(RunningMeanStd):
+    """A normalizer's statistics, which no observation moves. A worker process can be sent one."""
+
+    def __init__(self, statistics: RunningMeanStd) -> None:
+        vars(self).update(vars(statistics))
+
+    def update(self, x: np.ndarray) -> None:
+        pass
+
+
+class _RewardTap:
+    """Stands between two wrappers, and keeps the rewards that pass."""
+
+    def __init__(self, env: Any) -> None:
+        self._env, self.rewards = env, np.zeros(0)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._env, name)
+
+    def step(self, actions: Batch) -> tuple[Any, ...]:
+        return self._tapped(self._env.step(actions))
+
+    def step_wait(self) -> tuple[Any, ...]:
+        return self._tapped(self._env.step_wait())
+
+    def _tapped(self, result: tuple[Any, ...]) -> tuple[Any, ...]:
+        self.rewards = as_array(result[1]).flatten()  # a copy, as a wrapper may change them
+        return result
+
+
+class SteppedEnv:
+    """A vector environment with Gymnasium's `reset` and `step`, whatever its class.
+
+    That includes EnvPool's, and tasks in the style of Isaac Lab. Step it only within `borrowed`.
+
+    Attributes:
+        slots: The number of its environments.
+        step_limit: The steps after which it truncates an episode, if its spec says.
+        reward_wrappers: The names of the wrappers that change rewards for the learner.
+        reward_statistics: Those of a normalizer that scales the learner's rewards, if any.
+    """
+
+    #: The attribute in which a wrapper holds the next layer.
+    _INNER = "env"
+
+    def __init__(self, env: Any) -> None:
+        self.env, self.spaces = env, single_spaces(env)
+        #: The wrappers, outermost first, and what is inside them.
+        self._chain, self._base = [], env
+        while self._is_wrapper(self._base):
+            self._chain.append(self._base)
+            self._base = getattr(self._base, self._INNER)
+        self.slots = int(self._base.num_envs)
+        self._spec = getattr(self._base, "spec", None)
+        self.step_limit: int | None = getattr(self._spec, "max_episode_steps", None)
+        if getattr(self._base, "batch_size", self.slots) not in (self.slots, ()) or self._settings().get(
+            "batch_size", self.slots
+        ) not in (0, self.slots):
+            raise ValueError(
+                "env steps only some of its environments at a time, which favours the quick ones; "
+                "make it with batch_size equal to num_envs"
+            )
+        #: The class names of the first member's wrappers, outermost first.
+        self._member_wrappers = self._read_member_wrappers()
+        self.reward_wrappers = [
+            *(type(each).__name__ for each in self._chain[: self._outside_the_task()] if not _is_recorder(each)),
+            *(name for name in self._member_wrappers if name in _REWARD_AIDS),
+        ]
+        self.reward_statistics: RunningMeanStd | None = None
+        self._is_untrained = False
+        mode = (getattr(self._base, "metadata", None) or {}).get("autoreset_mode")
+        self._needs_resets = getattr(mode, "value", mode) == "Disabled"
+        self._outermost, self._tap = env, None
+
+    @contextmanager
+    def borrowed(self, statistics: NormalizerStatistics) -> Iterator[None]:
+        """Rearrange the wrappers, and give normalizers these `statistics`, for a while."""
+        with ExitStack() as undo:
+
+            def change(layer: object, name: str, value: object) -> None:
+                undo.callback(setattr, layer, name, getattr(layer, name))
+                setattr(layer, name, value)
+
+            self._is_untrained, inner, self._tap = False, self._base, None
+            outside = self._outside_the_task()
+            for position, layer in reversed(list(enumerate(self._chain))):
+                if _is_recorder(layer):
+                    continue
+                if position < outside and self._tap is None:
+                    inner = self._tap = _RewardTap(inner)
+                change(layer, self._INNER, inner)
+                if comes_from(layer, f"{_SB3}.vec_normalize"):
+                    change(layer, "training", False)
+                    change(layer, "norm_reward", False)  # a model's values are scaled back instead
+                else:
+                    for name in vars(layer).keys() & {OBSERVATION_STATISTICS, REWARD_STATISTICS}:
+                        change(layer, name, self._frozen(name, getattr(layer, name), statistics))
+                inner = layer
+            self._outermost = inner
+            for name in (OBSERVATION_STATISTICS, REWARD_STATISTICS):
+                if self._members_have(name):
+                    own = self._ask_members("get_wrapper_attr", name)
+                    undo.callback(self._hand_back, name, own)
+                    self._set_members(name, [self._frozen(name, each, statistics) for each in own])
+            self._has_mask_method = self._members_have("action_masks")
+            # A seeded reset replaces both, and Gymnasium has no public way to set the seed.
+            for name in ("_np_random", "_np_random_seed"):
+                if getattr(self._base, name, None) is not None:
+                    change(self._base, name, copy.deepcopy(getattr(self._base, name)))
+            yield
+
+    def reset(self, seed: int) -> tuple[Batch, Any]:
+        """Begin an episode in every slot."""
+        result = self._outermost.reset(seed=seed)
+        if not isinstance(result, tuple) or len(result) != 2:
+            raise TypeError(
+                "env's reset must return (observations, info), as in Gymnasium; wrap it in a "
+                "gymnasium.vector.VectorEnv whose step also returns terminated and truncated"
+            )
+        return result
+
+    def step(self, actions: Batch) -> Step:
+        """Step every slot."""
+        observations, rewards, terminated, truncated, info = self._outermost.step(actions)
+        if type(rewards) is not np.ndarray or type(terminated) is not np.ndarray or rewards.ndim > 1:
+            rewards, terminated, truncated = (
+                as_array(each).ravel() for each in (rewards, terminated, truncated)
+            )
+        ended = np.logical_or(terminated, truncated)
+        if self._needs_resets and ended.any():
+            # This step's info is still to be read, so the new starts' masks are added to a copy.
+            observations, new = self._outermost.reset(options={"reset_mask": ended.copy()})
+            if isinstance(new, Mapping) and MASK_KEY in new and MASK_KEY in info:
+                info = {**info, MASK_KEY: np.where(ended[:, None], new[MASK_KEY], info[MASK_KEY])}
+        scores = self._tap.rewards if self._tap else None
+        return Step(observations, rewards, scores, ended, terminated, info)
+
+    def masks(self, observations: Batch, info: Any) -> np.ndarray | None:
+        """Which actions each slot allows, if it says."""
+        found = info.get(MASK_KEY) if isinstance(info, Mapping) else None
+        if found is None and isinstance(observations, Mapping):
+            found = observations.get(MASK_KEY)
+        if found is None and self._has_mask_method:
+            found = self._ask_members("action_masks")
+        elif found is None and callable(getattr(type(self._base), "action_masks", None)):
+            found = self._base.action_masks()
+        elif found is None and isinstance(info, list | tuple) and any(MASK_KEY in i for i in info):
+            shown = next(each[MASK_KEY] for each in info if MASK_KEY in each)
+            found = [each.get(MASK_KEY, np.ones_like(shown)) for each in info]
+        if found is None:
+            return None
+        masks = as_array(found).reshape(self.slots, -1) != 0
+        # A slot whose episode has ended may allow nothing, but it must still be given an action.
+        return masks | ~masks.any(axis=1, keepdims=True)
+
+    def successes(self, step: Step) -> np.ndarray | None:
+        """1 or 0 for each slot that reports a success or none, NaN for the others; or None."""
+        for key in SUCCESS_KEYS:
+            if (flags := self._read(step, key)) is not None:
+                return np.where(np.isnan(flags), np.nan, flags > 0)
+        return None
+
+    def monitored_returns(self, step: Step) -> np.ndarray | None:
+        """The returns that the members' own monitors report at this step, if they have any."""
+        is_monitored = not _MONITORS.isdisjoint(self._member_wrappers)
+        return self._read(step, "episode", "r") if is_monitored else None
+
+    def findings(self, largest_reward: float) -> tuple[list[Note], list[Note]]:
+        """Reasons to think that its returns are not the task's scores, and lesser notes."""
+        findings, notes = [UNTRAINED_OBSERVATIONS] * self._is_untrained, []
+        names, settings = self._member_wrappers, self._settings()
+        aids = [n for n, name in enumerate(names) if name in _REWARD_AIDS]
+        if aids and _MONITORS.isdisjoint(names[aids[-1] :]):
+            finding = f"The members' {names[aids[-1]]} changes the rewards, so the return is no score."
+            remedy = "Leave it out for the evaluation, or put RecordEpisodeStatistics inside it."
+            findings.append(Note(finding, WARNING, remedy))
+        if _LIFE_AID in names or settings.get("episodic_life"):
+            finding = "An episode ends at each lost life, so the return is not the game's score."
+            remedy = "Make the environment without episodic life for the evaluation."
+            findings.append(Note(finding, WARNING, remedy))
+        # AtariVectorEnv clips rewards by default, and does not keep its settings.
+        is_atari = comes_from(self._base, "ale_py")
+        is_clipped = settings.get("reward_clipping", is_atari) or settings.get("reward_clip")
+        if is_clipped and largest_reward <= 1:
+            finding = "The emulator may clip rewards to 1, so the return may not be the game's score."
+            remedy = "Set reward_clip to False."
+            if is_atari:
+                remedy = "Make the environment with gym.make_vec, and reward_clipping set to False."
+            findings.append(Note(finding, WARNING, remedy))
+        elif is_atari and not settings:
+            notes.append(Note("An episode is a whole game, unless episodic_life is set.", SCOPE))
+        return findings, notes
+
+    def _is_wrapper(self, layer: object) -> bool:
+        return isinstance(layer, VectorWrapper | gym.Wrapper)
+
+    def _settings(self) -> Mapping[str, Any]:
+        """What it was made with, as far as Gymnasium's spec or EnvPool's config tells."""
+        if comes_from(self._base, "envpool"):
+            return self._base.config
+        return getattr(self._spec, "kwargs", None) or {}
+
+    def _outside_the_task(self) -> int:
+        """How many of the outermost wrappers lie outside a monitor, or at or outside an aid."""
+        numbered = list(enumerate(self._chain))
+        monitor = next((n for n, each in numbered if type(each).__name__ in _MONITORS), 0)
+        return max([monitor, *(n + 1 for n, each in numbered if is_training_aid(each))])
+
+    def _frozen(
+        self, name: str, own: RunningMeanStd, statistics: NormalizerStatistics
+    ) -> RunningMeanStd:
+        frozen = _FrozenStatistics(statistics.get(name, own))
+        if name == REWARD_STATISTICS:
+            self.reward_statistics = frozen
+        else:
+            self._is_untrained |= frozen.count < MIN_NORMALIZER_COUNT
+        return frozen
+
+    def _read(self, step: Step, *keys: str) -> np.ndarray | None:
+        """The numbers at `keys` in a step's info, with NaN for a slot that has none; or None."""
+        info = step.info
+        if not isinstance(info, Mapping):
+            if not any(keys[0] in each for each in info):
+                return None
+            found = (_nested(each, keys) for each in info)
+            return np.array([np.nan if each is None else np.min(each) for each in found], float)
+        values = self._column(info, keys)
+        # Where a slot was reset within the step, the info of its last step lies one level down.
+        if "final_info" in info and isinstance(final := info["final_info"], Mapping):
+            last = self._column(final, keys)
+            if values is not None or last is not None:
+                pair = (np.nan if each is None else each for each in (last, values))
+                return np.where(step.ended, *pair)
+        return values
+
+    def _column(self, info: Mapping[str, Any], keys: tuple[str, ...]) -> np.ndarray | None:
+        if keys[0] not in info or (found := _nested(info, keys)) is None:
+            return None
+        values = as_array(found)
+        if values.dtype.kind not in "biuf" or values.shape[:1] != (self.slots,):
+            return None
+        values = values.reshape(self.slots, -1).min(axis=1).astype(float)
+        is_given = info.get(f"_{keys[0]}")
+        return values if is_given is None else np.where(as_array(is_given), values, np.nan)
+
+    def _has_members(self) -> bool:
+        return isinstance(self._base, SyncVectorEnv | AsyncVectorEnv)
+
+    def _ask_members(self, method: str, *arguments: object) -> list[Any]:
+        return list(self._base.call(method, *arguments))
+
+    def _set_members(self, name: str, values: list[Any]) -> None:
+        self._base.set_attr(name, values)
+
+    def _members_have(self, name: str) -> bool:
+        # A worker process crashes if it is asked for a missing attribute.
+        return self._has_members() and all(self._ask_members("has_wrapper_attr", name))
+
+    def _hand_back(self, name: str, values: list[Any]) -> None:
+        # If a worker has crashed, its own error is the one to report.
+        with suppress(OSError, EOFError, AttributeError, gym.error.Error):
+            self._set_members(name, values)
+
+    def _read_member_wrappers(self) -> list[str]:
+        # The text of a wrapped environment, as in "<TimeLimit<CartPoleEnv>>", is all that a worker
+        # process can be asked for without sending the environment itself.
+        return re.findall(r"<(\w+)(?=<)", self._ask_members("__str__")[0]) if self._has_members() else []
+
+
+class SteppedVecEnv(SteppedEnv):
+    """A Stable-Baselines3 `VecEnv`."""
+
+    _INNER = "venv"
+
+    def reset(self, seed: int) -> tuple[Batch, Any]:
+        """Begin an episode in every slot. Some, such as SuperSuit's, take no seed."""
+        with suppress(AttributeError, NotImplementedError):
+            self._outermost.seed(seed)
+        observations = self._outermost.reset()
+        return observations, vars(self._base).get("reset_infos") or []
+
+    def step(self, actions: Batch) -> Step:
+        """Step every slot."""
+        observations, rewards, ended, infos = self._outermost.step(actions)
+        ended = as_array(ended).astype(bool)
+        terminated = ended.copy()
+        for slot in np.flatnonzero(ended):
+            terminated[slot] = not infos[slot].get("TimeLimit.truncated")
+        scores = self._tap.rewards if self._tap else None
+        return Step(observations, as_array(rewards).ravel(), scores, ended, terminated, infos)
+
+    def _is_wrapper(self, layer: object) -> bool:
+        inner = vars(layer).get("venv")
+        return is_vec_env(layer) and is_vec_env(inner)
+
+    def _has_members(self) -> bool:
+        return comes_from(self._base, f"{_SB3}.dummy_vec_env", f"{_SB3}.subproc_vec_env")
+
+    def _ask_members(self, method: str, *arguments: object) -> list[Any]:
+        return self._base.env_method(method, *arguments)
+
+    def _set_members(self, name: str, values: list[Any]) -> None:
+        for slot, value in enumerate(values):
+            self._base.env_method("set_wrapper_attr", name, value, indices=slot)
+
+
+def stepped(env: Any) -> SteppedEnv:
+    """`env`, which is any vector environment, behind these calls."""
+    return SteppedVecEnv(env) if is_vec_env(env) else SteppedEnv(env)
+
+
+def _is_recorder(layer: object) -> bool:
+    return is_bypassed(layer) or comes_from(layer, *_SB3_RECORDERS)
+
+
+def _nested(info: Any, keys: tuple[str, ...]) -> Any:
+    for key in keys:
+        info = info.get(key) if isinstance(info, Mapping) else None
+    return info
