@@ -1,5 +1,6 @@
 """The flags of `rlci evaluate`."""
 
+from enum import Enum
 from pathlib import Path
 from typing import Annotated
 
@@ -7,6 +8,13 @@ from typer import Argument, Option
 
 from rlci.cli import options
 from rlci.cli.options import SharedFlags, with_shared_flags
+
+
+class Statistic(str, Enum):
+    """What a comparison of two models gives an interval for."""
+
+    mean = "mean"
+    win_rate = "win_rate"
 
 
 @with_shared_flags
@@ -40,7 +48,8 @@ def evaluate(
     ] = None,
     gamma: Annotated[
         float | None,
-        Option(metavar="FLOAT", help="The discount; 1 for episode returns. [default: the model's]"),
+        Option(metavar="FLOAT", help="The discount, for the discounted value and the critic's error. [default: none, "
+            "for the episode return alone; with --probes, the model's]"),
     ] = None,
     greedy: Annotated[
         bool | None,
@@ -59,12 +68,20 @@ def evaluate(
             min=0,
             metavar="COUNT",
             help="How many visited states get intervals for Q; 0 runs plain episodes only. "
-            "[default: up to 8]",
+            "[default: up to 8 with --gamma]",
         ),
     ] = None,
     until_half_width: Annotated[
         float | None, Option(metavar="FLOAT", help="Add rollouts until intervals are this narrow.")
     ] = None,
+    statistic: Annotated[
+        Statistic,
+        Option(help="With --against: the difference of the means, or how often MODEL.zip wins."),
+    ] = Statistic.mean,
+    until_decided: Annotated[
+        bool,
+        Option("--until-decided", help="With --against: stop once one model is clearly better."),
+    ] = False,
     frame_stack: Annotated[
         int, Option(min=1, metavar="COUNT", help="The frames that VecFrameStack held in training.")
     ] = 1,
@@ -106,5 +123,9 @@ def evaluate(
         "jobs": jobs,
         "scheduler": scheduler,
     }
+    if statistic != Statistic.mean or until_decided:
+        if len(model) > 1 or not against:
+            raise ValueError("--statistic and --until-decided need one model and one --against")
+        keywords |= {"statistic": statistic.value, "until_decided": until_decided}
     display = Display(level, simultaneous, output_format, rows, plot, report)
     run_evaluation(model, against or [], setup, keywords, shared, display)

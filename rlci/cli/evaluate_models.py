@@ -31,9 +31,14 @@ from rlci.monitor.summary import Summary, summarize_alone, summarize_difference
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecFrameStack, VecNormalize
 
-from rlci.evaluation.policies.sb3_model import adapt
+from rlci.evaluation.prepare_sb3 import adapt
 
 EnvFactory = Callable[[], gym.Env]
+
+_BEST_OF_MANY = (
+    "The best of these scores too high on the episodes that chose it: evaluate it again with "
+    "another seed=."
+)
 
 
 class TrainingSetup(NamedTuple):
@@ -109,8 +114,8 @@ def run_evaluation(
                 "compare them, use --against",
                 stacklevel=1,
             )
-    if gamma is None:
-        gamma = _common_gamma(models) if is_one_agent else 1.0
+    if gamma is None and probes is not None and is_one_agent:
+        gamma = _common_gamma(models)
     policies = [
         _as_policy(model, _wrap(DummyVecEnv([make]), setup.frame_stack, normalizer), gamma, greedy)
         for model, normalizer in zip(models, normalizers, strict=True)
@@ -138,7 +143,8 @@ def run_evaluation(
 
     settings = {"model": ", ".join(map(str, paths)), "env_id": setup.env_id, "gamma": gamma}
     settings |= {"against": ", ".join(map(str, against))} if against else {}
-    title = f"{' against '.join(names)} on {setup.env_id}, gamma {gamma:g}, seed {keywords['seed']}"
+    discount = "" if gamma is None else f", gamma {gamma:g}"
+    title = f"{' against '.join(names)} on {setup.env_id}{discount}, seed {keywords['seed']}"
     display.show(source, title, settings | {"seed": keywords["seed"]})
 
 
@@ -169,7 +175,7 @@ def _common_gamma(models: Sequence[BaseAlgorithm]) -> float:
 
 
 def _evaluate_each(
-    policies: Sequence[Policy], make: EnvFactory, gamma: float, keywords: dict[str, Any]
+    policies: Sequence[Policy], make: EnvFactory, gamma: float | None, keywords: dict[str, Any]
 ) -> list[Evaluation]:
     """Plain episodes of each policy.
 
@@ -186,11 +192,11 @@ def _over_runs(
     evaluations: list[Evaluation],
     paths: list[Path],
     against: list[Path],
-    gamma: float,
+    gamma: float | None,
     keywords: dict[str, Any],
 ) -> _ComputedInterval:
     """The interval for an algorithm, or for the difference of two, with each model's own score."""
-    quantity = "episode_return" if gamma == 1 else "policy_value"
+    quantity = "episode_return" if gamma in (None, 1) else "policy_value"
     runs, others = evaluations[: len(paths)], evaluations[len(paths) :]
     level, limits = keywords["level"], keywords.get("return_range")
     result = across_runs(runs, others or None, level, quantity=quantity, score_range=limits)
@@ -202,13 +208,13 @@ def _over_runs(
         for path, score in zip(paths + against, scores, strict=True)
     )
     *findings, advice = summary.lines
-    summary = replace(summary, lines=(*findings, f"Each model's mean: {listed}.", advice))
+    summary = replace(summary, lines=(*findings, f"Each model's mean: {listed}.", _BEST_OF_MANY, advice))
     return _ComputedInterval(
         result, summary, "difference" if against else "mean over runs", compared
     )
 
 
-def _as_policy(model: BaseAlgorithm, env: VecEnv, gamma: float, greedy: bool | None) -> Policy:
+def _as_policy(model: BaseAlgorithm, env: VecEnv, gamma: float | None, greedy: bool | None) -> Policy:
     """The model as a policy that preprocesses observations as `env` does. This closes `env`."""
     try:
         with closing(env):

@@ -6,9 +6,9 @@ from rlci.core.options import AUTO, DEFAULT_POINTS, documents_options
 from rlci.core.types import Range
 from rlci.core.workers import cluster
 from rlci.evaluation.evaluator import Evaluator
-from rlci.evaluation.probes.plan import MAX_PROBES
 from rlci.evaluation.plans import check_rollouts
 from rlci.evaluation.policies.base import AnyPolicy, Reset, Restore, Values
+from rlci.evaluation.probes.plan import MAX_PROBES
 from rlci.evaluation.probes.targets import RolloutTargets
 from rlci.evaluation.progress import Progress, ProgressLines
 from rlci.evaluation.result import Evaluation

@@ -75,6 +75,21 @@ def test_evaluate_gives_what_the_functions_do(cli):
     assert "can run code" in " ".join(cli("evaluate", "--help")[1].split())
 
 
+def test_without_gamma_only_the_episode_return_is_measured(cli):
+    env = DummyVecEnv([lambda: gym.make("CartPole-v1")])
+    (good := balancing_model(env)).save("a"), (bad := balancing_model(env, 1.0)).save("b")
+    command = ("evaluate", "a.zip", "--env", "CartPole-v1", "--format", "json", "--rollouts", 30)
+    shown = parsed(cli(*command))
+    expected = rlci.evaluate(good, "CartPole-v1", rollouts=30).episode_return()
+    assert shown["episode_return"]["estimate"] == expected.estimate
+    assert shown["calibration_bias"] is None and shown["settings"]["gamma"] is None
+    assert not any("iscount" in line or "gamma" in line for line in shown["summary"])
+    shown = parsed(cli(*command, "--against", "b.zip", "--statistic", "win_rate", "--until-decided"))
+    keywords = {"statistic": "win_rate", "until_decided": True, "rollouts": 30}
+    expected = rlci.compare(good, bad, "CartPole-v1", **keywords)
+    assert shown["intervals"][0]["low"] == expected.low > 0.5
+
+
 @pytest.mark.parametrize("stack_first", [True, False])
 def test_evaluate_takes_the_wrappers_of_training(cli, stack_first):
     inner = DummyVecEnv([lambda: gym.make("CartPole-v1")])
@@ -199,7 +214,8 @@ def test_an_ars_model_has_a_return_and_no_values(cli):
         ("evaluate text.zip --env CartPole-v1", "model.save"),
         ("evaluate damaged.zip --env CartPole-v1", "cannot open"),
         ("evaluate a.zip --env Acrobot-v1", "actions"),
-        ("evaluate a.zip --env CartPole-v1 --against b.zip", "--gamma"),
+        ("evaluate a.zip --env CartPole-v1 --against b.zip --probes 0", "--gamma"),
+        ("evaluate a.zip --env CartPole-v1 --until-decided", "--against"),
         ("evaluate a.zip --env CartPole-v1 --vec-normalize text.zip", "VecNormalize.save"),
         ("evaluate a.zip b.zip --env CartPole-v1 --against b.zip", "repeat --against"),
         ("evaluate a.zip ./a.zip --env CartPole-v1", "given twice"),

@@ -13,8 +13,9 @@ from rollout_envs import Entropy, GlobalNumpy, Steady, Still, Walk, brief_checks
 
 import rlci
 from rlci.core.options import Options
-from rlci.evaluation import plans, progress, runner
+from rlci.evaluation import plans, progress
 from rlci.evaluation.evaluator import Evaluator, TrainingReturns
+from rlci.evaluation.simulators import base
 from rlci.wrappers import CIWrapper
 
 TimeLimit = gym.wrappers.TimeLimit
@@ -243,7 +244,7 @@ def test_equal_episodes_are_never_exact():
 
 
 def test_an_episode_that_never_ends_has_a_value_but_no_episode_return(monkeypatch):
-    monkeypatch.setattr(runner, "ENDLESS_STEPS", 300)
+    monkeypatch.setattr(base, "ENDLESS_STEPS", 300)
     check = run(Steady(), 0.5)
     assert check.policy_value().estimate == pytest.approx(2) and check.steps < 1_000
     assert set(check.episodes()["ending"]) == {"cut off"}

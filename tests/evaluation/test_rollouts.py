@@ -12,8 +12,8 @@ import rlci
 from rlci.agents import LinearQ, SoftQ, TabularQ
 from rlci.core.options import Options
 from rlci.envs import solve
-from rlci.evaluation import runner
 from rlci.evaluation.evaluator import Evaluator
+from rlci.evaluation.simulators import base
 
 from support import assert_same, value_iteration
 
@@ -120,7 +120,7 @@ def test_growing_rewards_are_followed_or_flagged():
 
 
 def test_an_endless_episode_at_gamma_1_is_refused(monkeypatch):
-    monkeypatch.setattr(runner, "MAX_STEPS", 500)
+    monkeypatch.setattr(base, "MAX_STEPS", 500)
     with pytest.raises(ValueError, match=r"still going after 500 steps.*TimeLimit"):
         rlci.evaluate(idle, Steady(), 1)
 

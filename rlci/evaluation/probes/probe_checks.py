@@ -11,12 +11,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from rlci.core.protocol import FAILED, MINOR, NOT_TESTED, PASSED, Check
-from rlci.evaluation.simulators.episode_checks import HAS_HIDDEN_MEMORY, check_policy
 from rlci.evaluation.outcomes import horizon
 from rlci.evaluation.probes.generators import count_draws
 from rlci.evaluation.seeding import Key, fingerprints, reseed, seed_of
-from rlci.evaluation.simulators.trajectories import Trajectory, record, repeats, replays, step_result
 from rlci.evaluation.simulators.environments import EnvPool, RolloutEnv
+from rlci.evaluation.simulators.episode_checks import HAS_HIDDEN_MEMORY, check_policy
+from rlci.evaluation.simulators.trajectories import (
+    Trajectory,
+    record,
+    repeats,
+    replays,
+    step_result,
+)
 from rlci.methods.rollout.probe import digest, plain, size_of
 
 REPLAY, CONTROL, HIDDEN_STATE = "replay", "control of randomness", "no hidden state"

@@ -2,15 +2,14 @@
 
 from copy import deepcopy
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import numpy as np
-from gymnasium.spaces import Discrete
 
-from rlci.core.types import Action, Observation
+from rlci.core.types import Observation
 from rlci.evaluation.seeding import Key, seed_of
-from rlci.evaluation.simulators.environments import EnvPool, RolloutEnv
+from rlci.evaluation.simulators.environments import RolloutEnv
 from rlci.methods.rollout.probe import Place, Probe, digest, plain
+
 
 @dataclass(frozen=True)
 class ProbeState:

@@ -13,11 +13,11 @@ from rlci.core.spaces import FiniteSpace
 from rlci.core.targets import split_names
 from rlci.core.types import Action, Observation
 from rlci.evaluation.policies.actions import as_action
-from rlci.evaluation.seeding import Key, seed_of
 from rlci.evaluation.probes.probe_checks import ProbeChecks, max_depth
 from rlci.evaluation.probes.replay import ProbeState, try_fresh_seed, visit
-from rlci.evaluation.simulators.trajectories import record, step_result
+from rlci.evaluation.seeding import Key, seed_of
 from rlci.evaluation.simulators.environments import EnvPool
+from rlci.evaluation.simulators.trajectories import record, step_result
 from rlci.methods.rollout.probe import Place, Probe, digest, plain, same
 from rlci.methods.rollout.records import ProbeTargets
 

@@ -13,14 +13,18 @@ import numpy as np
 from gymnasium.utils import EzPickle
 
 from rlci.core.layers import layers, time_limit
-from rlci.methods.rollout.probe import leaves
 from rlci.core.libraries import comes_from
 from rlci.core.masks import mask_method, offered_mask
 from rlci.core.types import Action, Observation
-from rlci.evaluation.policies.base import Decision, Policy, Restore
-from rlci.evaluation.generator_search import AccessPath, find_generators, generators_at, restoring_generators
-from rlci.evaluation.seeding import Generators, Key, global_generators, preserved, reseed
+from rlci.evaluation.generator_search import (
+    AccessPath,
+    find_generators,
+    generators_at,
+    restoring_generators,
+)
 from rlci.evaluation.policies.actions import like, one_number
+from rlci.evaluation.policies.base import Decision, Policy, Restore
+from rlci.evaluation.seeding import Generators, Key, global_generators, preserved, reseed
 from rlci.evaluation.simulators.wrapper_chain import (
     LIFE_FLAG,
     NormalizerStatistics,
@@ -28,6 +32,7 @@ from rlci.evaluation.simulators.wrapper_chain import (
     monitors_without_files,
     rearrange,
 )
+from rlci.methods.rollout.probe import leaves
 
 EnvFactory: TypeAlias = Callable[[], gym.Env]
 

@@ -17,8 +17,8 @@ from rlci.core.protocol import FAILED, MINOR, NOT_TESTED, PASSED, Check
 from rlci.core.types import Action, Observation
 from rlci.evaluation.generator_search import find_generators, own_attributes
 from rlci.evaluation.seeding import Key, fingerprints, seed_of
-from rlci.evaluation.simulators.trajectories import Trajectory, record, replays, step_result
 from rlci.evaluation.simulators.environments import EnvPool, RolloutEnv
+from rlci.evaluation.simulators.trajectories import Trajectory, record, replays, step_result
 from rlci.methods.rollout.probe import digest, plain, same
 
 INDEPENDENCE, POLICY, COPIES = "independent episodes", "policy repeats", "copies"

@@ -18,11 +18,18 @@ from gymnasium.spaces import Box
 
 from rlci.core.options import AUTO, IGNORE, KEEP
 from rlci.core.types import Action, Observation
-from rlci.evaluation.outcomes import MAX_STEPS, SUCCESS_KEYS, Outcome, endless_episode, horizon, summarize, NEGLIGIBLE_DISCOUNT
+from rlci.evaluation.outcomes import (
+    MAX_STEPS,
+    NEGLIGIBLE_DISCOUNT,
+    SUCCESS_KEYS,
+    Outcome,
+    endless_episode,
+    horizon,
+    summarize,
+)
+from rlci.evaluation.policies.actions import as_array
 from rlci.evaluation.policies.base import Decision
 from rlci.evaluation.seeding import Key, reseed, seed_of
-from rlci.evaluation.simulators.trajectories import Trajectory, step_result
-from rlci.evaluation.policies.actions import as_array
 from rlci.evaluation.simulators.environments import EnvPool, RolloutEnv
 from rlci.evaluation.simulators.time_limits import (
     FIRST_OBSERVATIONS,
@@ -30,6 +37,7 @@ from rlci.evaluation.simulators.time_limits import (
     counts_steps,
     stands_out,
 )
+from rlci.evaluation.simulators.trajectories import Trajectory, step_result
 from rlci.evaluation.visited import StateSample, return_after_cut_off, returns_to_go
 from rlci.methods.rollout.probe import digest, plain
 from rlci.methods.rollout.records import CUT_OFF, TERMINATED, TRUNCATED

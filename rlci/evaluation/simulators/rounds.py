@@ -4,32 +4,21 @@ Steps are only stored as they come. Every so often a chunk of them is summed up 
 operations, so that a step costs next to nothing and memory does not grow with an episode's length.
 """
 
-import math
 import zlib
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
-from itertools import takewhile
 from typing import Any
 
 import numpy as np
 
-from rlci.core.notes import WARNING, Note
 from rlci.core.options import IGNORE, KEEP
-from rlci.core.protocol import MINOR, PASSED, Check
-from rlci.evaluation.generator_search import find_generators, generators_at
-from rlci.evaluation.outcomes import Outcome, as_table, endless_episode, horizon
+from rlci.evaluation.outcomes import Outcome, as_table
 from rlci.evaluation.policies.actions import Batch, take
-from rlci.evaluation.seeding import Generators, Key, global_generators, preserved, reseed, seed_of
-from rlci.evaluation.simulators.base import LARGE_OBSERVATION, Conditions, Request, Simulator
-from rlci.evaluation.simulators.environments import ONE_AT_A_TIME, RolloutSetup, call_factory
-from rlci.evaluation.simulators.episode_checks import INDEPENDENCE
-from rlci.evaluation.simulators.repeats import Repeats, find_repeats
+from rlci.evaluation.seeding import Key, seed_of
+from rlci.evaluation.simulators.base import LARGE_OBSERVATION
+from rlci.evaluation.simulators.environments import RolloutSetup
 from rlci.evaluation.simulators.round_states import RoundStates, as_rows
-from rlci.evaluation.simulators.vector_envs import Step, SteppedEnv, stepped
-from rlci.evaluation.simulators.wrapper_chain import MIN_NORMALIZER_COUNT
-from rlci.evaluation.visited import states_to_keep
-from rlci.methods.rollout.probe import digest, size_of
-from rlci.methods.rollout.records import CUT_OFF, MIN_ROLLOUTS, TERMINATED, TRUNCATED
+from rlci.evaluation.simulators.vector_envs import Step, SteppedEnv
+from rlci.methods.rollout.probe import digest
+from rlci.methods.rollout.records import TERMINATED, TRUNCATED
 
 #: The most steps in a chunk, and the most numbers of observations that it holds.
 _CHUNK_STEPS, _CHUNK_NUMBERS = 128, 2**22

@@ -4,30 +4,49 @@ import math
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
 from functools import cached_property
 from importlib import import_module
 from itertools import groupby, pairwise
 from typing import NamedTuple
 
+import numpy as np
 from joblib import Parallel, delayed, effective_n_jobs
 from joblib.parallel import get_active_backend
 from threadpoolctl import ThreadpoolController
 
-import gymnasium as gym
-import numpy as np
-from dataclasses import replace
-from rlci.core.protocol import Check
 from rlci.core.options import AUTO, KEEP
+from rlci.core.protocol import Check
 from rlci.evaluation.outcomes import Outcome, as_table
 from rlci.evaluation.progress import Progress
 from rlci.evaluation.seeding import Key, seed_of
 from rlci.evaluation.simulators.base import LARGE_OBSERVATION, Conditions, Request, Simulator
 from rlci.evaluation.simulators.environments import EnvPool, RolloutSetup
-from rlci.evaluation.simulators.episode_checks import (CARRIES_OVER, CHECK_STEPS, HAS_HIDDEN_MEMORY, POLICY_CARRIES_OVER, REPEATED_STEPS, SEEDS_ITSELF, EpisodeChecks, check_after_episodes, check_episodes, is_short_cycle, reset_twice, seeds_itself)
+from rlci.evaluation.simulators.episode_checks import (
+    CARRIES_OVER,
+    CHECK_STEPS,
+    HAS_HIDDEN_MEMORY,
+    POLICY_CARRIES_OVER,
+    REPEATED_STEPS,
+    SEEDS_ITSELF,
+    EpisodeChecks,
+    check_after_episodes,
+    check_episodes,
+    is_short_cycle,
+    reset_twice,
+    seeds_itself,
+)
 from rlci.evaluation.simulators.episodes import Limits, Rollout, run_block
 from rlci.evaluation.simulators.repeats import fingerprints_of, identical_episodes
 from rlci.evaluation.simulators.trajectories import Trajectory
-from rlci.evaluation.simulators.wrapper_chain import (REWARD_STATISTICS, is_untrained, normalizer_statistics, wrapper_findings, wrappers_borrowed, wrappers_outside_the_task)
+from rlci.evaluation.simulators.wrapper_chain import (
+    REWARD_STATISTICS,
+    is_untrained,
+    normalizer_statistics,
+    wrapper_findings,
+    wrappers_borrowed,
+    wrappers_outside_the_task,
+)
 from rlci.evaluation.visited import states_to_keep
 from rlci.methods.rollout.probe import size_of
 from rlci.methods.rollout.records import MIN_ROLLOUTS

@@ -6,7 +6,6 @@ also makes it irrelevant how the environment resets itself.
 """
 
 import math
-import zlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from itertools import takewhile
@@ -15,22 +14,21 @@ from typing import Any
 import numpy as np
 
 from rlci.core.notes import WARNING, Note
-from rlci.core.options import IGNORE, KEEP
 from rlci.core.protocol import MINOR, PASSED, Check
 from rlci.evaluation.generator_search import find_generators, generators_at
-from rlci.evaluation.outcomes import Outcome, as_table, endless_episode, horizon
-from rlci.evaluation.policies.actions import Batch, take
+from rlci.evaluation.outcomes import endless_episode, horizon
+from rlci.evaluation.policies.actions import Batch
 from rlci.evaluation.seeding import Generators, Key, global_generators, preserved, reseed, seed_of
 from rlci.evaluation.simulators.base import LARGE_OBSERVATION, Conditions, Request, Simulator
 from rlci.evaluation.simulators.environments import ONE_AT_A_TIME, RolloutSetup, call_factory
 from rlci.evaluation.simulators.episode_checks import INDEPENDENCE
 from rlci.evaluation.simulators.repeats import Repeats, find_repeats
 from rlci.evaluation.simulators.rounds import Round, checksums
-from rlci.evaluation.simulators.vector_envs import Step, SteppedEnv, stepped
+from rlci.evaluation.simulators.vector_envs import stepped
 from rlci.evaluation.simulators.wrapper_chain import MIN_NORMALIZER_COUNT
 from rlci.evaluation.visited import states_to_keep
-from rlci.methods.rollout.probe import digest, size_of
-from rlci.methods.rollout.records import CUT_OFF, MIN_ROLLOUTS, TERMINATED, TRUNCATED
+from rlci.methods.rollout.probe import size_of
+from rlci.methods.rollout.records import MIN_ROLLOUTS
 
 #: Many environments give slot i the seed plus i, which must still fit in 31 bits.
 _SEEDS = 2**30
