@@ -48,8 +48,11 @@ def evaluate(
     ] = None,
     gamma: Annotated[
         float | None,
-        Option(metavar="FLOAT", help="The discount, for the discounted value and the critic's error. [default: none, "
-            "for the episode return alone; with --probes, the model's]"),
+        Option(
+            metavar="FLOAT",
+            help="The discount, for the discounted value and the critic's error. [default: none, "
+            "for the episode return alone; with --probes, the model's]",
+        ),
     ] = None,
     greedy: Annotated[
         bool | None,

@@ -208,13 +208,17 @@ def _over_runs(
         for path, score in zip(paths + against, scores, strict=True)
     )
     *findings, advice = summary.lines
-    summary = replace(summary, lines=(*findings, f"Each model's mean: {listed}.", _BEST_OF_MANY, advice))
+    summary = replace(
+        summary, lines=(*findings, f"Each model's mean: {listed}.", _BEST_OF_MANY, advice)
+    )
     return _ComputedInterval(
         result, summary, "difference" if against else "mean over runs", compared
     )
 
 
-def _as_policy(model: BaseAlgorithm, env: VecEnv, gamma: float | None, greedy: bool | None) -> Policy:
+def _as_policy(
+    model: BaseAlgorithm, env: VecEnv, gamma: float | None, greedy: bool | None
+) -> Policy:
     """The model as a policy that preprocesses observations as `env` does. This closes `env`."""
     try:
         with closing(env):

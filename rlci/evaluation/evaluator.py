@@ -149,7 +149,9 @@ class Evaluator:
         probes = None if probes is None else check_count("probes", probes)
         if isinstance(targets, tuple) and not targets:
             targets, probes = None, 0
-        if gamma is None and (probes or targets is not None or (values is not None and policy is not None)):
+        if gamma is None and (
+            probes or targets is not None or (values is not None and policy is not None)
+        ):
             raise ValueError(
                 "values=, targets= and probes= are about discounted returns; pass gamma= too"
             )
@@ -178,7 +180,9 @@ class Evaluator:
                 "workers make their own environments, so env must be an id or a function that "
                 "makes a single one, such as lambda: gym.make('CartPole-v1')"
             )
-        setup = RolloutSetup(prepared, discount, factory, restore, name, has_gamma=gamma is not None)
+        setup = RolloutSetup(
+            prepared, discount, factory, restore, name, has_gamma=gamma is not None
+        )
         #: What makes the environment again, or else the environment itself.
         self._env: Any = factory or (source if isinstance(source, EnvSource) else env)
         self._jobs = jobs
@@ -215,6 +219,11 @@ class Evaluator:
         if self._monitor is None:
             raise RuntimeError("no rollouts yet: nothing has been evaluated")
         return self._monitor
+
+    @property
+    def runner(self) -> Simulator:
+        """The simulator."""
+        return self.simulator
 
     @property
     def steps(self) -> int:
@@ -410,7 +419,9 @@ class Evaluator:
         if isinstance(source, EnvSource):
             pool = EnvPool(setup, source.members)
             return SingleSimulator(pool, time_limit, self._jobs, self._training_env is None)
-        return VectorSimulator(setup, source, time_limit, None if source is self._env else self._env)
+        return VectorSimulator(
+            setup, source, time_limit, None if source is self._env else self._env
+        )
 
     def _catch_up(self) -> None:
         """Take the policy and the normalizer statistics as training has them now."""
@@ -500,7 +511,9 @@ class Evaluator:
         self._monitor.add(record)
         assert self._episodes is not None
         first = self._episodes.outcomes["visited"][0]
-        self._monitor.add(PolicyCritic.of(self._policy, first if first and first.examples else None))
+        self._monitor.add(
+            PolicyCritic.of(self._policy, first if first and first.examples else None)
+        )
         self._monitor.add_learner(record.learner())
         self._monitor.advance(max(steps - self._monitor.steps, 0))
 

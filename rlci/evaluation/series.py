@@ -149,7 +149,12 @@ def episode_record(series: Series, others: Sequence[Series] = ()) -> EpisodeReco
     lengths, endings = outcomes["length"].copy(), outcomes["ending"].copy()
     if series.keeps_states and not conditions.has_unknown_units:
         visited = visited_states(outcomes["visited"].tolist(), lengths, gamma, series.key)
-    has_own_rewards = not outcomes["has_other_rewards"].any()
+    notes, has_own_rewards = conditions.notes, not _has_other_rewards(series)
+    if not has_own_rewards:
+        names = ", ".join(simulator.reward_wrappers()[0])
+        notes += (
+            Note(f"The episode return counts the task's own rewards, beneath {names}.", SCOPE),
+        )
     return EpisodeRecord(
         outcomes["episode_return"].copy(),
         lengths,
@@ -167,11 +172,13 @@ def episode_record(series: Series, others: Sequence[Series] = ()) -> EpisodeReco
         learner_note=" ".join(learner_notes),
         successes_once=outcomes["success_once"].copy(),
         groups=conditions.groups,
-        notes=conditions.notes,
+        notes=notes,
         is_seeded=conditions.is_seeded,
         has_gamma=simulator.setup.has_gamma,
         first_reward=float(np.median(outcomes["first_reward"])) if has_own_rewards else None,
-        time_limit=simulator.step_limit or int(lengths[endings == TRUNCATED].max(initial=0)) or None,
+        time_limit=simulator.step_limit
+        or int(lengths[endings == TRUNCATED].max(initial=0))
+        or None,
     )
 
 
@@ -247,10 +254,7 @@ def _about_wrappers(series: Series, subject: str) -> str:
         return ""
     names = ", ".join(series.simulator.reward_wrappers()[0])
     rewards = "rewards of the first life" if series.outcomes["has_lost_life"].any() else "rewards"
-    return (
-        f"{subject} the {rewards} as the learner gets them from "
-        f"{names}; the episode return counts the task's own."
-    )
+    return f"{subject} the {rewards} as the learner gets them from {names}."
 
 
 def _learner_notes(series: Series, others: Sequence[Series]) -> list[str]:

@@ -84,7 +84,9 @@ def test_without_gamma_only_the_episode_return_is_measured(cli):
     assert shown["episode_return"]["estimate"] == expected.estimate
     assert shown["calibration_bias"] is None and shown["settings"]["gamma"] is None
     assert not any("iscount" in line or "gamma" in line for line in shown["summary"])
-    shown = parsed(cli(*command, "--against", "b.zip", "--statistic", "win_rate", "--until-decided"))
+    shown = parsed(
+        cli(*command, "--against", "b.zip", "--statistic", "win_rate", "--until-decided")
+    )
     keywords = {"statistic": "win_rate", "until_decided": True, "rollouts": 30}
     expected = rlci.compare(good, bad, "CartPole-v1", **keywords)
     assert shown["intervals"][0]["low"] == expected.low > 0.5

@@ -34,7 +34,7 @@ def test_what_needs_gamma_asks_for_it(keywords):
 def test_success_counts_at_the_end_and_at_any_step():
     class Hold(Walk):
         def step(self, action):
-            observation, reward, ended, _, _ = super().step(action)
+            observation, _, ended, _, _ = super().step(action)
             return observation, self.x > 0, ended, False, {"success": self.x > 0}
 
     check = rlci.evaluate(idle, Hold(), rollouts=100)
@@ -114,7 +114,9 @@ def test_an_evaluation_that_raised_changes_nothing_and_the_next_one_works(failin
 
 def test_a_checkpoint_keeps_the_policy_as_it_was():
     action = [1]
-    evaluator = Evaluator(lambda _: action[0], lambda: Still(0), None, Options(), training_env=Walk())
+    evaluator = Evaluator(
+        lambda _: action[0], lambda: Still(0), None, Options(), training_env=Walk()
+    )
     evaluator.evaluate(100, 1, budget=np.inf)
     make, action[0] = evaluator.checkpoint(), 0
     assert evaluator.further_returns(3).tolist() == [0, 0, 0]

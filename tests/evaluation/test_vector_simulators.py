@@ -89,7 +89,9 @@ def test_the_critic_is_compared_with_the_returns_that_follow(monkeypatch, trunca
     # Where an episode is truncated, the critic's last value stands in for the rest.
     inherited = 2 * 0.9 ** (left - 1) * (record.endings[record.visited.episodes] == "truncated")
     np.testing.assert_allclose(record.visited.returns, race_value(left, 0.9) + inherited)
-    np.testing.assert_allclose(np.bincount(record.visited.episodes, record.visited.weights), record.lengths)
+    np.testing.assert_allclose(
+        np.bincount(record.visited.episodes, record.visited.weights), record.lengths
+    )
     assert said(check.policy_value(), "cannot be run past its time limit") == truncates
     assert any("no probes" in line for line in check.summary().lines)
     if not truncates:
@@ -197,7 +199,9 @@ def test_the_score_is_read_beneath_reward_wrappers_and_all_wrappers_are_left_alo
     check = run(env, 0.5, rollouts=32)
     episodes = check.episodes()
     assert episodes["return"].tolist() == episodes["length"].tolist()
-    np.testing.assert_allclose(episodes["discounted_return"], race_value(episodes["length"], 0.5) / 2)
+    np.testing.assert_allclose(
+        episodes["discounted_return"], race_value(episodes["length"], 0.5) / 2
+    )
     assert said(check.policy_value(), "Scaled")
     assert (env.return_rms.count, recorder.episode_count, env.env) == (1_000, 0, recorder)
     assert env.np_random.bit_generator.state == state
@@ -216,7 +220,7 @@ def test_wrappers_in_worker_processes_are_frozen_read_or_flagged():
         episodes, result = check.episodes(), check.episode_return()
         assert statistics.count < 1 and type(statistics).__name__ == "RunningMeanStd"
         assert (episodes["return"] == episodes["length"]).all() == monitor
-        assert said(result, "untrained statistics") and said(result, "ClipReward") != monitor
+        assert said(result, "untrained statistics") and said(result, "no score") != monitor
 
 
 def test_masks_are_obeyed():

@@ -194,5 +194,15 @@ class ProbePlan:
         for at, action in registry.targets:
             state, problem = registry.states[at], registry.problems[at]
             can_run = not (problem and state.is_sampled)
-            series.append(TargetSeries(self._simulator, (*key, at), problem, can_run, probe=state, action=action, checks=registry.checks))
+            series.append(
+                TargetSeries(
+                    self._simulator,
+                    (*key, at),
+                    problem,
+                    can_run,
+                    probe=state,
+                    action=action,
+                    checks=registry.checks,
+                )
+            )
         return series

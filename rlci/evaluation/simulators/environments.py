@@ -209,7 +209,9 @@ class RolloutEnv:
             self._keeper.final_score = None
         self.observation, self.info = self.env.reset(seed=seed)
         if not isinstance(self.observation, np.ndarray | int):
-            parts = (each for each in leaves(self.observation) if comes_from(each, *_ARRAY_LIBRARIES))
+            parts = (
+                each for each in leaves(self.observation) if comes_from(each, *_ARRAY_LIBRARIES)
+            )
             self._array_model = next(parts, None)
         return self._keeper is None or self._keeper.final_score is not None
 

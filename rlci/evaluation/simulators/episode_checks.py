@@ -46,7 +46,7 @@ POLICY_CARRIES_OVER = Note(
     "The policy chose other actions when the first episode was played again, so it carries a "
     "memory from one episode into the next.",
     WARNING,
-    "Pass reset=, a function that clears that memory before each episode.",
+    "Pass the function that clears that memory as reset=, such as reset=agent.reset.",
 )
 SEEDS_ITSELF = Note(
     "The episodes were identical, whatever their seeds, because reset() seeds a generator with a "
@@ -57,7 +57,7 @@ SEEDS_ITSELF = Note(
 HAS_HIDDEN_MEMORY = (
     "The policy gave other actions for the same observations and seeds, so it has a memory or "
     "randomness of its own. It ran one episode at a time, in this process. If it has a memory, "
-    "pass reset=, a function that clears it before each episode."
+    "pass the function that clears it as reset=."
 )
 
 

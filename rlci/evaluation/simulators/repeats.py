@@ -79,7 +79,9 @@ def find_repeats(outcomes: np.ndarray, slots: int) -> Repeats:
         )
         return Repeats(by_round, Note(finding, SCOPE))
     if has_own_starts:
-        finding = f"Each slot always began with the same start, so the result is about these {slots}."
+        finding = (
+            f"Each slot always began with the same start, so the result is about these {slots}."
+        )
         return Repeats(None, Note(finding, SCOPE))
     return Repeats()
 
@@ -125,4 +127,6 @@ def _are_correlated(returns: np.ndarray) -> bool:
         return False
     means = deviations.mean(axis=1, keepdims=True)
     between, within = slots * np.sum(means**2), np.sum((deviations - means) ** 2) / (slots - 1)
-    return not within or fdtrc(rounds - 1, (rounds - 1) * (slots - 1), between / within) < _FALSE_ALARM
+    return (
+        not within or fdtrc(rounds - 1, (rounds - 1) * (slots - 1), between / within) < _FALSE_ALARM
+    )

@@ -63,7 +63,10 @@ class RoundStates:
         self._policy, self._gamma, self._most = policy, gamma, most
         self._offsets, self._strides = generator.integers(2**31, size=len(most)), np.ones_like(most)
         first = plain(take(observations, 0))
-        self._is_narrow = size_of(first) <= MAX_OBSERVATION_SIZE and as_rows(take(observations, slice(1))) is not None
+        self._is_narrow = (
+            size_of(first) <= MAX_OBSERVATION_SIZE
+            and as_rows(take(observations, slice(1))) is not None
+        )
         self._example = first if keeps_examples and self._is_narrow else None
         # The learner is asked about any slot whose episode is truncated, so it needs them all.
         self._rows = slice(None if policy.has_values else len(most))
@@ -149,7 +152,9 @@ class RoundStates:
         ]
         if self._example is not None:
             chosen = range(0, edges[1], math.ceil(edges[1] / _EXAMPLES))
-            episodes[0].examples.update(zip(chosen, unflatten(observations[chosen], self._example), strict=True))
+            episodes[0].examples.update(
+                zip(chosen, unflatten(observations[chosen], self._example), strict=True)
+            )
         return episodes
 
     def _has(self, steps: np.ndarray, slots: np.ndarray | slice) -> np.ndarray:

@@ -73,7 +73,12 @@ class Round:
         if len(most) or self._policy.has_values:
             generator = np.random.default_rng(seed_of((*key, "states")))
             self._states = RoundStates(
-                self._policy, self._gamma, most, self._observations, generator, is_first and len(most) > 0
+                self._policy,
+                self._gamma,
+                most,
+                self._observations,
+                generator,
+                is_first and len(most) > 0,
             )
 
     def play_chunk(self, stop: float) -> None:
@@ -92,14 +97,20 @@ class Round:
             if decision.bonuses is not None:
                 bonuses.append(decision.bonuses)
             step = env.step(decision.actions)
-            self._observations, self._info, rewards[row] = step.observations, step.info, step.rewards
+            self._observations, self._info, rewards[row] = (
+                step.observations,
+                step.info,
+                step.rewards,
+            )
             self.step += 1
             if step.scores is not None:
                 scores.append(step.scores)
             successes = env.successes(step) if step.info else None
             if successes is not None:
                 np.fmax(self._once, successes, out=self._once, where=self._is_running)
-            if np.count_nonzero(step.ended) and len(ending := np.flatnonzero(step.ended & self._is_running)):
+            if np.count_nonzero(step.ended) and len(
+                ending := np.flatnonzero(step.ended & self._is_running)
+            ):
                 self._end(ending, step, successes)
                 if self._bootstraps and len(cut := ending[~self._is_terminated[ending]]):
                     bootstraps.append((row, cut, states.latest_values(cut)))  # type: ignore[union-attr]
@@ -129,14 +140,18 @@ class Round:
         scores = np.where(np.isnan(self._monitored), scores, self._monitored)
         table["episode_return"] = np.where(self._is_running, np.nan, scores)
         # A monitor rounds its sums, and some environments round each reward to single precision.
-        table["has_other_rewards"] = np.abs(scores - rewards.total) > 1e-6 * (1 + lengths * self.largest_reward)
+        table["has_other_rewards"] = np.abs(scores - rewards.total) > 1e-6 * (
+            1 + lengths * self.largest_reward
+        )
         table["steps"], table["length"], table["start"] = self.step, lengths, self.starts
         table["ending"][self._is_terminated], table["ending"][is_truncated] = TERMINATED, TRUNCATED
         table["success"], table["success_once"] = self._successes, self._once
         table["is_bootstrapped"] = is_bootstrapped
         if self._states and self._keeping:
             visited = table["visited"]
-            for slot, states in enumerate(self._states.episodes(lengths, is_open_ended & ~is_bootstrapped)):
+            for slot, states in enumerate(
+                self._states.episodes(lengths, is_open_ended & ~is_bootstrapped)
+            ):
                 visited[slot] = states
         self._last = checksums(self._observations, len(table))
         return table
@@ -144,7 +159,11 @@ class Round:
     def is_continued_by(self, following: "Round") -> bool | None:
         """Whether the slots that were amid an episode stayed where they were, if any were."""
         is_amid = ~self._ended_last
-        return np.array_equal(self._last[is_amid], following.starts[is_amid]) if is_amid.any() else None
+        return (
+            np.array_equal(self._last[is_amid], following.starts[is_amid])
+            if is_amid.any()
+            else None
+        )
 
     def _end(self, slots: np.ndarray, step: Step, successes: np.ndarray | None) -> None:
         self._is_running[slots], self._lengths[slots] = False, self.step
@@ -231,5 +250,3 @@ class _RewardSums:
 def _chunk_length(stored_numbers: int) -> int:
     """The steps in a chunk, if so many numbers are stored at each."""
     return int(np.clip(_CHUNK_NUMBERS // max(stored_numbers, 1), 1, _CHUNK_STEPS))
-
-

@@ -32,14 +32,6 @@ TRAINING_ENV_MESSAGE = (
     "(call gym.make, make_vec_env or make_atari_env again), or pass a function that makes one"
 )
 _FACTORY_EXAMPLE = "such as lambda: gym.make('CartPole-v1')"
-#: Wrappers that change what the policy sees or does, and wrappers that change rewards.
-POLICY_WRAPPERS = (
-    gym.ActionWrapper,
-    gym.ObservationWrapper,
-    gym.vector.VectorActionWrapper,
-    gym.vector.VectorObservationWrapper,
-)
-REWARD_WRAPPERS = (gym.RewardWrapper, gym.vector.VectorRewardWrapper)
 #: A `SyncVectorEnv` lends its members only if its vector wrappers leave the task as it is, or are
 #: normalizers, whose statistics are applied to the policy's inputs and values instead.
 _KNOWN_VECTOR_WRAPPERS = (
@@ -101,7 +93,9 @@ def make_if_needed(env: AnyEnv) -> "EnvSource | LiveEnv":
         )
     if isinstance(env, str):
         env = partial(make_env, env, {})
-    if callable(env) and (isinstance(env, type) or not (isinstance(env, gym.Env) or is_vector(env))):
+    if callable(env) and (
+        isinstance(env, type) or not (isinstance(env, gym.Env) or is_vector(env))
+    ):
         factory, env = env, call_factory(env)
         if not is_vector(env):
             if not isinstance(env, gym.Env):
@@ -111,7 +105,9 @@ def make_if_needed(env: AnyEnv) -> "EnvSource | LiveEnv":
                 )
             return EnvSource([env], factory)  # type: ignore[arg-type]
     if isinstance(env, VectorEnv) and _lends_members(env):
-        return EnvSource(list(env.unwrapped.envs), vector=env if isinstance(env, VectorWrapper) else None)  # type: ignore[attr-defined]
+        return EnvSource(
+            list(env.unwrapped.envs), vector=env if isinstance(env, VectorWrapper) else None
+        )  # type: ignore[attr-defined]
     if is_vector(env):
         return env  # type: ignore[return-value]
     if isinstance(env, gym.Env):
@@ -162,17 +158,3 @@ def training_statistics(env: LiveEnv) -> dict[str, RunningMeanStd]:
             workers = cast("VecEnv", base)
             found |= {name: workers.get_attr(name, 0)[0]} if workers.has_attr(name) else {}
     return copy.deepcopy(found)
-
-
-def training_wrappers(env: LiveEnv) -> list[object]:
-    """The Gymnasium wrappers of `env`, outermost first, down to those of its first member."""
-    if isinstance(env, gym.Wrapper | VectorWrapper):
-        return [env, *training_wrappers(env.env)]
-    members = [] if isinstance(env, gym.Env) else vars(unwrapped(env)).get("envs")
-    return training_wrappers(members[0]) if members else []
-
-
-def has_several_normalizers(env: LiveEnv) -> bool:
-    """Whether the members of `env` that run in this process each normalize their observations."""
-    members = [] if isinstance(env, gym.Env) else vars(unwrapped(env)).get("envs", [])
-    return len(members) > 1 and OBSERVATION_STATISTICS in normalizer_statistics(members[0])

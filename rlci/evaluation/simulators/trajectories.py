@@ -103,5 +103,3 @@ def replays(env: RolloutEnv, trajectory: Trajectory) -> bool:
     """Whether the seed and the actions of `trajectory` have the same results again."""
     env.reset(trajectory.seed)
     return repeats(env, trajectory)
-
-

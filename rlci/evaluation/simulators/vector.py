@@ -137,7 +137,9 @@ class VectorSimulator(Simulator):
     def _rounds(self, request: Request, generators: Generators) -> np.ndarray:
         slots, earlier = self.slots, request.earlier
         rounds, count = list[np.ndarray](), len(earlier)
-        self.planned = max(self.planned, self.finished + math.ceil(len(request.numbers) / slots) * slots)
+        self.planned = max(
+            self.planned, self.finished + math.ceil(len(request.numbers) / slots) * slots
+        )
         while count < request.total or self._is_too_few(request, [earlier, *rounds]):
             key = (*request.key, count // slots)
             numbers = range(count, count + slots) if request.keeps_states else ()
@@ -169,7 +171,7 @@ class VectorSimulator(Simulator):
         return groups is not None and groups.max() + 1 < MIN_ROLLOUTS
 
     def _reset(self, key: Key, generators: Generators) -> tuple[int, Batch, Any, np.ndarray]:
-        """Begin a round. Gives its seed, its observations and info, and a checksum of each start."""
+        """Begin a round, and give its seed, observations, info, and a checksum of each start."""
         seed = seed_of(key) % _SEEDS
 
         def reset() -> tuple[Batch, Any, np.ndarray]:
@@ -201,5 +203,3 @@ class VectorSimulator(Simulator):
         if round_.running and gamma == 1:
             raise endless_episode(round_.step)
         self._count(round_.running)
-
-

@@ -111,9 +111,10 @@ class SteppedEnv:
         self.slots = int(self._base.num_envs)
         self._spec = getattr(self._base, "spec", None)
         self.step_limit: int | None = getattr(self._spec, "max_episode_steps", None)
-        if getattr(self._base, "batch_size", self.slots) not in (self.slots, ()) or self._settings().get(
-            "batch_size", self.slots
-        ) not in (0, self.slots):
+        if getattr(self._base, "batch_size", self.slots) not in (
+            self.slots,
+            (),
+        ) or self._settings().get("batch_size", self.slots) not in (0, self.slots):
             raise ValueError(
                 "env steps only some of its environments at a time, which favours the quick ones; "
                 "make it with batch_size equal to num_envs"
@@ -121,7 +122,11 @@ class SteppedEnv:
         #: The class names of the first member's wrappers, outermost first.
         self._member_wrappers = self._read_member_wrappers()
         self.reward_wrappers = [
-            *(type(each).__name__ for each in self._chain[: self._outside_the_task()] if not _is_recorder(each)),
+            *(
+                type(each).__name__
+                for each in self._chain[: self._outside_the_task()]
+                if not _is_recorder(each)
+            ),
             *(name for name in self._member_wrappers if name in _REWARD_AIDS),
         ]
         self.reward_statistics: RunningMeanStd | None = None
@@ -180,7 +185,11 @@ class SteppedEnv:
     def step(self, actions: Batch) -> Step:
         """Step every slot."""
         observations, rewards, terminated, truncated, info = self._outermost.step(actions)
-        if type(rewards) is not np.ndarray or type(terminated) is not np.ndarray or rewards.ndim > 1:
+        if (
+            type(rewards) is not np.ndarray
+            or type(terminated) is not np.ndarray
+            or rewards.ndim > 1
+        ):
             rewards, terminated, truncated = (
                 as_array(each).ravel() for each in (rewards, terminated, truncated)
             )
@@ -229,7 +238,9 @@ class SteppedEnv:
         names, settings = self._member_wrappers, self._settings()
         aids = [n for n, name in enumerate(names) if name in _REWARD_AIDS]
         if aids and _MONITORS.isdisjoint(names[aids[-1] :]):
-            finding = f"The members' {names[aids[-1]]} changes the rewards, so the return is no score."
+            finding = (
+                f"The members' {names[aids[-1]]} changes the rewards, so the return is no score."
+            )
             remedy = "Leave it out for the evaluation, or put RecordEpisodeStatistics inside it."
             findings.append(Note(finding, WARNING, remedy))
         if _LIFE_AID in names or settings.get("episodic_life"):
@@ -240,7 +251,9 @@ class SteppedEnv:
         is_atari = comes_from(self._base, "ale_py")
         is_clipped = settings.get("reward_clipping", is_atari) or settings.get("reward_clip")
         if is_clipped and largest_reward <= 1:
-            finding = "The emulator may clip rewards to 1, so the return may not be the game's score."
+            finding = (
+                "The emulator may clip rewards to 1, so the return may not be the game's score."
+            )
             remedy = "Set reward_clip to False."
             if is_atari:
                 remedy = "Make the environment with gym.make_vec, and reward_clipping set to False."
@@ -322,7 +335,11 @@ class SteppedEnv:
     def _read_member_wrappers(self) -> list[str]:
         # The text of a wrapped environment, as in "<TimeLimit<CartPoleEnv>>", is all that a worker
         # process can be asked for without sending the environment itself.
-        return re.findall(r"<(\w+)(?=<)", self._ask_members("__str__")[0]) if self._has_members() else []
+        return (
+            re.findall(r"<(\w+)(?=<)", self._ask_members("__str__")[0])
+            if self._has_members()
+            else []
+        )
 
 
 class SteppedVecEnv(SteppedEnv):

@@ -91,7 +91,7 @@ def digest(value: Observation) -> int:
 
 
 def leaves(value: Observation) -> list[Any]:
-    """The arrays and numbers in an observation or a batch. A dict's follow the order of its keys."""
+    """The arrays and numbers in an observation or a batch. A dict's are sorted by key."""
     if isinstance(value, Mapping):
         value = [value[key] for key in sorted(value)]
     if isinstance(value, tuple | list):
