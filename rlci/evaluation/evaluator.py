@@ -178,7 +178,7 @@ class Evaluator:
         if factory is None and jobs not in (None, 1):
             raise ValueError(
                 "workers make their own environments, so env must be an id or a function that "
-                "makes a single one, such as lambda: gym.make('CartPole-v1')"
+                "makes one single environment, such as lambda: gym.make('CartPole-v1')"
             )
         setup = RolloutSetup(
             prepared, discount, factory, restore, name, has_gamma=gamma is not None

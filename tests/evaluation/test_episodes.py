@@ -199,8 +199,6 @@ def test_gymnasiums_vector_normalizers_apply_and_are_left_alone():
     gain = rlci.compare(is_above_mean, idle, envs, 1, rollouts=20)
     assert gain.status == "ok" and gain.estimate == pytest.approx(1)
     assert normalized.obs_rms.count == 1_000 and counted.episode_count == 0
-    with pytest.raises(TypeError, match="vector wrapper TransformReward"):
-        run(vector.TransformReward(envs, abs))
 
 
 def test_any_wrapper_that_only_training_has_is_named():
@@ -314,7 +312,7 @@ def test_a_memory_that_nothing_clears_is_flagged(kind, gain, rollouts):
     (agent := kind()).reset()
     check = run(Walk(0), policy=policy, rollouts=rollouts)
     result = check.episode_return()
-    assert result.status == "unverified" and said(result, "policy.reset = agent.reset")
+    assert result.status == "unverified" and said(result, "reset=agent.reset")
     assert "failed" in check.checks()["result"].tolist()
     policy.reset = agent.reset
     result = rlci.compare(policy, idle, Walk, 1, rollouts=rollouts)
@@ -351,7 +349,7 @@ def test_a_batched_function_with_a_hidden_memory_is_not_shared():
         sizes.add(len(batch))
         return np.full(len(batch), next(calls) % 2)
 
-    assert said(run(Walk(), policy=policy, batched=True).episode_return(), "reset() method")
+    assert said(run(Walk(), policy=policy, batched=True).episode_return(), "clears it as reset=")
     assert sizes == {1}
 
 

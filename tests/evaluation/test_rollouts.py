@@ -388,7 +388,7 @@ def test_all_actions_are_not_set_beside_an_earlier_policys_rollouts():
         ({"values": lambda o, a: [1, 2]}, "one number"),
         ({"values": np.zeros(2)}, "values must be a function"),
         ({"env": Gamble(1, np.nan)}, "reward of nan"),
-        ({"env": gym.make_vec("CartPole-v1")}, "one Gymnasium environment"),
+        ({"env": [Walk(), Walk()]}, "must be a Gymnasium environment"),
         ({"env": itertools.count}, "factory must return"),
         ({"jobs": 2}, "function that makes one"),
     ],

@@ -357,7 +357,7 @@ def test_until_half_width_adds_rounds():
 def test_what_a_vector_environment_cannot_do_is_refused():
     with pytest.raises(ValueError, match="pass a single one"):
         run(Races(4), 0.9, targets=[rlci.Probe(0)])
-    with pytest.raises(ValueError, match="makes a single one"):
+    with pytest.raises(ValueError, match="one single environment"):
         run(Races(4), jobs=2)
     partial = Races(4)
     partial.batch_size = 2
