@@ -86,6 +86,8 @@ def read_series(
         for name, each in series.items()
         if each.monitor.steps < rows and (table.unit is None or request.skip_nan)
     ]
+    if request.skip_nan:
+        gaps[:0] = [note for each in series.values() for note in each.notes_on_end()]
     are_successes = len(independent) == len(series) and all(map(is_binary, independent.values()))
     return SeriesLog(
         {name: each.monitor for name, each in series.items()},
@@ -111,7 +113,7 @@ class _Mixture:
 
         self._names = names = table.names
         self._roles = {
-            at: role for role in ("run", "algorithm", "task", "metric") for at in beside(role)
+            at: role for role in ("algorithm", "task", "metric", "run") for at in beside(role)
         }
         self._counts: dict[int, Counter[str]] = {at: Counter() for at in self._roles}
         steps = [at for at in beside("step") if is_surely_step(names[at])][:1]
@@ -210,6 +212,7 @@ class _SeriesTracker:
         self._is_score = names_a_score(name) or unit == "episodes"
         may_be_scores = (options.method, options.warmup) == (AUTO, AUTO) and unit != "steps"
         self._held: list[np.ndarray] | None = [] if may_be_scores else None
+        self._last_gap = self._longest_gap = 0
         # The last value, and the sum and largest size of all before it, reveal a row of totals.
         self._last_row, self._last = 0, 0.0
         self._earlier_sum = self._earlier_largest = 0.0
@@ -221,7 +224,12 @@ class _SeriesTracker:
 
     def add(self, rows: np.ndarray, values: np.ndarray) -> None:
         """Take the next `values`, of which NaN is a gap. `rows` has their row numbers."""
-        if (gaps := np.isnan(values)).any():
+        gaps = np.isnan(values)
+        if len(found := np.flatnonzero(~gaps)):
+            between = np.diff(found, prepend=-1 - self._last_gap)[0 if self._last_row else 1 :]
+            self._longest_gap = max(self._longest_gap, between.max(initial=1) - 1)
+        self._last_gap = len(gaps) - 1 - (found[-1] if len(found) else -1 - self._last_gap)
+        if gaps.any():
             rows, values = rows[~gaps], values[~gaps]
         if not len(values):
             return
@@ -235,6 +243,13 @@ class _SeriesTracker:
                 return
             values, self._held = np.concatenate(self._held), None
         self._track(values)
+
+    def notes_on_end(self) -> list[Note]:
+        """A warning if the column ends in a longer gap than any between its values."""
+        if not self.monitor.steps or self._last_gap <= self._longest_gap:
+            return []
+        finding = f"Column {self._name!r} ends in {self._last_gap:,} row(s) of NaN or empty cells."
+        return [Note(finding, WARNING, "Check whether the run diverged there.")]
 
     def finish(self, *, has_steps: bool) -> np.ndarray | None:
         """Take in the values that were held back, and return them if they are independent.

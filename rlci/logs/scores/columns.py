@@ -271,7 +271,12 @@ class _ReadColumns:
                 part.label = measured if header else "score"
             elif table.is_monitor_file and at == 0:
                 part.label = EPISODE_RETURN
-            elif not names[at].isdecimal() and names[at] != "value":
+            elif not names[at].isdecimal() and names[at].casefold() not in (
+                "value",
+                "values",
+                "y",
+                "ys",
+            ):
                 part.label = names[at]
             if self._roles["trials"]:
                 part.rows = self._episodes_of_trials(part.rows, at)

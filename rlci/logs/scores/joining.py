@@ -2,12 +2,13 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 from pandas.api.types import union_categoricals
 
-from rlci.core.notes import WARNING, Note
+from rlci.core.notes import WARNING, Note, notes_of_kind
 from rlci.logs.results import changes_over_time, is_binary, notes_of_logs
 from rlci.logs.scores.parts import Part, has_trend
 from rlci.logs.scores.table import COLUMNS, RUN_KEY, ScoreTable, first_rows
@@ -25,24 +26,42 @@ def join_parts(parts: Sequence[Part], notes: Sequence[str]) -> ScoreTable:
     """The table of all `parts`, each of which has its runs named. `notes` are added to its own."""
     own: dict[str, list[str]] = defaultdict(list)
     for part in parts:
+        part.notes = [*part.notes, *_curve_read_as_runs(part)]
         own[part.log] += part.notes
-    said = [*_origins(parts), *notes, *notes_of_logs(own), *_curves_read_as_runs(parts)]
+    said = [*_origins(parts), *notes, *notes_of_logs(own)]
     frame = pd.DataFrame({role: _labels(parts, role, said) for role in RUN_KEY})
     for name in ("step", "episode", "score", "length"):
         columns = (part.rows.get(name, np.full(len(part.rows), np.nan)) for part in parts)
         frame[name] = np.concatenate(list(columns), dtype=float)
-    frame = frame.iloc[np.lexsort([frame["step"], *(frame[r].cat.codes for r in RUN_KEY[::-1])])]
     if frame["score"].isna().all():
         raise EmptyLog(f"column {parts[0].label!r} holds no values yet")
-    frame = _drop_unscored_rows(frame.reset_index(drop=True), said)
-    said += _runs_that_stop_early(frame)
-    frame = _number_learning_curves(frame, said)
-    starts, runs = _run_numbers(frame)
-    if len(starts) < len(frame) and frame["step"].isna().all():
-        frame["episode"] = frame["episode"].fillna(frame.groupby(runs).cumcount())
+    findings = _Findings(said)
+    is_doubted = [bool(notes_of_kind([*notes, *part.notes], WARNING)) for part in parts]
+    findings.doubt(frame[np.repeat(is_doubted, [len(part.rows) for part in parts])])
+
+    frame = frame.iloc[np.lexsort([frame["step"], *(frame[r].cat.codes for r in RUN_KEY[::-1])])]
+    _check_last_steps(frame[frame["step"].notna() | frame["score"].notna()], findings)
+    frame = _drop_unscored_rows(frame, findings).reset_index(drop=True)
+    frame = _number_rows(frame, findings)
     for role in RUN_KEY:
         frame[role] = frame[role].cat.remove_unused_categories()
-    return ScoreTable(frame[COLUMNS], parts[0].label, tuple(dict.fromkeys(said)))
+    all_notes = tuple(dict.fromkeys(findings.notes))
+    return ScoreTable(frame[COLUMNS], parts[0].label, all_notes, frozenset(findings.doubted))
+
+
+@dataclass
+class _Findings:
+    """The notes so far, and the (algorithm, task) pairs that their warnings are about."""
+
+    notes: list[str]
+    doubted: set[tuple[str, str]] = field(default_factory=set)
+
+    def doubt(self, rows: pd.DataFrame) -> None:
+        self.doubted |= set(map(tuple, rows[["algorithm", "task"]].drop_duplicates().to_numpy()))
+
+    def warn(self, rows: pd.DataFrame, finding: str, remedy: str) -> None:
+        self.notes.append(Note(finding, WARNING, remedy))
+        self.doubt(rows)
 
 
 def _origins(parts: Sequence[Part]) -> Iterator[str]:
@@ -58,12 +77,9 @@ def _origins(parts: Sequence[Part]) -> Iterator[str]:
         yield f"The logs are {list_some(logs)}."
 
 
-def _curves_read_as_runs(parts: Sequence[Part]) -> Iterator[Note]:
-    listed = (part.rows for part in parts if part.origins.get("run") == "each row")
-    lists = (
-        rows for rows in listed if not any(rows[r].nunique() > 1 for r in RUN_KEY[:2] if r in rows)
-    )
-    if any(changes_over_time(rows["score"].dropna().to_numpy()) for rows in lists):
+def _curve_read_as_runs(part: Part) -> Iterator[Note]:
+    is_one_list = part.origins.get("run") == "each row" and not any(map(part.varies, RUN_KEY[:2]))
+    if is_one_list and changes_over_time(part.rows["score"].dropna().to_numpy()):
         finding = "The scores change along the file, as in the learning curve of a single run."
         remedy = "Give a log for each seed; or if the rows are runs, add a 'seed' column."
         yield Note(finding, WARNING, remedy)
@@ -96,87 +112,77 @@ def _run_numbers(frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
     return starts, np.arange(len(starts)).repeat(np.diff(starts, append=len(frame)))
 
 
-def _list_runs(frame: pd.DataFrame, rows: np.ndarray) -> str:
-    key = [role for role in RUN_KEY if role == "run" or frame[role].nunique() > 1]
+def _list_runs(runs: pd.DataFrame) -> str:
+    key = [role for role in RUN_KEY if len(runs[role].cat.categories) > 1] or ["run"]
     return list_some(
         " ".join(f"{role} {n}" if n.isdecimal() else n for role, n in zip(key, names, strict=True))
-        for names in frame[key].iloc[rows].to_numpy()
+        for names in runs[key].to_numpy()
     )
 
 
-def _drop_unscored_rows(frame: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
+def _check_last_steps(frame: pd.DataFrame, findings: _Findings) -> None:
+    starts, _ = _run_numbers(frame)
+    ends = frame.iloc[np.append(starts[1:], len(frame)) - 1]
+    if (is_mixed := ends["step"].isna() & frame["step"].notna().to_numpy()[starts]).any():
+        raise LogError(
+            f"some scores of {_list_runs(ends[is_mixed]) or 'the run'} have no step; fill it in, "
+            'or give step="none"'
+        )
+    longest = ends.groupby(["algorithm", "task"], observed=True)["step"].transform("max")
+    if len(short := ends[ends["step"] < _WHOLE_RUN * longest]):
+        worst = (ends["step"] / longest).argmin()
+        finding = (
+            f"{len(short):,} of {len(ends):,} runs stop well before others of their algorithm and "
+            f"task: {_list_runs(short)}. The last steps range as widely as from "
+            f"{ends['step'].iloc[worst]:,.0f} to {longest.iloc[worst]:,.0f}."
+        )
+        remedy = "Give runs that were trained for equally long, and a score for each that failed."
+        findings.warn(short, finding, remedy)
+
+
+def _drop_unscored_rows(frame: pd.DataFrame, findings: _Findings) -> pd.DataFrame:
     """The rows that have a score. Notes count the others, and name the runs that lost their end."""
     if (is_scored := frame["score"].notna().to_numpy()).all():
         return frame
     starts, runs = _run_numbers(frame)
+    scored = pd.Series(np.flatnonzero(is_scored)).groupby(runs[is_scored])
     # A logger may write a score only in every tenth row, so a gap at the end of a run counts only
-    # if it is longer than all earlier ones.
-    scored = np.flatnonzero(is_scored)
-    gaps = scored - np.maximum(np.append(0, scored[:-1] + 1), starts[runs[scored]])
-    is_later = (
-        scored
-        > np.minimum.reduceat(np.where(is_scored, np.arange(len(frame)), len(frame)), starts)[
-            runs[scored]
-        ]
-    )
-    longest, last = np.zeros(len(starts), int), np.full(len(starts), -1)
-    np.maximum.at(longest, runs[scored], gaps * is_later)
-    np.maximum.at(last, runs[scored], scored)
-    is_empty = last < 0
-    is_cut = ~is_empty & (np.append(starts[1:], len(frame)) - 1 - last > longest)
-    notes.append(f"{len(frame) - len(scored):,} of {len(frame):,} rows have no score.")
-    for found, problem in [
-        (is_empty, "have no score, and were left out"),
-        (is_cut, "end in NaN or in empty cells, so their scores are from earlier on"),
+    # if it is longer than all those between its scores.
+    longest_gap = scored.diff().groupby(runs[is_scored]).max().fillna(1) - 1
+    last_gap = np.append(starts[1:], len(frame))[longest_gap.index] - 1 - scored.max()
+    empty = np.setdiff1d(np.arange(len(starts)), longest_gap.index)
+    cut = longest_gap.index[last_gap > longest_gap]
+    findings.notes.append(f"{(~is_scored).sum():,} of {len(frame):,} rows have no score.")
+    for numbers, problem in [
+        (empty, "have no score, and were left out"),
+        (cut, "end in NaN or in empty cells, so their scores are from earlier on"),
     ]:
-        if found.any():
-            listed = _list_runs(frame, starts[found])
-            finding = f"{found.sum():,} of {len(starts):,} runs {problem}: {listed}."
-            notes.append(Note(finding, WARNING, _SCORE_FAILED_RUNS))
-    return frame[is_scored].reset_index(drop=True)
+        if len(found := frame.iloc[starts[numbers]]):
+            finding = f"{len(found):,} of {len(starts):,} runs {problem}: {_list_runs(found)}."
+            findings.warn(found, finding, _SCORE_FAILED_RUNS)
+    return frame[is_scored]
 
 
-def _runs_that_stop_early(frame: pd.DataFrame) -> Iterator[Note]:
-    starts, _ = _run_numbers(frame)
-    last_rows = np.append(starts[1:], len(frame)) - 1
-    ends = frame.iloc[last_rows]
-    if (
-        is_mixed := ends["step"].isna().to_numpy() & frame["step"].notna().to_numpy()[starts]
-    ).any():
-        raise LogError(
-            f"some scores of run {_list_runs(frame, starts[is_mixed])} have no step; fill it in, "
-            'or give step="none"'
-        )
-    longest = ends.groupby(["algorithm", "task"], observed=True)["step"].transform("max")
-    if (is_short := (ends["step"] < _WHOLE_RUN * longest).to_numpy()).any():
-        worst = (ends["step"] / longest).argmin()
-        finding = (
-            f"{is_short.sum():,} of {len(ends):,} runs stop well before others of their algorithm "
-            f"and task: {_list_runs(frame, last_rows[is_short])}. The last steps range as widely "
-            f"as from {ends['step'].iloc[worst]:,.0f} to {longest.iloc[worst]:,.0f}."
-        )
-        remedy = "Give runs that were trained for equally long, and a score for each that failed."
-        yield Note(finding, WARNING, remedy)
+def _number_rows(frame: pd.DataFrame, findings: _Findings) -> pd.DataFrame:
+    """Count the rows of runs without steps: as steps if their scores show training going on.
 
-
-def _number_learning_curves(frame: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
-    """Give steps to the rows of runs that have none, if their scores show training going on.
-
-    Otherwise those rows are independent episodes of a trained agent, and are all averaged.
+    Otherwise they are independent episodes of a trained agent, and are all averaged.
     """
     runs, is_stepless = _run_numbers(frame)[1], frame["step"].isna().to_numpy()
     scores, own = frame["score"].to_numpy()[is_stepless], runs[is_stepless]
-    if not has_trend(scores, own):
+    if len(own) == len(np.unique(own)):
         return frame
-    if is_binary(scores):
-        # One last success says too little. Those that all come first are a count, written out.
-        if ((np.diff(scores) > 0) & (np.diff(own) == 0)).any():
-            finding = "The successes change from row to row, so their rate is of several policies."
-            notes.append(Note(finding, WARNING, "Give only the episodes of the final policies."))
-        return frame
-    notes.append(
-        "The scores change from row to row, so the rows were read as learning curves. To average "
-        "more than the last one of each run, give last=."
-    )
-    counted = frame["length"].fillna(1.0).groupby(runs).cumsum()
-    return frame.assign(step=frame["step"].fillna(counted))
+    is_curve = has_trend(scores, own)
+    if is_curve and not is_binary(scores):
+        findings.notes.append(
+            "The scores change from row to row, so the rows were read as learning curves. To "
+            "average more than the last one of each run, give last=."
+        )
+        counted = frame["length"].fillna(1.0).groupby(runs).cumsum()
+        return frame.assign(step=frame["step"].fillna(counted))
+    # One last success says too little. Successes that all come first are a count, written out.
+    if is_curve and ((np.diff(scores) > 0) & (np.diff(own) == 0)).any():
+        finding = "The successes change from row to row, so their rate is of several policies."
+        findings.warn(frame[is_stepless], finding, "Give only the episodes of the final policies.")
+    counted = frame.groupby(runs).cumcount().where(is_stepless)
+    return frame.assign(episode=frame["episode"].fillna(counted))

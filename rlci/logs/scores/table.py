@@ -26,11 +26,13 @@ class ScoreTable:
         label: What a score is, such as "return".
         notes: Where each role came from, and what was skipped. A note of the kind `WARNING` says
             that the scores may not be those that the user means.
+        doubted: The (algorithm, task) pairs that those warnings are about.
     """
 
     frame: pd.DataFrame
     label: str = "score"
     notes: tuple[str, ...] = ()
+    doubted: frozenset[tuple[str, str]] = frozenset()
 
     @property
     def is_binary(self) -> bool:
