@@ -47,9 +47,20 @@ def analyze(
         bool,
         Option(
             "--across-runs",
-            help="One interval over training runs: each log is a run, or each row of a single log.",
+            help="One interval over the training runs of one algorithm on one task.",
         ),
     ] = False,
+    run: Annotated[
+        list[str] | None,
+        Option(
+            metavar="NAME",
+            help="With --across-runs, the run's column; or file, folder, columns or rows.",
+        ),
+    ] = None,
+    last: Annotated[
+        str | None,
+        Option(metavar="N|N%", help="With --across-runs, the last points that make a run's score."),
+    ] = None,
     method: Annotated[str, Option(help="For a series: P<K>, L<m> or OBM.")] = "auto",
     skip_nan: Annotated[bool, Option("--skip-nan", help="Read NaN in a series as a gap.")] = False,
     gamma: Annotated[
@@ -132,6 +143,8 @@ def analyze(
     settings: dict[str, Any] = {
         "columns": column or None,
         "across_runs": across_runs or None,
+        "run": _one_or_all(run),
+        "last": None if last is None else options.read_last(last),
         "method": method,
         "gamma": gamma,
         "temperature": temperature or None,

@@ -95,12 +95,13 @@ def off_policy_value(
         (0.4, 'ok', 735)
     """
     keywords = dict(locals())
-    roles = {
-        role: names for role in (*ROLES, "propensity") if (names := as_names(keywords.get(role)))
-    }
+    if np.ndim(propensity):
+        raise LogError("propensity= takes a column's name; add these values to the log as a column")
+    roles = {role: names for role in ROLES if (names := as_names(keywords.get(role)))}
     roles |= dict.fromkeys(("state", "action", "next_state"), (NO_COLUMN,))
     request = DecisionRequest(
-        roles=roles | ({"target": (target,)} if isinstance(target, str) else {}),
+        roles=roles,
+        target=target if isinstance(target, str) else None,
         gamma=(gamma := check_gamma(gamma)),
         encoding=encoding,
         delimiter=delimiter,

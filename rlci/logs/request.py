@@ -62,7 +62,7 @@ _OPTIONAL_ROLES = ("episode", "step", "episode_start", "stream", "mask", "propen
 #: Any of these shows where one episode ends and the next begins.
 EPISODE_ROLES = ("terminated", "truncated", "episode", "step", "episode_start")
 #: The roles whose columns users can name.
-ROLES = (*_MAIN_ROLES, *EPISODE_ROLES)
+ROLES = (*_MAIN_ROLES, *EPISODE_ROLES, "propensity")
 
 
 def as_names(given: Names | None) -> tuple[str, ...]:
@@ -176,6 +176,8 @@ class LogRequest:
             if repr(getattr(self.options, name)) != repr(getattr(Options, name))
         ]
         own = [name for name in ("temperature", "dead_ends", "last_row") if getattr(self, name)]
+        if self.roles.get("propensity", (NO_COLUMN,)) != (NO_COLUMN,):
+            own.append("propensity")
         return [flag_of(name) for name in (*own, *changed)]
 
 

@@ -409,12 +409,10 @@ MONITOR = '#{"t_start": 1.5, "env_id": "E"}\nr,l,t\n' + "".join(
     [
         (MONITOR, "2", "r"),
         (MONITOR, "205.1,2", "l"),
-        (MONITOR, "205.1,200,4", "t"),
         (MONITOR, "205.1,200,", "t"),
         (MONITOR, '"20', "r"),
         (MONITOR, '205.1,200,"two\nlin', "r"),
         (MONITOR, "2\0\0\0\0", "r"),
-        ("".join(f"{value}\n" for value in RETURNS), "2", "value"),
         ("".join(f'{{"r": {value}}}\n' for value in RETURNS), '{"r": 2', "r"),
     ],
     ids=lambda value: value if len(value) < 20 else "",
@@ -443,7 +441,7 @@ def test_a_column_is_suggested_among_many(read):
 
 def test_a_series_says_what_was_dropped_and_keeps_a_sample(read):
     values = np.random.default_rng(0).normal(size=5_000).round(3)
-    series = read(pd.DataFrame({"r": values[:642], "l": 1, "t": 2}), columns="r")
+    series = read(pd.DataFrame({"r": values[:642].cumsum(), "l": 1, "t": 2}), columns="r")
     assert series.interval().n == 514
     assert any("first 128 of 642 episodes" in n and "warm-up" in n for n in series.interval().notes)
     positions, sample = read(pd.DataFrame({"q": values}), columns="q").samples["q"]

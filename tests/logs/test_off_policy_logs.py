@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import rlci
-from rlci.logs.off_policy import off_policy_value
+from rlci import off_policy_value
 
 from support import assert_same
 
@@ -50,7 +50,7 @@ def same(result, expected):
 
 def test_the_logging_policy_gets_the_mean_of_its_returns(episodes):
     discounted = (episodes.reward * 0.9**episodes.step).groupby(episodes.episode).sum()
-    result = off_policy_value(episodes, episodes.propensity, gamma=0.9)
+    result = off_policy_value(episodes, "propensity", gamma=0.9)
     assert (result.estimate, result.n) == (pytest.approx(discounted.mean()), 300)
     assert "gamma 0.9" in result.quantity
     assert "chosen from the log" in repr(result)
@@ -140,6 +140,7 @@ def test_incomplete_episodes_are_left_out_aloud(episodes):
 def test_rows_are_separate_decisions_only_where_nothing_says_otherwise(episodes):
     rows = episodes.drop(columns=["episode", "done"]).assign(step=range(len(episodes)))
     same(off_policy_value(rows, "new"), off_policy_value(episodes, "new", gamma=0))
+    assert "taken to be independent" in repr(off_policy_value(episodes, "new", gamma=0))
     assert "per decision" in off_policy_value(rows, "new").quantity
     for log, gamma in [(rows, 0.9), (rows.assign(next_obs=rows.obs), 1)]:
         with pytest.raises(rlci.LogError, match="where episodes end"):
@@ -172,7 +173,9 @@ def test_targets_that_do_not_match_the_rows_are_refused(episodes):
     with pytest.raises(rlci.LogError, match="another order"):
         off_policy_value(episodes, episodes.new[::-1])
     with pytest.raises(rlci.LogError, match="propensity="):
-        off_policy_value(episodes.drop(columns="propensity"), "new")
+        off_policy_value(episodes.rename(columns={"propensity": "old", "new": "pscore"}), "pscore")
+    with pytest.raises(rlci.LogError, match="as a column"):
+        off_policy_value(episodes, "new", propensity=episodes.propensity)
 
 
 def test_the_command_gives_the_same_and_refuses_flags_without_effect(episodes, cli, tmp_path):
@@ -209,14 +212,22 @@ def test_propensities_that_follow_from_the_state_are_no_confounding(confounded):
     assert (rlci.analyze([log[:9_999], other], gamma=0).interval().status == "unverified").all()
 
 
+def test_the_propensity_column_can_be_named_or_ruled_out(confounded):
+    named = confounded.rename(columns={"propensity": "chance"})
+    for log, name, status in [(named, "chance", "unverified"), (confounded, "none", "ok")]:
+        table = rlci.analyze(log, gamma=0, state="none", propensity=name)
+        assert (table.interval().status == status).all()
+
+
 def test_a_column_that_holds_no_numbers_is_noted_and_left(confounded):
     result = rlci.analyze(confounded.assign(propensity="high"), gamma=0, state="none").interval()
     assert "propensities were not used" in repr(result)
 
 
 def test_arguments_that_analyze_would_ignore_are_refused(episodes):
-    with pytest.raises(rlci.LogError, match=r"--policy.*off_policy_value"):
-        rlci.analyze(episodes, gamma=1, policy=[0.2, 0.8])
+    for name, given in {"policy": [0.2, 0.8], "propensity": "new", "temperature": 1}.items():
+        with pytest.raises(rlci.LogError, match=f"--{name}.*off_policy_value"):
+            rlci.analyze(episodes, gamma=1, **{name: given})
     with pytest.raises(rlci.LogError, match="--skip-nan"):
         rlci.analyze(episodes, gamma=1, skip_nan=True)
 

@@ -13,7 +13,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from rlci.core.notes import Note
+from rlci.core.notes import SCOPE, Note
 from rlci.core.results import UNVERIFIED
 from rlci.logs.cells import NumberColumn, cell_error
 from rlci.logs.request import ColumnRoles, LogRequest, columns_named, find_roles, usual_columns
@@ -33,8 +33,9 @@ _LOG_OF_ZERO = -1e300
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class DecisionRequest(LogRequest):
-    """A `LogRequest` for `off_policy_value`, in which `target` is a further role."""
+    """A `LogRequest` for `off_policy_value`. `target` is None if no column holds it."""
 
+    target: str | None
     logarithms: bool | None
 
     def is_header(self, names: Sequence[str]) -> bool:
@@ -71,7 +72,7 @@ def read_decisions(table: Table, request: DecisionRequest) -> LoggedDecisions:
     numbers, rewards = columns["numbers"], columns["rewards"]
     has_episodes = roles.marks_episodes and request.gamma != 0
     if not (episodes := has_episodes and _whole_episodes(columns, table, roles)):
-        _check_bandit(table, request)
+        _check_bandit(table, roles, request)
     order, lengths = episodes or (slice(None), np.ones(len(numbers), np.int64))
     if (is_missing := np.isnan(rewards)[order]).any():
         raise cell_error(numbers[order][is_missing].min(), names["reward"], "", "is empty")
@@ -115,16 +116,24 @@ def as_logarithms(
 
 def _find_columns(table: Table, request: DecisionRequest) -> ColumnRoles:
     roles = find_roles(table, request)
-    if "propensity" not in roles.columns:
-        used = {position for positions in roles.columns.values() for position in positions}
-        found = [at for at in columns_named(table.names, _VAGUE_NAMES) if at not in used]
-        if len(found) != 1:
-            raise NotALog(
-                "no column was recognized as the logging policy's probability of each action; set "
-                f"propensity= to one of {table.list_names()}"
-            )
-        roles.columns["propensity"] = found
-    roles.columns.pop("mask", None)
+    columns = roles.columns
+    columns.pop("mask", None)
+    target = [] if request.target is None else [table.column(request.target, "--target")]
+    if "propensity" not in request.roles:
+        columns.pop("propensity", None)
+        used = {*target, *(position for each in columns.values() for position in each)}
+        usual = usual_columns(table.names, "propensity")[0]
+        vague = [at for at in columns_named(table.names, _VAGUE_NAMES) if at not in used]
+        found = [at for at in usual if at not in used] or (vague if len(vague) == 1 else [])
+        # Only this name is clear enough to say that the target is the logging policy itself.
+        columns["propensity"] = (found or columns_named(table.names, "propensity"))[:1]
+    if not columns.get("propensity"):
+        raise NotALog(
+            "no column was recognized as the logging policy's probability of each action; set "
+            f"propensity= to one of {table.list_names()}"
+        )
+    if target:
+        columns["target"] = target
     return roles
 
 
@@ -162,9 +171,15 @@ def _without_minus_infinity(cells: Cells) -> Cells:
     return cells
 
 
-def _check_bandit(table: Table, request: LogRequest) -> None:
+def _check_bandit(table: Table, roles: ColumnRoles, request: LogRequest) -> None:
     """Refuse to read rows as separate decisions if the call or the log suggests episodes."""
     if request.gamma == 0:
+        if {"episode", "terminated", "truncated"} & {*roles.columns}:
+            finding = (
+                "At gamma 0 the rows were taken to be independent, and their states not to depend "
+                "on the policy, even within an episode."
+            )
+            table.notes.append(Note(finding, SCOPE, "For whole episodes, pass gamma=1."))
         return
     if request.gamma != 1 or usual_columns(table.names, "next_state")[0]:
         raise LogError(

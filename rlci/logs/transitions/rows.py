@@ -39,9 +39,10 @@ class RoleBlock(NamedTuple):
 def blocks_by_role(table: Table, roles: ColumnRoles) -> Iterator[RoleBlock]:
     """Yield the blocks of `table`, with the columns grouped by role."""
     columns = roles.columns
-    for rows, read in table.blocks([position for each in columns.values() for position in each]):
-        flat = iter(read)
-        yield RoleBlock(rows, {role: [next(flat) for _ in each] for role, each in columns.items()})
+    positions = list(dict.fromkeys(position for each in columns.values() for position in each))
+    for rows, read in table.blocks(positions):
+        cells = dict(zip(positions, read, strict=True))
+        yield RoleBlock(rows, {role: [cells[at] for at in each] for role, each in columns.items()})
 
 
 class LogRows(NamedTuple):

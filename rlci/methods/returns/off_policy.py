@@ -89,7 +89,7 @@ def weighted_value(
         )
     estimate, low, high = _bounds(rises, falls, returns if minus_behavior else None, limits, level)
 
-    is_bandit = len(limits.floors) == 1
+    is_bandit = (horizon or int(lengths.max())) == 1
     effective = float(weights.sum() ** 2 / (weights @ weights or math.inf))
     uncovered = max(0.0, 1 - float(weights.mean()))
     doubt = _impossible_weights(decisions, ratios) or _too_sparse(effective, uncovered, lengths)
@@ -152,8 +152,10 @@ def _return_limits(
         notes.append(Note(finding, remedy="If others are possible, pass reward_range=."))
 
     may_end_early = horizon is not None or int(lengths.min()) < longest
-    discounts = gamma ** np.arange(steps, dtype=float)
-    later = np.cumsum(discounts[::-1])[::-1] - discounts
+    elapsed = np.arange(longest, dtype=float)
+    discounts, later = gamma**elapsed, steps - 1 - elapsed
+    if gamma < 1:
+        later = discounts * gamma * (1 - gamma**later) / (1 - gamma)
     later_rewards = covering((worst, best), (0.0, 0.0) if may_end_early else None)
     floors = worst * discounts + later_rewards[0] * later
     ceilings = best * discounts + later_rewards[1] * later
@@ -231,7 +233,7 @@ def _bounds(
 
     # The mean of `both` estimates `span`, so dividing by it normalizes the weights.
     share = rises.mean() / mean
-    estimate, errors = lowest + span * share, span * (rises - share * both) / mean
+    estimate, errors = lowest + span * share, (rises - share * both) * (span / mean)
     if baseline is not None:
         estimate, errors = estimate - baseline.mean(), errors - baseline
         lowest, highest = -span, span

@@ -141,7 +141,7 @@ def test_rewards_at_the_end_alone_bound_the_return_unless_a_range_is_given():
 
 def test_a_longer_horizon_raises_only_the_upper_bound():
     log = coin_flips(np.random.default_rng(5), (300, 5), 0.5, 0.6)
-    result, longer = value(*log, 5), value(*log, 5, horizon=500)
+    result, longer = value(*log, 5), value(*log, 5, horizon=10**10)
     assert longer.high > result.high + 1
     assert longer.low <= result.low
     with pytest.raises(ValueError, match="raise horizon="):
