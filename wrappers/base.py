@@ -13,7 +13,7 @@ from rlci.core.options import DEFAULT_POINTS
 from rlci.core.pickling import PickledByArguments
 from rlci.core.results import OK
 from rlci.core.types import Action, Legal, Observation, Range, TablePolicy, TargetList
-from rlci.evaluation.policies.actions import as_array as to_numpy
+from rlci.evaluation.policies.actions import as_array
 from rlci.evaluation.policies.base import Restore
 from rlci.evaluation.probes.targets import RolloutTargets
 from rlci.evaluation.simulators.sources import AnyEnv
@@ -197,7 +197,7 @@ class BaseCIWrapper(TrainingReadout, PickledByArguments, RecordConstructorArgs):
 
 def scalar_rewards(rewards: object, count: int) -> np.ndarray:
     """The rewards of `count` environments as floats."""
-    flat = np.asarray(to_numpy(rewards), dtype=float).ravel()
+    flat = np.asarray(rewards if type(rewards) is np.ndarray else as_array(rewards), float).ravel()
     if len(flat) != count:
         raise ValueError(
             "the reward must be one number, not a vector; weigh the objectives into one with a "

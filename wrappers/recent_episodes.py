@@ -1,10 +1,11 @@
 """The lengths and returns of the latest training episodes."""
 
-from collections import deque
-from collections.abc import Iterable, Mapping
+import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from rlci.core.types import Range
 from rlci.evaluation.evaluator import TrainingReturns
@@ -12,10 +13,15 @@ from rlci.methods.rollout.records import MIN_ROLLOUTS
 
 #: A failure that happens in 1% of episodes is among this many with probability 95%.
 _KEPT = 300
+#: Of more environments than this, a random choice is followed. They soon give enough episodes, and
+#: following all would slow a fast vector simulator.
+_MAX_FOLLOWED = 100
+#: Steps wait to be added up: so many, or fewer if that many of all environments would pass a size.
+_MAX_WAITING, _MAX_BUFFERED = 128, 2**18
 
 
 class RecentEpisodes:
-    """Follows the episodes of all training environments, as arrays with an entry for each.
+    """Follows the episodes of the training environments. A step only copies its arrays.
 
     A rare crash seldom shows in the 20 episodes of an evaluation, but training has usually seen
     it. The range of these returns therefore widens the range that the intervals allow for.
@@ -30,49 +36,43 @@ class RecentEpisodes:
     def __init__(self, gamma: float) -> None:
         self._gamma = gamma
         self.has_raw_rewards, self._has_reports = True, False
-        #: For each step at which episodes ended: their columns of `_running`, whether they were
-        #: terminated, and any reported returns. Reads are rare, so they do the rest of the work.
-        self._endings: deque[tuple[np.ndarray, np.ndarray, np.ndarray | None]] = deque(maxlen=_KEPT)
+        self._finished = np.zeros((0, 4))
         self._follow(np.zeros((3, 0)))
 
-    def add_steps(self, rewards: np.ndarray) -> None:
+    def add_steps(self, rewards: np.ndarray, terminated: ArrayLike, truncated: ArrayLike) -> None:
         """Add one step of every environment."""
-        if len(rewards) != len(self._discounts):
+        if len(rewards) != self._count:
+            self._add_up()
             self._follow(np.zeros((3, len(rewards))))
-        self._lengths += 1.0
-        self._returns += rewards
-        self._discounted += self._discounts * rewards
-        self._discounts *= self._gamma
+        elif self._waiting == len(self._rewards):
+            self._add_up()
+        step = self._waiting
+        self._rewards[step] = rewards
+        self._terminated[step], self._truncated[step] = terminated, truncated
+        self._waiting += 1
 
-    def end(self, rows: np.ndarray, terminated: np.ndarray, reported: np.ndarray | None) -> None:
-        """End the episodes of the environments numbered `rows`.
+    def report(self, rows: slice | int, returns: ArrayLike) -> None:
+        """Take the raw returns of episodes that the step just added has ended.
 
-        `Monitor` and `RecordEpisodeStatistics` report the raw return from beneath any wrappers
-        that clip rewards or end an episode at each lost life. Once there has been such a report,
-        an ending without one is only a lost life.
-
-        Args:
-            rows: The environments whose step ended an episode.
-            terminated: For each of all environments, whether it ended other than by truncation.
-            reported: For each of `rows`, the return that was reported or NaN; None if none was.
+        `Monitor` and `RecordEpisodeStatistics` report them from beneath any wrappers that clip
+        rewards or end an episode at each lost life. Once there has been such a report, an ending
+        without one is only a lost life.
         """
-        if reported is not None:
-            if not self._has_reports:
-                self._has_reports = True
-                self._endings.clear()
-            is_reported = ~np.isnan(reported)
-            rows, reported = rows[is_reported], reported[is_reported][-_KEPT:]
-        elif self._has_reports:
-            return
-        kept = rows[-_KEPT:]
-        self._endings.append((self._running.take(kept, axis=1), terminated[kept], reported))
-        self.abandon(rows)
+        if not self._has_reports:
+            self._has_reports, self._finished = True, self._finished[:0]
+        self._reported[self._waiting - 1, rows] = returns
+
+    def report_from(self, row: int, info: Mapping[str, Any]) -> None:
+        """`report` what the last `info` of one environment's episode says, if anything."""
+        if not math.isnan(reported := reported_return(info)):
+            self.report(row, reported)
 
     def abandon(self, rows: np.ndarray | slice = slice(None)) -> None:
         """Forget the unfinished episodes of some environments, or of all, as they are reset."""
-        if len(self._discounts):
-            self._lengths[rows] = self._returns[rows] = self._discounted[rows] = 0.0
-            self._discounts[rows] = 1.0
+        if self._waiting:
+            self._abandoned[self._waiting - 1][rows] = True
+        elif self._running.size:
+            self._running[:, rows] = 0
 
     def finished(self) -> np.ndarray:
         """A row for each of the latest episodes, the oldest first.
@@ -80,17 +80,8 @@ class RecentEpisodes:
         The columns are the length, whether it was truncated, the raw return and the discounted
         return. A return that is not known is NaN.
         """
-        if not self._endings:
-            return np.zeros((0, 4))
-        running, terminated, reported = zip(*self._endings, strict=True)
-        lengths, raw, discounted = np.concatenate(running, axis=1)
-        if self._has_reports:
-            totals, raw = raw, np.concatenate(reported)
-            # The tolerance is for rewards in single precision, and for reports that are rounded.
-            discounted[~np.isclose(raw, totals, rtol=1e-3, atol=1e-3)] = np.nan
-        elif not self.has_raw_rewards:
-            raw = discounted = np.full(len(lengths), np.nan)
-        return np.stack([lengths, ~np.concatenate(terminated), raw, discounted], axis=1)[-_KEPT:]
+        self._add_up()
+        return self._finished
 
     def returns(self, keeps_time_limit: bool) -> TrainingReturns:
         """The range of the returns, that of the discounted ones, and the longest episode.
@@ -110,29 +101,95 @@ class RecentEpisodes:
 
     def progress(self) -> tuple[list[tuple], np.ndarray, bool]:
         """What a pickle needs, as plain data."""
-        return list(map(tuple, self.finished().tolist())), self._running, self._has_reports
+        finished = list(map(tuple, self.finished().tolist()))
+        return finished, self._running, self._has_reports
 
     def restore(self, progress: tuple[list[tuple], np.ndarray, bool]) -> None:
         """Go on from the result of `progress`."""
         finished, running, self._has_reports = progress
+        self._finished = np.array(finished, float).reshape(-1, 4)
         self._follow(np.array(running))
-        lengths, is_truncated, raw, discounted = np.array(finished, float).reshape(-1, 4).T
-        self._endings.append((np.stack([lengths, raw, discounted]), is_truncated == 0, raw))
 
     def _follow(self, running: np.ndarray) -> None:
         """Take the length, return and discounted return of each environment's present episode."""
-        self._running = running
-        self._lengths, self._returns, self._discounted = running
-        self._discounts = self._gamma**self._lengths
+        self._running, self._waiting = running, 0
+        self._count = count = running.shape[1]
+        self._followed = np.sort(np.random.default_rng(0).permutation(count)[:_MAX_FOLLOWED])
+        shape = int(np.clip(_MAX_BUFFERED // max(count, 1), 8, _MAX_WAITING)), count
+        self._rewards, self._reported = np.zeros(shape), np.full(shape, np.nan)
+        self._terminated, self._truncated, self._abandoned = np.zeros((3, *shape), bool)
+
+    def _add_up(self) -> None:
+        """Add the waiting steps to the present episodes, and keep those that have ended."""
+        steps, self._waiting = self._waiting, 0
+        if not steps:
+            return
+        rewards, terminated, truncated, abandoned, reported = (
+            each[:steps, self._followed]
+            for each in (
+                self._rewards,
+                self._terminated,
+                self._truncated,
+                self._abandoned,
+                self._reported,
+            )
+        )
+        ends = terminated | truncated
+        if self._has_reports:
+            ends &= ~np.isnan(reported)
+            self._reported.fill(np.nan)
+        self._abandoned.fill(False)
+        restarts, running = ends | abandoned, self._running[:, self._followed]
+        sums, rows, last = _stretches(rewards, restarts, running, self._gamma)
+        self._running[:, self._followed] = np.where(restarts[-1], 0.0, sums[:, last == steps - 1])
+
+        ended = np.flatnonzero(ends[last, rows])
+        ended = ended[np.argsort(last[ended], kind="stable")[-_KEPT:]]
+        (lengths, raw, discounted), where = sums[:, ended], (last[ended], rows[ended])
+        if self._has_reports:
+            totals, raw = raw, reported[where]
+            # The tolerance is for rewards in single precision, and for reports that are rounded.
+            discounted[~np.isclose(raw, totals, rtol=1e-3, atol=1e-3)] = np.nan
+        elif not self.has_raw_rewards:
+            raw = discounted = np.full(len(ended), np.nan)
+        new = np.stack([lengths, ~terminated[where], raw, discounted], axis=1)
+        self._finished = np.concatenate([self._finished, new])[-_KEPT:]
 
 
-def reported_returns(infos: Iterable[Mapping[str, Any]]) -> np.ndarray | None:
-    """The `reported` of `RecentEpisodes.end`, from the last info of each episode that ended."""
-    reports = [info.get("episode") for info in infos]
-    found = [each["r"] if isinstance(each, Mapping) and "r" in each else None for each in reports]
-    if all(each is None for each in found):
-        return None
-    return np.array([np.nan if each is None else np.ravel(each)[0] for each in found], float)
+def _stretches(
+    rewards: np.ndarray, restarts: np.ndarray, running: np.ndarray, gamma: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Cut each environment's steps after each restart, and add up the rewards of each stretch.
+
+    Args:
+        rewards, restarts: A row for each step, and a column for each environment.
+        running: The sums from before these steps, with which each first stretch goes on.
+        gamma: The discount.
+
+    Returns:
+        A column for each stretch, of its length, return and discounted return; its environment;
+        and the number of its last step.
+    """
+    steps, flat = len(rewards), rewards.T.ravel()
+    is_last = restarts.T.copy()
+    is_last[:, -1] = True
+    stops = np.flatnonzero(is_last) + 1
+    lengths = np.diff(stops, prepend=0)
+    starts = stops - lengths
+    discounts = (gamma ** np.arange(steps))[np.arange(len(flat)) - np.repeat(starts, lengths)]
+    with np.errstate(invalid="ignore", over="ignore"):  # returns that are not finite are ignored
+        sums = np.stack([lengths, *(np.add.reduceat(x, starts) for x in (flat, flat * discounts))])
+        first = np.flatnonzero(starts % steps == 0)
+        sums[2, first] *= gamma ** running[0]
+        sums[:, first] += running
+    return sums, *np.divmod(stops - 1, steps)
+
+
+def reported_return(info: Mapping[str, Any]) -> float:
+    """The return that the last `info` of an episode reports, or NaN."""
+    episode = info.get("episode")
+    has_report = isinstance(episode, Mapping) and "r" in episode
+    return float(np.ravel(episode["r"])[0]) if has_report else math.nan  # type: ignore[index]
 
 
 def range_of(returns: np.ndarray) -> Range | None:

@@ -18,7 +18,6 @@ from rlci.envs.grids import grid_of
 from rlci.envs.table import hidden_state
 from rlci.wrappers.base import BaseCIWrapper, scalar_rewards
 from rlci.wrappers.progress import WrapperProgress
-from rlci.wrappers.recent_episodes import reported_returns
 from rlci.wrappers.recorder import pack_row
 from rlci.wrappers.wrapper_recorder import WrapperRecorder
 from rlci.wrappers.wrapper_schedule import WrapperSchedule
@@ -222,10 +221,11 @@ class CIWrapper(BaseCIWrapper, gym.Wrapper):
         observation, reward, terminated, truncated, info = result
         has_ended = bool(terminated or truncated)
         if not self._is_resetting:
-            schedule.episodes.add_steps(scalar_rewards(reward, 1))
-        if has_ended:
-            row, reported = np.zeros(1, int), reported_returns([info])
-            schedule.episodes.end(row, np.array([bool(terminated)]), reported)
+            schedule.episodes.add_steps(
+                scalar_rewards(reward, 1), bool(terminated), bool(truncated)
+            )
+            if has_ended:
+                schedule.episodes.report_from(0, info)
         self._is_resetting = self._resets_itself and has_ended
         if actions := schedule.watched_actions:
             mask = offered_mask(observation, info, None)

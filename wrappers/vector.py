@@ -15,10 +15,10 @@ from rlci.core.masks import MASK_KEY
 from rlci.core.spaces import FiniteSpace
 from rlci.envs.grids import grid_of
 from rlci.envs.table import FICKLE_TAXI, hidden_state
-from rlci.evaluation.policies.actions import as_array as to_numpy
+from rlci.evaluation.policies.actions import as_array
 from rlci.wrappers.base import BaseCIWrapper, scalar_rewards
 from rlci.wrappers.progress import WrapperProgress
-from rlci.wrappers.recent_episodes import reported_returns
+from rlci.wrappers.recent_episodes import reported_return
 from rlci.wrappers.wrapper_recorder import WrapperRecorder
 from rlci.wrappers.wrapper_schedule import WrapperSchedule
 
@@ -148,13 +148,13 @@ class VectorCIWrapper(BaseCIWrapper, VectorWrapper):
         self, schedule: WrapperSchedule, actions: Batch, result: VectorStep
     ) -> None:
         observations, rewards, terminated, truncated, infos = result
-        episodes, terminated = schedule.episodes, _flags(terminated)
-        episodes.add_steps(scalar_rewards(rewards, len(terminated)))
-        if self._mode is AutoresetMode.NEXT_STEP and len(rows := self._ended.nonzero()[0]):
-            episodes.abandon(rows)  # their step has only reset them
-        self._ended = terminated | _flags(truncated)
-        if len(rows := self._ended.nonzero()[0]):
-            episodes.end(rows, terminated, _reported_returns(infos, rows))
+        episodes, terminated, truncated = schedule.episodes, _flags(terminated), _flags(truncated)
+        episodes.add_steps(scalar_rewards(rewards, len(terminated)), terminated, truncated)
+        if self._mode is AutoresetMode.NEXT_STEP:
+            episodes.abandon(self._ended)  # their step has only reset them
+        self._ended = terminated | truncated
+        if infos and (reported := _reported_returns(infos, self._ended)) is not None:
+            episodes.report(slice(None), reported)
         if space := schedule.watched_actions:
             masks = self._masks(observations, infos)
             schedule.watch_masks(lambda: space.batch_indices(_on_host(actions)), masks, self._ended)
@@ -252,7 +252,7 @@ class VectorCIWrapper(BaseCIWrapper, VectorWrapper):
         # Without shared memory, an `AsyncVectorEnv` answers the step after an ending with a reset
         # even if the loop has just reset it.
         is_unshared = getattr(env.unwrapped, "shared_memory", True) is False
-        self._keeps_pending_reset = is_unshared and self._mode == AutoresetMode.NEXT_STEP
+        self._keeps_pending_reset = is_unshared and self._mode is AutoresetMode.NEXT_STEP
         self._states = np.full(env.num_envs, _NO_STATE)
         self._elapsed = np.full(env.num_envs, UNKNOWN)
         self._ended = np.zeros(env.num_envs, bool)
@@ -285,23 +285,25 @@ class VectorCIWrapper(BaseCIWrapper, VectorWrapper):
 
 
 def _flags(flags: object) -> np.ndarray:
-    return np.asarray(to_numpy(flags), bool)
+    return np.asarray(flags if type(flags) is np.ndarray else as_array(flags), bool)
 
 
 def _on_host(batch: Batch) -> Batch:
     """`batch` with NumPy arrays in place of those of any other library."""
     if isinstance(batch, dict):
         return {key: _on_host(part) for key, part in batch.items()}
-    return tuple(map(_on_host, batch)) if isinstance(batch, tuple) else to_numpy(batch)
+    return tuple(map(_on_host, batch)) if isinstance(batch, tuple) else as_array(batch)
 
 
-def _reported_returns(infos: Infos, rows: np.ndarray) -> np.ndarray | None:
-    """What `RecordEpisodeStatistics` says of the episodes that ended in `rows`, if anything."""
+def _reported_returns(infos: Infos, ended: np.ndarray) -> np.ndarray | None:
+    """Each return that `RecordEpisodeStatistics` reports, or NaN; None if it reports none."""
     if isinstance(infos, list):
-        return reported_returns(infos[row] | infos[row].get("final_info", {}) for row in rows)
-    for source in (infos, infos.get("final_info", ())):
-        if "episode" in source and "_episode" in source and "r" in source["episode"]:
-            is_reported = _flags(source["_episode"])[rows]
-            if is_reported.any():
-                return np.where(is_reported, to_numpy(source["episode"]["r"])[rows], np.nan)
+        reported = np.full(len(ended), np.nan)
+        for row in np.flatnonzero(ended).tolist():
+            reported[row] = reported_return(infos[row] | infos[row].get("final_info", {}))
+        return None if np.isnan(reported).all() else reported
+    for source in (infos, infos.get("final_info")):
+        has_reports = isinstance(source, dict) and "_episode" in source and "r" in source["episode"]
+        if has_reports and (rows := ended & _flags(source["_episode"])).any():
+            return np.where(rows, as_array(source["episode"]["r"]), np.nan)
     return None

@@ -8,12 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from rlci.core.layers import layers
 from rlci.core.masks import as_mask
 from rlci.core.notes import SCOPE, Note
 from rlci.core.spaces import FiniteSpace
 from rlci.evaluation.evaluator import Evaluator
-from rlci.evaluation.probes.generators import global_generators, preserved
+from rlci.evaluation.seeding import global_generators, preserved
 from rlci.evaluation.simulators.environments import EnvSource
 from rlci.evaluation.simulators.sources import LiveEnv, make_if_needed, training_statistics
 from rlci.evaluation.simulators.wrapper_chain import REWARD_STATISTICS
@@ -21,7 +20,7 @@ from rlci.monitor.core import Monitor
 from rlci.monitor.episodes import latest_evaluation
 from rlci.wrappers.arguments import WrapperArguments
 from rlci.wrappers.binning import GrowingBins
-from rlci.wrappers.eval_env import outer_wrappers_warning, spaces_warning, worker_warning
+from rlci.wrappers.eval_env import outer_wrappers_warning, worker_warning
 from rlci.wrappers.handle import Handle, release
 from rlci.wrappers.interval_log import noting_failure
 from rlci.wrappers.progress import WrapperProgress
@@ -116,7 +115,7 @@ class WrapperSchedule(EvaluationSchedule):
         """Count `steps` training steps, and evaluate if that is due and the budget allows it."""
         if not self._has_stepped:
             self._has_stepped = True
-            self._warning = self._warning or outer_wrappers_warning(self._eval_wrappers)
+            self._warning = self._warning or outer_wrappers_warning(self._eval_env)
         super().advance(steps, may_evaluate)
 
     def preview(self) -> Monitor:
@@ -142,12 +141,7 @@ class WrapperSchedule(EvaluationSchedule):
         assert self._settings.eval_env is not None
         with preserved(global_generators()):  # making an environment may draw from them
             env = make_if_needed(self._settings.eval_env)
-        self._eval_wrappers = []
-        if isinstance(env, EnvSource):
-            self._warning = self._warning or spaces_warning(
-                self._env, arguments.spaces, env.members[0]
-            )
-            self._eval_wrappers = [type(each).__name__ for each in layers(env.members[0])]
+        self._eval_env = env.members[0] if isinstance(env, EnvSource) else env
         policy, values = release(arguments.kept["policy"]), release(arguments.values)
         if arguments.values is not None and not required_arguments(values):
             values = self._table_lookup(arguments.values)

@@ -17,7 +17,7 @@ from gymnasium.vector import AutoresetMode, SyncVectorEnv
 import rlci
 from rlci.envs import TableEnv
 from rlci.wrappers import CIWrapper, VectorCIWrapper
-from rlci.wrappers.recent_episodes import RecentEpisodes, reported_returns
+from rlci.wrappers.recent_episodes import RecentEpisodes
 
 from support import assert_same, lake, random_walk
 
@@ -144,11 +144,32 @@ def test_training_returns_are_raw_in_every_autoreset_mode(mode, scaled):
     np.testing.assert_allclose(episodes[:, 3], np.nan if scaled else 2 - 0.5**4, atol=0.2)
 
 
+@pytest.mark.parametrize(("gamma", "count"), [(0.9, 3), (0.0, 1), (1.0, 100)])
+def test_training_episodes_add_up_as_in_a_loop_over_each_environment(gamma, count):
+    generator, episodes = np.random.default_rng(0), RecentEpisodes(gamma)
+    running, expected = [[] for _ in range(count)], []
+    for step in range(700):
+        rewards = generator.normal(size=count)
+        terminated, truncated, abandoned = generator.random((3, count)) < 0.03
+        episodes.add_steps(rewards, terminated, truncated)
+        if step % 97 == 0:
+            episodes.mean_length()
+        episodes.abandon(abandoned)
+        for row, own in enumerate(running):
+            own.append(rewards[row])
+            if terminated[row] or truncated[row]:
+                discounted = sum(gamma**t * reward for t, reward in enumerate(own))
+                expected.append((len(own), not terminated[row], sum(own), discounted))
+            if terminated[row] or truncated[row] or abandoned[row]:
+                own.clear()
+    np.testing.assert_allclose(episodes.finished(), expected[-300:], atol=1e-12)
+
+
 def test_lost_lives_and_normalized_rewards_are_no_episode_returns():
     episodes = RecentEpisodes(0.5)
     for info in ({}, {"episode": {"r": 30.0}}, {}, {}, {"episode": {"r": 70.0}}):
-        episodes.add_steps(np.ones(1))
-        episodes.end(np.zeros(1, int), np.ones(1, bool), reported_returns([info]))
+        episodes.add_steps(np.ones(1), True, False)
+        episodes.report_from(0, info)
     assert tuple(episodes.returns(keeps_time_limit=False)) == ((30, 70), None, 3)
     normalized = gym.wrappers.NormalizeReward(Countdown())
     env = CIWrapper(normalized, 0.5, policy=always_one, eval_env=Countdown, eval_share=0)

@@ -17,8 +17,8 @@ from rlci.core.targets import MAX_WHOLE_TABLE, Targets
 from rlci.core.types import Legal, Range, TablePolicy, TargetList
 from rlci.evaluation.policies.base import Restore
 from rlci.evaluation.policies.sb3_network import NO_VALUES, STATE, Network
+from rlci.evaluation.policies.sb3_pipeline import vec_layers
 from rlci.evaluation.probes.targets import RolloutTargets
-from rlci.evaluation.simulators.sb3_vec_env import vec_layers
 from rlci.evaluation.simulators.sources import AnyEnv
 from rlci.methods.path.normalizers import BOOTSTRAP
 from rlci.methods.path.tracker import refuse_method
@@ -275,8 +275,7 @@ class SB3Callback(TrainingReadout, PickledByArguments, BaseCallback):
                 targets, options, settings.probes, self._log, self._resume
             )
             return _choose_recording(network, arguments)
-        samples = network.output == STATE or network.is_soft
-        if options.deterministic and settings.greedy is None and samples:
+        if options.deterministic and settings.greedy is None and not network.assumes_greedy:
             warnings.warn(_DETERMINISTIC.format(type(self.model).__name__), stacklevel=2)
         return ModelSchedule(self.model, settings, options, self._log, self._resume)
 

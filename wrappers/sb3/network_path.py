@@ -19,7 +19,7 @@ from rlci.core.types import Action, Observation, TargetList
 from rlci.evaluation.policies.actions import Batch, stack
 from rlci.evaluation.policies.modules import Tensors
 from rlci.evaluation.policies.sb3_network import ALL_ACTIONS, STATE, Network
-from rlci.evaluation.simulators.sb3_vec_env import Memory, Pipeline, above_normalizer, row_of
+from rlci.evaluation.policies.sb3_pipeline import Memory, Pipeline, above_normalizer, row_of
 from rlci.wrappers.recorder import open_monitor
 from rlci.wrappers.samplers import RowSampler
 from rlci.wrappers.sb3.recording import (

@@ -11,7 +11,6 @@ from rlci.core.options import Options
 from rlci.evaluation.evaluator import Evaluator
 from rlci.monitor.core import Monitor
 from rlci.wrappers.interval_log import IntervalLog
-from rlci.wrappers.recent_episodes import reported_returns
 from rlci.wrappers.sb3.recording import Locals
 from rlci.wrappers.schedule import EvaluationSchedule, EvaluationSettings
 
@@ -44,15 +43,15 @@ class ModelSchedule(EvaluationSchedule):
     def on_step(self, step: Locals, steps: int) -> None:
         """Take the model's latest step, and count the `steps` that it has taken since the last."""
         if "dones" in step:  # ARS does not show its steps
-            normalizer = self._model.get_vec_normalize_env()
-            self.episodes.add_steps(
-                normalizer.get_original_reward() if normalizer else step["rewards"]
-            )
-            if len(rows := np.flatnonzero(step["dones"])):
-                infos = [step["infos"][row] for row in rows]
-                terminated = np.ones(len(step["dones"]), bool)
-                terminated[rows] = [not each.get("TimeLimit.truncated") for each in infos]
-                self.episodes.end(rows, terminated, reported_returns(infos))
+            rewards, dones, infos = (step[name] for name in ("rewards", "dones", "infos"))
+            if normalizer := self._model.get_vec_normalize_env():
+                rewards = normalizer.get_original_reward()
+            rows, truncated = np.flatnonzero(dones).tolist(), np.zeros(len(dones), bool)
+            for row in rows:
+                truncated[row] = infos[row].get("TimeLimit.truncated", False)
+            self.episodes.add_steps(rewards, np.asarray(dones, bool) & ~truncated, truncated)
+            for row in rows:
+                self.episodes.report_from(row, infos[row])
         self.advance(steps, may_evaluate=self._model._n_updates > 0)
 
     def on_new_weights(self) -> None:

@@ -21,7 +21,7 @@ from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 from rlci.core.data import UNKNOWN
 from rlci.core.masks import MASK_KEY, mask_method
 from rlci.evaluation.policies.actions import Batch
-from rlci.evaluation.simulators.sb3_vec_env import vec_layers
+from rlci.evaluation.policies.sb3_pipeline import vec_layers
 
 
 class MethodHook:
