@@ -349,7 +349,7 @@ def test_a_batched_function_with_a_hidden_memory_is_not_shared():
         sizes.add(len(batch))
         return np.full(len(batch), next(calls) % 2)
 
-    assert said(run(Walk(), policy=policy, batched=True).episode_return(), "clears it as reset=")
+    assert said(run(Walk(), policy=policy, batched=True).episode_return(), "as reset=")
     assert sizes == {1}
 
 

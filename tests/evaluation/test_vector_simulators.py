@@ -175,6 +175,23 @@ def test_a_reset_that_does_nothing_is_flagged():
     assert result.status == "unverified" and said(result, "began midway")
 
 
+def test_a_memory_is_cleared_before_each_round_or_flagged():
+    steps = []
+
+    def tiring(observations):
+        steps.append(None)
+        return np.full(len(observations), int(len(steps) <= SLOW))
+
+    assert run(Races(16), policy=tiring, rollouts=64).episode_return().status == "unverified"
+    episodes = run(Races(16), policy=tiring, rollouts=64, reset=steps.clear).episodes()
+    assert (episodes["return"] == 2 * episodes["length"]).all()
+
+    def random(observations):
+        return np.random.randint(2, size=len(observations))  # noqa: NPY002
+
+    assert run(Races(16), policy=random, rollouts=64).episode_return().status == "ok"
+
+
 def test_a_comparison_is_paired_only_if_the_seed_fixes_the_starts():
     class Unseeded(Races):
         def reset(self, *, seed=None, options=None):

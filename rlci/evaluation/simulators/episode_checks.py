@@ -254,14 +254,15 @@ def _first_difference(pool: EnvPool, first: Trajectory, key: Key, steps: int) ->
     if step_result(env) != first.results[0]:
         return INDEPENDENCE
     for action, result in zip(first.actions[:steps], first.results[1:], strict=False):
-        if not _is_same_action(plain(pool.act([0], [env]).actions[0]), action):
+        if not is_same_action(plain(pool.act([0], [env]).actions[0]), action):
             return POLICY
         if step_result(env, env.step(plain(action))) != result:
             return INDEPENDENCE
     return None
 
 
-def _is_same_action(action: Action, other: Action) -> bool:
+def is_same_action(action: Action, other: Action) -> bool:
+    """Whether two actions, or two batches of them, are equal apart from rounding."""
     if isinstance(action, np.ndarray) and action.dtype.kind == "f":
         return np.allclose(action, other, _ACTION_TOLERANCE, _ACTION_TOLERANCE)
     return same(action, other)

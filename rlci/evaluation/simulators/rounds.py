@@ -4,6 +4,7 @@ Steps are only stored as they come. Every so often a chunk of them is summed up 
 operations, so that a step costs next to nothing and memory does not grow with an episode's length.
 """
 
+import copy
 import zlib
 from typing import Any
 
@@ -17,7 +18,7 @@ from rlci.evaluation.simulators.base import LARGE_OBSERVATION
 from rlci.evaluation.simulators.environments import RolloutSetup
 from rlci.evaluation.simulators.round_states import RoundStates, as_rows
 from rlci.evaluation.simulators.vector_envs import Step, SteppedEnv
-from rlci.methods.rollout.probe import digest
+from rlci.methods.rollout.probe import digest, plain
 from rlci.methods.rollout.records import TERMINATED, TRUNCATED
 
 #: The most steps in a chunk, and the most numbers of observations that it holds.
@@ -32,6 +33,7 @@ class Round:
         step: The number of steps taken.
         running: The number of episodes that have not ended.
         longest: The most steps of one that has.
+        first_decision: The observations, the masks and the actions of the first step.
     """
 
     def __init__(
@@ -89,7 +91,10 @@ class Round:
         bonuses, scores, bootstraps = [], [], []
         for row in range(len(rewards)):
             masks = env.masks(self._observations, self._info) if policy.uses_masks else None
+            seen = None if self.step else copy.deepcopy(self._observations)
             decision = policy.act_batch(self._observations, masks)
+            if seen is not None:
+                self.first_decision = seen, masks, plain(decision.actions)
             if states:
                 states.store(self._observations, decision)
                 if not self.step and policy.has_values:

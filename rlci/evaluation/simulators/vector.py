@@ -5,6 +5,7 @@ slots are reset, and each one's first episode counts. What a slot does after tha
 also makes it irrelevant how the environment resets itself.
 """
 
+import copy
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -14,20 +15,27 @@ from typing import Any
 import numpy as np
 
 from rlci.core.notes import WARNING, Note
-from rlci.core.protocol import MINOR, PASSED, Check
+from rlci.core.protocol import FAILED, MINOR, PASSED, Check
 from rlci.evaluation.generator_search import find_generators, generators_at
 from rlci.evaluation.outcomes import endless_episode, horizon
 from rlci.evaluation.policies.actions import Batch
+from rlci.evaluation.progress import Progress
 from rlci.evaluation.seeding import Generators, Key, global_generators, preserved, reseed, seed_of
 from rlci.evaluation.simulators.base import LARGE_OBSERVATION, Conditions, Request, Simulator
 from rlci.evaluation.simulators.environments import ONE_AT_A_TIME, RolloutSetup, call_factory
-from rlci.evaluation.simulators.episode_checks import INDEPENDENCE
+from rlci.evaluation.simulators.episode_checks import (
+    INDEPENDENCE,
+    POLICY,
+    POLICY_CARRIES_OVER,
+    is_same_action,
+)
 from rlci.evaluation.simulators.repeats import Repeats, find_repeats
 from rlci.evaluation.simulators.rounds import Round, checksums
+from rlci.evaluation.simulators.sources import unwrapped
 from rlci.evaluation.simulators.vector_envs import stepped
 from rlci.evaluation.simulators.wrapper_chain import MIN_NORMALIZER_COUNT
 from rlci.evaluation.visited import states_to_keep
-from rlci.methods.rollout.probe import size_of
+from rlci.methods.rollout.probe import plain, size_of
 from rlci.methods.rollout.records import MIN_ROLLOUTS
 
 #: Many environments give slot i the seed plus i, which must still fit in 31 bits.
@@ -64,7 +72,7 @@ class VectorSimulator(Simulator):
         #: Whether every reset so far has left unfinished episodes as they were, once one could.
         self._ignores_reset: bool | None = None
         self._last_round: Round | None = None
-        self._repeats = Repeats()
+        self._repeats, self._policy_carries_over = Repeats(), False
 
     @property
     def steps(self) -> int:
@@ -76,10 +84,36 @@ class VectorSimulator(Simulator):
         """Whether the task has images."""
         return self._has_images
 
+    def begin(
+        self, progress: Progress | None, budget: float = math.inf, longest_episode: int = 0
+    ) -> None:
+        """Begin an evaluation."""
+        super().begin(progress, budget, longest_episode)
+        #: The key of its first round, and that round.
+        self._first: tuple[Key, Round] | None = None
+
     def run(self, requests: Sequence[Request]) -> list[np.ndarray]:
         """Run whole rounds, and further ones while dependent slots leave too few episodes."""
         with self._session() as generators:
             return [self._rounds(each, generators) for each in requests]
+
+    def end(self) -> None:
+        """End an evaluation, and test whether earlier rounds left a memory in the policy."""
+        super().end()
+        policy, first, self._first = self.setup.policy, self._first, None
+        if first is None or policy.user_code is None or self.finished <= self.slots:
+            return
+        search = find_generators(policy.user_code)
+        # Other actions show a memory only if chance and the environment's state are ruled out.
+        if search.unseedable_sources or id(unwrapped(self._env.env)) in search.visited:
+            return
+        key, (observations, masks, actions) = first[0], first[1].first_decision
+        with self._session() as generators:
+            # Repeat the test one step later: a queue of actions cannot be empty on both steps.
+            for _ in range(2):
+                self._start_policy(key, generators)
+                again = plain(policy.act_batch(copy.deepcopy(observations), masks).actions)
+                self._policy_carries_over |= not is_same_action(again, actions)
 
     def conditions(self, key: Key, outcomes: np.ndarray) -> Conditions:
         """What the wrappers and the episodes themselves show."""
@@ -91,9 +125,13 @@ class VectorSimulator(Simulator):
             groups = (groups + (groups.max() + 1) * np.arange(count // real)[:, None]).ravel()
         is_stratified = groups is None and 1 < slots < real == count
         findings, notes = self._env.findings(self._largest_reward)
+        if self._ignores_reset:
+            findings.append(_DOES_NOT_RESET)
+        if self._policy_carries_over:
+            findings.append(POLICY_CARRIES_OVER)
         statistics = self._env.reward_statistics
         return Conditions(
-            (*findings, *[_DOES_NOT_RESET] * bool(self._ignores_reset)),
+            tuple(findings),
             (*notes, note) if note else tuple(notes),
             np.arange(count) % slots if is_stratified else None,
             groups,
@@ -107,12 +145,13 @@ class VectorSimulator(Simulator):
         return self._env.reward_wrappers, None if statistics is None else float(statistics.var)
 
     def check_results(self) -> tuple[Check, ...]:
-        """What the test of the slots showed."""
+        """What the tests of the slots and of the policy showed."""
         groups, note = self._repeats
+        result, detail = PASSED, "No slots repeated each other, or had correlated returns."
         if groups is not None and note:
-            return (Check(INDEPENDENCE, MINOR, math.nan, note),)
-        detail = "No slots repeated each other, or had correlated returns."
-        return (Check(INDEPENDENCE, PASSED, math.nan, detail),)
+            result, detail = MINOR, note
+        policy = [Check(POLICY, FAILED, math.nan, POLICY_CARRIES_OVER)] * self._policy_carries_over
+        return Check(INDEPENDENCE, result, math.nan, detail), *policy
 
     def close(self) -> None:
         """Close the environment if a factory made it."""
@@ -146,6 +185,7 @@ class VectorSimulator(Simulator):
             most = (states_to_keep(number, self.setup.policy.has_values) for number in numbers)
             round_ = Round(self._env, self.setup, self.time_limit, *self._reset(key, generators))
             self._check_reset(round_)
+            self._first = self._first or (key, round_)
             round_.keep_states(np.array([*takewhile(bool, most)], int), key, count == 0)
             self._play(round_, request.negligible)
             rounds.append(round_.outcomes())
@@ -184,8 +224,13 @@ class VectorSimulator(Simulator):
             observations, info, again = reset()
             self._is_seeded, starts = np.array_equal(starts, again), again
         self._has_images = size_of(observations) > LARGE_OBSERVATION * self.slots
-        self.setup.policy.start_batch(self.slots, np.random.default_rng(seed_of((*key, "policy"))))
+        self._start_policy(key, generators)
         return seed, observations, info, starts
+
+    def _start_policy(self, key: Key, generators: Generators) -> None:
+        # The reset may have drawn from the global generators, or seeded them with a constant.
+        reseed(generators, (*key, "steps"))
+        self.setup.policy.start_batch(self.slots, np.random.default_rng(seed_of((*key, "policy"))))
 
     def _play(self, round_: Round, negligible: float) -> None:
         """Step until every slot's episode has ended, or is taken never to end."""
