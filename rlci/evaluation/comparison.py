@@ -20,11 +20,10 @@ from rlci.evaluation.plans import (
     spend,
     usual_episodes,
 )
-from rlci.evaluation.policies.base import AnyPolicy
-from rlci.evaluation.progress import ProgressLines
-from rlci.evaluation.runner import Progress
+from rlci.evaluation.policies.base import AnyPolicy, Reset
+from rlci.evaluation.progress import Progress, ProgressLines
 from rlci.evaluation.series import Series, episode_record, extend, reward_units
-from rlci.evaluation.simulators.sources import AnyEnv, is_vec_env, make_if_needed
+from rlci.evaluation.simulators.sources import AnyEnv, is_vec_env, is_vector, make_if_needed
 from rlci.methods.rollout.differences import EVEN, EpisodeComparison
 from rlci.methods.rollout.intervals import MeanInterval
 from rlci.methods.rollout.records import MIN_ROLLOUTS, EpisodeRecord
@@ -53,6 +52,8 @@ def compare(
     *,
     statistic: str = "mean",
     until_decided: bool = False,
+    reset: Reset = None,
+    other_reset: Reset = None,
     other_env: AnyEnv | None = None,
     rollouts: int | str = AUTO,
     batched: bool = False,
@@ -83,6 +84,8 @@ def compare(
             scores higher, with a tie as half. Equal policies have 0 and one half.
         until_decided: Stop as soon as the interval is `ok` and excludes that value. Between equal
             policies that happens in at most 1 - `level` of all runs, however long they are.
+        reset, other_reset: As `reset` for `evaluate`, for each of the two. `reset` alone serves
+            both, unless `other` belongs to another object that has a `reset` of its own.
         other_env: The same task under the wrappers and the normalizer that `other` was trained
             with, if those differ from `env`'s.
         rollouts: How many episodes each plays. "auto" aims at as many steps in all as for
@@ -116,10 +119,19 @@ def compare(
     if check_switch("until_decided", until_decided) and half_width:
         raise ValueError("give until_decided= or until_half_width=, but not both")
     count, evaluators = check_rollouts(rollouts), list[Evaluator]()
-    sides = {"policy": (policy, env), "other": (other, env if other_env is None else other_env)}
+    sides = {
+        "policy": (policy, env, reset),
+        "other": (
+            other,
+            env if other_env is None else other_env,
+            _reset_of(other, other_reset, reset),
+        ),
+    }
     with ExitStack() as stack:
-        for name, (each, own_env) in sides.items():
+        for name, (each, own_env, own_reset) in sides.items():
             source = make_if_needed(own_env)
+            if source is not own_env and is_vector(source):
+                stack.callback(source.close)
             if other_env is None and is_vec_env(source):
                 # This imports Stable-Baselines3, which only its own environments need.
                 from rlci.evaluation.prepare_sb3 import env_for_comparison
@@ -128,9 +140,10 @@ def compare(
             evaluator = Evaluator(
                 each,
                 source,
-                discount,
+                gamma,
                 options,
                 probes=0,
+                reset=own_reset,
                 seed=seed,
                 jobs=-1 if scheduler else jobs,
                 batched=batched,
@@ -145,7 +158,7 @@ def compare(
         _report_together(series, progress or ProgressLines("comparing"))
         remark = _play(series, options, statistic, until_decided, count)
         for each in series:
-            each.runner.end()
+            each.simulator.end()
         notes = [*(note for each in evaluators for note in each.notes()), remark]
         first, second = map(episode_record, series)
         if other_env is not None and discount < 1 and len(set(map(reward_units, series))) > 1:
@@ -153,6 +166,15 @@ def compare(
                 replace(each, findings=(*each.findings, _OTHER_UNITS)) for each in (first, second)
             )
     return _comparison(first, second, options, until_decided).result(discount, statistic, notes)
+
+
+def _reset_of(other: AnyPolicy, other_reset: Reset, reset: Reset) -> Reset:
+    """What to call before each episode of `other`."""
+    if other_reset is not None:
+        return other_reset
+    agent = getattr(other, "__self__", other)
+    has_its_own = hasattr(agent, "reset") and agent is not getattr(reset, "__self__", None)
+    return None if reset and has_its_own else reset
 
 
 def _comparison(
@@ -227,11 +249,11 @@ def _pairs_to_add(interval: MeanInterval, even: float, count: int) -> int:
 
 
 def _report_together(series: Sequence[Series], progress: Progress) -> None:
-    runners = [each.runner for each in series]
+    simulators = [each.simulator for each in series]
 
     def report(*_: int) -> None:
-        finished = sum(runner.finished for runner in runners)
-        progress(finished, len(runners) * max(runner.planned for runner in runners))
+        finished = sum(simulator.finished for simulator in simulators)
+        progress(finished, len(simulators) * max(simulator.planned for simulator in simulators))
 
-    for runner in runners:
-        runner.begin(report)
+    for simulator in simulators:
+        simulator.begin(report)

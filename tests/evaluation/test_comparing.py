@@ -1,8 +1,9 @@
-"""`compare`: its two statistics, and stopping as soon as it can tell."""
+"""`compare`: its two statistics, stopping as soon as it can tell, resets and pairing."""
 
 import gymnasium as gym
 import numpy as np
 import pytest
+from vector_envs import Races, idle
 
 import rlci
 from rlci.monitor.summary import summarize_difference
@@ -84,6 +85,71 @@ def test_equal_policies_are_decided_no_more_often_than_the_level_allows():
 def test_the_win_rate_can_be_run_to_a_width():
     options = {"statistic": "win_rate", "until_half_width": 0.08}
     assert 0.05 < compare(lambda generator: generator.random(2), **options).half_width <= 0.08
+
+
+def test_an_agent_that_never_reached_the_time_limit_still_might():
+    class Corridor(gym.Env):
+        observation_space, action_space = OneStep.observation_space, OneStep.action_space
+
+        def reset(self, *, seed=None, options=None):
+            super().reset(seed=seed)
+            self.left = self.np_random.integers(4, 9)
+            return 0, {}
+
+        def step(self, action):
+            self.left -= 1
+            return 0, -1.0, not self.left, False, {}
+
+    env = gym.wrappers.TimeLimit(Corridor(), 100)
+    assert "range -100.0 to" in repr(rlci.evaluate(lambda _: 0, env, rollouts=20).episode_return())
+    assert rlci.compare(lambda _: 0, lambda _: 1, env, rollouts=20).low < -15
+
+
+class Forgetful:
+    """Takes action 1 just after a reset, and 0 from then on."""
+
+    def __init__(self):
+        self.queue = []
+
+    def reset(self):
+        self.queue = [1]
+
+    def act(self, observation):
+        return self.queue.pop() if self.queue else 0
+
+
+def test_both_policies_are_reset_before_each_episode():
+    a, b, env = Forgetful(), Forgetful(), OneStep(lambda generator: [0, 1 + generator.random()])
+    plain = (lambda observation: a.act(observation), lambda observation: b.act(observation))
+    for policies, options in [
+        (plain, {"reset": a.reset, "other_reset": b.reset}),
+        (plain, {"reset": lambda: (a.reset(), b.reset())}),
+        ((a.act, b.act), {"reset": a.reset}),
+        ((a.act, a.act), {"reset": a.reset}),
+    ]:
+        assert rlci.compare(*policies, env, rollouts=20, **options).estimate == 0
+    assert rlci.compare(*plain, env, rollouts=20, reset=a.reset, other_reset=False).estimate > 1
+
+
+class Unseeded(Races):
+    def reset(self, *, seed=None, options=None):
+        return super().reset(seed=None if self.steps else 0)
+
+
+@pytest.mark.parametrize("until_decided", [False, True])
+def test_a_vector_simulator_is_paired_only_if_its_seed_fixes_the_starts(until_decided):
+    def eager(observations):
+        return idle(observations) + 1
+
+    options = {"batched": True, "rollouts": 256, "statistic": "win_rate"}
+    paired, unpaired = (
+        rlci.compare(eager, idle, kind(64), until_decided=until_decided, **options)
+        for kind in (Races, Unseeded)
+    )
+    assert paired.estimate == 1 and "not paired" not in repr(paired)
+    # Unpaired, the eager policy loses only if its episode is short and the other's is long.
+    assert 1 - 0.3 * 0.7 in unpaired and unpaired.low > 0.5 and "not paired" in repr(unpaired)
+    assert paired.n == (64 if until_decided else 256)
 
 
 @pytest.mark.parametrize(
