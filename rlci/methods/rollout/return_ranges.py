@@ -23,7 +23,7 @@ from rlci.core.results import (
 from rlci.core.spaces import FiniteSpace
 from rlci.core.types import Observation
 from rlci.methods.rollout.prediction import Prediction, ReturnPredictor
-from rlci.methods.rollout.visited import Critic, VisitedStates, as_rows, unflatten
+from rlci.methods.rollout.visited import Critic, VisitedStates, parse_observations, unflatten
 
 #: The learner's value of each observation, or a function that gives it.
 GivenValues: TypeAlias = ArrayLike | Callable[..., object]
@@ -63,9 +63,12 @@ class ReturnRanges:
     def at(self, observations: Any, level: float, values: GivenValues | None) -> Interval:
         """The ranges at one observation or at several."""
         example, rows, is_single = self.states.example, None, False
-        if example is not None:
-            rows, is_single = as_rows(_as_array(observations), example)
-        count = len(observations if rows is None else rows)
+        if self.states.observations is None and not (values is None or callable(values)):
+            # Only the values count, so the observations may have any form, such as stacked frames.
+            is_single = not np.ndim(_as_array(values))
+        elif example is not None:
+            rows, is_single = parse_observations(_as_array(observations), example)
+        count = 1 if is_single else len(observations if rows is None else rows)
         usable = np.ones(count, bool) if rows is None else np.isfinite(rows).all(axis=1)
 
         learner, change, function = None, 0.0, self._function(values)

@@ -109,7 +109,7 @@ def flatten(observations: Sequence[Observation] | np.ndarray) -> np.ndarray | No
     return array.reshape(len(array), -1) if array.dtype.kind in "biuf" else None
 
 
-def as_rows(observations: Any, example: Observation) -> tuple[np.ndarray, bool]:
+def parse_observations(observations: Any, example: Observation) -> tuple[np.ndarray, bool]:
     """A user's observations as rows of `flatten`, and whether they were only one observation.
 
     Several may be a list, an array, or a dict or a tuple of arrays, as vector environments give.
