@@ -4,15 +4,16 @@ import math
 import re
 import unicodedata
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from string import Template
 
 import numpy as np
 
-from rlci.core.display import percent, printable, round_to_width
-from rlci.core.results import OK, UNVISITED, Interval
+from rlci.core.display import printable
+from rlci.core.results import OK, SPARSE, UNVISITED, Interval
 
 #: A table is split so that each part fits a page of the standard article class.
-_MAX_ROWS, _MAX_COLUMNS = 40, 4
+_MAX_ROWS, _MAX_COLUMNS = 40, 5
 _ESCAPED = {
     **{sign: "\\" + sign for sign in "&%$#_{}"},
     **{sign: f"{{{sign}}}" for sign in "[]*"},  # At a row's start, they would modify the break.
@@ -35,53 +36,50 @@ _GREEK = re.compile(
     "GREEK SMALL LETTER (?!FINAL|OMICRON)([A-Z]+)$"
     "|GREEK CAPITAL LETTER (GAMMA|DELTA|THETA|LAMDA|XI|PI|SIGMA|PHI|PSI|OMEGA)$"
 )
+_TABLE = Template(r"""\begin{table}[tp]
+% booktabs' rules are used, and graphicx shrinks a table that is too wide, if they are loaded.
+\providecommand{\toprule}{\hline}\providecommand{\midrule}{\hline}
+\providecommand{\bottomrule}{\hline}
+\caption{$caption}
+\smallskip\small\setlength{\tabcolsep}{4pt}
+\sbox0{\begin{tabular}{$alignment}
+\toprule
+$head \\
+\midrule
+$body \\
+\bottomrule
+\end{tabular}}
+\ifdim\wd0>\linewidth\ifdefined\resizebox\sbox0{\resizebox{\linewidth}{!}{\usebox0}}\fi\fi
+\makebox[\linewidth]{\usebox0}
+\end{table}
+""")
 
 
 def latex_table(
-    cells: Interval,
-    corner: str,
-    rows: Sequence[str],
-    columns: Sequence[str],
-    caption: str,
-    simultaneous: bool,
+    cells: Interval, header: Sequence[str], rows: Sequence[str], caption: str, by_row: bool
 ) -> str:
-    """`table` environments for intervals of shape (rows, columns)."""
-    kind = "simultaneous " * simultaneous + percent(cells.level)
-    caption += f" Brackets give {kind} confidence intervals."
-    flagged = sorted(set(np.ravel(cells.status).tolist()) - {OK, UNVISITED})
+    """`table` environments for intervals of shape (rows, columns).
+
+    Args:
+        header: The titles of the rows' names, and of each column.
+        by_row: Whether each row has a scale of its own, and so its own number of decimals.
+    """
     caption = escaped(caption)
-    if flagged:
-        reason = "too few data" if flagged == ["sparse"] else "a doubt about the data"
+    if flagged := set(np.ravel(cells.status).tolist()) - {OK, UNVISITED}:
+        reason = "too few data" if flagged == {SPARSE} else "a doubt about the data"
         caption += rf" $^\dagger$\,Not reliable, because of {reason}."
-    tables = []
-    for left in range(0, len(columns), _MAX_COLUMNS):
-        for top in range(0, len(rows), _MAX_ROWS):
-            down, across = slice(top, top + _MAX_ROWS), slice(left, left + _MAX_COLUMNS)
-            head = " & ".join(map(escaped, [corner, *columns[across]]))
-            body = [
-                " & ".join([escaped(name), *map(_cell, entries)]) + r" \\"
-                for name, entries in zip(rows[down], cells[down, across], strict=True)
-            ]
-            lines = [
-                r"\begin{table}[tp]",
-                r"% The rules are those of booktabs if it is loaded, and plain lines otherwise.",
-                *(
-                    rf"\providecommand{{\{rule}rule}}{{\hline}}"
-                    for rule in ("top", "mid", "bottom")
-                ),
-                r"\centering\small\setlength{\tabcolsep}{4pt}",
-                rf"\caption{{{'Continued. ' * bool(tables)}{caption}}}",
-                r"\smallskip",
-                rf"\begin{{tabular}}{{l{'r' * len(columns[across])}}}",
-                r"\toprule",
-                head + r" \\",
-                r"\midrule",
-                *body,
-                r"\bottomrule",
-                r"\end{tabular}",
-                r"\end{table}",
-            ]
-            tables.append("\n".join(lines) + "\n")
+    texts = np.array([[*_texts(row, row if by_row else cells)] for row in cells])
+    tables: list[str] = []
+    for across in _split(len(header) - 1, _MAX_COLUMNS):
+        for down in _split(len(rows), _MAX_ROWS):
+            body = (" & ".join([escaped(rows[row]), *texts[row, across]]) for row in down)
+            table = _TABLE.substitute(
+                caption="Continued. " * bool(tables) + caption,
+                alignment="l" + "c" * len(across),
+                head=" & ".join(escaped(header[column]) for column in (0, *(across + 1))),
+                body=" \\\\\n".join(body),
+            )
+            tables.append(table)
     return "\n".join(tables)
 
 
@@ -107,17 +105,20 @@ def _letter(letter: str) -> str:
     return f"(U+{ord(letter):04X})"
 
 
-def _cell(entry: Interval) -> str:
-    if entry.status == UNVISITED:
-        return "--"
-    estimate, low, high = (
-        _number(value, entry.half_width) for value in (entry.estimate, entry.low, entry.high)
-    )
-    mark = "" if entry.status == OK else r"^\dagger"
-    bounds = rf" {{\scriptsize$[{low}, {high}]$}}" if math.isfinite(entry.half_width) else ""
-    return f"${{{estimate}}}{mark}${bounds}" if mark else f"${estimate}${bounds}"
+def _split(count: int, most: int) -> list[np.ndarray]:
+    return np.array_split(np.arange(count), math.ceil(count / most))
 
 
-def _number(value: float, half_width: float) -> str:
-    mantissa, _, exponent = round_to_width(value, half_width).partition("e")
-    return rf"{mantissa}\cdot10^{{{int(exponent)}}}" if exponent else mantissa
+def _texts(row: Interval, alike: Interval) -> Iterator[str]:
+    """The cells of `row`, with the decimals that a typical interval among `alike` supports."""
+    widths = alike.half_width[(alike.half_width > 0) & np.isfinite(alike.half_width)]
+    typical = np.median(widths) if len(widths) else np.abs(np.nan_to_num(alike.estimate)).max() / 20
+    decimals = max(-math.floor(math.log10(typical / 2 or 0.01)), 0)
+    for entry in row:
+        estimate, low, high = (
+            f"{round(value, decimals) + 0.0:.{decimals}f}"
+            for value in (entry.estimate, entry.low, entry.high)
+        )
+        mark = "" if entry.status == OK else r"^\dagger"
+        bounds = rf" {{\scriptsize$[{low}, {high}]$}}" if math.isfinite(entry.half_width) else ""
+        yield "--" if entry.status == UNVISITED else f"${estimate}{mark}${bounds}"

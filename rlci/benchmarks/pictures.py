@@ -17,6 +17,8 @@ from rlci.plots.style import PALETTE, add_fonts, as_label, picture_format
 
 #: The width of the text in most conference papers, and the size of its smallest print.
 _WIDTH, _FONT = 6.75, 8
+#: The mean width of a letter of that size, in inches.
+_LETTER = 0.06
 _LINES = ("-", "--", "-.", ":")
 _GRID_COLUMNS = 5
 
@@ -104,9 +106,14 @@ def _style(number: int) -> dict:
     return {"color": PALETTE[color], "linestyle": _LINES[turn % len(_LINES)]}
 
 
+def _has_bounds(entries: Interval) -> np.ndarray:
+    """Where there is something to draw. A share without an interval has the bounds 0 and 1."""
+    return np.isfinite(entries.half_width) & ~(np.equal(entries.low, 0) & np.equal(entries.high, 1))
+
+
 def _bars(ax: Axes, entries: Interval, colors: Sequence[str]) -> None:
     for row, (entry, color) in enumerate(zip(entries, colors, strict=True)):
-        if math.isfinite(entry.half_width):
+        if _has_bounds(entry):
             look = {"facecolor": color, "alpha": 0.75, "linewidth": 0}
             if entry.status != OK:
                 look = {"facecolor": "none", "edgecolor": color, "hatch": "/////", "linewidth": 0.6}
@@ -125,12 +132,12 @@ def _bars(ax: Axes, entries: Interval, colors: Sequence[str]) -> None:
 def _lines(ax: Axes, entries: Interval, across: str) -> None:
     x = entries.labels[across][0]
     for number, line in enumerate(entries):
-        style, has_band = _style(number), np.isfinite(line.half_width)
+        style, has_band = _style(number), _has_bounds(line)
         ax.plot(x, line.estimate, linewidth=1.1, **style)
         # The two layers overlap where a band is `ok`, so it is fainter elsewhere.
         for where in (has_band, has_band & (line.status == OK)):
             low, high = np.where(where, [line.low, line.high], np.nan)
-            ax.fill_between(x, low, high, color=style["color"], alpha=0.11, linewidth=0)
+            ax.fill_between(x, low, high, color=style["color"], alpha=0.13, linewidth=0)
     ax.margins(x=0)
     ax.grid(color="0.9", linewidth=0.5)
     if across == "step":
@@ -142,8 +149,10 @@ def _grid(figure: Figure, tasks: Sequence[str], height: float) -> list[Axes]:
     columns = math.ceil(len(tasks) / rows)
     figure.set_size_inches(min(_WIDTH, 1 + 2.5 * columns), 0.6 + max(rows * height, 1.3))
     axes = [figure.add_subplot(rows, columns, number + 1) for number in range(len(tasks))]
-    for ax, task in zip(axes, tasks, strict=True):
-        ax.set_title(as_label(task), fontsize=_FONT - (2 if len(task) > 18 else 0), pad=3)
+    titles = [as_label(task) for task in tasks]
+    room = 0.85 * figure.get_figwidth() / columns / (_LETTER * max(*map(len, titles), 1))
+    for ax, title in zip(axes, titles, strict=True):
+        ax.set_title(title, fontsize=_FONT * min(room, 1), pad=3)
     return axes
 
 
@@ -151,25 +160,21 @@ def _legend(figure: Figure, names: Sequence[str]) -> None:
     if any(names):
         handles = [Line2D([], [], linewidth=2, **_style(number)) for number in range(len(names))]
         labels = [as_label(name) for name in names]
-        fitting = int(figure.get_figwidth() / (0.5 + 0.065 * max(map(len, labels))))
-        figure.legend(
-            handles,
-            labels,
-            loc="outside upper center",
-            ncols=max(fitting, 1),
-            frameon=False,
-            fontsize=_FONT,
-        )
+        width = sum(0.4 + _LETTER * len(label) for label in labels)
+        columns = math.ceil(len(labels) / math.ceil(width / figure.get_figwidth()))
+        look = {"frameon": False, "fontsize": _FONT, "handlelength": 1.5, "columnspacing": 1}
+        figure.legend(handles, labels, loc="outside upper center", ncols=columns, **look)
 
 
 def _finish(figure: Figure, label: str, shown: Sequence[Interval], flagged_look: str) -> None:
     """Style all axes alike, and say below them what the intervals are."""
     if shown:
         label += f" ({percent(shown[0].level)} CI"
-        if any(np.any((each.status != OK) & np.isfinite(each.half_width)) for each in shown):
+        if any(np.any((each.status != OK) & _has_bounds(each)) for each in shown):
             label += f"; {flagged_look}: not reliable"
         label += ")"
-    figure.supxlabel(label, fontsize=_FONT)
+    write = figure.supxlabel if len(figure.axes) > 1 else figure.axes[0].set_xlabel
+    write(label, fontsize=_FONT)
     for ax in figure.axes:
         ax.spines[["top", "right"]].set_visible(False)
         ax.tick_params(labelsize=_FONT - (2 if len(figure.axes) > 4 else 0))

@@ -76,8 +76,11 @@ class Benchmark(BenchmarkReadout):
             corner, columns = _title(across), self.algorithms
             rows = [each if across == "task" else f"{each:.10g}" for each in labels[across][0]]
             cells = cells[tuple(np.indices(cells.shape).transpose(0, 2, 1))]
-        caption = f"{_title(cells.quantity)}, from {self._suite.describe_runs()}."
-        return latex_table(cells, corner, rows, columns, caption, simultaneous)
+        caption = (
+            f"{_title(cells.quantity)}, from {self._suite.describe_runs()}. "
+            f"Brackets give {intervals_title(level, simultaneous)}."
+        )
+        return latex_table(cells, [corner, *columns], rows, caption, by_row=show == "tasks")
 
     def to_csv(
         self,
@@ -155,7 +158,7 @@ class Benchmark(BenchmarkReadout):
         for show, part in self._parts(level, simultaneous, statistic).items():
             figure = new_figure(is_shown=False)
             self._draw(figure, show, part, statistic or self.statistic)
-            kind = f"{percent(level)} {'simultaneous ' * simultaneous}intervals"
+            kind = intervals_title(level, simultaneous)
             sections += [
                 markup.html_heading(_title(show)),
                 markup.html_paragraphs([f"{kind} for {part.quantity}."]),
@@ -220,6 +223,11 @@ class Benchmark(BenchmarkReadout):
             for name in self.algorithms
         )
         return self._interval(entries, level, "", self.algorithms, [task], step=steps)
+
+
+def intervals_title(level: float, simultaneous: bool) -> str:
+    """What kind of intervals a table holds."""
+    return f"{percent(level)} {'simultaneous ' * simultaneous}confidence intervals"
 
 
 def _title(name: str) -> str:

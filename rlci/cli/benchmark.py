@@ -176,12 +176,13 @@ def _print_table(
     simultaneous: bool,
     statistic: str | None,
 ) -> None:
+    from rlci.benchmarks.result import intervals_title
     from rlci.cli.output import print_rows, print_wrapped
-    from rlci.core.display import format_rows, percent
+    from rlci.core.display import format_rows
 
     lines = results.summary(level, statistic=statistic).lines
     result = results.interval(level, simultaneous=simultaneous, show=show, statistic=statistic)
-    heading = f"{percent(level)} {'simultaneous ' * simultaneous}intervals for {result.quantity}"
+    heading = f"{intervals_title(level, simultaneous)} for {result.quantity}"
     print_wrapped([*lines, *planned, "", heading, ""], sys.stdout)
     columns = result.columns()
     if results.algorithms == [""]:
