@@ -112,8 +112,10 @@ def _split(count: int, most: int) -> list[np.ndarray]:
 def _texts(row: Interval, alike: Interval) -> Iterator[str]:
     """The cells of `row`, with the decimals that a typical interval among `alike` supports."""
     widths = alike.half_width[(alike.half_width > 0) & np.isfinite(alike.half_width)]
-    typical = np.median(widths) if len(widths) else np.abs(np.nan_to_num(alike.estimate)).max() / 20
-    decimals = max(-math.floor(math.log10(typical / 2 or 0.01)), 0)
+    # However wide the intervals are, the largest estimate keeps two significant digits or more.
+    size = np.abs(np.nan_to_num(alike.estimate)).max() or 1.0
+    typical = min(np.median(widths) if len(widths) else math.inf, size / 20)
+    decimals = max(-math.floor(math.log10(typical / 2)), 0)
     for entry in row:
         estimate, low, high = (
             f"{round(value, decimals) + 0.0:.{decimals}f}"

@@ -1,8 +1,10 @@
 """Reference scores, which put the tasks of a suite on one scale."""
 
+import json
 import math
 import os
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -60,7 +62,10 @@ def _score_of_each(side: Any, tasks: Sequence[str]) -> Mapping[str, Any]:
 
 def _read_file(path: FilePath) -> dict[str, Any]:
     if os.fspath(path).lower().endswith(".json"):
-        return read_scores(path).frame.groupby("task", observed=True)["score"].agg(list).to_dict()
+        try:
+            return dict(json.loads(Path(path).read_bytes()))
+        except (TypeError, ValueError):
+            raise ValueError(f'the reference {path} must hold {{"task": [low, high]}}') from None
     try:
         cells = read_scores(path, algorithm="columns", run="none").frame
     except LogError as error:
