@@ -18,6 +18,9 @@ from rlci.logs.scores import read_scores
 from rlci.logs.tables import LogWarning
 from rlci.monitor.summary import counted
 
+#: Training that ends before this share of another algorithm's steps counts as shorter.
+_SAME_LENGTH = 0.9
+
 Role = str | Sequence[str] | None
 
 
@@ -94,8 +97,7 @@ def benchmark(
     own = list(_notes(suite, multitask))
     for note in notes_of_kind(own, WARNING):
         warnings.warn(note, LogWarning, stacklevel=2)
-    is_doubted = bool(notes_of_kind(table.notes, WARNING))
-    return Benchmark(suite, sampling, table.describe(last), [*table.notes, *own], is_doubted)
+    return Benchmark(suite, sampling, table.describe(last), [*table.notes, *own])
 
 
 def _range_of(suite: Suite, score_range: Range | None) -> Range | None:
@@ -140,6 +142,15 @@ def _notes(suite: Suite, multitask: bool) -> Iterator[Note]:
             f"share, without {listed(left_out)}, for which {listed(lacking)} had no runs.",
             WARNING,
             "Add those runs, or say which tasks are left out.",
+        )
+    ends = suite.runs.groupby(["task", "algorithm"], observed=True)["step"].max().unstack()
+    if (shares := ends.min(axis=1) / ends.max(axis=1)).min() < _SAME_LENGTH:
+        steps = ends.loc[shares.idxmin()]
+        yield Note(
+            f"The final scores come from different steps, such as {steps.min():,.0f} for "
+            f"{steps.idxmin()} and {steps.max():,.0f} for {steps.idxmax()}; the learning curves "
+            "compare equal ones.",
+            SCOPE,
         )
     if suite.unit == "episodes":
         yield Note(

@@ -11,7 +11,7 @@ from scipy.special import stdtrit
 
 from rlci.benchmarks.suite import padded
 from rlci.core.notes import Note
-from rlci.core.results import OK, SPARSE, STATUS_DTYPE, UNVISITED, Interval
+from rlci.core.results import OK, SPARSE, STATUS_DTYPE, UNVERIFIED, UNVISITED, Interval
 from rlci.core.types import Range
 from rlci.methods.returns import aggregates
 from rlci.methods.returns.means import difference_interval, mean_interval
@@ -70,6 +70,27 @@ class Entries(NamedTuple):
         *arrays, notes = zip(*parts, strict=True)
         distinct = tuple(dict.fromkeys(note for each in notes for note in each))
         return cls(*map(np.stack, arrays), distinct)  # type: ignore[call-arg]
+
+    def unverified(self, where: np.ndarray | bool) -> "Entries":
+        """The same entries, of which those `where` are `unverified` if they have data."""
+        status = np.where(where & (self.status != UNVISITED), UNVERIFIED, self.status)
+        return self._replace(status=status)
+
+    def interval(
+        self, level: float, count: int, labels: dict, notes: Sequence[str] = (), quantity: str = ""
+    ) -> Interval:
+        """The entries as a result that rests on `count` scores, with `notes` after their own."""
+        about = {"labels": labels, "notes": (*self.notes, *notes), "quantity": quantity}
+        return Interval(*self[:4], level, ACROSS_TASKS, count, **about)
+
+
+def labels_of(algorithms: Sequence[str], **second_axis: Sequence | np.ndarray) -> dict:
+    """The labels of entries that have a row for each algorithm."""
+    labels = {"algorithm": np.array(algorithms, object)}
+    for name, values in second_axis.items():
+        row = values if isinstance(values, np.ndarray) else np.array(values, object)
+        labels["algorithm"], labels[name] = np.meshgrid(labels["algorithm"], row, indexing="ij")
+    return labels
 
 
 @dataclass(frozen=True)

@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from rlci.benchmarks.intervals import ACROSS_TASKS, ENOUGH, NAMES, WIN_RATE, Entries, Sampling
+from rlci.benchmarks.intervals import ENOUGH, NAMES, WIN_RATE, Entries, Sampling, labels_of
 from rlci.benchmarks.reference import listed
 from rlci.benchmarks.suite import Suite, ascending
 from rlci.benchmarks.summary import summarize_benchmark
 from rlci.core.arguments import check_level, check_positive, check_switch
 from rlci.core.notes import Note
-from rlci.core.results import UNVERIFIED, UNVISITED, Interval
+from rlci.core.results import UNVERIFIED, Interval
 from rlci.methods.returns.aggregates import STATISTICS
 from rlci.monitor.summary import Summary, counted
 
@@ -34,11 +34,9 @@ class BenchmarkReadout:
     them all hold together.
     """
 
-    def __init__(
-        self, suite: Suite, sampling: Sampling, found: str, notes: Sequence[str], is_doubted: bool
-    ) -> None:
+    def __init__(self, suite: Suite, sampling: Sampling, found: str, notes: Sequence[str]) -> None:
         self._suite, self._sampling, self._found = suite, sampling, found
-        self._notes, self._is_doubted = tuple(notes), is_doubted
+        self._notes = tuple(notes)
 
     @property
     def algorithms(self) -> list[str]:
@@ -150,15 +148,17 @@ class BenchmarkReadout:
 
         def entry(name: str, task: str) -> Entries:
             others = None if other is None else suite.scores(other, task)
-            return sampling.one_task(each, suite.scores(name, task), others)
+            is_doubted = not suite.table.doubted.isdisjoint([(name, task), (other, task)])
+            return sampling.one_task(each, suite.scores(name, task), others).unverified(is_doubted)
 
         entries = Entries.stack(Entries.stack(entry(n, task) for task in tasks) for n in names)
-        quantity = f"the mean {suite.label} over {suite.unit}" + (
-            f", minus {other}'s" if other else ""
-        )
-        result = self._interval(entries, level, quantity, names, tasks, task=tasks)
-        counts = suite.counts(names) if other is None else {}
-        result = replace(result, labels=result.labels | counts, method=f"across {suite.unit}")
+        labels, quantity = labels_of(names, task=tasks), f"the mean {suite.label} on each task"
+        if other is None:
+            labels |= suite.counts(names)
+        else:
+            quantity += f", minus that of {other}"
+        result = entries.interval(level, suite.size(names, tasks), labels, self._notes, quantity)
+        result = replace(result, method=f"across {suite.unit}")
         return result if algorithm is None else result[0]
 
     def profile(
@@ -273,8 +273,7 @@ class BenchmarkReadout:
             whole[known] = part
         runs = np.count_nonzero(~np.isnan(self._suite.finals(name)))
         ended = known & (present.sum(axis=(1, 2)) < runs)
-        entries.status[ended] = UNVERIFIED
-        return entries._replace(notes=found.notes + (_ENDED,) * bool(ended.any()))
+        return entries.unverified(ended)._replace(notes=found.notes + (_ENDED,) * bool(ended.any()))
 
     def _compared(
         self, pairs: list[tuple[str, str]], statistic: str, level: float, simultaneous: bool
@@ -283,51 +282,26 @@ class BenchmarkReadout:
         for pair in pairs:
             scores, others = map(self._suite.finals, pair)
             if statistic == WIN_RATE:
-                parts.append(self._sampling.win_rate(each, scores, others))
+                entry = self._sampling.win_rate(each, scores, others)
             else:
-                parts.append(self._sampling.statistic(statistic, each, scores, others))
+                entry = self._sampling.statistic(statistic, each, scores, others)
+            parts.append(entry.unverified(any(map(self._suite.is_doubted, pair))))
         quantity = self._subject(statistic).replace("the ", "the difference in ", 1)
         if statistic == WIN_RATE:
             quantity = f"the win rate {self._scope()}"
-        names = list(dict.fromkeys(name for pair in pairs for name in pair))
-        labels = dict(zip(("algorithm", "against"), np.array(pairs, object).T, strict=True))
-        return replace(self._interval(Entries.stack(parts), level, quantity, names), labels=labels)
+        firsts, seconds = np.array(pairs, object).T
+        labels = {"algorithm": firsts, "against": seconds}
+        count = self._suite.size({*firsts, *seconds}, self.tasks)
+        return Entries.stack(parts).interval(level, count, labels, self._notes, quantity)
 
     def _interval(
-        self,
-        entries: Entries,
-        level: float,
-        quantity: str,
-        names: list[str],
-        tasks: list[str] | None = None,
-        **second_axis: Any,
+        self, entries: Entries, level: float, quantity: str, names: list[str], **second_axis: Any
     ) -> Interval:
-        """`entries` of the algorithms `names`, with their labels and the benchmark's notes."""
-        labels = {"algorithm": np.array(names, object)}
-        for label, values in second_axis.items():
-            row = values if isinstance(values, np.ndarray) else np.array(values, object)
-            labels = dict(
-                zip(
-                    (*labels, label),
-                    np.broadcast_arrays(labels["algorithm"][:, None], row),
-                    strict=True,
-                )
-            )
-        status = entries.status
-        if self._is_doubted:
-            status = np.where(status == UNVISITED, status, UNVERIFIED)
-        count = sum(len(self._suite.scores(name, t)) for name in names for t in tasks or self.tasks)
-        notes = (*entries.notes, *self._notes)
-        return Interval(
-            *entries[:3],
-            status,
-            level,
-            ACROSS_TASKS,
-            count,
-            labels=labels,
-            notes=notes,
-            quantity=quantity,
-        )
+        """`entries` of the algorithms `names` on the shared tasks, with labels and notes."""
+        labels = labels_of(names, **second_axis)
+        is_doubted = np.vectorize(self._suite.is_doubted)(labels["algorithm"])
+        count = self._suite.size(names, self.tasks)
+        return entries.unverified(is_doubted).interval(level, count, labels, self._notes, quantity)
 
     def _chosen(self, algorithm: str | None) -> list[str]:
         if algorithm is None:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from rlci.benchmarks.intervals import NAMES, WIN_RATE, Entries, student_band
+from rlci.benchmarks.intervals import NAMES, WIN_RATE, Entries, labels_of, student_band
 from rlci.benchmarks.latex import latex_table
 from rlci.benchmarks.readout import BenchmarkReadout
 from rlci.core.atomic import FilePath
@@ -222,7 +222,7 @@ class Benchmark(BenchmarkReadout):
             else Entries.missing(len(steps))
             for name in self.algorithms
         )
-        return self._interval(entries, level, "", self.algorithms, [task], step=steps)
+        return entries.interval(level, 0, labels_of(self.algorithms, step=steps))
 
 
 def intervals_title(level: float, simultaneous: bool) -> str:

@@ -1,6 +1,6 @@
 """The long table of scores, arranged as the arrays that the statistics take."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -81,6 +81,14 @@ class Suite:
     def finals(self, algorithm: str) -> np.ndarray:
         """The normalized scores on the shared tasks, as tasks x runs, padded with NaN."""
         return padded([self.scores(algorithm, task) for task in self.tasks])
+
+    def size(self, algorithms: Iterable[str], tasks: Sequence[str]) -> int:
+        """The number of scores that `algorithms` have on `tasks`."""
+        return sum(len(self.raw.get((name, task), ())) for name in algorithms for task in tasks)
+
+    def is_doubted(self, algorithm: str) -> bool:
+        """Whether the reader warned of any of the algorithm's runs."""
+        return any(name == algorithm for name, _ in self.table.doubted)
 
     def describe_runs(self) -> str:
         """How much data there is, such as "3 to 5 runs on each task"."""

@@ -279,3 +279,9 @@ def test_the_table_can_be_corrected_and_results_pickled():
     table["score"] *= 2
     assert numbers(rlci.benchmark(table).aggregate()) == pytest.approx(2 * before)
     assert (numbers(pickle.loads(pickle.dumps(results)).aggregate()) == before).all()
+
+
+def test_the_summary_says_if_one_algorithm_trained_for_longer():
+    short, long = curves([[0, 50]] * 2), curves([[0, 50, 1000]] * 2)
+    assert "50 for A and 1,000 for B" in str(rlci.benchmark({"A": short, "B": long}))
+    assert "different steps" not in str(rlci.benchmark({"A": long, "B": long.assign(score=1.5)}))
