@@ -341,9 +341,12 @@ class Evaluator:
             self._finish(episodes, targets, count, end, fewest)
         whole = self._record(episodes, targets, 0)
         self._keep(episodes, targets)
-        for point in range(1, _HISTORY_POINTS + 1):
-            steps = self.steps * point // _HISTORY_POINTS
-            self._add_to_monitor(whole.first(point / _HISTORY_POINTS), steps)
+        # The episodes of a round come in together.
+        size = self.simulator.round_size
+        parts = len(episodes.outcomes) // size if size > 1 else _HISTORY_POINTS
+        points = range(1, _HISTORY_POINTS + 1)
+        for part in sorted({math.ceil(parts * point / _HISTORY_POINTS) for point in points}):
+            self._add_to_monitor(whole.first(part / parts), self.steps * part // parts)
 
     def further_returns(self, count: int) -> np.ndarray:
         """The returns of `count` fresh episodes of the present policy, for no monitor."""

@@ -1,9 +1,11 @@
 """Sampling the states that a round of a vector environment visits, with array operations."""
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import toeplitz
 
 from rlci.evaluation.policies.actions import Batch, as_array, map_batch, take
 from rlci.evaluation.policies.base import Decision, Policy
@@ -106,8 +108,7 @@ class RoundStates:
         """
         count, steps = len(self._most), np.arange(start, start + len(rewards))
         paid = rewards[:, :count] if bonuses is None else (rewards + bonuses)[:, :count]
-        ahead = steps - steps[:, None]
-        to_go = np.triu(self._gamma ** np.abs(ahead)) @ paid
+        to_go = _discounts_ahead(self._gamma, len(paid)) @ paid
         is_running, weights = steps[:, None] < lengths[:count], (steps + 1.0) ** 3
         self._late_rewards += weights @ paid
         self._late_weights += weights @ is_running
@@ -160,6 +161,12 @@ class RoundStates:
     def _has(self, steps: np.ndarray, slots: np.ndarray | slice) -> np.ndarray:
         # The strides are powers of two, so this is the remainder.
         return (steps - self._offsets[slots]) & (self._strides[slots] - 1) == 0
+
+
+@lru_cache(maxsize=4)
+def _discounts_ahead(gamma: float, steps: int) -> np.ndarray:
+    """The matrix that turns the rewards of some steps into the return from each of them on."""
+    return np.triu(toeplitz(gamma ** np.arange(steps)))
 
 
 def _copied(batch: Batch) -> Batch:

@@ -132,7 +132,7 @@ class Round:
         is_bootstrapped = is_truncated & self._bootstraps
         tails = is_open_ended * gamma**lengths / (1 - gamma) if gamma < 1 else 0.0
         rewards = self._rewards
-        learner = self._learner if self._states or self._first_bonuses is not None else rewards
+        learner = self._learner if self._bootstraps or self._first_bonuses is not None else rewards
         for name, sums in (("discounted", rewards), ("learner", learner)):
             summary = table[name]
             summary["total"], summary["tail"] = sums.discounted, tails
@@ -200,7 +200,7 @@ class Round:
         extra = np.where(is_over, 0.0, bonuses) if bonuses else None
         if extra is not None and not start:
             self._first_bonuses = extra[0]
-        if self._states or extra is not None:
+        if self._bootstraps or extra is not None:
             # A simulator may not show the state after a truncated episode's last step, so the
             # learner's value stands in for that step's reward and for all that would follow.
             for row, slots, values in bootstraps:

@@ -66,7 +66,7 @@ class VectorSimulator(Simulator):
         slots, limit = self._env.slots, self._env.step_limit
         super().__init__(setup, env, self._env.spaces, slots, time_limit, limit)
         self.round_size, self._steps, self._has_images = slots, 0, False
-        self._largest_reward = 0.0
+        self._largest_reward, self._policy_search = 0.0, find_generators(setup.policy.user_code)
         #: Whether two resets with one seed gave the same starts. Only a comparison needs to know.
         self._is_seeded: bool | None = None if setup.name else True
         #: Whether every reset so far has left unfinished episodes as they were, once one could.
@@ -103,7 +103,7 @@ class VectorSimulator(Simulator):
         policy, first, self._first = self.setup.policy, self._first, None
         if first is None or policy.user_code is None or self.finished <= self.slots:
             return
-        search = find_generators(policy.user_code)
+        search = self._policy_search
         # Other actions show a memory only if chance and the environment's state are ruled out.
         if search.unseedable_sources or id(unwrapped(self._env.env)) in search.visited:
             return
@@ -166,7 +166,7 @@ class VectorSimulator(Simulator):
             assert self._factory is not None
             self._env, self._is_closed = stepped(call_factory(self._factory)), False
         policy = self.setup.policy
-        own = generators_at(policy.user_code, find_generators(policy.user_code).paths)
+        own = generators_at(policy.user_code, self._policy_search.paths)
         generators = global_generators() | {f"policy {name}": each for name, each in own.items()}
         with ONE_AT_A_TIME, preserved(generators), ExitStack() as undo:
             undo.enter_context(self._env.borrowed(self.setup.statistics))
