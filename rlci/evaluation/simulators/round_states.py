@@ -7,11 +7,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import toeplitz
 
+from rlci.core.types import Observation
 from rlci.evaluation.policies.actions import Batch, as_array, map_batch, take
 from rlci.evaluation.policies.base import Decision, Policy
 from rlci.evaluation.visited import EpisodeStates
 from rlci.methods.rollout.probe import leaves, plain, size_of
-from rlci.methods.rollout.visited import MAX_OBSERVATION_SIZE, unflatten
+from rlci.methods.rollout.visited import MAX_OBSERVATION_SIZE
 
 #: The first episode keeps this many of its observations as they were.
 _EXAMPLES = 32
@@ -69,7 +70,9 @@ class RoundStates:
             size_of(first) <= MAX_OBSERVATION_SIZE
             and as_rows(take(observations, slice(1))) is not None
         )
-        self._example = first if keeps_examples and self._is_narrow else None
+        self._keeps_examples = keeps_examples and (self._is_narrow or policy.has_values)
+        #: The first slot's sampled observations as they were, by step.
+        self._examples: dict[int, Observation] = {}
         # The learner is asked about any slot whose episode is truncated, so it needs them all.
         self._rows = slice(None if policy.has_values else len(most))
         self._stores = policy.has_values or self._is_narrow
@@ -122,6 +125,10 @@ class RoundStates:
             predicted = np.ravel(self._policy.batch_values(*_gathered(self._inputs, rows, slots)))
         if self._is_narrow:
             observations = as_rows(_gathered(self._observations, rows, slots))  # type: ignore[assignment]
+        if self._keeps_examples:
+            self._examples = {n: each for n, each in self._examples.items() if self._has(n, 0)}
+            for row in rows[slots == 0].tolist():
+                self._examples[start + row] = plain(take(self._observations[row], 0))
         new = _States(slots, steps[rows], returns, predicted, observations)
         if (old := self._kept) is not None:
             old.returns[:] += self._gamma ** (start - old.steps) * to_go[0, old.slots]
@@ -151,14 +158,12 @@ class RoundStates:
             )
             for slot, rows in enumerate(map(slice, edges, edges[1:]))
         ]
-        if self._example is not None:
+        if self._keeps_examples:
             chosen = range(0, edges[1], math.ceil(edges[1] / _EXAMPLES))
-            episodes[0].examples.update(
-                zip(chosen, unflatten(observations[chosen], self._example), strict=True)
-            )
+            episodes[0].examples.update({row: self._examples[steps[row]] for row in chosen})
         return episodes
 
-    def _has(self, steps: np.ndarray, slots: np.ndarray | slice) -> np.ndarray:
+    def _has(self, steps: np.ndarray | int, slots: np.ndarray | slice | int) -> np.ndarray:
         # The strides are powers of two, so this is the remainder.
         return (steps - self._offsets[slots]) & (self._strides[slots] - 1) == 0
 
