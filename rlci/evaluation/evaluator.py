@@ -60,6 +60,7 @@ from rlci.evaluation.simulators.sources import (
     unwrapped,
 )
 from rlci.evaluation.simulators.vector import VectorSimulator
+from rlci.evaluation.simulators.vector_envs import vec_normalize_statistics
 from rlci.methods.rollout.evidence import EvaluationRecord, RolloutEvidence
 from rlci.methods.rollout.intervals import ROLLOUT, MeanInterval
 from rlci.methods.rollout.probe import Place
@@ -434,6 +435,7 @@ class Evaluator:
         # The workers of a closed vector environment cannot be asked, so its last statistics stay.
         if not vars(unwrapped(self._training_env)).get("closed"):
             setup.statistics = training_statistics(self._training_env)
+        setup.statistics = {**setup.statistics, **vec_normalize_statistics(self._training_env)}
         setup.policy.refresh(setup.statistics)
 
     def _episode_cost(self, training_length: float | None) -> float:

@@ -47,11 +47,6 @@ class Series:
     outcomes: np.ndarray = field(default_factory=as_table)
 
     @property
-    def runner(self) -> Simulator:
-        """The simulator."""
-        return self.simulator
-
-    @property
     def first_count(self) -> int:
         """How many rollouts show what one costs."""
         return 1

@@ -350,6 +350,24 @@ def test_a_vec_env_with_a_wrapper_of_its_own_runs_through_its_step():
     assert env.training and env.norm_reward and env.ret_rms.count < 1 and not monitor.episode_count
 
 
+def test_in_training_a_vec_normalize_gets_the_statistics_of_trainings():
+    vec_env = pytest.importorskip("stable_baselines3.common.vec_env")
+
+    class Own(vec_env.VecCheckNan):
+        def reset(self):
+            return self.venv.reset()
+
+    training, own = (vec_env.VecNormalize(vec_env.DummyVecEnv([Race] * 2)) for _ in range(2))
+    training.obs_rms.mean[:] = 100
+
+    def policy(observations):
+        return (observations[:, 0] < 0).astype(int)
+
+    evaluator = Evaluator(policy, Own(own), None, Options(), batched=True, training_env=training)
+    assert set(evaluator.further_returns(20)) == {2 * QUICK, 2 * SLOW}
+    assert not own.obs_rms.mean.any()
+
+
 def test_in_training_a_factorys_environment_is_closed_and_made_again():
     made = []
 

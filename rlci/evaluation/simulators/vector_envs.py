@@ -33,6 +33,8 @@ from rlci.evaluation.simulators.wrapper_chain import (
 
 _SB3 = "stable_baselines3.common.vec_env"
 _SB3_RECORDERS = (f"{_SB3}.vec_monitor", f"{_SB3}.vec_video_recorder")
+#: Among a set-up's statistics, the key of those that training's `VecNormalize` has of observations.
+VEC_NORMALIZE = "VecNormalize"
 _MONITORS = {"Monitor", "RecordEpisodeStatistics", "VecMonitor"}
 #: Wrappers of the members that change rewards for the learner's sake, and one that ends episodes.
 _REWARD_AIDS, _LIFE_AID = {"NormalizeReward", "ClipReward", "ClipRewardEnv"}, "EpisodicLifeEnv"
@@ -111,24 +113,17 @@ class SteppedEnv:
         self.slots = int(self._base.num_envs)
         self._spec = getattr(self._base, "spec", None)
         self.step_limit: int | None = getattr(self._spec, "max_episode_steps", None)
-        if getattr(self._base, "batch_size", self.slots) not in (
-            self.slots,
-            (),
-        ) or self._settings().get("batch_size", self.slots) not in (0, self.slots):
+        batch_size = self._settings().get("batch_size") or vars(self._base).get("batch_size")
+        if isinstance(batch_size, int) and 0 < batch_size < self.slots:
             raise ValueError(
                 "env steps only some of its environments at a time, which favours the quick ones; "
                 "make it with batch_size equal to num_envs"
             )
         #: The class names of the first member's wrappers, outermost first.
         self._member_wrappers = self._read_member_wrappers()
-        self.reward_wrappers = [
-            *(
-                type(each).__name__
-                for each in self._chain[: self._outside_the_task()]
-                if not _is_recorder(each)
-            ),
-            *(name for name in self._member_wrappers if name in _REWARD_AIDS),
-        ]
+        outside = self._chain[: self._outside_the_task()]
+        self.reward_wrappers = [type(each).__name__ for each in outside if not _is_recorder(each)]
+        self.reward_wrappers += [name for name in self._member_wrappers if name in _REWARD_AIDS]
         self.reward_statistics: RunningMeanStd | None = None
         self._is_untrained = False
         mode = (getattr(self._base, "metadata", None) or {}).get("autoreset_mode")
@@ -155,6 +150,8 @@ class SteppedEnv:
                 if comes_from(layer, f"{_SB3}.vec_normalize"):
                     change(layer, "training", False)
                     change(layer, "norm_reward", False)  # a model's values are scaled back instead
+                    if VEC_NORMALIZE in statistics and layer.norm_obs:
+                        change(layer, OBSERVATION_STATISTICS, statistics[VEC_NORMALIZE])
                 else:
                     for name in vars(layer).keys() & {OBSERVATION_STATISTICS, REWARD_STATISTICS}:
                         change(layer, name, self._frozen(name, getattr(layer, name), statistics))
@@ -382,6 +379,14 @@ class SteppedVecEnv(SteppedEnv):
 def stepped(env: Any) -> SteppedEnv:
     """`env`, which is any vector environment, behind these calls."""
     return SteppedVecEnv(env) if is_vec_env(env) else SteppedEnv(env)
+
+
+def vec_normalize_statistics(env: object) -> dict[str, Any]:
+    """A copy of what a `VecNormalize` in `env` holds of observations, under `VEC_NORMALIZE`."""
+    while is_vec_env(env) and not comes_from(env, f"{_SB3}.vec_normalize"):
+        env = vars(env).get("venv")
+    held = vars(env).get(OBSERVATION_STATISTICS) if is_vec_env(env) else None
+    return {} if held is None else {VEC_NORMALIZE: copy.deepcopy(held)}
 
 
 def _is_recorder(layer: object) -> bool:

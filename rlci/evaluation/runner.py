@@ -1,5 +1,0 @@
-"""The former home of `Progress`."""
-
-from rlci.evaluation.progress import Progress
-
-__all__ = ["Progress"]
