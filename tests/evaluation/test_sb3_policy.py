@@ -332,9 +332,6 @@ def test_one_function_for_training_and_evaluation_leaves_the_monitors_file_whole
     assert Monitor(short_pendulum(), str(tmp_path / "other")).results_writer is not None
 
 
-# Torch modules
-
-
 def short_pole():
     return POLE(max_episode_steps=12)
 
@@ -390,113 +387,53 @@ def test_a_gymnasium_normalizer_in_the_models_environment_is_applied():
     np.testing.assert_allclose(plain.predicted, own.predicted, rtol=1e-3, atol=1e-4)
 
 
-def linear(*rows):
-    layer = torch.nn.Linear(len(rows[0]), len(rows), bias=False)
-    layer.weight.data = torch.tensor(rows)
-    return layer
+def test_a_compiled_policy_acts_as_the_plain_one_also_under_autocast():
+    model = make_model("A2C")
+    expected = plain_episodes(model, short_pole, 1).episodes()["return"]
+    model.policy = torch.compile(model.policy, backend="eager")
+    assert plain_episodes(model, short_pole, 1).episodes()["return"].equals(expected)
+    with torch.autocast("cpu"):
+        assert np.isfinite(plain_episodes(make_model("DQN"), short_pole).overestimate().estimate)
 
 
-class Lambda(torch.nn.Module):
-    def __init__(self, function):
-        super().__init__()
-        self.forward = function
+@pytest.mark.parametrize("name", ["DQN", "QRDQN", "A2C", "TD3"])
+def test_a_model_whose_weights_are_nan_is_refused(name):
+    model = make_model(name)
+    for weights in model.policy.parameters():
+        weights.data[:] = np.nan
+    with pytest.raises(ValueError, match="NaN"):
+        plain_episodes(model, make_env(name), greedy=True)
 
 
-SCORES = linear([0.0, 0.0, -1.0, 0.0], [0.0, 0.0, 1.0, 0.0])
+@pytest.mark.parametrize("name", ALGORITHMS)
+@pytest.mark.parametrize("greedy", [True, False])
+def test_a_whole_batch_acts_as_its_single_episodes_do(name, greedy):
+    """With one generator for all episodes, both forms draw the same numbers in the same order."""
+    env = VecFrameStack(DummyVecEnv([partial(make_env, name)]), 2)
+    model = make_model(name, env, **({"use_sde": True} if name == "PPO" else {}))
+    single, whole = (adapt(model, make_env(name), 0.99, greedy)[0] for _ in range(2))
+    generator, masks = np.random.default_rng(0), np.ones((3, 2), bool)
+    for slot in range(3):
+        single.start(slot, generator)
+    whole.start_batch(3, np.random.default_rng(0))
+    shape = (4, 3, *make_env(name).observation_space.shape)
+    for batch in np.random.default_rng(1).normal(size=shape).astype(np.float32):
+        with single.frozen():
+            expected = single.act(range(3), list(batch), masks).actions
+            found = whole.act_batch(torch.tensor(batch), masks).actions
+        np.testing.assert_allclose(found.numpy(), expected, atol=1e-6)
 
 
-@pytest.mark.parametrize(
-    "module",
-    [
-        torch.nn.Sequential(SCORES, torch.nn.Dropout(0.9)),
-        Lambda(lambda x: SCORES(x).argmax(1)),
-        Lambda(lambda x: torch.distributions.Categorical(logits=1e9 * SCORES(x))),
-        Lambda(lambda observation: int(observation[2] > 0)),
-    ],
-)
-def test_a_module_acts_in_evaluation_mode_and_is_left_alone(module):
-    expected = plain_episodes(lambda o: int(o[2] > 0), POLE, 1, rollouts=4).episodes()["return"]
-    assert plain_episodes(module, POLE, 1, rollouts=4).episodes()["return"].equals(expected)
-    assert all(each.training for each in module.modules()) and SCORES.weight.grad is None
-
-
-@pytest.mark.parametrize(
-    ("module", "expected"),
-    [
-        (torch.nn.Embedding.from_pretrained(torch.arange(64.0).reshape(16, 4)), 3),
-        (linear(*torch.eye(16)[:4].flip(0).tolist()), 1),
-        (Lambda(lambda x: 7.0 + 0 * x), 7),
-        (Lambda(lambda x, action: (action + 1.0, action + 9.0)), 4),
-    ],
-)
-def test_a_module_gives_values_in_any_usual_form(module, expected):
-    lake = gym.make("FrozenLake-v1", max_episode_steps=3)
-    check = plain_episodes(lambda _: 3, lake, 1, rollouts=2, values=module)
-    assert check.policy_value().learner == expected
-
-
-def test_a_function_leaves_the_batch_statistics_of_its_module_alone():
-    norm = torch.nn.BatchNorm1d(1)
-
-    def policy(observation):
-        return int(norm(torch.as_tensor(observation)[:, None])[2] > 0)
-
-    plain_episodes(policy, POLE, 1, rollouts=2, values=lambda o, a: policy(o))
-    assert norm.training and norm.num_batches_tracked == 0 and norm.running_mean == 0
-
-
-def test_a_module_that_ends_in_a_softmax_samples_from_its_probabilities():
-    scores = linear([0.0, 0.0, 0.0, 0.0], [0.0, 0.0, 20.0, 5.0])
-    returns = [
-        plain_episodes(module, partial(POLE, max_episode_steps=50), 1, greedy=False).episodes()
-        for module in (scores, torch.nn.Sequential(scores, torch.nn.Softmax(-1)))
-    ]
-    assert returns[0]["return"].equals(returns[1]["return"])
-
-
-@pytest.mark.filterwarnings("ignore:.*torch.jit")
-def test_a_recurrent_module_is_reset_and_gets_batches_of_one():
-    class Recurrent(torch.nn.Module):
-        """Pushes right in the first three steps of an episode."""
-
-        def reset(self):
-            self.hidden = torch.zeros(1, 1)
-
-        def forward(self, batch):
-            self.hidden = self.hidden + torch.ones_like(batch[:, :1])
-            return torch.cat([self.hidden, torch.full((1, 1), 3.5)], dim=1)
-
-    episodes = (check := plain_episodes(Recurrent(), "CartPole-v1", 1)).episodes()
-    env = gym.make("CartPole-v1")
-    for seed, length in zip(episodes["seed"], episodes["length"], strict=True):
-        env.reset(seed=seed)
-        ends = [env.step(int(step < 3))[2] for step in range(length)]
-        assert ends == [False] * (length - 1) + [True]
-    assert check.episode_return().status == "ok"
-
-
-def test_a_function_may_hold_compiled_objects_while_torch_is_loaded():
-    pytest.importorskip("Box2D")
-    env = gym.make("LunarLander-v3", max_episode_steps=5)
-    env.reset()
-    check = plain_episodes(lambda _: env.action_space.sample(), env, 1)
-    assert check.episode_return().status == "ok"
-
-
-def test_a_frozen_script_module_acts():
-    frozen = torch.jit.freeze(torch.jit.script(linear([0.0] * 4, [0.0, 0.0, 1.0, 0.0]).eval()))
-    for policy in (frozen, lambda o: frozen(torch.as_tensor(o)).argmax()):
-        assert plain_episodes(policy, short_pole, 1, rollouts=2).episode_return().estimate == 12
-
-
-def test_a_mode_that_a_function_sets_is_restored():
-    network = torch.nn.Sequential(SCORES, torch.nn.Dropout())
-    plain_episodes(lambda o: network.eval()(torch.as_tensor(o)).argmax(), POLE, 1, rollouts=2)
-    assert all(each.training for each in network.modules())
-
-
-def test_a_module_that_does_not_fit_gets_an_adapter():
-    with pytest.raises(ValueError, match="Pass a function from an observation"):
-        plain_episodes(torch.nn.Linear(7, 2), POLE)
-    with pytest.raises(ValueError, match="cannot read values"):
-        plain_episodes(lambda _: 0, POLE, values=torch.nn.Linear(4, 5))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["DQN", "PPO", "SAC"])
+def test_sbx_models_act_as_their_predict_does_and_keep_their_keys(name):
+    sbx = pytest.importorskip("sbx")
+    make = short_pendulum if name == "SAC" else short_pole
+    model = getattr(sbx, name)("MlpPolicy", make(), seed=0)
+    key = np.array(getattr(model.policy, "noise_key", 0))
+    expected = plain_episodes(lambda o: model.predict(o, deterministic=True)[0], make, 1)
+    found = plain_episodes(model, make, 1, greedy=True)
+    np.testing.assert_allclose(found.episodes()["return"], expected.episodes()["return"], 1e-4)
+    sampled = [plain_episodes(model, make, 1).episode_return() for _ in range(2)]
+    assert sampled[0].status == "ok" and sampled[0].estimate == sampled[1].estimate
+    assert (np.array(getattr(model.policy, "noise_key", 0)) == key).all()

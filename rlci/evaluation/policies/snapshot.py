@@ -75,6 +75,7 @@ class Snapshot:
         copies_large_arrays: Whether to copy the arrays that are otherwise read-only views.
         guards_envs: Whether environments refuse to be reset or stepped through the copy.
         shared: Further objects to share.
+        lists_only: Whether only `contents` is wanted, so that long containers may be cut short.
 
     Attributes:
         value: The copy.
@@ -91,6 +92,7 @@ class Snapshot:
         copies_large_arrays: bool = False,
         guards_envs: bool = False,
         shared: Iterable[object] = (),
+        lists_only: bool = False,
     ) -> None:
         self._packages = {_package(each) for root in roots for each in _named_by(root)}
         self._packages -= KNOWN_PACKAGES
@@ -98,7 +100,7 @@ class Snapshot:
         #: By `id`: each original, which is held so that its `id` is not reused, and its copy.
         self._copies: dict[int, tuple[object, Any]] = {id(each): (each, each) for each in shared}
         self._scopes: dict[int, dict[str, Any]] = {}
-        self._tensor_bytes = 0
+        self._tensor_bytes, self._lists_only = 0, lists_only
         self.contents: dict[PartPath, Any] = {}
         self.generators: Generators = {}
         self.uncopied: set[str] = set()
@@ -160,9 +162,11 @@ class Snapshot:
     def _container(self, value: Any, path: PartPath) -> Any:
         if isinstance(value, dict) and "__builtins__" in value:  # a module's globals
             return value
+        self.contents[(*path, LENGTH)] = len(value)
+        if self._lists_only and len(value) > _LONG_CONTAINER and isinstance(value, list | deque):
+            return self._tuple(tuple(islice(value, _FEW_ENTRIES)), path)
         # Taking the entries in one call keeps another thread from changing them meanwhile.
         new = self._keep(value, copy.copy(value))
-        self.contents[(*path, LENGTH)] = len(new)
         if new is value or isinstance(new, set):
             return new
         is_long = len(new) > _LONG_CONTAINER

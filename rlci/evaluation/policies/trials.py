@@ -302,7 +302,7 @@ def _is_overwritten(
 
 
 def _contents(parts: tuple[object, ...]) -> dict[PartPath, Any]:
-    return Snapshot(parts, parts).contents
+    return Snapshot(parts, parts, lists_only=True).contents
 
 
 def _changed_parts(before: dict[PartPath, Any], after: dict[PartPath, Any]) -> list[PartPath]:
