@@ -31,8 +31,6 @@ def outer_wrappers_warning(eval_env: LiveEnv) -> Note | None:
 
     A normalizer counts even if `eval_env` has one too, since its statistics are out of reach.
     """
-    if isinstance(eval_env, list):
-        eval_env = _EVAL_ENVS.pop() if _EVAL_ENVS else gym.Env()
     # A wrapper holds no reference to those around it, so they show only as callers of its `step`.
     frames = (frame for frame, _ in traceback.walk_stack(None) if frame.f_code.co_name == "step")
     callers = {id(each): each for each in (frame.f_locals.get("self") for frame in frames)}
@@ -51,11 +49,3 @@ def outer_wrappers_warning(eval_env: LiveEnv) -> Note | None:
         WARNING,
         "Make CIWrapper or VectorCIWrapper the outermost wrapper.",
     )
-
-
-_EVAL_ENVS: list[gym.Env] = []
-
-
-def spaces_warning(training_env: object, spaces: object, eval_env: gym.Env) -> None:
-    """An earlier name, until its last caller has moved."""
-    _EVAL_ENVS[:] = [eval_env]

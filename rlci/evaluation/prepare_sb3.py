@@ -2,7 +2,8 @@
 
 import copy
 import inspect
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -107,6 +108,24 @@ class PreprocessedPolicy(PolicyWrapper):
         seen = self._pipeline.push(map_batch(as_array, observations), self._memories[None])
         actions, bonuses, inputs = self.inner.act_batch(seen, masks)
         return Decision(like(actions, observations), bonuses, seen if inputs is None else inputs)
+
+
+class WithTrainingStatistics(PolicyWrapper):
+    """Lends a copy of the statistics of `training` to the `VecNormalize` that is being stepped."""
+
+    def __init__(self, inner: Policy, training: VecNormalize, stepped: VecNormalize) -> None:
+        super().__init__(inner)
+        self._training, self._stepped = training, stepped
+
+    @contextmanager
+    def frozen(self) -> Iterator[None]:
+        """The inner policy's context, after which that normalizer has its own statistics again."""
+        own, self._stepped.obs_rms = self._stepped.obs_rms, copy.deepcopy(self._training.obs_rms)
+        try:
+            with self.inner.frozen():
+                yield
+        finally:
+            self._stepped.obs_rms = own
 
 
 def adapt(
@@ -252,6 +271,9 @@ def model_policy(
     pipelines = [whole, stacked] if source is model.env else [whole]
     if steps_given and _preprocessing(given):
         pipelines = [stacked]
+        theirs, ours = model.get_vec_normalize_env(), unwrap_vec_normalize(given)
+        if theirs and ours and theirs is not ours and theirs.norm_obs and ours.norm_obs:
+            prepared = WithTrainingStatistics(prepared, theirs, ours)
     pipeline = _first_that_fits(pipelines, spaces[0], model.observation_space)
     return PreprocessedPolicy(prepared, pipeline) if pipeline.stages else prepared
 

@@ -14,13 +14,19 @@ from typing import Any, TypeAlias
 import gymnasium as gym
 import numpy as np
 from gymnasium.spaces import flatdim
-from gymnasium.vector import AsyncVectorEnv, VectorEnv, VectorWrapper
+from gymnasium.vector import AsyncVectorEnv, VectorWrapper
 
 from rlci.core.notes import SCOPE, WARNING, Note
 from rlci.core.types import Action, Observation
 from rlci.evaluation.policies.actions import Batch, as_array, like, stack, unstack
 from rlci.evaluation.policies.base import Decision, Policy, PolicyWrapper
-from rlci.evaluation.simulators.sources import LiveEnv, is_vec_env, training_statistics
+from rlci.evaluation.simulators.sources import (
+    LiveEnv,
+    is_vec_env,
+    single_spaces,
+    training_statistics,
+    unwrapped,
+)
 from rlci.evaluation.simulators.wrapper_chain import (
     OBSERVATION_STATISTICS,
     REWARD_STATISTICS,
@@ -102,7 +108,7 @@ def wrappers_of(env: LiveEnv) -> list[Layer]:
     """
     if isinstance(env, gym.Wrapper | VectorWrapper):
         return [env, *wrappers_of(env.env)]
-    base: Any = env.unwrapped
+    base = unwrapped(env)
     around, text = [], ""
     if is_vec_env(env):
         from rlci.evaluation.policies.sb3_pipeline import unknown_layers
@@ -143,13 +149,13 @@ def _name(layer: Layer) -> str:
 
 def _members(env: LiveEnv) -> Sequence[gym.Env]:
     """The environments inside a vector environment, if they are in this process."""
-    members = None if isinstance(env, gym.Env) else vars(env.unwrapped).get("envs")
+    members = None if isinstance(env, gym.Env) else vars(unwrapped(env)).get("envs")
     return members if isinstance(members, list) and isinstance(members[0], gym.Env) else ()
 
 
 def _has_ended(env: LiveEnv) -> bool:
     """Whether `env` had worker processes, which can no longer be asked."""
-    return not all(each.is_alive() for each in vars(env.unwrapped).get("processes", ()))
+    return not all(each.is_alive() for each in vars(unwrapped(env)).get("processes", ()))
 
 
 def _other_settings(layer: Layer, other: Layer) -> str:
@@ -172,11 +178,7 @@ def _settings(layer: Layer) -> dict[str, Any]:
 
 def _other_spaces(trained_in: LiveEnv, spaces: Spaces, is_normalized: bool) -> list[str]:
     """How `spaces` differ from training's, which shows wrappers and tasks that differ."""
-    if isinstance(trained_in, VectorEnv):
-        trained = trained_in.single_observation_space, trained_in.single_action_space
-    else:
-        base = trained_in.unwrapped if is_vec_env(trained_in) else trained_in
-        trained = base.observation_space, base.action_space
+    trained = single_spaces(unwrapped(trained_in) if is_vec_env(trained_in) else trained_in)
     findings = []
     for name, theirs, ours in zip(("observations", "actions"), trained, spaces, strict=True):
         finding = f"The {name} are {theirs!s:.80} in training, but {ours!s:.80} here."
@@ -275,7 +277,7 @@ class Normalized(PolicyWrapper):
 def _epsilon(normalizer: Layer, env: LiveEnv) -> float:
     if not isinstance(normalizer, str):
         return getattr(normalizer, "epsilon", _EPSILON)
-    return env.unwrapped.get_attr("epsilon")[0]  # type: ignore[union-attr]
+    return unwrapped(env).get_attr("epsilon")[0]
 
 
 def _batch_transform(layer: Layer) -> Callable[[Batch], Batch] | None:

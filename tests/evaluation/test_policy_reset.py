@@ -110,7 +110,8 @@ def test_a_flag_that_acting_seldom_sets_is_asked_about():
         def act(self, observation):
             return int(observation[2] > 0 and not self.has_fallen)
 
-    assert result_of((agent := Latch()).act).status == "unverified" and agent.has_fallen
+    agent = Latch()
+    assert result_of(agent.act).status == "unverified" and agent.has_fallen
     result = result_of(agent.act, reset=agent.reset)
     assert (result.estimate, result.status) == (12, "ok")
 

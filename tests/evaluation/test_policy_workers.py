@@ -30,6 +30,8 @@ def agent(tmp_path_factory):
     (folder / "trained_agent.py").write_text(AGENT_MODULE)
     with pytest.MonkeyPatch.context() as patch:
         patch.syspath_prepend(folder)
+        # Workers would load torch for the sake of a Monitor, if other tests have loaded that.
+        patch.setattr("rlci.evaluation.simulators.workers._MONITOR_MODULE", "")
         module = importlib.import_module("trained_agent")
         module.weights[2] = 1
         gym.register("RegisteredHere-v0", CartPoleEnv, max_episode_steps=12)
@@ -43,7 +45,8 @@ def backend(request, agent):
         yield "loky"
         return
     distributed = pytest.importorskip("distributed")
-    options = {"n_workers": 1, "threads_per_worker": 1, "dashboard_address": None}
+    # With a single thread, joblib would run the tasks in this process.
+    options = {"n_workers": 1, "threads_per_worker": 2, "dashboard_address": None}
     with distributed.Client(host="127.0.0.1", **options):
         yield "dask"
 

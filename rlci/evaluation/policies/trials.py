@@ -252,7 +252,14 @@ def _try_reset(policy: Policy, reset: Callable[[], object], space: gym.Space) ->
         )
         return _Verdict(False, Note(finding, WARNING, _ASK_FOR_RESET))
 
-    lost = [path for path in discarded if not _is_overwritten(path, before, after, later)]
+    # A container is judged by its entries, and only by its length if those are not listed.
+    listed = {path[:end] for path in before if path[-1] != LENGTH for end in range(len(path))}
+    lost = [
+        path
+        for path in discarded
+        if not (path[-1] == LENGTH and path[:-1] in listed)
+        and not _is_overwritten(path, before, after, later)
+    ]
     if not lost:
         return _Verdict(is_safe=True)
     name = next((part for part in lost[0][::-1] if isinstance(part, str) and part != LENGTH), "it")
@@ -260,7 +267,8 @@ def _try_reset(policy: Policy, reset: Callable[[], object], space: gym.Space) ->
     # Weights or a table that acting never touches were learned. Anything else could be what the
     # last episode left behind, and then the episodes would be wrong without the reset.
     is_large = len(lost) > _MAX_FLAGS or any(np.ndim(before[path]) for path in lost)
-    is_untouched = all(_is_same(before[path], each.get(path)) for path in lost for each in later)
+    watched = {*lost, *((*path[:end], LENGTH) for path in lost for end in range(len(path)))}
+    is_untouched = all(_is_same(before.get(p), each.get(p)) for p in watched for each in later)
     is_in_doubt = matters and not (is_large and is_untouched)
     return _Verdict(False, Note(finding, WARNING if is_in_doubt else SCOPE, _ASK_FOR_RESET))
 

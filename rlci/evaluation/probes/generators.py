@@ -5,24 +5,7 @@ import random
 
 import numpy as np
 
-from rlci.evaluation.generator_search import (  # noqa: F401
-    AccessPath,
-    find_generators,
-    generators_at,
-    own_attributes,
-    restoring_generators,
-)
-from rlci.evaluation.seeding import (  # noqa: F401
-    Generator,
-    Generators,
-    Key,
-    fingerprints,
-    global_generators,
-    preserved,
-    reseed,
-    seed_of,
-    state_of,
-)
+from rlci.evaluation.seeding import Generator, fingerprints, state_of
 
 _TWISTER_WORDS = 624
 

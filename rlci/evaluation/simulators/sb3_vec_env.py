@@ -13,17 +13,10 @@ from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecEnv
 
 from rlci.core.types import Observation
 from rlci.evaluation.policies.base import Decision, Policy
-from rlci.evaluation.policies.sb3_pipeline import (  # noqa: F401
-    Memory,
-    Pipeline,
-    above_normalizer,
-    row_of,
-    unknown_layers,
-    vec_layers,
-)
-from rlci.evaluation.probes.replay import record, replays
+from rlci.evaluation.policies.sb3_pipeline import unknown_layers
 from rlci.evaluation.simulators.environments import EnvPool, RolloutSetup
 from rlci.evaluation.simulators.sources import TRAINING_ENV_MESSAGE
+from rlci.evaluation.simulators.trajectories import record, replays
 from rlci.evaluation.simulators.wrapper_chain import rearrange
 
 _REMEDY = "pass a function that makes one Gymnasium environment"
