@@ -10,6 +10,13 @@ import pandas as pd
 import rlci
 
 CORE = ["state", "action", "reward", "next_state", "terminated"]
+TIMESTEPS = 1_000 * np.arange(1, 9)
+
+
+def evaluations(seed=0, episodes=25, timesteps=TIMESTEPS):
+    results = np.random.default_rng(seed).normal(100, 10, (len(timesteps), episodes))
+    results[2] += 30
+    return {"timesteps": timesteps, "results": results, "ep_lengths": results.astype(int)}
 
 
 @functools.cache

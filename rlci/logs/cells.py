@@ -116,12 +116,15 @@ class NumberColumn:
         commas_separate: As for `Table`.
         skip_nan: Whether a cell such as "nan" or "NA" counts as empty. None means that it does
             not, and that the error should not suggest --skip-nan either.
+
+    Attributes:
+        mark: The decimal mark, once it is known.
     """
 
     def __init__(
         self, name: str, decimal: str | None, *, commas_separate: bool, skip_nan: bool | None = None
     ) -> None:
-        self.name, self._mark, self._skip_nan = name, decimal, skip_nan
+        self.name, self.mark, self._skip_nan = name, decimal, skip_nan
         self._commas_separate = commas_separate
 
     def read(self, rows: np.ndarray, cells: Cells) -> np.ndarray:
@@ -144,14 +147,14 @@ class NumberColumn:
         cells, marks = _without_spaces(cells, text), {m for m in ".," if m.encode() in text}
         if pc.min(lengths := pc.binary_length(cells)).as_py() == 0:
             cells = pc.if_else(pc.equal(lengths, 0), None, cells)
-        needs_mark = self._mark is None and bool(marks)
+        needs_mark = self.mark is None and bool(marks)
         has_only_points = needs_mark and self._commas_separate and marks == {"."}
         if has_only_points and (values := _try_cast(cells, pa.float64())) is not None:
-            self._mark = "."
+            self.mark = "."
             return values
         if needs_mark:
-            self._mark = _find_decimal_mark(cell.as_py() or "" for cell in cells)
-        mark = self._mark or ("." if self._commas_separate else "")
+            self.mark = _find_decimal_mark(cell.as_py() or "" for cell in cells)
+        mark = self.mark or ("." if self._commas_separate else "")
         for other in marks - {mark}:
             cells = pc.if_else(pc.match_substring(cells, other), None, cells)
         if mark == ",":
@@ -170,8 +173,8 @@ class NumberColumn:
             raise error(f"is not a number; correct it, or {remedy}")
         if text.isalpha() and len(text) > 1 and text.casefold() in _TRUE | _FALSE:
             return float(text.casefold() in _TRUE)
-        mark = self._mark or "."
-        if self._mark is None and ("," in text or ("." in text and not self._commas_separate)):
+        mark = self.mark or "."
+        if self.mark is None and ("," in text or ("." in text and not self._commas_separate)):
             raise error(
                 "could have a decimal mark or a thousands separator; set --decimal to . or ,"
             )

@@ -70,7 +70,7 @@ def read_series(
         rows += len(block.rows)
         for reader, cells in zip(readers, block.columns, strict=False):
             series[reader.name].add(block.rows, reader.read(block.rows, cells))
-        mixture.add(block.columns[len(positions) :])
+        mixture.add(block.rows, block.columns[len(positions) :])
         report(table.progress)
     if not rows:
         raise EmptyLog("the log has a header but no rows")
@@ -119,23 +119,27 @@ class _Mixture:
         steps = [at for at in beside("step") if is_surely_step(names[at])][:1]
         # In a log of transitions, the step starts again with every episode.
         counters = [] if _unit(table) == "steps" else steps + beside("episode")[:1]
-        self._latest = dict.fromkeys(counters, np.zeros(0))
-        self._restarts, self.columns = 0, [*self._roles, *counters]
+        self.columns = [*self._roles, *counters]
+        self._rows_are_steps = table.rows_are_steps and len(used) == 1
+        self._counter = f"Column {names[counters[0]]!r}" if counters else "The step"
+        self._latest = [np.zeros(0)] * (len(counters) + self._rows_are_steps)
+        self._restarts = 0
         self.has_steps = bool(steps or table.unit)
 
-    def add(self, columns: Sequence[Cells]) -> None:
-        """Take the next cells of `columns`."""
+    def add(self, rows: np.ndarray, columns: Sequence[Cells]) -> None:
+        """Take the next cells of `columns`, and the numbers of their `rows`."""
         for at, cells in zip(self._roles, columns, strict=False):
             if len(self._counts[at]) < _MAX_HELD:
                 codes, values = factorize(cells)
                 for value, count in zip(values, np.bincount(codes).tolist(), strict=True):
                     self._counts[at][clean_text(value).casefold()] += count
         found = []
-        for at, cells in zip(self._latest, columns[len(self._roles) :], strict=True):
+        counters = [*map(as_numbers, columns[len(self._roles) :]), *[rows] * self._rows_are_steps]
+        for number, (earlier, own) in enumerate(zip(self._latest, counters, strict=True)):
             # The lowest count so far goes first, so that a restart is judged by the whole range.
-            counts = np.append(self._latest[at], as_numbers(cells))
-            found.append(restarts(counts)[len(self._latest[at]) :])
-            self._latest[at] = np.array([np.fmin.reduce(counts), counts[-1]])
+            counts = np.append(earlier, own)
+            found.append(restarts(counts)[len(earlier) :])
+            self._latest[number] = np.array([np.fmin.reduce(counts), counts[-1]])
         self._restarts += int(np.logical_and.reduce(found).sum()) if found else 0
 
     def notes(self, *, are_successes: bool) -> list[Note]:
@@ -157,8 +161,8 @@ class _Mixture:
             notes.append(Note(finding, WARNING, remedies.get(role, _AS_BENCHMARK)))
         if self._restarts and not notes:
             finding = (
-                f"Column {self._names[next(iter(self._latest))]!r} starts again, so the rows are "
-                f"{self._restarts + 1:,} series, one below the other."
+                f"{self._counter} starts again, so the rows are {self._restarts + 1:,} series, one "
+                "below the other."
             )
             notes.append(Note(finding, WARNING, _AS_RUNS))
         return notes

@@ -85,6 +85,7 @@ class Table(ABC):
         layout: The state and action spaces, if the log declares finite ones.
         main_column: The only column of values, in a table whose other columns just label them.
         lost_last_row: Whether the last row could not be parsed, and was dropped.
+        rows_are_steps: Whether the rows are numbered by the step of training that logged them.
     """
 
     commas_separate = True
@@ -94,6 +95,7 @@ class Table(ABC):
     layout: Layout | None = None
     main_column: str | None = None
     lost_last_row = False
+    rows_are_steps = False
 
     def __init__(self) -> None:
         self.names: list[str] = []

@@ -16,7 +16,7 @@ _COLUMNS = {
         r"(?!.*(per|sec|ep(isode)?s?(len|step)))\D*(step|frame|iter|epoch|update)\D*|[xt]",
     ),
     "episode": (r"(episode|ep)(id|index|idx|number|num)?|episodes",),
-    "trials": (r"(n|num)?(trials|attempts|rollouts)",),
+    "trials": (r"(n|num)?(trials|attempts|rollouts|episodes)",),
     "metric": (r"tag|metric",),
     "score": (
         r"scores?",

@@ -100,6 +100,8 @@ def with_cell(row, column, cell):
         (with_cell(9, "state", ""), "row 9, column 'state'.*empty"),
         (with_cell(9, "terminated", "2"), "row 9, column 'terminated'.*TRUE/FALSE"),
         (text_of([("A", 0, 1, "a", 0)]), "row 2, column 'next_state'.*--label-case"),
+        (text_of([("1", 0, 1, "01", 0)]), "row 2, column 'next_state'.*zeros.*--label-case"),
+        (text_of([("01", 0, 1, "1", 0)]), "row 2, column 'next_state'.*zeros.*--label-case"),
         (text_of([("a", 0, 1, "a.", 0)]), "row 2, column 'next_state'.*--label-case"),
         (text_of([(0, 0, "1,250", 0, 0)]), "row 2, column 'reward'.*--decimal"),
         (text_of([(0, 0, "1.250", 0, 0)], delimiter=";"), "row 2, column 'reward'.*--decimal"),
@@ -130,6 +132,14 @@ def test_flags_settle_what_is_ambiguous(read):
         [1250],
         [1750],
     ]
+
+
+def test_labels_with_leading_zeros_are_merged_only_on_request(read):
+    content = text_of([(s, 0, r, s, 1) for s, r in [("1", 1), ("01", 2), ("001", 6), ("0", 0)]])
+    assert sorted(read(content, gamma=0, label_case="keep").estimate.ravel()) == [0, 1, 2, 6]
+    assert read(content, gamma=0, label_case="ignore").estimate.tolist() == [[0], [3]]
+    padded = text_of([(f"{s:03}", a, r, f"{n:03}", end) for s, a, r, n, end in ROWS])
+    assert_same(read(padded, gamma=0.9), read(CLEAN, gamma=0.9))
 
 
 def test_a_done_column_warns_unless_truncation_is_known(read):

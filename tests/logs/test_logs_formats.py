@@ -28,6 +28,7 @@ from log_support import (
     starts_of,
     use_small_blocks,
 )
+from pyarrow import parquet
 
 import rlci
 
@@ -414,7 +415,7 @@ def test_empty_event_files_are_skipped_and_runs_in_one_folder_are_told_apart(tmp
     with pytest.raises(rlci.LogError, match="no values yet"):
         rlci.analyze(files[1], columns="train/q")
     (tmp_path / "monitor.csv").write_text("r,l,t\n" + "".join(f"{r},9,1\n" for r in SERIES))
-    assert quietly(tmp_path, columns="r").interval().estimate == pytest.approx([estimate])
+    assert quietly(tmp_path, columns="r").interval().estimate == pytest.approx([SERIES.mean()])
 
 
 @pytest.mark.parametrize(
@@ -452,3 +453,45 @@ def test_open_files_can_be_saved_runs_and_go_with_workers(tmp_path):
     other = lake_log(100, seed=1)
     pool = rlci.analyze([io.BytesIO(CSV), other], gamma=0.9, jobs=2)
     assert outcomes(pool) == outcomes_of(pd.concat([LOG, other]))
+
+
+def test_a_frames_index_is_read_as_columns():
+    indexed = LOG.set_index(["episode", "step"]).drop(columns="next_state")
+    assert outcomes(rlci.analyze(indexed, gamma=0.9)) == outcomes_of(LOG)
+    series = pd.Series(SERIES, pd.RangeIndex(len(SERIES), name="step"), name="q")
+    assert_same(rlci.analyze(series).interval(), series_interval(SERIES))
+
+
+def test_states_may_be_arrow_tensors(tmp_path):
+    cells = {name: LOG[name].map(lambda s: divmod(s, 4)) for name in ("state", "next_state")}
+    tensors = {
+        name: pa.FixedShapeTensorArray.from_numpy_ndarray(np.array(each.tolist()))
+        for name, each in cells.items()
+    }
+    table = pa.table({name: LOG[name].to_numpy() for name in CORE} | tensors)
+    parquet.write_table(table, path := tmp_path / "log.parquet")
+    for source in (path, pa.concat_tables([table.slice(0, 0), table])):
+        assert outcomes(rlci.analyze(source, gamma=0.9)) == outcomes_of(LOG.assign(**cells))
+
+
+@pytest.mark.filterwarnings("ignore:Stored array in format 3.0")
+def test_an_npy_files_fields_may_have_any_name(tmp_path):
+    np.save(path := tmp_path / "log.npy", np.rec.fromarrays([SERIES, -SERIES], names="報酬,é"))
+    assert_same(rlci.analyze(path, columns="報酬").interval(), series_interval(SERIES))
+    assert_same(rlci.analyze(path, columns="é").interval(), series_interval(-SERIES))
+
+
+@pytest.mark.slow
+def test_add_hparams_makes_no_second_run(tmp_path):
+    tensorboard = pytest.importorskip("torch.utils.tensorboard")
+    for seed in range(3):
+        with tensorboard.SummaryWriter(tmp_path / f"seed{seed}") as writer:
+            for step in range(20):
+                writer.add_scalar("return", 100 * seed + step, step)
+            writer.add_hparams({"lr": 0.1}, {"return": -1, "best": seed})
+    assert rlci.analyze(tmp_path, across_runs=True).scores == {
+        "seed0": 19,
+        "seed1": 119,
+        "seed2": 219,
+    }
+    assert list(quietly(tmp_path, columns="best", across_runs=True).scores.values()) == [0, 1, 2]

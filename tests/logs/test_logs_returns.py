@@ -6,19 +6,11 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from log_support import interleaved, lake_log, quietly, use_small_blocks
+from log_support import TIMESTEPS, evaluations, interleaved, lake_log, quietly, use_small_blocks
 from scipy import stats
 
 import rlci
 from rlci.logs.results import EpisodeLog, changes_over_time
-
-TIMESTEPS = 1_000 * np.arange(1, 9)
-
-
-def evaluations(seed=0, episodes=25, timesteps=TIMESTEPS):
-    results = np.random.default_rng(seed).normal(100, 10, (len(timesteps), episodes))
-    results[2] += 30
-    return {"timesteps": timesteps, "results": results, "ep_lengths": results.astype(int)}
 
 
 @pytest.mark.parametrize("extra_axis", [False, True])
@@ -32,8 +24,9 @@ def test_each_evaluation_gets_an_interval_from_all_its_episodes(cli, extra_axis)
     rows = pd.DataFrame(json.loads(out)["intervals"])
     assert status == 0 and rows.timesteps.tolist() == TIMESTEPS.tolist()
     assert rows.estimate.tolist() == pytest.approx(results.mean(axis=1))
-    students = stats.t.ppf(0.975, 24) * stats.sem(results, axis=1)
-    assert (rows.status == "ok").all() and rows.half_width.between(students, 2 * students).all()
+    # No interval is narrower than that of the evaluation's own episodes, or much wider.
+    alone = np.array([rlci.mean_interval(each).half_width for each in results])
+    assert (rows.status == "ok").all() and rows.half_width.between(0.999 * alone, 2 * alone).all()
 
 
 def test_an_evaluation_logs_curve_summary_and_other_arrays(tmp_path):
@@ -56,133 +49,6 @@ def test_an_evaluation_logs_curve_summary_and_other_arrays(tmp_path):
     few = quietly(tmp_path).interval()
     assert set(few.status) == {"sparse"} and "n_eval_episodes" in few.advice["sparse"]
     assert set(quietly(tmp_path, return_range=(0, 200)).interval().status) == {"ok"}
-
-
-def test_evaluations_across_runs():
-    runs = [evaluations(seed) for seed in range(15)]
-    log = rlci.analyze(runs, across_runs=True)
-    expected = rlci.across_runs([run["results"][-1].mean() for run in runs])
-    (curve,) = log.histories().values()
-    for result in (log.interval(), curve.intervals[-1]):
-        assert (result.low, result.high, result.n) == (expected.low, expected.high, 15)
-    assert rlci.analyze(runs[:2]).interval().shape == (16,)
-    crashed = rlci.analyze([*runs, evaluations(99, timesteps=TIMESTEPS[:4])], across_runs=True)
-    assert crashed.interval().status == "unverified" and "4,000 to" in crashed.summary().lines[0]
-
-
-SCORES = np.random.default_rng(1).normal(200, 30, 16).round(1)
-SEEDS = pd.DataFrame(
-    [
-        (seed, step, score + step % 2 - 0.5)
-        for seed, score in enumerate(SCORES)
-        for step in range(8)
-    ],
-    columns=["seed", "step", "score"],
-)
-
-
-def write_seeds(folder, name, columns=("step", "score")):
-    for seed, rows in SEEDS.groupby("seed"):
-        (path := folder / name.format(seed)).parent.mkdir(exist_ok=True)
-        rows[list(columns)].to_csv(path, index=False)
-    return folder
-
-
-@pytest.mark.parametrize(
-    "source",
-    [
-        lambda _: pd.DataFrame({"score": SCORES}),
-        lambda _: pd.DataFrame({"seed": range(16), "score": SCORES, "algo": "ppo"}),
-        lambda _: pd.DataFrame({"score": SCORES, "step": 9, "episode_length": SCORES}),
-        lambda _: {"score": SCORES, "seeds": [1, 2], "updates": np.arange(5)},
-        lambda _: SEEDS.sort_values("step", kind="stable"),
-        lambda folder: write_seeds(folder, "seed{}.csv"),
-        lambda folder: write_seeds(folder, "run{}/progress.csv", ["score"]),
-    ],
-    ids=[
-        "a column",
-        "a row each",
-        "no counter",
-        "other arrays",
-        "many rows each",
-        "files",
-        "folders",
-    ],
-)
-def test_across_runs_gives_one_interval_over_the_runs(tmp_path, source):
-    given = source(tmp_path)
-    is_long = given is tmp_path or len(given) > 16
-    log = rlci.analyze(given, columns="score", across_runs=True, warmup=2 if is_long else "auto")
-    result, expected = log.interval(), rlci.across_runs(SCORES)
-    assert sorted(log.scores.values()) == pytest.approx(sorted(SCORES))
-    assert (result.low, result.high) == pytest.approx((expected.low, expected.high))
-    assert (result.shape, result.n, result.status) == ((), 16, "ok")
-
-
-def test_what_is_not_separate_runs_is_not_counted_as_such(tmp_path):
-    for rows, message in [
-        (SEEDS[SEEDS.seed == 0], "log of one"),
-        (SEEDS[["step", "score"]], "log of one"),
-        (SEEDS[["score"]].assign(episode=1), "log of one"),
-        (SEEDS[["score"]].assign(training_iteration=SEEDS.index), "log of one"),
-        (SEEDS[["score"]].assign(env_steps=SEEDS.step), "log of one"),
-        ([SEEDS.assign(algo="ppo"), SEEDS[:64].assign(algo="dqn")], "both 'dqn' and 'ppo'"),
-        (SEEDS.assign(algo=np.where(SEEDS.seed % 2, "ppo", "dqn")), "both 'dqn' and 'ppo'"),
-    ]:
-        with pytest.raises(rlci.LogError, match=message):
-            rlci.analyze(rows, columns="score", across_runs=True)
-    one_failed = rlci.analyze(pd.DataFrame({"score": [*SCORES, np.nan]}), across_runs=True)
-    assert one_failed.interval().status == "unverified"
-    for folder in ("a", "b"):
-        write_seeds(tmp_path, folder + "/{}.monitor.csv")
-    assert rlci.analyze(tmp_path, columns="score", across_runs=True).interval().n == 2
-    for offset, name in enumerate(["a/score.csv", "a/loss.csv", "b/score.csv", "b/loss.csv"]):
-        (SEEDS.score + offset).to_csv(tmp_path / name)
-    with pytest.raises(rlci.LogError, match=r"both loss\.csv and score\.csv"):
-        rlci.analyze(tmp_path, columns="score", across_runs=True)
-
-
-def test_the_learning_curve_of_one_run_is_not_read_as_many_runs():
-    epochs, noise = np.arange(1, 61), np.random.default_rng(0).normal(size=60)
-    with pytest.raises(rlci.LogError, match="log of one"):
-        rlci.analyze(np.column_stack([epochs, 1_000 * epochs, noise]), columns=2, across_runs=True)
-    curve = rlci.analyze(epochs / 10 + noise, across_runs=True)
-    assert curve.interval().status == "unverified" and "learning curve" in curve.summary().lines[0]
-
-
-def test_a_run_that_was_logged_in_two_formats_counts_once(tmp_path):
-    curves = np.random.default_rng(0).normal(size=(3, 40))
-    for seed, curve in enumerate(curves):
-        (folder := tmp_path / f"seed{seed}").mkdir()
-        pd.DataFrame({"score": curve}).to_csv(folder / "progress.csv")
-        lines = (json.dumps({"score": value}) + "\n" for value in curve)
-        (folder / "result.json").write_text("".join(lines))
-    with pytest.warns(rlci.LogWarning, match="same values.*result.json"):
-        log = rlci.analyze(tmp_path, columns="score", across_runs=True, warmup=0)
-    assert list(log.scores.values()) == pytest.approx(curves.mean(axis=1))
-    assert any("seed0/progress.csv, seed1/progress.csv" in note for note in log.interval().notes)
-    assert quietly([evaluations(seed) for seed in (0, 1, 0)], across_runs=True).interval().n == 2
-    failures = [np.full(40, -200.0) for _ in range(3)]
-    assert rlci.analyze(failures, across_runs=True).interval().n == 3
-
-
-@pytest.mark.parametrize("column", ["seed", "algo", "tag"])
-def test_several_series_in_one_column_are_not_ok(column):
-    groups = np.arange(1_000) % 4
-    rows = pd.DataFrame({"score": np.random.default_rng(0).normal(10 * groups), column: groups})
-    log = rlci.analyze(rows, columns="score")
-    assert log.interval().status == "unverified" and "--across-runs" in log.summary().lines[-1]
-    one = rows[groups == 0]
-    for own in (one, one.assign(seed=one.index), {"score": one.score, "seeds": [1, 1, 2, 2]}):
-        assert rlci.analyze(own, columns="score").interval().status == "ok"
-
-
-def test_runs_that_are_still_learning_are_unsettled_until_a_warmup_is_chosen():
-    noise = np.random.default_rng(0).normal(size=(14, 200))
-    runs = [pd.DataFrame({"score": np.minimum(np.arange(200), 150) + each}) for each in noise]
-    assert rlci.analyze(runs, across_runs=True).interval().status == "unsettled"
-    result = rlci.analyze(runs, across_runs=True, warmup=150).interval()
-    assert result.status == "ok" and result.estimate == pytest.approx(150 + noise[:, 150:].mean())
 
 
 @pytest.mark.parametrize("extra", [{}, {"t": range(600)}, {"done": True}, {"news": "next"}])

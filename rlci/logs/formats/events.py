@@ -68,7 +68,7 @@ def split_into_runs(files: Sequence[LogFile], columns: Sequence[str]) -> list[li
 class EventTable(Table):
     """The event files of one run, oldest first. A row is one logged value."""
 
-    unit = "points"
+    unit, rows_are_steps = "points", True
 
     def __init__(self, files: Sequence[LogFile]) -> None:
         super().__init__()

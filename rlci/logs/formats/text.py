@@ -53,6 +53,7 @@ _DELIMITERS = (",", ";", "\t", "|", " ")
 _NO_DELIMITER = "\x1f"
 #: A number with any decimal mark and thousands separators.
 _ANY_NUMBER = re.compile(r"[-+\u2212]?(\d+([.,'\u2019]\d+)*\.?|[.,]\d+|inf)([eE][-+]?\d+)?")
+_JOINED_WORDS = re.compile(r"\w[,;\t][^\W\d]")
 #: Fewer rows than this do not show what a complete cell looks like.
 _ROWS_TO_COMPARE = 20
 
@@ -315,7 +316,9 @@ class _SplitLines:
         """
         cells = self._rows[number]
         is_comment = self._lines[number].startswith(COMMENT_STARTS)
-        if is_comment or (self._delimiter == " " and not self._fits(cells)):
+        # In "task,seed 1,seed 2", spaces would cut out numbers that are only parts of names.
+        is_misplit = not self._fits(cells) or _JOINED_WORDS.search(self._lines[number])
+        if is_comment or (self._delimiter == " " and is_misplit):
             return False
         are_numbers = [_is_number(cell) for cell in self._numeric_cells(cells) if cell]
         return bool(are_numbers) and are_numbers[0] and 2 * sum(are_numbers) >= len(are_numbers)

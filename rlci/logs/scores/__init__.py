@@ -1,8 +1,9 @@
 """Every source of training runs' scores, read as one long table.
 
-`reading` finds the sources. `columns` reads each table, and `objects` each array, dict or callback,
-into `parts`. `names` gives those the roles that only their names tell, and `joining` makes the
-`table` of them.
+1. `reading` finds the sources, and reads each into `parts`: a table through `columns`, which has
+   its cells `loaded` and finds their `roles`; an array, a dict or a callback through `objects`.
+2. `names` gives the parts the roles that only their paths, keys or headers tell.
+3. `joining` makes one `table` of them, and says what is missing from it.
 """
 
 from rlci.logs.scores.reading import read_scores

@@ -1,5 +1,6 @@
 """Joining named parts into one table, and saying which rows and runs are missing from it."""
 
+import unicodedata
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -39,7 +40,9 @@ def join_parts(parts: Sequence[Part], notes: Sequence[str]) -> ScoreTable:
     is_doubted = [bool(notes_of_kind([*notes, *part.notes], WARNING)) for part in parts]
     findings.doubt(frame[np.repeat(is_doubted, [len(part.rows) for part in parts])])
 
-    frame = frame.iloc[np.lexsort([frame["step"], *(frame[r].cat.codes for r in RUN_KEY[::-1])])]
+    frame = frame.iloc[
+        np.lexsort([frame["episode"], frame["step"], *(frame[r].cat.codes for r in RUN_KEY[::-1])])
+    ]
     _check_last_steps(frame[frame["step"].notna() | frame["score"].notna()], findings)
     frame = _drop_unscored_rows(frame, findings).reset_index(drop=True)
     frame = _number_rows(frame, findings)
@@ -86,7 +89,7 @@ def _curve_read_as_runs(part: Part) -> Iterator[Note]:
 
 
 def _labels(parts: Sequence[Part], role: str, notes: list[str]) -> pd.Categorical:
-    """The labels of `role` in all parts. Algorithms or tasks that differ only in case are one."""
+    """The labels of `role` in all parts. Spellings of one algorithm or task are merged."""
     columns = []
     for part in parts:
         labels = part.rows[role].array if role in part.rows else None
@@ -96,14 +99,18 @@ def _labels(parts: Sequence[Part], role: str, notes: list[str]) -> pd.Categorica
     joined = union_categoricals(columns)
     if role == "run":
         return joined
-    codes, _ = pd.factorize(joined.categories.str.casefold())
+    codes, _ = pd.factorize(joined.categories.map(_spelling))
     names = joined.categories[np.unique(codes, return_index=True)[1]]
     if len(others := joined.categories.difference(names)):
         notes.append(
-            f"These {role}s differ from others only in case, and count as those: "
-            f"{list_some(others)}."
+            f"These {role}s differ from others only in case, spaces or a full stop, and count as "
+            f"those: {list_some(others)}."
         )
     return pd.Categorical.from_codes(codes[joined.codes], names)
+
+
+def _spelling(label: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", label).casefold().removesuffix(".").split())
 
 
 def _run_numbers(frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:

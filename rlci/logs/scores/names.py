@@ -36,6 +36,12 @@ _DATE = re.compile(r"(?:\d{4}-\d\d-\d\d|\d\d[-:]\d\d[-:]\d\d|(?<![\d.])\d{8,})")
 _PIECE = re.compile(r"(?i)(?<![a-z])(?:batch|part|shard|chunk)[-_= ]*(\d+)")
 _LAST_NUMBER = re.compile(r"(?:^|(?<=[_ ])|(?<=[^\W\d]{2})-?)\d+$")
 _GYMNASIUM_ID = re.compile(r"[^\W_][^_/ ]*-v\d+")
+_COMPOUNDS = [
+    re.compile(r"(?P<algorithm>[^-_]+)[-_](?P<task>.+)"),
+    re.compile(r"(?P<task>.+)[-_](?P<algorithm>[^-_]+)"),
+]
+#: A name with a hyperparameter in it is a variant of an algorithm, and is never pooled as a task.
+_SETTING = re.compile(r"(?i)\d\.\d|\de-\d|(?<![a-z])(lr|gamma|batch|bs|size)[-_=]?\d")
 _ROLES = ("algorithm", "task")
 _SEPARATORS = "-_=. "
 
@@ -99,6 +105,8 @@ def name_parts(parts: list[Part], request: ScoreRequest) -> list[str]:
     """Give each part the roles that its rows lack, and return notes on what had to be assumed."""
     shared = shared_folders([part.path for part in parts if part.path])
     _use_given_places(parts, request, shared)
+    for part in (part for part in parts if part.varies("run")):
+        _use_names_of_runs(part, request)
     pieces = {int(n) for part in parts for n in _PIECE.findall("".join(part.path[-1:]))}
     are_pieces = len(pieces) > 1 and max(pieces) - min(pieces) < len(pieces)
     names = [_take_apart(part, shared, request, are_pieces=are_pieces) for part in parts]
@@ -108,7 +116,7 @@ def name_parts(parts: list[Part], request: ScoreRequest) -> list[str]:
         if "run" not in name.part.rows and _lists_runs(name, has_run_words, parts, request):
             name.part.rows["run"] = numbered(np.arange(len(name.part.rows)), "run ", 1)
             name.part.origins["run"] = "each row"
-    notes = [] if request.pattern else _use_levels(names, request, shared)
+    notes = _use_levels(names, request, shared)
     _name_runs(names, request)
     return notes
 
@@ -120,9 +128,8 @@ def _use_given_places(parts: list[Part], request: ScoreRequest, shared: int) -> 
         if role not in RUN_KEY:
             raise LogError(f'{role}= takes the name of a column or "none", got {place!r}')
         for part in (part for part in parts if role not in part.rows):
-            found = {FILE: part.path or (part.log,), FOLDER: part.path[:-1], HEADERS: part.keys}[
-                place
-            ]
+            places = {FILE: part.path or (part.log,), FOLDER: part.path[:-1], HEADERS: part.keys}
+            found = places[place]
             if not found:
                 raise LogError(f'{role}="{place}" does not fit {part.log}; leave it out')
             # The runs in different folders often have files of the same name.
@@ -156,16 +163,18 @@ def _take_apart(part: Part, shared: int, request: ScoreRequest, *, are_pieces: b
                 name.run += name.levels[level].removeprefix(text)
                 name.levels[level] = text
                 break
-    if "run" in part.rows:  # The names of runs may tell their algorithms, as "ppo_seed1" does.
-        runs = part.rows["run"].cat
-        rests = [
-            _without_number(_without_run(run)) for run in runs.categories if not run.isdecimal()
-        ]
-        role = role_of_names(rests) if len(rests) == len(runs.categories) else None
-        if role and role not in part.rows and role not in request.given:
-            part.rows[role] = categorical(runs.codes.to_numpy(), rests)
-            part.origins[role] = "the runs' names"
     return name
+
+
+def _use_names_of_runs(part: Part, request: ScoreRequest) -> None:
+    """Take the algorithm or the task from a column of names such as "ppo_seed1"."""
+    runs = part.rows["run"].cat
+    if any(map(str.isdecimal, runs.categories)):
+        return
+    rests = [_without_number(_without_run(run)) for run in runs.categories]
+    if (role := role_of_names(rests)) and role not in part.rows and role not in request.given:
+        part.rows[role] = categorical(runs.codes.to_numpy(), rests)
+        part.origins[role] = "the runs' names"
 
 
 def _without_run(text: str) -> str:
@@ -183,16 +192,15 @@ def _split_compound_names(names: list[_Name]) -> None:
     """Cut the task out of names such as "ppo_pong" and "dqn_alien", if both kinds are known."""
     for level in {level for name in names for level in name.levels}:
         texts = [name.levels.get(level, "") for name in names]
-        for split, side in ((str.partition, 0), (str.rpartition, 2)):
-            for separator in "_-":
-                algorithms, tasks = (
-                    [split(text, separator)[at] for text in texts] for at in (side, 2 - side)
-                )
-                are_known = all(well_known("algorithm", each) for each in algorithms) and all(tasks)
-                if are_known and len(set(algorithms)) > 1 and role_of_names(tasks) == "task":
-                    for name, algorithm, task in zip(names, algorithms, tasks, strict=True):
-                        name.levels |= {level: algorithm, level._replace(is_task=True): task}
-                    return
+        for expression in _COMPOUNDS:
+            if len(found := list(filter(None, map(expression.fullmatch, texts)))) < len(texts):
+                continue
+            algorithms, tasks = ([match[role] for match in found] for role in _ROLES)
+            are_known = all(well_known("algorithm", each) for each in algorithms)
+            if are_known and len(set(algorithms)) > 1 and role_of_names(tasks) == "task":
+                for name, algorithm, task in zip(names, algorithms, tasks, strict=True):
+                    name.levels |= {level: algorithm, level._replace(is_task=True): task}
+                return
 
 
 def _lists_runs(name: _Name, has_run_words: bool, parts: list[Part], request: ScoreRequest) -> bool:
@@ -233,24 +241,26 @@ def _use_levels(names: list[_Name], request: ScoreRequest, shared: int) -> list[
         if role in free:
             chosen[role].append(level)
         elif len(set(texts)) > 1 and _groups_runs(texts, names, request):
-            unknown.append(level)
-    notes = _place_unknown(sorted(unknown), chosen, free, names, shared)
-    for role, own in chosen.items():
-        places = dict.fromkeys(
-            "the keys or headers" if each.is_key else "the paths" for each in own
-        )
-        for name in (name for name in names if role not in name.part.rows):
-            label = "/".join(filter(None, map(name.levels.get, own)))
-            name.part.set_role(role, label, " and ".join(places))
-    # A single name above all the logs is only a label, so nothing depends on it.
+            is_setting = "algorithm" in free and any(map(_SETTING.search, texts))
+            (chosen["algorithm"] if is_setting else unknown).append(level)
+    # The folder that holds all the logs may be named for their algorithm, or for what they are.
     above = parts[0].path[shared - 1] if shared and parts[0].path else ""
-    if (
-        "algorithm" in free
-        and "algorithm" not in chosen
-        and well_known("algorithm", above) == {above.casefold()}
-    ):
+    is_algorithm = well_known("algorithm", above) == {above.casefold()}
+    if is_algorithm and "algorithm" in free and "algorithm" not in chosen:
+        free.remove("algorithm")
         for part in (part for part in parts if "algorithm" not in part.rows):
             part.set_role("algorithm", above, "the paths")
+    file = _Level(False, len(parts[0].path) - shared - 1)
+    notes: list[str] = []
+    if _place_unknown(sorted(unknown), chosen, free, file, above):
+        listed = list_some(name.levels.get(file, "") for name in names)
+        finding = f"The files were taken for tasks, although they may be algorithms: {listed}."
+        notes.append(Note(finding, WARNING, 'Say which, with task="file" or algorithm="file".'))
+    for role, own in chosen.items():
+        places = {"the keys or headers" if each.is_key else "the paths" for each in own}
+        for name in (name for name in names if role not in name.part.rows):
+            label = "/".join(filter(None, map(name.levels.get, sorted(own))))
+            name.part.set_role(role, label, " and ".join(sorted(places)))
     return notes
 
 
@@ -302,31 +312,27 @@ def _place_unknown(
     unknown: list[_Level],
     chosen: dict[str, list[_Level]],
     free: list[str],
-    names: list[_Name],
-    shared: int,
-) -> list[str]:
-    """Give roles to the levels whose names do not tell, by the order algorithm, then task."""
+    file: _Level,
+    above: str,
+) -> bool:
+    """Give roles to the levels whose names do not tell: the outer are algorithms, the inner tasks.
+
+    Returns:
+        Whether files were taken for tasks on no evidence. Algorithms are never pooled, so the
+        opposite mistake does no harm.
+    """
     if not unknown or not free:
-        return []
-    open_roles = [role for role in free if role not in chosen] or free[:1]
-    if len(open_roles) == 1:
+        return False
+    if len(open_roles := [role for role in free if role not in chosen] or free[:1]) == 1:
         chosen[open_roles[0]] += unknown
-        return []
-    if len(unknown) > 1:
+    elif len(unknown) > 1:
         chosen["algorithm"], chosen["task"] = unknown[:-1], unknown[-1:]
-        return []
-    path = names[0].part.path
-    above = path[shared - 1] if shared and path else ""
-    is_file = unknown[0] == _Level(False, len(path) - shared - 1)
-    if not is_file or re.fullmatch(r"(?i)algo(rithm)?s|agents|methods", above):
+    elif unknown != [file] or re.fullmatch(r"(?i)algo(rithm)?s|agents|methods", above):
         chosen["algorithm"] = unknown
-        return []
-    chosen["task"] = unknown
-    if well_known("algorithm", above) or re.fullmatch(r"(?i)tasks|envs|games", above):
-        return []
-    listed = list_some([name.levels.get(unknown[0], "") for name in names])
-    finding = f"The files were taken for tasks, although they may be algorithms: {listed}."
-    return [Note(finding, WARNING, 'Say which they are, with task="file" or algorithm="file".')]
+    else:
+        chosen["task"] = unknown
+        return not re.fullmatch(r"(?i)tasks|envs|games", above)
+    return False
 
 
 def _name_runs(names: list[_Name], request: ScoreRequest) -> None:
@@ -336,7 +342,7 @@ def _name_runs(names: list[_Name], request: ScoreRequest) -> None:
         cells = [cell for part in parts for cell in _distinct(part, _ROLES)]
         if len(set(cells)) == len(cells):
             return  # There is one agent for each algorithm and task, and so no run to name.
-    has_logs = len({name.part.log for name in names}) > 1
+    has_logs = len({part.log for part in parts}) > 1
     owners: dict[tuple, _Name] = {}
     is_reused = False
     for name in names:
@@ -351,15 +357,10 @@ def _name_runs(names: list[_Name], request: ScoreRequest) -> None:
                     _check_same_experiment(first, name, run[-1], request)
                     is_reused = True
     if is_reused:
-        has_run_keys = len({(name.part.log, name.run) for name in names}) > len(
-            {name.part.log for name in names}
-        )
-        for part in (name.part for name in names if name.part.origins["run"] != "each log"):
-            prefix = " ".join([part.log] * has_logs + [*part.keys[-1:]] * has_run_keys)
+        for part in (part for part in parts if part.origins["run"] != "each log"):
+            prefix = " ".join([part.log] * has_logs + [*part.keys])
             runs = part.rows["run"].cat
-            part.rows["run"] = runs.rename_categories(
-                [f"{prefix} {run}" for run in runs.categories]
-            )
+            part.rows["run"] = runs.rename_categories([f"{prefix} {r}" for r in runs.categories])
 
 
 def _distinct(part: Part, roles: Sequence[str]) -> list[tuple]:

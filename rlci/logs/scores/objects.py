@@ -95,8 +95,12 @@ def _is_flat(value: object) -> bool:
 def read_json(value: object, request: ScoreRequest, keys: tuple[str, ...] = ()) -> Iterator[Part]:
     """Yield the parts in a JSON value. Its keys name them, down to a table or to bare numbers."""
     if isinstance(value, Mapping):
-        kinds = {isinstance(each, Mapping) or 2 * isinstance(each, str) for each in value.values()}
-        if len(kinds) == 1 and 2 not in kinds and not is_table(value, request):
+        # The values under names are all alike, whereas a record mixes text, numbers and lists.
+        kinds = {
+            Real if each is None or isinstance(each, Real) else type(each)
+            for each in value.values()
+        }
+        if len(kinds) == 1 and str not in kinds and not is_table(value, request):
             for key, each in value.items():
                 yield from read_json(each, request, (*keys, str(key)))
             return

@@ -96,7 +96,10 @@ class ScoreTable:
         frame = self.frame
         starts = first_rows(frame, [*RUN_KEY, "step"])
         episodes = np.diff(starts, append=len(frame))
-        means = np.add.reduceat(frame["score"].to_numpy(), starts) / episodes
+        if (episodes == episodes[0]).all():  # This agrees with NumPy's mean to the last digit.
+            means = frame["score"].to_numpy().reshape(len(starts), -1).mean(axis=1)
+        else:
+            means = np.add.reduceat(frame["score"].to_numpy(), starts) / episodes
         points = frame[[*RUN_KEY, "step"]].iloc[starts].reset_index(drop=True)
         return points.assign(score=means, episodes=episodes)
 
