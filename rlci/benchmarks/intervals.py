@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy.special import stdtrit
 
 from rlci.benchmarks.suite import padded
@@ -55,8 +56,8 @@ class Entries(NamedTuple):
     def of(cls, single: Interval) -> "Entries":
         """The entry of a single interval, without the notes that quote its own numbers."""
         notes = tuple(note for note in single.notes if Note.of(note).kind == single.status)
-        numbers = map(np.asarray, (single.estimate, single.low, single.high))
-        return cls(*numbers, np.asarray(single.status, STATUS_DTYPE), notes)  # type: ignore[call-arg]
+        estimate, low, high = map(np.asarray, (single.estimate, single.low, single.high))
+        return cls(estimate, low, high, np.asarray(single.status, STATUS_DTYPE), notes)
 
     @classmethod
     def missing(cls, *shape: int) -> "Entries":
@@ -69,7 +70,8 @@ class Entries(NamedTuple):
         """`parts` along a new first axis."""
         *arrays, notes = zip(*parts, strict=True)
         distinct = tuple(dict.fromkeys(note for each in notes for note in each))
-        return cls(*map(np.stack, arrays), distinct)  # type: ignore[call-arg]
+        estimate, low, high, status = map(np.stack, arrays)
+        return cls(estimate, low, high, status, distinct)
 
     def unverified(self, where: np.ndarray | bool) -> "Entries":
         """The same entries, of which those `where` are `unverified` if they have data."""
@@ -80,8 +82,10 @@ class Entries(NamedTuple):
         self, level: float, count: int, labels: dict, notes: Sequence[str] = (), quantity: str = ""
     ) -> Interval:
         """The entries as a result that rests on `count` scores, with `notes` after their own."""
-        about = {"labels": labels, "notes": (*self.notes, *notes), "quantity": quantity}
-        return Interval(*self[:4], level, ACROSS_TASKS, count, **about)
+        said = (*self.notes, *notes)
+        return Interval(
+            *self[:4], level, ACROSS_TASKS, count, labels=labels, notes=said, quantity=quantity
+        )
 
 
 def labels_of(algorithms: Sequence[str], **second_axis: Sequence | np.ndarray) -> dict:
@@ -137,15 +141,15 @@ class Sampling:
 
     def one_task(self, level: float, scores: np.ndarray, others: np.ndarray | None) -> Entries:
         """The mean score on one task, minus that of `others` if they are given."""
-        groups = [each[~np.isnan(each)] for each in (scores, others) if each is not None]
-        if not all(map(len, groups)):
+        if not len(scores) or (others is not None and not len(others)):
             return Entries.missing()
+        scores, limits = scores[~np.isnan(scores)], self.score_range
         if self.unit == "runs":
-            result = interval_over_runs(*groups, level=level, score_range=self.score_range)
+            result = interval_over_runs(scores, others, level, score_range=limits)
         elif others is None:
-            result = mean_interval(groups[0], self.score_range, level=level)
+            result = mean_interval(scores, limits, level=level)
         else:
-            result = difference_interval(*groups, score_range=self.score_range, level=level)
+            result = difference_interval(scores, others, score_range=limits, level=level)
         return Entries.of(result)
 
     def runs_needed(
@@ -215,10 +219,13 @@ class Sampling:
 
 
 def student_band(curves: np.ndarray, level: float) -> Entries:
-    """Student's interval at each step of one task's curves, of shape steps x runs."""
-    runs = np.ma.masked_invalid(curves)
-    counts, estimate = runs.count(axis=1), runs.mean(axis=1).filled(np.nan)
-    errors = (runs.std(axis=1, ddof=1) / np.sqrt(counts)).filled(np.inf)
+    """Student's interval at each step of one task's curves, of shape steps x runs.
+
+    Steps that fewer than half of the runs reach are left out.
+    """
+    counts = np.count_nonzero(~np.isnan(curves), axis=1)
+    runs = pd.DataFrame(np.where(2 * counts[:, None] >= curves.shape[1], curves, np.nan))
+    estimate, errors = runs.mean(axis=1).to_numpy(), runs.sem(axis=1).fillna(np.inf).to_numpy()
     reach = -stdtrit(np.maximum(counts - 1, 1), (1 - level) / 2) * errors
     return Entries(estimate, estimate - reach, estimate + reach, np.full(len(counts), OK))
 

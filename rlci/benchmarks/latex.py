@@ -10,10 +10,11 @@ from string import Template
 import numpy as np
 
 from rlci.core.display import printable
-from rlci.core.results import OK, SPARSE, UNVISITED, Interval
+from rlci.core.results import OK, SPARSE, UNVERIFIED, UNVISITED, Interval
 
 #: A table is split so that each part fits a page of the standard article class.
 _MAX_ROWS, _MAX_COLUMNS = 40, 5
+_REASONS = {SPARSE: "too few data", UNVERIFIED: "a doubt about the data"}
 _ESCAPED = {
     **{sign: "\\" + sign for sign in "&%$#_{}"},
     **{sign: f"{{{sign}}}" for sign in "[]*"},  # At a row's start, they would modify the break.
@@ -66,7 +67,7 @@ def latex_table(
     """
     caption = escaped(caption)
     if flagged := set(np.ravel(cells.status).tolist()) - {OK, UNVISITED}:
-        reason = "too few data" if flagged == {SPARSE} else "a doubt about the data"
+        reason = " or ".join(text for status, text in _REASONS.items() if status in flagged)
         caption += rf" $^\dagger$\,Not reliable, because of {reason}."
     texts = np.array([[*_texts(row, row if by_row else cells)] for row in cells])
     tables: list[str] = []
@@ -92,7 +93,7 @@ def escaped(text: str) -> str:
 def _letter(letter: str) -> str:
     if letter in _ESCAPED or letter.isascii() or letter in _LETTERS:
         return _ESCAPED.get(letter, letter)
-    base, *accents = unicodedata.normalize("NFD", letter)
+    base, *accents = list(unicodedata.normalize("NFD", letter))
     if base.isalpha() and base.isascii() and len(accents) == 1 and accents[0] in _ACCENTS:
         return rf"\{_ACCENTS[accents[0]]}{{{base}}}"
     if (greek := _GREEK.match(unicodedata.name(letter, ""))) and letter <= "\u03c9":

@@ -69,7 +69,9 @@ def draw_lines(figure: Figure, entries: Interval, across: str, x_label: str, y_l
 
 def draw_task_curves(figure: Figure, curves: Mapping[str, Interval], y_label: str) -> None:
     """A panel of learning curves for each task."""
-    for ax, entries in zip(_grid(figure, list(curves), 1.1), curves.values(), strict=True):
+    for ax, entries in zip(
+        _grid(figure, list(curves), 1.1 if len(curves) > 3 else 1.8), curves.values(), strict=True
+    ):
         _lines(ax, entries, "step")
         ax.locator_params(nbins=3)
     figure.supylabel(y_label, fontsize=_FONT)
@@ -88,6 +90,8 @@ def draw_task_scores(
         for row, runs in enumerate(scores):
             ax.plot(runs[task], np.full(len(runs[task]), row), ".", color="0.15", markersize=1.5)
         ax.set_yticks([])
+        if "successes" in entries.labels and np.nanmax(entries.estimate) <= 1:
+            ax.set_xlim(-0.02, 1.02)
         ax.locator_params(axis="x", nbins=3)
     _legend(figure, names)
     _finish(figure, label, [entries], "hatched")
@@ -114,7 +118,7 @@ def _has_bounds(entries: Interval) -> np.ndarray:
 def _bars(ax: Axes, entries: Interval, colors: Sequence[str]) -> None:
     for row, (entry, color) in enumerate(zip(entries, colors, strict=True)):
         if _has_bounds(entry):
-            look = {"facecolor": color, "alpha": 0.75, "linewidth": 0}
+            look: dict = {"facecolor": color, "alpha": 0.75, "linewidth": 0}
             if entry.status != OK:
                 look = {"facecolor": "none", "edgecolor": color, "hatch": "/////", "linewidth": 0.6}
             ax.barh(row, entry.high - entry.low, 0.65, entry.low, **look)
@@ -147,16 +151,16 @@ def _lines(ax: Axes, entries: Interval, across: str) -> None:
 def _grid(figure: Figure, tasks: Sequence[str], height: float) -> list[Axes]:
     rows = math.ceil(len(tasks) / _GRID_COLUMNS)
     columns = math.ceil(len(tasks) / rows)
-    figure.set_size_inches(min(_WIDTH, 1 + 2.5 * columns), 0.6 + max(rows * height, 1.3))
+    figure.set_size_inches(min(_WIDTH, 1 + 2.5 * columns), 0.6 + rows * height)
     axes = [figure.add_subplot(rows, columns, number + 1) for number in range(len(tasks))]
     titles = [as_label(task) for task in tasks]
-    room = 0.85 * figure.get_figwidth() / columns / (_LETTER * max(*map(len, titles), 1))
+    room = 0.7 * figure.get_figwidth() / columns / (_LETTER * max(*map(len, titles), 1))
     for ax, title in zip(axes, titles, strict=True):
         ax.set_title(title, fontsize=_FONT * min(room, 1), pad=3)
     return axes
 
 
-def _legend(figure: Figure, names: Sequence[str]) -> None:
+def _legend(figure: Figure, names: np.ndarray) -> None:
     if any(names):
         handles = [Line2D([], [], linewidth=2, **_style(number)) for number in range(len(names))]
         labels = [as_label(name) for name in names]

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from rlci.benchmarks.intervals import ENOUGH, NAMES, WIN_RATE, Entries, Sampling, labels_of
 from rlci.benchmarks.reference import listed
-from rlci.benchmarks.suite import Suite, ascending
+from rlci.benchmarks.suite import Suite, ascending, evenly_spaced
 from rlci.benchmarks.summary import summarize_benchmark
 from rlci.core.arguments import check_level, check_positive, check_switch
 from rlci.core.notes import Note
@@ -53,6 +53,11 @@ class BenchmarkReadout:
         """What the summary ranks by: "iqm", or "mean" for successes and on under ten tasks."""
         has_middle = len(self.tasks) >= ENOUGH["iqm"][0] and not self._suite.table.is_binary
         return "iqm" if has_middle else "mean"
+
+    @property
+    def unit(self) -> str:
+        """What is random: "runs", or "episodes" if the data name no training runs."""
+        return self._suite.unit
 
     @property
     def table(self) -> pd.DataFrame:
@@ -182,13 +187,11 @@ class BenchmarkReadout:
         names, finals = self._chosen(algorithm), self._suite.finals
         if thresholds is None:
             ends = np.array([np.nanquantile(finals(name), [0, 0.95]) for name in self.algorithms])
-            thresholds = np.linspace(ends.min(), ends.max(), _THRESHOLDS)
+            thresholds = evenly_spaced(ends.min(), ends.max(), _THRESHOLDS)
         cuts = ascending("thresholds", thresholds)
         each = _level_of_each(level, len(names) * len(cuts), simultaneous)
         entries = Entries.stack(self._sampling.profile(each, finals(name), cuts) for name in names)
-        quantity = (
-            f"the share of {self._suite.unit} whose {self._suite.label} is above the threshold"
-        )
+        quantity = f"the share of {self.unit} whose {self._suite.label} is above the threshold"
         result = self._interval(entries, level, quantity, names, threshold=cuts)
         return result if algorithm is None else result[0]
 
@@ -205,7 +208,8 @@ class BenchmarkReadout:
 
         Args:
             steps: By default those of the evaluations, or 100 evenly spaced ones if the runs do not
-                share them. A run is interpolated between its points, and never extended.
+                share them, up to the end of the shortest task. A run is interpolated between its
+                points, and never extended.
 
         Returns:
             The shape (algorithms, steps), or (steps,) for one algorithm. A step is `unverified` if
@@ -243,14 +247,11 @@ class BenchmarkReadout:
             statistic: The one to rank by, in place of the attribute `statistic`.
         """
         statistic = statistic or self.statistic
-        gaps = None
-        if len(self.algorithms) > 1:
-            gaps = self.pairs(statistic, level, simultaneous=True)
-        scores, sign = (
-            self.aggregate(statistic, level=level),
-            1 - 2 * (statistic == "optimality_gap"),
-        )
-        return summarize_benchmark(self._found, scores, gaps, self._suite.unit, sign)
+        scores = self.aggregate(statistic, level=level)
+        compared = (statistic, WIN_RATE) if len(scores) > 1 else ()
+        pairs = [self.pairs(each, level, simultaneous=True) for each in compared]
+        sign = -1 if statistic == "optimality_gap" else 1
+        return summarize_benchmark(self._found, scores, pairs, self.unit, sign)
 
     def __repr__(self) -> str:
         return repr(self.summary())
@@ -319,7 +320,7 @@ class BenchmarkReadout:
         return first, second
 
     def _scope(self) -> str:
-        of_episodes = "of episodes " * (self._suite.unit == "episodes")
+        of_episodes = "of episodes " * (self.unit == "episodes")
         return f"{of_episodes}on {counted(len(self.tasks), 'task')}"
 
     def _subject(self, statistic: str) -> str:

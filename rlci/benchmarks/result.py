@@ -80,7 +80,8 @@ class Benchmark(BenchmarkReadout):
             f"{_title(cells.quantity)}, from {self._suite.describe_runs()}. "
             f"Brackets give {intervals_title(level, simultaneous)}."
         )
-        return latex_table(cells, [corner, *columns], rows, caption, by_row=show == "tasks")
+        by_row = show == "tasks" and not self._suite.reference
+        return latex_table(cells, [corner, *columns], rows, caption, by_row)
 
     def to_csv(
         self,

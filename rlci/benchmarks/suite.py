@@ -1,5 +1,6 @@
 """The long table of scores, arranged as the arrays that the statistics take."""
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -109,12 +110,18 @@ class Suite:
         return {name: frame[name].to_numpy(int).reshape(len(algorithms), -1) for name in counts}
 
     def steps(self, tasks: Sequence[str]) -> np.ndarray:
-        """The steps at which the runs of `tasks` were evaluated, or else evenly spaced ones."""
-        steps = [each for (_, t), runs in self._curves.items() if t in tasks for each, _ in runs]
+        """The steps at which the runs of `tasks` were evaluated, or else evenly spaced ones.
+
+        They end where no algorithm has runs on all of `tasks` any more.
+        """
+        ends = self.runs.groupby(["algorithm", "task"], observed=True)["step"].max().unstack()
+        end = ends[list(tasks)].min(axis=1).max()
+        cells = [runs for (_, task), runs in self._curves.items() if task in tasks]
+        steps = [each[each <= end] for runs in cells for each, _ in runs]
         distinct = np.unique(np.concatenate(steps))
-        if len(steps) > 1 and len(distinct) > max(GRID_STEPS, *map(len, steps)):
-            return np.linspace(distinct[0], distinct[-1], GRID_STEPS)
-        return distinct
+        if len(distinct) <= max(GRID_STEPS, *map(len, steps)):
+            return distinct
+        return evenly_spaced(distinct[0], distinct[-1], GRID_STEPS)
 
     def curves(self, algorithm: str, tasks: Sequence[str], steps: np.ndarray) -> np.ndarray:
         """The normalized scores at `steps`, as steps x tasks x runs; NaN outside a run's span."""
@@ -146,6 +153,13 @@ def padded(by_task: Sequence[np.ndarray]) -> np.ndarray:
     for row, runs in zip(table, by_task, strict=True):
         row[: len(runs)] = runs
     return table
+
+
+def evenly_spaced(first: float, last: float, count: int) -> np.ndarray:
+    """`count` numbers from about `first` to about `last`, without digits that say nothing."""
+    if first == last:
+        return np.array([first])
+    return np.linspace(first, last, count).round(4 - math.floor(math.log10(last - first)))
 
 
 def ascending(name: str, values: ArrayLike) -> np.ndarray:

@@ -1,6 +1,6 @@
 """A benchmark's conclusion in sentences: who is ahead, and what is not settled."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import pairwise
 
 import numpy as np
@@ -12,13 +12,14 @@ from rlci.monitor.summary import Summary, stated
 
 
 def summarize_benchmark(
-    found: str, scores: Interval, gaps: Interval | None, unit: str, sign: int
+    found: str, scores: Interval, pairs: Sequence[Interval], unit: str, sign: int
 ) -> Summary:
     """The summary of each algorithm's `scores`.
 
     Args:
         found: The sentence that says what was read.
-        gaps: Simultaneous intervals for all differences, since the data pick which ones to name.
+        pairs: All differences and all win rates, if there are several algorithms. They are
+            simultaneous, since the data pick which ones to name.
         unit: What is random: "runs" or "episodes".
         sign: 1 if a higher score is better, and -1 if a lower one is.
     """
@@ -27,13 +28,13 @@ def summarize_benchmark(
     names, order = scores.names(), np.argsort(-sign * scores.estimate, kind="stable")
     title = scores.quantity[:1].upper() + scores.quantity[1:]
     lines = [found, *headlines]
-    if gaps is None:
+    if not pairs:
         lines.append(f"{title}: {stated(scores[0])}.")
         is_open = False
     else:
         lines += [f"{title}:", *(f"  {names[n]}: {stated(scores[n])}" for n in order)]
-        lines += _verdicts([names[n] for n in order], gaps)
-        is_open = bool(np.any(gaps.covers(0)))
+        lines += _verdicts([names[n] for n in order], *pairs)
+        is_open = bool(np.any(pairs[0].covers(0)))
     doubts = notes_of_kind(scores.notes, SPARSE)
     lines += [note.finding for note in (*doubts, *notes_of_kind(scores.notes, SCOPE))]
     advice = "Report these intervals, and say that they are for these tasks."
@@ -46,23 +47,24 @@ def summarize_benchmark(
     return Summary((*lines, f"Next: {advice}"), warnings=headlines)
 
 
-def _verdicts(ranked: list[str], gaps: Interval) -> Iterator[str]:
+def _verdicts(ranked: list[str], gaps: Interval, wins: Interval) -> Iterator[str]:
     """Whom each algorithm is shown to beat, and which neighbours in rank are still open."""
-    by_pair = {}
-    for first, second, gap in zip(
-        gaps.labels["algorithm"], gaps.labels["against"], gaps, strict=True
-    ):
-        by_pair[first, second], by_pair[second, first] = (gap, 1), (gap, -1)
-
-    def is_settled(first: str, second: str) -> bool:
-        gap = by_pair[first, second][0]
-        return gap.status == OK and 0 not in gap
-
+    pairs = zip(gaps.labels["algorithm"], gaps.labels["against"], strict=True)
+    rows = {frozenset(pair): row for row, pair in enumerate(pairs)}
+    is_settled = (gaps.status == OK) & ~gaps.covers(0)
     for place, name in enumerate(ranked):
-        if behind := [other for other in ranked[place + 1 :] if is_settled(name, other)]:
+        later = ranked[place + 1 :]
+        if behind := [other for other in later if is_settled[rows[frozenset((name, other))]]]:
             yield f"{name} is ahead of {listed(behind)}."
     for first, second in pairwise(ranked):
-        if not is_settled(first, second):
-            yield f"Not settled: {first} minus {second} is {stated(*by_pair[first, second])}."
+        if is_settled[row := rows[frozenset((first, second))]]:
+            continue
+        gap, rate = gaps[row], wins[row]
+        sign = 1 if gaps.labels["algorithm"][row] == first else -1
+        line = f"Not settled: {first} minus {second} is {stated(gap, sign)}."
+        if rate.status == OK and 0.5 not in rate:
+            winner = gaps.labels["algorithm" if rate.low > 0.5 else "against"][row]
+            line += f" But {winner} is shown to win more often."
+        yield line
     if len(gaps) > 1:
         yield f"These verdicts allow for all {len(gaps)} comparisons at once."

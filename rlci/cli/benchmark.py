@@ -5,6 +5,7 @@ from enum import Enum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
+import numpy as np
 from typer import Argument, Option
 
 from rlci.cli import options
@@ -165,7 +166,8 @@ def _plan(results: "Benchmark", half_width: float, statistic: str | None, level:
     statistic = statistic or results.statistic
     needed = results.runs_needed(half_width, statistic, level)
     counts = ", ".join(f"{name} {count or 'unknown'}".strip() for name, count in needed.items())
-    return f"Runs needed on each task, in all, for {statistic} ± {half_width:g}: {counts}."
+    goal = f"{statistic} ± {half_width:g}"
+    return f"{results.unit.capitalize()} needed on each task, in all, for {goal}: {counts}."
 
 
 def _print_table(
@@ -185,6 +187,8 @@ def _print_table(
     heading = f"{intervals_title(level, simultaneous)} for {result.quantity}"
     print_wrapped([*lines, *planned, "", heading, ""], sys.stdout)
     columns = result.columns()
+    for name in {"step", "threshold"} & set(columns):
+        columns[name] = np.char.mod("%.12g", columns[name])
     if results.algorithms == [""]:
         del columns["algorithm"]
     print_rows(format_rows(columns, range(len(columns["status"]))))

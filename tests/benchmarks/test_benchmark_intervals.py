@@ -1,6 +1,7 @@
 """What `rlci.benchmark` reads from a table of algorithms, tasks and runs."""
 
 import pickle
+import re
 
 import numpy as np
 import pandas as pd
@@ -269,8 +270,10 @@ def test_the_summary_says_who_is_ahead_and_what_is_open(statistic):
     assert any("tasks are fixed and the seeds are random" in line for line in lines)
 
 
-def test_too_few_runs_settle_nothing():
-    assert "ahead of" not in str(rlci.benchmark(arrays(3, 2, A=5, B=0)))
+def test_too_few_runs_settle_no_difference_but_may_show_who_usually_wins():
+    text = str(rlci.benchmark(arrays(5, 3, B=0, A=5)))
+    assert "ahead of" not in text and re.search(r"Not settled: A minus B is [45]\.", text)
+    assert "But A is shown to win more often." in text
 
 
 def test_the_table_can_be_corrected_and_results_pickled():
@@ -285,3 +288,10 @@ def test_the_summary_says_if_one_algorithm_trained_for_longer():
     short, long = curves([[0, 50]] * 2), curves([[0, 50, 1000]] * 2)
     assert "50 for A and 1,000 for B" in str(rlci.benchmark({"A": short, "B": long}))
     assert "different steps" not in str(rlci.benchmark({"A": long, "B": long.assign(score=1.5)}))
+
+
+def test_a_curve_ends_with_the_shortest_task_and_keeps_its_steps():
+    frame = curves([range(0, 3000, 10)] * 2).query("task != 'task 0' or step <= 50")
+    curve = rlci.benchmark(frame).curve("mean")[0]
+    assert curve.labels["step"].tolist() == [0, 10, 20, 30, 40, 50]
+    assert curve.estimate == pytest.approx(curve.labels["step"] + 0.5)
