@@ -1,4 +1,4 @@
-"""Intervals for anyone's training: Gymnasium wrappers and a Stable-Baselines3 callback."""
+"""Intervals for anyone's training: Gymnasium wrappers and Stable-Baselines3 callbacks."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any, NoReturn
@@ -9,18 +9,24 @@ from rlci.wrappers.vector import VectorCIWrapper
 
 if TYPE_CHECKING:
     from rlci.wrappers.sb3.callback import SB3Callback
+    from rlci.wrappers.sb3.eval_callback import EvalCallback
     from rlci.wrappers.sb3.overestimate import measure_overestimate
 
 __all__ = [
     "CIWrapper",
     "DecayingLearningRate",
+    "EvalCallback",
     "SB3Callback",
     "VectorCIWrapper",
     "measure_overestimate",
 ]
 
 # Importing these loads torch, so it is put off until one of them is asked for.
-_SB3_HOMES = {"SB3Callback": "sb3.callback", "measure_overestimate": "sb3.overestimate"}
+_SB3_HOMES = {
+    "EvalCallback": "sb3.eval_callback",
+    "SB3Callback": "sb3.callback",
+    "measure_overestimate": "sb3.overestimate",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -86,7 +86,7 @@ class EvaluationSettings:
 
     def evaluator_keywords(self) -> dict[str, Any]:
         """Those of the settings that an `Evaluator` takes by the same name."""
-        names = ("targets", "probes", "restore", "seed", "jobs", "batched", "greedy")
+        names = ("targets", "probes", "restore", "seed", "jobs", "batched", "reset", "greedy")
         return {name: getattr(self, name) for name in names}
 
     def check_against(self, options: Options) -> None:
@@ -138,7 +138,7 @@ class EvaluationSchedule(Collector):
     _after_error = "The earlier evaluations are in return_history(), and save() keeps them"
     #: How to get results for the present policy, and a fair number for the best checkpoint.
     _update_remedy: ClassVar[str] = ""
-    _best_remedy: ClassVar[str] = "For a fair number, load it and call rlci.evaluate."
+    _best_remedy: ClassVar[str] = "load it, and report what rlci.evaluate gives"
 
     def __init__(
         self,
@@ -252,9 +252,9 @@ class EvaluationSchedule(Collector):
         self._monitor.describe(replace(run, settings=run.settings | best))
         finding = (
             f"{_PICKED}, at step {step:,}, was picked for its mean return of {mean_return:.4g}. "
-            "The best of several evaluations is usually a lucky one."
+            f"The best of several evaluations is usually a lucky one, so {self._best_remedy}."
         )
-        self._set_note(_PICKED, Note(finding, SCOPE, self._best_remedy))
+        self._set_note(_PICKED, Note(finding, SCOPE))
 
     def _message(self, error: Exception) -> str:
         return f"evaluating failed during training: {error!r}"

@@ -170,9 +170,8 @@ class WrapperSchedule(EvaluationSchedule):
         return weights_checksum(self._arguments.values, self._arguments.kept["policy"])
 
     def _run(self, evaluator: Evaluator, budget: float, rollouts: int | str) -> None:
-        policy = evaluator.runner.pool.setup.policy
-        if self._ignores_masks and policy.uses_masks:
-            policy.uses_masks, policy.notes = False, (*policy.notes, _IGNORES_MASKS)
+        if self._ignores_masks:
+            evaluator.ignore_masks(_IGNORES_MASKS)
         super()._run(evaluator, budget, rollouts)
         if self._warning:
             evaluator.monitor.describe(replace(evaluator.monitor.run, data_warning=self._warning))

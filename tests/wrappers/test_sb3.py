@@ -1,4 +1,5 @@
 import pickle
+import pydoc
 from functools import partial
 
 import gymnasium as gym
@@ -176,6 +177,29 @@ def test_an_unverified_path_shows_the_line_to_add():
     callback = SB3Callback()
     make_model("DQN").learn(32, callback=callback)
     assert 'SB3Callback(eval_env=gym.make("CartPole-v1"))' in str(callback.interval())
+
+
+def test_greedy_takes_the_likeliest_action_and_deterministic_warns_that_it_does_not():
+    table = {0: {0: [(1.0, 0, 0.0, True)], 1: [(1.0, 0, 1.0, True)]}}
+    make = partial(TableEnv, table, [1.0], noise=0.01)
+    model = make_model("A2C", make(), learning_rate=0.0)
+    with torch.no_grad():
+        model.policy.action_net.bias[1] = 0.2
+    options = {"eval_env": make, "rollouts": 100, "probes": 0, "eval_share": 0}
+    greedy, sampled = (
+        SB3Callback(greedy=True, **options),
+        SB3Callback(deterministic=True, **options),
+    )
+    with pytest.warns(UserWarning, match="greedy=True") as caught:
+        model.learn(8, [greedy, sampled])
+    assert len(caught) == 1 and greedy.episode_return().estimate == pytest.approx(1, abs=0.01)
+    assert 0.55 in sampled.episode_return(0.999)
+    with pytest.raises(ValueError, match="eval_env="):
+        SB3Callback(greedy=True)
+
+
+def test_help_comes_to_the_common_arguments_on_its_first_screen():
+    assert "SB3Callback(eval_env=make_env)" in pydoc.render_doc(SB3Callback)[:1_600]
 
 
 def test_path_methods_on_finite_spaces_are_unverified():

@@ -567,6 +567,10 @@ def test_a_tabular_run_logs_to_tensorboard(tmp_path):
     assert logged[-1].value == pytest.approx(env.interval().high[0, 2])
     assert events.Scalars("rlci/value_low")[-1].value == pytest.approx(env.policy_value().low)
     assert_same(env.interval(), tabular_run(None).interval())
+    # TensorBoard shows its groups in the order of their names.
+    assert not sorted(events.Tags()["scalars"])[0].startswith("rlci")
+    in_words = events.Scalars("intervals of targets/state 0, action 2, high")
+    assert [each.value for each in in_words] == [each.value for each in logged]
 
 
 def test_a_run_logs_to_weights_and_biases_beside_the_loops_own_rows(tmp_path, monkeypatch):
@@ -580,12 +584,14 @@ def test_a_run_logs_to_weights_and_biases_beside_the_loops_own_rows(tmp_path, mo
         assert (run.step, run.summary["rlci/step"], run.summary["rlci/2_high"]) == (3, 1_000, high)
         # A loop that counts its own rows slowly would lose them if the counter ran ahead.
         env = CIWrapper(lake(), 0.9, logger=run, log_every=50)
-        for row in (5, 6, 7):
-            run.log({"loss": row}, step=row)
+        for row in (3, 4, 5, 6):
             random_walk(env, 200)
-            assert run.step == row
+            assert run.step <= row
+            run.log({"loss": row}, step=row)
+        random_walk(env, 10), env.close()
+        assert run.step == 6
         run.log({}, commit=True)
-        assert (run.summary["loss"], run.summary["rlci/step"]) == (7, 600)
+        assert (run.summary["loss"], run.summary["rlci/step"]) == (6, 810)
     wandb.teardown()
 
 

@@ -1,0 +1,151 @@
+"""Evaluating a model at the steps that `EvalCallback` chooses, and picking the best checkpoint."""
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+from gymnasium.utils import EzPickle
+from gymnasium.wrappers import RecordVideo
+from stable_baselines3.common.vec_env import (
+    DummyVecEnv,
+    VecEnv,
+    VecEnvWrapper,
+    sync_envs_normalization,
+)
+from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs, VecEnvStepReturn
+
+from rlci.core.layers import layers
+from rlci.core.options import AUTO, KEEP
+from rlci.evaluation.evaluator import Evaluator, TrainingReturns
+from rlci.methods.rollout.records import EpisodeRecord
+from rlci.monitor.core import Monitor
+from rlci.monitor.episodes import latest_evaluation
+from rlci.wrappers.recent_episodes import range_of
+from rlci.wrappers.sb3.schedule import ModelSchedule
+
+
+class CheckpointSchedule(ModelSchedule):
+    """A `ModelSchedule` without a budget, which evaluates when it is told to."""
+
+    _best_remedy = "report best(), which runs it on fresh episodes"
+    #: The steps of earlier calls of `learn` that the model's own count has been reset from.
+    _earlier_steps = 0
+
+    def on_training_start(self) -> None:
+        """Keep the history's steps rising, and equal to the model's where they can be."""
+        self._earlier_steps = max(self._steps - self._model.num_timesteps, 0)
+
+    def end_training(self) -> None:
+        """Count the steps since the last evaluation, and make no further one."""
+        self._steps = self._earlier_steps + self._model.num_timesteps
+
+    def evaluate(self, episodes: int) -> EpisodeRecord | None:
+        """Evaluate the model as it is now; None if that failed, or has been given up."""
+        self._steps = self._earlier_steps + self._model.num_timesteps
+        if self.error or self._evaluate(math.inf, episodes, attempts=2):
+            return None
+        assert self._monitor is not None
+        record = latest_evaluation(self._monitor)
+        assert record is not None
+        return record.episodes.first(episodes)
+
+    def further_returns(self, count: int) -> np.ndarray:
+        """The returns of `count` more episodes, which the history does not get."""
+        return self._evaluator.further_returns(count)[:count]
+
+    def checkpoint(self) -> Callable[[int], Evaluator]:
+        """A function of a seed that gives an evaluator of the model as it is now."""
+        return self._evaluator.checkpoint()
+
+    def drop_copies(self) -> None:
+        """Have the next evaluation copy the environment afresh, since a script may change it."""
+        self._evaluator.close()
+
+    def _make_evaluator(self, resume: Monitor | None) -> Evaluator:
+        evaluator = super()._make_evaluator(resume)
+        if evaluator.has_values or self._options.time_limit != AUTO:
+            return evaluator
+        # Only the critic's error needs the steps past the time limit.
+        self._options = replace(self._options, time_limit=KEEP)
+        return super()._make_evaluator(resume)
+
+    def _weights(self) -> object:
+        return self._model.num_timesteps, self._model._n_updates
+
+    def _training_returns(self) -> TrainingReturns:
+        """What the model's own list of episodes shows, so that a training step costs nothing."""
+        episodes = self._model.ep_info_buffer or ()
+        returns = np.array([each["r"] for each in episodes], float)
+        longest = max((int(each["l"]) for each in episodes), default=None)
+        return TrainingReturns(range_of(returns), None, longest)
+
+    def _after_evaluation(self, monitor: Monitor) -> None:
+        kept = monitor.snapshots.kept
+        if not kept or kept[-1].steps < monitor.steps:
+            monitor.take_snapshot()
+
+
+class OwnSteps(VecEnvWrapper):
+    """Makes an evaluation call the `step` of a VecEnv, as it does under any unknown wrapper."""
+
+    def __init__(self, venv: VecEnv, renders: bool) -> None:
+        super().__init__(venv)
+        self._renders = renders
+
+    def reset(self) -> VecEnvObs:
+        """Reset the environments."""
+        return self.venv.reset()
+
+    def step_wait(self) -> VecEnvStepReturn:
+        """Step the environments, and render them if that was asked for."""
+        result = self.venv.step_wait()
+        if self._renders:
+            self.venv.render()
+        return result
+
+
+def may_run_in_copies(env: VecEnv) -> bool:
+    """Whether episodes that run side by side in copies of `env` can stand in for its own.
+
+    They cannot if a member writes a video or a monitor's file, or if a copy would lack what a
+    script has set on it since it was made: one from another process, or one constructed anew.
+    """
+    base = env.unwrapped
+    if not isinstance(base, DummyVecEnv):
+        return False
+    if any(isinstance(member.unwrapped, EzPickle) for member in base.envs):
+        return False
+    wrappers = [layer for member in base.envs for layer in layers(member)]
+    return not any(isinstance(w, RecordVideo) or vars(w).get("results_writer") for w in wrappers)
+
+
+def sync_normalizer(training_env: VecEnv, eval_env: VecEnv) -> None:
+    """Copy the statistics of training's `VecNormalize` to that of `eval_env`, if it has one."""
+    # If the two are wrapped otherwise, the evaluation applies training's statistics by itself.
+    with suppress(AttributeError, AssertionError):
+        sync_envs_normalization(training_env, eval_env)
+
+
+def contender_mean(
+    returns: np.ndarray, best_mean: float, most: int, further: Callable[[int], np.ndarray]
+) -> float:
+    """The mean return of a checkpoint, from more episodes for as long as it may beat the best.
+
+    It may while its mean is within one standard error of `best_mean`, or above. So a checkpoint
+    never wins on fewer than `most` episodes, and no lucky early mean becomes the one to beat.
+
+    Args:
+        returns: Those of its evaluation. Further episodes come in batches of as many.
+        best_mean: The mean return of the best checkpoint so far.
+        most: The most episodes in all.
+        further: Runs a number of episodes, and gives their returns.
+    """
+    batch = len(returns)
+    while len(returns) < most:
+        error = returns.std(ddof=1) / math.sqrt(len(returns)) if len(returns) > 1 else math.inf
+        if not returns.mean() + error > best_mean:
+            break
+        returns = np.concatenate([returns, further(min(batch, most - len(returns)))])
+    return float(returns.mean())
