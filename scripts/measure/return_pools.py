@@ -2,12 +2,10 @@
 
 Each draw resamples a pool, whose own mean is the truth. docs/validation/returns.md has the output.
 "agents" and "costs" need a copy of DLR-RM/rl-baselines3-zoo, and "seeds" one of eloialonso/iris.
-The row for rliable needs that package.
 """
 
 import argparse
 import json
-from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -54,19 +52,10 @@ def normal(samples):
 
 
 def bootstrap(samples):
-    """The percentile bootstrap, with 2,000 resamples."""
+    """The percentile bootstrap, with 2,000 resamples. On a single task, rliable computes this."""
     generator, count = np.random.default_rng(0), samples.shape[1]
     weights = generator.multinomial(count, np.full(count, 1 / count), 2_000) / count
     return np.quantile(samples @ weights.T, [0.025, 0.975], axis=1).T
-
-
-def rliable(samples):
-    """rliable resamples each task on its own, so one call serves all draws as its tasks."""
-    from rliable.library import get_interval_estimates
-
-    np.random.seed(0)  # noqa: NPY002  # It draws from the global generator.
-    scores = {"all": samples.T}
-    return get_interval_estimates(scores, lambda x: x.mean(axis=0), reps=2_000)[1]["all"].T
 
 
 def score(method, samples, truth):
@@ -141,7 +130,7 @@ def costs(arguments, generator):
 def seeds(arguments, generator):
     pools = seed_pools(arguments.iris)
     methods = {"rlci": each_sample(rlci.across_runs), "Student's": students}
-    methods |= {"rliable": rliable} if find_spec("rliable") else {"bootstrap": bootstrap}
+    methods |= {"bootstrap": bootstrap}
     print_header("seeds", "method", *COLUMNS)
     for count in (3, 5, 10, 14, 20, 30):
         for label, scores in measure(pools, methods, count, arguments.draws, generator).items():
