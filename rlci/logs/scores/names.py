@@ -367,7 +367,12 @@ def _distinct(part: Part, roles: Sequence[str]) -> list[tuple]:
     """The combinations of `roles` that the rows of `part` have."""
     if not (present := [role for role in roles if role in part.rows]):
         return [()]
-    return list(part.rows[present].drop_duplicates().itertuples(index=False, name=None))
+    columns = [part.rows[role].array for role in present]
+    codes = np.array([column.codes for column in columns])
+    firsts = np.unique(
+        np.ravel_multi_index(codes, codes.max(axis=1).astype(int) + 1), return_index=True
+    )[1]
+    return list(zip(*(column[firsts] for column in columns), strict=True))
 
 
 def _carries_on(first: Part, second: Part) -> bool:

@@ -15,7 +15,7 @@ from rlci.logs.formats.nested import NestedTable, is_records
 from rlci.logs.results import EPISODE_RETURN
 from rlci.logs.scores.columns import read_table
 from rlci.logs.scores.names import names_a_run
-from rlci.logs.scores.parts import Certainty, Part, ScoreRequest, numbered
+from rlci.logs.scores.parts import Certainty, Part, ScoreRequest, categorical, numbered
 from rlci.logs.scores.table import RUN_KEY
 from rlci.logs.tables import LogError, NotALog, matching_columns, plain_name
 from rlci.logs.usual_names import is_other_measure, is_surely_column, well_known
@@ -38,6 +38,9 @@ def read_object(
         raise LogError(f"{_called(keys)} are an empty dict; give some scores")
     if isinstance(data, Mapping) and not is_table(data, request):
         are_runs = len(keys) > 1 or any(names_a_run(str(key)) for key in data)
+        are_lists = all(_is_numbers(each) and _is_flat(each) for each in data.values())
+        if len(keys) == 1 and are_lists and not are_runs:
+            return [_tasks_part(data, request, keys)]
         parts = []
         for key, value in data.items():
             if are_runs and _is_numbers(value):
@@ -59,6 +62,17 @@ def read_object(
         return trained_run_parts(items, request)
     is_rows = is_records(data) and not all(map(np.ndim, items[0].values()))
     return read_logs(NestedTable(data) if is_rows else data)
+
+
+def _tasks_part(tasks: Mapping, request: ScoreRequest, keys: tuple[str, ...]) -> Part:
+    """One part for a list of scores of each task, which is far quicker than a part for each."""
+    names = list(map(str, tasks))
+    part = _array_part(
+        [np.ravel(each) for each in tasks.values()], request, ["task", "run"], _called(keys)
+    )
+    part.rows["task"] = categorical(part.rows["task"].cat.codes.to_numpy(), names)
+    part.origins = {"task": "the dict's keys", "run": "the items of the lists"}
+    return part
 
 
 def _called(keys: Sequence[str]) -> str:
@@ -118,16 +132,18 @@ def read_json(value: object, request: ScoreRequest, keys: tuple[str, ...] = ()) 
 
 
 def _array_part(values: object, request: ScoreRequest, axes: list[str], name: str) -> Part:
-    """The part for an array with the first few of `axes`. Curves may be lists of any lengths."""
-    is_curves = axes == ["run", "step"] and isinstance(values, list) and not _is_flat(values)
+    """The part for an array with the first few of `axes`. With two, its rows may differ in length."""
+    is_ragged = len(axes) == 2 and isinstance(values, list) and not _is_flat(values)
     try:
-        arrays = [np.asarray(each, float) for each in (values if is_curves else [values])]  # type: ignore[attr-defined]
+        arrays = [np.asarray(each, float) for each in (values if is_ragged else [values])]  # type: ignore[attr-defined]
     except (TypeError, ValueError):
         raise LogError(
             f"{name} must be numbers, in an array of {' x '.join(axis + 's' for axis in axes)}; "
             "for tasks with different numbers of runs, give {algorithm: {task: scores}}"
         ) from None
-    if not all(array.size for array in arrays) or arrays[0].ndim > len(axes) - is_curves:
+    if not all(array.size for array in arrays):
+        raise LogError(f"{name} include an empty list; delete it, or give its scores")
+    if max(array.ndim for array in arrays) > len(axes) - is_ragged:
         raise LogError(
             f"{name} have the shape {arrays[0].shape}, but must be an array of "
             f"{' x '.join(axis + 's' for axis in axes)}, of which the later axes may be left out"
@@ -135,7 +151,7 @@ def _array_part(values: object, request: ScoreRequest, axes: list[str], name: st
     scores = np.concatenate([array.ravel() for array in arrays])
     if np.isinf(scores).any():
         raise LogError(f"{name} include an infinite one; give a failed run a finite score")
-    if is_curves:
+    if is_ragged:
         sizes = list(map(len, arrays))
         indices = [np.arange(len(sizes)).repeat(sizes), np.concatenate(list(map(np.arange, sizes)))]
     else:
