@@ -86,12 +86,11 @@ def beside_evaluate_policy(zoo, task, counts, turns):
     env, sixteen = gym.make(env_id), make_vec_env(env_id, 16, seed=0)
     is_greedy = AGENTS[task][0] == "DQN"  # as rlci acts by default
     rlci.evaluate(model, env, model.gamma, probes=0, rollouts=2)  # loads the modules
-    # Pendulum never terminates, so its discounted value runs far past the time limit.
-    gammas = (model.gamma, 1) if task == "Pendulum" else (model.gamma,)
-    for gamma, count in itertools.product(gammas, counts):
+    for gamma, count in itertools.product((None, model.gamma), counts):
         ours = partial(rlci.evaluate, model, env, gamma, probes=0, rollouts=count)
         theirs = partial(evaluate_policy, model, sixteen, count, is_greedy)
-        name = f"{AGENTS[task][0]} on {task}, gamma {gamma:g}, {count} episodes"
+        discount = "" if gamma is None else f", gamma {gamma:g}"
+        name = f"{AGENTS[task][0]} on {task}{discount}, {count} episodes"
         report(f"{name}: `evaluate` / `evaluate_policy`", ours, theirs, turns)
 
 
@@ -131,8 +130,8 @@ if __name__ == "__main__":
         sys.exit(default_hopper(arguments.zoo))
     print("| case | ratio | times |\n| --- | --- | --- |")
     for batched in (False, True) if "loop" in arguments.only else ():
-        options = {"rollouts": 64, "probes": 0, "batched": batched}
-        ours = partial(rlci.evaluate, network, gym.make("CartPole-v1"), 1, **options)
+        options = {"rollouts": 64, "batched": batched}
+        ours = partial(rlci.evaluate, network, gym.make("CartPole-v1"), **options)
         name = f"a NumPy network on CartPole, `batched={batched}`: `evaluate` / a plain loop"
         report(name, ours, partial(plain_loop, 64), arguments.turns)
     for task in AGENTS if arguments.zoo else ():
