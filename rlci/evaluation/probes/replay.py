@@ -8,7 +8,6 @@ import numpy as np
 from rlci.core.types import Observation
 from rlci.evaluation.seeding import Key, seed_of
 from rlci.evaluation.simulators.environments import RolloutEnv
-from rlci.evaluation.simulators.trajectories import record, replays  # noqa: F401
 from rlci.methods.rollout.probe import Place, Probe, digest, plain
 
 

@@ -191,7 +191,7 @@ def check_after_episodes(
         checks: What was found before.
     """
     independence, policy, copies = checks.results
-    changed = _first_difference(pool, first, key, len(first.actions))
+    changed = first_difference(pool, first, key, len(first.actions))
     if changed == INDEPENDENCE and not checks.is_dependent:
         checks = replace(checks, is_dependent=True, carries_over=True)
         independence = _independence(True, True)
@@ -201,7 +201,7 @@ def check_after_episodes(
     )
     if pool.setup.policy.user_code is not None and not has_other_cause:
         # A queue of actions may have been empty by chance, but not again after one more step.
-        again = (_first_difference(pool, first, key, steps) for steps in (1, REPEATED_STEPS))
+        again = (first_difference(pool, first, key, steps) for steps in (1, REPEATED_STEPS))
         if changed == POLICY or POLICY in again:
             checks = replace(checks, policy_carries_over=True)
             policy = Check(POLICY, FAILED, math.nan, POLICY_CARRIES_OVER)
@@ -242,7 +242,7 @@ def is_short_cycle(values: Sequence[float]) -> bool:
     return len(set(values)) > 1 and any(np.array_equal(array[n:], array[:-n]) for n in periods)
 
 
-def _first_difference(pool: EnvPool, first: Trajectory, key: Key, steps: int) -> str | None:
+def first_difference(pool: EnvPool, first: Trajectory, key: Key, steps: int) -> str | None:
     """Play `steps` of the first episode again, and return the name of the check that fails.
 
     That is `POLICY` if an action differs first, `INDEPENDENCE` if the environment's response does,

@@ -1,18 +1,14 @@
 """Single environments as a simulator: here, on joblib's workers or on Dask, with equal results."""
 
 import math
-import sys
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import cached_property
-from importlib import import_module
 from itertools import groupby, pairwise
 from typing import NamedTuple
 
 import numpy as np
-from joblib import Parallel, delayed, effective_n_jobs
-from joblib.parallel import get_active_backend
 from threadpoolctl import ThreadpoolController
 
 from rlci.core.options import AUTO, KEEP
@@ -21,7 +17,7 @@ from rlci.evaluation.outcomes import Outcome, as_table
 from rlci.evaluation.progress import Progress
 from rlci.evaluation.seeding import Key, seed_of
 from rlci.evaluation.simulators.base import LARGE_OBSERVATION, Conditions, Request, Simulator
-from rlci.evaluation.simulators.environments import EnvPool, RolloutSetup
+from rlci.evaluation.simulators.environments import EnvPool
 from rlci.evaluation.simulators.episode_checks import (
     CARRIES_OVER,
     CHECK_STEPS,
@@ -39,6 +35,7 @@ from rlci.evaluation.simulators.episode_checks import (
 from rlci.evaluation.simulators.episodes import Limits, Rollout, run_block
 from rlci.evaluation.simulators.repeats import fingerprints_of, identical_episodes
 from rlci.evaluation.simulators.trajectories import Trajectory
+from rlci.evaluation.simulators.workers import Workers
 from rlci.evaluation.simulators.wrapper_chain import (
     REWARD_STATISTICS,
     is_untrained,
@@ -55,8 +52,6 @@ from rlci.methods.rollout.records import MIN_ROLLOUTS
 WIDTH, NARROW_WIDTH = 64, 16
 #: The plain episodes in a block, if they run one at a time.
 _SERIAL_BLOCK = 4
-_TASKS_PER_WORKER = 2
-_MONITOR_MODULE = "stable_baselines3.common.monitor"
 
 
 class _Block(NamedTuple):
@@ -95,6 +90,7 @@ class SingleSimulator(Simulator):
         self.pool, self.jobs, self._refines_exact = pool, jobs, refines_exact
         self.checks = EpisodeChecks()
         self._has_images, self._steps_elsewhere = False, 0
+        self._workers = Workers(self.pool, jobs)
 
     @property
     def steps(self) -> int:
@@ -146,9 +142,12 @@ class SingleSimulator(Simulator):
             outcomes.append(self._run_first(rollouts[0]))
             self._is_first = False
         blocks = self._blocks(rollouts[len(outcomes) :])
-        if blocks and self._has_workers() and self.checks.may_use_workers:
-            outcomes += self._run_on_workers(blocks)
-        elif blocks:
+        if self._workers.are_wanted and self.checks.may_use_workers:
+            for some in self._workers.run(run_block, blocks):
+                outcomes, blocks = outcomes + some, blocks[1:]
+                self._steps_elsewhere += sum(outcome.steps for outcome in some)
+                self._count(len(some))
+        if blocks:
             with self.pool.session(), self._one_thread():
                 for block in blocks:
                     outcomes += run_block(self.pool, *block, self._count)
@@ -208,6 +207,8 @@ class SingleSimulator(Simulator):
         notes = [each.detail for each in self.checks.results if each.detail == HAS_HIDDEN_MEMORY]
         if self.jobs not in (None, 1) and not self.checks.may_use_workers:
             notes.append("Rollouts ran in this process only; checks() says why.")
+        elif problem := self._workers.problem:
+            notes.append(f"Rollouts ran in this process only, as {problem}.")
         return notes
 
     def wrappers_borrowed(self) -> AbstractContextManager[None]:
@@ -254,7 +255,7 @@ class SingleSimulator(Simulator):
                 self._has_images = size_of(pool.first.observation) > LARGE_OBSERVATION
                 spare = self._budget - MIN_ROLLOUTS * outcome.steps
                 self.checks = check_episodes(
-                    pool, outcome.trajectory, resets, key, self._has_workers(), spare
+                    pool, outcome.trajectory, resets, key, self._workers.are_wanted, spare
                 )
                 # A task that counts its episodes may come to differ only in their late steps.
                 is_whole = resets.moves_counter and spare >= 2 * outcome.steps + CHECK_STEPS
@@ -286,22 +287,6 @@ class SingleSimulator(Simulator):
             blocks += [_Block(some[low:high], limits, per_member, width) for low, high in edges]
         return blocks
 
-    def _has_workers(self) -> bool:
-        is_cluster = "dask" in type(get_active_backend()[0]).__name__.lower()
-        return bool(self.pool.setup.factory) and (is_cluster or effective_n_jobs(self.jobs) > 1)
-
-    def _run_on_workers(self, blocks: list[_Block]) -> Iterator[Outcome]:
-        size = len(blocks) // (_TASKS_PER_WORKER * max(effective_n_jobs(self.jobs), 1)) + 1
-        imports = [_MONITOR_MODULE] if _MONITOR_MODULE in sys.modules else []
-        calls = (
-            delayed(_run_in_worker)(self.pool.setup, blocks[start : start + size], imports)
-            for start in range(0, len(blocks), size)
-        )
-        for outcomes in Parallel(self.jobs, return_as="generator")(calls):
-            self._steps_elsewhere += sum(outcome.steps for outcome in outcomes)
-            self._count(len(outcomes))
-            yield from outcomes
-
     @cached_property
     def _thread_pools(self) -> ThreadpoolController:
         return ThreadpoolController()
@@ -309,15 +294,3 @@ class SingleSimulator(Simulator):
     def _one_thread(self) -> AbstractContextManager[object]:
         # The last digits of linear algebra depend on its threads, which joblib sets in workers.
         return self._thread_pools.limit(limits=1) if self.pool.setup.factory else nullcontext()
-
-
-def _run_in_worker(setup: RolloutSetup, blocks: list[_Block], imports: list[str]) -> list[Outcome]:
-    # A Monitor can be kept from opening its file only if its module is loaded before the factory.
-    for name in imports:
-        import_module(name)
-    pool = EnvPool(setup)
-    try:
-        with pool.session(), ThreadpoolController().limit(limits=1):
-            return [outcome for block in blocks for outcome in run_block(pool, *block)]
-    finally:
-        pool.close()
