@@ -10,9 +10,9 @@ from rlci.reports.markup import html_figure, html_heading, html_paragraphs, html
 
 _PICKED = "It was picked for having the highest mean, which flatters that mean"
 _CRITIC = (
-    "The learner's values beside the returns that really followed, in the latest evaluation. The "
-    "range holds a single return at {level} of the states that the policy visits, and not at each "
-    "one. Judge the policy by its return: a biased learner does not make it bad."
+    "These are the learner's values beside the returns that really followed. The range holds a "
+    "single return at {level} of the states that the policy visits, and not at each one. Judge the "
+    "policy by its return: a biased learner does not make it bad."
 )
 
 

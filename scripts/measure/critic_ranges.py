@@ -83,8 +83,8 @@ def from_pools(arguments):
             f"{100 * shares.min():.1f}",
             f"{100 * unvisited.mean():.1f}",
             f"{np.median(widths):.3g}",
-            f"{np.median(ratios):.3f}",
-            f"{ratios.max():.2f}",
+            f"{np.median(ratios):.2g}",
+            f"{ratios.max():.3g}",
             ", ".join(f"{100 * each.mean():.0f}" for each in fifths),
         )
         variants = [scores(n, has, arguments.runs // 4) for n, has in ((20, True), (150, False))]

@@ -148,7 +148,9 @@ class ReturnPredictor:
         assert self._held_out is not None
         spreads = self._held_out.spread + self._floor
         factor = self._quantile(abs(self._errors - self._held_out.correction) / spreads, level)
-        typical = max(self._median(spreads), np.average(spreads, weights=self._weights))
+        # The plain mean would let a few wide ranges outweigh many that are far narrower.
+        geometric_mean = math.exp(np.average(np.log(spreads), weights=self._weights))
+        typical = max(self._median(spreads), geometric_mean)
         return factor if factor * typical <= common_half_width else None
 
     def _fit(self, points: np.ndarray, left_out: int | None) -> _LocalFit:

@@ -63,6 +63,16 @@ def test_useless_observations_leave_the_range_no_wider_than_the_error_bound():
     assert np.median(result.half_width) <= 1.001 * found.error_bound
 
 
+def test_a_few_wild_states_do_not_widen_the_ranges_of_all_others():
+    generator = np.random.default_rng(7)
+    x = generator.uniform(0, 1, (2_000, 1))
+    is_wild = x[:, 0] > 0.9
+    # In the calm part a rare miss is ten thousand times the usual one, which inflates the factor.
+    noise = np.where(is_wild, 100, np.where(generator.random(2_000) < 0.01, 1, 1e-4))
+    fitted = predictor(x, None, generator.normal(0, noise), np.arange(2_000) // 50)
+    assert np.median(fitted.predict(x[~is_wild], None, sum(~is_wild), 0.97).half_width) < 10
+
+
 def test_many_coordinates_are_reduced_and_a_state_off_their_plane_is_unvisited():
     generator = np.random.default_rng(3)
     hidden, mixing = generator.normal(size=(1_100, 2)), generator.normal(size=(2, 30))
