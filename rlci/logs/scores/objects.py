@@ -132,7 +132,7 @@ def read_json(value: object, request: ScoreRequest, keys: tuple[str, ...] = ()) 
 
 
 def _array_part(values: object, request: ScoreRequest, axes: list[str], name: str) -> Part:
-    """The part for an array with the first few of `axes`. With two, its rows may differ in length."""
+    """The part for an array with the first few of `axes`. Of two, the second may be ragged."""
     is_ragged = len(axes) == 2 and isinstance(values, list) and not _is_flat(values)
     try:
         arrays = [np.asarray(each, float) for each in (values if is_ragged else [values])]  # type: ignore[attr-defined]
