@@ -81,20 +81,25 @@ def across_runs(
         label = f"policy value (gamma {sources[0].monitor.run.gamma:g})"
     if name == "success_rate" and score_range is None:
         score_range = (0.0, 1.0)
-    result = interval_over_runs(
+    return interval_over_runs(
         scores[0],
         None if others is None else scores[1],
         level,
         quantity=label,
         score_range=score_range,
         shared_error=_shared_error(groups, name),
+        warnings=_warnings([each for group in scored for each in group]),
     )
-    intervals = [each for group in scored for each in group if isinstance(each, Interval)]
-    if not (flagged := [each for each in intervals if each.status == UNVERIFIED]):
-        return result
+
+
+def _warnings(scores: list[float | Interval]) -> list[Note]:
+    """Which runs' own scores are `unverified`, and why."""
+    flagged = [each for each in scores if isinstance(each, Interval) and each.status == UNVERIFIED]
+    if not flagged:
+        return []
     causes = notes_of_kind((note for each in flagged for note in each.notes), WARNING, UNVERIFIED)
-    warning = Note(f"The scores of {len(flagged)} of {result.n} runs are unverified.", WARNING)
-    return replace(result, status=UNVERIFIED, notes=(warning, *causes, *result.notes))
+    finding = f"The scores of {len(flagged)} of {len(scores)} runs are unverified."
+    return [Note(finding, WARNING), *causes]
 
 
 def _listed(name: str, runs: Iterable[TrainedRun]) -> list[TrainedRun]:

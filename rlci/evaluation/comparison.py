@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import replace
+from typing import Any
 
 from rlci.core.arguments import check_gamma, check_switch
 from rlci.core.notes import SCOPE, WARNING, Note
@@ -129,7 +130,7 @@ def compare(
     }
     with ExitStack() as stack:
         for name, (each, own_env, own_reset) in sides.items():
-            source = make_if_needed(own_env)
+            source: Any = make_if_needed(own_env)
             if source is not own_env and is_vector(source):
                 stack.callback(source.close)
             if other_env is None and is_vec_env(source):

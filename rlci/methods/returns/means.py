@@ -208,12 +208,12 @@ def _range_notes(
     if known:
         return [wording.stated_range(values, limits, "score_range=")] if score_range else []
     count, width = min(map(len, samples)), ends[1] - ends[0]
-    notes = [wording.chosen_range(values, limits, "the scores seen", count, _RANGE_ADVICE)]
+    chosen = wording.chosen_range(values, limits, "the scores seen", count, _RANGE_ADVICE)
     if count < wording.MIN_EPISODES:
-        return [wording.too_few(count, _RANGE_ADVICE), *notes]
+        return [wording.too_few(count, _RANGE_ADVICE), chosen]
     if width > wording.SURPRISING_WIDTH * 2 * student_half_width(samples, level):
-        return [wording.why_wide(values, limits, count, "score_range"), *notes]
-    return notes
+        return [wording.why_wide(values, limits, count, "score_range"), chosen]
+    return [chosen]
 
 
 def _all_differences(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

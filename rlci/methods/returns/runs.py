@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from rlci.core.arguments import check_level, check_range
 from rlci.core.notes import Note
 from rlci.core.quantiles import normal_quantile
-from rlci.core.results import OK, SPARSE, Interval
+from rlci.core.results import OK, SPARSE, UNVERIFIED, Interval
 from rlci.core.types import Range
 from rlci.methods.returns import bounds, wording
 from rlci.methods.returns.means import difference_bounds, student_half_width
@@ -35,7 +35,7 @@ def interval_over_runs(
     quantity: str = "score",
     score_range: Range | None = None,
     shared_error: float = 0.0,
-    notes: Sequence[str] = (),
+    warnings: Sequence[str] = (),
 ) -> Interval:
     """The interval for the mean of `scores`, one for each run, minus that of `others` if given.
 
@@ -44,7 +44,7 @@ def interval_over_runs(
         score_range: The lowest and highest possible score, if known.
         shared_error: The standard error of noise that the runs share, and that their spread
             therefore does not show.
-        notes: Sentences to add to the result's own.
+        warnings: Reasons why the scores cannot be trusted. Any makes the result `unverified`.
     """
     level = check_level(level)
     if score_range is not None:
@@ -52,8 +52,9 @@ def interval_over_runs(
     groups = [check_scores("runs", scores, score_range)]
     if others is not None:
         groups.append(check_scores("others", others, score_range))
+    notes = []
     if score_range is None and are_successes(*groups):
-        score_range, notes = (0.0, 1.0), (*notes, wording.SUCCESSES)
+        score_range, notes = (0.0, 1.0), [wording.SUCCESSES]
     # The runs' own errors and the one that they share are independent, so they add in squares.
     shared = normal_quantile(level) * shared_error
     estimate, low, high = _bounds(groups[0], level, score_range)
@@ -76,8 +77,8 @@ def interval_over_runs(
             f"{len(groups[1])}."
         )
     doubts = [] if score_range else _reasons_for_sparse(groups)
-    status, count = SPARSE if doubts else OK, sum(map(len, groups))
-    said = (about, *notes, *doubts)
+    status = UNVERIFIED if warnings else SPARSE if doubts else OK
+    count, said = sum(map(len, groups)), (*warnings, about, *notes, *doubts)
     result = Interval(
         estimate, low, high, status, level, ACROSS_RUNS, count, notes=said, quantity=name
     )
@@ -88,7 +89,8 @@ def interval_over_runs(
         win_rate(groups[0] + shift, groups[1], level=level) for shift in (-shared, 0.0, shared)
     )
     rate = replace(middle, low=lower.low, high=upper.high, half_width=None)
-    return replace(result, notes=(about, wording.what_is_settled(result, rate), *said[1:]))
+    settled = wording.what_is_settled(result, replace(rate, status=status) if warnings else rate)
+    return replace(result, notes=(*warnings, about, settled, *notes, *doubts))
 
 
 def _bounds(scores: np.ndarray, level: float, score_range: Range | None) -> tuple[float, ...]:

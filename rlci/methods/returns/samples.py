@@ -13,11 +13,11 @@ def check_scores(name: str, scores: ArrayLike, score_range: Range | None = None)
     if isinstance(scores, str | Mapping | set | frozenset):
         raise TypeError(f"{name} must be a list of numbers, got a {type(scores).__name__}")
     if isinstance(scores, Iterator | MappingView):
-        scores = list(scores)  # type: ignore[assignment]
+        scores = list(scores)  # type: ignore[arg-type]
     elif hasattr(scores, "detach"):  # A tensor may need gradients, or lie on another device.
         scores = scores.tolist()  # type: ignore[union-attr]
     try:
-        array = np.ma.filled(np.ma.asarray(scores, float), np.nan)
+        array: np.ndarray = np.ma.filled(np.ma.asarray(scores, float), np.nan)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a flat list of numbers, none missing: {error}") from None
     if array.ndim == 2 and array.shape[1] == 1:

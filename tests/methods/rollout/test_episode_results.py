@@ -180,6 +180,8 @@ def test_a_flagged_comparison_settles_nothing():
     flagged = episodes(calm(30) + 50, findings=(Note("It is untrained.", WARNING),))
     result = EpisodeComparison(flagged, episodes(calm(30))).result(1, "win_rate")
     assert result.status == "unverified" and "Neither is settled" in repr(result)
+    runs = [result, *range(100, 120)]
+    assert "Neither is settled" in repr(across_runs(runs, np.linspace(2, 3, 20)))
 
 
 def test_success_is_read_at_the_end_or_at_any_step():
