@@ -247,9 +247,8 @@ class EvaluationSchedule(Collector):
     def mark_best(self, mean_return: float) -> None:
         """Record that the checkpoint of the latest evaluation is the one that the user keeps."""
         assert self._monitor is not None
-        run, step = self._monitor.run, self._monitor.steps
-        best = {"best_step": step, "best_return": mean_return}
-        self._monitor.describe(replace(run, settings=run.settings | best))
+        step = self._monitor.steps
+        self._add_settings(best_step=step, best_return=mean_return)
         finding = (
             f"{_PICKED}, at step {step:,}, was picked for its mean return of {mean_return:.4g}. "
             f"The best of several evaluations is usually a lucky one, so {self._best_remedy}."
@@ -258,6 +257,11 @@ class EvaluationSchedule(Collector):
 
     def _message(self, error: Exception) -> str:
         return f"evaluating failed during training: {error!r}"
+
+    @property
+    def _episodes_keyword(self) -> str:
+        """The keyword that the user would raise for more episodes, which the advice names."""
+        return "eval_share" if self._settings.rollouts == AUTO else "rollouts"
 
     @property
     def _is_outdated(self) -> bool:
@@ -304,6 +308,7 @@ class EvaluationSchedule(Collector):
         self._spent_in_all += evaluator.steps - before
         self._monitor, self._reached = evaluator.monitor, evaluator.reached
         self._failures_in_a_row = 0
+        self._add_settings(episodes_keyword=self._episodes_keyword)
         with noting_failure(self._monitor, "Logging"):
             self._log.write(self._monitor, {"rlci/rollout_steps": self._spent_in_all})
         self._after_evaluation(self._monitor)
@@ -325,6 +330,11 @@ class EvaluationSchedule(Collector):
         # The environments may be broken. Those that a factory made are made again when needed.
         with suppress(Exception):
             self._evaluator.close()
+
+    def _add_settings(self, **settings: object) -> None:
+        assert self._monitor is not None
+        run = self._monitor.run
+        self._monitor.describe(replace(run, settings=run.settings | settings))
 
     def _set_note(self, start: str, note: Note | None) -> None:
         """Have every result carry `note` in place of the one that begins with `start`."""

@@ -30,6 +30,7 @@ class CheckpointSchedule(ModelSchedule):
     """A `ModelSchedule` without a budget, which evaluates when it is told to."""
 
     _best_remedy = "report best(), which runs it on fresh episodes"
+    _episodes_keyword = "n_eval_episodes"
     #: The steps of earlier calls of `learn` that the model's own count has been reset from.
     _earlier_steps = 0
 
