@@ -132,7 +132,8 @@ def absent_wrappers(trained: Sequence[Layer], env: LiveEnv) -> dict[int, str]:
     """
     present, absent = wrappers_of(env)[::-1], {}
     for position, layer in reversed(list(enumerate(trained))):
-        if is_bypassed(layer):
+        # A vector simulator keeps the time by its own code.
+        if is_bypassed(layer) or (_name(layer) == "TimeLimit" and is_vector(env)):
             continue
         alike = [each for each in present if _name(each) == _name(layer)]
         differences = [_other_settings(layer, each) for each in alike]

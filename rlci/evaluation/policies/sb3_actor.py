@@ -182,6 +182,7 @@ class ModelPolicy(Policy):
         return Decision(self._in_env_units(actions), bonuses, values)
 
     def _to_tensor(self, batch: Batch) -> Tensors:
+        batch = batch if type(batch) is np.ndarray else map_batch(as_array, batch)
         # For plain vectors, `obs_to_tensor` only checks shapes, which slows a small network.
         if self._takes_vectors and batch.ndim == 2 and batch.flags.writeable:
             return torch.as_tensor(batch, device=self._device)

@@ -8,6 +8,7 @@ so none of its methods runs, not even `__getstate__`.
 import copy
 import pickle
 import sys
+import threading
 from abc import ABCMeta
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
@@ -41,12 +42,14 @@ LENGTH = "len()"
 
 _IMMUTABLE = (str, bytes, int, float, complex, range, np.generic, type(None), Enum)
 _ENVIRONMENTS = ("gymnasium.core", "gymnasium.vector", "stable_baselines3.common.vec_env")
+#: The code of these packages keeps nothing of a policy's in its globals or classes.
+_LIBRARIES = KNOWN_PACKAGES | {"equinox", "flax", "optax", "sbx", "tensordict", "torchrl"}
 #: Objects of these packages never change, or stand for something outside the policy: a file, a
 #: thread, another process or a log.
 _SHARED_PACKAGES = tuple(
     f"{package}."
     for packages in (
-        "_io _queue _socket _thread asyncio concurrent logging multiprocessing pathlib queue",
+        "_contextvars _io _queue _socket _thread asyncio concurrent logging multiprocessing pathlib queue",
         "re socket ssl subprocess tempfile threading typing weakref",
         "gymnasium.envs.registration gymnasium.spaces jax jaxlib numba tensorboardX",
         "torch.fx.graph torch.utils.tensorboard tqdm wandb",
@@ -95,7 +98,7 @@ class Snapshot:
         lists_only: bool = False,
     ) -> None:
         self._packages = {_package(each) for root in roots for each in _named_by(root)}
-        self._packages -= KNOWN_PACKAGES
+        self._packages -= _LIBRARIES
         self._copies_large_arrays, self._guards_envs = copies_large_arrays, guards_envs
         #: By `id`: each original, which is held so that its `id` is not reused, and its copy.
         self._copies: dict[int, tuple[object, Any]] = {id(each): (each, each) for each in shared}
@@ -146,11 +149,12 @@ class Snapshot:
         if is_random_generator(value):
             self.generators[str(len(self.generators))] = value
             return value
-        is_constant = kind in (object, CodeType, frozenset) or issubclass(kind, ModuleType)
-        if is_constant or f"{getattr(kind, '__module__', '')}.".startswith(_SHARED_PACKAGES):
-            if _is_array(value):
-                self.contents[path] = value
-            elif comes_from(value, "gymnasium.spaces"):
+        is_shared = kind in (object, CodeType, frozenset) or issubclass(
+            kind, ModuleType | threading.local
+        )
+        if is_shared or f"{getattr(kind, '__module__', '')}.".startswith(_SHARED_PACKAGES):
+            self.contents[path] = value if _is_array(value) else f"shared object {id(value)}"
+            if comes_from(value, "gymnasium.spaces"):
                 self._copy(value.np_random, path)
             return value
         if comes_from(value, *_ENVIRONMENTS):
@@ -230,7 +234,7 @@ class Snapshot:
         if (eager := vars(value).get("_torchdynamo_orig_callable")) is not None:
             return self._copy(eager, path)
         package, scope, cells = _package(value), value.__globals__, value.__closure__ or ()
-        is_own, is_library = package in self._packages, package in KNOWN_PACKAGES
+        is_own, is_library = package in self._packages, package in _LIBRARIES
         wrapped = vars(value).get("__wrapped__")
         if not is_own and (not cells or (is_library and wrapped is None)):
             return value
@@ -360,7 +364,7 @@ def _is_array(value: object) -> bool:
 
 
 def _named_by(root: Any) -> Iterator[object]:
-    """`root`, what it wraps, and the variables that it names if it is a function."""
+    """`root`, what it wraps, and the objects and functions that it names if it is a function."""
     yield root
     if isinstance(root, partial):
         yield from (*_named_by(root.func), *root.args, *root.keywords.values())
@@ -368,8 +372,9 @@ def _named_by(root: Any) -> Iterator[object]:
         yield from (root.__self__, root.__func__)
     elif isinstance(root, FunctionType) and "__wrapped__" in vars(root):
         yield from _named_by(vars(root)["__wrapped__"])
-    elif isinstance(root, FunctionType) and _package(root) not in KNOWN_PACKAGES:
-        yield from map(root.__globals__.get, names_in(root.__code__))
+    elif isinstance(root, FunctionType) and _package(root) not in _LIBRARIES:
+        named = map(root.__globals__.get, names_in(root.__code__))
+        yield from (each for each in named if not issubclass(type(each), type))
         for cell in root.__closure__ or ():
             with suppress(ValueError):
                 yield cell.cell_contents

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from rlci.core.libraries import comes_from
 from rlci.core.notes import SCOPE, WARNING, Note
 from rlci.core.types import Observation
 from rlci.evaluation.generator_search import find_generators, generators_at
@@ -338,8 +337,6 @@ def _is_same(value: Any, other: Any) -> bool:
 
 
 def _as_bytes(value: Any) -> object:
-    if comes_from(value, "jax._src.prng"):  # NumPy cannot hold a JAX random key.
-        return repr(value)
     array = as_array(value)
     # The entries of an array of objects are compared under paths of their own.
     return (array.shape, array.tobytes()) if array.dtype != object else array.shape or repr(value)
