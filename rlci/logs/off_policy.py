@@ -95,7 +95,7 @@ def off_policy_value(
         (0.4, 'ok', 735)
     """
     keywords = dict(locals())
-    if np.ndim(propensity):
+    if not isinstance(propensity, str | int | None):
         raise LogError("propensity= takes a column's name; add these values to the log as a column")
     roles = {role: names for role in ROLES if (names := as_names(keywords.get(role)))}
     roles |= dict.fromkeys(("state", "action", "next_state"), (NO_COLUMN,))

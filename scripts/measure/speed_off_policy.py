@@ -32,11 +32,13 @@ def time_log(log, path):
     reading = least_seconds(lambda: pd.read_csv(path), REPEATS)
     from_file = least_seconds(lambda: rlci.off_policy_value(path, "new"), REPEATS)
     from_frame = least_seconds(lambda: rlci.off_policy_value(log, "new"), REPEATS)
-    return f"{reading:.2f} s", f"{from_file / reading:.1f}x", f"{from_frame / reading:.1f}x"
+    ratios = from_frame / reading, from_file / reading, from_file / (from_file - from_frame)
+    return f"{reading:.2f} s", *(f"{ratio:.1f}x" for ratio in ratios)
 
 
 def main():
-    print_header("log", "`pandas.read_csv`", "from the file", "from a frame")
+    own = "from the file, over rlci's parsing of it"  # That is the time which a frame saves.
+    print_header("log", "`pandas.read_csv`", "from a frame", "from the file", own)
     with tempfile.TemporaryDirectory() as folder:
         for name, log in logs(np.random.default_rng(0)):
             print_row(name, *time_log(log, Path(folder, "log.csv")))

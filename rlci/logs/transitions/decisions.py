@@ -84,7 +84,7 @@ def read_decisions(table: Table, request: DecisionRequest) -> LoggedDecisions:
             finding = f"Column {names[role]!r} was read as logarithms, because of its name."
             table.notes.append(Note(finding, remedy="If it is not, pass logarithms=False."))
         source = f"column {names[role]!r}"
-        logs[role] = as_logarithms(columns[role], role, is_log, source, numbers, order)
+        logs[role] = as_logarithms(columns[role], role, bool(is_log), source, numbers, order)
     if "propensity" not in request.roles:
         table.notes.append(f"The propensities are from column {names['propensity']!r}.")
     return LoggedDecisions(numbers, rewards, logs["propensity"], logs["target"], order, lengths)
