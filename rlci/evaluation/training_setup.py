@@ -23,6 +23,7 @@ from rlci.evaluation.policies.base import Decision, Policy, PolicyWrapper
 from rlci.evaluation.simulators.sources import (
     LiveEnv,
     is_vec_env,
+    is_vector,
     single_spaces,
     training_statistics,
     unwrapped,

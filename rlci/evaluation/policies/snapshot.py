@@ -49,8 +49,8 @@ _LIBRARIES = KNOWN_PACKAGES | {"equinox", "flax", "optax", "sbx", "tensordict", 
 _SHARED_PACKAGES = tuple(
     f"{package}."
     for packages in (
-        "_contextvars _io _queue _socket _thread asyncio concurrent logging multiprocessing pathlib queue",
-        "re socket ssl subprocess tempfile threading typing weakref",
+        "_contextvars _io _queue _socket _thread asyncio concurrent logging multiprocessing",
+        "pathlib queue re socket ssl subprocess tempfile threading typing weakref",
         "gymnasium.envs.registration gymnasium.spaces jax jaxlib numba tensorboardX",
         "torch.fx.graph torch.utils.tensorboard tqdm wandb",
     )
