@@ -92,6 +92,7 @@ def test_the_result_names_its_quantity():
     assert "for where this run's values settle" in repr(tracked(descend(np.ones(99))).interval())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float32", "bfloat16", "float16"])
 def test_tensors_that_need_gradients_are_taken(dtype):
     torch = pytest.importorskip("torch")

@@ -66,6 +66,7 @@ def test_both_sums_are_unbiased_and_never_negative(gamma, pays, can_stop, has_re
     assert limits.highest - chances[0] @ falls == pytest.approx(chances[1] @ returns)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("steps", "logging"), [(1, 0.4), (1, 0.002), (5, 0.6)])
 def test_coverage_of_the_value_and_the_gain_without_false_alarms(steps, logging):
     runs, generator, held, statuses = 200, np.random.default_rng(1), [], []
