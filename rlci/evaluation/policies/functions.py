@@ -3,7 +3,7 @@
 import copy
 import inspect
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
 from typing import Any, Protocol
@@ -59,15 +59,21 @@ def trial_copy(*code: Any) -> Iterator[tuple[Any, ...]]:
         yield snapshot.value
 
 
-def _modules_borrowed(code: object, acts: bool) -> AbstractContextManager[object]:
-    """The context in which to call `code`, for the sake of the torch modules that it can reach."""
-    if sys.modules.get("torch") is None:
-        return nullcontext()
-    from rlci.evaluation.policies.modules import modules_borrowed
+class _ReachableModules:
+    """The torch modules that the user's `code` can reach."""
 
-    reachable = [each for each in find_generators(code).visited.values() if is_module(each)]
-    owner = owner_of(code)
-    return modules_borrowed(reachable, owner if is_module(owner) else None, refuses_nan=acts)
+    def __init__(self, code: object) -> None:
+        found = find_generators(code).visited.values() if sys.modules.get("torch") else ()
+        self._modules, self._owner = [each for each in found if is_module(each)], owner_of(code)
+
+    def borrowed(self, refuses_nan: bool = False) -> AbstractContextManager[object]:
+        """The context in which to call the code."""
+        if not self._modules:
+            return nullcontext()
+        from rlci.evaluation.policies.modules import modules_borrowed
+
+        owner = self._owner if is_module(self._owner) else None
+        return modules_borrowed(self._modules, owner, refuses_nan)
 
 
 class FunctionPolicy(Policy):
@@ -79,15 +85,20 @@ class FunctionPolicy(Policy):
         super().__init__()
         self._function, self._actions = function, actions
         self.is_batched = self._takes_batches = batched
+        self._modules = _ReachableModules(function)
 
     @property
     def user_code(self) -> object:
         """The function."""
         return self._function
 
+    def refresh(self, statistics: Mapping[str, Any]) -> None:
+        """Find the modules again, since training may have made or replaced some."""
+        self._modules = _ReachableModules(self._function)
+
     def frozen(self) -> AbstractContextManager[object]:
         """Hand back the modes of the modules that the function uses."""
-        return _modules_borrowed(self._function, acts=True)
+        return self._modules.borrowed(refuses_nan=True)
 
     def act(
         self, slots: Sequence[int], observations: Sequence[Observation], masks: np.ndarray | None
@@ -141,7 +152,7 @@ class FunctionValues:
         if not self._takes_action:
             sampler = copy.deepcopy(observations)
             sampler.seed(0)
-            with trial_copy(function) as (trial,), _modules_borrowed(trial, acts=False):
+            with trial_copy(function) as (trial,), _ReachableModules(trial).borrowed():
                 self.values_states = as_array(trial(sampler.sample())).size == 1
 
     def __call__(
@@ -165,7 +176,7 @@ class WithValues(PolicyWrapper):
 
     def __init__(self, inner: Policy, learner: ValueFunction) -> None:
         super().__init__(inner)
-        self._learner = learner
+        self._learner, self._modules = learner, _ReachableModules(learner.user_code)
         self.has_values, self.values_states = True, learner.values_states
 
     @property
@@ -186,12 +197,12 @@ class WithValues(PolicyWrapper):
 
     def values(self, inputs: Sequence[Observation], actions: Sequence[Action]) -> np.ndarray:
         """The user's values."""
-        with _modules_borrowed(self._learner.user_code, acts=False):
+        with self._modules.borrowed():
             return self._learner(inputs, actions)
 
     def batch_values(self, inputs: Batch, actions: Batch) -> np.ndarray:
         """The user's values."""
-        with _modules_borrowed(self._learner.user_code, acts=False):
+        with self._modules.borrowed():
             return self._learner.of_batch(inputs, actions)
 
 
@@ -205,6 +216,7 @@ class GreedyPolicy(Policy):
     def __init__(self, learner: ValueFunction, actions: FiniteSpace) -> None:
         super().__init__()
         self._learner, self._numbering = learner, actions
+        self._modules = _ReachableModules(learner.user_code)
         self._all_actions = [actions.value(number) for number in range(actions.size)]
 
     @property
@@ -214,7 +226,7 @@ class GreedyPolicy(Policy):
 
     def frozen(self) -> AbstractContextManager[object]:
         """Hand back the modes of the modules that the values use."""
-        return _modules_borrowed(self.user_code, acts=False)
+        return self._modules.borrowed()
 
     def act(
         self, slots: Sequence[int], observations: Sequence[Observation], masks: np.ndarray | None

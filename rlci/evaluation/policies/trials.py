@@ -182,6 +182,7 @@ class WithReset(PolicyWrapper):
 
     def refresh(self, statistics: Mapping[str, Any]) -> None:
         """Repeat the trial: an agent that had nothing to lose at first has since learned."""
+        self.inner.refresh(statistics)
         if self._observations is not None:
             earlier = self._verdict.note
             self._verdict = _try_reset(self.inner, self._reset, self._observations)
@@ -279,10 +280,9 @@ def _act_on_samples(
     sampler, actions, contents = copy.deepcopy(space), [], []
     sampler.seed(0)
     policy.start(0, np.random.default_rng(0))
-    with preserved(generators):
+    with preserved(generators), policy.frozen():
         for step in range(1, _TRIAL_STEPS[-1] + 1):
-            with policy.frozen():
-                actions.append(policy.act([0], [sampler.sample()], None).actions[0])
+            actions.append(policy.act([0], [sampler.sample()], None).actions[0])
             if step in _TRIAL_STEPS:
                 contents.append(_contents(parts))
     return actions, contents
