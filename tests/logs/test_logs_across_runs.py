@@ -162,6 +162,14 @@ def test_a_failed_run_on_a_last_line_without_a_line_end_counts(tmp_path):
     assert "1 of 17 runs have no score" in rlci.analyze(path, across_runs=True).summary().lines[0]
 
 
+def test_a_seeds_log_without_scores_may_be_a_failed_run(tmp_path):
+    (write_seeds(tmp_path, "seed{}.csv") / "stderr.txt").touch()
+    assert quietly(tmp_path, across_runs=True).interval().status == "ok"
+    (tmp_path / "seed16.csv").write_text("step,score\n")
+    log = quietly(tmp_path, across_runs=True)
+    assert log.interval().status == "unverified" and "seed16.csv" in log.summary().lines[0]
+
+
 def test_runs_that_end_in_nan_are_named(tmp_path):
     diverged = SEEDS.assign(score=SEEDS.score.mask((SEEDS.seed < 5) & (SEEDS.step > 4)))
     diverged.to_csv(path := tmp_path / "scores.csv", index=False, na_rep="NaN")

@@ -455,6 +455,16 @@ def test_open_files_can_be_saved_runs_and_go_with_workers(tmp_path):
     assert outcomes(pool) == outcomes_of(pd.concat([LOG, other]))
 
 
+def test_two_runs_in_one_event_file(tmp_path):
+    files = [write_events(tmp_path / name, own) for name, own in (("a", SERIES), ("b", -SERIES))]
+    (both := tmp_path / "events.out.tfevents.1").write_bytes(
+        b"".join(f.read_bytes() for f in files)
+    )
+    assert quietly(both, columns="train/q").interval().status == "unverified"
+    scores = quietly(both, columns="train/q", across_runs=True).scores
+    assert list(scores.values()) == [SERIES[-1], -SERIES[-1]]
+
+
 def test_a_frames_index_is_read_as_columns():
     indexed = LOG.set_index(["episode", "step"]).drop(columns="next_state")
     assert outcomes(rlci.analyze(indexed, gamma=0.9)) == outcomes_of(LOG)

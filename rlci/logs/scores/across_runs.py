@@ -30,6 +30,8 @@ def scores_across_runs(
     warmup = None if request.options.warmup == AUTO else int(request.options.warmup)
     if warmup is not None and last != 1:
         raise LogError("warmup= and last= both choose the values of a run's score; give only one")
+    if request.options.method != AUTO:
+        to_warn.append("method= is for a series, and has no effect on an interval across runs.")
     given = {role: as_names(names) for role, names in roles.items() if names is not None}
     shared = {each.name: getattr(request, each.name) for each in fields(request)}
     own = ScoreRequest(**shared, given=given, is_one_experiment=True)

@@ -97,13 +97,13 @@ def _keep_one_metric(
 
 def _named_scores(table: Table, request: ScoreRequest, metric: str | None) -> list[int]:
     """The columns whose names show that they hold scores. If none do, their cells must tell."""
+    if table.is_monitor_file and request.columns in ((), ("return",), ("reward",)):
+        return [0]
     if request.columns and not metric:
         found = [table.column(name, request.score_keyword) for name in request.columns]
         return list(dict.fromkeys(found))
     table.discover_columns(lambda _: not table.rows_are_steps)  # A tag may first appear anywhere.
     names = table.names
-    if table.is_monitor_file:
-        return [0]
     # Weights & Biases exports "run - metric" for each run, beside its smallest and largest value.
     if exported := [n for n in names if f"{n}__MIN" in names and not n.endswith("_step")]:
         return list(map(names.index, exported))

@@ -18,7 +18,7 @@ from rlci.logs.tables import EmptyLog, LogError, list_some
 #: Runs with different numbers of environments end at slightly different steps. A run that ends
 #: before this share of the longest was stopped, or crashed.
 _WHOLE_RUN = 0.9
-_SCORE_FAILED_RUNS = (
+SCORE_FAILED_RUNS = (
     "Give each failed run the score that it deserves, since leaving it out flatters the algorithm."
 )
 
@@ -166,7 +166,7 @@ def _drop_unscored_rows(frame: pd.DataFrame, findings: _Findings) -> pd.DataFram
     ]:
         if len(found := frame.iloc[starts[numbers]]):
             finding = f"{len(found):,} of {len(starts):,} runs {problem}: {_list_runs(found)}."
-            findings.warn(found, finding, _SCORE_FAILED_RUNS)
+            findings.warn(found, finding, SCORE_FAILED_RUNS)
     return frame[is_scored]
 
 

@@ -231,7 +231,7 @@ def _use_levels(names: list[_Name], request: ScoreRequest, shared: int) -> list[
         if role not in request.given and not all(role in part.rows for part in parts)
     ]
     chosen: dict[str, list[_Level]] = defaultdict(list)
-    unknown = []
+    unknown: list[_Level] = []
     levels = sorted({level for name in names for level in name.levels})
     for level in sorted(levels, key=lambda level: not level.is_task):
         texts = [name.levels.get(level, "") for name in names]

@@ -1,12 +1,13 @@
 """Reading scores that are not a table: nested dicts, arrays, evaluations and callbacks."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from rlci.core.notes import WARNING, Note
 from rlci.core.results import UNVERIFIED, Interval
@@ -22,7 +23,7 @@ from rlci.logs.usual_names import is_other_measure, is_surely_column, well_known
 
 
 def read_object(
-    data: object,
+    data: Any,
     request: ScoreRequest,
     read_logs: Callable[[object], list[Part]],
     keys: tuple[str, ...] = (),
@@ -165,13 +166,13 @@ def _array_part(values: object, request: ScoreRequest, axes: list[str], name: st
     return Part(pd.DataFrame(columns | {"score": scores}), label, origins=origins)
 
 
-def evaluations_part(timesteps: Sequence, episodes: Sequence[np.ndarray], label: str) -> Part:
+def evaluations_part(timesteps: ArrayLike, episodes: Collection[np.ndarray], label: str) -> Part:
     """The part for a run with some `episodes` at each of its `timesteps`."""
     sizes = list(map(len, episodes))
     rows = {
         "step": np.repeat(np.asarray(timesteps, float), sizes),
         "episode": np.concatenate(list(map(np.arange, sizes))).astype(float),
-        "score": np.concatenate(episodes).astype(float),
+        "score": np.concatenate(list(episodes)).astype(float),
     }
     return Part(pd.DataFrame(rows), label, Certainty.EVALUATIONS)
 

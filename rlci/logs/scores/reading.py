@@ -11,12 +11,13 @@ from pathlib import Path, PurePath
 import numpy as np
 import pandas as pd
 
+from rlci.core.notes import WARNING, Note
 from rlci.logs.formats.arrays import UNNAMED, ArrayTable
 from rlci.logs.formats.nested import NestedTable
 from rlci.logs.reading import LogReader, ReadLog, drop_copies, skip_other_files
 from rlci.logs.request import Names, as_names
 from rlci.logs.scores.columns import read_table
-from rlci.logs.scores.joining import join_parts
+from rlci.logs.scores.joining import SCORE_FAILED_RUNS, join_parts
 from rlci.logs.scores.names import match_pattern, name_parts
 from rlci.logs.scores.objects import (
     evaluations_part,
@@ -35,7 +36,7 @@ from rlci.logs.sources import (
     shorten_names,
     without_suffixes,
 )
-from rlci.logs.tables import LogError, LogWarning, ReportProgress, Table, list_some
+from rlci.logs.tables import LogError, LogWarning, NotALog, ReportProgress, Table, list_some
 from rlci.logs.usual_names import is_surely_column
 
 #: Stable-Baselines3 writes such a file for each environment of one run.
@@ -146,8 +147,9 @@ def _read_logs(
         if others := [name for name, found in roles.items() if found is None]:
             notes.append(f"Skipped as they do not fit the pattern: {list_some(others)}.")
         sources = [source for source in sources if roles[source.name] is not None]
-    logs = reader.read(sources, request, _read_table)
-    logs = skip_other_files(logs, notes, lambda parts: parts[0].certainty)
+    tried = reader.read(sources, request, _read_table)
+    logs = skip_other_files(tried, notes, lambda parts: parts[0].certainty)
+    notes += _runs_without_scores(tried, logs)
     to_warn += [warning for log in logs for warning in log.warnings]
     logs = drop_copies(logs, notes, _identifying_values)
     _check_same_label(logs, request)
@@ -162,6 +164,20 @@ def _read_logs(
                 part.set_role(role, label, "the pattern")
             parts.setdefault((name, part.keys), []).append(part)
     return [_one_run(own) for own in parts.values()]
+
+
+def _runs_without_scores(tried: list[ReadLog], kept: list[ReadLog]) -> list[Note]:
+    """A warning of files without scores that are named like those with, but for their numbers."""
+
+    def stem(log: ReadLog) -> str:
+        return re.sub(r"\d+", "", PurePath(log.source.name).name)
+
+    stems = set(map(stem, kept))
+    failed = [
+        log.source.name for log in tried if isinstance(log.content, NotALog) and stem(log) in stems
+    ]
+    finding = f"These logs have no scores, and may be runs that failed: {list_some(failed)}."
+    return [Note(finding, WARNING, SCORE_FAILED_RUNS)] if failed else []
 
 
 def _one_run(parts: list[Part]) -> Part:
