@@ -181,10 +181,7 @@ def _number_rows(frame: pd.DataFrame, findings: _Findings) -> pd.DataFrame:
         return frame
     is_curve = has_trend(scores, own)
     if is_curve and not is_binary(scores):
-        findings.notes.append(
-            "The scores change from row to row, so the rows were read as learning curves. To "
-            "average more than the last one of each run, give last=."
-        )
+        findings.notes.append("The scores rise or fall, so the rows were read as learning curves.")
         counted = frame["length"].fillna(1.0).groupby(runs).cumsum()
         return frame.assign(step=frame["step"].fillna(counted))
     # One last success says too little. Successes that all come first are a count, written out.
