@@ -124,7 +124,8 @@ def _draw_band(
         )
     # Bars show where a band of few points was measured, and where it only joins them.
     bars = slice(None) if len(steps) < _MIN_BAND_POINTS else slice(-1, None)
-    ax.vlines(steps[bars], low[bars], high[bars], colors=np.where(ok, TRUSTED, FLAGGED)[bars], lw=1)
+    colours = [TRUSTED if each else FLAGGED for each in ok[bars]]
+    ax.vlines(steps[bars], low[bars], high[bars], colors=colours, lw=1)
 
 
 def _draw_bars(
