@@ -311,6 +311,12 @@ def torchrl():
     return own, rlci.evaluate(act, "CartPole-v1", 0.99, probes=0, rollouts=100)
 
 
+@recipe("sbx: PPO on CartPole, sampling its actions")
+def sbx_ppo():
+    model = importlib.import_module("sbx").PPO("MlpPolicy", "CartPole-v1", seed=0).learn(2_048)
+    return beside_evaluate_policy(model, make_vec_env("CartPole-v1", 4), 100, greedy=False)
+
+
 def standard_error(values):
     return np.std(np.asarray(values, float), ddof=1) / np.sqrt(len(values))
 
