@@ -222,11 +222,6 @@ class Evaluator:
         return self._monitor
 
     @property
-    def runner(self) -> Simulator:
-        """The simulator."""
-        return self.simulator
-
-    @property
     def steps(self) -> int:
         """The environment steps taken so far."""
         return self.simulator.steps

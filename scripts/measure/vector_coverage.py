@@ -67,6 +67,7 @@ CASES = {
     "256 slots, in equal fours": (Search(np.arange(256) // 4), 256),
     "256 slots, in fours that mostly agree": (Search(np.arange(256) // 4, 0.8), 256),
     "32 slots that partly agree, 128 episodes": (Search(np.zeros(32, int), 0.5), 128),
+    "the same, 640 episodes": (Search(np.zeros(32, int), 0.5), 640),
 }
 
 if __name__ == "__main__":

@@ -46,6 +46,7 @@ def test_native_cartpole_gives_what_a_plain_loop_does():
     assert unbatched.episodes()["return"].tolist() == returns.tolist()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", list(AutoresetMode))
 @pytest.mark.parametrize("kind", [SyncVectorEnv, AsyncVectorEnv])
 def test_each_slots_first_episode_counts_in_every_autoreset_mode(kind, mode):
@@ -58,6 +59,14 @@ def test_each_slots_first_episode_counts_in_every_autoreset_mode(kind, mode):
     assert episodes["return"].tolist() == episodes["length"].tolist() == lengths.tolist()
     assert episodes["success"].tolist() == (lengths == QUICK).tolist()
     np.testing.assert_allclose(episodes["discounted_return"], race_value(lengths, 0.9))
+
+
+def test_a_reset_that_is_still_pending_does_not_fall_into_the_next_round():
+    # Without shared memory, Gymnasium's workers remember it through a reset.
+    env = AsyncVectorEnv([Race] * 2, shared_memory=False)
+    episodes = run(env, rollouts=20).episodes()
+    env.close()
+    assert (episodes["length"] == episodes["return"]).all()
 
 
 @pytest.mark.slow
@@ -238,6 +247,17 @@ def test_wrappers_in_worker_processes_are_frozen_read_or_flagged():
         assert statistics.count < 1 and type(statistics).__name__ == "RunningMeanStd"
         assert (episodes["return"] == episodes["length"]).all() == monitor
         assert said(result, "untrained statistics") and said(result, "no score") != monitor
+
+
+def test_a_wrapper_that_ends_episodes_outside_a_monitor_is_flagged():
+    class OneLife(gym.Wrapper):
+        def step(self, action):
+            observation, reward, _, truncated, info = self.env.step(action)
+            return observation, reward, True, truncated, info
+
+    members = [lambda: OneLife(gym.wrappers.RecordEpisodeStatistics(Race()))] * 4
+    result = run(Unknown(SyncVectorEnv(members)), rollouts=20).episode_return()
+    assert result.status == "unverified" and said(result, "lost life")
 
 
 def test_masks_are_obeyed():

@@ -70,7 +70,8 @@ class RoundStates:
             size_of(first) <= MAX_OBSERVATION_SIZE
             and as_rows(take(observations, slice(1))) is not None
         )
-        self._keeps_examples = keeps_examples and (self._is_narrow or policy.has_values)
+        is_useful = self._is_narrow or policy.has_values
+        self._keeps_examples = keeps_examples and is_useful and len(most) > 0
         #: The first slot's sampled observations as they were, by step.
         self._examples: dict[int, Observation] = {}
         # The learner is asked about any slot whose episode is truncated, so it needs them all.

@@ -61,7 +61,6 @@ class Round:
         self._learner, self._scores = _RewardSums(slots, self._gamma), _RewardSums(slots, 1)
         self._has_scores, self._first_bonuses = False, None
         self._states: RoundStates | None = None
-        self._keeping = 0
 
     @property
     def largest_reward(self) -> float:
@@ -71,16 +70,10 @@ class Round:
 
     def keep_states(self, most: np.ndarray, key: Key, is_first: bool) -> None:
         """Keep up to `most` states of each of the first slots, and the learner's values."""
-        self._keeping = len(most)
         if len(most) or self._policy.has_values:
             generator = np.random.default_rng(seed_of((*key, "states")))
             self._states = RoundStates(
-                self._policy,
-                self._gamma,
-                most,
-                self._observations,
-                generator,
-                is_first and len(most) > 0,
+                self._policy, self._gamma, most, self._observations, generator, is_first
             )
 
     def play_chunk(self, stop: float) -> None:
@@ -102,27 +95,36 @@ class Round:
             if decision.bonuses is not None:
                 bonuses.append(decision.bonuses)
             step = env.step(decision.actions)
-            self._observations, self._info, rewards[row] = (
-                step.observations,
-                step.info,
-                step.rewards,
-            )
+            self._observations, self._info = step.observations, step.info
+            rewards[row] = step.rewards
             self.step += 1
             if step.scores is not None:
                 scores.append(step.scores)
             successes = env.successes(step) if step.info else None
             if successes is not None:
                 np.fmax(self._once, successes, out=self._once, where=self._is_running)
-            if np.count_nonzero(step.ended) and len(
-                ending := np.flatnonzero(step.ended & self._is_running)
-            ):
+            if not np.count_nonzero(step.ended):
+                continue
+            ending = np.flatnonzero(step.ended & self._is_running)
+            if len(ending):
                 self._end(ending, step, successes)
-                if self._bootstraps and len(cut := ending[~self._is_terminated[ending]]):
-                    bootstraps.append((row, cut, states.latest_values(cut)))  # type: ignore[union-attr]
-                if not self.running:
-                    break
+            if states and self._bootstraps and len(cut := ending[~self._is_terminated[ending]]):
+                bootstraps.append((row, cut, states.latest_values(cut)))
+            if not self.running:
+                break
         self._ended_last = step.ended
         self._add(start, rewards[: self.step - start], bonuses, scores, bootstraps)
+
+    def take_pending_resets(self) -> None:
+        """Take the step at which the slots that ended last reset themselves.
+
+        Some environments would otherwise take it after the next `reset`, within a new episode.
+        """
+        env, policy = self._env, self._policy
+        masks = env.masks(self._observations, self._info) if policy.uses_masks else None
+        step = env.step(policy.act_batch(self._observations, masks).actions)
+        self._observations, self._ended_last = step.observations, step.ended | self._ended_last
+        self.step += 1
 
     def outcomes(self) -> np.ndarray:
         """The table of the episodes, with those still running as cut off."""
@@ -145,30 +147,24 @@ class Round:
         scores = np.where(np.isnan(self._monitored), scores, self._monitored)
         table["episode_return"] = np.where(self._is_running, np.nan, scores)
         # A monitor rounds its sums, and some environments round each reward to single precision.
-        table["has_other_rewards"] = np.abs(scores - rewards.total) > 1e-6 * (
-            1 + lengths * self.largest_reward
-        )
+        rounding = 1e-6 * (1 + lengths * self.largest_reward)
+        table["has_other_rewards"] = np.abs(scores - rewards.total) > rounding
         table["steps"], table["length"], table["start"] = self.step, lengths, self.starts
         table["ending"][self._is_terminated], table["ending"][is_truncated] = TERMINATED, TRUNCATED
         table["success"], table["success_once"] = self._successes, self._once
         table["is_bootstrapped"] = is_bootstrapped
-        if self._states and self._keeping:
-            visited = table["visited"]
-            for slot, states in enumerate(
-                self._states.episodes(lengths, is_open_ended & ~is_bootstrapped)
-            ):
-                visited[slot] = states
+        if self._states:
+            samples = self._states.episodes(lengths, is_open_ended & ~is_bootstrapped)
+            table["visited"][: len(samples)] = np.fromiter(samples, object, len(samples))
         self._last = checksums(self._observations, len(table))
         return table
 
     def is_continued_by(self, following: "Round") -> bool | None:
         """Whether the slots that were amid an episode stayed where they were, if any were."""
         is_amid = ~self._ended_last
-        return (
-            np.array_equal(self._last[is_amid], following.starts[is_amid])
-            if is_amid.any()
-            else None
-        )
+        if not is_amid.any():
+            return None
+        return np.array_equal(self._last[is_amid], following.starts[is_amid])
 
     def _end(self, slots: np.ndarray, step: Step, successes: np.ndarray | None) -> None:
         self._is_running[slots], self._lengths[slots] = False, self.step

@@ -13,6 +13,7 @@ from itertools import takewhile
 from typing import Any
 
 import numpy as np
+from gymnasium.vector import AutoresetMode
 
 from rlci.core.notes import WARNING, Note
 from rlci.core.protocol import FAILED, MINOR, PASSED, Check
@@ -124,7 +125,7 @@ class VectorSimulator(Simulator):
         if groups is not None:
             groups = (groups + (groups.max() + 1) * np.arange(count // real)[:, None]).ravel()
         is_stratified = groups is None and 1 < slots < real == count
-        findings, notes = self._env.findings(self._largest_reward)
+        findings = self._env.findings(self._largest_reward)
         if self._ignores_reset:
             findings.append(_DOES_NOT_RESET)
         if self._policy_carries_over:
@@ -132,7 +133,7 @@ class VectorSimulator(Simulator):
         statistics = self._env.reward_statistics
         return Conditions(
             tuple(findings),
-            (*notes, note) if note else tuple(notes),
+            (note,) if note else (),
             np.arange(count) % slots if is_stratified else None,
             groups,
             is_seeded=bool(self._is_seeded),
@@ -176,9 +177,8 @@ class VectorSimulator(Simulator):
     def _rounds(self, request: Request, generators: Generators) -> np.ndarray:
         slots, earlier = self.slots, request.earlier
         rounds, count = list[np.ndarray](), len(earlier)
-        self.planned = max(
-            self.planned, self.finished + math.ceil(len(request.numbers) / slots) * slots
-        )
+        whole_rounds = math.ceil(len(request.numbers) / slots)
+        self.planned = max(self.planned, self.finished + whole_rounds * slots)
         while count < request.total or self._is_too_few(request, [earlier, *rounds]):
             key = (*request.key, count // slots)
             numbers = range(count, count + slots) if request.keeps_states else ()
@@ -245,6 +245,9 @@ class VectorSimulator(Simulator):
             self._longest = max(self._longest, round_.longest)
             self._count(running - round_.running)
         self.setup.policy.check()
+        if self._env.autoreset_mode is AutoresetMode.NEXT_STEP and not round_.running:
+            round_.take_pending_resets()
+            self._steps += self.slots
         if round_.running and gamma == 1:
             raise endless_episode(round_.step)
         self._count(round_.running)

@@ -12,12 +12,12 @@ from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorWrapper
+from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv, VectorWrapper
 from gymnasium.wrappers.utils import RunningMeanStd
 
 from rlci.core.libraries import comes_from
 from rlci.core.masks import MASK_KEY
-from rlci.core.notes import SCOPE, WARNING, Note
+from rlci.core.notes import WARNING, Note
 from rlci.evaluation.outcomes import SUCCESS_KEYS
 from rlci.evaluation.policies.actions import Batch, as_array
 from rlci.evaluation.simulators.sources import is_vec_env, single_spaces
@@ -96,6 +96,7 @@ class SteppedEnv:
     Attributes:
         slots: The number of its environments.
         step_limit: The steps after which it truncates an episode, if its spec says.
+        autoreset_mode: When it resets a slot whose episode has ended, if its metadata say.
         reward_wrappers: The names of the wrappers that change rewards for the learner.
         reward_statistics: Those of a normalizer that scales the learner's rewards, if any.
     """
@@ -125,9 +126,9 @@ class SteppedEnv:
         self.reward_wrappers = [type(each).__name__ for each in outside if not _is_recorder(each)]
         self.reward_wrappers += [name for name in self._member_wrappers if name in _REWARD_AIDS]
         self.reward_statistics: RunningMeanStd | None = None
-        self._is_untrained = False
-        mode = (getattr(self._base, "metadata", None) or {}).get("autoreset_mode")
-        self._needs_resets = getattr(mode, "value", mode) == "Disabled"
+        self._is_untrained = self._ends_games_early = False
+        metadata = getattr(self._base, "metadata", None) or {}
+        self.autoreset_mode = metadata.get("autoreset_mode")
         self._outermost, self._tap = env, None
 
     @contextmanager
@@ -191,7 +192,7 @@ class SteppedEnv:
                 as_array(each).ravel() for each in (rewards, terminated, truncated)
             )
         ended = np.logical_or(terminated, truncated)
-        if self._needs_resets and ended.any():
+        if self.autoreset_mode is AutoresetMode.DISABLED and ended.any():
             # This step's info is still to be read, so the new starts' masks are added to a copy.
             observations, new = self._outermost.reset(options={"reset_mask": ended.copy()})
             if isinstance(new, Mapping) and MASK_KEY in new and MASK_KEY in info:
@@ -227,11 +228,17 @@ class SteppedEnv:
     def monitored_returns(self, step: Step) -> np.ndarray | None:
         """The returns that the members' own monitors report at this step, if they have any."""
         is_monitored = not _MONITORS.isdisjoint(self._member_wrappers)
-        return self._read(step, "episode", "r") if is_monitored else None
+        if not is_monitored:
+            return None
+        reported = self._read(step, "episode", "r")
+        reported = np.full(self.slots, np.nan) if reported is None else reported
+        # A wrapper outside the monitor has then ended the episode, and the game goes on.
+        self._ends_games_early |= bool(np.any(np.isnan(reported) & (step.terminated != 0)))
+        return reported
 
-    def findings(self, largest_reward: float) -> tuple[list[Note], list[Note]]:
-        """Reasons to think that its returns are not the task's scores, and lesser notes."""
-        findings, notes = [UNTRAINED_OBSERVATIONS] * self._is_untrained, []
+    def findings(self, largest_reward: float) -> list[Note]:
+        """Reasons to think that its returns are not the task's scores."""
+        findings = [UNTRAINED_OBSERVATIONS] if self._is_untrained else []
         names, settings = self._member_wrappers, self._settings()
         aids = [n for n, name in enumerate(names) if name in _REWARD_AIDS]
         if aids and _MONITORS.isdisjoint(names[aids[-1] :]):
@@ -240,9 +247,9 @@ class SteppedEnv:
             )
             remedy = "Leave it out for the evaluation, or put RecordEpisodeStatistics inside it."
             findings.append(Note(finding, WARNING, remedy))
-        if _LIFE_AID in names or settings.get("episodic_life"):
-            finding = "An episode ends at each lost life, so the return is not the game's score."
-            remedy = "Make the environment without episodic life for the evaluation."
+        if self._ends_games_early or _LIFE_AID in names or settings.get("episodic_life"):
+            finding = "Episodes end before the game does, as at a lost life, so this is no score."
+            remedy = "Evaluate without episodic life; in SB3, set terminal_on_life_loss to False."
             findings.append(Note(finding, WARNING, remedy))
         # AtariVectorEnv clips rewards by default, and does not keep its settings.
         is_atari = comes_from(self._base, "ale_py")
@@ -255,9 +262,7 @@ class SteppedEnv:
             if is_atari:
                 remedy = "Make the environment with gym.make_vec, and reward_clipping set to False."
             findings.append(Note(finding, WARNING, remedy))
-        elif is_atari and not settings:
-            notes.append(Note("An episode is a whole game, unless episodic_life is set.", SCOPE))
-        return findings, notes
+        return findings
 
     def _is_wrapper(self, layer: object) -> bool:
         return isinstance(layer, VectorWrapper | gym.Wrapper)

@@ -11,11 +11,12 @@ from rlci.core.notes import Note
 from rlci.core.results import UNVERIFIED
 from rlci.core.spaces import FiniteSpace
 from rlci.core.types import Action, Observation, Range
+from rlci.methods.returns.wording import MIN_EPISODES
 from rlci.methods.rollout.probe import Place, same
 from rlci.methods.rollout.visited import VisitedStates
 
 #: With fewer episodes, an interval is `ok` only if the user gives the range of the returns.
-MIN_ROLLOUTS = 20
+MIN_ROLLOUTS = MIN_EPISODES
 
 #: How an episode ended: the task ended it, the environment or its time limit truncated it, or
 #: the evaluation stopped an episode that had not ended.
