@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from rlci.benchmarks.intervals import Sampling
-from rlci.benchmarks.reference import listed, read_reference
+from rlci.benchmarks.reference import read_reference
 from rlci.benchmarks.result import Benchmark
 from rlci.benchmarks.suite import Suite
 from rlci.core.arguments import check_range, check_switch
 from rlci.core.notes import SCOPE, WARNING, Note, notes_of_kind
 from rlci.core.types import Range
 from rlci.logs.scores import read_scores
-from rlci.logs.tables import LogWarning
+from rlci.logs.tables import LogWarning, list_some
 from rlci.monitor.summary import counted
 
 #: Training that ends before this share of another algorithm's steps counts as shorter.
@@ -86,7 +86,7 @@ def benchmark(
     suite = Suite(table, table.run_scores(last), {})
     if not suite.tasks:
         raise ValueError(
-            f"no task is shared by all of {listed(suite.algorithms)}; spell each task alike for "
+            f"no task is shared by all of {list_some(suite.algorithms)}; spell each task alike for "
             "all, or check algorithm= and task="
         )
     if reference is not None:
@@ -139,7 +139,7 @@ def _notes(suite: Suite, multitask: bool) -> Iterator[Note]:
         lacking = [a for a in suite.algorithms if any((a, t) not in suite.raw for t in left_out)]
         yield Note(
             f"The algorithms are compared on the {counted(len(suite.tasks), 'task')} that they "
-            f"share, without {listed(left_out)}, for which {listed(lacking)} had no runs.",
+            f"share, without {list_some(left_out)}, for which {list_some(lacking)} had no runs.",
             WARNING,
             "Add those runs, or say which tasks are left out.",
         )

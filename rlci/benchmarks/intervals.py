@@ -34,9 +34,9 @@ NAMES = {
 #: its interval held too seldom on real scores (docs/validation/benchmarks.md). Shares, such as a
 #: win rate, have no far outliers and hold on any number of tasks.
 ENOUGH = {
-    "iqm": (10, 30),
+    "iqm": (5, 30),
     "mean": (5, MIN_RUNS),
-    "median": (10, 30),
+    "median": (10, MIN_RUNS),
     "optimality_gap": (5, MIN_RUNS),
 }
 #: Beyond this many runs, the width is taken to shrink as one over their square root.

@@ -10,7 +10,6 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from rlci.benchmarks.intervals import ENOUGH, NAMES, WIN_RATE, Entries, Sampling, labels_of
-from rlci.benchmarks.reference import listed
 from rlci.benchmarks.suite import Suite, ascending, evenly_spaced
 from rlci.benchmarks.summary import summarize_benchmark
 from rlci.core.arguments import check_level, check_positive, check_switch
@@ -50,7 +49,7 @@ class BenchmarkReadout:
 
     @property
     def statistic(self) -> str:
-        """What the summary ranks by: "iqm", or "mean" for successes and on under ten tasks."""
+        """What the summary ranks by: "iqm", or "mean" for successes and on under five tasks."""
         has_middle = len(self.tasks) >= ENOUGH["iqm"][0] and not self._suite.table.is_binary
         return "iqm" if has_middle else "mean"
 
@@ -309,7 +308,7 @@ class BenchmarkReadout:
             return self.algorithms
         if str(algorithm) not in self.algorithms:
             raise ValueError(
-                f"there is no algorithm {algorithm!r}; the table has {listed(self.algorithms)}"
+                f"there is no algorithm {algorithm!r}; the table has {', '.join(self.algorithms)}"
             )
         return [str(algorithm)]
 

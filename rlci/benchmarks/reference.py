@@ -10,12 +10,9 @@ from typing import Any
 import pandas as pd
 
 from rlci.core.atomic import FilePath
-from rlci.core.display import printable
 from rlci.core.types import Range
 from rlci.logs.scores import read_scores
-from rlci.logs.tables import LogError
-
-_MAX_LISTED = 5
+from rlci.logs.tables import LogError, list_some
 
 
 def read_reference(reference: Any, tasks: Sequence[str]) -> dict[str, Range]:
@@ -36,18 +33,10 @@ def read_reference(reference: Any, tasks: Sequence[str]) -> dict[str, Range]:
         )
     if missing := [task for task in tasks if task not in given]:
         raise ValueError(
-            f"the reference has no scores for {listed(missing)}; it has {listed(list(given))}. "
+            f"the reference has no scores for {list_some(missing)}; it has {list_some(given)}. "
             "Add them under exactly these names, or leave those tasks out"
         )
     return {task: _checked(task, given[task]) for task in tasks}
-
-
-def listed(names: Sequence[str]) -> str:
-    """The first few of `names` in a phrase, such as "a, b and c"."""
-    shown = [printable(name) for name in names[:_MAX_LISTED]] or ["none"]
-    if len(names) > _MAX_LISTED:
-        shown.append(f"{len(names) - _MAX_LISTED:,} more")
-    return " and ".join(filter(None, [", ".join(shown[:-1]), shown[-1]]))
 
 
 def _score_of_each(side: Any, tasks: Sequence[str]) -> Mapping[str, Any]:
@@ -83,7 +72,7 @@ def _rows_of(frame: pd.DataFrame) -> dict[str, Any]:
     if frame.shape[1] != 3:
         raise ValueError(
             "the reference must have three columns, in this order: the task, its low score and "
-            f"its high score; it has {listed(list(map(str, frame.columns)))}"
+            f"its high score; it has {list_some(map(str, frame.columns))}"
         )
     # The order decides, unless the names say that it is the other way round.
     first, second = (str(name).strip().lower() for name in frame.columns[1:])
@@ -91,8 +80,8 @@ def _rows_of(frame: pd.DataFrame) -> dict[str, Any]:
         frame = frame.iloc[:, [0, 2, 1]]
     tasks = frame.iloc[:, 0].astype(str)
     if tasks.duplicated().any():
-        repeated = list(tasks[tasks.duplicated()].unique())
-        raise ValueError(f"the reference has several rows for {listed(repeated)}; keep one")
+        repeated = tasks[tasks.duplicated()]
+        raise ValueError(f"the reference has several rows for {list_some(repeated)}; keep one")
     return dict(zip(tasks, frame.iloc[:, 1:].to_numpy().tolist(), strict=True))
 
 
@@ -103,7 +92,7 @@ def _checked(task: str, ends: Any) -> Range:
         low = high = math.nan
     if low == high or not math.isfinite(high - low):
         raise ValueError(
-            f"the reference of {printable(task)} must be two different numbers, the scores that "
+            f"the reference of {task} must be two different numbers, the scores that "
             f"become 0 and 1; got {ends!r:.60}"
         )
     return low, high

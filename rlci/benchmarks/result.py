@@ -155,7 +155,8 @@ class Benchmark(BenchmarkReadout):
         from rlci.benchmarks.pictures import new_figure
         from rlci.reports import markup
 
-        sections, said = [], [*(summary := self.summary(level, statistic=statistic)).lines]
+        summary = self.summary(level, statistic=statistic)
+        sections, said = [], list(summary.lines)
         for show, part in self._parts(level, simultaneous, statistic).items():
             figure = new_figure(is_shown=False)
             self._draw(figure, show, part, statistic or self.statistic)
@@ -169,7 +170,8 @@ class Benchmark(BenchmarkReadout):
                 status = np.ravel(part.status)
                 header, *rows = format_rows(part.columns(), range(len(status)))
                 sections.append(markup.html_table(header, rows, list(status != OK)))
-            said += (remarks := part.remarks(said))
+            remarks = part.remarks(said)
+            said += remarks
             sections.append(markup.html_paragraphs(remarks))
         markup.write_html(path, title or "Benchmark", summary, sections, settings or {})
 

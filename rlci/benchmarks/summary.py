@@ -5,7 +5,6 @@ from itertools import pairwise
 
 import numpy as np
 
-from rlci.benchmarks.reference import listed
 from rlci.core.notes import SCOPE, WARNING, notes_of_kind
 from rlci.core.results import OK, SPARSE, Interval
 from rlci.monitor.summary import Summary, stated
@@ -55,7 +54,7 @@ def _verdicts(ranked: list[str], gaps: Interval, wins: Interval) -> Iterator[str
     for place, name in enumerate(ranked):
         later = ranked[place + 1 :]
         if behind := [other for other in later if is_settled[rows[frozenset((name, other))]]]:
-            yield f"{name} is ahead of {listed(behind)}."
+            yield f"{name} is ahead of {', '.join(behind)}."
     for first, second in pairwise(ranked):
         if is_settled[row := rows[frozenset((first, second))]]:
             continue

@@ -71,9 +71,9 @@ def test_one_task_gets_the_intervals_of_plain_lists():
     ("tasks", "runs", "trusted"),
     [
         (10, 2, {"iqm", "mean", "median", "optimality_gap"}),
-        (9, 10, {"mean", "optimality_gap"}),
+        (9, 10, {"iqm", "mean", "optimality_gap"}),
         (4, 13, set()),
-        (4, 14, {"mean", "optimality_gap"}),
+        (4, 14, {"mean", "median", "optimality_gap"}),
         (20, 1, set()),
     ],
 )
@@ -154,7 +154,7 @@ def test_mistakes_in_a_read_are_named():
     results = rlci.benchmark(arrays())
     for read, message in [
         (lambda: results.aggregate("A"), "statistic must be one of iqm"),
-        (lambda: results.aggregate("iqm", "D"), "has A, B and C"),
+        (lambda: results.aggregate("iqm", "D"), "has A, B, C"),
         (lambda: results.difference("A", "A"), "named twice"),
         (lambda: results.aggregate(level=95), "level"),
         (lambda: results.profile([np.nan]), "finite"),
@@ -265,7 +265,7 @@ def test_the_summary_says_who_is_ahead_and_what_is_open(statistic):
     assert lines[0].startswith("3 algorithms, 12 tasks, 5 runs each")
     (ahead,) = [line for line in lines if "is ahead of" in line]
     (unsettled,) = [line for line in lines if line.startswith("Not settled")]
-    assert ahead in ("A is ahead of B and C.", "A is ahead of C and B.")
+    assert ahead in ("A is ahead of B, C.", "A is ahead of C, B.")
     assert "A" not in unsettled
     assert any("tasks are fixed and the seeds are random" in line for line in lines)
 

@@ -75,13 +75,14 @@ def test_latex_compiles_without_packages(results, tmp_path):
 
 def test_csv_and_json_keep_all_digits_and_names_stay_text(results):
     table = pd.read_csv(io.StringIO(results.to_csv("curve")))
-    assert table.low.tolist() == pytest.approx(results.curve("mean").low.ravel(), rel=1e-12)
+    assert table.low.tolist() == pytest.approx(results.curve("iqm").low.ravel(), rel=1e-12)
     assert list(table.algorithm.unique()) == [NAMES[0], "'" + NAMES[1], NAMES[2]]
     document = json.loads(results.to_json())
     assert set(PARTS) < set(document)
     assert document["win_rates"][0]["high"] == results.win_rate(*NAMES[:2]).high
 
 
+@pytest.mark.slow
 def test_bars_span_the_intervals_and_flagged_ones_are_hatched(results, tmp_path):
     figure = results.plot(path=tmp_path / "figure.pdf")
     for ax, column in zip(figure.axes, range(4), strict=True):

@@ -126,3 +126,10 @@ def test_bounds_follow_the_scale_and_not_the_order(name):
 def test_single_runs_give_no_bounds(name):
     found = aggregates.STATISTICS[name](np.arange(9.0)[:, None])
     assert found.bounds(0.95) == (found - found).bounds(0.95) == (-np.inf, np.inf)
+
+
+def test_the_iqm_holds_where_a_whole_number_of_runs_is_not_a_quarter():
+    means = np.geomspace(1, 100, 5)[:, None]
+    tables = means + np.random.default_rng(9).normal(0, 0.1, (300, 5, 3))
+    truth = stats.trim_mean(np.repeat(means, 4), 0.25)
+    assert holds(aggregates.iqm(tables), truth) > lowest_rate(300)
