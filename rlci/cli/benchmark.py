@@ -25,7 +25,7 @@ class BenchmarkFormat(str, Enum):
     latex = "latex"
 
 
-class Part(str, Enum):
+class BenchmarkPart(str, Enum):
     """What a table or a picture shows."""
 
     aggregates = "aggregates"
@@ -81,7 +81,9 @@ def benchmark(
     multitask: Annotated[
         bool, Option("--multitask", help="Each run is one agent, scored on all tasks.")
     ] = False,
-    show: Annotated[Part, Option(help="What the table and the picture show.")] = Part.aggregates,
+    show: Annotated[
+        BenchmarkPart, Option(help="What the table and the picture show.")
+    ] = BenchmarkPart.aggregates,
     statistic: Annotated[
         str | None,
         Option(
