@@ -15,7 +15,7 @@ from rlci.plots.intervals import plot_history
 from rlci.plots.returns import draw_distribution
 from rlci.plots.style import Panel
 
-_RETURN, _SUCCESS, _BIAS = "episode return", "success rate", "learner's value minus return"
+_RETURN, SUCCESS_RATE, _BIAS = "episode return", "success rate", "learner's value minus return"
 
 
 class BestEvaluation(NamedTuple):
@@ -73,8 +73,8 @@ class EvaluationPanels:
         if summary.episode_return is not None:
             histories[_RETURN] = monitor.return_history(level, anytime=anytime)
         if summary.success_rate is not None:
-            histories[_SUCCESS] = monitor.success_history(level, anytime=anytime)
-            returns.append(partial(_draw_curve, histories[_SUCCESS], _SUCCESS, None))
+            histories[SUCCESS_RATE] = monitor.success_history(level, anytime=anytime)
+            returns.append(partial(_draw_curve, histories[SUCCESS_RATE], SUCCESS_RATE, None))
         if summary.gamma not in (None, 1) or not histories:
             name = f"discounted value (gamma {summary.gamma:g})"
             histories[name] = values = monitor.value_history(level, anytime=anytime)

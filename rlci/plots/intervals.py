@@ -71,7 +71,7 @@ def plot_history(
     learner = None if last.learner is None else np.array([p.learner for p in points], float)
     # Flagged bands early in a run can be huge. They alone may extend past the axes, and
     # arrowheads then show that they do.
-    whole = ok | (np.arange(len(points)) >= len(points) // 2)
+    whole = ok | (np.arange(len(points)) >= len(points) // 2) | bool(band)
     bottom, top = axis_limits(estimate, low[whole], high[whole], truth, learner, raw and raw[1])
     cut = {"v": (low < bottom, bottom), "^": (high > top, top)}
     low, high = np.maximum(low, bottom), np.minimum(high, top)

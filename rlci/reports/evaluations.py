@@ -2,9 +2,8 @@
 
 from rlci.core.display import percent, round_to_width
 from rlci.core.results import OK, Interval
-from rlci.monitor.history import History
 from rlci.monitor.presenting import Presentation
-from rlci.plots.evaluations import EvaluationPanels
+from rlci.plots.evaluations import SUCCESS_RATE, EvaluationPanels
 from rlci.plots.style import arrange
 from rlci.reports.markup import html_figure, html_heading, html_paragraphs, html_table
 
@@ -47,10 +46,11 @@ def sections(shown: Presentation, panels: EvaluationPanels) -> list[str]:
 def _evaluations(panels: EvaluationPanels) -> str:
     """A row for each evaluation in the history, and a column for each thing that it measured."""
     (name, first), *others = panels.histories.items()
-    columns = [_cells(history, "success" in name) for name, history in others]
+    columns = {name: dict(zip(x.steps.tolist(), x.intervals, strict=True)) for name, x in others}
     best, rows = panels.best, []
     for step, result in zip(first.steps.tolist(), first.intervals, strict=True):
-        cells = [_cell(result), *(column.get(step, "") for column in columns)]
+        cells = [_cell(result, name, result.status)]
+        cells += [_cell(column.get(step), key, result.status) for key, column in columns.items()]
         mark = "best" if best and step == best.step else ""
         rows.append([f"{step:,}", f"{result.n:,}", *cells, result.status, mark])
     marked = next((number for number, row in enumerate(rows) if row[-1]), None)
@@ -65,25 +65,19 @@ def _evaluations(panels: EvaluationPanels) -> str:
         )
     elif best:
         legend.append(f"The best evaluation is that of step {best.step:,}. {_PICKED}.")
-    header = ["step", "episodes", name, *(name for name, _ in others), "status", ""]
+    header = ["step", "episodes", name, *columns, "status", ""]
     flagged = [result.status != OK for result in first.intervals]
     table = html_table(header, rows, flagged, bold=marked)
     return f'<div class="numbers">{table}</div>{html_paragraphs(legend)}'
 
 
-def _cells(history: History, is_share: bool) -> dict[int, str]:
-    """The cell of each step. One whose status the row does not show has it in the cell."""
-    pairs = zip(history.steps.tolist(), history.intervals, strict=True)
-    return {
-        step: _cell(each, is_share) + ("" if each.status == OK else f", {each.status}")
-        for step, each in pairs
-    }
-
-
-def _cell(result: Interval, is_share: bool = False) -> str:
-    factor, unit = (100, "%") if is_share else (1, "")
+def _cell(result: Interval | None, column: str, row_status: str) -> str:
+    if result is None:
+        return ""
+    factor, unit = (100, "%") if column == SUCCESS_RATE else (1, "")
     estimate, low, high = (
         round_to_width(factor * each, factor * result.half_width) + unit
         for each in (result.estimate, result.low, result.high)
     )
-    return f"{estimate} ({low} to {high})" if result.half_width < float("inf") else estimate
+    bounds = f" ({low} to {high})" if result.half_width < float("inf") else ""
+    return estimate + bounds + ("" if result.status == row_status else f", {result.status}")

@@ -180,8 +180,19 @@ def test_wide_observations_go_by_the_value_and_allow_for_its_change(tmp_path):
     check.save(tmp_path / "check.rlci")
     loaded = rlci.load(tmp_path / "check.rlci").calibration()
     assert_same(loaded.predict_interval(images, values=result.learner), result)
+    assert_same(loaded.predict_interval(images[3, 0], values=result.learner[3]), result[3])
     blind = loaded.predict_interval(images)
     assert np.ptp(blind.low) == 0 and blind.covers(TRUTH).all() and "same range" in repr(blind)
+
+
+@pytest.mark.parametrize("shape", [(1,), (16, 16)])
+def test_a_vector_environment_keeps_its_critic_at_hand(shape):
+    space = spaces.Box(0, 2, shape, np.float64)
+    envs = gym.vector.SyncVectorEnv([lambda: Shrinking(lambda x: np.full(shape, x), space)] * 8)
+    check = evaluate(envs, lambda x, _: 2 * x.flat[0])
+    result = check.calibration().predict_interval([np.full(shape, x) for x in STATES[:, 0]])
+    np.testing.assert_allclose(result.learner, 2 * STATES[:, 0])
+    assert result.covers(TRUTH).mean() >= 0.9 and result.half_width.max() < 0.1
 
 
 def test_dicts_and_tuples_are_taken_one_by_one_or_stacked():

@@ -16,8 +16,8 @@ import numpy as np
 from rlci.core.archive import Saveable
 from rlci.core.arguments import check_level
 from rlci.core.display import format_rows, percent, printable, round_to_width
-from rlci.core.notes import SCOPE, WARNING, Note
-from rlci.core.results import UNVISITED, Interval
+from rlci.core.notes import SCOPE, Note
+from rlci.core.results import UNVERIFIED, UNVISITED, Interval
 from rlci.core.spaces import FiniteSpace
 from rlci.core.types import Range
 from rlci.methods.returns.bounds import covering
@@ -55,7 +55,7 @@ _LONGER_EPISODE = (
 )
 _DEPENDENT = Note(
     "An episode may depend on those before it, so these may not stand for fresh ones.",
-    WARNING,
+    UNVERIFIED,
     "Make reset(seed=...) choose the whole episode.",
 )
 
@@ -206,18 +206,20 @@ def calibrate(
     is_anytime: bool = False,
     *,
     notes: Sequence[str] = (),
+    doubt: str | None = None,
     actions: FiniteSpace | None = None,
     critic: Critic | None = None,
 ) -> Calibration:
     """The whole `Calibration` of `record`, which has visited states.
 
-    `notes`, `actions` and `critic` are those of `ReturnRanges`.
+    The keywords are for `predict_interval`. Its results repeat the run's `notes`, and a `doubt`
+    makes them `unverified`. `actions` and `critic` are as for `ReturnRanges`.
     """
     visited = record.visited
     assert visited is not None
     units = visited.episodes if record.groups is None else record.groups[visited.episodes]
     weighted = replace(visited, episodes=units, weights=_weights(record))
-    for_ranges = weighted, (*_range_notes(record), *notes), actions, critic
+    for_ranges = weighted, (*_range_notes(record, doubt), *notes), actions, critic
     names = ("predicted", "predicted_low", "predicted_high", "return", "states")
     if visited.predicted is None:
         count, unknown = len(np.unique(visited.episodes)), np.full(len(visited.returns), np.nan)
@@ -272,13 +274,16 @@ def _window_note(record: EpisodeRecord) -> str:
     )
 
 
-def _range_notes(record: EpisodeRecord) -> tuple[str, ...]:
+def _range_notes(record: EpisodeRecord, doubt: str | None) -> tuple[str, ...]:
     """What a range for the return should say about the episodes that it comes from."""
     problems = [each.problem for each in (record.learner_returns, record.discounted) if each]
-    warnings = [Note.of(each, WARNING) for each in (*record.findings, *problems) if each]
+    doubts = (*record.findings, *problems, doubt, _DEPENDENT if record.is_dependent else None)
     notes = (
-        *(Note(each.finding, WARNING, each.remedy) for each in warnings),
-        _DEPENDENT if record.is_dependent else "",
+        *(
+            Note(each.finding, UNVERIFIED, each.remedy)
+            for each in map(Note.of, filter(None, doubts))
+        ),
+        *record.notes,
         record.learner_note,
         record.discounted_note,
         _window_note(record) and Note(_window_note(record), SCOPE),

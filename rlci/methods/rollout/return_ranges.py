@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rlci.core.display import percent
-from rlci.core.notes import SCOPE, WARNING, Note, notes_of_kind
+from rlci.core.notes import SCOPE, Note, notes_of_kind
 from rlci.core.results import (
     OK,
     SPARSE,
@@ -49,7 +49,7 @@ class ReturnRanges:
     Attributes:
         states: The visited states, with their weights. States that share a number in `episodes`
             are taken to depend on each other.
-        notes: What every result should say. A warning among them makes it `unverified`.
+        notes: What every result should say. One of the kind `unverified` gives it that status.
         actions: The numbering of the actions, if they are finite.
         critic: The learner, if it is at hand.
     """
@@ -205,7 +205,7 @@ class ReturnRanges:
         if episodes < needed:
             status, finding = SPARSE, f"{episodes:,} episodes are too few for such a range."
             notes.append(Note(finding, SPARSE, f"Run at least {needed:,} episodes."))
-        if notes_of_kind(self.notes, WARNING):
+        if notes_of_kind(self.notes, UNVERIFIED):
             status = UNVERIFIED
         if not is_visited.all():
             notes.append(_REMOTE)

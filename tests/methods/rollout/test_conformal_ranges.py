@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from rlci.core.notes import WARNING, Note
 from rlci.methods.rollout.calibration import calibrate, calibration_bias
 from rlci.methods.rollout.prediction import ReturnPredictor
 from rlci.methods.rollout.records import EpisodeRecord
@@ -107,6 +108,14 @@ def test_doubtful_episodes_give_unverified_ranges(doubt):
     assert (
         calibrate(record_of(visited, **doubt), 0.95).predict_interval(x[0]).status == "unverified"
     )
+
+
+def test_a_runs_doubt_flags_the_ranges_and_its_warning_is_only_repeated():
+    x, warning = np.random.default_rng(5).normal(size=(40, 1)), Note("It has learned.", WARNING)
+    record = record_of(VisitedStates(np.arange(40), None, x[:, 0], None, None, x, x[0]))
+    warned = calibrate(record, 0.95, notes=[warning]).predict_interval(x[0])
+    assert warned.status == "ok" and warning in warned.notes
+    assert calibrate(record, 0.95, doubt="No.").predict_interval(x[0]).status == "unverified"
 
 
 def test_a_perfect_critic_is_not_said_to_overestimate_when_lengths_vary():
