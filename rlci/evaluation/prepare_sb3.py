@@ -142,7 +142,8 @@ def adapt(
         TypeError, ValueError: If either cannot be used, or they do not fit each other.
     """
     with preserved(global_generators()):  # making or trying an environment may draw from them
-        made, model = make_if_needed(env), model_of(policy)
+        made: Any = make_if_needed(env)
+        model = model_of(policy)
         given = made if isinstance(made, VecEnv) else None
         is_in_use = model is not None and shares_an_env(made, model.env)
         if isinstance(made, VecEnv):
@@ -159,14 +160,14 @@ def adapt(
             spaces = first.observation_space, first.action_space
             has_masks = first.has_wrapper_attr("action_masks")
             return model_policy(policy, spaces, given, gamma, greedy, has_masks), source
-        if not (pipeline := Pipeline(vec_layers(given))).stages:
+        if given is None or not (pipeline := Pipeline(vec_layers(given))).stages:
             return policy, source
         policy = PreprocessedPolicy(policy, pipeline)
         policy.findings += normalizer_findings(given)
         return policy, source
 
 
-def normalizer_findings(env: VecEnv | None) -> tuple[Note, ...]:
+def normalizer_findings(env: VecEnv) -> tuple[Note, ...]:
     """A warning if `env` has a `VecNormalize` with untrained statistics."""
     return (_UNTRAINED_NORMALIZER,) if _is_untrained(unwrap_vec_normalize(env)) else ()
 
@@ -265,15 +266,16 @@ def model_policy(
     prepared.findings = tuple(findings)
 
     # The environment may do all the stacking itself. Then only the normalizer is left to apply.
+    stepped = unwrap_vec_normalize(given) if given and steps_given else None
     whole, stacked = Pipeline(vec_layers(source)), Pipeline([])
-    if network.normalizer and not (steps_given and unwrap_vec_normalize(given)):
+    if network.normalizer and not stepped:
         stacked.stages.append(partial(normalize_stacked, network.normalizer, network.stacks))
     pipelines = [whole, stacked] if source is model.env else [whole]
     if steps_given and _preprocessing(given):
         pipelines = [stacked]
-        theirs, ours = model.get_vec_normalize_env(), unwrap_vec_normalize(given)
-        if theirs and ours and theirs is not ours and theirs.norm_obs and ours.norm_obs:
-            prepared = WithTrainingStatistics(prepared, theirs, ours)
+    trained = model.get_vec_normalize_env()
+    if trained and stepped and trained is not stepped and trained.norm_obs and stepped.norm_obs:
+        prepared = WithTrainingStatistics(prepared, trained, stepped)
     pipeline = _first_that_fits(pipelines, spaces[0], model.observation_space)
     return PreprocessedPolicy(prepared, pipeline) if pipeline.stages else prepared
 

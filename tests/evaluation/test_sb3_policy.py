@@ -25,6 +25,7 @@ from stable_baselines3.common.vec_env import (
 
 import rlci
 from rlci.evaluation.prepare_sb3 import adapt
+from rlci.evaluation.simulators.sb3_vec_env import can_lend_members
 from rlci.wrappers import SB3Callback
 
 SAMPLES = 4_000
@@ -215,16 +216,18 @@ class Reversed(DummyVecEnv):
         (lambda model: lambda: model.get_env().envs[0], "training environment"),
         (lambda _: "Pendulum-v1", "actions"),
         (lambda _: STACK(DummyVecEnv([POLE])), "wrap it as in training"),
-        (lambda _: Mystery(DummyVecEnv([POLE])), "Mystery"),
-        (lambda _: Negated(DummyVecEnv([POLE])), "Negated"),
-        (lambda _: Reversed([POLE]), "Reversed"),
-        (lambda _: gym.make_vec("CartPole-v1"), "a function that makes one"),
     ],
 )
 def test_an_unfit_environment_is_refused(choose, remedy):
     model = make_model("DQN")
     with pytest.raises((ValueError, TypeError), match=remedy):
         adapt(model, choose(model), 0.99)
+
+
+def test_a_vec_env_with_steps_of_its_own_is_not_taken_apart():
+    for env in (Mystery(DummyVecEnv([POLE])), Negated(DummyVecEnv([POLE])), Reversed([POLE])):
+        assert not can_lend_members(env)
+    assert can_lend_members(STACK(VecNormalize(DummyVecEnv([POLE]))))
 
 
 def test_the_training_environment_is_copied_or_refused():
@@ -377,6 +380,21 @@ def rescaled_pendulum():
 def test_a_wrapper_that_only_training_has_is_named(training, evaluated, status, words):
     summary = plain_episodes(make_model("A2C", training()).learn(0), evaluated, 1).summary()
     assert summary.episode_return.status == status and words in str(summary)
+
+
+def test_a_vec_env_that_is_stepped_itself_borrows_the_statistics_of_training():
+    model = make_model("DQN", trained := VecNormalize(Mystery(DummyVecEnv([short_pole]))))
+    trained.obs_rms.count, trained.obs_rms.mean[:], trained.obs_rms.var[:] = 1e3, 0.1, 1e-3
+    bare, fresh = Mystery(DummyVecEnv([short_pole])), Mystery(DummyVecEnv([short_pole]))
+    fresh = VecNormalize(fresh)
+    expected, found = (plain_episodes(model, env).calibration() for env in (bare, fresh))
+    np.testing.assert_allclose(found.predicted, expected.predicted, rtol=1e-3, atol=1e-4)
+    assert found.bias.status == "ok" and not fresh.obs_rms.mean.any()
+
+
+def test_a_native_vector_environment_needs_no_time_limit_wrapper():
+    envs = gym.make_vec("CartPole-v1", 20, max_episode_steps=12)
+    assert plain_episodes(make_model("DQN"), envs, 1).episode_return().status == "ok"
 
 
 def test_a_gymnasium_normalizer_in_the_models_environment_is_applied():

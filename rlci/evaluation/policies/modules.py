@@ -443,7 +443,7 @@ def module_table(module: nn.Module, states: FiniteSpace, size: int) -> np.ndarra
         ValueError: If it gives no such outputs.
     """
     grid = np.stack(np.unravel_index(np.arange(states.size), states.shape), axis=1) + states.start
-    space: gym.Space = spaces.MultiDiscrete(states.shape, start=states.start)
+    space: gym.Space = spaces.MultiDiscrete(list(states.shape), start=list(states.start))
     if len(states.shape) == 1:
         space, grid = spaces.Discrete(states.size, start=states.start[0]), grid[:, 0]
 

@@ -206,7 +206,7 @@ class ModelPolicy(Policy):
         """`actions`, with a DQN's share of random ones unless it is greedy."""
         if not self._is_greedy:
             rate = self._network.model.exploration_rate
-            for row in np.flatnonzero(self.draw(slots, "random", (len(actions),)) < rate):
+            for row in np.flatnonzero(self.draw(slots, "random", (len(actions),)) < rate).tolist():
                 generator = self.generators[None if slots is None else slots[row]]
                 actions[row] = generator.integers(self._policy.action_space.n)
         return actions

@@ -35,18 +35,12 @@ def members_of(env: VecEnv, is_in_use: bool = False) -> list[gym.Env]:
     If `env` is in use for training, they are copied in any case.
 
     Raises:
-        ValueError: If they cannot be reached, or a copy may differ from its original.
+        ValueError: If a copy cannot be made, or may differ from its original.
     """
-    if unknown := unknown_layers(env):
-        raise ValueError(
-            f"rollouts cannot repeat what {' and '.join(unknown)} may do to observations, rewards "
-            f"or actions; {_REMEDY}, with Gymnasium wrappers that do the same"
-        )
+    assert can_lend_members(env)
     base = env.unwrapped
     if isinstance(base, DummyVecEnv):
         return [copy_of_training_env(each) if is_in_use else each for each in base.envs]
-    if not isinstance(base, SubprocVecEnv):
-        raise ValueError(f"rollouts cannot reach into a {type(base).__name__}; {_REMEDY}")
     # A worker calls its environment's methods on request, but passes the environment to no
     # function. So the first call adds a method to the worker's `gym.Env`, and the second uses it.
     base.set_attr("rlci_add_method", _add_method_in_worker)
