@@ -91,8 +91,10 @@ def test_three_skewed_runs_on_twenty_tasks_hold(name):
 
 def test_the_mean_allows_for_collapses_that_a_sample_lacks():
     rng = np.random.default_rng(5)
-    tables = rng.normal(1, 0.05, (3000, 20, 3)) * (rng.random((3000, 20, 3)) > 0.08)
-    assert holds(aggregates.mean(tables), 0.92) > lowest_rate(3000)
+    tables = rng.normal(1, 0.1, (3000, 20, 3))
+    tables[:, :5] *= rng.random((3000, 5, 3)) > 0.1
+    tables[:, -1] *= 0.1
+    assert holds(aggregates.mean(tables), (5 * 0.9 + 14 + 0.1) / 20) > lowest_rate(3000)
 
 
 def test_the_median_holds_where_its_task_only_looks_steady():
