@@ -161,7 +161,7 @@ class Evaluator:
         self.seed = check_count("seed", np.random.SeedSequence().entropy if seed is None else seed)
         self._monitor, self._training_env, self.reached = resume, training_env, False
 
-        source = make_if_needed(env)
+        source: Any = make_if_needed(env)
         keywords: dict[str, Any] = {
             "values": values,
             "batched": batched,
@@ -196,7 +196,8 @@ class Evaluator:
             wanted = []
         if resume is not None:
             wanted = _resumed_targets(resume, discount, wanted)
-        self._has_given_targets, self._probes, self._notes = targets is not None, None, []
+        self._has_given_targets, self._probes = targets is not None, None
+        self._notes: list[str] = []
         if isinstance(self.simulator, SingleSimulator):
             is_optional, in_training = probes is None and targets is None, training_env is not None
             self._probes = ProbePlan(
@@ -288,7 +289,7 @@ class Evaluator:
         """
         number = 1 if self._monitor is None else _latest(self._monitor).number + 1
         count, seen = check_rollouts(rollouts, 1), seen or TrainingReturns()
-        key = (self.seed, number, *["retry"] * self._failures)
+        key: Key = (self.seed, number) + ("retry",) * self._failures
         end, self._failures = self.steps + budget, self._failures + 1
         self._catch_up()
         if self._policy.scales_rewards:  # training's rewards are in other units

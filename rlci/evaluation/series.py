@@ -223,7 +223,7 @@ def _discounted_note(series: Series) -> Note:
             "The discounted value runs on past the time limit, as a critic's values do; pass "
             "time_limit='keep' if the task, and its critic's returns, end there."
         )
-        is_surprise = series.outcomes["has_run_on"].any()
+        is_surprise = bool(series.outcomes["has_run_on"].any())
     elif was_truncated and simulator.time_limit != IGNORE:
         ending = "The discounted value ends where the environment truncates the episode."
         if not simulator.can_pass_limit and simulator.time_limit == AUTO:

@@ -105,9 +105,8 @@ def make_if_needed(env: AnyEnv) -> "EnvSource | LiveEnv":
                 )
             return EnvSource([env], factory)  # type: ignore[arg-type]
     if isinstance(env, VectorEnv) and _lends_members(env):
-        return EnvSource(
-            list(env.unwrapped.envs), vector=env if isinstance(env, VectorWrapper) else None
-        )  # type: ignore[attr-defined]
+        wrappers = env if isinstance(env, VectorWrapper) else None
+        return EnvSource(list(unwrapped(env).envs), vector=wrappers)
     if is_vector(env):
         return env  # type: ignore[return-value]
     if isinstance(env, gym.Env):

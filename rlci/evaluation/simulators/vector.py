@@ -240,6 +240,11 @@ class VectorSimulator(Simulator):
             running, before = round_.running, round_.step
             try:
                 round_.play_chunk(stop)
+            except Exception as error:
+                is_first_call = not (round_.step or self._steps or self.setup.policy.is_batched)
+                if is_first_call and hasattr(error, "add_note"):  # from Python 3.11
+                    error.add_note("If the policy takes whole batches, pass batched=True.")
+                raise
             finally:
                 self._steps += (round_.step - before) * self.slots
             self._longest = max(self._longest, round_.longest)

@@ -129,7 +129,8 @@ class SteppedEnv:
         self._is_untrained = self._ends_games_early = False
         metadata = getattr(self._base, "metadata", None) or {}
         self.autoreset_mode = metadata.get("autoreset_mode")
-        self._outermost, self._tap = env, None
+        self._outermost = env
+        self._tap: _RewardTap | None = None
 
     @contextmanager
     def borrowed(self, statistics: NormalizerStatistics) -> Iterator[None]:
