@@ -144,4 +144,5 @@ def _about_one(finding: str, side: str, findings_of_other: Sequence[str]) -> Not
     note = Note.of(finding, WARNING)
     if finding in findings_of_other:
         return note
-    return Note(f"{note.finding} This concerns the {side} policy.", note.kind, note.remedy)
+    remedy = note.remedy if side == "first" else note.remedy.replace(" reset=", " other_reset=")
+    return Note(f"{note.finding} This concerns the {side} policy.", note.kind, remedy)

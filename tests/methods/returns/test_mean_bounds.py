@@ -72,3 +72,15 @@ def test_the_margins_shrink_as_the_sample_grows():
 def test_without_a_plan_the_sequence_narrows_to_a_slight_gap():
     wins = 1.0 * (np.arange(1_000_000) % 1_000 < 503)
     assert 0.5 < betting_bound(wins, (0, 1), 0.95) < 0.503
+
+
+def test_fair_pairs_are_ever_decided_in_under_one_run_in_twenty():
+    # The exact chance that the wins ever reach the fewest that decide, on either side.
+    undecided, fewest = np.ones(1), 1
+    for count in range(1, 1_001):
+        undecided = np.convolve(undecided, [0.5, 0.5])
+        outcomes, counts = np.array([0.0, 1.0]), np.array([count - fewest, fewest])
+        if betting_bound(outcomes, (0, 1), 0.95, counts=counts) <= 0.5:
+            fewest += 1
+        undecided[fewest:] = undecided[: count + 1 - fewest] = 0
+    assert 0.03 < 1 - undecided.sum() < 0.05
