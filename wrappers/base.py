@@ -201,6 +201,6 @@ def scalar_rewards(rewards: object, count: int) -> np.ndarray:
     if len(flat) != count:
         raise ValueError(
             "the reward must be one number, not a vector; weigh the objectives into one with a "
-            "reward wrapper beneath this one"
+            "reward wrapper beneath this one, or use VectorCIWrapper for several environments"
         )
     return flat

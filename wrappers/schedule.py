@@ -136,8 +136,9 @@ class EvaluationSchedule(Collector):
     """
 
     _after_error = "The earlier evaluations are in return_history(), and save() keeps them"
-    #: How to get results for the present policy, and a fair number for the best checkpoint.
-    _update_remedy: ClassVar[str] = ""
+    #: The kind and the remedy of the note that the policy has been trained since its evaluation.
+    _outdated: ClassVar[tuple[str, str]] = SCOPE, ""
+    #: How to get a fair number for the best checkpoint.
     _best_remedy: ClassVar[str] = "load it, and report what rlci.evaluate gives"
 
     def __init__(
@@ -183,7 +184,7 @@ class EvaluationSchedule(Collector):
             outdated = None
             if self._is_outdated:
                 finding = f"{_OUTDATED} step {self._monitor.steps:,}; it has been trained since."
-                outdated = Note(finding, WARNING, self._update_remedy)
+                outdated = Note(finding, *self._outdated)
             self._set_note(_OUTDATED, outdated)
             if self._failure_note:
                 self._set_note(_FAILED, self._failure_note)

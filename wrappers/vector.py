@@ -16,6 +16,7 @@ from rlci.core.spaces import FiniteSpace
 from rlci.envs.grids import grid_of
 from rlci.envs.table import FICKLE_TAXI, hidden_state
 from rlci.evaluation.policies.actions import as_array
+from rlci.evaluation.simulators.sources import is_vec_env, is_vector, single_spaces
 from rlci.wrappers.base import BaseCIWrapper, scalar_rewards
 from rlci.wrappers.progress import WrapperProgress
 from rlci.wrappers.recent_episodes import reported_return
@@ -61,6 +62,11 @@ class VectorCIWrapper(BaseCIWrapper, VectorWrapper):
     _states: np.ndarray
     _elapsed: np.ndarray
     _ended: np.ndarray
+
+    @property
+    def num_envs(self) -> int:  # type: ignore[override]
+        """The number of environments."""
+        return (self.env if isinstance(self.env, VectorEnv) else self.env.unwrapped).num_envs
 
     def reset(
         self, *, seed: int | list[int] | None = None, options: dict[str, Any] | None = None
@@ -240,25 +246,35 @@ class VectorCIWrapper(BaseCIWrapper, VectorWrapper):
         return ()
 
     def _wrap(self, env: VectorEnv) -> tuple[Space, Space]:
-        if not isinstance(env, VectorEnv):
+        if not is_vector(env) or is_vec_env(env):
             raise TypeError(
                 f"VectorCIWrapper takes a Gymnasium vector environment, not {type(env).__name__}; "
                 "use CIWrapper for one environment and SB3Callback for a VecEnv"
             )
-        VectorWrapper.__init__(self, env)
-        declared = env.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP)
+        if isinstance(env, VectorEnv):
+            VectorWrapper.__init__(self, env)
+            declared = env.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP)
+        else:
+            # A task in the style of Isaac Lab has the same calls, and resets within a step.
+            VectorWrapper.__init__(self, VectorEnv())
+            self.env, declared = env, AutoresetMode.SAME_STEP
+            self.single_observation_space, self.single_action_space = single_spaces(env)
         # Environments of one class can share their metadata, so the attribute comes first.
         self._mode = AutoresetMode(getattr(env.unwrapped, "autoreset_mode", declared))
         # Without shared memory, an `AsyncVectorEnv` answers the step after an ending with a reset
         # even if the loop has just reset it.
         is_unshared = getattr(env.unwrapped, "shared_memory", True) is False
         self._keeps_pending_reset = is_unshared and self._mode is AutoresetMode.NEXT_STEP
-        self._states = np.full(env.num_envs, _NO_STATE)
-        self._elapsed = np.full(env.num_envs, UNKNOWN)
-        self._ended = np.zeros(env.num_envs, bool)
-        return env.single_observation_space, env.single_action_space
+        self._states = np.full(self.num_envs, _NO_STATE)
+        self._elapsed = np.full(self.num_envs, UNKNOWN)
+        self._ended = np.zeros(self.num_envs, bool)
+        return self.single_observation_space, self.single_action_space
 
     def _start_recording(self, recorder: WrapperRecorder) -> None:
+        if recorder.table is not None and not isinstance(self.env, VectorEnv):
+            raise ValueError(
+                "transitions need a gym.vector.VectorEnv, which says how it resets; add eval_env="
+            )
         base = self.env.unwrapped
         has_same_actions = hasattr(base, "call") and base.action_space == self.action_space
         # Calling a method that a worker process lacks would end that worker, so it is asked first.

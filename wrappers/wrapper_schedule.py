@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from rlci.core.masks import as_mask
-from rlci.core.notes import SCOPE, Note
+from rlci.core.notes import SCOPE, WARNING, Note
 from rlci.core.spaces import FiniteSpace
 from rlci.evaluation.evaluator import Evaluator
 from rlci.evaluation.seeding import global_generators, preserved
@@ -53,7 +53,7 @@ class WrapperSchedule(EvaluationSchedule):
     """
 
     refuses_first_step = True
-    _update_remedy = "Call evaluate() to update them."
+    _outdated = WARNING, "Call evaluate() to update them."
 
     def __init__(
         self,

@@ -14,6 +14,7 @@ import rlci
 # isort: split
 from sb3_contrib.common.maskable.callbacks import MaskableEvalCallback
 from stable_baselines3.common import callbacks
+from stable_baselines3.common.atari_wrappers import ClipRewardEnv, EpisodicLifeEnv
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.logger import configure
@@ -23,7 +24,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecNorm
 from rlci.wrappers import EvalCallback
 from rlci.wrappers.sb3.checkpoints import contender_mean
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(Evaluation environment|not of the same type)")
+pytestmark = pytest.mark.filterwarnings("ignore:.*(Evaluation environment|same type|call render)")
 
 
 class OneStart(gym.Wrapper):
@@ -234,6 +235,34 @@ def test_a_monitors_file_is_written_and_render_renders(tmp_path):
     written = pd.read_csv(tmp_path / "eval.monitor.csv", skiprows=1)["r"]
     np.testing.assert_allclose(written, np.ravel(both[1].evaluations_results), atol=1e-5)
     assert shown.frames == 10
+
+
+@pytest.mark.parametrize("renders", [False, True])
+def test_a_game_counts_all_its_lives_and_raw_rewards(renders):
+    class Game(Lottery, gym.utils.EzPickle):
+        prize, noise = 5.0, 0.0
+
+        def __init__(self):
+            gym.utils.EzPickle.__init__(self)
+            self.ale = self
+
+        def lives(self):
+            return 3 - self.steps // 4
+
+        def reset(self, *, seed=None, options=None):
+            self.steps = 0
+            return super().reset(seed=seed)
+
+        def step(self, action):
+            self.steps += 1
+            return *super().step(action)[:2], not self.lives(), False, {}
+
+    both = [
+        kind(ClipRewardEnv(EpisodicLifeEnv(Monitor(Game()))), eval_freq=8, render=renders)
+        for kind in (EvalCallback, callbacks.EvalCallback)
+    ]
+    make_model("A2C").learn(8, both)
+    assert [each.last_mean_reward for each in both] == [60, 60]
 
 
 def test_the_training_environment_may_be_passed_and_is_left_alone():

@@ -70,6 +70,36 @@ def test_transitions_in_tensors_count_as_those_in_arrays(mode):
     assert_same(train(Tensors, torch.as_tensor), train(lambda envs: envs, np.asarray))
 
 
+def test_a_task_in_the_style_of_isaac_lab_is_wrapped_too():
+    torch = pytest.importorskip("torch")
+
+    class Task(gym.Env):
+        is_vector_env, num_envs = True, 32
+        single_observation_space = single_action_space = gym.spaces.Box(-1, 1, (1,))
+        observation_space = action_space = gym.spaces.Box(-1, 1, (32, 1))
+
+        def reset(self, *, seed=None, options=None):
+            self.age, self.noise = 0, torch.Generator().manual_seed(seed or 0)
+            return torch.rand(32, 1, generator=self.noise), {}
+
+        def step(self, actions):
+            self.age += 1
+            truncated = torch.full((32,), self.age % 4 == 0)
+            observations = torch.rand(32, 1, generator=self.noise)
+            return observations, actions[:, 0], torch.zeros(32, dtype=bool), truncated, {"log": {}}
+
+    def make():
+        return gym.wrappers.OrderEnforcing(Task())
+
+    envs = VectorCIWrapper(make(), 0.5, policy=torch.square, batched=True, eval_env=make)
+    observations = envs.reset(seed=0)[0]
+    for _ in range(20):
+        observations = envs.step(observations.square())[0]
+    envs.close()
+    assert 4 / 3 in envs.episode_return(0.999) and envs.episode_return().status == "ok"
+    assert (envs._collector.episodes.finished()[:, 0] == 4).all()
+
+
 def test_the_returns_of_many_environments_are_followed():
     envs = gym.wrappers.vector.RecordEpisodeStatistics(gym.make_vec("CartPole-v1", 1_000))
     envs = VectorCIWrapper(envs, 1.0, policy=lean, batched=True, eval_env=POLES, eval_share=0)

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 from gymnasium.utils import EzPickle
 from gymnasium.wrappers import RecordVideo
+from stable_baselines3.common.atari_wrappers import EpisodicLifeEnv
 from stable_baselines3.common.vec_env import (
     DummyVecEnv,
     VecEnv,
@@ -19,6 +20,7 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs, VecEnvStepR
 from rlci.core.layers import layers
 from rlci.core.options import AUTO, KEEP
 from rlci.evaluation.evaluator import Evaluator, TrainingReturns
+from rlci.evaluation.simulators.sources import shares_an_env
 from rlci.methods.rollout.records import EpisodeRecord
 from rlci.monitor.core import Monitor
 from rlci.monitor.episodes import latest_evaluation
@@ -107,19 +109,22 @@ class OwnSteps(VecEnvWrapper):
         return result
 
 
-def may_run_in_copies(env: VecEnv) -> bool:
-    """Whether episodes that run side by side in copies of `env` can stand in for its own.
+def as_evaluated(env: VecEnv, training_env: VecEnv | None, renders: bool) -> VecEnv:
+    """`env` itself, if its episodes may run side by side in copies; else `env` under `OwnSteps`.
 
-    They cannot if a member writes a video or a monitor's file, or if a copy would lack what a
-    script has set on it since it was made: one from another process, or one constructed anew.
+    Copies render nothing, and write no video or monitor's file. One that comes from another
+    process, or is constructed anew, would lack what a script has since set on `env`.
     """
-    base = env.unwrapped
-    if not isinstance(base, DummyVecEnv):
-        return False
-    if any(isinstance(member.unwrapped, EzPickle) for member in base.envs):
-        return False
-    wrappers = [layer for member in base.envs for layer in layers(member)]
-    return not any(isinstance(w, RecordVideo) or vars(w).get("results_writer") for w in wrappers)
+    # Training's environment must not be stepped, and only members play on after a lost life.
+    if shares_an_env(env, training_env) or any(env.env_is_wrapped(EpisodicLifeEnv)):
+        return env
+    members = env.unwrapped.envs if isinstance(env.unwrapped, DummyVecEnv) else []
+    needs_own_steps = any(
+        isinstance(layer, RecordVideo | EzPickle) or vars(layer).get("results_writer")
+        for member in members
+        for layer in (*layers(member), member.unwrapped)
+    )
+    return OwnSteps(env, renders) if renders or needs_own_steps or not members else env
 
 
 def sync_normalizer(training_env: VecEnv, eval_env: VecEnv) -> None:

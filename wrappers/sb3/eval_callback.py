@@ -22,7 +22,6 @@ from rlci.envs.recipe import make_env
 from rlci.evaluation.evaluator import Evaluator
 from rlci.evaluation.progress import ProgressLines
 from rlci.evaluation.result import Evaluation
-from rlci.evaluation.simulators.sources import shares_an_env
 from rlci.methods.rollout.records import EpisodeRecord
 from rlci.monitor.core import Monitor
 from rlci.monitor.statistics import gather_options
@@ -30,9 +29,8 @@ from rlci.wrappers.collector import TrainingReadout, without_annotations
 from rlci.wrappers.interval_log import IntervalLog, Record, noting_failure
 from rlci.wrappers.sb3.checkpoints import (
     CheckpointSchedule,
-    OwnSteps,
+    as_evaluated,
     contender_mean,
-    may_run_in_copies,
     sync_normalizer,
 )
 from rlci.wrappers.sb3.schedule import tensorboard_writers
@@ -227,9 +225,8 @@ class EvalCallback(TrainingReadout, callbacks.EvalCallback):
         set_up = (model, model.env, env, self.deterministic, self.render)
         if old is not None and set_up == self._set_up:
             return old
-        is_copied = shares_an_env(env, model.env) or (not self.render and may_run_in_copies(env))
         settings = EvaluationSettings(
-            env if is_copied else OwnSteps(env, self.render),
+            as_evaluated(env, model.env, self.render),
             probes=0,
             seed=self._episode_seed,
             progress=self.verbose > 0,
