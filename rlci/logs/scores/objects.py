@@ -38,7 +38,7 @@ def read_object(
     if isinstance(data, Mapping) and not data:
         raise LogError(f"{_called(keys)} are an empty dict; give some scores")
     if isinstance(data, Mapping) and not is_table(data, request):
-        are_runs = len(keys) > 1 or any(names_a_run(str(key)) for key in data)
+        are_runs = len(keys) > 1 or all(names_a_run(str(key)) for key in data)
         are_lists = all(_is_numbers(each) and _is_flat(each) for each in data.values())
         if len(keys) == 1 and are_lists and not are_runs:
             return [_tasks_part(data, request, keys)]
@@ -103,7 +103,7 @@ def is_table(nested: Mapping, request: ScoreRequest) -> bool:
 def _is_flat(value: object) -> bool:
     """Whether `value` is a single value, or a list of those."""
     if isinstance(value, list | tuple):
-        return not any(isinstance(item, Mapping) or np.ndim(item) for item in value[:1])
+        return not any(isinstance(item, Mapping | list) or np.ndim(item) for item in value[:1])
     return not isinstance(value, Mapping) and np.ndim(value) < 2  # type: ignore[arg-type]
 
 
