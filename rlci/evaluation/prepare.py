@@ -13,7 +13,7 @@ from rlci.core.arguments import check_switch
 from rlci.core.libraries import comes_from, is_module
 from rlci.core.notes import WARNING, Note
 from rlci.core.spaces import FiniteSpace
-from rlci.evaluation.policies.agents import AgentPolicy
+from rlci.evaluation.policies.agents import AgentPolicy, is_agent
 from rlci.evaluation.policies.base import AnyPolicy, Policy, Reset, Values
 from rlci.evaluation.policies.functions import (
     FunctionPolicy,
@@ -205,7 +205,7 @@ def _as_policy(
         prepared = policy
     elif policy is None and values is not None:
         prepared = _greedy_policy(values, spaces)
-    elif comes_from(policy, "rlci.agents"):
+    elif is_agent(policy):
         prepared = AgentPolicy(policy, spaces[1], gamma, greedy)
     elif callable(policy) and not isinstance(policy, type):
         own_reset = _own_reset(policy) if reset is None else None

@@ -12,6 +12,12 @@ from rlci.core.types import Action, Observation
 from rlci.evaluation.policies.base import AnyPolicy, Decision, Policy
 
 
+def is_agent(policy: AnyPolicy) -> bool:
+    """Whether `policy` has what the built-in agents have."""
+    names = ("q_values", "predict", "obey_masks", "temperature", "gamma")
+    return not isinstance(policy, type) and all(hasattr(policy, name) for name in names)
+
+
 class AgentPolicy(Policy):
     """A built-in agent's greedy policy, or the softmax policy that a soft one's values describe."""
 
