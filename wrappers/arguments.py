@@ -71,7 +71,7 @@ class WrapperArguments:
         )
         held = {name: hold(given[name]) for name in ("eval_env", "policy", "restore", "reset")}
         held |= {"values": self.values, "state": self.state}
-        self.kept = given | held | dict.fromkeys(("logger", *_HOOKS))
+        self.kept: dict[str, Any] = given | held | dict.fromkeys(("logger", *_HOOKS))
         self.spaces, self.actions = spaces, FiniteSpace.of(spaces[1])
         if has_eval_env:
             self._check_for_evaluating()
@@ -86,7 +86,7 @@ class WrapperArguments:
         }
         return {k: for_spec(v) for k, v in recorded.items()}
 
-    def find_table(self) -> tuple[Layout, Numbering] | tuple[None, None]:
+    def find_table(self) -> tuple[Layout | None, Numbering | None]:
         """The table over the agent's states, if there is one, and the numbering of those states."""
         actions = self.actions
         if self.state is None or actions is None:

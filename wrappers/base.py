@@ -1,7 +1,7 @@
 """What `CIWrapper` and `VectorCIWrapper` share: their constructor, their reads and pickling."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import gymnasium as gym
 import numpy as np
@@ -37,7 +37,7 @@ class BaseCIWrapper(TrainingReadout, PickledByArguments, RecordConstructorArgs):
     refer to an agent that is yet to be made from this environment, or may itself make a wrapper.
     """
 
-    _derived = ("_checked", "_early_reset", "_unpickled")
+    _derived: ClassVar[tuple[str, ...]] = ("_checked", "_early_reset", "_unpickled")
     #: The wrapped environment or vector environment, which Gymnasium's base classes set.
     env: Any
     _collector: WrapperSchedule | WrapperRecorder | None = None

@@ -86,33 +86,39 @@ class IntervalLog:
         next_step: The step at which `is_due` will next be true.
         last_step: The step of the latest record.
         first_state: The state whose actions are logged when the targets are a whole table.
-        board_step: The step under which the logger filed the latest record, if it counts for
-            itself.
     """
 
     def __init__(self, every: int | None) -> None:
         self._every = None if every is None else check_count("log_every", every, 1)
         self._write: Callable[[Record, int], object] | None = None
         self._boards: Sequence[Any] = ()
+        self._own_step: Callable[[], int] | None = None
         self._has_charts = False
         self.next_step, self.last_step = NEVER, 0
         self.first_state: int | None = None
-        self.board_step: int | None = None
 
     @property
     def is_on(self) -> bool:
         """Whether records go anywhere."""
         return self._write is not None
 
-    def connect(self, logger: Logger, boards: Sequence[object] = ()) -> None:
-        """Write to `logger` from now on; `boards` are TensorBoard writers that it writes to."""
+    def connect(
+        self, logger: Logger, boards: Sequence[object] = (), step: Callable[[], int] | None = None
+    ) -> None:
+        """Write to `logger` from now on.
+
+        Args:
+            logger: What gets the records.
+            boards: The TensorBoard writers that it writes to.
+            step: Gives the step under which it files a record, if it counts steps for itself.
+        """
         write = _as_function(logger)
         if self._every is None:
             return
         boards = [each for each in (logger, *boards) if hasattr(each, "add_custom_scalars")]
         if boards != self._boards:
             self._has_charts = False
-        self._write, self._boards = write, boards
+        self._write, self._boards, self._own_step = write, boards, step
         if self.next_step == NEVER:
             self.next_step = self._every
 
@@ -135,10 +141,12 @@ class IntervalLog:
             record |= _columns(name, interval)
         if not record:
             return
+        # The boards come first, so that a logger which flushes them flushes these numbers too.
+        step = self._own_step() if self._own_step else monitor.steps
+        for board in self._boards:
+            _write_scalars(board, _in_words(known), step)
         self._write(record, monitor.steps)
         self.last_step = monitor.steps
-        for board in self._boards:
-            _write_scalars(board, _in_words(known), self.board_step or monitor.steps)
         # TensorBoard keeps only the first layout of charts that a writer is given.
         if not self._has_charts:
             self._has_charts = True
@@ -227,7 +235,7 @@ def _in_words(intervals: dict[str, Interval]) -> Record:
     record = {}
     for name, interval in intervals.items():
         title = _TITLES.get(name)
-        tag = f"intervals/{title}" if title else f"intervals of targets/{_target_title(interval)}"
+        tag = f"intervals/{title}" if title else f"per target/{_target_title(interval)}"
         record[tag] = interval.estimate
         record |= {f"{tag}, low": interval.low, f"{tag}, high": interval.high}
     return {tag: float(value) for tag, value in record.items()}

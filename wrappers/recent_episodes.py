@@ -124,23 +124,15 @@ class RecentEpisodes:
         steps, self._waiting = self._waiting, 0
         if not steps:
             return
-        rewards, terminated, truncated, abandoned, reported = (
-            each[:steps, self._followed]
-            for each in (
-                self._rewards,
-                self._terminated,
-                self._truncated,
-                self._abandoned,
-                self._reported,
-            )
-        )
-        ends = terminated | truncated
+        part = slice(steps), self._followed
+        terminated, reported = self._terminated[part], self._reported[part]
+        ends = terminated | self._truncated[part]
         if self._has_reports:
             ends &= ~np.isnan(reported)
             self._reported.fill(np.nan)
+        restarts, running = ends | self._abandoned[part], self._running[:, self._followed]
         self._abandoned.fill(False)
-        restarts, running = ends | abandoned, self._running[:, self._followed]
-        sums, rows, last = _stretches(rewards, restarts, running, self._gamma)
+        sums, rows, last = _stretches(self._rewards[part], restarts, running, self._gamma)
         self._running[:, self._followed] = np.where(restarts[-1], 0.0, sums[:, last == steps - 1])
 
         ended = np.flatnonzero(ends[last, rows])

@@ -569,7 +569,7 @@ def test_a_tabular_run_logs_to_tensorboard(tmp_path):
     assert_same(env.interval(), tabular_run(None).interval())
     # TensorBoard shows its groups in the order of their names.
     assert not sorted(events.Tags()["scalars"])[0].startswith("rlci")
-    in_words = events.Scalars("intervals of targets/state 0, action 2, high")
+    in_words = events.Scalars("per target/state 0, action 2, high")
     assert [each.value for each in in_words] == [each.value for each in logged]
 
 

@@ -37,9 +37,9 @@ from rlci.wrappers.sb3.recording import (
 )
 from rlci.wrappers.sb3.schedule import (
     ModelSchedule,
+    connect_log,
     separate_row,
     steps_to_learn,
-    tensorboard_writers,
 )
 from rlci.wrappers.schedule import EvaluationSettings
 from rlci.wrappers.values import MAX_STATES, has_box
@@ -212,7 +212,7 @@ class SB3Callback(TrainingReadout, PickledByArguments, BaseCallback):
     def _init_callback(self) -> None:
         """Prepare for a call of `learn`. Errors may be raised here, before the first step."""
         model = self.model
-        self._log.connect(self._write_record, tensorboard_writers(model.logger))
+        connect_log(self._log, model, self._write_record)
         if self._collector is None:
             self._collector, self._own_model = self._open(), model
         elif self._own_model is not model:
@@ -250,7 +250,6 @@ class SB3Callback(TrainingReadout, PickledByArguments, BaseCallback):
     def _write_record(self, record: Record, _step: int) -> None:
         """Pass `record` to the model's logger, as a row of its own or for the model's next row."""
         logger, steps = self.model.logger, self.model.num_timesteps
-        self._log.board_step = steps
         has_evaluations = isinstance(self._collector, ModelSchedule)
         # Stable-Baselines3 itself writes no row when training ends.
         with separate_row(logger, steps) if has_evaluations or self._has_ended else nullcontext():

@@ -33,7 +33,7 @@ from rlci.wrappers.sb3.checkpoints import (
     contender_mean,
     sync_normalizer,
 )
-from rlci.wrappers.sb3.schedule import tensorboard_writers
+from rlci.wrappers.sb3.schedule import connect_log
 from rlci.wrappers.schedule import EvaluationSettings
 
 _NORMALIZER_FILE = "best_model_vecnormalize.pkl"
@@ -191,7 +191,7 @@ class EvalCallback(TrainingReadout, callbacks.EvalCallback):
             # With one fixed default, runs of different seeds would share their evaluations' luck.
             drawn = np.random.SeedSequence().generate_state(1)[0]
             self._episode_seed = int(drawn if model.seed is None else model.seed)
-        self._interval_log.connect(self._record_intervals, tensorboard_writers(model.logger))
+        connect_log(self._interval_log, model, self._record_intervals)
         if self.eval_freq > 0:
             self._schedule().on_training_start()
 
@@ -232,7 +232,7 @@ class EvalCallback(TrainingReadout, callbacks.EvalCallback):
             progress=self.verbose > 0,
             greedy=bool(self.deterministic),
         )
-        resume = old and old.statistics()
+        resume = old.statistics() if old else None
         if resume and resume.run.gamma != getattr(model, "gamma", 1.0):
             resume = None
         self._collector = CheckpointSchedule(
@@ -244,7 +244,6 @@ class EvalCallback(TrainingReadout, callbacks.EvalCallback):
 
     def _record_intervals(self, record: Record, _step: int) -> None:
         """Put `record` in the row that `_report` is about to write."""
-        self._interval_log.board_step = self.num_timesteps
         for key, value in record.items():
             self.logger.record(key, value, exclude=None if key in _PRINTED else ("stdout", "log"))
 

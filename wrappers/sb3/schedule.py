@@ -1,6 +1,6 @@
 """Evaluating a Stable-Baselines3 model as it trains, and writing to its logger."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 import numpy as np
@@ -10,7 +10,7 @@ from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
 from rlci.core.options import Options
 from rlci.evaluation.evaluator import Evaluator
 from rlci.monitor.core import Monitor
-from rlci.wrappers.interval_log import IntervalLog
+from rlci.wrappers.interval_log import IntervalLog, Record
 from rlci.wrappers.sb3.recording import Locals
 from rlci.wrappers.schedule import EvaluationSchedule, EvaluationSettings
 
@@ -87,10 +87,13 @@ def steps_to_learn(model: BaseAlgorithm) -> int:
     return int(model._total_timesteps - model.num_timesteps)
 
 
-def tensorboard_writers(logger: Logger) -> list[object]:
-    """The writers of the TensorBoard files that `logger` writes to."""
-    outputs = logger.output_formats
-    return [each.writer for each in outputs if isinstance(each, TensorBoardOutputFormat)]
+def connect_log(
+    log: IntervalLog, model: BaseAlgorithm, write: Callable[[Record, int], None]
+) -> None:
+    """Have `log` call `write`, and know the TensorBoard files of the model's present logger."""
+    outputs = model.logger.output_formats
+    boards = [each.writer for each in outputs if isinstance(each, TensorBoardOutputFormat)]
+    log.connect(write, boards, lambda: model.num_timesteps)
 
 
 @contextmanager

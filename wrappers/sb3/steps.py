@@ -110,6 +110,8 @@ class StepTracker:
     _model: Callable[[], BaseAlgorithm | None]
     _normalizer: VecNormalize | None
     _observations: Batch | None
+    _infos: list[dict]
+    _elapsed: list[int]
     #: The `_appearance` of the environment when the hooks were removed.
     _left_as: tuple[list[object], str] | None = None
 
@@ -134,6 +136,7 @@ class StepTracker:
         self._handled = [MethodHook.on(env, "step"), MethodHook.on(env, "reset")]
         if hasattr(self._base, "env_method"):
             self._handled.append(MethodHook.on(self._base, "env_method"))
+        handlers: tuple[Callable[..., Any], ...]
         handlers = self._step, self._reset, self._env_method
         for hook, handler in zip(self._handled, handlers, strict=False):
             hook.handler = handler
