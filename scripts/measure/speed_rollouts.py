@@ -60,7 +60,7 @@ def seconds(work):
 def report(name, ours, theirs, turns):
     pairs = [(seconds(ours), seconds(theirs)) for _ in range(turns)]
     ratio = statistics.median(first / second for first, second in pairs)
-    sides = " / ".join(f"{statistics.median(side):.2f} s" for side in zip(*pairs, strict=True))
+    sides = " / ".join(f"{statistics.median(side):.3g} s" for side in zip(*pairs, strict=True))
     print(f"| {name} | {ratio:.2f} | {sides} |", flush=True)
 
 

@@ -8,14 +8,13 @@ the memory need a package, and are left out without it: ale-py, gymnax or envpoo
 
 import argparse
 import importlib.util
-import statistics
-import time
 import tracemalloc
 import warnings
 from functools import partial
 
 import gymnasium as gym
 import numpy as np
+from speed_rollouts import report
 
 import rlci
 
@@ -38,19 +37,6 @@ def plain_loop(policy, env, seed, to_numpy=lambda array: array):
         returns += to_numpy(rewards) * is_running
         is_running &= ~(to_numpy(terminated) | to_numpy(truncated))
     return returns
-
-
-def seconds(work):
-    start = time.process_time()
-    work()
-    return time.process_time() - start
-
-
-def report(name, ours, theirs, turns):
-    pairs = [(seconds(ours), seconds(theirs)) for _ in range(turns)]
-    ratio = statistics.median(first / second for first, second in pairs)
-    sides = (f"{1000 * statistics.median(side):,.0f} ms" for side in zip(*pairs, strict=True))
-    print(f"| {name} | {ratio:.2f} | {' / '.join(sides)} |", flush=True)
 
 
 def beside_loop(name, policy, env, turns, gamma=None, compares=False, **loop_options):

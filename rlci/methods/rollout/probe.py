@@ -68,12 +68,15 @@ Place = Probe | Observation
 
 def plain(value: Observation | Action) -> Observation | Action:
     """A copy of an observation or an action that later steps cannot change and a file can hold."""
+    # The usual kinds come first, as this runs at many steps and the test for a mapping is slow.
+    if type(value) is np.ndarray and value.ndim:
+        return value.copy("K")
+    if value is None or isinstance(value, (int, float, str)):
+        return value
     if isinstance(value, Mapping):
         return {key: plain(part) for key, part in value.items()}
     if isinstance(value, tuple):
         return tuple(map(plain, value))
-    if value is None or isinstance(value, int | float | str):
-        return value
     array = np.array(_on_host(value))
     return array if array.ndim else array.item()
 
