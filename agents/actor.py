@@ -21,7 +21,7 @@ from rlci.agents.behavior import (
     sample_one_action,
 )
 from rlci.agents.learner import Experience
-from rlci.agents.sampling import BETWEEN_EPISODES, Simulator, seed_stream
+from rlci.agents.sampling import BETWEEN_EPISODES, TableSimulator, seed_stream
 from rlci.core.archive import NotSaved, Saveable
 from rlci.core.arguments import TheoryWarning, check_count, check_switch
 from rlci.core.data import TERMINAL, Masks
@@ -137,7 +137,7 @@ class ActingAgent(Saveable, ABC):
     def _prepare(self) -> None:
         """Build the attributes that are not saved."""
         self._compiled_behavior = CompiledBehavior.of(self.behavior, self._actions.size)
-        self._simulator = Simulator.of(self._table) if self._table else None
+        self._simulator = TableSimulator.of(self._table) if self._table else None
         self._observation: EncodedState = None
         self._elapsed = 0
         self._is_seeded = False

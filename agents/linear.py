@@ -22,7 +22,7 @@ from rlci.agents.features import (
 from rlci.agents.learner import MAXIMIZE, Experience, LearnerProfile, LoopStatistics
 from rlci.agents.sampling import (
     BETWEEN_EPISODES,
-    Simulator,
+    TableSimulator,
     advance_episode,
     load_state,
     sample_start,
@@ -469,7 +469,7 @@ def _learn_simulated(
     illegal: np.ndarray | None,
     step_table: np.ndarray,
     total_steps: int,
-    simulator: Simulator,
+    simulator: TableSimulator,
     behavior: CompiledBehavior,
     planner: PlannerInput | None,
     rng_states: np.ndarray,

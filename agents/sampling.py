@@ -144,7 +144,7 @@ def _fill_cells(
 _fill_cells_compiled = compiled(_fill_cells)
 
 
-class Simulator(NamedTuple):
+class TableSimulator(NamedTuple):
     """A `TransitionTable` in the form that compiled loops read.
 
     Attributes:
@@ -164,7 +164,7 @@ class Simulator(NamedTuple):
     time_limit: int
 
     @classmethod
-    def of(cls, table: TransitionTable) -> "Simulator":
+    def of(cls, table: TransitionTable) -> "TableSimulator":
         """Return the compiled form of `table`."""
         return cls(
             AliasTables.of_outcomes(table.pair, table.chance, np.arange(len(table.pair))),
@@ -177,7 +177,7 @@ class Simulator(NamedTuple):
 
 
 @inlined
-def sample_start(simulator: Simulator, rng: RngState) -> tuple[RngState, LoopInt]:
+def sample_start(simulator: TableSimulator, rng: RngState) -> tuple[RngState, LoopInt]:
     """Return the generator's next state, and the first state of an episode."""
     rng, bits = next_bits(rng)
     return rng, np.int64(draw(simulator.starts, 0, bits))
@@ -185,7 +185,7 @@ def sample_start(simulator: Simulator, rng: RngState) -> tuple[RngState, LoopInt
 
 @inlined
 def sample_step(
-    simulator: Simulator, pair: LoopInt, rng: RngState
+    simulator: TableSimulator, pair: LoopInt, rng: RngState
 ) -> tuple[RngState, LoopInt, int, float]:
     """Return the generator's next state, the outcome's index, the next state and the reward."""
     rng, bits = next_bits(rng)
@@ -198,7 +198,7 @@ def sample_step(
 
 
 @inlined
-def advance_episode(simulator: Simulator, next_state: int, elapsed: int) -> tuple[int, int]:
+def advance_episode(simulator: TableSimulator, next_state: int, elapsed: int) -> tuple[int, int]:
     """Return the state and the episode's length after a step, which may have ended the episode."""
     if next_state == TERMINAL or elapsed + 1 == simulator.time_limit:
         return BETWEEN_EPISODES, 0

@@ -13,7 +13,7 @@ from rlci.agents.learner import MAXIMIZE, Experience, LoopStatistics
 from rlci.agents.sampling import (
     BETWEEN_EPISODES,
     LoopInt,
-    Simulator,
+    TableSimulator,
     advance_episode,
     load_state,
     sample_start,
@@ -368,7 +368,7 @@ def _learn_simulated(
     illegal: np.ndarray | None,
     total_steps: int,
     steps: int,
-    simulator: Simulator,
+    simulator: TableSimulator,
     behavior: CompiledBehavior,
     planner: PlannerInput | None,
     rng_states: np.ndarray,

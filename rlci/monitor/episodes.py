@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from rlci.core.arguments import check_count, check_level
-from rlci.core.notes import WARNING, Note
 from rlci.core.protocol import UNANSWERABLE, Question, Subject
 from rlci.core.results import Interval
 from rlci.methods.rollout.calibration import Calibration, calibrate
@@ -141,13 +140,16 @@ class EpisodeReadout:
         monitor = self.monitor
         record = latest_evaluation(monitor, step)
         if record is None or not (record.episodes.visited and len(record.episodes.visited.returns)):
-            raise monitor.refusal(UNANSWERABLE[Subject.CALIBRATION_BIAS])
+            raise monitor.refusal(
+                "calibration needs gamma= and evaluation episodes, as from rlci.evaluate"
+            )
         run, is_latest = monitor.run, record is latest_evaluation(monitor)
         result = calibrate(
             record.episodes,
             check_level(level),
             record.is_sequential,
-            notes=[*run.notes, *([Note.of(run.data_warning, WARNING)] if run.data_warning else [])],
+            notes=run.notes,
+            doubt=run.data_warning,
             actions=record.targets.actions,
             critic=getattr(monitor.primary, "critic", None) if is_latest else None,
         )
