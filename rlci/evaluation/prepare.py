@@ -25,7 +25,7 @@ from rlci.evaluation.policies.functions import (
     owner_of,
     trial_copy,
 )
-from rlci.evaluation.policies.trials import SnapshotPolicy, WithReset
+from rlci.evaluation.policies.trials import PolicyInTraining, WithReset
 from rlci.evaluation.seeding import global_generators, preserved
 from rlci.evaluation.simulators.environments import EnvSource
 from rlci.evaluation.simulators.sources import (
@@ -187,7 +187,7 @@ def _completed(
         policy = WithReset(policy, reset)
     if values is not None:
         policy = WithValues(policy, _value_function(values, spaces))
-    return SnapshotPolicy(policy) if training_env is not None and policy.user_objects else policy
+    return PolicyInTraining(policy) if training_env is not None and policy.user_objects else policy
 
 
 def _as_policy(

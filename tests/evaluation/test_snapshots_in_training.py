@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 
 import rlci
-from rlci.evaluation.policies.snapshot import Snapshot
+from rlci.evaluation.policies.snapshot import PolicySnapshot
 from rlci.wrappers import CIWrapper
 
 POLE = partial(gym.make, "CartPole-v1", max_episode_steps=12)
@@ -174,9 +174,9 @@ def test_a_copy_never_runs_the_finalizer_of_its_original():
             pass
 
     connection = Connection()
-    copy = Snapshot(connection, [connection]).value
+    copy = PolicySnapshot(connection, [connection]).value
     assert copy is not connection and not hasattr(copy, "__del__")
-    assert Snapshot(connection, []).value is connection
+    assert PolicySnapshot(connection, []).value is connection
 
 
 def test_a_long_buffer_is_shared_and_hides_no_generator():
@@ -189,7 +189,7 @@ def test_a_long_buffer_is_shared_and_hides_no_generator():
             return int(observation[2] + self.noise["generator"][0].normal() > 0)
 
     agent = Agent()
-    copy = Snapshot(agent, [agent]).value
+    copy = PolicySnapshot(agent, [agent]).value
     assert copy.memory is not agent.memory and copy.memory[-1] is agent.memory[-1]
     runs = [rlci.evaluate(agent.act, POLE, 1, rollouts=20, probes=0).episodes() for _ in range(2)]
     assert runs[0].equals(runs[1])

@@ -30,7 +30,7 @@ from rlci.evaluation.policies.actions import (
     without_nan,
 )
 from rlci.evaluation.policies.base import Decision, Policy, PolicyWrapper, Values
-from rlci.evaluation.policies.snapshot import Snapshot
+from rlci.evaluation.policies.snapshot import PolicySnapshot
 from rlci.evaluation.seeding import preserved
 
 
@@ -54,7 +54,7 @@ def owner_of(function: Any) -> Any:
 @contextmanager
 def trial_copy(*code: Any) -> Iterator[tuple[Any, ...]]:
     """A snapshot of `code` to call on made-up inputs, which moves none of the user's generators."""
-    snapshot = Snapshot(code, code, guards_envs=True)
+    snapshot = PolicySnapshot(code, code, guards_envs=True)
     with preserved(snapshot.generators):
         yield snapshot.value
 

@@ -65,7 +65,7 @@ _MAX_ARRAY_BYTES = 2**22
 _LARGE_TENSOR_BYTES, _MAX_TENSOR_BYTES = 2**20, 2**28
 
 
-class Snapshot:
+class PolicySnapshot:
     """A copy of `original`, down to the closures, classes and globals of the user's code.
 
     Environments, locks, files and loggers are shared with the original. So are random generators,
@@ -386,3 +386,6 @@ def _package(value: object) -> str:
         return str(value.__globals__.get("__name__", "")).partition(".")[0]
     kind = value if issubclass(type(value), type) else type(value)
     return str(getattr(kind, "__module__", "builtins")).partition(".")[0]
+
+
+Snapshot = PolicySnapshot

@@ -14,7 +14,7 @@ from rlci.core.types import Observation
 from rlci.evaluation.generator_search import find_generators, generators_at
 from rlci.evaluation.policies.actions import Batch, as_array, map_batch
 from rlci.evaluation.policies.base import Decision, Policy, PolicyWrapper
-from rlci.evaluation.policies.snapshot import LENGTH, PartPath, Snapshot
+from rlci.evaluation.policies.snapshot import LENGTH, PartPath, PolicySnapshot
 from rlci.evaluation.seeding import Generators, global_generators, preserved
 
 #: A policy that gives two answers in this many calls is random in a way that no seed controls.
@@ -28,7 +28,7 @@ _ASK_FOR_RESET = (
 )
 
 
-class SnapshotPolicy(PolicyWrapper):
+class PolicyInTraining(PolicyWrapper):
     """Runs a snapshot of a policy that is being trained, which each `refresh` takes anew.
 
     At its first observation, another snapshot is tried. If acting leaves that one unchanged, the
@@ -96,7 +96,9 @@ class SnapshotPolicy(PolicyWrapper):
 
     def _take_snapshot(self, copies_large_arrays: bool) -> None:
         original = self._original
-        taken = Snapshot(original, original.user_objects, copies_large_arrays=copies_large_arrays)
+        taken = PolicySnapshot(
+            original, original.user_objects, copies_large_arrays=copies_large_arrays
+        )
         self.inner, self._shared_generators = taken.value, taken.generators
         if taken.uncopied:
             self._warn(f"its {' and '.join(sorted(taken.uncopied))} could not be copied")
@@ -112,7 +114,7 @@ class SnapshotPolicy(PolicyWrapper):
         generators = self._shared_generators | own | global_generators()
         generators |= generators_at(self.user_code, find_generators(self.user_code).paths)
         for copies_large_arrays in (False, True):  # Acting may write to a large array.
-            trial = Snapshot(original, parts, copies_large_arrays=copies_large_arrays).value
+            trial = PolicySnapshot(original, parts, copies_large_arrays=copies_large_arrays).value
             before = _contents(trial.user_objects)
             try:
                 actions = actions_of(trial)
@@ -226,7 +228,7 @@ class _Verdict(NamedTuple):
 def _try_reset(policy: Policy, reset: Callable[[], object], space: gym.Space) -> _Verdict:
     """A `reset` is safe if all that it discards is soon overwritten by acting as well."""
     parts = (*policy.user_objects, reset)
-    snapshots = [Snapshot((policy, parts), parts, guards_envs=True) for _ in range(2)]
+    snapshots = [PolicySnapshot((policy, parts), parts, guards_envs=True) for _ in range(2)]
     (kept, kept_parts), (cleared, cleared_parts) = (each.value for each in snapshots)
     generators = snapshots[0].generators | global_generators()
     try:
@@ -309,7 +311,7 @@ def _is_overwritten(
 
 
 def _contents(parts: tuple[object, ...]) -> dict[PartPath, Any]:
-    return Snapshot(parts, parts, lists_only=True).contents
+    return PolicySnapshot(parts, parts, lists_only=True).contents
 
 
 def _changed_parts(before: dict[PartPath, Any], after: dict[PartPath, Any]) -> list[PartPath]:

@@ -18,7 +18,7 @@ from rlci.core.notes import WARNING, Note
 from rlci.core.types import Action, Observation
 from rlci.evaluation.generator_search import find_generators
 from rlci.evaluation.policies.actions import one_number
-from rlci.evaluation.policies.snapshot import Snapshot
+from rlci.evaluation.policies.snapshot import PolicySnapshot
 
 #: The attributes in which `NormalizeObservation` and `NormalizeReward` keep their statistics.
 OBSERVATION_STATISTICS, REWARD_STATISTICS = "obs_rms", "return_rms"
@@ -148,7 +148,7 @@ def wrappers_borrowed(envs: Sequence[gym.Env], user_code: object) -> Iterator[No
         for env in envs:
             chain = [w for w in layers(env) if not (is_bypassed(w) or LIFE_FLAG in vars(w))]
             held_elsewhere = find_generators((env.unwrapped, user_code), chain).visited.values()
-            copies = Snapshot([vars(each) for each in chain], (), shared=held_elsewhere).value
+            copies = PolicySnapshot([vars(each) for each in chain], (), shared=held_elsewhere).value
             for layer, attributes in zip(chain, copies, strict=True):
                 undo.callback(setattr, layer, "__dict__", vars(layer))
                 layer.__dict__ = attributes
