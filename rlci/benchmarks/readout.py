@@ -14,6 +14,7 @@ from rlci.benchmarks.suite import Suite, ascending, evenly_spaced
 from rlci.benchmarks.summary import summarize_benchmark
 from rlci.core.arguments import check_level, check_positive, check_switch
 from rlci.core.notes import Note
+from rlci.core.quantiles import level_of_each
 from rlci.core.results import UNVERIFIED, Interval
 from rlci.methods.returns.aggregates import STATISTICS
 from rlci.monitor.summary import Summary, counted
@@ -82,14 +83,14 @@ class BenchmarkReadout:
             One entry for each algorithm, or a single interval.
         """
         names, statistic = self._chosen(algorithm), _checked(statistic)
-        each = _level_of_each(level, len(names), simultaneous)
+        each = level_of_each(level, len(names), simultaneous)
         parts = (self._sampling.statistic(statistic, each, self._suite.finals(n)) for n in names)
         result = self._interval(Entries.stack(parts), level, self._subject(statistic), names)
         return result if algorithm is None else result[0]
 
     def aggregates(self, level: float = 0.95, *, simultaneous: bool = False) -> Interval:
         """Give all four statistics of `aggregate`, with the shape (algorithms, statistics)."""
-        each = _level_of_each(level, len(self.algorithms) * len(STATISTICS), simultaneous)
+        each = level_of_each(level, len(self.algorithms) * len(STATISTICS), simultaneous)
         entries = Entries.stack(
             Entries.stack(self._sampling.statistic(name, each, scores) for name in STATISTICS)
             for scores in map(self._suite.finals, self.algorithms)
@@ -148,7 +149,7 @@ class BenchmarkReadout:
             self._pair(names[0], other)
         if not check_switch("normalized", normalized) and suite.reference:
             suite, sampling = replace(suite, reference={}), replace(sampling, score_range=None)
-        each = _level_of_each(level, len(names) * len(tasks), simultaneous)
+        each = level_of_each(level, len(names) * len(tasks), simultaneous)
 
         def entry(name: str, task: str) -> Entries:
             others = None if other is None else suite.scores(other, task)
@@ -188,7 +189,7 @@ class BenchmarkReadout:
             ends = np.array([np.nanquantile(finals(name), [0, 0.95]) for name in self.algorithms])
             thresholds = evenly_spaced(ends.min(), ends.max(), _THRESHOLDS)
         cuts = ascending("thresholds", thresholds)
-        each = _level_of_each(level, len(names) * len(cuts), simultaneous)
+        each = level_of_each(level, len(names) * len(cuts), simultaneous)
         entries = Entries.stack(self._sampling.profile(each, finals(name), cuts) for name in names)
         quantity = f"the share of {self.unit} whose {self._suite.label} is above the threshold"
         result = self._interval(entries, level, quantity, names, threshold=cuts)
@@ -218,7 +219,7 @@ class BenchmarkReadout:
         if not suite.has_curves:
             raise ValueError("each run has one score, so there is no curve; name a column by step=")
         at = suite.steps(suite.tasks) if steps is None else ascending("steps", steps)
-        each = _level_of_each(level, len(names) * len(at), simultaneous)
+        each = level_of_each(level, len(names) * len(at), simultaneous)
         entries = Entries.stack(self._curve_of(name, statistic, each, at) for name in names)
         result = self._interval(entries, level, self._subject(statistic), names, step=at)
         return result if algorithm is None else result[0]
@@ -278,7 +279,7 @@ class BenchmarkReadout:
     def _compared(
         self, pairs: list[tuple[str, str]], statistic: str, level: float, simultaneous: bool
     ) -> Interval:
-        each, parts = _level_of_each(level, len(pairs), simultaneous), []
+        each, parts = level_of_each(level, len(pairs), simultaneous), []
         for pair in pairs:
             scores, others = map(self._suite.finals, pair)
             if statistic == WIN_RATE:
@@ -331,9 +332,3 @@ def _checked(statistic: str, *also: str) -> str:
     if statistic not in (choices := (*STATISTICS, *also)):
         raise ValueError(f"statistic must be one of {', '.join(choices)}; got {statistic!r}")
     return statistic
-
-
-def _level_of_each(level: float, count: int, simultaneous: bool) -> float:
-    """The level that makes `count` intervals hold together, if they should (Bonferroni)."""
-    level = check_level(level)
-    return 1 - (1 - level) / count if check_switch("simultaneous", simultaneous) else level

@@ -4,6 +4,8 @@ import math
 
 from scipy.special import ndtri, stdtrit
 
+from rlci.core.arguments import check_level, check_switch
+
 
 def normal_quantile(level: float) -> float:
     """The two-sided critical value of the standard normal distribution."""
@@ -28,3 +30,9 @@ def anytime_quantile(level: float, progress: float) -> float:
     log_term = -2 * math.log(1 - level)
     scaled_time = (log_term + math.log1p(log_term)) * progress
     return math.sqrt((1 + 1 / scaled_time) * (math.log1p(scaled_time) + log_term))
+
+
+def level_of_each(level: float, count: int, simultaneous: bool) -> float:
+    """The level of each of `count` intervals, with Bonferroni's correction if `simultaneous`."""
+    level = check_level(level)
+    return 1 - (1 - level) / count if check_switch("simultaneous", simultaneous) else level

@@ -13,6 +13,7 @@ from scipy.special import chdtrc
 from rlci.core.arguments import check_level
 from rlci.core.display import round_to_width
 from rlci.core.notes import WARNING, Note, notes_of_kind
+from rlci.core.quantiles import level_of_each
 from rlci.core.results import OK, SPARSE, STATUS_DTYPE, UNSETTLED, UNVERIFIED, Interval
 from rlci.core.stateful import Stateful
 from rlci.core.types import Range
@@ -74,7 +75,7 @@ class SeriesLog(Stateful, kind="series_log"):
         Returns:
             One entry for each series. The label "values" counts the values that each rests on.
         """
-        each = _level_of_each(level, len(self.monitors), simultaneous)
+        each = level_of_each(level, len(self.monitors), simultaneous)
         parts = [_with_notes(self._interval_of(name, each), self.notes) for name in self.monitors]
         counts = np.array([part.n for part in parts])
         labels = {"column": np.array(list(self.monitors), dtype=object), "values": counts}
@@ -208,7 +209,7 @@ class EvaluationLog(Stateful, kind="evaluation_log"):
             With several runs there is a label "run" too.
         """
         sizes = [len(values) for values in self.episodes.values()]
-        each = _level_of_each(level, sum(sizes), simultaneous)
+        each = level_of_each(level, sum(sizes), simultaneous)
         parts = [part for run in self.episodes for part in self._curve(run, each)]
         runs = np.repeat(np.array(list(self.episodes), dtype=object), sizes)
         labels = {"run": runs} if len(sizes) > 1 else {}
@@ -275,7 +276,7 @@ class EvaluationLog(Stateful, kind="evaluation_log"):
         if self.y_label != EPISODE_RETURN or (best := int(means.argmax())) == len(means) - 1:
             return []
         # The best one was picked after looking, so its interval must be one that holds for all.
-        widened = self._evaluation(run, best, _level_of_each(level, len(means), True))
+        widened = self._evaluation(run, best, level_of_each(level, len(means), True))
         return [
             f"At the best evaluation (step {self.timesteps[run][best]:,}): "
             f"{stated(replace(widened, level=level))}. The best of {len(means):,} is partly luck, "
@@ -437,7 +438,7 @@ class EpisodeLog(Stateful, kind="episode_log"):
         Returns:
             An entry for each of `returns`, named by the label "target".
         """
-        each = _level_of_each(level, len(self.returns), simultaneous)
+        each = level_of_each(level, len(self.returns), simultaneous)
         parts = [self._mean(name, each) for name in self.returns]
         labels = {"target": np.array(list(self.returns), dtype=object)}
         notes = [self._why_no_q_values, *parts[0].notes]
@@ -525,11 +526,6 @@ def notes_of_logs(notes: Mapping[str, Sequence[str]]) -> list[str]:
     if (more := len(others) - _MAX_NOTES_OF_LOGS) > 1:
         others[_MAX_NOTES_OF_LOGS:] = [Note(f"The logs have {more:,} more notes of their own.")]
     return [*shared, *others]
-
-
-def _level_of_each(level: float, count: int, simultaneous: bool) -> float:
-    """The level of each of `count` intervals, with Bonferroni's correction if `simultaneous`."""
-    return 1 - (1 - check_level(level)) / count if simultaneous else check_level(level)
 
 
 def _stack(
