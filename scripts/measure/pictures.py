@@ -1,9 +1,11 @@
 """Draw the manual's pictures into docs/images. The tutorials' own code draws theirs."""
 
+import argparse
 import os
 import re
 from pathlib import Path
 
+import critic_agents
 import gymnasium as gym
 from matplotlib.figure import Figure
 
@@ -11,7 +13,14 @@ import rlci
 from rlci.agents import TabularQ
 from rlci.cli.sb3_models import env_maker, limiting_threads, new_model
 from rlci.envs import solve
-from rlci.plots import overview, plot_calibration, plot_history, plot_policy
+from rlci.plots import (
+    overview,
+    plot_calibration,
+    plot_episode,
+    plot_history,
+    plot_policy,
+    plot_return_map,
+)
 from rlci.wrappers import SB3Callback
 
 DOCS = Path(__file__).resolve().parents[2] / "docs"
@@ -49,12 +58,27 @@ def cart_pole():
     figure.savefig("cartpole.png", dpi=100)
 
 
+def critic(zoo):
+    model = critic_agents.load(zoo, "DQN", "MountainCar-v0")
+    check = rlci.evaluate(model, "MountainCar-v0", model.gamma, probes=0, rollouts=150)
+    figure, calibration = Figure((11, 4), layout="constrained"), check.calibration()
+    left, right = figure.subplots(1, 2)
+    plot_episode(calibration, ax=left)
+    plot_return_map(calibration, show="error", names=["position", "velocity"], ax=right)
+    figure.savefig("critic.png", dpi=90)
+
+
 def tutorials():
     for page in sorted((DOCS / "tutorials").glob("*.md")):
         exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.S)), {})
 
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--zoo", type=os.path.abspath, help="a copy of DLR-RM/rl-trained-agents")
+    zoo = parser.parse_args().zoo
     os.chdir(DOCS / "images")
+    if zoo:
+        critic(Path(zoo))
     for draw in (frozen_lake, blackjack, cart_pole, tutorials):
         draw()
