@@ -7,7 +7,7 @@ import numpy as np
 from rlci.core.types import Observation
 from rlci.evaluation.generator_search import find_generators, generators_at
 from rlci.evaluation.policies.base import Policy
-from rlci.evaluation.policies.trials import SnapshotPolicy
+from rlci.evaluation.policies.trials import PolicyInTraining
 from rlci.evaluation.seeding import global_generators, preserved, reseed
 from rlci.evaluation.visited import EpisodeStates
 from rlci.methods.rollout.probe import plain
@@ -38,9 +38,9 @@ class PolicyCritic(Critic):
     def __call__(self, observations: Sequence[Observation]) -> np.ndarray:
         """One value for each observation. A random policy draws its actions from a fixed seed."""
         policy = self._policy
-        if policy.user_objects and not isinstance(policy, SnapshotPolicy):
+        if policy.user_objects and not isinstance(policy, PolicyInTraining):
             # Acting may count steps or update a normalizer, and a read must change nothing.
-            policy = SnapshotPolicy(policy)
+            policy = PolicyInTraining(policy)
         try:
             return _values(policy, observations)
         except Exception as error:  # The user's code can raise anything.
