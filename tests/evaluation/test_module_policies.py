@@ -70,6 +70,14 @@ def test_a_module_gives_values_in_any_usual_form(module, expected):
     assert check.policy_value().learner == expected
 
 
+def test_a_discrete_part_of_a_dict_goes_into_an_embedding():
+    space = gym.spaces.Dict(x=POLE().observation_space, task=gym.spaces.Discrete(3))
+    env = gym.wrappers.TransformObservation(short_pole(), lambda x: {"x": x, "task": 2}, space)
+    embedding = torch.nn.Embedding.from_pretrained(torch.tensor([[0.0], [0.0], [1.0]]))
+    module = Lambda(lambda both: SCORES(both["x"]) * embedding(both["task"]))
+    assert plain_episodes(module, env, 1, rollouts=2).episode_return().estimate == 12
+
+
 def test_a_function_leaves_the_batch_statistics_of_its_module_alone():
     norm = torch.nn.BatchNorm1d(1)
 

@@ -149,7 +149,8 @@ class ModuleCaller:
         self._space, self._states = space, FiniteSpace.of(space)
         self.follow(module)
         encodings = list(_ENCODINGS if self._states else [_NUMBERS])
-        if isinstance(space, spaces.Discrete):
+        parts = space.values() if isinstance(space, spaces.Dict) else [space]
+        if any(isinstance(part, spaces.Discrete) for part in parts):
             encodings = [_INDICES, _ONE_HOT, _NUMBERS]
         problems = []
         for self._encoding in encodings:
@@ -174,7 +175,7 @@ class ModuleCaller:
 
     def __call__(self, observations: Batch, actions: Batch | None = None) -> Any:
         """The module's output."""
-        inputs = [self._encode(observations)]
+        inputs = [self._encode(observations, self._space)]
         if actions is not None:
             tensor = self._tensor(actions)
             inputs.append(tensor.to(self._like.dtype) if tensor.is_floating_point() else tensor)
@@ -188,8 +189,8 @@ class ModuleCaller:
         is_placed = isinstance(array, torch.Tensor) and not self._has_device
         return array if is_placed else like(array, self._like)
 
-    def _encode(self, batch: Batch, space: Any = None) -> Tensors:
-        space, dtype = space or self._space, self._like.dtype
+    def _encode(self, batch: Batch, space: Any) -> Tensors:
+        dtype = self._like.dtype
         if isinstance(batch, Mapping):
             return {key: self._encode(part, space[key]) for key, part in batch.items()}  # type: ignore[misc]
         if isinstance(batch, tuple):
