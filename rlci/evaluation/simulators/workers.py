@@ -19,7 +19,7 @@ from joblib import Parallel, delayed, effective_n_jobs
 from joblib.parallel import get_active_backend
 from threadpoolctl import threadpool_limits
 
-from rlci.evaluation.policies.snapshot import Snapshot
+from rlci.evaluation.policies.snapshot import PolicySnapshot
 from rlci.evaluation.simulators.environments import EnvPool, RolloutSetup
 from rlci.evaluation.simulators.episode_checks import POLICY, first_difference
 from rlci.evaluation.simulators.trajectories import Trajectory, record
@@ -91,7 +91,9 @@ class Workers:
         setup, spec = self._pool.setup, self._pool.given[0].unwrapped.spec
         sent = setup, gym.registry.get(spec.id) if spec else None
         if self._sends_snapshot:
-            sent = Snapshot(sent, (*setup.policy.user_objects, setup.factory, setup.restore)).value
+            sent = PolicySnapshot(
+                sent, (*setup.policy.user_objects, setup.factory, setup.restore)
+            ).value
         try:
             # Later protocols would keep the snapshot's views of large arrays read-only.
             payload = cloudpickle.dumps(sent, protocol=4)
