@@ -88,6 +88,7 @@ def test_it_takes_the_same_arguments_in_the_same_order():
         ("MaskablePPO", 2, 2, False),
     ],
 )
+@pytest.mark.slow
 def test_files_logs_lines_and_children_match_the_original(
     name, slots, episodes, normalized, tmp_path, capsys
 ):
@@ -167,6 +168,7 @@ def test_each_evaluation_has_an_interval_and_the_critics_error(tmp_path):
     assert "report best()" in str(callback.summary())
 
 
+@pytest.mark.slow
 def test_best_is_not_flattered_by_the_choice():
     callback = EvalCallback(Lottery(), n_eval_episodes=2, eval_freq=1, verbose=0)
     make_model("A2C").learn(48, callback)
@@ -296,6 +298,7 @@ def test_a_failed_evaluation_or_file_ends_no_training(tmp_path, caplog):
     assert "no answer" in notes and "division by zero" in notes
 
 
+@pytest.mark.slow
 def test_only_a_checkpoint_that_may_win_gets_further_episodes(tmp_path):
     def mean(first, best):
         asked = []
@@ -311,6 +314,7 @@ def test_only_a_checkpoint_that_may_win_gets_further_episodes(tmp_path):
     assert abs(callback.best_mean_reward) < 4 / 200**0.5
 
 
+@pytest.mark.slow
 def test_reads_before_an_evaluation_say_what_to_do(tmp_path):
     callback = EvalCallback("CartPole-v1")
     with pytest.raises(RuntimeError, match=r"model\.learn"):

@@ -70,6 +70,7 @@ def test_training_is_bit_identical_and_each_change_of_weights_is_sampled_once(na
         ("DQN", partial(SubprocVecEnv, start_method="fork"), False),
     ],
 )
+@pytest.mark.slow
 def test_finite_spaces_give_the_plug_in_for_the_real_transitions(name, vectorizer, normalized):
     inner = vectorizer([recorded_lake] * 2)
     env = VecNormalize(inner, norm_obs=False) if normalized else inner
@@ -312,6 +313,7 @@ def test_the_learning_rate_counts_calls_of_learn_that_are_one_rollout(name, rese
     assert rate == pytest.approx(0.01 * (1 + 6 / 2) ** -0.6)
 
 
+@pytest.mark.slow
 def test_the_overestimate_is_covered_despite_a_time_limit():
     table = {s: {a: [(0.5, n, 1.0 + a * s, False) for n in (0, 1)] for a in (0, 1)} for s in (0, 1)}
     make = lambda: gym.wrappers.TimeLimit(TableEnv(table, [1, 0], noise=1.0), 2)  # noqa: E731

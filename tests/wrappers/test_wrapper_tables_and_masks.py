@@ -364,6 +364,7 @@ def test_starts_are_counted_in_every_way_of_resetting(kind):
     assert env.policy_value().estimate == pytest.approx(np.mean([row[2] for row in inner.rows]))
 
 
+@pytest.mark.slow
 def test_a_time_limit_reported_as_termination_is_caught_through_the_wrapper():
     class Careless(gym.Wrapper):
         def step(self, action):
@@ -379,6 +380,7 @@ def test_a_time_limit_reported_as_termination_is_caught_through_the_wrapper():
 
 
 @pytest.mark.parametrize("vector", [False, True])
+@pytest.mark.slow
 def test_suggested_actions_reach_what_random_ones_do_not(vector):
     def far_visits(suggested):
         make = partial(rlci.envs.RiverSwim, 12)

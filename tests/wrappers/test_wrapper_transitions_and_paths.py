@@ -245,6 +245,7 @@ def test_mistakes_fail_at_once_with_a_remedy(make, remedy):
         make()
 
 
+@pytest.mark.slow
 def test_ok_entries_cover_on_mdps_that_show_no_table():
     scores, widths, errors = [], [], []
     for seed in range(80):

@@ -63,6 +63,7 @@ def wrapped(eval_env=Countdown, **options):
     return CIWrapper(Countdown(), 0.5, true_q, eval_env=eval_env, **options)
 
 
+@pytest.mark.slow
 def test_a_loop_gets_the_results_and_their_history(tmp_path):
     records = []
     env = wrapped(
@@ -573,6 +574,7 @@ def test_a_tabular_run_logs_to_tensorboard(tmp_path):
     assert [each.value for each in in_words] == [each.value for each in logged]
 
 
+@pytest.mark.slow
 def test_a_run_logs_to_weights_and_biases_beside_the_loops_own_rows(tmp_path, monkeypatch):
     for name in ("DIR", "CACHE_DIR", "CONFIG_DIR", "DATA_DIR"):
         monkeypatch.setenv(f"WANDB_{name}", str(tmp_path))
