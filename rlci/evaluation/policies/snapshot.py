@@ -386,6 +386,3 @@ def _package(value: object) -> str:
         return str(value.__globals__.get("__name__", "")).partition(".")[0]
     kind = value if issubclass(type(value), type) else type(value)
     return str(getattr(kind, "__module__", "builtins")).partition(".")[0]
-
-
-Snapshot = PolicySnapshot

@@ -32,7 +32,7 @@ class PolicyInTraining(PolicyWrapper):
     """Runs a snapshot of a policy that is being trained, which each `refresh` takes anew.
 
     At its first observation, another snapshot is tried. If acting leaves that one unchanged, the
-    original can be called without harm, and must give the same action. If it does not, or if a
+    original can be called without harm, and must give the same action. If the two differ, or if a
     snapshot cannot act at all, the original runs from then on.
     """
 
