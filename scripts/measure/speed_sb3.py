@@ -1,7 +1,7 @@
 """Measure what `SB3Callback(eval_env=...)` adds to training, with every default of the callback.
 
 Training is bit-identical with the callback, so one run gives both sides of a ratio: its whole
-time, and its time outside the callback's hooks. docs/validation/training.md has the output.
+time, and its time outside the callback's hooks. docs/validation/speed.md has the output.
 """
 
 import argparse
@@ -71,7 +71,7 @@ def measure(algorithm, env_id, steps, seed, clock):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", nargs="+", choices=RUNS, default=["dqn", "sac"])
+    parser.add_argument("--runs", nargs="+", choices=RUNS, default=["dqn"])
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--cpu-time", action="store_true", help="for a busy machine")
     options = parser.parse_args()
