@@ -133,12 +133,12 @@ class StepTracker:
         #: The latest steps, by the model's `num_timesteps` when each was taken.
         self._steps: dict[int, VecStep] = {}
         self._forget_state()
-        self._handled = [MethodHook.on(env, "step"), MethodHook.on(env, "reset")]
+        handlers: list[tuple[object, str, Callable[..., Any]]]
+        handlers = [(env, "step", self._step), (env, "reset", self._reset)]
         if hasattr(self._base, "env_method"):
-            self._handled.append(MethodHook.on(self._base, "env_method"))
-        handlers: tuple[Callable[..., Any], ...]
-        handlers = self._step, self._reset, self._env_method
-        for hook, handler in zip(self._handled, handlers, strict=False):
+            handlers.append((self._base, "env_method", self._env_method))
+        self._handled = [MethodHook.on(owner, name) for owner, name, _ in handlers]
+        for hook, (_, _, handler) in zip(self._handled, handlers, strict=True):
             hook.handler = handler
 
     @classmethod
