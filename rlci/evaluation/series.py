@@ -1,4 +1,4 @@
-"""A series of rollouts that begin alike: running more of them, and turning them into records."""
+"""Rollouts from one start distribution and first action: running more, and recording them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -29,7 +29,7 @@ class Series:
     """Plain episodes of one policy. Two series with the same `key` are paired by position.
 
     Attributes:
-        problem: Why they can give no interval, if so.
+        problem: If they can give no interval, the note that says why.
         can_run: Whether they are to be run at all.
         negligible: The discount at which they may be cut off.
         keeps_states: Whether they keep visited states, for `calibration()`.

@@ -74,7 +74,7 @@ class ProbeRegistry:
 
     Attributes:
         states: Each probe, as it was first visited.
-        problems: For each, why its rollouts can give no interval, if so.
+        problems: For each, if its rollouts can give no interval, the note that says why.
         targets: As for `ProbeTargets`.
     """
 

@@ -26,7 +26,7 @@ ENDLESS_STEPS, _ENDLESS_FACTOR = 10_000, 10
 
 
 class Request(NamedTuple):
-    """Some rollouts that begin alike.
+    """Some rollouts from the same start distribution and first action.
 
     Attributes:
         key: With a rollout's number, it fixes that rollout's randomness.
@@ -74,7 +74,7 @@ class Simulator(ABC):
         setup: The policy and the settings.
         env: The environment, which is only read here.
         spaces: Those of one observation and of one action.
-        slots: The number of its members, if it is a vector environment.
+        slots: The number of its sub-environments, or 1 if it is a single one.
         time_limit: The option of that name.
         step_limit: The steps after which a `TimeLimit` truncates an episode, if that is known.
 

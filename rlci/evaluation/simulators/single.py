@@ -69,7 +69,8 @@ class _Block(NamedTuple):
 class SingleSimulator(Simulator):
     """Runs rollouts in single environments, as quickly as the checks on the first episode allow.
 
-    Those are one environment and its copies, or the members that a vector environment lends.
+    Those are one environment and its copies, or the members that a vector environment lends. A
+    member is the Gymnasium environment in one of its slots.
 
     Args:
         pool: The policy and the environments.

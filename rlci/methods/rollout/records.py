@@ -27,9 +27,10 @@ _Record = TypeVar("_Record", "ReturnSample", "EpisodeRecord")
 
 @dataclass(frozen=True, eq=False)
 class ReturnSample(Stateful, kind="return_sample"):
-    """The returns of rollouts that begin alike. Each array has one entry for each rollout.
+    """The returns of rollouts from the same start distribution and first action.
 
-    Two samples are paired by position: rollout i of both used the same random numbers.
+    Each array has one entry for each rollout. Two samples are paired by position: rollout i of
+    both used the same random numbers.
 
     Attributes:
         returns: The returns. If a rollout was cut off, its remaining steps count at its mean
@@ -39,11 +40,11 @@ class ReturnSample(Stateful, kind="return_sample"):
         values: The learner's value of the first observation and action, or NaN.
         is_exact: Whether every rollout must give the same return.
         planned: The number of rollouts at which a confidence sequence should be narrowest.
-        problem: Why these rollouts can give no interval, if so.
+        problem: If these rollouts can give no interval, the note that says why.
         seen: The lowest and highest return of the same kind that was seen outside this
             evaluation, as in recent training episodes.
-        members: For a vector environment whose members may be different tasks, the member that
-            ran each rollout. The mean then gives every member the same weight.
+        members: The slot of a vector environment in which each rollout ran; saved files fix this
+            name. Slots may be different tasks, so the mean gives each the same weight.
         is_dependent: Whether a rollout may depend on those before it. They are then in the
             order in which they ran.
         groups: If rollouts depend on each other, as when slots of a vector environment repeat one
@@ -185,10 +186,11 @@ class ProbeTargets(Stateful, kind="probe_targets"):
     """The probes and actions whose Q is estimated. They stay the same over a training run.
 
     Attributes:
-        places: The probes: the states that rollouts begin from.
+        places: The probes, that is, the states that rollouts begin from. A probe's number is its
+            position here.
         observations: The observation at each probe.
         masks: Which of the finite actions each probe allows, if the environment says.
-        targets: For each target, the position of its probe in `places` and its action. None
+        targets: The (probe number, action) pairs whose Q is estimated. An action of None
             stands for the policy's own action.
         actions: The numbering of the actions, if they are finite.
     """
