@@ -38,6 +38,7 @@ def benchmark(
     trials: str | None = None,
     score_range: Range | None = None,
     multitask: bool = False,
+    level: float = 0.95,
     **reading: Any,
 ) -> Benchmark:
     """Compare algorithms over several tasks, from a few training runs on each.
@@ -60,6 +61,7 @@ def benchmark(
             task is `ok` from any number of runs. Successes have the range 0 to 1.
         multitask: Whether each run is one agent that was scored on all tasks. By default every
             task has runs of its own, even if their seeds have the same numbers.
+        level: The confidence level of the result's intervals, unless a call gives its own.
         **reading: How to read files: `pattern`, `skip_nan`, `encoding`, `delimiter`, `decimal`
             and `sheet`.
 
@@ -97,7 +99,7 @@ def benchmark(
     own = list(_notes(suite, multitask))
     for note in notes_of_kind(own, WARNING):
         warnings.warn(note, LogWarning, stacklevel=2)
-    return Benchmark(suite, sampling, table.describe(last), [*table.notes, *own])
+    return Benchmark(suite, sampling, table.describe(last), [*table.notes, *own], level)
 
 
 def _range_of(suite: Suite, score_range: Range | None) -> Range | None:

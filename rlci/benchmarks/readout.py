@@ -34,9 +34,18 @@ class BenchmarkReadout:
     them all hold together.
     """
 
-    def __init__(self, suite: Suite, sampling: Sampling, found: str, notes: Sequence[str]) -> None:
+    def __init__(
+        self,
+        suite: Suite,
+        sampling: Sampling,
+        found: str,
+        notes: Sequence[str],
+        level: float = 0.95,
+    ) -> None:
         self._suite, self._sampling, self._found = suite, sampling, found
         self._notes = tuple(notes)
+        #: The confidence level of any call that is given none.
+        self.level = check_level(level)
 
     @property
     def algorithms(self) -> list[str]:
@@ -68,7 +77,7 @@ class BenchmarkReadout:
         self,
         statistic: str = "iqm",
         algorithm: str | None = None,
-        level: float = 0.95,
+        level: float | None = None,
         *,
         simultaneous: bool = False,
     ) -> Interval:
@@ -82,14 +91,16 @@ class BenchmarkReadout:
         Returns:
             One entry for each algorithm, or a single interval.
         """
+        level = self.level if level is None else level
         names, statistic = self._chosen(algorithm), _checked(statistic)
         each = level_of_each(level, len(names), simultaneous)
         parts = (self._sampling.statistic(statistic, each, self._suite.finals(n)) for n in names)
         result = self._interval(Entries.stack(parts), level, self._subject(statistic), names)
         return result if algorithm is None else result[0]
 
-    def aggregates(self, level: float = 0.95, *, simultaneous: bool = False) -> Interval:
+    def aggregates(self, level: float | None = None, *, simultaneous: bool = False) -> Interval:
         """Give all four statistics of `aggregate`, with the shape (algorithms, statistics)."""
+        level = self.level if level is None else level
         each = level_of_each(level, len(self.algorithms) * len(STATISTICS), simultaneous)
         entries = Entries.stack(
             Entries.stack(self._sampling.statistic(name, each, scores) for name in STATISTICS)
@@ -99,23 +110,26 @@ class BenchmarkReadout:
         return self._interval(entries, level, quantity, self.algorithms, statistic=[*STATISTICS])
 
     def difference(
-        self, first: str, second: str, statistic: str = "iqm", level: float = 0.95
+        self, first: str, second: str, statistic: str = "iqm", level: float | None = None
     ) -> Interval:
         """Give the `statistic` of `first` minus that of `second`, as a single interval."""
+        level = self.level if level is None else level
         return self._compared([self._pair(first, second)], _checked(statistic), level, False)[0]
 
-    def win_rate(self, first: str, second: str, level: float = 0.95) -> Interval:
+    def win_rate(self, first: str, second: str, level: float | None = None) -> Interval:
         """Give the probability of improvement, as a single interval.
 
         That is the chance that a run of `first` beats one of `second`, on a task picked at random.
         A tie counts half.
         """
+        level = self.level if level is None else level
         return self._compared([self._pair(first, second)], WIN_RATE, level, False)[0]
 
     def pairs(
-        self, statistic: str = "iqm", level: float = 0.95, *, simultaneous: bool = False
+        self, statistic: str = "iqm", level: float | None = None, *, simultaneous: bool = False
     ) -> Interval:
         """Give the `difference` of every two algorithms, or with "win_rate" their `win_rate`."""
+        level = self.level if level is None else level
         if len(self.algorithms) < 2:
             raise ValueError("there is only one algorithm, and so no pair; name them by algorithm=")
         pairs = list(combinations(self.algorithms, 2))
@@ -125,7 +139,7 @@ class BenchmarkReadout:
         self,
         algorithm: str | None = None,
         against: str | None = None,
-        level: float = 0.95,
+        level: float | None = None,
         *,
         simultaneous: bool = False,
         normalized: bool = True,
@@ -141,6 +155,7 @@ class BenchmarkReadout:
             The shape (algorithms, tasks), or (tasks,) for one algorithm. Tasks that are not shared
             are included. The labels count the runs, and successes if all scores are 0 or 1.
         """
+        level = self.level if level is None else level
         suite, tasks = self._suite, self._suite.all_tasks
         names, sampling = self._chosen(algorithm), self._sampling
         other = None if against is None else self._chosen(against)[0]
@@ -170,7 +185,7 @@ class BenchmarkReadout:
         self,
         thresholds: ArrayLike | None = None,
         algorithm: str | None = None,
-        level: float = 0.95,
+        level: float | None = None,
         *,
         simultaneous: bool = False,
     ) -> Interval:
@@ -184,6 +199,7 @@ class BenchmarkReadout:
         Returns:
             The shape (algorithms, thresholds), or (thresholds,) for one algorithm.
         """
+        level = self.level if level is None else level
         names, finals = self._chosen(algorithm), self._suite.finals
         if thresholds is None:
             ends = np.array([np.nanquantile(finals(name), [0, 0.95]) for name in self.algorithms])
@@ -199,7 +215,7 @@ class BenchmarkReadout:
         self,
         statistic: str = "iqm",
         algorithm: str | None = None,
-        level: float = 0.95,
+        level: float | None = None,
         *,
         simultaneous: bool = False,
         steps: ArrayLike | None = None,
@@ -215,6 +231,7 @@ class BenchmarkReadout:
             The shape (algorithms, steps), or (steps,) for one algorithm. A step is `unverified` if
             some runs have ended before it, and `unvisited` if all runs of a task have.
         """
+        level = self.level if level is None else level
         suite, names, statistic = self._suite, self._chosen(algorithm), _checked(statistic)
         if not suite.has_curves:
             raise ValueError("each run has one score, so there is no curve; name a column by step=")
@@ -225,7 +242,7 @@ class BenchmarkReadout:
         return result if algorithm is None else result[0]
 
     def runs_needed(
-        self, half_width: float, statistic: str = "iqm", level: float = 0.95
+        self, half_width: float, statistic: str = "iqm", level: float | None = None
     ) -> dict[str, int | None]:
         """Estimate how many runs on each task give an `aggregate` of this `half_width`.
 
@@ -233,6 +250,7 @@ class BenchmarkReadout:
             For each algorithm the number in all, including the runs that it has. It supposes that
             further runs vary as these do, and is None if no task has two runs to show that.
         """
+        level = self.level if level is None else level
         half_width, level = check_positive("half_width", half_width), check_level(level)
         statistic = _checked(statistic)
         return {
@@ -240,12 +258,13 @@ class BenchmarkReadout:
             for name in self.algorithms
         }
 
-    def summary(self, level: float = 0.95, *, statistic: str | None = None) -> Summary:
+    def summary(self, level: float | None = None, *, statistic: str | None = None) -> Summary:
         """Say what was read, who is ahead, and what is not settled.
 
         Args:
             statistic: The one to rank by, in place of the attribute `statistic`.
         """
+        level = self.level if level is None else level
         statistic = statistic or self.statistic
         scores = self.aggregate(statistic, level=level)
         compared = (statistic, WIN_RATE) if len(scores) > 1 else ()

@@ -3,6 +3,7 @@
 import json
 import math
 import os
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,9 @@ from rlci.core.atomic import FilePath
 from rlci.core.types import Range
 from rlci.logs.scores import read_scores
 from rlci.logs.tables import LogError, list_some
+
+_HIGH_WORDS = {"high", "max", "maximum", "upper", "best", "human", "expert", "oracle", "optimal"}
+_LOW_WORDS = {"low", "min", "minimum", "lower", "worst", "random"}
 
 
 def read_reference(reference: Any, tasks: Sequence[str]) -> dict[str, Range]:
@@ -75,8 +79,8 @@ def _rows_of(frame: pd.DataFrame) -> dict[str, Any]:
             f"its high score; it has {list_some(map(str, frame.columns))}"
         )
     # The order decides, unless the names say that it is the other way round.
-    first, second = (str(name).strip().lower() for name in frame.columns[1:])
-    if first in ("high", "max", "human", "expert") or second in ("low", "min", "random"):
+    first, second = ({*re.findall("[a-z]+", str(name).lower())} for name in frame.columns[1:])
+    if first & _HIGH_WORDS or second & _LOW_WORDS:
         frame = frame.iloc[:, [0, 2, 1]]
     tasks = frame.iloc[:, 0].astype(str)
     if tasks.duplicated().any():

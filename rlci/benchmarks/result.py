@@ -34,13 +34,14 @@ class Benchmark(BenchmarkReadout):
 
     def interval(
         self,
-        level: float = 0.95,
+        level: float | None = None,
         *,
         simultaneous: bool = False,
         show: str = "aggregates",
         statistic: str | None = None,
     ) -> Interval:
         """Give the intervals behind one table or picture."""
+        level = self.level if level is None else level
         statistic = statistic or self.statistic
         reads: dict[str, Callable[..., Interval]] = {
             "aggregates": self.aggregates,
@@ -57,12 +58,13 @@ class Benchmark(BenchmarkReadout):
     def to_latex(
         self,
         show: str = "aggregates",
-        level: float = 0.95,
+        level: float | None = None,
         *,
         simultaneous: bool = False,
         statistic: str | None = None,
     ) -> str:
         """Give a LaTeX table with its caption. It needs no package, and is split to fit a page."""
+        level = self.level if level is None else level
         cells = self.interval(level, simultaneous=simultaneous, show=show, statistic=statistic)
         labels = cells.labels
         if show == "aggregates":
@@ -86,19 +88,25 @@ class Benchmark(BenchmarkReadout):
     def to_csv(
         self,
         show: str = "aggregates",
-        level: float = 0.95,
+        level: float | None = None,
         *,
         simultaneous: bool = False,
         statistic: str | None = None,
     ) -> str:
         """Give CSV text, with a row for each interval and all digits."""
+        level = self.level if level is None else level
         result = self.interval(level, simultaneous=simultaneous, show=show, statistic=statistic)
         return to_csv(result.columns() | {"level": np.full(np.size(result.status), level)})
 
     def to_json(
-        self, level: float = 0.95, *, simultaneous: bool = False, statistic: str | None = None
+        self,
+        level: float | None = None,
+        *,
+        simultaneous: bool = False,
+        statistic: str | None = None,
     ) -> str:
         """Give JSON text with the summary, and the rows of all that `show` can name."""
+        level = self.level if level is None else level
         parts = self._parts(level, simultaneous, statistic)
         rows = {show: part.to_frame().to_dict("records") for show, part in parts.items()}
         del rows["aggregates"]
@@ -117,7 +125,7 @@ class Benchmark(BenchmarkReadout):
         self,
         show: str = "aggregates",
         path: FilePath | None = None,
-        level: float = 0.95,
+        level: float | None = None,
         *,
         simultaneous: bool = False,
         statistic: str | None = None,
@@ -132,6 +140,7 @@ class Benchmark(BenchmarkReadout):
         Returns:
             The matplotlib figure.
         """
+        level = self.level if level is None else level
         from rlci.benchmarks import pictures
 
         result = self.interval(level, simultaneous=simultaneous, show=show, statistic=statistic)
@@ -144,7 +153,7 @@ class Benchmark(BenchmarkReadout):
     def write_report(
         self,
         path: FilePath,
-        level: float = 0.95,
+        level: float | None = None,
         *,
         title: str | None = None,
         settings: Mapping[str, object] | None = None,
@@ -152,6 +161,7 @@ class Benchmark(BenchmarkReadout):
         statistic: str | None = None,
     ) -> None:
         """Write one offline page with the summary, pictures and tables, as `rlci.write_report`."""
+        level = self.level if level is None else level
         from rlci.benchmarks.pictures import new_figure
         from rlci.reports import markup
 

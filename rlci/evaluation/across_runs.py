@@ -116,7 +116,8 @@ def _listed(name: str, runs: Iterable[TrainedRun]) -> list[TrainedRun]:
             "each run, or average each run's episodes"
         )
     # Iterating over a data frame would give its column names, which may be numbers.
-    return list(runs.to_numpy() if hasattr(runs, "to_numpy") else runs)
+    runs = runs.to_numpy() if hasattr(runs, "to_numpy") else runs
+    return list(runs[:, 0] if isinstance(runs, np.ndarray) and runs.shape[1:] == (1,) else runs)
 
 
 def _choose_quantity(quantity: str | None, sources: list[BaseReadout]) -> str:

@@ -8,7 +8,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from rlci.core.arguments import check_count, check_gamma, check_level, check_range, check_switch
+from rlci.core.arguments import (
+    check_count,
+    check_gamma,
+    check_level,
+    check_range,
+    check_switch,
+    without_tensors,
+)
 from rlci.core.notes import WARNING, Note, notes_of_kind
 from rlci.core.results import OK, UNVERIFIED
 from rlci.core.types import Range
@@ -187,7 +194,7 @@ def _read_log(
         at = is_outside.argmax()
         raise LogError(
             f"row {log.numbers[at]}: the reward {log.rewards[at]:.7g} is outside "
-            f"reward_range={reward_range}; widen it"
+            f"{reward_range[0]:g} to {reward_range[1]:g}; widen reward_range="
         )
     return log
 
@@ -205,10 +212,8 @@ def _with_target(
 ) -> list[LoggedDecisions]:
     """`logs`, each with its part of the array `target`."""
     ends = np.cumsum([len(each.numbers) for each in logs])
-    if hasattr(target, "detach"):
-        target = target.detach().cpu().double()
     try:
-        values = np.asarray(target, float)
+        values = np.asarray(without_tensors(target), float)
     except (TypeError, ValueError):
         raise LogError(f"target= takes a column's name or numbers, got {target!r:.60}") from None
     if values.ndim and values.size != ends[-1]:

@@ -258,12 +258,13 @@ class _SeriesTracker:
     def finish(self, *, has_steps: bool) -> np.ndarray | None:
         """Take in the values that were held back, and return them if they are independent.
 
-        Scores that neither drift nor follow one another lose no warm-up. If they were logged at
-        steps of training, they still get an interval that allows for correlation.
+        No warm-up is dropped from scores that show neither a trend nor autocorrelation. If they
+        were logged at steps of training, they still get an interval that allows for correlation.
         """
         values = np.concatenate(self._held or [np.zeros(0)])
-        # A count of successes is often written out with those first, which no training does.
-        is_count = is_binary(values) and (np.diff(values) <= 0).all()
+        # A count of successes is often written out with those first. At steps of training, the
+        # same pattern is a policy that has collapsed.
+        is_count = not has_steps and is_binary(values) and (np.diff(values) <= 0).all()
         is_steady = len(values) and (
             is_count or not (changes_over_time(values) or _is_correlated(values))
         )

@@ -335,7 +335,7 @@ def _open_zip_format(file: IO[bytes], name: str, request: LogRequest, stack: Exi
 
 
 def _is_npz(members: list[str]) -> bool:
-    return any(member.endswith(".npy") for member in members)
+    return bool(members) and all(member.endswith(".npy") for member in members)
 
 
 def _unsupported_zip(members: list[str]) -> str | None:

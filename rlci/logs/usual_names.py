@@ -34,6 +34,9 @@ _OTHER_MEASURE = re.compile(
     r"loss|time|length|len|entropy|seconds?|duration|count|mean|avg|average|median|std|stddev|sd"
     r"|se|sem|min|max|low|high|total|n|lr|fps|gamma|error|accuracy|rate"
 )
+_SETTING = re.compile(
+    r"lr|learningrate|gamma|batchsize|entcoef|variant|config|ablation|condition|split|phase|mode"
+)
 #: These settle whether a name in a path or a header is an algorithm's or a task's.
 _WELL_KNOWN = {
     "algorithm": re.compile(
@@ -83,6 +86,11 @@ def is_surely_step(name: str) -> bool:
 def names_a_score(name: str) -> bool:
     """Whether `name` is that of a return, a score or a success, and not of a running mean."""
     return any(columns_for("score", [name])[:_CERTAIN_SCORES])
+
+
+def names_a_setting(name: str) -> bool:
+    """Whether rows that differ in the column `name` come from different experiments."""
+    return bool(_SETTING.fullmatch(plain_name(name)))
 
 
 def is_other_measure(name: str) -> bool:

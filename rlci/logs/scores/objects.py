@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from rlci.core.arguments import without_tensors
 from rlci.core.notes import WARNING, Note
 from rlci.core.results import UNVERIFIED, Interval
 from rlci.evaluation.result import Evaluation
@@ -53,6 +54,8 @@ def read_object(
                     "run" if are_runs else RUN_KEY[len(keys)], str(key), "the dict's keys"
                 )
             parts += own
+        if not keys and not are_runs:
+            _check_same_tasks(parts)
         return parts
     # For `analyze`, an array is a log like any other, and a list of arrays is a list of logs.
     if _is_numbers(data) and not (request.is_one_experiment and not keys):
@@ -63,6 +66,16 @@ def read_object(
         return trained_run_parts(items, request)
     is_rows = is_records(data) and not all(map(np.ndim, items[0].values()))
     return read_logs(NestedTable(data) if is_rows else data)
+
+
+def _check_same_tasks(parts: Sequence[Part]) -> None:
+    """Refuse arrays of different widths, as only their positions match their tasks."""
+    arrays = [part for part in parts if part.origins.get("task", "").startswith("axis")]
+    if len(widths := {part.rows["task"].nunique() for part in arrays}) > 1:
+        raise LogError(
+            f"the arrays have from {min(widths)} to {max(widths)} tasks, so it is not clear which "
+            "belong together; name them, as in {algorithm: {task: scores}}"
+        )
 
 
 def _tasks_part(tasks: Mapping, request: ScoreRequest, keys: tuple[str, ...]) -> Part:
@@ -87,8 +100,12 @@ def _is_numbers(data: object) -> bool:
             return False
         data = data[0]
     is_log = isinstance(data, pd.DataFrame | pd.Series) or hasattr(data, "__arrow_c_stream__")
-    is_array = hasattr(data, "__array__") and not is_log and not np.asarray(data).dtype.names
+    is_array = hasattr(data, "__array__") and not is_log and not _as_array(data).dtype.names
     return isinstance(data, Real) or is_array
+
+
+def _as_array(data: object, dtype: type | None = None) -> np.ndarray:
+    return np.asarray(without_tensors(data), dtype)
 
 
 def is_table(nested: Mapping, request: ScoreRequest) -> bool:
@@ -136,7 +153,7 @@ def _array_part(values: object, request: ScoreRequest, axes: list[str], name: st
     """The part for an array with the first few of `axes`. Of two, the second may be ragged."""
     is_ragged = len(axes) == 2 and isinstance(values, list) and not _is_flat(values)
     try:
-        arrays = [np.asarray(each, float) for each in (values if is_ragged else [values])]  # type: ignore[attr-defined]
+        arrays = [_as_array(each, float) for each in (values if is_ragged else [values])]  # type: ignore[attr-defined]
     except (TypeError, ValueError):
         raise LogError(
             f"{name} must be numbers, in an array of {' x '.join(axis + 's' for axis in axes)}; "

@@ -36,7 +36,7 @@ from rlci.logs.sources import (
     shorten_names,
     without_suffixes,
 )
-from rlci.logs.tables import LogError, LogWarning, NotALog, ReportProgress, Table, list_some
+from rlci.logs.tables import LogError, LogWarning, ReportProgress, Table, list_some
 from rlci.logs.usual_names import is_surely_column
 
 #: Stable-Baselines3 writes such a file for each environment of one run.
@@ -167,15 +167,23 @@ def _read_logs(
 
 
 def _runs_without_scores(tried: list[ReadLog], kept: list[ReadLog]) -> list[Note]:
-    """A warning of files without scores that are named like those with, but for their numbers."""
+    """A warning of skipped files, or their folders, named like those read but for their numbers."""
 
-    def stem(log: ReadLog) -> str:
-        return re.sub(r"\d+", "", PurePath(log.source.name).name)
+    def stem(path: PurePath) -> str:
+        return re.sub(r"\d+", "", path.name)
 
-    stems = set(map(stem, kept))
-    failed = [
-        log.source.name for log in tried if isinstance(log.content, NotALog) and stem(log) in stems
-    ]
+    read = {PurePath(log.source.name) for log in kept}
+    folders = {folder for path in read for folder in path.parents}
+    stems, like_read = set(map(stem, read)), {(each.parent, stem(each)) for each in folders}
+
+    def has_failed(log: ReadLog) -> bool:
+        if (path := PurePath(log.source.name)) in read:
+            return False
+        return stem(path) in stems or any(
+            each not in folders and (each.parent, stem(each)) in like_read for each in path.parents
+        )
+
+    failed = [log.source.name for log in filter(has_failed, tried)]
     finding = f"These logs have no scores, and may be runs that failed: {list_some(failed)}."
     return [Note(finding, WARNING, SCORE_FAILED_RUNS)] if failed else []
 

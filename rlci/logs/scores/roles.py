@@ -5,14 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from rlci.core.notes import WARNING, Note
+from rlci.core.notes import SCOPE, WARNING, Note
 from rlci.logs.formats.lines import SUMMARY_WORD
 from rlci.logs.scores.loaded import LoadedColumns
 from rlci.logs.scores.names import names_a_run
 from rlci.logs.scores.parts import HEADERS, ScoreRequest, joined, numbered
 from rlci.logs.scores.table import RUN_KEY
 from rlci.logs.tables import LogError, restarts
-from rlci.logs.usual_names import is_surely_step, role_of_names
+from rlci.logs.usual_names import is_surely_step, names_a_setting, role_of_names
 
 #: Shuffled rows start again every few rows, so runs that never share a step need more than this.
 _MIN_STACKED_ROWS = 10
@@ -52,6 +52,7 @@ class RowRoles:
             self._add_labels(role, candidates[role])
         if candidates["episode"]:
             self._add_episodes(candidates["episode"][0])
+        self._check_nested_runs(candidates["run"])
         self._add_steps(candidates["step"])
         self._check_other_columns()
         self._split_stacked_runs()
@@ -119,6 +120,25 @@ class RowRoles:
             )
             del rows["run"]
 
+    def _check_nested_runs(self, candidates: list[int]) -> None:
+        """Refuse seeds that fall into the groups of another column that may name the runs."""
+        rows, names = self.rows, self._columns.names
+        if "run" in self._given or "run" not in rows:
+            return
+        for at in candidates[1:]:
+            seeds = names[candidates[0]]
+            both = rows.assign(other=self._columns.codes(at))
+            cells, groups, runs = (
+                _count_distinct(both, ["algorithm", "task", *own])
+                for own in ([], ["other"], ["run"])
+            )
+            if cells < groups < runs:
+                raise LogError(
+                    f"each value in column {names[at]!r} has several in column {seeds!r}; "
+                    f'if those are episodes, give run="{names[at]}" and episode="{seeds}"; if they '
+                    f'are training runs, give run="{seeds}"'
+                )
+
     def _add_steps(self, candidates: list[int]) -> None:
         """Take the first of `candidates` that counts the progress of training."""
         columns, rows, is_given = self._columns, self.rows, "step" in self._given
@@ -143,8 +163,12 @@ class RowRoles:
         columns, rows = self._columns, self.rows[self._is_scored]
         has_repeats = "run" in rows and not _is_unique(rows, list(rows))
         groups = [role for role in ("algorithm", "task") if role in rows]
-        for at in (at for at in self._unused() if has_repeats or columns.is_text(at)):
-            name, both = columns.names[at], rows.assign(other=columns.codes(at)[self._is_scored])
+        for at in self._unused():
+            name = columns.names[at]
+            is_setting = names_a_setting(name)
+            if not (has_repeats or is_setting or columns.is_text(at)):
+                continue
+            both = rows.assign(other=columns.codes(at)[self._is_scored])
             if not 1 < both["other"].nunique() <= len(both) / 2:
                 continue
             remedy = (
@@ -154,13 +178,15 @@ class RowRoles:
             if has_repeats and _is_unique(both, list(both)):
                 raise LogError(f"a run has rows for several values of column {name!r}; if {remedy}")
             is_pooled = _count_distinct(both, [*groups, "other"]) > _count_distinct(both, groups)
-            if is_pooled and columns.is_text(at):
+            if is_setting and not columns.is_text(at):  # One that changes in a run is a schedule.
+                rows_are_runs = not {"run", "step", "episode"} & {*rows}
+                values = _count_distinct(both, [*RUN_KEY, "other"])
+                is_setting = rows_are_runs or values == _count_distinct(both, RUN_KEY)
+            if is_pooled and (is_setting or columns.is_text(at)):
                 finding = f"Rows with different values in column {name!r} were pooled."
                 lacks_role = not {"algorithm", "task"} <= {*groups, *self._given}
-                is_doubtful = has_repeats or (lacks_role and "run" not in rows)
-                self.notes.append(
-                    Note(finding, WARNING, f"If {remedy}.") if is_doubtful else finding
-                )
+                is_doubtful = is_setting or has_repeats or (lacks_role and "run" not in rows)
+                self.notes.append(Note(finding, WARNING if is_doubtful else SCOPE, f"If {remedy}."))
 
     def _split_stacked_runs(self) -> None:
         """Begin a new run wherever both the step and the episode start again."""

@@ -30,6 +30,14 @@ _LOGARITHM = re.compile(r"log(p$|p[^o]|prob|dens|lik|mu|target|behavio)")
 #: This stands for the logarithm of 0, as the readers of numbers refuse infinity.
 _LOG_OF_ZERO = -1e300
 
+_REUSED_IDS = Note(
+    "An episode's id comes back after other episodes' rows, and nothing marks where episodes end. "
+    "If several logs were joined, different episodes were added up as one.",
+    UNVERIFIED,
+    "Pass the logs as a list, or add a step column. If the episodes only ran side by side, sort "
+    "the rows by episode.",
+)
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class DecisionRequest(LogRequest):
@@ -217,6 +225,10 @@ def _whole_episodes(
             )
     elif not {"episode", "terminated", "truncated", "episode_start"} & {*roles.columns}:
         return None
+
+    is_in_blocks = np.count_nonzero(np.diff(columns["groups"])) < np.count_nonzero(opens_group)
+    if not (is_in_blocks or counts_steps or is_flagged.any() or columns["is_first"].any()):
+        table.notes.append(_REUSED_IDS)
 
     firsts = np.flatnonzero(is_start)
     lasts = np.append(firsts[1:], len(order)) - 1

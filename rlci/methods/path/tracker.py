@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rlci.core.archive import Saveable, Stateful
-from rlci.core.arguments import check_count, check_warmup
+from rlci.core.arguments import check_count, check_warmup, without_tensors
 from rlci.core.results import Interval, JointTest
 from rlci.methods.path.chunks import ChangeBuffer, Changes, Chunk, Moments, ValueBuffer, Values
 from rlci.methods.path.normalizers import (
@@ -155,16 +155,6 @@ class TrackerSnapshot(NamedTuple):
 def _all_finite(values: np.ndarray) -> bool:
     """The sum of squares is quicker to test, and settles the matter unless it overflows."""
     return math.isfinite(np.vdot(values, values)) or bool(np.isfinite(values).all())
-
-
-def _without_tensors(values: Any) -> Any:
-    """`values` with arrays in place of torch tensors. NumPy has no bfloat16, so it is widened."""
-    if isinstance(values, list | tuple) and values and hasattr(values[0], "detach"):
-        return list(map(_without_tensors, values))
-    if not hasattr(values, "detach"):
-        return values
-    tensor = values.detach().cpu()
-    return (tensor.double() if tensor.is_floating_point() else tensor).numpy()
 
 
 def refuse_method(name: str) -> NoReturn:
@@ -383,7 +373,7 @@ class Tracker(Saveable, kind="tracker"):
 
     def _as_numbers(self, ys: ArrayLike) -> np.ndarray:
         try:
-            values = ys if type(ys) is np.ndarray else np.asarray(_without_tensors(ys))
+            values = ys if type(ys) is np.ndarray else np.asarray(without_tensors(ys))
             if values.dtype.kind in "cSUMm" or ys is None or np.ma.is_masked(ys):
                 raise TypeError
             return values.astype(float, copy=False)

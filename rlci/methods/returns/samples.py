@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping, MappingView
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rlci.core.arguments import without_tensors
 from rlci.core.types import Range
 
 
@@ -14,8 +15,7 @@ def check_scores(name: str, scores: ArrayLike, score_range: Range | None = None)
         raise TypeError(f"{name} must be a list of numbers, got a {type(scores).__name__}")
     if isinstance(scores, Iterator | MappingView):
         scores = list(scores)  # type: ignore[arg-type]
-    elif hasattr(scores, "detach"):  # A tensor may need gradients, or lie on another device.
-        scores = scores.tolist()  # type: ignore[union-attr]
+    scores = without_tensors(scores)
     try:
         array: np.ndarray = np.ma.filled(np.ma.asarray(scores, float), np.nan)
     except (TypeError, ValueError) as error:
@@ -39,7 +39,8 @@ def check_scores(name: str, scores: ArrayLike, score_range: Range | None = None)
         clipped = np.clip(array, *score_range)
         if np.abs(array - clipped).max() > 1e-6 * (score_range[1] - score_range[0]):
             raise ValueError(
-                f"{name} has scores from {array.min():g} to {array.max():g}, outside score_range"
+                f"{name} run from {array.min():g} to {array.max():g}, outside score_range; "
+                "widen score_range="
             )
         return clipped
     return array
@@ -55,6 +56,13 @@ def check_two(
         raise ValueError(
             f"paired=True needs one of others for each score, got {len(first):,} scores and "
             f"{len(second):,} others; if they do not belong together, pass paired=False"
+        )
+    own, other = getattr(scores, "index", None), getattr(others, "index", None)
+    are_labeled = paired and hasattr(own, "isin") and hasattr(other, "isin")
+    if are_labeled and not own.equals(other) and own.isin(other).all():
+        raise ValueError(
+            "scores and others have the same index in different orders; pass "
+            "others.loc[scores.index] to pair them by label, or others.to_numpy() by position"
         )
     return first, second
 

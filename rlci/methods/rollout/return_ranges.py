@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rlci.core.arguments import without_tensors
 from rlci.core.display import percent
 from rlci.core.notes import SCOPE, Note, notes_of_kind
 from rlci.core.results import (
@@ -251,9 +252,7 @@ def _episodes_needed(level: float) -> int:
 
 def _as_array(value: Any) -> Any:
     """`value`, with an array in place of a torch tensor or a data frame."""
-    if hasattr(value, "detach"):
-        return value.detach().cpu().double().numpy()
-    return value.to_numpy() if hasattr(value, "to_numpy") else value
+    return value.to_numpy() if hasattr(value, "to_numpy") else without_tensors(value)
 
 
 def _call_each(
