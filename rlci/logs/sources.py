@@ -1,7 +1,7 @@
 """Finding the logs in what a user gives, and opening each as a table.
 
 A user may give files, folders, zip files, standard input and objects in memory. The format of a
-file is recognized by its content, and never by its name.
+file is recognized by its content. Names only pick the files in a folder, and mark TensorBoard's.
 """
 
 import os

@@ -52,16 +52,16 @@ class BaseReadout:
         Args:
             level: The confidence level.
             targets: Other targets than those set at the start. The plug-in method takes any. A
-                path method takes entries that it tracked and, for P_K and the bootstrap, linear
-                combinations of them. Rollouts take `(probe, action)` pairs that were rolled out,
-                and dicts of such pairs to weights.
+                method that reads the learner's iterates takes the entries that it tracked; P5 and
+                its like, and the bootstrap, also take linear combinations of them. Rollouts take
+                `(probe, action)` pairs that were rolled out, and dicts of such pairs to weights.
             simultaneous: Widen the intervals so that they hold all together (Bonferroni).
             policy: The policy whose Q is wanted in place of Q*: "greedy", "behavior" or action
                 probabilities. It needs transitions on finite spaces.
             anytime: Widen each interval so that it holds at every step of the run at once.
 
         Returns:
-            An `Interval` with one entry for each target, shaped like the table if there are none.
+            An `Interval` with one entry for each target. Without targets, it has the table's shape.
 
         Raises:
             ValueError: If an argument is invalid, or the run's method cannot give these intervals.
@@ -174,7 +174,7 @@ class ParameterReadout(BaseReadout):
             A `JointTest` with the p-value.
 
         Raises:
-            ValueError: If the method has no joint test. Method P_K can test up to K targets.
+            ValueError: If the method has no joint test. Method P<K> can test up to K targets.
         """
         monitor, status = self.monitor, np.ravel(self.interval().status)
         for view in monitor.views():

@@ -33,7 +33,8 @@ from rlci.monitor.core import Monitor
 LEVEL = 0.95
 #: Steps after the warm-up. The paper gives only their number and both ends.
 CHECKPOINTS = (5_000, 10_000, 20_000, 30_000, 40_000, 60_000, 80_000, 100_000)
-#: The bootstrap runs 1 + REPLICATES recursions, so it gets this share of the observations.
+#: The bootstrap updates 11 estimates at each step, so it gets a tenth of the steps. That makes its
+#: work about equal to the other methods'.
 REPLICATES = BUDGET_DIVISOR = 10
 BOOTSTRAP_CHECKPOINTS = tuple(steps // BUDGET_DIVISOR for steps in CHECKPOINTS)
 SERIES_TERMS, BRIDGE_POWERS = (5, 10, 20), (2, 4, 6)
@@ -94,6 +95,7 @@ class ReplicationBounds:
 
     def follow(self, monitor: Monitor) -> None:
         """Take the path of `monitor` from here on, which is the end of the warm-up."""
+        # The path's evidence takes this as a follower, and passes each later chunk on to it.
         monitor.add(self._path_methods)
 
     def add_checkpoint(self, monitor: Monitor, number: int) -> None:

@@ -125,7 +125,7 @@ class TargetErrors(NamedTuple):
     Attributes:
         estimate: The plug-in estimate, with the pessimistic value for terms without data.
         components: The errors of all pairs, weighted by their influence on the target.
-        raised, lowered: (targets, 3): the effects in `SolvedModel.maximum_effects`, through the
+        raised, lowered: (targets, 3): the effects in `SolvedModel.selection_terms`, through the
             states that have a positive weight in the target, and through those with a negative one.
         starts: (targets, states): the weights on the state values that follow the target's terms.
     """
@@ -154,7 +154,7 @@ def target_errors(
         starts = weights @ solution.mdp.transitions
         starts.data *= fit.problem.gamma
     table = fit.pair_errors(confidence.level) if pair_errors is None else pair_errors
-    gains = fit.maximum_effects(confidence.level, confidence.z)
+    gains = fit.selection_terms(confidence.level, confidence.z)
     errors, raised, lowered = propagate_errors(solution, own, starts, table, gains)
 
     # A term without data counts as an untried pair.

@@ -204,8 +204,8 @@ class Chain:
         return self.states * (self._sparse.size if self._sparse else self.states**2 / 2)
 
     @property
-    def has_columns(self) -> bool:
-        """Whether `columns` can be used."""
+    def can_invert(self) -> bool:
+        """Whether the columns of the inverse of I - gamma P are affordable, from `columns`."""
         return self._dense or self._sparse is not None or self.states <= MAX_DENSE_STATES
 
     def values(self, rewards: np.ndarray) -> np.ndarray:

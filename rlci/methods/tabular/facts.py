@@ -114,7 +114,10 @@ def changing_masks(model: EmpiricalModel) -> Note | None:
 
 
 def about_legal_actions(model: EmpiricalModel, kind: str = INFO) -> Note | None:
-    """A note on illegal actions that were taken, or one of `kind` that many were never tried."""
+    """A note that illegal actions were taken, or else that many actions were never tried.
+
+    `kind` is the kind of the second note.
+    """
     legality = model.legality
     if model.illegal_steps:
         return Note(

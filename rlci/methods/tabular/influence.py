@@ -2,7 +2,7 @@
 
 The *influence* of pair j on a target is the target's derivative by that pair's mean reward. For
 a pair in state s it is `own_j + occupancy_s * policy_j`. Here `own` is the target's weight on the
-pair itself, and `occupancy` the discounted visits to each state from the target's `starts`.
+pair itself, and `occupancy` the discounted visits to each state from the target's `state_weights`.
 """
 
 from collections.abc import Iterator
@@ -48,8 +48,8 @@ class ErrorComponents(NamedTuple):
             These are maxima over the pairs and not sums, because it is far less likely that several
             pairs have all missed an outcome than that one has.
         untried_down, untried_up: The most that the untried pairs can lower and raise it: sums.
-        status_unseen: The larger of those two terms at `STATUS_LEVEL`. It is part of the
-            half-width that `low_count` is compared with, to decide whether a target is `sparse`.
+        status_unseen: The larger of `unseen_down` and `unseen_up`, at `STATUS_LEVEL`. It is
+            part of the half-width that `low_count` is compared with, to call a target `sparse`.
     """
 
     variance: np.ndarray
@@ -83,10 +83,10 @@ def check_size(solution: Solution, targets: int) -> None:
         return
     chain = solution.chain
     most = max(_ALWAYS_ALLOWED, int(MAX_WORK / _row_cost(solution)))
-    if chain.has_columns:
+    if chain.can_invert:
         most = max(most, int((MAX_WORK - chain.columns_cost) / (_PROPAGATION_COST * chain.states)))
     if targets > most:
-        kind = "observed states" if chain.has_columns else "densely connected observed states"
+        kind = "observed states" if chain.can_invert else "densely connected observed states"
         raise TooManyTargets(
             f"with {chain.states:,} {kind} the plug-in method gives at most {most:,} intervals "
             f"at once, not {targets:,}"
@@ -96,37 +96,37 @@ def check_size(solution: Solution, targets: int) -> None:
 def propagate_errors(
     solution: Solution,
     own: sparse.csr_array,
-    starts: sparse.csr_array,
+    state_weights: sparse.csr_array,
     pair_errors: np.ndarray,
-    maximum_effects: np.ndarray,
+    selection_terms: np.ndarray,
 ) -> tuple[ErrorComponents, np.ndarray, np.ndarray]:
     """Weight the errors of the pairs by their influence on each target.
 
     Args:
         solution: The policy and its chain.
         own: (targets, pairs), the weights on the pairs themselves.
-        starts: (targets, states), the weights on the values of states.
+        state_weights: (targets, states), the weights on the values of states.
         pair_errors: (pairs, `COLUMNS`), each pair's own errors.
-        maximum_effects: (states, any number of columns), corrections for maximizing over actions,
+        selection_terms: (states, any number of columns), corrections for maximizing over actions,
             such as the maximization bias. They are summed like rewards along the policy's
             trajectories.
 
     Returns:
-        The targets' errors; their sums of `maximum_effects` over the states with positive
+        The targets' errors; their sums of `selection_terms` over the states with positive
         occupancy; and the absolute value of those sums over the states with negative occupancy.
     """
     check_size(solution, targets := own.shape[0])
     mdp, policy = solution.mdp, solution.policy
     if targets <= _MAX_DENSE_TARGETS or targets * len(policy) <= _MAX_DENSE_INFLUENCES:
-        return _propagate_densely(solution, own, starts, pair_errors, maximum_effects)
-    by_state = _by_state(solution, pair_errors, maximum_effects)
+        return _propagate_densely(solution, own, state_weights, pair_errors, selection_terms)
+    by_state = _by_state(solution, pair_errors, selection_terms)
 
     # A sum weighted by |w| is the sum weighted by w, which one solve gives for all targets, plus
     # twice the part where w < 0. So the loop gathers only that part, which is 0 for most targets.
     totals, negative = np.zeros((targets, COLUMNS)), np.zeros((targets, len(by_state)))
     weights, scratch = SparseRows.of(own), np.zeros(len(policy))
-    has_negative = np.bincount(entry_rows(starts), starts.data < 0, targets) > 0
-    for rows, sources, states, visits, filled in _blocks(solution, starts):
+    has_negative = np.bincount(entry_rows(state_weights), state_weights.data < 0, targets) > 0
+    for rows, sources, states, visits, filled in _blocks(solution, state_weights):
         column_of = np.full(mdp.states, -1)
         column_of[states] = np.arange(len(states))
         is_whole = np.array_equal(states, np.arange(mdp.states))
@@ -150,7 +150,9 @@ def propagate_errors(
             totals[rows].view(np.int64),
             negative[rows],
         )
-    plain = starts @ solution.chain.values(by_state[[*_SUMS, *range(COLUMNS, len(by_state))]].T)
+    plain = state_weights @ solution.chain.values(
+        by_state[[*_SUMS, *range(COLUMNS, len(by_state))]].T
+    )
     positive = np.maximum(plain[:, :3] + own @ pair_errors[:, _SUMS] + negative[:, _SUMS], 0)
     totals[:, _SUMS] = positive + negative[:, [LOW_COUNT, UNTRIED_UP, UNTRIED_DOWN]]
     lowered = negative[:, COLUMNS:]
@@ -160,11 +162,11 @@ def propagate_errors(
 def _propagate_densely(
     solution: Solution,
     own: sparse.csr_array,
-    starts: sparse.csr_array,
+    state_weights: sparse.csr_array,
     pair_errors: np.ndarray,
-    maximum_effects: np.ndarray,
+    selection_terms: np.ndarray,
 ) -> tuple[ErrorComponents, np.ndarray, np.ndarray]:
-    occupancy, table = solution.chain.occupancy(starts), ErrorComponents(*pair_errors.T)
+    occupancy, table = solution.chain.occupancy(state_weights), ErrorComponents(*pair_errors.T)
     influence = own.toarray() + occupancy[:, solution.mdp.state_of] * solution.policy
     size, up, down = np.abs(influence), np.maximum(influence, 0), np.maximum(-influence, 0)
     errors = ErrorComponents(
@@ -179,17 +181,17 @@ def _propagate_densely(
     )
     return (
         errors,
-        np.maximum(occupancy, 0) @ maximum_effects,
-        np.maximum(-occupancy, 0) @ maximum_effects,
+        np.maximum(occupancy, 0) @ selection_terms,
+        np.maximum(-occupancy, 0) @ selection_terms,
     )
 
 
 def _by_state(
-    solution: Solution, pair_errors: np.ndarray, maximum_effects: np.ndarray
+    solution: Solution, pair_errors: np.ndarray, selection_terms: np.ndarray
 ) -> np.ndarray:
-    """Each state's errors under the policy, then `maximum_effects`, as (columns, states)."""
-    by_state = np.empty((COLUMNS + maximum_effects.shape[1], len(maximum_effects)))
-    by_state[COLUMNS:] = maximum_effects.T
+    """Each state's errors under the policy, then `selection_terms`, as (columns, states)."""
+    by_state = np.empty((COLUMNS + selection_terms.shape[1], len(selection_terms)))
+    by_state[COLUMNS:] = selection_terms.T
     if solution.choices is not None:
         by_state[:COLUMNS] = pair_errors[solution.choices].T
         return by_state
@@ -208,7 +210,7 @@ def _row_cost(solution: Solution) -> float:
 
 
 def _blocks(
-    solution: Solution, starts: sparse.csr_array
+    solution: Solution, state_weights: sparse.csr_array
 ) -> Iterator[tuple[slice, SparseRows, np.ndarray, np.ndarray, np.ndarray]]:
     """The occupancies in blocks of bounded size.
 
@@ -218,15 +220,15 @@ def _blocks(
         `(targets, sources, states, visits, filled)`, where `sources @ visits` is the occupancy of
         `states` by `targets`, and `filled` marks the rows of `visits` that are not zero.
     """
-    chain, targets = solution.chain, starts.shape[0]
-    if chain.has_columns and targets * _row_cost(solution) > chain.columns_cost:
-        sources = SparseRows.of(starts)
+    chain, targets = solution.chain, state_weights.shape[0]
+    if chain.can_invert and targets * _row_cost(solution) > chain.columns_cost:
+        sources = SparseRows.of(state_weights)
         for block in chain.columns():
             yield slice(0, targets), sources, *block
         return
     size = max(1, _BLOCK // chain.states)
     for first in range(0, targets, size):
-        visits = np.ascontiguousarray(chain.occupancy(starts[first : first + size]))
+        visits = np.ascontiguousarray(chain.occupancy(state_weights[first : first + size]))
         count = len(visits)
         sources = SparseRows(np.arange(count + 1), np.arange(count), np.ones(count))
         yield (
@@ -240,13 +242,13 @@ def _blocks(
 
 @compiled_sums
 def _propagate_block(
-    source_starts: np.ndarray,
+    source_indptr: np.ndarray,
     sources: np.ndarray,
     weights: np.ndarray,
     visits: np.ndarray,
     filled: np.ndarray,
     has_negative: np.ndarray,
-    own_starts: np.ndarray,
+    own_indptr: np.ndarray,
     own_pairs: np.ndarray,
     own_weights: np.ndarray,
     state_of: np.ndarray,
@@ -264,10 +266,10 @@ def _propagate_block(
     """Add the errors of one block of states to each target's `totals` and `negative`.
 
     Args:
-        source_starts, sources, weights, visits, filled: A block from `_blocks`, with its `sources`
+        source_indptr, sources, weights, visits, filled: A block from `_blocks`, with its `sources`
             spelled out as CSR arrays.
         has_negative: Which targets have a negative weight on some state.
-        own_starts, own_pairs, own_weights: The targets' weights on pairs, as CSR arrays.
+        own_indptr, own_pairs, own_weights: The targets' weights on pairs, as CSR arrays.
         state_of, offsets, policy: As in `MDP` and `Solution`.
         column_of: Each state's column in this block, or -1.
         by_pair, by_state: The errors of all pairs, and `_by_state` for the states of this block.
@@ -280,9 +282,9 @@ def _propagate_block(
     width = len(occupancy)
     for target in range(len(totals)):
         touched = False
-        for entry in range(source_starts[target], source_starts[target + 1]):
+        for entry in range(source_indptr[target], source_indptr[target + 1]):
             touched |= filled[sources[entry]]
-        for entry in range(own_starts[target], own_starts[target + 1]):
+        for entry in range(own_indptr[target], own_indptr[target + 1]):
             if column_of[state_of[own_pairs[entry]]] >= 0:
                 own[own_pairs[entry]] += own_weights[entry]
                 touched = True
@@ -290,7 +292,7 @@ def _propagate_block(
             continue
         for state in range(width):
             occupancy[state] = 0.0
-        for entry in range(source_starts[target], source_starts[target + 1]):
+        for entry in range(source_indptr[target], source_indptr[target + 1]):
             source, weight = sources[entry], weights[entry]
             for state in range(width if filled[source] else 0):
                 occupancy[state] += weight * visits[source, state]
@@ -307,7 +309,7 @@ def _propagate_block(
             bits[target, UNSEEN_UP],
             bits[target, STATUS_UNSEEN],
         )
-        for entry in range(own_starts[target], own_starts[target + 1]):
+        for entry in range(own_indptr[target], own_indptr[target + 1]):
             if own[own_pairs[entry]] == 0.0:
                 continue
             state = state_of[own_pairs[entry]]

@@ -299,7 +299,7 @@ class SolvedModel:
         errors[:, influence.UNTRIED_UP] = np.where(self.known, 0, above)
         return errors
 
-    def maximum_effects(self, level: float, z: float) -> np.ndarray:
+    def selection_terms(self, level: float, z: float) -> np.ndarray:
         """Three effects of maximizing over actions, as a (states, 3) array.
 
         Each column is a correction for each state. It is summed like a reward, with discounting,
