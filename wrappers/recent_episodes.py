@@ -51,7 +51,7 @@ class RecentEpisodes:
         self._terminated[step], self._truncated[step] = terminated, truncated
         self._waiting += 1
 
-    def report(self, rows: slice | int, returns: ArrayLike) -> None:
+    def report(self, slots: slice | int, returns: ArrayLike) -> None:
         """Take the raw returns of episodes that the step just added has ended.
 
         `Monitor` and `RecordEpisodeStatistics` report them from beneath any wrappers that clip
@@ -60,19 +60,19 @@ class RecentEpisodes:
         """
         if not self._has_reports:
             self._has_reports, self._finished = True, self._finished[:0]
-        self._reported[self._waiting - 1, rows] = returns
+        self._reported[self._waiting - 1, slots] = returns
 
-    def report_from(self, row: int, info: Mapping[str, Any]) -> None:
+    def report_from(self, slot: int, info: Mapping[str, Any]) -> None:
         """`report` what the last `info` of one environment's episode says, if anything."""
         if not math.isnan(reported := reported_return(info)):
-            self.report(row, reported)
+            self.report(slot, reported)
 
-    def abandon(self, rows: np.ndarray | slice = slice(None)) -> None:
+    def abandon(self, slots: np.ndarray | slice = slice(None)) -> None:
         """Forget the unfinished episodes of some environments, or of all, as they are reset."""
         if self._waiting:
-            self._abandoned[self._waiting - 1][rows] = True
+            self._abandoned[self._waiting - 1][slots] = True
         elif self._running.size:
-            self._running[:, rows] = 0
+            self._running[:, slots] = 0
 
     def finished(self) -> np.ndarray:
         """A row for each of the latest episodes, the oldest first.
@@ -132,12 +132,12 @@ class RecentEpisodes:
             self._reported.fill(np.nan)
         restarts, running = ends | self._abandoned[part], self._running[:, self._followed]
         self._abandoned.fill(False)
-        sums, rows, last = _stretches(self._rewards[part], restarts, running, self._gamma)
+        sums, slots, last = _stretches(self._rewards[part], restarts, running, self._gamma)
         self._running[:, self._followed] = np.where(restarts[-1], 0.0, sums[:, last == steps - 1])
 
-        ended = np.flatnonzero(ends[last, rows])
+        ended = np.flatnonzero(ends[last, slots])
         ended = ended[np.argsort(last[ended], kind="stable")[-_KEPT:]]
-        (lengths, raw, discounted), where = sums[:, ended], (last[ended], rows[ended])
+        (lengths, raw, discounted), where = sums[:, ended], (last[ended], slots[ended])
         if self._has_reports:
             totals, raw = raw, reported[where]
             # The tolerance is for rewards in single precision, and for reports that are rounded.

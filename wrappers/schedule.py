@@ -154,7 +154,7 @@ class EvaluationSchedule(Collector):
         self._evaluator = self._make_evaluator(resume)
         self.episodes = RecentEpisodes(gamma)
         self._steps = resume.steps if resume else 0
-        self._evaluated_weights: object = None
+        self._evaluated_version: object = None
         self._is_final = False
         self._spent_in_all = self._failures = self._failures_in_a_row = 0
         self._failure_note: Note | None = None
@@ -165,8 +165,8 @@ class EvaluationSchedule(Collector):
         """An evaluator of the policy that is being trained, which goes on from `resume`."""
 
     @abstractmethod
-    def _weights(self) -> object:
-        """Something that changes when the policy's weights do, as far as they can be seen."""
+    def _policy_version(self) -> object:
+        """A checksum or an update count, which differs once the policy has been trained further."""
 
     @property
     def steps(self) -> int:
@@ -191,7 +191,7 @@ class EvaluationSchedule(Collector):
         return self._monitor
 
     def start(self, planned_steps: int | None) -> None:
-        """Begin a stretch of training with a budget of its own, of this length if that is known."""
+        """Start the budget of evaluation steps from 0, for `planned_steps` of training if known."""
         self._steps_at_start, self._planned_end = self._steps, self._steps + (planned_steps or 0)
         self._spent, self._reached = 0, False
         first = max(_FIRST_WAIT * min(self._planned_end, _LONGEST_PLAN), _MIN_STEPS_APART)
@@ -269,7 +269,7 @@ class EvaluationSchedule(Collector):
         """Whether training has taken a step, or changed the weights, since the last evaluation."""
         if self._monitor is None or self._steps > self._monitor.steps:
             return self._steps > 0
-        return self._evaluated_weights not in (None, self._weights())
+        return self._evaluated_version not in (None, self._policy_version())
 
     def _budget(self) -> float:
         return self._settings.eval_share * (self._steps - self._steps_at_start)
@@ -304,7 +304,7 @@ class EvaluationSchedule(Collector):
             if self._failures_in_a_row >= _MAX_FAILURES:
                 self.hold(error)
             return error
-        self._evaluated_weights, self._is_final = self._weights(), False
+        self._evaluated_version, self._is_final = self._policy_version(), False
         self._spent += evaluator.steps - before
         self._spent_in_all += evaluator.steps - before
         self._monitor, self._reached = evaluator.monitor, evaluator.reached

@@ -78,17 +78,17 @@ class VectorCIWrapper(BaseCIWrapper, VectorWrapper):
         """
         # The mask is read first, because the environment removes it from the caller's dict.
         mask = (options or {}).get("reset_mask")
-        rows = np.ones(self.num_envs, bool) if mask is None else _flags(mask).copy()
+        slots = np.ones(self.num_envs, bool) if mask is None else _flags(mask).copy()
         observations, infos = self.env.reset(seed=seed, options=options)  # type: ignore[arg-type]
         collector = self._collector
         if isinstance(collector, WrapperSchedule):
-            collector.abandon_episodes(rows)
-            self._ended &= ~rows | self._keeps_pending_reset
+            collector.abandon_episodes(slots)
+            self._ended &= ~slots | self._keeps_pending_reset
         elif collector is None and self._checked.settings.eval_env is None:
             self._early_reset = copy.deepcopy(_on_host(observations)), infos
         elif collector is not None and collector.table is not None:
-            self._states[rows] = _NO_STATE
-            collector.take(self._start_episodes, collector, rows, observations, infos)
+            self._states[slots] = _NO_STATE
+            collector.take(self._start_episodes, collector, slots, observations, infos)
         return observations, infos
 
     def step(self, actions: Batch) -> VectorStep:
@@ -185,11 +185,13 @@ class VectorCIWrapper(BaseCIWrapper, VectorWrapper):
         if is_same_step:
             # Where an episode ended, the observation is already the first of the next one.
             self._states, self._elapsed[ended] = observed, 0
-            for row in np.flatnonzero(ended & ~terminated):
+            for slot in np.flatnonzero(ended & ~terminated):
                 final = (
-                    infos[row]["final_obs"] if isinstance(infos, list) else infos["final_obs"][row]
+                    infos[slot]["final_obs"]
+                    if isinstance(infos, list)
+                    else infos["final_obs"][slot]
                 )
-                next_states[row] = recorder.numbering.index(_on_host(final))
+                next_states[slot] = recorder.numbering.index(_on_host(final))
         else:
             # Where an episode ended, the next step only resets, or the loop resets it by hand.
             self._states = np.where(ended, _NO_STATE, observed)
@@ -203,29 +205,29 @@ class VectorCIWrapper(BaseCIWrapper, VectorWrapper):
         recorder.count(len(real))
 
     def _start_episodes(
-        self, recorder: WrapperRecorder, rows: np.ndarray, observations: Batch, infos: Infos
+        self, recorder: WrapperRecorder, slots: np.ndarray, observations: Batch, infos: Infos
     ) -> None:
-        """Start an episode in each environment where `rows` is true."""
-        states = self._states_of(recorder, rows, observations, infos)
-        self._states[rows], self._elapsed[rows] = states[rows], 0
+        """Start an episode in each environment where `slots` is true."""
+        states = self._states_of(recorder, slots, observations, infos)
+        self._states[slots], self._elapsed[slots] = states[slots], 0
         if self._keeps_pending_reset:
-            self._states[rows & self._ended] = _NO_STATE
+            self._states[slots & self._ended] = _NO_STATE
 
     def _states_of(
-        self, recorder: WrapperRecorder, rows: np.ndarray, observations: Batch, infos: Infos
+        self, recorder: WrapperRecorder, slots: np.ndarray, observations: Batch, infos: Infos
     ) -> np.ndarray:
-        """The states of `observations`, valid where `rows` is true. Their masks are recorded."""
+        """The states of `observations`, valid where `slots` is true. Their masks are recorded."""
         numbering, observations = recorder.numbering, _on_host(observations)
         assert numbering is not None
         if isinstance(numbering, FiniteSpace):
             states = numbering.batch_indices(observations)
         else:
-            each = zip(iterate(self.observation_space, observations), rows, strict=True)
+            each = zip(iterate(self.observation_space, observations), slots, strict=True)
             states = np.array([numbering.index(o) if is_used else 0 for o, is_used in each])
         if recorder.reads_masks:
-            for row, mask in enumerate(self._masks(observations, infos)):
-                if rows[row]:
-                    recorder.add_mask(int(states[row]), mask)
+            for slot, mask in enumerate(self._masks(observations, infos)):
+                if slots[slot]:
+                    recorder.add_mask(int(states[slot]), mask)
         return states
 
     def _masks(self, observations: Batch, infos: Infos) -> Sequence[object]:
@@ -237,7 +239,7 @@ class VectorCIWrapper(BaseCIWrapper, VectorWrapper):
             masks, is_given = _on_host(infos[MASK_KEY]), _flags(infos.get(f"_{MASK_KEY}", True))
             if is_given.all():
                 return masks
-            return [masks[row] if is_given[row] else None for row in range(self.num_envs)]
+            return [masks[slot] if is_given[slot] else None for slot in range(self.num_envs)]
         if isinstance(observations, dict) and MASK_KEY in observations:
             masks, space = _on_host(observations[MASK_KEY]), self.observation_space[MASK_KEY]  # type: ignore[index]
             return masks if isinstance(masks, np.ndarray) else list(iterate(space, masks))  # type: ignore[return-value]
@@ -315,11 +317,11 @@ def _reported_returns(infos: Infos, ended: np.ndarray) -> np.ndarray | None:
     """Each return that `RecordEpisodeStatistics` reports, or NaN; None if it reports none."""
     if isinstance(infos, list):
         reported = np.full(len(ended), np.nan)
-        for row in np.flatnonzero(ended).tolist():
-            reported[row] = reported_return(infos[row] | infos[row].get("final_info", {}))
+        for slot in np.flatnonzero(ended).tolist():
+            reported[slot] = reported_return(infos[slot] | infos[slot].get("final_info", {}))
         return None if np.isnan(reported).all() else reported
     for source in (infos, infos.get("final_info")):
         has_reports = isinstance(source, dict) and "_episode" in source and "r" in source["episode"]
-        if has_reports and (rows := ended & _flags(source["_episode"])).any():
-            return np.where(rows, as_array(source["episode"]["r"]), np.nan)
+        if has_reports and (slots := ended & _flags(source["_episode"])).any():
+            return np.where(slots, as_array(source["episode"]["r"]), np.nan)
     return None

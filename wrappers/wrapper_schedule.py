@@ -106,9 +106,9 @@ class WrapperSchedule(EvaluationSchedule):
         if len(masks) and (space := self.watched_actions):
             self._allowed = _mask_rows(masks, space) & ~has_ended[:, None]
 
-    def abandon_episodes(self, rows: np.ndarray | slice = slice(None)) -> None:
+    def abandon_episodes(self, slots: np.ndarray | slice = slice(None)) -> None:
         """Take note that the loop has reset some environments, or all."""
-        self.episodes.abandon(rows)
+        self.episodes.abandon(slots)
         self._allowed = None
 
     def advance(self, steps: int, may_evaluate: bool = True) -> None:
@@ -123,7 +123,7 @@ class WrapperSchedule(EvaluationSchedule):
 
         It has an evaluator of its own and is not kept, so that it changes no later result.
         """
-        moment = self._steps, self._weights()
+        moment = self._steps, self._policy_version()
         if self._preview is None or self._preview[0] != moment:
             with closing(self._make_evaluator(None)) as evaluator:
                 self._run(evaluator, self._budget(), self._settings.rollouts)
@@ -166,7 +166,7 @@ class WrapperSchedule(EvaluationSchedule):
             )
         return TableLookup(ValueSource(values, table, must_fit=True), numbering)
 
-    def _weights(self) -> object:
+    def _policy_version(self) -> object:
         return weights_checksum(self._arguments.values, self._arguments.kept["policy"])
 
     def _run(self, evaluator: Evaluator, budget: float, rollouts: int | str) -> None:

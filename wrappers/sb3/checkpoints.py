@@ -29,11 +29,11 @@ from rlci.wrappers.sb3.schedule import ModelSchedule
 
 
 class CheckpointSchedule(ModelSchedule):
-    """A `ModelSchedule` without a budget, which evaluates when it is told to."""
+    """A `ModelSchedule` that evaluates when it is told to, however many steps that takes."""
 
     _best_remedy = "report best(), which runs it on fresh episodes"
     _episodes_keyword = "n_eval_episodes"
-    #: The steps of earlier calls of `learn` that the model's own count has been reset from.
+    #: The timesteps that were taken before `learn` last reset the model's `num_timesteps`.
     _earlier_steps = 0
 
     def on_training_start(self) -> None:
@@ -74,7 +74,7 @@ class CheckpointSchedule(ModelSchedule):
         self._options = replace(self._options, time_limit=KEEP)
         return super()._make_evaluator(resume)
 
-    def _weights(self) -> object:
+    def _policy_version(self) -> object:
         return self._model.num_timesteps, self._model._n_updates
 
     def _training_returns(self) -> TrainingReturns:
@@ -90,8 +90,12 @@ class CheckpointSchedule(ModelSchedule):
             monitor.take_snapshot()
 
 
-class OwnSteps(VecEnvWrapper):
-    """Makes an evaluation call the `step` of a VecEnv, as it does under any unknown wrapper."""
+class SteppedDirectly(VecEnvWrapper):
+    """A wrapper that changes nothing, but has episodes run in the VecEnv itself.
+
+    An evaluation usually takes the Gymnasium environments out of a VecEnv, and runs them and copies
+    of them. Under a wrapper that it does not know, such as this, it calls the VecEnv's `step`.
+    """
 
     def __init__(self, venv: VecEnv, renders: bool) -> None:
         super().__init__(venv)
@@ -110,12 +114,14 @@ class OwnSteps(VecEnvWrapper):
 
 
 def as_evaluated(env: VecEnv, training_env: VecEnv | None, renders: bool) -> VecEnv:
-    """`env` itself, if its episodes may run side by side in copies; else `env` under `OwnSteps`.
+    """What to evaluate in: `env`, or `SteppedDirectly(env)` where copies of it would not do.
 
     Copies render nothing, and write no video or monitor's file. One that comes from another
     process, or is constructed anew, would lack what a script has since set on `env`.
     """
-    # Training's environment must not be stepped, and only members play on after a lost life.
+    # Two cases must go the usual way. Stepping the training environment would disturb training, so
+    # the evaluation copies it. Under EpisodicLifeEnv, a VecEnv's `step` ends the episode at the
+    # first lost life, whereas the environments inside it can be played to the end of the game.
     if shares_an_env(env, training_env) or any(env.env_is_wrapped(EpisodicLifeEnv)):
         return env
     members = env.unwrapped.envs if isinstance(env.unwrapped, DummyVecEnv) else []
@@ -124,7 +130,7 @@ def as_evaluated(env: VecEnv, training_env: VecEnv | None, renders: bool) -> Vec
         for member in members
         for layer in (*layers(member), member.unwrapped)
     )
-    return OwnSteps(env, renders) if renders or needs_own_steps or not members else env
+    return SteppedDirectly(env, renders) if renders or needs_own_steps or not members else env
 
 
 def sync_normalizer(training_env: VecEnv, eval_env: VecEnv) -> None:

@@ -157,8 +157,8 @@ class EarlySteps:
             self._memories, self._previous = [{} for _ in dones], None
         if self._previous is not None:
             self._seen += [(row_of(self._previous, n), np.array(a)) for n, a in enumerate(actions)]
-        for row in np.flatnonzero(dones):
-            self._memories[row].clear()
+        for slot in np.flatnonzero(dones):
+            self._memories[slot].clear()
         if (normalizer := self._network.normalizer) and normalizer.norm_obs:
             next_observations = self._pipeline.push(normalizer.get_original_obs(), self._memories)
         self._previous = deepcopy(next_observations)

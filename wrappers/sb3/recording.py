@@ -186,15 +186,15 @@ class TableRecording(ModelRecording):
         state_space, action_space = self.monitor.layout.spaces()
         states = state_space.batch_indices(step.observations)
         next_states = state_space.batch_indices(step.next_observations)
-        for row in np.flatnonzero(step.dones).tolist():
-            if step.infos[row].get("TimeLimit.truncated", False):
-                next_states[row] = state_space.index(step.infos[row]["terminal_observation"])
+        for slot in np.flatnonzero(step.dones).tolist():
+            if step.infos[slot].get("TimeLimit.truncated", False):
+                next_states[slot] = state_space.index(step.infos[slot]["terminal_observation"])
             else:
-                next_states[row] = TERMINAL
-        for row, state in enumerate(states.tolist()):
-            self.add_mask(state, step.masks[row] if model_masks is None else model_masks[row])
+                next_states[slot] = TERMINAL
+        for slot, state in enumerate(states.tolist()):
+            self.add_mask(state, step.masks[slot] if model_masks is None else model_masks[slot])
             if model_masks is not None:
-                self._table.masks[state] = model_masks[row]
+                self._table.masks[state] = model_masks[slot]
         actions, streams = action_space.batch_indices(taken), np.arange(len(states))
         elapsed = np.array(step.elapsed)
         self.add_transitions(states, actions, next_states, step.rewards, elapsed, streams)

@@ -31,7 +31,7 @@ class ModelSchedule(EvaluationSchedule):
         super().__init__(settings, options, gamma, log, resume)
 
     def on_training_start(self) -> None:
-        """Prepare for a call of `learn`, which has a budget of its own."""
+        """Prepare for a call of `learn`. Each call earns its own budget of evaluation steps."""
         model = self._model
         has_other_env = model.env is not self._env
         if has_other_env:
@@ -46,12 +46,12 @@ class ModelSchedule(EvaluationSchedule):
             rewards, dones, infos = (step[name] for name in ("rewards", "dones", "infos"))
             if normalizer := self._model.get_vec_normalize_env():
                 rewards = normalizer.get_original_reward()
-            rows, truncated = np.flatnonzero(dones).tolist(), np.zeros(len(dones), bool)
-            for row in rows:
-                truncated[row] = infos[row].get("TimeLimit.truncated", False)
+            slots, truncated = np.flatnonzero(dones).tolist(), np.zeros(len(dones), bool)
+            for slot in slots:
+                truncated[slot] = infos[slot].get("TimeLimit.truncated", False)
             self.episodes.add_steps(rewards, np.asarray(dones, bool) & ~truncated, truncated)
-            for row in rows:
-                self.episodes.report_from(row, infos[row])
+            for slot in slots:
+                self.episodes.report_from(slot, infos[slot])
         self.advance(steps, may_evaluate=self._model._n_updates > 0)
 
     def on_new_weights(self) -> None:
@@ -78,7 +78,7 @@ class ModelSchedule(EvaluationSchedule):
             **settings.evaluator_keywords(),
         )
 
-    def _weights(self) -> object:
+    def _policy_version(self) -> object:
         return self._model._n_updates
 
 

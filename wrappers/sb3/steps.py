@@ -126,9 +126,9 @@ class StepTracker:
         ]
         self._hooks = [MethodHook.on(*method) for method in methods if hasattr(*method)]
         # Under a multi-agent wrapper one environment fills several slots; its mask fits none.
-        has_one_row_each = len(members) == self._num_envs
+        has_one_slot_each = len(members) == self._num_envs
         self._mask_methods = [
-            mask_method(members[n]) if has_one_row_each else None for n in range(self._num_envs)
+            mask_method(members[n]) if has_one_slot_each else None for n in range(self._num_envs)
         ]
         #: The latest steps, by the model's `num_timesteps` when each was taken.
         self._steps: dict[int, VecStep] = {}
@@ -218,7 +218,7 @@ class StepTracker:
     def _step(self, step: Callable[..., tuple], *arguments: Any, **keywords: Any) -> tuple:
         if self._count_calls() != self._expected_calls:
             self._forget_state()
-        masks = [self._offered_mask(row) for row in range(self._num_envs)]
+        masks = [self._offered_mask(slot) for slot in range(self._num_envs)]
         next_observations, rewards, dones, infos = result = step(*arguments, **keywords)
         if self._normalizer:
             rewards = self._normalizer.get_original_reward()
@@ -232,16 +232,16 @@ class StepTracker:
         self._observations, self._infos = next_observations, list(infos)
         self._expected_calls = self._count_calls()
         self._elapsed = [UNKNOWN if each == UNKNOWN else each + 1 for each in self._elapsed]
-        for row in np.flatnonzero(dones):
-            self._elapsed[row], self._infos[row] = 0, self._reset_infos()[row]
+        for slot in np.flatnonzero(dones):
+            self._elapsed[slot], self._infos[slot] = 0, self._reset_infos()[slot]
         return result
 
-    def _offered_mask(self, row: int) -> object:
+    def _offered_mask(self, slot: int) -> object:
         """The action mask of one environment: from its info, its observation or its method."""
-        mask, observations = self._infos[row].get(MASK_KEY), self._observations
+        mask, observations = self._infos[slot].get(MASK_KEY), self._observations
         if mask is None and isinstance(observations, dict) and MASK_KEY in observations:
-            mask = observations[MASK_KEY][row]
-        if mask is None and (method := self._mask_methods[row]):
+            mask = observations[MASK_KEY][slot]
+        if mask is None and (method := self._mask_methods[slot]):
             # An error here would end the training. Without a mask every action counts as legal, so
             # an illegal one shows as never tried, and the intervals allow for it.
             with suppress(Exception):
