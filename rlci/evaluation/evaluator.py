@@ -59,7 +59,7 @@ from rlci.evaluation.simulators.sources import (
     training_statistics,
     unwrapped,
 )
-from rlci.evaluation.simulators.vector import VectorSimulator
+from rlci.evaluation.simulators.vector import VectorSimulator, needs_all_slots
 from rlci.evaluation.simulators.vector_envs import vec_normalize_statistics
 from rlci.methods.rollout.evidence import EvaluationRecord, RolloutEvidence
 from rlci.methods.rollout.intervals import ROLLOUT, MeanInterval
@@ -170,7 +170,14 @@ class Evaluator:
             "reset": reset,
             "wants_values": gamma is not None,
         }
-        if _is_stepped_itself(source):
+        whole = source.lender if isinstance(source, EnvSource) else source
+        self._steps_itself = _cannot_lend(source) or (
+            whole is not None
+            and batched is True
+            and needs_all_slots(policy, reset, whole, if_unknown=gamma is None)
+        )
+        if self._steps_itself:
+            source, env = whole, whole if isinstance(env, EnvSource) else env
             prepared = prepare_vector(policy, source, single_spaces(source), discount, **keywords)
         else:
             prepared, source = prepare(policy, source, discount, **keywords)
@@ -414,11 +421,12 @@ class Evaluator:
     def _registry(self) -> ProbeRegistry | None:
         return self._probes.registry if self._probes else None
 
-    def _new_simulator(self, setup: RolloutSetup, source: "EnvSource | LiveEnv") -> Simulator:
+    def _new_simulator(self, setup: RolloutSetup, source: Any) -> Simulator:
         time_limit = self.options.time_limit
-        if isinstance(source, EnvSource):
+        if isinstance(source, EnvSource) and not self._steps_itself:
             pool = EnvPool(setup, source.members)
             return SingleSimulator(pool, time_limit, self._jobs, self._training_env is None)
+        source = source.lender if isinstance(source, EnvSource) else source
         return VectorSimulator(
             setup, source, time_limit, None if source is self._env else self._env
         )
@@ -535,7 +543,7 @@ class Evaluator:
         )
 
 
-def _is_stepped_itself(source: "EnvSource | LiveEnv") -> bool:
+def _cannot_lend(source: "EnvSource | LiveEnv") -> bool:
     """Whether `source` is a vector environment that cannot lend its members."""
     if is_vec_env(source):
         # This module needs Stable-Baselines3, which is optional.

@@ -49,11 +49,13 @@ class EnvSource(NamedTuple):
         members: One environment, or those inside a vector environment.
         factory: The function that made the one member, and can make more.
         vector: The Gymnasium vector wrappers around the members, if any, which are never stepped.
+        lender: The Gymnasium vector environment that the members are from, with those wrappers.
     """
 
     members: Sequence[gym.Env]
     factory: EnvFactory | None = None
     vector: gym.vector.VectorWrapper | None = None
+    lender: gym.vector.VectorEnv | None = None
 
 
 @dataclass

@@ -37,7 +37,9 @@ from rlci.evaluation.simulators.repeats import fingerprints_of, identical_episod
 from rlci.evaluation.simulators.trajectories import Trajectory
 from rlci.evaluation.simulators.workers import Workers
 from rlci.evaluation.simulators.wrapper_chain import (
+    OBSERVATION_STATISTICS,
     REWARD_STATISTICS,
+    UNTRAINED_OBSERVATIONS,
     is_untrained,
     normalizer_statistics,
     wrapper_findings,
@@ -172,6 +174,10 @@ class SingleSimulator(Simulator):
         with pool.session():
             findings = wrapper_findings(pool.first.env)
             has_unknown_units = is_untrained(pool.first.env, REWARD_STATISTICS)
+            # Training's statistics are the learner's, however few steps they have seen.
+            has_unknown_units &= REWARD_STATISTICS not in self.setup.statistics
+            if OBSERVATION_STATISTICS in self.setup.statistics:
+                findings = [each for each in findings if each != UNTRAINED_OBSERVATIONS]
             # The members take turns, so this sets each episode against its member's last one.
             seen, turn = fingerprints_of(outcomes), self.slots if count >= 2 * self.slots else 1
             if count > 1 and np.array_equal(seen[turn:], seen[:-turn]):

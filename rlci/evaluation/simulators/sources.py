@@ -106,7 +106,7 @@ def make_if_needed(env: AnyEnv) -> "EnvSource | LiveEnv":
             return EnvSource([env], factory)  # type: ignore[arg-type]
     if isinstance(env, VectorEnv) and _lends_members(env):
         wrappers = env if isinstance(env, VectorWrapper) else None
-        return EnvSource(list(unwrapped(env).envs), vector=wrappers)
+        return EnvSource(list(unwrapped(env).envs), vector=wrappers, lender=env)
     if is_vector(env):
         return env  # type: ignore[return-value]
     if isinstance(env, gym.Env):

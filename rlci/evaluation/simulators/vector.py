@@ -15,11 +15,14 @@ from typing import Any
 import numpy as np
 from gymnasium.vector import AutoresetMode
 
+from rlci.core.libraries import comes_from, is_module
 from rlci.core.notes import WARNING, Note
 from rlci.core.protocol import FAILED, MINOR, PASSED, Check
 from rlci.evaluation.generator_search import find_generators, generators_at
 from rlci.evaluation.outcomes import endless_episode, horizon
-from rlci.evaluation.policies.actions import Batch
+from rlci.evaluation.policies.actions import Batch, as_actions, stack
+from rlci.evaluation.policies.base import AnyPolicy, Reset
+from rlci.evaluation.policies.functions import owner_of, trial_copy
 from rlci.evaluation.progress import Progress
 from rlci.evaluation.seeding import Generators, Key, global_generators, preserved, reseed, seed_of
 from rlci.evaluation.simulators.base import LARGE_OBSERVATION, Conditions, Request, Simulator
@@ -32,9 +35,9 @@ from rlci.evaluation.simulators.episode_checks import (
 )
 from rlci.evaluation.simulators.repeats import Repeats, find_repeats
 from rlci.evaluation.simulators.rounds import Round, checksums
-from rlci.evaluation.simulators.sources import unwrapped
+from rlci.evaluation.simulators.sources import LiveEnv, single_spaces, unwrapped
 from rlci.evaluation.simulators.vector_envs import stepped
-from rlci.evaluation.simulators.wrapper_chain import MIN_NORMALIZER_COUNT
+from rlci.evaluation.simulators.wrapper_chain import MIN_NORMALIZER_COUNT, REWARD_STATISTICS
 from rlci.evaluation.visited import states_to_keep
 from rlci.methods.rollout.probe import plain, size_of
 from rlci.methods.rollout.records import MIN_ROLLOUTS
@@ -131,6 +134,8 @@ class VectorSimulator(Simulator):
         if self._policy_carries_over:
             findings.append(POLICY_CARRIES_OVER)
         statistics = self._env.reward_statistics
+        if REWARD_STATISTICS in self.setup.statistics:  # training's are the learner's, however few
+            statistics = None
         return Conditions(
             tuple(findings),
             (note,) if note else (),
@@ -256,3 +261,32 @@ class VectorSimulator(Simulator):
         if round_.running and gamma == 1:
             raise endless_episode(round_.step)
         self._count(round_.running)
+
+
+def needs_all_slots(policy: AnyPolicy, reset: Reset, env: LiveEnv, if_unknown: bool) -> bool:
+    """Whether a batched function works only on the whole batch of the vector environment `env`.
+
+    It may keep a memory for each slot, or read `env`. A copy of it is tried on a batch of one, and
+    then on a whole one. If both fail, as a made-up observation may, the answer is `if_unknown`.
+    """
+    observations, actions = map(copy.deepcopy, single_spaces(env))
+    observations.seed(0)
+
+    def works(count: int) -> bool:
+        with preserved(global_generators()), trial_copy(policy, reset) as (function, clear):
+            try:
+                if clear:
+                    clear()
+                as_actions(actions, function(stack([observations.sample()] * count)), count)
+            except Exception:  # the user's function can raise anything
+                return False
+        return True
+
+    # Modules and models take batches of any size.
+    if (
+        not callable(policy)
+        or is_module(policy)
+        or comes_from(owner_of(policy), "stable_baselines3")
+    ):
+        return False
+    return not works(1) and (if_unknown or works(env.num_envs))  # type: ignore[union-attr]

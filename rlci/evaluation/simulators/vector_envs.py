@@ -286,7 +286,7 @@ class SteppedEnv:
         frozen = _FrozenStatistics(statistics.get(name, own))
         if name == REWARD_STATISTICS:
             self.reward_statistics = frozen
-        else:
+        elif name not in statistics:
             self._is_untrained |= frozen.count < MIN_NORMALIZER_COUNT
         return frozen
 

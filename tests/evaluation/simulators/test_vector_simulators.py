@@ -10,6 +10,7 @@ from vector_envs import CHANCE, QUICK, SLOW, Race, Races, idle, race_value
 import rlci
 from rlci.core.options import Options
 from rlci.evaluation.evaluator import Evaluator
+from rlci.evaluation.result import Evaluation
 from rlci.evaluation.simulators import base, rounds
 
 
@@ -199,6 +200,57 @@ def test_a_memory_is_cleared_before_each_round_or_flagged():
         return np.random.randint(2, size=len(observations))  # noqa: NPY002
 
     assert run(Races(16), policy=random, rollouts=64).episode_return().status == "ok"
+
+
+@pytest.mark.parametrize("gamma", [None, 0.5])
+def test_a_function_that_needs_all_slots_gets_them_from_a_sync_vector_env(gamma):
+    class Agent:
+        def clear(self):
+            self.steps = np.zeros(4, int)
+
+        def act(self, observations):
+            self.steps += 1
+            return (self.steps == 1).astype(int)
+
+    def make():
+        return SyncVectorEnv([Race] * 4)
+
+    agent = Agent()
+    episodes = run(make(), gamma, agent.act, reset=agent.clear, rollouts=20).episodes()
+    assert (episodes["return"] == episodes["length"] + 1).all()
+    keywords = {"batched": True, "reset": agent.clear, "rollouts": 20}
+    assert (
+        rlci.compare(
+            agent.act, agent.act, make(), gamma, other_reset=agent.clear, **keywords
+        ).estimate
+        == 0
+    )
+    evaluator = Evaluator(
+        lambda _: np.ones(4, int), make, gamma, Options(), batched=True, training_env=make()
+    )
+    assert set(evaluator.further_returns(20)) == {2 * QUICK, 2 * SLOW}
+    evaluator.checkpoint()(1).evaluate_once(20)
+    # A function that takes any batch keeps the members, and so the probes.
+    assert run(make(), 0.5, rollouts=20, probes=1).probes
+
+
+@pytest.mark.parametrize("wrap", [lambda env: env, Unknown])
+def test_trainings_statistics_count_however_few_steps_they_have_seen(wrap):
+    def make():
+        wrappers = gym.wrappers
+        return SyncVectorEnv(
+            [
+                lambda: wrappers.NormalizeReward(
+                    wrappers.NormalizeObservation(wrappers.RecordEpisodeStatistics(Race()))
+                )
+            ]
+            * 2
+        )
+
+    keywords = {"values": lambda *_: 0.0, "probes": 0, "batched": True}
+    evaluator = Evaluator(idle, wrap(make()), 0.5, Options(), training_env=wrap(make()), **keywords)
+    evaluator.evaluate(1, budget=0)
+    assert Evaluation(evaluator).calibration().bias.status == "ok"
 
 
 def test_a_comparison_is_paired_only_if_the_seed_fixes_the_starts():
