@@ -140,8 +140,11 @@ class EpisodeReadout:
         monitor = self.monitor
         record = latest_evaluation(monitor, step)
         if record is None or not (record.episodes.visited and len(record.episodes.visited.returns)):
+            learner = None if record is None else record.episodes.learner_returns
             raise monitor.refusal(
-                "calibration needs gamma= and evaluation episodes, as from rlci.evaluate"
+                learner.problem.rstrip(".")
+                if learner is not None and learner.problem
+                else "calibration needs gamma= and evaluation episodes, as from rlci.evaluate"
             )
         run, is_latest = monitor.run, record is latest_evaluation(monitor)
         result = calibrate(
