@@ -285,6 +285,9 @@ class EvaluationSchedule(Collector):
     def _training_returns(self) -> TrainingReturns:
         return self.episodes.returns(self._options.time_limit == KEEP)
 
+    def _next_evaluator(self) -> Evaluator:
+        return self._evaluator
+
     def _run(self, evaluator: Evaluator, budget: float, rollouts: int | str) -> None:
         activity = f"evaluating at step {self._steps:,}"
         progress = ProgressLines(activity) if self._settings.progress else None
@@ -293,8 +296,9 @@ class EvaluationSchedule(Collector):
 
     def _evaluate(self, budget: float, rollouts: int | str, attempts: int = 1) -> Exception | None:
         """Make an evaluation and log it; or return the error, if all `attempts` failed."""
-        evaluator, before = self._evaluator, self._evaluator.steps
         try:
+            evaluator = self._next_evaluator()
+            before = evaluator.steps
             self._run(evaluator, budget, rollouts)
         except Exception as error:
             self._note_failure(error)

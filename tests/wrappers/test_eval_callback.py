@@ -221,6 +221,64 @@ def test_what_a_script_changes_on_eval_env_counts_in_every_episode(vectorizer, t
     )
 
 
+def test_a_curriculum_on_the_training_environment_counts_if_that_is_eval_env():
+    class Curriculum(callbacks.BaseCallback):
+        def _on_step(self):
+            self.training_env.set_attr("prize", 100.0 * self.n_calls)
+            return True
+
+    env = DummyVecEnv([Lottery])
+    callback = EvalCallback(env, eval_freq=4, verbose=0)
+    make_model("A2C", env).learn(8, [Curriculum(), callback])
+    means = [each.estimate for each in callback.return_history().intervals]
+    assert means == pytest.approx([400, 800], abs=3)
+
+
+@pytest.mark.parametrize("slots", [1, 2])
+def test_a_subclass_sees_each_step_and_may_define_success(slots):
+    def train(kind):
+        class Counting(kind):
+            seen = 0
+
+            def _log_success_callback(self, locals_, globals_):
+                self.seen += locals_["reward"]
+                if locals_["done"]:
+                    self._is_success_buffer.append("is_success" in locals_["info"])
+
+        env = DummyVecEnv([partial(one_start, "A2C")] * slots)
+        callback = Counting(env, n_eval_episodes=3, eval_freq=4, verbose=0)
+        make_model("A2C").learn(8, callback)
+        return callback
+
+    ours, theirs = train(EvalCallback), train(callbacks.EvalCallback)
+    ours.best(4)
+    assert ours.seen == theirs.seen > 0 and ours._is_success_buffer == [True] * 3
+    env = make_vec_env("CartPole-v1")
+    with pytest.warns(UserWarning, match="will not be called"):
+        make_model("A2C", env).learn(8, type(ours)(env))
+
+
+def test_a_users_wrapper_on_eval_env_sees_every_step():
+    class Counter(gym.Wrapper):
+        steps = 0
+
+        def step(self, action):
+            self.steps += 1
+            return self.env.step(action)
+
+    env = Monitor(Counter(Lottery()))
+    make_model("A2C").learn(8, EvalCallback(env, eval_freq=4, verbose=0))
+    assert env.env.steps == len(env.get_episode_rewards()) == 10
+
+
+def test_best_says_that_it_needs_eval_env_open():
+    callback = EvalCallback(SubprocVecEnv([Lottery], "fork"), eval_freq=8, verbose=0)
+    make_model("A2C").learn(8, callback)
+    callback.eval_env.close()
+    with pytest.raises(ValueError, match=r"before close\(\)"):
+        callback.best()
+
+
 def test_a_monitors_file_is_written_and_render_renders(tmp_path):
     class Shown(Lottery):
         render_mode, frames = "human", 0

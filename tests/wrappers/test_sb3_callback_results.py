@@ -199,6 +199,17 @@ def test_greedy_takes_the_likeliest_action_and_deterministic_warns_that_it_does_
         SB3Callback(greedy=True)
 
 
+@pytest.mark.parametrize(
+    "form", [lambda _: "CartPole-v1", lambda f: f, lambda f: f(), lambda f: DummyVecEnv([f])]
+)
+def test_eval_env_may_come_first_without_its_keyword(form):
+    callback = SB3Callback(
+        form(partial(gym.make, "CartPole-v1")), greedy=True, rollouts=2, probes=0
+    )
+    make_model("A2C").learn(8, callback := pickle.loads(pickle.dumps(callback)))
+    assert callback.episode_return().n == 2
+
+
 def test_help_comes_to_the_common_arguments_on_its_first_screen():
     assert "SB3Callback(eval_env=make_env)" in pydoc.render_doc(SB3Callback)[:1_600]
 

@@ -79,7 +79,8 @@ class SB3Callback(TrainingReadout, PickledByArguments, BaseCallback):
 
     Args:
         eval_env: A function that makes the environment, its id, a second environment or a VecEnv.
-            The training environment's `VecNormalize` and frame stacking are applied to it.
+            The training environment's `VecNormalize` and frame stacking are applied to it. It may
+            also be given first, without its keyword.
         greedy: Whether the model takes its likeliest action in evaluations, as it does under
             `evaluate_policy`. By default it acts as its values assume, so PPO and SAC sample; if
             they are made greedy, their values are left out.
@@ -171,6 +172,11 @@ class SB3Callback(TrainingReadout, PickledByArguments, BaseCallback):
         history: int = DEFAULT_POINTS,
         resume: Monitor | None = None,
     ) -> None:
+        # An environment is no valid `targets`, so it may take that place as the first argument.
+        if eval_env is None and (
+            isinstance(targets, str) or callable(targets) or hasattr(targets, "step")
+        ):
+            targets, eval_env = None, targets  # type: ignore[assignment]
         given = {k: release(v) for k, v in locals().items() if k not in ("self", "__class__")}
         given["targets"] = hold_functions(targets)
         super().__init__()

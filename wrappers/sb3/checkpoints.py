@@ -4,11 +4,13 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any, TypeAlias
 
 import numpy as np
 from gymnasium.utils import EzPickle
-from gymnasium.wrappers import RecordVideo
+from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker, TimeLimit
 from stable_baselines3.common.atari_wrappers import EpisodicLifeEnv
+from stable_baselines3.common.monitor import Monitor as EpisodeMonitor
 from stable_baselines3.common.vec_env import (
     DummyVecEnv,
     VecEnv,
@@ -26,6 +28,12 @@ from rlci.monitor.core import Monitor
 from rlci.monitor.episodes import latest_evaluation
 from rlci.wrappers.recent_episodes import range_of
 from rlci.wrappers.sb3.schedule import ModelSchedule
+
+#: A subclass's `_log_success_callback`, which takes the locals and globals of `evaluate_policy`.
+StepHook: TypeAlias = Callable[[dict[str, Any], dict[str, Any]], None]
+
+#: What `gym.make` and `make_vec_env` add. Any other wrapper may count or record the steps it sees.
+_PLAIN_WRAPPERS = (TimeLimit, OrderEnforcing, PassiveEnvChecker, EpisodeMonitor)
 
 
 class CheckpointSchedule(ModelSchedule):
@@ -74,6 +82,20 @@ class CheckpointSchedule(ModelSchedule):
         self._options = replace(self._options, time_limit=KEEP)
         return super()._make_evaluator(resume)
 
+    def _next_evaluator(self) -> Evaluator:
+        # An evaluator copies the training environment, or one from another process, when it is
+        # made. A curriculum may have changed the task since.
+        env: Any = self._settings.eval_env
+        is_remote = not isinstance(env, SteppedDirectly) and "envs" not in vars(env.unwrapped)
+        if is_remote or shares_an_env(env, self._model.env):
+            self._evaluator = self._make_evaluator(self._monitor)
+        return self._evaluator
+
+    def _run(self, evaluator: Evaluator, budget: float, rollouts: int | str) -> None:
+        if isinstance(env := self._settings.eval_env, SteppedDirectly):
+            env.episodes_for_hook = int(rollouts)
+        super()._run(evaluator, budget, rollouts)
+
     def _policy_version(self) -> object:
         return self._model.num_timesteps, self._model._n_updates
 
@@ -95,29 +117,60 @@ class SteppedDirectly(VecEnvWrapper):
 
     An evaluation usually takes the Gymnasium environments out of a VecEnv, and runs them and copies
     of them. Under a wrapper that it does not know, such as this, it calls the VecEnv's `step`.
+
+    Args:
+        venv: The user's VecEnv.
+        renders: Whether to render it at each step.
+        hook: Is called for each step of each slot, as `evaluate_policy` calls its `callback`.
+
+    Attributes:
+        episodes_for_hook: How many of the next episodes the hook is to see.
     """
 
-    def __init__(self, venv: VecEnv, renders: bool) -> None:
+    def __init__(self, venv: VecEnv, renders: bool, hook: StepHook | None) -> None:
         super().__init__(venv)
-        self._renders = renders
+        self._renders, self._hook, self.episodes_for_hook = renders, hook, 0
 
     def reset(self) -> VecEnvObs:
-        """Reset the environments."""
-        return self.venv.reset()
+        """Begin an episode in every slot. Only that one counts, until the next reset."""
+        self._hooked_slots = list(range(min(self.episodes_for_hook, self.num_envs)))
+        self.episodes_for_hook -= len(self._hooked_slots)
+        self._observations = self.venv.reset()
+        return self._observations
+
+    def step_async(self, actions: np.ndarray) -> None:
+        """Keep the actions for the hook, and pass them on."""
+        self._actions = actions
+        self.venv.step_async(actions)
 
     def step_wait(self) -> VecEnvStepReturn:
-        """Step the environments, and render them if that was asked for."""
-        result = self.venv.step_wait()
+        """Step the environments, and call the hook and render if that was asked for."""
+        observations, rewards, dones, infos = result = self.venv.step_wait()
+        if self._hook:
+            step: dict[str, Any] = {
+                "observations": self._observations,
+                "new_observations": observations,
+            }
+            step |= {"env": self.venv, "actions": self._actions}
+            step |= {"rewards": rewards, "dones": dones, "infos": infos}
+            for i in self._hooked_slots:
+                own = {"i": i, "reward": rewards[i], "done": dones[i], "info": infos[i]}
+                self._hook(step | own, {})
+            self._hooked_slots = [i for i in self._hooked_slots if not dones[i]]
+        self._observations = observations
         if self._renders:
             self.venv.render()
         return result
 
 
-def as_evaluated(env: VecEnv, training_env: VecEnv | None, renders: bool) -> VecEnv:
+def as_evaluated(
+    env: VecEnv, training_env: VecEnv | None, renders: bool, hook: StepHook | None
+) -> VecEnv:
     """What to evaluate in: `env`, or `SteppedDirectly(env)` where copies of it would not do.
 
-    Copies render nothing, and write no video or monitor's file. One that comes from another
-    process, or is constructed anew, would lack what a script has since set on `env`.
+    Steps in copies are not rendered, and neither a hook nor the user's own wrappers see them. A
+    copy that comes from another process, or is constructed anew, would also lack what a script has
+    since set on `env`.
     """
     # Two cases must go the usual way. Stepping the training environment would disturb training, so
     # the evaluation copies it. Under EpisodicLifeEnv, a VecEnv's `step` ends the episode at the
@@ -125,12 +178,15 @@ def as_evaluated(env: VecEnv, training_env: VecEnv | None, renders: bool) -> Vec
     if shares_an_env(env, training_env) or any(env.env_is_wrapped(EpisodicLifeEnv)):
         return env
     members = env.unwrapped.envs if isinstance(env.unwrapped, DummyVecEnv) else []
-    needs_own_steps = any(
-        isinstance(layer, RecordVideo | EzPickle) or vars(layer).get("results_writer")
-        for member in members
-        for layer in (*layers(member), member.unwrapped)
+    wrappers = [layer for member in members for layer in layers(member)]
+    has_plain_members = (
+        members
+        and not any(isinstance(member.unwrapped, EzPickle) for member in members)
+        and all(type(w) in _PLAIN_WRAPPERS and not vars(w).get("results_writer") for w in wrappers)
     )
-    return SteppedDirectly(env, renders) if renders or needs_own_steps or not members else env
+    return (
+        env if has_plain_members and not (renders or hook) else SteppedDirectly(env, renders, hook)
+    )
 
 
 def sync_normalizer(training_env: VecEnv, eval_env: VecEnv) -> None:

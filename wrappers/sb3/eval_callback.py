@@ -160,11 +160,16 @@ class EvalCallback(TrainingReadout, callbacks.EvalCallback):
 
         Raises:
             RuntimeError: If no checkpoint has been evaluated yet.
-            ValueError: If every evaluation failed.
+            ValueError: If every evaluation failed, or the processes of `eval_env` have been closed.
         """
         check_level(level)
         if self._best_checkpoint is None:
             raise self.monitor.refusal("no checkpoint was kept as the best; summary() says why")
+        if vars(self.eval_env.unwrapped).get("closed"):
+            raise ValueError(
+                "eval_env has been closed; call best() before close(), or load best_model.zip and "
+                "pass it to rlci.evaluate with a new environment"
+            )
         step, make_evaluator = self._best_checkpoint
         seed = self._episode_seed if seed is None else seed
         assert seed is not None
@@ -206,7 +211,7 @@ class EvalCallback(TrainingReadout, callbacks.EvalCallback):
             return True
         if self.model.get_vec_normalize_env() is not None:
             sync_normalizer(self.training_env, self.eval_env)
-        schedule = self._schedule()
+        schedule, self._is_success_buffer = self._schedule(), []
         try:
             if (episodes := schedule.evaluate(self.n_eval_episodes)) is None:
                 return True
@@ -225,8 +230,18 @@ class EvalCallback(TrainingReadout, callbacks.EvalCallback):
         set_up = (model, model.env, env, self.deterministic, self.render)
         if old is not None and set_up == self._set_up:
             return old
+        hook = self._log_success_callback
+        is_own = getattr(hook, "__func__", None) is not callbacks.EvalCallback._log_success_callback
+        evaluated = as_evaluated(env, model.env, self.render, hook if is_own else None)
+        self._calls_hook = is_own and evaluated is not env
+        if is_own and not self._calls_hook:
+            warnings.warn(
+                "_log_success_callback will not be called, as the episodes run in copies of "
+                "eval_env; pass a second environment, without EpisodicLifeEnv",
+                stacklevel=2,
+            )
         settings = EvaluationSettings(
-            as_evaluated(env, model.env, self.render),
+            evaluated,
             probes=0,
             seed=self._episode_seed,
             progress=self.verbose > 0,
@@ -251,6 +266,8 @@ class EvalCallback(TrainingReadout, callbacks.EvalCallback):
         """Print, log and save an evaluation, in the forms that Stable-Baselines3 has."""
         returns, lengths = episodes.returns, episodes.lengths
         successes = episodes.successes[~np.isnan(episodes.successes)].astype(bool)
+        if self._calls_hook:  # The subclass has its own idea of success, and has filled the buffer.
+            successes = np.array(self._is_success_buffer[-len(returns) :])
         self.last_mean_reward, self._is_success_buffer = float(returns.mean()), successes.tolist()
         if self.verbose >= 1:
             spread = f"{returns.mean():.2f} +/- {returns.std():.2f}"
