@@ -217,3 +217,56 @@ def test_tensors_and_modules_stay():
 
     assert_leans(evaluated((agent := Agent()).act))
     assert not agent.total.any() and agent.norm.weight == 1 and agent.norm.running_mean == 0
+
+
+class Viewing:
+    """Writes the observation through one array, and reads it through another."""
+
+    def __init__(self, written, read):
+        self.written, self.read = written, read
+
+    def act(self, observation):
+        self.written[:4] = observation
+        return int(self.read[2] > 0)
+
+
+def array_views(size):
+    whole = np.ones(size)
+    return whole[1:5], whole[1:]
+
+
+def tensor_and_array(is_whole):
+    tensor = pytest.importorskip("torch").ones(6)
+    return (tensor if is_whole else tensor[:4]).numpy(), tensor[:5]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "make", [partial(array_views, 6), partial(array_views, 10**6), partial(tensor_and_array, True)]
+)
+def test_arrays_that_share_memory_still_do(make):
+    assert_leans(evaluated((agent := Viewing(*make())).act))
+    assert (agent.written == 1).all()
+
+
+def test_the_original_runs_if_its_arrays_cannot_be_kept_together():
+    with pytest.warns(UserWarning, match="arrays overlap"):
+        assert_leans(evaluated(Viewing(*tensor_and_array(False)).act))
+
+
+@pytest.mark.filterwarnings("error")
+def test_what_is_reached_through_a_module_stays(monkeypatch):
+    module, config = ModuleType("their_agent"), ModuleType("their_config")
+    monkeypatch.setitem(sys.modules, "their_agent", module)
+    exec(AGENT_MODULE + "agent = Agent()", vars(module))
+    config.steps, config.seen = 0, []
+
+    def policy(observation):
+        config.steps += 1
+        config.seen.append(before := module.steps)
+        action = module.agent.act(observation)
+        assert module.steps == before + 1
+        return action
+
+    assert_leans(evaluated(policy))
+    assert (module.steps, module.Base.calls, config.steps, config.seen) == (0, 0, 0, [])

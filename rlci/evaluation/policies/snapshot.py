@@ -33,6 +33,7 @@ import numpy as np
 
 from rlci.core.libraries import comes_from
 from rlci.evaluation.generator_search import KNOWN_PACKAGES, names_in, own_attributes, slots_of
+from rlci.evaluation.policies.array_copies import ArrayCopier
 from rlci.evaluation.seeding import Generators, is_random_generator
 
 #: The attribute names, keys and positions that lead to a part of an object.
@@ -59,10 +60,6 @@ _SHARED_PACKAGES = tuple(
 #: Of a longer container, such as a replay buffer, only the first few entries are copied. Once many
 #: objects have been copied, that goes for shorter lists too, as replay may be a list of episodes.
 _LONG_CONTAINER, _FEW_ENTRIES, _MANY_OBJECTS = 1_000, 32, 20_000
-#: A larger NumPy array is shared as a read-only view.
-_MAX_ARRAY_BYTES = 2**22
-#: A tensor cannot be made read-only. So large ones are copied too, up to this much in all.
-_LARGE_TENSOR_BYTES, _MAX_TENSOR_BYTES = 2**20, 2**28
 
 
 class PolicySnapshot:
@@ -85,6 +82,7 @@ class PolicySnapshot:
         contents: The numbers, texts, arrays and lengths of containers in the copy.
         generators: The random generators in it.
         uncopied: The type names of the parts that may change, but had to be shared.
+        has_separated_views: Whether arrays that share memory could not be copied so that they do.
     """
 
     def __init__(
@@ -98,17 +96,44 @@ class PolicySnapshot:
         lists_only: bool = False,
     ) -> None:
         self._packages = {_package(each) for root in roots for each in _named_by(root)}
-        self._packages -= _LIBRARIES
-        self._copies_large_arrays, self._guards_envs = copies_large_arrays, guards_envs
+        self._packages -= _LIBRARIES | {each[:-1] for each in _SHARED_PACKAGES}
+        self._arrays = ArrayCopier(copies_large_arrays)
+        self._guards_envs, self._lists_only = guards_envs, lists_only
         #: By `id`: each original, which is held so that its `id` is not reused, and its copy.
         self._copies: dict[int, tuple[object, Any]] = {id(each): (each, each) for each in shared}
-        self._scopes: dict[int, dict[str, Any]] = {}
-        self._tensor_bytes, self._lists_only = 0, lists_only
+        #: By the `id` of a module's globals, a module that holds their copies.
+        self._modules: dict[int, ModuleType] = {}
+        #: The modules that were met as objects, and all names in the copied code.
+        self._named_modules: list[ModuleType] = []
+        self._names: set[str] = set()
         self.contents: dict[PartPath, Any] = {}
         self.generators: Generators = {}
         self.uncopied: set[str] = set()
         self.value = self._copy(original, ())
+        self._copy_module_attributes()
+        self.has_separated_views = self._arrays.has_separated_views
         self._copies.clear()
+
+    def _copy_module_attributes(self) -> None:
+        """Copy what the code may reach as `module.name`. That can bring in more code."""
+        done: set[tuple[ModuleType, str]] = set()
+        while (
+            new := {(m, n) for m in self._named_modules for n in self._names & vars(m).keys()}
+            - done
+        ):
+            done |= new
+            for module, name in sorted(new, key=lambda pair: (pair[0].__name__, pair[1])):
+                self._copy_global(vars(module), name)
+
+    def _module_for(self, scope: dict[str, Any]) -> ModuleType:
+        if id(scope) not in self._modules:
+            self._modules[id(scope)] = module = ModuleType("")
+            vars(module).update(scope)
+        return self._modules[id(scope)]
+
+    def _copy_global(self, scope: dict[str, Any], name: str) -> None:
+        new = self._copy(scope[name], (scope.get("__name__"), name))
+        setattr(self._module_for(scope), name, new)
 
     def _copy(self, value: Any, path: PartPath) -> Any:
         if issubclass(type(value), _IMMUTABLE):
@@ -149,9 +174,11 @@ class PolicySnapshot:
         if is_random_generator(value):
             self.generators[str(len(self.generators))] = value
             return value
-        is_shared = kind in (object, CodeType, frozenset) or issubclass(
-            kind, ModuleType | threading.local
-        )
+        if kind is ModuleType and _package(value) in self._packages:
+            self._named_modules.append(value)
+            return self._module_for(vars(value))
+        is_shared = kind in (object, CodeType, frozenset)
+        is_shared |= issubclass(kind, ModuleType | threading.local)
         if is_shared or f"{getattr(kind, '__module__', '')}.".startswith(_SHARED_PACKAGES):
             self.contents[path] = value if _is_array(value) else f"shared object {id(value)}"
             if comes_from(value, "gymnasium.spaces"):
@@ -198,12 +225,8 @@ class PolicySnapshot:
         return value if is_same else tuple.__new__(type(value), parts)
 
     def _array(self, value: np.ndarray, path: PartPath) -> np.ndarray:
-        if value.nbytes > _MAX_ARRAY_BYTES and not self._copies_large_arrays:
-            view = value.view()
-            view.flags.writeable = False
-            return view
-        new = value.copy(order="K")
-        if value.dtype == object and value.size <= _LONG_CONTAINER:
+        new = self._arrays.array(value)
+        if value.dtype == object and value.size <= _LONG_CONTAINER and new.flags.writeable:
             for index, part in np.ndenumerate(value):
                 new[index] = self._copy(part, (*path, index))
         return new
@@ -224,6 +247,8 @@ class PolicySnapshot:
             return self._copy_attributes(value, partial(function, *arguments, **keywords), path)
         if kind is property:
             return property(*self._tuple((value.fget, value.fset, value.fdel), path))
+        if isinstance(value.__self__, ModuleType):  # a compiled function
+            return value
         owner = self._copy(value.__self__, (*path, "self"))
         if kind is MethodType:
             return MethodType(self._copy(value.__func__, path), owner)
@@ -239,7 +264,7 @@ class PolicySnapshot:
         if not is_own and (not cells or (is_library and wrapped is None)):
             return value
         if is_own:
-            scope = self._scopes.get(id(scope)) or self._scopes.setdefault(id(scope), dict(scope))
+            scope = vars(self._module_for(scope))
         # Of a library's decorator, such as `torch.no_grad()`, only the user's function is copied.
         new_cells = tuple(
             cell
@@ -256,8 +281,10 @@ class PolicySnapshot:
         new.__defaults__, new.__kwdefaults__ = self._tuple(
             (value.__defaults__, value.__kwdefaults__), (*path, "defaults")
         )
-        for name in sorted(names_in(value.__code__) & scope.keys()) if is_own else ():
-            scope[name] = self._copy(value.__globals__[name], (scope.get("__name__"), name))
+        if is_own:
+            self._names |= (names := names_in(value.__code__))
+            for name in sorted(names & scope.keys()):
+                self._copy_global(value.__globals__, name)
         return self._copy_attributes(value, new, path)
 
     def _class(self, value: type, path: PartPath) -> type:
@@ -292,11 +319,7 @@ class PolicySnapshot:
         """The copy of a tensor or of a module that is no plain Python object, and else None."""
         torch = sys.modules["torch"]
         if isinstance(value, torch.Tensor):
-            size = value.numel() * value.element_size()
-            self._tensor_bytes += size
-            if size > _LARGE_TENSOR_BYTES and self._tensor_bytes > _MAX_TENSOR_BYTES:
-                raise MemoryError
-            self.contents[path] = new = value.detach().clone()
+            self.contents[path] = new = self._arrays.tensor(value)
             if isinstance(value, torch.nn.Parameter):
                 return torch.nn.Parameter(new, value.requires_grad)
             return new.requires_grad_(value.requires_grad)
@@ -364,12 +387,12 @@ def _is_array(value: object) -> bool:
 
 
 def _named_by(root: Any) -> Iterator[object]:
-    """`root`, what it wraps, and the objects and functions that it names if it is a function."""
+    """`root`, what it wraps, and the modules, objects and functions that its code names."""
     yield root
     if isinstance(root, partial):
         yield from (*_named_by(root.func), *root.args, *root.keywords.values())
     elif isinstance(root, MethodType):
-        yield from (root.__self__, root.__func__)
+        yield from (root.__self__, *_named_by(root.__func__))
     elif isinstance(root, FunctionType) and "__wrapped__" in vars(root):
         yield from _named_by(vars(root)["__wrapped__"])
     elif isinstance(root, FunctionType) and _package(root) not in _LIBRARIES:
@@ -378,11 +401,17 @@ def _named_by(root: Any) -> Iterator[object]:
         for cell in root.__closure__ or ():
             with suppress(ValueError):
                 yield cell.cell_contents
+    elif not isinstance(root, FunctionType | type):  # The object itself may be what is called.
+        for name in ("__call__", "forward"):
+            if isinstance(method := getattr(type(root), name, None), FunctionType):
+                yield from _named_by(method)
 
 
 def _package(value: object) -> str:
-    """The package whose globals a function uses, or the one that defines a class or an object's."""
+    """The package of a module, of a function's globals, or of a class or an object's class."""
     if isinstance(value, FunctionType):
         return str(value.__globals__.get("__name__", "")).partition(".")[0]
+    if type(value) is ModuleType:
+        return value.__name__.partition(".")[0]
     kind = value if issubclass(type(value), type) else type(value)
     return str(getattr(kind, "__module__", "builtins")).partition(".")[0]

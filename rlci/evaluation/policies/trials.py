@@ -23,6 +23,7 @@ _REPEATS = 16
 _TRIAL_STEPS = (1, 2, 3, 4, 8, 16, 32, 64)
 #: This many single numbers may be flags and counters. More of them are a table.
 _MAX_FLAGS = 3
+_OVERLAP = "some of its arrays overlap in a way that a copy cannot keep"
 _ASK_FOR_RESET = (
     "If it only clears the memory of an episode, pass it as reset=; otherwise pass reset=False."
 )
@@ -114,7 +115,11 @@ class PolicyInTraining(PolicyWrapper):
         generators = self._shared_generators | own | global_generators()
         generators |= generators_at(self.user_code, find_generators(self.user_code).paths)
         for copies_large_arrays in (False, True):  # Acting may write to a large array.
-            trial = PolicySnapshot(original, parts, copies_large_arrays=copies_large_arrays).value
+            taken = PolicySnapshot(original, parts, copies_large_arrays=copies_large_arrays)
+            if taken.has_separated_views:
+                problem = _OVERLAP
+                continue
+            trial = taken.value
             before = _contents(trial.user_objects)
             try:
                 actions = actions_of(trial)
@@ -122,7 +127,8 @@ class PolicyInTraining(PolicyWrapper):
                 problem = f"a copy of it raised {error!r:.80}"
                 continue
             problem = ""
-            if not _changed_parts(before, _contents(trial.user_objects)):
+            # A change in a large array would not show, since its contents are only a view of it.
+            if not (copies_large_arrays or _changed_parts(before, _contents(trial.user_objects))):
                 expected = actions_of(original)
                 repeats = (_is_same(expected, actions_of(original)) for _ in range(_REPEATS))
                 if not _is_same(expected, actions) and all(repeats):
@@ -131,7 +137,8 @@ class PolicyInTraining(PolicyWrapper):
                 self._take_snapshot(copies_large_arrays)
             break
         else:
-            actions_of(original)  # If this fails too, the error is the policy's own.
+            if problem != _OVERLAP:
+                actions_of(original)  # If this fails too, the error is the policy's own.
         self._is_tested = True
         if problem:
             self._warn(problem)
@@ -234,6 +241,8 @@ def _try_reset(policy: Policy, reset: Callable[[], object], space: gym.Space) ->
     try:
         if snapshots[0].uncopied:
             raise TypeError(f"its {min(snapshots[0].uncopied)} cannot be copied")
+        if snapshots[0].has_separated_views:
+            raise TypeError(_OVERLAP)
         before = _contents(cleared_parts)
         with preserved(generators):
             cleared_parts[-1]()
@@ -333,7 +342,7 @@ def _is_same(value: Any, other: Any) -> bool:
         return len(value) == len(other) and all(map(_is_same, value, other))
     # Two read-only views of one large array need not be compared entry by entry.
     is_view = isinstance(value, np.ndarray) and not value.flags.writeable
-    if is_view and value.base is not None and value.base is getattr(other, "base", None):
+    if is_view and value.__array_interface__ == getattr(other, "__array_interface__", None):
         return True
     return map_batch(_as_bytes, value) == map_batch(_as_bytes, other)
 

@@ -10,6 +10,7 @@ from contextlib import ExitStack, contextmanager
 from typing import Any, SupportsFloat, TypeAlias
 
 import gymnasium as gym
+import numpy as np
 from gymnasium.envs.registration import EnvSpec
 from gymnasium.wrappers.utils import RunningMeanStd
 
@@ -28,6 +29,8 @@ NormalizerStatistics: TypeAlias = Mapping[str, RunningMeanStd]
 LIFE_FLAG = "was_real_done"
 #: A normalizer that has seen fewer observations cannot be the one that a policy was trained with.
 MIN_NORMALIZER_COUNT = 100
+#: A larger array in a wrapper, such as a data set, is used as it is and not copied.
+_MAX_COPIED_BYTES = 2**26
 UNTRAINED_OBSERVATIONS = Note(
     "The environment's NormalizeObservation has untrained statistics, so the policy does not see "
     "observations as it did in training.",
@@ -148,7 +151,12 @@ def wrappers_borrowed(envs: Sequence[gym.Env], user_code: object) -> Iterator[No
         for env in envs:
             chain = [w for w in layers(env) if not (is_bypassed(w) or LIFE_FLAG in vars(w))]
             held_elsewhere = find_generators((env.unwrapped, user_code), chain).visited.values()
-            copies = PolicySnapshot([vars(each) for each in chain], (), shared=held_elsewhere).value
+            held = [vars(each) for each in chain]
+            parts = find_generators(held, [*layers(env), env.unwrapped]).visited.values()
+            huge = [p for p in parts if isinstance(p, np.ndarray) and p.nbytes > _MAX_COPIED_BYTES]
+            shared = [*held_elsewhere, *huge]
+            taken = PolicySnapshot(held, (), copies_large_arrays=True, shared=shared)
+            copies = held if taken.has_separated_views else taken.value
             for layer, attributes in zip(chain, copies, strict=True):
                 undo.callback(setattr, layer, "__dict__", vars(layer))
                 layer.__dict__ = attributes
