@@ -27,7 +27,7 @@ from rlci.auxiliary import GLM, LoRA, Recursion, markov_logistic_data, markov_lo
 from rlci.wrappers import CIWrapper, DecayingLearningRate, VectorCIWrapper
 
 #: The format version that the imported release writes.
-VERSION = 3 if hasattr(rlci, "across_runs") else 2 if hasattr(rlci, "evaluate") else 1
+VERSION = 1 + sum(hasattr(rlci, name) for name in ("evaluate", "across_runs", "mean_interval"))
 #: By name: a function that makes the object, and one that continues it and returns numbers.
 CASES = {}
 
@@ -380,6 +380,22 @@ def evaluation_with_calibration():
     return check, check.calibration()
 
 
+def read_ranges(check):
+    once = check.calibration().predict_interval([0, 1], values=[1.0, 1.0])
+    return {"estimate": check.episode_return().estimate, "ranges": len(once), "n": once.n}
+
+
+@case(read_ranges, since=4)
+def evaluation_with_visited_states():
+    return rlci.evaluate(swim_right, river(), 0.5, values=guess_one, probes=0, rollouts=20, seed=0)
+
+
+@case(lambda kept: every_field(kept) | {"size": kept.effective_sample_size}, since=4)
+def off_policy_interval():
+    log = {"reward": [1, 0, 0, 0] * 50, "propensity": [0.5] * 200}
+    return rlci.off_policy_value(log, [0.8, 0.8, 0.2, 0.2] * 50)
+
+
 @case(lambda env: {"steps": len(step_at_random(env, 50).return_history().steps)}, since=3)
 def wrapper_with_evaluations():
     keywords = {"policy": swim_right, "eval_env": lake, "eval_share": 0, "rollouts": 20}
@@ -521,6 +537,7 @@ def sb3_model():
 FILE_CASES = (
     *("agent", "exploring_agent", "soft_agent", "linear_agent", "trackers", "monitor", "glm"),
     *("lora", "summary", "history", "series_log", "logs", "evaluation_with_calibration"),
+    *("evaluation_with_visited_states", "off_policy_interval"),
 )
 
 

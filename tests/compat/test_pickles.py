@@ -21,6 +21,7 @@ from pickle_cases import CASES, assert_same_numbers
 import rlci
 from rlci.compat import migration, migrations, modules, pickles
 from rlci.core import stateful
+from rlci.core.pickling import PickledByArguments
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 ARCHIVES = {
@@ -90,9 +91,10 @@ def test_every_kind_has_a_fixture():
     ]
     pickled = {
         text
-        for name in ARCHIVES["version3"].namelist()
+        for archive in ARCHIVES.values()
+        for name in archive.namelist()
         if name.endswith(".pkl")
-        for _, text, _ in pickletools.genops(ARCHIVES["version3"].read(name))
+        for _, text, _ in pickletools.genops(archive.read(name))
         if isinstance(text, str)
     }
     kinds = [kind for kind, cls in stateful.CLASSES.items() if cls.__module__.startswith("rlci.")]
@@ -177,7 +179,7 @@ def test_every_attribute_that_a_pickled_class_sets_is_declared():
     """An undeclared one would be pickled as the user's, and so name a private class."""
     rlci.loading.import_kinds()
     public = [getattr(rlci.wrappers, name) for name in rlci.wrappers.__all__]
-    by_arguments = [each for each in public if hasattr(each, "_derived")]
+    by_arguments = [each for each in public if PickledByArguments in getattr(each, "__mro__", ())]
     undeclared = set()
     for cls in [*stateful.CLASSES.values(), *by_arguments]:
         for base in (each for each in cls.__mro__ if each.__module__.startswith("rlci.")):
