@@ -4,9 +4,9 @@ from typing import Any
 
 from rlci.compat.version1 import TO_VERSION_2
 from rlci.compat.version2 import TO_VERSION_3
+from rlci.compat.version3 import TO_VERSION_4
 
-#: Version 4 only added kinds, and fields with defaults, so it needs no migration.
-MIGRATIONS = (TO_VERSION_2, TO_VERSION_3)
+MIGRATIONS = (TO_VERSION_2, TO_VERSION_3, TO_VERSION_4)
 
 
 def upgrade(content: Any, version: int) -> Any:

@@ -39,7 +39,7 @@ class Run(Stateful, kind="run"):
         data_warning: Why no method can be trusted on this data, if none can. All intervals are
             then `unverified`.
         grid: The geometry, if the states are the cells of a grid.
-        probes: The inputs at which a network is read.
+        inputs: The inputs at which a network is read.
         settings: Plain facts, such as the seed, for reports.
         task: The task's name for titles, such as "CartPole-v1" or a log's file name, if known.
     """
@@ -52,7 +52,7 @@ class Run(Stateful, kind="run"):
     path_warning: str | None = None
     data_warning: str | None = None
     grid: Grid | None = None
-    probes: Inputs | None = None
+    inputs: Inputs | None = None
     settings: dict[str, object] = field(default_factory=dict)
     task: str | None = None
 

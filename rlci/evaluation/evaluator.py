@@ -177,6 +177,7 @@ class Evaluator:
             and needs_all_slots(policy, reset, whole, if_unknown=gamma is None)
         )
         if self._steps_itself:
+            assert whole is not None
             source, env = whole, whole if isinstance(env, EnvSource) else env
             prepared = prepare_vector(policy, source, single_spaces(source), discount, **keywords)
         else:

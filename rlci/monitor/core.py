@@ -54,8 +54,9 @@ class Monitor(EpisodeReadout, Readout, Statistics, kind="monitor"):
     """
 
     notes, grid = _run_attribute("notes"), _run_attribute("grid")
-    probes, settings = _run_attribute("probes"), _run_attribute("settings")
-    data_doubt = _run_attribute("data_warning")
+    settings = _run_attribute("settings")
+    # These two keep the names that they were released with.
+    probes, data_doubt = _run_attribute("inputs"), _run_attribute("data_warning")
 
     def __init__(
         self,

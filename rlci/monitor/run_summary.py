@@ -192,7 +192,7 @@ def _target_lines(answers: Answers) -> Iterator[str]:
             yield from _table_lines(answers, result)
         yield _best_action_line(answers.best_actions, result)
     elif not answers.is_evaluation:
-        yield from interval_lines(result, answers.is_table or bool(run.probes))
+        yield from interval_lines(result, answers.is_table or bool(run.inputs))
         if answers.is_table and np.size(result.estimate) > MAX_LISTED:
             yield from _entry_lines(result)
     elif result.quantity not in (each.quantity for each in answers.headline):

@@ -134,11 +134,11 @@ def dqn():
     class ForwardOnly(BaseCallback):
         """The least that any sampler of the network must do."""
 
-        probes = torch.zeros(16, 4)
+        inputs = torch.zeros(16, 4)
 
         def _on_rollout_start(self):
             with torch.no_grad():
-                self.model.q_net(self.probes).numpy()
+                self.model.q_net(self.inputs).numpy()
 
         def _on_step(self):
             return True
@@ -149,7 +149,7 @@ def dqn():
 
     torch.set_num_threads(1)
     for name, make in (
-        ("`SB3Callback`, 16 probes", partial(SB3Callback, probes=16)),
+        ("`SB3Callback`, 16 inputs", partial(SB3Callback, probes=16)),
         ("the forward passes alone", ForwardOnly),
     ):
         runs = partial(train, make), partial(train, lambda: None)

@@ -84,6 +84,13 @@ def test_a_released_file_carries_on_as_its_pickle_does(version, name, tmp_path):
     assert_same_numbers(CASES[name][1](opened), EXPECTED[version, name])
 
 
+def test_a_networks_inputs_outlast_the_renaming_of_their_field():
+    path = FIXTURES / "869b40a" / "network_path.rlci"
+    for monitor in (rlci.load(path), pickle.loads(path.with_suffix(".pkl").read_bytes())):
+        assert list(monitor.probes["names"]) == monitor.interval().names()
+        assert monitor.interval(targets=["probe 1, action 0"]).shape == (1,)
+
+
 def test_every_kind_has_a_fixture():
     rlci.loading.import_kinds()
     manifests = [

@@ -301,7 +301,7 @@ def _choose_recording(network: Network, arguments: CallbackArguments) -> ModelRe
                 "normalized; use an eval_env, or method 'P5'"
             )
         return TableRecording(network, arguments, _parse_entries(network, table, targets))
-    if saved_inputs := resume.run.probes if isinstance(resume, Monitor) else None:
+    if saved_inputs := resume.run.inputs if isinstance(resume, Monitor) else None:
         return PathRecording(network, arguments, saved_inputs)
     # Whole numbers in a Box are as often measurements as states. They are taken as states unless
     # the user has asked for something that a path has.

@@ -32,6 +32,8 @@ from rlci.wrappers.sb3.recording import (
 
 DEFAULT_PATH_INPUTS = 16
 _MAX_EARLY_STEPS = 256
+#: Programs select targets by their labels, so those keep the word of earlier releases.
+_LABEL = "probe"
 
 
 class PathRecording(ModelRecording):
@@ -98,7 +100,7 @@ class PathRecording(ModelRecording):
             dataclasses.replace(self._arguments.options, **defaults),
             notes=network.notes(),
             path_warning=self._warning,
-            probes=inputs,
+            inputs=inputs,
             task=self._task_name(),
         )
         monitor = open_monitor(run, self._arguments.resume)
@@ -172,7 +174,7 @@ class EarlySteps:
         if network.output != ALL_ACTIONS:
             return parse_inputs(network, chosen)
         targets = {
-            f"input {number}, action {action}": (observation, action)
+            f"{_LABEL} {number}, action {action}": (observation, action)
             for number, (observation, _) in enumerate(chosen)
             for action in range(network.model.action_space.n)
         }
@@ -198,7 +200,7 @@ def parse_inputs(network: Network, targets: TargetList) -> Inputs:
             raise ValueError(
                 f"for {type(model).__name__}, target {number} must be {wanted}: {error}"
             ) from None
-    default = tuple(f"input {number}" for number in range(len(items)))
+    default = tuple(f"{_LABEL} {number}" for number in range(len(items)))
     return {"names": names or default, "observations": observations, "actions": actions}
 
 

@@ -1,6 +1,7 @@
 """Users' lists of scores, checked and made into arrays."""
 
 from collections.abc import Iterator, Mapping, MappingView
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,7 +15,7 @@ def check_scores(name: str, scores: ArrayLike, score_range: Range | None = None)
     if isinstance(scores, str | Mapping | set | frozenset):
         raise TypeError(f"{name} must be a list of numbers, got a {type(scores).__name__}")
     if isinstance(scores, Iterator | MappingView):
-        scores = list(scores)  # type: ignore[arg-type]
+        scores = list(scores)  # type: ignore[arg-type, assignment]
     scores = without_tensors(scores)
     try:
         array: np.ndarray = np.ma.filled(np.ma.asarray(scores, float), np.nan)
@@ -57,7 +58,8 @@ def check_two(
             f"paired=True needs one of others for each score, got {len(first):,} scores and "
             f"{len(second):,} others; if they do not belong together, pass paired=False"
         )
-    own, other = getattr(scores, "index", None), getattr(others, "index", None)
+    own: Any = getattr(scores, "index", None)
+    other: Any = getattr(others, "index", None)
     are_labeled = paired and hasattr(own, "isin") and hasattr(other, "isin")
     if are_labeled and not own.equals(other) and own.isin(other).all():
         raise ValueError(
