@@ -167,13 +167,6 @@ def save(value: Any, path: FilePath) -> None:
         _check_members(path, archive)
 
 
-def is_archive(path: FilePath) -> bool:
-    """Whether `path` starts as a file written by `save` does, even if it was cut short."""
-    with open(path, "rb") as file:
-        start = file.read(30 + len(MANIFEST))
-    return start.startswith(b"PK") and start.endswith(MANIFEST.encode())
-
-
 def read(path: FilePath, supplied: Mapping[str, Any], upgrade: Callable[[Any, int], Any]) -> Any:
     """Rebuild what `save` wrote. The modules that define its classes must be imported.
 

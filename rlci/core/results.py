@@ -351,9 +351,8 @@ def _unwrapped(flags: NDArray[np.bool_]) -> bool | NDArray[np.bool_]:
     return flags if np.ndim(flags) else bool(flags)
 
 
-#: The interval of one value, and the intervals of an array of values.
+#: The interval of one value.
 SingleInterval: TypeAlias = Interval[float, str]
-IntervalArray: TypeAlias = Interval[FloatArray, StatusArray]
 
 
 @dataclass(frozen=True)

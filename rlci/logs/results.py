@@ -12,7 +12,7 @@ from scipy.special import chdtrc
 
 from rlci.core.arguments import check_level
 from rlci.core.display import round_to_width
-from rlci.core.notes import WARNING, Note, notes_of_kind
+from rlci.core.notes import SCOPE, WARNING, Note, notes_of_kind
 from rlci.core.quantiles import level_of_each
 from rlci.core.results import OK, SPARSE, STATUS_DTYPE, UNSETTLED, UNVERIFIED, Interval
 from rlci.core.stateful import Stateful
@@ -83,8 +83,8 @@ class SeriesLog(Stateful, kind="series_log"):
         notes = self._series_notes(list(compress(parts, are_series)), counts)
         if self.independent:
             notes.append(
-                f"The rows of {list_some(self.independent)} show no drift or correlation, so all "
-                'were read as independent episodes or scores; method="P5" reads a series.'
+                f"All rows of {list_some(self.independent)} were read as independent episodes or "
+                'scores, as they do not look like a learning curve; method="P5" reads a series.'
             )
             scores = (
                 part for part, is_series in zip(parts, are_series, strict=True) if not is_series
@@ -568,6 +568,6 @@ def _with_notes(result: Interval, notes: Sequence[str]) -> Interval:
 def _summary(result: Interval, lines: Sequence[str], if_ok: str | None = None) -> Summary:
     """The `lines`, after the warnings of `result` and before its advice, or else `if_ok`."""
     warnings = tuple(note.headline for note in notes_of_kind(result.notes, WARNING))
-    findings = [note.finding for note in notes_of_kind(result.notes, UNSETTLED)]
+    findings = [note.finding for note in notes_of_kind(result.notes, UNSETTLED, SCOPE)]
     advice = f"Next: {if_ok}" if if_ok and not result.advice else summarize_alone(result).lines[-1]
     return Summary((*warnings, *lines, *findings, advice), warnings=warnings)

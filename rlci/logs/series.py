@@ -53,6 +53,12 @@ _OTHER_NAMES = {"return": "results", "reward": "results", "success": "successes"
 _CORRELATED = 0.01
 #: Scores are kept in memory up to this many, to see whether they are independent.
 _MAX_HELD = 1_000_000
+#: Nothing says what the numbers of a bare array or of a file without a header are.
+_IF_INDEPENDENT = Note(
+    "These values were read as a time series, whose first part may be dropped as warm-up. If they "
+    "are independent returns or scores, use rlci.mean_interval, or name the column 'return'.",
+    SCOPE,
+)
 _AS_RUNS = "If those are training runs, give across_runs=True; otherwise keep the rows of one."
 _AS_BENCHMARK = "For several algorithms or tasks, use rlci benchmark; or keep the rows of one."
 
@@ -88,10 +94,14 @@ def read_series(
     ]
     if request.skip_nan:
         gaps[:0] = [note for each in series.values() for note in each.notes_on_end()]
+    hints = []
+    is_bare = table.names[positions[0]] == "value" or table.names[positions[0]].isdecimal()
+    if is_bare and not independent and not mixture.has_steps and request.options.method == AUTO:
+        hints.append(_IF_INDEPENDENT)
     are_successes = len(independent) == len(series) and all(map(is_binary, independent.values()))
     return SeriesLog(
         {name: each.monitor for name, each in series.items()},
-        (*mixture.notes(are_successes=are_successes and not gaps), *table.notes, *gaps),
+        (*mixture.notes(are_successes=are_successes and not gaps), *table.notes, *gaps, *hints),
         {name: each.sample for name, each in series.items()},
         unit,
         independent,
@@ -262,19 +272,20 @@ class _SeriesTracker:
         were logged at steps of training, they still get an interval that allows for correlation.
         """
         values = np.concatenate(self._held or [np.zeros(0)])
-        # A count of successes is often written out with those first. At steps of training, the
-        # same pattern is a policy that has collapsed.
-        is_count = not has_steps and is_binary(values) and (np.diff(values) <= 0).all()
-        is_steady = len(values) and (
-            is_count or not (changes_over_time(values) or _is_correlated(values))
-        )
+        is_independent = len(values) > 0 and not _is_correlated(values)
+        is_steady = is_independent and not changes_over_time(values)
+        if len(values) and is_binary(values) and not has_steps:
+            # Trials are often written out task by task, or with the successes first. So only a
+            # rate that rises is taken for training. At logged steps, a fall is a collapse.
+            is_steady = is_steady or not _rises(values)
+            is_independent = is_independent or bool((np.diff(values) <= 0).all())
         if is_steady:
             self.monitor = Monitor.of(Run(Targets(Layout(())), replace(self._options, warmup=0)))
         self._track(values)
         if self.monitor.steps > MIN_SUMMED_ROWS:
             sums = self._last, self._earlier_sum, self._earlier_largest
             check_not_total(self._last_row, self._name, *sums)
-        return values if is_steady and not has_steps else None
+        return values if is_steady and is_independent and not has_steps else None
 
     def _track(self, values: np.ndarray) -> None:
         monitor = self.monitor
@@ -288,6 +299,12 @@ class _SeriesTracker:
             part, values = values[:due], values[due:]
             monitor.add(Values(part[:, None]))
             monitor.advance(len(part))
+
+
+def _rises(values: np.ndarray) -> bool:
+    """Whether later values are higher by more than chance, by their correlation with position."""
+    positions = np.arange(len(values)) - (len(values) - 1) / 2
+    return bool(positions @ values > -ndtri(_CORRELATED) * values.std() * np.linalg.norm(positions))
 
 
 def _is_correlated(values: np.ndarray) -> bool:

@@ -5,6 +5,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.stats import binomtest
 
 import rlci
 
@@ -79,3 +80,25 @@ def test_a_benchmarks_level_is_the_default_of_its_reads(scores):
 def test_a_collapse_during_training_is_no_count_of_successes():
     log = pd.DataFrame({"step": np.arange(200), "success": np.repeat([1, 0], 100)})
     assert rlci.analyze(log, columns="success").interval().n < 200
+
+
+def test_a_bare_array_says_how_to_read_it_as_independent_returns():
+    returns = np.random.default_rng(0).normal(100, 20, 200)
+    assert "mean_interval" in repr(rlci.analyze(returns).summary())
+    named = rlci.analyze({"return": returns}, columns="return")
+    assert named.interval().low == pytest.approx(rlci.mean_interval(returns).low)
+    assert "mean_interval" not in repr(named.summary())
+
+
+def test_trials_listed_task_by_task_all_count_and_a_rising_rate_does_not():
+    counts = [19, 17, 15, 12, 8, 18, 10, 4, 6, 20]
+    trials = [int(7 * trial % 20 < count) for count in counts for trial in range(20)]
+    found, expected = rlci.analyze(np.array(trials)).interval()[0], binomtest(129, 200)
+    assert (found.low, found.high) == pytest.approx(expected.proportion_ci(), abs=1e-6)
+
+    clustered = np.concatenate([np.arange(20) < count for count in counts]).astype(int)
+    found = rlci.analyze(clustered).interval()[0]
+    assert found.estimate == pytest.approx(0.645) and found.method == "P5"
+
+    learning = (np.random.default_rng(0).random(200) < np.linspace(0, 1, 200)).astype(int)
+    assert rlci.analyze(learning).interval().n < 200
