@@ -93,6 +93,7 @@ def test_importing_loads_nothing_heavy():
     assert "numba" not in python("import sys, rlci.cli; print(*sys.modules)").split()
 
 
+@pytest.mark.slow
 def test_a_missing_extra_names_the_remedy():
     code = """
 import sys
@@ -132,6 +133,7 @@ def test_docstring_examples_run(module):
     assert doctest.testmod(importlib.import_module(module)).failed == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("script", "steps", "expected"),
     [
@@ -152,6 +154,7 @@ def test_example_scripts_run(script, steps, expected, monkeypatch, capsys):
     assert expected in capsys.readouterr().out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page",
     [p for p in PAGES if "```python" in p.read_text()],
@@ -170,6 +173,7 @@ def test_the_manuals_code_runs_and_prints_what_it_shows(page, tmp_path, monkeypa
         assert printed.split() == shown.split() or not shown
 
 
+@pytest.mark.slow
 def test_the_manuals_commands_run(cli):
     pages = [ROOT / "docs" / name for name in ("guides/command-line.md", "commands.md")]
     text = "".join(page.read_text() for page in pages)
@@ -177,6 +181,7 @@ def test_the_manuals_commands_run(cli):
     assert commands and [command for command in commands if cli(*shlex.split(command))[0]] == []
 
 
+@pytest.mark.slow
 def test_the_readmes_log_gives_what_it_shows(cli, monkeypatch):
     pattern = r"\$ .venv/bin/python (\S+)\n\$ .venv/bin/rlci (.*?)\n(.*?)\.\.\.\n"
     script, command, shown = re.search(pattern, PAGES[0].read_text(), re.S).groups()

@@ -22,6 +22,7 @@ def on_paper_design(steps, seed, **options):
     return trained(RiverSwim(), steps + 5_000, 0.8, seed, agent_options=PAPER, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("agent", [TabularQ, LinearQ])
 @pytest.mark.parametrize("method", ["P5", "L4", "OBM"])
 def test_every_kind_of_target_follows_the_stored_path(agent, method):
@@ -43,6 +44,7 @@ def test_every_kind_of_target_follows_the_stored_path(agent, method):
         np.testing.assert_allclose(reading.scale, tracker.read().scale, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_riverswim_agrees_with_an_independent_simulation():
     """That simulation had coverage 0.945 and mean length 0.0450 over 4,000 runs."""
     results = [
@@ -55,11 +57,13 @@ def test_riverswim_agrees_with_an_independent_simulation():
     assert lengths.mean() == pytest.approx(0.0450, abs=3 * lengths.std() * spread)
 
 
+@pytest.mark.slow
 def test_a_long_run_of_the_papers_design_is_mostly_ok():
     ok = [on_paper_design(1_000_000, seed).interval()[0].status == "ok" for seed in range(60)]
     assert np.mean(ok) >= 0.8 - 3 * math.sqrt(0.8 * 0.2 / 60)
 
 
+@pytest.mark.slow
 def test_the_transitions_expose_a_smoothly_biased_path():
     env, options = gym.make("FrozenLake-v1"), {"step_size": rlci.StepSize(5, 0.55, per_visit=True)}
     callback = trained(env, 2_000_000, 0.95, agent_options=options, method="P5")
@@ -89,6 +93,7 @@ def test_the_learners_value_is_that_at_the_end_of_the_watched_run():
     np.testing.assert_array_equal(callback.interval().learner, then)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("agent", "env", "options", "target"),
     [
@@ -146,6 +151,7 @@ def assert_differences_cover(results, truths):
     )
 
 
+@pytest.mark.slow
 def test_decisions_hold_their_level():
     differences, truths, kept, sizes, together, ratios = [], [], [], [], [], []
     for seed in range(150):
@@ -165,6 +171,7 @@ def test_decisions_hold_their_level():
     assert_covers(together, widths=ratios, max_width=1.2 * bonferroni)
 
 
+@pytest.mark.slow
 def test_tied_actions_are_each_kept():
     callbacks = [trained(Tie(), 4_000, seed=seed) for seed in range(200)]
     # All the actions are tied, so the set rightly holds them all. Its precision is that of the
@@ -174,6 +181,7 @@ def test_tied_actions_are_each_kept():
     assert kept >= 0.95 - 3 * math.sqrt(0.95 * 0.05 / 200)
 
 
+@pytest.mark.slow
 def test_the_joint_test_separates_true_from_false_values():
     targets, truth = [(2, 1), (4, 0)], solve(RiverSwim(), 0.8)[[2, 4], [1, 0]]
     callbacks = [on_paper_design(100_000, seed, targets=targets) for seed in range(100)]
@@ -186,6 +194,7 @@ def test_the_joint_test_separates_true_from_false_values():
         trained(RiverSwim(), 100).joint_test()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["plugin", "P5"])
 def test_training_stops_at_a_half_width_and_still_covers(method):
     callbacks = [on_paper_design(10**7, s, method=method, until_half_width=0.04) for s in range(60)]

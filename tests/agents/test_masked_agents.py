@@ -86,6 +86,7 @@ def test_every_compiled_route_reports_the_starts_of_stepping(agent, others, meth
     assert stepped[3].max() == 6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("temperature", [0.0, 0.3])
 def test_the_masked_rule_matches_plain_numpy(temperature):
     env, options = Recording(gym.make(TAXI)), {"obey_masks": True, "seed": 0}
@@ -102,6 +103,7 @@ def test_the_masked_rule_matches_plain_numpy(temperature):
     np.testing.assert_allclose(agent.q, q, atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("agent", [TabularQ, LinearQ])
 @pytest.mark.parametrize("behavior", ["uniform", EpsilonGreedy(0.5)])
 def test_compiled_taxi_obeys_and_reports_the_masks_that_stepping_does(agent, behavior):
@@ -161,6 +163,7 @@ def test_masks_are_saved_and_missing_ones_are_named(tmp_path):
         TabularQ(stuck, obey_masks=True).learn(1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("compiled", [True, False])
 def test_epsilon_falls_in_a_straight_line(compiled):
     env = TableEnv({0: {a: [(1.0, 0, -1.0 * a, True)] for a in range(2)}}, [1.0])

@@ -17,6 +17,7 @@ def weighted_mean(iterates):
     return np.average(iterates, axis=0, weights=np.cumprod(np.append(1, (n + 0.25) / n)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("masked", [False, True])
 def test_the_tabular_rule_matches_plain_numpy(masked):
     env = Recording(gym.make(TAXI) if masked else gym.make("rlci/RandomMDP-v0", size=5))
@@ -54,6 +55,7 @@ def test_the_linear_rule_matches_plain_numpy():
     np.testing.assert_allclose(agent.weights, weighted_mean(past), atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("agent", [TabularQ, LinearQ])
 def test_the_compiled_loop_equals_stepping_and_resumes_from_a_file(agent, tmp_path):
     def start(compiled):
@@ -85,6 +87,7 @@ def test_the_interval_is_for_the_mean_of_the_iterates_and_the_agent_acts_on_the_
     assert [learner.predict(state) for state in range(3)] == learner.q.argmax(axis=1).tolist()
 
 
+@pytest.mark.slow
 def test_repeating_the_features_does_not_change_what_the_default_schedule_learns():
     env, features = gym.make("rlci/ReflectingChain-v0"), paper_features()
     once, thrice = (
@@ -102,6 +105,7 @@ def test_box_observations_take_the_next_action_from_the_average():
     assert callback.interval()[0].estimate == pytest.approx(2.0, abs=0.2)  # 1 / (1 - gamma)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("agent", [TabularQ, LinearQ])
 def test_p5_covers_at_a_tie_where_the_maximum_overshoots(agent):
     env, steps = gym.make("rlci/Tie-v0"), 20_000
@@ -124,6 +128,7 @@ def test_p5_covers_at_a_tie_where_the_maximum_overshoots(agent):
     assert sum(0 in each for each in results("current", 10)) <= 5
 
 
+@pytest.mark.slow
 def test_the_bootstrap_follows_the_same_next_actions():
     env = gym.make("rlci/RiverSwim-v0")
     callbacks = [rlci.CICallback([(2, 1)], name, 20_000) for name in ("bootstrap", "plugin", "P5")]

@@ -60,6 +60,7 @@ def test_steps_outside_the_theory_warn_and_leave_the_path_unverified(step_size):
     assert (path.interval()[0].status, model.interval()[0].status) == ("unverified", "ok")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("per_visit", [False, True])
 @pytest.mark.parametrize("temperature", [0.0, 0.2])
 def test_the_tabular_rule_matches_plain_numpy(per_visit, temperature):
@@ -93,6 +94,7 @@ def test_the_linear_rule_matches_plain_numpy():
     np.testing.assert_allclose(agent.weights, w, atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("agent", AGENTS)
 @pytest.mark.parametrize("behavior", ["uniform", EpsilonGreedy(0.5), [0.1, 0.4, 0.4, 0.1]])
 def test_the_compiled_loop_equals_stepping_where_nothing_else_is_random(agent, behavior):
@@ -108,6 +110,7 @@ def test_the_compiled_loop_equals_stepping_where_nothing_else_is_random(agent, b
     np.testing.assert_array_equal(runs[0][1].visits, runs[1][1].visits)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "env_id", ["FrozenLake-v1", "CliffWalkingSlippery-v1", "rlci/RiverSwim-v0"]
 )
@@ -132,6 +135,7 @@ def test_termination_stops_the_bootstrap_and_truncation_does_not(compiled, termi
     assert callback.interval().estimate[0, 0] == pytest.approx(expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("agent", AGENTS)
 @pytest.mark.parametrize("compiled", [True, False])
 @pytest.mark.parametrize("method", ["plugin", "L2", "bootstrap"])
@@ -174,6 +178,7 @@ def test_callbacks_and_global_random_state_are_left_alone():
     assert (TabularQ(gym.make("FrozenLake-v1"), seed=6).learn(9_000).q != bare.q).any()
 
 
+@pytest.mark.slow
 def test_behavior_follows_its_probabilities_in_each_state():
     chances = np.linspace(0.5, 0.9, 6)
     env, behavior = gym.make("rlci/RiverSwim-v0"), np.column_stack([1 - chances, chances])

@@ -28,6 +28,7 @@ ESTIMATORS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ESTIMATORS)
 @pytest.mark.parametrize("method", ["P5", "bootstrap"])
 @pytest.mark.parametrize("cut", [150, 2_100])
@@ -73,6 +74,7 @@ def test_the_unscaled_glm_is_the_papers_recursion(family, mean):
     np.testing.assert_allclose(model.predict(X[:3]), mean(X[:3] @ model.coef_))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "method"),
     [("gaussian", "P5"), ("logistic", "P5"), ("poisson", "P5"), ("logistic", "bootstrap")],
@@ -97,6 +99,7 @@ def test_defaults_cover_on_dependent_and_badly_scaled_columns(family, method):
     assert_covers(held, [5] * len(held), widths=widths, max_width=MAX_WIDTH_RATIO)
 
 
+@pytest.mark.slow
 def test_dependent_errors_widen_the_interval():
     noise, held = markov_logistic_data(200 * 20_000, 0, coefficients=[0]).X.reshape(200, -1), []
     widths = []
@@ -109,6 +112,7 @@ def test_dependent_errors_widen_the_interval():
     assert_covers(held, widths=widths, max_width=MAX_WIDTH_RATIO * 1.96 * exact)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "family", "theirs"),
     [
@@ -222,6 +226,7 @@ def test_the_product_follows_the_closed_recursion_whatever_the_factorization():
         np.testing.assert_allclose(model.predict(X), X @ (base + W).T, atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["P5", "bootstrap"])
 def test_lora_covers_entries_and_summaries_at_rank_two(method):
     summary, held, widths = np.arange(12.0).reshape(3, 4), [], []
@@ -249,6 +254,7 @@ def test_rank_deficiency_is_survived_and_flagged():
         LoRA(1, initial=(np.zeros((3, 1)), np.ones((1, 4)))).fit(X, y)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("compile_", [lambda f: f, numba.njit], ids=["python", "compiled"])
 def test_a_users_recursion_equals_the_built_in_one(compile_):
     X, y, _ = markov_logistic_data(3_000, 0)
@@ -286,6 +292,7 @@ def test_a_loaded_estimator_fits_afresh_with_its_own_targets(tmp_path):
         model.fit(frame, np.ma.masked_equal(y.to_numpy(), y[4]))
 
 
+@pytest.mark.slow
 def test_rare_events_are_covered_or_flagged():
     scores, widths = [], []
     for seed in range(60):

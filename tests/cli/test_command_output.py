@@ -42,6 +42,7 @@ def test_json_is_strict(cli):
     )
 
 
+@pytest.mark.slow
 def test_the_table_for_taxi_is_short_and_shows_the_truth(cli):
     lines = cli("train", "Taxi-v4", "--env-kwarg", "is_rainy=true")[1].splitlines()
     assert len(lines) < 65 and max(map(len, lines)) <= 100
@@ -176,6 +177,7 @@ def test_divergence_prints_no_interval(cli):
     assert (status, out) == (1, "") and "outside the theory" in err and "diverged" in err
 
 
+@pytest.mark.slow
 def test_until_half_width(cli):
     command = ["train", RIVER, "--target", "2,1", "--until-half-width", 0.2, "--format", "csv"]
     _, out, err = cli(*command)
@@ -185,6 +187,7 @@ def test_until_half_width(cli):
     assert "more are needed" in cli(*command, "--steps", 25_000, "--behavior", "uniform")[2]
 
 
+@pytest.mark.slow
 def test_a_checkpoint_resumes_exactly_and_is_read_at_any_level(cli):
     base = ["train", RIVER, "--method", "P5", "--format", "csv"]
     steps = 3 * CHUNK + 3_000
@@ -200,6 +203,7 @@ def test_a_checkpoint_resumes_exactly_and_is_read_at_any_level(cli):
     assert Path("run.rlci").read_bytes() == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sent", [signal.SIGINT, signal.SIGKILL])
 def test_an_interrupted_or_killed_run_goes_on_from_its_checkpoint(cli, tmp_path, sent):
     path, base = tmp_path / "run.rlci", ["train", RIVER, "--format", "csv"]
@@ -224,6 +228,7 @@ def test_an_interrupted_or_killed_run_goes_on_from_its_checkpoint(cli, tmp_path,
 LABELS = ["=HYPERLINK(1)", "<script>alert(1)</script>", "[bold]$\\frac$[/x]\x1b[2J"]
 
 
+@pytest.mark.slow
 def test_labels_from_a_file_stay_text_everywhere(cli):
     with open("log.csv", "w", newline="") as file:
         rows = random_walk(gym.make(RIVER, size=3), 600)
@@ -248,6 +253,7 @@ def test_labels_from_a_file_stay_text_everywhere(cli):
     assert len(rows_of(cli(*command, "--target", f"{LABELS[1]},@left", "--format", "csv")[1])) == 1
 
 
+@pytest.mark.slow
 def test_the_report_has_settings_versions_and_advice(cli):
     cli("train", "FrozenLake-v1", "--steps", 3_000, "--seed", 17, "--report", "a.html")
     page = Path("a.html").read_text()
@@ -276,10 +282,12 @@ def test_a_series_is_printed_plotted_and_never_overwritten(cli):
     assert "'a', 'b'" in cli("analyze", "log.csv")[2]
 
 
+@pytest.mark.slow
 def test_help_cuts_no_description(cli):
     assert "..." not in cli("--help")[1].partition("Commands:")[2]
 
 
+@pytest.mark.slow
 def test_a_closed_pipe_is_not_reported_as_divergence():
     command = ["train", "Taxi-v4", "--steps", "2000", "--format", "csv"]
     process = subprocess.Popen(

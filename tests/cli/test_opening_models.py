@@ -6,6 +6,7 @@ from sb3_support import make_model
 from rlci.cli.sb3_models import open_model
 
 
+@pytest.mark.slow
 def test_a_model_opens_after_others_with_special_buffers(tmp_path):
     lean = {"handle_timeout_termination": False}
     settings = [{"optimize_memory_usage": True, "replay_buffer_kwargs": lean}, {}]

@@ -28,6 +28,7 @@ def parsed(result):
     return json.loads(out)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("agent", "env", "method"),
     [
@@ -92,6 +93,7 @@ def test_without_gamma_only_the_episode_return_is_measured(cli):
     assert shown["intervals"][0]["low"] == expected.low > 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stack_first", [True, False])
 def test_evaluate_takes_the_wrappers_of_training(cli, stack_first):
     inner = DummyVecEnv([lambda: gym.make("CartPole-v1")])
@@ -172,6 +174,7 @@ def test_wrappers_apply_in_order_and_no_probes_are_needed(cli):
     assert result["status"] == "ok" and abs(result["estimate"] - expected) < 4 * np.sqrt(2) * error
 
 
+@pytest.mark.slow
 def test_several_models_give_one_interval_over_runs(cli):
     names, env = [f"seed{seed}.zip" for seed in range(4)], make_vec_env("CartPole-v1", 8, seed=0)
     models = [balancing_model(env, offset) for offset in (0.0, 0.02, 0.1, 1.0)]

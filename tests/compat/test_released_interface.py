@@ -103,6 +103,7 @@ def test_public_names_are_still_found_in_the_modules_that_defined_them():
                 assert found is getattr(importlib.import_module(entry["public"]), name)
 
 
+@pytest.mark.slow
 def test_a_released_module_imports_first_and_an_unknown_one_does_not():
     code = "from rlci.exploration import Explorer; from rlci.plugin.problem import Problem"
     subprocess.run([sys.executable, "-c", code], check=True, cwd=Path(rlci.__file__).parents[1])

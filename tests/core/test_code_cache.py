@@ -89,6 +89,7 @@ def test_an_edit_in_another_module_is_compiled(run, old, new, expected):
     assert run(old, new) == (expected, True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "damage", [lambda b: b"", lambda b: b[:-9], lambda b: b[:2000] + bytes(500) + b[2500:]]
 )
@@ -155,6 +156,7 @@ def digests():
                 yield code_digest(value)
 
 
+@pytest.mark.slow
 def test_every_loop_has_a_digest_that_another_process_agrees_on():
     code = "import test_code_cache; print(*test_code_cache.digests())"
     here = os.path.dirname(__file__)

@@ -110,6 +110,7 @@ def test_saving_and_loading_agree_on_the_size_limit(path, monkeypatch):
     assert len(rlci.load(path)) == length - 10 < 980
 
 
+@pytest.mark.slow
 def test_a_fresh_process_knows_every_kind(path):
     sources = [
         p for top in ("rlci", "agents", "envs", "wrappers") for p in ROOT.glob(f"{top}/**/*.py")

@@ -21,6 +21,7 @@ FIXTURES = Path(__file__).parents[1] / "fixtures" / "version1"
 EXPECTED = json.loads((FIXTURES / "expected.json").read_text())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("agent", [TabularQ, SoftQ, LinearQ])
 @pytest.mark.parametrize("method", ["plugin", "P5", "L4", "OBM", "bootstrap"])
 def test_a_resumed_run_equals_the_uninterrupted_one(agent, method, tmp_path):

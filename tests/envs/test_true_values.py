@@ -65,6 +65,7 @@ def test_reward_noise_has_the_stated_spread():
     assert rewards.std() == pytest.approx(0.3, abs=4 * 0.3 * np.sqrt(0.2 / len(rewards)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rules", [{}, {"sab": False, "natural": True}])
 def test_the_blackjack_table_matches_the_real_game(rules):
     env = gym.make("Blackjack-v1", **rules)

@@ -82,6 +82,7 @@ def test_a_deterministic_task_is_ok_and_said_to_give_identical_episodes():
         assert ("identical" in str(check.summary())) == is_identical
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("failing_step", [2, 50, 150, 700, 2_500, 4_500])
 def test_an_evaluation_that_raised_changes_nothing_and_the_next_one_works(failing_step):
     seeds, steps = [], [0]

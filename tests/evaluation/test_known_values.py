@@ -47,6 +47,7 @@ def walked():
     return rlci.evaluate(idle, Walk(), 1, walk_q, rollouts=80, probes=3)
 
 
+@pytest.mark.slow
 def test_the_lakes_values_are_those_of_its_table():
     env = gym.make("FrozenLake-v1")
     truth = value_iteration(env.unwrapped.P, 0.9)
@@ -188,6 +189,7 @@ def test_compare_is_paired(make):
     assert same.estimate == 0 and same.low < 0 < same.high and same.status == "ok"
 
 
+@pytest.mark.slow
 def test_until_half_width_stops_at_anytime_intervals():
     check = rlci.evaluate(idle, Walk(), 1, walk_q, [(PROBE, 1)], until_half_width=0.6)
     for result in (check.interval()[0], check.policy_value()):
@@ -209,6 +211,7 @@ def test_until_half_width_does_not_stop_before_a_crash_can_show():
         assert all(Gamble().value in each for each in check.history(SURE, anytime=True).intervals)
 
 
+@pytest.mark.slow
 def test_until_half_width_shortens_the_tail_to_fit():
     class Noisy(Steady):
         def step(self, action):
@@ -241,6 +244,7 @@ def test_targets_are_picked_by_probe_or_by_name(walked):
     assert named.interval().names() == ["mine"]
 
 
+@pytest.mark.slow
 def test_it_is_saved_pickled_and_reported(walked, tmp_path):
     walked.save(tmp_path / "check.rlci")
     for copy in (rlci.load(tmp_path / "check.rlci"), pickle.loads(pickle.dumps(walked))):
@@ -268,6 +272,7 @@ def test_raw_observations_need_a_restore_that_works():
             rlci.evaluate(idle, Walk(spread), 1, targets=targets, restore=lambda *_: None)
 
 
+@pytest.mark.slow
 def test_built_in_agents_bring_their_values():
     env = gym.make("rlci/RiverSwim-v0", max_episode_steps=10)
     for kind, temperature in ((TabularQ, 0), (SoftQ, 0.3)):
@@ -307,6 +312,7 @@ def test_a_batched_function_is_called_once_a_step_and_gives_the_same():
     assert_same(check.interval(), alone.interval())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [Walk, GlobalNumpy])
 def test_workers_change_no_result(make):
     distributed = pytest.importorskip("distributed")

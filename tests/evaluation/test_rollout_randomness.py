@@ -38,6 +38,7 @@ def global_states():
     return np.random.get_state()[1].tolist(), np.random.get_state()[2:], random.getstate()  # noqa: NPY002
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("batched", [False, True])
 @pytest.mark.parametrize(
     "make",
@@ -130,6 +131,7 @@ def test_randomness_that_only_other_actions_meet_is_found(kind):
     assert gamble.half_width > 1
 
 
+@pytest.mark.slow
 def test_an_environment_may_refuse_the_actions_that_the_policy_avoids():
     class Strict(envs.Walk):
         def step(self, action):
@@ -216,6 +218,7 @@ def test_toy_text_is_exact_where_it_reports_certain_outcomes():
     assert (taxi.interval().half_width == 0).all() and taxi.policy_value().n == 20
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [envs.Walk, envs.GlobalNumpy])
 def test_policies_may_draw_from_any_generator(make):
     env, own = make(), np.random.default_rng(0)

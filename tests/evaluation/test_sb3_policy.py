@@ -295,6 +295,7 @@ def test_each_model_keeps_its_own_normalizer_in_a_comparison(tmp_path):
             rlci.compare(*pair, env, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["DQN", "A2C", "SAC"])
 def test_predict_and_the_policy_stand_for_their_model(name):
     model = make_model(name)

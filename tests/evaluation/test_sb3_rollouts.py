@@ -54,6 +54,7 @@ def own_return(model, env, seed, prefix, gamma):
         action = model.predict(observation, deterministic=True)[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ALGORITHMS)
 def test_training_with_an_eval_env_is_bit_identical(name):
     bare = make_model(name, gamma=0.3).learn(72)
@@ -72,6 +73,7 @@ def test_training_with_an_eval_env_is_bit_identical(name):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["DQN", "A2C"])
 def test_intervals_hold_the_exact_values_of_the_models_policy(name):
     model = make_model(name, lake(), gamma=0.7).learn(40)
@@ -95,6 +97,7 @@ def picture_pole():
     return with_picture(POLE())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "vectorizer", "stack_first"),
     [
@@ -148,6 +151,7 @@ class Counted(gym.Wrapper):
         return self.env.step(action)
 
 
+@pytest.mark.slow
 def test_evaluations_keep_to_their_budget_and_their_probes(tmp_path):
     def learn(share, **options):
         Counted.steps, model = 0, make_model("DQN", gamma=0.8, train_freq=100, gradient_steps=1)

@@ -435,6 +435,7 @@ def test_a_huge_workbook_is_refused_before_it_is_parsed(monkeypatch, part, conte
         rlci.analyze(book, columns="q")
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="needs SIGTERM")
 def test_a_terminated_process_leaves_no_temporary_file(tmp_path, monkeypatch):
     (tmp_path / "log.gz").write_bytes(gzip.compress(written(LOG.to_parquet)))

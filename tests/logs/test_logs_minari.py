@@ -43,6 +43,7 @@ def play(env, episodes):
         yield {"observations": observations, "infos": infos, **columns}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("env_id", "storage"),
     [("FrozenLake-v1", "hdf5"), *((e, s) for e in ("Blackjack-v1", TAXI) for s in STORAGES[:2])],

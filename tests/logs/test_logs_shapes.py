@@ -228,6 +228,7 @@ def test_shuffled_rows_without_steps_or_next_states_are_not_ok(columns):
     assert "ok" not in result.status and any("shuffled" in note for note in result.notes)
 
 
+@pytest.mark.slow
 def test_a_shuffle_is_noticed_where_most_outcomes_come_once():
     hands = pd.DataFrame(random_walk(gym.make("Blackjack-v1"), 12_000), columns=CORE)
     hands = hands.assign(truncated=False, episode=hands.terminated.shift(fill_value=False).cumsum())
@@ -356,6 +357,7 @@ def test_a_large_ring_gives_its_policys_value_and_busiest_states(cli):
     assert np.bincount(visited).argmax() in [row["state"] for row in result["intervals"]]
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="needs a limit on address space")
 def test_memory_goes_with_the_pairs_that_were_seen(tmp_path):
     states = np.arange(900_000)

@@ -178,6 +178,7 @@ def test_targets_that_do_not_match_the_rows_are_refused(episodes):
         off_policy_value(episodes, "new", propensity=episodes.propensity)
 
 
+@pytest.mark.slow
 def test_the_command_gives_the_same_and_refuses_flags_without_effect(episodes, cli, tmp_path):
     episodes.to_csv(path := tmp_path / "log.csv")
     flags = ["analyze", path, "--off-policy", "--target", "new", "--minus-behavior"]

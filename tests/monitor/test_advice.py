@@ -49,6 +49,7 @@ def advice(source, **options):
     return source.summary(**options).lines[-1]
 
 
+@pytest.mark.slow
 def test_noise_gets_no_recommendation_and_is_called_flattered():
     summaries = [clicks(seed).summary() for seed in range(30)]
     assert sum(each.lines[-1].startswith(USE) for each in summaries) <= binom.ppf(0.99, 30, 0.05)
@@ -178,6 +179,7 @@ def test_a_network_that_is_far_off_is_the_conclusion(factor, verb, word):
     assert f"values are too {word}" in summary.lines[-1]
 
 
+@pytest.mark.slow
 def test_a_slight_bias_is_stated_but_not_called_a_problem():
     assert "could be noise" in repr(evaluated(1).summary())
     summary = evaluated(1.04, 5_000).summary()

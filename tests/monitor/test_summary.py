@@ -123,6 +123,7 @@ def test_anytime_intervals_are_wider_and_say_so(cli):
     assert cli(*command, "--anytime", "--method", "P5")[0] == 2
 
 
+@pytest.mark.slow
 def test_a_table_too_large_to_show_gives_its_busiest_states(cli, monkeypatch):
     monkeypatch.setattr("rlci.core.targets.MAX_WHOLE_TABLE", 10)
     states = np.random.default_rng(0).integers(60, size=3_001) // np.tile([1, 60], 1_501)[:-1]

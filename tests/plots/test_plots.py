@@ -74,6 +74,7 @@ def test_maps_show_values_arrows_and_flags(lake, ax):
         plot_grid(trained("rlci/RiverSwim-v0", 10), ax=ax)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "panels"),
     [
@@ -102,6 +103,7 @@ def test_a_map_tells_a_hole_from_the_goal(lake, ax):
     assert ax.get_title("right") == ""
 
 
+@pytest.mark.slow
 def test_blackjack_is_a_strategy_card(ax):
     callback = trained("Blackjack-v1", 20_000, 1.0)
     plot_policy(callback, ax=ax)

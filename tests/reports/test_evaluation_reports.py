@@ -69,6 +69,7 @@ def test_a_training_run_opens_with_its_curve_and_tables_its_evaluations(run, tmp
             assert shown == pytest.approx(expected, abs=each.half_width / 10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("step", "marker"), [(100, "*"), (150, "None")])
 def test_the_checkpoint_that_was_kept_is_marked_whatever_its_mean(run, step, marker, tmp_path):
     run.monitor.save(tmp_path / "run.rlci")

@@ -36,6 +36,7 @@ def test_a_study_scores_what_single_runs_give():
     assert last.bias == pytest.approx(np.mean([result.estimate for result in results]) - truth)
 
 
+@pytest.mark.slow
 def test_results_do_not_depend_on_the_workers():
     pd.testing.assert_frame_equal(
         rlci.study(**RIVER), rlci.study(**RIVER | {"jobs": 2}), check_exact=True
@@ -43,6 +44,7 @@ def test_results_do_not_depend_on_the_workers():
     assert not rlci.study(**RIVER).equals(rlci.study(**RIVER, seed=1))
 
 
+@pytest.mark.slow
 def test_an_interrupted_study_resumes_and_other_settings_are_refused(tmp_path):
     def interrupt(done, total):
         if done == 5:
@@ -71,6 +73,7 @@ def test_other_features_under_the_same_name_are_other_settings(tmp_path):
         rlci.study(**options, features=lambda s, a: [1.0, s])
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_same_results_though_a_worker_is_killed():
     distributed = pytest.importorskip("distributed")
     options = RIVER | {"replications": 60}
@@ -97,6 +100,7 @@ def test_the_study_command_prints_a_row_per_method_and_checkpoint(cli):
     )
 
 
+@pytest.mark.slow
 def test_a_masked_study_is_scored_against_the_masked_values():
     options = {"gamma": 0.9, "replications": 2, "jobs": 1, "checkpoints": [400_000]}
     rows = rlci.study(
@@ -125,6 +129,7 @@ def test_the_designs_have_the_known_targets():
     assert [design.truth() for design in DESIGNS.values()] == pytest.approx(expected, abs=1e-9)
 
 
+@pytest.mark.slow
 def test_reproduce_agrees_with_independent_lengths_and_writes_everything(cli, tmp_path):
     runs = 30
     out = cli(

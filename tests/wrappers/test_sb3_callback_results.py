@@ -33,6 +33,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecFram
 from rlci.wrappers import DecayingLearningRate, SB3Callback, measure_overestimate
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ALGORITHMS)
 def test_training_is_bit_identical_and_each_change_of_weights_is_sampled_once(name):
     bare = make_model(name).learn(160)
@@ -89,6 +90,7 @@ def test_finite_spaces_give_the_plug_in_for_the_real_transitions(name, vectorize
     assert result.outside.shape == (16, 4)
 
 
+@pytest.mark.slow
 def test_stopping_and_going_on_records_no_false_transition():
     assert make_model("DQN", "rlci/RiverSwim-v0").learn(1).get_env().render().shape == (16, 96, 3)
     env = Recording(gym.make("rlci/RiverSwim-v0"))

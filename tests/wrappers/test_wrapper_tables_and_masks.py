@@ -243,6 +243,7 @@ def test_the_spec_can_be_written_as_json():
     assert json.loads(env.spec.to_json()) and env.spec.make().interval().shape == (1,)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shared_memory", [False, True])
 def test_a_reset_after_an_ending_adds_no_step_that_never_happened(shared_memory):
     inner = AsyncVectorEnv([recorded_lake] * 2, shared_memory=shared_memory)

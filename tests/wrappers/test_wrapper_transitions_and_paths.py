@@ -126,6 +126,7 @@ def test_changes_away_from_the_visited_entry_are_found():
     np.testing.assert_allclose(env.interval().estimate, tables[1_000:].mean(axis=0), atol=0.02)
 
 
+@pytest.mark.slow
 def test_a_step_reads_a_bounded_share_of_a_large_table():
     class Counting(np.ndarray):
         def item(self, *index):
@@ -262,6 +263,7 @@ def test_ok_entries_cover_on_mdps_that_show_no_table():
     assert np.sum(scores, axis=0)[1] > 0.8 * 80 * 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", list(AutoresetMode))
 @pytest.mark.parametrize("vectorizer", [SyncVectorEnv, AsyncVectorEnv])
 def test_every_autoreset_mode_gives_the_real_transitions(mode, vectorizer):

@@ -139,6 +139,7 @@ class Pick(gym.Env):
         return {"action_mask": self.mask.copy()}, float(action), self.mask.sum() == 1, False, {}
 
 
+@pytest.mark.slow
 def test_masks_in_the_observation_are_obeyed():
     check = run(Pick(), policy=lambda o: o["action_mask"].argmax(), probes=2)
     assert check.episode_return().estimate == 1 and len(check.targets) == 3 + 2

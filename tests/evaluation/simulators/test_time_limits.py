@@ -37,6 +37,7 @@ class FinalBonus(gym.Wrapper):
         return observation, reward + 64.0 * truncated, terminated, truncated, info
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("env", "bonus", "reason"),
     [

@@ -309,6 +309,7 @@ def test_the_size_of_a_fault_leaves_out_what_chance_gives():
     assert np.mean(effect._context_effect(outcomes, solved) ** 2) == pytest.approx(0.01, abs=0.004)
 
 
+@pytest.mark.slow
 def test_ordered_rows_are_tested_however_they_look():
     steps = walk()
     # Truncations look like breaks in a log without episodes, and real rewards never repeat.

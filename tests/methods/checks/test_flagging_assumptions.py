@@ -126,6 +126,7 @@ def test_a_reward_that_depends_on_the_step_count_is_a_hidden_clock():
     assert_flagged(watched(Corridor(pays_for_speed=True), 30_000), "hidden clock")
 
 
+@pytest.mark.slow
 def test_binned_cartpole_has_hidden_state():
     bins, limits = np.array([3, 3, 6, 6]), np.array([2.4, 3.0, 0.21, 3.0])
 
@@ -151,6 +152,7 @@ def test_a_cue_at_the_start_of_an_episode_is_hidden_state():
     assert "how the episode began" in table_of(monitor_of(steps, 9)).detail[HIDDEN]
 
 
+@pytest.mark.slow
 @needs_gymnasium_1_2
 def test_fickle_taxi_is_caught_from_its_data_alone():
     env = gym.make(TAXI, fickle_passenger=True).unwrapped
@@ -186,6 +188,7 @@ def test_a_path_interval_is_flagged_too():
     assert "ok" not in result.status and "time limit" in " ".join(result.notes)
 
 
+@pytest.mark.slow
 def test_exact_counts_show_drift_that_the_sample_of_a_long_run_misses():
     steps = 4_000_000
     monitor = monitor_of(jumps(steps, shift=later(steps, 0.008)))

@@ -60,6 +60,7 @@ def tracked(method, path, **options):
     return tracker
 
 
+@pytest.mark.slow
 @every_method
 @pytest.mark.parametrize(("offset", "steps"), [(0.0, 60), (1e8, 9_000)])
 def test_matches_the_papers_formula(method, offset, steps):

@@ -61,6 +61,7 @@ def test_real_data_gives_the_batch_fit_in_any_order(name, family):
         np.testing.assert_allclose(result.estimate, batch.params, rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", THEIRS)
 def test_more_rows_than_are_held_match_the_batch_fit(family):
     X, y = simulate(family, LONG)
@@ -73,6 +74,7 @@ def test_more_rows_than_are_held_match_the_batch_fit(family):
         assert (result.status == "ok").all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["logistic", "poisson"])
 def test_a_stream_sorted_by_y_allows_for_its_distance_from_the_batch_fit(family):
     held, widths = [], []
@@ -87,6 +89,7 @@ def test_a_stream_sorted_by_y_allows_for_its_distance_from_the_batch_fit(family)
     assert_covers(held, [4] * len(held), widths=widths, max_width=1.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cut", [1, 150, CAPACITY, CAPACITY + 9_000])
 def test_batches_reading_and_saving_do_not_matter(cut, tmp_path):
     X, y = simulate("poisson", 2 * CAPACITY + 5)
@@ -144,6 +147,7 @@ def test_targets_and_the_joint_test_agree_with_statsmodels(tmp_path):
     assert ours.statistic == pytest.approx(theirs.statistic, rel=0.05) and ours.status == "ok"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("persistence", [0, 0.5, 0.9])
 def test_dependent_errors_are_covered_alone_and_jointly(persistence):
     held, kept, widths, misled = [], [], [], []
@@ -178,6 +182,7 @@ def test_dependence_is_measured_beyond_the_rows_held():
     np.testing.assert_allclose(result.half_width / 1.96, exact, rtol=0.15)
 
 
+@pytest.mark.slow
 def test_the_papers_markov_rows_are_covered_at_every_snapshot():
     held, always, widths, anytime_widths = [], [], [], []
     for seed in range(60):

@@ -32,6 +32,7 @@ def analyze(series, noise=0.0):
     return long_run_variance(centred, even, (centred**2).sum(axis=1), np.full(len(series), noise))
 
 
+@pytest.mark.slow
 def test_the_long_run_variance_covers_with_few_degrees_of_freedom():
     series = autoregressions(0.95, 8_000, 1_024)
     found = analyze(series)
@@ -140,6 +141,7 @@ def logistic_stream():
     return X, 1.0 * (generator.logistic(size=LONG) < X @ [1.5, -1.0] - 1)
 
 
+@pytest.mark.slow
 def test_a_sorted_stream_is_as_far_from_the_batch_fit_as_its_intervals_allow():
     X, y = logistic_stream()
     batch, batch_errors = errors_of(LOGISTIC, X, y)
@@ -238,6 +240,7 @@ def heavy_tailed_column(generator):
     return X, X[:, 0] + generator.normal(size=len(X))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "simulate"),
     [

@@ -231,6 +231,7 @@ def correlated(generator, count, correlation):
     return series
 
 
+@pytest.mark.slow
 def test_dependent_episodes_are_allowed_for():
     generator = np.random.default_rng(6)
     series = [correlated(generator, 400, 0.7) for _ in range(RUNS)]

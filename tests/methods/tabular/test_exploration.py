@@ -33,6 +33,7 @@ def shares(env, behavior="explore", **options):
     return agent.visits[0] / agent.steps
 
 
+@pytest.mark.slow
 def test_one_target_gets_neymans_allocation():
     found = shares(bandit((0, 1), (0, 3), (0, 2)), targets=[{(0, 0): 1, (0, 1): -1}])
     assert found[1] / found[0] == pytest.approx(3, rel=0.1)
@@ -45,6 +46,7 @@ def test_a_wanted_half_width_serves_the_widest_and_a_table_serves_all_alike():
     assert 0.68 < shares(env, until_half_width=1e-4)[1] < 0.82  # equal widths need 0.8
 
 
+@pytest.mark.slow
 def test_the_best_action_is_settled_between_its_close_rivals():
     found = shares(bandit((0, 1), (-0.02, 1), (-1, 1), (-1, 1)), Explore("best"))
     assert found[:2].min() > 0.4
@@ -67,6 +69,7 @@ def test_weights_equal_the_squared_influences():
     np.testing.assert_allclose(weights.ravel(), expected / expected.mean(), atol=0.03)
 
 
+@pytest.mark.slow
 @needs_gymnasium_1_2
 def test_actions_that_keep_an_upper_bound_high_are_explored():
     # Nearly all of this task is off the target's optimal path, and could hide a better one.
@@ -116,6 +119,7 @@ def test_a_long_river_is_narrower_than_uniform_in_ten_times_the_steps_and_covers
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("agent", [TabularQ, SoftQ, LinearQ])
 def test_the_compiled_loop_equals_stepping_which_cannot_see_the_table(agent):
     runs = []
@@ -141,6 +145,7 @@ def test_a_saved_run_goes_on_as_if_unbroken(tmp_path):
     assert_same(callback.interval(), whole_callback.interval())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("compiled", [True, False])
 def test_masks_are_obeyed_and_every_legal_action_is_tried(compiled):
     env = gym.make(TAXI)
@@ -159,6 +164,7 @@ def test_a_state_met_only_at_the_time_limit_does_not_attract_the_agent():
     assert visits[:2].min() > 2_000
 
 
+@pytest.mark.slow
 def test_gamma_1_is_explored_with_a_finite_horizon():
     results = [explored(TAXI, 30_000, 1.0, seed, targets=[(1, 4)]).interval() for seed in range(3)]
     assert sum(result[0].status == "ok" for result in results) >= 2
@@ -184,6 +190,7 @@ def test_another_loop_may_number_its_states_as_it_likes():
         explorer.observe(0, 2, 0.0, 0, False)
 
 
+@pytest.mark.slow
 def test_a_path_is_unverified_and_bad_settings_name_a_remedy():
     assert (
         explored(RiverSwim(), 50_000, method="P5", targets=[(2, 1)]).interval()[0].status

@@ -61,6 +61,7 @@ def plentiful():
     return random_walk(TableEnv(table, [1, 0, 0], noise=0.5), 40_000)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_with_plenty_of_data_it_is_the_delta_method(plentiful, kind):
     problem, policy_of, value_of = KINDS[kind]
@@ -92,6 +93,7 @@ def test_a_function_target_uses_its_gradient(plentiful):
     assert squared.half_width == pytest.approx(2 * entry.estimate * entry.half_width, rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("scale", "shift"), [(1e-9, 0.0), (1e9, 0.0), (1.0, 1e7)])
 def test_units_of_reward_do_not_matter(plentiful, scale, shift):
     moved = [(s, a, scale * r + shift, *rest) for s, a, r, *rest in plentiful]
@@ -149,6 +151,7 @@ def ideal_width(errors):
     return 2 * 1.96 * np.sqrt(np.mean(np.square(errors)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [{}, {"behavior": EpsilonGreedy(0.3)}, {"temperature": 0.1}],
@@ -161,6 +164,7 @@ def test_ok_entries_cover_on_random_mdps(options):
     assert ok.sum() > 0.8 * visited.sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("temperature", [0.0, 0.01])
 def test_a_ten_way_tie_is_covered_without_much_widening(temperature):
     env = Tie()
@@ -173,6 +177,7 @@ def test_a_ten_way_tie_is_covered_without_much_widening(temperature):
         assert np.mean([abs(result.estimate - truth) < plain for result in results]) < 0.9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("visits", [50, 200, 500])
 def test_an_outcome_not_yet_seen_is_allowed_for(visits):
     row = {a: [(p, 0, 1.0, True), (1 - p, 0, 0.0, True)] for a, p in enumerate((0.01, 0.5))}
@@ -211,6 +216,7 @@ def test_an_untried_action_never_looks_best_and_passes_its_uncertainty_on():
     assert (result.low[1, 1], result.high[1, 1]) == (-np.inf, np.inf)
 
 
+@pytest.mark.slow
 def test_an_unexplored_river_is_not_called_ok():
     options = {"gamma": 0.95, "behavior": EpsilonGreedy(0.2)}
     held, ok, visited, *_ = ok_coverage(lambda _: RiverSwim(12, noise=0), 3_000, 200, **options)

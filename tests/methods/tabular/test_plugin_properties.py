@@ -69,6 +69,7 @@ def check_every_question(seed):
     assert (shares > 0).all() and shares.sum() <= 1 + 1e-9
 
 
+@pytest.mark.slow
 def test_every_question_has_a_sane_answer_on_odd_data():
     for seed in range(100):
         check_every_question(seed)

@@ -121,6 +121,7 @@ def test_few_starts_are_named_or_flagged():
     assert counted(TWO_STARTS, (2, 2), starts=[2, 3]).policy_value().status == "sparse"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("with_learner", [False, True])
 def test_a_policy_picked_on_the_same_data_is_covered(with_learner):
     held, bounded, widths, shortfalls = [], [], [], []
@@ -170,6 +171,7 @@ def test_the_improvement_has_the_start_error_of_the_difference_alone():
     assert monitor.policy_value().half_width > 3 * given.half_width
 
 
+@pytest.mark.slow
 def test_shuffled_clicks_show_no_improvement_and_a_real_one_is_found():
     rates = np.full(20, 0.02)
     noise = [clicks(rates, 150, seed)[0].improvement() for seed in range(60)]
@@ -219,6 +221,7 @@ def test_the_shortfall_vanishes_once_every_rival_is_beaten():
     assert callback.shortfall().high < 1e-8 < callback.policy_value().half_width
 
 
+@pytest.mark.slow
 def test_a_greedy_learners_value_is_known_where_q_star_is_not():
     env, callback = gym.make(TAXI), rlci.CICallback(history=0)
     agent = TabularQ(env, 0.9, behavior=EpsilonGreedy(0.1), seed=0).learn(500_000, callback)
@@ -366,6 +369,7 @@ def test_the_model_follows_the_pairs_seen():
     assert monitor.interval(targets=[(1, 1)])[0].estimate == pytest.approx(4 / 3)
 
 
+@pytest.mark.slow
 def test_a_river_is_not_called_ok_until_its_end_is_explored():
     def row(s):
         back = max(s - 1, 0)

@@ -110,6 +110,7 @@ def slippery_grid(state, action, generator, side=29):
     return np.where(state == side**2 - 1, TERMINAL, row * side + column)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gamma", [0.99, 1.0])
 def test_a_grids_table_is_the_same_by_sparse_and_by_dense_factors(monkeypatch, gamma):
     counts, whole = counted(4, 29**2, slippery_grid)
@@ -127,6 +128,7 @@ def test_a_whole_ring_of_6000_states():
     np.testing.assert_allclose(result.half_width, 3.29 * error, rtol=0.05)
 
 
+@pytest.mark.slow
 def test_a_well_mixed_model_serves_targets_and_refuses_the_whole_table():
     counts, whole = counted(
         2, 5_500, lambda s, _, generator: generator.integers(5_500, size=len(s))

@@ -34,6 +34,7 @@ def table(counts, size, problem, level=0.95, **options):
     return PlugIn(counts, problem, **options).interval(sparse.eye_array(size, format="csr"), level)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("law", LAWS)
 @pytest.mark.parametrize("actions", [2, 8])
 def test_many_ties_are_covered_under_any_skew(law, actions):
@@ -47,6 +48,7 @@ def test_many_ties_are_covered_under_any_skew(law, actions):
     )
 
 
+@pytest.mark.slow
 def test_a_large_model_with_few_draws_covers_its_ties():
     counts = sampled(0, "rare gains", 5_000, 25, 30)[0]
     some = sparse.eye_array(125_000, format="csr")[:5]
@@ -68,6 +70,7 @@ def test_soft_values_at_a_tie_are_covered():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gap", [0.0, 0.1, 0.3])
 def test_a_policy_picked_on_the_same_data_is_covered(gap):
     held, widths = [], []
