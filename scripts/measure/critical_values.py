@@ -15,7 +15,7 @@ from scipy.special import ndtr
 PATHS, POINTS, BATCH, SEED = 1_000_000, 1_024, 500, 0
 POWERS = range(2, 13, 2)
 NORMAL_QUANTILES = np.arange(1, 51) / 10
-TABLE = Path(__file__).parents[2] / "rlci" / "trackers" / "bridge_critical_values.json"
+TABLE = Path(__file__).parents[2] / "rlci/methods/path/bridge_critical_values.json"
 
 
 def bridge_norms(generator: np.random.Generator) -> np.ndarray:
