@@ -1,3 +1,4 @@
+import hashlib
 import os
 import signal
 
@@ -24,3 +25,10 @@ def cli(capsys, tmp_path, monkeypatch):
         return (status, *capsys.readouterr())
 
     return run
+
+
+@pytest.fixture
+def repeatable_entropy(monkeypatch):
+    """Makes the system's entropy the same in every run, while no seed of rlci's reaches it."""
+    digests = (hashlib.sha256(str(number).encode()).digest() for number in range(10**9))
+    monkeypatch.setattr(os, "urandom", lambda size: next(digests)[:size])

@@ -201,7 +201,8 @@ class Congruential(Walk):
 
 class Entropy(Walk):
     def noise(self):
-        return 1.0 if os.urandom(1)[0] % 2 else -1.0
+        # With only two outcomes, one replay in 16 would match the first episode by chance.
+        return (int.from_bytes(os.urandom(4), "big") / 2**32 - 0.5) * 12**0.5
 
 
 class DrawnAhead(Walk):

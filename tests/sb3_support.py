@@ -80,7 +80,7 @@ def own_value(model, observation, action):
             network = policy.q_net if name == "DQN" else policy.quantile_net
             return network(inputs)[..., action].mean().item()
         critic = copy.deepcopy(policy.critic).eval()  # CrossQ's batch statistics must stay
-        critics = critic(inputs, torch.tensor([[action / 2]]))  # torques span -2 to 2
+        critics = critic(inputs, torch.tensor([[float(action) / 2]]))  # torques span -2 to 2
         return critics.mean().item() if name == "TQC" else min(critic.item() for critic in critics)
 
 

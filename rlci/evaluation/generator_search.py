@@ -38,6 +38,7 @@ _LONG_CONTAINER, _SAMPLED_ENTRIES = 1_000, 8
 #: These libraries are trusted not to hide a generator in a class, a module or compiled code, so
 #: only the attributes of their objects and the closures of their functions are searched.
 KNOWN_PACKAGES = sys.stdlib_module_names | {
+    "_pytest",  # It rewrites an `assert` in a policy into calls of its own modules.
     "Box2D",
     "gymnasium",
     "jax",

@@ -98,6 +98,7 @@ def test_copies_run_only_if_they_repeat_the_environment(make, result):
         (lambda: envs.HiddenWind(spread=0), "no hidden state"),
     ],
 )
+@pytest.mark.usefixtures("repeatable_entropy")
 def test_randomness_out_of_reach_leaves_only_the_start(make, failed, batched):
     check = run(make(), batched)
     result, table = check.interval(), check.checks().set_index("check")
@@ -109,6 +110,7 @@ def test_randomness_out_of_reach_leaves_only_the_start(make, failed, batched):
 @pytest.mark.parametrize(
     "make", [envs.Congruential, envs.Entropy, envs.DrawnAhead, envs.HiddenWind]
 )
+@pytest.mark.usefixtures("repeatable_entropy")
 def test_states_that_fresh_seeds_reach_keep_their_intervals(make):
     check = run(make(spread=0), targets=None)
     result = check.interval(SURE)
@@ -118,6 +120,7 @@ def test_states_that_fresh_seeds_reach_keep_their_intervals(make):
 
 
 @pytest.mark.parametrize("kind", [envs.Congruential, envs.Entropy, envs.HiddenWind])
+@pytest.mark.usefixtures("repeatable_entropy")
 def test_randomness_that_only_other_actions_meet_is_found(kind):
     class Detour(kind):
         def step(self, action):

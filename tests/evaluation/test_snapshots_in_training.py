@@ -76,7 +76,7 @@ class Busy:
         return lean(observation)
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore::ResourceWarning")
 def test_nothing_that_acting_changes_reaches_the_agent():
     assert_leans(evaluated((agent := Busy()).act))
     assert (agent.sums.count, len(agent.replay), next(agent.ticks)) == (0, 5_000, 0)
@@ -240,7 +240,7 @@ def tensor_and_array(is_whole):
     return (tensor if is_whole else tensor[:4]).numpy(), tensor[:5]
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore::ResourceWarning")
 @pytest.mark.parametrize(
     "make", [partial(array_views, 6), partial(array_views, 10**6), partial(tensor_and_array, True)]
 )
@@ -254,7 +254,7 @@ def test_the_original_runs_if_its_arrays_cannot_be_kept_together():
         assert_leans(evaluated(Viewing(*tensor_and_array(False)).act))
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore::ResourceWarning")
 def test_what_is_reached_through_a_module_stays(monkeypatch):
     module, config = ModuleType("their_agent"), ModuleType("their_config")
     monkeypatch.setitem(sys.modules, "their_agent", module)

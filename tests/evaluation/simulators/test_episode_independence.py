@@ -248,6 +248,7 @@ def test_counting_episodes_is_harmless_even_if_the_policy_shares_the_generator()
     assert check.episode_return().status == "ok"
 
 
+@pytest.mark.usefixtures("repeatable_entropy")
 def test_chance_that_no_seed_fixes_is_not_taken_for_a_data_set():
     class Counting(Entropy):
         episodes = 0
