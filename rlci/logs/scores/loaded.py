@@ -75,7 +75,8 @@ class LoadedColumns:
     def keep(self, is_kept: np.ndarray) -> None:
         """Drop all other rows."""
         self.rows = self.rows[is_kept]
-        self._cells = {at: cells.filter(is_kept) for at, cells in self._cells.items()}
+        mask = pa.array(is_kept)
+        self._cells = {at: cells.filter(mask) for at, cells in self._cells.items()}
 
     def numbers(self, at: int) -> np.ndarray:
         """The numbers in a column, with NaN for gaps. Its decimal mark then holds for the rest."""
