@@ -98,13 +98,19 @@ class MinariFolder(NamedTuple):
     path: Path
 
 
+class FolderWithoutLogs(NamedTuple):
+    """A folder that holds no log, though others of the same name but for a number do."""
+
+    path: Path
+
+
 class LogSource(NamedTuple):
     """One log.
 
     Attributes:
         name: What messages call it.
-        content: A `LogFile`, the list of a run's event files, a `SavedFile`, a `MinariFolder`, or
-            the user's object.
+        content: A `LogFile`, the list of a run's event files, a `SavedFile`, a `MinariFolder`, a
+            `FolderWithoutLogs`, or the user's object.
         was_found: Whether it was found in a folder or a zip file, and not named by the user. Such
             a file is skipped if it turns out not to be a log.
     """
@@ -234,9 +240,19 @@ def _sources_in_folder(
     if not runs:  # Otherwise files such as progress.csv would repeat the events' values.
         for path in saved or [path for path in files if _has_log_suffix(path.name)]:
             yield from _sources_in_file(path.absolute(), str(path), was_found=True)
-    for path in paths:
-        if path.is_dir() and not path.is_symlink():
-            yield from _sources_in_folder(path, request, is_in_run=bool(runs))
+    folders = [path for path in paths if path.is_dir() and not path.is_symlink()]
+    inside = {path: list(_sources_in_folder(path, request, bool(runs))) for path in folders}
+    with_logs = {without_numbers(path.name) for path in folders if inside[path]}
+    for path in folders:
+        yield from inside[path]
+        # Beside seed0/ and seed1/, a seed2/ without any log is a run that failed early.
+        if not inside[path] and without_numbers(path.name) in with_logs:
+            yield LogSource(str(path), FolderWithoutLogs(path), was_found=True)
+
+
+def without_numbers(name: str) -> str:
+    """What the names of several runs' files or folders have in common."""
+    return re.sub(r"\d+", "", name)
 
 
 def shorten_names(names: Sequence[str]) -> list[str]:
@@ -287,6 +303,8 @@ def open_table(content: object, request: LogRequest, stack: ExitStack) -> Table:
     """The table in the `content` of a `LogSource`. Its files stay open as long as `stack`."""
     if isinstance(content, Table):
         return content
+    if isinstance(content, FolderWithoutLogs):
+        raise NotALog(f"{content.path} holds no log")
     if isinstance(content, LogFile):
         return _open_file(content, request, stack)
     if isinstance(content, list):

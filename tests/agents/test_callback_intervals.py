@@ -73,6 +73,7 @@ def test_the_transitions_expose_a_smoothly_biased_path():
     assert (result.status[missed] == "unsettled").all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["plugin", "P5", "L2", "OBM", "bootstrap"])
 def test_every_method_flags_unvisited_and_thin_entries(method):
     result = trained("FrozenLake-v1", 300, method=method).interval()
@@ -81,6 +82,7 @@ def test_every_method_flags_unvisited_and_thin_entries(method):
     assert (result.status[5] == "unvisited").all() and (result.half_width[5] == np.inf).all()
 
 
+@pytest.mark.slow
 def test_auto_is_plugin_for_a_table_and_p5_otherwise():
     assert trained(RiverSwim(), 100).interval().method == "plugin"
     assert trained(RiverSwim(), 100, agent=LinearQ).interval().method == "P5"

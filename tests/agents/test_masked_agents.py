@@ -194,6 +194,7 @@ def test_a_vector_reward_is_named(reward):
         TabularQ(env).learn(1)
 
 
+@pytest.mark.slow
 def test_a_chunk_on_a_large_table_allocates_only_what_it_visits():
     class Peaks(rlci.Callback):
         def on_start(self, agent, steps):

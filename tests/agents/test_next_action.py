@@ -40,6 +40,7 @@ def test_the_tabular_rule_matches_plain_numpy(masked):
         assert agent.q[pair] == pytest.approx(weighted_mean(iterates))
 
 
+@pytest.mark.slow
 def test_the_linear_rule_matches_plain_numpy():
     env, features = Recording(gym.make("rlci/ReflectingChain-v0")), paper_features()
     schedule = rlci.StepSize(0.7, 0.55)

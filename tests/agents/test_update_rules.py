@@ -82,6 +82,7 @@ def test_the_tabular_rule_matches_plain_numpy(per_visit, temperature):
     np.testing.assert_array_equal(agent.visits, visits)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::rlci.TheoryWarning")
 def test_the_linear_rule_matches_plain_numpy():
     env, features = Recording(gym.make("rlci/ReflectingChain-v0")), paper_features()
@@ -125,6 +126,7 @@ def test_the_compiled_loop_visits_what_stepping_visits(env_id):
     assert (np.abs(fast.mean(axis=0) - slow.mean(axis=0)) <= 4.5 * error).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("compiled", [True, False])
 @pytest.mark.parametrize(("terminates", "expected"), [(True, 1.0), (False, 2.0)])
 def test_termination_stops_the_bootstrap_and_truncation_does_not(compiled, terminates, expected):
@@ -187,6 +189,7 @@ def test_behavior_follows_its_probabilities_in_each_state():
     assert (np.abs(visits[:, 1] / visits.sum(axis=1) - chances) < 4 * error).all()
 
 
+@pytest.mark.slow
 def test_epsilon_greedy_explores_at_its_rate_and_splits_ties():
     env = TableEnv({0: {a: [(1.0, 0, -1.0 * (a == 1), True)] for a in range(3)}}, [1.0])
     visits = TabularQ(env, behavior=EpsilonGreedy(0.3), seed=0).learn(100_000).visits[0]

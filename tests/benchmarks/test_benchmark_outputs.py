@@ -125,6 +125,7 @@ def test_the_command_opens_with_what_it_read(cli, folder):
     assert "ppo is ahead of a2c." in out and "--multitask" in out and "Runs needed" in out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("text", "last"), [("10%", 2), ("100%", 20), ("3", 3)])
 def test_the_command_prints_what_python_gives(cli, folder, text, last):
     results = rlci.benchmark(folder, last=last, reference=(0, 50))

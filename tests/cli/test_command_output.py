@@ -266,6 +266,7 @@ def test_the_report_has_settings_versions_and_advice(cli):
         assert part in page
 
 
+@pytest.mark.slow
 def test_a_series_is_printed_plotted_and_never_overwritten(cli):
     np.savetxt(
         "log.csv",

@@ -63,6 +63,7 @@ def test_a_file_opens_as_its_own_algorithm(name, tmp_path):
     assert type(open_model(tmp_path / "model")).__name__ == name.replace("DDPG", "TD3")
 
 
+@pytest.mark.slow
 def test_evaluate_gives_what_the_functions_do(cli):
     model, other = (make_model("DQN", gamma=0.8, seed=seed) for seed in (0, 1))
     model.save("a"), other.save("b")

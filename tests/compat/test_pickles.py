@@ -58,6 +58,7 @@ class ListingUnpickler(pickle.Unpickler):
         return super().find_class(module, name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("version", "name"), EXPECTED)
 def test_a_released_pickle_carries_on_as_it_did_in_its_release(version, name):
     needs_its_extra(name)

@@ -73,6 +73,7 @@ def test_the_same_code_is_shared_between_checkouts(run):
     assert run("@compiled", "# moved down a line\n@compiled") == (20, False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("old", "new", "expected"),
     [

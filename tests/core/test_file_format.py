@@ -183,12 +183,14 @@ def test_a_hostile_file_is_refused_in_little_memory(name, path):
     assert peak_of(refuse) < 12 * MB
 
 
+@pytest.mark.slow
 def test_a_large_file_is_held_once(path):
     array = np.arange(5.0 * MB)
     rlci.save(array, path)
     assert peak_of(lambda: rlci.load(path)) < 1.1 * array.nbytes
 
 
+@pytest.mark.slow
 def test_a_changed_byte_is_refused_or_harmless(path):
     value = [np.arange(5.0), np.random.default_rng(0).random(3)]
     rlci.save(value, path)

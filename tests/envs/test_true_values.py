@@ -46,6 +46,7 @@ def test_solve_agrees_with_value_iteration(size, temperature):
     np.testing.assert_allclose(solve(env, 0.7, temperature), expected, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_solve_follows_a_long_corridor_at_a_high_discount():
     q = solve(RiverSwim(size=3_000), 0.999)
     values, states = q.max(axis=1), np.arange(1, 2_999)

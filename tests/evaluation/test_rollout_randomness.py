@@ -206,6 +206,7 @@ def test_deterministic_is_believed_until_it_is_contradicted():
     assert (result.visits == 80).all() and any("set aside" in note for note in result.notes)
 
 
+@pytest.mark.slow
 def test_toy_text_is_exact_where_it_reports_certain_outcomes():
     path = [1, 2, 1, 0, 1, 0, 1, 0, 2, 1, 1, 0, 0, 2, 2, 0]
     lake = gym.make("FrozenLake-v1", is_slippery=False)

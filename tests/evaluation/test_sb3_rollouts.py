@@ -235,6 +235,7 @@ def test_evaluations_are_saved_and_resumed_at_the_same_probes(tmp_path):
     assert callback.best_actions(callback.probes[0]).shape == (2,)
 
 
+@pytest.mark.slow
 def test_training_stops_at_an_evaluation_that_is_narrow_enough():
     model = make_model("DQN", lake(), gamma=0.5, train_freq=100, gradient_steps=1)
     targets = [(rlci.Probe(0, []), 2)]

@@ -49,6 +49,19 @@ def test_runs_without_a_score_are_not_dropped_as_ok(tmp_path):
     assert rlci.benchmark(tmp_path).aggregate("mean")[0].status == "unverified"
 
 
+def test_a_runs_folder_without_a_log_is_not_dropped_as_ok(tmp_path):
+    for name in ("plots", *(f"seed{seed}" for seed in range(17))):
+        (tmp_path / name).mkdir()
+    for seed in range(17):
+        (tmp_path / f"seed{seed}" / "log.csv").write_text(f"step,return\n1,0\n2,{100 + seed}\n")
+    assert rlci.benchmark(tmp_path).aggregate("mean")[0].status == "ok"
+    (tmp_path / "seed17").mkdir()
+    (tmp_path / "seed17" / "config.yaml").write_text("lr: 0.001\n")
+    assert "seed17" in repr(results := rlci.benchmark(tmp_path))
+    assert results.aggregate("mean")[0].status == "unverified"
+    assert rlci.analyze(tmp_path, across_runs=True).interval().status == "unverified"
+
+
 def test_arrays_of_different_widths_are_refused():
     with pytest.raises(rlci.LogError, match="from 7 to 8 tasks"):
         rlci.benchmark({"PPO": np.ones((5, 8)), "SAC": np.ones((5, 7))})

@@ -75,6 +75,7 @@ def test_across_runs_gives_one_interval_over_the_runs(tmp_path, source):
     assert (result.shape, result.n, result.status) == ((), 16, "ok")
 
 
+@pytest.mark.slow
 def test_what_is_not_separate_runs_is_not_counted_as_such(tmp_path):
     for rows, message in [
         (SEEDS[SEEDS.seed == 0], "log of one"),
@@ -121,6 +122,7 @@ def test_a_run_that_was_logged_in_two_formats_counts_once(tmp_path):
     assert rlci.analyze(failures, across_runs=True).interval().n == 3
 
 
+@pytest.mark.slow
 def test_a_runs_score_is_its_last_value_unless_last_or_warmup_says_otherwise():
     curves = np.minimum(np.arange(200), 150) + np.random.default_rng(0).normal(size=(14, 200))
     runs = [pd.DataFrame({"score": each}) for each in curves]

@@ -224,6 +224,7 @@ def write_events(folder, values, first_step=0, suffix="", as_tensors=False):
     return next(folder.glob(f"*{suffix}"))
 
 
+@pytest.mark.slow
 def test_tensorboard_files_and_folders(tmp_path):
     first = write_events(tmp_path / "DQN_1", SERIES[:250], suffix=".a")
     second = write_events(tmp_path / "DQN_1", SERIES[250:], 250, ".b", as_tensors=True)

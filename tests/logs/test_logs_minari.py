@@ -61,6 +61,7 @@ def test_a_minari_data_set_equals_the_wrapper(create, tmp_path, env_id, storage)
         assert (monitor.interval().legal == expected.legal)[visited].all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("storage", STORAGES)
 def test_long_episodes_are_read_whole(create, tmp_path, storage):
     generator, steps = np.random.default_rng(0), 50_000

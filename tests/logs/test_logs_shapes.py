@@ -346,6 +346,7 @@ def test_a_logs_action_masks_are_honoured(read, spelling):
     assert all((legal[state] == taxi.action_mask(state)).all() for state in (0, 21, 328))
 
 
+@pytest.mark.slow
 def test_a_large_ring_gives_its_policys_value_and_busiest_states(cli):
     moves = np.random.default_rng(0).random(150_000) < 0.9
     visited = np.append(0, moves.cumsum()) % 6_000

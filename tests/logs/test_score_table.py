@@ -147,6 +147,7 @@ UNKNOWN = FINAL.replace(
 )
 
 
+@pytest.mark.slow
 def test_unknown_names_are_algorithms_and_then_tasks_unless_told(tmp_path):
     expected = cells(read_scores(UNKNOWN))
     assert cells(read_scores(write(tmp_path / "one", "{algo}/{env}.csv", UNKNOWN))) == expected

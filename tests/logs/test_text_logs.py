@@ -237,6 +237,7 @@ def test_it_does_not_matter_where_a_file_is_cut_into_chunks(read, monkeypatch, c
         read(content + "0,0,much,0,False,\n", gamma=0.9)
 
 
+@pytest.mark.slow
 def test_a_log_is_streamed(tmp_path, monkeypatch):
     monkeypatch.setattr("rlci.logs.formats.files.CHUNK_BYTES", 2**14)
     monkeypatch.setattr("rlci.logs.tables.MIN_BLOCK_ROWS", 400)

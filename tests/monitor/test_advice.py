@@ -130,6 +130,7 @@ def test_the_value_of_a_given_policy_comes_first():
     assert lines[0].startswith("Mean reward of the given policy: 0.5")
 
 
+@pytest.mark.slow
 def test_only_a_biased_path_is_told_of_the_averaged_next_action():
     biased = trained("FrozenLake-v1", 200_000, 0.95, method="P5")
     assert "unsettled" in repr(biased.summary()) and "next_action='average'" in advice(biased)

@@ -40,6 +40,7 @@ def test_several_rows_of_plain_states_are_still_picked_by_position():
     assert played("FrozenLake-v1").interval()[(0, 4), 1].names() == ["Q(0, 1)", "Q(4, 1)"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [2, 8])
 def test_the_summary_shows_the_values_that_were_asked_for(count):
     targets = [((total, 10, 0), 0) for total in range(13, 13 + count)]

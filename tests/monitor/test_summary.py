@@ -104,6 +104,7 @@ def test_json_gains_the_conclusion_and_csv_keeps_its_columns(cli):
     assert header == f"{columns},truth,covered,method,level,n" and first.startswith("0,0,")
 
 
+@pytest.mark.slow
 def test_users_name_the_actions(cli):
     command = ["train", "rlci/RiverSwim-v0", "--steps", 5_000, "--action-names"]
     assert "upstream" in cli(*command, "downstream,upstream", "--report", "a.html")[1]

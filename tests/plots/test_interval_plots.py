@@ -31,6 +31,7 @@ def lake():
     return trained("FrozenLake-v1", 300_000, 0.95, history=200)
 
 
+@pytest.mark.slow
 def test_the_band_is_hatched_while_flagged(lake, ax):
     history = lake.history(targets=[(0, 0)])
     assert plot_history(history, truth=0.18, ax=ax) is ax
@@ -143,6 +144,7 @@ def test_long_labels_keep_their_action_and_missing_letters_are_named(ax):
     assert all(", leave)" in label and label.isascii() for label in labels)
 
 
+@pytest.mark.slow
 def test_the_labels_of_many_actions_do_not_overlap():
     actions = np.arange(3_400) % 34
     log = {"state": 0 * actions, "action": actions, "reward": np.sin(np.arange(3_400.0))}

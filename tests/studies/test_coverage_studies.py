@@ -66,6 +66,7 @@ def test_an_interrupted_study_resumes_and_other_settings_are_refused(tmp_path):
             rlci.study(**RIVER | change, output=tmp_path)
 
 
+@pytest.mark.slow
 def test_other_features_under_the_same_name_are_other_settings(tmp_path):
     options = RIVER | {"agent": "linear", "replications": 2, "output": tmp_path}
     rlci.study(**options, features=lambda s, a: [1.0, a])
@@ -109,6 +110,7 @@ def test_a_masked_study_is_scored_against_the_masked_values():
     assert rows.coverage[0] == 1 and abs(rows.bias[0]) < 1e-6
 
 
+@pytest.mark.slow
 def test_the_shared_methods_equal_a_tracker_for_each_method():
     path, panel = (
         np.random.default_rng(0).standard_normal((3_000, 1)).cumsum(axis=0),

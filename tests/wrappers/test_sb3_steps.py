@@ -246,6 +246,7 @@ def open_lake():
     return env
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "gamma"), [("DQN", 1.0), ("A2C", 0.9)])
 def test_the_policy_value_is_that_of_the_models_greedy_policy(name, gamma):
     idle = {"learning_starts": 10_000} if name == "DQN" else {"n_steps": 500}
@@ -260,6 +261,7 @@ def test_the_policy_value_is_that_of_the_models_greedy_policy(name, gamma):
     assert greedy_value(model, open_lake(), gamma) in result
 
 
+@pytest.mark.slow
 def test_maskable_ppo_gets_intervals_over_legal_actions():
     legal = (np.arange(6)[:, None] + np.arange(4)) % 2 == 0
     env = DummyVecEnv([lambda: Masked(open_lake(), lambda base: legal[base.s])] * 8)

@@ -34,6 +34,7 @@ from rlci.logs.sources import (
     SavedFile,
     find_sources,
     shorten_names,
+    without_numbers,
     without_suffixes,
 )
 from rlci.logs.tables import LogError, LogWarning, ReportProgress, Table, list_some
@@ -170,7 +171,7 @@ def _runs_without_scores(tried: list[ReadLog], kept: list[ReadLog]) -> list[Note
     """A warning of skipped files, or their folders, named like those read but for their numbers."""
 
     def stem(path: PurePath) -> str:
-        return re.sub(r"\d+", "", path.name)
+        return without_numbers(path.name)
 
     read = {PurePath(log.source.name) for log in kept}
     folders = {folder for path in read for folder in path.parents}
@@ -180,7 +181,8 @@ def _runs_without_scores(tried: list[ReadLog], kept: list[ReadLog]) -> list[Note
         if (path := PurePath(log.source.name)) in read:
             return False
         return stem(path) in stems or any(
-            each not in folders and (each.parent, stem(each)) in like_read for each in path.parents
+            each not in folders and (each.parent, stem(each)) in like_read
+            for each in (path, *path.parents)
         )
 
     failed = [log.source.name for log in filter(has_failed, tried)]

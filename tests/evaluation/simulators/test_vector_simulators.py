@@ -285,6 +285,7 @@ def test_the_score_is_read_beneath_reward_wrappers_and_all_wrappers_are_left_alo
     assert env.np_random.bit_generator.state == state
 
 
+@pytest.mark.slow
 def test_wrappers_in_worker_processes_are_frozen_read_or_flagged():
     def make(monitor):
         env = gym.wrappers.RecordEpisodeStatistics(Race()) if monitor else Race()

@@ -123,6 +123,7 @@ def test_a_fault_is_found(name):
     assert verdict(plus(steps, fault(steps))) == "failed"
 
 
+@pytest.mark.slow
 def test_the_statistic_is_the_total_gain_over_its_variance_proxy():
     steps = bandit(1_000, 2**14)
     steps = plus(steps, 2.5 * opposite_drifts(steps))
@@ -245,6 +246,7 @@ def test_a_harmless_fault_is_not_blamed_on_the_sound_pairs():
     assert verdict(steps._replace(rewards=rewards)) == "minor"
 
 
+@pytest.mark.slow
 def test_a_few_borderline_pairs_do_not_spread_the_blame():
     for seed in range(3):
         steps = walk(100, steps=40_000, seed=seed)

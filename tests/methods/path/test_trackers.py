@@ -209,6 +209,7 @@ def test_a_saved_tracker_continues_exactly(method, tmp_path):
     assert_same(resumed.interval(), tracked(method, path, warmup="auto").interval())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [m for m in METHODS if m != "OBM"])
 @pytest.mark.parametrize("level", [0.8, 0.95])
 def test_coverage_is_nominal(method, level):

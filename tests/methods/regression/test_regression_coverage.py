@@ -212,6 +212,7 @@ def test_drift_and_a_running_total_are_flagged():
     assert (result.status == "unverified").all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rows", [3_000, LONG])
 @pytest.mark.parametrize("family", ["logistic", "poisson"])
 def test_a_column_without_events_is_undetermined_until_they_come(family, rows):

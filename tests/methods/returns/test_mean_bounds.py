@@ -30,6 +30,7 @@ def test_the_margin_above_follows_a_long_upper_tail_and_not_a_full_score():
     assert assumed_range(np.append(np.full(48, 500), [300, 400]))[1] < 500.1
 
 
+@pytest.mark.slow
 def test_the_confidence_sequence_holds_over_all_counts_where_the_single_bound_does_not():
     generator, counts = np.random.default_rng(4), np.geomspace(20, 2_000, 10).astype(int)
     paths = generator.beta(2, 2, (100, counts[-1]))

@@ -118,6 +118,7 @@ def test_a_runs_doubt_flags_the_ranges_and_its_warning_is_only_repeated():
     assert calibrate(record, 0.95, doubt="No.").predict_interval(x[0]).status == "unverified"
 
 
+@pytest.mark.slow
 def test_a_perfect_critic_is_not_said_to_overestimate_when_lengths_vary():
     """Each step pays 1 and ends the episode with chance 0.1, so every state is worth 10."""
     generator, found = np.random.default_rng(6), []

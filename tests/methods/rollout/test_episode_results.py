@@ -190,6 +190,7 @@ def test_success_is_read_at_the_end_or_at_any_step():
     assert once.success_rate(when="once").quantity == "the success rate at any step"
 
 
+@pytest.mark.slow
 def test_the_bias_is_covered_although_long_episodes_have_high_returns():
     generator = np.random.default_rng(0)
     records = [coin_flips(generator, 60, error=2) for _ in range(RUNS)]
@@ -214,6 +215,7 @@ def test_a_crash_in_training_widens_the_bias():
     assert calibrate(record, 0.95).bias.high < 10
 
 
+@pytest.mark.slow
 def test_the_error_bound_holds_for_fresh_states_and_needs_enough_episodes():
     generator = np.random.default_rng(1)
     bounds = np.array([calibrate(coin_flips(generator, 60), 0.9).error_bound for _ in range(100)])

@@ -71,6 +71,7 @@ def awkward_returns(generator, count):
     return returns + noise if returns.any() else returns + 1.0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{}, {"is_anytime": True}, {"return_range": (-30, 520)}, {"weights": (1, -1)}]
 )

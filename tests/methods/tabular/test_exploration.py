@@ -88,6 +88,7 @@ def test_a_large_task_is_planned_for_a_short_horizon_while_visits_are_few():
     assert np.median(result.half_width[result.status != "unvisited"]) < 30
 
 
+@pytest.mark.slow
 def test_tied_actions_share_the_visits():
     visits = TabularQ(Tie(), 0.9, seed=0, **EXPLORE).learn(4_000, rlci.CICallback([(0, 0)])).visits
     assert visits[1].min() > 0.25 * visits[1].mean()
@@ -103,6 +104,7 @@ def test_the_far_side_of_the_cliff_is_reached():
     assert np.mean(widths) < 1.1 * np.median(uniform.half_width[:37])
 
 
+@pytest.mark.slow
 def test_a_long_river_is_narrower_than_uniform_in_ten_times_the_steps_and_covers():
     env = RiverSwim(12)
     truth = solve(env, 0.95)
@@ -156,6 +158,7 @@ def test_masks_are_obeyed_and_every_legal_action_is_tried(compiled):
     assert (agent.visits[met][allowed[met]] > 0).mean() > 0.97
 
 
+@pytest.mark.slow
 def test_a_state_met_only_at_the_time_limit_does_not_attract_the_agent():
     """Action 0 leads in two steps to a state where no action is ever taken; 1 ends at once."""
     table = {s: {0: [(1.0, s + 1, 0.0, False)], 1: [(1.0, s, 0.0, True)]} for s in range(2)}

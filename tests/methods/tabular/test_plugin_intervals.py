@@ -241,6 +241,7 @@ def test_a_deterministic_world_comes_out_tight_and_ok(env_id):
     assert np.median(result.half_width[visited]) < 0.01 * np.ptp(truth)
 
 
+@pytest.mark.slow
 def test_a_policys_values_are_covered_under_other_behavior():
     env, policy = RiverSwim(), [0.1, 0.9]
     truth = solve(env, 0.8, policy=policy)[2, 1]
@@ -257,6 +258,7 @@ def test_hidden_state_makes_every_interval_unverified():
 
 # By the rule of three, the first value may move by 3 / 1,000 of 200 at each of 100 steps, and the
 # second by 3 / 500 of 100 each way.
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("row", "options", "max_width"),
     [
@@ -276,6 +278,7 @@ def test_rare_events_at_a_noisy_pair_are_allowed_for(row, options, max_width):
     assert_holds(results, truth, max_width)
 
 
+@pytest.mark.slow
 def test_a_function_is_flagged_where_its_tangent_misleads():
     norm = trained(
         "FrozenLake-v1", 50_000, targets=[np.linalg.norm, lambda q: np.linalg.norm(q[0])]

@@ -66,6 +66,7 @@ def test_loops_at_gamma_one(name, algebra):
     np.testing.assert_array_equal(result.endless, endless)
 
 
+@pytest.mark.slow
 def test_gamma_one_agrees_with_trying_every_policy(algebra):
     generator, kinds = np.random.default_rng(0), set()
     for _ in range(80):
