@@ -64,8 +64,8 @@ UNANSWERABLE = {
     Subject.SHORTFALL: f"the distance from optimal needs {_TRANSITIONS}",
     Subject.IMPROVEMENT: f"the improvement over the behavior needs {_TRANSITIONS}",
     Subject.OVERESTIMATE: (
-        "an overestimate needs the learner's values, finite ones, and transitions or rollouts; "
-        "pass values="
+        "an overestimate needs transitions or rollouts, and the learner's values, which must be "
+        "finite; pass values="
     ),
     Subject.CALIBRATION_BIAS: (
         f"calibration needs gamma=, the learner's values (values=) and {_EPISODES}"

@@ -48,9 +48,9 @@ _EVALUATED = {
     "successes": "success rate",
 }
 _OTHER_NAMES = {"return": "results", "reward": "results", "success": "successes"}
-#: The chance that independent scores are taken for a correlated series. That error only costs
-#: width, while the opposite one would cost coverage.
-_CORRELATED = 0.01
+#: The chance that independent scores are taken for a correlated series, or for a rising one. That
+#: error only costs width, while the opposite one would cost coverage.
+_TEST_LEVEL = 0.01
 #: Scores are kept in memory up to this many, to see whether they are independent.
 _MAX_HELD = 1_000_000
 #: Nothing says what the numbers of a bare array or of a file without a header are.
@@ -94,10 +94,10 @@ def read_series(
     ]
     if request.skip_nan:
         gaps[:0] = [note for each in series.values() for note in each.notes_on_end()]
-    hints = []
-    is_bare = table.names[positions[0]] == "value" or table.names[positions[0]].isdecimal()
-    if is_bare and not independent and not mixture.has_steps and request.options.method == AUTO:
-        hints.append(_IF_INDEPENDENT)
+    first = table.names[positions[0]]
+    is_unnamed = first == "value" or first.isdecimal()
+    may_be_scores = not (independent or mixture.has_steps) and request.options.method == AUTO
+    hints = [_IF_INDEPENDENT] if is_unnamed and may_be_scores else []
     are_successes = len(independent) == len(series) and all(map(is_binary, independent.values()))
     return SeriesLog(
         {name: each.monitor for name, each in series.items()},
@@ -304,14 +304,14 @@ class _SeriesTracker:
 def _rises(values: np.ndarray) -> bool:
     """Whether later values are higher by more than chance, by their correlation with position."""
     positions = np.arange(len(values)) - (len(values) - 1) / 2
-    return bool(positions @ values > -ndtri(_CORRELATED) * values.std() * np.linalg.norm(positions))
+    return bool(positions @ values > -ndtri(_TEST_LEVEL) * values.std() * np.linalg.norm(positions))
 
 
 def _is_correlated(values: np.ndarray) -> bool:
     """Whether the ranks of neighboring values are more alike than those of independent ones."""
     ranks = pd.Series(values).rank().to_numpy() - (len(values) + 1) / 2
     return bool(
-        ranks[1:] @ ranks[:-1] * np.sqrt(len(ranks)) > -ndtri(_CORRELATED) * (ranks @ ranks)
+        ranks[1:] @ ranks[:-1] * np.sqrt(len(ranks)) > -ndtri(_TEST_LEVEL) * (ranks @ ranks)
     )
 
 

@@ -99,7 +99,7 @@ class MinariFolder(NamedTuple):
 
 
 class FolderWithoutLogs(NamedTuple):
-    """A folder that holds no log, though others of the same name but for a number do."""
+    """A run's folder that holds no log, such as seed2/ where seed0/ and seed1/ hold one."""
 
     path: Path
 

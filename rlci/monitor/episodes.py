@@ -144,7 +144,7 @@ class EpisodeReadout:
             raise monitor.refusal(
                 learner.problem.rstrip(".")
                 if learner is not None and learner.problem
-                else "calibration needs visited states: evaluate with gamma=, and values= if any"
+                else "calibration needs an evaluation with gamma=; add values= to check a critic"
             )
         run, is_latest = monitor.run, record is latest_evaluation(monitor)
         result = calibrate(

@@ -168,7 +168,7 @@ def _read_logs(
 
 
 def _runs_without_scores(tried: list[ReadLog], kept: list[ReadLog]) -> list[Note]:
-    """A warning of skipped files, or their folders, named like those read but for their numbers."""
+    """A warning of runs that may have failed, such as a seed2 without scores beside a seed1."""
 
     def stem(path: PurePath) -> str:
         return without_numbers(path.name)

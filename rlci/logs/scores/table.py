@@ -81,9 +81,10 @@ class ScoreTable:
         found.append(_span(sizes, "run") + " each" * (len(sizes) > 1))
         score, has_curves = f"`{self.label}`", len(self._points) > len(runs)
         if last != 1 and len(self.frame) > len(runs):
-            longest = np.diff(first_rows(self._points, [*RUN_KEY]), append=len(self._points)).max()
-            longest = longest if has_curves else last
-            amount = f"{100 * last:g}% of the" if last < 1 else f"{min(last, longest):,.0f}"
+            if has_curves:  # No run can average more points than the longest curve has.
+                starts = first_rows(self._points, [*RUN_KEY])
+                last = min(last, np.diff(starts, append=len(self._points)).max())
+            amount = f"{100 * last:g}% of the" if last < 1 else f"{last:,.0f}"
             unit = "evaluations" if len(self.frame) > len(self._points) and has_curves else "values"
             score = f"the mean of the last {amount} {unit} of {score}"
         elif runs["episodes"].max() > 1:
