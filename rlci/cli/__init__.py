@@ -17,7 +17,7 @@ from rlci.cli.benchmark import benchmark
 from rlci.cli.evaluate import evaluate
 from rlci.cli.study import reproduce, study
 from rlci.cli.train import train
-from rlci.cli.wording import FLAGS, with_flags
+from rlci.cli.wording import ARGUMENTS, FLAGS, with_flags
 from rlci.core.display import printable
 from rlci.version import VERSION
 
@@ -53,7 +53,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def _run(arguments: list[str]) -> int:
     command = getattr(typer.main.get_command(app), "commands", {}).get(arguments[0])
     parameters = command.params if command else []
-    FLAGS.set({flag for each in parameters for flag in each.opts})
+    FLAGS.set({flag for each in parameters for flag in (*each.opts, *each.secondary_opts)})
+    ARGUMENTS.set(arguments)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             # A file or a pipe gets UTF-8 whatever the locale; a terminal, what it can show.

@@ -115,7 +115,7 @@ class NumberColumn:
             decides it for the whole column.
         commas_separate: As for `Table`.
         skip_nan: Whether a cell such as "nan" or "NA" counts as empty. None means that it does
-            not, and that the error should not suggest --skip-nan either.
+            not, and that the error should not suggest `skip_nan` either.
 
     Attributes:
         mark: The decimal mark, once it is known.
@@ -169,14 +169,14 @@ class NumberColumn:
         if not text or (self._skip_nan and text.casefold() in MISSING_NUMBERS):
             return np.nan
         if text.casefold() in MISSING_NUMBERS:
-            remedy = "delete the row" if self._skip_nan is None else "skip it with --skip-nan"
+            remedy = "delete the row" if self._skip_nan is None else "skip it with skip_nan=True"
             raise error(f"is not a number; correct it, or {remedy}")
         if text.isalpha() and len(text) > 1 and text.casefold() in _TRUE | _FALSE:
             return float(text.casefold() in _TRUE)
         mark = self.mark or "."
         if self.mark is None and ("," in text or ("." in text and not self._commas_separate)):
             raise error(
-                "could have a decimal mark or a thousands separator; set --decimal to . or ,"
+                "could have a decimal mark or a thousands separator; set decimal= to . or ,"
             )
         whole, found, fraction = text.partition(mark)
         if _THOUSANDS[_OTHER_MARK[mark]].fullmatch(whole):
@@ -188,7 +188,7 @@ class NumberColumn:
         except ValueError:
             if not re.fullmatch(r"[-+\d.,' ]+", text):
                 raise error("is not a number; correct it, or choose another column") from None
-            problem = f"is not a number with the decimal mark {mark!r}; correct it or set --decimal"
+            problem = f"is not a number with the decimal mark {mark!r}; correct it or set decimal="
             raise error(problem) from None
         if not np.isfinite(value):
             raise error("is not finite; the run may have diverged")
@@ -283,20 +283,20 @@ class LabelIndex:
         if index == self._limit:
             raise ValueError(
                 f"brings the number of {self._role}s over {self._limit:,}; group them into bins, "
-                "or give --state none for the returns of the logged episodes alone"
+                'or give state="none" for the returns of the logged episodes alone'
             )
         if index == len(self.labels):
             self.labels.append(label)
         elif self._case is None and self.labels[index] != label:
             raise ValueError(
                 f"differs from {self.labels[index]!r} only in case, width or a full stop; "
-                "set --label-case to ignore or keep"
+                'set label_case= to "ignore" or "keep"'
             )
         is_checked = self._case is None and isinstance(label, int)
         if is_checked and self._leading_zeros.setdefault(index, leading_zeros) != leading_zeros:
             raise ValueError(
                 f"differs from {'0' * self._leading_zeros[index] + str(label)!r} only in leading "
-                "zeros; set --label-case to ignore or keep"
+                'zeros; set label_case= to "ignore" or "keep"'
             )
         return index
 

@@ -25,11 +25,17 @@ _MIN_IDENTIFYING_VALUES = 8
 
 
 class ReadLog(NamedTuple):
-    """A `source`, what it held or the `NotALog` for which it is skipped, and its warnings."""
+    """One log that has been read.
+
+    Attributes:
+        content: What it held, or the `NotALog` for which it is skipped.
+        width: The number of its columns, if it is skipped.
+    """
 
     source: LogSource
     content: Any
     warnings: list[str]
+    width: int = 0
 
 
 @dataclass(frozen=True)
@@ -70,7 +76,7 @@ class LogReader:
 
 def _read_on_worker(
     source: LogSource, request: LogRequest, read_table: ReadTable
-) -> tuple[object, list[str]]:
+) -> tuple[object, list[str], int]:
     """As `_read`, but a source that is a large object is not sent back."""
     return _read(source, request, read_table, True, lambda _: None)[1:]
 
@@ -82,7 +88,7 @@ def _read(
     is_one_of_many: bool,
     report: ReportProgress,
 ) -> ReadLog:
-    name, content, warnings = source.name, source.content, []
+    name, content, table = source.name, source.content, None
     try:
         with reporting_damage(name), ExitStack() as stack:
             if isinstance(content, MinariFolder):
@@ -91,15 +97,15 @@ def _read(
                 request.refuse_series_flags()
                 return ReadLog(source, minari.read_dataset(content, request, report), [])
             table = open_table(content, request, stack)
-            warnings = table.warnings
-            return ReadLog(source, read_table(table, request, report), warnings)
+            return ReadLog(source, read_table(table, request, report), table.warnings)
     except LogError as error:
+        warnings, width = (table.warnings, len(table.names)) if table else ([], 0)
         is_skipped = isinstance(error, EmptyLog) and is_one_of_many
         if is_skipped or (isinstance(error, NotALog) and source.was_found):
-            return ReadLog(source, error, warnings)
+            return ReadLog(source, error, warnings, width)
         prefix = f"{name}: " if is_one_of_many and name not in str(error) else ""
-        # A wrong guess of the encoding may be what went wrong.
-        hints = [f" ({warning})" for warning in warnings if "--encoding" in warning]
+        # A wrong assumption, such as of the encoding, may be what went wrong.
+        hints = [f" ({warning})" for warning in warnings]
         raise LogError(prefix + str(error) + "".join(hints)) from None
 
 
@@ -113,18 +119,10 @@ def skip_other_files(
     """
     errors = {log.source.name: log.content for log in logs if isinstance(log.content, NotALog)}
     if not (read := [log for log in logs if not isinstance(log.content, NotALog)]):
-        # No file could be read, so raise the most helpful of their errors: one that suggests a
-        # column, then one that suggests a flag, then one that does not reject the file by name.
-        texts = {name: str(error) for name, error in errors.items()}
-        name = max(
-            texts,
-            key=lambda n: (
-                "did you mean" in texts[n],
-                "; set " in texts[n] or "--" in texts[n],
-                n not in texts[n],
-            ),
-        )
-        raise LogError(texts[name] if name in texts[name] else f"{name}: {texts[name]}")
+        # Raise the error of the file that is likeliest to be the log. Any text has one column.
+        log = max(logs, key=lambda log: (log.content.is_misspelt, min(log.width, 2)))
+        name, problem = log.source.name, str(log.content)
+        raise LogError(problem if name in problem else f"{name}: {problem}")
     best = max(rank(log.content) for log in read)
     lesser = [log.source.name for log in read if log.source.was_found and rank(log.content) < best]
     empty = [name for name, error in errors.items() if isinstance(error, EmptyLog)]

@@ -36,7 +36,7 @@ ReportProgress = Callable[[float], None]
 class LogError(ValueError):
     """A log is malformed, or cannot be read without guessing.
 
-    The message names the row and the column, and the flag that would settle the matter.
+    The message names the row and the column, and the keyword that would settle the matter.
     """
 
 
@@ -44,7 +44,14 @@ class NotALog(LogError):
     """A file is of another kind, or lacks the columns that were asked for.
 
     Such a file is skipped if it was only found in a folder, and is an error if it was named.
+
+    Attributes:
+        is_misspelt: Whether the file has a column with nearly the name that was asked for.
     """
+
+    def __init__(self, message: str, is_misspelt: bool = False) -> None:
+        super().__init__(message)
+        self.is_misspelt = is_misspelt
 
 
 class EmptyLog(NotALog):
@@ -142,8 +149,11 @@ class Table(ABC):
         """Whether two columns describe the same rows, so that they can be read together."""
         return True
 
-    def column(self, name: str, flag: str) -> int:
-        """The position of the one column called `name`, which the user gave with `flag`."""
+    def column(self, name: str, keyword: str) -> int:
+        """The position of the one column called `name`, which the user gave as `keyword`.
+
+        The keyword is spelled as in a message, such as "reward=".
+        """
         if unreadable := matching_columns(keys := list(self.unreadable), name):
             raise LogError(f"column {name!r} {self.unreadable[keys[unreadable[0]]]}")
         self.discover_columns(lambda names: bool(matching_columns(names, name)))
@@ -155,8 +165,10 @@ class Table(ABC):
         if not self.names:
             raise EmptyLog("the log holds no values yet")
         if similar := " or ".join(map(repr, _similar_names(self.names, name))):
-            raise NotALog(f"there is no column {name!r}; did you mean {flag} {similar}?")
-        raise NotALog(f"there is no column {name!r}; set {flag} to one of {self.list_names()}")
+            raise NotALog(
+                f"there is no column {name!r}; did you mean {keyword}{similar}?", is_misspelt=True
+            )
+        raise NotALog(f"there is no column {name!r}; set {keyword} to one of {self.list_names()}")
 
     def list_names(self) -> str:
         """The names of the columns, for an error message."""
@@ -183,8 +195,8 @@ def restarts(counts: np.ndarray) -> np.ndarray:
 
 
 def flag_of(keyword: str) -> str:
-    """The flag of `rlci analyze` that stands for a keyword of `rlci.analyze`."""
-    return "--" + keyword.replace("_", "-")
+    """A keyword as messages spell it."""
+    return f"{keyword}="
 
 
 @lru_cache(maxsize=4_096)

@@ -187,9 +187,9 @@ def test_nested_json_whose_keys_come_late_and_change_type(tmp_path):
     (path := tmp_path / "result.json").write_text("".join(json.dumps(row) + "\n" for row in rows))
     result = rlci.analyze(path, columns="info.learner.default_policy.mean_q").interval()
     assert_same(result, series_interval(values))
-    with pytest.raises(rlci.LogError, match="mean --column 'info/learner/default_policy/mean_q'"):
+    with pytest.raises(rlci.LogError, match="mean columns='info/learner/default_policy/mean_q'"):
         rlci.analyze(path, columns="mean_q")
-    with pytest.raises(rlci.LogError, match=r"row 1, .*--skip-nan"):
+    with pytest.raises(rlci.LogError, match=r"row 1, .*skip_nan=True"):
         rlci.analyze(path, columns="episode_reward_mean")
     path.write_text(path.read_text().replace('"config": 200,', '"config": 200'))
     with pytest.raises(rlci.LogError, match="row 291 is not one JSON object"):
@@ -201,7 +201,7 @@ def test_a_workbook_with_two_logs_needs_a_sheet(tmp_path):
     with pd.ExcelWriter(path := tmp_path / "runs.xlsx") as book:
         for name, sign in (("One", 1), ("Two", -1)):
             pd.DataFrame({"q": sign * SERIES}).to_excel(book, sheet_name=name)
-    with pytest.raises(rlci.LogError, match="--sheet, one of 'One', 'Two'"):
+    with pytest.raises(rlci.LogError, match="sheet=, one of 'One', 'Two'"):
         rlci.analyze(path, columns="q")
     result = rlci.analyze(path, columns="q", sheet="two").interval()
     assert_same(result, series_interval(-SERIES), rtol=1e-12)

@@ -99,7 +99,7 @@ def test_interleaved_episodes(read, fed, monkeypatch, columns, horizon):
 def test_last_rows_can_be_truncated_and_a_final_state_can_have_a_row(read):
     log = lake_log()
     short = log[["episode", "step", *STEP]]
-    with pytest.warns(rlci.LogWarning, match="--last-row truncated"):
+    with pytest.warns(rlci.LogWarning, match='last_row="truncated"'):
         rlci.analyze(short, gamma=0.9)
     assert outcomes(read(short, last_row="truncated")) == outcomes_of(log[~log.terminated])
     finals = log[log.terminated].assign(state=log.next_state, step=log.step + 1)
@@ -209,9 +209,9 @@ def test_rows_without_next_states_must_be_in_order(read):
     shuffled = log.sample(frac=1, random_state=0)
     for wrong, message in [
         (shuffled[["episode", "step", *STEP]], "not a later step.*sort"),
-        (log[["episode", "step", *STEP]][::2], "--step none"),
-        (log[STEP], "--next-state"),
-        (shuffled[CORE].rename(columns={"next_state": "successor"}), "--next-state.*'successor'"),
+        (log[["episode", "step", *STEP]][::2], 'step="none"'),
+        (log[STEP], "next_state="),
+        (shuffled[CORE].rename(columns={"next_state": "successor"}), "next_state=.*'successor'"),
     ]:
         with pytest.raises(rlci.LogError, match=message):
             read(wrong)
@@ -438,7 +438,7 @@ def test_a_half_written_transition_is_dropped(read, stump):
 def test_a_column_is_suggested_among_many(read):
     names = [f"perf/figure_{n}" for n in range(54)] + ["info/learner/default_policy/mean_q"]
     for asked in ("mean_q", "default_policy/mean_q", "maen_q"):
-        with pytest.raises(rlci.LogError, match=f"mean --column '{names[-1]}'"):
+        with pytest.raises(rlci.LogError, match=f"mean columns='{names[-1]}'"):
             read(pd.DataFrame(np.ones((3, 55)), columns=names), columns=asked)
 
 

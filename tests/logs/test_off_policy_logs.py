@@ -227,9 +227,9 @@ def test_a_column_that_holds_no_numbers_is_noted_and_left(confounded):
 
 def test_arguments_that_analyze_would_ignore_are_refused(episodes):
     for name, given in {"policy": [0.2, 0.8], "propensity": "new", "temperature": 1}.items():
-        with pytest.raises(rlci.LogError, match=f"--{name}.*off_policy_value"):
+        with pytest.raises(rlci.LogError, match=f"{name}=.*off_policy_value"):
             rlci.analyze(episodes, gamma=1, **{name: given})
-    with pytest.raises(rlci.LogError, match="--skip-nan"):
+    with pytest.raises(rlci.LogError, match="skip_nan=True"):
         rlci.analyze(episodes, gamma=1, skip_nan=True)
 
 

@@ -78,7 +78,7 @@ def test_files_as_people_save_them_read_like_clean_ones(read, content, encoding)
 )
 def test_text_labels_in_windows_code_pages(read, names, encoding):
     content = text_of([(names[s], "abc"[a], r, names[n], end) for s, a, r, n, end in ROWS])
-    with pytest.warns(rlci.LogWarning, match="--encoding"):
+    with pytest.warns(rlci.LogWarning, match="encoding="):
         result = read(content, encoding, gamma=0.9)
     assert_same(result, read(CLEAN, gamma=0.9))
     assert result.to_frame().state.unique().tolist() == names
@@ -94,25 +94,25 @@ def with_cell(row, column, cell):
     ("content", "message"),
     [
         (with_cell(9, "reward", "high"), "row 9, column 'reward': 'high' is not a number"),
-        (with_cell(9, "reward", "0,5"), "row 9, column 'reward'.*--decimal"),
+        (with_cell(9, "reward", "0,5"), "row 9, column 'reward'.*decimal="),
         (with_cell(9, "reward", "inf"), "row 9, column 'reward'.*not finite"),
         (with_cell(9, "reward", ""), "row 9, column 'reward'.*empty"),
         (with_cell(9, "state", ""), "row 9, column 'state'.*empty"),
         (with_cell(9, "terminated", "2"), "row 9, column 'terminated'.*TRUE/FALSE"),
-        (text_of([("A", 0, 1, "a", 0)]), "row 2, column 'next_state'.*--label-case"),
-        (text_of([("1", 0, 1, "01", 0)]), "row 2, column 'next_state'.*zeros.*--label-case"),
-        (text_of([("01", 0, 1, "1", 0)]), "row 2, column 'next_state'.*zeros.*--label-case"),
-        (text_of([("a", 0, 1, "a.", 0)]), "row 2, column 'next_state'.*--label-case"),
-        (text_of([(0, 0, "1,250", 0, 0)]), "row 2, column 'reward'.*--decimal"),
-        (text_of([(0, 0, "1.250", 0, 0)], delimiter=";"), "row 2, column 'reward'.*--decimal"),
+        (text_of([("A", 0, 1, "a", 0)]), "row 2, column 'next_state'.*label_case="),
+        (text_of([("1", 0, 1, "01", 0)]), "row 2, column 'next_state'.*zeros.*label_case="),
+        (text_of([("01", 0, 1, "1", 0)]), "row 2, column 'next_state'.*zeros.*label_case="),
+        (text_of([("a", 0, 1, "a.", 0)]), "row 2, column 'next_state'.*label_case="),
+        (text_of([(0, 0, "1,250", 0, 0)]), "row 2, column 'reward'.*decimal="),
+        (text_of([(0, 0, "1.250", 0, 0)], delimiter=";"), "row 2, column 'reward'.*decimal="),
         (CLEAN + "0,1,0,5,1,False\n", "row 402 has 6 cells"),
         (with_cell(9, "action", "NA"), "row 9, column 'action'.*empty"),
         (text_of(ROWS, delimiter=" ") + "0 0.5 1 False\n", "row 402 has 4 cells"),
         (text_of(ROWS, [*HEADER, "note"]).replace("False\n", 'False,"\n', 2), "row 2.*quote"),
         (CLEAN + "0,1,0.5\n", "row 402, column 'terminated'"),
         (CLEAN.replace("\n1,", '\n"1,', 1), "row 3.*quotes"),
-        (CLEAN.replace("reward", "gain"), "--reward.*'gain'"),
-        (text_of([], [*HEADER, "State"]), "several columns.*--state"),
+        (CLEAN.replace("reward", "gain"), "reward=.*'gain'"),
+        (text_of([], [*HEADER, "State"]), "several columns.*state="),
         (text_of([]), "no rows"),
         ("", "empty"),
         ("x" * 2**21, "line of over"),
@@ -192,7 +192,7 @@ def test_gaps_are_counted_and_nan_and_totals_are_refused(read):
         expected_series(SERIES[np.arange(300) % 3 > 0]).estimate[0]
     )
     assert "Column 'b' has no value in 100 of 300 rows." in result.notes
-    with pytest.raises(rlci.LogError, match=r"row 302, column 'b'.*--skip-nan"):
+    with pytest.raises(rlci.LogError, match=r"row 302, column 'b'.*skip_nan=True"):
         read(content + "1,nan\n", columns="b")
     assert "101 of 301" in read(content + "1,nan\n", columns="b", skip_nan=True).notes[-1]
     with pytest.raises(rlci.LogError, match=r"row 302.*summary"):

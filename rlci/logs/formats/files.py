@@ -183,7 +183,7 @@ class TextFile:
             "".encode(encoding or "utf-8")
         except LookupError:
             raise LogError(
-                f"unknown encoding {encoding!r}; try --encoding cp1252 or utf-16"
+                f'unknown encoding {encoding!r}; try encoding="cp1252" or "utf-16"'
             ) from None
         self._encoding = encoding or self._encoding_from_start()
 
@@ -222,7 +222,7 @@ class TextFile:
                 yield decoder.decode(piece).encode()
             except UnicodeError as error:
                 raise LogError(
-                    f"{self.file.name} is not {self._encoding} throughout ({error}); set --encoding"
+                    f"{self.file.name} is not {self._encoding} throughout ({error}); set encoding="
                 ) from None
 
     def _encoding_from_start(self) -> str | None:
@@ -247,7 +247,7 @@ class TextFile:
                 encoding = _guess_encoding(self.file.name, sample, _CODE_PAGES)
                 self._warnings.append(
                     f"{self.file.path.name} is not UTF-8, so it was read as {encoding}; if names "
-                    "look wrong, set --encoding"
+                    "look wrong, set encoding="
                 )
                 return encoding
             before = piece
@@ -259,7 +259,7 @@ def _guess_encoding(name: str, sample: bytes, choices: list[str]) -> str:
     if (best := matches.best()) is None:
         raise NotALog(
             f"{name} is not text in a known encoding; save it as CSV in UTF-8, or name its "
-            "encoding with --encoding"
+            "encoding with encoding="
         )
     # A few accented letters fit many code pages equally well, so the most common one wins a tie.
     tied = {n for m in matches if m.chaos <= best.chaos + 0.01 for n in m.could_be_from_charset}

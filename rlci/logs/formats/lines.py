@@ -244,7 +244,7 @@ class LineRepairer:
             model = "the header has" if header.is_present else "the first rows have"
             raise LogError(
                 f"row {row} has {len(present)} cells, but {model} {width}; quote cells that hold "
-                "the delimiter (such as a decimal comma), or set --delimiter"
+                "the delimiter (such as a decimal comma), or set delimiter="
             )
         self.narrowest = min(self.narrowest, len(cells))
         return True

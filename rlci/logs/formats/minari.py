@@ -91,11 +91,11 @@ def read_dataset(
 ) -> Monitor | LogFragments:
     """A monitor of the data set's transitions if its spaces are finite; else its returns."""
     is_stateless = request.is_ruled_out("state", ())
-    allowed_column_flags = 1 if is_stateless else 0  # Only `--state none` makes sense here.
+    allowed_column_flags = 1 if is_stateless else 0  # Only `state="none"` makes sense here.
     if len(request.roles) > allowed_column_flags or request.dead_ends or request.last_row:
         raise LogError(
-            "a Minari data set declares its own states and episodes; leave out the flags that "
-            "name columns, --dead-ends and --last-row"
+            "a Minari data set declares its own states and episodes; leave out dead_ends=, "
+            "last_row= and the names of columns"
         )
     episodes = _checked_episodes(dataset, report)
     layout = Layout.of_spaces(dataset.observation_space, dataset.action_space)

@@ -76,7 +76,7 @@ class TextTable(Table):
         if delimiter is not None:
             delimiter = "\t" if delimiter in ("tab", r"\t") else delimiter
             if len(delimiter) != 1 or delimiter in '"\r\n':
-                raise LogError(f"--delimiter takes one character or 'tab', got {delimiter!r}")
+                raise LogError(f"delimiter= takes one character or 'tab', got {delimiter!r}")
         lines = self._first_lines()
         header = _find_header(lines, (delimiter,) if delimiter else _DELIMITERS, is_header)
         if header is None:
@@ -414,7 +414,7 @@ def _choose_sheet(
         found = [sheet for sheet in found if sheet.sheet_state == "visible"] or found
     if len(found) != 1:
         titles = ", ".join(repr(sheet.title) for sheet in found or sheets)
-        raise LogError(f"choose a sheet of {name} with --sheet, one of {titles}")
+        raise LogError(f"choose a sheet of {name} with sheet=, one of {titles}")
     return found[0]
 
 

@@ -41,12 +41,12 @@ _MIN_SUSPICIOUS_ARRIVALS = 10
 _RARELY_REPEATED = Note(
     "Few states occur twice, as if they were continuous, so most Q-values have no interval.",
     WARNING,
-    "Put the states in bins, or give --state none for the returns of the logged episodes.",
+    'Put the states in bins, or give state="none" for the returns of the logged episodes.',
 )
 _BANDIT = (
     "Each row was read as a separate decision, as in a bandit, so a Q-value is an action's mean "
     "reward. This assumes that whatever else affects the reward did not affect the choice of "
-    "action; if something did, give it as --state."
+    "action; if something did, give it as state=."
 )
 _CHOICE_BY_STATE = Note(
     "The best policy picks an action for each state separately, and is compared with the log's own "
@@ -159,8 +159,8 @@ def _transition_source(
 ) -> ExplicitTransitions | ImpliedTransitions | _BanditTransitions:
     if request.last_row is not None and {"next_state", "terminated"} & set(roles.columns):
         raise LogError(
-            "--last-row is for a log with neither a next state nor a terminated column; leave it "
-            "out, or for states that end episodes give --dead-ends terminal"
+            "last_row= is for a log with neither a next state nor a terminated column; leave it "
+            'out, or for states that end episodes give dead_ends="terminal"'
         )
     if "next_state" in roles.columns:
         return ExplicitTransitions(table, roles)
@@ -192,13 +192,13 @@ def _warnings_about_ends(table: Table, roles: ColumnRoles, request: LogRequest) 
             f"Column {table.names[columns['terminated'][0]]!r} may mix truncation by a time limit "
             "with termination, which would bias the values."
         )
-        remedy = "If the task has a time limit, log 'terminated' itself, or give --truncated."
+        remedy = "If the task has a time limit, log 'terminated' itself, or give truncated=."
         return [Note(finding, WARNING, remedy)]
     is_settled = "terminated" in request.roles or request.dead_ends == AS_TERMINAL
     if "terminated" in columns or "next_state" not in columns or is_settled:
         return []
     finding = "No column says where episodes terminate, so the task was read as never ending."
-    remedy = "Name that column with --terminated, or confirm this with --terminated none."
+    remedy = 'Name that column with terminated=, or confirm this with terminated="none".'
     return [Note(finding, remedy=remedy)]
 
 
@@ -265,7 +265,7 @@ class PooledCounts:
             "These states are entered but never left, so their values are unknown: "
             f"{self._list_states(is_suspicious)}.",
             WARNING,
-            "If episodes end there, give --dead-ends terminal.",
+            'If episodes end there, give dead_ends="terminal".',
         )
 
     def confounding(self) -> Note | None:

@@ -126,7 +126,7 @@ def _find_columns(table: Table, request: DecisionRequest) -> ColumnRoles:
     roles = find_roles(table, request)
     columns = roles.columns
     columns.pop("mask", None)
-    target = [] if request.target is None else [table.column(request.target, "--target")]
+    target = [] if request.target is None else [table.column(request.target, "target=")]
     if "propensity" not in request.roles:
         columns.pop("propensity", None)
         used = {*target, *(position for each in columns.values() for position in each)}

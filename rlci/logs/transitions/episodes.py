@@ -154,8 +154,8 @@ def read_fragments(
     if request.gamma == 0 or not (roles.marks_episodes or "next_state" in columns):
         raise LogError(
             f"Q-values need finite states and actions, but {reason}; put continuous values in "
-            "bins, give --gamma 0 --state none for a bandit without states, or for episode "
-            "returns give a --gamma above 0 and a column for --episode or --terminated"
+            'bins, give gamma=0 and state="none" for a bandit without states, or for episode '
+            "returns set gamma= above 0 and give a column for episode= or terminated="
             + f"; or, as the log has propensities, {USE_OFF_POLICY}"
             * has_propensities
         )
@@ -290,14 +290,14 @@ def episode_log(
         raise LogError(
             f"Q-values need finite states and actions, but {logs[0].reason}, and few of its rows "
             "form whole episodes; keep all rows, in order, and name the column of the episode or "
-            "the environment with --episode (or if only the step numbers skip, give --step none)"
+            'the environment with episode= (or if only the step numbers skip, give step="none")'
         )
     broken_off = (each.steps for each in episodes if each.after and not each.steps.is_flagged)
     if 2 * sum(each.length == 1 for each in broken_off) > len(episodes):
         raise LogError(
             "most rows do not begin where the row before them ended, so episodes cannot be told "
-            "apart; keep the rows in order, or name the episodes' column with --episode and give "
-            "--next-state none"
+            "apart; keep the rows in order, or name the episodes' column with episode= and give "
+            'next_state="none"'
         )
     all_notes = [*notes, *dict.fromkeys(note for log in logs for note in log.notes)]
     if left_out := len(episodes) - len(complete):

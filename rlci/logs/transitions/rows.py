@@ -211,7 +211,7 @@ class RowReader:
         if is_missing.any():
             at = int(is_missing.argmax())
             shown = min((str(each[at].as_py() or "") for each in block.cells[role]), key=len)
-            hint = " (--label-case keep takes NA as a label)" if shown and role != "reward" else ""
+            hint = ' (label_case="keep" takes NA as a label)' if shown and role != "reward" else ""
             problem = f"is empty; fill it in or delete the row{hint}"
             raise cell_error(block.rows[at], self._names[role], shown, problem)
 
@@ -227,7 +227,7 @@ class RowReader:
         if np.shape(state) != np.shape(next_state):
             raise LogError(
                 f"row {numbers[at]}: the state {state!r} and the next state {next_state!r} have "
-                "different parts; give --state and --next-state once for each, in the same order"
+                "different parts; give state= and next_state= a column for each, in the same order"
             )
 
 

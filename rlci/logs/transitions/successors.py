@@ -54,7 +54,7 @@ _LOOKS_SHUFFLED = Note(
     "Each row's state looks unrelated to the row before it. Either the task draws its states "
     "independently, or the rows are shuffled and the next row does not hold the next state.",
     WARNING,
-    "Add a column with the step number or the next state; for a bandit log, give --gamma 0.",
+    "Add a column with the step number or the next state; for a bandit log, give gamma=0.",
 )
 UNMARKED_TIME_LIMITS = Note(
     "No column marks episodes or time limits, so a reset at a time limit would be read as an "
@@ -71,7 +71,7 @@ class ImpliedTransitions:
 
     Args:
         table, roles: The log. `finish` adds notes and warnings to `table` on how it was read.
-        last_row: The value of --last-row, if given.
+        last_row: As for `analyze`.
 
     Attributes:
         data_warning: After `finish`, why no interval from this log can be trusted, if that is so.
@@ -134,7 +134,7 @@ class ImpliedTransitions:
         if self._has_ids and self._tracker.is_interleaved and self._marked_starts < 2:
             notes.append(
                 "Rows with one episode id were read as one episode, even with others between them. "
-                "If several runs use the same ids, also name the run's column with --episode."
+                "If several runs use the same ids, also name the run's column with episode=."
             )
         self._table.notes[:0] = [*notes, *warnings]
         self._table.warnings += warnings
@@ -155,7 +155,7 @@ class ImpliedTransitions:
             at = np.flatnonzero(goes_back)[rows.positions[goes_back].argmin()]
             raise LogError(
                 f"row {rows.numbers[at]} is not a later step than row {rows.numbers[at - 1]} of "
-                f"its episode; {_SORT_THE_ROWS}, or name the episodes' columns with --episode"
+                f"its episode; {_SORT_THE_ROWS}, or name the episodes' columns with episode="
             )
         # The tracker drops an episode after `MAX_ROW_GAP` rows without it. Its later rows then look
         # like episodes without a start, as happens in a large log that is sorted by step.
@@ -172,7 +172,7 @@ class ImpliedTransitions:
         if 2 * self._gaps > self._continuations:
             raise LogError(
                 "most rows are more than one step after the row before them, so their next states "
-                "are not in the log; if no rows are missing, give --step none"
+                'are not in the log; if no rows are missing, give step="none"'
             )
         return linked
 
@@ -207,7 +207,7 @@ class _LastRowRule:
     Args:
         has_flags: Whether a column says where episodes terminate.
         has_ids: Whether a column identifies the episodes.
-        choice: The value of --last-row, if given.
+        choice: The `last_row` of `analyze`.
 
     Attributes:
         ends_are_terminal: Whether an episode is taken to terminate where its rows end.
@@ -262,7 +262,7 @@ class _LastRowRule:
         if self._elapsed_at_limit is not None:
             sentences.append(
                 f"The longest episodes, of {self._elapsed_at_limit + 1:,} steps, were taken to "
-                "have hit a time limit; if they terminated, give --last-row terminal."
+                'have hit a time limit; if they terminated, give last_row="terminal".'
             )
         if counts["missing"]:
             sentences.append(f"{counts['missing']:,} rows before a missing step were dropped.")
@@ -275,8 +275,8 @@ class _LastRowRule:
         return Note(
             "No column says whether episodes terminated, so their last rows were read as terminal.",
             WARNING,
-            "If they did terminate, confirm it with --last-row terminal; if they were only cut "
-            "off, give --last-row truncated.",
+            'If they did terminate, confirm it with last_row="terminal"; if they were only cut '
+            'off, give last_row="truncated".',
         )
 
     def _find_time_limit(self, ends: LogRows, continuing_pairs: np.ndarray) -> int | None:
