@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 from rlci.core.options import AUTO, Facts, Options
 from rlci.logs.spelling import Label
-from rlci.logs.tables import LogError, NotALog, Table, flag_of, matching_columns, plain_name
+from rlci.logs.tables import LogError, NotALog, Table, matching_columns, plain_name
 
-#: The value of --dead-ends and --last-row which says that episodes terminate there.
+#: The value of `dead_ends` and `last_row` which says that episodes terminate there.
 AS_TERMINAL = "terminal"
 #: Given in place of a column's name, this says that no column has the role.
 NO_COLUMN = "none"
-USE_OFF_POLICY = "use rlci.off_policy_value (rlci analyze --off-policy)"
+USE_OFF_POLICY = "use rlci.off_policy_value"
 
 #: The name of a column, or the names of several that belong together.
 Names = str | int | Sequence[str | int]
@@ -78,7 +78,7 @@ class LogRequest:
 
     Attributes:
         roles: The columns that the user named, by role.
-        terminal_states: For a second pass under --dead-ends terminal, the states that the first
+        terminal_states: For a second pass under dead_ends="terminal", the states that the first
             pass found are never left.
         not_finite: For a second pass, the reason why another log of the same call gives no
             Q-values. All logs then give only the returns of their episodes.
@@ -104,18 +104,18 @@ class LogRequest:
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
             if (value := getattr(self, name)) not in (None, *choices):
-                raise LogError(f"{flag_of(name)} takes {' or '.join(choices)}, got {value!r}")
+                raise LogError(f"{name}= takes {' or '.join(choices)}, got {value!r}")
         if self.across_runs and (self.gamma is not None or {*self.roles} - {"step", "episode"}):
             raise LogError(
-                "--across-runs reads one score from each run, not transitions; choose the score "
-                "with --column, and leave out --gamma and the flags that name other columns"
+                "across_runs=True reads one score from each run, not transitions; choose the score "
+                "with columns=, and leave out gamma= and the names of other columns"
             )
         if self.across_runs and len(self.columns) > 1:
-            raise LogError("--across-runs takes one --column; run it once for each")
+            raise LogError("across_runs=True takes one name in columns=; run it once for each")
         if self.gamma is not None:
             self.refuse_series_flags()
         elif flags := " and ".join(self.q_value_flags()):
-            raise LogError(f"only a log of transitions takes {flags}; give --gamma with it")
+            raise LogError(f"only a log of transitions takes {flags}; give gamma= with it")
 
     @property
     def is_default(self) -> bool:
@@ -129,21 +129,21 @@ class LogRequest:
         """Refuse the flags for a series, in a call that reads transitions."""
         options = self.options
         given = {
-            "--column": self.columns,
-            "--across-runs": self.across_runs,
-            "--method": options.method not in (AUTO, "plugin"),
-            "--warmup": options.warmup != AUTO,
-            "--skip-nan": self.skip_nan,
+            "columns=": self.columns,
+            "across_runs=True": self.across_runs,
+            "method=": options.method not in (AUTO, "plugin"),
+            "warmup=": options.warmup != AUTO,
+            "skip_nan=True": self.skip_nan,
         }
         if flags := " and ".join(flag for flag, is_given in given.items() if is_given):
-            other = "" if self.gamma is None else ", or leave out --gamma to read a series"
+            other = "" if self.gamma is None else ", or leave out gamma= to read a series"
             raise LogError(f"a log of transitions takes no {flags}; leave that out{other}")
 
     def require_gamma(self) -> float:
         """The discount, which Q-values cannot do without."""
         if self.gamma is None:
             raise LogError(
-                "transitions need a discount; give --gamma, such as --gamma 0.95, or --gamma 0 "
+                "transitions need a discount; give gamma=, such as gamma=0.95, or gamma=0 "
                 "for a bandit log"
             )
         return self.gamma
@@ -178,7 +178,7 @@ class LogRequest:
         own = [name for name in ("temperature", "dead_ends", "last_row") if getattr(self, name)]
         if self.roles.get("propensity", (NO_COLUMN,)) != (NO_COLUMN,):
             own.append("propensity")
-        return [flag_of(name) for name in (*own, *changed)]
+        return [f"{name}=" for name in (*own, *changed)]
 
 
 class ColumnRoles(NamedTuple):
@@ -206,10 +206,10 @@ def find_roles(table: Table, request: LogRequest) -> ColumnRoles:
     given = request.roles
     for role, names in given.items():
         if len(names) > 1 and role not in _MULTI_COLUMN_ROLES:
-            raise LogError(f"{flag_of(role)} takes one column, got {len(names)}")
+            raise LogError(f"{role}= takes one column, got {len(names)}")
     table.discover_columns(lambda names: request.is_header([*names, *table.unreadable]))
     columns = {
-        role: [table.column(name, flag_of(role)) for name in names]
+        role: [table.column(name, f"{role}=") for name in names]
         for role, names in given.items()
         if not request.is_ruled_out(role, table.names)
     }
@@ -247,8 +247,8 @@ def check_next_row_is_next_state(table: Table, roles: ColumnRoles, request: LogR
     unused = [plain_name(name) for position, name in enumerate(table.names) if position not in used]
     if not roles.marks_episodes or any(map(_MAY_BE_NEXT_STATE.search, unused)):
         raise LogError(
-            f"{_ask_for_column('no column', 'next_state', table)}; or give --next-state "
-            f"{NO_COLUMN} to take it from the next row, or --gamma 0 for a bandit log"
+            f"{_ask_for_column('no column', 'next_state', table)}; or give "
+            'next_state="none" to take it from the next row, or gamma=0 for a bandit log'
         )
 
 
@@ -279,7 +279,7 @@ def _check_main_roles(
             if role == "reward":
                 raise LogError(f"column {name!r} {table.unreadable[name]}")
             continue
-        hint = f"; or give --state {NO_COLUMN} for a bandit log, or for episode returns alone"
+        hint = '; or give state="none" for a bandit log, or for episode returns alone'
         raise NotALog(_ask_for_column("no column", role, table) + hint * (role == "state"))
     return reason
 
@@ -319,12 +319,12 @@ def _check_same_parts(state: list[int], next_state: list[int]) -> None:
     if len(state) != len(next_state) and 1 not in (len(state), len(next_state)):
         raise LogError(
             f"the state has {len(state)} columns and the next state {len(next_state)}; give "
-            "--state and --next-state once for each part, in the same order"
+            "state= and next_state= a column for each part, in the same order"
         )
 
 
 def _ask_for_column(candidates: str, role: str, table: Table) -> str:
     return (
-        f"{candidates} could be the {role.replace('_', ' ')}; set {flag_of(role)} to one of "
+        f"{candidates} could be the {role.replace('_', ' ')}; set {role}= to one of "
         f"{table.list_names()}"
     )

@@ -194,11 +194,6 @@ def restarts(counts: np.ndarray) -> np.ndarray:
     return found & (2 * found.sum() >= falls.sum())
 
 
-def flag_of(keyword: str) -> str:
-    """A keyword as messages spell it."""
-    return f"{keyword}="
-
-
 @lru_cache(maxsize=4_096)
 def plain_name(name: str) -> str:
     """`name` in lower case, without spaces and punctuation.

@@ -190,7 +190,7 @@ def test_a_log_given_twice_is_refused(folder):
 def test_dead_ends_and_spellings_are_judged_over_all_logs():
     first = pd.DataFrame([("a", 0, 0, "B")], columns=CORE[:4])
     second = pd.DataFrame([("b", 0, 1, "end")], columns=CORE[:4])
-    with pytest.raises(rlci.LogError, match=r"across the logs.*--label-case"):
+    with pytest.raises(rlci.LogError, match=r"across the logs.*label_case="):
         quietly([first, second], gamma=0.5)
     monitor = rlci.analyze([first, second], gamma=0.5, dead_ends="terminal", label_case="ignore")
     assert outcomes(monitor) == {("a", 0, "B"): (1, 0), ("B", 0, None): (1, 1)}

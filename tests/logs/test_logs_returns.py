@@ -63,7 +63,7 @@ def test_a_bandit_log_needs_no_next_state_and_no_state(extra):
     result = rlci.analyze(log, state="user", **roles).interval()
     assert result.estimate.ravel() == pytest.approx(log.groupby(["user", "item"]).click.mean())
     assert result.n == 600 and set(result.status.ravel()) == {"ok"}
-    with pytest.raises(rlci.LogError, match="--state none for a bandit"):
+    with pytest.raises(rlci.LogError, match='state="none" for a bandit'):
         rlci.analyze(log, **roles)
 
 
@@ -132,9 +132,9 @@ def test_no_part_of_an_episode_with_a_missing_row_counts_as_whole(steps):
 
 def test_rows_that_never_connect_are_not_episodes_of_one_step():
     log = LOG[[*STEP, "episode"]]
-    with pytest.raises(rlci.LogError, match="--step none"):
+    with pytest.raises(rlci.LogError, match='step="none"'):
         rlci.analyze(log.assign(step=2 * log.index))
-    with pytest.raises(rlci.LogError, match="--next-state none"):
+    with pytest.raises(rlci.LogError, match='next_state="none"'):
         rlci.analyze(log.assign(next_state=LOG.next_state + 0.5))
     assert rlci.analyze(log.assign(step=2 * log.index), step="none").episode_return().n == 299
     assert rlci.analyze(log.assign(episode=log.index)).episode_return().n == len(log)
@@ -159,7 +159,7 @@ def test_a_copy_of_a_log_adds_no_episodes(tmp_path):
 
 @pytest.mark.parametrize("keywords", [{"warmup": 100}, {"method": "OBM"}])
 def test_flags_for_a_series_are_not_silently_ignored(keywords):
-    with pytest.raises(rlci.LogError, match=f"takes no --{next(iter(keywords))}"):
+    with pytest.raises(rlci.LogError, match=f"takes no {next(iter(keywords))}="):
         rlci.analyze(LOG, **keywords)
 
 
@@ -198,7 +198,7 @@ def test_returns_that_would_mislead_are_not_ok():
     assert learning.episode_return().status == "unsettled"
     shuffled = LOG.sample(frac=1, random_state=0)
     for columns in (LOG.columns, [*STEP, "next_state"], [*STEP, "next_state", "terminated"], STEP):
-        with pytest.raises(rlci.LogError, match="--episode"):
+        with pytest.raises(rlci.LogError, match="episode="):
             rlci.analyze(shuffled[columns], gamma=0.9)
 
 
