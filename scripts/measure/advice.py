@@ -1,19 +1,16 @@
 """Measure how often a summary recommends a policy, for docs/validation/advice.md."""
 
 import argparse
-import math
 
 import gymnasium as gym
 import numpy as np
+from counted import monitor_of
+from printing import format_share, print_header, print_row
 
 import rlci
 from rlci.agents import TabularQ
 from rlci.core.data import TERMINAL, Transitions
-from rlci.core.layout import Layout
-from rlci.core.options import Problem
 from rlci.envs import solve
-
-from suite import print_header, print_row
 
 CLICK_RATE = 0.004
 #: Items, rows, and the click rate of the first item.
@@ -35,19 +32,12 @@ def click_log(items: int, rows: int, first_rate: float, seed: int) -> rlci.Monit
     generator = np.random.default_rng(seed)
     shown = generator.integers(items, size=rows)
     clicked = generator.random(rows) < np.where(shown == 0, first_rate, CLICK_RATE)
-    layout = Layout.of_spaces(gym.spaces.Discrete(1), gym.spaces.Discrete(items))
-    monitor = rlci.Monitor(layout, problem=Problem(0.0), history=0)
-    monitor.feed(Transitions(shown, np.full(rows, TERMINAL), 1.0 * clicked, np.zeros(rows, int)))
-    return monitor
+    steps = Transitions(shown, np.full(rows, TERMINAL), 1.0 * clicked, np.zeros(rows, int))
+    return monitor_of(steps, 1, items, 0.0)
 
 
 def recommends(summary: rlci.Summary) -> bool:
     return summary.lines[-1].startswith("Next: Use this policy")
-
-
-def share(flags: list[bool]) -> str:
-    mean = np.mean(flags)
-    return f"{100 * mean:.1f} ± {100 * math.sqrt(mean * (1 - mean) / len(flags)):.1f}%"
 
 
 def click_logs(runs: int, seed: int) -> None:
@@ -66,9 +56,9 @@ def click_logs(runs: int, seed: int) -> None:
             f"{rows:,}",
             f"{rate:.1%}",
             count,
-            share([recommends(each) for each in summaries]),
+            format_share([recommends(each) for each in summaries]),
             sum(is_wrong),
-            share(["too high" in repr(each) for each in summaries]),
+            format_share(["too high" in repr(each) for each in summaries]),
         )
 
 
@@ -94,7 +84,12 @@ def learners(runs: int, seed: int) -> None:
             rows.append((uses, uses and is_exceeded, is_worse, is_worse and truth < 1e-9))
         uses, wrong_uses, worse, wrong_worse = zip(*rows, strict=True)
         print_row(
-            f"{steps:,}", len(rows), share(uses), sum(wrong_uses), share(worse), sum(wrong_worse)
+            f"{steps:,}",
+            len(rows),
+            format_share(uses),
+            sum(wrong_uses),
+            format_share(worse),
+            sum(wrong_worse),
         )
 
 

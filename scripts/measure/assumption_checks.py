@@ -3,35 +3,25 @@
 import argparse
 from collections import Counter
 
-import gymnasium as gym
 import numpy as np
 from assumption_tasks import FAULTY, SOUND, Case, cartpole
+from counted import monitor_of
 from hidden_worlds import LEARNERS, World, simulate
+from printing import print_header, print_row
 
 import rlci
-from rlci.core.data import Transitions
-from rlci.core.layout import Layout
-from rlci.core.options import Problem
 from rlci.core.protocol import FAILED, MINOR, Check
 from rlci.methods.checks.evidence import NAMES
-from rlci.monitor.core import Monitor
-
-from suite import print_header, print_row
 
 #: Runs longer than this are made a quarter as often.
 FULL_STEPS = 300_000
 
 
-def monitor_of(steps: Transitions, states: int, actions: int, gamma: float, policy=None) -> Monitor:
-    layout = Layout.of_spaces(gym.spaces.Discrete(states), gym.spaces.Discrete(actions))
-    monitor = Monitor(layout, problem=Problem(gamma, policy=policy), history=0)
-    monitor.feed(steps)
-    return monitor
-
-
-def run(case: Case, world: World | None, learner: str, seed: int) -> Monitor:
+def run(case: Case, world: World | None, learner: str, seed: int) -> rlci.Monitor:
     if world is None:
-        return monitor_of(cartpole(case.steps, seed), 324, 2, case.gamma, np.full((1, 2), 0.5))
+        return monitor_of(
+            cartpole(case.steps, seed), 324, 2, case.gamma, policy=np.full((1, 2), 0.5)
+        )
     shape = (world.observations.max() + 1, world.tables[0].actions)
     seeds = range(seed * case.workers, (seed + 1) * case.workers)
     parts = (simulate(world, learner, case.gamma, case.steps, each) for each in seeds)
@@ -39,7 +29,7 @@ def run(case: Case, world: World | None, learner: str, seed: int) -> Monitor:
     return rlci.merge(monitors) if case.workers > 1 else monitors[0]
 
 
-def verdicts(monitor: Monitor) -> list[Check]:
+def verdicts(monitor: rlci.Monitor) -> list[Check]:
     checks = map(Check._make, monitor.checks().to_numpy())
     return [check for check in checks if check.check in NAMES.values()]
 

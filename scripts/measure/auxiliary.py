@@ -5,11 +5,10 @@ from functools import partial
 
 import numpy as np
 import statsmodels.api as sm
+from printing import format_share, print_header, print_row
 from scipy.signal import lfilter
 
 from rlci.auxiliary import GLM, LoRA, markov_logistic_data, markov_lora_data
-
-from suite import format_share, print_header, print_row
 
 FAMILIES = {
     "gaussian": sm.families.Gaussian(),
@@ -210,7 +209,7 @@ def selected(seeds):
         data = (simulate(np.random.default_rng(seed)) for seed in seeds)
         results = [GLM(family, history=0).fit(X, y).interval()[1] for family, X, y in data]
         ok, held = np.array([(each.status == "ok", 0 in each) for each in results]).T
-        missed = format_share(ok & ~held, np.ones(len(ok)))
+        missed = format_share(ok & ~held)
         print_row(name, f"{100 * ok.mean():.1f}", format_share(held & ok, ok), missed)
 
 

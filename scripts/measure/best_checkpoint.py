@@ -9,12 +9,11 @@ from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
+from printing import format_share, print_header, print_row
 from stable_baselines3 import A2C
 
 from rlci.wrappers import EvalCallback
 from rlci.wrappers.sb3.checkpoints import contender_mean
-
-from suite import format_share, print_header, print_row
 
 #: Each draws an episode's return, whose mean is 1.
 RETURNS = {

@@ -6,6 +6,7 @@ from collections import defaultdict
 import gymnasium as gym
 import numpy as np
 from joblib import Parallel, delayed
+from printing import format_share, print_header, print_row
 
 import rlci
 from rlci.agents import TabularQ
@@ -13,7 +14,7 @@ from rlci.envs import solve
 from rlci.methods.tabular.mdp import MDP, optimal_solution
 from rlci.methods.tabular.model import EmpiricalModel
 
-from suite import BEHAVIORS, SUITE, format_share, make, print_header, print_row
+from suite import BEHAVIORS, SUITE, make
 
 #: An entry is away from ties if it spends less than this share of its future in tied states.
 TIED_SHARE = 0.1
@@ -115,7 +116,7 @@ def measure_suite(tasks, seeds, parallel):
                 if ample:
                     widths[task.name] = median(runs["clear ratio"]), median(runs["all ratio"])
                 if task.env_id == "rlci/Tie-v0":
-                    starts[steps, name] = format_share(runs["start held"], np.ones(len(seeds)))
+                    starts[steps, name] = format_share(runs["start held"])
     print_header("task", "width ratio away from ties", "width ratio, all entries")
     for name, ratios in widths.items():
         print_row(name, *ratios)
@@ -140,7 +141,7 @@ def measure_paper_design(seeds, parallel):
     print_row(
         "whole table",
         format_share(runs["ok"], runs["all"]),
-        format_share(runs["target ok"], np.ones(len(seeds))),
+        format_share(runs["target ok"]),
         format_share(runs["held"], runs["ok"]),
     )
 

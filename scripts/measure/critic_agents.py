@@ -28,14 +28,16 @@ def agents(zoo):
         yield f"{algorithm}, {env_id[:-3]}", {"policy": model, "env": env_id, "gamma": model.gamma}
 
 
-def load(zoo, algorithm, env_id):
+def load(zoo, algorithm, env_id, saved_as=None):
+    """The Zoo's agent for `env_id`, which it may know by the older id `saved_as`."""
     from sb3_contrib import QRDQN
     from stable_baselines3 import DDPG, DQN, SAC
 
     env, kinds = gym.make(env_id), {each.__name__: each for each in (DDPG, DQN, QRDQN, SAC)}
     replaced = {"observation_space": env.observation_space, "action_space": env.action_space}
     replaced |= {"learning_rate": 0.0, "lr_schedule": None, "exploration_schedule": None}
-    path = zoo / algorithm.lower() / f"{env_id}_1" / f"{env_id}.zip"
+    name = saved_as or env_id
+    path = zoo / algorithm.lower() / f"{name}_1" / f"{name}.zip"
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # The files were saved with Gym.
         return kinds[algorithm].load(path, custom_objects=replaced | {"buffer_size": 1})

@@ -6,14 +6,13 @@ from pathlib import Path
 import numpy as np
 import return_tasks as tasks
 from critic_agents import agents, record_of
+from printing import format_share, print_header, print_row
 from scipy import stats
 
 import rlci
 from rlci.methods.rollout.calibration import calibrate, calibration_bias
 from rlci.methods.rollout.visited import VisitedStates
 from rlci.monitor.episodes import latest_evaluation
-
-from suite import format_share, print_header, print_row
 
 LENGTHS = np.arange(1, 2_001)
 #: A run has shown the long kind of episode if one of its episodes has this many steps.
@@ -43,10 +42,6 @@ SURVIVAL = {
         True,
     ),
 }
-
-
-def percent(events):
-    return format_share(np.array(events, float), np.ones(len(events)))
 
 
 def width_over_ideal(results):
@@ -80,8 +75,10 @@ def perfect_critic(arguments):
                 )
                 every.append(calibration_bias(record_of(visited), 0.95))
                 shown += every[-1:] if len(kinds) == 1 or last.max() + 1 >= LONG else []
-            covers = (percent([x.status == "ok" and 0 in x for x in xs]) for xs in (shown, every))
-            too_high = percent([each.low > 0 for each in shown])
+            covers = (
+                format_share([x.status == "ok" and 0 in x for x in xs]) for xs in (shown, every)
+            )
+            too_high = format_share([each.low > 0 for each in shown])
             cells = len(shown), next(covers), too_high, width_over_ideal(every), next(covers)
             print_row(name, count, *cells)
 
@@ -112,9 +109,9 @@ def known_bias(arguments):
                 name,
                 count,
                 f"{truth:.3f}",
-                percent([each.bias.status == "ok" and truth in each.bias for each in found]),
+                format_share([each.bias.status == "ok" and truth in each.bias for each in found]),
                 width_over_ideal([each.bias for each in found]),
-                percent(shares),
+                format_share(shares),
             )
 
 

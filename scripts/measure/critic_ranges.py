@@ -11,13 +11,12 @@ from pathlib import Path
 import gymnasium as gym
 import numpy as np
 from critic_agents import agents, record_of
+from printing import format_share, print_header, print_row
 
 import rlci
 from rlci.methods.rollout.calibration import calibrate
 from rlci.methods.rollout.visited import VisitedStates
 from rlci.monitor.episodes import latest_evaluation
-
-from suite import format_share, print_header, print_row
 
 EPISODES, FRESH_STATES = 150, 2_000
 COLUMNS = ("episodes", "predicted", "returns", "weights", "observations")
@@ -40,10 +39,6 @@ def play_pool(setup, arguments):
 def held(result, returns):
     """An unvisited state has no range, and counts as a miss."""
     return (result.status == "ok") & result.covers(returns)
-
-
-def percent(shares):
-    return format_share(np.array(shares), np.ones(len(shares)))
 
 
 def score_draw(pool, count, has_values, generator):
@@ -79,7 +74,7 @@ def from_pools(arguments):
         shares, unvisited, widths, ratios, *fifths = scores(EPISODES, True, arguments.runs)
         print_row(
             name,
-            percent(shares),
+            format_share(shares),
             f"{100 * shares.min():.1f}",
             f"{100 * unvisited.mean():.1f}",
             f"{np.median(widths):.3g}",
@@ -88,7 +83,7 @@ def from_pools(arguments):
             ", ".join(f"{100 * each.mean():.0f}" for each in fifths),
         )
         variants = [scores(n, has, arguments.runs // 4) for n, has in ((20, True), (150, False))]
-        others.append([name, *(f"{percent(x[0])} ({np.median(x[2]):.3g})" for x in variants)])
+        others.append([name, *(f"{format_share(x[0])} ({np.median(x[2]):.3g})" for x in variants)])
     print_header("agent", "20 episodes", "150 episodes, without the critic")
     for row in others:
         print_row(*row)

@@ -11,12 +11,13 @@ from typing import NamedTuple
 import gymnasium as gym
 import numpy as np
 from joblib import Parallel, delayed
+from printing import format_share, print_header, print_row
 
 import rlci
 from rlci.agents import TabularQ
 from rlci.envs import solve
 
-from suite import format_share, print_header, print_row, sampled_from_table
+from suite import sampled_from_table
 
 
 class Task(NamedTuple):
@@ -169,7 +170,7 @@ def main():
             width, _, ok, held = measure(target_run, task)
             whole = measure(table_run, task, "explore", 1)[4]
             plain = measure(table_run, task, "uniform", 1, fewer=2)[4]
-            shares = format_share(ok, np.ones(len(ok))), format_share(held, ok)
+            shares = format_share(ok), format_share(held, ok)
             print_row(task.name, len(ok), *map(typical, (width, whole, plain)), *shares)
     if wanted("best"):
         print_header("task", "runs", '"explore-best"', '"explore"', "uniform", "rightly settled")

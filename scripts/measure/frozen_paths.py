@@ -1,18 +1,15 @@
 """Measure the tracker under common learning-rate schedules; docs/validation/path.md has the output.
 
-Each path is read with and without the check for freezing. True values only score the intervals.
+True values only score the intervals.
 """
 
 import argparse
 
 import numpy as np
+from printing import print_header, print_row
 from scipy.special import expit
 
 import rlci
-from rlci.methods.path.evidence import PathFollower
-from rlci.studies.designs import DESIGNS
-
-from suite import print_header, print_row
 
 #: The learning rate, as a share of the first one, after t steps, which are a share x of the run.
 SCHEDULES = {
@@ -72,70 +69,24 @@ def descend(gradient, options):
 def measure_schedules(options):
     shape, outcomes = (len(SCHEDULES), options.runs), []
     for gradient in GRADIENTS:
-        trackers = both_trackers(shape, "auto")
+        tracker = rlci.Tracker(shape=shape, warmup="auto")
         for path in descend(gradient, options):
-            for tracker in trackers:
-                tracker.update_many(path.reshape(-1, *shape))
-        results = [tracker.interval() for tracker in trackers]
-        outcomes.append([[r.status == "ok", (r.status == "ok") & ~r.covers(0)] for r in results])
-    shares = 100 * np.mean(outcomes, axis=-1)  # problem, tracker, outcome, schedule
-    columns = ["ok %", "ok and wrong %", "worst problem"]
-    print_header("schedule", *columns, *(f"unchecked: {column}" for column in columns))
-    for row, name in enumerate(SCHEDULES):
-        cells = [
-            f"{share:.1f}"
-            for ok, wrong in shares[..., row].transpose(1, 2, 0)
-            for share in (ok.mean(), wrong.mean(), wrong.max())
-        ]
-        print_row(name, *cells)
-
-
-def both_trackers(shape, warmup):
-    checked, unchecked = (rlci.Tracker(shape=shape, warmup=warmup) for _ in range(2))
-    unchecked.skip_freezing_check()
-    return checked, unchecked
-
-
-class DesignPath(PathFollower):
-    """Takes the place of a replication's results, to track a design's path after its warm-up."""
-
-    def __init__(self):
-        self.trackers = both_trackers(1, 0)
-
-    def follow(self, monitor):
-        monitor.add(self)
-
-    def add_chunk(self, chunk):
-        for tracker in self.trackers:
-            tracker.add_chunk(chunk)
-
-    def add_checkpoint(self, monitor, number):
-        pass
-
-    add_bootstrap = add_checkpoint
-
-
-def measure_designs(options):
-    print_header("design", "ok %", "unchecked: ok %")
-    for name, design in DESIGNS.items():
-        is_ok = []
-        for seed in np.random.SeedSequence(options.seed).spawn(options.design_runs):
-            design.run(seed, path := DesignPath())
-            is_ok.append([tracker.interval().status[0] == "ok" for tracker in path.trackers])
-        print_row(name, *(f"{100 * share:.1f}" for share in np.mean(is_ok, axis=0)))
+            tracker.update_many(path.reshape(-1, *shape))
+        result = tracker.interval()
+        outcomes.append([result.status == "ok", (result.status == "ok") & ~result.covers(0)])
+    shares = 100 * np.mean(outcomes, axis=-1)  # problem, outcome, schedule
+    print_header("schedule", "ok %", "ok and wrong %", "worst problem")
+    for name, (ok, wrong) in zip(SCHEDULES, shares.T, strict=True):
+        print_row(name, *(f"{share:.1f}" for share in (ok.mean(), wrong.mean(), wrong.max())))
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=400, help="runs for each schedule and problem")
-    parser.add_argument("--design-runs", type=int, default=100, help="runs of each paper's design")
     parser.add_argument("--steps", type=int, default=20_000, help="a multiple of 500")
     parser.add_argument("--rate", type=float, default=0.1, help="the first learning rate")
     parser.add_argument("--seed", type=int, default=0)
-    options = parser.parse_args()
-    measure_schedules(options)
-    if options.design_runs:
-        measure_designs(options)
+    measure_schedules(parser.parse_args())
 
 
 if __name__ == "__main__":

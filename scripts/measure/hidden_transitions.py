@@ -8,12 +8,11 @@ from functools import cache
 
 import numpy as np
 from joblib import Parallel, delayed
+from printing import format_share, print_header, print_row
 
 import rlci
 from rlci.agents import TabularQ
 from rlci.envs import TableEnv, solve
-
-from suite import format_share, print_header, print_row
 
 GAMMA, SMALL, LARGE = 0.95, 5.0, 10_000.0
 #: A run is far off if an `ok` interval misses by more than this many of its widths.
@@ -115,7 +114,7 @@ def main():
         for name, (_, budgets) in CASES.items():
             runs = np.array(parallel(delayed(one_run)(name, seed) for seed in seeds), float)
             ok, far = (" / ".join(f"{100 * x:.0f}" for x in column) for column in runs.mean(0).T)
-            worst = format_share(runs[:, runs[..., 1].sum(0).argmax(), 1], np.ones(len(seeds)))
+            worst = format_share(runs[:, runs[..., 1].sum(0).argmax(), 1])
             print_row(name, " / ".join(f"{steps:,}" for steps in budgets), ok, far, worst)
 
 

@@ -8,16 +8,12 @@ import argparse
 from typing import NamedTuple
 
 import numpy as np
+from counted import monitor_of
+from printing import format_share, print_header, print_row
 
-import rlci
 from rlci.core.data import TERMINAL, Starts, Transitions
-from rlci.core.layout import Layout
 from rlci.core.notes import SELECTION, notes_of_kind
-from rlci.core.options import Problem
-from rlci.core.spaces import FiniteSpace
 from rlci.methods.tabular.solved_model import solve_counts
-
-from suite import format_share, print_header, print_row
 
 #: Rewards with the given means.
 LAWS = {
@@ -96,9 +92,7 @@ def one_run(case, random):
     reached = successors[pairs // case.actions, random.integers(4, size=len(pairs))]
     reached[random.random(len(pairs)) < ENDING] = TERMINAL
 
-    layout = Layout.table(*(FiniteSpace((side,), (0,)) for side in means.shape))
-    monitor = rlci.Monitor(layout, problem=Problem(case.gamma), history=0)
-    monitor.add(Transitions(pairs, reached, rewards))
+    monitor = monitor_of(Transitions(pairs, reached, rewards), *means.shape, case.gamma)
     starts = random.multinomial(case.steps // 20, np.full(case.states, 1 / case.states))
     monitor.add(Starts(np.arange(case.states), starts))
     result = monitor.improvement()
@@ -131,7 +125,7 @@ def main():
             *case,
             count,
             f"{100 * ok.mean():.0f}",
-            *(format_share(each, np.ones(count)) for each in (claimed, held)),
+            *(format_share(each) for each in (claimed, held)),
             f"{100 * noted.mean():.0f}",
             f"{np.median(truth.round(12)) + 0:.2g}",
             f"{np.median(width):.2g}",

@@ -8,13 +8,12 @@ import argparse
 
 import numpy as np
 from joblib import Parallel, delayed
+from printing import format_share, print_header, print_row
 
 import rlci
 from rlci.agents import LinearQ
 from rlci.envs import TableEnv, solve
 from rlci.envs.solving import known_table
-
-from suite import format_share, print_header, print_row
 
 #: The number of states, the number of tilings, the width of a tile, and gamma.
 TASKS = [(18, 2, 4, 0.95), (30, 5, 10, 0.9)]

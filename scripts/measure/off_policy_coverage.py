@@ -9,12 +9,11 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from printing import format_share, print_header, print_row
 from scipy.special import expit
 from scipy.stats import norm
 
 import rlci
-
-from suite import format_share, print_header, print_row
 
 RESAMPLES, TRUTH_ROWS = 1_000, 4_000_000
 
@@ -138,7 +137,7 @@ def measure_coverage(tasks, options):
             runs.append([value.high - value.low, high - low, *shares])
         width, its_width, *shares = np.transpose(runs)
         statuses = (f"{100 * each.mean():.1f}" for each in shares[:3])
-        held, gain_held, its_held = (format_share(each, np.ones(len(each))) for each in shares[3:])
+        held, gain_held, its_held = (format_share(each) for each in shares[3:])
         widths = [f"{np.median(each):.3g}" for each in (width, its_width)]
         print_row(name, held, widths[0], *statuses, gain_held, its_held, widths[1])
 

@@ -8,13 +8,14 @@ import dataclasses
 
 import numpy as np
 from joblib import Parallel, delayed
+from printing import format_share, print_header, print_row
 
 import rlci
 from rlci.agents import TabularQ
 from rlci.envs import true_values
 from rlci.envs.solving import known_table
 
-from suite import BEHAVIORS, SUITE, format_share, make, print_header, print_row
+from suite import BEHAVIORS, SUITE, make
 
 
 def policy_loss(agent, env, truth):

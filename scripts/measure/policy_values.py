@@ -5,13 +5,14 @@ from functools import cache
 
 import numpy as np
 from joblib import Parallel, delayed
+from printing import format_share, print_header, print_row
 
 import rlci
 from rlci.agents import EpsilonGreedy, TabularQ
 from rlci.envs.solving import known_table
 from rlci.methods.tabular.mdp import evaluate
 
-from suite import SUITE, Task, format_share, make, print_header, print_row
+from suite import SUITE, Task, make
 
 UNDISCOUNTED = [
     Task("Blackjack, gamma 1", "Blackjack-v1", 1.0, 20_000, 1_000_000),
@@ -169,7 +170,7 @@ def measure_anytime(options, seeds, parallel):
             f"Q{entry}" if entry else "all, simultaneous",
             f"{steps:,}",
             behavior,
-            *(format_share(missed, np.ones(len(seeds))) for missed in (plain, anytime)),
+            *(format_share(missed) for missed in (plain, anytime)),
             f"{np.median(ratio):.2f}",
         )
 

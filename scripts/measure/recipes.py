@@ -18,6 +18,7 @@ from pathlib import Path
 import gymnasium as gym
 import numpy as np
 import torch
+from printing import print_header, print_row
 from sb3_contrib import ARS, TQC, MaskablePPO, RecurrentPPO
 from sb3_contrib.common.envs import InvalidActionEnvDiscrete
 from sb3_contrib.common.maskable.evaluation import evaluate_policy as evaluate_masked
@@ -29,8 +30,6 @@ from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNormalize
 
 import rlci
-
-from suite import print_header, print_row
 
 RECIPES = {}
 #: RL Zoo's own advice for opening agents that were saved under another version of Python.

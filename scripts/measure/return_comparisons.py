@@ -10,13 +10,12 @@ from pathlib import Path
 
 import numpy as np
 import return_tasks as tasks
-from return_coverage import holds, median_width, percent
+from printing import format_share, print_header, print_row
+from return_coverage import holds, median_width
 from return_pools import seed_pools, zoo_pools
 from scipy import stats
 
 import rlci
-
-from suite import print_header, print_row
 
 COLUMNS = ("mean: covers, %", "decides, %", "width / t", "t: covers, %", "decides, %")
 COLUMNS += ("win rate: covers, %", "decides, %")
@@ -49,7 +48,7 @@ def report(trials, *labels):
     """One row. With several pairs of pools, the standard errors are over those pairs."""
     events, widths = zip(*trials, strict=True)
     shares = events[0] if len(events) == 1 else np.mean(events, axis=2).T
-    cells, width = [percent(each) for each in shares], np.median(widths)
+    cells, width = [format_share(each) for each in shares], np.median(widths)
     print_row(*labels, *cells[:2], f"{width:.2f}" if width < 1e6 else "-", *cells[2:])
 
 
@@ -122,7 +121,9 @@ def decided(arguments, _):
         ]
         even = 0.5 if statistic == "win_rate" else 0
         pairs = np.median([each.n for each in found])
-        print_row(name, statistic, percent([even not in each for each in found]), f"{pairs:.0f}")
+        print_row(
+            name, statistic, format_share([even not in each for each in found]), f"{pairs:.0f}"
+        )
 
 
 def by_hand(arguments, generator):
@@ -141,7 +142,7 @@ def by_hand(arguments, generator):
     for rates in ((0.7, 0.5), (0.5, 0.5)):
         draws = generator.random((arguments.draws, 2, 300)) < np.array(rates)[:, None]
         counts = np.array([trials_to_decide(*each) for each in draws])
-        print_row(rates, percent(np.isfinite(counts)), f"{np.median(counts):.0f}")
+        print_row(rates, format_share(np.isfinite(counts)), f"{np.median(counts):.0f}")
 
 
 def best_of_many(arguments, generator):
@@ -152,7 +153,7 @@ def best_of_many(arguments, generator):
         chosen.append(100 in rlci.mean_interval(returns[returns[:100].mean(axis=1).argmax()]))
         fresh.append(100 in rlci.mean_interval(returns[100]))
     print_header("covers on the episodes that chose it, %", "on fresh ones, %")
-    print_row(percent(chosen), percent(fresh))
+    print_row(format_share(chosen), format_share(fresh))
 
 
 def main():

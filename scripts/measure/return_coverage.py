@@ -8,6 +8,7 @@ import argparse
 
 import numpy as np
 import return_tasks as tasks
+from printing import format_share, print_header, print_row
 from scipy import signal, stats
 
 import rlci
@@ -17,14 +18,8 @@ from rlci.methods.rollout.evidence import REMEMBERED_EPISODES
 from rlci.methods.rollout.intervals import IntervalRule
 from rlci.methods.rollout.records import ReturnSample
 
-from suite import format_share, print_header, print_row
-
 POOL = 20_000
 COUNTS = (20, 50, 150)
-
-
-def percent(events):
-    return format_share(np.array(events, float), np.ones(len(events)))
 
 
 def holds(bounds, truth):
@@ -59,7 +54,7 @@ def students(samples):
 def cell(bounds, truth, unit):
     """The coverage, and the median width as a multiple of `unit`."""
     width = f"{median_width(bounds) / unit:.2f}" if unit else "-"
-    return f"{percent(holds(bounds, truth))} ({width})"
+    return f"{format_share(holds(bounds, truth))} ({width})"
 
 
 def hard_cases(arguments, generator):
@@ -68,7 +63,7 @@ def hard_cases(arguments, generator):
 
     def report(name, bounds, samples, truth):
         widths = [f"{median_width(each):.3g}" for each in (bounds, students(samples))]
-        covered = [percent(holds(each, truth)) for each in (bounds, students(samples))]
+        covered = [format_share(holds(each, truth)) for each in (bounds, students(samples))]
         print_row(name, samples.shape[1], covered[0], widths[0], covered[1], widths[1])
 
     cartpole = tasks.cartpole_returns(POOL, seed)
@@ -109,7 +104,7 @@ def trouble(arguments, generator):
             again = held(worst, arguments.runs)
             stated = held(worst, arguments.runs, return_range=(worst.min(), worst.max()))
             mean = f"{100 * np.mean(screened):.1f} ± {100 * stats.sem(screened):.1f}"
-            print_row(family, count, mean, percent(again), percent(stated), name)
+            print_row(family, count, mean, format_share(again), format_share(stated), name)
 
 
 def repeated_reading(arguments, generator):
@@ -135,7 +130,7 @@ def repeated_reading(arguments, generator):
                 known = {"level": level_of_evaluation(0.95, 1), "seen": (seen.min(), seen.max())}
                 bounds.append(rule_bounds(returns[end - 20 : end], **known))
             in_run.append(not holds(np.array(bounds), truth).all())
-        print_row(name, percent(in_one), f"{np.median(ratios):.2f}", percent(in_run))
+        print_row(name, format_share(in_one), f"{np.median(ratios):.2f}", format_share(in_run))
 
 
 def dependent_episodes(arguments, generator):
@@ -153,7 +148,7 @@ def dependent_episodes(arguments, generator):
             bounds, plain = np.array([(each.low, each.high) for each in found]), ours(samples)
             shares = (is_ok, holds(bounds[is_ok], 0), holds(plain, 0))
             ratio = median_width(bounds) / median_width(plain)
-            print_row(correlation, count, *map(percent, shares), f"{ratio:.2f}")
+            print_row(correlation, count, *map(format_share, shares), f"{ratio:.2f}")
 
 
 def several_runs(arguments, generator):
@@ -208,14 +203,14 @@ def whole_evaluations(arguments, _):
             rows.append((*counts, task.value in value, 0 in excess))
         total, ok, held, value, excess = np.array(rows, float).T
         shares = format_share(ok, total), format_share(held, ok)
-        print_row(name, *shares, percent(value), percent(excess))
+        print_row(name, *shares, format_share(value), format_share(excess))
 
     print_header("`until_half_width`", "covers, %", "median episodes")
     env = tasks.Gamble(lambda g, _: -100.0 if g.random() < 0.02 else g.uniform(9, 11))
     options = {"probes": 0, "until_half_width": 3}
     found = [rlci.evaluate(lambda _: 0, env, 1, seed=x, **options).policy_value() for x in seeds]
     episodes = f"{np.median([each.n for each in found]):.0f}"
-    print_row("2% crash, to ± 3", percent([7.8 in each for each in found]), episodes)
+    print_row("2% crash, to ± 3", format_share([7.8 in each for each in found]), episodes)
 
 
 PARTS = {

@@ -9,12 +9,11 @@ import json
 from pathlib import Path
 
 import numpy as np
+from printing import print_header, print_row
 from return_coverage import holds, median_width, ours, students, symmetric
 from scipy import stats
 
 import rlci
-
-from suite import print_header, print_row
 
 COUNTS = (20, 50, 150)
 #: The return of an episode that never reaches the goal, in the tasks that charge 1 for each step.

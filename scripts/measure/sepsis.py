@@ -5,15 +5,11 @@ from functools import cache
 
 import numpy as np
 import pandas as pd
+from counted import monitor_of
 from joblib import Parallel, delayed
+from printing import format_share, print_header, print_row
 
-import rlci
 from rlci.core.data import TERMINAL, Transitions
-from rlci.core.layout import Layout
-from rlci.core.options import Problem
-from rlci.core.spaces import FiniteSpace
-
-from suite import format_share, print_header, print_row
 
 PATIENT_STATES, SURVIVAL, EPISODES = 713, 714, 20_000
 
@@ -63,12 +59,6 @@ class Sepsis:
         steps = Transitions(*map(np.concatenate, zip(*parts, strict=True)))
         return steps.part(np.argsort(steps.streams, kind="stable"))
 
-    def monitor(self, steps, **facts):
-        layout = Layout.table(*(FiniteSpace((side,), (0,)) for side in self.clinicians.shape))
-        monitor = rlci.Monitor(layout, problem=Problem(1.0, **facts), history=0)
-        monitor.feed(steps)
-        return monitor
-
 
 @cache
 def task():
@@ -79,9 +69,11 @@ def task():
 def one_run(seed):
     sepsis, truth = task()
     steps = sepsis.episodes(EPISODES, seed)
-    results = [
-        sepsis.monitor(steps, return_range=ends).policy_value("behavior") for ends in (None, (0, 1))
-    ]
+    monitors = (
+        monitor_of(steps, sepsis.states, sepsis.actions, 1.0, return_range=ends)
+        for ends in (None, (0, 1))
+    )
+    results = [monitor.policy_value("behavior") for monitor in monitors]
     mean = steps.rewards.sum() / EPISODES
     width = 1.96 * np.sqrt(mean * (1 - mean) / EPISODES)
     rows = [(each.status == "ok", truth in each, each.half_width) for each in results]

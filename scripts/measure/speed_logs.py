@@ -1,4 +1,4 @@
-"""The time of `rlci.analyze` over that of `pandas.read_csv`, and its peak memory as logs grow.
+"""Time `analyze` and `off_policy_value` beside `pandas.read_csv`, for docs/validation/speed.md.
 
 python scripts/measure/speed_logs.py [ROWS] [--repeats N] [--memory]
 """
@@ -11,11 +11,14 @@ import tempfile
 import time
 import timeit
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+from off_policy_coverage import bandit, control
+from printing import print_header, print_row
 from pyarrow import csv
 
 import rlci
@@ -89,6 +92,27 @@ def time_log(path, keywords, repeats):
     return [f"{pandas:.2f} s", f"{reading / pandas:.1f}x", f"{total / pandas:.1f}x"]
 
 
+def propensity_logs(rows, generator):
+    decisions = bandit(0.1, rows, generator).drop(columns="episode")
+    yield "bandit", decisions
+    yield "the same, without contexts and actions", decisions.drop(columns=["context", "action"])
+    episodes = control(20, False, rows // 20, generator).assign(step=np.arange(rows) % 20)
+    episodes = episodes.assign(obs=generator.random(rows), action=generator.integers(2, size=rows))
+    yield "episodes of 20 steps", episodes
+    yield "the same, interleaved", episodes.sort_values(["step", "episode"])
+
+
+def time_off_policy(rows, repeats, path):
+    print_header("`off_policy_value`", "pandas", "from a frame", "from the file")
+    for name, log in propensity_logs(rows, np.random.default_rng(0)):
+        csv.write_csv(pa.Table.from_pandas(log, preserve_index=False), path)
+        pandas = least_seconds(partial(pd.read_csv, path), repeats)
+        ours = (
+            least_seconds(partial(rlci.off_policy_value, x, "new"), repeats) for x in (log, path)
+        )
+        print_row(name, f"{pandas:.2f} s", *(f"{each / pandas:.1f}x" for each in ours))
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("rows", nargs="?", type=lambda text: int(float(text)), default=1_000_000)
@@ -98,7 +122,7 @@ def main():
     warnings.simplefilter("ignore", rlci.LogWarning)
     header = [f"log of {flags.rows:,} rows", "pandas", "analyze", "with the first interval()"]
     header += ["peak memory at a fifth, and whole"] * flags.memory
-    print("|", " | ".join(header), "|\n|" + " --- |" * len(header))
+    print_header(*header)
     table = walk(flags.rows)
     with tempfile.TemporaryDirectory() as folder:
         whole, part = Path(folder, "whole.csv"), Path(folder, "part.csv")
@@ -110,7 +134,8 @@ def main():
             if flags.memory:
                 peaks = (f"{peak_megabytes(path, keywords):.0f} MB" for path in (part, whole))
                 cells.append(", ".join(peaks))
-            print("|", " | ".join(cells), "|", flush=True)
+            print_row(*cells)
+        time_off_policy(flags.rows, flags.repeats, whole)
 
 
 if __name__ == "__main__":

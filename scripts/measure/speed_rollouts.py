@@ -1,25 +1,20 @@
-"""Measure what an evaluation costs, as ratios of processor time within one run.
+"""Time `evaluate` beside a plain loop and `evaluate_policy`, and time `predict_interval`.
 
-    python scripts/measure/speed_rollouts.py [--zoo FOLDER] [--earlier CHECKOUT] [--only TASK ...]
-
-FOLDER is a checkout of DLR-RM/rl-trained-agents, whose agents are then timed beside
-`evaluate_policy` on 16 environments. CHECKOUT is one of another version of rlci, against which the
-default evaluation of the Hopper agent is timed.
+docs/validation/speed.md has the output.
 """
 
 import argparse
 import itertools
-import os
-import statistics
-import subprocess
-import sys
-import time
 import warnings
 from functools import partial
 from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
+import scipy.spatial  # noqa: F401  Its import is no part of the time of `predict_interval`.
+from critic_agents import agents, load
+from printing import print_header, print_row
+from timing import duration, report_calls, seconds
 
 import rlci
 
@@ -51,91 +46,48 @@ def plain_loop(episodes):
             has_ended = terminated or truncated
 
 
-def seconds(work):
-    start = time.process_time()
-    work()
-    return time.process_time() - start
-
-
-def report(name, ours, theirs, turns):
-    pairs = [(seconds(ours), seconds(theirs)) for _ in range(turns)]
-    ratio = statistics.median(first / second for first, second in pairs)
-    sides = " / ".join(f"{statistics.median(side):.3g} s" for side in zip(*pairs, strict=True))
-    print(f"| {name} | {ratio:.2f} | {sides} |", flush=True)
-
-
-def load(zoo, task):
-    import stable_baselines3
-
-    algorithm, name, env_id = AGENTS[task]
-    env = gym.make(env_id)
-    # RL Zoo's own advice for opening agents that were saved under another version of Python.
-    unused = {"learning_rate": 0.0, "lr_schedule": lambda _: 0.0, "clip_range": lambda _: 0.0}
-    spaces = {"observation_space": env.observation_space, "action_space": env.action_space}
-    path = zoo / algorithm.lower() / f"{name}_1" / f"{name}.zip"
-    kind = getattr(stable_baselines3, algorithm)
-    return kind.load(path, custom_objects=unused | spaces | {"buffer_size": 1}), env_id
-
-
-def beside_evaluate_policy(zoo, task, counts, turns):
+def beside_evaluate_policy(zoo, task):
     """Both sides are given their environments ready made. rlci's copies count in its time."""
     from stable_baselines3.common.env_util import make_vec_env
     from stable_baselines3.common.evaluation import evaluate_policy
 
-    model, env_id = load(zoo, task)
+    algorithm, saved_as, env_id = AGENTS[task]
+    model = load(zoo, algorithm, env_id, saved_as)
     env, sixteen = gym.make(env_id), make_vec_env(env_id, 16, seed=0)
-    is_greedy = AGENTS[task][0] == "DQN"  # as rlci acts by default
-    rlci.evaluate(model, env, model.gamma, probes=0, rollouts=2)  # loads the modules
-    for gamma, count in itertools.product((None, model.gamma), counts):
+    is_greedy = algorithm == "DQN"  # as rlci acts by default
+    for gamma, count in itertools.product((None, model.gamma), (20, 100)):
         ours = partial(rlci.evaluate, model, env, gamma, probes=0, rollouts=count)
         theirs = partial(evaluate_policy, model, sixteen, count, is_greedy)
         discount = "" if gamma is None else f", gamma {gamma:g}"
-        name = f"{AGENTS[task][0]} on {task}{discount}, {count} episodes"
-        report(f"{name}: `evaluate` / `evaluate_policy`", ours, theirs, turns)
+        name = f"{algorithm} on {task}{discount}, {count} episodes"
+        report_calls(f"{name}: `evaluate` / `evaluate_policy`", ours, theirs, turns=3)
 
 
-def default_hopper(zoo):
-    """Print the seconds and the steps of a default evaluation, by the rlci that is imported."""
-    model, env_id = load(zoo, "Hopper")
-    evaluate, start = rlci.evaluate, time.process_time()
-    check = evaluate(model, gym.make(env_id), model.gamma, progress=lambda *_: None)
-    print(time.process_time() - start, check.steps)
+def beside_loop(batched):
+    ours = partial(rlci.evaluate, network, gym.make("CartPole-v1"), rollouts=64, batched=batched)
+    name = f"a NumPy network on CartPole, `batched={batched}`: `evaluate` / a plain loop"
+    report_calls(name, ours, partial(plain_loop, 64), turns=3)
 
 
-def beside_earlier(zoo, earlier, turns):
-    def run(checkout):
-        command = [sys.executable, __file__, "--zoo", zoo, "--default-hopper"]
-        variables = os.environ | {"PYTHONPATH": str(checkout)}
-        output = subprocess.run(command, env=variables, check=True, capture_output=True, text=True)
-        return [float(word) for word in output.stdout.split()[-2:]]
-
-    results = np.array([(run(Path(__file__).parents[2]), run(earlier)) for _ in range(turns)])
-    medians = np.median(results, axis=0)
-    sides = " / ".join(f"{took:.1f} s, {steps:,.0f} steps" for took, steps in medians)
-    ratio = np.median(results[:, 0, 0] / results[:, 1, 0])
-    print(f"| SAC on Hopper, the defaults: this version / the other | {ratio:.2f} | {sides} |")
+def ranges(name, setup):
+    """Time `predict_interval` on observations near those that an evaluation visited."""
+    calibration = rlci.evaluate(**setup, probes=0, rollouts=150).calibration()
+    generator = np.random.default_rng(0)
+    seen = generator.choice(calibration.ranges.states.observations, 10_000)
+    seen += 1e-3 * seen.std(axis=0) * generator.standard_normal(seen.shape, np.float32)
+    took = seconds(partial(calibration.predict_interval, seen))
+    print_row(f"{name}: `predict_interval` on 10,000 observations", "", duration(took))
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--zoo", type=Path)
-    parser.add_argument("--earlier", type=Path)
-    parser.add_argument("--only", nargs="*", choices=[*AGENTS, "loop"], default=[*AGENTS, "loop"])
-    parser.add_argument("--episodes", nargs="+", type=int, default=[20, 100])
-    parser.add_argument("--turns", type=int, default=3)
-    parser.add_argument("--default-hopper", action="store_true", help=argparse.SUPPRESS)
-    arguments = parser.parse_args()
+    parser.add_argument("--zoo", type=Path, help="a copy of DLR-RM/rl-trained-agents")
+    zoo = parser.parse_args().zoo
     warnings.simplefilter("ignore")
-    if arguments.default_hopper:
-        sys.exit(default_hopper(arguments.zoo))
-    print("| case | ratio | times |\n| --- | --- | --- |")
-    for batched in (False, True) if "loop" in arguments.only else ():
-        options = {"rollouts": 64, "batched": batched}
-        ours = partial(rlci.evaluate, network, gym.make("CartPole-v1"), **options)
-        name = f"a NumPy network on CartPole, `batched={batched}`: `evaluate` / a plain loop"
-        report(name, ours, partial(plain_loop, 64), arguments.turns)
-    for task in AGENTS if arguments.zoo else ():
-        if task in arguments.only:
-            beside_evaluate_policy(arguments.zoo, task, arguments.episodes, arguments.turns)
-    if arguments.zoo and arguments.earlier:
-        beside_earlier(arguments.zoo, arguments.earlier, arguments.turns)
+    print_header("work", "ratio", "the two sides")
+    for batched in (False, True):
+        beside_loop(batched)
+    for task in AGENTS if zoo else ():
+        beside_evaluate_policy(zoo, task)
+    for name, setup in agents(zoo):
+        ranges(name, setup)

@@ -1,25 +1,18 @@
-"""Measure the time to read whole tables of plug-in intervals, for docs/validation/speed.md.
-
-The ICU-Sepsis rows need the `icu-sepsis` and `quantecon` packages.
-"""
+"""Time whole tables of plug-in intervals, for docs/validation/speed.md."""
 
 import time
 import tracemalloc
 from functools import partial
-from importlib.util import find_spec
 
 import gymnasium as gym
 import numpy as np
-from benchmark import duration, report, timed
-from scipy import sparse
+from counted import whole_table
+from printing import print_row
+from timing import duration, report_calls, run_parts
 
 from rlci.core.data import TERMINAL
-from rlci.core.options import Problem
 from rlci.core.targets import TooManyTargets
 from rlci.methods.tabular.counts import TransitionCounts
-from rlci.methods.tabular.intervals import PlugIn
-
-from suite import print_header, print_row
 
 SIDE = 224
 #: The chance of slipping to each side, the reward of a step and of the goal, and gamma.
@@ -28,12 +21,6 @@ GRIDS = {
     "slippery grid": (1 / 3, 0.0, 1.0, 0.99),
     "slippery grid with step costs": (0.1, -1.0, -1.0, 1.0),
 }
-
-
-def read(counts, states, gamma):
-    pairs = states * counts.actions
-    whole = sparse.eye_array(pairs, format="csr")
-    return PlugIn(counts, Problem(gamma)).interval(whole, 0.95)
 
 
 def grid_counts(side, slip, step_reward, goal_reward, visits=50):
@@ -80,42 +67,45 @@ def sepsis_counts(chances, rewards, start, steps=190_000, patients=500):
     return counts
 
 
-def measure_sepsis():
+def sepsis():
     from quantecon.markov import DiscreteDP
 
     chances, rewards, start = sepsis_model()
     counts = sepsis_counts(chances, rewards, start)
 
     def table(gamma):
-        return partial(timed, partial(read, counts, len(start), gamma))
+        return partial(whole_table, counts, len(start), gamma)
 
     for gamma in (0.999, 1):
         name = f"a whole ICU-Sepsis table at gamma {gamma}, against 0.9"
-        report(name, table(gamma), table(0.9), turns=3)
+        report_calls(name, table(gamma), table(0.9), turns=3)
     program = DiscreteDP((chances * rewards).sum(axis=2), chances, 0.999)
-    solve = partial(timed, partial(program.solve, "modified_policy_iteration"))
-    report("that table at 0.999, against QuantEcon's solve alone", table(0.999), solve, turns=3)
+    solve = partial(program.solve, "modified_policy_iteration")
+    report_calls(
+        "that table at 0.999, against QuantEcon's solve alone", table(0.999), solve, turns=3
+    )
 
 
 def measure_large(name, counts, states, gamma):
     tracemalloc.start()
-    start, outcome = time.perf_counter(), ""
+    start, outcome = time.process_time(), ""
     try:
-        read(counts, states, gamma)
+        whole_table(counts, states, gamma)
     except TooManyTargets:
         outcome = "refused in "
-    seconds, peak = time.perf_counter() - start, tracemalloc.get_traced_memory()[1]
+    seconds, peak = time.process_time() - start, tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     name = f"a whole table: {name}, {states:,} states, gamma {gamma:g}"
     print_row(name, "", f"{outcome}{duration(seconds)}, {peak / 1e6:.0f} MB of arrays")
 
 
-if __name__ == "__main__":
-    print_header("work", "ratio", "times")
-    if find_spec("icu_sepsis") and find_spec("quantecon"):
-        measure_sepsis()
-    read(grid_counts(30, 0.1, -1.0, -1.0), 900, 0.9)  # compiles
+def large():
+    whole_table(grid_counts(30, 0.1, -1.0, -1.0), 900, 0.9)  # This compiles.
     for name, (*world, gamma) in GRIDS.items():
         measure_large(name, grid_counts(SIDE, *world), SIDE**2, gamma)
     for states in (3_000, 50_000):
         measure_large("well mixed", mixed_counts(states), states, 0.99)
+
+
+if __name__ == "__main__":
+    run_parts(__doc__, {sepsis: ["icu_sepsis", "quantecon"], large: []})

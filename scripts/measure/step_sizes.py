@@ -9,12 +9,13 @@ import argparse
 import gymnasium as gym
 import numpy as np
 from joblib import Parallel, delayed
+from printing import print_header, print_row
 
 import rlci
 from rlci.agents import LinearQ, TabularQ, paper_features
 from rlci.envs import solve
 
-from suite import SUITE, make, print_header, print_row
+from suite import SUITE, make
 
 TABULAR = [
     rlci.StepSize(10, 0.55),

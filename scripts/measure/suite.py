@@ -9,7 +9,6 @@ import numpy as np
 from rlci.agents import EpsilonGreedy
 from rlci.envs import TableEnv, solve
 from rlci.envs.solving import known_table
-from rlci.studies.coverage import pooled_share
 
 BEHAVIORS = {"uniform": "uniform", "0.1-greedy": EpsilonGreedy(0.1)}
 
@@ -60,18 +59,3 @@ def sampled_from_table(env: gym.Env) -> TableEnv:
         state, action = divmod(pair, table.actions)
         nested[state][action].append((chance, max(reached, 0), reward, reached < 0))
     return TableEnv(nested, table.start)
-
-
-def format_share(hits: np.ndarray, totals: np.ndarray) -> str:
-    pooled, error = pooled_share(hits, totals)
-    return "-" if np.isnan(pooled) else f"{100 * pooled:.1f} ± {100 * error:.1f}"
-
-
-def print_row(*cells: object) -> None:
-    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
-
-
-def print_header(*cells: str) -> None:
-    print()
-    print_row(*cells)
-    print_row(*["---"] * len(cells))

@@ -8,14 +8,11 @@ import argparse
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
+from counted import whole_table
+from printing import format_share, print_header, print_row
 
 from rlci.core.data import TERMINAL
-from rlci.core.options import Problem
 from rlci.methods.tabular.counts import TransitionCounts
-from rlci.methods.tabular.intervals import PlugIn
-
-from suite import format_share, print_header, print_row
 
 
 def bernoulli(p):
@@ -94,8 +91,7 @@ def sample(case, generator):
 def plug_in(case, reached, rewards):
     counts = TransitionCounts(case.actions)
     counts.add(np.repeat(np.arange(len(reached)), case.visits), reached.ravel(), rewards.ravel())
-    whole = sparse.eye_array(len(reached), format="csr")
-    return PlugIn(counts, Problem(case.gamma)).interval(whole, 0.95)
+    return whole_table(counts, case.states, case.gamma)
 
 
 def percentile_bootstrap(case, reached, rewards, generator, resamples=79):

@@ -4,10 +4,9 @@ import argparse
 
 import numpy as np
 import torch
+from printing import format_share, print_header, print_row
 
 import rlci
-
-from suite import format_share, print_header, print_row
 
 TRUE_PRODUCT = torch.outer(torch.tensor([1.0, -0.5, 0.5]), torch.tensor([0.8, 0.4, -0.4, 0.2]))
 STEPS, BATCH, DATA_SET = 4_000, 32, 1_024
@@ -76,7 +75,7 @@ def main():
         error = np.sqrt(np.mean((result.estimate - truth) ** 2))
         print_row(
             name,
-            format_share(ok, np.ones(len(ok))),
+            format_share(ok),
             format_share(ok & result.covers(truth), ok),
             f"{np.median(result.half_width):.2g}",
             f"{1.96 * error:.2g}",

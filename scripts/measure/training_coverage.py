@@ -12,6 +12,7 @@ import gymnasium as gym
 import numpy as np
 import torch
 from joblib import Parallel, delayed
+from printing import format_share, print_header, print_row
 from scipy import stats
 from stable_baselines3 import DQN, PPO
 from stable_baselines3.common.callbacks import BaseCallback
@@ -19,8 +20,6 @@ from stable_baselines3.common.env_util import make_vec_env
 
 from rlci.envs import TableEnv
 from rlci.wrappers import SB3Callback
-
-from suite import format_share, print_header, print_row
 
 GAMMA = 0.9
 #: After this many steps the discount is below 1e-9.

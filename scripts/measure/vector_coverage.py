@@ -4,10 +4,10 @@ python scripts/measure/vector_coverage.py [--runs 400]
 """
 
 import argparse
-import math
 
 import gymnasium as gym
 import numpy as np
+from printing import format_share, print_header, print_row
 from scipy.stats import binomtest
 
 import rlci
@@ -54,10 +54,8 @@ def first_to_finish(env, episodes, seed):
 
 
 def cell(intervals, truth):
-    share = np.mean([each.low <= truth <= each.high for each in intervals])
-    error = math.sqrt(share * (1 - share) / len(intervals))
-    width = np.median([each.high - each.low for each in intervals])
-    return f"{share:.1%} ± {100 * error:.1f}, {width:.2f}"
+    held = format_share([each.low <= truth <= each.high for each in intervals])
+    return f"{held}, {np.median([each.high - each.low for each in intervals]):.2f}"
 
 
 CASES = {
@@ -74,8 +72,8 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=400)
     seeds = range(parser.parse_args().runs)
-    print("| case | success rate | episode return | slots found dependent | first to finish |")
-    print("| --- | --- | --- | --- | --- |")
+    columns = ("success rate", "episode return", "slots found dependent", "first to finish")
+    print_header("case", *columns)
     for name, (env, episodes) in CASES.items():
         options = {"rollouts": episodes, "batched": True}
         checks = [rlci.evaluate(np.zeros_like, env, seed=seed, **options) for seed in seeds]
@@ -89,4 +87,4 @@ if __name__ == "__main__":
             f"{np.mean(is_found):.0%}",
             cell([first_to_finish(env, episodes, seed) for seed in seeds], SUCCESS_RATE),
         )
-        print(f"| {name} | {' | '.join(cells)} |", flush=True)
+        print_row(name, *cells)

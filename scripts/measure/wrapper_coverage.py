@@ -6,12 +6,11 @@ import gymnasium as gym
 import numpy as np
 import torch
 from joblib import Parallel, delayed
+from printing import format_share, print_header, print_row
 from stable_baselines3 import DQN
 
 from rlci.envs import RandomMDP, solve
 from rlci.wrappers import CIWrapper, DecayingLearningRate, SB3Callback
-
-from suite import format_share, print_header, print_row
 
 
 class WithoutTable(gym.Env):
