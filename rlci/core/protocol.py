@@ -21,7 +21,7 @@ from rlci.core.data import FlatValues
 from rlci.core.results import Interval, JointTest
 from rlci.core.run import Run
 from rlci.core.targets import Targets
-from rlci.core.types import Observation, TablePolicy
+from rlci.core.types import Entry, Observation, TablePolicy
 
 PASSED, MINOR, FAILED, NOT_TESTED = "passed", "minor", "failed", "not tested"
 
@@ -111,6 +111,8 @@ class Question:
 
     def __post_init__(self) -> None:
         check_level(self.level)
+        if self.when not in ("end", "once"):
+            raise ValueError(f"when must be 'end' or 'once', got {self.when!r}")
 
 
 class Check(NamedTuple):
@@ -145,6 +147,10 @@ class View(Stateful, ABC):
     def answers(self, question: Question) -> bool:
         """Whether it can give this interval. The first view that can is the one that is asked."""
         return False
+
+    def lacks(self, question: Question) -> str | None:
+        """Why it does not answer, where it can say more than `UNANSWERABLE` does."""
+        return None
 
     def interval(self, question: Question) -> Interval:
         """The answer to a question that it `answers`."""
@@ -193,6 +199,10 @@ class Evidence(Stateful, ABC):
     @property
     def method(self) -> str | None:
         """The name of its method, or None if it only reviews the intervals of others."""
+        return None
+
+    def position(self, entry: Entry) -> int | None:
+        """The flat position of an entry that only this evidence can name, such as a probe."""
         return None
 
     @abstractmethod

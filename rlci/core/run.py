@@ -42,6 +42,8 @@ class Run(Stateful, kind="run"):
         inputs: The inputs at which a network is read.
         settings: Plain facts, such as the seed, for reports.
         task: The task's name for titles, such as "CartPole-v1" or a log's file name, if known.
+        has_given_probes: Whether the user chose the probes, so that a summary lists their values.
+        episodes_keyword: The keyword that the user must raise to get more evaluation episodes.
     """
 
     targets: Targets
@@ -55,6 +57,8 @@ class Run(Stateful, kind="run"):
     inputs: Inputs | None = None
     settings: dict[str, object] = field(default_factory=dict)
     task: str | None = None
+    has_given_probes: bool = False
+    episodes_keyword: str = "rollouts"
 
     def __post_init__(self) -> None:
         options = self.options

@@ -1,17 +1,19 @@
 """What users ask about: entries, linear combinations and smooth functions of the values."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from rlci.core.archive import NotSaved, Stateful
 from rlci.core.arguments import check_number
 from rlci.core.data import FlatValues
 from rlci.core.layout import Layout
-from rlci.core.types import TableFunction, Target, TargetList
+from rlci.core.types import Entry, TableFunction, Target, TargetList
 
 #: The most entries that `targets=None` covers.
 MAX_WHOLE_TABLE = 2_000_000
@@ -55,12 +57,18 @@ class Targets(Stateful, kind="targets"):
     functions: Sequence[TableFunction] | None = None
 
     @classmethod
-    def parse(cls, targets: TargetList, layout: Layout) -> "Targets":
-        """Read None, a list of targets, or a dict of names to targets."""
+    def parse(
+        cls, targets: TargetList, layout: Layout, position: Callable[[Entry], int] | None = None
+    ) -> "Targets":
+        """Read None, a list of targets, or a dict of names to targets.
+
+        `position` finds an entry among the flat values, if the layout alone cannot.
+        """
         if targets is None:
             return cls(layout)
         items, names = split_names(targets)
-        rows = [{} if callable(item) else _terms(item, layout) for item in items]
+        position = position or layout.position
+        rows = [{} if callable(item) else _terms(item, layout, position) for item in items]
         function_rows = tuple(row for row, item in enumerate(items) if callable(item))
         if function_rows and layout.size > MAX_FUNCTION_ENTRIES:
             raise ValueError(
@@ -83,6 +91,16 @@ class Targets(Stateful, kind="targets"):
     def of_entries(cls, layout: Layout, positions: np.ndarray) -> "Targets":
         """The entries at flat `positions`."""
         return cls(layout, np.arange(len(positions) + 1), positions, np.ones(len(positions)))
+
+    @classmethod
+    def of_differences(cls, layout: Layout, first: ArrayLike, second: ArrayLike) -> "Targets":
+        """The entries at the flat positions `first`, each minus the entry at `second`."""
+        pairs = np.column_stack([first, second])
+        starts, weights = 2 * np.arange(len(pairs) + 1), np.tile([1.0, -1.0], len(pairs))
+        names = ("difference",) * len(pairs)
+        if len(pairs) == 1:
+            names = (_describe({}, 0, dict(zip(pairs[0], weights, strict=True)), layout),)
+        return cls(layout, starts, pairs.ravel(), weights, names)
 
     @property
     def is_whole(self) -> bool:
@@ -168,18 +186,18 @@ def split_names(targets: TargetList) -> tuple[list[Target], tuple[str, ...] | No
     return items, names
 
 
-def _terms(target: Target, layout: Layout) -> dict[int, float]:
+def _terms(target: Any, layout: Layout, position_of: Callable[[Entry], int]) -> dict[int, float]:
     """The non-zero weights of a linear target, by flat position."""
     terms: dict[int, float] = {}
     if isinstance(target, Mapping):
         for entry, weight in target.items():
-            position = layout.position(entry)
+            position = position_of(entry)
             terms[position] = terms.get(position, 0.0) + check_number("a weight", weight)
     elif isinstance(target, np.ndarray) and _holds_weights(target, layout):
         flat = target.ravel()
         terms = {int(i): check_number("a weight", float(flat[i])) for i in np.flatnonzero(flat)}
     else:
-        terms = {layout.position(target): 1.0}
+        terms = {position_of(target): 1.0}
     terms = {position: weight for position, weight in terms.items() if weight}
     if not terms:
         raise ValueError("a linear combination has only zero weights; give it at least one other")

@@ -78,7 +78,8 @@ def _advice_for_evaluation(answers: Answers) -> str:
         return f"The return above stands. For the probes: {advice_for_intervals(answers.targets)}"
     if all(is_exact(each.estimate, each.half_width) for each in answers.headline):
         return "Report this return; more episodes would not change it."
-    keyword = answers.monitor.run.settings.get("episodes_keyword", "rollouts")
+    run = answers.monitor.run
+    keyword = run.settings.get("episodes_keyword", run.episodes_keyword)
     return (
         "Report the return with its interval. About four times as many episodes would halve its "
         f"width: raise {keyword}=."

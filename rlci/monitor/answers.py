@@ -8,26 +8,14 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from rlci.core.display import RELATIVE_ROUNDING
-from rlci.core.layout import Layout
 from rlci.core.notes import WARNING, Note, notes_of_kind
 from rlci.core.protocol import FAILED, Check, Question, Subject, View
 from rlci.core.results import OK, STATUS_LEVEL, Interval
 from rlci.core.targets import Targets
 from rlci.methods.tabular.evidence import ModelView
-from rlci.monitor.statistics import Statistics, model_view
+from rlci.monitor.statistics import Statistics
 
 _Answer = TypeVar("_Answer")
-
-
-def differences(layout: Layout, first: np.ndarray, second: np.ndarray) -> Targets:
-    """The entries at the flat positions `first`, each minus the entry at `second`."""
-    return Targets(
-        layout,
-        starts=2 * np.arange(len(first) + 1),
-        positions=np.column_stack([first, second]).ravel(),
-        weights=np.tile([1.0, -1.0], len(first)),
-        names=("difference",) * len(first),
-    )
 
 
 def possibly_best(
@@ -58,7 +46,8 @@ def possibly_best(
     if rivals.any():
         # Only the lower bounds are used, and the error rate is split among a state's rivals.
         two_sided = max(1 - 2 * (1 - level) / (actions - 1), 1e-9)
-        wanted = differences(layout, np.broadcast_to(leaders, pairs.shape)[rivals], pairs[rivals])
+        ahead = np.broadcast_to(leaders, pairs.shape)[rivals]
+        wanted = Targets.of_differences(layout, ahead, pairs[rivals])
         lead = monitor.ask(monitor.question(wanted, two_sided), views)
         possible[rivals] = (lead.status != OK) | (lead.low <= 0)
     return possible
@@ -107,7 +96,7 @@ class Answers:
     @property
     def model(self) -> ModelView | None:
         """The counted transitions, if the run has any."""
-        return model_view(self.views)
+        return self.monitor.model_view(self.views)
 
     @property
     def is_table(self) -> bool:
@@ -122,7 +111,7 @@ class Answers:
     @property
     def is_evaluation(self) -> bool:
         """Whether the answers come from evaluation episodes."""
-        return not self.views[0].uses_training_data
+        return self.monitor.latest_evaluation is not None
 
     @property
     def from_start(self) -> Question:

@@ -23,7 +23,7 @@ from rlci.methods.tabular.evidence import ModelEvidence
 from rlci.monitor.episodes import EpisodeReadout
 from rlci.monitor.history import History
 from rlci.monitor.readout import Readout
-from rlci.monitor.statistics import Statistics, gather_options
+from rlci.monitor.statistics import Statistics, first_of, gather_options
 
 
 def _run_attribute(name: str) -> property:
@@ -95,8 +95,8 @@ class Monitor(EpisodeReadout, Readout, Statistics, kind="monitor"):
     @property
     def counts(self) -> TransitionCounts | None:
         """The counts of the transitions, or None if the run has none."""
-        models = (each for each in self.evidence if isinstance(each, ModelEvidence))
-        return next((model.counts for model in models), None)
+        model = first_of(ModelEvidence, self.evidence)
+        return model.counts if model else None
 
     @property
     def tracker(self) -> Tracker | Bootstrap | None:
@@ -121,7 +121,7 @@ class Monitor(EpisodeReadout, Readout, Statistics, kind="monitor"):
 
     @property
     def _path_evidence(self) -> PathEvidence | None:
-        return self.primary if isinstance(self.primary, PathEvidence) else None
+        return first_of(PathEvidence, [self.primary])
 
     @property
     def can_compare(self) -> bool:
@@ -143,8 +143,7 @@ class Monitor(EpisodeReadout, Readout, Statistics, kind="monitor"):
 
     def read(self, targets: Targets, level: float, simultaneous: bool = False) -> Interval:
         """The present intervals for parsed targets."""
-        question = self.question(targets, level)
-        return self.ask(dataclasses.replace(question, simultaneous=simultaneous))
+        return self.ask(self.question(targets, level, simultaneous=simultaneous))
 
     def read_history(self, targets: Targets, level: float) -> History:
         """The intervals for parsed targets at each snapshot, and now."""

@@ -11,16 +11,10 @@ from rlci.core.results import Interval
 from rlci.methods.rollout.calibration import Calibration, calibrate
 from rlci.methods.rollout.evidence import EvaluationRecord, RolloutEvidence
 from rlci.monitor.history import History
-from rlci.monitor.statistics import Statistics
+from rlci.monitor.statistics import Statistics, first_of
 
 if TYPE_CHECKING:
     import pandas as pd
-
-_NO_EPISODE_ENDED = (
-    "no whole episode was recorded, so there is no episode return; give the environment a time "
-    "limit, as with gym.make(..., max_episode_steps=1000), or read policy_value(). An evaluation "
-    "that was saved by rlci 0.1 has only policy_value()"
-)
 
 
 class EpisodeReadout:
@@ -72,7 +66,7 @@ class EpisodeReadout:
         Raises:
             ValueError: If no evaluation episodes were run, or the environment reports no success.
         """
-        return self.monitor.ask(self._about_success(level, anytime, when))
+        return self.monitor.ask(self._about(Subject.SUCCESS_RATE, level, anytime, when))
 
     def episodes(self) -> "pd.DataFrame":
         """List the episodes that ran from the environment's own starts.
@@ -90,7 +84,7 @@ class EpisodeReadout:
         """
         import pandas as pd
 
-        record = latest_evaluation(self.monitor)
+        record = self.monitor.latest_evaluation
         if record is None:
             raise self.monitor.refusal(UNANSWERABLE[Subject.EPISODE_RETURN])
         episodes = record.episodes
@@ -138,7 +132,7 @@ class EpisodeReadout:
             True
         """
         monitor = self.monitor
-        record = latest_evaluation(monitor, step)
+        record = _evaluation_up_to(monitor, step)
         if record is None or not (record.episodes.visited and len(record.episodes.visited.returns)):
             learner = None if record is None else record.episodes.learner_returns
             raise monitor.refusal(
@@ -146,7 +140,7 @@ class EpisodeReadout:
                 if learner is not None and learner.problem
                 else "calibration needs an evaluation with gamma=; add values= to check a critic"
             )
-        run, is_latest = monitor.run, record is latest_evaluation(monitor)
+        run, rollouts = monitor.run, first_of(RolloutEvidence, monitor.evidence)
         result = calibrate(
             record.episodes,
             check_level(level),
@@ -154,7 +148,7 @@ class EpisodeReadout:
             notes=run.notes,
             doubt=run.data_warning,
             actions=record.targets.actions,
-            critic=getattr(monitor.primary, "critic", None) if is_latest else None,
+            critic=rollouts.critic if rollouts and record is rollouts.latest else None,
         )
         bias, by_value = monitor.annotate(result.bias), monitor.annotate(result.by_value)
         return replace(result, bias=bias, by_value=by_value)
@@ -181,7 +175,7 @@ class EpisodeReadout:
         Raises:
             ValueError: As for `success_rate`.
         """
-        return self.monitor.ask_history(self._about_success(level, anytime, when))
+        return self.monitor.ask_history(self._about(Subject.SUCCESS_RATE, level, anytime, when))
 
     def value_history(self, level: float = 0.95, *, anytime: bool = False) -> History:
         """Give the history of `policy_value`; see `return_history`.
@@ -207,37 +201,28 @@ class EpisodeReadout:
         """
         return self._history_of(Subject.CALIBRATION_BIAS, level, anytime)
 
-    def _about(self, subject: Subject, level: float, anytime: bool) -> Question:
-        monitor = self.monitor
-        question = monitor.question(monitor.targets, level, anytime)
-        question = replace(question, subject=subject, policy="greedy")
-        record = latest_evaluation(monitor) if subject is Subject.EPISODE_RETURN else None
-        if record is not None and not record.answers(question):
-            raise ValueError(_NO_EPISODE_ENDED)
-        return question
+    def _about(self, subject: Subject, level: float, anytime: bool, when: str = "end") -> Question:
+        about = {"subject": subject, "policy": "greedy", "when": when}
+        return self.monitor.question(None, level, anytime, **about)
 
-    def _about_success(self, level: float, anytime: bool, when: str) -> Question:
-        if when not in ("end", "once"):
-            raise ValueError(f"when must be 'end' or 'once', got {when!r}")
-        record = latest_evaluation(self.monitor)
-        if when == "once" and record is not None and record.episodes.successes_once is None:
-            raise ValueError(
-                "these episodes recorded success only at their end, as rlci 0.3 did; leave when= "
-                "out, or evaluate again"
-            )
-        return replace(self._about(Subject.SUCCESS_RATE, level, anytime), when=when)
-
-    def _history_of(self, subject: Subject, level: float, anytime: bool) -> History:
-        return self.monitor.ask_history(self._about(subject, level, anytime))
+    def _history_of(
+        self, subject: Subject, level: float, anytime: bool, when: str = "end"
+    ) -> History:
+        return self.monitor.ask_history(self._about(subject, level, anytime, when))
 
 
-def latest_evaluation(monitor: Statistics, step: int | None = None) -> EvaluationRecord | None:
-    """The monitor's latest evaluation, or the last that its history kept up to `step`, if any."""
-    if not isinstance(evidence := monitor.primary, RolloutEvidence):
-        return None
-    if step is None or check_count("step", step) >= monitor.steps:
-        return evidence.latest
-    views = [view for kept in monitor.snapshots.kept if kept.steps <= step for view in kept.views]
-    if not (records := [view for view in views if isinstance(view, EvaluationRecord)]):
+def _evaluation_up_to(monitor: Statistics, step: int | None) -> EvaluationRecord | None:
+    """The last evaluation that the history kept up to `step`, or the latest without a step."""
+    latest = monitor.latest_evaluation
+    if latest is None or step is None or check_count("step", step) >= monitor.steps:
+        return latest
+    kept = (each for each in reversed(monitor.snapshots.kept) if each.steps <= step)
+    record = first_of(EvaluationRecord, (view for each in kept for view in each.views))
+    if record is None:
         raise ValueError(f"the history has no evaluation up to step {step:,}")
-    return records[-1]
+    return record
+
+
+def latest_evaluation(monitor: Statistics) -> EvaluationRecord | None:
+    """The same as `monitor.latest_evaluation`."""
+    return monitor.latest_evaluation

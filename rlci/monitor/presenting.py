@@ -1,7 +1,7 @@
 """The one read of a source that a printed table, a report and a plot all work from."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol, cast
 
@@ -10,10 +10,8 @@ import numpy as np
 from rlci.core.display import percent
 from rlci.core.protocol import Question
 from rlci.core.results import Interval
-from rlci.core.targets import Targets
 from rlci.core.types import TargetList
 from rlci.monitor.core import Monitor
-from rlci.monitor.episodes import latest_evaluation
 from rlci.monitor.readout import BaseReadout
 from rlci.monitor.run_summary import summarize
 from rlci.monitor.summary import Summary, summarize_alone
@@ -62,9 +60,8 @@ class Presentation:
                     "a series has neither targets nor anytime intervals; leave them out"
                 )
             return cls(source, source.interval(level, simultaneous=simultaneous), simultaneous)
-        monitor, targets = cast(Monitor, source.monitor), source.translate_targets(targets)
-        parsed = monitor.targets if targets is None else Targets.parse(targets, monitor.layout)
-        question = replace(monitor.question(parsed, level, anytime), simultaneous=simultaneous)
+        monitor = cast(Monitor, source.monitor)
+        question = monitor.question(targets, level, anytime, simultaneous=simultaneous)
         question, result = monitor.ask_what_fits(question)
         return cls(
             source, result, simultaneous, monitor, question, monitor.run.action_names(action_names)
@@ -97,7 +94,7 @@ class Presentation:
     @property
     def has_probes(self) -> bool:
         """Whether the result is for Q-values that were rolled out at probes."""
-        latest = self.monitor and latest_evaluation(self.monitor)
+        latest = self.monitor and self.monitor.latest_evaluation
         return bool(latest and latest.samples)
 
     def named(self, columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:

@@ -19,10 +19,10 @@ from rlci.core.results import Interval, JointTest, SingleInterval
 from rlci.core.targets import Targets
 from rlci.core.types import Action, Observation, TablePolicy, TargetList
 from rlci.methods.tabular.evidence import ModelView
-from rlci.monitor.answers import differences, possibly_best
+from rlci.monitor.answers import possibly_best
 from rlci.monitor.history import History
 from rlci.monitor.run_summary import summarize
-from rlci.monitor.statistics import Statistics, model_view
+from rlci.monitor.statistics import Statistics
 from rlci.monitor.stopping import steps_needed
 from rlci.monitor.summary import Summary
 
@@ -68,8 +68,9 @@ class BaseReadout:
             DivergenceError: If the learner's values are no longer finite.
         """
         monitor = self.monitor
-        question = _question(monitor, self.translate_targets(targets), level, anytime)
-        question = replace(question, simultaneous=simultaneous, policy=policy)
+        question = monitor.question(
+            targets, level, anytime, simultaneous=simultaneous, policy=policy
+        )
         result = monitor.ask(question)
         if targets is None and monitor.run.gamma is not None:
             result.lead_with(partial(_summary_lines, monitor, monitor.steps, question))
@@ -96,7 +97,7 @@ class BaseReadout:
             True
         """
         monitor = self.monitor
-        question, result = monitor.ask_what_fits(_question(monitor, None, level, anytime))
+        question, result = monitor.ask_what_fits(monitor.question(None, level, anytime))
         return summarize(monitor, result, question)
 
     def _repr_html_(self) -> str | None:
@@ -125,8 +126,7 @@ class BaseReadout:
             ValueError: As for `interval`.
         """
         monitor = self.monitor
-        question = _question(monitor, self.translate_targets(targets), level, anytime)
-        return monitor.ask_history(replace(question, policy=policy))
+        return monitor.ask_history(monitor.question(targets, level, anytime, policy=policy))
 
     def checks(self) -> "pd.DataFrame":
         """List the tests of the assumptions behind the intervals.
@@ -139,7 +139,7 @@ class BaseReadout:
         import pandas as pd
 
         monitor = self.monitor
-        return pd.DataFrame(monitor.checks_of(_question(monitor)), columns=list(Check._fields))
+        return pd.DataFrame(monitor.checks_of(monitor.question()), columns=list(Check._fields))
 
     def steps_needed(self, half_width: float, level: float = 0.95) -> float:
         """Estimate how many more steps would narrow every target's interval to `half_width`.
@@ -155,10 +155,6 @@ class BaseReadout:
         """
         monitor = self.monitor
         return steps_needed(self.interval(level), monitor.targets, monitor.steps, half_width)
-
-    def translate_targets(self, targets: TargetList) -> TargetList:
-        """Return users' `targets` in terms of the monitor's layout; subclasses may rename them."""
-        return targets
 
 
 class ParameterReadout(BaseReadout):
@@ -178,7 +174,7 @@ class ParameterReadout(BaseReadout):
         """
         monitor, status = self.monitor, np.ravel(self.interval().status)
         for view in monitor.views():
-            if test := view.joint_test(_question(monitor), null, status):
+            if test := view.joint_test(monitor.question(), null, status):
                 return test
         raise monitor.refusal(
             "the joint test needs a method P<K>, such as P5; "
@@ -239,21 +235,22 @@ class PolicyReadout(BaseReadout):
     ) -> SingleInterval:
         """Estimate `Q(observation, action) - Q(observation, other_action)`.
 
+        With rollouts, `observation` is a probe, and the two actions are paired on common random
+        numbers.
+
         Returns:
-            A single `Interval`, which allows for the correlation of the two estimates.
+            A single `Interval`, which allows for the correlation of the two estimates. The first
+            action is better if it is `ok` and `low` is above 0.
 
         Raises:
-            ValueError: If the actions are the same, or the values are not a table.
+            ValueError: If the actions are the same, or are neither in a table nor rolled out.
         """
         monitor = self.monitor
-        layout = _table(monitor)
-        first, second = (layout.position((observation, a)) for a in (action, other_action))
+        first, second = (_position(monitor, observation, a) for a in (action, other_action))
         if first == second:
             raise ValueError(f"both actions are {action!r}; give two different ones")
-        labels = layout.labels(np.array([first, second]))
-        name = " - ".join(f"Q({labels['state'][0]}, {label})" for label in labels["action"])
-        wanted = differences(layout, np.array([first]), np.array([second]))
-        return monitor.ask(monitor.question(replace(wanted, names=(name,)), level))[0]
+        wanted = Targets.of_differences(monitor.layout, first, second)
+        return monitor.ask(monitor.question(wanted, level))[0]
 
     def best_actions(self, observation: Observation = None, level: float = 0.95) -> np.ndarray:
         """Find the actions that the data cannot rule out as the best.
@@ -269,7 +266,7 @@ class PolicyReadout(BaseReadout):
             ValueError: If the run cannot compare the actions there.
         """
         monitor = self.monitor
-        question = _question(monitor, level=level)
+        question = monitor.question(level=level)
         for view in monitor.views():
             if (possible := view.best_actions(question, observation)) is not None:
                 return possible
@@ -289,8 +286,8 @@ class PolicyReadout(BaseReadout):
         anytime: bool,
     ) -> SingleInterval:
         monitor = self.monitor
-        question = _question(monitor, None, level, anytime)
-        return monitor.ask(replace(question, subject=subject, policy=policy, start=start))
+        about = {"subject": subject, "policy": policy, "start": start}
+        return monitor.ask(monitor.question(None, level, anytime, **about))
 
 
 class Readout(PolicyReadout, ParameterReadout):
@@ -316,7 +313,7 @@ class Readout(PolicyReadout, ParameterReadout):
             {'a': 1, 'b': 0}
         """
         monitor = self.monitor
-        pairs = _transitions(monitor, "greedy_policy").greedy_pairs(_question(monitor))
+        pairs = _transitions(monitor, "greedy_policy").greedy_pairs(monitor.question())
         labels = monitor.layout.labels(pairs)
         return dict(zip(labels["state"].tolist(), labels["action"].tolist(), strict=True))
 
@@ -385,9 +382,7 @@ class Readout(PolicyReadout, ParameterReadout):
         import pandas as pd
 
         monitor = self.monitor
-        question = replace(
-            _question(monitor), subject=Subject.POLICY_VALUE, policy=policy, start=start
-        )
+        question = monitor.question(subject=Subject.POLICY_VALUE, policy=policy, start=start)
         found = _transitions(monitor, "doubts").variance_shares(question)[
             : check_count("count", count)
         ]
@@ -419,9 +414,10 @@ class Readout(PolicyReadout, ParameterReadout):
         if monitor.run.problem is None:
             raise monitor.refusal(UNANSWERABLE[Subject.STATE_VALUES])
         states, chosen = monitor.layout.spaces()[0], _states(monitor, observations)
-        question = _question(monitor, level=level)
         flat = monitor.ask(
-            replace(question, subject=Subject.STATE_VALUES, states=chosen, policy=policy)
+            monitor.question(
+                level=level, subject=Subject.STATE_VALUES, states=chosen, policy=policy
+            )
         )
         result = replace(flat, labels={"state": states.labels(chosen)})
         return result.reshape(states.shape) if observations is None else result
@@ -435,11 +431,9 @@ def _summary_lines(
     return summarize(monitor, result, question).lines if is_current else ()
 
 
-def _question(
-    monitor: Statistics, targets: TargetList = None, level: float = 0.95, anytime: bool = False
-) -> Question:
-    parsed = monitor.targets if targets is None else Targets.parse(targets, monitor.layout)
-    return monitor.question(parsed, level, anytime)
+def _position(monitor: Statistics, observation: Observation, action: Action) -> int:
+    own = monitor.primary.position((observation, action))
+    return _table(monitor).position((observation, action)) if own is None else own
 
 
 def _table(monitor: Statistics) -> Layout:
@@ -449,7 +443,7 @@ def _table(monitor: Statistics) -> Layout:
 
 
 def _transitions(monitor: Statistics, read: str) -> ModelView:
-    if (model := model_view(monitor.views())) is None:
+    if (model := monitor.model_view()) is None:
         raise monitor.refusal(
             f"{read}() needs a table of transitions on finite spaces, and a gamma"
         )

@@ -1,7 +1,8 @@
 """The statistics of a run: it hands data to each kind of evidence, and questions to their views."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -15,10 +16,11 @@ from rlci.core.protocol import UNANSWERABLE, Check, Evidence, Question, Subject,
 from rlci.core.results import MEANING, OK, UNVERIFIED, Interval
 from rlci.core.run import Run
 from rlci.core.targets import Targets, TooManyTargets
+from rlci.core.types import Entry, TargetList
 from rlci.methods.checks.evidence import AssumptionEvidence
 from rlci.methods.path.evidence import PathEvidence
 from rlci.methods.path.normalizers import parse_method
-from rlci.methods.rollout.evidence import RolloutEvidence
+from rlci.methods.rollout.evidence import EvaluationRecord, RolloutEvidence
 from rlci.methods.tabular.evidence import ModelEvidence, ModelView
 from rlci.monitor.history import History, Snapshot, Snapshots
 
@@ -69,9 +71,7 @@ _READS = {
 }
 
 
-def model_view(views: Sequence[View]) -> ModelView | None:
-    """The view of the counted transitions, which only a run on finite spaces has."""
-    return next((view for view in views if isinstance(view, ModelView)), None)
+_Kind = TypeVar("_Kind")
 
 
 class Statistics(Saveable):
@@ -126,6 +126,16 @@ class Statistics(Saveable):
     def method(self) -> str:
         """The name of the method that answers for the run's own targets."""
         return str(self.primary.method)
+
+    @property
+    def latest_evaluation(self) -> EvaluationRecord | None:
+        """The episodes and rollouts of the latest evaluation, if the run has any."""
+        rollouts = first_of(RolloutEvidence, self.evidence)
+        return rollouts.latest if rollouts else None
+
+    def model_view(self, views: Sequence[View] | None = None) -> ModelView | None:
+        """The view of the counted transitions, which only a run on finite spaces has."""
+        return first_of(ModelView, views or self.views())
 
     def describe(self, run: Run) -> None:
         """Take a new description of the same run, as when it goes on from a file."""
@@ -183,15 +193,25 @@ class Statistics(Saveable):
             raise DivergenceError(self.failure)
         return [each.view() for each in self.evidence]
 
-    def question(self, targets: Targets, level: float, anytime: bool = False) -> Question:
-        """A question about the present step."""
+    def question(
+        self,
+        targets: TargetList | Targets = None,
+        level: float = 0.95,
+        anytime: bool = False,
+        **fields: Any,
+    ) -> Question:
+        """A question about the present step. Without `targets`, it is about the run's own."""
+        if targets is None:
+            targets = self.targets
+        elif not isinstance(targets, Targets):
+            targets = Targets.parse(targets, self.layout, self._position)
         planned = self.run.options.planned_steps or self.planned or DEFAULT_PLAN
         progress = max(self.steps, 1) / planned if anytime else None
-        return Question(self.run, targets, level, learner=self.learner, progress=progress)
+        return Question(self.run, targets, level, learner=self.learner, progress=progress, **fields)
 
     def can_answer(self, subject: Subject, views: Sequence[View] | None = None) -> bool:
         """Whether some evidence of this run gives intervals for `subject`."""
-        question = dataclasses.replace(self.question(self.targets, 0.95), subject=subject)
+        question = self.question(subject=subject)
         return any(view.answers(question) for view in views or self.views())
 
     def ask(self, question: Question, views: Sequence[View] | None = None) -> Interval:
@@ -240,7 +260,7 @@ class Statistics(Saveable):
 
     def most_visited_pairs(self, count: int) -> np.ndarray:
         """Up to `count` state-action pairs that were tried, from the most visited state down."""
-        if (model := model_view(self.views())) is None:
+        if (model := self.model_view()) is None:
             return np.zeros(0, np.int64)
         pairs, visits = model.visit_counts()
         states = np.unique(pairs // self.layout.spaces()[1].size, return_inverse=True)[1]
@@ -267,13 +287,18 @@ class Statistics(Saveable):
     def __repr__(self) -> str:
         return f"{type(self).__name__} of {self.targets.count:,} targets after {self.steps:,} steps"
 
+    def _position(self, entry: Entry) -> int:
+        own = self.primary.position(entry)
+        return self.layout.position(entry) if own is None else own
+
     def _answer(
         self, question: Question, views: Sequence[View], learner: np.ndarray | None
     ) -> Interval:
         """The first capable view's answer, reviewed, with `learner` as the learner's values."""
         first = next((n for n, view in enumerate(views) if view.answers(question)), None)
         if first is None:
-            raise self.refusal(UNANSWERABLE[question.subject], views)
+            reasons = filter(None, (view.lacks(question) for view in views))
+            raise self.refusal(next(reasons, UNANSWERABLE[question.subject]), views)
         views = views[first:]
         result = views[0].interval(question)
         for view in views[1:] if views[0].uses_training_data else ():
@@ -299,6 +324,11 @@ class Statistics(Saveable):
         if not targets.is_whole:
             return targets.evaluate(self.learner)
         return self.learner.copy() if isinstance(self.learner, np.ndarray) else None
+
+
+def first_of(kind: type[_Kind], candidates: Iterable[object]) -> _Kind | None:
+    """The first evidence or view of `kind`, for the few reads that need one method's own data."""
+    return next((each for each in candidates if isinstance(each, kind)), None)
 
 
 def _in_hindsight(past: Interval, now: Interval) -> Interval:

@@ -1,7 +1,6 @@
 """Training until the intervals are narrow enough."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
@@ -92,7 +91,6 @@ class StopRule(Stateful, kind="stop_rule"):
             return settled
         # Checked many times, a biased path would at some point pass the usual comparison with the
         # transitions by luck. So it must contain their whole interval, at the same level.
-        question = monitor.question(monitor.targets, self.level)
-        other = monitor.ask(replace(question, method=others[0]))
+        other = monitor.ask(monitor.question(level=self.level, method=others[0]))
         contains = (result.low <= other.low) & (other.high <= result.high)
         return settled & (other.status == OK) & contains

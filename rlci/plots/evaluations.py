@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib.axes import Axes
 
-from rlci.monitor.episodes import latest_evaluation
 from rlci.monitor.history import History
 from rlci.monitor.presenting import Presentation
 from rlci.plots.critic import plot_calibration, plot_episode
@@ -52,7 +51,7 @@ class EvaluationPanels:
     def of(cls, shown: Presentation) -> "EvaluationPanels | None":
         """The pictures of `shown`, or None if it does not come from evaluation episodes."""
         monitor, summary, level = shown.monitor, shown.summary, shown.result.level
-        if monitor is None or (latest := latest_evaluation(monitor)) is None:
+        if monitor is None or (latest := monitor.latest_evaluation) is None:
             return None
         returns, critic, histories = list[Panel](), list[Panel](), dict[str, History]()
         if summary.episode_return is not None:

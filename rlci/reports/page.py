@@ -8,7 +8,6 @@ import numpy as np
 from rlci.core.atomic import FilePath
 from rlci.core.results import OK, OUT_OF_PLAY, UNVISITED
 from rlci.core.types import TargetList
-from rlci.monitor.episodes import latest_evaluation
 from rlci.monitor.presenting import IntervalSource, Presentation
 from rlci.plots.evaluations import EvaluationPanels
 from rlci.plots.overview import draw_overview, draw_targets
@@ -78,7 +77,7 @@ def write_report(
 
 
 def _default_title(shown: Presentation) -> str:
-    summary, latest = shown.summary, shown.monitor and latest_evaluation(shown.monitor)
+    summary, latest = shown.summary, shown.monitor and shown.monitor.latest_evaluation
     subject, joint = "Confidence intervals", "for"
     if latest:
         subject, joint = "Training run" if latest.number else "Evaluation", "on"

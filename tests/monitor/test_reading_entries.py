@@ -76,3 +76,22 @@ def test_a_read_that_cannot_be_answered_names_those_that_can(make):
             for other in offered:
                 getattr(env, other)()
     assert refused
+
+
+def test_a_loaded_training_run_is_read_at_its_probes_as_the_wrapper_was(tmp_path):
+    start = rlci.Probe(seed=0)
+    env = played(
+        "FrozenLake-v1",
+        300,
+        policy=lambda _: 1,
+        eval_env=lambda: gym.make("FrozenLake-v1"),
+        targets=[(start, 1), (start, 2)],
+        rollouts=40,
+    )
+    env.evaluate()
+    env.save(tmp_path / "run.rlci")
+    loaded, both = rlci.load(tmp_path / "run.rlci"), env.interval()
+    assert loaded.interval(targets=[(start, 2)]).high == both.high[1]
+    difference = loaded.difference(start, 1, 2)
+    assert difference.estimate == pytest.approx(both.estimate[0] - both.estimate[1])
+    assert difference.half_width == env.difference(start, 1, 2).half_width

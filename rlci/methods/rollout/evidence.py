@@ -8,12 +8,12 @@ import numpy as np
 
 from rlci.core.protocol import Check, Evidence, Question, Subject, View
 from rlci.core.results import OK, Interval
-from rlci.core.types import Range
+from rlci.core.types import Entry, Range
 from rlci.methods.returns.bounds import covering, level_of_evaluation
 from rlci.methods.rollout.calibration import calibration_bias
 from rlci.methods.rollout.intervals import ROLLOUT, IntervalRule, MeanInterval, with_timeout
 from rlci.methods.rollout.non_iid import stratified_mean
-from rlci.methods.rollout.probe import Place
+from rlci.methods.rollout.probe import Place, Probe
 from rlci.methods.rollout.records import EpisodeRecord, ProbeTargets, ReturnSample
 from rlci.methods.rollout.visited import Critic
 
@@ -35,6 +35,15 @@ _ABOUT_EPISODES = "The interval is for the mean return of whole episodes, withou
 _BEST_OF_MANY = (
     "If you pick the best of several policies by such scores, the winner's is too high: evaluate "
     "it again with another seed=."
+)
+_NO_EPISODE_ENDED = (
+    "no whole episode was recorded, so there is no episode return; give the environment a time "
+    "limit, as with gym.make(..., max_episode_steps=1000). An evaluation that was saved by "
+    "rlci 0.1 has only policy_value()"
+)
+_ONLY_AT_THE_END = (
+    "these episodes recorded success only at their end, as rlci 0.3 did; leave when= out, or "
+    "evaluate again"
 )
 #: How results name each moment at which an episode's success can be read.
 _WHEN = {"end": "at the end of an episode", "once": "at any step"}
@@ -147,6 +156,14 @@ class EvaluationRecord(View, kind="evaluation_record"):
                 Subject.CALIBRATION_BIAS: visited and has_predictions and len(visited.returns),
             }
         return bool(is_recorded.get(question.subject)) and question.method in (None, ROLLOUT)
+
+    def lacks(self, question: Question) -> str | None:
+        """What these episodes did not record, where other episodes would have."""
+        if question.subject is Subject.EPISODE_RETURN:
+            return _NO_EPISODE_ENDED
+        if question.subject is Subject.SUCCESS_RATE and self._successes(question) is None:
+            return _ONLY_AT_THE_END if question.when == "once" else None
+        return None
 
     def interval(self, question: Question) -> Interval:
         """The interval for what the question is about."""
@@ -350,6 +367,15 @@ class RolloutEvidence(Evidence, kind="rollout_evidence"):
     def method(self) -> str:
         """The name "rollout"."""
         return ROLLOUT
+
+    def position(self, entry: Entry) -> int | None:
+        """The position of a probe and an action. A `Probe` alone means the policy's own action."""
+        pair = (entry, None) if isinstance(entry, Probe) else entry
+        if not isinstance(pair, tuple | list) or len(pair) != 2:
+            return None
+        if (number := self.latest.targets.target_number(*pair)) is None:
+            raise ValueError(f"{pair!r:.80} was not rolled out; give it among the targets first")
+        return number
 
     def add(self, data: object, step: int) -> None:
         """Take a new evaluation, or the learner of the latest one."""
