@@ -451,7 +451,7 @@ def _with_values(pool: EnvPool, finished: list[RunningRollout]) -> list[Outcome]
     flat, values = [query for some in queries for query in some], list[float]()
     for start in range(0, len(flat), _VALUE_BATCH):
         inputs, actions = zip(*flat[start : start + _VALUE_BATCH], strict=True)
-        values += np.ravel(pool.setup.policy.values(inputs, actions)).tolist()
+        values += np.ravel(pool.setup.policy.values(list(inputs), list(actions))).tolist()
     ends = np.cumsum([len(some) for some in queries])
     return [
         each.outcome(values[end - len(some) : end])
