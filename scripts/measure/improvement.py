@@ -13,7 +13,6 @@ from printing import format_share, print_header, print_row
 
 from rlci.core.data import TERMINAL, Starts, Transitions
 from rlci.core.notes import SELECTION, notes_of_kind
-from rlci.methods.tabular.solved_model import solve_counts
 
 #: Rewards with the given means.
 LAWS = {
@@ -97,8 +96,8 @@ def one_run(case, random):
     monitor.add(Starts(np.arange(case.states), starts))
     result = monitor.improvement()
 
-    q = solve_counts(monitor.counts, monitor.problem).q_at(np.arange(means.size))
-    picked = np.eye(case.actions)[np.nanargmax(q.reshape(means.shape), axis=1)]
+    greedy = monitor.greedy_policy()
+    picked = np.eye(case.actions)[[greedy[state] for state in range(case.states)]]
     step = np.zeros((case.states, case.states))
     np.add.at(step, (np.arange(case.states)[:, None], successors), case.gamma * (1 - ENDING) / 4)
     gains = np.linalg.solve(np.eye(case.states) - step, ((picked - behavior) * means).sum(axis=1))

@@ -9,8 +9,8 @@ from printing import format_share, print_header, print_row
 
 import rlci
 from rlci.agents import EpsilonGreedy, TabularQ
+from rlci.envs import true_values
 from rlci.envs.solving import known_table
-from rlci.methods.tabular.mdp import evaluate
 
 from suite import SUITE, Task, make
 
@@ -42,9 +42,10 @@ def learner_run(task, steps, behavior, seed):
     callback = rlci.CICallback(history=0)
     agent = TabularQ(env, task.gamma, behavior=behavior_of(behavior, steps), seed=seed)
     q = agent.learn(steps, callback).q
-    table, policy = table_of(env), np.eye(q.shape[1])[q.argmax(axis=1)]
+    chosen = q.argmax(axis=1)
+    values = true_values(env, task.gamma, policy=np.eye(q.shape[1])[chosen])
     law = start_law(env, callback)
-    truth = law @ evaluate(table.transitions(), table.mean_rewards(), task.gamma, policy).values
+    truth = law @ values[np.arange(len(q)), chosen]
     value, gap = callback.policy_value(), callback.shortfall()
     is_ok, gap_is_ok = value.status == "ok", gap.status == "ok"
     bounded = law @ best.max(axis=1) - truth <= gap.high + 1e-9
