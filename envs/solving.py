@@ -6,13 +6,14 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.envs.toy_text import BlackjackEnv
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 from rlci.core.arguments import check_legal, check_probabilities
 from rlci.core.options import Problem
 from rlci.core.types import Probabilities
 from rlci.envs.blackjack import blackjack_table
 from rlci.envs.table import TransitionTable, check_wrappers, trusted_table
-from rlci.methods.tabular.mdp import evaluate, optimize
+from rlci.methods.tabular.mdp import MDP, optimal_solution, policy_solution
 
 
 def solve(
@@ -83,19 +84,24 @@ def _solve_table(
     legal: ArrayLike | None,
 ) -> np.ndarray:
     rewards, transitions = table.mean_rewards(), table.transitions()
-    mask = None if legal is None else _check_mask(legal, *rewards.shape)
+    mask = np.ones(rewards.shape, bool) if legal is None else _check_mask(legal, *rewards.shape)
     if policy is not None:
         policy = check_probabilities("policy", policy, *rewards.shape)
     problem = Problem(gamma, temperature, policy)
+
+    # One more action, which ends the episode and pays nothing, stands in where none is legal.
+    kept = np.column_stack([mask, ~mask.any(axis=1)])
+    state, action = np.nonzero(kept)
+    pairs = np.where(action < table.actions, state * table.actions + action, rewards.size)
+    rows = sparse.vstack([transitions, sparse.csr_array((1, len(mask)))], format="csr")[pairs]
+    mdp = MDP(rows, np.append(0, np.cumsum(kept.sum(axis=1))), problem.gamma, problem.temperature)
+    paid = np.append(rewards, 0)[pairs]
     if policy is None:
-        q = optimize(transitions, rewards, problem.gamma, problem.temperature, mask).q
+        solution = optimal_solution(mdp, paid)
     else:
-        policy = (
-            np.broadcast_to(policy, rewards.shape)
-            if mask is None
-            else _restrict_policy(policy, mask)
-        )
-        q = evaluate(transitions, rewards, problem.gamma, policy).q
+        solution = policy_solution(mdp, paid, np.append(_restrict_policy(policy, mask), 1)[pairs])
+    next_values = transitions @ (solution.values + solution.unbounded_values)
+    q = rewards + problem.gamma * next_values.reshape(rewards.shape)
     if len(states := np.flatnonzero(~np.isfinite(q).all(axis=1))):
         warnings.warn(
             f"at gamma 1 the episode may never end from {len(states):,} of {len(q):,} states, such "

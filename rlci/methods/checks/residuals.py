@@ -14,7 +14,8 @@ from rlci.core.options import Problem
 from rlci.methods.checks.sample import OrderedSteps
 from rlci.methods.tabular.chain import Unsolvable
 from rlci.methods.tabular.counts import COUNT, FIRST, SQUARES, SUM, TransitionCounts
-from rlci.methods.tabular.solved_model import solve_counts
+from rlci.methods.tabular.model import EmpiricalModel
+from rlci.methods.tabular.solved_model import SolvedModel
 
 #: The three residuals of a step: of the TD target r + gamma V(s'), of the rank of s' among the
 #: pair's next states by frequency, and of the reward r.
@@ -111,12 +112,12 @@ def residuals_of(steps: OrderedSteps, actions: int, gamma: float) -> Residuals:
 
 def discounted_values(counts: TransitionCounts, states: np.ndarray, gamma: float) -> np.ndarray:
     """A rough gamma V(s) for each of `states`, from counts, which hold no order of the steps."""
-    gamma = min(gamma, _MAX_GAMMA)
+    gamma, model = min(gamma, _MAX_GAMMA), EmpiricalModel(counts, legal="seen")
     try:
-        solved = solve_counts(counts, Problem(gamma, legal="seen"))
+        values = SolvedModel(model, Problem(gamma)).values * (model.state_visits > 0)
     except Unsolvable:
-        solved = None  # The tests are valid with any V; a poor one only costs them power.
-    return gamma * np.nan_to_num(solved.values_at(states)) if solved else np.zeros(len(states))
+        return np.zeros(len(states))  # The tests are valid with any V; a poor one only costs power.
+    return gamma * np.append(np.nan_to_num(values), 0.0)[model.locate_states(states)]
 
 
 def divisor(deviation: np.ndarray, size: np.ndarray) -> np.ndarray:

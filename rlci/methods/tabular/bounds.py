@@ -5,20 +5,18 @@ defines the words for missing data. docs/methods/tabular.md has the whole formul
 for each of its parts.
 """
 
-import dataclasses
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from rlci.core.notes import SELECTION, Note
 from rlci.core.quantiles import anytime_quantile, normal_quantile
-from rlci.core.results import STATUS_LEVEL
-from rlci.methods.tabular import influence
-from rlci.methods.tabular.counts import TransitionCounts
+from rlci.core.results import OK, SPARSE, STATUS_DTYPE, STATUS_LEVEL, UNVERIFIED
+from rlci.methods.tabular.graphs import entry_rows
 from rlci.methods.tabular.influence import ErrorComponents, check_size, propagate_errors
-from rlci.methods.tabular.model import BEHAVIOR, EmpiricalModel
-from rlci.methods.tabular.solved_model import SolvedModel
+from rlci.methods.tabular.solved_model import BehaviorModel, SolvedModel
 from rlci.methods.tabular.unseen import joint_margin
 
 #: A target is `sparse` if more than this share of its weight is on low-count terms.
@@ -28,6 +26,16 @@ MAX_LOW_COUNT_WEIGHT = 0.1
 MAX_LOW_COUNT_SHIFT = 2.0
 #: The relative error that solving the model may leave.
 ROUNDING = 1e-9
+#: A selection bias above this many standard errors gets a note. At that size, a plain 95% interval
+#: would lie above the truth 7% of the time instead of 2.5%.
+NOTABLE_BIAS = 0.5
+
+_ENDLESS = "At gamma 1 the policy may never end an episode, as far as the data show"
+_UNBOUNDED = Note(
+    f"{_ENDLESS}. Where it keeps collecting rewards, its value is not finite.",
+    UNVERIFIED,
+    "Use a gamma below 1, or mark the steps that end episodes as terminated.",
+)
 
 
 class Confidence(NamedTuple):
@@ -48,28 +56,23 @@ class Confidence(NamedTuple):
         return anytime_quantile(self.level, self.progress)
 
 
-class TargetTerms(NamedTuple):
-    """Targets as weighted sums of Q or V values, with their terms split by whether they have data.
+class LinearTargets:
+    """Targets in a solved model. A *term* is one Q or V value in a target, with its weight.
+
+    Args:
+        fit: The solved model.
+        weights: A row for each target, and a column for each of the task's pairs.
+        of_states: Whether the columns are the task's states instead, for sums of V.
 
     Attributes:
-        weights: The weights of the terms with data, as (targets, the model's pairs or states).
-        of_states: Whether the terms are state values.
-        total: (2, targets): the sum of the positive weights, and of the negative weights' sizes.
-        missing: The same sums over the terms without data.
         visits: The fewest visits among each target's terms.
-        is_low_count: Whether too much of a target's weight is on low-count terms.
+        has_data: False where all of a sum, or all of the heavier side of a difference, has no data.
     """
 
-    weights: sparse.csr_array
-    of_states: bool
-    total: np.ndarray
-    missing: np.ndarray
-    visits: np.ndarray
-    is_low_count: np.ndarray
-
-    @classmethod
-    def of(cls, fit: SolvedModel, weights: sparse.csr_array, of_states: bool) -> "TargetTerms":
-        """The rows of `weights`, whose columns are the task's pairs or, if `of_states`, states."""
+    def __init__(self, fit: SolvedModel, weights: sparse.csr_array, of_states: bool) -> None:
+        if of_states and isinstance(fit, BehaviorModel):
+            fit = fit.pooled
+        self._fit, self._of_states = fit, of_states
         model, targets = fit.model, weights.shape[0]
         counted, low_count = model.visits, 1.0 * fit.is_low_count
         if of_states:
@@ -77,229 +80,122 @@ class TargetTerms(NamedTuple):
         locate = model.locate_states if of_states else model.locate_pairs
         columns = locate(weights.indices.astype(np.int64))
         term_visits = np.append(counted, 0)[columns]
-        has_data, sizes = term_visits > 0, np.abs(weights.data)
-        rows = np.repeat(np.arange(targets), np.diff(weights.indptr))
-        sides = rows + targets * (weights.data < 0)
-        total, missing = (
-            np.bincount(sides, part, 2 * targets).reshape(2, targets)
-            for part in (sizes, sizes * ~has_data)
-        )
-        visits, has_terms = np.zeros(targets, np.int64), np.diff(weights.indptr) > 0
-        visits[has_terms] = np.minimum.reduceat(term_visits, weights.indptr[:-1][has_terms])
-        low_count_weight = np.bincount(rows, sizes * np.append(low_count, 1.0)[columns], targets)
-        offsets = np.append(0, np.cumsum(has_data))[weights.indptr]
-        local = sparse.csr_array(
-            (weights.data[has_data], columns[has_data], offsets), shape=(targets, len(counted))
-        )
-        is_low_count = low_count_weight > MAX_LOW_COUNT_WEIGHT * total.sum(axis=0)
-        return cls(local, of_states, total, missing, visits, is_low_count)
+        is_visited, sizes, rows = term_visits > 0, np.abs(weights.data), entry_rows(weights)
 
-    @property
-    def has_data(self) -> np.ndarray:
-        """False where all of a sum, or all of the heavier side of a difference, has no data."""
-        is_heavier = self.total >= self.total[::-1]
-        return ~(is_heavier & (self.missing == self.total)).any(axis=0)
+        # Both sums have a row for the positive weights, and one for the sizes of the negative ones.
+        total, self._missing = (
+            np.bincount(rows + targets * (weights.data < 0), part, 2 * targets).reshape(2, targets)
+            for part in (sizes, sizes * ~is_visited)
+        )
+        self._size = total.sum(axis=0)
+        self.has_data = ~((total >= total[::-1]) & (self._missing == total)).any(axis=0)
+        self.visits, has_terms = np.zeros(targets, np.int64), np.diff(weights.indptr) > 0
+        self.visits[has_terms] = np.minimum.reduceat(term_visits, weights.indptr[:-1][has_terms])
+        self._low_count = np.bincount(rows, sizes * np.append(low_count, 1.0)[columns], targets)
 
-    def part(self, rows: np.ndarray) -> "TargetTerms":
-        """The targets that the booleans `rows` mark."""
-        if rows.all():
-            return self
-        return TargetTerms(
-            self.weights[np.flatnonzero(rows)],
-            self.of_states,
-            self.total[:, rows],
-            self.missing[:, rows],
-            self.visits[rows],
-            self.is_low_count[rows],
+        # The terms with data are kept, with their columns in the model's numbering.
+        offsets = np.append(0, np.cumsum(is_visited))[weights.indptr]
+        self._weights = sparse.csr_array(
+            (weights.data[is_visited], columns[is_visited], offsets), shape=(targets, len(counted))
         )
 
+    def estimate(self) -> np.ndarray:
+        """The plug-in estimates. A term without data counts as an untried pair."""
+        fit, (positive, negative) = self._fit, self._missing
+        values = fit.values if self._of_states else fit.q
+        return self._weights @ values + fit.floor * (positive - negative)
 
-def one_row(positions: np.ndarray, weights: np.ndarray, size: int) -> sparse.csr_array:
-    """The weights of a single target, as a matrix with `size` columns."""
-    return sparse.csr_array((weights, positions, [0, len(positions)]), shape=(1, size))
+    def errors(self, confidence: Confidence) -> tuple[ErrorComponents, np.ndarray, np.ndarray]:
+        """The errors of all pairs and the effects of selection, as `propagate_errors` sums them."""
+        fit, missing, targets = self._fit, self._missing, len(self.visits)
+        check_size(fit.solution.chain, targets)
+        errors, raised, lowered = propagate_errors(
+            fit.solution,
+            sparse.csr_array((targets, fit.model.size)) if self._of_states else self._weights,
+            self._state_weights,
+            fit.pair_errors(confidence.level),
+            fit.selection_terms(confidence.level, confidence.z),
+        )
+        margins = fit.untried_margins
+        errors = errors._replace(
+            untried_down=errors.untried_down + margins @ missing,
+            untried_up=errors.untried_up + margins[::-1] @ missing,
+            low_count=errors.low_count + (margins.max() + fit.unexplored_value) * missing.sum(0),
+        )
+        return errors, raised, lowered
 
+    def bounds(
+        self, confidence: Confidence, start_errors: ErrorComponents | None = None
+    ) -> tuple[np.ndarray, np.ndarray, list[Note]]:
+        """The estimates, lows and highs as three rows; the statuses; and the notes.
 
-class TargetErrors(NamedTuple):
-    """Each target's estimate, and all that can make it wrong.
+        `start_errors` is given if the only target is the value at the start of an episode. It holds
+        the errors that the model does not know of, such as those of the start distribution.
+        """
+        fit, z, estimate, extra = self._fit, confidence.z, self.estimate(), start_errors
+        errors, raised, lowered = self.errors(confidence)
+        bias_up, rivals_up, low_count_up = raised.T
+        bias_down, rivals_down, low_count_down = lowered.T
+        selected_error = fit.selection.standard_error(
+            self._weights, self._state_weights, self._of_states, np.sqrt(errors.variance)
+        )
+        if isinstance(fit, BehaviorModel):
+            extra = fit.first_step_errors(self._weights, confidence.level)
+        if extra is not None:
+            errors = errors.plus(extra)
+            selected_error = np.sqrt(np.maximum(selected_error**2 + extra.variance, 0))
+        error = np.sqrt(errors.variance)
 
-    Attributes:
-        estimate: The plug-in estimate, with the pessimistic value for terms without data.
-        components: The errors of all pairs, weighted by their influence on the target.
-        raised, lowered: (targets, 3): the effects in `SolvedModel.selection_terms`, through the
-            states that have a positive weight in the target, and through those with a negative one.
-        starts: (targets, states): the weights on the state values that follow the target's terms.
-    """
+        def sampling_margin(bias: np.ndarray, skew: np.ndarray) -> np.ndarray:
+            with_selection = np.where(bias > 0, bias + z * selected_error, 0)
+            return np.maximum(z * error, with_selection) + np.maximum(skew, 0)
 
-    estimate: np.ndarray
-    components: ErrorComponents
-    raised: np.ndarray
-    lowered: np.ndarray
-    starts: sparse.csr_array
+        # Wilson's shift. With rare large rewards, a sample whose mean is too low also has too low a
+        # variance, so the upper bound needs more margin; with rare losses the lower bound does.
+        skew = z**2 / 2 * errors.third_cumulant / np.where(error > 0, errors.variance, 1)
+        down = joint_margin(sampling_margin(bias_up, -skew), errors.unseen_down)
+        up = joint_margin(sampling_margin(bias_down, skew), errors.unseen_up)
+        down, up = down + errors.untried_down + rivals_down, up + errors.untried_up + rivals_up
 
+        # The status is judged against this half-width, so that it does not change with the level.
+        reference = joint_margin(normal_quantile(STATUS_LEVEL) * error, errors.status_unseen)
+        if fit.problem.deterministic:
+            rounding = ROUNDING * (np.abs(fit.q[fit.known]).max() or 1.0) * self._size
+            down, up, reference = down + rounding, up + rounding, reference + rounding
+        worst_shift = errors.low_count + low_count_up + low_count_down
+        is_sparse = worst_shift > MAX_LOW_COUNT_SHIFT * reference
+        if start_errors is None:  # A low-count pair at the start is judged by its effect alone.
+            is_sparse |= self._low_count > MAX_LOW_COUNT_WEIGHT * self._size
+        if fit.all_outcomes_equal:
+            is_sparse |= not fit.problem.deterministic
+            down[is_sparse] = up[is_sparse] = np.inf
 
-def target_errors(
-    fit: SolvedModel,
-    terms: TargetTerms,
-    confidence: Confidence,
-    pair_errors: np.ndarray | None = None,
-) -> TargetErrors:
-    """Propagate `pair_errors`, by default those of `fit`, to the targets."""
-    solution, weights = fit.solution, terms.weights
-    check_size(solution, weights.shape[0])
-    if terms.of_states:
-        own = sparse.csr_array((weights.shape[0], fit.model.size))
-        starts, estimate = weights, weights @ fit.values
-    else:
-        own, estimate = weights, weights @ fit.q
-        starts = weights @ solution.mdp.transitions
-        starts.data *= fit.problem.gamma
-    table = fit.pair_errors(confidence.level) if pair_errors is None else pair_errors
-    gains = fit.selection_terms(confidence.level, confidence.z)
-    errors, raised, lowered = propagate_errors(solution, own, starts, table, gains)
-
-    # A term without data counts as an untried pair.
-    estimate += fit.floor * (terms.missing[0] - terms.missing[1])
-    margins, missing = np.array(fit.untried_margins), terms.missing
-    errors = errors._replace(
-        untried_down=errors.untried_down + margins @ missing,
-        untried_up=errors.untried_up + margins[::-1] @ missing,
-        low_count=errors.low_count + (margins.max() + fit.unexplored_value) * missing.sum(axis=0),
-    )
-    return TargetErrors(estimate, errors, raised, lowered, starts)
-
-
-class TargetBounds(NamedTuple):
-    """Each target's interval, and what its status and notes need.
-
-    Attributes:
-        estimate, low, high: The interval.
-        standard_error: That of the estimate, were the policy fixed in advance.
-        selection_bias: How much too high the estimate may be, as the policy was picked on the data.
-        is_low_count: Whether it depends too much on low-count pairs or unexplored states.
-        is_endless: Whether, at gamma 1, the policy may never end an episode after it.
-        is_unbounded: Whether it then also has no finite value.
-    """
-
-    estimate: np.ndarray
-    low: np.ndarray
-    high: np.ndarray
-    standard_error: np.ndarray
-    selection_bias: np.ndarray
-    is_low_count: np.ndarray
-    is_endless: np.ndarray
-    is_unbounded: np.ndarray
-
-
-def bound(
-    fit: SolvedModel,
-    terms: TargetTerms,
-    confidence: Confidence,
-    pair_errors: np.ndarray | None = None,
-    extra: ErrorComponents | None = None,
-) -> TargetBounds:
-    """The bounds of `terms`, from their `target_errors` plus any `extra` errors of each target."""
-    estimate, errors, raised, lowered, starts = target_errors(fit, terms, confidence, pair_errors)
-    bias_up, rivals_up, low_count_up = raised.T
-    bias_down, rivals_down, low_count_down = lowered.T
-    selected_error = fit.selection.standard_error(
-        terms.weights, starts, terms.of_states, np.sqrt(errors.variance)
-    )
-    if extra is not None:
-        errors = errors.plus(extra)
-        selected_error = np.sqrt(np.maximum(selected_error**2 + extra.variance, 0))
-    error, z = np.sqrt(errors.variance), confidence.z
-
-    def sampling_margin(bias: np.ndarray, skew: np.ndarray) -> np.ndarray:
-        with_selection = np.where(bias > 0, bias + z * selected_error, 0)
-        return np.maximum(z * error, with_selection) + np.maximum(skew, 0)
-
-    # Wilson's shift. With rare large rewards, a sample whose mean is too low also has too low a
-    # variance, so the upper bound needs more margin; with rare losses the lower bound does.
-    skew = z**2 / 2 * errors.third_cumulant / np.where(error > 0, errors.variance, 1)
-    down = joint_margin(sampling_margin(bias_up, -skew), errors.unseen_down)
-    up = joint_margin(sampling_margin(bias_down, skew), errors.unseen_up)
-    down, up = down + errors.untried_down + rivals_down, up + errors.untried_up + rivals_up
-
-    # The status is judged against this half-width, so it does not change with the level asked for.
-    reference = joint_margin(normal_quantile(STATUS_LEVEL) * error, errors.status_unseen)
-    if fit.problem.deterministic:
-        rounding = ROUNDING * (np.abs(fit.q[fit.known]).max() or 1.0) * terms.total.sum(axis=0)
-        down, up, reference = down + rounding, up + rounding, reference + rounding
-    worst_shift = errors.low_count + low_count_up + low_count_down
-    is_low_count = (worst_shift > MAX_LOW_COUNT_SHIFT * reference) | terms.is_low_count
-    if fit.all_outcomes_equal:
-        is_low_count |= not fit.problem.deterministic
-        down[is_low_count] = up[is_low_count] = np.inf
-
-    is_endless, is_unbounded = _endless(fit, terms, starts)
-    estimate[is_unbounded] = np.nan
-    low = np.where(is_unbounded, -np.inf, estimate - down)
-    high = np.where(is_unbounded, np.inf, estimate + up)
-    bias = bias_up - bias_down
-    return TargetBounds(estimate, low, high, error, bias, is_low_count, is_endless, is_unbounded)
-
-
-def _endless(
-    fit: SolvedModel, terms: TargetTerms, starts: sparse.csr_array
-) -> tuple[np.ndarray, np.ndarray]:
-    """Which targets follow a policy that may never end, and which have no finite value."""
-    solution = fit.solution
-    unbounded = (solution.unbounded_values if terms.of_states else solution.unbounded_q) != 0
-    if not solution.endless.any() and not unbounded.any():
-        return np.zeros(len(terms.visits), bool), np.zeros(len(terms.visits), bool)
-    is_unbounded = abs(terms.weights) @ unbounded > 0
-    return is_unbounded | (abs(starts) @ solution.endless > 0), is_unbounded
-
-
-_UNSIGNED = [influence.LOW_COUNT, influence.STATUS_UNSEEN]
-_UNSEEN = [influence.UNSEEN_DOWN, influence.UNSEEN_UP]
-
-
-class BehaviorErrors:
-    """The errors of the behavior policy's values, where `fit` is its solution for `counts`.
-
-    The behavior's action probabilities are themselves estimated, by their frequencies. So all steps
-    from a state, whatever their action, are pooled into one sample of `r + gamma V(s')`. That
-    counts the error of the frequencies. A state is then low-count only if its total visits are few.
-    """
-
-    def __init__(self, fit: SolvedModel, counts: TransitionCounts) -> None:
-        self._fit, self._counts = fit, counts
+        bounds = np.array([estimate, estimate - down, estimate + up])
+        status = np.where(is_sparse, SPARSE, OK).astype(STATUS_DTYPE)
+        notes = self._flag_endless(bounds, status) if fit.problem.gamma == 1 else []
+        bias, estimate = bias_up[0] - bias_down[0], bounds[0, 0]
+        if start_errors is not None and bias > NOTABLE_BIAS * error[0] + ROUNDING * abs(estimate):
+            finding = (
+                f"The estimate may be too high by about {float(f'{bias:.2g}'):g}, because the "
+                "policy was picked for doing well on the same data. The interval allows for that."
+            )
+            notes.append(Note(finding, SELECTION))
+        return bounds, status, notes
 
     @cached_property
-    def pooled(self) -> SolvedModel:
-        """The model with the same states and state values, and a single action in each state."""
-        keys, rows = self._counts.seen()
-        states = keys[:, 0] // self._counts.actions
-        model = EmpiricalModel(TransitionCounts.of_rows(1, states, keys[:, 1], rows))
-        problem = dataclasses.replace(self._fit.problem, deterministic=False)
-        return SolvedModel(model, problem, BEHAVIOR, np.ones(model.size))
+    def _state_weights(self) -> sparse.csr_array:
+        """The weights on state values: a V target's own, or those that follow a Q target's step."""
+        if self._of_states:
+            return self._weights
+        return self._weights @ self._fit.solution.mdp.transitions * self._fit.problem.gamma
 
-    def pair_errors(self, level: float) -> np.ndarray:
-        """Errors for each pair which, weighted by the policy, give each state's pooled errors."""
-        fit, model = self._fit, self._fit.model
-        state, visits = model.state_of, np.maximum(model.visits, 1)
-        errors = self.pooled.pair_errors(level)[state]
-        # Unseen outcomes combine by a maximum, which the likeliest action attains.
-        likeliest = np.maximum.reduceat(fit.policy, model.offsets[:-1])[state]
-        errors[:, [*_UNSEEN, influence.STATUS_UNSEEN]] /= likeliest[:, None]
-        # The moments are taken about the state's value, not about the pair's.
-        squares, cubes = model.target_moments(fit.problem.gamma * fit.values)
-        advantage = (fit.q - fit.values[state]) * fit.known
-        cubes = cubes + 3 * advantage * squares + visits * advantage**3
-        squares = squares + visits * advantage**2
-        steps = model.state_visits[state]
-        errors[:, influence.VARIANCE] = steps / np.maximum(steps - 3, 1) * squares / visits**2
-        errors[:, influence.THIRD_CUMULANT] = cubes / visits**3
-        return errors
-
-    def first_step_errors(self, weights: sparse.csr_array, level: float) -> ErrorComponents:
-        """What to add for Q targets, whose first action is given and so must not be pooled."""
-        change = self._fit.pair_errors(level) - self.pair_errors(level)
-        errors = np.zeros((weights.shape[0], influence.COLUMNS))
-        for power, moment in ((2, influence.VARIANCE), (3, influence.THIRD_CUMULANT)):
-            errors[:, moment] = weights.power(power) @ change[:, moment]
-        increase, up, down = np.maximum(change, 0), weights.maximum(0), (-weights).maximum(0)
-        errors[:, _UNSIGNED] = (up + down) @ increase[:, _UNSIGNED]
-        errors[:, _UNSEEN] = up @ increase[:, _UNSEEN] + down @ increase[:, _UNSEEN[::-1]]
-        return ErrorComponents(*errors.T)
+    def _flag_endless(self, bounds: np.ndarray, status: np.ndarray) -> list[Note]:
+        """Mark the targets that have no finite value, and note a policy that may never end."""
+        solution = self._fit.solution
+        unbounded = solution.unbounded_values if self._of_states else solution.unbounded_q
+        if (is_unbounded := abs(self._weights) @ (unbounded != 0) > 0).any():
+            bounds[:, is_unbounded] = [[np.nan], [-np.inf], [np.inf]]
+            status[is_unbounded] = UNVERIFIED
+            return [_UNBOUNDED]
+        is_endless = (abs(self._state_weights) @ solution.chain.endless).any()
+        return [Note(f"{_ENDLESS}; it then gets no more reward.")] if is_endless else []

@@ -163,13 +163,13 @@ class Chain:
         self, step: sparse.csr_array | np.ndarray, gamma: float, *, dense: bool = False
     ) -> None:
         self.states, self._gamma = step.shape[0], gamma
+        self._dense = dense or self.states <= SMALL or isinstance(step, np.ndarray)
         self.closed = np.zeros(self.states, bool)
         if gamma == 1:
             step = sparse.csr_array(step)
             self.closed = closed_states(step)
             step = scale_rows(step, ~self.closed)
         self._step = min(gamma, _ALMOST_ONE) * step
-        self._dense = dense or self.states <= SMALL or isinstance(step, np.ndarray)
         self._tries_series = True
 
     @cached_property

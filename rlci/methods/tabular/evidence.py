@@ -14,6 +14,7 @@ from rlci.core.protocol import Evidence, Question, Subject, View
 from rlci.core.results import OK, SPARSE, STATUS_LEVEL, UNSETTLED, UNVERIFIED, UNVISITED, Interval
 from rlci.core.run import Run
 from rlci.core.targets import TooManyTargets
+from rlci.methods.tabular.bounds import Confidence
 from rlci.methods.tabular.chain import Unsolvable
 from rlci.methods.tabular.counts import (
     COUNT,
@@ -191,15 +192,17 @@ class ModelView(View, kind="model_view"):
     def _from_start(
         self, plug_in: PlugIn, start: StartDistribution, question: Question
     ) -> Interval:
+        confidence = Confidence(question.level, question.progress)
         if question.subject is Subject.OVERESTIMATE:
-            return overestimate(plug_in, start, question)
+            assert question.learner is not None
+            return overestimate(plug_in, question.learner, start, confidence)
         if question.subject is Subject.SHORTFALL:
             best = self._plug_in(dataclasses.replace(question, policy=OPTIMAL))
-            return shortfall(best, plug_in, start, question)
+            return shortfall(best, plug_in, start, confidence)
         if question.subject is Subject.IMPROVEMENT:
             behavior = self._plug_in(dataclasses.replace(question, policy=BEHAVIOR))
-            return improvement(plug_in, behavior, start, question)
-        result = policy_value(plug_in, start, question)
+            return improvement(plug_in, behavior, start, confidence)
+        result = policy_value(plug_in, start, confidence)
         if question.learner is None or not _learner_estimates(question):
             return result
         own = learners_value(plug_in, start, question.learner)

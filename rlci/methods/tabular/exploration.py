@@ -277,18 +277,20 @@ class Allocation:
         self._labels = planner.states["label"][: planner.counters[0]["states"]]
         self._model = model = EmpiricalModel(planner.counts(), legal="seen")
         self._mdp = mdp = MDP(model.transitions, model.offsets, min(gamma, _MAX_GAMMA), temperature)
+        self._without_entropy = dataclasses.replace(mdp, temperature=0.0)
         if (given := objective.policy) is None:
-            self._solution = solution = optimal_solution(mdp, model.reward)
+            solution = optimal_solution(mdp, model.reward)
         else:
             state, action = np.divmod(model.pairs, model.actions)
             policy = self._normalized(given[self._labels[state] % len(given), action] * model.tried)
-            self._solution = solution = policy_solution(mdp, model.reward, policy)
+            solution = policy_solution(self._without_entropy, model.reward, policy)
+        self._solution = solution
         self._gaps = mdp.max_by_state(solution.q)[mdp.state_of] - solution.q
         self._targets = None if objective.targets is None else self._localized(objective.targets)
 
         discounted, seen = mdp.gamma * solution.values, model.outcomes
         self._visits = np.maximum(model.visits, 1)
-        self._variances = model.target_moments(discounted).squares / self._visits
+        self._variances = model.target_moments(discounted)[0] / self._visits
         outcome_values = seen.mean + np.append(discounted, 0.0)[seen.next_state]
         self._span = max(np.ptp(outcome_values), 2 * np.sqrt(self._variances.max()))
 
@@ -315,7 +317,7 @@ class Allocation:
         its own upper bound. That policy's pairs get the share of the weight that its gain has of
         the margin of error.
         """
-        mdp, state = dataclasses.replace(self._mdp, temperature=0.0), self._mdp.state_of
+        mdp, state = self._without_entropy, self._mdp.state_of
         margin = _Z * np.sqrt(_mean_square(self._errors))
         own_margin = self._solution.policy_mean(margin)[state]
         optimist = optimal_solution(mdp, (margin - own_margin - self._gaps) * self._model.tried)

@@ -55,10 +55,10 @@ def contradicted_determinism(model: EmpiricalModel) -> Note | None:
 
 
 def contradicted_return_range(
-    model: EmpiricalModel, solution: Solution, known: np.ndarray, stated: Range | None
+    model: EmpiricalModel, solution: Solution, known: np.ndarray, problem: Problem
 ) -> Note | None:
-    """A note on how the data contradict the `stated` range of returns, or None if they do not."""
-    if stated is None:
+    """A note on how the data contradict the stated range of returns, or None if they do not."""
+    if (stated := problem.return_range) is None:
         return None
     seen, ends = model.outcomes, model.outcomes.next_state == TERMINAL
     q = at_best = solution.q + np.nan_to_num(solution.unbounded_q, posinf=np.inf, neginf=-np.inf)

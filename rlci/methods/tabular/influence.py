@@ -13,6 +13,7 @@ from scipy import sparse
 
 from rlci.core.compiled import compiled_sums, inlined
 from rlci.core.targets import TooManyTargets
+from rlci.methods.tabular.chain import Chain
 from rlci.methods.tabular.graphs import entry_rows
 from rlci.methods.tabular.mdp import Solution
 from rlci.methods.tabular.sweeps import SparseRows
@@ -39,7 +40,7 @@ _SUMS = [LOW_COUNT, UNTRIED_DOWN, UNTRIED_UP]
 
 
 class ErrorComponents(NamedTuple):
-    """The sources of error of each target, from those of the pairs with their influences w.
+    """The sources of error of each pair, or of each target through the pairs' influences w on it.
 
     Attributes:
         variance, third_cumulant: Of the sampling error: sums weighted by w^2 and by w^3.
@@ -61,6 +62,11 @@ class ErrorComponents(NamedTuple):
     untried_up: np.ndarray
     status_unseen: np.ndarray
 
+    @classmethod
+    def zeros(cls, targets: int) -> "ErrorComponents":
+        """No error in so many targets."""
+        return cls(*np.zeros((COLUMNS, targets)))
+
     def plus(self, other: "ErrorComponents") -> "ErrorComponents":
         """The components of a sum. `other` may hold a covariance, as a negative variance."""
         total = ErrorComponents(*np.add(self, other))
@@ -77,12 +83,11 @@ class ErrorComponents(NamedTuple):
         )
 
 
-def check_size(solution: Solution, targets: int) -> None:
+def check_size(chain: Chain, targets: int) -> None:
     """Raise `TooManyTargets` if that many would take too long."""
     if targets <= _ALWAYS_ALLOWED:
         return
-    chain = solution.chain
-    most = max(_ALWAYS_ALLOWED, int(MAX_WORK / _row_cost(solution)))
+    most = max(_ALWAYS_ALLOWED, int(MAX_WORK / _row_cost(chain)))
     if chain.can_invert:
         most = max(most, int((MAX_WORK - chain.columns_cost) / (_PROPAGATION_COST * chain.states)))
     if targets > most:
@@ -97,7 +102,7 @@ def propagate_errors(
     solution: Solution,
     own: sparse.csr_array,
     state_weights: sparse.csr_array,
-    pair_errors: np.ndarray,
+    pair_errors: ErrorComponents,
     selection_terms: np.ndarray,
 ) -> tuple[ErrorComponents, np.ndarray, np.ndarray]:
     """Weight the errors of the pairs by their influence on each target.
@@ -106,7 +111,7 @@ def propagate_errors(
         solution: The policy and its chain.
         own: (targets, pairs), the weights on the pairs themselves.
         state_weights: (targets, states), the weights on the values of states.
-        pair_errors: (pairs, `COLUMNS`), each pair's own errors.
+        pair_errors: Each pair's own errors.
         selection_terms: (states, any number of columns), corrections for maximizing over actions,
             such as the maximization bias. They are summed like rewards along the policy's
             trajectories.
@@ -115,18 +120,21 @@ def propagate_errors(
         The targets' errors; their sums of `selection_terms` over the states with positive
         occupancy; and the absolute value of those sums over the states with negative occupancy.
     """
-    check_size(solution, targets := own.shape[0])
-    mdp, policy = solution.mdp, solution.policy
+    mdp, policy, targets = solution.mdp, solution.policy, own.shape[0]
     if targets <= _MAX_DENSE_TARGETS or targets * len(policy) <= _MAX_DENSE_INFLUENCES:
-        return _propagate_densely(solution, own, state_weights, pair_errors, selection_terms)
-    by_state = _by_state(solution, pair_errors, selection_terms)
+        occupancy = solution.chain.occupancy(state_weights)
+        errors = _weighted(pair_errors, own.toarray() + occupancy[:, mdp.state_of] * policy)
+        raised, lowered = (np.maximum(sign * occupancy, 0) @ selection_terms for sign in (1, -1))
+        return errors, raised, lowered
+    by_pair = np.column_stack(pair_errors)
+    by_state = _by_state(solution, by_pair, selection_terms)
 
     # A sum weighted by |w| is the sum weighted by w, which one solve gives for all targets, plus
     # twice the part where w < 0. So the loop gathers only that part, which is 0 for most targets.
     totals, negative = np.zeros((targets, COLUMNS)), np.zeros((targets, len(by_state)))
     weights, scratch = SparseRows.of(own), np.zeros(len(policy))
     has_negative = np.bincount(entry_rows(state_weights), state_weights.data < 0, targets) > 0
-    for rows, sources, states, visits, filled in _blocks(solution, state_weights):
+    for rows, sources, states, visits, filled in _blocks(solution.chain, state_weights):
         column_of = np.full(mdp.states, -1)
         column_of[states] = np.arange(len(states))
         is_whole = np.array_equal(states, np.arange(mdp.states))
@@ -142,7 +150,7 @@ def propagate_errors(
             mdp.offsets,
             column_of,
             policy,
-            pair_errors,
+            by_pair,
             block,
             scratch,
             np.empty(len(states)),
@@ -153,23 +161,16 @@ def propagate_errors(
     plain = state_weights @ solution.chain.values(
         by_state[[*_SUMS, *range(COLUMNS, len(by_state))]].T
     )
-    positive = np.maximum(plain[:, :3] + own @ pair_errors[:, _SUMS] + negative[:, _SUMS], 0)
+    positive = np.maximum(plain[:, :3] + own @ by_pair[:, _SUMS] + negative[:, _SUMS], 0)
     totals[:, _SUMS] = positive + negative[:, [LOW_COUNT, UNTRIED_UP, UNTRIED_DOWN]]
     lowered = negative[:, COLUMNS:]
     return ErrorComponents(*totals.T), np.maximum(plain[:, 3:] + lowered, 0), lowered
 
 
-def _propagate_densely(
-    solution: Solution,
-    own: sparse.csr_array,
-    state_weights: sparse.csr_array,
-    pair_errors: np.ndarray,
-    selection_terms: np.ndarray,
-) -> tuple[ErrorComponents, np.ndarray, np.ndarray]:
-    occupancy, table = solution.chain.occupancy(state_weights), ErrorComponents(*pair_errors.T)
-    influence = own.toarray() + occupancy[:, solution.mdp.state_of] * solution.policy
+def _weighted(table: ErrorComponents, influence: np.ndarray) -> ErrorComponents:
+    """The targets' errors, from those of the pairs and every (target, pair) `influence`."""
     size, up, down = np.abs(influence), np.maximum(influence, 0), np.maximum(-influence, 0)
-    errors = ErrorComponents(
+    return ErrorComponents(
         size**2 @ table.variance,
         (size**2 * influence) @ table.third_cumulant,
         size @ table.low_count,
@@ -179,38 +180,29 @@ def _propagate_densely(
         up @ table.untried_up + down @ table.untried_down,
         (size * table.status_unseen).max(axis=1),
     )
-    return (
-        errors,
-        np.maximum(occupancy, 0) @ selection_terms,
-        np.maximum(-occupancy, 0) @ selection_terms,
-    )
 
 
-def _by_state(
-    solution: Solution, pair_errors: np.ndarray, selection_terms: np.ndarray
-) -> np.ndarray:
+def _by_state(solution: Solution, by_pair: np.ndarray, selection_terms: np.ndarray) -> np.ndarray:
     """Each state's errors under the policy, then `selection_terms`, as (columns, states)."""
     by_state = np.empty((COLUMNS + selection_terms.shape[1], len(selection_terms)))
     by_state[COLUMNS:] = selection_terms.T
     if solution.choices is not None:
-        by_state[:COLUMNS] = pair_errors[solution.choices].T
+        by_state[:COLUMNS] = by_pair[solution.choices].T
         return by_state
     mdp, powers = solution.mdp, {VARIANCE: 2, THIRD_CUMULANT: 3}
     for column in range(COLUMNS):
         join = mdp.sum_by_state if column in (*powers, *_SUMS) else mdp.max_by_state
-        by_state[column] = join(pair_errors[:, column] * solution.policy ** powers.get(column, 1))
+        by_state[column] = join(by_pair[:, column] * solution.policy ** powers.get(column, 1))
     return by_state
 
 
-def _row_cost(solution: Solution) -> float:
+def _row_cost(chain: Chain) -> float:
     """The multiplications for one target whose occupancy is solved for by itself."""
-    return (
-        _SINGLE_SOLVE_COST * solution.chain.solve_cost + _PROPAGATION_COST * solution.chain.states
-    )
+    return _SINGLE_SOLVE_COST * chain.solve_cost + _PROPAGATION_COST * chain.states
 
 
 def _blocks(
-    solution: Solution, state_weights: sparse.csr_array
+    chain: Chain, state_weights: sparse.csr_array
 ) -> Iterator[tuple[slice, SparseRows, np.ndarray, np.ndarray, np.ndarray]]:
     """The occupancies in blocks of bounded size.
 
@@ -220,8 +212,8 @@ def _blocks(
         `(targets, sources, states, visits, filled)`, where `sources @ visits` is the occupancy of
         `states` by `targets`, and `filled` marks the rows of `visits` that are not zero.
     """
-    chain, targets = solution.chain, state_weights.shape[0]
-    if chain.can_invert and targets * _row_cost(solution) > chain.columns_cost:
+    targets = state_weights.shape[0]
+    if chain.can_invert and targets * _row_cost(chain) > chain.columns_cost:
         sources = SparseRows.of(state_weights)
         for block in chain.columns():
             yield slice(0, targets), sources, *block
@@ -229,15 +221,9 @@ def _blocks(
     size = max(1, _BLOCK // chain.states)
     for first in range(0, targets, size):
         visits = np.ascontiguousarray(chain.occupancy(state_weights[first : first + size]))
-        count = len(visits)
+        count, states = len(visits), np.arange(chain.states)
         sources = SparseRows(np.arange(count + 1), np.arange(count), np.ones(count))
-        yield (
-            slice(first, first + count),
-            sources,
-            np.arange(chain.states),
-            visits,
-            np.ones(count, bool),
-        )
+        yield slice(first, first + count), sources, states, visits, np.ones(count, bool)
 
 
 @compiled_sums
@@ -304,11 +290,8 @@ def _propagate_block(
 
         # States with one of the target's own pairs are taken pair by pair, and others as a whole.
         variance = third = 0.0
-        down, up, status_unseen = (
-            bits[target, UNSEEN_DOWN],
-            bits[target, UNSEEN_UP],
-            bits[target, STATUS_UNSEEN],
-        )
+        down, up = bits[target, UNSEEN_DOWN], bits[target, UNSEEN_UP]
+        status_unseen = bits[target, STATUS_UNSEEN]
         for entry in range(own_indptr[target], own_indptr[target + 1]):
             if own[own_pairs[entry]] == 0.0:
                 continue

@@ -10,21 +10,19 @@ from scipy import sparse
 from rlci.core import delta_method
 from rlci.core.arguments import check_level
 from rlci.core.data import FlatValues
-from rlci.core.notes import INFO, SELECTION, WARNING, Note
+from rlci.core.notes import INFO, WARNING
 from rlci.core.options import Problem
 from rlci.core.protocol import Question
 from rlci.core.results import OK, SPARSE, STATUS_DTYPE, UNVERIFIED, UNVISITED, Interval
+from rlci.core.types import Range
 from rlci.methods.tabular import facts
-from rlci.methods.tabular.bounds import BehaviorErrors, Confidence, TargetBounds, TargetTerms, bound
+from rlci.methods.tabular.bounds import Confidence, LinearTargets
 from rlci.methods.tabular.counts import COUNT, NO_MASKS, MaskTable, TransitionCounts
 from rlci.methods.tabular.influence import ErrorComponents
 from rlci.methods.tabular.model import BEHAVIOR, GREEDY, OPTIMAL, EmpiricalModel, learners_choice
-from rlci.methods.tabular.solved_model import SolvedModel, solve_counts
+from rlci.methods.tabular.solved_model import BehaviorModel, SolvedModel
 
 PLUGIN = "plugin"
-#: A selection bias above this many standard errors gets a note. At that size, a plain 95% interval
-#: would lie above the truth 7% of the time instead of 2.5%.
-NOTABLE_BIAS = 0.5
 #: The simulated errors on which a function target's linear approximation is tested.
 _FUNCTION_DRAWS = 32
 
@@ -38,13 +36,13 @@ class PlugIn:
     unseen outcomes and for the choice of actions.
 
     Args:
-        counts, problem, masks, policy, learner: As for `solve_counts`.
+        counts, masks: The transitions, and the actions that the environment allowed.
+        problem, policy, learner: As for `SolvedModel`. The default policy is that of `problem`.
 
     Attributes:
         n: The number of transitions.
         fit: The solved model, or None without data.
         problem: The problem, without any statement that the data contradict.
-        behavior: The pooled errors if the policy is the behavior, and otherwise None.
     """
 
     def __init__(
@@ -60,17 +58,22 @@ class PlugIn:
             # Next states do not affect these values, so they must not affect their bounds either.
             counts = counts.without_next_states()
         self.n = int(counts.rows[: counts.size, COUNT].sum())
-        self.fit = fit = solve_counts(counts, problem, masks, policy, learner)
-        self.problem = fit.problem if fit else problem
-        self.behavior = BehaviorErrors(fit, counts) if fit and fit.policy_kind == BEHAVIOR else None
-        self._counts, self._masks, self._policy, self._learner = counts, masks, policy, learner
+        self._counts, self._masks, self._legal = counts, masks, problem.legal
+        policy = problem.policy if policy is None else policy
+        self._policy, self._learner = policy, learner
+        self.fit: SolvedModel | None = None
+        if isinstance(policy, str) and policy == BEHAVIOR:
+            if self.n:  # The behavior is what happened, whether or not it was legal.
+                self.fit = BehaviorModel(EmpiricalModel(counts), problem, counts)
+        elif self.model.size:
+            self.fit = SolvedModel(self.model, problem, policy, learner)
+        self.problem = self.fit.problem if self.fit else problem
 
     @cached_property
     def model(self) -> EmpiricalModel:
         """The model of the legal actions, which exists even without data."""
-        if self.fit and not self.behavior:
-            return self.fit.model
-        return EmpiricalModel(self._counts, self.problem.legal, self._masks)
+        is_given = isinstance(self._policy, np.ndarray)
+        return EmpiricalModel(self._counts, self._legal, self._masks, always_stand_in=is_given)
 
     def as_greedy(self) -> "PlugIn":
         """These optimal values, read as the values of the best policy in the data."""
@@ -95,26 +98,60 @@ class PlugIn:
             of_states: Whether the targets are sums of V and not of Q.
         """
         confidence = Confidence(check_level(level), progress)
-        result = self._unclipped(weights, confidence, of_states, simultaneous)
+        result = self.unclipped(weights, confidence, of_states, simultaneous)
         return clipped(result, *self.limits(weights, of_states))
 
-    def start_value(
-        self, start: sparse.csr_array, confidence: Confidence, extra: ErrorComponents
+    def unclipped(
+        self,
+        weights: sparse.csr_array,
+        confidence: Confidence,
+        of_states: bool,
+        simultaneous: bool = False,
+        start_errors: ErrorComponents | None = None,
     ) -> Interval:
-        """The single interval for the mean of V under the one row of probabilities in `start`.
+        """`interval` before it is cut to the `limits`. See `LinearTargets` for `start_errors`."""
+        count, level = weights.shape[0], confidence.level
+        bounds = np.full((3, count), [[np.nan], [-np.inf], [np.inf]])
+        status = np.full(count, UNVISITED, STATUS_DTYPE)
+        visits, notes = np.zeros(count, np.int64), self._notes()
+        legal = None if of_states else self._are_legal(weights)
+        if fit := self.fit:
+            targets = LinearTargets(fit, weights, of_states)
+            visits, known = targets.visits, targets.has_data & (True if legal is None else legal)
+            if known.any():
+                if not known.all():
+                    targets = LinearTargets(fit, weights[np.flatnonzero(known)], of_states)
+                if simultaneous:  # Bonferroni's correction.
+                    confidence = confidence._replace(level=1 - (1 - level) / known.sum())
+                bounds[:, known], status[known], found = targets.bounds(confidence, start_errors)
+                notes += found
+            if note := facts.changing_masks(fit.model):
+                status[status == OK] = UNVERIFIED
+                notes.append(note)
+        (estimate, low, high), said = bounds, tuple(filter(None, notes))
+        return Interval(
+            estimate,
+            low,
+            high,
+            status,
+            level,
+            PLUGIN,
+            self.n,
+            visits=visits,
+            notes=said,
+            legal=legal,
+        )
 
-        `extra` holds the errors that the model does not know of, such as those of `start` itself.
-        Callers may shift the result, so it is not clipped to `limits`.
-        """
-        result = self._unclipped(start, confidence, of_states=True, extra=extra)
-        return dataclasses.replace(result[0], visits=None)
+    def value_limits(self, of_states: bool = True) -> Range:
+        """The lowest and the highest V, or else Q, that the stated ranges allow."""
+        model = self.fit.model if self.fit else self.model
+        return facts.value_limits(model, self.problem, of_states)
 
     def limits(
         self, weights: sparse.csr_array, of_states: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
         """The lowest and the highest value of each target that the stated ranges allow."""
-        model = self.fit.model if self.fit else self.model
-        low, high = facts.value_limits(model, self.problem, of_states)
+        low, high = self.value_limits(of_states)
         if np.isinf([low, high]).all():
             return np.full(weights.shape[0], low), np.full(weights.shape[0], high)
         sums = np.array([weights.maximum(0).sum(axis=1), weights.minimum(0).sum(axis=1)])
@@ -136,68 +173,12 @@ class PlugIn:
         pairs = states[0] * actions + np.arange(actions)
         wanted = self.model.allows(pairs) & (self.model.locate_pairs(pairs) < 0)
         if isinstance(self._policy, np.ndarray):
-            wanted &= self._policy[states[0] if len(self._policy) > 1 else 0] > 0
+            wanted &= self._policy[states[0] % len(self._policy)] > 0
         elif self.fit.policy_kind == GREEDY and self._learner is not None:
             wanted &= pairs == learners_choice(self.model, self._learner, states)[0]
         return pairs[wanted]
 
-    def _unclipped(
-        self,
-        weights: sparse.csr_array,
-        confidence: Confidence,
-        of_states: bool,
-        simultaneous: bool = False,
-        extra: ErrorComponents | None = None,
-    ) -> Interval:
-        """The work of `interval`, and of `start_value` if `extra` is given."""
-        targets, level = weights.shape[0], confidence.level
-        estimate, low, high = np.full((3, targets), [[np.nan], [-np.inf], [np.inf]])
-        status = np.full(targets, UNVISITED, STATUS_DTYPE)
-        visits, notes = np.zeros(targets, np.int64), self._notes()
-        legal = None if of_states else self._legal(weights)
-        if fit := self.behavior.pooled if self.behavior and of_states else self.fit:
-            terms = TargetTerms.of(fit, weights, of_states)
-            if extra is not None:
-                # A low-count pair at the start is judged like any later one: by its effect.
-                terms = terms._replace(is_low_count=np.zeros(1, bool))
-            visits, known = terms.visits, terms.has_data & (True if legal is None else legal)
-            if known.any():
-                if simultaneous:  # Bonferroni's correction.
-                    confidence = confidence._replace(level=1 - (1 - level) / known.sum())
-                bounds = self._bound(fit, terms.part(known), confidence, extra)
-                estimate[known], low[known], high[known] = bounds.estimate, bounds.low, bounds.high
-                status[known] = np.where(bounds.is_low_count, SPARSE, OK)
-                status[np.flatnonzero(known)[bounds.is_unbounded]] = UNVERIFIED
-                notes += [_endless_note(bounds), None if extra is None else _selection_note(bounds)]
-            if note := facts.changing_masks(fit.model):
-                status[status == OK] = UNVERIFIED
-                notes.append(note)
-        return Interval(
-            estimate,
-            low,
-            high,
-            status,
-            level,
-            PLUGIN,
-            self.n,
-            visits=visits,
-            notes=tuple(filter(None, notes)),
-            legal=legal,
-        )
-
-    def _bound(
-        self,
-        fit: SolvedModel,
-        terms: TargetTerms,
-        confidence: Confidence,
-        extra: ErrorComponents | None,
-    ) -> TargetBounds:
-        if self.behavior is None or terms.of_states:
-            return bound(fit, terms, confidence, extra=extra)
-        extra = self.behavior.first_step_errors(terms.weights, confidence.level)
-        return bound(fit, terms, confidence, self.behavior.pair_errors(confidence.level), extra)
-
-    def _legal(self, weights: sparse.csr_array) -> np.ndarray | None:
+    def _are_legal(self, weights: sparse.csr_array) -> np.ndarray | None:
         """Whether all of each target's terms are legal; None if that holds for every target."""
         if self.model.legality.is_unrestricted:
             return None
@@ -224,29 +205,6 @@ def clipped(result: Interval, lowest: np.ndarray | float, highest: np.ndarray | 
     estimate, low, high = np.clip([result.estimate, result.low, result.high], lowest, highest)
     half_width = np.where(is_outside, (high - low) / 2, result.half_width)
     return dataclasses.replace(result, estimate=estimate, low=low, high=high, half_width=half_width)
-
-
-def _endless_note(bounds: TargetBounds) -> Note | None:
-    finding = "At gamma 1 the policy may never end an episode, as far as the data show"
-    if bounds.is_unbounded.any():
-        return Note(
-            f"{finding}. Where it keeps collecting rewards, its value is not finite.",
-            UNVERIFIED,
-            "Use a gamma below 1, or mark the steps that end episodes as terminated.",
-        )
-    return Note(f"{finding}; it then gets no more reward.") if bounds.is_endless.any() else None
-
-
-def _selection_note(bounds: TargetBounds) -> Note | None:
-    """A note if a single estimate is notably too high, because the policy was picked for it."""
-    bias, error = bounds.selection_bias[0], bounds.standard_error[0]
-    if not bias > NOTABLE_BIAS * error + 1e-9 * abs(bounds.estimate[0]):
-        return None
-    return Note(
-        f"The estimate may be too high by about {float(f'{bias:.2g}'):g}, because the policy was "
-        "picked for doing well on the same data. The interval allows for that.",
-        SELECTION,
-    )
 
 
 def function_intervals(plug_in: PlugIn, question: Question) -> Interval:

@@ -55,8 +55,7 @@ class MDP:
         return np.repeat(np.arange(self.states), np.diff(self.offsets))
 
     @cached_property
-    def discounted_rows(self) -> SparseRows:
-        """The discounted transitions, in the form that `sweep` takes."""
+    def _discounted_rows(self) -> SparseRows:
         return SparseRows.of(self.transitions, self.gamma)
 
     @cached_property
@@ -97,6 +96,36 @@ class MDP:
         totals = self.sum_by_state(weights)
         return weights / totals[self.state_of], best + self.temperature * np.log(totals)
 
+    def sweep(
+        self,
+        rewards: np.ndarray,
+        values: np.ndarray,
+        sweeps: int,
+        floor: float = -math.inf,
+        best_rewards: np.ndarray | None = None,
+    ) -> None:
+        """Move `values` in place towards the optimal ones, by Gauss-Seidel value iteration.
+
+        Args:
+            rewards: (pairs, columns). Each column is a problem of its own; -inf leaves a pair out.
+            values: (states, columns).
+            sweeps: The number of passes over the states, which alternate in direction.
+            floor: Pairs whose Q cannot exceed this in any column are skipped, to save time.
+            best_rewards: Each pair's largest reward, which repeated calls may compute once.
+        """
+        sweep(
+            self.offsets,
+            *self._discounted_rows,
+            np.ascontiguousarray(rewards),
+            rewards.max(axis=1) if best_rewards is None else best_rewards,
+            float(self.temperature) or None,
+            float(floor),
+            sweeps,
+            values,
+            values.max(axis=1),
+            *np.empty((2, values.shape[1])),
+        )
+
     def policy_matrix(self, policy: np.ndarray) -> sparse.csr_array:
         """The (states, states) transition matrix of `policy`."""
         pairs = np.flatnonzero(policy)
@@ -126,9 +155,7 @@ def unbounded_values(step: sparse.csr_array, chain: Chain, rewards: np.ndarray) 
             step[chain.closed][:, chain.closed], rewards[chain.closed]
         )
     rises, falls = reaches(step, ~(sign <= 0)), reaches(step, ~(sign >= 0))
-    unknown = (
-        chain.too_long & reaches(step, rewards != 0) if chain.too_long.any() else chain.too_long
-    )
+    unknown = chain.too_long & reaches(step, rewards != 0) if chain.too_long.any() else False
     return np.select([(rises & falls) | unknown, rises, falls], [np.nan, np.inf, -np.inf], 0.0)
 
 
@@ -245,9 +272,9 @@ class Solution:
         return self.mdp.transitions @ self.unbounded_values
 
     @property
-    def endless(self) -> np.ndarray:
-        """The states from which, at gamma 1, the policy may never end."""
-        return self.chain.endless
+    def looping_pairs(self) -> np.ndarray:
+        """The policy's pairs on the loops that, at gamma 1, it never leaves."""
+        return self.chain.closed[self.mdp.state_of] & (self.policy > 0)
 
     def policy_mean(self, by_pair: np.ndarray) -> np.ndarray:
         """The policy's mean over each state's pairs, of a vector or of each column."""
@@ -266,13 +293,6 @@ class Solution:
         return local + self.mdp.expected_next(self.chain.values(self.policy_mean(local)))
 
 
-def policy_solution(mdp: MDP, rewards: np.ndarray, policy: np.ndarray) -> Solution:
-    """The values of `policy`, without any entropy bonus."""
-    if mdp.temperature:
-        mdp = dataclasses.replace(mdp, temperature=0.0)
-    return _evaluate(mdp, rewards, policy)
-
-
 def optimal_solution(mdp: MDP, rewards: np.ndarray, guess: np.ndarray | None = None) -> Solution:
     """The optimal values, by policy iteration with value-iteration sweeps in between.
 
@@ -289,7 +309,7 @@ def optimal_solution(mdp: MDP, rewards: np.ndarray, guess: np.ndarray | None = N
     # Each round has two turns: sweeps, and then the exact evaluation of the policy that they give.
     for turn in range(2 * _MAX_ROUNDS):
         if is_sweep_turn := turn % 2 == 0:
-            _sweep(mdp, rewards, values, sweeps)
+            mdp.sweep(rewards[:, None], values[:, None], sweeps)
         q = rewards + mdp.expected_next(values)
         policy, improved = mdp.improve(q)
         residual = np.abs(improved - values).max()
@@ -328,17 +348,15 @@ def _undiscounted_optimum(mdp: MDP, rewards: np.ndarray) -> Solution:
     gains_forever, reward_size = np.zeros(mdp.states, bool), np.abs(rewards).max()
     before = never = np.full(mdp.states, -np.inf)
     for turn in range(_MAX_ROUNDS):
-        solution = _evaluate(mdp, rewards, policy)
-        if (found := _positive_loop_states(solution) & ~gains_forever).any():
+        solution = policy_solution(mdp, rewards, policy)
+        in_loop = solution.chain.closed | solution.chain.too_long
+        if (found := in_loop & (solution.unbounded_values == np.inf) & ~gains_forever).any():
             gains_forever |= found
             loops = np.where(gains_forever[state_of], policy, 0)
-            safe_routes = safe_pairs(mdp, gains_forever | mdp.max_by_state(free_loops)) | (
-                loops > 0
-            )
-            routes = (
-                policy_towards(mdp, allowed_pairs, loops > 0)
-                for allowed_pairs in (safe_routes, np.ones_like(safe_routes))
-            )
+            # A route that risks no losing loop is preferred, but any other will do.
+            riskless = safe_pairs(mdp, gains_forever | mdp.max_by_state(free_loops)) | (loops > 0)
+            choices = (riskless, np.ones_like(riskless))
+            routes = (policy_towards(mdp, each, loops > 0) for each in choices)
             to_loops = first_defined(mdp, loops, *routes)
             active &= mdp.max_by_state(to_loops) == 0
             policy, before = first_defined(mdp, to_loops, policy), never
@@ -349,7 +367,7 @@ def _undiscounted_optimum(mdp: MDP, rewards: np.ndarray) -> Solution:
             return solution
         before = solution.values
         allowed = np.where(safe & active[state_of] | (policy > 0), rewards, -np.inf)
-        _sweep(mdp, allowed, values, min(_FIRST_SWEEPS << turn, _MOST_SWEEPS))
+        mdp.sweep(allowed[:, None], values[:, None], min(_FIRST_SWEEPS << turn, _MOST_SWEEPS))
         q = allowed + mdp.expected_next(values)
         better, best = mdp.improve(q)
         if not mdp.temperature:
@@ -364,12 +382,8 @@ def _undiscounted_optimum(mdp: MDP, rewards: np.ndarray) -> Solution:
     raise _unsolved(mdp)
 
 
-def _positive_loop_states(solution: Solution) -> np.ndarray:
-    """The states of the policy's loops that have a positive mean reward."""
-    return (solution.unbounded_values == np.inf) & (solution.chain.closed | solution.chain.too_long)
-
-
-def _evaluate(mdp: MDP, rewards: np.ndarray, policy: np.ndarray) -> Solution:
+def policy_solution(mdp: MDP, rewards: np.ndarray, policy: np.ndarray) -> Solution:
+    """The values of `policy`, with an entropy bonus if `mdp` has a temperature."""
     chain, by_state = mdp.chain(policy), mdp.sum_by_state(policy * rewards)
     if mdp.temperature:
         by_state += mdp.temperature * mdp.sum_by_state(entr(policy))
@@ -380,17 +394,6 @@ def _evaluate(mdp: MDP, rewards: np.ndarray, policy: np.ndarray) -> Solution:
             # A soft policy never quite closes a loop, but leaves a rewarding one ever more rarely.
             unbounded[chain.too_long & (values > 0)] = np.inf
     return Solution(mdp, rewards + mdp.expected_next(values), policy, values, chain, unbounded)
-
-
-def _sweep(mdp: MDP, rewards: np.ndarray, values: np.ndarray, sweeps: int) -> None:
-    sweep(
-        mdp.offsets,
-        mdp.discounted_rows,
-        rewards[:, None],
-        mdp.temperature,
-        values[:, None],
-        sweeps,
-    )
 
 
 def _unsolved(mdp: MDP) -> Unsolvable:
@@ -428,23 +431,6 @@ def state_value(q: np.ndarray, first: int, actions: int, temperature: float | No
     return best + temperature * math.log(total) if total > 1.0 else best
 
 
-def improve(q: np.ndarray, temperature: float, legal: np.ndarray | None = None) -> ValueTables:
-    """The greedy or softmax policy of `q` over the `legal` actions, and the values that it gives.
-
-    A state with no legal action has the value 0, and its policy is all zeros.
-    """
-    live = np.ones(len(q), bool) if legal is None else np.asarray(legal.any(axis=1))
-    allowed = q if legal is None else np.where(legal, q, np.where(live, -np.inf, 0)[:, None])
-    values = allowed.max(axis=1)
-    if temperature == 0:
-        policy = (np.arange(q.shape[1]) == allowed.argmax(axis=1)[:, None]) * 1.0
-    else:
-        weights = np.exp((allowed - values[:, None]) / temperature)
-        totals = weights.sum(axis=1)
-        policy, values = weights / totals[:, None], values + temperature * np.log(totals)
-    return ValueTables(q, policy * live[:, None], values * live, np.zeros(len(q), bool))
-
-
 def evaluate(
     transitions: sparse.csr_array, rewards: np.ndarray, gamma: float, policy: np.ndarray
 ) -> ValueTables:
@@ -454,36 +440,9 @@ def evaluate(
     return _tables(solution, transitions, rewards, policy)
 
 
-def optimize(
-    transitions: sparse.csr_array,
-    rewards: np.ndarray,
-    gamma: float,
-    temperature: float,
-    legal: np.ndarray | None = None,
-) -> ValueTables:
-    """The optimal values, choosing among the `legal` actions; a state with none has 0.
-
-    An illegal action's value is that of taking it once. Of tied policies, one that ends is taken.
-    """
-    states, actions = rewards.shape
-    if legal is None:
-        mdp = MDP(transitions, np.arange(states + 1) * actions, gamma, temperature)
-        solution = optimal_solution(mdp, rewards.ravel())
-        return _tables(solution, transitions, rewards, solution.policy.reshape(states, actions))
-    # One more action, which ends the episode and pays nothing, stands in where none is legal.
-    kept = np.column_stack([legal, ~legal.any(axis=1)])
-    state, action = np.nonzero(kept)
-    pairs = np.where(action < actions, state * actions + action, rewards.size)
-    rows = sparse.vstack([transitions, sparse.csr_array((1, states))], format="csr")[pairs]
-    mdp = MDP(rows, np.append(0, np.cumsum(kept.sum(axis=1))), gamma, temperature)
-    solution, policy = optimal_solution(mdp, np.append(rewards, 0)[pairs]), np.zeros(kept.shape)
-    policy[kept] = solution.policy
-    return _tables(solution, transitions, rewards, policy[:, :-1])
-
-
 def _tables(
     solution: Solution, transitions: sparse.csr_array, rewards: np.ndarray, policy: np.ndarray
 ) -> ValueTables:
     values = solution.values + solution.unbounded_values
     onward = solution.mdp.gamma * (transitions @ values).reshape(rewards.shape)
-    return ValueTables(rewards + onward, policy, values, solution.endless)
+    return ValueTables(rewards + onward, policy, values, solution.chain.endless)

@@ -16,8 +16,7 @@ from rlci.core.arguments import check_probabilities
 from rlci.core.data import TERMINAL, FlatValues
 from rlci.core.protocol import Question
 from rlci.core.types import TablePolicy
-from rlci.methods.tabular import counts as column
-from rlci.methods.tabular.counts import NO_MASKS, MaskTable, TransitionCounts
+from rlci.methods.tabular.counts import COUNT, NO_MASKS, MaskTable, TransitionCounts, outcome_order
 
 
 def locate(ordered: np.ndarray, wanted: np.ndarray) -> np.ndarray:
@@ -47,7 +46,7 @@ class Legality:
     ) -> None:
         self.actions, self._tried = actions, tried
         self.rule = legal if isinstance(legal, str) else "given"
-        self._table = None if isinstance(legal, str) else _as_table(legal, actions)
+        self._table = None if isinstance(legal, str) else legal.reshape(-1, actions)
         self.masks = masks if self.rule == "auto" else NO_MASKS
         self.disobeyed = bool(len(self.masks.states)) and not self.allows(tried).all()
         if self.disobeyed:
@@ -87,22 +86,9 @@ class Legality:
 _BITS_SET = np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1).sum(1, dtype=np.uint8)
 
 
-def _as_table(legal: np.ndarray, actions: int) -> np.ndarray:
-    if legal.size % actions:
-        raise ValueError(f"legal must hold {actions} booleans a state, got shape {legal.shape}")
-    return legal.reshape(-1, actions)
-
-
 #: In `EmpiricalModel.pairs`, this marks the one extra pair that represents all of a state's untried
 #: actions, which is called its stand-in.
 UNTRIED = -1
-
-
-class TargetMoments(NamedTuple):
-    """For each pair, sums of the squared and cubed deviations of `r + gamma V(s')`."""
-
-    squares: np.ndarray
-    cubes: np.ndarray
 
 
 class OutcomeTable(NamedTuple):
@@ -122,6 +108,15 @@ class OutcomeTable(NamedTuple):
     cubes: np.ndarray
     lowest: np.ndarray
     highest: np.ndarray
+
+    @classmethod
+    def of(cls, pair: np.ndarray, next_state: np.ndarray, rows: np.ndarray) -> "OutcomeTable":
+        """From the `rows` of `TransitionCounts`, whose sums are about the first reward."""
+        count, first, total, squares, cubes, lowest, highest = rows.T
+        shift = total / count
+        cubes = cubes + shift * (2 * total * shift - 3 * squares)
+        squares = np.maximum(squares - total * shift, 0)
+        return cls(pair, next_state, count, first + shift, squares, cubes, lowest, highest)
 
 
 class EmpiricalModel:
@@ -157,16 +152,14 @@ class EmpiricalModel:
     ) -> None:
         keys, rows = counts.seen()
         # A fixed order makes the result independent of the order in which outcomes first came.
-        order = column.outcome_order(keys[:, 0], keys[:, 1])
+        order = outcome_order(keys[:, 0], keys[:, 1])
         self.actions = actions = counts.actions
         self.legality = Legality(legal, masks, _distinct(keys[order, 0]), actions)
         self.illegal_steps = 0
         if self.legality.rule == "given":
             allowed = self.legality.allows(keys[order, 0])
-            self.illegal_steps, order = (
-                int(rows[order[~allowed], column.COUNT].sum()),
-                order[allowed],
-            )
+            self.illegal_steps = int(rows[order[~allowed], COUNT].sum())
+            order = order[allowed]
         pairs, next_states = keys[order, 0], keys[order, 1]
         continues = next_states != TERMINAL
         self.terminates = not continues.all()
@@ -176,11 +169,8 @@ class EmpiricalModel:
         self.states, numbers = np.unique(visited, return_inverse=True)
         next_states[continues] = numbers[: continues.sum()]
         self._lay_out(always_stand_in)
-        self.outcomes = outcomes = _outcomes(
-            self._tried_positions[np.searchsorted(self._tried_pairs, pairs)],
-            next_states,
-            rows.take(order, axis=0).T,
-        )
+        pairs = self._tried_positions[np.searchsorted(self._tried_pairs, pairs)]
+        self.outcomes = outcomes = OutcomeTable.of(pairs, next_states, rows.take(order, axis=0))
         self.visits = self.sum_by_pair(outcomes.times)
         self.tried = self.visits > 0
         self.share = outcomes.times / self.visits[outcomes.pair]
@@ -205,9 +195,8 @@ class EmpiricalModel:
         self.offsets = np.append(0, np.cumsum(tried + has_stand_in))
         self.size = int(self.offsets[-1])
         self.state_of = np.repeat(np.arange(len(self.states)), tried + has_stand_in)
-        self._tried_positions = (
-            np.arange(len(state)) + (np.cumsum(has_stand_in) - has_stand_in)[state]
-        )
+        earlier_stand_ins = np.cumsum(has_stand_in) - has_stand_in
+        self._tried_positions = np.arange(len(state)) + earlier_stand_ins[state]
         self.pairs = np.full(self.size, UNTRIED)
         self.pairs[self._tried_positions] = self._tried_pairs
 
@@ -238,16 +227,14 @@ class EmpiricalModel:
         no_action_taken = np.append(self.state_visits == 0, False)
         return allowed | no_action_taken[self.locate_states(pairs // self.actions)]
 
-    def target_moments(self, discounted: np.ndarray) -> TargetMoments:
-        """The central moments of the TD target `r + discounted[s']` at each pair."""
+    def target_moments(self, discounted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The summed squared and cubed deviations of each pair's TD target `r + discounted[s']`."""
         seen = self.outcomes
         target = seen.mean + np.append(discounted, 0.0)[seen.next_state]
         deviation = target - self.sum_by_pair(self.share * target)[seen.pair]
         square = deviation * deviation
-        return TargetMoments(
-            self.sum_by_pair(seen.squares + seen.times * square),
-            self.sum_by_pair(seen.cubes + deviation * (3 * seen.squares + seen.times * square)),
-        )
+        cubes = seen.cubes + deviation * (3 * seen.squares + seen.times * square)
+        return self.sum_by_pair(seen.squares + seen.times * square), self.sum_by_pair(cubes)
 
     def sum_by_pair(self, values: np.ndarray) -> np.ndarray:
         """For each pair, the sum of `values`, which has a number for each outcome."""
@@ -260,22 +247,6 @@ class EmpiricalModel:
 
 def _distinct(ascending: np.ndarray) -> np.ndarray:
     return ascending[np.append(True, ascending[1:] != ascending[:-1])[: len(ascending)]]
-
-
-def _outcomes(pair: np.ndarray, next_state: np.ndarray, rows: np.ndarray) -> OutcomeTable:
-    """Turn `rows`, whose sums are about each outcome's first reward, into central moments."""
-    count, first, total, squares, cubes, lowest, highest = rows
-    shift = total / count
-    return OutcomeTable(
-        pair,
-        next_state,
-        count,
-        first + shift,
-        np.maximum(squares - total * shift, 0),
-        cubes + shift * (2 * total * shift - 3 * squares),
-        lowest,
-        highest,
-    )
 
 
 OPTIMAL, GREEDY, BEHAVIOR, GIVEN = "optimal", "greedy", "behavior", "given"
@@ -321,8 +292,7 @@ def learners_choice(
     chosen, values = [], []
     for pairs in _rows(states, model.actions):
         q = np.asarray(learner[pairs.ravel()], float).reshape(pairs.shape)
-        lowest = np.finfo(float).min
-        ranks = np.where(model.allows(pairs), np.fmax(q, lowest), -np.inf)
+        ranks = np.where(model.allows(pairs), np.fmax(q, np.finfo(float).min), -np.inf)
         best = np.arange(len(pairs)), ranks.argmax(axis=1)
         chosen.append(pairs[best])
         values.append(q[best])
@@ -339,22 +309,16 @@ def given_policy(model: EmpiricalModel, probabilities: np.ndarray) -> tuple[np.n
         The probability of each pair, and whether any was given to an illegal action.
     """
 
-    def rows(states: np.ndarray) -> np.ndarray:
-        return states if len(probabilities) > 1 else np.zeros_like(states)
+    def probability(pairs: np.ndarray) -> np.ndarray:
+        state, action = np.divmod(pairs, model.actions)
+        return probabilities[state % len(probabilities), action]  # One row stands for all states.
 
     legal = np.ones(len(model.states))
     if not model.legality.is_unrestricted:
-        legal = np.concatenate(
-            [
-                (probabilities[rows(pairs[:, 0] // model.actions)] * model.allows(pairs)).sum(
-                    axis=1
-                )
-                for pairs in _rows(model.states, model.actions)
-            ]
-        )
-    state, action = np.divmod(model.pairs[model.tried], model.actions)
+        blocks = _rows(model.states, model.actions)
+        legal = np.concatenate([(probability(each) * model.allows(each)).sum(1) for each in blocks])
     policy = np.zeros(model.size)
-    policy[model.tried] = probabilities[rows(state), action]
+    policy[model.tried] = probability(model.pairs[model.tried])
     policy /= np.where(legal > 0, legal, 1)[model.state_of]
     rest = 1 - model.sum_by_state(policy)
     policy[model.offsets[1:] - 1] = np.where(rest > 1e-12, rest, 0)

@@ -9,6 +9,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from rlci.core.arguments import check_positive
 from rlci.core.data import TERMINAL, FlatValues
@@ -16,21 +17,19 @@ from rlci.core.notes import SELECTION, Note
 from rlci.core.protocol import Question
 from rlci.core.quantiles import normal_quantile
 from rlci.core.results import OK, SPARSE, STATUS_LEVEL, UNVERIFIED, UNVISITED, Interval
-from rlci.methods.tabular import influence
-from rlci.methods.tabular.bounds import ROUNDING, Confidence, TargetTerms, one_row, target_errors
+from rlci.methods.tabular.bounds import ROUNDING, Confidence, LinearTargets
 from rlci.methods.tabular.counts import COUNT, StartCounts, TransitionCounts
-from rlci.methods.tabular.facts import value_limits
-from rlci.methods.tabular.influence import COLUMNS, ErrorComponents
+from rlci.methods.tabular.influence import ErrorComponents
 from rlci.methods.tabular.intervals import PlugIn, clipped
 from rlci.methods.tabular.mdp import MDP, Solution, optimal_solution
 from rlci.methods.tabular.model import GREEDY, OPTIMAL, UNTRIED, EmpiricalModel, learners_choice
-from rlci.methods.tabular.solved_model import SolvedModel
+from rlci.methods.tabular.solved_model import BehaviorModel, SolvedModel
 from rlci.methods.tabular.unseen import MIN_VISITS, joint_margin, unseen_probability
 
 #: The most pairs that `variance_shares` lists.
 MAX_SHARES = 1_000
 
-_NO_ERROR = ErrorComponents(*np.zeros((COLUMNS, 1)))
+_NO_ERROR = ErrorComponents.zeros(1)
 _FEW_EPISODES = Note(
     "There are too few episodes to estimate the distribution of start states.",
     SPARSE,
@@ -80,6 +79,12 @@ class StartDistribution(NamedTuple):
             return cls(starts.states, probabilities, 0, f"state {state}, the only start seen")
         return cls(starts.states, probabilities, episodes, f"the starts of {episodes:,} episodes")
 
+    @property
+    def weights(self) -> sparse.csr_array:
+        """The mean of V over these starts, as the weights of a single target."""
+        shape = (1, self.states.max(initial=0) + 1)
+        return sparse.csr_array((self.probabilities, self.states, [0, len(self.states)]), shape)
+
     def errors(self, values: np.ndarray, others: np.ndarray, level: float) -> ErrorComponents:
         """The errors of the mean of `values` that come from estimating the start distribution.
 
@@ -120,13 +125,13 @@ def _given_start(question: Question) -> tuple[np.ndarray, np.ndarray]:
     return states, np.bincount(position, given[given > 0]) / given.sum()
 
 
-def policy_value(plug_in: PlugIn, start: StartDistribution, question: Question) -> Interval:
+def policy_value(plug_in: PlugIn, start: StartDistribution, confidence: Confidence) -> Interval:
     """The value of the policy of `plug_in`."""
     errors = _NO_ERROR
     if fit := plug_in.fit:
         at_starts, elsewhere = (_values(fit, each) for each in _states(fit, start))
-        errors = start.errors(at_starts, elsewhere, question.level)
-    return clipped(_start_value(plug_in, start, question, errors), *_limits(plug_in))
+        errors = start.errors(at_starts, elsewhere, confidence.level)
+    return clipped(_start_value(plug_in, start, confidence, errors), *plug_in.value_limits())
 
 
 def learners_value(plug_in: PlugIn, start: StartDistribution, learner: FlatValues) -> float:
@@ -136,31 +141,27 @@ def learners_value(plug_in: PlugIn, start: StartDistribution, learner: FlatValue
     return float(start.probabilities @ learners_choice(plug_in.model, learner, start.states)[1])
 
 
-def overestimate(plug_in: PlugIn, start: StartDistribution, question: Question) -> Interval:
+def overestimate(
+    plug_in: PlugIn, learner: FlatValues, start: StartDistribution, confidence: Confidence
+) -> Interval:
     """The learner's prediction at the start minus the value of its greedy policy in `plug_in`."""
-    learner, errors = question.learner, _NO_ERROR
-    assert learner is not None
+    errors = _NO_ERROR
     if (fit := plug_in.fit) and start.episodes:
         at_starts, elsewhere = (
             np.nan_to_num(_values(fit, each) - learners_choice(fit.model, learner, each)[1])
             for each in _states(fit, start)
         )
-        errors = start.errors(at_starts, elsewhere, question.level)
-    value = clipped(_start_value(plug_in, start, question, errors), *_limits(plug_in))
+        errors = start.errors(at_starts, elsewhere, confidence.level)
+    value = clipped(_start_value(plug_in, start, confidence, errors), *plug_in.value_limits())
     predicted = learners_value(plug_in, start, learner)
     if not np.isfinite(predicted):
         return _without_estimate(value, UNVISITED)
-    return dataclasses.replace(
-        value,
-        estimate=predicted - value.estimate,
-        low=predicted - value.high,
-        high=predicted - value.low,
-        notes=_notes_of(value),
-    )
+    estimate, low, high = (predicted - each for each in (value.estimate, value.high, value.low))
+    return dataclasses.replace(value, estimate=estimate, low=low, high=high, notes=_notes_of(value))
 
 
 def improvement(
-    plug_in: PlugIn, behavior: PlugIn, start: StartDistribution, question: Question
+    plug_in: PlugIn, behavior: PlugIn, start: StartDistribution, confidence: Confidence
 ) -> Interval:
     """The value of the policy of `plug_in` minus that of `behavior`, the policy in the data.
 
@@ -168,32 +169,31 @@ def improvement(
     estimate and widened by its errors. Both values are estimated from the same steps and the same
     starts, so the errors that they share cancel.
     """
-    baseline = policy_value(behavior, start, question)
+    baseline = policy_value(behavior, start, confidence)
     if np.isnan(baseline.estimate):
         return _without_estimate(baseline, baseline.status)
-    if plug_in.behavior:
+    if isinstance(plug_in.fit, BehaviorModel):
         return dataclasses.replace(baseline, estimate=0.0, low=0.0, high=0.0, half_width=None)
     if (fit := plug_in.fit) is None:
         return _without_estimate(baseline, UNVISITED)
-    assert behavior.behavior is not None and behavior.fit is not None
-    pooled, confidence = behavior.behavior.pooled, Confidence(question.level, question.progress)
-    weights = one_row(start.states, start.probabilities, question.run.layout.spaces()[0].size)
-    subtracted = target_errors(pooled, TargetTerms.of(pooled, weights, True), confidence)
+    assert isinstance(behavior.fit, BehaviorModel)
+    pooled = behavior.fit.pooled
+    subtracted = LinearTargets(pooled, start.weights, of_states=True)
     at_starts, elsewhere = (
         _values(fit, each) - _values(pooled, each) for each in _states(pooled, start)
     )
-    errors = start.errors(at_starts, elsewhere, question.level)
-    errors = errors.plus(subtracted.components.negated())
+    errors = start.errors(at_starts, elsewhere, confidence.level)
+    errors = errors.plus(subtracted.errors(confidence)[0].negated())
     variance, third_cumulant = _cross_cumulants(fit, pooled, behavior.fit.model, start)
     errors = errors._replace(
         variance=errors.variance + variance, third_cumulant=errors.third_cumulant + third_cumulant
     )
-    value, shift = _start_value(plug_in, start, question, errors), subtracted.estimate[0]
+    value, shift = _start_value(plug_in, start, confidence, errors), subtracted.estimate()[0]
     result = dataclasses.replace(
         value, estimate=value.estimate - shift, low=value.low - shift, high=value.high - shift
     )
-    (lowest, highest), (behavior_lowest, behavior_highest) = _limits(plug_in), _limits(behavior)
-    return clipped(result, lowest - behavior_highest, highest - behavior_lowest)
+    own, other = plug_in.value_limits(), behavior.value_limits()
+    return clipped(result, own[0] - other[1], own[1] - other[0])
 
 
 def _cross_cumulants(
@@ -228,9 +228,11 @@ def _cross_cumulants(
     return cumulants(*(x - y)) - cumulants(*x) - cumulants(*-y)
 
 
-def shortfall(best: PlugIn, own: PlugIn, start: StartDistribution, question: Question) -> Interval:
+def shortfall(
+    best: PlugIn, own: PlugIn, start: StartDistribution, confidence: Confidence
+) -> Interval:
     """The optimal value, which `best` estimates, minus the value of the policy of `own`."""
-    optimum, value = (policy_value(each, start, question) for each in (best, own))
+    optimum, value = (policy_value(each, start, confidence) for each in (best, own))
     statuses = (optimum.status, value.status)
     status = next((each for each in (UNVISITED, UNVERIFIED, SPARSE) if each in statuses), OK)
     estimate = np.maximum(optimum.estimate - value.estimate, 0.0)
@@ -238,7 +240,6 @@ def shortfall(best: PlugIn, own: PlugIn, start: StartDistribution, question: Que
     if (fit := own.fit) and fit.policy_kind == OPTIMAL:
         high = 0.0
     elif fit and fit.policy_kind == GREEDY and value.status == OK and np.isfinite(high + estimate):
-        confidence = Confidence(question.level, question.progress)
         high = min(high, _gain_from_switching(fit, start, confidence))
     high = np.nanmax([high, estimate, low, ROUNDING * abs(optimum.estimate)])
     return dataclasses.replace(
@@ -264,7 +265,7 @@ def _gain_from_switching(
     """
     model, solution = fit.model, fit.solution
     located = model.locate_states(start.states)
-    if (located < 0).any() or solution.endless.any() or solution.unbounded_q.any():
+    if (located < 0).any() or solution.chain.endless.any() or solution.unbounded_q.any():
         return np.inf
     switched = optimal_solution(solution.mdp, _upper_advantages(fit, confidence))
     if switched.unbounded_values[located].any():
@@ -280,7 +281,7 @@ def _gain_from_switching(
         variance += start.errors(gains[located], gains, confidence.level).variance[0]
         unseen = max(unseen, unseen_probability(np.array(start.episodes), confidence.level))
     margin = joint_margin(confidence.z * np.sqrt(variance), unseen * gains.max())
-    untried = _occupancy(fit, solution, start) @ np.where(fit.known, 0, fit.unseen_range.below)
+    untried = _occupancy(fit, solution, start) @ np.where(fit.known, 0, fit.below)
     return float(start.probabilities @ gains[located] + margin + untried)
 
 
@@ -294,10 +295,12 @@ def _upper_advantages(fit: SolvedModel, confidence: Confidence) -> np.ndarray:
     rivals = np.maximum(np.diff(model.offsets) - 1, 1)
     sizes, size_of = np.unique(rivals, return_inverse=True)
     z = np.array([confidence._replace(level=1 - (1 - confidence.level) / n).z for n in sizes])
-    below, above = (fit.unseen_probability(confidence.level) * each for each in fit.unseen_range)
+    below, above = (
+        fit.unseen_probability(confidence.level) * each for each in (fit.below, fit.above)
+    )
     unseen = np.maximum(solution.effect_on_q(above), solution.effect_on_q(below)[chosen])
     margin = joint_margin(z[size_of][state] * np.sqrt(variance), unseen) * (1 - fit.policy)
-    advantages = fit.q - fit.values[state] + margin + np.where(fit.known, 0, fit.unseen_range.above)
+    advantages = fit.q - fit.values[state] + margin + np.where(fit.known, 0, fit.above)
     return np.where((fit.policy > 0) & fit.known, 0, advantages)
 
 
@@ -324,11 +327,9 @@ def variance_shares(plug_in: PlugIn, start: StartDistribution) -> list[VarianceS
     """
     if (fit := plug_in.fit) is None:
         return []
-    model = fit.model
-    table = (plug_in.behavior or fit).pair_errors(STATUS_LEVEL)
-    sampling = normal_quantile(STATUS_LEVEL) * np.sqrt(table[:, influence.VARIANCE])
-    margin = joint_margin(sampling, table[:, influence.STATUS_UNSEEN])
-    margin += table[:, influence.LOW_COUNT]
+    model, errors = fit.model, fit.pair_errors(STATUS_LEVEL)
+    sampling = normal_quantile(STATUS_LEVEL) * np.sqrt(errors.variance)
+    margin = joint_margin(sampling, errors.status_unseen) + errors.low_count
     if fit.all_outcomes_equal and not fit.problem.deterministic:
         margin = unseen_probability(model.visits, STATUS_LEVEL)
     occupancy = _occupancy(fit, fit.solution, start)
@@ -351,20 +352,14 @@ def variance_shares(plug_in: PlugIn, start: StartDistribution) -> list[VarianceS
 
 
 def _start_value(
-    plug_in: PlugIn, start: StartDistribution, question: Question, extra: ErrorComponents
+    plug_in: PlugIn, start: StartDistribution, confidence: Confidence, errors: ErrorComponents
 ) -> Interval:
-    """`PlugIn.start_value`, which is `sparse` if the start distribution rests on few episodes."""
-    weights = one_row(start.states, start.probabilities, question.run.layout.spaces()[0].size)
-    result = plug_in.start_value(weights, Confidence(question.level, question.progress), extra)
+    """The value from `start`, with further `errors`. Callers may shift it, so it is not clipped."""
+    results = plug_in.unclipped(start.weights, confidence, of_states=True, start_errors=errors)
+    result = dataclasses.replace(results[0], visits=None)
     if 0 < start.episodes < MIN_VISITS and result.status == OK:
         return dataclasses.replace(result, status=SPARSE, notes=(*result.notes, _FEW_EPISODES))
     return result
-
-
-def _limits(plug_in: PlugIn) -> tuple[float, float]:
-    """The lowest and the highest value of a policy that the stated ranges allow."""
-    model = plug_in.fit.model if plug_in.fit else plug_in.model
-    return value_limits(model, plug_in.problem, of_states=True)
 
 
 def _states(fit: SolvedModel, start: StartDistribution) -> tuple[np.ndarray, np.ndarray]:
@@ -380,7 +375,8 @@ def _values(fit: SolvedModel, states: np.ndarray) -> np.ndarray:
 def _occupancy(fit: SolvedModel, solution: Solution, start: StartDistribution) -> np.ndarray:
     """The discounted number of times that the policy of `solution` takes each pair of `fit`."""
     located = fit.model.locate_states(start.states)
-    weights = one_row(located[located >= 0], start.probabilities[located >= 0], len(fit.values))
+    weights = np.zeros((1, len(fit.values)))
+    weights[0, located[located >= 0]] = start.probabilities[located >= 0]
     by_state = solution.chain.occupancy(weights)[0]
     return np.where(by_state > 1e-14, by_state, 0)[fit.model.state_of] * solution.policy
 

@@ -21,7 +21,6 @@ from scipy.special import entr
 
 from rlci.methods.tabular.graphs import scale_rows
 from rlci.methods.tabular.mdp import MDP, Solution, optimal_solution
-from rlci.methods.tabular.sweeps import SparseRows, sweep
 from rlci.methods.tabular.unseen import joint_margin
 
 #: The number of simulated errors, which falls in a large model to keep within the budget.
@@ -75,7 +74,6 @@ class SelectionEffect:
         self._solution, self._mdp = solution, solution.mdp
         self._variance, self._visits, self._span = variance, visits, span
         self._third_cumulant = third_cumulant
-        self._has_rivals = chosen and len(visits) > self._mdp.states
         # An action can only have been picked for its luck if another was tried in its state too.
         self._has_bias = chosen and self._mdp.sum_by_state(1 * (visits > 0)).max() > 1
 
@@ -118,7 +116,7 @@ class SelectionEffect:
         `unseen` outcome, plus `untried`. In the second, each pair is raised by `low_count` alone.
         At gamma 1, repeating a pair gains no more than its `max_gain` in all.
         """
-        if not self._has_rivals:
+        if len(self._visits) == self._mdp.states:  # No state has a second action.
             return np.zeros((self._mdp.states, 2))
         solution = self._solution
         # With random signs as noise, a pair's own part of its error is exact for any draws.
@@ -135,20 +133,20 @@ class SelectionEffect:
     def standard_error(
         self,
         weights: sparse.csr_array,
-        starts: sparse.csr_array,
+        state_weights: sparse.csr_array,
         of_states: bool,
         error: np.ndarray,
     ) -> np.ndarray:
         """The standard error of some targets once the maximum picks among tied actions.
 
-        `weights` are on pairs or, if `of_states`, on states; `starts` are on the states that
-        follow. `error` is the delta method's standard error. The draws measure only the change from
-        that, which cancels most of their own noise.
+        `weights` are on pairs or, if `of_states`, on states; `state_weights` are on the states
+        that follow. `error` is the delta method's standard error. The draws measure only the change
+        from that, which cancels most of their own noise.
         """
         if not self._has_bias:
             return error
         half = weights @ (self.half_draws.values if of_states else self.half_draws.q)
-        draws, count = starts @ self._bootstrap_gains, half.shape[1]
+        draws, count = state_weights @ self._bootstrap_gains, half.shape[1]
         draws[:, :count] += half
         draws[:, count:] -= half
         fixed, selected = _root_mean_square(half) ** 2, draws.var(axis=1)
@@ -276,17 +274,19 @@ def _random_gains(solution: Solution, advantages: np.ndarray, scale: np.ndarray)
     than it does. Otherwise the noise on a loop that only looks tied would be collected for ever.
     """
     mdp = solution.mdp
-    if _nothing_to_gain(mdp, advantages):
+    if not mdp.temperature and advantages.max() <= 0:
         return np.zeros((mdp.states, advantages.shape[1]))
     horizon = max(float(solution.chain.durations.max()), 1.0)
     gamma = min(mdp.gamma, 1 - 1 / (_HORIZON_FACTOR * horizon))
     rounds = math.ceil(min(_MIN_SWEEPS + horizon, _MAX_SWEEPS) / _SWEEPS_PER_ROUND)
-    gains = _iterate(mdp, gamma, advantages, scale, rounds)[0]
+    shortened = mdp if gamma == mdp.gamma else dataclasses.replace(mdp, gamma=gamma)
+    gains = _iterate(shortened, advantages, scale, rounds)[0]
     # One step along the policy's own chain makes up for the shorter horizon and the tolerance.
     q = mdp.expected_next(gains)
     followed = solution.policy_mean(q)
     q += advantages
-    return solution.chain.rough_values(_maximum(mdp, q) - followed)
+    best = mdp.improve(q)[1] if mdp.temperature else mdp.max_by_state(q)
+    return solution.chain.rough_values(best - followed)
 
 
 def _optimistic_gains(
@@ -294,18 +294,14 @@ def _optimistic_gains(
 ) -> np.ndarray:
     """The gains (states, columns) for upper bounds on the advantages, under any policy at all."""
     mdp = solution.mdp
-    if _nothing_to_gain(mdp, advantages):
+    if not mdp.temperature and advantages.max() <= 0:
         return np.zeros((mdp.states, advantages.shape[1]))
-    gains, unconverged = _iterate(mdp, mdp.gamma, advantages, scale, _QUICK_ROUNDS)
+    gains, unconverged = _iterate(mdp, advantages, scale, _QUICK_ROUNDS)
     for column in unconverged:
         rewards = advantages[:, column]
         bounded = _with_bounded_loops(mdp, rewards, max_gain) if mdp.gamma == 1 else mdp
         gains[:, column] = optimal_solution(bounded, rewards, gains[:, column]).values
     return gains
-
-
-def _nothing_to_gain(mdp: MDP, advantages: np.ndarray) -> bool:
-    return not mdp.temperature and advantages.max() <= 0
 
 
 def _with_bounded_loops(mdp: MDP, advantages: np.ndarray, max_gain: np.ndarray) -> MDP:
@@ -320,10 +316,9 @@ def _with_bounded_loops(mdp: MDP, advantages: np.ndarray, max_gain: np.ndarray) 
 
 
 def _iterate(
-    mdp: MDP, gamma: float, advantages: np.ndarray, scale: np.ndarray, rounds: int
+    mdp: MDP, advantages: np.ndarray, scale: np.ndarray, rounds: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """The gains after at most `rounds` of value iteration, and the columns not yet converged."""
-    rows = mdp.discounted_rows if gamma == mdp.gamma else SparseRows.of(mdp.transitions, gamma)
     # The hard maximum's gains are never negative, and the soft one's only by a few temperatures.
     # So a pair whose Q stays well below zero never matters.
     lowest = -np.inf if mdp.temperature else 0.0
@@ -331,11 +326,11 @@ def _iterate(
     result, columns = np.zeros((mdp.states, advantages.shape[1])), np.arange(advantages.shape[1])
     gains, last_rise, best = result.copy(), None, advantages.max(axis=1)
     # By contraction, what is left to gain is at most this many times the last round's rise.
-    contraction = gamma**_SWEEPS_PER_ROUND if gamma < 1 else _ALMOST_ONE
+    contraction = mdp.gamma**_SWEEPS_PER_ROUND if mdp.gamma < 1 else _ALMOST_ONE
     remainder = contraction / (1 - contraction)
     for number in range(rounds):
         before = gains.copy()
-        sweep(mdp.offsets, rows, advantages, mdp.temperature, gains, _SWEEPS_PER_ROUND, floor, best)
+        mdp.sweep(advantages, gains, _SWEEPS_PER_ROUND, floor, best)
         rise = gains - before
         allowed = (scale[:, None] + np.abs(gains)) * _TOLERANCE
         moving = (np.abs(rise) * remainder > allowed).any(axis=0)
@@ -359,12 +354,3 @@ def _iterate(
 def _dots(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """The dot product of each column of `first` with that of `second`."""
     return np.einsum("ij,ij->j", first, second)
-
-
-def _maximum(mdp: MDP, q: np.ndarray) -> np.ndarray:
-    """The hard or soft maximum over each state's pairs, for each column of `q`."""
-    best = mdp.max_by_state(q)
-    if not mdp.temperature:
-        return best
-    weights = np.exp((q - best[mdp.state_of]) / mdp.temperature)
-    return best + mdp.temperature * np.log(mdp.sum_by_state(weights))

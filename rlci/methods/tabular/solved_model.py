@@ -22,13 +22,14 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from rlci.core.data import TERMINAL, FlatValues
+from rlci.core.data import FlatValues
 from rlci.core.options import Problem
 from rlci.core.results import STATUS_LEVEL
-from rlci.methods.tabular import influence
-from rlci.methods.tabular.counts import NO_MASKS, MaskTable, TransitionCounts
+from rlci.methods.tabular.counts import TransitionCounts
 from rlci.methods.tabular.facts import contradicted_determinism, contradicted_return_range
-from rlci.methods.tabular.mdp import MDP, Solution, optimal_solution, policy_solution
+from rlci.methods.tabular.graphs import scale_rows
+from rlci.methods.tabular.influence import ErrorComponents
+from rlci.methods.tabular.mdp import MDP, optimal_solution, policy_solution
 from rlci.methods.tabular.model import (
     BEHAVIOR,
     GIVEN,
@@ -42,11 +43,10 @@ from rlci.methods.tabular.model import (
 from rlci.methods.tabular.selection import SelectionEffect
 from rlci.methods.tabular.unseen import (
     MIN_VISITS,
-    UnseenRange,
     hidden_transition_probability,
+    outcome_ranges,
     pessimistic_value,
     unseen_probability,
-    unseen_ranges,
 )
 
 #: To choose a status, unexplored states are assumed to have this many times the span of the known
@@ -61,83 +61,65 @@ _RENORMALIZED = (
 )
 
 
-def solve_counts(
-    counts: TransitionCounts,
-    problem: Problem,
-    masks: MaskTable = NO_MASKS,
-    policy: str | np.ndarray | None = None,
-    learner: FlatValues | None = None,
-) -> "SolvedModel | None":
-    """Build the empirical model of `counts` and solve it; None if there are no data.
-
-    Args:
-        counts, masks: The transitions, and the actions that the environment allowed.
-        problem: The discount, the temperature, and what the user has stated about the task.
-        policy: `OPTIMAL`, `GREEDY`, `BEHAVIOR`, or action probabilities. These are all valued
-            without an entropy bonus. The default is the policy of `problem`, or else the optimum at
-            the temperature of `problem`, which is the only way to get soft Q*.
-        learner: The agent's Q table, which `GREEDY` maximizes; by default the model's optimal Q.
-    """
-    policy = problem.policy if policy is None else policy
-    kind = policy if isinstance(policy, str) else OPTIMAL if policy is None else GIVEN
-    # The behavior is what happened, whether or not it was legal.
-    legal = "all" if kind == BEHAVIOR else problem.legal
-    model = EmpiricalModel(counts, legal, masks, always_stand_in=kind == GIVEN)
-    if not model.size:
-        return None
-    if policy is not None and problem.temperature:
-        problem = dataclasses.replace(problem, temperature=0.0)
-    probabilities, notes = None, []
-    if isinstance(policy, np.ndarray):
-        probabilities, was_renormalized = given_policy(model, policy)
-        if was_renormalized:
-            notes.append(_RENORMALIZED)
-    elif kind == BEHAVIOR:
-        probabilities = behavior_policy(model)
-    elif kind == GREEDY and learner is not None:
-        probabilities = greedy_policy(model, learner)
-    return SolvedModel(model, problem, kind, probabilities, notes)
-
-
 class SolvedModel:
     """The solution of an empirical model, and the error terms that are the same for every target.
 
     Args:
-        model, problem: What to solve.
-        policy_kind: `OPTIMAL`, `GREEDY`, `BEHAVIOR` or `GIVEN`. The first two were picked on the
-            data, so their values have a selection bias.
-        policy: The probability of each pair in its state; None for the model's optimal policy.
-        notes: The notes so far.
+        model: What to solve, which must have data.
+        problem: The discount, the temperature, and what the user has stated about the task.
+        policy: `OPTIMAL`, `GREEDY`, `BEHAVIOR`, or action probabilities. These are all valued
+            without an entropy bonus. None is the optimum at the temperature of `problem`, which is
+            the only way to get soft Q*.
+        learner: The agent's Q table, which `GREEDY` maximizes; by default the model's optimal Q.
 
     Attributes:
+        policy_kind: `OPTIMAL`, `GREEDY`, `BEHAVIOR` or `GIVEN`. The first two were picked on the
+            data, so their values have a selection bias.
         problem: The problem, without any statement that the data contradict.
         q, policy: By pair.
         values: By state.
         known: Which pairs are solved from their data. The others are treated as terminal, with
             the reward `floor`.
         floor: The pessimistic value of a pair that is not `known`.
+        untried_margins: How far below and above `floor` the value of such a pair may lie.
+        is_low_count: Which pairs have too few visits for the normal approximation.
+        variance, third_cumulant: Those of each pair's sample mean of `r + gamma V(s')`.
+        below, above: How far an unseen outcome's value may lie from each pair's estimate.
+        span: The widest range of values that an outcome of a known pair may have.
+        all_outcomes_equal: Whether that range is empty, so that nothing shows how outcomes vary.
     """
 
     def __init__(
         self,
         model: EmpiricalModel,
         problem: Problem,
-        policy_kind: str = OPTIMAL,
-        policy: np.ndarray | None = None,
-        notes: list[str] | None = None,
+        policy: str | np.ndarray | None = None,
+        learner: FlatValues | None = None,
     ) -> None:
-        self.model, self.problem, self.policy_kind = model, problem, policy_kind
-        self.notes = notes or []
+        self.model = model
+        self.policy_kind = GIVEN if isinstance(policy, np.ndarray) else policy or OPTIMAL
+        self.problem = problem if policy is None else dataclasses.replace(problem, temperature=0.0)
+        self.notes: list[str] = []
+        probabilities = None
+        if isinstance(policy, np.ndarray):
+            probabilities, was_renormalized = given_policy(model, policy)
+            if was_renormalized:
+                self.notes.append(_RENORMALIZED)
+        elif policy == BEHAVIOR:
+            probabilities = behavior_policy(model)
+        elif policy == GREEDY and learner is not None:
+            probabilities = greedy_policy(model, learner)
+
         if problem.deterministic and (note := contradicted_determinism(model)):
-            self.problem = dataclasses.replace(problem, deterministic=False)
+            self.problem = dataclasses.replace(self.problem, deterministic=False)
             self.notes.append(note)
-        self._solve(policy)
-        if note := contradicted_return_range(
-            model, self.solution, self.known, problem.return_range
-        ):
+        self.is_low_count = model.visits < (1 if self.problem.deterministic else MIN_VISITS)
+        self._solve(probabilities)
+        if note := contradicted_return_range(model, self.solution, self.known, self.problem):
             self.problem = dataclasses.replace(self.problem, return_range=None)
             self.notes.append(note)
-            self._solve(policy)
+            self._solve(probabilities)
+        self._measure_errors()
 
     def _solve(self, policy: np.ndarray | None) -> None:
         model, problem = self.model, self.problem
@@ -150,25 +132,28 @@ class SolvedModel:
                 solution = optimal_solution(mdp, rewards)
             else:
                 solution = policy_solution(mdp, rewards, policy)
-            loops = self._low_count_loops(solution)
+            # At gamma 1, a low-count pair on an endless loop probably has an exit that was not
+            # observed, so it is treated as untried.
+            loops = solution.looping_pairs & self.known & self.is_low_count
             if removals == _MAX_LOOP_REMOVALS or not loops.any():
                 break
             self.known = self.known & ~loops
-            transitions = sparse.csr_array(sparse.diags_array(1.0 * self.known) @ transitions)
-            transitions.eliminate_zeros()
+            transitions = scale_rows(transitions, self.known)
         self.solution = solution
         self.q, self.policy, self.values = solution.q, solution.policy, solution.values
 
-    def _low_count_loops(self, solution: Solution) -> np.ndarray:
-        """The low-count pairs on loops that the policy never leaves at gamma 1.
-
-        A transition out of such a loop probably exists but was not observed, so these pairs are
-        treated as untried.
-        """
-        if not solution.endless.any():
-            return np.zeros(self.model.size, bool)
-        is_closed = solution.chain.closed[self.model.state_of]
-        return is_closed & (solution.policy > 0) & self.known & self.is_low_count
+    def _measure_errors(self) -> None:
+        model, known, visits = self.model, self.known, np.maximum(self.model.visits, 1)
+        squares, cubes = model.target_moments(self.problem.gamma * self.values)
+        # For N visits, dividing by N - 3 inflates the usual estimate by (N - 1) / (N - 3). That is
+        # the variance of Student's t with N - 1 degrees of freedom, so z can stand in for t.
+        self.variance = squares / np.maximum(visits - 3, 1) / visits * known
+        self.third_cumulant = cubes / visits**3 * known
+        bottom, top, untried = outcome_ranges(model, self.problem, self.values, known)
+        self.below, self.above = np.maximum(self.q - bottom, 0), np.maximum(top - self.q, 0)
+        self.untried_margins = np.maximum([self.floor - untried[0], untried[1] - self.floor], 0)
+        self.span = float((self.below + self.above)[known].max(initial=0.0))
+        self.all_outcomes_equal = self.span <= 1e-12 * np.abs(self.q[known]).max(initial=0.0)
 
     def as_greedy(self) -> "SolvedModel":
         """This optimal solution, read as the values of the fixed policy that it found."""
@@ -182,12 +167,6 @@ class SolvedModel:
         """Q at the environment's indices `state * actions + action`; NaN if there is none."""
         q = np.where(self.known & (self.solution.unbounded_q == 0), self.q, np.nan)
         return np.append(q, np.nan)[self.model.locate_pairs(pairs)]
-
-    def values_at(self, states: np.ndarray) -> np.ndarray:
-        """V at the environment's state indices: 0 at `TERMINAL`, and NaN without data."""
-        is_known = (self.model.state_visits > 0) & (self.solution.unbounded_values == 0)
-        values = np.append(np.where(is_known, self.values, np.nan), np.nan)
-        return np.where(states == TERMINAL, 0.0, values[self.model.locate_states(states)])
 
     def tied_pairs(self) -> np.ndarray:
         """The environment's indices of the pairs that tie exactly for their state's highest Q.
@@ -208,38 +187,6 @@ class SolvedModel:
         return self.model.pairs[tied & (self.model.sum_by_state(tied) > 1)[mdp.state_of]]
 
     @cached_property
-    def is_low_count(self) -> np.ndarray:
-        """Which pairs have too few visits for the normal approximation."""
-        return self.model.visits < (1 if self.problem.deterministic else MIN_VISITS)
-
-    @property
-    def variance(self) -> np.ndarray:
-        """The variance of each pair's sample mean of `r + gamma V(s')`."""
-        return self._cumulants[0]
-
-    @property
-    def unseen_range(self) -> UnseenRange:
-        """How far an unseen outcome's value may lie from each pair's estimate."""
-        return self._unseen_ranges[0]
-
-    @property
-    def untried_margins(self) -> tuple[float, float]:
-        """How far below and above `floor` an untried pair's value may lie."""
-        bottom, top = self._unseen_ranges[1]
-        return max(self.floor - bottom, 0.0), max(top - self.floor, 0.0)
-
-    @cached_property
-    def span(self) -> float:
-        """The widest range of values that an outcome of a tried pair may have."""
-        below, above = self.unseen_range
-        return float((below + above)[self.known].max(initial=0.0))
-
-    @cached_property
-    def all_outcomes_equal(self) -> bool:
-        """Whether all outcomes had the same value, so that nothing says how others could differ."""
-        return bool(self.span <= 1e-12 * np.abs(self.q[self.known]).max(initial=0.0))
-
-    @cached_property
     def unexplored_value(self) -> float:
         """The value that is assumed for unexplored states when a status is chosen."""
         if self.policy_kind == BEHAVIOR:
@@ -247,7 +194,7 @@ class SolvedModel:
         if self.problem.reward_range is None and self.problem.return_range is None:
             # With no span to go by, any positive value serves to mark the targets that it reaches.
             return 1.0 if self.all_outcomes_equal else UNEXPLORED_SPANS * self.span
-        return max(sum(self.untried_margins), self.span)
+        return max(self.untried_margins.sum(), self.span)
 
     @cached_property
     def unexplored_bonus(self) -> np.ndarray:
@@ -271,7 +218,7 @@ class SolvedModel:
             self.variance,
             self.model.visits * self.known,
             self.span or 1.0,
-            third_cumulant=self._cumulants[1],
+            third_cumulant=self.third_cumulant,
             chosen=self.policy_kind in (OPTIMAL, GREEDY),
         )
 
@@ -280,24 +227,22 @@ class SolvedModel:
         if self.problem.deterministic:
             return np.zeros(self.model.size)
         probability = unseen_probability(self.model.visits, level) * self.known
-        if self.solution.endless.any():
-            # However rare an exit from an endless loop is, the policy takes it in the end.
-            probability[self.solution.chain.closed[self.model.state_of] & (self.policy > 0)] = 1
-        return probability
+        # However rare an exit from an endless loop is, the policy takes it in the end.
+        return np.where(self.solution.looping_pairs, 1, probability)
 
-    def pair_errors(self, level: float) -> np.ndarray:
-        """Each pair's own errors, with a column for each field of `influence.ErrorComponents`."""
-        probability, widest = self.unseen_probability(level), np.maximum(*self.unseen_range)
-        errors = np.empty((self.model.size, influence.COLUMNS))
-        errors[:, influence.VARIANCE], errors[:, influence.THIRD_CUMULANT] = self._cumulants
-        errors[:, influence.LOW_COUNT] = self._low_count_shift(widest)
-        errors[:, influence.STATUS_UNSEEN] = self.unseen_probability(STATUS_LEVEL) * widest
-        below, above = self.unseen_range
-        errors[:, influence.UNSEEN_DOWN] = probability * below
-        errors[:, influence.UNSEEN_UP] = probability * above
-        errors[:, influence.UNTRIED_DOWN] = np.where(self.known, 0, below)
-        errors[:, influence.UNTRIED_UP] = np.where(self.known, 0, above)
-        return errors
+    def pair_errors(self, level: float) -> ErrorComponents:
+        """Each pair's own errors, before they are weighted by its influence on any target."""
+        probability, widest = self.unseen_probability(level), np.maximum(self.below, self.above)
+        return ErrorComponents(
+            self.variance,
+            self.third_cumulant,
+            low_count=self._low_count_shift(widest),
+            unseen_down=probability * self.below,
+            unseen_up=probability * self.above,
+            untried_down=np.where(self.known, 0, self.below),
+            untried_up=np.where(self.known, 0, self.above),
+            status_unseen=self.unseen_probability(STATUS_LEVEL) * widest,
+        )
 
     def selection_terms(self, level: float, z: float) -> np.ndarray:
         """Three effects of maximizing over actions, as a (states, 3) array.
@@ -311,10 +256,9 @@ class SolvedModel:
         - Column 2 is what better actions could add from `_low_count_shift` alone, for statuses.
         """
         effects = np.zeros((len(self.values), 3))
-        if self.policy_kind in (OPTIMAL, GREEDY):
-            effects[:, 0] = self.selection.bias
+        effects[:, 0] = self.selection.bias
         if self.policy_kind == OPTIMAL:
-            above = self.unseen_range.above
+            above = self.above
             unseen, untried = self.unseen_probability(level) * above, np.where(self.known, 0, above)
             low_count = self._low_count_shift(above)
             effects[:, 1:] = self.selection.upsides(z, unseen, untried, low_count, max_gain=above)
@@ -328,16 +272,61 @@ class SolvedModel:
         probability = unseen_probability(self.model.visits * self.known, STATUS_LEVEL)
         return np.where(self.is_low_count, probability, 0) * distance + self.unexplored_bonus
 
-    @cached_property
-    def _cumulants(self) -> tuple[np.ndarray, np.ndarray]:
-        """The variance and the third cumulant of each pair's sample mean."""
-        visits = np.maximum(self.model.visits, 1)
-        squares, cubes = self.model.target_moments(self.problem.gamma * self.values)
-        # For N visits, dividing by N - 3 inflates the usual estimate by (N - 1) / (N - 3). That is
-        # the variance of Student's t with N - 1 degrees of freedom, so z can stand in for t.
-        variance = squares / np.maximum(visits - 3, 1) / visits
-        return variance * self.known, cubes / visits**3 * self.known
+
+class BehaviorModel(SolvedModel):
+    """The `model` of `counts`, solved for the policy that collected them.
+
+    The behavior's action probabilities are themselves estimated, by their frequencies. So all steps
+    from a state, whatever their action, are pooled into one sample of `r + gamma V(s')`. That
+    counts the error of the frequencies. A state is then low-count only if its total visits are few.
+    """
+
+    def __init__(self, model: EmpiricalModel, problem: Problem, counts: TransitionCounts) -> None:
+        super().__init__(model, problem, BEHAVIOR)
+        self._counts = counts
 
     @cached_property
-    def _unseen_ranges(self) -> tuple[UnseenRange, tuple[float, float]]:
-        return unseen_ranges(self.model, self.problem, self.q, self.values, self.known)
+    def pooled(self) -> SolvedModel:
+        """The model with the same states and state values, and a single action in each state."""
+        keys, rows = self._counts.seen()
+        counts = TransitionCounts.of_rows(1, keys[:, 0] // self.model.actions, keys[:, 1], rows)
+        problem = dataclasses.replace(self.problem, deterministic=False)
+        return SolvedModel(EmpiricalModel(counts), problem, BEHAVIOR)
+
+    def pair_errors(self, level: float) -> ErrorComponents:
+        """Errors for each pair which, weighted by the policy, give each state's pooled errors."""
+        model, state, visits = self.model, self.model.state_of, np.maximum(self.model.visits, 1)
+        pooled = ErrorComponents._make(each[state] for each in self.pooled.pair_errors(level))
+        # The moments are taken about the state's value, not about the pair's.
+        squares, cubes = model.target_moments(self.problem.gamma * self.values)
+        advantage, steps = (self.q - self.values[state]) * self.known, model.state_visits[state]
+        cubes = cubes + 3 * advantage * squares + visits * advantage**3
+        squares = squares + visits * advantage**2
+        # Unseen outcomes combine by a maximum, which the likeliest action attains.
+        likeliest = self.solution.mdp.max_by_state(self.policy)[state]
+        return pooled._replace(
+            variance=steps / np.maximum(steps - 3, 1) * squares / visits**2,
+            third_cumulant=cubes / visits**3,
+            unseen_down=pooled.unseen_down / likeliest,
+            unseen_up=pooled.unseen_up / likeliest,
+            status_unseen=pooled.status_unseen / likeliest,
+        )
+
+    def first_step_errors(self, weights: sparse.csr_array, level: float) -> ErrorComponents:
+        """What to add for Q targets, whose first action is given and so must not be pooled."""
+        change = ErrorComponents(*np.subtract(super().pair_errors(level), self.pair_errors(level)))
+        increase = ErrorComponents(*np.maximum(change, 0))
+        up, down = weights.maximum(0), (-weights).maximum(0)
+        return ErrorComponents.zeros(weights.shape[0])._replace(
+            variance=weights.power(2) @ change.variance,
+            third_cumulant=weights.power(3) @ change.third_cumulant,
+            low_count=(up + down) @ increase.low_count,
+            unseen_down=up @ increase.unseen_down + down @ increase.unseen_up,
+            unseen_up=up @ increase.unseen_up + down @ increase.unseen_down,
+            status_unseen=(up + down) @ increase.status_unseen,
+        )
+
+
+def solve_counts(counts: TransitionCounts, problem: Problem) -> SolvedModel:
+    """The optimal solution of `counts`."""
+    return SolvedModel(EmpiricalModel(counts), problem)

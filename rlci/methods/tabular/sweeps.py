@@ -30,45 +30,8 @@ class SparseRows(NamedTuple):
         return cls(starts, targets, float(factor) * matrix.data)
 
 
-def sweep(
-    offsets: np.ndarray,
-    transitions: SparseRows,
-    rewards: np.ndarray,
-    temperature: float,
-    values: np.ndarray,
-    sweeps: int,
-    floor: float = -math.inf,
-    best_rewards: np.ndarray | None = None,
-) -> None:
-    """Move `values` in place towards the solution of `V = max(rewards + transitions @ V)`.
-
-    Args:
-        offsets: The pairs of state s are `offsets[s]:offsets[s + 1]`.
-        transitions: (pairs, states), already discounted.
-        rewards: (pairs, columns). Each column is a problem of its own; -inf leaves a pair out.
-        temperature: 0 for the maximum over a state's pairs, and above 0 for the soft maximum.
-        values: (states, columns).
-        sweeps: The number of passes over the states, which alternate in direction.
-        floor: Pairs whose Q cannot exceed this in any column are skipped, to save time.
-        best_rewards: Each pair's largest reward, which repeated calls may compute once.
-    """
-    best_rewards = rewards.max(axis=1) if best_rewards is None else best_rewards
-    _sweep(
-        offsets,
-        *transitions,
-        np.ascontiguousarray(rewards),
-        best_rewards,
-        float(temperature) or None,
-        float(floor),
-        sweeps,
-        values,
-        values.max(axis=1),
-        *np.empty((2, values.shape[1])),
-    )
-
-
 @compiled_in_place
-def _sweep(
+def sweep(
     offsets: np.ndarray,
     starts: np.ndarray,
     targets: np.ndarray,
@@ -83,7 +46,7 @@ def _sweep(
     q: np.ndarray,
     maximum: np.ndarray,
 ) -> None:
-    """The loop of `sweep`. `best_value` holds each state's largest value over the columns.
+    """The loop of `MDP.sweep`. `best_value` holds each state's largest value over the columns.
 
     `q` and `maximum` are working memory, for the present pair's Q and for the hard or soft maximum
     over its state's pairs so far. A temperature of None leaves the soft maximum out of the

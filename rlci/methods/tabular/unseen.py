@@ -7,7 +7,6 @@ size. No bound can allow for that, so it only decides whether an interval is cal
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -16,6 +15,7 @@ from rlci.core.data import TERMINAL
 from rlci.core.options import Problem
 from rlci.core.results import STATUS_LEVEL
 from rlci.core.types import Range
+from rlci.methods.tabular.graphs import steps_to
 from rlci.methods.tabular.model import EmpiricalModel
 
 #: A pair with fewer visits is *low-count*: the normal approximation is not trusted there.
@@ -23,13 +23,6 @@ MIN_VISITS = 20
 #: A reward this many standard deviations from its pair's mean is rare: by Cantelli's inequality it
 #: comes less than 6% of the time.
 RARE_DEVIATIONS = 4.0
-
-
-class UnseenRange(NamedTuple):
-    """For each pair, how far below and above its estimate an unseen outcome's value may lie."""
-
-    below: np.ndarray
-    above: np.ndarray
 
 
 def unseen_probability(visits: np.ndarray, level: float) -> np.ndarray:
@@ -94,10 +87,10 @@ def untried_range(model: EmpiricalModel, problem: Problem) -> Range:
     return float(bottom), float(top)
 
 
-def unseen_ranges(
-    model: EmpiricalModel, problem: Problem, q: np.ndarray, values: np.ndarray, known: np.ndarray
-) -> tuple[UnseenRange, Range]:
-    """The range of an unseen outcome's value at each pair, and that of a pair that is not `known`.
+def outcome_ranges(
+    model: EmpiricalModel, problem: Problem, values: np.ndarray, known: np.ndarray
+) -> tuple[np.ndarray | float, np.ndarray | float, Range]:
+    """An unseen outcome's lowest and highest value at each pair, and an untried pair's range.
 
     If the user has stated a range of rewards or returns, an unseen outcome may have any value that
     it allows. Otherwise it may combine any reward seen anywhere with any visited next state, or end
@@ -120,7 +113,7 @@ def unseen_ranges(
         # The horizon is only a guess here, so the range must at least hold the values in the model.
         untried = min(untried[0], lowest), max(untried[1], highest)
     if problem.reward_range is not None or problem.return_range is not None:
-        return UnseenRange(np.maximum(q - untried[0], 0), np.maximum(untried[1] - q, 0)), untried
+        return *untried, untried
 
     rare_below, rare_above = _rare_deviations(model)
     keeps_reward = (model.lowest_reward == model.highest_reward) & (model.branches > 1)
@@ -128,7 +121,7 @@ def unseen_ranges(
     bottom = np.minimum(model.reward - rare_below + worst, np.where(keeps_reward, np.inf, lowest))
     top = np.maximum(model.reward + rare_above + best, np.where(keeps_reward, -np.inf, highest))
     bottom[~known], top[~known] = untried
-    return UnseenRange(np.maximum(q - bottom, 0), np.maximum(top - q, 0)), untried
+    return bottom, top, untried
 
 
 def _episode_range(model: EmpiricalModel, length: float) -> Range:
@@ -142,7 +135,7 @@ def _episode_range(model: EmpiricalModel, length: float) -> Range:
 
 def _rare_deviations(model: EmpiricalModel) -> tuple[float, float]:
     """The largest rare deviations of a reward from its pair's mean, downward and upward."""
-    squares = model.target_moments(np.zeros(len(model.states))).squares
+    squares = model.target_moments(np.zeros(len(model.states)))[0]
     limit = RARE_DEVIATIONS * np.sqrt(squares / np.maximum(model.visits, 1))
     below, above = model.reward - model.lowest_reward, model.highest_reward - model.reward
     return below[below > limit].max(initial=0.0), above[above > limit].max(initial=0.0)
@@ -175,10 +168,11 @@ def hidden_transition_probability(model: EmpiricalModel) -> np.ndarray:
     missed = _miss_probability(entrances[entrances > 0], model.visits)
     if not (suspect := missed > alpha).any():
         return np.zeros(model.size)
-    roots = np.append(np.flatnonzero(entrances == 0), model.state_visits.argmax())
+    roots = entrances == 0
+    roots[model.state_visits.argmax()] = True
     # The hidden transition could belong to any of a state's suspect actions, so they are averaged.
     by_state = model.sum_by_state(missed * suspect) / np.maximum(model.sum_by_state(suspect), 1)
-    by_state *= _bottleneck_probability(source, target, roots, len(entrances))
+    by_state *= _bottleneck_probability(source, target, roots)
     result = by_state[model.state_of]
     return np.where(model.tried, result * (suspect & (result > alpha)), np.maximum(result, alpha))
 
@@ -198,7 +192,7 @@ def _miss_probability(entrances: np.ndarray, visits: np.ndarray) -> np.ndarray:
 
 
 def _bottleneck_probability(
-    source: np.ndarray, target: np.ndarray, roots: np.ndarray, states: int
+    source: np.ndarray, target: np.ndarray, roots: np.ndarray
 ) -> np.ndarray:
     """For each state, the probability that every route to unexplored states passes through it.
 
@@ -207,11 +201,9 @@ def _bottleneck_probability(
     a corridor, and little on an open grid. It is at least the share of states that can be entered
     from only one other, since in a tree every state is a bottleneck however wide the tree is.
     """
-    from scipy.sparse.csgraph import dijkstra
-
+    states = len(roots)
     graph = sparse.csr_array((np.ones(len(source)), (source, target)), shape=(states, states))
-    graph.indices, graph.indptr = graph.indices.astype(np.int32), graph.indptr.astype(np.int32)
-    depth = dijkstra(graph, indices=roots, unweighted=True, min_only=True)
+    depth = steps_to(graph.T, roots)
     depth = np.where(np.isfinite(depth), depth, 0).astype(int)
     states_in_window = np.convolve(np.bincount(depth), np.ones(_DEPTH_WINDOW))[depth]
     single_entrances = (np.bincount(graph.indices, minlength=states) == 1).mean()

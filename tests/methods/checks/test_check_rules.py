@@ -15,7 +15,7 @@ from rlci.core.options import Problem
 from rlci.methods.checks import effect, sample
 from rlci.methods.checks.residuals import LabeledOutcomes
 from rlci.methods.tabular.chain import Unsolvable
-from rlci.methods.tabular.solved_model import solve_counts
+from rlci.methods.tabular.intervals import PlugIn
 
 from support import trained
 
@@ -306,7 +306,7 @@ def test_the_size_of_a_fault_leaves_out_what_chance_gives():
     # Labels with means of +-0.1 have a variance of 0.01. Chance alone would add 31 / 1000 to it.
     steps, labels = bandit(100, 100_000), np.arange(100_000) % 32
     steps = plus(steps, 0.2 * (labels % 2))
-    solved = solve_counts(monitor_of(steps).counts, Problem(0.9))
+    solved = PlugIn(monitor_of(steps).counts, Problem(0.9)).fit
     outcomes = LabeledOutcomes.of_steps(steps, np.arange(100_000), labels)
     assert np.mean(effect._context_effect(outcomes, solved) ** 2) == pytest.approx(0.01, abs=0.004)
 

@@ -10,7 +10,7 @@ from scipy import sparse
 from rlci.envs import TableEnv, solve, true_values
 from rlci.envs.solving import known_table
 from rlci.methods.tabular import chain, selection
-from rlci.methods.tabular import mdp as bellman
+from rlci.methods.tabular.mdp import MDP, optimal_solution, policy_solution
 from rlci.methods.tabular.sweeps import soft_maximum_excess
 
 from support import TAXI, value_iteration
@@ -29,6 +29,16 @@ def model(*states):
                     steps[s, a, n] = p
     rewards = np.array([[reward for reward, _ in actions] for actions in states], float)
     return sparse.csr_array(steps.reshape(-1, len(states))), rewards
+
+
+def undiscounted(steps, rewards, temperature=0.0, policy=None):
+    """The optimal state values at gamma 1, or those of `policy`, and the solution behind them."""
+    mdp = MDP(steps, np.arange(len(rewards) + 1) * rewards.shape[1], 1.0, temperature)
+    if policy is None:
+        solution = optimal_solution(mdp, rewards.ravel())
+    else:
+        solution = policy_solution(mdp, rewards.ravel(), policy.ravel())
+    return solution.values + solution.unbounded_values, solution
 
 
 @pytest.fixture(params=["dense", "sparse"])
@@ -61,9 +71,9 @@ LOOPS = {
 @pytest.mark.parametrize("name", LOOPS)
 def test_loops_at_gamma_one(name, algebra):
     states, values, endless = LOOPS[name]
-    result = bellman.optimize(*model(*states), 1.0, 0.0)
-    np.testing.assert_allclose(result.values, values, atol=1e-9)
-    np.testing.assert_array_equal(result.endless, endless)
+    found, solution = undiscounted(*model(*states))
+    np.testing.assert_allclose(found, values, atol=1e-9)
+    np.testing.assert_array_equal(solution.chain.endless, endless)
 
 
 @pytest.mark.slow
@@ -83,7 +93,7 @@ def test_gamma_one_agrees_with_trying_every_policy(algebra):
             totals.append(np.linalg.matrix_power(walk, 2**30)[:4, 4])
         best = np.max(totals, axis=0)
         best = np.where(np.abs(best) > 1e4, np.copysign(np.inf, best), best)
-        values = bellman.optimize(sparse.csr_array(steps), rewards.reshape(4, 2), 1.0, 0.0).values
+        values = undiscounted(sparse.csr_array(steps), rewards.reshape(4, 2))[0]
         known = ~np.isnan(values)
         np.testing.assert_allclose(values[known], best[known], atol=1e-6)
         assert np.isinf(best[~known]).all()
@@ -93,7 +103,7 @@ def test_gamma_one_agrees_with_trying_every_policy(algebra):
 
 def test_soft_values_at_gamma_one():
     def soft(*states):
-        return bellman.optimize(*model(*states), 1.0, 0.1).values[0]
+        return undiscounted(*model(*states), temperature=0.1)[0][0]
 
     # exp(V / tau) = exp((V - 0.2) / tau) + exp(1 / tau)
     assert soft([(-0.2, 0), (1, END)]) == pytest.approx(1 - 0.1 * np.log(1 - np.exp(-2)))
@@ -103,10 +113,11 @@ def test_soft_values_at_gamma_one():
 def test_a_chain_that_all_but_never_ends_gives_no_number(algebra):
     def walk(size):
         moves = [{max(s - 1, 0): 0.9, s + 1 if s < size - 1 else END: 0.1} for s in range(size)]
-        return bellman.evaluate(*model(*([(-1, m)] for m in moves)), 1.0, np.ones((size, 1)))
+        return undiscounted(*model(*([(-1, m)] for m in moves)), policy=np.ones((size, 1)))
 
-    assert walk(5).values[0] == pytest.approx(-sum((9**k - 1) / 0.8 for k in range(1, 6)))
-    assert np.isnan(walk(60).values).all() and walk(60).endless.all()
+    assert walk(5)[0][0] == pytest.approx(-sum((9**k - 1) / 0.8 for k in range(1, 6)))
+    values, solution = walk(60)
+    assert np.isnan(values).all() and solution.chain.endless.all()
 
 
 @pytest.mark.parametrize(
@@ -115,9 +126,10 @@ def test_a_chain_that_all_but_never_ends_gives_no_number(algebra):
 )
 def test_the_best_policy_at_gamma_one_ends_and_earns_its_value(env_id, start, value):
     table = known_table(gym.make(env_id))
-    best = bellman.optimize(table.transitions(), table.mean_rewards(), 1.0, 0.0)
-    assert best.values[start] == pytest.approx(value, abs=1e-9) and not best.endless.any()
-    np.testing.assert_allclose(solve(gym.make(env_id), 1, policy=best.policy), best.q, atol=1e-9)
+    values, best = undiscounted(table.transitions(), table.mean_rewards())
+    assert values[start] == pytest.approx(value, abs=1e-9) and not best.chain.endless.any()
+    q = solve(gym.make(env_id), 1, policy=best.policy.reshape(len(values), -1))
+    np.testing.assert_allclose(q.ravel(), best.q, atol=1e-9)
 
 
 @pytest.mark.parametrize(
@@ -141,9 +153,9 @@ def test_icu_sepsis_has_its_known_values():
     rewards = (steps * env.dynamics["r_mat"]).sum(axis=2)
     steps[:, :, 713:] = 0
     steps = sparse.csr_array(steps.reshape(-1, 716))
-    values = [bellman.optimize(steps, rewards, 1.0, 0.0).values]
+    values = [undiscounted(steps, rewards)[0]]
     for policy in (env.expert_policy, np.full((716, 25), 1 / 25)):
-        values.append(bellman.evaluate(steps, rewards, 1.0, policy).values)
+        values.append(undiscounted(steps, rewards, policy=policy)[0])
     np.testing.assert_allclose(np.dot(values, start), [0.8751417, 0.7818449, 0.7800709], atol=1e-7)
 
 
@@ -158,8 +170,6 @@ def test_a_mask_is_the_same_as_a_ruinous_price(temperature):
     expected = value_iteration(priced, 0.7, temperature) + 1e3 * ~legal
     q = solve(env, 0.7, temperature, legal=legal)
     np.testing.assert_allclose(q, expected, atol=1e-9)
-    policy = bellman.improve(q, temperature, legal).policy
-    assert not policy[~legal].any() and np.allclose(policy.sum(axis=1), 1)
 
 
 def test_a_state_with_no_legal_action_is_worth_nothing():
@@ -183,7 +193,7 @@ def test_the_soft_maximum_of_the_sweeps_is_close_to_numpys():
 def test_negative_gains_of_the_soft_maximum_converge():
     # One state with two actions that loop back, so that G = temperature * log(2) - 0.1 + gamma * G.
     gamma, temperature = 0.9, 0.1
-    mdp = bellman.MDP(sparse.csr_array(np.ones((2, 1))), np.array([0, 2]), gamma, temperature)
-    gains, unconverged = selection._iterate(mdp, gamma, np.full((2, 1), -0.1), np.zeros(1), 25)
+    mdp = MDP(sparse.csr_array(np.ones((2, 1))), np.array([0, 2]), gamma, temperature)
+    gains, unconverged = selection._iterate(mdp, np.full((2, 1), -0.1), np.zeros(1), 25)
     assert not len(unconverged)
     assert gains[0, 0] == pytest.approx((temperature * np.log(2) - 0.1) / (1 - gamma), rel=0.03)

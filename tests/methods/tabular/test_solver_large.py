@@ -175,7 +175,7 @@ def mixing_then_corridor(size, length):
 @pytest.mark.parametrize("gamma", [0.9999, 1.0])
 def test_iteration_copes_with_a_slow_corridor_in_a_well_mixed_chain(gamma):
     step, rewards = mixing_then_corridor(2_000, 600), np.cos(np.arange(2_000))
-    iterated, dense = chain.Chain(step, gamma), chain.Chain(step, gamma, dense=True)
+    iterated, dense = chain.Chain(step, gamma), chain.Chain(step.toarray(), gamma)
     assert exact_factors(step) is None
     np.testing.assert_allclose(iterated.values(rewards), dense.values(rewards), atol=1e-7)
     start = sparse.eye_array(2_000, format="csr")[:1]
@@ -185,7 +185,7 @@ def test_iteration_copes_with_a_slow_corridor_in_a_well_mixed_chain(gamma):
 @pytest.mark.parametrize("gamma", [0.9, 0.9999])
 def test_a_well_mixed_chain_needs_only_its_power_series(monkeypatch, gamma):
     step, rewards = mixing_then_corridor(1_000, 1), np.cos(np.arange(2_000)).reshape(-1, 2) + 1
-    dense = chain.Chain(step, gamma, dense=True).values(rewards)
+    dense = chain.Chain(step.toarray(), gamma).values(rewards)
     monkeypatch.setattr(chain, "exact_factors", None)
     np.testing.assert_allclose(chain.Chain(step, gamma).values(rewards), dense, rtol=1e-9)
     np.testing.assert_allclose(chain.Chain(step, gamma).rough_values(rewards), dense, rtol=1e-2)
