@@ -12,18 +12,12 @@ from rlci.core.options import AUTO, Options, documents_options
 from rlci.core.results import OK, UNVERIFIED, Interval
 from rlci.core.types import Range
 from rlci.core.workers import cluster
+from rlci.evaluation import plans
 from rlci.evaluation.evaluator import Evaluator
-from rlci.evaluation.plans import (
-    check_rollouts,
-    default_budget,
-    is_narrow,
-    run_until,
-    spend,
-    usual_episodes,
-)
 from rlci.evaluation.policies.base import AnyPolicy, Reset
 from rlci.evaluation.progress import Progress, ProgressLines
-from rlci.evaluation.series import Series, episode_record, extend, reward_units
+from rlci.evaluation.recording import episode_record, reward_units
+from rlci.evaluation.simulators.base import Series
 from rlci.evaluation.simulators.sources import AnyEnv, is_vec_env, is_vector, make_if_needed
 from rlci.methods.rollout.differences import EVEN, EpisodeComparison
 from rlci.methods.rollout.intervals import MeanInterval
@@ -119,7 +113,7 @@ def compare(
         raise ValueError(f"statistic must be 'mean' or 'win_rate', got {statistic!r}")
     if check_switch("until_decided", until_decided) and half_width:
         raise ValueError("give until_decided= or until_half_width=, but not both")
-    count, evaluators = check_rollouts(rollouts), list[Evaluator]()
+    count, evaluators = plans.check_rollouts(rollouts), list[Evaluator]()
     sides = {
         "policy": (policy, env, reset),
         "other": (
@@ -204,15 +198,15 @@ def _play(
     if until_decided:
         return _play_until_decided(series, measure, EVEN[statistic], count or _MOST_PAIRS)
     if half_width := options.until_half_width:
-        run_until(series, lambda some: [measure(some)] * 2, options, count)
-        if not is_narrow(measure(series), half_width):
+        plans.run_until(series, lambda some: [measure(some)] * 2, options, count)
+        if not plans.is_narrow(measure(series), half_width):
             return "The interval could not be made as narrow as until_half_width."
         return ""
-    extend(series, [count or MIN_ROLLOUTS] * 2)
+    plans.extend(series, [count or MIN_ROLLOUTS] * 2)
     if not count:
         steps = sum(each.cost * len(each.outcomes) for each in series)
-        left = default_budget(series[0]) - steps
-        spend(series, [], left, usual_episodes(max(each.cost for each in series)))
+        left = plans.default_budget(series[0]) - steps
+        plans.spend(series, [], left, plans.usual_episodes(max(each.cost for each in series)))
     return ""
 
 
@@ -224,7 +218,7 @@ def _play_until_decided(
 ) -> Note:
     count = min(_FIRST_PAIRS, most)
     while True:
-        extend(series, [count] * 2)
+        plans.extend(series, [count] * 2)
         count, interval = min(len(each.outcomes) for each in series), measure(series)
         if interval.status == OK and not interval.low <= even <= interval.high:
             finding = (

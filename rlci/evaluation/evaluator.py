@@ -24,60 +24,38 @@ from rlci.core.options import AUTO, Options
 from rlci.core.protocol import NOT_TESTED, Check
 from rlci.core.results import OK
 from rlci.core.run import Run
-from rlci.core.spaces import FiniteSpace
 from rlci.core.targets import Targets
-from rlci.core.types import Action, Range
+from rlci.core.types import Range
+from rlci.evaluation import plans
 from rlci.evaluation.critic import PolicyCritic
 from rlci.evaluation.outcomes import horizon
-from rlci.evaluation.plans import (
-    check_rollouts,
-    default_budget,
-    is_narrow,
-    run_until,
-    spend,
-    usual_episodes,
-)
+from rlci.evaluation.plans import check_rollouts, extend
 from rlci.evaluation.policies.base import AnyPolicy, Policy, Reset, Restore, Values
 from rlci.evaluation.prepare import prepare, prepare_vector
-from rlci.evaluation.probes import probe_checks
 from rlci.evaluation.probes.plan import ProbePlan
-from rlci.evaluation.probes.targets import ProbeRegistry, RolloutTargets, parse_targets
+from rlci.evaluation.probes.probe_checks import WORTH_A_NOTE
+from rlci.evaluation.probes.targets import RolloutTargets
 from rlci.evaluation.progress import Progress
+from rlci.evaluation.recording import episode_record, target_samples
 from rlci.evaluation.seeding import Key
-from rlci.evaluation.series import Series, episode_record, extend, learner_samples
-from rlci.evaluation.simulators.base import Simulator
-from rlci.evaluation.simulators.environments import EnvPool, EnvSource, RolloutSetup
+from rlci.evaluation.simulators import sources
+from rlci.evaluation.simulators.base import Series, Simulator
+from rlci.evaluation.simulators.environments import EnvPool, RolloutSetup
 from rlci.evaluation.simulators.episode_checks import CHECK_STEPS
 from rlci.evaluation.simulators.single import SingleSimulator
-from rlci.evaluation.simulators.sources import (
-    AnyEnv,
-    LiveEnv,
-    is_vec_env,
-    is_vector,
-    make_if_needed,
-    single_spaces,
-    training_statistics,
-    unwrapped,
-)
+from rlci.evaluation.simulators.sources import AnyEnv, EnvSource, LiveEnv
 from rlci.evaluation.simulators.vector import VectorSimulator, needs_all_slots
-from rlci.evaluation.simulators.vector_envs import vec_normalize_statistics
 from rlci.methods.rollout.evidence import EvaluationRecord, RolloutEvidence
 from rlci.methods.rollout.intervals import ROLLOUT, MeanInterval
 from rlci.methods.rollout.probe import Place
-from rlci.methods.rollout.records import MIN_ROLLOUTS, ProbeTargets
+from rlci.methods.rollout.records import MIN_ROLLOUTS
 from rlci.monitor.core import Monitor
-from rlci.monitor.episodes import latest_evaluation
 
 #: The history of a single evaluation shows its intervals after each eighth of its rollouts.
 _HISTORY_POINTS = 8
 #: The guess at an episode's steps before any has ended, if nothing else limits them.
 _UNKNOWN_LENGTH = 1_000
 
-_NO_PROBES = Note(
-    "A vector environment cannot return to a state, so only whole episodes ran, and no probes.",
-    SCOPE,
-    "For Q-values at probes, pass a single environment.",
-)
 _VALUES_NOT_FINITE = Note(
     "The learner's values are NaN or infinite, so its training has probably diverged.", SCOPE
 )
@@ -161,62 +139,35 @@ class Evaluator:
         self.seed = check_count("seed", np.random.SeedSequence().entropy if seed is None else seed)
         self._monitor, self._training_env, self.reached = resume, training_env, False
 
-        source: Any = make_if_needed(env)
-        keywords: dict[str, Any] = {
-            "values": values,
-            "batched": batched,
-            "greedy": greedy,
-            "training_env": training_env,
-            "reset": reset,
-            "wants_values": gamma is not None,
-        }
-        whole = source.lender if isinstance(source, EnvSource) else source
-        self._steps_itself = _cannot_lend(source) or (
-            whole is not None
-            and batched is True
-            and needs_all_slots(policy, reset, whole, if_unknown=gamma is None)
+        prepared, source = _prepare(
+            policy,
+            env,
+            gamma if gamma is None else discount,
+            values=values,
+            batched=batched,
+            greedy=greedy,
+            training_env=training_env,
+            reset=reset,
         )
-        if self._steps_itself:
-            assert whole is not None
-            source, env = whole, whole if isinstance(env, EnvSource) else env
-            prepared = prepare_vector(policy, source, single_spaces(source), discount, **keywords)
-        else:
-            prepared, source = prepare(policy, source, discount, **keywords)
-        prepared.has_values &= gamma is not None
-        factory = source.factory if isinstance(source, EnvSource) else None
-        if factory is None and jobs not in (None, 1):
+        is_single = isinstance(source, EnvSource)
+        factory = source.factory if is_single else sources.factory_of(env)
+        if jobs not in (None, 1) and not (is_single and factory):
             raise ValueError(
                 "workers make their own environments, so env must be an id or a function that "
                 "makes one single environment, such as lambda: gym.make('CartPole-v1')"
             )
-        setup = RolloutSetup(
-            prepared, discount, factory, restore, name, has_gamma=gamma is not None
+        has_gamma, limit = gamma is not None, options.time_limit
+        setup = RolloutSetup(prepared, discount, factory, restore, name, has_gamma, limit)
+        self.simulator: Simulator = (
+            SingleSimulator(EnvPool(setup, source.members), jobs)
+            if is_single
+            else VectorSimulator(setup, source)
         )
-        #: What makes the environment again, or else the environment itself.
-        self._env: Any = factory or (source if isinstance(source, EnvSource) else env)
-        self._jobs = jobs
-        self.simulator = self._new_simulator(setup, source)
-
-        wanted, self._names = None, None
-        if targets is not None:
-            wanted, self._names = parse_targets(targets, self.spaces[1], restore is not None)
-        elif probes == 0 or gamma is None:
-            wanted = []
-        if resume is not None:
-            wanted = _resumed_targets(resume, discount, wanted)
-        self._has_given_targets, self._probes = targets is not None, None
+        saved = None if resume is None else _latest(resume, discount).targets
+        self._probes = ProbePlan(
+            self.simulator, targets, probes, saved, options.deterministic, training_env is not None
+        )
         self._notes: list[str] = []
-        if isinstance(self.simulator, SingleSimulator):
-            is_optional, in_training = probes is None and targets is None, training_env is not None
-            self._probes = ProbePlan(
-                self.simulator, wanted, probes, is_optional, options.deterministic, in_training
-            )
-        elif wanted:
-            raise ValueError(
-                "a vector environment cannot return to a state; pass a single one for targets="
-            )
-        elif wanted is None:
-            self._notes = [_NO_PROBES]
         #: The plain episodes of the last evaluation, and its rollouts of the targets.
         self._episodes: Series | None = None
         self._targets: list[Series] = []
@@ -269,11 +220,9 @@ class Evaluator:
         count, size = check_rollouts(rollouts, 1) or MIN_ROLLOUTS, self.simulator.round_size
         cost = self._episode_cost(episode_length)
         steps = math.ceil(count / size) * size * cost
-        if not self.simulator.is_checked:
+        if self.simulator.needs_checks:
             steps += cost + CHECK_STEPS
-        if self._probes:
-            steps += self._probes.least_cost(count, cost, steps, total_budget)
-        return steps
+        return steps + self._probes.least_cost(count, cost, steps, total_budget)
 
     def evaluate(
         self,
@@ -307,7 +256,7 @@ class Evaluator:
         episodes = self.episode_series(key)
         extend([episodes], [count or MIN_ROLLOUTS])
         end -= self.simulator.reserved_steps
-        targets = self._target_series(episodes, key, count, end - self.steps)
+        targets = self._probes.series(episodes, key, count, end - self.steps)
         self._finish(episodes, targets, count, end, MIN_ROLLOUTS)
         record = self._record(episodes, targets, number)
 
@@ -315,10 +264,7 @@ class Evaluator:
         ranges = [seen.episode_range, seen.discounted_range, None]
         self._add_to_monitor(record.with_ranges(ranges), training_steps)
         if half_width := self.options.until_half_width:
-            monitor = self.monitor
-            result = monitor.ask(
-                monitor.question(monitor.targets, self.options.level, anytime=True)
-            )
+            result = self.monitor.ask(self.monitor.question(level=self.options.level, anytime=True))
             self.reached = bool(np.all((result.status == OK) & (result.half_width <= half_width)))
 
     def evaluate_once(self, rollouts: int | str = AUTO, progress: Progress | None = None) -> None:
@@ -327,11 +273,11 @@ class Evaluator:
         self.simulator.begin(progress)
         episodes, spare = self.episode_series(), math.inf
         extend([episodes], [1 if options.until_half_width else count or MIN_ROLLOUTS])
-        fewest = usual_episodes(episodes.cost)
-        end = default_budget(episodes) - self.simulator.reserved_steps
+        fewest = plans.usual_episodes(episodes.cost)
+        end = plans.default_budget(episodes) - self.simulator.reserved_steps
         if not (count or options.until_half_width):
             spare = end - fewest * episodes.cost
-        targets = self._target_series(episodes, (self.seed, 0), count, spare)
+        targets = self._probes.series(episodes, (self.seed, 0), count, spare)
 
         if half_width := options.until_half_width:
 
@@ -339,9 +285,11 @@ class Evaluator:
                 record = self._record(series[-1], series[:-1], 0)
                 return record.mean_intervals(options.level, options.return_range)
 
-            run_until([*targets, episodes], measure, options, count)
+            plans.run_until([*targets, episodes], measure, options, count)
             self.simulator.end()
-            self.reached = all(is_narrow(one, half_width) for one in measure([*targets, episodes]))
+            self.reached = all(
+                plans.is_narrow(one, half_width) for one in measure([*targets, episodes])
+            )
         else:
             self._finish(episodes, targets, count, end, fewest)
         whole = self._record(episodes, targets, 0)
@@ -359,7 +307,6 @@ class Evaluator:
         self._catch_up()
         self.simulator.begin(None)
         episodes = Series(self.simulator, (self.seed, "further", self._further_samples))
-        episodes.keeps_states = False
         extend([episodes], [count])
         self.simulator.end()
         return episodes.outcomes["episode_return"][:count].copy()
@@ -377,26 +324,23 @@ class Evaluator:
         def evaluator(seed: int) -> Evaluator:
             policy, statistics = pickle.loads(frozen)
             new = copy.copy(self)
-            new.seed, new._monitor, new._training_env, new._probes = seed, None, None, None
-            new._notes = [note for note in self._notes if note is not _NO_PROBES]
-            new._names, new._has_given_targets = None, False
-            own = replace(setup, policy=policy, statistics=statistics)
-            new.simulator = self._new_simulator(own, make_if_needed(self._env))
+            own = replace(setup, policy=policy, statistics=statistics, limit_reason=None)
+            new.simulator = self.simulator.renewed(own)
+            new._probes = ProbePlan(new.simulator)
+            new.seed, new._monitor, new._training_env = seed, None, None
             return new
 
         return evaluator
 
     def with_every_action(self, place: Place) -> EvaluationRecord:
         """Fresh rollouts of each action at `place`, beside those of the last evaluation."""
-        if self._probes is None:
-            raise ValueError(_NO_PROBES)
         assert self._episodes is not None
         number = _latest(self.monitor).number
-        series, registry = self._probes.every_action(place, (self.seed, number))
+        probes, series = self._probes.with_every_action(place, (self.seed, number))
         count = max(len(each.outcomes) for each in (*self._targets, self._episodes))
         extend(series, [each.first_count for each in series])
         extend(series, [count] * len(series))
-        return self._record(self._episodes, [*series, *self._targets], number, registry)
+        return self._record(self._episodes, [*series, *self._targets], number, probes)
 
     def episode_series(self, key: Key = ()) -> Series:
         """Plain episodes, which are paired with those of any evaluator that has the same seed."""
@@ -413,24 +357,11 @@ class Evaluator:
 
     def notes(self) -> tuple[str, ...]:
         """What every result should say about the policy and the environment."""
-        details = [each.detail for each in self._checks(self._registry)]
-        notes = [*self._policy.notes, *self._notes, *self.simulator.notes()]
-        notes += [each for each in details if each in probe_checks.WORTH_A_NOTE]
-        return tuple(dict.fromkeys(notes))
-
-    @property
-    def _registry(self) -> ProbeRegistry | None:
-        return self._probes.registry if self._probes else None
-
-    def _new_simulator(self, setup: RolloutSetup, source: Any) -> Simulator:
-        time_limit = self.options.time_limit
-        if isinstance(source, EnvSource) and not self._steps_itself:
-            pool = EnvPool(setup, source.members)
-            return SingleSimulator(pool, time_limit, self._jobs, self._training_env is None)
-        source = source.lender if isinstance(source, EnvSource) else source
-        return VectorSimulator(
-            setup, source, time_limit, None if source is self._env else self._env
-        )
+        details = [
+            each.detail for each in self._checks(self._probes) if each.detail in WORTH_A_NOTE
+        ]
+        notes = *self._policy.notes, *self._notes, *details, *self.simulator.notes()
+        return tuple(dict.fromkeys((*notes, *self._probes.notes())))
 
     def _catch_up(self) -> None:
         """Take the policy and the normalizer statistics as training has them now."""
@@ -438,9 +369,12 @@ class Evaluator:
             return
         setup = self.simulator.setup
         # The workers of a closed vector environment cannot be asked, so its last statistics stay.
-        if not vars(unwrapped(self._training_env)).get("closed"):
-            setup.statistics = training_statistics(self._training_env)
-        setup.statistics = {**setup.statistics, **vec_normalize_statistics(self._training_env)}
+        if not vars(sources.unwrapped(self._training_env)).get("closed"):
+            setup.statistics = sources.training_statistics(self._training_env)
+        setup.statistics = {
+            **setup.statistics,
+            **sources.vec_normalize_statistics(self._training_env),
+        }
         setup.policy.refresh(setup.statistics)
 
     def _episode_cost(self, training_length: float | None) -> float:
@@ -451,16 +385,11 @@ class Evaluator:
             return max(self._episodes.cost, training_length or 0)
         if training_length is None:
             training_length = limit or min(horizon_steps, _UNKNOWN_LENGTH)
-        if limit and not simulator.keeps_limit:
+        if limit and simulator.can_pass_limit and not simulator.setup.keeps_limit:
             # The nearer episodes are to the limit on average, the more of them run past it.
             share = min(training_length / limit, 1) ** 2
             return training_length + share * max(horizon_steps - limit, 0)
         return training_length
-
-    def _target_series(
-        self, episodes: Series, key: Key, count: int | None, spare: float
-    ) -> list[Series]:
-        return self._probes.series(episodes, key, count, spare) if self._probes else []
 
     def _finish(
         self, episodes: Series, targets: list[Series], count: int | None, end: float, fewest: int
@@ -471,19 +400,17 @@ class Evaluator:
         if count:
             extend(everything, [count] * len(everything))
         else:
-            spend([episodes], targets, end - self.steps, fewest)
+            plans.spend([episodes], targets, end - self.steps, fewest)
         self.simulator.end()
 
     def _keep(self, episodes: Series, targets: list[Series]) -> None:
         """Take the rollouts of an evaluation that has finished."""
         self._episodes, self._targets, self._failures = episodes, targets, 0
-        if self._probes:
-            self._probes.note_costs(episodes, targets)
+        self._probes.note_costs(episodes, targets)
 
-    def _checks(self, registry: ProbeRegistry | None) -> list[Check]:
-        of_probes = probe_checks.unchecked() if registry is None else registry.checks.results
-        rows = {each.check: each for each in self.simulator.check_results()}
-        for each in of_probes:
+    def _checks(self, probes: ProbePlan) -> list[Check]:
+        rows = dict(self.simulator.checks)
+        for each in probes.checks:
             if each.check not in rows or rows[each.check].result == NOT_TESTED:
                 rows[each.check] = each
         return list(rows.values())
@@ -493,18 +420,17 @@ class Evaluator:
         episodes: Series,
         targets: Sequence[Series],
         number: int,
-        registry: ProbeRegistry | None = None,
+        probes: ProbePlan | None = None,
     ) -> EvaluationRecord:
-        registry = registry or self._registry
-        known = ProbeTargets([], [], [], [], FiniteSpace.of(self.spaces[1]))
+        probes = probes or self._probes
         return EvaluationRecord(
             episode_record(episodes, targets),
-            known if registry is None else registry.record(),
-            learner_samples([*targets, episodes])[:-1],
+            probes.record(),
+            target_samples(targets, episodes),
             number,
             is_sequential=not number and self.options.until_half_width is not None,
             # A saved file holds plain tuples, and no named ones.
-            check_results=[(*each,) for each in self._checks(registry)],
+            check_results=[(*each,) for each in self._checks(probes)],
         )
 
     def _add_to_monitor(self, record: EvaluationRecord, steps: int) -> None:
@@ -521,56 +447,58 @@ class Evaluator:
         self._monitor.add(record)
         assert self._episodes is not None
         first = self._episodes.outcomes["visited"][0]
-        self._monitor.add(
-            PolicyCritic.of(self._policy, first if first and first.examples else None)
-        )
+        # At other observations the masks are unknown, and with them the action whose Q counts.
+        can_ask = self._policy.values_states or not self.simulator.setup.was_masked
+        if can_ask and first and first.examples:
+            self._monitor.add(PolicyCritic.of(self._policy, first))
         self._monitor.add_learner(record.learner())
         self._monitor.advance(max(steps - self._monitor.steps, 0))
 
     def _describe(self) -> Run:
-        notes = [*self.notes(), *(self._probes.notes() if self._probes else ())]
+        notes = list(self.notes())
         if self.options.until_half_width and self._training_env is None and not self.reached:
             notes.append("Not every interval could be made as narrow as until_half_width.")
-        names = self._names or (self._registry and self._registry.names()) or ("start",)
-        setup = self.simulator.setup
-        settings = {"gamma": setup.gamma if setup.has_gamma else None, "seed": self.seed}
+        setup, names = self.simulator.setup, self._probes.names
         return Run(
             Targets(Layout((len(names),), names=names)),
             self.options,
             setup.gamma,
             notes=tuple(notes),
-            settings=settings | ({"targets": "given"} if self._has_given_targets else {}),
+            settings={"gamma": setup.gamma if setup.has_gamma else None, "seed": self.seed},
+            has_given_probes=self._probes.is_given,
             task=self.simulator.task,
         )
 
 
 def _cannot_lend(source: "EnvSource | LiveEnv") -> bool:
     """Whether `source` is a vector environment that cannot lend its members."""
-    if is_vec_env(source):
+    if sources.is_vec_env(source):
         # This module needs Stable-Baselines3, which is optional.
         from rlci.evaluation.simulators.sb3_vec_env import can_lend_members
 
         return not can_lend_members(source)  # type: ignore[arg-type]
-    return is_vector(source)
+    return sources.is_vector(source)
 
 
-def _resumed_targets(
-    monitor: Monitor, gamma: float, given: list[tuple[Place, Action]] | None
-) -> list[tuple[Place, Action]]:
-    known = _latest(monitor, gamma).targets
-    saved = [(known.places[at], action) for at, action in known.targets]
-    if given and [known.target_number(*t) for t in given] != [
-        known.target_number(*t) for t in saved
-    ]:
-        raise ValueError(
-            "targets differ from those of resume, whose history has a column for each; leave "
-            "targets out to go on at the saved ones, or leave resume out"
-        )
-    return saved
+def _prepare(policy: Any, env: Any, gamma: float | None, **keywords: Any) -> tuple[Policy, Any]:
+    source: Any = sources.make_if_needed(env)
+    whole = source.lender if isinstance(source, EnvSource) else source
+    discount, keywords["wants_values"] = 1.0 if gamma is None else gamma, gamma is not None
+    if _cannot_lend(source) or (
+        whole is not None
+        and keywords["batched"] is True
+        and needs_all_slots(policy, keywords["reset"], whole, if_unknown=gamma is None)
+    ):
+        source, spaces = whole, sources.single_spaces(whole)
+        prepared = prepare_vector(policy, source, spaces, discount, **keywords)
+    else:
+        prepared, source = prepare(policy, source, discount, **keywords)
+    prepared.has_values &= gamma is not None
+    return prepared, source
 
 
 def _latest(monitor: Monitor, gamma: float | None = None) -> EvaluationRecord:
-    record = latest_evaluation(monitor) if isinstance(monitor, Monitor) else None
+    record = monitor.latest_evaluation if isinstance(monitor, Monitor) else None
     if record is None or gamma not in (None, monitor.run.gamma):
         raise ValueError("resume must be what an evaluation by rollouts at the same gamma saved")
     return record

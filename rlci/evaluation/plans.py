@@ -1,4 +1,4 @@
-"""How many rollouts to run: a given number, what a budget of steps buys, or enough for a width."""
+"""Running rollouts: a given number, what a budget of steps buys, or enough for a width."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -10,7 +10,8 @@ from rlci.core.arguments import check_count
 from rlci.core.options import AUTO, Options
 from rlci.core.results import OK, UNVERIFIED
 from rlci.evaluation.outcomes import as_table
-from rlci.evaluation.series import Series, extend
+from rlci.evaluation.simulators.base import Series
+from rlci.evaluation.simulators.time_limits import TimeLimitNeeded, pays_at_limit
 from rlci.methods.rollout.intervals import MeanInterval
 from rlci.methods.rollout.records import MIN_ROLLOUTS
 
@@ -57,6 +58,40 @@ def default_budget(episodes: Series) -> int:
 def usual_episodes(cost: float) -> int:
     """The fewest episodes that "auto" runs outside training, if one takes `cost` steps."""
     return int(np.clip(_EPISODE_STEPS / max(cost, 1), _FEWEST_EPISODES, _USUAL_EPISODES))
+
+
+def extend(series: Sequence[Series], counts: Sequence[int]) -> None:
+    """Bring each series to its count of rollouts, unless it is known that more would tell nothing.
+
+    A vector simulator may run more. If the task turns out to depend on its time limit, all of
+    `series` are run again with the limit kept, so pass every series that will be read together.
+    """
+    simulators = list(dict.fromkeys(each.simulator for each in series))
+    counts = [
+        max(count if each.needs_more else min(count, each.first_count), len(each.outcomes))
+        for each, count in zip(series, counts, strict=True)
+    ]
+    try:
+        for simulator in simulators:
+            wanted = {
+                each: count
+                for each, count in zip(series, counts, strict=True)
+                if each.simulator is simulator and each.can_run and count > len(each.outcomes)
+            }
+            if wanted:
+                simulator.run(wanted)
+        outstanding = np.concatenate([each.outcomes["stands_out"] for each in series])
+        if simulators[0].setup.time_limit == AUTO and pays_at_limit(outstanding):
+            raise TimeLimitNeeded("it pays a bonus or a penalty when the time is up")
+    except TimeLimitNeeded as reason:
+        for each in series:
+            each.simulator.setup.limit_reason, each.outcomes = str(reason), as_table()
+        extend(series, counts)
+    # If one of two policies needed further rounds, the other runs them too, so that they pair.
+    lengths = [len(each.outcomes) for each in series]
+    is_alike = len({(each.key, each.simulator.round_size) for each in series}) == 1
+    if len(simulators) > 1 and is_alike and len(set(counts)) == 1 and len(set(lengths)) > 1:
+        extend(series, [max(lengths)] * len(series))
 
 
 def spend(
@@ -115,7 +150,7 @@ def run_until(
                 f"one target, more than {MAX_ROLLOUTS:,}; ask for less, or raise rollouts="
             )
         each.planned = min(max(each.planned, fewest), most or MAX_ROLLOUTS)
-        each.clear()
+        each.outcomes = as_table()
     most = most or MAX_ROLLOUTS
     counts = [min(max(s.planned // 2, fewest), most) if s.planned else 0 for s in series]
     while any(count > len(each.outcomes) for each, count in zip(series, counts, strict=True)):

@@ -195,6 +195,32 @@ def test_a_vector_environment_keeps_its_critic_at_hand(shape):
     assert result.covers(TRUTH).mean() >= 0.9 and result.half_width.max() < 0.1
 
 
+@pytest.mark.parametrize("shape", [(1,), (16, 16)])
+@pytest.mark.parametrize("is_vector", [False, True])
+@pytest.mark.parametrize("forbids", [False, True])
+def test_a_critic_is_not_asked_about_an_action_that_a_mask_may_forbid(shape, is_vector, forbids):
+    class Masked(Shrinking):
+        def action_masks(self):
+            return np.array([True, not forbids])
+
+        def step(self, action):
+            return self.show(self.x), q(self.x, action), True, False, {}
+
+    def q(observation, action):
+        x = np.ravel(observation)[0]
+        return x + action * (x < 1.3) / 2
+
+    def make():
+        return Masked(lambda x: np.full(shape, x), spaces.Box(0, 2, shape, np.float64))
+
+    env = gym.vector.VectorWrapper(gym.vector.SyncVectorEnv([make] * 10)) if is_vector else make()
+    calibration = rlci.evaluate(None, env, GAMMA, q, rollouts=200, probes=0).calibration()
+    states = [np.full(shape, x) for x in np.linspace(1, 2, 100)]
+    result = calibration.predict_interval(states)
+    assert result.covers([q(each, not forbids) for each in states]).mean() >= 0.9
+    assert (result.learner is None) == forbids == ("Pass values=" in repr(result))
+
+
 def test_dicts_and_tuples_are_taken_one_by_one_or_stacked():
     def show(x):
         return {"z": (int(x > 1), np.array([x, -x])), "a": np.array([x], np.float32)}

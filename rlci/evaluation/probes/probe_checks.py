@@ -5,7 +5,6 @@ That gives it an independent future from the same state only if the replay is fa
 generators control all that is random, and nothing random was drawn in advance.
 """
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,7 +14,7 @@ from rlci.evaluation.outcomes import horizon
 from rlci.evaluation.probes.generators import count_draws
 from rlci.evaluation.seeding import Key, fingerprints, reseed, seed_of
 from rlci.evaluation.simulators.environments import EnvPool, RolloutEnv
-from rlci.evaluation.simulators.episode_checks import HAS_HIDDEN_MEMORY, check_policy
+from rlci.evaluation.simulators.episode_checks import HAS_HIDDEN_MEMORY, check_policy, verdict
 from rlci.evaluation.simulators.trajectories import (
     Trajectory,
     record,
@@ -27,6 +26,12 @@ from rlci.methods.rollout.probe import digest, plain, size_of
 
 REPLAY, CONTROL, HIDDEN_STATE = "replay", "control of randomness", "no hidden state"
 DETERMINISM = "determinism"
+
+#: The rows of `checks()` for an evaluation without probes.
+UNCHECKED = tuple(
+    verdict(name, NOT_TESTED, "Only probes need this.")
+    for name in (REPLAY, CONTROL, HIDDEN_STATE, DETERMINISM)
+)
 
 #: Every rollout replays the way to its probe, so default probes lie at most this deep.
 MAX_DEPTH = 250
@@ -106,19 +111,13 @@ class ProbeChecks:
 def max_depth(pool: EnvPool) -> int:
     """How deep into an episode default probes may lie: at least until the discount is a tenth."""
     depth = max(horizon(pool.setup.gamma, 0.1) + 8, _MIN_DEPTH)
-    return min(depth, pool.time_limit or MAX_DEPTH, MAX_DEPTH)
+    return min(depth, pool.step_limit or MAX_DEPTH, MAX_DEPTH)
 
 
 def expected_steps(pool: EnvPool, episode_length: float) -> float:
     """About the most steps that `check_probes` takes, where episodes are this long."""
     depth = min(episode_length, max_depth(pool))
     return 3 * (_POLICY_EPISODES + _EXPLORING_EPISODES) * depth + 3 * (_STEPS + depth)
-
-
-def unchecked() -> list[Check]:
-    """The rows of `checks()` for an evaluation without probes."""
-    names = (REPLAY, CONTROL, HIDDEN_STATE, DETERMINISM)
-    return [_untested(name, "Only probes need this.") for name in names]
 
 
 def check_probes(pool: EnvPool, key: Key, deterministic: bool) -> ProbeChecks:
@@ -133,16 +132,16 @@ def check_probes(pool: EnvPool, key: Key, deterministic: bool) -> ProbeChecks:
     own = tested[:_POLICY_EPISODES]
 
     is_replayable = all(replays(env, each) for each in tested)
-    detail = f"{len(tested)} episodes came out the same again."
-    replay = _check(REPLAY, is_replayable, detail, _NO_REPLAY)
-    control = _untested(CONTROL, "An earlier check failed.")
+    replay = verdict(REPLAY, FAILED, _NO_REPLAY)
+    control = verdict(CONTROL, NOT_TESTED, "An earlier check failed.")
     if is_replayable:
+        replay = verdict(REPLAY, PASSED, f"{len(tested)} episodes came out the same again.")
         control = _check_control(pool, key, isolates)
     no_control = next((each.detail for each in (replay, control) if each.result == FAILED), None)
 
     is_random = bool(no_control) or _has_random_steps(env, tested, key)
     ignores_env_draws = deterministic and not is_random
-    hidden = _untested(HIDDEN_STATE, "An earlier check failed.")
+    hidden = verdict(HIDDEN_STATE, NOT_TESTED, "An earlier check failed.")
     if not no_control:
         hidden = _check_hidden_state(pool, own, key, isolates, ignores_env_draws, is_random)
     shared_draw = hidden.detail if hidden.result == FAILED else None
@@ -221,7 +220,7 @@ def _check_control(pool: EnvPool, key: Key, isolates: bool) -> Check:
             starts.add(step_result(env))
         return len(starts) > 1
 
-    failed = Check(CONTROL, FAILED, math.nan, _NO_CONTROL)
+    failed = verdict(CONTROL, FAILED, _NO_CONTROL)
     agreed, steps, is_explained = 0, 0, False
     for pair in range(_PAIRS):
         prepare(pair, 0)
@@ -239,9 +238,9 @@ def _check_control(pool: EnvPool, key: Key, isolates: bool) -> Check:
             break
     if agreed == 0 and not pool.unsearchable:
         reason = "reset() makes a new generator. No other was found, and none can be hidden."
-        return _untested(CONTROL, reason)
+        return verdict(CONTROL, NOT_TESTED, reason)
     passed = f"The generators that were found decided all of {agreed} episodes."
-    return _check(CONTROL, agreed > 0, passed, _NO_CONTROL)
+    return verdict(CONTROL, PASSED, passed) if agreed else failed
 
 
 def _check_hidden_state(
@@ -255,12 +254,12 @@ def _check_hidden_state(
     """Test whether a reset draws something that its observation does not show."""
     agreed = _compare_similar_starts(pool, key, isolates)
     if agreed is None:
-        return Check(HIDDEN_STATE, FAILED, math.nan, _SIMILAR_STARTS)
+        return verdict(HIDDEN_STATE, FAILED, _SIMILAR_STARTS)
     if not ignores_env_draws and all(_draws_ahead(pool.first, each) for each in trajectories):
-        return Check(HIDDEN_STATE, FAILED, math.nan, _DRAWS_AHEAD)
+        return verdict(HIDDEN_STATE, FAILED, _DRAWS_AHEAD)
     if agreed:
         detail = f"{agreed} pairs of starts with the same observation went the same way."
-        return Check(HIDDEN_STATE, PASSED, math.nan, detail)
+        return verdict(HIDDEN_STATE, PASSED, detail)
     # An environment that takes its noise from the known generators has no use for another.
     if pool.unsearchable and not (ignores_env_draws or is_random):
         detail = (
@@ -268,9 +267,9 @@ def _check_hidden_state(
             f"that cannot be found. {_SHARED_DRAW}; if its steps are not random, pass "
             "deterministic=True."
         )
-        return Check(HIDDEN_STATE, FAILED, math.nan, detail)
+        return verdict(HIDDEN_STATE, FAILED, detail)
     reason = "No two starts looked alike. Whatever reset draws is part of a probe's state."
-    return _untested(HIDDEN_STATE, reason)
+    return verdict(HIDDEN_STATE, NOT_TESTED, reason)
 
 
 def _compare_similar_starts(pool: EnvPool, key: Key, isolates: bool) -> int | None:
@@ -318,22 +317,14 @@ def _draws_ahead(env: RolloutEnv, trajectory: Trajectory) -> bool:
 
 def _check_determinism(is_random: bool, is_stated: bool, unsearchable: set[str]) -> Check:
     if is_random and is_stated:
-        return Check(DETERMINISM, MINOR, math.nan, NOT_DETERMINISTIC)
+        return verdict(DETERMINISM, MINOR, NOT_DETERMINISTIC)
     if is_random:
-        return _untested(DETERMINISM, "The environment's steps are random.")
+        return verdict(DETERMINISM, NOT_TESTED, "The environment's steps are random.")
     if unsearchable:
         detail = (
             f"Equal rollouts prove nothing, as {min(unsearchable)} may draw from a generator that "
             "cannot be found. If the environment's steps are not random, pass deterministic=True."
         )
-        return Check(DETERMINISM, MINOR, math.nan, detail)
+        return verdict(DETERMINISM, MINOR, detail)
     detail = "Other random numbers changed no step. A probe's rollout that draws none is exact."
-    return Check(DETERMINISM, PASSED, math.nan, detail)
-
-
-def _check(name: str, has_passed: bool, passed: str, failed: str) -> Check:
-    return Check(name, PASSED if has_passed else FAILED, math.nan, passed if has_passed else failed)
-
-
-def _untested(name: str, reason: str) -> Check:
-    return Check(name, NOT_TESTED, math.nan, reason)
+    return verdict(DETERMINISM, PASSED, detail)

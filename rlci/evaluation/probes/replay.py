@@ -1,11 +1,12 @@
 """Returning to a probe, by replaying its seed and actions."""
 
+from collections.abc import Iterable, Iterator
 from copy import deepcopy
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from rlci.core.types import Observation
+from rlci.core.types import Action, Observation
 from rlci.evaluation.seeding import Key, seed_of
 from rlci.evaluation.simulators.environments import RolloutEnv
 from rlci.methods.rollout.probe import Place, Probe, digest, plain
@@ -21,6 +22,7 @@ class ProbeState:
         history: The observations and masks on the way, for a policy with a memory.
         is_sampled: Whether it is reached by rejection sampling: its actions are tried on fresh
             seeds until the same observations result. Otherwise its own seed is replayed.
+        problem: If its rollouts can give no interval, the note that says why.
     """
 
     place: Place
@@ -29,39 +31,40 @@ class ProbeState:
     digests: tuple[int, ...] = ()
     history: list[tuple[Observation, np.ndarray | None]] = field(default_factory=list)
     is_sampled: bool = False
+    problem: str | None = None
+
+
+def _walk(env: RolloutEnv, seed: int, actions: Iterable[Action]) -> Iterator[Observation]:
+    """The observations after a reset and after each action, until the episode ends."""
+    env.reset(seed)
+    yield env.observation
+    for action in actions:
+        env.step(plain(action))
+        if env.has_ended:
+            return
+        yield env.observation
 
 
 def visit(env: RolloutEnv, probe: Probe, keeps_history: bool) -> ProbeState | None:
     """Go to `probe` for the first time. Return None if the episode ends on the way."""
-    env.reset(probe.seed)
-    digests, history = [digest(env.observation)], []
-    for action in probe.actions:
+    digests, way = [], []
+    for observation in _walk(env, probe.seed, probe.actions):
+        digests.append(digest(observation))
         if keeps_history:
-            history.append((deepcopy(env.observation), env.mask()))
-        env.step(plain(action))
-        if env.has_ended:
-            return None
-        digests.append(digest(env.observation))
-    return ProbeState(probe, deepcopy(env.observation), env.mask(), tuple(digests), history)
+            way.append((deepcopy(observation), env.mask()))
+    if env.has_ended:
+        return None
+    return ProbeState(probe, deepcopy(env.observation), env.mask(), tuple(digests), way[:-1])
 
 
 def revisit(env: RolloutEnv, state: ProbeState) -> bool:
     """Replay a probe, and say whether that led to the same observation as before."""
-    env.reset(state.place.seed)
-    for action in state.place.actions:
-        env.step(plain(action))
-        if env.has_ended:
-            return False
-    return digest(env.observation) == state.digests[-1]
+    for _ in _walk(env, state.place.seed, state.place.actions):
+        pass
+    return not env.has_ended and digest(env.observation) == state.digests[-1]
 
 
 def try_fresh_seed(env: RolloutEnv, state: ProbeState, key: Key) -> bool:
     """Take a probe's actions after another seed, and say whether all observations were the same."""
-    env.reset(seed_of(key))
-    for action, wanted in zip(state.place.actions, state.digests, strict=False):
-        if digest(env.observation) != wanted:
-            return False
-        env.step(plain(action))
-        if env.has_ended:
-            return False
-    return digest(env.observation) == state.digests[-1]
+    pairs = zip(_walk(env, seed_of(key), state.place.actions), state.digests, strict=False)
+    return all(digest(seen) == wanted for seen, wanted in pairs) and not env.has_ended

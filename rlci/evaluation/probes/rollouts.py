@@ -15,15 +15,9 @@ from rlci.evaluation.probes.generators import draws_between
 from rlci.evaluation.probes.probe_checks import ProbeChecks
 from rlci.evaluation.probes.replay import ProbeState, revisit, try_fresh_seed
 from rlci.evaluation.seeding import fingerprints
-from rlci.evaluation.series import Series
-from rlci.evaluation.simulators.base import Request
+from rlci.evaluation.simulators.base import Series
 from rlci.evaluation.simulators.environments import EnvPool, RolloutEnv
-from rlci.evaluation.simulators.episodes import (
-    VANISHING_DISCOUNT,
-    Limits,
-    Rollout,
-    RunningRollout,
-)
+from rlci.evaluation.simulators.episodes import VANISHING_DISCOUNT, Rollout, RunningRollout
 from rlci.methods.rollout.probe import Probe, plain
 
 #: The rollouts that show a probe to be exact, and the same where actions are subject to rounding.
@@ -56,11 +50,13 @@ class TargetSeries(Series):
         probe: Where they begin.
         action: Their first action. None is the policy's own.
         checks: What was found about probes.
+        refines_exact: Whether exact rollouts run longer, to make their tail negligible.
     """
 
     probe: ProbeState
     action: Action
     checks: ProbeChecks
+    refines_exact: bool
 
     @property
     def is_rounded(self) -> bool:
@@ -89,10 +85,6 @@ class TargetSeries(Series):
         """Whether more rollouts would tell more."""
         return self.can_run and not (self.is_exact or self.problem)
 
-    def request(self, count: int) -> Request:
-        """What brings it to `count` rollouts."""
-        return super().request(count)._replace(from_probe=self._rollout)
-
     def add(self, outcomes: np.ndarray) -> None:
         """Add the outcomes of those of its next rollouts that reached the probe."""
         has_missed = np.isnan(outcomes["discounted"]["total"])
@@ -110,14 +102,16 @@ class TargetSeries(Series):
         own = np.where(total % 1 == 0, 0, relative * summaries["size"])  # whole numbers are exact
         return own + _ROUNDING_SPREADS * np.ptp(total)
 
-    def _rollout(self, number: int) -> Rollout:
+    def rollout(self, number: int) -> Rollout:
+        """The rollout with this `number`."""
         tests_exactness = number < self.first_count and self.checks.can_prove_exact
         return _ProbeRollout(
             (*self.key, number),
-            negligible=self.negligible,
+            self.negligible,
             action=self.action,
             probe=self.probe,
             tests_exactness=tests_exactness,
+            may_refine=tests_exactness and self.refines_exact,
             ignores_env_draws=self.checks.ignores_env_draws,
             is_jittered=tests_exactness and number > 0 and self.is_rounded,
         )
@@ -129,6 +123,7 @@ class _ProbeRollout(Rollout):
 
     Attributes:
         tests_exactness: Whether to find out if it draws any random number.
+        may_refine: Whether it then runs longer if it draws none.
         ignores_env_draws: Whether the environment's own draws are known not to change a step.
         is_jittered: Whether to disturb its actions as rounding might, to see how much that matters.
     """
@@ -137,27 +132,24 @@ class _ProbeRollout(Rollout):
 
     probe: ProbeState
     tests_exactness: bool
+    may_refine: bool
     ignores_env_draws: bool
     is_jittered: bool
 
-    def begin(self, slot: int, env: RolloutEnv, pool: EnvPool, limits: Limits) -> RunningRollout:
-        return _RunningFromProbe(self, slot, env, pool, limits)
+    def begin(self, slot: int, env: RolloutEnv, pool: EnvPool, most: float) -> RunningRollout:
+        running, policy = _RunningFromProbe(self, slot, env, pool, most), pool.setup.policy
+        for observation, mask in self.probe.history:
+            masks = None if mask is None or not policy.uses_masks else mask[None]
+            policy.act([slot], [deepcopy(observation)], masks)
+        env.reseed(self.key)
+        return running
 
 
 class _RunningFromProbe(RunningRollout):
     rollout: _ProbeRollout
 
-    def __init__(
-        self, rollout: _ProbeRollout, slot: int, env: RolloutEnv, pool: EnvPool, limits: Limits
-    ) -> None:
-        super().__init__(rollout, slot, env, pool, limits)
-        self._may_refine = limits.refines_exact and rollout.tests_exactness and self._gamma < 1
-        for observation, mask in rollout.probe.history:
-            masks = None if mask is None or not pool.setup.policy.uses_masks else mask[None]
-            pool.setup.policy.act([slot], [deepcopy(observation)], masks)
-        env.reseed(rollout.key)
-
     def note_generators(self) -> None:
+        self._may_refine = self.rollout.may_refine and self._gamma < 1
         if self.rollout.tests_exactness:
             self._fingerprints, self._reports_certainty = self._take_fingerprints(), True
         if self.rollout.is_jittered:
@@ -176,7 +168,7 @@ class _RunningFromProbe(RunningRollout):
             return any(try_fresh_seed(env, state, (*key, n)) for n in range(_MAX_TRIES))
         if isinstance(state.place, Probe):
             return revisit(env, state)
-        restore = self._pool.setup.restore
+        restore = self._setup.restore
         assert restore is not None
         env.reset(self._seed)
         restore(env.env, plain(state.place))

@@ -74,7 +74,6 @@ class ProbeRegistry:
 
     Attributes:
         states: Each probe, as it was first visited.
-        problems: For each, if its rollouts can give no interval, the note that says why.
         targets: As for `ProbeTargets`.
     """
 
@@ -82,7 +81,6 @@ class ProbeRegistry:
     checks: ProbeChecks
     key: Key
     states: list[ProbeState] = field(default_factory=list)
-    problems: list[str | None] = field(default_factory=list)
     targets: list[tuple[int, Action]] = field(default_factory=list)
 
     def record(self) -> ProbeTargets:
@@ -113,32 +111,24 @@ class ProbeRegistry:
             names.append(f"{name} (target {len(names)})" if name in names else name)
         return tuple(names)
 
-    def copied(self) -> "ProbeRegistry":
-        """A copy, to which probes can be added without changing this one."""
-        lists = {name: list(getattr(self, name)) for name in ("states", "problems", "targets")}
-        return replace(self, **lists)  # type: ignore[arg-type]
-
-    def add(self, place: Place, action: Action) -> None:
-        """Add a target, and its place if that is new."""
-        self.targets.append((self.number_of(place), action))
-
     def number_of(self, place: Place) -> int:
         """The number of `place`, which is found first if it is new."""
         for number, each in enumerate(self.states):
             if same(each.place, place):
                 return number
         if not isinstance(place, Probe):
-            self._keep(self._restored(place), None)
-        elif (state := self._visit(place)) is not None:
+            state = self._restored(place)
+        elif visited := self._visit(place):
             problem = self.checks.shared_draw
-            if state.is_sampled:
+            if visited.is_sampled:
                 reason = self.checks.no_control or _OUT_OF_REACH
-                problem = None if self._is_within_reach(state) else reason
-            self._keep(state, problem)
+                problem = None if self._is_within_reach(visited) else reason
+            state = replace(visited, problem=problem)
         elif not self.checks.is_replayable:
-            self._keep(ProbeState(place, None, is_sampled=True), self.checks.no_control)
+            state = ProbeState(place, None, is_sampled=True, problem=self.checks.no_control)
         else:
             raise ValueError(f"the episode ends on the way to {place}; give it fewer actions")
+        self.states.append(state)
         return len(self.states) - 1
 
     def add_defaults(self, count: int) -> None:
@@ -171,7 +161,7 @@ class ProbeRegistry:
             if not depth:
                 return
             depth //= 2
-        self._keep(state, None)
+        self.states.append(state)
         number, known = len(self.states) - 1, self.record()
         chosen = [actions[depth]]
         if self.pool.setup.policy.values_states:
@@ -179,10 +169,6 @@ class ProbeRegistry:
         elif known.actions is not None and known.actions.size <= MAX_ACTIONS:
             chosen = list(known.legal_actions(number).values())
         self.targets += [(number, action) for action in chosen]
-
-    def _keep(self, state: ProbeState, problem: str | None) -> None:
-        self.states.append(state)
-        self.problems.append(problem)
 
     def _visit(self, probe: Probe) -> ProbeState | None:
         keeps_history = self.pool.setup.policy.has_memory or not self.checks.policy_repeats

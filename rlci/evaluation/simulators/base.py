@@ -2,21 +2,30 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
 
-import gymnasium as gym
 import numpy as np
 
+from rlci.core.notes import WARNING, Note
 from rlci.core.protocol import Check
-from rlci.evaluation.outcomes import MAX_STEPS
+from rlci.evaluation.outcomes import MAX_STEPS, NEGLIGIBLE_DISCOUNT, as_table
 from rlci.evaluation.progress import Progress
-from rlci.evaluation.seeding import Key
+from rlci.evaluation.seeding import Key, seed_of
 from rlci.evaluation.simulators.environments import RolloutSetup
 from rlci.evaluation.simulators.episodes import Rollout
-from rlci.evaluation.simulators.sources import unwrapped
-from rlci.methods.rollout.records import CUT_OFF, MIN_ROLLOUTS
+from rlci.evaluation.simulators.sources import (
+    OBSERVATION_STATISTICS,
+    single_spaces,
+    unwrapped,
+    wrapper_attribute,
+)
+from rlci.evaluation.simulators.wrapper_chain import MIN_NORMALIZER_COUNT, UNTRAINED_OBSERVATIONS
+from rlci.evaluation.visited import states_to_keep
+from rlci.methods.rollout.records import CUT_OFF, MIN_ROLLOUTS, EpisodeRecord
 
 #: An observation of more numbers than this counts as an image.
 LARGE_OBSERVATION = 10_000
@@ -24,47 +33,87 @@ LARGE_OBSERVATION = 10_000
 #: many times the longest that did end. A small budget lowers the first figure, to a tenth.
 ENDLESS_STEPS, _ENDLESS_FACTOR = 10_000, 10
 
+_DIVERGING = (
+    "Rewards grew about as fast as the discount shrank, so a return may be infinite. The policy "
+    "lets the system diverge."
+)
+_FIRST_LIFE_ONLY = Note(
+    "AtariPreprocessing ends the game at the first lost life, so the episode return is not the "
+    "game's score.",
+    WARNING,
+    "Evaluate with terminal_on_life_loss=False.",
+)
 
-class Request(NamedTuple):
-    """Some rollouts from the same start distribution and first action.
+
+@dataclass(eq=False)
+class Series:
+    """Plain episodes of one policy. A subclass may begin elsewhere than at the task's start.
 
     Attributes:
-        key: With a rollout's number, it fixes that rollout's randomness.
-        earlier: The outcomes of those that have run already.
-        total: How many there should be in all.
+        key: With a rollout's number, it fixes that rollout's randomness. So two series with the
+            same key are paired by position.
+        problem: If they can give no interval, the note that says why.
+        can_run: Whether they are to be run at all.
         negligible: The discount at which they may be cut off.
-        keeps_states: Whether plain episodes keep visited states, for `calibration()`.
-        from_probe: Gives the rollout with a number, unless they are plain episodes.
+        keeps_states: Whether they keep visited states, for `calibration()`.
+        planned: The number at which a confidence sequence should be narrowest, if not all of them.
+        outcomes: A table with a row for each, and the columns of an `Outcome`.
     """
 
+    simulator: "Simulator"
     key: Key
-    earlier: np.ndarray
-    total: int
-    negligible: float
-    keeps_states: bool
-    from_probe: Callable[[int], Rollout] | None = None
+    problem: str | None = None
+    can_run: bool = True
+    negligible: float = NEGLIGIBLE_DISCOUNT
+    keeps_states: bool = False
+    planned: int | None = None
+    outcomes: np.ndarray = field(default_factory=as_table)
 
     @property
-    def numbers(self) -> range:
-        """The numbers of those that are still to run."""
-        return range(len(self.earlier), self.total)
+    def first_count(self) -> int:
+        """How many rollouts show what one costs."""
+        return 1
 
+    @property
+    def needs_more(self) -> bool:
+        """Whether more rollouts would tell more."""
+        return self.can_run
 
-class Conditions(NamedTuple):
-    """What a simulator knows about some plain episodes, beyond their outcomes.
+    @property
+    def cost(self) -> float:
+        """The mean number of steps of a rollout."""
+        return float(self.outcomes["steps"].mean()) if len(self.outcomes) else 0.0
 
-    Attributes:
-        findings, notes, members, groups, is_dependent, is_seeded: As for an `EpisodeRecord`.
-        has_unknown_units: Whether an untrained normalizer scaled the rewards.
-    """
+    @cached_property
+    def member_order(self) -> list[int]:
+        """The order in which the members of a vector environment take turns, if it lends them.
 
-    findings: tuple[str, ...] = ()
-    notes: tuple[str, ...] = ()
-    members: np.ndarray | None = None
-    groups: np.ndarray | None = None
-    is_dependent: bool = False
-    is_seeded: bool = True
-    has_unknown_units: bool = False
+        The checks need the first. The others are shuffled, in case not all of them get a turn.
+        """
+        others = np.arange(1, self.simulator.slots)
+        return [0, *np.random.default_rng(seed_of(self.key)).permutation(others).tolist()]
+
+    def max_states(self, number: int) -> int:
+        """The most visited states that the episode with this `number` keeps."""
+        has_values = self.simulator.setup.policy.has_values
+        return states_to_keep(number, has_values) if self.keeps_states else 0
+
+    def rollout(self, number: int) -> Rollout:
+        """The rollout with this `number`, for a single environment."""
+        member = self.member_order[number % self.simulator.slots]
+        return Rollout((*self.key, number), self.negligible, member, self.max_states(number))
+
+    def add(self, outcomes: np.ndarray) -> None:
+        """Add the outcomes of its next rollouts."""
+        if len(outcomes):
+            has_some = len(self.outcomes) > 0
+            self.outcomes = np.concatenate([self.outcomes, outcomes]) if has_some else outcomes
+        if outcomes["is_diverging"].any():
+            self.problem = self.problem or _DIVERGING
+
+    def rounding(self, summaries: np.ndarray) -> np.ndarray | None:
+        """How far rounding may have moved each return, if they are exact. Episodes never are."""
+        return None
 
 
 class Simulator(ABC):
@@ -72,15 +121,14 @@ class Simulator(ABC):
 
     Args:
         setup: The policy and the settings.
-        env: The environment, which is only read here.
-        spaces: Those of one observation and of one action.
-        slots: The number of its sub-environments, or 1 if it is a single one.
-        time_limit: The option of that name.
+        env: The environment, or the first of several that take turns. It is only read here.
+        slots: The number of its sub-environments, or of those that take turns.
         step_limit: The steps after which a `TimeLimit` truncates an episode, if that is known.
 
     Attributes:
+        spaces: Those of one observation and of one action.
         task: The environment's id, if it has one.
-        limit_reason: Why "auto" keeps the time limit below gamma 1, if the task depends on it.
+        checks: What has been verified about the set-up, by name.
         finished, planned: The rollouts of this evaluation.
     """
 
@@ -88,20 +136,17 @@ class Simulator(ABC):
     round_size = 1
     #: Whether an episode can be made to run on past its time limit.
     can_pass_limit = True
+    #: Whether steps are slow, as with images or a simulator such as MuJoCo.
+    is_heavy = False
+    #: Whether the next evaluation takes steps to check its first episode.
+    needs_checks = False
+    #: The most steps that `end` will take.
+    reserved_steps = 0
 
-    def __init__(
-        self,
-        setup: RolloutSetup,
-        env: Any,
-        spaces: tuple[gym.Space, gym.Space],
-        slots: int,
-        time_limit: str,
-        step_limit: int | None,
-    ) -> None:
-        self.setup, self.spaces, self.slots = setup, spaces, slots
-        self.time_limit, self.step_limit = time_limit, step_limit
+    def __init__(self, setup: RolloutSetup, env: Any, slots: int, step_limit: int | None) -> None:
+        self.setup, self.env, self.slots, self.step_limit = setup, env, slots, step_limit
+        self.spaces, self.checks = single_spaces(env), dict[str, Check]()
         self.task: str | None = getattr(getattr(unwrapped(env), "spec", None), "id", None)
-        self.limit_reason: str | None = None
         self._is_atari, self._is_endless = hasattr(unwrapped(env), "ale"), False
         self.begin(None)
 
@@ -109,26 +154,6 @@ class Simulator(ABC):
     @abstractmethod
     def steps(self) -> int:
         """The environment steps taken so far."""
-
-    @property
-    @abstractmethod
-    def is_heavy(self) -> bool:
-        """Whether steps are slow, as with images."""
-
-    @property
-    def reserved_steps(self) -> int:
-        """The most steps that `end` will take."""
-        return 0
-
-    @property
-    def is_checked(self) -> bool:
-        """Whether later evaluations need no steps for checks on their first episode."""
-        return True
-
-    @property
-    def keeps_limit(self) -> bool:
-        """Whether the time limit ends the discounted return."""
-        return True
 
     def begin(
         self, progress: Progress | None, budget: float = math.inf, longest_episode: int = 0
@@ -140,8 +165,8 @@ class Simulator(ABC):
         self._is_endless &= not longest_episode
 
     @abstractmethod
-    def run(self, requests: Sequence[Request]) -> list[np.ndarray]:
-        """For each request, the table of its new outcomes. There may be more than it asked for.
+    def run(self, counts: Mapping[Series, int]) -> None:
+        """Bring each series to at least its count of rollouts.
 
         Raises:
             TimeLimitNeeded: If the time limit is "auto", and the task turns out to depend on it.
@@ -151,17 +176,18 @@ class Simulator(ABC):
         """End an evaluation."""
         self._progress = None
 
-    @abstractmethod
-    def conditions(self, key: Key, outcomes: np.ndarray) -> Conditions:
-        """What is known about the plain episodes that ran under `key`."""
+    def with_conditions(self, record: EpisodeRecord, series: Series) -> EpisodeRecord:
+        """The `record` of `series`, with what is known of how its episodes ran."""
+        findings = [UNTRAINED_OBSERVATIONS] if self.is_untrained(OBSERVATION_STATISTICS) else []
+        if wrapper_attribute(self.env, "terminal_on_life_loss"):
+            findings.append(_FIRST_LIFE_ONLY)
+        return replace(record, findings=(*record.findings, *findings))
 
-    @abstractmethod
-    def reward_wrappers(self) -> tuple[list[str], float | None]:
-        """The wrappers that change the learner's rewards, and a normalizer's variance, if any."""
-
-    def check_results(self) -> tuple[Check, ...]:
-        """What has been verified about the set-up."""
-        return ()
+    def is_untrained(self, name: str) -> bool:
+        """Whether the normalizer with statistics of this `name` has seen next to nothing."""
+        # Training's statistics are the learner's, however few steps they have seen.
+        held = None if name in self.setup.statistics else wrapper_attribute(self.env, name)
+        return getattr(held, "count", MIN_NORMALIZER_COUNT) < MIN_NORMALIZER_COUNT
 
     def notes(self) -> list[str]:
         """What every result should say about the way that rollouts ran."""
@@ -170,6 +196,10 @@ class Simulator(ABC):
     def wrappers_borrowed(self) -> AbstractContextManager[None]:
         """The context of a whole `evaluate` or `compare`, after which wrappers are handed back."""
         return nullcontext()
+
+    @abstractmethod
+    def renewed(self, setup: RolloutSetup) -> "Simulator":
+        """A new simulator for `setup`, in the same environment or in a new one from its factory."""
 
     @abstractmethod
     def close(self) -> None:

@@ -2,11 +2,10 @@
 
 import copy
 import math
-import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
@@ -15,6 +14,7 @@ from gymnasium.utils import EzPickle
 from rlci.core.layers import layers, time_limit
 from rlci.core.libraries import comes_from
 from rlci.core.masks import mask_method, offered_mask
+from rlci.core.options import AUTO, KEEP
 from rlci.core.types import Action, Observation
 from rlci.evaluation.generator_search import (
     AccessPath,
@@ -25,37 +25,16 @@ from rlci.evaluation.generator_search import (
 from rlci.evaluation.policies.actions import like, one_number
 from rlci.evaluation.policies.base import Decision, Policy, Restore
 from rlci.evaluation.seeding import Generators, Key, global_generators, preserved, reseed
-from rlci.evaluation.simulators.wrapper_chain import (
-    LIFE_FLAG,
+from rlci.evaluation.simulators.sources import (
+    ONE_AT_A_TIME,
+    EnvSource,  # noqa: F401
     NormalizerStatistics,
-    ScoreKeeper,
-    monitors_without_files,
-    rearrange,
+    call_factory,
 )
+from rlci.evaluation.simulators.wrapper_chain import LIFE_FLAG, ScoreKeeper, change, rearrange
 from rlci.methods.rollout.probe import leaves
 
-EnvFactory: TypeAlias = Callable[[], gym.Env]
-
 _ARRAY_LIBRARIES = ("torch", "jax", "jaxlib")
-
-# Evaluations seed the global generators, so threads must take turns.
-ONE_AT_A_TIME = threading.RLock()
-
-
-class EnvSource(NamedTuple):
-    """Where episodes run.
-
-    Attributes:
-        members: One environment, or those inside a vector environment.
-        factory: The function that made the one member, and can make more.
-        vector: The Gymnasium vector wrappers around the members, if any, which are never stepped.
-        lender: The Gymnasium vector environment that the members are from, with those wrappers.
-    """
-
-    members: Sequence[gym.Env]
-    factory: EnvFactory | None = None
-    vector: gym.vector.VectorWrapper | None = None
-    lender: gym.vector.VectorEnv | None = None
 
 
 @dataclass
@@ -63,30 +42,39 @@ class RolloutSetup:
     """All that a worker process needs to make the same rollouts.
 
     Attributes:
+        factory: The function that makes the environment, if there is one.
         name: Tells apart two policies that run on the same seeds.
+        has_gamma: Whether a discount was given. If not, `gamma` is 1.
+        time_limit: The option of that name. Below gamma 1, "auto" runs past the limit until the
+            task turns out to depend on it.
+        limit_reason: How it does, once that has been found.
         statistics: The training environment's normalizer statistics.
         generator_paths: Where each environment keeps its random generators.
-        has_gamma: Whether a discount was given. If not, `gamma` is 1.
+        was_masked: Whether an action mask has forbidden the policy an action.
     """
 
     policy: Policy
     gamma: float
-    factory: EnvFactory | None = None
+    factory: Callable[[], Any] | None = None
     restore: Restore | None = None
     name: str = ""
+    has_gamma: bool = True
+    time_limit: str = AUTO
+    limit_reason: str | None = None
     statistics: NormalizerStatistics = field(default_factory=dict)
     generator_paths: dict[str, AccessPath] = field(default_factory=dict)
-    has_gamma: bool = True
+    was_masked: bool = False
 
+    @property
+    def keeps_limit(self) -> bool:
+        """Whether a `TimeLimit` wrapper ends the discounted return too."""
+        if self.time_limit == AUTO:
+            return self.gamma == 1 or self.limit_reason is not None
+        return self.time_limit == KEEP
 
-def call_factory(factory: Callable[[], Any], paths: dict[str, AccessPath] | None = None) -> Any:
-    """What `factory` makes, without its moving a generator or opening a monitor's file.
-
-    `paths` lead from the factory to its generators, if it has been searched already.
-    """
-    own = restoring_generators(factory, find_generators(factory).paths if paths is None else paths)
-    with ONE_AT_A_TIME, preserved(global_generators()), own, monitors_without_files():
-        return factory()
+    def note_masks(self, masks: np.ndarray | None) -> None:
+        """Take the masks that the policy is about to act under."""
+        self.was_masked = self.was_masked or not (masks is None or masks.all())
 
 
 class RolloutEnv:
@@ -227,7 +215,7 @@ class EnvPool:
 
     Attributes:
         members: Those environments, during a session.
-        time_limit: The first one's limit on an episode's steps, if it has one.
+        step_limit: The first one's limit on an episode's steps, if it has one.
         unsearchable: The names of its parts that may draw from generators that cannot be found.
         policy_search: What was found in the user's policy.
     """
@@ -237,7 +225,7 @@ class EnvPool:
         self.given = list(members) or [self._make()]
         first = self.given[0]
         self.observation_space, self.action_space = first.observation_space, first.action_space
-        self.time_limit = time_limit(first)
+        self.step_limit = time_limit(first)
         self.members: list[RolloutEnv] = []
         self.unsearchable: set[str] = set()
         self.policy_search = find_generators(setup.policy.user_code)
@@ -288,8 +276,8 @@ class EnvPool:
             self.members = [self._arranged(each, undo) for each in self.given]
             for base in (each.unwrapped for each in self.given):
                 # A seeded reset replaces both, and Gymnasium has no public way to set the seed.
-                undo.callback(setattr, base, "_np_random", base.np_random)
-                undo.callback(setattr, base, "_np_random_seed", base._np_random_seed)
+                change(undo, base, "_np_random", base.np_random)
+                change(undo, base, "_np_random_seed", base._np_random_seed)
             if not setup.generator_paths:
                 self.find_generators()
             for member in self.members:
@@ -332,6 +320,7 @@ class EnvPool:
         if policy.uses_masks:
             found = [each.mask() for each in envs]
             masks = None if any(each is None for each in found) else np.array(found)
+            self.setup.note_masks(masks)
         return policy.act(slots, [each.observation for each in envs], masks)
 
     def close(self) -> None:

@@ -7,7 +7,6 @@ another in the user's own environment, and the intervals allow for dependence or
 import copy
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -36,13 +35,13 @@ _ACTION_TOLERANCE = 1e-3
 _DIAGNOSIS_EPISODES, _DIAGNOSIS_STEPS = 12, 200
 _POLICY_CALLS = 32
 
-CARRIES_OVER = Note(
+_ENV_MEMORY = Note(
     "Each episode depends on those before it, as when reset() moves on through a data set, so "
     "these episodes may not stand for the task as a whole.",
     WARNING,
     "Make reset(seed=...) choose the episode from self.np_random and clear what the last one left.",
 )
-POLICY_CARRIES_OVER = Note(
+_POLICY_MEMORY = Note(
     "The policy chose other actions when the first episode was played again, so it carries a "
     "memory from one episode into the next.",
     WARNING,
@@ -73,29 +72,25 @@ class ResetEffect(NamedTuple):
     moves_counter: bool
 
 
-@dataclass(frozen=True)
-class EpisodeChecks:
-    """What the tests found. The defaults are what is safe without any.
+def verdict(name: str, result: str, detail: str) -> Check:
+    """A row of `checks()` for a test that has no statistic."""
+    return Check(name, result, math.nan, detail)
 
-    Attributes:
-        is_dependent: Whether a seed does not fix an episode, so that one may depend on the last.
-        carries_over: Whether it was shown that it does.
-        policy_carries_over: Whether the policy's actions depend on earlier episodes.
-        may_interleave: Whether the policy may act in several episodes at once.
-        may_copy: Whether copies of the environment may run side by side.
-        may_use_workers: Whether episodes may run in other processes.
-        is_complete: Whether there were steps enough for all the tests.
-        results: The same, for `checks()`.
-    """
 
-    is_dependent: bool = False
-    carries_over: bool = False
-    policy_carries_over: bool = False
-    may_interleave: bool = False
-    may_copy: bool = False
-    may_use_workers: bool = False
-    is_complete: bool = False
-    results: tuple[Check, ...] = ()
+_INDEPENDENT = verdict(INDEPENDENCE, PASSED, "The same seed and actions gave the same episode.")
+_DEPENDENT = verdict(
+    INDEPENDENCE,
+    MINOR,
+    "The same seed and actions gave another episode. Episodes ran one after another, and the "
+    "intervals allow for correlation between them.",
+)
+_CARRIES_OVER = verdict(INDEPENDENCE, FAILED, _ENV_MEMORY)
+POLICY_CARRIES_OVER = verdict(POLICY, FAILED, _POLICY_MEMORY)
+_NO_COPIES = "No copies of the environment ran side by side: {}."
+#: What the test of copies gives if each can only run alone, as it would in a worker process.
+COPIES_SHARE_STATE = verdict(
+    COPIES, MINOR, _NO_COPIES.format("they share a generator or other state")
+)
 
 
 def reset_twice(env: RolloutEnv, seed: int) -> ResetEffect:
@@ -126,8 +121,11 @@ def check_episodes(
     key: Key,
     has_workers: bool,
     spare_steps: float,
-) -> EpisodeChecks:
-    """Run the tests, in a session.
+) -> dict[str, Check]:
+    """Run the tests, in a session, and give their results by name.
+
+    A `MINOR` failure of `INDEPENDENCE` means that a seed does not fix an episode, so that one may
+    depend on the last. It has `FAILED` if it was shown that it does.
 
     Args:
         pool: The policy and the environments.
@@ -138,83 +136,56 @@ def check_episodes(
         spare_steps: The steps that the budget leaves. The replay is put off if it needs more,
             unless a reset gives cause for it.
     """
-    is_batched = pool.setup.policy.is_batched
-    policy = _untested(POLICY, "It runs one episode at a time, as in a plain loop.")
-    if is_batched or has_workers:
+    needs_copies = pool.setup.policy.is_batched or has_workers
+    policy = verdict(POLICY, NOT_TESTED, "It runs one episode at a time, as in a plain loop.")
+    if needs_copies:
         policy = check_policy(pool, trajectory.observations, key)
-    is_shareable = policy.result != MINOR and not pool.policy_reads_env
     is_short = spare_steps < len(trajectory.actions) + CHECK_STEPS
     start = trajectory._replace(actions=[], results=trajectory.results[:1])
     if is_short and not resets.changes_start and replays(pool.first, start):
         reason = "The step budget left nothing for a replay."
-        results = _untested(INDEPENDENCE, reason), policy, _untested(COPIES, reason)
-        return EpisodeChecks(may_interleave=is_batched and is_shareable, results=results)
-
-    copies = _untested(COPIES, "The policy takes one observation at a time, so none is needed.")
-    is_faithful = may_copy = False
-    if is_batched or has_workers:
-        flaw = _reason_against_copies(pool, resets, is_shareable)
-        if flaw is None:
-            flaw, is_faithful = _try_copies(pool, trajectory)
-        may_copy = flaw is None
-        copies = Check(COPIES, PASSED, math.nan, "Copies of the environment repeated an episode.")
-        if flaw:
-            detail = f"No copies of the environment ran side by side: {flaw}."
-            copies = Check(COPIES, MINOR, math.nan, detail)
-
-    is_dependent = carries_over = False
-    if not may_copy and not replays(pool.first, trajectory):
-        is_dependent, carries_over = _diagnose(pool, len(trajectory.actions), resets, key)
-    return EpisodeChecks(
-        is_dependent=is_dependent,
-        carries_over=carries_over,
-        may_interleave=is_batched and is_shareable,
-        may_copy=may_copy,
-        may_use_workers=is_faithful and not is_dependent,
-        is_complete=True,
-        results=(_independence(is_dependent, carries_over), policy, copies),
-    )
+        independence, copies = (verdict(n, NOT_TESTED, reason) for n in (INDEPENDENCE, COPIES))
+    else:
+        reason = "The policy takes one observation at a time, so none is needed."
+        independence, copies = _INDEPENDENT, verdict(COPIES, NOT_TESTED, reason)
+        if needs_copies:
+            copies = _check_copies(pool, trajectory, resets, has_memory=policy.result == MINOR)
+        if copies.result != PASSED and not replays(pool.first, trajectory):
+            independence = _diagnose(pool, len(trajectory.actions), resets, key)
+    return {INDEPENDENCE: independence, POLICY: policy, COPIES: copies}
 
 
 def check_after_episodes(
-    pool: EnvPool, first: Trajectory, key: Key, checks: EpisodeChecks
-) -> EpisodeChecks:
-    """`checks` after the beginning of the first episode has been played again, policy and all.
+    pool: EnvPool, first: Trajectory, key: Key, checks: dict[str, Check]
+) -> None:
+    """Play the steps of the `first` episode again, policy and all, and put failures in `checks`.
 
     The episodes in between may have changed the environment, as in a curriculum, or have left
-    something in a policy whose memory nothing clears.
-
-    Args:
-        pool: The policy and the environments, in a session.
-        first: The steps of the first episode that are to be repeated.
-        key: That episode's key.
-        checks: What was found before.
+    something in a policy whose memory nothing clears. `key` is that of the first episode.
     """
-    independence, policy, copies = checks.results
     changed = first_difference(pool, first, key, len(first.actions))
-    if changed == INDEPENDENCE and not checks.is_dependent:
-        checks = replace(checks, is_dependent=True, carries_over=True)
-        independence = _independence(True, True)
+    if changed == INDEPENDENCE and checks[INDEPENDENCE].result == PASSED:
+        checks[INDEPENDENCE] = _CARRIES_OVER
     # Other actions show a memory only if chance and the environment's hidden state are ruled out.
     has_other_cause = pool.policy_search.unseedable_sources or (
-        checks.is_dependent and pool.policy_reads_env
+        checks[INDEPENDENCE].result != PASSED and pool.policy_reads_env
     )
     if pool.setup.policy.user_code is not None and not has_other_cause:
-        # A queue of actions may have been empty by chance, but not again after one more step.
+        # Repeat the test one step later: a queue of actions cannot be empty on both steps.
         again = (first_difference(pool, first, key, steps) for steps in (1, REPEATED_STEPS))
         if changed == POLICY or POLICY in again:
-            checks = replace(checks, policy_carries_over=True)
-            policy = Check(POLICY, FAILED, math.nan, POLICY_CARRIES_OVER)
-    return replace(checks, results=(independence, policy, copies))
+            checks[POLICY] = POLICY_CARRIES_OVER
 
 
 def check_policy(pool: EnvPool, observations: Sequence[Observation], key: Key) -> Check:
     """Test whether the policy acts the same on the same observations and seeds in another order."""
     policy = pool.setup.policy
     if policy.has_memory or (policy.uses_masks and pool.first.mask() is not None):
-        return _untested(POLICY, "Its actions depend on masks or on its memory, by design.")
+        return verdict(
+            POLICY, NOT_TESTED, "Its actions depend on masks or on its memory, by design."
+        )
     if policy.user_code is None:
-        return Check(POLICY, PASSED, math.nan, "It is of a kind that has no memory.")
+        return verdict(POLICY, PASSED, "It is of a kind that has no memory.")
 
     def act(number: int) -> int:
         pool.start_policy(0, (*key, number))
@@ -227,9 +198,8 @@ def check_policy(pool: EnvPool, observations: Sequence[Observation], key: Key) -
     first, _ = [act(number) for number in numbers], act(0)
     backward = [act(number) for number in reversed(numbers)][::-1]
     if first == backward == [act(number) for number in numbers]:
-        detail = "The same observations and seeds gave the same actions."
-        return Check(POLICY, PASSED, math.nan, detail)
-    return Check(POLICY, MINOR, math.nan, HAS_HIDDEN_MEMORY)
+        return verdict(POLICY, PASSED, "The same observations and seeds gave the same actions.")
+    return verdict(POLICY, MINOR, HAS_HIDDEN_MEMORY)
 
 
 def is_short_cycle(values: Sequence[float]) -> bool:
@@ -268,24 +238,30 @@ def is_same_action(action: Action, other: Action) -> bool:
     return same(action, other)
 
 
-def _reason_against_copies(pool: EnvPool, resets: ResetEffect, is_shareable: bool) -> str | None:
-    if not is_shareable:
-        return "the policy reads this one" if pool.policy_reads_env else "the policy has a memory"
+def _check_copies(
+    pool: EnvPool, trajectory: Trajectory, resets: ResetEffect, has_memory: bool
+) -> Check:
+    """Test whether copies of the environment may run side by side."""
+
+    def refusal(reason: str) -> Check:
+        return verdict(COPIES, MINOR, _NO_COPIES.format(reason))
+
+    if pool.policy_reads_env or has_memory:
+        return refusal(
+            f"the policy {'reads this one' if pool.policy_reads_env else 'has a memory'}"
+        )
     if pool.first.env.render_mode == "human":
-        return "each would open a window"
+        return refusal("each would open a window")
     if resets.changes_start:
-        return "a seed does not fix its start"
+        return refusal("a seed does not fix its start")
     if resets.moves_counter:
-        return "it counts its episodes, and each copy would repeat the same part of that count"
-    return None
-
-
-def _try_copies(pool: EnvPool, trajectory: Trajectory) -> tuple[str | None, bool]:
-    """Why copies cannot run side by side, if so; and whether one alone repeats the episode."""
+        return refusal(
+            "it counts its episodes, and each copy would repeat the same part of that count"
+        )
     try:
         one, other = pool.env(0, 1), pool.env(0, 2)
         if not replays(one, trajectory):
-            return "a copy did not repeat the first episode", False
+            return refusal("a copy did not repeat the first episode")
         # The first copy has now been used, so this also shows what an episode leaves behind.
         for env in (one, other):
             env.reset(trajectory.seed)
@@ -296,12 +272,13 @@ def _try_copies(pool: EnvPool, trajectory: Trajectory) -> tuple[str | None, bool
             for env in (one, other)
         )
     except Exception as error:  # whatever the user's code raises, the original still works
-        return f"making or running one raised {error!r:.100}", False
-    return None if agree else "they share a generator or other state", True
+        return refusal(f"making or running one raised {error!r:.100}")
+    passed = verdict(COPIES, PASSED, "Copies of the environment repeated an episode.")
+    return passed if agree else COPIES_SHARE_STATE
 
 
-def _diagnose(pool: EnvPool, steps: int, resets: ResetEffect, key: Key) -> tuple[bool, bool]:
-    """After a failed replay: whether a seed does not fix an episode, and whether earlier ones do.
+def _diagnose(pool: EnvPool, steps: int, resets: ResetEffect, key: Key) -> Check:
+    """After a failed replay, find out whether earlier episodes decide an episode, or chance does.
 
     A copy that is taken just before an episode has all that earlier episodes left behind. If it
     repeats the episode although the environment itself then cannot, that state is the cause. If
@@ -317,13 +294,15 @@ def _diagnose(pool: EnvPool, steps: int, resets: ResetEffect, key: Key) -> tuple
             continue
         failures += 1
         if before is None:
-            return True, resets.moves_counter
+            return _CARRIES_OVER if resets.moves_counter else _DEPENDENT
         is_repeated = replays(before, trajectory)
         env.steps += before.steps
         if not is_repeated:
-            return True, False
+            return _DEPENDENT
+    if 2 * failures >= tried:
+        return _CARRIES_OVER
     # Where only the beginning of a long episode was replayed, the rest may still be the cause.
-    return failures > 0 or steps > _DIAGNOSIS_STEPS, 2 * failures >= tried
+    return _DEPENDENT if failures or steps > _DIAGNOSIS_STEPS else _INDEPENDENT
 
 
 def _copy_with_state(pool: EnvPool) -> RolloutEnv | None:
@@ -333,19 +312,3 @@ def _copy_with_state(pool: EnvPool) -> RolloutEnv | None:
         return RolloutEnv(copy.deepcopy(pool.first.env), pool.first.paths, pool.first.shared)
     except Exception:  # it holds a file, a socket or the like
         return None
-
-
-def _independence(is_dependent: bool, carries_over: bool) -> Check:
-    if carries_over:
-        return Check(INDEPENDENCE, FAILED, math.nan, CARRIES_OVER)
-    if is_dependent:
-        detail = (
-            "The same seed and actions gave another episode. Episodes ran one after another, and "
-            "the intervals allow for correlation between them."
-        )
-        return Check(INDEPENDENCE, MINOR, math.nan, detail)
-    return Check(INDEPENDENCE, PASSED, math.nan, "The same seed and actions gave the same episode.")
-
-
-def _untested(name: str, reason: str) -> Check:
-    return Check(name, NOT_TESTED, math.nan, reason)

@@ -11,23 +11,22 @@ from collections.abc import Callable, Sequence
 from copy import deepcopy
 from dataclasses import dataclass
 from itertools import count
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import numpy as np
 from gymnasium.spaces import Box
 
+from rlci.core.arrays import as_array
 from rlci.core.options import AUTO, IGNORE, KEEP
 from rlci.core.types import Action, Observation
 from rlci.evaluation.outcomes import (
     MAX_STEPS,
-    NEGLIGIBLE_DISCOUNT,
     SUCCESS_KEYS,
     Outcome,
     endless_episode,
     horizon,
     summarize,
 )
-from rlci.evaluation.policies.actions import as_array
 from rlci.evaluation.policies.base import Decision
 from rlci.evaluation.seeding import Key, reseed, seed_of
 from rlci.evaluation.simulators.environments import EnvPool, RolloutEnv
@@ -59,31 +58,14 @@ _VALUE_BATCH = 1_024
 _RECORDED_OBSERVATIONS = 32
 
 
-class Limits(NamedTuple):
-    """How long rollouts may run.
-
-    Attributes:
-        time_limit: The option of that name. "auto" runs past the limit and raises
-            `TimeLimitNeeded` if the task turns out to depend on it.
-        keeps_limit: Whether a `TimeLimit` wrapper ends the discounted return too.
-        max_steps: The steps after which a plain episode that has not ended is cut off.
-        refines_exact: Whether exact rollouts run longer, to make their tail negligible.
-    """
-
-    time_limit: str
-    keeps_limit: bool
-    max_steps: float
-    refines_exact: bool
-
-
 @dataclass(frozen=True)
 class Rollout:
     """One plain episode to run. A subclass may begin elsewhere than at the environment's start.
 
     Attributes:
         key: Fixes its randomness. Rollouts with the same key use common random numbers.
-        member: Which member of a vector environment it runs in.
         negligible: The discount at which it may be cut off.
+        member: Which member of a vector environment it runs in.
         max_states: The most of its states to keep for `calibration()`.
         is_recorded: Whether to keep its trajectory, for a replay.
         action: Its first action. None is the policy's own.
@@ -92,19 +74,19 @@ class Rollout:
     is_plain: ClassVar[bool] = True
 
     key: Key
+    negligible: float
     member: int = 0
-    negligible: float = NEGLIGIBLE_DISCOUNT
     max_states: int = 0
     is_recorded: bool = False
     action: Action = None
 
-    def begin(self, slot: int, env: RolloutEnv, pool: EnvPool, limits: Limits) -> "RunningRollout":
+    def begin(self, slot: int, env: RolloutEnv, pool: EnvPool, most: float) -> "RunningRollout":
         """Put `env` in the state that it begins from."""
-        return RunningRollout(self, slot, env, pool, limits)
+        return RunningRollout(self, slot, env, pool, most)
 
 
 class RunningRollout:
-    """One rollout in progress.
+    """One rollout in progress. An episode that has not ended is cut off after `max_steps`.
 
     Attributes:
         has_begun: Whether the state that it begins from was reached.
@@ -112,10 +94,11 @@ class RunningRollout:
     """
 
     def __init__(
-        self, rollout: Rollout, slot: int, env: RolloutEnv, pool: EnvPool, limits: Limits
+        self, rollout: Rollout, slot: int, env: RolloutEnv, pool: EnvPool, max_steps: float
     ) -> None:
         self.rollout, self.slot, self.env = rollout, slot, env
-        self._pool, self._limits, self._gamma = pool, limits, pool.setup.gamma
+        self._pool, self._setup, self._gamma = pool, pool.setup, pool.setup.gamma
+        self._may_run_on = bool(pool.step_limit) and not pool.setup.keeps_limit
         self._steps_before = env.steps
         self._rewards: list[float] = []
         self._bonuses: list[float] = []
@@ -136,7 +119,7 @@ class RunningRollout:
         #: The number of steps after which it stops, unless it ends before or needs more.
         self._stop: float = horizon(self._gamma, self._negligible)
         if rollout.is_plain or self._gamma == 1:
-            self._stop = max(limits.max_steps, self._stop if self._gamma < 1 else 0)
+            self._stop = max(max_steps, self._stop if self._gamma < 1 else 0)
         #: The number of the next step that is recorded or tested. All others take a quick path.
         self._next_special = 0
 
@@ -207,7 +190,7 @@ class RunningRollout:
             to_go = returns_to_go(rewards, self._bonuses or None, gamma, self._life_ends, after_end)
             cut_off_at = len(rewards) if is_cut_off else None
             visited = self._states.visited(values if self._has_values else None, to_go, cut_off_at)
-        is_state_value = self._pool.setup.policy.values_states and self.rollout.action is not None
+        is_state_value = self._setup.policy.values_states and self.rollout.action is not None
         at_limit = self.steps_at_limit
         return Outcome(
             discounted,
@@ -244,8 +227,7 @@ class RunningRollout:
         """A step that is recorded, disturbed or tested, or whose state is kept."""
         env, step = self.env, len(self._rewards)
         action = self._action(decision.actions[position])
-        may_run_on = self._pool.time_limit and not self._limits.keeps_limit
-        if step < FIRST_OBSERVATIONS and may_run_on:
+        if step < FIRST_OBSERVATIONS and self._may_run_on:
             self._first_observations.append(plain(env.observation))
         if self._states and not self._episode:
             inputs = decision.value_inputs
@@ -264,7 +246,7 @@ class RunningRollout:
         if self._tests_space and not self._is_in_space():
             raise TimeLimitNeeded("observations leave their space after it")
 
-        if trajectory or (may_run_on and step + 1 < FIRST_OBSERVATIONS):
+        if trajectory or (self._may_run_on and step + 1 < FIRST_OBSERVATIONS):
             self._next_special = step + 1
         elif self._states and not self._episode:
             self._next_special = self._states.next_step(step)
@@ -273,22 +255,22 @@ class RunningRollout:
 
     def _goes_past_ending(self) -> bool:
         """Whether the rollout goes on, although the environment has just ended the episode."""
-        env, limits, length = self.env, self._limits, len(self._rewards)
+        env, time_limit, length = self.env, self._setup.time_limit, len(self._rewards)
         if not self._episode:
             if env.terminated and self.rollout.is_plain and env.go_on_after_lost_life():
                 self._life_ends.append(length)
-                self._pool.setup.policy.start(self.slot, self._generator)
+                self._setup.policy.start(self.slot, self._generator)
                 return True
             self._end_episode(TERMINATED if env.terminated else TRUNCATED)
-        if env.terminated or limits.time_limit == KEEP:
+        if env.terminated or time_limit == KEEP:
             return False
         if env.is_at_time_limit:
-            return not limits.keeps_limit and self._goes_past_time_limit()
-        if limits.time_limit == AUTO and 0 < self.steps_at_limit == length - 1:
+            return not self._setup.keeps_limit and self._goes_past_time_limit()
+        if time_limit == AUTO and 0 < self.steps_at_limit == length - 1:
             raise TimeLimitNeeded("the environment itself ends its episodes there")
         # The environment truncated the episode by its own code, so it cannot be made to go on.
         if self._gamma < 1:
-            self._is_open_ended = limits.time_limit == IGNORE
+            self._is_open_ended = time_limit == IGNORE
             self._prepare_bootstrap()
         return False
 
@@ -305,7 +287,7 @@ class RunningRollout:
 
     def _goes_past_time_limit(self) -> bool:
         env, length = self.env, len(self._rewards)
-        is_auto = self._limits.time_limit == AUTO
+        is_auto = self._setup.time_limit == AUTO
         if is_auto and counts_steps(self._first_observations, env.observation, length):
             raise TimeLimitNeeded("the observation counts the steps")
         self._stop = horizon(self._gamma, self._negligible)
@@ -373,7 +355,7 @@ def _success(info: dict[str, Any]) -> float:
 def run_block(
     pool: EnvPool,
     rollouts: Sequence[Rollout],
-    limits: Limits,
+    max_steps: float,
     envs_per_member: int,
     width: int,
     on_finish: Callable[[], object] | None = None,
@@ -383,13 +365,13 @@ def run_block(
     Args:
         pool: The policy and the environments, in a session.
         rollouts: What to run. Each starts as soon as an environment of its member is free.
-        limits: How long each may run.
+        max_steps: The steps after which a plain episode that has not ended is cut off.
         envs_per_member: How many environments each member has, itself and its copies.
         width: The most rollouts that run at once.
         on_finish: Called whenever a rollout has finished.
 
     Raises:
-        TimeLimitNeeded: If `limits` leave that open, and the task depends on its time limit.
+        TimeLimitNeeded: If the time limit is "auto", and the task turns out to depend on it.
     """
     waiting, started, running = deque(rollouts), list[RunningRollout](), list[RunningRollout]()
     while waiting or running:
@@ -401,7 +383,7 @@ def run_block(
                 break
             slots = {each.slot for each in running}
             slot = next(number for number in count() if number not in slots)
-            started.append(waiting.popleft().begin(slot, env, pool, limits))
+            started.append(waiting.popleft().begin(slot, env, pool, max_steps))
             running.append(started[-1])
         if len(running) > 1 and len(started) > first_new:
             # Episodes side by side share the global generators. Each start has just seeded those
@@ -412,20 +394,18 @@ def run_block(
             each.note_generators()
 
         finished = [each for each in running if not each.has_begun]
-        for each in finished or _step_until_one_ends(pool, running, limits):
+        for each in finished or _step_until_one_ends(pool, running):
             each.finish()
             running.remove(each)
             if each.is_cut_off and each.rollout.is_plain:
                 # The episode return is now unknown anyway, so the rest need not wait for an end.
-                limits = limits._replace(max_steps=0)
+                max_steps = 0
             if on_finish:
                 on_finish()
     return _with_values(pool, started)
 
 
-def _step_until_one_ends(
-    pool: EnvPool, running: list[RunningRollout], limits: Limits
-) -> list[RunningRollout]:
+def _step_until_one_ends(pool: EnvPool, running: list[RunningRollout]) -> list[RunningRollout]:
     slots, envs = [each.slot for each in running], [each.env for each in running]
     finished: list[RunningRollout] = []
     try:
@@ -437,7 +417,7 @@ def _step_until_one_ends(
     except Exception as error:
         if not any(each.steps_at_limit for each in running):
             raise
-        if limits.time_limit == AUTO:
+        if pool.setup.time_limit == AUTO:
             raise TimeLimitNeeded(f"a step after it raised {error!r:.80}") from None
         raise ValueError(
             f"running past the time limit raised {error!r:.100}; pass time_limit='keep'"

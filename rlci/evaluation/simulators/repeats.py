@@ -5,7 +5,6 @@ game, and its rounds may repeat the starts of the first.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 from scipy.special import fdtrc, ndtr
@@ -15,18 +14,6 @@ from rlci.methods.rollout.records import MIN_ROLLOUTS
 
 #: How often each test takes independent slots for dependent ones, which costs further rounds.
 _FALSE_ALARM = 1e-3
-
-
-class Repeats(NamedTuple):
-    """Which episodes are independent.
-
-    Attributes:
-        groups: The group of each episode, of equal sizes, or None if all are independent.
-        note: What the result should say, if anything.
-    """
-
-    groups: np.ndarray | None = None
-    note: Note | None = None
 
 
 def identical_episodes(count: int) -> Note:
@@ -44,17 +31,22 @@ def fingerprints_of(outcomes: np.ndarray) -> np.ndarray:
     return totals.view(np.int64) ^ (outcomes["start"] * 1_000_003 + outcomes["length"])
 
 
-def find_repeats(outcomes: np.ndarray, slots: int) -> Repeats:
-    """Test the `outcomes` of whole rounds of `slots` episodes."""
+def find_repeats(outcomes: np.ndarray, slots: int) -> tuple[np.ndarray | None, str]:
+    """Test the `outcomes` of whole rounds of `slots` episodes.
+
+    Returns:
+        The group of each episode, of equal sizes, or None if all are independent; and what the
+        result should say, if anything.
+    """
     rounds, count = len(outcomes) // slots, len(outcomes)
     seen = fingerprints_of(outcomes).reshape(rounds, slots)
     returns = outcomes["discounted"]["total"].reshape(rounds, slots)
     by_round = np.repeat(np.arange(rounds), slots)
     if count == 1:
-        return Repeats()
+        return None, ""
     if np.all(seen == seen[0, 0]):
         # The slots may share one draw that seldom matters, and only further rounds could show it.
-        return Repeats(by_round if slots > 1 else None, identical_episodes(count))
+        return by_round if slots > 1 else None, identical_episodes(count)
 
     # The agents of one game see different things, but may share their rewards.
     copies = _copies(returns if np.ptp(returns) else seen)
@@ -65,25 +57,25 @@ def find_repeats(outcomes: np.ndarray, slots: int) -> Repeats:
             "Each slot began with the same start in every round, whatever the seed, so the "
             f"{count:,} episodes count as {distinct:,}. Only more slots would narrow the interval."
         )
-        return Repeats(np.tile(copies, rounds), Note(finding, SCOPE))
+        return np.tile(copies, rounds), Note(finding, SCOPE)
     if distinct < slots:
         finding = (
             f"Slots repeated each other's returns, so the {count:,} episodes count as "
             f"{rounds * distinct:,}. Unless they are agents of one game, give each its own seed."
         )
-        return Repeats(by_round * distinct + np.tile(copies, rounds), Note(finding, SCOPE))
+        return by_round * distinct + np.tile(copies, rounds), Note(finding, SCOPE)
     if slots > 1 and _are_correlated(returns):
         finding = (
             f"The returns of different slots are correlated, so the {count:,} episodes count as "
             f"{rounds:,}, one for each reset of all slots."
         )
-        return Repeats(by_round, Note(finding, SCOPE))
+        return by_round, Note(finding, SCOPE)
     if has_own_starts:
         finding = (
             f"Each slot always began with the same start, so the result is about these {slots}."
         )
-        return Repeats(None, Note(finding, SCOPE))
-    return Repeats()
+        return None, Note(finding, SCOPE)
+    return None, ""
 
 
 def _copies(values: np.ndarray) -> np.ndarray:

@@ -6,7 +6,6 @@ operations, so that a step costs next to nothing and memory does not grow with a
 
 import copy
 import zlib
-from typing import Any
 
 import numpy as np
 
@@ -26,9 +25,10 @@ _CHUNK_STEPS, _CHUNK_NUMBERS = 128, 2**22
 
 
 class Round:
-    """One episode in each slot, from the observations and the info of a reset.
+    """One episode in each slot. Making it resets `env` with `seed`.
 
     Attributes:
+        observations: The latest ones.
         starts: A checksum of each slot's first observation.
         step: The number of steps taken.
         running: The number of episodes that have not ended.
@@ -36,20 +36,11 @@ class Round:
         first_decision: The observations, the masks and the actions of the first step.
     """
 
-    def __init__(
-        self,
-        env: SteppedEnv,
-        setup: RolloutSetup,
-        time_limit: str,
-        seed: int,
-        observations: Batch,
-        info: Any,
-        starts: np.ndarray,
-    ) -> None:
-        self._env, self._policy, self._gamma = env, setup.policy, setup.gamma
-        self._observations, self._info, self.starts = observations, info, starts
-        self._bootstraps = setup.policy.has_values and setup.gamma < 1 and time_limit != KEEP
-        self._ignores_limit = time_limit == IGNORE and setup.gamma < 1
+    def __init__(self, env: SteppedEnv, setup: RolloutSetup, seed: int) -> None:
+        self._env, self._setup, self._policy, self._gamma = env, setup, setup.policy, setup.gamma
+        self.observations, self._info = env.reset(seed)
+        self.starts = _checksums(self.observations, env.slots)
+        self._bootstraps = setup.policy.has_values and setup.gamma < 1 and setup.time_limit != KEEP
         slots = self.running = env.slots
         self.step = self.longest = 0
         self._table = np.repeat(as_table([Outcome(seed=seed)]), slots)
@@ -57,49 +48,48 @@ class Round:
         self._lengths, self._ended_last = np.zeros(slots, int), np.zeros(slots, bool)
         self._successes, self._once, self._monitored = np.full((3, slots), np.nan)
         #: The rewards that the environment gave, those that the learner counts, and the scores.
-        self._rewards = _RewardSums(slots, self._gamma)
-        self._learner, self._scores = _RewardSums(slots, self._gamma), _RewardSums(slots, 1)
-        self._has_scores, self._first_bonuses = False, None
+        #: The three are one object unless they turn out to differ.
+        self._rewards = self._learner = self._scores = _RewardSums(slots, self._gamma)
+        self._first_bonuses: np.ndarray | None = None
         self._states: RoundStates | None = None
 
     @property
     def largest_reward(self) -> float:
         """The size of the largest of the task's own rewards."""
-        sums = self._scores if self._has_scores else self._rewards
-        return max(-sums.lowest, sums.highest)
+        return max(-self._scores.lowest, self._scores.highest)
 
     def keep_states(self, most: np.ndarray, key: Key, is_first: bool) -> None:
         """Keep up to `most` states of each of the first slots, and the learner's values."""
         if len(most) or self._policy.has_values:
             generator = np.random.default_rng(seed_of((*key, "states")))
             self._states = RoundStates(
-                self._policy, self._gamma, most, self._observations, generator, is_first
+                self._policy, self._gamma, most, self.observations, generator, is_first
             )
 
     def play_chunk(self, stop: float) -> None:
         """Take some steps, but none from step `stop` on, and add up their rewards."""
         env, policy, states, start = self._env, self._policy, self._states, self.step
-        size = min(_chunk_length(states.stored_numbers if states else env.slots), stop - start)
-        rewards = np.empty((int(size), env.slots))
+        fitting = _CHUNK_NUMBERS // max(states.stored_numbers if states else env.slots, 1)
+        rewards = np.empty((int(min(max(fitting, 1), _CHUNK_STEPS, stop - start)), env.slots))
         bonuses, scores, bootstraps = [], [], []
         for row in range(len(rewards)):
-            masks = env.masks(self._observations, self._info) if policy.uses_masks else None
-            seen = None if self.step else copy.deepcopy(self._observations)
-            decision = policy.act_batch(self._observations, masks)
+            masks = self._masks() if policy.uses_masks else None
+            seen = None if self.step else copy.deepcopy(self.observations)
+            decision = policy.act_batch(self.observations, masks)
             if seen is not None:
                 self.first_decision = seen, masks, plain(decision.actions)
             if states:
-                states.store(self._observations, decision)
+                states.store(self.observations, decision)
                 if not self.step and policy.has_values:
                     self._table["value"] = states.latest_values(slice(None))
             if decision.bonuses is not None:
                 bonuses.append(decision.bonuses)
             step = env.step(decision.actions)
-            self._observations, self._info = step.observations, step.info
+            self.observations, self._info = step.observations, step.info
             rewards[row] = step.rewards
             self.step += 1
-            if step.scores is not None:
-                scores.append(step.scores)
+            if env.scores is not None:
+                scores.append(env.scores)
             successes = env.successes(step) if step.info else None
             if successes is not None:
                 np.fmax(self._once, successes, out=self._once, where=self._is_running)
@@ -120,22 +110,21 @@ class Round:
 
         Some environments would otherwise take it after the next `reset`, within a new episode.
         """
-        env, policy = self._env, self._policy
-        masks = env.masks(self._observations, self._info) if policy.uses_masks else None
-        step = env.step(policy.act_batch(self._observations, masks).actions)
-        self._observations, self._ended_last = step.observations, step.ended | self._ended_last
+        masks = self._masks() if self._policy.uses_masks else None
+        step = self._env.step(self._policy.act_batch(self.observations, masks).actions)
+        self.observations, self._ended_last = step.observations, step.ended | self._ended_last
         self.step += 1
 
     def outcomes(self) -> np.ndarray:
         """The table of the episodes, with those still running as cut off."""
         table, gamma, lengths = self._table, self._gamma, self._lengths
         is_truncated = ~(self._is_terminated | self._is_running)
-        is_open_ended = self._is_running | (is_truncated & self._ignores_limit)
+        ignores_limit = self._setup.time_limit == IGNORE and gamma < 1
+        is_open_ended = self._is_running | (is_truncated & ignores_limit)
         is_bootstrapped = is_truncated & self._bootstraps
         tails = is_open_ended * gamma**lengths / (1 - gamma) if gamma < 1 else 0.0
         rewards = self._rewards
-        learner = self._learner if self._bootstraps or self._first_bonuses is not None else rewards
-        for name, sums in (("discounted", rewards), ("learner", learner)):
+        for name, sums in (("discounted", rewards), ("learner", self._learner)):
             summary = table[name]
             summary["total"], summary["tail"] = sums.discounted, tails
             summary["mean"] = (rewards if self._first_bonuses is None else sums).total / lengths
@@ -143,8 +132,7 @@ class Round:
         table["learner"]["tail"][is_bootstrapped] = 0
         if self._first_bonuses is not None:  # the value of a step does not count its own bonus
             table["learner"]["total"] -= self._first_bonuses
-        scores = self._scores.total if self._has_scores else rewards.total
-        scores = np.where(np.isnan(self._monitored), scores, self._monitored)
+        scores = np.where(np.isnan(self._monitored), self._scores.total, self._monitored)
         table["episode_return"] = np.where(self._is_running, np.nan, scores)
         # A monitor rounds its sums, and some environments round each reward to single precision.
         rounding = 1e-6 * (1 + lengths * self.largest_reward)
@@ -156,7 +144,7 @@ class Round:
         if self._states:
             samples = self._states.episodes(lengths, is_open_ended & ~is_bootstrapped)
             table["visited"][: len(samples)] = np.fromiter(samples, object, len(samples))
-        self._last = checksums(self._observations, len(table))
+        self._last = _checksums(self.observations, len(table))
         return table
 
     def is_continued_by(self, following: "Round") -> bool | None:
@@ -165,6 +153,11 @@ class Round:
         if not is_amid.any():
             return None
         return np.array_equal(self._last[is_amid], following.starts[is_amid])
+
+    def _masks(self) -> np.ndarray | None:
+        masks = self._env.masks(self.observations, self._info)
+        self._setup.note_masks(masks)
+        return masks
 
     def _end(self, slots: np.ndarray, step: Step, successes: np.ndarray | None) -> None:
         self._is_running[slots], self._lengths[slots] = False, self.step
@@ -187,16 +180,18 @@ class Round:
         self._lengths[self._is_running] = self.step
         is_over = np.arange(start, self.step)[:, None] >= self._lengths
         np.copyto(rewards, 0.0, where=is_over)
-        self._rewards.add(start, rewards)
+        extra = np.where(is_over, 0.0, bonuses) if bonuses else None
         if not start:
             self._table["first_reward"] = rewards[0]
+            self._first_bonuses = None if extra is None else extra[0]
+            if scores:
+                self._scores = _RewardSums(self._env.slots, 1)
+            if bonuses or self._bootstraps:
+                self._learner = _RewardSums(self._env.slots, self._gamma)
+        self._rewards.add(start, rewards)
         if scores:
-            self._has_scores = True
             self._scores.add(start, np.where(is_over, 0.0, scores))
-        extra = np.where(is_over, 0.0, bonuses) if bonuses else None
-        if extra is not None and not start:
-            self._first_bonuses = extra[0]
-        if self._bootstraps or extra is not None:
+        if bonuses or self._bootstraps:
             # A simulator may not show the state after a truncated episode's last step, so the
             # learner's value stands in for that step's reward and for all that would follow.
             for row, slots, values in bootstraps:
@@ -209,7 +204,7 @@ class Round:
             self._states.add(start, rewards, extra, self._lengths)
 
 
-def checksums(observations: Batch, slots: int) -> np.ndarray:
+def _checksums(observations: Batch, slots: int) -> np.ndarray:
     """A checksum of each observation of a batch."""
     rows = as_rows(observations)
     if rows is None:
@@ -246,8 +241,3 @@ class _RewardSums:
         self.discounted += total if self._gamma == 1 else discounts @ rewards
         self.lowest = min(self.lowest, rewards.min())
         self.highest = max(self.highest, rewards.max())
-
-
-def _chunk_length(stored_numbers: int) -> int:
-    """The steps in a chunk, if so many numbers are stored at each."""
-    return int(np.clip(_CHUNK_NUMBERS // max(stored_numbers, 1), 1, _CHUNK_STEPS))

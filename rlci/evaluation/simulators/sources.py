@@ -1,9 +1,13 @@
 """The accepted forms of `env`, and what can be read from one without stepping it."""
 
 import copy
-from collections.abc import Callable
+import re
+import sys
+import threading
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from functools import partial
-from typing import TYPE_CHECKING, Any, TypeAlias, Union, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, Union
 
 import gymnasium as gym
 from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv, VectorWrapper
@@ -12,21 +16,45 @@ from gymnasium.wrappers.utils import RunningMeanStd
 
 from rlci.core.libraries import comes_from
 from rlci.envs.recipe import make_env
-from rlci.evaluation.simulators.environments import EnvSource, call_factory
-from rlci.evaluation.simulators.wrapper_chain import (
-    OBSERVATION_STATISTICS,
-    REWARD_STATISTICS,
-    normalizer_statistics,
-)
+from rlci.evaluation.generator_search import AccessPath, find_generators, restoring_generators
+from rlci.evaluation.seeding import global_generators, preserved
 
 if TYPE_CHECKING:
     from stable_baselines3.common.vec_env import VecEnv
+
+
+class EnvSource(NamedTuple):
+    """Where episodes run.
+
+    Attributes:
+        members: One environment, or those inside a vector environment.
+        factory: The function that made the one member, and can make more.
+        vector: The Gymnasium vector wrappers around the members, if any, which are never stepped.
+        lender: The Gymnasium vector environment that the members are from, with those wrappers.
+    """
+
+    members: Sequence[gym.Env]
+    factory: Callable[[], gym.Env] | None = None
+    vector: gym.vector.VectorWrapper | None = None
+    lender: gym.vector.VectorEnv | None = None
+
 
 #: An environment that exists already: a single one, or a Gymnasium or SB3 vector environment.
 LiveEnv: TypeAlias = Union[gym.Env, VectorEnv, "VecEnv"]
 #: A `LiveEnv`, an id for `gym.make`, a function that makes one, or an `EnvSource`.
 AnyEnv: TypeAlias = LiveEnv | str | Callable[[], LiveEnv] | EnvSource
 
+#: The attributes in which `NormalizeObservation` and `NormalizeReward` keep their statistics.
+OBSERVATION_STATISTICS, REWARD_STATISTICS = "obs_rms", "return_rms"
+#: The name for those that a `VecNormalize` keeps of observations.
+VEC_NORMALIZE = "VecNormalize"
+#: Running means and variances, under those names.
+NormalizerStatistics: TypeAlias = Mapping[str, RunningMeanStd]
+
+#: Evaluations seed the global generators, so threads must take turns.
+ONE_AT_A_TIME = threading.RLock()
+
+_SB3 = "stable_baselines3.common.vec_env"
 TRAINING_ENV_MESSAGE = (
     "env is the training environment, which this would disturb; make a second one in the same way "
     "(call gym.make, make_vec_env or make_atari_env again), or pass a function that makes one"
@@ -44,7 +72,12 @@ _KNOWN_VECTOR_WRAPPERS = (
 
 def is_vec_env(env: object) -> bool:
     """Whether `env` is a Stable-Baselines3 `VecEnv`."""
-    return comes_from(env, "stable_baselines3.common.vec_env")
+    return comes_from(env, _SB3)
+
+
+def is_vec_normalize(layer: object) -> bool:
+    """Whether `layer` is a Stable-Baselines3 `VecNormalize`."""
+    return comes_from(layer, f"{_SB3}.vec_normalize")
 
 
 def is_vector(env: object) -> bool:
@@ -91,19 +124,15 @@ def make_if_needed(env: AnyEnv) -> "EnvSource | LiveEnv":
             f"env is a {type(env).__name__}; pass a function that makes the Gymnasium environment "
             f"inside it, {_FACTORY_EXAMPLE}"
         )
-    if isinstance(env, str):
-        env = partial(make_env, env, {})
-    if callable(env) and (
-        isinstance(env, type) or not (isinstance(env, gym.Env) or is_vector(env))
-    ):
-        factory, env = env, call_factory(env)
+    if factory := factory_of(env):
+        env = call_factory(factory)
         if not is_vector(env):
             if not isinstance(env, gym.Env):
                 raise TypeError(
                     "the factory must return a Gymnasium environment or a vector environment, got "
                     f"{env!r:.60}"
                 )
-            return EnvSource([env], factory)  # type: ignore[arg-type]
+            return EnvSource([env], factory)
     if isinstance(env, VectorEnv) and _lends_members(env):
         wrappers = env if isinstance(env, VectorWrapper) else None
         return EnvSource(list(unwrapped(env).envs), vector=wrappers, lender=env)
@@ -115,6 +144,40 @@ def make_if_needed(env: AnyEnv) -> "EnvSource | LiveEnv":
         "env must be a Gymnasium environment, its id, a vector environment, or a function that "
         f"makes one, {_FACTORY_EXAMPLE}; got {env!r:.60}"
     )
+
+
+def factory_of(env: AnyEnv) -> Callable[[], Any] | None:
+    """What makes `env`, if it is an id or a function and no environment yet."""
+    if isinstance(env, str):
+        return partial(make_env, env, {})
+    exists = not isinstance(env, type) and (isinstance(env, gym.Env) or is_vector(env))
+    return env if callable(env) and not exists else None
+
+
+def call_factory(factory: Callable[[], Any], paths: dict[str, AccessPath] | None = None) -> Any:
+    """What `factory` makes, without its moving a generator or opening a monitor's file.
+
+    `paths` lead from the factory to its generators, if it has been searched already.
+    """
+    own = restoring_generators(factory, find_generators(factory).paths if paths is None else paths)
+    with ONE_AT_A_TIME, preserved(global_generators()), own, _monitors_without_files():
+        return factory()
+
+
+@contextmanager
+def _monitors_without_files() -> Iterator[None]:
+    """Keep a new Stable-Baselines3 `Monitor` or `VecMonitor` from opening its file.
+
+    One function often makes both the training and the evaluation environment. Opening the file a
+    second time would empty the training's log.
+    """
+    package = "stable_baselines3.common"
+    with ExitStack() as undo:
+        for name in (f"{package}.monitor", f"{package}.vec_env.vec_monitor"):
+            if hasattr(module := sys.modules.get(name), "ResultsWriter"):
+                undo.callback(setattr, module, "ResultsWriter", module.ResultsWriter)  # type: ignore[union-attr]
+                module.ResultsWriter = lambda *_, **__: None  # type: ignore[union-attr]
+        yield
 
 
 def _lends_members(env: VectorEnv) -> bool:
@@ -138,22 +201,65 @@ def shares_an_env(first: "EnvSource | LiveEnv", second: "LiveEnv | None") -> boo
     return second is not None and bool(parts(first) & parts(second))
 
 
-def training_statistics(env: LiveEnv) -> dict[str, RunningMeanStd]:
-    """A copy of what Gymnasium's normalizers in `env` hold now.
+def inner_attribute(layer: object) -> str:
+    """The attribute in which `layer` holds the next one, or "" if it is no wrapper."""
+    if isinstance(layer, gym.Wrapper | VectorWrapper):
+        return "env"
+    return "venv" if is_vec_env(layer) and is_vec_env(vars(layer).get("venv")) else ""
 
-    If each member of a vector environment has its own normalizers, those of the first are used.
+
+def all_layers(env: Any) -> list[Any]:
+    """The wrappers around any `env`, outermost first, and last what is inside them."""
+    name = inner_attribute(env)
+    return [env, *all_layers(getattr(env, name))] if name else [env]
+
+
+def ask_members(env: Any, method: str, *arguments: object) -> list[Any]:
+    """What `method` gives for each Gymnasium environment inside a vector `env`, in any process."""
+    base = all_layers(env)[-1]
+    if isinstance(base, SyncVectorEnv | AsyncVectorEnv):
+        return list(base.call(method, *arguments))
+    has_members = comes_from(base, f"{_SB3}.dummy_vec_env", f"{_SB3}.subproc_vec_env")
+    return base.env_method(method, *arguments) if has_members else []
+
+
+def members_have(env: Any, name: str) -> bool:
+    """Whether they all have this attribute. A worker crashes if it is asked for a missing one."""
+    return all(ask_members(env, "has_wrapper_attr", name) or [False])
+
+
+def member_wrapper_names(env: Any) -> list[str]:
+    """The class names of the wrappers of the first of them, outermost first."""
+    # A worker can send the text of an environment without the environment itself. It reads as
+    # <Wrapper<Wrapper<Task<id>>>>, or with "Task instance" if there is no id.
+    text = next(iter(ask_members(env, "__str__")), "")
+    names = re.findall(r"<(\w+)(?=<)", text)
+    return names if " instance>" in text else names[:-1]
+
+
+def wrapper_attribute(env: Any, name: str) -> Any:
+    """What a wrapper around any `env`, or else around its first member, holds as `name`; or None.
+
+    A `VecNormalize` is passed over, as it is applied in another way than Gymnasium's normalizers.
     """
-    found = {} if is_vec_env(env) else normalizer_statistics(env)  # type: ignore[arg-type]
-    base = unwrapped(env)
-    if isinstance(base, gym.Env):
-        return copy.deepcopy(found)
-    if members := vars(base).get("envs"):
-        return copy.deepcopy(normalizer_statistics(members[0]) | found)
-    for name in {OBSERVATION_STATISTICS, REWARD_STATISTICS} - found.keys():
-        # A worker process crashes if it is asked for a missing attribute.
-        if isinstance(base, AsyncVectorEnv) and base.call("has_wrapper_attr", name)[0]:
-            found[name] = base.get_attr(name)[0]
-        elif comes_from(base, "stable_baselines3.common.vec_env.subproc_vec_env"):
-            workers = cast("VecEnv", base)
-            found |= {name: workers.get_attr(name, 0)[0]} if workers.has_attr(name) else {}
-    return copy.deepcopy(found)
+    *chain, base = all_layers(env)
+    for layer in reversed(chain):
+        if name in vars(layer) and not is_vec_normalize(layer):
+            return vars(layer)[name]
+    if not isinstance(base, gym.Env) and (members := vars(base).get("envs")):
+        return wrapper_attribute(members[0], name)
+    return ask_members(base, "get_wrapper_attr", name)[0] if members_have(base, name) else None
+
+
+def training_statistics(env: LiveEnv) -> dict[str, RunningMeanStd]:
+    """A copy of what Gymnasium's normalizers in `env`, or in its first member, hold now."""
+    env = unwrapped(env) if is_vec_env(env) else env
+    found = {n: wrapper_attribute(env, n) for n in (OBSERVATION_STATISTICS, REWARD_STATISTICS)}
+    return copy.deepcopy({name: each for name, each in found.items() if each is not None})
+
+
+def vec_normalize_statistics(env: LiveEnv) -> dict[str, Any]:
+    """A copy of what a `VecNormalize` in `env` holds of observations, under `VEC_NORMALIZE`."""
+    normalizer = next(filter(is_vec_normalize, all_layers(env)), None)
+    held = normalizer and vars(normalizer).get(OBSERVATION_STATISTICS)
+    return {} if held is None else {VEC_NORMALIZE: copy.deepcopy(held)}

@@ -7,8 +7,9 @@ also makes it irrelevant how the environment resets itself.
 
 import copy
 import math
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
 from itertools import takewhile
 from typing import Any
 
@@ -17,33 +18,41 @@ from gymnasium.vector import AutoresetMode
 
 from rlci.core.libraries import comes_from, is_module
 from rlci.core.notes import WARNING, Note
-from rlci.core.protocol import FAILED, MINOR, PASSED, Check
+from rlci.core.protocol import MINOR, PASSED
 from rlci.evaluation.generator_search import find_generators, generators_at
 from rlci.evaluation.outcomes import endless_episode, horizon
-from rlci.evaluation.policies.actions import Batch, as_actions, stack
+from rlci.evaluation.policies.actions import as_actions, stack
 from rlci.evaluation.policies.base import AnyPolicy, Reset
 from rlci.evaluation.policies.functions import owner_of, trial_copy
 from rlci.evaluation.progress import Progress
 from rlci.evaluation.seeding import Generators, Key, global_generators, preserved, reseed, seed_of
-from rlci.evaluation.simulators.base import LARGE_OBSERVATION, Conditions, Request, Simulator
-from rlci.evaluation.simulators.environments import ONE_AT_A_TIME, RolloutSetup, call_factory
+from rlci.evaluation.simulators.base import LARGE_OBSERVATION, Series, Simulator
+from rlci.evaluation.simulators.environments import RolloutSetup
 from rlci.evaluation.simulators.episode_checks import (
     INDEPENDENCE,
     POLICY,
     POLICY_CARRIES_OVER,
     is_same_action,
+    verdict,
 )
-from rlci.evaluation.simulators.repeats import Repeats, find_repeats
-from rlci.evaluation.simulators.rounds import Round, checksums
-from rlci.evaluation.simulators.sources import LiveEnv, single_spaces, unwrapped
+from rlci.evaluation.simulators.repeats import find_repeats
+from rlci.evaluation.simulators.rounds import Round
+from rlci.evaluation.simulators.sources import (
+    ONE_AT_A_TIME,
+    LiveEnv,
+    call_factory,
+    single_spaces,
+    unwrapped,
+)
 from rlci.evaluation.simulators.vector_envs import stepped
-from rlci.evaluation.simulators.wrapper_chain import MIN_NORMALIZER_COUNT, REWARD_STATISTICS
-from rlci.evaluation.visited import states_to_keep
 from rlci.methods.rollout.probe import plain, size_of
-from rlci.methods.rollout.records import MIN_ROLLOUTS
+from rlci.methods.rollout.records import MIN_ROLLOUTS, EpisodeRecord
 
 #: Many environments give slot i the seed plus i, which must still fit in 31 bits.
 _SEEDS = 2**30
+_INDEPENDENT = verdict(
+    INDEPENDENCE, PASSED, "No slots repeated each other, or had correlated returns."
+)
 _DOES_NOT_RESET = Note(
     "The environment's reset() left its episodes running, so those of later rounds began midway.",
     WARNING,
@@ -56,37 +65,26 @@ class VectorSimulator(Simulator):
 
     Args:
         setup: The policy, which takes what `env.step` gives, and the settings.
-        env: Any vector environment.
-        time_limit: The option of that name.
-        factory: The function that made `env`, if it is to be closed and made again.
+        env: Any vector environment. If the factory of `setup` made it, it is closed and made again.
     """
 
     can_pass_limit = False
 
-    def __init__(
-        self, setup: RolloutSetup, env: Any, time_limit: str, factory: Callable[[], Any] | None
-    ) -> None:
-        self._env, self._factory, self._is_closed = stepped(env), factory, False
-        slots, limit = self._env.slots, self._env.step_limit
-        super().__init__(setup, env, self._env.spaces, slots, time_limit, limit)
-        self.round_size, self._steps, self._has_images = slots, 0, False
+    def __init__(self, setup: RolloutSetup, env: Any) -> None:
+        self._stepped, self._is_closed = stepped(env), False
+        super().__init__(setup, env, self._stepped.slots, self._stepped.step_limit)
+        self.round_size, self._steps, self.checks = self.slots, 0, {INDEPENDENCE: _INDEPENDENT}
         self._largest_reward, self._policy_search = 0.0, find_generators(setup.policy.user_code)
         #: Whether two resets with one seed gave the same starts. Only a comparison needs to know.
         self._is_seeded: bool | None = None if setup.name else True
         #: Whether every reset so far has left unfinished episodes as they were, once one could.
         self._ignores_reset: bool | None = None
         self._last_round: Round | None = None
-        self._repeats, self._policy_carries_over = Repeats(), False
 
     @property
     def steps(self) -> int:
         """The steps of all slots, also after their episodes had ended."""
         return self._steps
-
-    @property
-    def is_heavy(self) -> bool:
-        """Whether the task has images."""
-        return self._has_images
 
     def begin(
         self, progress: Progress | None, budget: float = math.inf, longest_episode: int = 0
@@ -96,10 +94,11 @@ class VectorSimulator(Simulator):
         #: The key of its first round, and that round.
         self._first: tuple[Key, Round] | None = None
 
-    def run(self, requests: Sequence[Request]) -> list[np.ndarray]:
+    def run(self, counts: Mapping[Series, int]) -> None:
         """Run whole rounds, and further ones while dependent slots leave too few episodes."""
         with self._session() as generators:
-            return [self._rounds(each, generators) for each in requests]
+            for series, count in counts.items():
+                series.add(self._rounds(series, count, generators))
 
     def end(self) -> None:
         """End an evaluation, and test whether earlier rounds left a memory in the policy."""
@@ -109,7 +108,7 @@ class VectorSimulator(Simulator):
             return
         search = self._policy_search
         # Other actions show a memory only if chance and the environment's state are ruled out.
-        if search.unseedable_sources or id(unwrapped(self._env.env)) in search.visited:
+        if search.unseedable_sources or id(unwrapped(self.env)) in search.visited:
             return
         key, (observations, masks, actions) = first[0], first[1].first_decision
         with self._session() as generators:
@@ -117,82 +116,68 @@ class VectorSimulator(Simulator):
             for _ in range(2):
                 self._start_policy(key, generators)
                 again = plain(policy.act_batch(copy.deepcopy(observations), masks).actions)
-                self._policy_carries_over |= not is_same_action(again, actions)
+                if not is_same_action(again, actions):
+                    self.checks[POLICY] = POLICY_CARRIES_OVER
 
-    def conditions(self, key: Key, outcomes: np.ndarray) -> Conditions:
-        """What the wrappers and the episodes themselves show."""
+    def with_conditions(self, record: EpisodeRecord, series: Series) -> EpisodeRecord:
+        """`record`, with what the wrappers and the episodes themselves show."""
+        record, slots, count = super().with_conditions(record, series), self.slots, len(record)
         # A pilot sample is counted several times over, and only its own rounds can be tested.
-        slots, count = self.slots, len(outcomes)
-        real = min(len(np.unique(outcomes["seed"][::slots])) * slots, count)
-        groups, note = self._repeats = find_repeats(outcomes[:real], slots)
+        real = min(len(np.unique(record.seeds[::slots])) * slots, count)
+        groups, note = find_repeats(series.outcomes[:real], slots)
+        self.checks[INDEPENDENCE] = _INDEPENDENT
         if groups is not None:
             groups = (groups + (groups.max() + 1) * np.arange(count // real)[:, None]).ravel()
-        is_stratified = groups is None and 1 < slots < real == count
-        findings = self._env.findings(self._largest_reward)
+            self.checks[INDEPENDENCE] = verdict(INDEPENDENCE, MINOR, note)
+        findings = [*record.findings, *self._stepped.findings(self._largest_reward)]
         if self._ignores_reset:
             findings.append(_DOES_NOT_RESET)
-        if self._policy_carries_over:
-            findings.append(POLICY_CARRIES_OVER)
-        statistics = self._env.reward_statistics
-        if REWARD_STATISTICS in self.setup.statistics:  # training's are the learner's, however few
-            statistics = None
-        return Conditions(
-            tuple(findings),
-            (note,) if note else (),
-            np.arange(count) % slots if is_stratified else None,
-            groups,
+        if POLICY in self.checks:
+            findings.append(POLICY_CARRIES_OVER.detail)
+        is_stratified = groups is None and 1 < slots < real == count
+        return replace(
+            record,
+            findings=tuple(findings),
+            notes=(note, *record.notes) if note else record.notes,
+            members=np.arange(count) % slots if is_stratified else None,
+            groups=groups,
             is_seeded=bool(self._is_seeded),
-            has_unknown_units=statistics is not None and statistics.count < MIN_NORMALIZER_COUNT,
         )
 
-    def reward_wrappers(self) -> tuple[list[str], float | None]:
-        """The vector wrappers, and those of the first member."""
-        statistics = self._env.reward_statistics
-        return self._env.reward_wrappers, None if statistics is None else float(statistics.var)
-
-    def check_results(self) -> tuple[Check, ...]:
-        """What the tests of the slots and of the policy showed."""
-        groups, note = self._repeats
-        result, detail = PASSED, "No slots repeated each other, or had correlated returns."
-        if groups is not None and note:
-            result, detail = MINOR, note
-        policy = [Check(POLICY, FAILED, math.nan, POLICY_CARRIES_OVER)] * self._policy_carries_over
-        return Check(INDEPENDENCE, result, math.nan, detail), *policy
+    def renewed(self, setup: RolloutSetup) -> "VectorSimulator":
+        """A new simulator for `setup`."""
+        return VectorSimulator(setup, call_factory(setup.factory) if setup.factory else self.env)
 
     def close(self) -> None:
         """Close the environment if a factory made it."""
-        if self._factory and not self._is_closed:
+        if self.setup.factory and not self._is_closed:
             self._is_closed = True
-            self._env.env.close()
+            self.env.close()
 
     @contextmanager
     def _session(self) -> Iterator[Generators]:
         """Borrow the environment and the policy, and give the generators that rounds seed."""
-        if self._is_closed:
-            assert self._factory is not None
-            self._env, self._is_closed = stepped(call_factory(self._factory)), False
-        policy = self.setup.policy
+        policy, factory = self.setup.policy, self.setup.factory
+        if factory and self._is_closed:
+            self.env = call_factory(factory)
+            self._stepped, self._is_closed = stepped(self.env), False
         own = generators_at(policy.user_code, self._policy_search.paths)
         generators = global_generators() | {f"policy {name}": each for name, each in own.items()}
-        with ONE_AT_A_TIME, preserved(generators), ExitStack() as undo:
-            undo.enter_context(self._env.borrowed(self.setup.statistics))
-            undo.enter_context(policy.frozen())
+        borrowed = self._stepped.borrowed(self.setup.statistics)
+        with ONE_AT_A_TIME, preserved(generators), borrowed, policy.frozen():
             yield generators
 
-    def _rounds(self, request: Request, generators: Generators) -> np.ndarray:
-        slots, earlier = self.slots, request.earlier
-        rounds, count = list[np.ndarray](), len(earlier)
-        whole_rounds = math.ceil(len(request.numbers) / slots)
-        self.planned = max(self.planned, self.finished + whole_rounds * slots)
-        while count < request.total or self._is_too_few(request, [earlier, *rounds]):
-            key = (*request.key, count // slots)
-            numbers = range(count, count + slots) if request.keeps_states else ()
-            most = (states_to_keep(number, self.setup.policy.has_values) for number in numbers)
-            round_ = Round(self._env, self.setup, self.time_limit, *self._reset(key, generators))
+    def _rounds(self, series: Series, total: int, generators: Generators) -> np.ndarray:
+        slots, rounds, count = self.slots, list[np.ndarray](), len(series.outcomes)
+        self.planned = max(self.planned, self.finished + math.ceil((total - count) / slots) * slots)
+        while count < total or self._is_too_few(total, [series.outcomes, *rounds]):
+            key = (*series.key, count // slots)
+            round_ = self._begin_round(key, generators)
             self._check_reset(round_)
             self._first = self._first or (key, round_)
-            round_.keep_states(np.array([*takewhile(bool, most)], int), key, count == 0)
-            self._play(round_, request.negligible)
+            most = takewhile(bool, map(series.max_states, range(count, count + slots)))
+            round_.keep_states(np.fromiter(most, int), key, count == 0)
+            self._play(round_, series.negligible)
             rounds.append(round_.outcomes())
             self._note_lengths(rounds[-1])
             self._largest_reward = max(self._largest_reward, round_.largest_reward)
@@ -206,31 +191,27 @@ class VectorSimulator(Simulator):
             is_continued = last.is_continued_by(round_)
             self._ignores_reset = self._ignores_reset if is_continued is None else is_continued
 
-    def _is_too_few(self, request: Request, tables: list[np.ndarray]) -> bool:
+    def _is_too_few(self, total: int, tables: list[np.ndarray]) -> bool:
         """Whether slots that depend on each other leave too few episodes for an interval."""
-        if request.total < MIN_ROLLOUTS or sum(map(len, tables)) >= MIN_ROLLOUTS * self.slots:
+        if total < MIN_ROLLOUTS or sum(map(len, tables)) >= MIN_ROLLOUTS * self.slots:
             return False
         tables = [each for each in tables if len(each)]
         outcomes = tables[0] if len(tables) == 1 else np.concatenate(tables)
-        groups = find_repeats(outcomes, self.slots).groups
+        groups = find_repeats(outcomes, self.slots)[0]
         return groups is not None and groups.max() + 1 < MIN_ROLLOUTS
 
-    def _reset(self, key: Key, generators: Generators) -> tuple[int, Batch, Any, np.ndarray]:
-        """Begin a round, and give its seed, observations, info, and a checksum of each start."""
-        seed = seed_of(key) % _SEEDS
-
-        def reset() -> tuple[Batch, Any, np.ndarray]:
+    def _begin_round(self, key: Key, generators: Generators) -> Round:
+        def reset() -> Round:
             reseed(generators, key)
-            observations, info = self._env.reset(seed)
-            return observations, info, checksums(observations, self.slots)
+            return Round(self._stepped, self.setup, seed_of(key) % _SEEDS)
 
-        observations, info, starts = reset()
+        round_ = reset()
         if self._is_seeded is None:
-            observations, info, again = reset()
-            self._is_seeded, starts = np.array_equal(starts, again), again
-        self._has_images = size_of(observations) > LARGE_OBSERVATION * self.slots
+            starts, round_ = round_.starts, reset()
+            self._is_seeded = np.array_equal(starts, round_.starts)
+        self.is_heavy = size_of(round_.observations) > LARGE_OBSERVATION * self.slots
         self._start_policy(key, generators)
-        return seed, observations, info, starts
+        return round_
 
     def _start_policy(self, key: Key, generators: Generators) -> None:
         # The reset may have drawn from the global generators, or seeded them with a constant.
@@ -255,7 +236,7 @@ class VectorSimulator(Simulator):
             self._longest = max(self._longest, round_.longest)
             self._count(running - round_.running)
         self.setup.policy.check()
-        if self._env.autoreset_mode is AutoresetMode.NEXT_STEP and not round_.running:
+        if self._stepped.autoreset_mode is AutoresetMode.NEXT_STEP and not round_.running:
             round_.take_pending_resets()
             self._steps += self.slots
         if round_.running and gamma == 1:

@@ -5,39 +5,36 @@ normalizers are frozen, and its rewards are also read beneath the wrappers that 
 """
 
 import copy
-import re
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv, VectorWrapper
+from gymnasium.vector import AutoresetMode
 from gymnasium.wrappers.utils import RunningMeanStd
 
+from rlci.core.arrays import as_array
 from rlci.core.libraries import comes_from
 from rlci.core.masks import MASK_KEY
 from rlci.core.notes import WARNING, Note
 from rlci.evaluation.outcomes import SUCCESS_KEYS
-from rlci.evaluation.policies.actions import Batch, as_array
-from rlci.evaluation.simulators.sources import is_vec_env, single_spaces
-from rlci.evaluation.simulators.wrapper_chain import (
-    MIN_NORMALIZER_COUNT,
+from rlci.evaluation.policies.actions import Batch
+from rlci.evaluation.simulators.sources import (
     OBSERVATION_STATISTICS,
     REWARD_STATISTICS,
-    UNTRAINED_OBSERVATIONS,
+    VEC_NORMALIZE,
     NormalizerStatistics,
-    is_bypassed,
-    is_training_aid,
+    all_layers,
+    ask_members,
+    is_vec_env,
+    is_vec_normalize,
+    member_wrapper_names,
+    members_have,
 )
+from rlci.evaluation.simulators.wrapper_chain import change, is_monitor, is_training_aid, relink
 
-_SB3 = "stable_baselines3.common.vec_env"
-_SB3_RECORDERS = (f"{_SB3}.vec_monitor", f"{_SB3}.vec_video_recorder")
-#: Among a set-up's statistics, the key of those that training's `VecNormalize` has of observations.
-VEC_NORMALIZE = "VecNormalize"
-_MONITORS = {"Monitor", "RecordEpisodeStatistics", "VecMonitor"}
-#: Wrappers of the members that change rewards for the learner's sake, and one that ends episodes.
-_REWARD_AIDS, _LIFE_AID = {"NormalizeReward", "ClipReward", "ClipRewardEnv"}, "EpisodicLifeEnv"
+_LIFE_AID = "EpisodicLifeEnv"
 
 
 class Step(NamedTuple):
@@ -45,14 +42,12 @@ class Step(NamedTuple):
 
     Attributes:
         rewards: As the learner gets them.
-        scores: The task's own rewards, if wrappers make them differ.
         ended, terminated: Whether each slot's episode ended, and whether the task ended it.
         info: A dict of arrays, or a dict for each slot.
     """
 
     observations: Batch
     rewards: np.ndarray
-    scores: np.ndarray | None
     ended: np.ndarray
     terminated: np.ndarray
     info: Any
@@ -69,10 +64,10 @@ class _FrozenStatistics(RunningMeanStd):
 
 
 class _RewardTap:
-    """Stands between two wrappers, and keeps the rewards that pass."""
+    """Stands between two wrappers, and tells a `SteppedEnv` the rewards that pass."""
 
-    def __init__(self, env: Any) -> None:
-        self._env, self.rewards = env, np.zeros(0)
+    def __init__(self, env: Any, reader: "SteppedEnv") -> None:
+        self._env, self._reader = env, reader
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._env, name)
@@ -84,7 +79,7 @@ class _RewardTap:
         return self._tapped(self._env.step_wait())
 
     def _tapped(self, result: tuple[Any, ...]) -> tuple[Any, ...]:
-        self.rewards = as_array(result[1]).flatten()  # a copy, as a wrapper may change them
+        self._reader.scores = as_array(result[1]).flatten()  # a copy, as a wrapper may change them
         return result
 
 
@@ -97,20 +92,11 @@ class SteppedEnv:
         slots: The number of its environments.
         step_limit: The steps after which it truncates an episode, if its spec says.
         autoreset_mode: When it resets a slot whose episode has ended, if its metadata say.
-        reward_wrappers: The names of the wrappers that change rewards for the learner.
-        reward_statistics: Those of a normalizer that scales the learner's rewards, if any.
+        scores: The task's own rewards at the last step, if wrappers make the learner's differ.
     """
 
-    #: The attribute in which a wrapper holds the next layer.
-    _INNER = "env"
-
     def __init__(self, env: Any) -> None:
-        self.env, self.spaces = env, single_spaces(env)
-        #: The wrappers, outermost first, and what is inside them.
-        self._chain, self._base = [], env
-        while self._is_wrapper(self._base):
-            self._chain.append(self._base)
-            self._base = getattr(self._base, self._INNER)
+        self.env, self._base = env, all_layers(env)[-1]
         self.slots = int(self._base.num_envs)
         self._spec = getattr(self._base, "spec", None)
         self.step_limit: int | None = getattr(self._spec, "max_episode_steps", None)
@@ -120,55 +106,35 @@ class SteppedEnv:
                 "env steps only some of its environments at a time, which favours the quick ones; "
                 "make it with batch_size equal to num_envs"
             )
-        #: The class names of the first member's wrappers, outermost first.
-        self._member_wrappers = self._read_member_wrappers()
-        outside = self._chain[: self._outside_the_task()]
-        self.reward_wrappers = [type(each).__name__ for each in outside if not _is_recorder(each)]
-        self.reward_wrappers += [name for name in self._member_wrappers if name in _REWARD_AIDS]
-        self.reward_statistics: RunningMeanStd | None = None
-        self._is_untrained = self._ends_games_early = False
-        metadata = getattr(self._base, "metadata", None) or {}
-        self.autoreset_mode = metadata.get("autoreset_mode")
-        self._outermost = env
-        self._tap: _RewardTap | None = None
+        self.scores: np.ndarray | None = None
+        self._member_wrappers = member_wrapper_names(env)
+        self._is_monitored = any(map(is_monitor, self._member_wrappers))
+        self._has_mask_method, self._ends_games_early = members_have(env, "action_masks"), False
+        self.autoreset_mode = (getattr(self._base, "metadata", None) or {}).get("autoreset_mode")
 
     @contextmanager
     def borrowed(self, statistics: NormalizerStatistics) -> Iterator[None]:
         """Rearrange the wrappers, and give normalizers these `statistics`, for a while."""
         with ExitStack() as undo:
-
-            def change(layer: object, name: str, value: object) -> None:
-                undo.callback(setattr, layer, name, getattr(layer, name))
-                setattr(layer, name, value)
-
-            self._is_untrained, inner, self._tap = False, self._base, None
-            outside = self._outside_the_task()
-            for position, layer in reversed(list(enumerate(self._chain))):
-                if _is_recorder(layer):
-                    continue
-                if position < outside and self._tap is None:
-                    inner = self._tap = _RewardTap(inner)
-                change(layer, self._INNER, inner)
-                if comes_from(layer, f"{_SB3}.vec_normalize"):
-                    change(layer, "training", False)
-                    change(layer, "norm_reward", False)  # a model's values are scaled back instead
-                    if VEC_NORMALIZE in statistics and layer.norm_obs:
-                        change(layer, OBSERVATION_STATISTICS, statistics[VEC_NORMALIZE])
-                else:
-                    for name in vars(layer).keys() & {OBSERVATION_STATISTICS, REWARD_STATISTICS}:
-                        change(layer, name, self._frozen(name, getattr(layer, name), statistics))
-                inner = layer
-            self._outermost = inner
+            for layer in filter(is_vec_normalize, chain := all_layers(self.env)[:-1]):
+                change(undo, layer, "training", False)
+                change(undo, layer, "norm_reward", False)  # A model's values are scaled instead.
+                if VEC_NORMALIZE in statistics and layer.norm_obs:
+                    change(undo, layer, OBSERVATION_STATISTICS, statistics[VEC_NORMALIZE])
             for name in (OBSERVATION_STATISTICS, REWARD_STATISTICS):
-                if self._members_have(name):
-                    own = self._ask_members("get_wrapper_attr", name)
+                given = statistics.get(name)
+                for layer in chain:
+                    if name in vars(layer) and not is_vec_normalize(layer):
+                        change(undo, layer, name, _FrozenStatistics(given or vars(layer)[name]))
+                if members_have(self._base, name):
+                    own = ask_members(self._base, "get_wrapper_attr", name)
                     undo.callback(self._hand_back, name, own)
-                    self._set_members(name, [self._frozen(name, each, statistics) for each in own])
-            self._has_mask_method = self._members_have("action_masks")
+                    self._set_members(name, [_FrozenStatistics(given or each) for each in own])
             # A seeded reset replaces both, and Gymnasium has no public way to set the seed.
             for name in ("_np_random", "_np_random_seed"):
                 if getattr(self._base, name, None) is not None:
-                    change(self._base, name, copy.deepcopy(getattr(self._base, name)))
+                    change(undo, self._base, name, copy.deepcopy(getattr(self._base, name)))
+            self._outermost = relink(self.env, lambda inner: _RewardTap(inner, self), undo)
             yield
 
     def reset(self, seed: int) -> tuple[Batch, Any]:
@@ -198,8 +164,7 @@ class SteppedEnv:
             observations, new = self._outermost.reset(options={"reset_mask": ended.copy()})
             if isinstance(new, Mapping) and MASK_KEY in new and MASK_KEY in info:
                 info = {**info, MASK_KEY: np.where(ended[:, None], new[MASK_KEY], info[MASK_KEY])}
-        scores = self._tap.rewards if self._tap else None
-        return Step(observations, rewards, scores, ended, terminated, info)
+        return Step(observations, rewards, ended, terminated, info)
 
     def masks(self, observations: Batch, info: Any) -> np.ndarray | None:
         """Which actions each slot allows, if it says."""
@@ -207,7 +172,7 @@ class SteppedEnv:
         if found is None and isinstance(observations, Mapping):
             found = observations.get(MASK_KEY)
         if found is None and self._has_mask_method:
-            found = self._ask_members("action_masks")
+            found = ask_members(self._base, "action_masks")
         elif found is None and callable(getattr(type(self._base), "action_masks", None)):
             found = self._base.action_masks()
         elif found is None and isinstance(info, list | tuple) and any(MASK_KEY in i for i in info):
@@ -228,8 +193,7 @@ class SteppedEnv:
 
     def monitored_returns(self, step: Step) -> np.ndarray | None:
         """The returns that the members' own monitors report at this step, if they have any."""
-        is_monitored = not _MONITORS.isdisjoint(self._member_wrappers)
-        if not is_monitored:
+        if not self._is_monitored:
             return None
         reported = self._read(step, "episode", "r")
         reported = np.full(self.slots, np.nan) if reported is None else reported
@@ -239,10 +203,10 @@ class SteppedEnv:
 
     def findings(self, largest_reward: float) -> list[Note]:
         """Reasons to think that its returns are not the task's scores."""
-        findings = [UNTRAINED_OBSERVATIONS] if self._is_untrained else []
+        findings = []
         names, settings = self._member_wrappers, self._settings()
-        aids = [n for n, name in enumerate(names) if name in _REWARD_AIDS]
-        if aids and _MONITORS.isdisjoint(names[aids[-1] :]):
+        aids = [n for n, name in enumerate(names) if is_training_aid(name) and name != _LIFE_AID]
+        if aids and not any(map(is_monitor, names[aids[-1] :])):
             finding = (
                 f"The members' {names[aids[-1]]} changes the rewards, so the return is no score."
             )
@@ -265,30 +229,11 @@ class SteppedEnv:
             findings.append(Note(finding, WARNING, remedy))
         return findings
 
-    def _is_wrapper(self, layer: object) -> bool:
-        return isinstance(layer, VectorWrapper | gym.Wrapper)
-
     def _settings(self) -> Mapping[str, Any]:
         """What it was made with, as far as Gymnasium's spec or EnvPool's config tells."""
         if comes_from(self._base, "envpool"):
             return self._base.config
         return getattr(self._spec, "kwargs", None) or {}
-
-    def _outside_the_task(self) -> int:
-        """How many of the outermost wrappers lie outside a monitor, or at or outside an aid."""
-        numbered = list(enumerate(self._chain))
-        monitor = next((n for n, each in numbered if type(each).__name__ in _MONITORS), 0)
-        return max([monitor, *(n + 1 for n, each in numbered if is_training_aid(each))])
-
-    def _frozen(
-        self, name: str, own: RunningMeanStd, statistics: NormalizerStatistics
-    ) -> RunningMeanStd:
-        frozen = _FrozenStatistics(statistics.get(name, own))
-        if name == REWARD_STATISTICS:
-            self.reward_statistics = frozen
-        elif name not in statistics:
-            self._is_untrained |= frozen.count < MIN_NORMALIZER_COUNT
-        return frozen
 
     def _read(self, step: Step, *keys: str) -> np.ndarray | None:
         """The numbers at `keys` in a step's info, with NaN for a slot that has none; or None."""
@@ -317,38 +262,17 @@ class SteppedEnv:
         is_given = info.get(f"_{keys[0]}")
         return values if is_given is None else np.where(as_array(is_given), values, np.nan)
 
-    def _has_members(self) -> bool:
-        return isinstance(self._base, SyncVectorEnv | AsyncVectorEnv)
-
-    def _ask_members(self, method: str, *arguments: object) -> list[Any]:
-        return list(self._base.call(method, *arguments))
-
     def _set_members(self, name: str, values: list[Any]) -> None:
         self._base.set_attr(name, values)
-
-    def _members_have(self, name: str) -> bool:
-        # A worker process crashes if it is asked for a missing attribute.
-        return self._has_members() and all(self._ask_members("has_wrapper_attr", name))
 
     def _hand_back(self, name: str, values: list[Any]) -> None:
         # If a worker has crashed, its own error is the one to report.
         with suppress(OSError, EOFError, AttributeError, gym.error.Error):
             self._set_members(name, values)
 
-    def _read_member_wrappers(self) -> list[str]:
-        # The text of a wrapped environment, as in "<TimeLimit<CartPoleEnv>>", is all that a worker
-        # process can be asked for without sending the environment itself.
-        return (
-            re.findall(r"<(\w+)(?=<)", self._ask_members("__str__")[0])
-            if self._has_members()
-            else []
-        )
-
 
 class SteppedVecEnv(SteppedEnv):
     """A Stable-Baselines3 `VecEnv`."""
-
-    _INNER = "venv"
 
     def reset(self, seed: int) -> tuple[Batch, Any]:
         """Begin an episode in every slot. Some, such as SuperSuit's, take no seed."""
@@ -364,18 +288,7 @@ class SteppedVecEnv(SteppedEnv):
         terminated = ended.copy()
         for slot in np.flatnonzero(ended):
             terminated[slot] = not infos[slot].get("TimeLimit.truncated")
-        scores = self._tap.rewards if self._tap else None
-        return Step(observations, as_array(rewards).ravel(), scores, ended, terminated, infos)
-
-    def _is_wrapper(self, layer: object) -> bool:
-        inner = vars(layer).get("venv")
-        return is_vec_env(layer) and is_vec_env(inner)
-
-    def _has_members(self) -> bool:
-        return comes_from(self._base, f"{_SB3}.dummy_vec_env", f"{_SB3}.subproc_vec_env")
-
-    def _ask_members(self, method: str, *arguments: object) -> list[Any]:
-        return self._base.env_method(method, *arguments)
+        return Step(observations, as_array(rewards).ravel(), ended, terminated, infos)
 
     def _set_members(self, name: str, values: list[Any]) -> None:
         for slot, value in enumerate(values):
@@ -385,18 +298,6 @@ class SteppedVecEnv(SteppedEnv):
 def stepped(env: Any) -> SteppedEnv:
     """`env`, which is any vector environment, behind these calls."""
     return SteppedVecEnv(env) if is_vec_env(env) else SteppedEnv(env)
-
-
-def vec_normalize_statistics(env: object) -> dict[str, Any]:
-    """A copy of what a `VecNormalize` in `env` holds of observations, under `VEC_NORMALIZE`."""
-    while is_vec_env(env) and not comes_from(env, f"{_SB3}.vec_normalize"):
-        env = vars(env).get("venv")
-    held = vars(env).get(OBSERVATION_STATISTICS) if is_vec_env(env) else None
-    return {} if held is None else {VEC_NORMALIZE: copy.deepcopy(held)}
-
-
-def _is_recorder(layer: object) -> bool:
-    return is_bypassed(layer) or comes_from(layer, *_SB3_RECORDERS)
 
 
 def _nested(info: Any, keys: tuple[str, ...]) -> Any:

@@ -1,18 +1,16 @@
 """Rearranging an environment's wrappers for an evaluation, in a way that can be undone.
 
-Wrappers that keep records are bypassed, running statistics are frozen, and a `ScoreKeeper` is put
-beneath the wrappers that change rewards or episodes for the learner's sake.
+Wrappers that keep records are bypassed, running statistics are frozen, and the task's own rewards
+are read beneath the wrappers that change rewards or episodes for the learner's sake.
 """
 
-import sys
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from typing import Any, SupportsFloat, TypeAlias
+from typing import Any, SupportsFloat
 
 import gymnasium as gym
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
-from gymnasium.wrappers.utils import RunningMeanStd
 
 from rlci.core.layers import layers
 from rlci.core.notes import WARNING, Note
@@ -20,11 +18,16 @@ from rlci.core.types import Action, Observation
 from rlci.evaluation.generator_search import find_generators
 from rlci.evaluation.policies.actions import one_number
 from rlci.evaluation.policies.snapshot import PolicySnapshot
+from rlci.evaluation.simulators.sources import (
+    OBSERVATION_STATISTICS,  # noqa: F401
+    REWARD_STATISTICS,  # noqa: F401
+    NormalizerStatistics,
+    all_layers,
+    inner_attribute,
+    is_vector,
+    member_wrapper_names,
+)
 
-#: The attributes in which `NormalizeObservation` and `NormalizeReward` keep their statistics.
-OBSERVATION_STATISTICS, REWARD_STATISTICS = "obs_rms", "return_rms"
-#: Running means and variances, under those two names.
-NormalizerStatistics: TypeAlias = Mapping[str, RunningMeanStd]
 #: The attribute in which `EpisodicLifeEnv` notes that its next reset is to begin a new game.
 LIFE_FLAG = "was_real_done"
 #: A normalizer that has seen fewer observations cannot be the one that a policy was trained with.
@@ -41,7 +44,11 @@ UNTRAINED_OBSERVATIONS = Note(
 
 # Wrappers are known by their package and class name, so that no package need be imported.
 #: They report each episode's return in `info["episode"]`, which evaluation loops read.
-_MONITORS = {"stable_baselines3.Monitor", "gymnasium.RecordEpisodeStatistics"}
+_MONITORS = {
+    "gymnasium.RecordEpisodeStatistics",
+    "stable_baselines3.Monitor",
+    "stable_baselines3.VecMonitor",
+}
 #: They record, display or check steps, or reset when an episode ends, which rollouts do themselves.
 _BYSTANDERS = {
     "gymnasium.Autoreset",
@@ -54,6 +61,7 @@ _BYSTANDERS = {
     "minari.DataCollector",
     "rlci.CIWrapper",
     "rlci.VectorCIWrapper",
+    "stable_baselines3.VecVideoRecorder",
 }
 #: They make learning easier and are no part of the task. Many libraries have a copy of the last
 #: two, so the package is not compared.
@@ -102,41 +110,45 @@ class ScoreKeeper(gym.Wrapper):
         return observation, reward, terminated, truncated, info
 
 
-def rearrange(env: gym.Env, statistics: NormalizerStatistics, undo: ExitStack) -> gym.Env:
-    """The outermost layer of `env` as an evaluation runs it. Closing `undo` restores `env`.
+def change(undo: ExitStack, layer: object, name: str, value: object) -> None:
+    """Set an attribute of `layer` until `undo` is closed."""
+    undo.callback(setattr, layer, name, getattr(layer, name))
+    setattr(layer, name, value)
 
-    Args:
-        env: An environment, which may have been rearranged before.
-        statistics: What its normalizers use in place of their own statistics.
-        undo: Takes a callback for each change.
+
+def relink(env: Any, read_score: Callable[[Any], Any], undo: ExitStack) -> Any:
+    """The outermost layer of any `env`, once the wrappers that only record are taken out.
+
+    `read_score` wraps the layer that gives the task's own rewards, if others lie outside it.
     """
+    *chain, inner = all_layers(env)
+    outside = _outside_the_task(chain)
+    for position, layer in reversed(list(enumerate(chain))):
+        if not is_bypassed(layer):
+            if position < outside:
+                inner, outside = read_score(inner), 0
+            change(undo, layer, inner_attribute(layer), inner)
+            inner = layer
+    return inner
 
-    def change(layer: object, name: str, value: object) -> None:
-        undo.callback(setattr, layer, name, getattr(layer, name))
-        setattr(layer, name, value)
 
+def rearrange(env: gym.Env, statistics: NormalizerStatistics, undo: ExitStack) -> gym.Env:
+    """The outermost layer of a single `env` as an evaluation runs it, until `undo` is closed.
+
+    Its normalizers use `statistics` in place of their own. It may have been rearranged before.
+    """
     chain = layers(env)
     for layer in chain:
         # A wrapper without spaces of its own takes those of the next, which may be bypassed.
-        change(layer, "_observation_space", layer.observation_space)
-        change(layer, "_action_space", layer.action_space)
-    outside = _outside_the_task(chain)
-    has_monitor = any(map(_is_monitor, chain))
-    inner, has_keeper = chain[-1].env if chain else env, False
-    for position, layer in reversed(list(enumerate(chain))):
-        if is_bypassed(layer):
-            continue
-        if position < outside and not has_keeper:
-            inner, has_keeper = ScoreKeeper(inner, has_monitor), True
-        change(layer, "env", inner)
+        change(undo, layer, "_observation_space", layer.observation_space)
+        change(undo, layer, "_action_space", layer.action_space)
         # A wrapper keeps the first spec that it builds, which must describe the user's chain.
-        change(layer, "_cached_spec", layer._cached_spec)
+        change(undo, layer, "_cached_spec", layer._cached_spec)
         if hasattr(type(layer), "update_running_mean"):
-            change(layer, "update_running_mean", False)
+            change(undo, layer, "update_running_mean", False)
         for name in statistics.keys() & vars(layer).keys():
-            change(layer, name, statistics[name])
-        inner = layer
-    return inner
+            change(undo, layer, name, statistics[name])
+    return relink(env, lambda inner: ScoreKeeper(inner, any(map(is_monitor, chain))), undo)
 
 
 @contextmanager
@@ -163,68 +175,26 @@ def wrappers_borrowed(envs: Sequence[gym.Env], user_code: object) -> Iterator[No
         yield
 
 
-def wrappers_outside_the_task(env: gym.Env) -> list[str]:
+def reward_wrappers(env: Any) -> list[str]:
     """The names of the wrappers that most likely change the learner's rewards but not the score."""
-    chain = layers(env)
-    outside = [each for each in chain[: _outside_the_task(chain)] if not is_bypassed(each)]
-    likely = [
-        each for each in outside if isinstance(each, gym.RewardWrapper) or is_training_aid(each)
-    ]
-    return [type(each).__name__ for each in likely or outside]
+    chain = all_layers(env)[:-1]
+    outside = [n for n in range(_outside_the_task(chain)) if not is_bypassed(chain[n])]
+    likely = [n for n in outside if changes_only_learning(chain, n)]
+    names = [type(chain[n]).__name__ for n in likely or outside]
+    return names + list(filter(is_training_aid, member_wrapper_names(env)))
 
 
-def normalizer_statistics(env: gym.Env | gym.vector.VectorEnv) -> dict[str, RunningMeanStd]:
-    """The statistics that Gymnasium's normalizers around `env` hold. They are not copied."""
-    found: dict[str, RunningMeanStd] = {}
-    while isinstance(env, gym.Wrapper | gym.vector.VectorWrapper):
-        names = vars(env).keys() & {OBSERVATION_STATISTICS, REWARD_STATISTICS}
-        found |= {name: getattr(env, name) for name in names}
-        env = env.env
-    return found
-
-
-def is_untrained(env: gym.Env | gym.vector.VectorEnv, name: str) -> bool:
-    """Whether `env` has a normalizer whose statistics of this `name` have seen next to nothing."""
-    statistics = normalizer_statistics(env).get(name)
-    return getattr(statistics, "count", MIN_NORMALIZER_COUNT) < MIN_NORMALIZER_COUNT
-
-
-def wrapper_findings(env: gym.Env) -> list[Note]:
-    """Reasons to think that the wrappers of a rearranged `env` give the wrong episode return."""
-    findings = []
-    if is_untrained(env, OBSERVATION_STATISTICS):
-        findings.append(UNTRAINED_OBSERVATIONS)
-    if any(vars(layer).get("terminal_on_life_loss") for layer in layers(env)):
-        findings.append(
-            Note(
-                "AtariPreprocessing ends the game at the first lost life, so the episode return "
-                "is not the game's score.",
-                WARNING,
-                "Evaluate with terminal_on_life_loss=False.",
-            )
-        )
-    return findings
-
-
-@contextmanager
-def monitors_without_files() -> Iterator[None]:
-    """Keep a new Stable-Baselines3 `Monitor` or `VecMonitor` from opening its file.
-
-    One function often makes both the training and the evaluation environment. Opening the file a
-    second time would empty the training's log.
-    """
-    package = "stable_baselines3.common"
-    with ExitStack() as undo:
-        for name in (f"{package}.monitor", f"{package}.vec_env.vec_monitor"):
-            if hasattr(module := sys.modules.get(name), "ResultsWriter"):
-                undo.callback(setattr, module, "ResultsWriter", module.ResultsWriter)  # type: ignore[union-attr]
-                module.ResultsWriter = lambda *_, **__: None  # type: ignore[union-attr]
-        yield
+def is_untrained(env: Any, name: str) -> bool:
+    """Whether a wrapper around `env` has statistics of this `name` that have seen too little."""
+    held = (vars(layer).get(name) for layer in all_layers(env)[:-1])
+    return any(getattr(each, "count", MIN_NORMALIZER_COUNT) < MIN_NORMALIZER_COUNT for each in held)
 
 
 def _outside_the_task(chain: list[gym.Wrapper]) -> int:
     """How many of the outermost wrappers lie outside a monitor, or at or outside a training aid."""
-    monitor = next((n for n, layer in enumerate(chain) if _is_monitor(layer)), 0)
+    # Scripts for EnvPool and the like bring a RecordEpisodeStatistics of their own.
+    named = [type(each).__name__ if is_vector(each) else each for each in chain]
+    monitor = next((n for n, layer in enumerate(named) if is_monitor(layer)), 0)
     return max([monitor, *(n + 1 for n, layer in enumerate(chain) if is_training_aid(layer))])
 
 
@@ -245,10 +215,11 @@ def changes_only_learning(chain: list[Any], position: int) -> bool:
 
 def is_bypassed(layer: object) -> bool:
     """Whether `layer` is taken out of the chain during an evaluation."""
-    return _is_monitor(layer) or bool(_class_names(layer) & _BYSTANDERS)
+    return is_monitor(layer) or bool(_class_names(layer) & _BYSTANDERS)
 
 
-def _is_monitor(layer: object) -> bool:
+def is_monitor(layer: object) -> bool:
+    """Whether `layer` reports each episode's return."""
     return isinstance(layer, ScoreKeeper) or bool(_class_names(layer) & _MONITORS)
 
 

@@ -313,6 +313,19 @@ def test_a_wrapper_that_ends_episodes_outside_a_monitor_is_flagged():
     assert result.status == "unverified" and said(result, "lost life")
 
 
+@pytest.mark.parametrize("kind", [SyncVectorEnv, AsyncVectorEnv])
+def test_members_that_end_the_game_at_the_first_lost_life_are_flagged(kind):
+    def make():
+        env = gym.Wrapper(Race())
+        env.terminal_on_life_loss = True
+        return env
+
+    env = Unknown(kind([make] * 2))
+    result = run(env, rollouts=20).episode_return()
+    env.close()
+    assert result.status == "unverified" and said(result, "terminal_on_life_loss=False")
+
+
 def test_masks_are_obeyed():
     torch = pytest.importorskip("torch")
 
