@@ -88,3 +88,4 @@ def use_small_blocks(monkeypatch, rows=150):
     monkeypatch.setattr("rlci.logs.formats.files.CHUNK_BYTES", 2_048)
     monkeypatch.setattr("rlci.logs.tables.MIN_BLOCK_ROWS", rows)
     monkeypatch.setattr("rlci.logs.formats.arrays.BLOCK_ROWS", rows)
+    monkeypatch.setattr("rlci.logs.formats.arrow.BLOCK_ROWS", rows)

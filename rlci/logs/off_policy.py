@@ -14,16 +14,15 @@ from rlci.core.arguments import (
     check_level,
     check_range,
     check_switch,
-    without_tensors,
 )
+from rlci.core.arrays import on_host
 from rlci.core.notes import WARNING, Note, notes_of_kind
 from rlci.core.results import OK, UNVERIFIED
 from rlci.core.types import Range
-from rlci.logs.damage import reporting_damage
-from rlci.logs.formats import minari
+from rlci.logs.reading import LogReader, drop_copies, skip_other_files
 from rlci.logs.request import NO_COLUMN, ROLES, Names, as_names
-from rlci.logs.sources import LogSource, MinariFolder, SavedFile, find_sources, open_table
-from rlci.logs.tables import EmptyLog, LogError, LogWarning, NotALog
+from rlci.logs.sources import SavedFile, find_sources
+from rlci.logs.tables import LogError, LogWarning
 from rlci.logs.transitions.decisions import (
     DecisionRequest,
     LoggedDecisions,
@@ -33,7 +32,6 @@ from rlci.logs.transitions.decisions import (
 from rlci.methods.returns.off_policy import (
     Decisions,
     OffPolicyInterval,
-    lies_outside,
     weighted_value,
 )
 
@@ -105,6 +103,7 @@ def off_policy_value(
     if not isinstance(propensity, str | int | None):
         raise LogError("propensity= takes a column's name; add these values to the log as a column")
     roles = {role: names for role in ROLES if (names := as_names(keywords.get(role)))}
+    reward_range = None if reward_range is None else check_range("reward_range", reward_range)
     roles |= dict.fromkeys(("state", "action", "next_state"), (NO_COLUMN,))
     request = DecisionRequest(
         roles=roles,
@@ -114,17 +113,17 @@ def off_policy_value(
         delimiter=delimiter,
         decimal=decimal,
         sheet=sheet,
+        reward_range=reward_range,
         logarithms=None if logarithms is None else check_switch("logarithms", logarithms),
     )
     level, minus_behavior = check_level(level), check_switch("minus_behavior", minus_behavior)
-    reward_range = None if reward_range is None else check_range("reward_range", reward_range)
     return_range = None if return_range is None else check_range("return_range", return_range)
     horizon = None if horizon is None else check_count("horizon", horizon, 1)
     if isinstance(target, pd.Series) and isinstance(log, pd.DataFrame):
         _check_same_order(target.index, log.index)
 
     notes: list[str] = []
-    logs = _read_logs(log, request, reward_range, notes)
+    logs = _read_logs(log, request, notes)
     if not isinstance(target, str):
         logs = _with_target(logs, target, bool(logarithms))
     parts = (
@@ -155,48 +154,17 @@ def off_policy_value(
     )
 
 
-def _read_logs(
-    given: object, request: DecisionRequest, reward_range: Range | None, notes: list[str]
-) -> list[LoggedDecisions]:
+def _read_logs(given: object, request: DecisionRequest, notes: list[str]) -> list[LoggedDecisions]:
     """Read every log in `given`, and add their notes to `notes`."""
-    logs, skipped = [], []
     with ExitStack() as stack:
         sources = find_sources(given, request, stack)
-        for source in sources:
-            prefix = f"{source.name}: " if len(sources) > 1 else ""
-            try:
-                logs.append(_read_log(source, request, reward_range, notes))
-            except LogError as error:
-                is_other_file = isinstance(error, NotALog) and source.was_found
-                if not (is_other_file or isinstance(error, EmptyLog)):
-                    raise LogError(f"{prefix}{error}") from None
-                skipped.append(f"{prefix}{error}")
-    if not logs:
-        raise LogError(skipped[0])
-    if skipped:
-        notes.append(f"{len(skipped):,} file(s) were skipped, such as {skipped[0]}.")
-    return logs
-
-
-def _read_log(
-    source: LogSource, request: DecisionRequest, reward_range: Range | None, notes: list[str]
-) -> LoggedDecisions:
-    if isinstance(source.content, SavedFile | MinariFolder) or minari.is_dataset(source.content):
-        raise NotALog(
-            "saved runs and Minari data sets have no column of propensities; make a data frame "
-            "with a row for each step"
-        )
-    with reporting_damage(source.name), ExitStack() as stack:
-        table = open_table(source.content, request, stack)
-        log = read_decisions(table, request)
-    notes += [*table.notes, *(Note.of(warning, WARNING) for warning in table.warnings)]
-    if reward_range and (is_outside := lies_outside(log.rewards, reward_range)).any():
-        at = is_outside.argmax()
-        raise LogError(
-            f"row {log.numbers[at]}: the reward {log.rewards[at]:.7g} is outside "
-            f"{reward_range[0]:g} to {reward_range[1]:g}; widen reward_range="
-        )
-    return log
+        if saved := [source.name for source in sources if isinstance(source.content, SavedFile)]:
+            raise LogError(f"{saved[0]} is a saved run, which has no propensities; give a log")
+        logs = skip_other_files(LogReader().read(sources, request, read_decisions), notes, bool)
+    logs = drop_copies(logs, notes, LoggedDecisions.identifying_values)
+    for log in logs:
+        notes += [*log.content.notes, *(Note.of(warning, WARNING) for warning in log.warnings)]
+    return [log.content for log in logs]
 
 
 def _check_same_order(target: pd.Index, log: pd.Index) -> None:
@@ -213,7 +181,7 @@ def _with_target(
     """`logs`, each with its part of the array `target`."""
     ends = np.cumsum([len(each.numbers) for each in logs])
     try:
-        values = np.asarray(without_tensors(target), float)
+        values = np.asarray(on_host(target), float)
     except (TypeError, ValueError):
         raise LogError(f"target= takes a column's name or numbers, got {target!r:.60}") from None
     if values.ndim and values.size != ends[-1]:

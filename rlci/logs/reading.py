@@ -1,25 +1,35 @@
 """Reading several logs, in this process or on workers, and leaving out those that do not count."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+import lzma
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow as pa
 from joblib import Parallel, delayed, effective_n_jobs
 from numpy.typing import ArrayLike
 
 from rlci.core.workers import cluster
-from rlci.logs.damage import reporting_damage
 from rlci.logs.formats import minari
+from rlci.logs.formats.events import EventTable
+from rlci.logs.formats.files import LogFile
+from rlci.logs.formats.opening import open_file, open_object
 from rlci.logs.request import LogRequest
-from rlci.logs.sources import LogSource, MinariFolder, open_table, without_suffixes
+from rlci.logs.sources import FolderWithoutLogs, LogSource, MinariFolder, without_suffixes
 from rlci.logs.tables import EmptyLog, LogError, NotALog, ReportProgress, Table, list_some
 
 #: Reduces one table to what is combined with the other logs of the call.
 ReadTable = Callable[[Table, Any, ReportProgress], object]
 
+#: The errors with which libraries report a damaged file.
+_DAMAGE = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, pa.ArrowInvalid, OSError)
+#: The keywords that only some formats take.
+_FORMAT_KEYWORDS = {"encoding": "text", "delimiter": "delimited text", "sheet": "a workbook"}
 #: Two independent runs do not log the same sequence if it has this many distinct values.
 _MIN_IDENTIFYING_VALUES = 8
 
@@ -29,12 +39,14 @@ class ReadLog(NamedTuple):
 
     Attributes:
         content: What it held, or the `NotALog` for which it is skipped.
-        width: The number of its columns, if it is skipped.
+        warnings, keywords: As for `Table`.
+        width: The number of its columns.
     """
 
     source: LogSource
     content: Any
     warnings: list[str]
+    keywords: tuple[str, ...] = ()
     width: int = 0
 
 
@@ -62,51 +74,78 @@ class LogReader:
                 self.report((len(logs) + share) / count)
 
             for source in sources:
-                logs.append(_read(source, request, read_table, count > 1, report_part))
+                logs.append(
+                    ReadLog(source, *_read(source, request, read_table, count, report_part))
+                )
                 report_part(0.0)
-            return logs
-        calls = (delayed(_read_on_worker)(source, request, read_table) for source in sources)
-        workers = -1 if self.scheduler else min(effective_n_jobs(self.jobs), count)
-        with cluster(self.scheduler):
-            for read in Parallel(workers, return_as="generator")(calls):
-                logs.append(ReadLog(sources[len(logs)], *read))
-                self.report(len(logs) / count)
+        else:
+            calls = (delayed(_read)(source, request, read_table, count) for source in sources)
+            workers = -1 if self.scheduler else min(effective_n_jobs(self.jobs), count)
+            with cluster(self.scheduler):
+                for read in Parallel(workers, return_as="generator")(calls):
+                    logs.append(ReadLog(sources[len(logs)], *read))
+                    self.report(len(logs) / count)
+        _warn_of_unused_keywords(
+            [log for log in logs if not isinstance(log.content, NotALog)], request
+        )
         return logs
-
-
-def _read_on_worker(
-    source: LogSource, request: LogRequest, read_table: ReadTable
-) -> tuple[object, list[str], int]:
-    """As `_read`, but a source that is a large object is not sent back."""
-    return _read(source, request, read_table, True, lambda _: None)[1:]
 
 
 def _read(
     source: LogSource,
     request: LogRequest,
     read_table: ReadTable,
-    is_one_of_many: bool,
-    report: ReportProgress,
-) -> ReadLog:
-    name, content, table = source.name, source.content, None
+    count: int,
+    report: ReportProgress = lambda _: None,
+) -> tuple[Any, ...]:
+    """One of `count` logs as a `ReadLog` without its source, which may be large to send back."""
+    name, table = source.name, None
     try:
-        with reporting_damage(name), ExitStack() as stack:
-            if isinstance(content, MinariFolder):
-                content = minari.open_dataset(content.path)
-            if minari.is_dataset(content):
-                request.refuse_series_flags()
-                return ReadLog(source, minari.read_dataset(content, request, report), [])
-            table = open_table(content, request, stack)
-            return ReadLog(source, read_table(table, request, report), table.warnings)
+        with _reporting_damage(name), ExitStack() as stack:
+            table = _open_table(source.content, request, stack)
+            content = read_table(table, request, report)
     except LogError as error:
-        warnings, width = (table.warnings, len(table.names)) if table else ([], 0)
-        is_skipped = isinstance(error, EmptyLog) and is_one_of_many
-        if is_skipped or (isinstance(error, NotALog) and source.was_found):
-            return ReadLog(source, error, warnings, width)
-        prefix = f"{name}: " if is_one_of_many and name not in str(error) else ""
-        # A wrong assumption, such as of the encoding, may be what went wrong.
-        hints = [f" ({warning})" for warning in warnings]
-        raise LogError(prefix + str(error) + "".join(hints)) from None
+        is_skipped = isinstance(error, EmptyLog) and count > 1
+        if not (is_skipped or (isinstance(error, NotALog) and source.was_found)):
+            prefix = f"{name}: " if count > 1 and name not in str(error) else ""
+            # A wrong assumption, such as of the encoding, may be what went wrong.
+            hints = [f" ({warning})" for warning in (table.warnings if table else ())]
+            raise LogError(prefix + str(error) + "".join(hints)) from None
+        content = error
+    return (content, table.warnings, table.keywords, len(table.names)) if table else (content, [])
+
+
+def _open_table(content: object, request: LogRequest, stack: ExitStack) -> Table:
+    """The table in the `content` of a `LogSource`. Its files stay open as long as `stack`."""
+    if isinstance(content, FolderWithoutLogs):
+        raise NotALog(f"{content.path} holds no log")
+    if isinstance(content, LogFile):
+        return open_file(content, request, stack)
+    if isinstance(content, list):
+        return EventTable(content)
+    if isinstance(content, MinariFolder):
+        content = minari.open_dataset(content.path)
+    if minari.is_dataset(content):
+        request.refuse_series_flags()
+    return open_object(content)
+
+
+@contextmanager
+def _reporting_damage(name: str) -> Iterator[None]:
+    """Raise a `LogError` if the log called `name` turns out to be damaged while it is read."""
+    try:
+        yield
+    except _DAMAGE as error:
+        if getattr(error, "errno", None):  # This is the system's fault, such as a full disk.
+            raise
+        raise LogError(f"{name} is damaged or cut short ({error}); save it again") from None
+
+
+def _warn_of_unused_keywords(logs: list[ReadLog], request: LogRequest) -> None:
+    for keyword, kind in _FORMAT_KEYWORDS.items():
+        if getattr(request, keyword) and not any(keyword in log.keywords for log in logs):
+            for log in logs:  # Some of them may yet be left out, and repeats are shown once.
+                log.warnings.append(f"{keyword}= has no effect, as no log is {kind}.")
 
 
 def skip_other_files(

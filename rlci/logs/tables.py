@@ -13,6 +13,7 @@ import numpy as np
 import pyarrow as pa
 
 from rlci.core.layout import Layout
+from rlci.logs.spelling import Label
 
 #: Every block but the last has at least this many rows, because conventions such as the decimal
 #: mark and the order of the rows are inferred from the first block.
@@ -90,6 +91,9 @@ class Table(ABC):
         starts_mid_run: Whether the first rows are known not to be the start of the run, as in a
             replay buffer that has wrapped around.
         layout: The state and action spaces, if the log declares finite ones.
+        mask_actions: The action that each entry of a mask is for, if entry n is not for action n.
+        has_whole_episodes: Whether the format itself stores the rows as whole episodes.
+        keywords: Which of "encoding", "delimiter" and "sheet" have an effect on this format.
         main_column: The only column of values, in a table whose other columns just label them.
         lost_last_row: Whether the last row could not be parsed, and was dropped.
         rows_are_steps: Whether the rows are numbered by the step of training that logged them.
@@ -100,6 +104,9 @@ class Table(ABC):
     n_envs = 1
     starts_mid_run = False
     layout: Layout | None = None
+    mask_actions: Sequence[Label] | None = None
+    has_whole_episodes = False
+    keywords: tuple[str, ...] = ()
     main_column: str | None = None
     lost_last_row = False
     rows_are_steps = False

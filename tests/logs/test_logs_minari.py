@@ -112,6 +112,9 @@ def test_continuous_observations_give_the_returns_of_the_episodes(create, storag
     log, lengths = rlci.analyze("own/walk-v0", gamma=0.9), [len(e["rewards"]) for e in episodes]
     assert log.episode_return().estimate == pytest.approx(np.mean(lengths))
     assert log.policy_value().estimate == pytest.approx(np.mean(10 - 10 * 0.9 ** np.array(lengths)))
-    assert "finite states and actions, but this data set has Box" in str(log.summary())
+    assert (
+        "finite states and actions, but column 'observations' is from a data set with Box"
+        in str(log.summary())
+    )
     with pytest.raises(rlci.LogError, match="takes no columns= and across_runs="):
         rlci.analyze("own/walk-v0", columns="rewards", across_runs=True)

@@ -1,25 +1,17 @@
-"""Logs that are arrays already.
-
-NumPy's kind are npy, npz and HDF5 files, dicts of arrays, and Stable-Baselines3's replay buffers.
-Arrow's kind are Parquet and Feather files, Arrow tables, and pandas data frames.
-"""
+"""Logs of NumPy arrays: npy, npz and HDF5 files, dicts, and Stable-Baselines3's replay buffers."""
 
 import math
 import zipfile
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from types import EllipsisType
 from typing import IO, TYPE_CHECKING, Protocol
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
-import pyarrow.compute as pc
 from numpy.lib import format as npy
-from pyarrow import parquet
 
 from rlci.core.layout import Layout
-from rlci.logs.cells import matrix_of
 from rlci.logs.tables import (
     BLOCK_ROWS,
     CellBlock,
@@ -27,7 +19,6 @@ from rlci.logs.tables import (
     LogError,
     NotALog,
     Table,
-    as_text,
     import_extra,
 )
 
@@ -39,14 +30,11 @@ if TYPE_CHECKING:
 MAX_WIDTH = 10_000
 #: The key of an array that has no name, such as the only one in an npy file.
 UNNAMED = ""
-_UNNAMED_INDEX = "index"
 
 _BUFFER_FIELDS = ("observations", "actions", "rewards", "next_observations", "dones", "timeouts")
 #: A real run may stay in state 0 for a few steps, so fewer final rows of zeros are taken as data.
 _MIN_UNFILLED_ROWS = 32
 
-#: The keys that lead to a column inside nested records.
-KeyPath = tuple[str, ...]
 #: Picks one column from some rows of an array: all of it, a field, or a column of a matrix.
 _Selector = EllipsisType | str | tuple[slice, int]
 
@@ -324,114 +312,6 @@ def _used_rows(arrays: Mapping[str, SliceableArray]) -> int:
     return used
 
 
-class ArrowTable(Table):
-    """Arrow record `batches` with this `schema`, which have about `length` rows in all."""
-
-    def __init__(self, schema: pa.Schema, batches: Iterable[pa.RecordBatch], length: int) -> None:
-        super().__init__()
-        self._paths, self._all_batches, self._length = list(_leaf_paths(schema)), batches, length
-        self.names = ["/".join(path) for path in self._paths]
-
-    @classmethod
-    def of(cls, table: pa.Table) -> "ArrowTable":
-        """The log in an Arrow table."""
-        return cls(table.schema, table.to_batches(BLOCK_ROWS), len(table))
-
-    @classmethod
-    def of_feather(cls, file: IO[bytes]) -> "ArrowTable":
-        """The log in a Feather file, read one batch at a time."""
-        reader = pa.ipc.open_file(file)
-        count = reader.num_record_batches
-        length = count * len(reader.get_batch(0)) if count else 0
-        return cls(reader.schema, map(reader.get_batch, range(count)), length)
-
-    def _batches(self, fields: list[str]) -> Iterable[pa.RecordBatch]:
-        """Batches that have at least these top-level `fields`."""
-        return self._all_batches
-
-    def _read(self, columns: Sequence[int]) -> Iterator[CellBlock]:
-        """Yield the cells of `columns`, with rows counted from 0."""
-        paths, first = [self._paths[column] for column in columns], 0
-        for batch in self._batches(list({path[0] for path in paths})):
-            rows = np.arange(first, first + len(batch))
-            first += len(batch)
-            self.progress = first / max(self._length, 1)
-            yield CellBlock(rows, [cells_at(batch, path) for path in paths])
-
-
-class ParquetTable(ArrowTable):
-    """A Parquet file, of which only the wanted columns are read."""
-
-    def __init__(self, file: IO[bytes]) -> None:
-        self._file = parquet.ParquetFile(file, buffer_size=1 << 20, pre_buffer=False)
-        super().__init__(self._file.schema_arrow, (), self._file.metadata.num_rows)
-
-    def _batches(self, fields: list[str]) -> Iterable[pa.RecordBatch]:
-        return self._file.iter_batches(BLOCK_ROWS, columns=fields, use_threads=False)
-
-
-def _leaf_paths(fields: Iterable[pa.Field], above: KeyPath = ()) -> Iterator[KeyPath]:
-    """Yield the path of each column among `fields`, looking inside those that are records."""
-    for field in fields:
-        path = (*above, field.name)
-        yield from _leaf_paths(field.type, path) if pa.types.is_struct(field.type) else [path]
-
-
-def cells_at(batch: pa.RecordBatch, path: KeyPath) -> Cells:
-    """The cells of the column at `path`."""
-    column = batch.column(path[0])
-    for key in path[1:]:
-        column = pc.struct_field(column, [column.type.get_field_index(key)])
-    return cells_from_arrow(column)
-
-
-class FrameTable(Table):
-    """A pandas data frame, whose missing values are empty cells. Its index gives columns too."""
-
-    def __init__(self, frame: pd.DataFrame) -> None:
-        super().__init__()
-        levels = [name for name in frame.index.names if name is not None and name not in frame]
-        if (
-            frame.index.nlevels == 1
-            and frame.index.name is None
-            and frame.index.inferred_type == "string"
-        ):
-            frame, levels = (
-                frame.rename_axis(_UNNAMED_INDEX),
-                [_UNNAMED_INDEX] * (_UNNAMED_INDEX not in frame),
-            )
-        self.names = ["/".join(map(str, c)) if isinstance(c, tuple) else str(c) for c in frame]
-        self.main_column = self.names[0] if len(self.names) == 1 else None
-        self._columns = [frame.iloc[:, at] for at in range(len(self.names))]
-        self._columns += [pd.Series(frame.index.get_level_values(name)) for name in levels]
-        self.names += map(str, levels)
-        self._length = len(frame)
-
-    def _read(self, columns: Sequence[int]) -> Iterator[CellBlock]:
-        """Yield the cells of `columns`, with rows counted from 0."""
-        for first in range(0, self._length, BLOCK_ROWS):
-            parts = [self._columns[column].iloc[first : first + BLOCK_ROWS] for column in columns]
-            rows = np.arange(first, first + len(parts[0]))
-            self.progress = (rows[-1] + 1) / self._length
-            yield CellBlock(rows, list(map(_cells_from_pandas, parts)))
-
-
-def _cells_from_pandas(series: pd.Series) -> Cells:
-    if isinstance(series.dtype, pd.StringDtype):
-        text = pa.array(series, pa.string(), from_pandas=True)
-        return text.combine_chunks() if isinstance(text, pa.ChunkedArray) else text
-    if isinstance(series.dtype, pd.CategoricalDtype):  # Each category is converted only once.
-        codes = series.cat.codes.to_numpy()
-        return _cells_from_pandas(pd.Series(series.cat.categories)).take(
-            pa.array(codes, mask=codes < 0)
-        )
-    if not series.hasnans:
-        return cells_from_numpy(series.to_numpy())
-    if series.dtype.kind == "f":
-        return pa.array(series.to_numpy(float, na_value=np.nan), from_pandas=True)
-    return cells_from_numpy(series.astype(object).where(series.notna(), "").to_numpy())
-
-
 def cells_from_numpy(array: np.ndarray) -> Cells:
     """A NumPy column as cells. The rows of a matrix become lists, unless each has one number."""
     if array.ndim > 1 and array.size == len(array):
@@ -450,26 +330,3 @@ def cells_from_numpy(array: np.ndarray) -> Cells:
     if array.ndim == 1:
         return flat
     return pa.FixedSizeListArray.from_arrays(flat, array.size // len(array))
-
-
-def cells_from_arrow(array: pa.Array) -> Cells:
-    """A column of any Arrow type as cells. Whatever is not numbers or flags becomes text."""
-    kind, types = array.type, pa.types
-    if isinstance(array, pa.ExtensionArray):  # A column of tensors is stored as flat lists.
-        return cells_from_arrow(array.storage)
-    if types.is_dictionary(kind):
-        return cells_from_arrow(array.dictionary_decode())
-    if types.is_string(kind) or types.is_integer(kind) or types.is_boolean(kind):
-        return array
-    if types.is_floating(kind) or types.is_decimal(kind):
-        return array.cast(pa.float64())
-    if hasattr(kind, "value_type") and len(array) and not array.null_count:
-        flat, lengths = cells_from_arrow(array.flatten()), pc.list_value_length(array).unique()
-        if len(lengths) == 1 and len(flat) and not flat.null_count:
-            is_nested = pa.types.is_fixed_size_list(flat.type)
-            values = matrix_of(flat) if is_nested else flat.to_numpy(zero_copy_only=False)
-            return cells_from_numpy(values.reshape(len(array), -1))
-    try:
-        return array.cast(pa.string())
-    except pa.ArrowException:
-        return as_text(array)

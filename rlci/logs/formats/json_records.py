@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import json as arrow_json
 
-from rlci.logs.formats.arrays import KeyPath, cells_at
+from rlci.logs.formats.arrow import KeyPath, cells_at
 from rlci.logs.formats.files import STRAY_CHARACTERS, LogFile, TextFile
 from rlci.logs.formats.lines import bytes_of, split_lines
 from rlci.logs.formats.nested import NestedTable, has_records, to_cells
@@ -81,7 +81,7 @@ def json_table(file: LogFile, encoding: str | None, *, wants_scores: bool) -> Ta
         raise not_a_log
     else:
         table = _JsonRowTable(records)
-    table.warnings = warnings
+    table.warnings, table.keywords = warnings, ("encoding",)
     return table
 
 

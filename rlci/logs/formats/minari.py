@@ -3,7 +3,7 @@
 import json
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -12,17 +12,12 @@ import pyarrow as pa
 import pyarrow.dataset
 from gymnasium import spaces
 
-from rlci.core.data import TERMINAL, Masks, Transitions
 from rlci.core.layout import Layout
 from rlci.core.masks import MASK_KEY, as_mask
-from rlci.core.run import Run
 from rlci.core.spaces import FiniteSpace
-from rlci.core.targets import Targets
 from rlci.logs.cells import matrix_of
-from rlci.logs.request import LogRequest
-from rlci.logs.tables import MIN_BLOCK_ROWS, LogError, ReportProgress, import_extra
-from rlci.logs.transitions.episodes import Fragment, LogFragments
-from rlci.monitor.core import Monitor
+from rlci.logs.formats.arrays import cells_from_numpy
+from rlci.logs.tables import CellBlock, LogError, Table, import_extra
 
 if TYPE_CHECKING:
     from minari import MinariDataset
@@ -86,90 +81,68 @@ def open_dataset(folder: Path) -> "MinariDataset":
         raise LogError(f"{folder} is incomplete, or is no Minari data set ({error!r})") from None
 
 
-def read_dataset(
-    dataset: "MinariDataset", request: LogRequest, report: ReportProgress
-) -> Monitor | LogFragments:
-    """A monitor of the data set's transitions if its spaces are finite; else its returns."""
-    is_stateless = request.is_ruled_out("state", ())
-    allowed_column_flags = 1 if is_stateless else 0  # Only `state="none"` makes sense here.
-    if len(request.roles) > allowed_column_flags or request.dead_ends or request.last_row:
-        raise LogError(
-            "a Minari data set declares its own states and episodes; leave out dead_ends=, "
-            "last_row= and the names of columns"
-        )
-    episodes = _checked_episodes(dataset, report)
-    layout = Layout.of_spaces(dataset.observation_space, dataset.action_space)
-    if layout is not None and not (is_stateless or request.not_finite):
-        return _count_transitions(episodes, layout, request)
-    kinds = [type(getattr(dataset, name)).__name__ for name in _SPACES]
-    reason = f"this data set has {kinds[0]} observations and {kinds[1]} actions"
-    gamma = 1.0 if request.gamma is None else request.gamma
-    fragments = [_as_fragment(episode, gamma) for episode in episodes]
-    return LogFragments(fragments, "its states were not read" if layout else reason, has_ids=False)
+class MinariTable(Table):
+    """The steps of `dataset`. Its states and actions can be read only if its spaces are finite."""
 
+    has_whole_episodes = True
 
-def _as_fragment(episode: _MinariEpisode, gamma: float) -> Fragment:
-    rewards, terminated = episode.rewards, bool(episode.terminations[-1])
-    return Fragment(
-        group=episode.id,
-        first_row=0,
-        last_row=len(rewards) - 1,
-        total=float(rewards.sum()),
-        discounted=float(rewards @ gamma ** np.arange(len(rewards))),
-        length=len(rewards),
-        terminated=terminated,
-        truncated=not terminated,
-    )
+    def __init__(self, dataset: "MinariDataset") -> None:
+        super().__init__()
+        self._dataset = dataset
+        self.names = ["rewards", "terminations", "truncations", "step"]
+        self.layout = Layout.of_spaces(dataset.observation_space, dataset.action_space)
+        if self.layout is None:
+            kinds = [type(getattr(dataset, name)).__name__ for name in _SPACES]
+            reason = f"is from a data set with {kinds[0]} observations and {kinds[1]} actions"
+            self.unreadable = dict.fromkeys(("observations", "actions"), reason)
+            return
+        self.names += ["observations", "actions", "next_observations"]
+        actions, first = self.layout.spaces()[1], next(_episodes(dataset), None)
+        if first is not None and _masks(first, actions) is not None:
+            self.names.append(MASK_KEY)
+            grid = _coordinates(actions, np.arange(actions.size)).tolist()
+            self.mask_actions = [tuple(each) if len(each) > 1 else each[0] for each in grid]
 
+    def _read(self, columns: Sequence[int]) -> Iterator[CellBlock]:
+        """Yield each episode's cells of `columns`, with rows counted from 0."""
+        steps, total = 0, getattr(self._dataset, "total_steps", None)
+        for episode in _episodes(self._dataset):
+            if not (length := len(episode.rewards)):
+                continue
+            arrays, first, steps = self._arrays(episode), steps, steps + length
+            self.progress = steps / max(total or 0, steps)
+            cells = [cells_from_numpy(arrays[column]) for column in columns]
+            yield CellBlock(np.arange(first, steps), cells)
+        if total is not None and steps != total:
+            raise LogError(
+                f"the data set's episodes hold {steps:,} steps, but its total_steps is {total:,}; "
+                "it is incomplete or damaged, so fetch or save it again"
+            )
 
-def _count_transitions(
-    episodes: Iterator[_MinariEpisode], layout: Layout, request: LogRequest
-) -> Monitor:
-    states, actions = layout.spaces()
-    gamma = request.require_gamma()
-    run = Run(
-        Targets(layout), request.options, gamma, request.temperature, settings={"gamma": gamma}
-    )
-    monitor, steps = Monitor.of(run), 0
-    pending: list[tuple[np.ndarray, ...]] = []  # Feeding short episodes one by one would be slow.
-
-    def feed_pending() -> None:
-        monitor.feed(Transitions(*map(np.concatenate, zip(*pending, strict=True))))
-        pending.clear()
-
-    for episode in episodes:
-        visited = states.batch_indices(episode.observations)
-        if len(visited) != len(episode.rewards) + 1:
-            raise LogError(f"episode {episode.id} lacks its last observation; {_FILTER}")
-        pairs = visited[:-1] * actions.size + actions.batch_indices(episode.actions)
-        next_states = np.where(episode.terminations, TERMINAL, visited[1:])
-        if (masks := _masks(episode.masks, visited, actions)) is not None:
-            monitor.add(masks)
-        pending.append((pairs, next_states, episode.rewards, np.arange(len(pairs))))
-        steps += len(pairs)
-        if steps - monitor.steps >= MIN_BLOCK_ROWS:
-            feed_pending()
-    if pending:
-        feed_pending()
-    return monitor
-
-
-def _checked_episodes(dataset: "MinariDataset", report: ReportProgress) -> Iterator[_MinariEpisode]:
-    """Yield the episodes that have steps, and check that those add up to `total_steps`."""
-    steps, total = 0, getattr(dataset, "total_steps", None)
-    for episode in _episodes(dataset):
-        if not len(rewards := np.asarray(episode.rewards, dtype=float)):
-            continue
+    def _arrays(self, episode: _MinariEpisode) -> list[np.ndarray]:
+        """The episode's columns, in the order of `names`."""
+        rewards = np.asarray(episode.rewards, float)
         if not np.isfinite(rewards).all():
             raise LogError(f"episode {episode.id} has a reward that is not finite; {_FILTER}")
-        yield episode._replace(rewards=rewards)
-        steps += len(rewards)
-        report(steps / max(total or 0, steps))
-    if total is not None and steps != total:
-        raise LogError(
-            f"the data set's episodes hold {steps:,} steps, but its total_steps is {total:,}; "
-            "it is incomplete or damaged, so fetch or save it again"
-        )
+        step = np.arange(len(rewards))
+        arrays = [rewards, np.asarray(episode.terminations, bool), step == step[-1], step]
+        if self.layout is None:
+            return arrays
+        states, actions = self.layout.spaces()
+        visited = _coordinates(states, states.batch_indices(episode.observations))
+        if len(visited) != len(rewards) + 1:
+            raise LogError(f"episode {episode.id} lacks its last observation; {_FILTER}")
+        taken = _coordinates(actions, actions.batch_indices(episode.actions))
+        arrays += [visited[:-1], taken, visited[1:]]
+        if MASK_KEY in self.names:  # A mask that allows nothing says nothing.
+            masks = _masks(episode, actions)
+            arrays.append(np.zeros((len(step), actions.size), bool) if masks is None else masks)
+        return arrays
+
+
+def _coordinates(space: FiniteSpace, indices: np.ndarray) -> np.ndarray:
+    """The values with these `indices`, as a row of whole numbers for each."""
+    return np.column_stack(np.unravel_index(indices, space.shape)) + space.start
 
 
 def _episodes(dataset: "MinariDataset") -> Iterator[_MinariEpisode]:
@@ -218,12 +191,13 @@ def _decoded(column: pa.Array, space: spaces.Space | None) -> _Batch:
     return matrix_of(column) if is_list else column.to_numpy(zero_copy_only=False)
 
 
-def _masks(masks: _Batch | None, visited: np.ndarray, actions: FiniteSpace) -> Masks | None:
+def _masks(episode: _MinariEpisode, actions: FiniteSpace) -> np.ndarray | None:
     """The masks of the states in which the episode acted, if each observation came with one."""
+    masks = episode.masks
     if not isinstance(masks, np.ndarray) or masks.dtype.kind not in "biuf":
         return None
-    if len(masks) != len(visited) or as_mask(masks[0], actions) is None:
+    if len(masks) != len(episode.rewards) + 1 or as_mask(masks[0], actions) is None:
         return None
     if masks.shape[1:] == (actions.size,) == actions.shape:  # Discrete actions need no decoding.
-        return Masks(visited[:-1], masks[:-1] != 0)
-    return Masks(visited[:-1], np.array([as_mask(mask, actions) for mask in masks[:-1]]))
+        return masks[:-1] != 0
+    return np.array([as_mask(mask, actions) for mask in masks[:-1]])

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 import pyarrow as pa
 
-from rlci.logs.formats.arrays import KeyPath, cells_from_arrow
+from rlci.logs.formats.arrow import KeyPath, cells_from_arrow
 from rlci.logs.tables import CellBlock, Cells, Table
 
 _LISTS = (list, tuple, np.ndarray)

@@ -72,6 +72,7 @@ class TextTable(Table):
         self, file: LogFile, is_header: HeaderTest, encoding: str | None, delimiter: str | None
     ) -> None:
         super().__init__()
+        self.keywords = ("encoding", "delimiter")
         self._text = TextFile(file, encoding, self.warnings)
         if delimiter is not None:
             delimiter = "\t" if delimiter in ("tab", r"\t") else delimiter
@@ -373,6 +374,7 @@ def workbook_table(
             raise LogError(f"{name} is a damaged workbook ({error}); save it again") from None
     table = TextTable(LogFile(copy, name), is_header, "utf-8", ",")
     table.notes += notes
+    table.keywords = ("sheet",)
     return table
 
 

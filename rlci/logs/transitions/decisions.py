@@ -15,13 +15,15 @@ import pyarrow.compute as pc
 
 from rlci.core.notes import SCOPE, Note
 from rlci.core.results import UNVERIFIED
+from rlci.core.types import Range
 from rlci.logs.cells import NumberColumn, cell_error
 from rlci.logs.request import ColumnRoles, LogRequest, columns_named, find_roles, usual_columns
-from rlci.logs.tables import Cells, EmptyLog, LogError, NotALog, Table, plain_name
+from rlci.logs.tables import Cells, EmptyLog, LogError, NotALog, ReportProgress, Table, plain_name
 from rlci.logs.transitions.episodes import MAX_INCOMPLETE
 from rlci.logs.transitions.order import previous
 from rlci.logs.transitions.rows import NO_STEP, RowReader, blocks_by_role
 from rlci.logs.transitions.successors import UNMARKED_TIME_LIMITS
+from rlci.methods.returns.off_policy import lies_outside
 
 #: These may also mean something else, so they count only where a propensity is needed.
 _VAGUE_NAMES = "p prob probability mu"
@@ -29,6 +31,7 @@ _VAGUE_NAMES = "p prob probability mu"
 _LOGARITHM = re.compile(r"log(p$|p[^o]|prob|dens|lik|mu|target|behavio)")
 #: This stands for the logarithm of 0, as the readers of numbers refuse infinity.
 _LOG_OF_ZERO = -1e300
+_IDENTIFYING_ROWS = 10_000
 
 _REUSED_IDS = Note(
     "An episode's id comes back after other episodes' rows, and nothing marks where episodes end. "
@@ -45,6 +48,7 @@ class DecisionRequest(LogRequest):
 
     target: str | None
     logarithms: bool | None
+    reward_range: Range | None
 
     def is_header(self, names: Sequence[str]) -> bool:
         """Whether `names` include the rewards."""
@@ -68,9 +72,14 @@ class LoggedDecisions(NamedTuple):
     target: np.ndarray
     order: np.ndarray | slice
     lengths: np.ndarray
+    notes: list[str]
+
+    def identifying_values(self) -> np.ndarray:
+        """Some values that a copy of this log has too."""
+        return np.append(self.rewards[:_IDENTIFYING_ROWS], self.propensity[:_IDENTIFYING_ROWS])
 
 
-def read_decisions(table: Table, request: DecisionRequest) -> LoggedDecisions:
+def read_decisions(table: Table, request: DecisionRequest, _: ReportProgress) -> LoggedDecisions:
     """Read `table`, and add to its notes whatever was assumed or left out."""
     if not table.names:
         raise EmptyLog("the log holds no values yet")
@@ -84,6 +93,12 @@ def read_decisions(table: Table, request: DecisionRequest) -> LoggedDecisions:
     order, lengths = episodes or (slice(None), np.ones(len(numbers), np.int64))
     if (is_missing := np.isnan(rewards)[order]).any():
         raise cell_error(numbers[order][is_missing].min(), names["reward"], "", "is empty")
+    if (limits := request.reward_range) and (is_outside := lies_outside(rewards, limits)).any():
+        at = is_outside.argmax()
+        raise LogError(
+            f"row {numbers[at]}: the reward {rewards[at]:.7g} is outside {limits[0]:g} to "
+            f"{limits[1]:g}; widen reward_range="
+        )
 
     logs = {"target": np.empty(0)}
     for role in (role for role in ("propensity", "target") if role in names):
@@ -95,7 +110,9 @@ def read_decisions(table: Table, request: DecisionRequest) -> LoggedDecisions:
         logs[role] = as_logarithms(columns[role], role, bool(is_log), source, numbers, order)
     if "propensity" not in request.roles:
         table.notes.append(f"The propensities are from column {names['propensity']!r}.")
-    return LoggedDecisions(numbers, rewards, logs["propensity"], logs["target"], order, lengths)
+    return LoggedDecisions(
+        numbers, rewards, logs["propensity"], logs["target"], order, lengths, table.notes
+    )
 
 
 def as_logarithms(

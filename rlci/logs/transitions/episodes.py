@@ -151,7 +151,8 @@ def read_fragments(
     """Reduce the `blocks` of `table` to fragments. `reason` says why it gives no Q-values."""
     columns = roles.columns
     has_propensities = "propensity" in columns
-    if request.gamma == 0 or not (roles.marks_episodes or "next_state" in columns):
+    is_bandit = request.gamma == 0 and not table.has_whole_episodes
+    if is_bandit or not (roles.marks_episodes or "next_state" in columns):
         raise LogError(
             f"Q-values need finite states and actions, but {reason}; put continuous values in "
             'bins, give gamma=0 and state="none" for a bandit without states, or for episode '

@@ -165,7 +165,7 @@ class RowReader:
     def read_masks(self, block: RoleBlock, states: np.ndarray) -> Masks | None:
         """The distinct action masks of each of the block's `states`, if the log has usable ones.
 
-        Entry n of a mask is for the action whose label is n.
+        Entry n of a mask is for the action whose label is n, unless the table says otherwise.
         """
         if not self._reads_masks:
             return None
@@ -176,14 +176,15 @@ class RowReader:
         ]
         widths = {len(mask) for mask in masks if mask}
         width = max(widths, default=0)
-        if len(widths) != 1 or width > MAX_ACTIONS or {*self.actions.labels} - {*range(width)}:
+        actions = self._table.mask_actions or range(width)
+        if len(widths) != 1 or width > MAX_ACTIONS or {*self.actions.labels} - {*actions}:
             self._reads_masks = False
             self._table.warnings.append(
                 f"Column {self._names['mask']!r} does not hold a 0 or 1 for each of the actions "
                 "0, 1, ..., so it was not used."
             )
             return None
-        indices = [self.actions.index(action) for action in range(width)]
+        indices = [self.actions.index(action) for action in actions]
         allowed = np.zeros((len(masks), width), bool)
         allowed[:, indices] = [mask or [False] * width for mask in masks]
         states, codes = np.divmod(pd.unique(states * len(masks) + codes), len(masks))
