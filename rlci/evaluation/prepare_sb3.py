@@ -2,7 +2,7 @@
 
 import copy
 import inspect
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
@@ -25,8 +25,8 @@ from stable_baselines3.common.vec_env import (
 from rlci.core.masks import MASK_KEY
 from rlci.core.notes import WARNING, Note
 from rlci.core.types import Observation
-from rlci.evaluation.policies.actions import Batch, as_array, like, map_batch, stack
-from rlci.evaluation.policies.base import AnyPolicy, Decision, Policy, PolicyWrapper
+from rlci.evaluation.policies.actions import Batch, batch_on_host, like, made_up, stack
+from rlci.evaluation.policies.base import AnyPolicy, Decision, Policy, PolicyWrapper, Slots
 from rlci.evaluation.policies.sb3_actor import policy_for
 from rlci.evaluation.policies.sb3_network import BareModel, Network
 from rlci.evaluation.policies.sb3_pipeline import (
@@ -84,30 +84,21 @@ class PreprocessedPolicy(PolicyWrapper):
         self.has_memory |= any(isinstance(stage, FrameStack) for stage in pipeline.stages)
         self._memories: dict[int | None, Memory] = {}
 
-    def start(self, slot: int, generator: np.random.Generator) -> None:
-        """Begin an episode with empty frame stacks."""
-        self.inner.start(slot, generator)
+    def start(self, slot: int | None, generator: np.random.Generator, rows: int = 1) -> None:
+        """Begin with empty frame stacks."""
+        self.inner.start(slot, generator, rows)
         self._memories[slot] = {}
 
-    def act(
-        self, slots: Sequence[int], observations: Sequence[Observation], masks: np.ndarray | None
-    ) -> Decision:
+    def act(self, slots: Slots, observations: Batch, masks: np.ndarray | None) -> Decision:
         """Act on what comes out of the pipeline."""
-        batch = self._pipeline.push(stack(observations), [self._memories[slot] for slot in slots])
-        seen = [row_of(batch, row) for row in range(len(slots))] if type(batch) is dict else batch
+        if slots is None:
+            seen = self._pipeline.push(batch_on_host(observations), self._memories[None])
+        else:
+            seen = self._pipeline.push(stack(observations), [self._memories[s] for s in slots])
+            seen = [row_of(seen, row) for row in range(len(slots))] if type(seen) is dict else seen
         actions, bonuses, inputs = self.inner.act(slots, seen, masks)
+        actions = like(actions, observations) if slots is None else actions
         return Decision(actions, bonuses, seen if inputs is None else inputs)
-
-    def start_batch(self, count: int, generator: np.random.Generator) -> None:
-        """Begin all episodes with empty frame stacks."""
-        self.inner.start_batch(count, generator)
-        self._memories[None] = {}
-
-    def act_batch(self, observations: Batch, masks: np.ndarray | None) -> Decision:
-        """Act on what comes out of the pipeline."""
-        seen = self._pipeline.push(map_batch(as_array, observations), self._memories[None])
-        actions, bonuses, inputs = self.inner.act_batch(seen, masks)
-        return Decision(like(actions, observations), bonuses, seen if inputs is None else inputs)
 
 
 class WithTrainingStatistics(PolicyWrapper):
@@ -330,7 +321,7 @@ def _first_that_fits(pipelines: list[Pipeline], own: gym.Space, wanted: gym.Spac
     """The first that turns observations from the space `own` into the model's, or a refusal."""
     for pipeline in pipelines:
         try:
-            seen = row_of(pipeline.push(stack([copy.deepcopy(own).sample()]), [{}]), 0)
+            seen = row_of(pipeline.push(stack(made_up(own, 1)), [{}]), 0)
         except (ValueError, LookupError, TypeError, AssertionError):
             continue
         if _fits(seen, own, wanted):

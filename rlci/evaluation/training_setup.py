@@ -16,10 +16,11 @@ import numpy as np
 from gymnasium.spaces import flatdim
 from gymnasium.vector import AsyncVectorEnv, VectorWrapper
 
+from rlci.core.arrays import as_array
 from rlci.core.notes import SCOPE, WARNING, Note
-from rlci.core.types import Action, Observation
-from rlci.evaluation.policies.actions import Batch, as_array, like, stack, unstack
-from rlci.evaluation.policies.base import Decision, Policy, PolicyWrapper
+from rlci.core.types import Observation
+from rlci.evaluation.policies.actions import Batch, like, stack, unstack
+from rlci.evaluation.policies.base import Decision, Policy, PolicyWrapper, Slots
 from rlci.evaluation.simulators.sources import (
     LiveEnv,
     is_vec_env,
@@ -236,27 +237,19 @@ class Normalized(PolicyWrapper):
         self._statistics = {n: statistics.get(n, held) for n, held in self._statistics.items()}
         super().refresh(statistics)
 
-    def act(
-        self, slots: Sequence[int], observations: Sequence[Observation], masks: np.ndarray | None
-    ) -> Decision:
+    def act(self, slots: Slots, observations: Batch, masks: np.ndarray | None) -> Decision:
         """Act on normalized observations."""
-        if OBSERVATION_STATISTICS in self._statistics:
-            observations = unstack(self._normalize(stack(observations)))
-        return self._scaled(self.inner.act(slots, observations, masks), observations)
-
-    def act_batch(self, observations: Batch, masks: np.ndarray | None) -> Decision:
-        """Act on normalized observations."""
-        if OBSERVATION_STATISTICS in self._statistics:
+        if OBSERVATION_STATISTICS in self._statistics and slots is None:
             observations = like(self._normalize(observations), observations)
-        return self._scaled(self.inner.act_batch(observations, masks), observations)
+        elif OBSERVATION_STATISTICS in self._statistics:
+            observations = unstack(self._normalize(stack(observations)))
+        actions, bonuses, inputs = self.inner.act(slots, observations, masks)
+        bonuses = None if bonuses is None else bonuses * self._deviation(REWARD_STATISTICS)
+        return Decision(actions, bonuses, observations if inputs is None else inputs)
 
-    def values(self, inputs: Sequence[Observation], actions: Sequence[Action]) -> np.ndarray:
+    def values(self, inputs: Batch, actions: Batch) -> np.ndarray:
         """The inner policy's values, in units of raw rewards."""
         return self.inner.values(inputs, actions) * self._deviation(REWARD_STATISTICS)
-
-    def batch_values(self, inputs: Batch, actions: Batch) -> np.ndarray:
-        """The inner policy's values, in units of raw rewards."""
-        return self.inner.batch_values(inputs, actions) * self._deviation(REWARD_STATISTICS)
 
     def _normalize(self, batch: Batch) -> Batch:
         mean = self._statistics[OBSERVATION_STATISTICS].mean
@@ -264,11 +257,6 @@ class Normalized(PolicyWrapper):
         for transform in self.transforms.values():
             batch = transform(batch)
         return batch
-
-    def _scaled(self, decision: Decision, observations: Any) -> Decision:
-        actions, bonuses, inputs = decision
-        bonuses = None if bonuses is None else bonuses * self._deviation(REWARD_STATISTICS)
-        return Decision(actions, bonuses, observations if inputs is None else inputs)
 
     def _deviation(self, name: str) -> Any:
         if name not in self._statistics:

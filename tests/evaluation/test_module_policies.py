@@ -225,8 +225,8 @@ def test_a_network_that_gives_nan_is_refused_however_it_is_called():
         with pytest.raises(ValueError, match="gave NaN"):
             plain_episodes(policy, POLE, 1)
     policy = prepare(network, POLE, 1)[0]
-    policy.start_batch(3, np.random.default_rng(0))
-    policy.act_batch(torch.zeros(3, 4), None)
+    policy.start(None, np.random.default_rng(0), 3)
+    policy.act(None, torch.zeros(3, 4), None)
     with pytest.raises(ValueError, match="gave NaN"):
         policy.check()
     unused = plain_episodes(lambda o: int(network is not None), short_pole, 1)
@@ -236,9 +236,9 @@ def test_a_network_that_gives_nan_is_refused_however_it_is_called():
 def test_a_batch_of_tensors_is_sampled_from_its_legal_actions():
     scores = Lambda(lambda x: torch.tensor([0.0, 1.0, 9.0]) + 0 * x[:, :1])
     policy = prepare(scores, "Acrobot-v1", 1, greedy=False)[0]
-    policy.start_batch(count := 10_000, np.random.default_rng(0))
+    policy.start(None, np.random.default_rng(0), count := 10_000)
     torch.manual_seed(0)
-    actions = policy.act_batch(torch.zeros(count, 6), np.tile([True, True, False], (count, 1)))[0]
+    actions = policy.act(None, torch.zeros(count, 6), np.tile([True, True, False], (count, 1)))[0]
     chance = np.e / (1 + np.e)
     assert actions.dtype == torch.long and actions.max() == 1
     assert abs(actions.float().mean() - chance) < 4 * np.sqrt(chance * (1 - chance) / count)
@@ -248,11 +248,11 @@ def test_later_batches_stay_on_their_device():
     """Nothing can be read from a tensor on the meta device, so a trip to the host would raise."""
     network = copy.deepcopy(SCORES)
     policy = prepare(network, POLE, 1, greedy=False)[0]
-    policy.start_batch(3, np.random.default_rng(0))
-    policy.act_batch(torch.zeros(3, 4), None), policy.check()
+    policy.start(None, np.random.default_rng(0), 3)
+    policy.act(None, torch.zeros(3, 4), None), policy.check()
     network.to("meta")
     with policy.frozen():
-        assert policy.act_batch(torch.zeros(3, 4, device="meta"), None).actions.is_meta
+        assert policy.act(None, torch.zeros(3, 4, device="meta"), None).actions.is_meta
 
 
 def test_the_generators_of_mps_and_xpu_are_seeded_and_handed_back(monkeypatch):

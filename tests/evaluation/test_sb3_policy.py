@@ -434,12 +434,12 @@ def test_a_whole_batch_acts_as_its_single_episodes_do(name, greedy):
     generator, masks = np.random.default_rng(0), np.ones((3, 2), bool)
     for slot in range(3):
         single.start(slot, generator)
-    whole.start_batch(3, np.random.default_rng(0))
+    whole.start(None, np.random.default_rng(0), 3)
     shape = (4, 3, *make_env(name).observation_space.shape)
     for batch in np.random.default_rng(1).normal(size=shape).astype(np.float32):
         with single.frozen():
             expected = single.act(range(3), list(batch), masks).actions
-            found = whole.act_batch(torch.tensor(batch), masks).actions
+            found = whole.act(None, torch.tensor(batch), masks).actions
         np.testing.assert_allclose(found.numpy(), expected, atol=1e-6)
 
 

@@ -1,5 +1,6 @@
 """Converting between what users' policies return and what environments take."""
 
+import copy
 import sys
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
@@ -8,6 +9,7 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.vector.utils import batch_space, iterate
 
+from rlci.core.arrays import as_array
 from rlci.core.spaces import FiniteSpace
 from rlci.core.types import Action, Observation
 
@@ -54,19 +56,21 @@ def take(batch: Batch, rows: Any) -> Batch:
     return map_batch(lambda part: part[rows], batch)
 
 
-def unstack(batch: Batch) -> list[Observation]:
-    """The single observations or actions in `batch`."""
+def unstack(batch: list[Any] | Batch) -> list[Observation]:
+    """The single observations or actions in `batch`, which may be a list of them already."""
+    if isinstance(batch, list):
+        return batch
     return [take(batch, row) for row in range(len(first_array(batch)))]
 
 
-def as_array(value: Any) -> np.ndarray:
-    """`value` as a NumPy array. It may come from any library, and be on any device."""
-    # NumPy has no bfloat16, so that becomes float32.
-    if hasattr(value, "detach"):
-        is_narrow = value.is_floating_point() and value.element_size() < 4
-        return (value.float() if is_narrow else value).numpy(force=True)
-    array = np.asarray(value)
-    return array.astype(np.float32) if array.dtype.kind == "V" and not array.dtype.names else array
+def as_batch(items: list[Any] | Batch) -> Batch:
+    """A list of single observations or actions as one batch, or a batch as it is."""
+    return stack(items) if isinstance(items, list) else items
+
+
+def batch_on_host(batch: Batch) -> Batch:
+    """`batch` with NumPy arrays in place of those of any other library."""
+    return map_batch(as_array, batch)
 
 
 def like(batch: Batch, model: Batch) -> Batch:
@@ -96,6 +100,13 @@ def _is_jax(array: object) -> bool:
     return jax is not None and isinstance(array, jax.Array)
 
 
+def made_up(space: gym.Space, count: int) -> list[Any]:
+    """`count` elements of `space` to try a policy on. They are the same at every call."""
+    sampler = copy.deepcopy(space)
+    sampler.seed(0)
+    return [sampler.sample() for _ in range(count)]
+
+
 def one_number(name: str, value: Any) -> float:
     """`value` as a float. It may be an array or a tensor of one entry."""
     try:
@@ -114,7 +125,7 @@ def as_action(space: gym.Space, action: Action) -> Action:
     elif not isinstance(space, gym.spaces.Box | gym.spaces.MultiDiscrete | gym.spaces.MultiBinary):
         return action
     try:
-        array = as_array(action).reshape(space.shape)
+        array = _as_numbers(action).reshape(space.shape)
         if array.dtype.kind not in "fiub" or not np.isfinite(array).all():
             raise ValueError
         if isinstance(space, gym.spaces.Box):
@@ -124,6 +135,12 @@ def as_action(space: gym.Space, action: Action) -> Action:
     except (TypeError, ValueError):
         raise ValueError(f"{action!r:.60} is not in {space}") from None
     return whole if whole.ndim else int(whole)
+
+
+def _as_numbers(actions: Any) -> np.ndarray:
+    # A simulator that is given half precision would compute in it.
+    array = as_array(actions)
+    return array.astype(np.float32) if array.dtype == np.float16 else array
 
 
 def policy_action(space: gym.Space, action: Action) -> Action:
@@ -140,7 +157,7 @@ def as_actions(space: gym.Space, batch: Any, count: int) -> Sequence[Action] | n
     """The `count` actions in a `batch` that a policy returned."""
     if isinstance(space, gym.spaces.Tuple | gym.spaces.Dict):
         return list(iterate(batch_space(space, count), batch))
-    actions = as_array(batch)
+    actions = _as_numbers(batch)
     if actions.shape[:1] != (count,):
         raise ValueError(
             f"with batched=True the policy must return an action for each observation, but for "
@@ -174,11 +191,11 @@ class BatchChecker:
         if self._is_first:
             self._is_first = False
             self._is_numpy = isinstance(first_array(observations), np.ndarray)
-            as_actions(self._space, map_batch(as_array, actions), self._count)
+            as_actions(self._space, batch_on_host(actions), self._count)
         if self._is_composite:
             return like(actions, observations) if self._is_numpy else actions
         if type(actions) is np.ndarray or self._is_numpy or isinstance(actions, list):
-            actions = actions if type(actions) is np.ndarray else as_array(actions)
+            actions = actions if type(actions) is np.ndarray else _as_numbers(actions)
             is_whole = actions.dtype.kind in "iu"
             if not (is_whole or np.isfinite(actions).all()):
                 as_actions(self._space, actions, self._count)  # This raises the error.
@@ -206,7 +223,7 @@ def without_nan(outputs: np.ndarray) -> np.ndarray:
     return outputs
 
 
-def select_values(table: np.ndarray, actions: Sequence[Action], space: gym.Space) -> np.ndarray:
+def select_values(table: np.ndarray, actions: list[Action] | Batch, space: gym.Space) -> np.ndarray:
     """The value of each action, from rows that hold one value, or one for every action."""
     if table.shape[1] == 1:
         return table[:, 0]
@@ -215,4 +232,5 @@ def select_values(table: np.ndarray, actions: Sequence[Action], space: gym.Space
         raise ValueError(
             f"values must give one number, or one for each action of {space}; got {table.shape[1]}"
         )
-    return table[np.arange(len(table)), [numbering.index(each) for each in actions]]
+    chosen = actions if isinstance(actions, list) else unstack(batch_on_host(actions))
+    return table[np.arange(len(table)), [numbering.index(each) for each in chosen]]

@@ -1,15 +1,13 @@
 """The built-in agents as policies."""
 
-from collections.abc import Sequence
-
 import gymnasium as gym
 import numpy as np
 from scipy.special import log_softmax
 
 from rlci.core.masks import as_mask
 from rlci.core.spaces import FiniteSpace
-from rlci.core.types import Action, Observation
-from rlci.evaluation.policies.base import AnyPolicy, Decision, Policy
+from rlci.evaluation.policies.actions import Batch, select_values, unstack
+from rlci.evaluation.policies.base import AnyPolicy, Decision, Policy, Slots
 
 
 def is_agent(policy: AnyPolicy) -> bool:
@@ -26,13 +24,14 @@ class AgentPolicy(Policy):
     def __init__(
         self, agent: AnyPolicy, actions: gym.Space, gamma: float | None, greedy: bool | None
     ) -> None:
-        super().__init__()
+        # The user's features are the only part of an agent that could draw random numbers.
+        super().__init__(getattr(agent, "features", None))
         if greedy is False and not agent.temperature:
             raise ValueError(f"{type(agent).__name__} has only a greedy policy; leave greedy out")
         numbering = FiniteSpace.of(actions)
         if numbering is None or numbering != agent._actions:
             raise ValueError(f"env has the actions {actions}, which are not the agent's")
-        self._actions = numbering
+        self._space, self._actions = actions, numbering
         self._agent, self.uses_masks = agent, agent.obey_masks
         self._temperature = 0.0 if greedy else agent.temperature
         self.has_values = gamma == agent.gamma and self._temperature == agent.temperature
@@ -41,15 +40,10 @@ class AgentPolicy(Policy):
         if not self.has_values and gamma is not None:
             self.notes += ("The agent's own values are for another gamma or policy, and left out.",)
 
-    @property
-    def user_code(self) -> object:
-        """The user's features, the only part that could draw random numbers."""
-        return getattr(self._agent, "features", None)
-
-    def act(
-        self, slots: Sequence[int], observations: Sequence[Observation], masks: np.ndarray | None
-    ) -> Decision:
-        """Act in the one episode that runs."""
+    def act(self, slots: Slots, observations: Batch, masks: np.ndarray | None) -> Decision:
+        """Act in one episode at a time."""
+        if slots is None:
+            return self.act_row_by_row(observations, masks)
         [observation], mask = observations, None if masks is None else masks[0]
         if self.uses_masks and mask is None:
             raise ValueError(
@@ -66,7 +60,7 @@ class AgentPolicy(Policy):
         bonuses = np.array([-self._temperature * logs[number]]) if self.has_values else None
         return Decision([self._actions.value(number)], bonuses)
 
-    def values(self, inputs: Sequence[Observation], actions: Sequence[Action]) -> np.ndarray:
+    def values(self, inputs: Batch, actions: Batch) -> np.ndarray:
         """The agent's Q."""
-        pairs = zip(inputs, actions, strict=True)
-        return np.array([self._agent.q_values(o)[self._actions.index(a)] for o, a in pairs])
+        table = np.array([self._agent.q_values(each) for each in unstack(inputs)])
+        return select_values(table, actions, self._space)

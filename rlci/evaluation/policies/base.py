@@ -21,6 +21,8 @@ Reset: TypeAlias = Callable[[], object] | Literal[False] | None
 Restore: TypeAlias = Callable[[gym.Env, Observation], object]
 #: A learner's values: a function of an observation and an action, or a torch module.
 Values: TypeAlias = Callable[..., object]
+#: The slots of the episodes at hand. None stands for all slots of a vector environment.
+Slots: TypeAlias = Sequence[int | None] | None
 
 
 class Decision(NamedTuple):
@@ -46,8 +48,11 @@ class Policy(ABC):
     that two policies can be compared on common random numbers. It may also use the global
     generators of NumPy, `random` and torch, which are seeded and restored around it.
 
-    In a vector environment all slots begin together, and `start_batch`, `act_batch` and
-    `batch_values` take whole arrays. By default they loop over the methods for single episodes.
+    In a vector environment all episodes begin together, and share the slot None and its generator.
+    Observations and actions are then whole batches, in arrays of any library.
+
+    Args:
+        user_code: The user's function or object that it calls, which may hold generators.
 
     Attributes:
         is_batched: Whether it can act in several episodes at once, and is quicker that way.
@@ -59,6 +64,7 @@ class Policy(ABC):
         scales_rewards: Whether it scales those back from training's normalized rewards.
         notes: Sentences for every result, such as how the policy acts.
         findings: Reasons to think that it does not act here as it did in training.
+        user_objects: All of the user's that it calls: `user_code`, and any values and reset.
     """
 
     is_batched = True
@@ -70,19 +76,10 @@ class Policy(ABC):
     notes: tuple[str, ...] = ()
     findings: tuple[Note, ...] = ()
 
-    def __init__(self) -> None:
-        #: Each slot's generator. That of a whole batch is under None.
+    def __init__(self, user_code: Any = None) -> None:
+        self.user_code = user_code
+        self.user_objects: tuple[object, ...] = () if user_code is None else (user_code,)
         self.generators: dict[int | None, np.random.Generator] = {}
-
-    @property
-    def user_code(self) -> object:
-        """The user's functions and objects that it calls, which may hold generators; or None."""
-        return None
-
-    @property
-    def user_objects(self) -> tuple[object, ...]:
-        """All of the user's that it calls: that code, and any values and reset."""
-        return () if self.user_code is None else (self.user_code,)
 
     def refresh(self, statistics: Mapping[str, Any]) -> None:
         """Catch up with training, whose normalizers now have these `statistics`."""
@@ -92,33 +89,32 @@ class Policy(ABC):
         """The context in which it is used, such as torch's `no_grad`."""
         return nullcontext()
 
-    def start(self, slot: int, generator: np.random.Generator) -> None:
-        """Begin an episode in `slot`, and forget the one that was there."""
+    def start(self, slot: int | None, generator: np.random.Generator, rows: int = 1) -> None:
+        """Begin an episode in `slot`, or `rows` of them if it is None, and forget the last."""
         self.generators[slot] = generator
 
     @abstractmethod
-    def act(
-        self, slots: Sequence[int], observations: Sequence[Observation], masks: np.ndarray | None
-    ) -> Decision:
-        """Act in the episodes of `slots`, each at its next observation.
+    def act(self, slots: Slots, observations: Batch, masks: np.ndarray | None) -> Decision:
+        """Act in the episodes of `slots`, on a sequence of their observations, or on a whole batch.
 
         The environment may overwrite an observation at its next step, so copy what is kept.
         """
 
-    def values(self, inputs: Sequence[Observation], actions: Sequence[Action]) -> np.ndarray:
+    def values(
+        self, inputs: list[Observation] | Batch, actions: list[Action] | Batch
+    ) -> np.ndarray:
         """The learner's values of `actions` at the `value_inputs` of earlier decisions."""
         raise NotImplementedError
 
-    def start_batch(self, count: int, generator: np.random.Generator) -> None:
-        """Begin an episode in each of `count` slots, which share one `generator`."""
-        for slot in range(count):
-            self.start(slot, generator)
+    def check(self) -> None:
+        """Raise an error that `act` put off, so as not to wait for a device at each step."""
+        return
 
-    def act_batch(self, observations: Batch, masks: np.ndarray | None) -> Decision:
-        """Act in all slots, on arrays of any library. The actions are ready for `step`."""
+    def act_row_by_row(self, observations: Batch, masks: np.ndarray | None) -> Decision:
+        """Act on a whole batch, for a policy that takes one observation at a time."""
         parts = [
-            self.act([slot], [each], None if masks is None else masks[slot : slot + 1])
-            for slot, each in enumerate(unstack(observations))
+            self.act([None], [each], None if masks is None else masks[row : row + 1])
+            for row, each in enumerate(unstack(observations))
         ]
         actions, bonuses, inputs = (
             None if field[0] is None else stack([each[0] for each in field])
@@ -126,42 +122,36 @@ class Policy(ABC):
         )
         return Decision(like(actions, observations), bonuses, inputs)
 
-    def batch_values(self, inputs: Batch, actions: Batch) -> np.ndarray:
-        """`values`, for batches of any length."""
-        return self.values(unstack(inputs), unstack(like(actions, np.empty(0))))
-
-    def check(self) -> None:
-        """Raise an error that `act_batch` put off, so as not to wait for a device at each step."""
-        return
-
-    def draw(self, slots: Sequence[int] | None, kind: str, shape: tuple[int, ...]) -> np.ndarray:
-        """Random numbers from the method `kind`, with a row for each of `slots`; None is all."""
+    def draw(self, slots: Slots, kind: str, shape: tuple[int, ...]) -> np.ndarray:
+        """Random numbers from the method `kind`, with a row for each of `slots`."""
         if slots is None:
             return getattr(self.generators[None], kind)(size=shape)
         size = shape[1:] or None  # A single number is quicker to draw than an array of one.
         return np.array([getattr(self.generators[slot], kind)(size=size) for slot in slots])
+
+    def start_batch(self, count: int, generator: np.random.Generator) -> None:
+        """`start`, for all slots."""
+        self.start(None, generator, count)
+
+    def act_batch(self, observations: Batch, masks: np.ndarray | None) -> Decision:
+        """`act`, in all slots."""
+        return self.act(None, observations, masks)
+
+    def batch_values(self, inputs: Batch, actions: Batch) -> np.ndarray:
+        """`values`."""
+        return self.values(inputs, actions)
 
 
 class PolicyWrapper(Policy):
     """A policy that passes every call on to `inner`. Subclasses change some of them."""
 
     def __init__(self, inner: Policy) -> None:
-        super().__init__()
-        self.inner = inner
+        super().__init__(inner.user_code)
+        self.inner, self.user_objects = inner, inner.user_objects
         self.is_batched, self.has_memory = inner.is_batched, inner.has_memory
         self.uses_masks, self.has_values = inner.uses_masks, inner.has_values
         self.values_states, self.scales_rewards = inner.values_states, inner.scales_rewards
         self.notes, self.findings = inner.notes, inner.findings
-
-    @property
-    def user_code(self) -> object:
-        """That of the inner policy."""
-        return self.inner.user_code
-
-    @property
-    def user_objects(self) -> tuple[object, ...]:
-        """Those of the inner policy."""
-        return self.inner.user_objects
 
     def refresh(self, statistics: Mapping[str, Any]) -> None:
         """Tell the inner policy, and take over what it has to say now."""
@@ -175,31 +165,17 @@ class PolicyWrapper(Policy):
         """The inner policy's context."""
         return self.inner.frozen()
 
-    def start(self, slot: int, generator: np.random.Generator) -> None:
+    def start(self, slot: int | None, generator: np.random.Generator, rows: int = 1) -> None:
         """Tell the inner policy."""
-        self.inner.start(slot, generator)
+        self.inner.start(slot, generator, rows)
 
-    def act(
-        self, slots: Sequence[int], observations: Sequence[Observation], masks: np.ndarray | None
-    ) -> Decision:
+    def act(self, slots: Slots, observations: Batch, masks: np.ndarray | None) -> Decision:
         """The inner policy's decision."""
         return self.inner.act(slots, observations, masks)
 
-    def values(self, inputs: Sequence[Observation], actions: Sequence[Action]) -> np.ndarray:
+    def values(self, inputs: Batch, actions: Batch) -> np.ndarray:
         """The inner policy's values."""
         return self.inner.values(inputs, actions)
-
-    def start_batch(self, count: int, generator: np.random.Generator) -> None:
-        """Tell the inner policy."""
-        self.inner.start_batch(count, generator)
-
-    def act_batch(self, observations: Batch, masks: np.ndarray | None) -> Decision:
-        """The inner policy's decision."""
-        return self.inner.act_batch(observations, masks)
-
-    def batch_values(self, inputs: Batch, actions: Batch) -> np.ndarray:
-        """The inner policy's values."""
-        return self.inner.batch_values(inputs, actions)
 
     def check(self) -> None:
         """Ask the inner policy."""

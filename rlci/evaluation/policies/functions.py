@@ -1,9 +1,8 @@
 """Users' functions as policies and as value functions."""
 
-import copy
 import inspect
 import sys
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
 from typing import Any, Protocol
@@ -11,6 +10,7 @@ from typing import Any, Protocol
 import gymnasium as gym
 import numpy as np
 
+from rlci.core.arrays import as_array
 from rlci.core.libraries import is_module
 from rlci.core.masks import as_mask
 from rlci.core.spaces import FiniteSpace
@@ -20,8 +20,8 @@ from rlci.evaluation.policies.actions import (
     Batch,
     BatchChecker,
     as_actions,
-    as_array,
     like,
+    made_up,
     one_number,
     policy_action,
     select_values,
@@ -29,7 +29,7 @@ from rlci.evaluation.policies.actions import (
     unstack,
     without_nan,
 )
-from rlci.evaluation.policies.base import Decision, Policy, PolicyWrapper, Values
+from rlci.evaluation.policies.base import Decision, Policy, PolicyWrapper, Slots, Values
 from rlci.evaluation.policies.snapshot import PolicySnapshot
 from rlci.evaluation.seeding import preserved
 
@@ -82,61 +82,44 @@ class FunctionPolicy(Policy):
     def __init__(
         self, function: Callable[[Observation], Action], actions: gym.Space, batched: bool
     ) -> None:
-        super().__init__()
-        self._function, self._actions = function, actions
+        super().__init__(function)
+        self._actions = actions
         self.is_batched = self._takes_batches = batched
         self._modules = _ReachableModules(function)
 
-    @property
-    def user_code(self) -> object:
-        """The function."""
-        return self._function
-
     def refresh(self, statistics: Mapping[str, Any]) -> None:
         """Find the modules again, since training may have made or replaced some."""
-        self._modules = _ReachableModules(self._function)
+        self._modules = _ReachableModules(self.user_code)
 
     def frozen(self) -> AbstractContextManager[object]:
         """Hand back the modes of the modules that the function uses."""
         return self._modules.borrowed(refuses_nan=True)
 
-    def act(
-        self, slots: Sequence[int], observations: Sequence[Observation], masks: np.ndarray | None
-    ) -> Decision:
-        """Call the function."""
-        if self._takes_batches:
-            batch = self._function(stack(observations))
-            return Decision(as_actions(self._actions, batch, len(observations)))
-        return Decision([policy_action(self._actions, self._function(o)) for o in observations])
+    def start(self, slot: int | None, generator: np.random.Generator, rows: int = 1) -> None:
+        """Expect batches of `rows`, if they are whole ones."""
+        if slot is None:
+            self._checked = BatchChecker(self._actions, rows)
 
-    def start_batch(self, count: int, generator: np.random.Generator) -> None:
-        """Expect batches of `count`."""
-        self._checked = BatchChecker(self._actions, count)
-
-    def act_batch(self, observations: Batch, masks: np.ndarray | None) -> Decision:
-        """Call the function, once if it takes batches."""
-        if self._takes_batches:
-            return Decision(self._checked(self._function(observations), observations))
-        actions = self.act((), unstack(observations), masks).actions
-        return Decision(like(stack(actions), observations))
+    def act(self, slots: Slots, observations: Batch, masks: np.ndarray | None) -> Decision:
+        """Call the function: once if it takes batches, and else for each observation."""
+        function, space = self.user_code, self._actions
+        if not self._takes_batches:
+            rows = unstack(observations) if slots is None else observations
+            actions = [policy_action(space, function(each)) for each in rows]
+            return Decision(like(stack(actions), observations) if slots is None else actions)
+        if slots is None:
+            return Decision(self._checked(function(observations), observations))
+        return Decision(as_actions(space, function(stack(observations)), len(slots)))
 
 
 class ValueFunction(Protocol):
-    """A learner's values of observations and actions."""
+    """The user's function or module for a learner's values. It is called as `Policy.values` is."""
 
+    user_code: Any
     values_states: bool
 
-    @property
-    def user_code(self) -> object:
-        """The user's function or module."""
-
-    def __call__(
-        self, observations: Sequence[Observation], actions: Sequence[Action]
-    ) -> np.ndarray:
+    def __call__(self, observations: Batch, actions: Batch) -> np.ndarray:
         """One value for each pair."""
-
-    def of_batch(self, observations: Batch, actions: Batch) -> np.ndarray:
-        """The same, for batches."""
 
 
 class FunctionValues:
@@ -150,25 +133,17 @@ class FunctionValues:
         self._takes_action = accepts(function.forward if is_module(function) else function, 0, 0)  # type: ignore[attr-defined]
         self.values_states = False
         if not self._takes_action:
-            sampler = copy.deepcopy(observations)
-            sampler.seed(0)
             with trial_copy(function) as (trial,), _ReachableModules(trial).borrowed():
-                self.values_states = as_array(trial(sampler.sample())).size == 1
+                self.values_states = as_array(trial(*made_up(observations, 1))).size == 1
 
-    def __call__(
-        self, observations: Sequence[Observation], actions: Sequence[Action]
-    ) -> np.ndarray:
+    def __call__(self, observations: Batch, actions: Batch) -> np.ndarray:
         """Call the function once for each pair."""
-        function, pairs = self.user_code, zip(observations, actions, strict=True)
+        function, rows = self.user_code, unstack(observations)
         if self._takes_action:
+            pairs = zip(rows, unstack(actions), strict=True)
             return np.array([one_number("each of values()", function(*pair)) for pair in pairs])
-        table = np.array([as_array(function(each)).ravel() for each in observations], float)
+        table = np.array([as_array(function(each)).ravel() for each in rows], float)
         return select_values(table, actions, self._actions)
-
-    def of_batch(self, observations: Batch, actions: Batch) -> np.ndarray:
-        """Call the function once for each row."""
-        given = actions if self._takes_action else like(actions, np.empty(0))
-        return self(unstack(observations), unstack(given))
 
 
 class WithValues(PolicyWrapper):
@@ -178,32 +153,17 @@ class WithValues(PolicyWrapper):
         super().__init__(inner)
         self._learner, self._modules = learner, _ReachableModules(learner.user_code)
         self.has_values, self.values_states = True, learner.values_states
+        self.user_objects += (learner.user_code,)
 
-    @property
-    def user_objects(self) -> tuple[object, ...]:
-        """The inner policy's, and the values."""
-        return (*self.inner.user_objects, self._learner.user_code)
-
-    def act(
-        self, slots: Sequence[int], observations: Sequence[Observation], masks: np.ndarray | None
-    ) -> Decision:
-        """The inner policy's decision."""
+    def act(self, slots: Slots, observations: Batch, masks: np.ndarray | None) -> Decision:
+        """The inner policy's decision. The user's values take the observations themselves."""
         decision = self.inner.act(slots, observations, masks)
         return decision if decision.value_inputs is None else decision._replace(value_inputs=None)
 
-    def act_batch(self, observations: Batch, masks: np.ndarray | None) -> Decision:
-        """The inner policy's decision."""
-        return Decision(*self.inner.act_batch(observations, masks)[:2])
-
-    def values(self, inputs: Sequence[Observation], actions: Sequence[Action]) -> np.ndarray:
+    def values(self, inputs: Batch, actions: Batch) -> np.ndarray:
         """The user's values."""
         with self._modules.borrowed():
             return self._learner(inputs, actions)
-
-    def batch_values(self, inputs: Batch, actions: Batch) -> np.ndarray:
-        """The user's values."""
-        with self._modules.borrowed():
-            return self._learner.of_batch(inputs, actions)
 
 
 class GreedyPolicy(Policy):
@@ -214,24 +174,19 @@ class GreedyPolicy(Policy):
     notes = ("The policy is greedy in the learner's values.",)
 
     def __init__(self, learner: ValueFunction, actions: FiniteSpace) -> None:
-        super().__init__()
+        super().__init__(learner.user_code)
         self._learner, self._numbering = learner, actions
         self._modules = _ReachableModules(learner.user_code)
         self._all_actions = [actions.value(number) for number in range(actions.size)]
-
-    @property
-    def user_code(self) -> object:
-        """The user's values."""
-        return self._learner.user_code
 
     def frozen(self) -> AbstractContextManager[object]:
         """Hand back the modes of the modules that the values use."""
         return self._modules.borrowed()
 
-    def act(
-        self, slots: Sequence[int], observations: Sequence[Observation], masks: np.ndarray | None
-    ) -> Decision:
-        """Act in the one episode that runs."""
+    def act(self, slots: Slots, observations: Batch, masks: np.ndarray | None) -> Decision:
+        """Act in one episode at a time."""
+        if slots is None:
+            return self.act_row_by_row(observations, masks)
         legal, mask = self._all_actions, None
         if masks is not None:
             mask = as_mask(masks[0], self._numbering)

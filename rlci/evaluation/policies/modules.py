@@ -1,6 +1,5 @@
 """Torch modules as policies and as value functions. Importing this imports torch."""
 
-import copy
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from itertools import chain
@@ -13,24 +12,24 @@ from gymnasium import spaces
 from torch import nn
 from torch.distributions import Distribution, TransformedDistribution
 
+from rlci.core.arrays import as_array
 from rlci.core.libraries import comes_from
 from rlci.core.notes import SCOPE, Note
 from rlci.core.spaces import FiniteSpace
-from rlci.core.types import Action, Observation
 from rlci.evaluation.policies.actions import (
     NAN_MESSAGE,
     Batch,
     BatchChecker,
     as_actions,
-    as_array,
+    as_batch,
     best_legal,
     first_array,
     like,
+    made_up,
     select_values,
     stack,
-    unstack,
 )
-from rlci.evaluation.policies.base import Decision, Policy
+from rlci.evaluation.policies.base import Decision, Policy, Slots
 
 #: A batch as a network takes it.
 Tensors: TypeAlias = torch.Tensor | dict[str, torch.Tensor]
@@ -222,11 +221,7 @@ def _describe(output: object) -> str:
 
 def _examples(sizes: Sequence[int], *inputs: gym.Space) -> list[tuple[Batch, ...]]:
     """For each of `sizes`, a made-up batch from each of the spaces."""
-    samplers = copy.deepcopy(inputs)
-    for sampler in samplers:
-        sampler.seed(0)
-    samples = [[sampler.sample() for _ in range(max(sizes))] for sampler in samplers]
-    return [tuple(stack(some[:size]) for some in samples) for size in sizes]
+    return [tuple(stack(made_up(space, size)) for space in inputs) for size in sizes]
 
 
 class ModulePolicy(Policy):
@@ -255,7 +250,7 @@ class ModulePolicy(Policy):
         greedy: bool | None,
         has_memory: bool = False,
     ) -> None:
-        super().__init__()
+        super().__init__(plain_module(module))
         rows = 1 if has_memory else _EXAMPLES
         self._call = ModuleCaller(trial, observations, _examples((1, rows), observations))
         self._call.follow(module)
@@ -288,46 +283,27 @@ class ModulePolicy(Policy):
             raise ValueError(f"it returns {_describe(output)} for a batch of {rows}")
         self._call.example_output = None
 
-    @property
-    def user_code(self) -> object:
-        """The module."""
-        return self._call.module
-
     def frozen(self) -> AbstractContextManager[object]:
         """The module in evaluation mode."""
-        self._call.follow(self._call.module)
-        return evaluation_mode(self._call.module)
+        self._call.follow(self.user_code)
+        return evaluation_mode(self.user_code)
 
-    def act(
-        self, slots: Sequence[int], observations: Sequence[Observation], masks: np.ndarray | None
-    ) -> Decision:
-        """One forward pass for all episodes."""
-        output = self._output(stack(observations))
-        if self._gives_scores:
+    def start(self, slot: int | None, generator: np.random.Generator, rows: int = 1) -> None:
+        """Expect batches of `rows`, if they are whole ones."""
+        super().start(slot, generator)
+        if slot is None:
+            self._checked = BatchChecker(self._actions, rows)
+
+    def act(self, slots: Slots, observations: Batch, masks: np.ndarray | None) -> Decision:
+        """One forward pass for all episodes. A whole batch that is on a device stays there."""
+        output = self._output(observations if slots is None else stack(observations))
+        if slots is None and not isinstance(first_array(observations), np.ndarray):
+            output = like(self._choose_on_device(torch.as_tensor(output), masks), observations)
+        elif self._gives_scores:
             output = self._choose(as_array(output), slots, masks)
-        return Decision(as_actions(self._actions, output, len(slots)))
-
-    def start_batch(self, count: int, generator: np.random.Generator) -> None:
-        """Expect batches of `count`."""
-        self.generators[None], self._checked = generator, BatchChecker(self._actions, count)
-
-    def act_batch(self, observations: Batch, masks: np.ndarray | None) -> Decision:
-        """One forward pass for all slots. Arrays on a device stay there."""
-        output = self._output(observations)
-        if isinstance(first_array(observations), np.ndarray):
-            output = self._choose(as_array(output), None, masks) if self._gives_scores else output
+        if slots is None:
             return Decision(self._checked(output, observations))
-        output = torch.as_tensor(output)
-        if self._gives_scores and masks is not None and masks.shape == output.shape:
-            output = output.masked_fill(like(masks, output) == 0, -torch.inf)
-        if output.is_floating_point():
-            output = output.float()
-            self._has_nan = output.isnan().any() | self._has_nan
-        if self._gives_scores:
-            if not self._is_greedy:  # This subtracts the logarithm to add Gumbel noise.
-                output = output - torch.empty_like(output).exponential_().log()
-            output = output.argmax(1) + int(self._actions.start)  # type: ignore[attr-defined]
-        return Decision(self._checked(like(output, observations), observations))
+        return Decision(as_actions(self._actions, output, len(slots)))
 
     def check(self) -> None:
         """Raise an error if an output since the last check held NaN."""
@@ -345,11 +321,21 @@ class ModulePolicy(Policy):
             return output.float().log().clamp(min=torch.finfo(torch.float32).min)
         return output
 
-    def _choose(
-        self, scores: np.ndarray, slots: Sequence[int] | None, masks: np.ndarray | None
-    ) -> np.ndarray:
+    def _choose_on_device(self, output: torch.Tensor, masks: np.ndarray | None) -> torch.Tensor:
+        if self._gives_scores and masks is not None and masks.shape == output.shape:
+            output = output.masked_fill(like(masks, output) == 0, -torch.inf)
+        if output.is_floating_point():
+            output = output.float()
+            self._has_nan = output.isnan().any() | self._has_nan
+        if not self._gives_scores:
+            return output
+        if not self._is_greedy:  # This subtracts the logarithm to add Gumbel noise.
+            output = output - torch.empty_like(output).exponential_().log()
+        return output.argmax(1) + int(self._actions.start)  # type: ignore[attr-defined]
+
+    def _choose(self, scores: np.ndarray, slots: Slots, masks: np.ndarray | None) -> np.ndarray:
         if masks is not None:
-            scores = np.maximum(scores, np.finfo(np.float32).min)
+            scores = np.maximum(scores, np.finfo(np.float32).min, dtype=float)
         if not self._is_greedy:  # the Gumbel-max trick samples from the softmax
             scores = scores + self.draw(slots, "gumbel", scores.shape)
         return best_legal(scores, masks) + self._actions.start  # type: ignore[attr-defined]
@@ -401,33 +387,22 @@ class ModuleValues:
         else:  # The error that matters is not the one about the number of arguments.
             raise min(problems, key=lambda error: "argument" in str(error))
         self._call.follow(module)
+        self.user_code = self._call.module
         self._takes_actions, output = len(inputs) == 2, self._call.example_output
         try:
             width = self._table(output, _EXAMPLES).shape[1]
         except (TypeError, RuntimeError):
             raise ValueError(f"it returns {_describe(output)}") from None
         self.values_states = width == 1 and not self._takes_actions
-        select_values(np.zeros((1, width)), [copy.deepcopy(actions).sample()], actions)
+        select_values(np.zeros((1, width)), made_up(actions, 1), actions)
 
-    @property
-    def user_code(self) -> object:
-        """The module."""
-        return self._call.module
-
-    def __call__(
-        self, observations: Sequence[Observation], actions: Sequence[Action]
-    ) -> np.ndarray:
+    def __call__(self, observations: Batch, actions: Batch) -> np.ndarray:
         """The value of each observation and action, from one forward pass."""
-        return self.of_batch(stack(observations), stack(actions))
-
-    def of_batch(self, observations: Batch, actions: Batch) -> np.ndarray:
-        """The same, for batches."""
-        self._call.follow(self._call.module)
-        with evaluation_mode(self._call.module):
-            output = self._call(observations, actions if self._takes_actions else None)
-        table = self._table(output, len(first_array(observations)))
-        chosen = unstack(like(actions, table)) if table.shape[1] > 1 else ()
-        return select_values(table, chosen, self._actions)
+        self._call.follow(self.user_code)
+        batch = as_batch(observations)
+        with evaluation_mode(self.user_code):
+            output = self._call(batch, as_batch(actions) if self._takes_actions else None)
+        return select_values(self._table(output, len(first_array(batch))), actions, self._actions)
 
     @staticmethod
     def _table(output: object, rows: int) -> np.ndarray:

@@ -24,18 +24,19 @@ from stable_baselines3.common.distributions import (
 from stable_baselines3.common.policies import ActorCriticPolicy, BaseModel, BasePolicy
 from stable_baselines3.sac.policies import Actor
 
+from rlci.core.arrays import as_array
 from rlci.core.notes import SCOPE, Note
-from rlci.core.types import Action, Observation
 from rlci.evaluation.policies.actions import (
     Batch,
-    as_array,
+    as_batch,
+    batch_on_host,
     first_array,
     like,
     map_batch,
     stack,
     without_nan,
 )
-from rlci.evaluation.policies.base import Decision, Policy
+from rlci.evaluation.policies.base import Decision, Policy, Slots
 from rlci.evaluation.policies.modules import Tensors
 from rlci.evaluation.policies.sb3_network import (
     ALL_ACTIONS,
@@ -48,8 +49,6 @@ from rlci.evaluation.policies.sb3_network import (
 
 #: `Policy.draw` for the episodes at hand.
 _Draw = Callable[[str, tuple[int, ...]], np.ndarray]
-#: The slots of the episodes at hand, or None for a whole batch.
-_Slots = Sequence[int] | None
 #: What Stable-Baselines3 adds inside the logarithm of its correction for squashing.
 _EPSILON = 1e-6
 #: All that acting needs of a model. Its environment, buffers and logger do not go to workers.
@@ -106,7 +105,7 @@ class ModelPolicy(Policy):
         )
         #: By slot, or under None for a batch: the LSTMs' states, the steps so far, and the weights
         #: of state-dependent noise.
-        self._memories: dict[int | None, torch.Tensor] = {}
+        self._memories: dict[int | None, Any] = {}
         self._ages: dict[int | None, int] = {}
         self._noise_weights: dict[int | None, np.ndarray] = {}
         self._follow_model()
@@ -116,33 +115,21 @@ class ModelPolicy(Policy):
         self._follow_model()
         return self._network.evaluating()
 
-    def start(self, slot: int, generator: np.random.Generator) -> None:
-        """Begin an episode with an empty memory."""
-        self._start(slot, 1, generator)
+    def start(self, slot: int | None, generator: np.random.Generator, rows: int = 1) -> None:
+        """Begin with an empty memory."""
+        self.generators[slot], self._ages[slot] = generator, 0
+        self._memories.pop(slot, None)
 
-    def start_batch(self, count: int, generator: np.random.Generator) -> None:
-        """Begin all episodes with empty memories."""
-        self._start(None, count, generator)
+    def act(self, slots: Slots, observations: Batch, masks: np.ndarray | None) -> Decision:
+        """One forward pass for all episodes. Like `predict`, it works on NumPy arrays."""
+        if slots is not None:
+            return self._decide(slots, stack(observations), masks)
+        actions, bonuses, values = self._decide(None, batch_on_host(observations), masks)
+        return Decision(like(actions, observations), bonuses, values)
 
-    def act(
-        self, slots: Sequence[int], observations: Sequence[Observation], masks: np.ndarray | None
-    ) -> Decision:
-        """One forward pass for all `slots`."""
-        return self._decide(slots, stack(observations), masks)
-
-    def act_batch(self, observations: Batch, masks: np.ndarray | None) -> Decision:
-        """One forward pass for all slots. Like `predict`, it works on NumPy arrays."""
-        actions, bonuses, values = self._decide(None, map_batch(as_array, observations), masks)
-        is_numpy = isinstance(first_array(observations), np.ndarray)
-        return Decision(actions if is_numpy else like(actions, observations), bonuses, values)
-
-    def values(self, inputs: Sequence[Observation], actions: Sequence[Action]) -> np.ndarray:
+    def values(self, inputs: Batch, actions: Batch) -> np.ndarray:
         """The network's values, in the environment's units of reward."""
-        return self.batch_values(stack(inputs), np.array(actions))
-
-    def batch_values(self, inputs: Batch, actions: Batch) -> np.ndarray:
-        """The same, for batches."""
-        network, inputs, actions = self._network, map_batch(as_array, inputs), as_array(actions)
+        network, inputs, actions = self._network, batch_on_host(as_batch(inputs)), as_array(actions)
         if self.has_memory:
             return inputs.astype(float) * network.reward_scale
         given = actions if network.output == GIVEN_ACTION else None
@@ -161,13 +148,12 @@ class ModelPolicy(Policy):
         self._policy = self._network.policy
         self._device = self._policy.device
 
-    def _start(self, slot: int | None, rows: int, generator: np.random.Generator) -> None:
-        self.generators[slot], self._ages[slot] = generator, 0
-        if self.has_memory:
-            layers, _, width = self._policy.lstm_hidden_state_shape
-            self._memories[slot] = torch.zeros(4, layers, rows, width, device=self._device)
+    def _draws_new_noise(self, slot: int | None, period: int) -> bool:
+        """Count a step. As in training, noise lasts for `period` steps, or else for good."""
+        age, self._ages[slot] = self._ages[slot], self._ages[slot] + 1
+        return age % period == 0 if period > 0 else age == 0
 
-    def _decide(self, slots: _Slots, batch: Batch, masks: np.ndarray | None) -> Decision:
+    def _decide(self, slots: Slots, batch: Batch, masks: np.ndarray | None) -> Decision:
         network, draw = self._network, partial(self.draw, slots)
         inputs, bonuses = self._to_tensor(batch), None
         if network.output == STATE:
@@ -182,7 +168,7 @@ class ModelPolicy(Policy):
         return Decision(self._in_env_units(actions), bonuses, values)
 
     def _to_tensor(self, batch: Batch) -> Tensors:
-        batch = batch if type(batch) is np.ndarray else map_batch(as_array, batch)
+        batch = batch if type(batch) is np.ndarray else batch_on_host(batch)
         # For plain vectors, `obs_to_tensor` only checks shapes, which slows a small network.
         if self._takes_vectors and batch.ndim == 2 and batch.flags.writeable:
             return torch.as_tensor(batch, device=self._device)
@@ -202,7 +188,7 @@ class ModelPolicy(Policy):
                 return without_nan(as_array(scores)).argmax(axis=1)
         return as_array(policy._predict(inputs, True))
 
-    def _explore(self, slots: _Slots, actions: np.ndarray) -> np.ndarray:
+    def _explore(self, slots: Slots, actions: np.ndarray) -> np.ndarray:
         """`actions`, with a DQN's share of random ones unless it is greedy."""
         if not self._is_greedy:
             rate = self._network.model.exploration_rate
@@ -211,15 +197,16 @@ class ModelPolicy(Policy):
                 actions[row] = generator.integers(self._policy.action_space.n)
         return actions
 
-    def _act_on_policy(
-        self, slots: _Slots, inputs: Tensors, masks: np.ndarray | None
-    ) -> np.ndarray:
+    def _act_on_policy(self, slots: Slots, inputs: Tensors, masks: np.ndarray | None) -> np.ndarray:
         model, policy, draw = self._network.model, self._policy, partial(self.draw, slots)
         keys: Sequence[int | None] = [None] if slots is None else slots
         if self._is_plain:
             return self._act_plainly(inputs, draw)
+        rows = len(first_array(inputs)) // len(keys)
         if self.has_memory:
-            held = torch.cat([self._memories[key] for key in keys], dim=2)
+            layers, _, width = policy.lstm_hidden_state_shape
+            blank = torch.zeros(4, layers, rows, width, device=self._device)
+            held = torch.cat([self._memories.get(key, blank) for key in keys], dim=2)
             memory = SimpleNamespace(pi=(held[0], held[1]), vf=(held[2], held[3]))
             starts = torch.zeros(held.shape[2], device=self._device)
             _, self._state_values, _, memory = policy(inputs, memory, starts, True)
@@ -232,14 +219,10 @@ class ModelPolicy(Policy):
             return as_array(distribution.mode())
         if not model.use_sde:
             return _sample(distribution, draw)
-        # As in training, the noise's weights last for `sde_sample_freq` steps, or for good.
-        rows = len(first_array(inputs)) // len(keys)
         shape = (rows, distribution.latent_sde_dim, distribution.action_dim)
         for key in keys:
-            age, period = self._ages[key], model.sde_sample_freq
-            if age % period == 0 if period > 0 else age == 0:
+            if self._draws_new_noise(key, model.sde_sample_freq):
                 self._noise_weights[key] = self.generators[key].standard_normal(shape)
-            self._ages[key] += 1
         weights = np.concatenate([self._noise_weights[key] for key in keys])
         return _add_state_noise(policy, distribution, weights)
 
@@ -296,15 +279,13 @@ class JaxModelPolicy(ModelPolicy):
         for weights in tree_util.tree_leaves(state.params):
             without_nan(as_array(weights))
 
-    def _decide(self, slots: _Slots, batch: Batch, masks: np.ndarray | None) -> Decision:
+    def _decide(self, slots: Slots, batch: Batch, masks: np.ndarray | None) -> Decision:
         model, policy, slot = self._network.model, self._policy, None if slots is None else slots[0]
         is_dqn, count = self._network.family == "DQN", len(first_array(batch))
-        if not (self._is_greedy or is_dqn):
-            age, period = self._ages[slot], model.sde_sample_freq if model.use_sde else 1
-            if age % period == 0 if period > 0 else age == 0:
-                policy.key = self.generators[slot].integers(2**32, size=2, dtype=np.uint32)
-                policy.noise_key = policy.key
-            self._ages[slot] += 1
+        period = model.sde_sample_freq if model.use_sde else 1
+        if not (self._is_greedy or is_dqn) and self._draws_new_noise(slot, period):
+            policy.key = self.generators[slot].integers(2**32, size=2, dtype=np.uint32)
+            policy.noise_key = policy.key
         if slots is not None:  # JAX compiles for each size of batch, so few sizes are used.
             rows = np.arange(4 ** math.ceil(math.log2(count) / 2)) % count
             batch = map_batch(lambda part: part[rows], batch)
@@ -319,29 +300,22 @@ class PredictPolicy(ModelPolicy):
 
     def __init__(self, network: Network, gamma: float | None, greedy: bool | None) -> None:
         super().__init__(network, gamma, greedy)
-        self._predict = getattr(network.model, "predict", network.policy.predict)
+        # The method's object may hold a generator, or change as it acts.
+        self.user_code = getattr(network.model, "predict", network.policy.predict)
+        self.user_objects = (self.user_code,)
         if self.has_values and (network.is_soft or network.is_recurrent):
             self.has_values = False  # `predict` gives neither entropy bonuses nor a critic's memory
             reason = "The network's values are left out, since predict is overridden."
             self.notes = (self.notes[0], reason)
-        self._states: dict[int | None, Any] = {}
 
-    @property
-    def user_code(self) -> object:
-        """The method, whose object may hold a generator."""
-        return self._predict
-
-    def _start(self, slot: int | None, rows: int, generator: np.random.Generator) -> None:
-        self._states[slot] = None
-
-    def _decide(self, slots: _Slots, batch: Batch, masks: np.ndarray | None) -> Decision:
+    def _decide(self, slots: Slots, batch: Batch, masks: np.ndarray | None) -> Decision:
         """Call it as `evaluate_policy` does."""
         slot = None if slots is None else slots[0]
         keywords: dict[str, Any] = {"action_masks": masks} if self.uses_masks else {}
         if self.has_memory:
-            starts = np.full(len(first_array(batch)), self._states[slot] is None)
-            keywords |= {"state": self._states[slot], "episode_start": starts}
-        actions, self._states[slot] = self._predict(
+            starts = np.full(len(first_array(batch)), slot not in self._memories)
+            keywords |= {"state": self._memories.get(slot), "episode_start": starts}
+        actions, self._memories[slot] = self.user_code(
             batch, deterministic=self._is_greedy, **keywords
         )
         return Decision(actions)

@@ -10,8 +10,9 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.vec_env import VecFrameStack
 
+from rlci.core.arrays import as_array
 from rlci.core.libraries import comes_from
-from rlci.evaluation.policies.actions import Batch, as_array
+from rlci.evaluation.policies.actions import Batch
 from rlci.evaluation.policies.modules import Tensors, evaluation_mode, plain_module
 from rlci.evaluation.policies.sb3_pipeline import FrameStack, above_normalizer, normalize_stacked
 

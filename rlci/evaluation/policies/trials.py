@@ -2,18 +2,18 @@
 
 import copy
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
 
+from rlci.core.arrays import as_array
 from rlci.core.notes import SCOPE, WARNING, Note
-from rlci.core.types import Observation
 from rlci.evaluation.generator_search import find_generators, generators_at
-from rlci.evaluation.policies.actions import Batch, as_array, map_batch
-from rlci.evaluation.policies.base import Decision, Policy, PolicyWrapper
+from rlci.evaluation.policies.actions import Batch, made_up, map_batch
+from rlci.evaluation.policies.base import Decision, Policy, PolicyWrapper, Slots
 from rlci.evaluation.policies.snapshot import LENGTH, PartPath, PolicySnapshot
 from rlci.evaluation.seeding import Generators, global_generators, preserved
 
@@ -42,13 +42,8 @@ class PolicyInTraining(PolicyWrapper):
         self._original, self._shared_generators = original, Generators()
         self._is_tested = self._runs_original = self._has_warned = False
         self._session: ExitStack | None = None
-        #: The size of the batch that was begun, if one was.
-        self._count = 0
-
-    @property
-    def user_code(self) -> object:
-        """That of the original, whose generators the snapshot shares."""
-        return self._original.user_code
+        #: What `start` was last given for each slot.
+        self._starts: dict[int | None, tuple[np.random.Generator, int]] = {}
 
     def refresh(self, statistics: Mapping[str, Any]) -> None:
         """Take a snapshot of the policy as it is now."""
@@ -68,32 +63,21 @@ class PolicyInTraining(PolicyWrapper):
             self._session = session
             yield
 
-    def start(self, slot: int, generator: np.random.Generator) -> None:
+    def start(self, slot: int | None, generator: np.random.Generator, rows: int = 1) -> None:
         """Tell the snapshot."""
-        self.generators[slot], self._count = generator, 0
-        self.inner.start(slot, generator)
+        self._starts[slot] = generator, rows
+        self.inner.start(slot, generator, rows)
 
-    def start_batch(self, count: int, generator: np.random.Generator) -> None:
-        """Tell the snapshot."""
-        self.generators[None], self._count = generator, count
-        self.inner.start_batch(count, generator)
-
-    def act(
-        self, slots: Sequence[int], observations: Sequence[Observation], masks: np.ndarray | None
-    ) -> Decision:
+    def act(self, slots: Slots, observations: Batch, masks: np.ndarray | None) -> Decision:
         """The snapshot's decision."""
         if not self._is_tested:
             self._test(lambda each: each.act(slots, copy.deepcopy(observations), masks))
         return self.inner.act(slots, observations, masks)
 
-    def act_batch(self, observations: Batch, masks: np.ndarray | None) -> Decision:
-        """The snapshot's decision."""
-        if not self._is_tested:
-            self._test(lambda each: each.act_batch(copy.deepcopy(observations), masks))
-        return self.inner.act_batch(observations, masks)
-
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_original": self.inner, "_is_tested": True, "_session": None}
+        inner = self.inner  # The snapshot stands in for the original, which stays behind.
+        own = {"_original": inner, "user_code": inner.user_code, "user_objects": inner.user_objects}
+        return vars(self) | own | {"_is_tested": True, "_session": None}
 
     def _take_snapshot(self, copies_large_arrays: bool) -> None:
         original = self._original
@@ -111,7 +95,7 @@ class PolicyInTraining(PolicyWrapper):
                 return decide(policy).actions
 
         original, parts, tested = self._original, self._original.user_objects, self.inner
-        own = {f"slot {slot}": each for slot, each in self.generators.items()}
+        own = {f"slot {slot}": each for slot, (each, _) in self._starts.items()}
         generators = self._shared_generators | own | global_generators()
         generators |= generators_at(self.user_code, find_generators(self.user_code).paths)
         for copies_large_arrays in (False, True):  # Acting may write to a large array.
@@ -148,11 +132,8 @@ class PolicyInTraining(PolicyWrapper):
             self._start_again(self.inner)
 
     def _start_again(self, policy: Policy) -> None:
-        if self._count:
-            policy.start_batch(self._count, self.generators[None])
-        for slot, generator in self.generators.items():
-            if slot is not None and not self._count:
-                policy.start(slot, generator)
+        for slot, (generator, rows) in self._starts.items():
+            policy.start(slot, generator, rows)
 
     def _warn(self, reason: str) -> None:
         if not self._has_warned:
@@ -182,12 +163,8 @@ class WithReset(PolicyWrapper):
         self._reset, self._observations = reset, observations
         self.has_memory, self.is_batched = True, False
         self._verdict = _Verdict(is_safe=True)
+        self.user_objects += (reset,)
         self.refresh({})
-
-    @property
-    def user_objects(self) -> tuple[object, ...]:
-        """The inner policy's, and the reset."""
-        return (*self.inner.user_objects, self._reset)
 
     def refresh(self, statistics: Mapping[str, Any]) -> None:
         """Repeat the trial: an agent that had nothing to lose at first has since learned."""
@@ -202,25 +179,19 @@ class WithReset(PolicyWrapper):
             elif note is not None:
                 self.notes += (note,)
 
-    def start(self, slot: int, generator: np.random.Generator) -> None:
-        """Have the policy forget the last episode."""
-        self.inner.start(slot, generator)
-        if self._verdict.is_safe:
-            self._reset()
-
-    def start_batch(self, count: int, generator: np.random.Generator) -> None:
-        """Have the policy forget the last episodes.
+    def start(self, slot: int | None, generator: np.random.Generator, rows: int = 1) -> None:
+        """Have the policy forget the last episode.
 
         Raises:
             ValueError: If it takes one observation at a time, and so would mix up the slots.
         """
-        if count > 1 and not self.inner.is_batched and self._verdict.is_safe:
+        if rows > 1 and not self.inner.is_batched and self._verdict.is_safe:
             raise ValueError(
-                f"the policy has one memory, which cannot follow {count} episodes at once; pass a "
+                f"the policy has one memory, which cannot follow {rows} episodes at once; pass a "
                 "single environment, or batched=True if it keeps a memory for each row, or "
                 "reset=False if it has none"
             )
-        self.inner.start_batch(count, generator)
+        self.inner.start(slot, generator, rows)
         if self._verdict.is_safe:
             self._reset()
 
@@ -288,12 +259,11 @@ def _act_on_samples(
     policy: Policy, parts: tuple[object, ...], space: gym.Space, generators: Generators
 ) -> tuple[list[Any], list[dict[PartPath, Any]]]:
     """The actions for made-up observations, and what `parts` hold after each of `_TRIAL_STEPS`."""
-    sampler, actions, contents = copy.deepcopy(space), [], []
-    sampler.seed(0)
+    actions, contents = [], []
     policy.start(0, np.random.default_rng(0))
     with preserved(generators), policy.frozen():
-        for step in range(1, _TRIAL_STEPS[-1] + 1):
-            actions.append(policy.act([0], [sampler.sample()], None).actions[0])
+        for step, observation in enumerate(made_up(space, _TRIAL_STEPS[-1]), 1):
+            actions.append(policy.act([0], [observation], None).actions[0])
             if step in _TRIAL_STEPS:
                 contents.append(_contents(parts))
     return actions, contents

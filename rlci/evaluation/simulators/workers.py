@@ -137,7 +137,7 @@ def _first_values(pool: EnvPool, episodes: Sequence[Trajectory]) -> list[float]:
         pool.start_policy(0, _TEST_KEY)
         actions, _, inputs = pool.act([0], [pool.first])
         inputs = [pool.first.observation] if inputs is None else inputs
-        values.append(float(policy.values(inputs, actions)[0]))
+        values.append(float(policy.values(list(inputs), list(actions))[0]))
     return values
 
 
