@@ -1,11 +1,10 @@
-"""Converting the accepted forms of `policy` and `values` into the `Policy` that rollouts need."""
+"""Converting the accepted forms of `policy` and `values` into a `Policy` that fits `env`."""
 
-import copy
 import inspect
 import sys
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeAlias
 
 import gymnasium as gym
 
@@ -13,6 +12,7 @@ from rlci.core.arguments import check_switch
 from rlci.core.libraries import comes_from, is_module
 from rlci.core.notes import WARNING, Note
 from rlci.core.spaces import FiniteSpace
+from rlci.evaluation.policies.actions import as_actions, made_up, stack
 from rlci.evaluation.policies.agents import AgentPolicy, is_agent
 from rlci.evaluation.policies.base import AnyPolicy, Policy, Reset, Values
 from rlci.evaluation.policies.functions import (
@@ -35,6 +35,7 @@ from rlci.evaluation.simulators.sources import (
     is_vec_env,
     make_if_needed,
     shares_an_env,
+    single_spaces,
 )
 from rlci.evaluation.simulators.wrapper_chain import (
     OBSERVATION_STATISTICS,
@@ -44,7 +45,6 @@ from rlci.evaluation.simulators.wrapper_chain import (
 )
 from rlci.evaluation.training_setup import Spaces, as_in_training
 
-_Result = TypeVar("_Result")
 _Function: TypeAlias = Callable[[], object]
 
 _CANNOT_RESET = Note(
@@ -67,7 +67,7 @@ _ADAPTERS = {
 def prepare(
     policy: AnyPolicy,
     env: AnyEnv,
-    gamma: float,
+    gamma: float | None,
     *,
     values: Values | None = None,
     batched: bool = False,
@@ -75,82 +75,94 @@ def prepare(
     training_env: LiveEnv | None = None,
     reset: Reset = None,
     wants_values: bool = True,
-) -> tuple[Policy, EnvSource]:
-    """A `Policy` over the observations of plain environments, and those environments.
+) -> tuple[Policy, "EnvSource | LiveEnv"]:
+    """Where episodes run, and a `Policy` over the observations there.
 
+    They run in single environments, or else in a vector environment that is stepped as a whole.
     The arguments are those of `rlci.evaluate`. A `policy` of None is greedy in `values`. With a
-    `training_env`, the result runs a snapshot of the user's code. Unless it `wants_values`, a
-    model's own values are left out without a word.
+    `training_env`, the result runs a snapshot of the user's code.
 
     Raises:
         TypeError, ValueError: If one of them cannot be used, or they do not fit each other.
     """
     _check_arguments(policy, values, batched, greedy, reset)
-    own_gamma, model = gamma if wants_values else None, _model_of(policy)
-    with preserved(global_generators()):  # trying a network or an environment may draw from them
+    model, gamma = _model_of(policy), gamma if wants_values else None
+    with preserved(global_generators()):  # Trying a network or an environment may draw from them.
         source: Any = make_if_needed(env)
-        # A model's own environment is copied.
-        if model is None and shares_an_env(source, training_env):
+        whole = source.lender if isinstance(source, EnvSource) else source
+        is_stepped = _cannot_lend(source)
+        if batched and whole is not None and model is None and not is_stepped:
+            is_stepped = _needs_all_slots(policy, reset, whole, if_unknown=gamma is None)
+        source = whole if is_stepped else source
+        # The members of a model's own environment are copied.
+        if (model is None or is_stepped) and shares_an_env(source, training_env):
             raise ValueError(TRAINING_ENV_MESSAGE)
-        vector = source.vector if isinstance(source, EnvSource) else None
+
+        prepared = policy
         if model is None:
-            seen = source.members[0] if isinstance(source, EnvSource) else source
-            spaces = seen.observation_space, seen.action_space
-            prepared = _as_policy(policy, values, spaces, own_gamma, batched, greedy, reset)
-            values = None if policy is None else values
-        if model is not None or not isinstance(source, EnvSource):
+            spaces = single_spaces(_first(source))
+            prepared = _as_policy(policy, values, spaces, gamma, batched, greedy, reset)
+        if model is not None or is_vec_env(source):
             from rlci.evaluation.prepare_sb3 import adapt
 
-            prepared, source = adapt(
-                prepared if model is None else policy, source, own_gamma, greedy
-            )
-        first = source.members[0]
-        spaces = first.observation_space, first.action_space
-        prepared = _completed(prepared, values, spaces, reset if model else None, training_env)
+            prepared, source = adapt(prepared, source, gamma, greedy, is_stepped)
+        if model is not None and reset:
+            prepared = WithReset(prepared, reset)
+        if policy is not None and values is not None:
+            prepared = WithValues(prepared, _value_function(values, single_spaces(_first(source))))
+        if training_env is not None and prepared.user_objects:
+            prepared = PolicyInTraining(prepared)
+
+        vector = source.vector if isinstance(source, EnvSource) else None
         if vector is not None and training_env is None:
             # The members are stepped without the vector wrappers, whose statistics are applied.
             if is_untrained(vector, OBSERVATION_STATISTICS):
                 prepared.findings += (UNTRAINED_OBSERVATIONS,)
             prepared.has_values &= not is_untrained(vector, REWARD_STATISTICS)
         trained_in = training_env or vector or getattr(model, "env", None)
-        return as_in_training(prepared, first, spaces, trained_in, training_env is not None), source
+        prepared = as_in_training(prepared, _first(source), trained_in, training_env is not None)
+        prepared.has_values &= gamma is not None
+        return prepared, source
 
 
 def prepare_vector(
-    policy: AnyPolicy,
-    env: LiveEnv,
-    spaces: Spaces,
-    gamma: float,
-    *,
-    values: Values | None = None,
-    batched: bool = False,
-    greedy: bool | None = None,
-    training_env: LiveEnv | None = None,
-    reset: Reset = None,
-    wants_values: bool = True,
-) -> Policy:
-    """A `Policy` over what the vector environment's own `step` gives; otherwise as `prepare`.
+    policy: AnyPolicy, env: LiveEnv, _: Spaces, gamma: float, **keywords: Any
+) -> Any:
+    """The policy of `prepare`."""
+    return prepare(policy, env, gamma, **keywords)[0]
 
-    `spaces` are the observation and the action space of one slot.
+
+def _first(source: "EnvSource | LiveEnv") -> LiveEnv:
+    return source.members[0] if isinstance(source, EnvSource) else source
+
+
+def _cannot_lend(source: "EnvSource | LiveEnv") -> bool:
+    """Whether `source` is a vector environment whose members cannot run as single ones."""
+    if not is_vec_env(source):
+        return not isinstance(source, EnvSource)
+    from rlci.evaluation.simulators.sb3_vec_env import can_lend_members
+
+    return not can_lend_members(source)  # type: ignore[arg-type]
+
+
+def _needs_all_slots(policy: AnyPolicy, reset: Reset, env: Any, if_unknown: bool) -> bool:
+    """Whether a batched function works only on the whole batch of the vector environment `env`.
+
+    It may keep a memory for each slot, or read `env`. A copy of it is tried on a batch of one, and
+    then on a whole one. If both fail, as a made-up observation may, the answer is `if_unknown`.
     """
-    _check_arguments(policy, values, batched, greedy, reset)
-    own_gamma, model = gamma if wants_values else None, _model_of(policy)
-    given: Any = env if is_vec_env(env) else None
-    with preserved(global_generators()):
-        if shares_an_env(env, training_env):
-            raise ValueError(TRAINING_ENV_MESSAGE)
-        if model is not None or given is not None:
-            from rlci.evaluation.prepare_sb3 import model_policy, normalizer_findings
-        if model is not None:
-            # If a vector environment offers no masks, that shows only at its first step.
-            prepared = model_policy(policy, spaces, given, own_gamma, greedy, True, True)
-        else:
-            prepared = _as_policy(policy, values, spaces, own_gamma, batched, greedy, reset)
-            prepared.findings += () if given is None else normalizer_findings(given)
-            values = None if policy is None else values
-        prepared = _completed(prepared, values, spaces, reset if model else None, training_env)
-        trained_in = training_env or getattr(model, "env", None)
-        return as_in_training(prepared, env, spaces, trained_in, training_env is not None)
+    observations, actions = single_spaces(env)
+
+    def works(count: int) -> bool:
+        with suppress(Exception), trial_copy(policy, reset) as (function, clear):
+            if clear:
+                clear()
+            as_actions(actions, function(stack(made_up(observations, count))), count)
+            return True
+        return False
+
+    is_function = callable(policy) and not is_module(policy)  # A module takes any size of batch.
+    return is_function and not works(1) and (if_unknown or works(env.num_envs))
 
 
 def _check_arguments(
@@ -177,17 +189,6 @@ def _model_of(policy: AnyPolicy) -> object | None:
     from rlci.evaluation.prepare_sb3 import model_of
 
     return model_of(policy)
-
-
-def _completed(
-    policy: Policy, values: Values | None, spaces: Spaces, reset: Reset, training_env: object
-) -> Policy:
-    """`policy` with the user's `values` and `reset`, and in training behind a snapshot."""
-    if reset:
-        policy = WithReset(policy, reset)
-    if values is not None:
-        policy = WithValues(policy, _value_function(values, spaces))
-    return PolicyInTraining(policy) if training_env is not None and policy.user_objects else policy
 
 
 def _as_policy(
@@ -246,31 +247,24 @@ def _module_policy(
     """The module of `function` as one that takes batches of tensors, or else `function` itself."""
     from rlci.evaluation.policies.modules import ModulePolicy
 
-    def try_copy(use: Callable[[Policy], _Result]) -> _Result:
-        with trial_copy(function, function.user_code, reset) as (trial, _, clear):
-            if clear is not None and accepts(clear):  # It may be what sets up the memory.
-                clear()
-            return use(trial)
-
-    def act(trial: Policy) -> Policy:
-        with trial.frozen():
-            trial.act([0], [copy.deepcopy(spaces[0]).sample()], None)
-        return function
-
-    def as_batched(trial: Any) -> Policy:
-        module: Any = function.user_code
-        return ModulePolicy(module, trial.user_code, *spaces, greedy, reset is not None)
-
     # A module may be written as a function is: for one observation, as an array. One with a memory
     # usually is, so then that is tried first.
     errors = {}
-    for use in (act, as_batched) if reset else (as_batched, act):
-        try:
-            return try_copy(use)
-        except Exception as error:  # the user's forward can raise anything
-            errors[use] = error
+    for takes_batches in (reset is None, reset is not None):
+        with trial_copy(function, function.user_code, reset) as (trial, _, clear):
+            try:
+                if clear is not None and accepts(clear):  # It may be what sets up the memory.
+                    clear()
+                if takes_batches:
+                    module = function.user_code
+                    return ModulePolicy(module, trial.user_code, *spaces, greedy, reset is not None)
+                with trial.frozen():
+                    trial.act([0], made_up(spaces[0], 1), None)
+                return function
+            except Exception as error:  # The user's forward can raise anything.
+                errors[takes_batches] = error
     raise ValueError(
-        f"cannot tell how the module acts: {errors[as_batched]}. Pass a function from an "
+        f"cannot tell how the module acts: {errors[True]}. Pass a function from an "
         "observation to an action, such as "
         "lambda obs: module(torch.as_tensor(obs)[None])[0].argmax()"
     )
@@ -288,7 +282,7 @@ def _value_function(values: Any, spaces: Spaces) -> ValueFunction:
             problem = error
         # A module may also be written as a function is: for one observation, as an array.
         with suppress(Exception):
-            FunctionValues(trial, *spaces)(*([copy.deepcopy(each).sample()] for each in spaces))
+            FunctionValues(trial, *spaces)(*(made_up(each, 1) for each in spaces))
             return FunctionValues(values, *spaces)
     raise ValueError(
         f"cannot read values from the module: {problem}. Pass a function of (observation, action) "

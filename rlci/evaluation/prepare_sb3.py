@@ -37,7 +37,6 @@ from rlci.evaluation.policies.sb3_pipeline import (
     row_of,
     vec_layers,
 )
-from rlci.evaluation.seeding import global_generators, preserved
 from rlci.evaluation.simulators.environments import EnvSource
 from rlci.evaluation.simulators.sb3_vec_env import (
     can_lend_members,
@@ -46,9 +45,8 @@ from rlci.evaluation.simulators.sb3_vec_env import (
 )
 from rlci.evaluation.simulators.sources import (
     TRAINING_ENV_MESSAGE,
-    AnyEnv,
-    make_if_needed,
     shares_an_env,
+    single_spaces,
 )
 from rlci.evaluation.simulators.wrapper_chain import MIN_NORMALIZER_COUNT
 
@@ -61,6 +59,7 @@ _WHOSE_NORMALIZER = (
     "Pass the second policy's environment as other_env=, under its own VecNormalize.load or "
     "without one; if both really share these statistics, pass other_env=env"
 )
+_UNKNOWN_UNITS = "If training normalized rewards, the network's values are in those units."
 _LACKS_NORMALIZER = Note(
     "The model seems to have been trained under VecNormalize, but runs here without its "
     "statistics.",
@@ -120,47 +119,37 @@ class WithTrainingStatistics(PolicyWrapper):
 
 
 def adapt(
-    policy: AnyPolicy, env: AnyEnv, gamma: float | None, greedy: bool | None = None
-) -> tuple[Policy, EnvSource]:
-    """A policy over raw observations, and plain environments, that do what these two would.
+    policy: AnyPolicy,
+    env: Any,
+    gamma: float | None,
+    greedy: bool | None = None,
+    is_stepped: bool = False,
+) -> tuple[Policy, Any]:
+    """The part of `prepare` for a model or a VecEnv.
 
     Args:
         policy: A model, its `predict` or its `policy`; or a `Policy`, if `env` is a VecEnv.
-        env: As for `rlci.evaluate`. The model's own training environment is copied.
+        env: An `EnvSource` or a vector environment. The members of the model's own are copied.
         gamma, greedy: As for `rlci.evaluate`. Without gamma, the model's values are left out.
-
-    Raises:
-        TypeError, ValueError: If either cannot be used, or they do not fit each other.
+        is_stepped: Whether episodes run in the vector environment itself, and not in its members.
     """
-    with preserved(global_generators()):  # making or trying an environment may draw from them
-        made: Any = make_if_needed(env)
-        model = model_of(policy)
-        given = made if isinstance(made, VecEnv) else None
-        is_in_use = model is not None and shares_an_env(made, model.env)
-        if isinstance(made, VecEnv):
-            source = EnvSource(members_of(made, is_in_use))
-        elif not is_in_use:
-            source = made
-        elif made.factory:
-            raise ValueError(TRAINING_ENV_MESSAGE)
-        else:
-            source = EnvSource([copy_of_training_env(each) for each in made.members])
-
-        if model is not None:
-            first = source.members[0]
-            spaces = first.observation_space, first.action_space
-            has_masks = first.has_wrapper_attr("action_masks")
-            return model_policy(policy, spaces, given, gamma, greedy, has_masks), source
-        if given is None or not (pipeline := Pipeline(vec_layers(given))).stages:
-            return policy, source
+    model, given = model_of(policy), env if isinstance(env, VecEnv) else None
+    is_in_use = model is not None and not is_stepped and shares_an_env(env, model.env)
+    if given is not None and not is_stepped:
+        env = EnvSource(members_of(given, is_in_use))
+    elif is_in_use and env.factory:
+        raise ValueError(TRAINING_ENV_MESSAGE)
+    elif is_in_use:
+        env = EnvSource([copy_of_training_env(each) for each in env.members])
+    if model is not None:
+        if greedy is None and isinstance(policy, partial):
+            greedy = policy.keywords.get("deterministic")
+        return _model_policy(model, env, given, gamma, greedy), env
+    if not is_stepped and (pipeline := Pipeline(vec_layers(given))).stages:
         policy = PreprocessedPolicy(policy, pipeline)
-        policy.findings += normalizer_findings(given)
-        return policy, source
-
-
-def normalizer_findings(env: VecEnv) -> tuple[Note, ...]:
-    """A warning if `env` has a `VecNormalize` with untrained statistics."""
-    return (_UNTRAINED_NORMALIZER,) if _is_untrained(unwrap_vec_normalize(env)) else ()
+    if _is_untrained(unwrap_vec_normalize(given)):  # type: ignore[arg-type]
+        policy.findings += (_UNTRAINED_NORMALIZER,)
+    return policy, env
 
 
 def env_for_comparison(policy: AnyPolicy, other: AnyPolicy, env: VecEnv) -> VecEnv | EnvSource:
@@ -214,55 +203,41 @@ def model_of(policy: AnyPolicy) -> BaseAlgorithm | BareModel | None:
     return bare
 
 
-def model_policy(
-    policy: AnyPolicy,
-    spaces: tuple[gym.Space, gym.Space],
+def _model_policy(
+    model: BaseAlgorithm | BareModel,
+    env: Any,
     given: VecEnv | None,
     gamma: float | None,
     greedy: bool | None,
-    has_masks: bool,
-    steps_given: bool = False,
 ) -> Policy:
-    """A model as a policy over observations from the first of `spaces`.
-
-    Args:
-        policy: A model, its `predict` or its `policy`.
-        spaces: The observation and the action space of one environment.
-        given: The VecEnv that was passed, if one was.
-        gamma, greedy: As for `adapt`.
-        has_masks: Whether the environment has an `action_masks` method.
-        steps_given: Whether the observations come out of `given`, and not out of its members.
-    """
-    model = model_of(policy)
-    assert model is not None
-    if greedy is None and isinstance(policy, partial):
-        greedy = policy.keywords.get("deterministic")
-    network, notes, findings = Network(model), [], []
+    """`model` as a policy in `env`, where episodes run. `given` is the VecEnv that was passed."""
+    network, is_stepped = Network(model), not isinstance(env, EnvSource)
+    spaces = single_spaces(env if is_stepped else env.members[0])
+    # If a vector environment offers no masks, that shows only at its first step.
+    has_masks = is_stepped or env.members[0].has_wrapper_attr("action_masks")
     if spaces[1] != model.action_space:
         raise ValueError(f"env has actions {spaces[1]}, but the model {model.action_space}")
     if network.is_masked and not (has_masks or MASK_KEY in getattr(spaces[0], "spaces", ())):
         raise ValueError("MaskablePPO needs env.action_masks(); wrap env in ActionMasker")
     # The statistics that count are those that the model trains with, as for `EvalCallback`.
     source = max(model.env, given, key=lambda each: len(_preprocessing(each)))
-    if source and source is not model.env and network.normalizer is None:
-        network.normalizer = unwrap_vec_normalize(source)
-        if gamma is not None and network.normalizer and not network.normalizer.norm_reward:
-            notes.append("If training normalized rewards, the network's values are in those units.")
-    if network.normalizer is None and _was_normalized(model):
-        findings.append(_LACKS_NORMALIZER)
-    elif _is_untrained(network.normalizer) and (source is not model.env or _has_trained(model)):
-        findings.append(_UNTRAINED_NORMALIZER)
+    is_borrowed = source is not model.env and network.normalizer is None
+    network.normalizer = normalizer = network.normalizer or unwrap_vec_normalize(source)
     prepared: Policy = policy_for(network, gamma, greedy)
-    prepared.notes += tuple(notes)
-    prepared.findings = tuple(findings)
+    if is_borrowed and gamma is not None and normalizer and not normalizer.norm_reward:
+        prepared.notes += (_UNKNOWN_UNITS,)
+    if normalizer is None and _was_normalized(model):
+        prepared.findings = (_LACKS_NORMALIZER,)
+    elif _is_untrained(normalizer) and (source is not model.env or _has_trained(model)):
+        prepared.findings = (_UNTRAINED_NORMALIZER,)
 
     # The environment may do all the stacking itself. Then only the normalizer is left to apply.
-    stepped = unwrap_vec_normalize(given) if given and steps_given else None
+    stepped = unwrap_vec_normalize(given) if given and is_stepped else None
     whole, stacked = Pipeline(vec_layers(source)), Pipeline([])
-    if network.normalizer and not stepped:
-        stacked.stages.append(partial(normalize_stacked, network.normalizer, network.stacks))
+    if normalizer and not stepped:
+        stacked.stages.append(partial(normalize_stacked, normalizer, network.stacks))
     pipelines = [whole, stacked] if source is model.env else [whole]
-    if steps_given and _preprocessing(given):
+    if is_stepped and _preprocessing(given):
         pipelines = [stacked]
     trained = model.get_vec_normalize_env()
     if trained and stepped and trained is not stepped and trained.norm_obs and stepped.norm_obs:

@@ -58,14 +58,13 @@ _FIRST_NORMALIZER = Note(
 
 
 def as_in_training(
-    policy: Policy, env: LiveEnv, spaces: Spaces, trained_in: LiveEnv | None, is_training: bool
+    policy: Policy, env: LiveEnv, trained_in: LiveEnv | None, is_training: bool
 ) -> Policy:
     """`policy`, made fit to be evaluated in `env`, with a finding for what cannot be made to fit.
 
     Args:
         policy: The policy.
-        env: The evaluation's environment, whose `spaces` are given.
-        spaces: Those of one episode.
+        env: The evaluation's environment.
         trained_in: The environment of training, if it is known.
         is_training: Whether training is still going on.
 
@@ -93,7 +92,7 @@ def as_in_training(
     if for_learning and policy.has_values:
         policy.has_values = False
         findings.append("The learner's values are for other rewards, and are left out.")
-    others = _other_spaces(trained_in, spaces, OBSERVATION_STATISTICS in statistics)
+    others = _other_spaces(trained_in, single_spaces(env), OBSERVATION_STATISTICS in statistics)
     if others or len(for_learning) < len(absent):
         consequence = "The policy may see, do or earn other things here than in training."
         finding = " ".join([*findings, *others, consequence])

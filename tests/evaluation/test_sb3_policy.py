@@ -24,7 +24,7 @@ from stable_baselines3.common.vec_env import (
 )
 
 import rlci
-from rlci.evaluation.prepare_sb3 import adapt
+from rlci.evaluation.prepare import prepare
 from rlci.evaluation.simulators.sb3_vec_env import can_lend_members
 from rlci.wrappers import SB3Callback
 
@@ -46,17 +46,17 @@ def test_actions_and_values_are_the_models_own_also_in_a_worker(name):
     masks = np.array([[1, 0], [0, 1], [1, 1]], bool) if name == "MaskablePPO" else None
     extra = {} if masks is None else {"action_masks": masks}
     expected = model.predict(np.array(observations), deterministic=True, **extra)[0]
-    greedy = pickle.loads(cloudpickle.dumps(adapt(model, env, 0.99, greedy=True)[0]))
+    greedy = pickle.loads(cloudpickle.dumps(prepare(model, env, 0.99, greedy=True)[0]))
     np.testing.assert_allclose(act(greedy, observations, masks).actions, expected, atol=1e-6)
 
     before = torch.get_rng_state()
-    policy = pickle.loads(cloudpickle.dumps(adapt(model, env, 0.99)[0]))
+    policy = pickle.loads(cloudpickle.dumps(prepare(model, env, 0.99)[0]))
     inputs = act(policy, observations, masks).value_inputs
     with policy.frozen():
         values = policy.values(observations if inputs is None else inputs, np.ones_like(expected))
     assert values == pytest.approx([own_value(model, each, 1) for each in observations], abs=1e-5)
     assert torch.equal(before, torch.get_rng_state())
-    other = adapt(model, env, 0.5)[0]
+    other = prepare(model, env, 0.5)[0]
     assert act(other, observations, masks).bonuses is None
     assert not other.has_values
 
@@ -86,7 +86,7 @@ def test_sampled_actions_follow_the_models_distribution(name, space, options):
         for weights in model.policy.parameters():
             weights += 0.3 * torch.randn_like(weights)
     observations = np.tile(np.float32([0.6, 0.8, -0.5]), (SAMPLES, 1))
-    ours = act(adapt(model, with_actions(space), 0.99)[0], observations).actions
+    ours = act(prepare(model, with_actions(space), 0.99)[0], observations).actions
     if options:
         model.policy.reset_noise(SAMPLES)
     theirs = model.predict(observations)[0]
@@ -99,7 +99,7 @@ def test_sampled_actions_follow_the_models_distribution(name, space, options):
 def test_the_bonus_is_the_entropy_that_the_critic_counts(options):
     model = make_model("SAC", ent_coef=3.0, **options)
     observations = np.tile(np.float32([0.6, 0.8, -0.5]), (20, 1))
-    actions, bonuses, _ = act(adapt(model, make_env("SAC"), 0.99)[0], observations)
+    actions, bonuses, _ = act(prepare(model, make_env("SAC"), 0.99)[0], observations)
     with torch.no_grad():
         model.actor.action_log_prob(torch.tensor(observations))
         expected = -3 * model.actor.action_dist.log_prob(torch.tensor(actions / 2))
@@ -144,7 +144,7 @@ def test_the_model_sees_what_its_vec_env_would_show(name, make, layers, is_loade
         normalizer.training = False
     if is_loaded:  # only the environment knows the wrappers then
         model.env = model._vec_normalize_env = None
-    policy, plain = adapt(model, env if is_loaded else make, 0.99)[0], make()
+    policy, plain = prepare(model, env if is_loaded else make, 0.99)[0], make()
     seen_by_model.seed(3)
     seen, raw, rows, memory = seen_by_model.reset(), plain.reset(seed=3)[0], np.array([1]), None
     policy.start(1, np.random.default_rng(0))
@@ -187,7 +187,7 @@ def test_a_copy_that_forgets_a_change_is_refused():
     env = SubprocVecEnv([Rebuilt], start_method="fork")
     env.set_attr("gravity", 30.0)
     with pytest.raises(ValueError, match="acts otherwise"):
-        adapt(make_model("DQN"), env, 0.99)
+        prepare(make_model("DQN"), env, 0.99)
     env.close()
 
 
@@ -221,7 +221,7 @@ class Reversed(DummyVecEnv):
 def test_an_unfit_environment_is_refused(choose, remedy):
     model = make_model("DQN")
     with pytest.raises((ValueError, TypeError), match=remedy):
-        adapt(model, choose(model), 0.99)
+        prepare(model, choose(model), 0.99)
 
 
 def test_a_vec_env_with_steps_of_its_own_is_not_taken_apart():
@@ -233,16 +233,16 @@ def test_a_vec_env_with_steps_of_its_own_is_not_taken_apart():
 def test_the_training_environment_is_copied_or_refused():
     model = make_model("DQN", env := POLE()).learn(8)
     for given in (env, model.get_env(), DummyVecEnv([lambda: env])):
-        member = adapt(model, given, 0.99)[1].members[0]
+        member = prepare(model, given, 0.99)[1].members[0]
         assert member.unwrapped is not env.unwrapped and member.spec.id == "CartPole-v1"
     state = env.unwrapped.state.copy()
     model.learn(0, SB3Callback(eval_env=env), reset_num_timesteps=False)
     assert (env.unwrapped.state == state).all()
     model = make_model("DQN", env := Rebuilt()).learn(8)
-    assert adapt(model, env, 0.99)[1].members[0].unwrapped is not env
+    assert prepare(model, env, 0.99)[1].members[0].unwrapped is not env
     env.gravity = 30.0
     with pytest.raises(ValueError, match="training environment"):
-        adapt(model, env, 0.99)
+        prepare(model, env, 0.99)
 
 
 def test_a_wrapper_that_sets_its_space_on_a_monitor_keeps_it():
@@ -430,7 +430,7 @@ def test_a_whole_batch_acts_as_its_single_episodes_do(name, greedy):
     """With one generator for all episodes, both forms draw the same numbers in the same order."""
     env = VecFrameStack(DummyVecEnv([partial(make_env, name)]), 2)
     model = make_model(name, env, **({"use_sde": True} if name == "PPO" else {}))
-    single, whole = (adapt(model, make_env(name), 0.99, greedy)[0] for _ in range(2))
+    single, whole = (prepare(model, make_env(name), 0.99, greedy=greedy)[0] for _ in range(2))
     generator, masks = np.random.default_rng(0), np.ones((3, 2), bool)
     for slot in range(3):
         single.start(slot, generator)

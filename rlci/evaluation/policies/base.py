@@ -100,10 +100,11 @@ class Policy(ABC):
         The environment may overwrite an observation at its next step, so copy what is kept.
         """
 
-    def values(
-        self, inputs: list[Observation] | Batch, actions: list[Action] | Batch
-    ) -> np.ndarray:
-        """The learner's values of `actions` at the `value_inputs` of earlier decisions."""
+    def values(self, inputs: Batch, actions: Batch) -> np.ndarray:
+        """The learner's values of `actions` at the `value_inputs` of earlier decisions.
+
+        Both are batches, or else lists of single items.
+        """
         raise NotImplementedError
 
     def check(self) -> None:
