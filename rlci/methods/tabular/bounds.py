@@ -1,8 +1,7 @@
 """The bounds of linear targets: sampling error, skew, selection and unseen outcomes put together.
 
 A *target* is a weighted sum of Q or V values for which an interval is wanted. `solved_model`
-defines the words for missing data. docs/methods/tabular.md has the whole formula, and the reason
-for each of its parts.
+defines the words for missing data. docs/methods/tabular.md describes the method.
 """
 
 from functools import cached_property

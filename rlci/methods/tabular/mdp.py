@@ -7,7 +7,6 @@ import dataclasses
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -400,19 +399,6 @@ def _unsolved(mdp: MDP) -> Unsolvable:
     return Unsolvable(f"the model could not be solved at gamma {mdp.gamma}; use a smaller gamma")
 
 
-class ValueTables(NamedTuple):
-    """Action values and the policy behind them, both (states, actions), and state values.
-
-    At gamma 1 the policy may never end from the `endless` states. Values that depend on them are
-    finite if the loop pays nothing, and else +inf, -inf, or NaN where the total has no limit.
-    """
-
-    q: np.ndarray
-    policy: np.ndarray
-    values: np.ndarray
-    endless: np.ndarray
-
-
 @inlined
 def state_value(q: np.ndarray, first: int, actions: int, temperature: float | None) -> float:
     """The maximum of `q[first : first + actions]`, or at a temperature its soft maximum."""
@@ -429,20 +415,3 @@ def state_value(q: np.ndarray, first: int, actions: int, temperature: float | No
         if exponent > -_LOST_IN_ROUNDING:
             total += math.exp(exponent) if exponent < 0.0 else 1.0
     return best + temperature * math.log(total) if total > 1.0 else best
-
-
-def evaluate(
-    transitions: sparse.csr_array, rewards: np.ndarray, gamma: float, policy: np.ndarray
-) -> ValueTables:
-    """The values of `policy`; `transitions` is (pairs, states) and `rewards` (states, actions)."""
-    mdp = MDP(transitions, np.arange(len(rewards) + 1) * rewards.shape[1], gamma)
-    solution = policy_solution(mdp, rewards.ravel(), policy.ravel())
-    return _tables(solution, transitions, rewards, policy)
-
-
-def _tables(
-    solution: Solution, transitions: sparse.csr_array, rewards: np.ndarray, policy: np.ndarray
-) -> ValueTables:
-    values = solution.values + solution.unbounded_values
-    onward = solution.mdp.gamma * (transitions @ values).reshape(rewards.shape)
-    return ValueTables(rewards + onward, policy, values, solution.chain.endless)

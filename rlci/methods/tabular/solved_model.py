@@ -163,11 +163,6 @@ class SolvedModel:
         vars(greedy).pop("unexplored_bonus", None)
         return greedy
 
-    def q_at(self, pairs: np.ndarray) -> np.ndarray:
-        """Q at the environment's indices `state * actions + action`; NaN if there is none."""
-        q = np.where(self.known & (self.solution.unbounded_q == 0), self.q, np.nan)
-        return np.append(q, np.nan)[self.model.locate_pairs(pairs)]
-
     def tied_pairs(self) -> np.ndarray:
         """The environment's indices of the pairs that tie exactly for their state's highest Q.
 
@@ -325,8 +320,3 @@ class BehaviorModel(SolvedModel):
             unseen_up=up @ increase.unseen_up + down @ increase.unseen_down,
             status_unseen=(up + down) @ increase.status_unseen,
         )
-
-
-def solve_counts(counts: TransitionCounts, problem: Problem) -> SolvedModel:
-    """The optimal solution of `counts`."""
-    return SolvedModel(EmpiricalModel(counts), problem)

@@ -71,7 +71,7 @@ def test_errors_are_propagated_as_their_definition_says(algebra, gamma, temperat
     )
     for rows in (slice(None), slice(pairs, pairs + 1)):
         matrices = sparse.csr_array(own[rows]), sparse.csr_array(starts[rows])
-        found, gained, lost = influence.propagate_errors(solution, *matrices, errors, gains)
+        found, gained, lost = influence.propagate_errors(solution, *matrices, table, gains)
         np.testing.assert_allclose(found, np.array(expected)[:, rows], atol=1e-8)
         np.testing.assert_allclose(gained, np.maximum(visits[rows], 0) @ gains, atol=1e-8)
         np.testing.assert_allclose(lost, np.maximum(-visits[rows], 0) @ gains, atol=1e-8)
