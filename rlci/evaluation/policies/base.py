@@ -130,18 +130,6 @@ class Policy(ABC):
         size = shape[1:] or None  # A single number is quicker to draw than an array of one.
         return np.array([getattr(self.generators[slot], kind)(size=size) for slot in slots])
 
-    def start_batch(self, count: int, generator: np.random.Generator) -> None:
-        """`start`, for all slots."""
-        self.start(None, generator, count)
-
-    def act_batch(self, observations: Batch, masks: np.ndarray | None) -> Decision:
-        """`act`, in all slots."""
-        return self.act(None, observations, masks)
-
-    def batch_values(self, inputs: Batch, actions: Batch) -> np.ndarray:
-        """`values`."""
-        return self.values(inputs, actions)
-
 
 class PolicyWrapper(Policy):
     """A policy that passes every call on to `inner`. Subclasses change some of them."""

@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import toeplitz
 
+from rlci.core.arrays import as_array
 from rlci.core.types import Observation
-from rlci.evaluation.policies.actions import Batch, as_array, map_batch, take
+from rlci.evaluation.policies.actions import Batch, map_batch, take
 from rlci.evaluation.policies.base import Decision, Policy
 from rlci.evaluation.visited import EpisodeStates
 from rlci.methods.rollout.probe import leaves, plain, size_of
@@ -99,7 +100,7 @@ class RoundStates:
 
     def latest_values(self, slots: np.ndarray | slice) -> np.ndarray:
         """The learner's values of the states and actions that were stored last, in some slots."""
-        return np.ravel(self._policy.batch_values(*take(self._inputs[-1], slots)))
+        return np.ravel(self._policy.values(*take(self._inputs[-1], slots)))
 
     def add(
         self, start: int, rewards: np.ndarray, bonuses: np.ndarray | None, lengths: np.ndarray
@@ -123,7 +124,7 @@ class RoundStates:
         returns = to_go[rows, slots] - (0 if bonuses is None else bonuses[rows, slots])
         predicted, observations = np.zeros(len(rows)), np.zeros((len(rows), 0))
         if self._policy.has_values and len(rows):
-            predicted = np.ravel(self._policy.batch_values(*_gathered(self._inputs, rows, slots)))
+            predicted = np.ravel(self._policy.values(*_gathered(self._inputs, rows, slots)))
         if self._is_narrow:
             observations = as_rows(_gathered(self._observations, rows, slots))  # type: ignore[assignment]
         if self._keeps_examples:

@@ -75,7 +75,7 @@ class Round:
         for row in range(len(rewards)):
             masks = self._masks() if policy.uses_masks else None
             seen = None if self.step else copy.deepcopy(self.observations)
-            decision = policy.act_batch(self.observations, masks)
+            decision = policy.act(None, self.observations, masks)
             if seen is not None:
                 self.first_decision = seen, masks, plain(decision.actions)
             if states:
@@ -111,7 +111,7 @@ class Round:
         Some environments would otherwise take it after the next `reset`, within a new episode.
         """
         masks = self._masks() if self._policy.uses_masks else None
-        step = self._env.step(self._policy.act_batch(self.observations, masks).actions)
+        step = self._env.step(self._policy.act(None, self.observations, masks).actions)
         self.observations, self._ended_last = step.observations, step.ended | self._ended_last
         self.step += 1
 

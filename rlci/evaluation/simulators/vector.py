@@ -115,7 +115,7 @@ class VectorSimulator(Simulator):
             # Repeat the test one step later: a queue of actions cannot be empty on both steps.
             for _ in range(2):
                 self._start_policy(key, generators)
-                again = plain(policy.act_batch(copy.deepcopy(observations), masks).actions)
+                again = plain(policy.act(None, copy.deepcopy(observations), masks).actions)
                 if not is_same_action(again, actions):
                     self.checks[POLICY] = POLICY_CARRIES_OVER
 
@@ -216,7 +216,7 @@ class VectorSimulator(Simulator):
     def _start_policy(self, key: Key, generators: Generators) -> None:
         # The reset may have drawn from the global generators, or seeded them with a constant.
         reseed(generators, (*key, "steps"))
-        self.setup.policy.start_batch(self.slots, np.random.default_rng(seed_of((*key, "policy"))))
+        self.setup.policy.start(None, np.random.default_rng(seed_of((*key, "policy"))), self.slots)
 
     def _play(self, round_: Round, negligible: float) -> None:
         """Step until every slot's episode has ended, or is taken never to end."""
