@@ -181,6 +181,9 @@ def test_wide_observations_go_by_the_value_and_allow_for_its_change(tmp_path):
     loaded = rlci.load(tmp_path / "check.rlci").calibration()
     assert_same(loaded.predict_interval(images, values=result.learner), result)
     assert_same(loaded.predict_interval(images[3, 0], values=result.learner[3]), result[3])
+    assert_same(loaded.predict_interval(images, values=lambda x, _: 2 * x[0, 0]), result)
+    with pytest.raises(ValueError, match="depend on the action"):
+        loaded.predict_interval(images, values=lambda x, action: 2 * x[0, 0] + action)
     blind = loaded.predict_interval(images)
     assert np.ptp(blind.low) == 0 and blind.covers(TRUTH).all() and "same range" in repr(blind)
 

@@ -24,7 +24,7 @@ from rlci.methods.returns.bounds import covering
 from rlci.methods.rollout.intervals import ROLLOUT, IntervalRule, MeanInterval
 from rlci.methods.rollout.non_iid import member_weights
 from rlci.methods.rollout.prediction import conformal_quantile, weighted_quantiles
-from rlci.methods.rollout.records import EpisodeRecord, ReturnSample
+from rlci.methods.rollout.records import EpisodeRecord
 from rlci.methods.rollout.return_ranges import GivenValues, ReturnRanges
 from rlci.methods.rollout.visited import Critic, VisitedStates
 
@@ -192,8 +192,7 @@ class Calibration(Saveable, kind="calibration"):
 
 def calibration_bias(record: EpisodeRecord, level: float, is_anytime: bool = False) -> Interval:
     """The interval for the learner's mean value minus return, over the states of `record`."""
-    states = _WeightedStates.of(record)
-    rule, mean = states.bias(record, level, is_anytime)
+    rule, mean = _bias(_weighted(record), record, level, is_anytime)
     notes = [_MEANING, record.learner_note, _window_note(record), mean.limits and _LONGER_EPISODE]
     # The range of a linearized episode would tell the user nothing, so it gets no note.
     mean = mean._replace(limits=None)
@@ -215,54 +214,50 @@ def calibrate(
     The keywords are for `predict_interval`. Its results repeat the run's `notes`, and a `doubt`
     makes them `unverified`. `actions` and `critic` are as for `ReturnRanges`.
     """
-    visited = record.visited
-    assert visited is not None
-    units = visited.episodes if record.groups is None else record.groups[visited.episodes]
-    weighted = replace(visited, episodes=units, weights=_weights(record))
-    for_ranges = weighted, (*_range_notes(record, doubt), *notes), actions, critic
+    states = _weighted(record)
+    for_ranges = states, (*_range_notes(record, doubt), *notes), actions, critic
+    predicted, returns, weights = states.predicted, states.returns.copy(), states.weights
+    count = len(np.unique(states.episodes))
     names = ("predicted", "predicted_low", "predicted_high", "return", "states")
-    if visited.predicted is None:
-        count, unknown = len(np.unique(visited.episodes)), np.full(len(visited.returns), np.nan)
+    if predicted is None:
         bias = Interval(math.nan, -math.inf, math.inf, UNVISITED, level, ROLLOUT, count)
         bias = replace(bias, notes=(_NO_LEARNER,), quantity=_QUANTITY)
         by_value = replace(bias.reshape((1,))[:0], visits=np.zeros(0, int))
-        empty = {name: np.zeros(0) for name in names}
-        returns = visited.returns.copy()
+        empty, unknown = {name: np.zeros(0) for name in names}, np.full(len(returns), np.nan)
         return Calibration(bias, by_value, empty, math.inf, unknown, returns, *for_ranges)
 
-    states = _WeightedStates.of(record)
-    groups = states.split(_GROUPS)
-    rules, means = zip(*(group.bias(record, level, is_anytime) for group in groups), strict=True)
-    means = tuple(each._replace(limits=None) for each in means)
-    rows = [
-        (
-            np.average(each.predicted, weights=each.weights),
-            each.predicted.min(),
-            each.predicted.max(),
-            np.average(each.returns, weights=each.weights),
-            len(each.returns),
-        )
-        for each in groups
-    ]
-    errors = np.abs(states.predicted - states.returns)
+    bias = calibration_bias(record, level, is_anytime)
+    # Equal predictions stay in one group.
+    edges = weighted_quantiles(predicted, weights, np.arange(1, _GROUPS) / _GROUPS)
+    group, means, rows = np.searchsorted(edges, predicted), [], []
+    for own in (group == each for each in np.unique(group)):
+        rule, mean = _bias(states.select(own), record, level, is_anytime)
+        means.append(mean._replace(limits=None))
+        value, result = (np.average(x[own], weights=weights[own]) for x in (predicted, returns))
+        rows.append((value, predicted[own].min(), predicted[own].max(), result, own.sum()))
     return Calibration(
-        calibration_bias(record, level, is_anytime),
-        rules[0].gather(means, _QUANTITY, (), record.findings),
+        bias,
+        rule.gather(means, _QUANTITY, (), record.findings),
         dict(zip(names, map(np.array, zip(*rows, strict=True)), strict=True)),
-        conformal_quantile(errors, states.weights, len(np.unique(units)), level),
-        states.predicted.copy(),
-        states.returns.copy(),
+        conformal_quantile(np.abs(predicted - returns), weights, count, level),
+        predicted.copy(),
+        returns,
         *for_ranges,
     )
 
 
-def _weights(record: EpisodeRecord) -> np.ndarray:
-    """The number of steps that each visited state stands for."""
-    assert record.visited is not None
-    episodes, weights = record.visited.episodes, record.visited.weights
+def _weighted(record: EpisodeRecord) -> VisitedStates:
+    """The states of `record`, with their weights, and with independent units as their episodes."""
+    visited = record.visited
+    assert visited is not None
+    episodes, weights = visited.episodes, visited.weights
     if weights is None:
         weights = record.lengths[episodes] / np.bincount(episodes)[episodes]
-    return weights if record.members is None else weights * member_weights(record.members)[episodes]
+    if record.members is not None:
+        weights = weights * member_weights(record.members)[episodes]
+    units = episodes if record.groups is None else record.groups[episodes]
+    predicted = None if visited.predicted is None else np.asarray(visited.predicted, float)
+    return replace(visited, episodes=units, predicted=predicted, weights=weights)
 
 
 def _window_note(record: EpisodeRecord) -> str:
@@ -291,69 +286,44 @@ def _range_notes(record: EpisodeRecord, doubt: str | None) -> tuple[str, ...]:
     return tuple(filter(None, notes))
 
 
-@dataclass(frozen=True)
-class _WeightedStates:
-    """Some `VisitedStates`, each with the number of steps that it stands for."""
+def _bias(
+    states: VisitedStates, record: EpisodeRecord, level: float, is_anytime: bool
+) -> tuple[IntervalRule, MeanInterval]:
+    """The interval for the mean of predicted minus return, and the rule that gave it.
 
-    episodes: np.ndarray
-    predicted: np.ndarray
-    returns: np.ndarray
-    weights: np.ndarray
+    That mean is a ratio of two sums over independent units, the episodes or their groups: the
+    errors and the steps. By the delta method it behaves like the plain mean of one value for each
+    unit, namely the overall mean plus the unit's summed deviations from it, divided by the mean
+    number of steps.
+    """
+    assert states.predicted is not None
+    if not np.isfinite(states.predicted).all():
+        raise ValueError(
+            "the learner's values are not all finite, so they cannot be compared with returns; "
+            "the learner may have diverged"
+        )
+    unit = np.unique(states.episodes, return_inverse=True)[1]
+    steps = np.bincount(unit, states.weights)
 
-    @classmethod
-    def of(cls, record: EpisodeRecord) -> "_WeightedStates":
-        visited = record.visited
-        assert visited is not None and visited.predicted is not None
-        if not np.isfinite(visited.predicted).all():
-            raise ValueError(
-                "the learner's values are not all finite, so they cannot be compared with "
-                "returns; the learner may have diverged"
-            )
-        predicted, returns = (np.asarray(x, float) for x in (visited.predicted, visited.returns))
-        return cls(visited.episodes, predicted, returns, _weights(record))
+    def by_unit(values: np.ndarray) -> np.ndarray:
+        mean = np.average(values, weights=states.weights)
+        return mean + np.bincount(unit, states.weights * (values - mean)) / steps.mean()
 
-    def split(self, count: int) -> list["_WeightedStates"]:
-        """Up to `count` groups by predicted value. Equal predictions stay in one group."""
-        shares = np.arange(1, count) / count
-        edges = weighted_quantiles(self.predicted, self.weights, shares)
-        group = np.searchsorted(edges, self.predicted)
-        return [self._select(group == each) for each in np.unique(group)]
-
-    def _select(self, rows: np.ndarray) -> "_WeightedStates":
-        episodes, weights = self.episodes[rows], self.weights[rows]
-        predicted, returns = self.predicted[rows], self.returns[rows]
-        return _WeightedStates(episodes, predicted, returns, weights)
-
-    def bias(
-        self, record: EpisodeRecord, level: float, is_anytime: bool = False
-    ) -> tuple[IntervalRule, MeanInterval]:
-        """The interval for the mean of predicted minus return, and the rule that gave it.
-
-        That mean is a ratio of two sums over independent units, the episodes or their groups: the
-        errors and the steps. By the delta method it behaves like the plain mean of one value for
-        each unit, namely the overall mean plus the unit's summed deviations from it, divided by
-        the mean number of steps.
-        """
-        units = self.episodes if record.groups is None else record.groups[self.episodes]
-        unit = np.unique(units, return_inverse=True)[1]
-        steps = np.bincount(unit, self.weights)
-
-        def by_unit(values: np.ndarray) -> np.ndarray:
-            mean = np.average(values, weights=self.weights)
-            return mean + np.bincount(unit, self.weights * (values - mean)) / steps.mean()
-
-        predicted, returns = by_unit(self.predicted), by_unit(self.returns)
-        # The weights already make the members of a vector environment equal.
-        sample = replace(record.sample_of(returns), members=None, groups=None)
-        lowest, highest = _range_of_errors(predicted - returns, steps)
-        seen: Range = (predicted.mean() - highest, predicted.mean() - lowest)
-        if (start := record.learner_returns) is not None:
-            sample = replace(sample, problem=start.problem)
-            seen = covering(seen, _shifted_seen(start, sample))
-        # Returns that are all 0 must stay the mark of a task whose rewards were never seen.
-        sample = replace(sample, seen=seen if returns.any() or (start and start.seen) else None)
-        rule = IntervalRule([sample], level, None, is_anytime, range_advice="")
-        return rule, rule.interval([(-1.0, sample)], predicted)
+    predicted, returns = by_unit(states.predicted), by_unit(states.returns)
+    # The weights already make the members of a vector environment equal.
+    sample = replace(record.sample_of(returns), members=None, groups=None)
+    lowest, highest = _range_of_errors(predicted - returns, steps)
+    seen: Range = (predicted.mean() - highest, predicted.mean() - lowest)
+    start = record.learner_returns
+    if start is not None:
+        sample = replace(sample, problem=start.problem)
+    if start and start.seen:  # What was seen from the start counts by its distance from the mean.
+        shift = float(returns.mean() - start.returns.mean())
+        seen = covering(seen, (start.seen[0] + shift, start.seen[1] + shift))
+    # Returns that are all 0 must stay the mark of a task whose rewards were never seen.
+    sample = replace(sample, seen=seen if returns.any() or (start and start.seen) else None)
+    rule = IntervalRule([sample], level, None, is_anytime, range_advice="")
+    return rule, rule.interval([(-1.0, sample)], predicted)
 
 
 def _range_of_errors(errors: np.ndarray, steps: np.ndarray) -> Range:
@@ -369,11 +339,3 @@ def _range_of_errors(errors: np.ndarray, steps: np.ndarray) -> Range:
     mean, margin = errors.mean(), np.ptp(errors) * min(_MARGIN / len(errors), 1)
     lowest, highest = errors.min() - margin - mean, errors.max() + margin - mean
     return float(mean + factor**2 * lowest), float(mean + factor**2 * highest)
-
-
-def _shifted_seen(start: ReturnSample, sample: ReturnSample) -> Range | None:
-    """The range `seen` of returns from the start, as deviations from the mean of `sample`."""
-    if start.seen is None or not len(start):
-        return None
-    shift = float(sample.returns.mean() - start.returns.mean())
-    return start.seen[0] + shift, start.seen[1] + shift

@@ -11,6 +11,7 @@ import numpy as np
 
 from rlci.core.archive import Stateful
 from rlci.core.arguments import check_count, check_switch
+from rlci.core.arrays import on_host
 from rlci.core.types import Action, Observation
 
 _SHOWN_ACTIONS = 8
@@ -77,7 +78,7 @@ def plain(value: Observation | Action) -> Observation | Action:
         return {key: plain(part) for key, part in value.items()}
     if isinstance(value, tuple):
         return tuple(map(plain, value))
-    array = np.array(_on_host(value))
+    array = np.array(on_host(value))
     return array if array.ndim else array.item()
 
 
@@ -87,7 +88,7 @@ def digest(value: Observation) -> int:
         value = tuple(value[key] for key in sorted(value))
     if isinstance(value, tuple | list):
         return zlib.crc32(repr([digest(part) for part in value]).encode())
-    array = np.asarray(_on_host(value))
+    array = np.asarray(on_host(value))
     if array.dtype.kind == "f":
         array = array + 0.0  # so that -0.0 is 0.0
     return zlib.crc32(pickle.dumps(value) if array.dtype == object else array.tobytes())
@@ -119,11 +120,3 @@ def same(first: Place | Action, second: Place | Action) -> bool:
     if any(array.dtype.kind == "f" for array in arrays):
         arrays = [a.astype(np.float32) if a.dtype.kind in "fiub" else a for a in arrays]
     return np.array_equal(arrays[0], arrays[1])
-
-
-def _on_host(value: Any) -> Any:
-    """`value` as NumPy can read it, if it is a tensor."""
-    if not hasattr(value, "detach"):
-        return value
-    value = value.detach().cpu()
-    return (value.float() if "bfloat" in str(value.dtype) else value).numpy()

@@ -75,7 +75,7 @@ class ReturnSample(Stateful, kind="return_sample"):
 
     def first(self, count: int) -> "ReturnSample":
         """The first `count` rollouts."""
-        return _select(self, slice(count))
+        return _first(self, count)
 
     def extremes(self) -> Range | None:
         """The lowest and the highest return, or None if there is no usable one."""
@@ -146,10 +146,10 @@ class EpisodeRecord(Stateful, kind="episode_record"):
         """The first `count` episodes."""
         discounted, learner, visited = self.discounted, self.learner_returns, self.visited
         return replace(
-            _select(self, slice(count)),
+            _first(self, count),
             discounted=None if discounted is None else discounted.first(count),
             learner_returns=None if learner is None else learner.first(count),
-            visited=None if visited is None else visited.of_first(count),
+            visited=visited and visited.select(visited.episodes < count),
         )
 
     def sample_of(self, returns: np.ndarray | ReturnSample) -> ReturnSample:
@@ -235,8 +235,8 @@ class ProbeTargets(Stateful, kind="probe_targets"):
         return targets
 
 
-def _select(record: _Record, rows: slice | np.ndarray) -> _Record:
-    """A copy of `record` with only these `rows` of each of its arrays."""
+def _first(record: _Record, count: int) -> _Record:
+    """A copy of `record` with only the first `count` entries of each of its arrays."""
     values = {field.name: getattr(record, field.name) for field in fields(record)}
-    arrays = {name: each[rows] for name, each in values.items() if isinstance(each, np.ndarray)}
+    arrays = {name: x[:count] for name, x in values.items() if isinstance(x, np.ndarray)}
     return replace(record, **arrays)  # type: ignore[arg-type]

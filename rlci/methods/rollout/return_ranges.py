@@ -4,12 +4,13 @@ import inspect
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rlci.core.arguments import without_tensors
+from rlci.core.arrays import on_host
 from rlci.core.display import percent
 from rlci.core.notes import SCOPE, Note, notes_of_kind
 from rlci.core.results import (
@@ -24,10 +25,17 @@ from rlci.core.results import (
 from rlci.core.spaces import FiniteSpace
 from rlci.core.types import Observation
 from rlci.methods.rollout.prediction import Prediction, ReturnPredictor
-from rlci.methods.rollout.visited import Critic, VisitedStates, parse_observations, unflatten
+from rlci.methods.rollout.visited import (
+    Critic,
+    EpisodeTrace,
+    VisitedStates,
+    parse_observations,
+    unflatten,
+)
 
 #: The learner's value of each observation, or a function that gives it.
 GivenValues: TypeAlias = ArrayLike | Callable[..., object]
+_Valuer: TypeAlias = Callable[[Sequence[Observation]], np.ndarray]
 
 QUANTITY = "the single return that follows each state"
 
@@ -63,8 +71,17 @@ class ReturnRanges:
 
     def at(self, observations: Any, level: float, values: GivenValues | None) -> Interval:
         """The ranges at one observation or at several."""
-        example, rows, is_single = self.states.example, None, False
-        if self.states.observations is None and not (values is None or callable(values)):
+        example, known, rows, is_single = self.states.example, self.states.observations, None, False
+        function: _Valuer | None = self.critic if values is None and example is not None else None
+        if callable(values):
+            function = partial(_call_each, values, self.actions, known is None)
+        # Without observations to value again, given values are set against those recorded.
+        if values is not None and self.states.predicted is None and (known is None or not function):
+            raise ValueError(
+                "this evaluation recorded no values of a learner to set values= against; leave "
+                "it out, or pass the learner's values to the evaluation"
+            )
+        if known is None and values is not None and function is None:
             # Only the values count, so the observations may have any form, such as stacked frames.
             is_single = not np.ndim(_as_array(values))
         elif example is not None:
@@ -72,20 +89,21 @@ class ReturnRanges:
         count = 1 if is_single else len(observations if rows is None else rows)
         usable = np.ones(count, bool) if rows is None else np.isfinite(rows).all(axis=1)
 
-        learner, change, function = None, 0.0, self._function(values)
+        learner = None
         if function is not None:
             given = list(observations) if rows is None else unflatten(rows[usable], example)
             learner = np.full(count, np.nan)
             learner[usable] = function(given) if given else []
         elif values is not None:
-            learner = self._numbers(values, count)
+            learner = _as_values(values, count)
         if learner is not None:
             usable &= np.isfinite(learner)
-        if function is self.critic is not None:
-            change = self.critic.largest_change()
-        predictor = self._predictor(learner is not None, function, change)
+        change = self.critic.largest_change() if function is self.critic is not None else 0.0
+        predictor = self._predictor(
+            learner is not None, None if known is None else function, change
+        )
 
-        known, notes = self.states.observations, [self._basis(learner is not None)]
+        notes = [self._basis(learner is not None)]
         seen = None if rows is None or known is None else rows[usable]
         valued = None if learner is None else learner[usable]
         found = predictor.predict(seen, valued, int(usable.sum()), level)
@@ -106,64 +124,26 @@ class ReturnRanges:
 
     def along_first_episode(self, level: float) -> Interval:
         """The ranges at the steps of `states.first_episode`, as if it had been a fresh one."""
-        trace = self.states.first_episode
-        assert trace is not None
-        predictor = self._predictor(trace.predicted is not None, None, 0.0)
-        prediction = predictor.predict(
-            trace.observations, trace.predicted, len(trace.steps), level, without_first=True
-        )
-        return self._interval(prediction, trace.predicted, predictor.units, level, [])
+        assert self.states.first_episode is not None
+        return self._at_recorded(self.states.first_episode, level)
 
     def at_visited(self, level: float) -> Interval:
         """The ranges at the visited states themselves, with the values that were recorded."""
-        states = self.states
-        predictor = self._predictor(states.predicted is not None, None, 0.0)
-        found = predictor.predict(states.observations, states.predicted, len(states.returns), level)
-        return self._interval(found, states.predicted, predictor.units, level, [])
+        return self._at_recorded(self.states, level)
 
-    def _function(
-        self, values: GivenValues | None
-    ) -> Callable[[Sequence[Observation]], np.ndarray] | None:
-        """What gives the values of a list of observations, unless they are numbers or unknown."""
-        if values is None:
-            return self.critic if self.states.example is not None else None
-        if not callable(values):
-            return None
-        if self.states.observations is None:
-            self._require_recorded_values()
-        return lambda observations: _call_each(values, observations, self.actions)
-
-    def _numbers(self, values: GivenValues, count: int) -> np.ndarray:
-        self._require_recorded_values()
-        try:
-            numbers = np.array(_as_array(values), float)
-        except (TypeError, ValueError):
-            raise TypeError(f"values must be numbers or a function, got {values!r:.60}") from None
-        if numbers.size != count:
-            raise ValueError(
-                f"values has the shape {numbers.shape}, for {count:,} observations; give one "
-                "number for each: the value of the action that the policy takes there"
-            )
-        return numbers.ravel()
-
-    def _require_recorded_values(self) -> None:
-        if self.states.predicted is None:
-            raise ValueError(
-                "this evaluation recorded no values of a learner to set values= against; leave "
-                "it out, or pass the learner's values to the evaluation"
-            )
+    def _at_recorded(self, states: VisitedStates | EpisodeTrace, level: float) -> Interval:
+        values, is_first = states.predicted, isinstance(states, EpisodeTrace)
+        predictor = self._predictor(values is not None)
+        found = predictor.predict(
+            states.observations, values, len(states.returns), level, without_first=is_first
+        )
+        return self._interval(found, values, predictor.units, level, [])
 
     def _predictor(
-        self,
-        has_values: bool,
-        function: Callable[[Sequence[Observation]], np.ndarray] | None,
-        change: float,
+        self, has_values: bool, function: _Valuer | None = None, change: float = 0.0
     ) -> ReturnPredictor:
         """The predictor for states whose values come from `function`, or else are as recorded."""
-        states = self.states
-        if states.observations is None:
-            function = None
-        key = (has_values, None if function is None else change)
+        states, key = self.states, (has_values, None if function is None else change)
         can_keep = function is None or function is self.critic
         if can_keep and key in self._fitted:
             return self._fitted[key]
@@ -252,17 +232,33 @@ def _episodes_needed(level: float) -> int:
 
 def _as_array(value: Any) -> Any:
     """`value`, with an array in place of a torch tensor or a data frame."""
-    return value.to_numpy() if hasattr(value, "to_numpy") else without_tensors(value)
+    return value.to_numpy() if hasattr(value, "to_numpy") else on_host(value)
+
+
+def _as_values(values: GivenValues, count: int) -> np.ndarray:
+    try:
+        numbers = np.array(_as_array(values), float)
+    except (TypeError, ValueError):
+        raise TypeError(f"values must be numbers or a function, got {values!r:.60}") from None
+    if numbers.size != count:
+        raise ValueError(
+            f"values has the shape {numbers.shape}, for {count:,} observations; give one number "
+            "for each: the value of the action that the policy takes there"
+        )
+    return numbers.ravel()
 
 
 def _call_each(
     function: Callable[..., object],
-    observations: Sequence[Observation],
     actions: FiniteSpace | None,
+    needs_own_action: bool,
+    observations: Sequence[Observation],
 ) -> np.ndarray:
     """The user's value of each observation. The policy is not at hand, so the best action counts.
 
-    Where actions are not finite, a function that takes one gets None, which a V ignores.
+    That will not do if the values are set against those of the policy's own actions, which masks
+    or exploration may have made others. Where actions are not finite, a function that takes one
+    gets None, which a V ignores.
     """
     try:
         inspect.signature(function).bind(None, None)
@@ -271,12 +267,16 @@ def _call_each(
     else:
         choices = [(actions.value(n),) for n in range(actions.size)] if actions else [(None,)]
     try:
-        return np.array(
-            [np.max([_as_array(function(each, *x)) for x in choices]) for each in observations],
-            float,
-        )
+        rows = [[_as_array(function(each, *x)) for x in choices] for each in observations]
+        table = np.array(rows, float).reshape(len(rows), -1)
     except Exception as error:  # The user's function can raise anything.
         raise ValueError(
             f"values raised {error!r:.100}. A function gets one observation, and an action only if "
             f"there are finitely many. {_PASS_NUMBERS}"
         ) from error
+    if needs_own_action and np.any(table.min(axis=1) < table.max(axis=1)):
+        raise ValueError(
+            "these values depend on the action, and the ranges need that of the action which the "
+            "policy takes; give values= one number for each observation, or a function that does"
+        )
+    return table.max(axis=1)

@@ -9,6 +9,7 @@ import numpy as np
 
 from rlci.core.archive import Stateful
 from rlci.core.types import Observation
+from rlci.methods.rollout.probe import size_of
 
 #: The most visited states that one evaluation keeps, over all of its episodes.
 MAX_VISITED_STATES = 4_000
@@ -63,9 +64,8 @@ class VisitedStates(Stateful, kind="visited_states"):
     example: Observation = None
     first_episode: EpisodeTrace | None = None
 
-    def of_first(self, count: int) -> "VisitedStates":
-        """The states of the first `count` episodes."""
-        rows = self.episodes < count
+    def select(self, rows: np.ndarray) -> "VisitedStates":
+        """The states at which `rows` is true."""
         names = ("episodes", "predicted", "returns", "weights", "observations")
         arrays = {name: getattr(self, name) for name in names}
         return replace(self, **{name: x[rows] for name, x in arrays.items() if x is not None})
@@ -124,7 +124,7 @@ def parse_observations(observations: Any, example: Observation) -> tuple[np.ndar
 
 
 def _rows_like(observations: Any, example: Observation) -> tuple[np.ndarray, bool]:
-    size = np.size(flatten([example]))  # type: ignore[arg-type]
+    size = size_of(example)
     if isinstance(observations, list) and not observations:
         return np.empty((0, size)), False
     if isinstance(example, Mapping | tuple) and not isinstance(observations, np.ndarray):
@@ -162,7 +162,7 @@ def unflatten(rows: np.ndarray, example: Observation) -> list[Observation]:
     """The observations, each built like `example`, that `flatten` turned into `rows`."""
     if isinstance(example, Mapping | tuple):
         parts = example if isinstance(example, tuple) else [example[k] for k in sorted(example)]
-        ends = np.cumsum([np.size(flatten([part])) for part in parts])  # type: ignore[arg-type]
+        ends = np.cumsum([size_of(part) for part in parts])
         columns = map(unflatten, np.split(rows, ends[:-1], axis=1), parts)
         if isinstance(example, tuple):
             return list(zip(*columns, strict=True))
