@@ -127,7 +127,7 @@ def analyze(
         and a `RunScores` with `across_runs`. A saved run gives the object that was saved.
 
     Raises:
-        LogError: A log is malformed or ambiguous. The message names the row, column and flag.
+        LogError: A log is malformed or ambiguous. The message names the row, column and keyword.
         FileNotFoundError: A path does not exist, or is a folder without logs.
         ImportError: The format needs an optional package, which the message names.
 
@@ -193,7 +193,7 @@ def _analyze_sources(
         logs = [each for each in sources if not isinstance(each.content, SavedFile)]
         if not logs and not request.is_default:
             raise LogError(
-                f"{sources[0].name} is a saved run with its own settings, so leave out the flags "
+                f"{sources[0].name} is a saved run with its own settings, so leave out the options "
                 "that describe a log or its task. To change a setting such as deterministic, pass "
                 "it to a new wrapper or SB3Callback, with resume=rlci.load(...)"
             )
@@ -295,8 +295,8 @@ def _read_table(table: Table, request: LogRequest, report: ReportProgress) -> ob
     if len(table.names) > 1 and table.main_column is None:
         hint = " ('r' is a Monitor's episode return)" if table.is_monitor_file else ""
         raise NotALog(
-            f"choose a series with --column, one of {table.list_names()}{hint}; "
-            "or give --across-runs for the scores of several runs, or --gamma for transitions"
+            f"choose a series with columns=, one of {table.list_names()}{hint}; "
+            "or give across_runs=True for the scores of several runs, or gamma= for transitions"
         )
     try:
         return series.read_series(table, [table.main_column or table.names[0]], request, report)
@@ -327,7 +327,7 @@ def _read_transitions(
 
 def _name_actions(result: object, request: LogRequest) -> None:
     if not isinstance(monitor := getattr(result, "monitor", None), Monitor):
-        raise LogError("--action-names needs transitions with finite actions; leave it out")
+        raise LogError("action_names= needs transitions with finite actions; leave it out")
     names = request.options.action_names
     options = dataclasses.replace(monitor.run.options, action_names=names)
     monitor.describe(dataclasses.replace(monitor.run, options=options))

@@ -8,7 +8,6 @@ from itertools import compress
 from numbers import Real
 
 import numpy as np
-from scipy.special import chdtrc
 
 from rlci.core.arguments import check_level
 from rlci.core.display import round_to_width
@@ -18,6 +17,7 @@ from rlci.core.results import OK, SPARSE, STATUS_DTYPE, UNSETTLED, UNVERIFIED, I
 from rlci.core.stateful import Stateful
 from rlci.core.types import Range
 from rlci.logs.tables import list_some
+from rlci.logs.trends import changes_over_time
 from rlci.methods.returns.means import mean_interval
 from rlci.methods.returns.runs import MIN_RUNS, interval_over_runs
 from rlci.methods.rollout.evidence import REMEMBERED_EPISODES
@@ -37,10 +37,6 @@ RawPoints = tuple[np.ndarray, np.ndarray]
 
 _MAX_LISTED = 5
 _MAX_NOTES_OF_LOGS = 3
-#: The test for a changing policy compares this many consecutive parts of a log's episodes.
-_PARTS = 4
-#: The chance that this test flags the episodes of a fixed policy.
-FALSE_ALARM = 0.001
 _ONE_RUN = "To judge the algorithm and not one run, give several seeds' logs with across_runs=True."
 
 
@@ -495,21 +491,6 @@ class EpisodeLog(Stateful, kind="episode_log"):
             "For one policy's return, read only the episodes that it played.",
         )
         return _with_notes(result, (changing, *self.notes))
-
-
-def is_binary(values: np.ndarray) -> bool:
-    """Whether all `values` but NaN are 0 or 1."""
-    return bool(((values == 0) | (values == 1) | np.isnan(values)).all())
-
-
-def changes_over_time(returns: np.ndarray) -> bool:
-    """The Kruskal-Wallis test of whether consecutive parts of `returns` differ."""
-    _, codes, ties = np.unique(returns, return_inverse=True, return_counts=True)
-    ranks = (ties.cumsum() - ties / 2)[codes] - len(returns) / 2
-    if len(returns) < _PARTS or len(ties) == 1:
-        return False
-    between = sum(len(part) * part.mean() ** 2 for part in np.array_split(ranks, _PARTS))
-    return bool(chdtrc(_PARTS - 1, between / ranks.var(ddof=1)) < FALSE_ALARM)
 
 
 def notes_of_logs(notes: Mapping[str, Sequence[str]]) -> list[str]:

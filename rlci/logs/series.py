@@ -5,8 +5,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
-from scipy.special import ndtri
 
 from rlci.core.layout import Layout
 from rlci.core.notes import SCOPE, WARNING, Note
@@ -22,8 +20,6 @@ from rlci.logs.results import (
     EvaluationLog,
     RawPoints,
     SeriesLog,
-    changes_over_time,
-    is_binary,
     notes_of_logs,
 )
 from rlci.logs.spelling import clean_text
@@ -37,6 +33,7 @@ from rlci.logs.tables import (
     plain_name,
     restarts,
 )
+from rlci.logs.trends import changes_over_time, is_binary, is_correlated, rises
 from rlci.logs.usual_names import is_surely_step, names_a_score, usual_columns
 from rlci.methods.path.chunks import Values
 from rlci.monitor.core import Monitor
@@ -48,9 +45,6 @@ _EVALUATED = {
     "successes": "success rate",
 }
 _OTHER_NAMES = {"return": "results", "reward": "results", "success": "successes"}
-#: The chance that independent scores are taken for a correlated series, or for a rising one. That
-#: error only costs width, while the opposite one would cost coverage.
-_TEST_LEVEL = 0.01
 #: Scores are kept in memory up to this many, to see whether they are independent.
 _MAX_HELD = 1_000_000
 #: Nothing says what the numbers of a bare array or of a file without a header are.
@@ -67,7 +61,7 @@ def read_series(
     table: Table, columns: Sequence[str], request: LogRequest, report: ReportProgress
 ) -> SeriesLog:
     """Read `columns` of `table`, each as a series or as independent scores. Gaps are skipped."""
-    positions = list(dict.fromkeys(table.column(name, "--column") for name in columns))
+    positions = list(dict.fromkeys(table.column(name, "columns=") for name in columns))
     readers = [_number_column(table, position, request) for position in positions]
     mixture, unit = _Mixture(table, positions), _unit(table)
     series = {reader.name: _SeriesTracker(reader.name, request.options, unit) for reader in readers}
@@ -84,8 +78,8 @@ def read_series(
     independent = {name: values for name, values in finished.items() if values is not None}
     if request.options.return_range is not None and len(independent) < len(series):
         raise LogError(
-            "a series takes no --return-range; leave it out, or give --gamma for transitions or "
-            "--across-runs for scores"
+            "a series takes no return_range=; leave it out, or give gamma= for transitions or "
+            "across_runs=True for scores"
         )
     gaps = [
         f"Column {name!r} has no value in {rows - each.monitor.steps:,} of {rows:,} rows."
@@ -272,12 +266,12 @@ class _SeriesTracker:
         were logged at steps of training, they still get an interval that allows for correlation.
         """
         values = np.concatenate(self._held or [np.zeros(0)])
-        is_independent = len(values) > 0 and not _is_correlated(values)
+        is_independent = len(values) > 0 and not is_correlated(values)
         is_steady = is_independent and not changes_over_time(values)
         if len(values) and is_binary(values) and not has_steps:
             # Trials are often written out task by task, or with the successes first. So only a
             # rate that rises is taken for training. At logged steps, a fall is a collapse.
-            is_steady = is_steady or not _rises(values)
+            is_steady = is_steady or not rises(values)
             is_independent = is_independent or bool((np.diff(values) <= 0).all())
         if is_steady:
             self.monitor = Monitor.of(Run(Targets(Layout(())), replace(self._options, warmup=0)))
@@ -301,20 +295,6 @@ class _SeriesTracker:
             monitor.advance(len(part))
 
 
-def _rises(values: np.ndarray) -> bool:
-    """Whether later values are higher by more than chance, by their correlation with position."""
-    positions = np.arange(len(values)) - (len(values) - 1) / 2
-    return bool(positions @ values > -ndtri(_TEST_LEVEL) * values.std() * np.linalg.norm(positions))
-
-
-def _is_correlated(values: np.ndarray) -> bool:
-    """Whether the ranks of neighboring values are more alike than those of independent ones."""
-    ranks = pd.Series(values).rank().to_numpy() - (len(values) + 1) / 2
-    return bool(
-        ranks[1:] @ ranks[:-1] * np.sqrt(len(ranks)) > -ndtri(_TEST_LEVEL) * (ranks @ ranks)
-    )
-
-
 def evaluation_arrays(
     table: Table, request: LogRequest
 ) -> tuple[np.ndarray, np.ndarray, str] | None:
@@ -326,7 +306,7 @@ def evaluation_arrays(
     if not (found := matching_columns(keys, name)):
         if any(column.startswith("results[") for column in wanted):
             table.warnings.append(
-                "That column has only one episode of each evaluation; leave out --column for all."
+                "That column has only one episode of each evaluation; leave out columns= for all."
             )
         return None
     if (key := keys[found[0]]) in table.unreadable:
@@ -347,7 +327,7 @@ def read_evaluations(table: Table, request: LogRequest) -> EvaluationLog | None:
     if len(request.columns) > 1 or (options.method, options.warmup) != (AUTO, AUTO):
         raise LogError(
             "each evaluation gets its own interval, from its own episodes; give at most one "
-            "--column, and leave out --method and --warmup"
+            "name in columns=, and leave out method= and warmup="
         )
     if not (is_finite := np.isfinite(values).all(axis=1)).all():
         raise LogError(

@@ -175,7 +175,7 @@ def test_a_seeds_log_without_scores_may_be_a_failed_run(tmp_path):
 def test_runs_that_end_in_nan_are_named(tmp_path):
     diverged = SEEDS.assign(score=SEEDS.score.mask((SEEDS.seed < 5) & (SEEDS.step > 4)))
     diverged.to_csv(path := tmp_path / "scores.csv", index=False, na_rep="NaN")
-    with pytest.raises(rlci.LogError, match="--skip-nan"):
+    with pytest.raises(rlci.LogError, match="skip_nan=True"):
         rlci.analyze(path, across_runs=True)
     for log in (rlci.analyze(each, across_runs=True, skip_nan=True) for each in (path, diverged)):
         assert log.interval().status == "unverified"

@@ -5,11 +5,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
 from rlci.core.notes import WARNING, Note
 from rlci.logs.cells import MIN_SUMMED_ROWS, check_not_total
-from rlci.logs.results import EPISODE_RETURN, is_binary
+from rlci.logs.results import EPISODE_RETURN
 from rlci.logs.scores.loaded import LoadedColumns
 from rlci.logs.scores.names import names_a_run
 from rlci.logs.scores.parts import (
@@ -18,8 +17,8 @@ from rlci.logs.scores.parts import (
     Certainty,
     Part,
     ScoreRequest,
-    has_trend,
-    numbered,
+    concatenate,
+    count_within,
 )
 from rlci.logs.scores.roles import RowRoles
 from rlci.logs.scores.table import RUN_KEY
@@ -32,6 +31,7 @@ from rlci.logs.tables import (
     matching_columns,
     plain_name,
 )
+from rlci.logs.trends import has_trend, is_binary
 from rlci.logs.usual_names import columns_for, is_other_measure, role_of_names, usual_columns
 
 #: For each role, the columns that may have it, the likeliest first.
@@ -86,13 +86,13 @@ def _keep_one_metric(
     columns: LoadedColumns, at: int, metric: str | None, request: ScoreRequest
 ) -> None:
     labels = columns.labels(at)
-    names = list(labels.categories)
+    names = list(dict.fromkeys(labels))
     if len(chosen := matching_columns(names, metric) if metric else range(len(names))) != 1:
         raise NotALog(
             f"column {columns.names[at]!r} has the measurements {_quoted(names)}; set "
             f"{request.score_keyword} to one of them"
         )
-    columns.keep(labels.codes == chosen[0])
+    columns.keep(labels == names[chosen[0]])
 
 
 def _named_scores(table: Table, request: ScoreRequest, metric: str | None) -> list[int]:
@@ -200,16 +200,16 @@ def _parts(
     names, values = table.names, np.array(list(map(columns.numbers, scores)))
     candidates = _with_trials(candidates, names, names[scores[0]], values[0], request)
     roles = RowRoles(columns, candidates, scores, ~np.isnan(values).all(axis=0), request)
-    rows, notes, parts = roles.rows, [*roles.notes, *notes], []
+    shared, notes, parts = roles.part(values[0]), [*roles.notes, *notes], []
     if table.is_monitor_file:
-        rows["length"], rows["time"] = columns.numbers(1), columns.numbers(2)
-    if table.lost_last_row and "step" not in rows:
+        shared.rows |= {"length": columns.numbers(1), "time": columns.numbers(2)}
+    if table.lost_last_row and not shared.has("step"):
         finding = "The last row is incomplete, and may be a run that failed."
         notes.append(Note(finding, WARNING, "Complete that row, or delete it."))
     for at, own in zip(scores, values, strict=True):
-        if len(above := np.nan_to_num(own[:-1])) >= MIN_SUMMED_ROWS and "step" not in rows:
+        if len(above := np.nan_to_num(own[:-1])) >= MIN_SUMMED_ROWS and not shared.has("step"):
             check_not_total(columns.rows[-1], names[at], own[-1], above.sum(), abs(above).max())
-        part = Part(rows.assign(score=own), origins=dict(roles.origins), notes=notes)
+        part = replace(shared, rows=shared.rows | {"score": own}, notes=notes)
         if len(scores) > 1:
             header, _, measured = names[at].rpartition(" - ")
             part.keys = tuple((header or measured).split("/"))
@@ -249,28 +249,26 @@ def _with_trials(
 
 
 def _episodes_of_trials(
-    rows: pd.DataFrame, columns: LoadedColumns, at: int, trials: np.ndarray
-) -> pd.DataFrame:
+    rows: dict[str, np.ndarray], columns: LoadedColumns, at: int, trials: np.ndarray
+) -> dict[str, np.ndarray]:
     """A row of 0 or 1 for each trial, in place of each row that counts successes."""
-    successes = rows["score"].to_numpy()
+    successes = rows["score"]
     are_whole = (trials % 1 == 0) & (successes % 1 == 0) & (trials > 0)
     if not (is_valid := are_whole & (successes >= 0) & (successes <= trials)).all():
         raise columns.error(at, ~is_valid, "is not a count from 0 to the number of trials")
     if trials.sum() > _MAX_TRIALS:
         raise LogError(f'there are over {_MAX_TRIALS:,} trials; give rates, and trials="none"')
-    owners = np.arange(len(rows)).repeat(trials.astype(int))
-    number = np.arange(len(owners)) - (trials.cumsum() - trials)[owners]
-    episodes = rows.iloc[owners].reset_index(drop=True)
-    return episodes.assign(episode=number, score=(number < successes[owners]).astype(float))
+    sizes = trials.astype(int)
+    episodes, numbers = {name: own.repeat(sizes) for name, own in rows.items()}, count_within(sizes)
+    return episodes | {"episode": numbers, "score": (numbers < episodes["score"]).astype(float)}
 
 
 def _headers_as_steps(parts: list[Part]) -> Part:
     """One part from a table with a column for each step, and a row for each run."""
-    frames = []
     for part in parts:
         if not (step := re.search(r"\d+(\.\d+)?(e\+?\d+)?$", "/".join(part.keys))):
             raise LogError('with step="columns", the header of each score must end in its step')
-        runs = part.rows.get("run", numbered(np.arange(len(part.rows)), "run ", 1))
-        frames.append(part.rows.assign(run=runs, step=float(step[0])))
-    origins = {"run": "the rows", **parts[0].origins, "step": "the headers"}
-    return replace(parts[0], rows=pd.concat(frames, ignore_index=True), keys=(), origins=origins)
+        if not part.has("run"):
+            part.make_rows_runs()
+        part.rows["step"] = np.full(len(part.rows["score"]), float(step[0]))
+    return replace(concatenate(parts), keys=(), origins=part.origins | {"step": "the headers"})

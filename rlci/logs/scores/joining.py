@@ -7,13 +7,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
-from pandas.api.types import union_categoricals
 
 from rlci.core.notes import WARNING, Note, notes_of_kind
-from rlci.logs.results import changes_over_time, is_binary, notes_of_logs
-from rlci.logs.scores.parts import Part, has_trend
+from rlci.logs.results import notes_of_logs
+from rlci.logs.scores.parts import EACH_ROW, Part, concatenate
 from rlci.logs.scores.table import COLUMNS, RUN_KEY, ScoreTable, first_rows
 from rlci.logs.tables import EmptyLog, LogError, list_some
+from rlci.logs.trends import changes_over_time, has_trend, is_binary
 
 #: Runs with different numbers of environments end at slightly different steps. A run that ends
 #: before this share of the longest was stopped, or crashed.
@@ -30,15 +30,16 @@ def join_parts(parts: Sequence[Part], notes: Sequence[str]) -> ScoreTable:
         part.notes = [*part.notes, *_curve_read_as_runs(part)]
         own[part.log] += part.notes
     said = [*_origins(parts), *notes, *notes_of_logs(own)]
-    frame = pd.DataFrame({role: _labels(parts, role, said) for role in RUN_KEY})
+    whole = concatenate(parts)
+    runs = whole.rows["run"]
+    frame = pd.DataFrame({role: _labels(whole, role, said)[runs] for role in RUN_KEY})
     for name in ("step", "episode", "score", "length"):
-        columns = (part.rows.get(name, np.full(len(part.rows), np.nan)) for part in parts)
-        frame[name] = np.concatenate(list(columns), dtype=float)
+        frame[name] = whole.rows.get(name, np.nan)
     if frame["score"].isna().all():
         raise EmptyLog(f"column {parts[0].label!r} holds no values yet")
     findings = _Findings(said)
     is_doubted = [bool(notes_of_kind([*notes, *part.notes], WARNING)) for part in parts]
-    findings.doubt(frame[np.repeat(is_doubted, [len(part.rows) for part in parts])])
+    findings.doubt(frame[np.repeat(is_doubted, [len(part.runs) for part in parts])[runs]])
 
     frame = frame.iloc[
         np.lexsort([frame["episode"], frame["step"], *(frame[r].cat.codes for r in RUN_KEY[::-1])])
@@ -81,32 +82,27 @@ def _origins(parts: Sequence[Part]) -> Iterator[str]:
 
 
 def _curve_read_as_runs(part: Part) -> Iterator[Note]:
-    is_one_list = part.origins.get("run") == "each row" and not any(map(part.varies, RUN_KEY[:2]))
-    if is_one_list and changes_over_time(part.rows["score"].dropna().to_numpy()):
+    is_one_list = part.origins.get("run") == EACH_ROW and not any(map(part.varies, RUN_KEY[:2]))
+    scores = part.rows["score"]
+    if is_one_list and changes_over_time(scores[~np.isnan(scores)]):
         finding = "The scores change along the file, as in the learning curve of a single run."
         remedy = "Give a log for each seed; or if the rows are runs, add a 'seed' column."
         yield Note(finding, WARNING, remedy)
 
 
-def _labels(parts: Sequence[Part], role: str, notes: list[str]) -> pd.Categorical:
-    """The labels of `role` in all parts. Spellings of one algorithm or task are merged."""
-    columns = []
-    for part in parts:
-        labels = part.rows[role].array if role in part.rows else None
-        codes = np.zeros(len(part.rows), np.int8) if labels is None else labels.codes
-        names = pd.Index([""] if labels is None else labels.categories, object)
-        columns.append(pd.Categorical.from_codes(codes, names))
-    joined = union_categoricals(columns)
-    if role == "run":
-        return joined
-    codes, _ = pd.factorize(joined.categories.map(_spelling))
-    names = joined.categories[np.unique(codes, return_index=True)[1]]
-    if len(others := joined.categories.difference(names)):
+def _labels(whole: Part, role: str, notes: list[str]) -> pd.Categorical:
+    """Each run's name for `role`. Spellings of one algorithm or task are merged into the first."""
+    names = whole.names(role)
+    firsts: dict[str, str] = {}
+    merged = {
+        n: firsts.setdefault(n if role == "run" else _spelling(n), n) for n in dict.fromkeys(names)
+    }
+    if others := sorted(name for name, first in merged.items() if name != first):
         notes.append(
             f"These {role}s differ from others only in case, spaces or a full stop, and count as "
             f"those: {list_some(others)}."
         )
-    return pd.Categorical.from_codes(codes[joined.codes], names)
+    return pd.Categorical(list(map(merged.get, names)), pd.Index(firsts.values(), object))
 
 
 def _spelling(label: str) -> str:

@@ -4,13 +4,11 @@ import re
 from collections.abc import Sequence
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from rlci.logs.cells import NumberColumn, cell_error, factorize
 from rlci.logs.request import LogRequest
-from rlci.logs.scores.parts import categorical
 from rlci.logs.spelling import clean_text
 from rlci.logs.tables import Cells, EmptyLog, LogError, ReportProgress, Table, concatenate
 
@@ -89,10 +87,11 @@ class LoadedColumns:
         numbers, self._decimal = column.read(self.rows, self._cells[at]), column.mark
         return numbers
 
-    def labels(self, at: int) -> pd.Categorical:
+    def labels(self, at: int) -> np.ndarray:
         """A column as text. The number 1.0 is "1", but "01" stays apart from "1"."""
         codes, values = factorize(self._cells[at])
-        return categorical(codes, [re.sub(r"^(-?\d+)\.0$", r"\1", clean_text(v)) for v in values])
+        names = [re.sub(r"^(-?\d+)\.0$", r"\1", clean_text(value)) for value in values]
+        return np.array(names, object)[codes]
 
     def codes(self, at: int) -> np.ndarray:
         """For each cell of a column, its index among the distinct values."""

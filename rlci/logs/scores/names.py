@@ -12,22 +12,14 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from rlci.core.notes import WARNING, Note
-from rlci.logs.scores.parts import (
-    FILE,
-    FOLDER,
-    HEADERS,
-    ROWS,
-    Part,
-    ScoreRequest,
-    categorical,
-    has_trend,
-    numbered,
-)
+from rlci.logs.scores.parts import FILE, FOLDER, HEADERS, ROWS, Part, ScoreRequest
 from rlci.logs.scores.table import RUN_KEY
 from rlci.logs.sources import shared_folders
 from rlci.logs.tables import LogError, list_some
+from rlci.logs.trends import has_trend
 from rlci.logs.usual_names import role_of_names, usual_columns, well_known
 
 _RUN = re.compile(r"(?i)(?<![a-z])(?:seed|run|trial|rep(?:eat)?)[-_= #]*\d+|(?<![a-z\d])s\d+\b")
@@ -113,9 +105,8 @@ def name_parts(parts: list[Part], request: ScoreRequest) -> list[str]:
     _split_compound_names(names)
     has_run_words = len({name.run for name in names}) > 1
     for name in names:
-        if "run" not in name.part.rows and _lists_runs(name, has_run_words, parts, request):
-            name.part.rows["run"] = numbered(np.arange(len(name.part.rows)), "run ", 1)
-            name.part.origins["run"] = "each row"
+        if not name.part.has("run") and _lists_runs(name, has_run_words, parts, request):
+            name.part.make_rows_runs()
     notes = _use_levels(names, request, shared)
     _name_runs(names, request)
     return notes
@@ -127,7 +118,7 @@ def _use_given_places(parts: list[Part], request: ScoreRequest, shared: int) -> 
             continue
         if role not in RUN_KEY:
             raise LogError(f'{role}= takes the name of a column or "none", got {place!r}')
-        for part in (part for part in parts if role not in part.rows):
+        for part in (part for part in parts if not part.has(role)):
             places = {FILE: part.path or (part.log,), FOLDER: part.path[:-1], HEADERS: part.keys}
             found = places[place]
             if not found:
@@ -149,7 +140,7 @@ def _take_apart(part: Part, shared: int, request: ScoreRequest, *, are_pieces: b
             name.is_piece, text = True, _PIECE.sub("", text)
         key, _, value = text.partition("=")
         for role in (role for role in _ROLES if value and usual_columns(role, [key])):
-            if role not in part.rows and role not in request.given:
+            if not part.has(role) and role not in request.given:
                 part.set_role(role, value, "the paths")
         if found := _GYMNASIUM_ID.search(text):
             first, _, rest = found[0].partition("-")
@@ -168,13 +159,11 @@ def _take_apart(part: Part, shared: int, request: ScoreRequest, *, are_pieces: b
 
 def _use_names_of_runs(part: Part, request: ScoreRequest) -> None:
     """Take the algorithm or the task from a column of names such as "ppo_seed1"."""
-    runs = part.rows["run"].cat
-    if any(map(str.isdecimal, runs.categories)):
+    if any(map(str.isdecimal, runs := part.names("run"))):
         return
-    rests = [_without_number(_without_run(run)) for run in runs.categories]
-    if (role := role_of_names(rests)) and role not in part.rows and role not in request.given:
-        part.rows[role] = categorical(runs.codes.to_numpy(), rests)
-        part.origins[role] = "the runs' names"
+    rests = [_without_number(_without_run(run)) for run in runs]
+    if (role := role_of_names(rests)) and not part.has(role) and role not in request.given:
+        part.set_names(role, rests, "the runs' names")
 
 
 def _without_run(text: str) -> str:
@@ -208,7 +197,8 @@ def _lists_runs(name: _Name, has_run_words: bool, parts: list[Part], request: Sc
     part = name.part
     if "run" in request.given:
         return request.role_at(ROWS) == "run"
-    if "length" in part.rows or "episode" in part.rows or part.varies("step"):
+    has_curve = "step" in part.rows and pd.Series(part.rows["step"]).nunique() > 1
+    if has_curve or "length" in part.rows or "episode" in part.rows:
         return False
     if part.has_successes and not request.is_one_experiment:
         return False  # An episode succeeds or fails, whereas a training run has a rate.
@@ -216,8 +206,8 @@ def _lists_runs(name: _Name, has_run_words: bool, parts: list[Part], request: Sc
         return True
     if (has_run_words and name.run) or (request.is_one_experiment and not part.keys):
         return False
-    scores = part.rows["score"].to_numpy()
-    return bool(part.keys) or "task" in part.rows or not has_trend(scores, np.zeros(len(scores)))
+    scores = part.rows["score"]
+    return bool(part.keys) or part.has("task") or not has_trend(scores, np.zeros(len(scores)))
 
 
 def _use_levels(names: list[_Name], request: ScoreRequest, shared: int) -> list[str]:
@@ -228,7 +218,7 @@ def _use_levels(names: list[_Name], request: ScoreRequest, shared: int) -> list[
     free = [
         role
         for role in _ROLES
-        if role not in request.given and not all(role in part.rows for part in parts)
+        if role not in request.given and not all(part.has(role) for part in parts)
     ]
     chosen: dict[str, list[_Level]] = defaultdict(list)
     unknown: list[_Level] = []
@@ -248,7 +238,7 @@ def _use_levels(names: list[_Name], request: ScoreRequest, shared: int) -> list[
     is_algorithm = well_known("algorithm", above) == {above.casefold()}
     if is_algorithm and "algorithm" in free and "algorithm" not in chosen:
         free.remove("algorithm")
-        for part in (part for part in parts if "algorithm" not in part.rows):
+        for part in (part for part in parts if not part.has("algorithm")):
             part.set_role("algorithm", above, "the paths")
     file = _Level(False, len(parts[0].path) - shared - 1)
     notes: list[str] = []
@@ -258,7 +248,7 @@ def _use_levels(names: list[_Name], request: ScoreRequest, shared: int) -> list[
         notes.append(Note(finding, WARNING, 'Say which, with task="file" or algorithm="file".'))
     for role, own in chosen.items():
         places = {"the keys or headers" if each.is_key else "the paths" for each in own}
-        for name in (name for name in names if role not in name.part.rows):
+        for name in (name for name in names if not name.part.has(role)):
             label = "/".join(filter(None, map(name.levels.get, sorted(own))))
             name.part.set_role(role, label, " and ".join(sorted(places)))
     return notes
@@ -287,15 +277,15 @@ def _repeats_a_role(
 
 
 def _labels(name: _Name, role: str, levels: list[_Level]) -> Sequence[object]:
-    if role in name.part.rows:
-        return list(name.part.rows[role].cat.categories)
+    if name.part.has(role):
+        return name.part.names(role)
     return [tuple(map(name.levels.get, levels))] if levels else []
 
 
 def _groups_runs(texts: list[str], names: list[_Name], request: ScoreRequest) -> bool:
     """Whether some name of a level has several runs. Otherwise it just names a run."""
     if len(set(texts)) == len(texts) and not any(name.part.varies("run") for name in names):
-        return any(name.part.keys and "run" in name.part.rows for name in names)
+        return any(name.part.keys and name.part.has("run") for name in names)
     if not request.is_one_experiment:
         return True
     # Logs with different seeds may well be one experiment. A seed that comes again shows two.
@@ -303,8 +293,7 @@ def _groups_runs(texts: list[str], names: list[_Name], request: ScoreRequest) ->
     return any(
         owners.setdefault((name.run, run), text) != text
         for name, text in zip(names, texts, strict=True)
-        if not name.is_piece
-        for run in _labels(name, "run", []) or [""]
+        for run in name.part.names("run")
     )
 
 
@@ -338,7 +327,7 @@ def _place_unknown(
 def _name_runs(names: list[_Name], request: ScoreRequest) -> None:
     """Give each part without runs one of its own, and keep the runs of different logs apart."""
     parts = [name.part for name in names]
-    if not any("run" in part.rows for part in parts):
+    if not any(part.has("run") for part in parts):
         cells = [cell for part in parts for cell in _distinct(part, _ROLES)]
         if len(set(cells)) == len(cells):
             return  # There is one agent for each algorithm and task, and so no run to name.
@@ -347,7 +336,7 @@ def _name_runs(names: list[_Name], request: ScoreRequest) -> None:
     is_reused = False
     for name in names:
         part = name.part
-        if "run" not in part.rows:
+        if not part.has("run"):
             label = "/".join([part.log] * (has_logs or not part.keys) + [*part.keys[-1:]])
             part.set_role("run", label, "each key or header" if part.keys else "each log")
         elif "run" not in request.given or request.given["run"][0] not in (FILE, FOLDER):
@@ -359,28 +348,21 @@ def _name_runs(names: list[_Name], request: ScoreRequest) -> None:
     if is_reused:
         for part in (part for part in parts if part.origins["run"] != "each log"):
             prefix = " ".join([part.log] * has_logs + [*part.keys])
-            runs = part.rows["run"].cat
-            part.rows["run"] = runs.rename_categories([f"{prefix} {r}" for r in runs.categories])
+            runs = [f"{prefix} {run}" for run in part.names("run")]
+            part.set_names("run", runs, part.origins["run"])
 
 
 def _distinct(part: Part, roles: Sequence[str]) -> list[tuple]:
-    """The combinations of `roles` that the rows of `part` have."""
-    if not (present := [role for role in roles if role in part.rows]):
-        return [()]
-    columns = [part.rows[role].array for role in present]
-    codes = np.array([column.codes for column in columns])
-    firsts = np.unique(
-        np.ravel_multi_index(codes, codes.max(axis=1).astype(int) + 1), return_index=True
-    )[1]
-    return list(zip(*(column[firsts] for column in columns), strict=True))
+    """The combinations of `roles` that the runs of `part` have."""
+    return list(dict.fromkeys(zip(*map(part.names, roles), strict=True)))
 
 
 def _carries_on(first: Part, second: Part) -> bool:
     """Whether two parts that name the same run have different stages of it."""
     if "step" not in first.rows or "step" not in second.rows:
         return False
-    earlier, later = sorted((first.rows["step"], second.rows["step"]), key=lambda each: each.min())
-    return bool(earlier.max() < later.min())
+    earlier, later = sorted((first.rows["step"], second.rows["step"]), key=np.fmin.reduce)
+    return bool(np.fmax.reduce(earlier) < np.fmin.reduce(later))
 
 
 def _check_same_experiment(first: _Name, second: _Name, run: str, request: ScoreRequest) -> None:

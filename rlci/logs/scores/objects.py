@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from rlci.core.arguments import without_tensors
+from rlci.core.arrays import as_array
 from rlci.core.notes import WARNING, Note
 from rlci.core.results import UNVERIFIED, Interval
 from rlci.evaluation.result import Evaluation
@@ -17,7 +17,7 @@ from rlci.logs.formats.nested import NestedTable, is_records
 from rlci.logs.results import EPISODE_RETURN
 from rlci.logs.scores.columns import read_table
 from rlci.logs.scores.names import names_a_run
-from rlci.logs.scores.parts import Certainty, Part, ScoreRequest, categorical, numbered
+from rlci.logs.scores.parts import Certainty, Part, ScoreRequest, count_within
 from rlci.logs.scores.table import RUN_KEY
 from rlci.logs.tables import LogError, NotALog, matching_columns, plain_name
 from rlci.logs.usual_names import is_other_measure, is_surely_column, well_known
@@ -40,19 +40,14 @@ def read_object(
         raise LogError(f"{_called(keys)} are an empty dict; give some scores")
     if isinstance(data, Mapping) and not is_table(data, request):
         are_runs = len(keys) > 1 or all(names_a_run(str(key)) for key in data)
-        are_lists = all(_is_numbers(each) and _is_flat(each) for each in data.values())
-        if len(keys) == 1 and are_lists and not are_runs:
-            return [_tasks_part(data, request, keys)]
-        parts = []
+        role, parts = "run" if are_runs else RUN_KEY[len(keys)], []
         for key, value in data.items():
             if are_runs and _is_numbers(value):
                 own = [_array_part(value, request, ["step"], _called((*keys, str(key))))]
             else:
                 own = read_object(value, request, read_logs, (*keys, str(key)))
             for part in own:
-                part.set_role(
-                    "run" if are_runs else RUN_KEY[len(keys)], str(key), "the dict's keys"
-                )
+                part.set_role(role, str(key), "the dict's keys")
             parts += own
         if not keys and not are_runs:
             _check_same_tasks(parts)
@@ -71,22 +66,11 @@ def read_object(
 def _check_same_tasks(parts: Sequence[Part]) -> None:
     """Refuse arrays of different widths, as only their positions match their tasks."""
     arrays = [part for part in parts if part.origins.get("task", "").startswith("axis")]
-    if len(widths := {part.rows["task"].nunique() for part in arrays}) > 1:
+    if len(widths := {len(set(part.names("task"))) for part in arrays}) > 1:
         raise LogError(
             f"the arrays have from {min(widths)} to {max(widths)} tasks, so it is not clear which "
             "belong together; name them, as in {algorithm: {task: scores}}"
         )
-
-
-def _tasks_part(tasks: Mapping, request: ScoreRequest, keys: tuple[str, ...]) -> Part:
-    """One part for a list of scores of each task, which is far quicker than a part for each."""
-    names = list(map(str, tasks))
-    part = _array_part(
-        [np.ravel(each) for each in tasks.values()], request, ["task", "run"], _called(keys)
-    )
-    part.rows["task"] = categorical(part.rows["task"].cat.codes.to_numpy(), names)
-    part.origins = {"task": "the dict's keys", "run": "the items of the lists"}
-    return part
 
 
 def _called(keys: Sequence[str]) -> str:
@@ -100,12 +84,8 @@ def _is_numbers(data: object) -> bool:
             return False
         data = data[0]
     is_log = isinstance(data, pd.DataFrame | pd.Series) or hasattr(data, "__arrow_c_stream__")
-    is_array = hasattr(data, "__array__") and not is_log and not _as_array(data).dtype.names
+    is_array = hasattr(data, "__array__") and not is_log and not as_array(data).dtype.names
     return isinstance(data, Real) or is_array
-
-
-def _as_array(data: object, dtype: type | None = None) -> np.ndarray:
-    return np.asarray(without_tensors(data), dtype)
 
 
 def is_table(nested: Mapping, request: ScoreRequest) -> bool:
@@ -153,7 +133,7 @@ def _array_part(values: object, request: ScoreRequest, axes: list[str], name: st
     """The part for an array with the first few of `axes`. Of two, the second may be ragged."""
     is_ragged = len(axes) == 2 and isinstance(values, list) and not _is_flat(values)
     try:
-        arrays = [_as_array(each, float) for each in (values if is_ragged else [values])]  # type: ignore[attr-defined]
+        arrays = [as_array(each).astype(float) for each in (values if is_ragged else [values])]  # type: ignore[attr-defined]
     except (TypeError, ValueError):
         raise LogError(
             f"{name} must be numbers, in an array of {' x '.join(axis + 's' for axis in axes)}; "
@@ -169,18 +149,18 @@ def _array_part(values: object, request: ScoreRequest, axes: list[str], name: st
     scores = np.concatenate([array.ravel() for array in arrays])
     if np.isinf(scores).any():
         raise LogError(f"{name} include an infinite one; give a failed run a finite score")
-    if is_ragged:
-        sizes = list(map(len, arrays))
-        indices = [np.arange(len(sizes)).repeat(sizes), np.concatenate(list(map(np.arange, sizes)))]
-    else:
-        indices = [each.ravel() for each in np.indices(arrays[0].shape)]
-    columns = {
-        axis: index.astype(float) if axis == "step" else numbered(index)
-        for axis, index in zip(axes, indices, strict=False)
-    }
-    origins = {axis: f"axis {number} of the arrays" for number, axis in enumerate(columns)}
-    label = request.columns[0] if request.columns else "score"
-    return Part(pd.DataFrame(columns | {"score": scores}), label, origins=origins)
+    shape = (len(arrays), -1) if is_ragged else arrays[0].shape
+    origins = {axis: f"axis {n} of the arrays" for n, axis in enumerate(axes[: len(shape)])}
+    # The last of `axes` is always that of the steps.
+    runs = [
+        dict(zip(axes, map(str, index), strict=False))
+        for index in np.ndindex(shape[: len(axes) - 1])
+    ]
+    sizes = list(map(np.size, arrays)) if is_ragged else [len(scores) // len(runs)] * len(runs)
+    rows = {"score": scores, "run": np.arange(len(runs)).repeat(sizes)}
+    if "step" in origins:
+        rows["step"] = count_within(sizes)
+    return Part(rows, runs, origins, request.columns[0] if request.columns else "score")
 
 
 def evaluations_part(timesteps: ArrayLike, episodes: Collection[np.ndarray], label: str) -> Part:
@@ -188,10 +168,10 @@ def evaluations_part(timesteps: ArrayLike, episodes: Collection[np.ndarray], lab
     sizes = list(map(len, episodes))
     rows = {
         "step": np.repeat(np.asarray(timesteps, float), sizes),
-        "episode": np.concatenate(list(map(np.arange, sizes))).astype(float),
+        "episode": count_within(sizes),
         "score": np.concatenate(list(episodes)).astype(float),
     }
-    return Part(pd.DataFrame(rows), label, Certainty.EVALUATIONS)
+    return Part(rows, label=label, certainty=Certainty.EVALUATIONS)
 
 
 def _is_trained_run(item: object) -> bool:
@@ -217,14 +197,11 @@ def _trained_run_part(run: Any, request: ScoreRequest) -> Part:
     if not hasattr(run, "return_history") and not hasattr(run, "evaluations_results"):
         if np.ndim(score := getattr(run, "estimate", run)):
             raise LogError("an interval with several entries is not one run's score; choose one")
-        part = Part(pd.DataFrame({"score": [float(score)]}))
+        part = Part({"score": np.array([score], float)})
         return _flagged(part, run) if isinstance(run, Interval) else part
     wanted = plain_name(request.columns[0]) if request.columns else "return"
-    if (
-        not (is_success := "success" in wanted)
-        and "return" not in wanted
-        and "reward" not in wanted
-    ):
+    is_success = "success" in wanted
+    if not (is_success or "return" in wanted or "reward" in wanted):
         raise LogError(f'of an evaluation, score= is "return" or "success"; got {wanted!r}')
     label = "success" if is_success else EPISODE_RETURN
     episodes = getattr(run, "evaluations_successes" if is_success else "evaluations_results", None)
@@ -235,11 +212,12 @@ def _trained_run_part(run: Any, request: ScoreRequest) -> Part:
     if isinstance(run, Evaluation):
         result = run.success_rate() if is_success else run.episode_return()
         values = run.episodes()["success"].fillna(0) if is_success else run.episodes()["return"]
-        return _flagged(Part(values.rename("score").reset_index().astype(float), label), result)
+        rows = {"episode": values.index.to_numpy(float), "score": values.to_numpy(float)}
+        return _flagged(Part(rows, label=label), result)
     history = run.success_history() if is_success else run.return_history()
     means = [interval.estimate for interval in history.intervals]
-    rows = pd.DataFrame({"step": history.steps, "score": means}, dtype=float)
-    return _flagged(Part(rows, label), history.intervals[-1])
+    rows = {"step": np.array(history.steps, float), "score": np.array(means, float)}
+    return _flagged(Part(rows, label=label), history.intervals[-1])
 
 
 def _flagged(part: Part, result: Interval) -> Part:

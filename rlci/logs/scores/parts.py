@@ -1,21 +1,21 @@
 """What the user says of a source of scores, and the parts in which it is read."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from enum import IntEnum
 
 import numpy as np
-import pandas as pd
-from scipy.special import ndtri
 
 from rlci.logs.request import NO_COLUMN, LogRequest
-from rlci.logs.results import FALSE_ALARM, is_binary
 from rlci.logs.tables import matching_columns
+from rlci.logs.trends import is_binary
 from rlci.logs.usual_names import has_usual_column
 
 #: In place of a column's name, these say where a role comes from.
 FILE, FOLDER, HEADERS, ROWS = "file", "folder", "columns", "rows"
 PLACES = (NO_COLUMN, FILE, FOLDER, HEADERS, ROWS)
+#: The origin of runs that nothing names, in a list of scores.
+EACH_ROW = "each row"
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -63,77 +63,76 @@ class Part:
     """The rows of one log, or of one column or key in it.
 
     Attributes:
-        rows: The column "score", and one for each other role that the log itself states. The rows
-            of a Monitor file also have "length" and "time".
+        rows: For each row, its "score" and the position of its "run" in `runs`. There may also be
+            a "step" and an "episode", and in a Monitor file a "length" and a "time".
+        runs: For each run, the names of its algorithm, its task and itself, as far as known.
+        origins: For each role that is known, words that say where it came from.
         label: What a score is.
         keys: The headers or dict keys under which the rows were found, outermost first.
-        origins: For each role in `rows`, words that say where it came from.
         notes: What was skipped or assumed in reading.
         log: The name of the log.
         path: The names of the log's folders and file, without suffixes. Empty for an object.
     """
 
-    rows: pd.DataFrame
+    rows: dict[str, np.ndarray]
+    runs: list[dict[str, str]] = field(default_factory=lambda: [{}])
+    origins: dict[str, str] = field(default_factory=dict)
     label: str = "score"
     certainty: Certainty = Certainty.ONLY_NUMBERS
     keys: tuple[str, ...] = ()
-    origins: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     log: str = ""
     path: tuple[str, ...] = ()
 
+    def __post_init__(self) -> None:
+        self.rows.setdefault("run", np.zeros(len(self.rows["score"]), int))
+
     @property
     def has_successes(self) -> bool:
         """Whether each row says if one episode succeeded."""
-        return "success" in self.label.casefold() and is_binary(self.rows["score"].to_numpy())
+        return "success" in self.label.casefold() and is_binary(self.rows["score"])
 
-    def set_role(self, role: str, name: str, origin: str) -> None:
-        """Give all rows the same `name` for `role`, before any names that tell them apart."""
-        labels = pd.Categorical.from_codes(np.zeros(len(self.rows), np.int8), [name])
-        self.rows[role] = joined(labels, self.rows[role].array) if self.varies(role) else labels
-        self.origins[role] = origin
+    def has(self, role: str) -> bool:
+        """Whether the runs have a name for `role`."""
+        return role in self.origins
+
+    def names(self, role: str) -> list[str]:
+        """Each run's name for `role`, which is empty if it has none."""
+        return [run.get(role, "") for run in self.runs]
 
     def varies(self, role: str) -> bool:
-        """Whether the rows have several values for `role`."""
-        return role in self.rows and self.rows[role].nunique() > 1
+        """Whether the runs have several names for `role`."""
+        return len(set(self.names(role))) > 1
+
+    def set_names(self, role: str, names: Iterable[str], origin: str) -> None:
+        """Give each run its own name for `role`."""
+        # The columns of a wide table share these containers, so they are not changed in place.
+        self.runs = [run | {role: name} for run, name in zip(self.runs, names, strict=True)]
+        self.origins = self.origins | {role: origin}
+
+    def set_role(self, role: str, name: str, origin: str) -> None:
+        """Give all runs the same `name` for `role`, before any names that tell them apart."""
+        varies = self.varies(role)
+        self.set_names(role, (f"{name} {n}" if varies else name for n in self.names(role)), origin)
+
+    def make_rows_runs(self) -> None:
+        """Make each row a run of its own."""
+        self.runs = [self.runs[run] for run in self.rows["run"]]
+        self.rows = self.rows | {"run": np.arange(len(self.runs))}
+        self.set_names("run", (f"run {n + 1}" for n in range(len(self.runs))), EACH_ROW)
 
 
-def numbered(numbers: np.ndarray, prefix: str = "", first: int = 0) -> pd.Categorical:
-    """Labels for `numbers` that count from 0, such as "run 1", "run 2" and so on."""
-    names = [f"{prefix}{first + number}" for number in range(numbers.max(initial=0) + 1)]
-    return pd.Categorical.from_codes(numbers, names)
+def concatenate(parts: Sequence[Part]) -> Part:
+    """The first of `parts`, with the rows and runs of all. A value that some lack is NaN there."""
+    sizes = [len(part.rows["score"]) for part in parts]
+    rows = {
+        name: np.concatenate([p.rows.get(name, p.rows["score"] * np.nan) for p in parts])
+        for name in {name for part in parts for name in part.rows}
+    }
+    rows["run"] += np.cumsum([0, *(len(part.runs) for part in parts[:-1])]).repeat(sizes)
+    return replace(parts[0], rows=rows, runs=[run for part in parts for run in part.runs])
 
 
-def categorical(codes: np.ndarray, names: Sequence[str]) -> pd.Categorical:
-    """The `names` that `codes` stand for, where several codes may have the same name."""
-    merged, distinct = pd.factorize(np.array(names, object))
-    return pd.Categorical.from_codes(merged[codes], list(distinct))
-
-
-def joined(first: pd.Categorical, second: pd.Categorical) -> pd.Categorical:
-    """Labels that are made of both, such as "walker run"."""
-    width = len(second.categories)
-    codes, pairs = pd.factorize(first.codes.astype(np.int64) * width + second.codes)
-    names = [f"{first.categories[n // width]} {second.categories[n % width]}" for n in pairs]
-    return categorical(codes, names)
-
-
-def has_trend(scores: np.ndarray, runs: np.ndarray) -> bool:
-    """Whether `scores` rise or fall from row to row within `runs`, as learning curves do.
-
-    Each run gives Spearman's correlation with the order of its rows, scaled to variance 1 for
-    independent rows. Their sum has the power to see a trend in many short runs.
-    """
-    is_scored = ~np.isnan(scores)
-    groups = pd.Series(scores[is_scored]).groupby(runs := pd.factorize(runs[is_scored])[0])
-    sizes = np.bincount(runs)
-    middles = (sizes[runs] + 1) / 2
-    ranks, places = groups.rank().to_numpy() - middles, groups.cumcount().to_numpy() + 1 - middles
-    products, rank_squares, place_squares = (
-        np.bincount(runs, each) for each in (ranks * places, ranks**2, places**2)
-    )
-    varies = rank_squares > 0
-    scaled = products[varies] * np.sqrt(
-        (sizes - 1)[varies] / (rank_squares * place_squares)[varies]
-    )
-    return bool(abs(scaled.sum()) > -ndtri(FALSE_ALARM / 2) * np.sqrt(varies.sum()))
+def count_within(sizes: Sequence[int] | np.ndarray) -> np.ndarray:
+    """0, 1, 2 and so on, starting again for each of the groups of these `sizes`."""
+    return np.arange(np.sum(sizes), dtype=float) - (np.cumsum(sizes) - sizes).repeat(sizes)

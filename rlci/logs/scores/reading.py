@@ -9,7 +9,6 @@ from dataclasses import replace
 from pathlib import Path, PurePath
 
 import numpy as np
-import pandas as pd
 
 from rlci.core.notes import WARNING, Note
 from rlci.logs.formats.arrays import UNNAMED, ArrayTable
@@ -25,7 +24,7 @@ from rlci.logs.scores.objects import (
     read_object,
     trained_run_parts,
 )
-from rlci.logs.scores.parts import Part, ScoreRequest
+from rlci.logs.scores.parts import Part, ScoreRequest, concatenate
 from rlci.logs.scores.table import ScoreTable
 from rlci.logs.series import evaluation_arrays
 from rlci.logs.sources import (
@@ -194,11 +193,11 @@ def _one_run(parts: list[Part]) -> Part:
     """The episodes of several environments of one run, in the order in which they ended."""
     if len(parts) == 1:
         return parts[0]
-    rows = pd.concat([part.rows for part in parts], ignore_index=True)
-    rows = rows.sort_values("time", kind="stable", ignore_index=True) if "time" in rows else rows
+    rows = (whole := concatenate(parts)).rows
+    order = np.argsort(rows["time"], kind="stable") if "time" in rows else slice(None)
     notes = [note for part in parts for note in part.notes]
     notes.append("The numbered monitor files of one folder were read as one run.")
-    return replace(parts[0], rows=rows, notes=notes)
+    return replace(whole, rows={name: own[order] for name, own in rows.items()}, notes=notes)
 
 
 def _path_of(source: LogSource) -> tuple[str, ...]:

@@ -7,7 +7,7 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
-from rlci.logs.results import is_binary
+from rlci.logs.trends import is_binary
 from rlci.monitor.summary import counted
 
 #: The columns that together say which run a row belongs to.
