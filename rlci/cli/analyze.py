@@ -3,7 +3,7 @@
 import inspect
 import os
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -27,6 +27,15 @@ Columns = Annotated[
         help="The column with this role, or none. Repeat the flag for several columns.",
     ),
 ]
+Encoding = Annotated[str | None, Option(help="Such as cp1252, if detection fails.")]
+Delimiter = Annotated[str | None, Option(help="One character, or 'tab'.")]
+Decimal = Annotated[str | None, Option(help="The decimal mark: . or ,")]
+Sheet = Annotated[str | None, Option(metavar="NAME", help="A workbook's sheet.")]
+
+#: The flags that say what to print and write.
+DISPLAY_FLAGS = ("level", "simultaneous", "anytime", "output_format", "rows", "plot", "report")
+#: All other flags of `analyze` are passed on as keywords of the same names.
+_OWN_FLAGS = (*DISPLAY_FLAGS, "file", "column", "target", "off_policy", "jobs", "scheduler")
 
 
 @with_shared_flags
@@ -110,10 +119,10 @@ def analyze(
             help="How episodes end in a log with neither next states nor a terminated column.",
         ),
     ] = None,
-    encoding: Annotated[str | None, Option(help="Such as cp1252, if detection fails.")] = None,
-    delimiter: Annotated[str | None, Option(help="One character, or 'tab'.")] = None,
-    decimal: Annotated[str | None, Option(help="The decimal mark: . or ,")] = None,
-    sheet: Annotated[str | None, Option(metavar="NAME", help="A workbook's sheet.")] = None,
+    encoding: Encoding = None,
+    delimiter: Delimiter = None,
+    decimal: Decimal = None,
+    sheet: Sheet = None,
     label_case: Annotated[
         str | None, Option(help="ignore or keep, for labels that differ only in letter case.")
     ] = None,
@@ -130,6 +139,7 @@ def analyze(
     shared: SharedFlags,
 ) -> None:
     """Give intervals for logged returns, evaluations or transitions, or for a saved run."""
+    settings = given_flags(analyze, locals(), _OWN_FLAGS) | {"method": method} | read_shared(shared)
     # pyarrow's allocator would reserve a gigabyte at once, which counts against a memory limit.
     os.environ.setdefault("MIMALLOC_ARENA_RESERVE", "64MiB")
     from rlci.cli import parsing
@@ -140,38 +150,8 @@ def analyze(
     display = Display(level, simultaneous, output_format, rows, plot, report, anytime)
     for each in file:
         display.check(each)
-    settings: dict[str, Any] = {
-        "columns": column or None,
-        "across_runs": across_runs or None,
-        "run": _one_or_all(run),
-        "last": None if last is None else options.read_last(last),
-        "method": method,
-        "gamma": gamma,
-        "temperature": temperature or None,
-        "skip_nan": skip_nan or None,
-        "state": _one_or_all(state),
-        "action": _one_or_all(action),
-        "reward": reward,
-        "next_state": _one_or_all(next_state),
-        "terminated": terminated,
-        "truncated": truncated,
-        "episode": _one_or_all(episode),
-        "step": step,
-        "episode_start": episode_start,
-        "propensity": propensity,
-        "minus_behavior": minus_behavior or None,
-        "logarithms": logarithms,
-        "horizon": horizon,
-        "dead_ends": dead_ends,
-        "last_row": last_row,
-        "encoding": encoding,
-        "delimiter": delimiter,
-        "decimal": decimal,
-        "sheet": sheet,
-        "label_case": label_case,
-    }
-    settings = {name: value for name, value in settings.items() if value is not None}
-    settings |= read_shared(shared)
+    settings |= {"columns": column} if column else {}
+    settings |= {"last": options.read_last(last)} if last is not None else {}
     if off_policy:
         others = {"jobs": jobs != 1, "scheduler": scheduler, "anytime": anytime}
         others["method"] = settings.pop("method") != "auto"
@@ -241,8 +221,15 @@ def _skip_if_instant(update: Callable[[int, int], None]) -> Callable[[int, int],
     return progress
 
 
-def _one_or_all(names: list[str] | None) -> str | list[str] | None:
-    return names[0] if names and len(names) == 1 else names or None
+def given_flags(
+    command: Callable[..., None], values: Mapping[str, Any], left_out: Collection[str]
+) -> dict[str, Any]:
+    """Those `values` of a command's flags that are not defaults. A list of one gives its item."""
+    return {
+        name: value[0] if isinstance(value, list) and len(value) == 1 else value
+        for name, flag in inspect.signature(command).parameters.items()
+        if name not in left_out and (value := values.get(name, [])) not in (flag.default, [])
+    }
 
 
 def _title(paths: list[Path]) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 from typer import Argument, Option
 
 from rlci.cli import options
-from rlci.cli.analyze import Column
+from rlci.cli.analyze import DISPLAY_FLAGS, Column, Decimal, Delimiter, Encoding, Sheet, given_flags
 from rlci.core.options import read_numbers
 
 if TYPE_CHECKING:
@@ -44,6 +44,8 @@ Role = Annotated[
         "Repeat the flag to join columns.",
     ),
 ]
+#: All other flags are passed on as keywords of the same names.
+_OWN_FLAGS = (*DISPLAY_FLAGS, "files", "show", "statistic", "half_width")
 
 
 def benchmark(
@@ -95,10 +97,10 @@ def benchmark(
         float | None, Option(help="Also say how many runs this half-width needs.")
     ] = None,
     skip_nan: Annotated[bool, Option("--skip-nan", help="Read NaN in a curve as a gap.")] = False,
-    encoding: Annotated[str | None, Option(help="Such as cp1252, if detection fails.")] = None,
-    delimiter: Annotated[str | None, Option(help="One character, or 'tab'.")] = None,
-    decimal: Annotated[str | None, Option(help="The decimal mark: . or ,")] = None,
-    sheet: Annotated[str | None, Option(metavar="NAME", help="A workbook's sheet.")] = None,
+    encoding: Encoding = None,
+    delimiter: Delimiter = None,
+    decimal: Decimal = None,
+    sheet: Sheet = None,
     level: options.Level = 0.95,
     simultaneous: options.Simultaneous = False,
     output_format: Annotated[
@@ -108,6 +110,7 @@ def benchmark(
     report: options.Report = None,
 ) -> None:
     """Compare algorithms over several tasks and seeds: aggregates, profiles and curves."""
+    settings = given_flags(benchmark, locals(), _OWN_FLAGS)
     from rlci.benchmarks.api import benchmark as read
     from rlci.cli import parsing
     from rlci.cli.output import Display, print_wrapped
@@ -115,26 +118,11 @@ def benchmark(
     display = Display(level, simultaneous, options.Format.table, 0, plot, report)
     for each in (*files, *map(Path, reference or ())):
         display.check(each)
-    settings: dict[str, Any] = {
-        "score": score,
-        "algorithm": algorithm,
-        "task": task,
-        "run": run,
-        "step": step,
-        "episode": episode,
-        "trials": trials,
-        "pattern": pattern,
-        "last": options.read_last(last),
-        "reference": reference and _reference(reference),
-        "score_range": score_range and parsing.numbers("--score-range", score_range),
-        "multitask": multitask,
-        "skip_nan": skip_nan,
-        "encoding": encoding,
-        "delimiter": delimiter,
-        "decimal": decimal,
-        "sheet": sheet,
-    }
-    settings = {name: value for name, value in settings.items() if value}
+    settings["last"] = options.read_last(last)
+    if reference:
+        settings["reference"] = _reference(reference)
+    if score_range is not None:
+        settings["score_range"] = parsing.numbers("--score-range", score_range)
     results = read(files, **settings)
     how: dict[str, Any] = {"level": level, "simultaneous": simultaneous, "statistic": statistic}
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
 from numbers import Real
 
 import numpy as np
@@ -13,7 +12,6 @@ from rlci.core.results import UNVERIFIED, Interval
 from rlci.core.types import Range
 from rlci.methods.returns.runs import interval_over_runs
 from rlci.methods.rollout.records import EpisodeRecord
-from rlci.monitor.episodes import latest_evaluation
 from rlci.monitor.readout import BaseReadout
 
 #: A training run: its score, an interval for its score, or its evaluation, callback or wrapper.
@@ -137,9 +135,8 @@ def _choose_quantity(quantity: str | None, sources: list[BaseReadout]) -> str:
 
 def _score(run: TrainedRun, quantity: str, level: float) -> float | Interval:
     if isinstance(run, BaseReadout):
-        monitor = run.monitor
-        question = monitor.question(monitor.targets, level)
-        return monitor.ask(replace(question, subject=_SUBJECTS[quantity], policy="greedy"))
+        asked = run.monitor.question(level=level, subject=_SUBJECTS[quantity], policy="greedy")
+        return run.monitor.ask(asked)
     if isinstance(run, Interval) and not run.shape:
         return run
     if isinstance(run, Real | np.bool_) or getattr(run, "shape", None) == ():
@@ -162,7 +159,7 @@ def _shared_error(groups: list[list[TrainedRun]], quantity: str) -> float:
     seeds, effects = [np.zeros(0, np.int64)], [np.zeros(0)]
     for sign, group in zip((1, -1), groups, strict=False):
         for run in group:
-            record = latest_evaluation(run.monitor) if isinstance(run, BaseReadout) else None
+            record = run.monitor.latest_evaluation if isinstance(run, BaseReadout) else None
             if record is not None and len(values := _episode_scores(record.episodes, quantity)) > 1:
                 weight = sign / len(group) / math.sqrt(len(values) * (len(values) - 1))
                 seeds.append(record.episodes.seeds.astype(np.int64))

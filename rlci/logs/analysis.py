@@ -5,37 +5,34 @@ import os
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack
-from itertools import chain
 from numbers import Real
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
 from rlci.core.arguments import check_count
 from rlci.core.atomic import FilePath
-from rlci.core.notes import WARNING
 from rlci.core.options import documents_options
 from rlci.core.types import Legal, Range, TablePolicy
 from rlci.loading import load
 from rlci.logs import series
-from rlci.logs.reading import LogReader, ReadLog, drop_copies, skip_other_files
-from rlci.logs.request import AS_TERMINAL, ROLES, LogRequest, Names, as_names, find_roles
+from rlci.logs.reading import LogReader, skip_other_files
+from rlci.logs.request import ROLES, LogRequest, Names, as_names
 from rlci.logs.results import EvaluationLog, SeriesLog
 from rlci.logs.scores.across_runs import scores_across_runs
 from rlci.logs.sources import LogSource, SavedFile, find_sources, shorten_names
 from rlci.logs.tables import EmptyLog, LogError, LogWarning, NotALog, ReportProgress, Table
-from rlci.logs.transitions.counting import LogCounts, PooledCounts, count_transitions
-from rlci.logs.transitions.episodes import LogFragments, episode_log, read_fragments, why_not_finite
-from rlci.logs.transitions.rows import blocks_by_role
+from rlci.logs.transitions.reading import TransitionContent, pool_transitions, read_transitions
 from rlci.monitor.core import Monitor
 from rlci.monitor.pooling import merged
 from rlci.monitor.readout import Readout
 from rlci.monitor.statistics import gather_options
 
-#: A log of episodes is identified by the returns of this many first ones.
-_IDENTIFYING_EPISODES = 20
-
-Content = TypeVar("Content")
+#: The keywords of `analyze` that a `LogRequest` takes as they are.
+_PASSED_ON = (
+    *("gamma", "temperature", "across_runs", "dead_ends", "last_row", "label_case", "skip_nan"),
+    *("encoding", "delimiter", "decimal", "sheet"),
+)
 
 
 @documents_options
@@ -146,22 +143,8 @@ def analyze(
     request = LogRequest(
         options=gather_options(keywords),
         columns=as_names(columns),
-        roles={
-            role: names
-            for role in (*ROLES, "propensity")
-            if (names := as_names(keywords.get(role)))
-        },
-        gamma=gamma,
-        temperature=temperature,
-        encoding=encoding,
-        delimiter=delimiter,
-        decimal=decimal,
-        sheet=sheet,
-        label_case=label_case,
-        skip_nan=skip_nan,
-        dead_ends=dead_ends,
-        last_row=last_row,
-        across_runs=across_runs,
+        roles={role: names for role in ROLES if (names := as_names(keywords.get(role)))},
+        **{name: keywords[name] for name in _PASSED_ON},
     )
     if jobs != -1:
         check_count("jobs (or -1 for all cores)", jobs, 1)
@@ -197,7 +180,7 @@ def _analyze_sources(
                 "that describe a log or its task. To change a setting such as deterministic, pass "
                 "it to a new wrapper or SB3Callback, with resume=rlci.load(...)"
             )
-        results = _analyze_logs(logs, request, reader, to_warn) if logs else []
+        results = [(logs[0].name, _analyze_logs(logs, request, reader, to_warn))] if logs else []
         results += [(name, _with_intervals(file.load(), name)) for name, file in saved.items()]
     if len(results) == 1:
         return results[0][1]
@@ -208,82 +191,30 @@ def _analyze_sources(
 
 def _analyze_logs(
     sources: list[LogSource], request: LogRequest, reader: LogReader, to_warn: list[str]
-) -> list[tuple[str, object]]:
-    """Read `sources`, and combine them into as few named results as possible.
-
-    Only transitions can leave several results, which the caller then merges. Warnings for the
-    user are added to `to_warn`.
-    """
+) -> object:
+    """Read `sources` into one result. Warnings for the user are added to `to_warn`."""
     notes: list[str] = []
     logs = skip_other_files(reader.read(sources, request, _read_table), notes, _rank)
     for log in logs:
         if _rank(log.content) != _rank(logs[0].content):
             raise LogError(f"{log.source.name} is another kind of log than the rest; read it apart")
-    if 0 < len(fragments := _of_kind(logs, LogFragments)) < len(logs):
-        # A very short file of a continuous task looks finite, but must be read like the others.
-        again = dataclasses.replace(request, not_finite=next(iter(fragments.values())).reason)
-        logs = reader.read([log.source for log in logs], again, _read_table)
-    logs = drop_copies(logs, notes, _identifying_values)
+    if isinstance(first := logs[0].content, TransitionContent):
+        return pool_transitions(logs, request, reader, notes, to_warn)
     to_warn += [*(warning for log in logs for warning in log.warnings), *notes]
-    name = logs[0].source.name
-    if evaluations := _of_kind(logs, EvaluationLog):
-        return [(name, series.join_evaluations(_shorten_names(evaluations), notes))]
-    if columns := _of_kind(logs, SeriesLog):
-        return [(name, series.join_series(_shorten_names(columns), notes))]
-    if fragments := _of_kind(logs, LogFragments):
-        return [(name, episode_log(list(fragments.values()), request, notes))]
-    results: list[tuple[str, object]] = list(_of_kind(logs, Monitor).items())
-    if counted := [log for log in logs if isinstance(log.content, LogCounts)]:
-        results.insert(0, (name, _pool_counts(counted, request, reader, notes, to_warn)))
-    return results
-
-
-def _pool_counts(
-    logs: list[ReadLog],
-    request: LogRequest,
-    reader: LogReader,
-    notes: list[str],
-    to_warn: list[str],
-) -> Monitor:
-    counts = _of_kind(logs, LogCounts)
-    pool = PooledCounts(list(counts.values()), request)
-    if note := pool.dead_end_note():
-        notes = [*notes, note]
-        to_warn += [note] if note.kind == WARNING else []
-    if request.dead_ends == AS_TERMINAL and (dead_ends := pool.dead_ends()):
-        # The dead ends are known only now that every log has been read, so all are read again.
-        again = dataclasses.replace(request, terminal_states=dead_ends)
-        counts = _of_kind(reader.read([log.source for log in logs], again, _read_table), LogCounts)
-        pool = PooledCounts(list(counts.values()), request)
-    return pool.monitor(list(counts), notes)
-
-
-def _of_kind(logs: list[ReadLog], kind: type[Content]) -> dict[str, Content]:
-    """The contents of those `logs` that are of `kind`, by their names."""
-    return {log.source.name: log.content for log in logs if isinstance(log.content, kind)}
+    names = shorten_names([log.source.name for log in logs])
+    join = series.join_series if isinstance(first, SeriesLog) else series.join_evaluations
+    return join({name: log.content for name, log in zip(names, logs, strict=True)}, notes)
 
 
 def _rank(content: object) -> int:
-    """With no flags, the files of a folder can be of different kinds. Evaluations come first."""
+    """With no keywords, a folder's files can be of different kinds. Evaluations come first."""
     return 2 if isinstance(content, EvaluationLog) else int(isinstance(content, SeriesLog))
-
-
-def _identifying_values(content: object) -> list[float]:
-    """Some values of a log of episodes. For finite transitions, pooling has a test of its own."""
-    if not isinstance(content, LogFragments):
-        return []
-    first, last = content.fragments[:_IDENTIFYING_EPISODES], content.fragments[-1:]
-    return [*(each.total for each in first), *(each.last_row for each in last)]
-
-
-def _shorten_names(logs: dict[str, Content]) -> dict[str, Content]:
-    return dict(zip(shorten_names(list(logs)), logs.values(), strict=True))
 
 
 def _read_table(table: Table, request: LogRequest, report: ReportProgress) -> object:
     """Decide what kind of log `table` is, and read it."""
     if request.gamma is not None or request.roles:
-        return _read_transitions(table, request, report)
+        return read_transitions(table, request, report)
     if (evaluations := series.read_evaluations(table, request)) is not None:
         return evaluations
     if request.columns:
@@ -291,7 +222,7 @@ def _read_table(table: Table, request: LogRequest, report: ReportProgress) -> ob
     if not table.names:
         raise EmptyLog("the log holds no values yet")
     if request.is_header([*table.names, *table.unreadable]):
-        return _read_transitions(table, request, report)
+        return read_transitions(table, request, report)
     if len(table.names) > 1 and table.main_column is None:
         hint = " ('r' is a Monitor's episode return)" if table.is_monitor_file else ""
         raise NotALog(
@@ -304,25 +235,6 @@ def _read_table(table: Table, request: LogRequest, report: ReportProgress) -> ob
         raise
     except LogError as error:  # Any text file has one column, so this may well not be a log.
         raise NotALog(str(error)) from None
-
-
-def _read_transitions(
-    table: Table, request: LogRequest, report: ReportProgress
-) -> LogCounts | LogFragments:
-    """Count the transitions if the first block shows finite spaces, and else sum the episodes."""
-    if not table.names:
-        raise EmptyLog("the log holds no values yet")
-    roles = find_roles(table, request)
-    later = blocks_by_role(table, roles)
-    if (first := next(later, None)) is None:
-        raise EmptyLog("the log has a header but no rows")
-    blocks = chain([first], later)
-    reason = request.not_finite or why_not_finite(table, roles, first)
-    if "state" not in roles.columns and request.gamma != 0:
-        reason = reason or "the states were not read"
-    if reason is None:
-        return count_transitions(table, roles, blocks, request, report)
-    return read_fragments(table, roles, blocks, request, reason, report)
 
 
 def _name_actions(result: object, request: LogRequest) -> None:

@@ -1,6 +1,5 @@
 """Reading logged values: series, lists of independent episodes, and a run's evaluations."""
 
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
@@ -11,7 +10,7 @@ from rlci.core.notes import SCOPE, WARNING, Note
 from rlci.core.options import AUTO, Options
 from rlci.core.run import Run
 from rlci.core.targets import Targets
-from rlci.logs.cells import MIN_SUMMED_ROWS, NumberColumn, as_numbers, check_not_total, factorize
+from rlci.logs.cells import MIN_SUMMED_ROWS, NumberColumn, check_not_total
 from rlci.logs.formats.arrays import ArrayTable
 from rlci.logs.request import LogRequest
 from rlci.logs.results import (
@@ -22,19 +21,17 @@ from rlci.logs.results import (
     SeriesLog,
     notes_of_logs,
 )
-from rlci.logs.spelling import clean_text
+from rlci.logs.runs import MixtureCheck
 from rlci.logs.tables import (
-    Cells,
     EmptyLog,
     LogError,
     ReportProgress,
     Table,
     matching_columns,
     plain_name,
-    restarts,
 )
 from rlci.logs.trends import changes_over_time, is_binary, is_correlated, rises
-from rlci.logs.usual_names import is_surely_step, names_a_score, usual_columns
+from rlci.logs.usual_names import names_a_score
 from rlci.methods.path.chunks import Values
 from rlci.monitor.core import Monitor
 
@@ -53,8 +50,6 @@ _IF_INDEPENDENT = Note(
     "are independent returns or scores, use rlci.mean_interval, or name the column 'return'.",
     SCOPE,
 )
-_AS_RUNS = "If those are training runs, give across_runs=True; otherwise keep the rows of one."
-_AS_BENCHMARK = "For several algorithms or tasks, use rlci benchmark; or keep the rows of one."
 
 
 def read_series(
@@ -62,8 +57,10 @@ def read_series(
 ) -> SeriesLog:
     """Read `columns` of `table`, each as a series or as independent scores. Gaps are skipped."""
     positions = list(dict.fromkeys(table.column(name, "columns=") for name in columns))
-    readers = [_number_column(table, position, request) for position in positions]
-    mixture, unit = _Mixture(table, positions), _unit(table)
+    how = {"commas_separate": table.commas_separate, "skip_nan": request.skip_nan}
+    readers = [NumberColumn(table.names[at], request.decimal, **how) for at in positions]
+    unit = _unit(table)
+    mixture = MixtureCheck(table, positions, unit)
     series = {reader.name: _SeriesTracker(reader.name, request.options, unit) for reader in readers}
     rows = 0
     for block in table.blocks([*positions, *mixture.columns]):
@@ -103,75 +100,6 @@ def read_series(
     )
 
 
-class _Mixture:
-    """Watches the other columns of a table for signs that its rows are not of one run.
-
-    Attributes:
-        columns: The columns to watch.
-    """
-
-    def __init__(self, table: Table, used: Sequence[int]) -> None:
-        def beside(role: str) -> list[int]:
-            found = usual_columns(role, table.names)
-            return [at for at in found if at not in used and table.share_rows(at, used[0])]
-
-        self._names = names = table.names
-        self._roles = {
-            at: role for role in ("algorithm", "task", "metric", "run") for at in beside(role)
-        }
-        self._counts: dict[int, Counter[str]] = {at: Counter() for at in self._roles}
-        steps = [at for at in beside("step") if is_surely_step(names[at])][:1]
-        # In a log of transitions, the step starts again with every episode.
-        counters = [] if _unit(table) == "steps" else steps + beside("episode")[:1]
-        self.columns = [*self._roles, *counters]
-        self._rows_are_steps = table.rows_are_steps and len(used) == 1
-        self._counter = f"Column {names[counters[0]]!r}" if counters else "The step"
-        self._latest = [np.zeros(0)] * (len(counters) + self._rows_are_steps)
-        self._restarts = 0
-        self.has_steps = bool(steps or table.unit)
-
-    def add(self, rows: np.ndarray, columns: Sequence[Cells]) -> None:
-        """Take the next cells of `columns`, and the numbers of their `rows`."""
-        for at, cells in zip(self._roles, columns, strict=False):
-            if len(self._counts[at]) < _MAX_HELD:
-                codes, values = factorize(cells)
-                for value, count in zip(values, np.bincount(codes).tolist(), strict=True):
-                    self._counts[at][clean_text(value).casefold()] += count
-        found = []
-        counters = [*map(as_numbers, columns[len(self._roles) :]), *[rows] * self._rows_are_steps]
-        for number, (earlier, own) in enumerate(zip(self._latest, counters, strict=True)):
-            # The lowest count so far goes first, so that a restart is judged by the whole range.
-            counts = np.append(earlier, own)
-            found.append(restarts(counts)[len(earlier) :])
-            self._latest[number] = np.array([np.fmin.reduce(counts), counts[-1]])
-        self._restarts += int(np.logical_and.reduce(found).sum()) if found else 0
-
-    def notes(self, *, are_successes: bool) -> list[Note]:
-        """What the columns showed."""
-        notes = []
-        for at, role in self._roles.items():
-            counts = [count for label, count in self._counts[at].items() if label]
-            # Episodes that each have a seed of their own are still one series.
-            if len(counts) < 2 or (role == "run" and len(counts) > sum(counts) / 2):
-                continue
-            name = self._names[at]
-            if role == "task" and are_successes and len(set(counts)) == 1:
-                # With equal counts, the binomial bounds also hold for the mean of unequal rates.
-                finding = f"This is the mean over the {len(counts):,} tasks of column {name!r}."
-                notes.append(Note(finding, SCOPE, "For each task's own rate, use rlci benchmark."))
-                continue
-            finding = f"Column {name!r} has several values, so the rows mix several series."
-            remedies = {"run": _AS_RUNS, "metric": "Keep the rows of one."}
-            notes.append(Note(finding, WARNING, remedies.get(role, _AS_BENCHMARK)))
-        if self._restarts and not notes:
-            finding = (
-                f"{self._counter} starts again, so the rows are {self._restarts + 1:,} series, one "
-                "below the other."
-            )
-            notes.append(Note(finding, WARNING, _AS_RUNS))
-        return notes
-
-
 def join_series(logs: Mapping[str, SeriesLog], notes: Sequence[str]) -> SeriesLog:
     """The series of several `logs` side by side, each under its log's name."""
     monitors: dict[str, Monitor] = {}
@@ -190,11 +118,6 @@ def join_series(logs: Mapping[str, SeriesLog], notes: Sequence[str]) -> SeriesLo
     units = {log.unit for log in logs.values()}
     unit = units.pop() if len(units) == 1 else "rows"
     return SeriesLog(monitors, tuple(all_notes), samples, unit, independent, log.value_range)
-
-
-def _number_column(table: Table, position: int, request: LogRequest) -> NumberColumn:
-    name, commas = table.names[position], table.commas_separate
-    return NumberColumn(name, request.decimal, commas_separate=commas, skip_nan=request.skip_nan)
 
 
 def _unit(table: Table) -> str:

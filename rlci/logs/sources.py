@@ -1,4 +1,4 @@
-"""Finding the logs in what a user gives, and opening each as a table.
+"""Finding the logs in what a user gives.
 
 A user may give files, folders, zip files, standard input and objects in memory. The format of a
 file is recognized by its content. Names only pick the files in a folder, and mark TensorBoard's.
@@ -10,26 +10,22 @@ import shutil
 import sys
 import tempfile
 import zipfile
-from collections.abc import Iterator, Mapping, Sequence
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from itertools import takewhile
 from pathlib import Path, PurePath
 from typing import IO, NamedTuple
 
-import numpy as np
-import pandas as pd
-import pyarrow as pa
-
 from rlci.core.archive import MANIFEST
 from rlci.loading import load
-from rlci.logs.formats import arrays, minari
-from rlci.logs.formats.events import EventTable, holds_only_settings, is_event_file, split_into_runs
+from rlci.logs.formats import minari
+from rlci.logs.formats.events import holds_only_settings, is_event_file
 from rlci.logs.formats.files import LogFile, TemporaryCopy
-from rlci.logs.formats.json_records import json_table
-from rlci.logs.formats.nested import NestedTable, has_records
-from rlci.logs.formats.text import TextTable, workbook_table
+from rlci.logs.formats.opening import ZIP_MAGIC, is_in_memory, is_zip_format
 from rlci.logs.request import LogRequest
-from rlci.logs.tables import LogError, NotALog, Table
+from rlci.logs.runs import group_event_files
+from rlci.logs.tables import LogError
 
 STANDARD_INPUT = "-"
 
@@ -41,40 +37,6 @@ _LOG_SUFFIXES = {
 }
 _SUFFIXES = re.compile(r"(\.(?:[a-zA-Z]{2,8}|h5|hdf5))?(\.(?:gz|bz2|xz|zst|zip))?$")
 _SAVED_SUFFIX = ".rlci"
-_ZIP_MAGIC = (b"PK\x03\x04", b"PK\x05\x06")
-_HDF5_MAGIC = b"\x89HDF\r\n\x1a\n"
-_WORKBOOK_MEMBER = "xl/workbook.xml"
-_PICKLE = "a pickle, which is not read, as it can run code; load it yourself and pass the object"
-_AS_CSV = "save the log as CSV"
-#: What to say of a file that is not read, by the pattern of its first bytes.
-_UNSUPPORTED = {
-    rb"\x80|\(dp\d+\n|\(lp\d+\n": _PICKLE,
-    rb"\xd0\xcf\x11\xe0": "an old or encrypted Excel workbook; save it as plain xlsx or CSV",
-    rb"MATLAB \d\.\d MAT-file": f"a MATLAB file; {_AS_CSV}",
-    rb"SQLite format 3\x00": f"an SQLite database; {_AS_CSV}",
-    rb"RD[XA]\d\n|X\n\x00\x00\x00": f"R data; {_AS_CSV}",
-    rb"ORC\n[\x00-\x1f]|Obj\x01": "an ORC or Avro file; save the log as Parquet",
-    rb"\xff{4}": "an Arrow stream; save the log as Parquet or Feather",
-    rb":W&B": "a Weights & Biases run; export its history as CSV",
-    rb"%PDF-": "a PDF document, not a log",
-    rb"\x89PNG|\xff\xd8\xff|GIF8[79]a": "a picture, not a log",
-    rb"\x00\x00..ftyp": "a video, not a log",
-    rb".{256}\x00ustar": "a tar archive; unpack it, and give the folder",
-    rb"7z\xbc\xaf|Rar!\x1a|\x04\x22\x4d\x18": "a 7z, RAR or LZ4 archive; unpack it",
-    rb"\x1f\x8b": "compressed twice; unpack it",
-    rb"version https://git-lfs": "a Git LFS pointer; fetch the file with git lfs pull",
-    rb"(\xef\xbb\xbf)?\s*<(\?xml|!(?i:doctype)|(?i:html))": f"an HTML or XML page; {_AS_CSV}",
-}
-#: The same for formats that are zip files, by the pattern of a member that they have.
-_UNSUPPORTED_ZIPS = {
-    r"_stable_baselines3_version": "a Stable-Baselines3 model, not a log; use rlci evaluate",
-    r".*/data\.pkl": f"a PyTorch file, so {_PICKLE}",
-    r"mimetype": f"an OpenDocument file; save it as xlsx, or {_AS_CSV}",
-    r"xl/workbook\.bin": f"a binary Excel workbook; save it as xlsx, or {_AS_CSV}",
-    r"(word|ppt)/.*": "a Word or PowerPoint document, not a log",
-    r"Index/Document\.iwa": f"a Numbers document; export it as xlsx, or {_AS_CSV}",
-    r"(.*/)?data/(main_data\.hdf5|0/metadata\.json)": "a packed Minari data set; unpack it",
-}
 
 
 class SavedFile(NamedTuple):
@@ -136,13 +98,16 @@ def find_sources(given: object, request: LogRequest, stack: ExitStack) -> list[L
         for source in _sources_in(item, f"log {number}", request, stack)
     ]
     names: dict[object, str] = {}
-    for source in sources:
+    uses = Counter(source.name for source in sources)
+    for at, source in enumerate(sources):
         if (identity := _identity(source.content)) in names:
             raise LogError(
                 f"{names[identity]} and {source.name} are the same log, and counting it twice "
                 "would make the intervals too narrow; give it once"
             )
         names[identity] = source.name
+        if uses[source.name] > 1:  # Open files can share a name, and results are kept by name.
+            sources[at] = source._replace(name=f"{source.name} {at + 1}")
     return sources
 
 
@@ -150,7 +115,7 @@ def _sources_in(item: object, name: str, request: LogRequest, stack: ExitStack) 
     is_sb3_model = hasattr(item, "policy_class")
     if is_sb3_model and (item := getattr(item, "replay_buffer", None)) is None:
         raise LogError("this model keeps no replay buffer; watch its training with SB3Callback")
-    if _is_in_memory(item):
+    if is_in_memory(item):
         return [LogSource(name, item)]
     if hasattr(item, "read"):
         copy = TemporaryCopy.of(item, stack)  # type: ignore[arg-type]
@@ -189,9 +154,9 @@ def _sources_in_file(
     """The file itself, or the logs in it if it is a zip file of logs."""
     with path.open("rb") as file:
         start = file.read(30 + len(MANIFEST))  # A zip file's first name follows 30 bytes of header.
-        if start.startswith(_ZIP_MAGIC) and start.endswith(MANIFEST.encode()):
+        if start.startswith(ZIP_MAGIC) and start.endswith(MANIFEST.encode()):
             return [LogSource(name, SavedFile(path))]
-        members = _zipped_logs(file, name) if start.startswith(_ZIP_MAGIC) else None
+        members = _zipped_logs(file, name) if start.startswith(ZIP_MAGIC) else None
     if members is None:
         return [LogSource(name, LogFile(path, name), was_found)]
     if not members and not was_found:
@@ -210,7 +175,7 @@ def _zipped_logs(file: IO[bytes], name: str) -> list[str] | None:
             members = [member for member in archive.namelist() if not member.endswith("/")]
     except zipfile.BadZipFile as error:
         raise LogError(f"{name} is damaged or cut short ({error}); save it again") from None
-    if _WORKBOOK_MEMBER in members or _is_npz(members) or _unsupported_zip(members):
+    if is_zip_format(members):
         return None
     members = sorted(m for m in members if not any(map(_is_hidden, PurePath(m).parts)))
     return [m for m in members if len(members) == 1 or _has_log_suffix(m) or is_event_file(m)]
@@ -228,11 +193,11 @@ def _sources_in_folder(
     saved = [path for path in files if path.suffix == _SAVED_SUFFIX] if request.is_default else []
     events = [LogFile(path.absolute(), str(path)) for path in files if is_event_file(path.name)]
     events = [file for file in events if not (is_in_run and holds_only_settings(file))]
-    # Events have many tags, so they need --column. Without it, the evaluations are read instead.
+    # Events have many tags, so they need columns=. Without it, the evaluations are read instead.
     wants_evaluations = not request.columns and folder / "evaluations.npz" in files
     if saved or wants_evaluations or request.gamma is not None:
         events = []
-    runs = split_into_runs(events, request.columns)
+    runs = group_event_files(events, request.columns)
     for run in runs:
         yield LogSource(run[0].name if len(runs) > 1 else str(folder), run, was_found=True)
     for unused in (file for file in events if not any(file in run for run in runs)):
@@ -273,12 +238,6 @@ def without_suffixes(name: str) -> str:
     return _SUFFIXES.sub("", name, count=1)
 
 
-def _is_in_memory(item: object) -> bool:
-    is_table = isinstance(item, pd.DataFrame | pd.Series | np.ndarray | Mapping | Table)
-    is_arrow = hasattr(item, "__arrow_c_stream__")
-    return is_table or is_arrow or arrays.is_replay_buffer(item) or minari.is_dataset(item)
-
-
 def _is_hidden(name: str) -> bool:
     return name.startswith((".", "~$", "__MACOSX", "__pycache__"))
 
@@ -297,67 +256,3 @@ def _identity(content: object) -> object:
     if isinstance(content, SavedFile | MinariFolder) and isinstance(content.path, Path):
         return content.path.resolve()
     return id(content)
-
-
-def open_table(content: object, request: LogRequest, stack: ExitStack) -> Table:
-    """The table in the `content` of a `LogSource`. Its files stay open as long as `stack`."""
-    if isinstance(content, Table):
-        return content
-    if isinstance(content, FolderWithoutLogs):
-        raise NotALog(f"{content.path} holds no log")
-    if isinstance(content, LogFile):
-        return _open_file(content, request, stack)
-    if isinstance(content, list):
-        return EventTable(content)
-    if isinstance(content, pd.DataFrame | pd.Series):
-        is_unnamed = isinstance(content, pd.Series) and content.name is None
-        return arrays.FrameTable(pd.DataFrame({"value": content} if is_unnamed else content))
-    if isinstance(content, np.ndarray):
-        return arrays.ArrayTable({arrays.UNNAMED: content}, "the array")
-    if isinstance(content, Mapping):
-        return NestedTable(content) if has_records(content) else arrays.dict_table(content)
-    if arrays.is_replay_buffer(content):
-        return arrays.replay_buffer_table(content)  # type: ignore[arg-type]
-    return arrays.ArrowTable.of(pa.table(content))
-
-
-def _open_file(file: LogFile, request: LogRequest, stack: ExitStack) -> Table:
-    start, name = file.first_bytes(1_024), file.name
-    if b"brain.Event:" in start[:64] or (is_event_file(file.path.name) and b"\0" in start[:8]):
-        return EventTable([file])
-    if start.startswith(_ZIP_MAGIC):
-        return _open_zip_format(file.open_seekable(stack), name, request, stack)
-    if start.startswith(b"\x93NUMPY"):
-        return arrays.npy_table(file.open_seekable(stack), name)
-    if start.startswith(_HDF5_MAGIC):
-        return arrays.hdf5_table(file.open_seekable(stack), name, stack)
-    if start.startswith(b"PAR1"):
-        return arrays.ParquetTable(file.open_seekable(stack))
-    if start.startswith(b"ARROW1"):
-        return arrays.ArrowTable.of_feather(file.open_seekable(stack))
-    for magic, what in _UNSUPPORTED.items():
-        if re.match(magic, start, re.DOTALL):
-            raise NotALog(f"{name} is {what}")
-    table = json_table(file, request.encoding, wants_scores=request.across_runs)
-    return table or TextTable(file, request.is_header, request.encoding, request.delimiter)
-
-
-def _open_zip_format(file: IO[bytes], name: str, request: LogRequest, stack: ExitStack) -> Table:
-    archive = stack.enter_context(zipfile.ZipFile(file))
-    members = archive.namelist()
-    if _WORKBOOK_MEMBER in members:
-        return workbook_table(file, name, request.is_header, request.sheet, stack)
-    if _is_npz(members):
-        return arrays.npz_table(archive, name, stack)
-    raise NotALog(f"{name} is {_unsupported_zip(members) or 'a zip file in another; unpack it'}")
-
-
-def _is_npz(members: list[str]) -> bool:
-    return bool(members) and all(member.endswith(".npy") for member in members)
-
-
-def _unsupported_zip(members: list[str]) -> str | None:
-    for pattern, what in _UNSUPPORTED_ZIPS.items():
-        if any(re.fullmatch(pattern, member) for member in members):
-            return what
-    return None

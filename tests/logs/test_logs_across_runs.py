@@ -1,5 +1,6 @@
 """`analyze(across_runs=True)` counts each training run once, and loses none."""
 
+import io
 import json
 
 import numpy as np
@@ -188,3 +189,15 @@ def test_runs_that_end_in_nan_are_named(tmp_path):
 def test_workers_give_the_same_scores(tmp_path):
     alone = rlci.analyze(write_seeds(tmp_path, "seed{}.csv"), across_runs=True)
     assert rlci.analyze(tmp_path, across_runs=True, jobs=2).scores == alone.scores
+
+
+def test_open_files_of_the_same_name_are_separate_logs():
+    def uploads():
+        for _, rows in SEEDS.groupby("seed"):
+            file = io.BytesIO(rows[["score"]].to_csv(index=False).encode())
+            file.name = "log.csv"
+            yield file
+
+    scores = rlci.analyze(list(uploads()), across_runs=True).scores
+    assert list(scores.values()) == pytest.approx(SCORES)
+    assert len(rlci.analyze(list(uploads())).interval()) == len(SCORES)

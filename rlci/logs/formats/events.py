@@ -11,7 +11,6 @@ import pyarrow as pa
 from rlci.logs.formats.files import LogFile
 from rlci.logs.tables import (
     MIN_BLOCK_ROWS,
-    RESTART_SHARE,
     CellBlock,
     HeaderTest,
     LogError,
@@ -42,27 +41,6 @@ def holds_only_settings(file: LogFile) -> bool:
         return False
     table = EventTable([file])
     return not table.names or len(set(table.step_range(table.names))) == 1
-
-
-def split_into_runs(files: Sequence[LogFile], columns: Sequence[str]) -> list[list[LogFile]]:
-    """Group the event files of one folder, oldest first, by the run that wrote them.
-
-    A run that was resumed has several files, whose steps carry on. Files that have none of the
-    `columns` (or, if none are given, no scalars at all) are left out.
-    """
-    runs: list[list[LogFile]] = []
-    run_first = run_last = 0
-    for file in files:
-        table = EventTable([file])
-        if not (tags := table.find_tags(columns)):
-            continue
-        first, last = table.step_range(tags) if len(files) > 1 else (0, 0)
-        if not runs or first <= run_first + RESTART_SHARE * (run_last - run_first):
-            runs.append([])
-            run_first = first
-        runs[-1].append(file)
-        run_last = last
-    return runs
 
 
 class EventTable(Table):

@@ -7,11 +7,12 @@ import pandas as pd
 
 from rlci.core.notes import SCOPE, WARNING, Note
 from rlci.logs.formats.lines import SUMMARY_WORD
+from rlci.logs.runs import restarts
 from rlci.logs.scores.loaded import LoadedColumns
 from rlci.logs.scores.names import names_a_run
 from rlci.logs.scores.parts import HEADERS, Part, ScoreRequest
 from rlci.logs.scores.table import RUN_KEY
-from rlci.logs.tables import LogError, restarts
+from rlci.logs.tables import LogError
 from rlci.logs.usual_names import is_surely_step, names_a_setting, role_of_names
 
 #: Shuffled rows start again every few rows, so runs that never share a step need more than this.
