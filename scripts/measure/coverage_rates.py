@@ -16,36 +16,23 @@ from rlci.methods.tabular.model import EmpiricalModel
 
 from suite import BEHAVIORS, SUITE, make
 
-#: An entry is away from ties if it spends less than this share of its future in tied states.
-TIED_SHARE = 0.1
 
-
-def plain_plug_in(callback: rlci.CICallback, truth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The textbook half-widths `1.96 sqrt(sum_j W_ij^2 s_j^2 / N_j)`, and which are away from ties.
-
-    A state is tied if the true gap between its two best actions is within the half-width of
-    their difference.
-    """
+def plain_plug_in(callback: rlci.CICallback, shape: tuple[int, ...]) -> np.ndarray:
+    """The textbook half-widths, `1.96 sqrt(sum_j W_ij^2 s_j^2 / N_j)`."""
     gamma, model = callback.monitor.problem.gamma, EmpiricalModel(callback.monitor.counts)
     mdp = MDP(model.transitions, model.offsets, gamma)
     solution = optimal_solution(mdp, np.where(model.tried, model.reward, -1e6))
     visits = np.maximum(model.visits, 2)
-    variance = model.target_moments(gamma * solution.values).squares / (visits - 1) / visits
+    squares, _ = model.target_moments(gamma * solution.values)
+    variance = squares / (visits - 1) / visits
     step = gamma * mdp.policy_matrix(solution.policy).toarray()
     occupancy = gamma * model.transitions @ np.linalg.inv(np.eye(len(step)) - step)
     influence = np.eye(model.size) + occupancy[:, model.state_of] * solution.policy
-
-    true = truth[model.states]
-    ranked = np.argsort(true)[:, -2:]
-    second, best = model.locate_pairs(ranked + model.actions * model.states[:, None]).T
-    gap_width = 1.96 * np.sqrt((influence[best] - influence[second]) ** 2 @ variance)
-    tied = np.ptp(np.take_along_axis(true, ranked, 1), axis=1) <= gap_width
-    tied |= np.minimum(second, best) < 0
-    half_widths, clear = np.zeros(truth.shape), np.zeros(truth.shape, bool)
-    tried = model.pairs[model.tried]
-    half_widths.flat[tried] = 1.96 * np.sqrt(influence**2 @ variance)[model.tried]
-    clear.flat[tried] = (occupancy @ tied <= TIED_SHARE * occupancy.sum(1))[model.tried]
-    return half_widths, clear
+    half_widths = np.zeros(shape)
+    half_widths.flat[model.pairs[model.tried]] = (
+        1.96 * np.sqrt(influence**2 @ variance)[model.tried]
+    )
+    return half_widths
 
 
 def one_run(task, steps, behavior, seed, with_widths):
@@ -59,13 +46,11 @@ def one_run(task, steps, behavior, seed, with_widths):
         scores[f"{method} ok"], scores[f"{method} held"] = ok.sum(), result.covers(truth)[ok].sum()
     plugin = results["plugin"]
     scores["all held"] = plugin.covers(truth)[plugin.status != "unvisited"].sum()
-    scores["start held"] = plugin.covers(truth)[0].mean()
     if with_widths:
-        plain, clear = plain_plug_in(callbacks["plugin"], truth)
+        plain = plain_plug_in(callbacks["plugin"], truth.shape)
         noisy = (plugin.status == "ok") & (plain > 1e-6)
-        for name, chosen in (("all", noisy), ("clear", noisy & clear)):
-            ratios = plugin.half_width[chosen] / plain[chosen]
-            scores[f"{name} ratio"] = np.median(ratios) if len(ratios) else np.nan
+        ratios = plugin.half_width[noisy] / plain[noisy]
+        scores["width ratio"] = np.median(ratios) if len(ratios) else np.nan
     return scores
 
 
@@ -89,14 +74,14 @@ def measure_suite(tasks, seeds, parallel):
     print_header(
         "task",
         "steps",
-        "behaviour",
+        "behavior",
         "plug-in ok %",
         "ok cover %",
         "all cover %",
         "P5 ok %",
         "P5 ok cover %",
     )
-    widths, starts = {}, {}
+    widths = {}
     for task in tasks:
         for steps in (task.small, task.ample):
             for name, behavior in BEHAVIORS.items():
@@ -114,15 +99,10 @@ def measure_suite(tasks, seeds, parallel):
                     format_share(runs["P5 held"], runs["P5 ok"]),
                 )
                 if ample:
-                    widths[task.name] = median(runs["clear ratio"]), median(runs["all ratio"])
-                if task.env_id == "rlci/Tie-v0":
-                    starts[steps, name] = format_share(runs["start held"])
-    print_header("task", "width ratio away from ties", "width ratio, all entries")
-    for name, ratios in widths.items():
-        print_row(name, *ratios)
-    print_header("steps", "behaviour", "tie's start state cover %")
-    for (steps, name), coverage in starts.items():
-        print_row(f"{steps:,}", name, coverage)
+                    widths[task.name] = median(runs["width ratio"])
+    print_header("task", "width over the plain delta method's")
+    for name, ratio in widths.items():
+        print_row(name, ratio)
 
 
 def paper_run(seed):

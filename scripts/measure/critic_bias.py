@@ -87,11 +87,7 @@ def known_bias(arguments):
     """The critic is 1.2 times the true Q. The error bound is scored on the states of all runs."""
     columns = ("true bias", "covers, %", "width / ideal", "`error_bound` holds, % of states")
     print_header("task", "episodes", *columns)
-    known = {
-        "linear-quadratic": tasks.linear_quadratic(),
-        "FrozenLake": tasks.one_hot("FrozenLake-v1", 0.99),
-    }
-    for name, task in known.items():
+    for name, task in tasks.with_known_values().items():
 
         def critic(observation, action, task=task):
             return 1.2 * task.q(observation, action)

@@ -35,7 +35,6 @@ def table_run(task, steps, behavior, next_action, seed, in_detail):
     visited, ok, held = result.status != "unvisited", result.status == "ok", result.covers(truth)
     finite = visited & np.isfinite(result.half_width)
     counts = {"visited": visited, "held": held & visited, "ok": ok, "ok held": held & ok}
-    counts |= {"finite": finite, "finite held": held & finite}
     scores = {name: chosen.sum() for name, chosen in counts.items()}
     if in_detail:
         monitor = callback.monitor
@@ -62,7 +61,6 @@ def measure_tables(options, parallel):
         "next action",
         "runs",
         "held %",
-        "finite held %",
         "ok %",
         "ok held %",
         "width / plug-in",
@@ -70,15 +68,14 @@ def measure_tables(options, parallel):
         "V*",
     )
     for task in (task for task in SUITE if options.task in task.name):
-        steps = task.small if options.small else task.ample
+        steps = task.ample
         for next_action, count in (("average", options.runs), ("current", options.detailed)):
             setting = task, steps, BEHAVIORS[options.behavior], next_action
             runs = parallel(
                 delayed(table_run)(*setting, options.seed + run, run < options.detailed)
                 for run in range(count)
             )
-            shares = [("held", "visited"), ("finite held", "finite")]
-            shares += [("ok", "visited"), ("ok held", "ok")]
+            shares = [("held", "visited"), ("ok", "visited"), ("ok held", "ok")]
             widths = column(runs, "width")
             print_row(
                 task.name,
@@ -101,7 +98,6 @@ def main():
     parser.add_argument("--jobs", type=int, default=-1, help="worker processes")
     parser.add_argument("--task", default="", help="only tasks whose name contains this")
     parser.add_argument("--behavior", default="uniform", choices=BEHAVIORS)
-    parser.add_argument("--small", action="store_true", help="use the suite's smaller budgets")
     options = parser.parse_args()
     with Parallel(options.jobs) as parallel:
         measure_tables(options, parallel)

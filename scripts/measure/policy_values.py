@@ -72,7 +72,7 @@ def measure_learners(options, seeds, parallel):
         "bound",
     )
     for task in chosen(SUITE, options):
-        steps = task.small if options.small else task.ample
+        steps = task.ample
         for behavior in ("0.1-greedy", "decaying"):
             runs = parallel(delayed(learner_run)(task, steps, behavior, seed) for seed in seeds)
             ok, held, width, gap_ok, bounded, bound = np.array(runs, float).T
@@ -116,7 +116,7 @@ def table_run(task, behavior, seed):
 
 
 def measure_tables(options, seeds, parallel):
-    print_header("task", "steps", "behaviour", "ok %", "ok cover %")
+    print_header("task", "steps", "behavior", "ok %", "ok cover %")
     for task in chosen(MASKED + UNDISCOUNTED, options):
         for behavior in ("uniform", "0.1-greedy", "decaying"):
             runs = parallel(delayed(table_run)(task, behavior, seed) for seed in seeds)
@@ -157,7 +157,7 @@ def measure_anytime(options, seeds, parallel):
         "task",
         "target",
         "planned steps",
-        "behaviour",
+        "behavior",
         "plain ever misses %",
         "anytime ever misses %",
         "width ratio",
@@ -190,7 +190,6 @@ def main():
     parser.add_argument("--jobs", type=int, default=-1, help="worker processes")
     parser.add_argument("--task", default="", help="only tasks whose name contains this")
     parser.add_argument("--part", choices=list(PARTS), help="only this part")
-    parser.add_argument("--small", action="store_true", help="give learners the smaller budget")
     options = parser.parse_args()
     with Parallel(options.jobs) as parallel:
         for part in [options.part] if options.part else PARTS:

@@ -176,13 +176,6 @@ def several_runs(arguments, generator):
             print_row(name, count, *cells)
 
 
-def known_tasks():
-    return {
-        "linear-quadratic": tasks.linear_quadratic(),
-        "FrozenLake": tasks.one_hot("FrozenLake-v1", 0.99),
-    }
-
-
 def evaluate(task, seed, values, **options):
     return rlci.evaluate(
         task.policy, task.make, task.gamma, values, seed=seed, batched=True, **options
@@ -193,7 +186,7 @@ def whole_evaluations(arguments, _):
     """Q at two probes, the value and the overestimate; then stopping at a width."""
     seeds = range(arguments.seed, arguments.seed + arguments.whole)
     print_header("task", "Q ok, %", "ok Q cover, %", "value, %", "overestimate, %")
-    for name, task in known_tasks().items():
+    for name, task in tasks.with_known_values().items():
         rows = []
         for seed in seeds:
             check = evaluate(task, seed, task.q, probes=2, rollouts=20)

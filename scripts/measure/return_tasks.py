@@ -86,6 +86,10 @@ def one_hot(env_id, gamma):
     )
 
 
+def with_known_values():
+    return {"linear-quadratic": linear_quadratic(), "FrozenLake": one_hot("FrozenLake-v1", 0.99)}
+
+
 class Gamble(gym.Env):
     """One step, which pays what `draw` makes of a generator and the action."""
 
