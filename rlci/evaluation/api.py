@@ -1,7 +1,5 @@
 """`evaluate`: one policy on fresh episodes."""
 
-from contextlib import closing
-
 from rlci.core.options import AUTO, DEFAULT_POINTS, documents_options
 from rlci.core.types import Range
 from rlci.core.workers import cluster
@@ -131,6 +129,6 @@ def evaluate(
         batched=batched,
         greedy=greedy,
     )
-    with closing(evaluator), evaluator.wrappers_restored(), cluster(scheduler):
+    with evaluator.session(), cluster(scheduler):
         evaluator.evaluate_once(rollouts, progress or ProgressLines())
     return Evaluation(evaluator)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack, closing
+from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
@@ -145,11 +145,11 @@ def compare(
                 greedy=greedy,
                 name=name,
             )
-            evaluators.append(stack.enter_context(closing(evaluator)))
-            stack.enter_context(evaluator.wrappers_restored())
+            evaluators.append(stack.enter_context(evaluator.session()))
             seed = evaluator.seed
         stack.enter_context(cluster(scheduler))
-        series = [replace(each.episode_series(), keeps_states=False) for each in evaluators]
+        # These are the episodes that `evaluate` plays with the same seed.
+        series = [Series(each.simulator, (each.seed, 0, "start")) for each in evaluators]
         _report_together(series, progress or ProgressLines("comparing"))
         remark = _play(series, options, statistic, until_decided, count)
         for each in series:

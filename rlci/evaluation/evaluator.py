@@ -8,13 +8,12 @@ follow, if any are wanted.
 import copy
 import math
 import pickle
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, closing, contextmanager
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import cloudpickle
-import gymnasium as gym
 import numpy as np
 
 from rlci.core.arguments import check_count, check_gamma
@@ -31,7 +30,7 @@ from rlci.evaluation.critic import PolicyCritic
 from rlci.evaluation.outcomes import horizon
 from rlci.evaluation.plans import check_rollouts, extend
 from rlci.evaluation.policies.base import AnyPolicy, Policy, Reset, Restore, Values
-from rlci.evaluation.prepare import prepare, prepare_vector
+from rlci.evaluation.prepare import prepare
 from rlci.evaluation.probes.plan import ProbePlan
 from rlci.evaluation.probes.probe_checks import WORTH_A_NOTE
 from rlci.evaluation.probes.targets import RolloutTargets
@@ -44,7 +43,7 @@ from rlci.evaluation.simulators.environments import EnvPool, RolloutSetup
 from rlci.evaluation.simulators.episode_checks import CHECK_STEPS
 from rlci.evaluation.simulators.single import SingleSimulator
 from rlci.evaluation.simulators.sources import AnyEnv, EnvSource, LiveEnv
-from rlci.evaluation.simulators.vector import VectorSimulator, needs_all_slots
+from rlci.evaluation.simulators.vector import VectorSimulator
 from rlci.methods.rollout.evidence import EvaluationRecord, RolloutEvidence
 from rlci.methods.rollout.intervals import ROLLOUT, MeanInterval
 from rlci.methods.rollout.probe import Place
@@ -139,7 +138,7 @@ class Evaluator:
         self.seed = check_count("seed", np.random.SeedSequence().entropy if seed is None else seed)
         self._monitor, self._training_env, self.reached = resume, training_env, False
 
-        prepared, source = _prepare(
+        prepared, source = prepare(
             policy,
             env,
             gamma if gamma is None else discount,
@@ -185,11 +184,6 @@ class Evaluator:
     def steps(self) -> int:
         """The environment steps taken so far."""
         return self.simulator.steps
-
-    @property
-    def spaces(self) -> tuple[gym.Space, gym.Space]:
-        """The space of one observation of the environment, and that of one action."""
-        return self.simulator.spaces
 
     @property
     def has_values(self) -> bool:
@@ -253,7 +247,7 @@ class Evaluator:
             seen = seen._replace(discounted_range=None)
         self.simulator.begin(progress, budget, seen.longest_episode or 0)
 
-        episodes = self.episode_series(key)
+        episodes = self._episode_series(key)
         extend([episodes], [count or MIN_ROLLOUTS])
         end -= self.simulator.reserved_steps
         targets = self._probes.series(episodes, key, count, end - self.steps)
@@ -262,22 +256,22 @@ class Evaluator:
 
         self._keep(episodes, targets)
         ranges = [seen.episode_range, seen.discounted_range, None]
-        self._add_to_monitor(record.with_ranges(ranges), training_steps)
+        self._add_to_monitor([(record.with_ranges(ranges), training_steps)])
         if half_width := self.options.until_half_width:
             result = self.monitor.ask(self.monitor.question(level=self.options.level, anytime=True))
             self.reached = bool(np.all((result.status == OK) & (result.half_width <= half_width)))
 
     def evaluate_once(self, rollouts: int | str = AUTO, progress: Progress | None = None) -> None:
         """Make a single evaluation, whose history runs over its own environment steps."""
-        count, options = check_rollouts(rollouts), self.options
+        count, options, key = check_rollouts(rollouts), self.options, (self.seed, 0)
         self.simulator.begin(progress)
-        episodes, spare = self.episode_series(), math.inf
+        episodes, spare = self._episode_series(key), math.inf
         extend([episodes], [1 if options.until_half_width else count or MIN_ROLLOUTS])
         fewest = plans.usual_episodes(episodes.cost)
         end = plans.default_budget(episodes) - self.simulator.reserved_steps
         if not (count or options.until_half_width):
             spare = end - fewest * episodes.cost
-        targets = self._probes.series(episodes, (self.seed, 0), count, spare)
+        targets = self._probes.series(episodes, key, count, spare)
 
         if half_width := options.until_half_width:
 
@@ -298,8 +292,8 @@ class Evaluator:
         size = self.simulator.round_size
         parts = len(episodes.outcomes) // size if size > 1 else _HISTORY_POINTS
         points = range(1, _HISTORY_POINTS + 1)
-        for part in sorted({math.ceil(parts * point / _HISTORY_POINTS) for point in points}):
-            self._add_to_monitor(whole.first(part / parts), self.steps * part // parts)
+        done = sorted({math.ceil(parts * point / _HISTORY_POINTS) for point in points})
+        self._add_to_monitor([(whole.first(n / parts), self.steps * n // parts) for n in done])
 
     def further_returns(self, count: int) -> np.ndarray:
         """The returns of `count` fresh episodes of the present policy, for no monitor."""
@@ -342,10 +336,11 @@ class Evaluator:
         extend(series, [count] * len(series))
         return self._record(self._episodes, [*series, *self._targets], number, probes)
 
-    def episode_series(self, key: Key = ()) -> Series:
-        """Plain episodes, which are paired with those of any evaluator that has the same seed."""
-        key = (*(key or (self.seed, 0)), "start")
-        return Series(self.simulator, key, keeps_states=self.simulator.setup.has_gamma)
+    @contextmanager
+    def session(self) -> Iterator["Evaluator"]:
+        """A context that leaves the environment's wrappers as they were, and ends with `close`."""
+        with closing(self), self.simulator.wrappers_borrowed():
+            yield self
 
     def wrappers_restored(self) -> AbstractContextManager[None]:
         """A context that leaves what the environment's wrappers hold as it was."""
@@ -362,6 +357,9 @@ class Evaluator:
         ]
         notes = *self._policy.notes, *self._notes, *details, *self.simulator.notes()
         return tuple(dict.fromkeys((*notes, *self._probes.notes())))
+
+    def _episode_series(self, key: Key) -> Series:
+        return Series(self.simulator, (*key, "start"), keeps_states=self.simulator.setup.has_gamma)
 
     def _catch_up(self) -> None:
         """Take the policy and the normalizer statistics as training has them now."""
@@ -433,10 +431,11 @@ class Evaluator:
             check_results=[(*each,) for each in self._checks(probes)],
         )
 
-    def _add_to_monitor(self, record: EvaluationRecord, steps: int) -> None:
+    def _add_to_monitor(self, history: list[tuple[EvaluationRecord, int]]) -> None:
+        """Add an evaluation, as it stood at each of some steps."""
         if self._monitor is None:
-            self._monitor = Monitor.of(self._describe(), RolloutEvidence(record))
-        run, learner = self._monitor.run, record.episodes.learner_returns
+            self._monitor = Monitor.of(self._describe(), RolloutEvidence(history[0][0]))
+        run, learner = self._monitor.run, history[-1][0].episodes.learner_returns
         # A policy's notes may change as it is trained.
         kept = (note for note in run.notes if note != _VALUES_NOT_FINITE)
         notes = tuple(dict.fromkeys((*kept, *self._policy.notes)))
@@ -444,15 +443,16 @@ class Evaluator:
             notes += (_VALUES_NOT_FINITE,)
         if notes != run.notes:
             self._monitor.describe(replace(run, notes=notes))
-        self._monitor.add(record)
+        for record, steps in history:
+            self._monitor.add(record)
+            self._monitor.add_learner(record.learner())
+            self._monitor.advance(max(steps - self._monitor.steps, 0))
         assert self._episodes is not None
         first = self._episodes.outcomes["visited"][0]
         # At other observations the masks are unknown, and with them the action whose Q counts.
-        can_ask = self._policy.values_states or not self.simulator.setup.was_masked
+        can_ask = self._policy.values_states or not self.simulator.setup.has_masks
         if can_ask and first and first.examples:
             self._monitor.add(PolicyCritic.of(self._policy, first))
-        self._monitor.add_learner(record.learner())
-        self._monitor.advance(max(steps - self._monitor.steps, 0))
 
     def _describe(self) -> Run:
         notes = list(self.notes())
@@ -468,33 +468,6 @@ class Evaluator:
             has_given_probes=self._probes.is_given,
             task=self.simulator.task,
         )
-
-
-def _cannot_lend(source: "EnvSource | LiveEnv") -> bool:
-    """Whether `source` is a vector environment that cannot lend its members."""
-    if sources.is_vec_env(source):
-        # This module needs Stable-Baselines3, which is optional.
-        from rlci.evaluation.simulators.sb3_vec_env import can_lend_members
-
-        return not can_lend_members(source)  # type: ignore[arg-type]
-    return sources.is_vector(source)
-
-
-def _prepare(policy: Any, env: Any, gamma: float | None, **keywords: Any) -> tuple[Policy, Any]:
-    source: Any = sources.make_if_needed(env)
-    whole = source.lender if isinstance(source, EnvSource) else source
-    discount, keywords["wants_values"] = 1.0 if gamma is None else gamma, gamma is not None
-    if _cannot_lend(source) or (
-        whole is not None
-        and keywords["batched"] is True
-        and needs_all_slots(policy, keywords["reset"], whole, if_unknown=gamma is None)
-    ):
-        source, spaces = whole, sources.single_spaces(whole)
-        prepared = prepare_vector(policy, source, spaces, discount, **keywords)
-    else:
-        prepared, source = prepare(policy, source, discount, **keywords)
-    prepared.has_values &= gamma is not None
-    return prepared, source
 
 
 def _latest(monitor: Monitor, gamma: float | None = None) -> EvaluationRecord:

@@ -7,20 +7,21 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rlci.core.arrays import as_array
 from rlci.core.types import Action, Observation
+from rlci.evaluation.policies.actions import Batch, stack
 from rlci.evaluation.seeding import Key, seed_of
-from rlci.methods.rollout.probe import plain, size_of
+from rlci.methods.rollout.probe import leaves, plain, size_of
 from rlci.methods.rollout.visited import (
     MAX_OBSERVATION_SIZE,
     MAX_VISITED_STATES,
     EpisodeTrace,
     VisitedStates,
-    flatten,
 )
 
 #: The most states that an episode keeps. States of one episode are so alike that more would add
 #: little.
-_STATES_PER_EPISODE = 32
+STATES_PER_EPISODE = 32
 #: The first episode is plotted, so it keeps this many, or fewer if its observations are wide.
 _PLOTTED_STATES, _PLOTTED_WIDE_STATES = 1_000, 128
 #: Without a learner there is no bias to estimate, for which every episode counts. Only this many
@@ -41,7 +42,24 @@ def states_to_keep(number: int, has_values: bool) -> int:
     if not number:
         return _PLOTTED_STATES
     # Later episodes keep fewer states, as only `MAX_VISITED_STATES` are kept in the end.
-    return min(max(MAX_VISITED_STATES // (number + 1), 2), _STATES_PER_EPISODE)
+    return min(max(MAX_VISITED_STATES // (number + 1), 2), STATES_PER_EPISODE)
+
+
+def as_rows(batch: Batch) -> np.ndarray | None:
+    """One row for each observation of `batch`, or None if they are not made of numbers."""
+    parts = [as_array(leaf) for leaf in leaves(batch)]
+    if any(part.dtype.kind not in "biuf" for part in parts):
+        return None
+    parts = [part.reshape(len(part), math.prod(part.shape[1:])) for part in parts]
+    return parts[0] if len(parts) == 1 else np.hstack(parts)
+
+
+def _flatten(observations: Sequence[Observation]) -> np.ndarray | None:
+    """`as_rows` for single observations, or None if their shapes differ."""
+    try:
+        return as_rows(stack(observations))
+    except (LookupError, TypeError, ValueError):
+        return None
 
 
 def return_after_cut_off(rewards: ArrayLike, bonuses: ArrayLike | None, gamma: float) -> float:
@@ -85,7 +103,7 @@ class EpisodeStates(NamedTuple):
         steps: When each was visited.
         predicted: The learner's value of it and of the action taken, if there is a learner.
         returns: The return that followed.
-        observations: The observation of each, as a row of `flatten`, unless they are too wide.
+        observations: The observation of each, as a row of numbers, unless they are too wide.
         examples: A few of the observations as they were, by their position in the arrays. Only
             the first episode keeps them.
         weight: How many steps each stands for.
@@ -154,8 +172,8 @@ class StateSample:
         predicted = None if values is None else np.array(values[: len(steps)])[chosen]
         steps = steps[chosen]
         seen = [self._states[step][0] for step in steps.tolist()]
-        rows = None if self._is_wide or not seen else flatten(seen)
-        spacing = math.ceil(len(seen) / _STATES_PER_EPISODE)
+        rows = None if self._is_wide or not seen else _flatten(seen)
+        spacing = math.ceil(len(seen) / STATES_PER_EPISODE)
         examples = dict(list(enumerate(seen))[::spacing]) if self._is_plotted and seen else {}
         return EpisodeStates(
             steps, predicted, returns[steps], rows, examples, self._stride, cut_off_at
@@ -173,16 +191,15 @@ def visited_states(
     if not kept:
         return None
     window = _window(list(kept.values()), int(np.max(lengths)), gamma)
-    most = min(max(MAX_VISITED_STATES // len(kept), 1), _STATES_PER_EPISODE)
+    most = min(max(MAX_VISITED_STATES // len(kept), 1), STATES_PER_EPISODE)
     chooser, rows, weights = np.random.default_rng(seed_of((*key, "states"))), {}, []
     for number, states in kept.items():
         eligible = int(np.searchsorted(states.steps, window or _NEVER))
         count = min(eligible, most)
         # Evenly spaced rows from a random offset give each row the same chance, and cover the
         # episode better than independent draws do.
-        rows[number] = ((np.arange(count) + chooser.random()) * eligible / max(count, 1)).astype(
-            int
-        )
+        positions = (np.arange(count) + chooser.random()) * eligible / max(count, 1)
+        rows[number] = positions.astype(int)
         weights.append(np.full(count, states.weight * eligible / max(count, 1)))
 
     def joined(name: str) -> np.ndarray | None:
@@ -194,9 +211,8 @@ def visited_states(
     returns, observations, first = joined("returns"), joined("observations"), kept.get(0)
     assert returns is not None
     example = first.examples.get(0) if first else None
-    if flatten([example]) is None or (
-        observations is not None and not np.isfinite(observations).all()
-    ):
+    example = None if _flatten([example]) is None else example
+    if example is None or (observations is not None and not np.isfinite(observations).all()):
         observations = None
     return VisitedStates(
         np.repeat(list(rows), [len(some) for some in rows.values()]),
@@ -205,8 +221,8 @@ def visited_states(
         np.concatenate(weights),
         window,
         observations,
-        example=None if flatten([example]) is None else example,
-        first_episode=first and _trace(first, window, observations is not None),
+        example,
+        first and _trace(first, window, observations is not None),
     )
 
 

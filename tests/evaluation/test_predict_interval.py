@@ -200,28 +200,33 @@ def test_a_vector_environment_keeps_its_critic_at_hand(shape):
 
 @pytest.mark.parametrize("shape", [(1,), (16, 16)])
 @pytest.mark.parametrize("is_vector", [False, True])
-@pytest.mark.parametrize("forbids", [False, True])
-def test_a_critic_is_not_asked_about_an_action_that_a_mask_may_forbid(shape, is_vector, forbids):
+@pytest.mark.parametrize("reads_env", [False, True])
+def test_a_critic_is_not_asked_about_an_action_that_a_mask_may_forbid(shape, is_vector, reads_env):
     class Masked(Shrinking):
         def action_masks(self):
-            return np.array([True, not forbids])
+            return np.array([True, self.x > 1.3])
 
         def step(self, action):
             return self.show(self.x), q(self.x, action), True, False, {}
 
     def q(observation, action):
         x = np.ravel(observation)[0]
-        return x + action * (x < 1.3) / 2
+        return x + action * (0.5 if x <= 1.3 else -0.5)
 
     def make():
         return Masked(lambda x: np.full(shape, x), spaces.Box(0, 2, shape, np.float64))
 
+    def policy(observations):
+        masks = np.array(env.unwrapped.call("action_masks") if is_vector else [env.action_masks()])
+        return np.where(masks, [[q(each, 0), q(each, 1)] for each in observations], -1).argmax(1)
+
     env = gym.vector.VectorWrapper(gym.vector.SyncVectorEnv([make] * 10)) if is_vector else make()
-    calibration = rlci.evaluate(None, env, GAMMA, q, rollouts=200, probes=0).calibration()
-    states = [np.full(shape, x) for x in np.linspace(1, 2, 100)]
-    result = calibration.predict_interval(states)
-    assert result.covers([q(each, not forbids) for each in states]).mean() >= 0.9
-    assert (result.learner is None) == forbids == ("Pass values=" in repr(result))
+    keywords = {"rollouts": 200, "probes": 0, "batched": reads_env}
+    check = rlci.evaluate(policy if reads_env else None, env, GAMMA, q, **keywords)
+    truth = np.linspace(1, 2, 100)
+    result = check.calibration().predict_interval([np.full(shape, x) for x in truth])
+    assert result.covers(truth).mean() >= 0.9
+    assert result.learner is None and "Pass values=" in repr(result)
 
 
 def test_dicts_and_tuples_are_taken_one_by_one_or_stacked():

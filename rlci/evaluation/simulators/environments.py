@@ -50,7 +50,7 @@ class RolloutSetup:
         limit_reason: How it does, once that has been found.
         statistics: The training environment's normalizer statistics.
         generator_paths: Where each environment keeps its random generators.
-        was_masked: Whether an action mask has forbidden the policy an action.
+        has_masks: Whether the environment has offered action masks that the policy may have used.
     """
 
     policy: Policy
@@ -63,7 +63,7 @@ class RolloutSetup:
     limit_reason: str | None = None
     statistics: NormalizerStatistics = field(default_factory=dict)
     generator_paths: dict[str, AccessPath] = field(default_factory=dict)
-    was_masked: bool = False
+    has_masks: bool = False
 
     @property
     def keeps_limit(self) -> bool:
@@ -71,10 +71,6 @@ class RolloutSetup:
         if self.time_limit == AUTO:
             return self.gamma == 1 or self.limit_reason is not None
         return self.time_limit == KEEP
-
-    def note_masks(self, masks: np.ndarray | None) -> None:
-        """Take the masks that the policy is about to act under."""
-        self.was_masked = self.was_masked or not (masks is None or masks.all())
 
 
 class RolloutEnv:
@@ -320,7 +316,7 @@ class EnvPool:
         if policy.uses_masks:
             found = [each.mask() for each in envs]
             masks = None if any(each is None for each in found) else np.array(found)
-            self.setup.note_masks(masks)
+            self.setup.has_masks |= masks is not None
         return policy.act(slots, [each.observation for each in envs], masks)
 
     def close(self) -> None:

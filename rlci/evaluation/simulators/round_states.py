@@ -9,23 +9,11 @@ from scipy.linalg import toeplitz
 
 from rlci.core.arrays import as_array
 from rlci.core.types import Observation
-from rlci.evaluation.policies.actions import Batch, map_batch, take
+from rlci.evaluation.policies.actions import Batch, map_batch, stack, take
 from rlci.evaluation.policies.base import Decision, Policy
-from rlci.evaluation.visited import EpisodeStates
-from rlci.methods.rollout.probe import leaves, plain, size_of
+from rlci.evaluation.visited import STATES_PER_EPISODE, EpisodeStates, as_rows
+from rlci.methods.rollout.probe import plain, size_of
 from rlci.methods.rollout.visited import MAX_OBSERVATION_SIZE
-
-#: The first episode keeps this many of its observations as they were.
-_EXAMPLES = 32
-
-
-def as_rows(batch: Batch) -> np.ndarray | None:
-    """One row for each observation of `batch`, or None if they are not made of numbers."""
-    parts = [as_array(leaf) for leaf in leaves(batch)]
-    if any(part.dtype.kind not in "biuf" for part in parts):
-        return None
-    parts = [part.reshape(len(part), math.prod(part.shape[1:])) for part in parts]
-    return parts[0] if len(parts) == 1 else np.hstack(parts)
 
 
 class _States(NamedTuple):
@@ -124,9 +112,9 @@ class RoundStates:
         returns = to_go[rows, slots] - (0 if bonuses is None else bonuses[rows, slots])
         predicted, observations = np.zeros(len(rows)), np.zeros((len(rows), 0))
         if self._policy.has_values and len(rows):
-            predicted = np.ravel(self._policy.values(*_gathered(self._inputs, rows, slots)))
+            predicted = np.ravel(self._policy.values(*take(stack(self._inputs), (rows, slots))))
         if self._is_narrow:
-            observations = as_rows(_gathered(self._observations, rows, slots))  # type: ignore[assignment]
+            observations = as_rows(take(stack(self._observations), (rows, slots)))  # type: ignore[assignment]
         if self._keeps_examples:
             self._examples = {n: each for n, each in self._examples.items() if self._has(n, 0)}
             for row in rows[slots == 0].tolist():
@@ -161,7 +149,7 @@ class RoundStates:
             for slot, rows in enumerate(map(slice, edges, edges[1:]))
         ]
         if self._keeps_examples:
-            chosen = range(0, edges[1], math.ceil(edges[1] / _EXAMPLES))
+            chosen = range(0, edges[1], math.ceil(edges[1] / STATES_PER_EPISODE))
             episodes[0].examples.update({row: self._examples[steps[row]] for row in chosen})
         return episodes
 
@@ -178,13 +166,3 @@ def _discounts_ahead(gamma: float, steps: int) -> np.ndarray:
 
 def _copied(batch: Batch) -> Batch:
     return map_batch(lambda part: np.array(as_array(part)), batch)
-
-
-def _gathered(batches: list[Batch], rows: np.ndarray, slots: np.ndarray) -> Batch:
-    """One batch with the entry of each of `slots`, from the batch at the same place in `rows`."""
-    first = batches[0]
-    if isinstance(first, np.ndarray):
-        return np.array(batches)[rows, slots]
-    keys = list(first) if isinstance(first, dict) else range(len(first))
-    parts = [_gathered([each[key] for each in batches], rows, slots) for key in keys]
-    return dict(zip(keys, parts, strict=True)) if isinstance(first, dict) else tuple(parts)

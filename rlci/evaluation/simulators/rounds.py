@@ -15,8 +15,9 @@ from rlci.evaluation.policies.actions import Batch, take
 from rlci.evaluation.seeding import Key, seed_of
 from rlci.evaluation.simulators.base import LARGE_OBSERVATION
 from rlci.evaluation.simulators.environments import RolloutSetup
-from rlci.evaluation.simulators.round_states import RoundStates, as_rows
+from rlci.evaluation.simulators.round_states import RoundStates
 from rlci.evaluation.simulators.vector_envs import Step, SteppedEnv
+from rlci.evaluation.visited import as_rows
 from rlci.methods.rollout.probe import digest, plain
 from rlci.methods.rollout.records import TERMINATED, TRUNCATED
 
@@ -66,6 +67,12 @@ class Round:
                 self._policy, self._gamma, most, self.observations, generator, is_first
             )
 
+    def masks(self) -> np.ndarray | None:
+        """Which actions each slot allows now, if it says. The set-up notes that it does."""
+        masks = self._env.masks(self.observations, self._info)
+        self._setup.has_masks |= masks is not None
+        return masks
+
     def play_chunk(self, stop: float) -> None:
         """Take some steps, but none from step `stop` on, and add up their rewards."""
         env, policy, states, start = self._env, self._policy, self._states, self.step
@@ -73,7 +80,7 @@ class Round:
         rewards = np.empty((int(min(max(fitting, 1), _CHUNK_STEPS, stop - start)), env.slots))
         bonuses, scores, bootstraps = [], [], []
         for row in range(len(rewards)):
-            masks = self._masks() if policy.uses_masks else None
+            masks = self.masks() if policy.uses_masks else None
             seen = None if self.step else copy.deepcopy(self.observations)
             decision = policy.act(None, self.observations, masks)
             if seen is not None:
@@ -110,7 +117,7 @@ class Round:
 
         Some environments would otherwise take it after the next `reset`, within a new episode.
         """
-        masks = self._masks() if self._policy.uses_masks else None
+        masks = self.masks() if self._policy.uses_masks else None
         step = self._env.step(self._policy.act(None, self.observations, masks).actions)
         self.observations, self._ended_last = step.observations, step.ended | self._ended_last
         self.step += 1
@@ -153,11 +160,6 @@ class Round:
         if not is_amid.any():
             return None
         return np.array_equal(self._last[is_amid], following.starts[is_amid])
-
-    def _masks(self) -> np.ndarray | None:
-        masks = self._env.masks(self.observations, self._info)
-        self._setup.note_masks(masks)
-        return masks
 
     def _end(self, slots: np.ndarray, step: Step, successes: np.ndarray | None) -> None:
         self._is_running[slots], self._lengths[slots] = False, self.step

@@ -16,14 +16,10 @@ from typing import Any
 import numpy as np
 from gymnasium.vector import AutoresetMode
 
-from rlci.core.libraries import comes_from, is_module
 from rlci.core.notes import WARNING, Note
 from rlci.core.protocol import MINOR, PASSED
 from rlci.evaluation.generator_search import find_generators, generators_at
 from rlci.evaluation.outcomes import endless_episode, horizon
-from rlci.evaluation.policies.actions import as_actions, stack
-from rlci.evaluation.policies.base import AnyPolicy, Reset
-from rlci.evaluation.policies.functions import owner_of, trial_copy
 from rlci.evaluation.progress import Progress
 from rlci.evaluation.seeding import Generators, Key, global_generators, preserved, reseed, seed_of
 from rlci.evaluation.simulators.base import LARGE_OBSERVATION, Series, Simulator
@@ -39,9 +35,7 @@ from rlci.evaluation.simulators.repeats import find_repeats
 from rlci.evaluation.simulators.rounds import Round
 from rlci.evaluation.simulators.sources import (
     ONE_AT_A_TIME,
-    LiveEnv,
     call_factory,
-    single_spaces,
     unwrapped,
 )
 from rlci.evaluation.simulators.vector_envs import stepped
@@ -75,6 +69,7 @@ class VectorSimulator(Simulator):
         super().__init__(setup, env, self._stepped.slots, self._stepped.step_limit)
         self.round_size, self._steps, self.checks = self.slots, 0, {INDEPENDENCE: _INDEPENDENT}
         self._largest_reward, self._policy_search = 0.0, find_generators(setup.policy.user_code)
+        self._policy_reads_env = id(unwrapped(env)) in self._policy_search.visited
         #: Whether two resets with one seed gave the same starts. Only a comparison needs to know.
         self._is_seeded: bool | None = None if setup.name else True
         #: Whether every reset so far has left unfinished episodes as they were, once one could.
@@ -106,9 +101,8 @@ class VectorSimulator(Simulator):
         policy, first, self._first = self.setup.policy, self._first, None
         if first is None or policy.user_code is None or self.finished <= self.slots:
             return
-        search = self._policy_search
         # Other actions show a memory only if chance and the environment's state are ruled out.
-        if search.unseedable_sources or id(unwrapped(self.env)) in search.visited:
+        if self._policy_search.unseedable_sources or self._policy_reads_env:
             return
         key, (observations, masks, actions) = first[0], first[1].first_decision
         with self._session() as generators:
@@ -210,6 +204,8 @@ class VectorSimulator(Simulator):
             starts, round_ = round_.starts, reset()
             self._is_seeded = np.array_equal(starts, round_.starts)
         self.is_heavy = size_of(round_.observations) > LARGE_OBSERVATION * self.slots
+        if self._policy_reads_env:
+            round_.masks()  # It may read them there.
         self._start_policy(key, generators)
         return round_
 
@@ -242,32 +238,3 @@ class VectorSimulator(Simulator):
         if round_.running and gamma == 1:
             raise endless_episode(round_.step)
         self._count(round_.running)
-
-
-def needs_all_slots(policy: AnyPolicy, reset: Reset, env: LiveEnv, if_unknown: bool) -> bool:
-    """Whether a batched function works only on the whole batch of the vector environment `env`.
-
-    It may keep a memory for each slot, or read `env`. A copy of it is tried on a batch of one, and
-    then on a whole one. If both fail, as a made-up observation may, the answer is `if_unknown`.
-    """
-    observations, actions = map(copy.deepcopy, single_spaces(env))
-    observations.seed(0)
-
-    def works(count: int) -> bool:
-        with preserved(global_generators()), trial_copy(policy, reset) as (function, clear):
-            try:
-                if clear:
-                    clear()
-                as_actions(actions, function(stack([observations.sample()] * count)), count)
-            except Exception:  # the user's function can raise anything
-                return False
-        return True
-
-    # Modules and models take batches of any size.
-    if (
-        not callable(policy)
-        or is_module(policy)
-        or comes_from(owner_of(policy), "stable_baselines3")
-    ):
-        return False
-    return not works(1) and (if_unknown or works(env.num_envs))  # type: ignore[union-attr]

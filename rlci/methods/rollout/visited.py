@@ -49,8 +49,8 @@ class VisitedStates(Stateful, kind="visited_states"):
             been kept, divided by those that were. None takes the episode's length for the first.
         window: If only so many of each episode's first steps could be kept, their number. Later
             states have no known return where episodes were cut off.
-        observations: The environment's observation there, as a row of `flatten`. It is None if
-            the observations are too wide, or not made of numbers.
+        observations: The environment's observation there, as a row of numbers. The parts of a
+            dict are in the order of their keys. It is None if they are too wide, or no numbers.
         example: One observation as it was, however wide, which shows how to `unflatten` a row.
         first_episode: All steps of the episode at position 0.
     """
@@ -89,28 +89,8 @@ class Critic(ABC):
         """How far its values now are from those that the evaluation recorded, at a few states."""
 
 
-def flatten(observations: Sequence[Observation] | np.ndarray) -> np.ndarray | None:
-    """One row of numbers for each observation, or None if they are not numbers of one shape.
-
-    The parts of a dict follow each other in the order of their keys.
-    """
-    first = observations[0]
-    if isinstance(first, Mapping | tuple):
-        keys = sorted(first) if isinstance(first, Mapping) else range(len(first))
-        try:
-            parts = [flatten([each[key] for each in observations]) for key in keys]
-        except (LookupError, TypeError):
-            return None
-        return None if not parts or any(part is None for part in parts) else np.hstack(parts)  # type: ignore[arg-type]
-    try:
-        array = np.asarray(observations)
-    except ValueError:  # Their shapes differ.
-        return None
-    return array.reshape(len(array), -1) if array.dtype.kind in "biuf" else None
-
-
 def parse_observations(observations: Any, example: Observation) -> tuple[np.ndarray, bool]:
-    """A user's observations as rows of `flatten`, and whether they were only one observation.
+    """A user's observations as rows of numbers, and whether they were only one observation.
 
     Several may be a list, an array, or a dict or a tuple of arrays, as vector environments give.
     """
@@ -159,7 +139,7 @@ def _form(value: Any) -> str:
 
 
 def unflatten(rows: np.ndarray, example: Observation) -> list[Observation]:
-    """The observations, each built like `example`, that `flatten` turned into `rows`."""
+    """The observations, each built like `example`, whose numbers are the `rows`."""
     if isinstance(example, Mapping | tuple):
         parts = example if isinstance(example, tuple) else [example[k] for k in sorted(example)]
         ends = np.cumsum([size_of(part) for part in parts])
