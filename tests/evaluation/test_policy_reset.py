@@ -78,6 +78,49 @@ def test_what_acting_also_changes_a_little_is_kept_and_asked_about():
     assert learning.weights[2] > 0.9 and tabular.q[0.3] == 30
 
 
+class Cell:
+    def __init__(self):
+        self.values = [0.0, 0.0]
+
+    def __getitem__(self, index):
+        return self.values[index]
+
+    def __setitem__(self, index, value):
+        self.values[index] = value
+
+
+class LargeTable:
+    """Only one row, far from the first, has learned anything."""
+
+    def __init__(self, make, is_in_place):
+        self.make, self.is_in_place, self.q = make, is_in_place, make()
+        self.q[1_001][1] = 1.0
+
+    def reset(self):
+        self.q = self.q if self.is_in_place else self.make()
+        for state in range(len(self.q)):
+            self.q[state][:] = 0.0, 0.0
+
+    def act(self, observation):
+        return int(np.argmax(self.q[1_000 + int(observation[2] > 0)][:]))
+
+
+@pytest.mark.parametrize("is_in_place", [False, True])
+@pytest.mark.parametrize(
+    ("make", "status"),
+    [
+        (lambda: [[0.0, 0.0] for _ in range(2_000)], "ok"),
+        (lambda: [[0.0, 0.0] for _ in range(11_000)], "ok"),
+        (lambda: {state: np.zeros(2) for state in range(1_100)}, "ok"),
+        (lambda: [Cell() for _ in range(2_000)], "unverified"),
+    ],
+)
+def test_a_large_table_is_not_erased(make, status, is_in_place):
+    result = result_of((agent := LargeTable(make, is_in_place)).act)
+    assert (result.estimate, result.status, agent.q[1_001][1]) == (12, status, 1)
+    assert says(result, "reset() was not called")
+
+
 class Chunked:
     """A queue of actions, a frame stack, a hidden state and a clock, all left by an episode."""
 
@@ -95,8 +138,10 @@ class Chunked:
         return self.queue.popleft() if self.queue else int(observation[2] > 0)
 
 
-def test_the_memory_of_an_earlier_episode_is_cleared():
-    result = result_of(Chunked().act)
+@pytest.mark.parametrize("replay", [[], [Cell()] * 2_000, deque([Cell()] * 50_000)])
+def test_the_memory_of_an_earlier_episode_is_cleared(replay):
+    (agent := Chunked()).replay = replay
+    result = result_of(agent.act)
     assert (result.estimate, result.status) == (12, "ok") and not says(result, "reset")
 
 

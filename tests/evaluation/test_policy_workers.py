@@ -86,3 +86,22 @@ def test_a_backend_that_cannot_stream_results_works(agent):
     assert "in this process only" not in on_workers(
         lambda o: int(np.sign(o[2]) > 0), "multiprocessing"
     )
+
+
+def test_threads_as_workers_leave_the_users_classes_alone(agent):
+    class Registering:
+        def __init_subclass__(cls):
+            """With such a hook, a snapshot shares the class."""
+
+    class Policy(Registering):
+        def __call__(self, observation):
+            return int(observation[2] > 0)
+
+    method = Policy.__call__
+    assert "in this process only" not in on_workers(Policy(), "threading")
+    assert Policy.__call__ is method
+
+
+def test_a_huge_list_reaches_the_workers(agent):
+    signs = [0] * 20_000 + [1]
+    assert "in this process only" not in on_workers(lambda o: signs[-int(o[2] > 0)], "loky")

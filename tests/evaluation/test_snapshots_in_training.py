@@ -1,9 +1,12 @@
 """Evaluations during training run a snapshot, and leave the user's objects as they are."""
 
 import dataclasses
+import heapq
 import itertools
+import random
 import sys
 import threading
+import tracemalloc
 import warnings
 from collections import defaultdict, deque
 from functools import partial
@@ -194,6 +197,47 @@ def test_a_long_buffer_is_shared_and_hides_no_generator():
     runs = [rlci.evaluate(agent.act, POLE, 1, rollouts=20, probes=0).episodes() for _ in range(2)]
     assert runs[0].equals(runs[1])
     assert agent.noise["generator"][0].random() == np.random.default_rng(1).random()
+
+
+@pytest.mark.filterwarnings("error", "ignore::ResourceWarning")
+@pytest.mark.parametrize("size", [2_000, 11_000])
+@pytest.mark.parametrize("kind", [list, lambda rows: dict(enumerate(rows))])
+def test_visits_that_are_counted_in_a_large_table_stay(kind, size):
+    visits = kind([[0] for _ in range(size)])
+
+    def policy(observation):
+        visits[1_500][0] += 1
+        return lean(observation)
+
+    assert_leans(evaluated(policy))
+    assert visits[1_500] == [0]
+
+
+@pytest.mark.filterwarnings("error", "ignore::ResourceWarning")
+@pytest.mark.parametrize(
+    ("kind", "use"),
+    [
+        (list, lambda rows: rows[-2:] + rows.copy()[:1] == [19_998, 19_999, 0] or 1 / 0),
+        (list, lambda rows: isinstance(rows, list) and heapq.heappush(rows, 5)),
+        (list, lambda rows: random.Random(0).sample(rows, 2)),
+        (deque, lambda rows: rows.extend([rows.popleft(), rows.pop() + 1])),
+    ],
+)
+def test_a_huge_list_serves_as_a_real_one_and_stays(kind, use):
+    rows = kind(range(20_000))
+    assert_leans(evaluated(lambda observation: (use(rows), lean(observation))[1]))
+    assert list(rows) == list(range(20_000))
+
+
+def test_a_huge_list_is_not_copied_to_read_its_length():
+    rows = [0] * 10**6
+    assert_leans(evaluated(lean))  # This loads and compiles what an evaluation needs.
+    tracemalloc.start()
+    try:
+        assert_leans(evaluated(lambda observation: lean(observation) if len(rows) else 0))
+        assert tracemalloc.get_traced_memory()[1] < sys.getsizeof(rows) / 2
+    finally:
+        tracemalloc.stop()
 
 
 def test_evaluate_calls_the_policy_itself():

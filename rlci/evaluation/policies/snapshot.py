@@ -1,11 +1,15 @@
 """Copying a user's function or object, so that calling the copy leaves the original as it is.
 
-`copy.deepcopy` does not serve: it shares functions with their globals and closures, fails at a
-lock, and spends its time on a replay buffer. The attributes of an object are copied as they are,
-so none of its methods runs, not even `__getstate__`.
+`copy.deepcopy` does not serve: it shares functions with their globals and closures, and fails at a
+lock. Nor does cloudpickle: loading a class in the process that dumped it overwrites the user's own
+class, and a container that another thread fills breaks the dump. Both also run `__getstate__`, and
+spend their time on a replay buffer.
+
+As in cloudpickle, the copy of a function gets copies of the globals that its code names.
 """
 
 import copy
+import io
 import pickle
 import sys
 import threading
@@ -13,7 +17,6 @@ from abc import ABCMeta
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
-from enum import Enum
 from functools import partial
 from itertools import islice
 from types import (
@@ -29,19 +32,21 @@ from types import (
 )
 from typing import Any, TypeAlias
 
+import cloudpickle
 import numpy as np
 
 from rlci.core.libraries import comes_from
 from rlci.evaluation.generator_search import KNOWN_PACKAGES, names_in, own_attributes, slots_of
-from rlci.evaluation.policies.array_copies import ArrayCopier
+from rlci.evaluation.policies.data_copies import IMMUTABLE, ArrayCopier, CopiedOnUse, copy_of_table
 from rlci.evaluation.seeding import Generators, is_random_generator
 
 #: The attribute names, keys and positions that lead to a part of an object.
 PartPath: TypeAlias = tuple[Any, ...]
-#: The last step of the path to a container's length.
-LENGTH = "len()"
+#: The last steps of the paths to a container's length, and to the rest of a long one's entries.
+LENGTH, REST = "len()", "..."
+#: Later protocols of pickle would keep a snapshot's views of large arrays read-only.
+PROTOCOL = 4
 
-_IMMUTABLE = (str, bytes, int, float, complex, range, np.generic, type(None), Enum)
 _ENVIRONMENTS = ("gymnasium.core", "gymnasium.vector", "stable_baselines3.common.vec_env")
 #: The code of these packages keeps nothing of a policy's in its globals or classes.
 _LIBRARIES = KNOWN_PACKAGES | {"equinox", "flax", "optax", "sbx", "tensordict", "torchrl"}
@@ -57,9 +62,11 @@ _SHARED_PACKAGES = tuple(
     )
     for package in packages.split()
 )
-#: Of a longer container, such as a replay buffer, only the first few entries are copied. Once many
-#: objects have been copied, that goes for shorter lists too, as replay may be a list of episodes.
+#: Of a longer container, such as a replay buffer, only the first few entries are copied in depth.
+#: Once many objects have been copied, that goes for shorter lists too, as they may be episodes.
 _LONG_CONTAINER, _FEW_ENTRIES, _MANY_OBJECTS = 1_000, 32, 20_000
+#: A longer list or deque is not copied until it is used.
+_HUGE_CONTAINER = 10_000
 
 
 class PolicySnapshot:
@@ -72,10 +79,11 @@ class PolicySnapshot:
         original: Any object.
         roots: The user's functions and objects. Classes and globals are copied in their packages,
             and in those of what a function among them names.
-        copies_large_arrays: Whether to copy the arrays that are otherwise read-only views.
+        copies_large_arrays: Whether to copy at once the large arrays that are otherwise read-only
+            views, and the huge lists that are otherwise copied on use.
         guards_envs: Whether environments refuse to be reset or stepped through the copy.
         shared: Further objects to share.
-        lists_only: Whether only `contents` is wanted, so that long containers may be cut short.
+        hides_objects: Whether the objects in long containers are unusable, rather than shared.
 
     Attributes:
         value: The copy.
@@ -93,12 +101,13 @@ class PolicySnapshot:
         copies_large_arrays: bool = False,
         guards_envs: bool = False,
         shared: Iterable[object] = (),
-        lists_only: bool = False,
+        hides_objects: bool = False,
     ) -> None:
         self._packages = {_package(each) for root in roots for each in _named_by(root)}
         self._packages -= _LIBRARIES | {each[:-1] for each in _SHARED_PACKAGES}
         self._arrays = ArrayCopier(copies_large_arrays)
-        self._guards_envs, self._lists_only = guards_envs, lists_only
+        self._copies_large_arrays = copies_large_arrays
+        self._guards_envs, self._hides_objects = guards_envs, hides_objects
         #: By `id`: each original, which is held so that its `id` is not reused, and its copy.
         self._copies: dict[int, tuple[object, Any]] = {id(each): (each, each) for each in shared}
         #: By the `id` of a module's globals, a module that holds their copies.
@@ -136,7 +145,7 @@ class PolicySnapshot:
         setattr(self._module_for(scope), name, new)
 
     def _copy(self, value: Any, path: PartPath) -> Any:
-        if issubclass(type(value), _IMMUTABLE):
+        if issubclass(type(value), IMMUTABLE):
             self.contents[path] = value
             return value
         if id(value) in self._copies:
@@ -158,7 +167,7 @@ class PolicySnapshot:
 
     def _new_copy(self, value: Any, path: PartPath) -> Any:
         kind = type(value)
-        if issubclass(kind, dict | list | deque | set):
+        if issubclass(kind, dict | list | deque | set | CopiedOnUse):
             return self._container(value, path)
         if issubclass(kind, tuple):
             return self._tuple(value, path)
@@ -194,28 +203,25 @@ class PolicySnapshot:
         if isinstance(value, dict) and "__builtins__" in value:  # a module's globals
             return value
         self.contents[(*path, LENGTH)] = len(value)
-        if self._lists_only and len(value) > _LONG_CONTAINER and isinstance(value, list | deque):
-            return self._tuple(tuple(islice(value, _FEW_ENTRIES)), path)
+        is_huge = len(value) > _HUGE_CONTAINER and value.__class__ in (list, deque)
+        if is_huge and not self._copies_large_arrays:
+            self.contents[(*path, REST)] = rows = getattr(value, "rows", value)
+            return CopiedOnUse(rows, self._hides_objects)
         # Taking the entries in one call keeps another thread from changing them meanwhile.
-        new = self._keep(value, copy.copy(value))
-        if new is value or isinstance(new, set):
-            return new
-        is_long = len(new) > _LONG_CONTAINER
-        if isinstance(new, dict):
-            if is_long:  # Acting may count visits in the rows of a table.
-                rows = (list, dict, np.ndarray)
-                new.update({key: row.copy() for key, row in new.items() if type(row) in rows})
-            for key, part in list(islice(new.items(), _FEW_ENTRIES if is_long else None)):
-                name = key if isinstance(key, (*_IMMUTABLE, tuple)) else type(key).__name__
-                if (own_key := key if name is key else self._copy(key, (*path, name))) is not key:
-                    del new[key]
-                new[own_key] = self._copy(part, (*path, name))
-        else:
-            count = _FEW_ENTRIES if is_long or len(self._copies) > _MANY_OBJECTS else None
-            for number, part in enumerate(list(islice(new, count))):
-                new[number] = self._copy(part, (*path, number))
-        self._copy_attributes(value, new, path)
-        return new
+        entries = copy.copy(value)
+        if entries is value or isinstance(entries, set):
+            return entries
+        is_dict, new, count = isinstance(entries, dict), entries, len(entries)
+        if count > _LONG_CONTAINER or (len(self._copies) > _MANY_OBJECTS and not is_dict):
+            new, count = copy_of_table(entries, self._hides_objects), _FEW_ENTRIES
+            self.contents[(*path, REST)] = list(new.values() if is_dict else new)[count:]
+        self._keep(value, new)
+        for key, part in list(islice(entries.items() if is_dict else enumerate(entries), count)):
+            name = key if isinstance(key, (*IMMUTABLE, tuple)) else type(key).__name__
+            if (own_key := key if name is key else self._copy(key, (*path, name))) is not key:
+                del new[key]
+            new[own_key] = self._copy(part, (*path, name))
+        return new if type(value) is CopiedOnUse else self._copy_attributes(value, new, path)
 
     def _tuple(self, value: tuple, path: PartPath) -> tuple:
         if len(value) > _LONG_CONTAINER:
@@ -354,7 +360,7 @@ class PolicySnapshot:
         for base in (each for each in kind.__mro__[::-1] if _package(each) in self._packages):
             for name, part in vars(base).items():
                 if not name.startswith("__") and (
-                    _is_array(part) or issubclass(type(part), _IMMUTABLE)
+                    _is_array(part) or issubclass(type(part), IMMUTABLE)
                 ):
                     self.contents[(*path, name)] = part
         return self._copy_attributes(value, self._keep(value, new), path)
@@ -367,6 +373,27 @@ class PolicySnapshot:
                 part = object.__getattribute__(value, name)
                 object.__setattr__(new, name, self._copy(part, (*path, name)))
         return new
+
+
+def frozen_copy(value: Any) -> Any:
+    """What another process would get of `value`, but with the very same classes.
+
+    A plain round trip through cloudpickle would overwrite those that the user's script defines.
+    """
+    classes: list[type] = []
+
+    class Pickler(cloudpickle.Pickler):
+        def persistent_id(self, part: object) -> int | None:
+            if not issubclass(type(part), type):
+                return None
+            classes.append(part)  # type: ignore[arg-type]
+            return len(classes) - 1
+
+    class Unpickler(pickle.Unpickler):
+        persistent_load = staticmethod(classes.__getitem__)
+
+    Pickler(file := io.BytesIO(), protocol=PROTOCOL).dump(value)
+    return Unpickler(io.BytesIO(file.getvalue())).load()
 
 
 class _GuardedEnv:

@@ -2,9 +2,11 @@
 
 import copy
 import warnings
+from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from typing import Any, NamedTuple
+from operator import is_
+from typing import Any, NamedTuple, TypeAlias
 
 import gymnasium as gym
 import numpy as np
@@ -12,11 +14,15 @@ import numpy as np
 from rlci.core.arrays import as_array
 from rlci.core.notes import SCOPE, WARNING, Note
 from rlci.evaluation.generator_search import find_generators, generators_at
-from rlci.evaluation.policies.actions import Batch, made_up, map_batch
+from rlci.evaluation.policies.actions import Batch, made_up
 from rlci.evaluation.policies.base import Decision, Policy, PolicyWrapper, Slots
-from rlci.evaluation.policies.snapshot import LENGTH, PartPath, PolicySnapshot
+from rlci.evaluation.policies.snapshot import LENGTH, REST, PartPath, PolicySnapshot
 from rlci.evaluation.seeding import Generators, global_generators, preserved
 
+#: The parts of a policy, as in `PolicySnapshot.contents`.
+Contents: TypeAlias = dict[PartPath, Any]
+
+_WHOLE, _SEQUENCES = (LENGTH, REST), (list, tuple, deque)
 #: A policy that gives two answers in this many calls is random in a way that no seed controls.
 _REPEATS = 16
 #: The trial of a `reset` looks at the policy after these numbers of actions.
@@ -206,7 +212,10 @@ class _Verdict(NamedTuple):
 def _try_reset(policy: Policy, reset: Callable[[], object], space: gym.Space) -> _Verdict:
     """A `reset` is safe if all that it discards is soon overwritten by acting as well."""
     parts = (*policy.user_objects, reset)
-    snapshots = [PolicySnapshot((policy, parts), parts, guards_envs=True) for _ in range(2)]
+    snapshots = [
+        PolicySnapshot((policy, parts), parts, guards_envs=True, hides_objects=True)
+        for _ in range(2)
+    ]
     (kept, kept_parts), (cleared, cleared_parts) = (each.value for each in snapshots)
     generators = snapshots[0].generators | global_generators()
     try:
@@ -218,12 +227,7 @@ def _try_reset(policy: Policy, reset: Callable[[], object], space: gym.Space) ->
         with preserved(generators):
             cleared_parts[-1]()
         after = _contents(cleared_parts)
-        # Filling what was None or empty loses nothing.
-        discarded = [
-            path
-            for path in _changed_parts(before, after)
-            if before.get(path) is not None and not (path[-1] == LENGTH and before[path] == 0)
-        ]
+        discarded = _discarded_parts(before, after)
         if not discarded:
             return _Verdict(is_safe=True)
         actions, later = _act_on_samples(kept, kept_parts, space, generators)
@@ -234,30 +238,40 @@ def _try_reset(policy: Policy, reset: Callable[[], object], space: gym.Space) ->
         )
         return _Verdict(False, Note(finding, WARNING, _ASK_FOR_RESET))
 
-    # A container is judged by its entries, and only by its length if those are not listed.
-    listed = {path[:end] for path in before if path[-1] != LENGTH for end in range(len(path))}
-    lost = [
-        path
-        for path in discarded
-        if not (path[-1] == LENGTH and path[:-1] in listed)
-        and not _is_overwritten(path, before, after, later)
-    ]
+    lost = [path for path in discarded if not _is_overwritten(path, before, after, later)]
     if not lost:
         return _Verdict(is_safe=True)
-    name = next((part for part in lost[0][::-1] if isinstance(part, str) and part != LENGTH), "it")
+    name = next(
+        (part for part in lost[0][::-1] if isinstance(part, str) and part not in _WHOLE), "it"
+    )
     finding = f"The policy's reset() was not called, as on a copy it also changed `{name}`."
     # Weights or a table that acting never touches were learned. Anything else could be what the
     # last episode left behind, and then the episodes would be wrong without the reset.
-    is_large = len(lost) > _MAX_FLAGS or any(np.ndim(before[path]) for path in lost)
+    is_large = len(lost) > _MAX_FLAGS or any(p[-1] == REST or np.ndim(before[p]) for p in lost)
     watched = {*lost, *((*path[:end], LENGTH) for path in lost for end in range(len(path)))}
     is_untouched = all(_is_same(before.get(p), each.get(p)) for p in watched for each in later)
     is_in_doubt = matters and not (is_large and is_untouched)
     return _Verdict(False, Note(finding, WARNING if is_in_doubt else SCOPE, _ASK_FOR_RESET))
 
 
+def _discarded_parts(before: Contents, after: Contents) -> list[PartPath]:
+    # Filling what was None or empty loses nothing.
+    changed = [
+        path
+        for path in _changed_parts(before, after)
+        if before.get(path) is not None and not (path[-1] == LENGTH and before[path] == 0)
+    ]
+    # A container is judged by its first entries. Its length counts only if it lists none, and the
+    # rest of its entries only if the first are unchanged.
+    listed = {path[:end] for path in before if path[-1] != LENGTH for end in range(len(path))}
+    shown = {path[:end] for path in changed if path[-1] not in _WHOLE for end in range(len(path))}
+    passed_over = {(*path, LENGTH) for path in listed} | {(*path, REST) for path in shown}
+    return [path for path in changed if path not in passed_over]
+
+
 def _act_on_samples(
     policy: Policy, parts: tuple[object, ...], space: gym.Space, generators: Generators
-) -> tuple[list[Any], list[dict[PartPath, Any]]]:
+) -> tuple[list[Any], list[Contents]]:
     """The actions for made-up observations, and what `parts` hold after each of `_TRIAL_STEPS`."""
     actions, contents = [], []
     policy.start(0, np.random.default_rng(0))
@@ -271,16 +285,16 @@ def _act_on_samples(
 
 def _is_overwritten(
     path: PartPath,
-    before: dict[PartPath, Any],
-    after_reset: dict[PartPath, Any],
-    after_acting: list[dict[PartPath, Any]],
+    before: Contents,
+    after_reset: Contents,
+    after_acting: list[Contents],
 ) -> bool:
     """Whether acting discards the part at `path`, or moves it about as far as the reset does."""
     # A container that acting takes entries from is a queue.
     for length in ((*path[:end], LENGTH) for end in range(len(path))):
         if any(each.get(length, 0) < before.get(length, 0) for each in after_acting):
             return True
-    if path[-1] == LENGTH:
+    if path[-1] in _WHOLE:
         return False
     old, by_reset = before[path], _distance(before[path], after_reset.get(path))
     if isinstance(old, int | np.integer) or np.isinf(by_reset):
@@ -289,11 +303,11 @@ def _is_overwritten(
     return any(_distance(old, each.get(path)) >= by_reset / 2 for each in after_acting)
 
 
-def _contents(parts: tuple[object, ...]) -> dict[PartPath, Any]:
-    return PolicySnapshot(parts, parts, lists_only=True).contents
+def _contents(parts: tuple[object, ...]) -> Contents:
+    return PolicySnapshot(parts, parts).contents
 
 
-def _changed_parts(before: dict[PartPath, Any], after: dict[PartPath, Any]) -> list[PartPath]:
+def _changed_parts(before: Contents, after: Contents) -> list[PartPath]:
     return [path for path in before | after if not _is_same(before.get(path), after.get(path))]
 
 
@@ -308,13 +322,18 @@ def _distance(value: Any, other: Any) -> float:
 def _is_same(value: Any, other: Any) -> bool:
     if value is other or value is None or other is None:
         return value is other
-    if isinstance(value, list) and isinstance(other, list):
-        return len(value) == len(other) and all(map(_is_same, value, other))
+    if isinstance(value, Mapping) and isinstance(other, Mapping):
+        return value.keys() == other.keys() and all(_is_same(value[k], other[k]) for k in value)
+    if isinstance(value, _SEQUENCES) and isinstance(other, _SEQUENCES):
+        pair = list(value), list(other)
+        return len(pair[0]) == len(pair[1]) and (all(map(is_, *pair)) or all(map(_is_same, *pair)))
+    if isinstance(value, _SEQUENCES) or isinstance(other, _SEQUENCES):
+        return False
     # Two read-only views of one large array need not be compared entry by entry.
     is_view = isinstance(value, np.ndarray) and not value.flags.writeable
     if is_view and value.__array_interface__ == getattr(other, "__array_interface__", None):
         return True
-    return map_batch(_as_bytes, value) == map_batch(_as_bytes, other)
+    return _as_bytes(value) == _as_bytes(other)
 
 
 def _as_bytes(value: Any) -> object:

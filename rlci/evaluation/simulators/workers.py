@@ -4,13 +4,13 @@ A worker imports a module afresh, and so would find an agent's untrained weights
 a snapshot instead, and first plays a few steps to show that it does what the original does.
 """
 
-import os
 import pickle
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from importlib import import_module
 from typing import Any, NamedTuple
+from uuid import uuid4
 
 import cloudpickle
 import gymnasium as gym
@@ -19,7 +19,7 @@ from joblib import Parallel, delayed, effective_n_jobs
 from joblib.parallel import get_active_backend
 from threadpoolctl import threadpool_limits
 
-from rlci.evaluation.policies.snapshot import PolicySnapshot
+from rlci.evaluation.policies.snapshot import PROTOCOL, PolicySnapshot, frozen_copy
 from rlci.evaluation.simulators.environments import EnvPool, RolloutSetup
 from rlci.evaluation.simulators.episode_checks import POLICY, first_difference
 from rlci.evaluation.simulators.trajectories import Trajectory, record
@@ -30,6 +30,8 @@ _TEST_EPISODES, _TEST_STEPS = 3, 32
 _TEST_KEY = ("workers",)
 #: A Monitor can be kept from opening its file only if its module is loaded before the factory runs.
 _MONITOR_MODULE = "stable_baselines3.common.monitor"
+#: What is being sent. A worker that is a thread of this process copies it from here.
+_SENT: dict[str, Any] = {}
 
 
 class _Task(NamedTuple):
@@ -37,14 +39,14 @@ class _Task(NamedTuple):
 
     Attributes:
         payload: The pickled `RolloutSetup`, and the spec of the environment's id if it has one.
-        process: The id of the process that sent it. A worker may be one of its threads.
+        name: Its key in `_SENT`.
         imports: The modules to load first.
         episodes: The steps that the original took, for the copy to repeat.
         values: The learner's value at the first step of each, if there is a learner.
     """
 
     payload: bytes
-    process: int
+    name: str
     imports: list[str]
     episodes: list[Trajectory]
     values: list[float]
@@ -95,8 +97,7 @@ class Workers:
                 sent, (*setup.policy.user_objects, setup.factory, setup.restore)
             ).value
         try:
-            # Later protocols would keep the snapshot's views of large arrays read-only.
-            payload = cloudpickle.dumps(sent, protocol=4)
+            payload = cloudpickle.dumps(sent, protocol=PROTOCOL)
         except Exception as error:  # The user's objects can refuse in any way.
             yield f"the policy or the environment cannot be pickled ({error!s:.80})"
             return
@@ -107,18 +108,21 @@ class Workers:
             ]
             values = _first_values(pool, episodes)
         imports = [_MONITOR_MODULE] if _MONITOR_MODULE in sys.modules else []
-        task = _Task(payload, os.getpid(), imports, episodes, values)
+        task = _Task(payload, uuid4().hex, imports, episodes, values)
         size = len(blocks) // (_TASKS_PER_WORKER * max(effective_n_jobs(self._jobs), 1)) + 1
         streams = get_active_backend()[0].supports_return_generator
-        results = Parallel(self._jobs, return_as="generator" if streams else "list")(
-            delayed(_run_in_worker)(task, run_block, blocks[start : start + size])
-            for start in range(0, len(blocks), size)
-        )
-        refusal = None
-        for result in results:  # joblib warns about results that are left unread.
-            refusal = refusal or (result if isinstance(result, str) else None)
-            if refusal is None:
-                yield result
+        _SENT[task.name], refusal = sent, None
+        try:
+            # joblib warns about results that are left unread, so the loop goes on after a refusal.
+            for result in Parallel(self._jobs, return_as="generator" if streams else "list")(
+                delayed(_run_in_worker)(task, run_block, blocks[start : start + size])
+                for start in range(0, len(blocks), size)
+            ):
+                refusal = refusal or (result if isinstance(result, str) else None)
+                if refusal is None:
+                    yield result
+        finally:
+            del _SENT[task.name]
         if refusal is not None:
             yield refusal
 
@@ -149,8 +153,9 @@ def _run_in_worker(
     try:
         for name in task.imports:
             import_module(name)
-        setup, spec = pickle.loads(task.payload)
-        if spec is not None and os.getpid() != task.process:  # The script may have registered it.
+        is_here = task.name in _SENT
+        setup, spec = frozen_copy(_SENT[task.name]) if is_here else pickle.loads(task.payload)
+        if spec is not None and not is_here:  # The script may have registered it.
             gym.registry[spec.id] = spec
         with _own_pool(setup) as pool:
             for each in task.episodes:

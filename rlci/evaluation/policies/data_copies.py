@@ -1,20 +1,30 @@
-"""Copying arrays and tensors so that those which share memory still do, as a view and its base."""
+"""Copying the bulky parts of a snapshot: arrays, tensors, tables and replay buffers."""
 
+import copy
 import sys
+from collections import UserList, deque
 from collections.abc import Callable
+from enum import Enum
+from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
+IMMUTABLE = (str, bytes, int, float, complex, range, np.generic, type(None), Enum)
 #: A larger NumPy array is shared as a read-only view.
 _MAX_ARRAY_BYTES = 2**22
 #: A tensor cannot be made read-only. So large ones are copied too, up to this much in all.
 _LARGE_TENSOR_BYTES, _MAX_TENSOR_BYTES = 2**20, 2**28
+#: If the rows of a table are arrays that take more than this in all, they become read-only views.
+_MAX_TABLE_BYTES = 2**26
 
 
 class ArrayCopier:
-    """Copies each block of memory once, and lays every array that uses it over that copy."""
+    """Copies each block of memory once, and lays every array that uses it over that copy.
+
+    So arrays and tensors that share memory still do, as a view and its base.
+    """
 
     def __init__(self, copies_large_arrays: bool) -> None:
         self._copies_large_arrays, self._tensor_bytes = copies_large_arrays, 0
@@ -38,9 +48,7 @@ class ArrayCopier:
         key = "cpu", start, start + whole.nbytes
         if whole.nbytes > _MAX_ARRAY_BYTES and not self._copies_large_arrays:
             self._has_two_forms |= self._blocks.setdefault(key, (whole, None))[1] is not None
-            view = value.view()
-            view.flags.writeable = False
-            return view
+            return _read_only(value)
         if type(value) is not np.ndarray or whole.dtype.hasobject or not whole.flags.forc:
             self._has_two_forms |= key in self._blocks
             self._blocks[key] = whole, None
@@ -78,3 +86,80 @@ class ArrayCopier:
             self._has_two_forms |= known is not None
             self._blocks[key] = owner, make_copy()
         return self._blocks[key][1]
+
+
+class UncopiedRow:
+    """Stands for a row that must not be used. Whatever code does with it raises an error."""
+
+
+def copy_of_table(table: Any, hides_objects: bool) -> Any:
+    """A quick copy of a long list, dict or deque, one level deep.
+
+    Rows that are lists, dicts, sets or arrays are copied, as acting may count visits in them and a
+    reset may zero them. Those of a deque, which is a buffer and no table, are not. Any other row
+    that could change is shared, or made unusable if it `hides_objects`.
+    """
+    new = copy.copy(table)  # This is one call, so no other thread can change it meanwhile.
+    kinds = set(map(type, new.values() if isinstance(new, dict) else new))
+    kinds = {kind for kind in kinds if not issubclass(kind, (*IMMUTABLE, tuple))}
+    if isinstance(new, deque):
+        return deque([UncopiedRow] * len(new), new.maxlen) if kinds and hides_objects else new
+    if not kinds:
+        return new
+    for key, row in list(new.items() if isinstance(new, dict) else enumerate(new)):
+        if type(row) is np.ndarray and row.nbytes * len(new) > _MAX_TABLE_BYTES:
+            new[key] = _read_only(row)
+        elif type(row) in (list, dict, set, np.ndarray):
+            new[key] = row.copy()
+        elif hides_objects and type(row) in kinds:
+            new[key] = UncopiedRow
+    return new
+
+
+class CopiedOnUse(UserList):
+    """Stands for a huge list or deque, which is copied only if more than its length is used.
+
+    Attributes:
+        rows: The copy, or the original until there is one.
+    """
+
+    def __init__(self, rows: Any, hides_objects: bool) -> None:
+        self.rows, self._length, self._hides_objects = rows, len(rows), hides_objects
+
+    @cached_property
+    def data(self) -> Any:  # type: ignore[override]
+        """The copy, to which `UserList` passes on its calls."""
+        self.rows = copy_of_table(self.rows, self._hides_objects)
+        return self.rows
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        # This satisfies `isinstance`, and makes `UserList` give slices and sums as real lists.
+        return type(self.rows)
+
+    def __len__(self) -> int:
+        return len(self.rows) if "data" in vars(self) else self._length
+
+    def pop(self, *index: int) -> Any:  # type: ignore[override]
+        """Unlike that of `UserList`, this gives a deque no index."""
+        return self.data.pop(*index)
+
+    def __iter__(self) -> Any:
+        return iter(self.data)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.data, name)
+
+    def __copy__(self) -> Any:
+        return copy.copy(self.data)
+
+    def __reduce_ex__(self, protocol: object) -> Any:
+        return copy.copy, (self.rows,)
+
+    copy = __copy__
+
+
+def _read_only(array: np.ndarray) -> np.ndarray:
+    view = array.view()
+    view.flags.writeable = False
+    return view
