@@ -35,6 +35,9 @@ from rlci.monitor.readout import ParameterReadout
 _NUMBERS_PER_CHUNK = 1 << 17
 _MAX_WAITING_BATCHES = 32
 _DIVERGED = 1e100
+_WEAK_COLUMNS = Note(
+    "Some columns are constant, tiny or collinear.", SPARSE, "Drop or rescale them."
+)
 
 #: Arrays with one row per observation: X, and then whatever goes with it, such as y.
 Batch = tuple[np.ndarray, ...]
@@ -96,10 +99,8 @@ class Estimator(ParameterReadout, Saveable, ABC):
         self.targets = targets
 
     def _after_load(self) -> None:
-        supplied = self._first_targets and self._first_targets.functions
-        functions = (
-            iter(supplied) if isinstance(supplied, Sequence) else repeat(NotSaved("functions"))
-        )
+        given = self._first_targets and self._first_targets.functions
+        functions = iter(given) if isinstance(given, Sequence) else repeat(NotSaved("functions"))
         self.targets = _map_targets(self.targets, lambda t: next(functions) if t is None else t)
 
     def fit(
@@ -254,9 +255,6 @@ class Estimator(ParameterReadout, Saveable, ABC):
     def _check_method(self) -> None:
         parse_method(self.method, others="bootstrap, ")
 
-    def _path_method(self) -> str:
-        return self.method
-
     def _reset(self) -> None:
         self._last_projected, self._passes = 0, 1
         check_warmup(self.warmup)
@@ -318,6 +316,12 @@ class Estimator(ParameterReadout, Saveable, ABC):
         started._start()
         return started
 
+    def _average(self) -> np.ndarray | None:
+        """The mean of the iterates after the warm-up, if the targets are the whole iterate."""
+        monitor = self.monitor
+        reading = monitor.read_path()
+        return reading.estimate if reading and reading.n and monitor.targets.is_whole else None
+
     def _pilot(self) -> Batch:
         return tuple(map(np.concatenate, zip(*self._waiting, strict=True)))
 
@@ -327,12 +331,12 @@ class Estimator(ParameterReadout, Saveable, ABC):
         self._schedule, self._waiting = self._schedule or default, []
         targets, bootstrap = self._first_targets, None
         assert targets is not None
-        if parse_method(self._path_method()).family == BOOTSTRAP:
+        if parse_method(self.method).family == BOOTSTRAP:
             bootstrap = Bootstrap(targets.count, self.warmup, self.replicates, self._seed(1))
         self._monitor = Monitor(
             targets.layout,
             targets,
-            self._path_method(),
+            self.method,
             self.warmup,
             history=self.history_points,
             bootstrap=bootstrap,
@@ -362,23 +366,19 @@ class Estimator(ParameterReadout, Saveable, ABC):
 
     def _report_caveat(self, monitor: Monitor) -> None:
         """Give `monitor` the current warning, and the targets that the rows do not determine."""
-        warning = self._warning()
-        caveat = Caveat(warning)
-        if (values := self._undetermined()) is not None and values.any():
-            involved = abs(monitor.targets.matrix) @ values.astype(float)
-            involved[list(monitor.targets.function_rows)] = 1
-            note = Note(
-                "Some columns are constant, tiny or collinear.", SPARSE, "Drop or rescale them."
-            )
-            caveat = Caveat(warning, involved > 0, (note,))
-        monitor.add(caveat)
+        values, targets = self._undetermined(), monitor.targets
+        if values is None or not values.any():
+            return monitor.add(Caveat(self._warning()))
+        involved = abs(targets.matrix) @ values.astype(float) > 0
+        involved[list(targets.function_rows)] = True
+        monitor.add(Caveat(self._warning(), involved, (_WEAK_COLUMNS,)))
 
     def _learn_chunk(self, monitor: Monitor, batch: Batch) -> None:
         assert self._schedule is not None
         count, batch = len(batch[0]), self._prepare(batch)
         steps = self._schedule(np.arange(monitor.steps, monitor.steps + count))
         path, projected = self._run(monitor, self._iterate, batch, steps)
-        monitor.add_path(path)
+        monitor.add(path)
         if projected:
             self._last_projected = monitor.steps + projected
         if isinstance(bootstrap := monitor.tracker, Bootstrap) and len(self._copies):

@@ -94,9 +94,8 @@ def markov_lora_data(
     chosen = generator.integers(len(points), size=rows + 1)[np.cumsum(redrawn)]
     signs = 2.0 * generator.integers(2, size=(rows, outputs), dtype=np.int8) - 1
     errors = check_positive("noise", noise, or_zero=True) * signs
-    return Data(
-        points.take(chosen, axis=0), (points @ truth.T).take(chosen, axis=0) + errors, truth
-    )
+    responses = (points @ truth.T).take(chosen, axis=0) + errors
+    return Data(points.take(chosen, axis=0), responses, truth)
 
 
 def _check_persistence(persistence: float) -> float:

@@ -5,31 +5,35 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rlci.auxiliary.estimator import Batch
-from rlci.auxiliary.glm_sgd import GLMBySGD
-from rlci.auxiliary.inputs import as_rows, match_columns
+from rlci.auxiliary.estimator import Batch, Estimator
+from rlci.auxiliary.glm_sgd import Preconditioner, extrapolate, pilot_size, sgd_steps
+from rlci.auxiliary.inputs import InputMoments, as_rows, match_columns
 from rlci.core.arguments import check_positive
 from rlci.core.interrupts import deferred_interrupt
 from rlci.core.layout import Layout
+from rlci.core.notes import Note
 from rlci.core.options import AUTO, DEFAULT_POINTS, Options
+from rlci.core.results import UNVERIFIED
 from rlci.core.run import Run
 from rlci.core.step_size import StepSize
 from rlci.core.types import TargetList
 from rlci.methods.path.normalizers import parse_method
-from rlci.methods.regression.evidence import MAX_COLUMNS as MAX_PLUGIN_COLUMNS
 from rlci.methods.regression.evidence import PLUGIN, RegressionEvidence
-from rlci.methods.regression.fit import FAMILIES, LOGISTIC, POISSON, means_and_variances
+from rlci.methods.regression.fit import FAMILIES, GAUSSIAN, LOGISTIC, POISSON, means_and_variances
 from rlci.methods.regression.stream import CAPACITY, RegressionRows, StreamStatistics
 from rlci.monitor.core import Monitor
+from rlci.monitor.statistics import first_of
 
 MAX_COLUMNS = 2_000
 #: Up to here the plug-in holds over 150 rows for each coefficient, in about 70 MB.
 MAX_AUTO_COLUMNS = 200
+#: The plug-in's time and memory grow with the square of the columns.
+MAX_PLUGIN_COLUMNS = 500
 #: The plug-in takes fourth powers, which must stay within floating point.
 MAX_PLUGIN_VALUE = 1e60
 
 
-class GLM(GLMBySGD, kind="glm"):
+class GLM(Estimator, kind="glm"):
     """A generalized linear model, fitted in one pass and in bounded memory.
 
     The intervals allow for dependence between rows and for a wrong variance function, as robust
@@ -64,6 +68,9 @@ class GLM(GLMBySGD, kind="glm"):
         array([ 0.6, -0.8,  0.5, -0.3])
     """
 
+    _saved = (*Estimator._saved, "family", "fit_intercept", "scale", "radius")
+    _saved += ("_preconditioner", "_input_moments")  # SGD has the first if `scale`, else the other.
+
     def __init__(
         self,
         family: str = "gaussian",
@@ -85,6 +92,8 @@ class GLM(GLMBySGD, kind="glm"):
             check_positive("radius", radius)
         self.family, self.fit_intercept = family, fit_intercept
         self.scale, self.radius = scale, radius
+        self._preconditioner: Preconditioner | None = None
+        self._input_moments: InputMoments | None = None
         super().__init__(step_size, method, warmup, replicates, seed, targets, history)
 
     @property
@@ -109,16 +118,31 @@ class GLM(GLMBySGD, kind="glm"):
         """
         estimate = self._estimate()
         rows = self._with_intercept(match_columns(X, self._names, self._width))
-        return means_and_variances(FAMILIES.index(self.family), rows @ estimate)[0]
+        return means_and_variances(self._family, rows @ estimate)[0]
+
+    @property
+    def _family(self) -> int:
+        return FAMILIES.index(self.family)
+
+    @property
+    def _regression(self) -> RegressionEvidence | None:
+        """The plug-in's statistics; None before the first row, and for SGD."""
+        return first_of(RegressionEvidence, self._monitor.evidence) if self._monitor else None
 
     def _estimate(self) -> np.ndarray:
-        if evidence := self._evidence():
-            return evidence.view().sandwich.coefficients.copy()
-        return super()._estimate()
+        if regression := self._regression:
+            return regression.view().sandwich.coefficients.copy()
+        started = self._started()
+        if (average := started._average()) is not None:
+            return average
+        return extrapolate(started._iterate.reshape(-1, started.monitor.layout.size).copy())
 
-    def _evidence(self) -> RegressionEvidence | None:
-        primary = self._monitor.primary if self._monitor else None
-        return primary if isinstance(primary, RegressionEvidence) else None
+    def _with_intercept(self, rows: np.ndarray) -> np.ndarray:
+        if not self.fit_intercept:
+            return rows
+        extended = np.ones((len(rows), rows.shape[1] + 1))
+        extended[:, 1:] = rows
+        return extended
 
     def _method_name(self) -> str:
         return str(self.method).strip().lower()
@@ -148,15 +172,12 @@ class GLM(GLMBySGD, kind="glm"):
                 "out, or use a path method such as P5"
             )
 
-    def _path_method(self) -> str:
-        return "P5" if self._method_name() == AUTO else self.method
-
     def _check_response(self, rows: np.ndarray, y: ArrayLike | None) -> Batch:
         if y is None:
             raise ValueError("a GLM needs the responses y")
         if rows.shape[1] > MAX_COLUMNS:
             raise ValueError(f"X has {rows.shape[1]:,} columns; keep at most {MAX_COLUMNS:,}")
-        responses, family = as_rows("y", y, 1), FAMILIES.index(self.family)
+        responses, family = as_rows("y", y, 1), self._family
         if self._is_plugin(rows.shape[1]):
             self._check_method()
             _check_plugin_sizes(rows, responses)
@@ -177,7 +198,8 @@ class GLM(GLMBySGD, kind="glm"):
     def _pilot_size(self, batch: Batch) -> int:
         if self._is_plugin(self._width):
             return 0 if len(batch[0]) else 1  # The plug-in needs no pilot.
-        return super()._pilot_size(batch)
+        responses = [each[1] for each in (*self._waiting, batch)]
+        return pilot_size(self._family, batch[0].shape[1], responses) if self.scale else 0
 
     def _start(self) -> None:
         if self._is_plugin(self._width):
@@ -188,8 +210,8 @@ class GLM(GLMBySGD, kind="glm"):
     def _open_plugin(self, first_pass: StreamStatistics | None = None) -> None:
         targets = self._first_targets
         assert targets is not None
-        family, width = FAMILIES.index(self.family), targets.layout.size
-        statistics = StreamStatistics(family, bool(self.fit_intercept), width, first_pass)
+        width = targets.layout.size
+        statistics = StreamStatistics(self._family, bool(self.fit_intercept), width, first_pass)
         # Each snapshot is a fit, so a wide model takes fewer.
         points = self.history_points if width <= 50 else min(self.history_points, 1_600 // width)
         run = Run(targets, Options(method=PLUGIN, history=points))
@@ -198,13 +220,13 @@ class GLM(GLMBySGD, kind="glm"):
     def _accept_all(self, X: ArrayLike, batch: Batch) -> None:
         self._accept(X, batch)
         # Sorted rows are linearized far from the final fit. A second pass starts from that fit.
-        if (evidence := self._evidence()) and evidence.needs_second_pass():
-            self._open_plugin(evidence.statistics)
+        if (regression := self._regression) and regression.needs_second_pass():
+            self._open_plugin(regression.statistics)
             self._learn(batch)
 
     def _learn(self, batch: Batch) -> None:
         monitor = self._monitor
-        if not (monitor and self._evidence()):
+        if not (monitor and self._regression):
             return super()._learn(batch)
         X, y = batch
         monitor.expect(monitor.steps + len(y))
@@ -214,6 +236,53 @@ class GLM(GLMBySGD, kind="glm"):
                 monitor.add(RegressionRows(X[:count], y[:count]))
                 monitor.advance(count)
                 X, y = X[count:], y[count:]
+
+    # The plug-in runs no recursion, so the methods from here on serve SGD alone.
+
+    def _set_up(self, pilot: Batch) -> tuple[np.ndarray, StepSize]:
+        rows, family = self._with_intercept(pilot[0]), self._family
+        if not self.scale:
+            self._preconditioner, self._input_moments = None, InputMoments(rows.shape[1])
+            return np.zeros(rows.shape[1]), StepSize()
+        fitted = Preconditioner.from_pilot(family, rows, pilot[1], self.fit_intercept)
+        self._preconditioner, self._input_moments = fitted, None
+        # A nonlinear link gets a second chain with steps twice as long, for `extrapolate`.
+        return np.tile(fitted.start, 1 if family == GAUSSIAN else 2), fitted.step_size()
+
+    def _prepare(self, batch: Batch) -> Batch:
+        rows = self._with_intercept(batch[0])
+        if self._input_moments is not None:
+            self._input_moments.add(rows)
+        directions = self._preconditioner.directions(rows) if self._preconditioner else rows
+        return rows, directions, batch[1]
+
+    def _advance(
+        self, iterate: np.ndarray, batch: Batch, steps: np.ndarray, watched: np.ndarray
+    ) -> tuple[np.ndarray, int]:
+        (rows, directions, y), radius = batch, float(self.radius or math.inf)
+        family, limit, chains = self._family, bool(self.scale), iterate.reshape(-1, rows.shape[1])
+        paths = np.empty((len(chains), *rows.shape))
+        clipped = max(
+            sgd_steps(family, chain, rows, directions, y, (1 + n) * steps, radius, limit, paths[n])
+            for n, chain in enumerate(chains)
+        )
+        path = extrapolate(paths)
+        is_whole = np.array_equal(watched, np.arange(rows.shape[1]))
+        return path if is_whole else path[:, watched], clipped
+
+    def _undetermined(self) -> np.ndarray | None:
+        if self._preconditioner is not None:
+            return self._preconditioner.undetermined()
+        return self._input_moments.weak_columns() if self._input_moments else None
+
+    def _warning(self) -> str | None:
+        if self._preconditioner is not None and self._preconditioner.has_drifted():
+            return Note(
+                "Later rows spread far wider than the first, so the columns are not stationary.",
+                UNVERIFIED,
+                "Shuffle independent rows, or remove the trend.",
+            )
+        return super()._warning()
 
 
 def _check_plugin_sizes(rows: np.ndarray, responses: np.ndarray) -> None:

@@ -1,28 +1,41 @@
-"""A GLM by projected stochastic gradient descent, for the path methods."""
+"""Averaged SGD for a GLM, which the path methods read: its preconditioner, and its steps.
+
+From Li, Liang and Zhang, "Markov Generalized Linear Stochastic Gradients". The *pilot* is the first
+rows, from which the start and the preconditioner are fitted.
+"""
 
 import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from rlci.auxiliary.estimator import Batch, Estimator
-from rlci.auxiliary.inputs import InputMoments
 from rlci.core.compiled import compiled_in_place
-from rlci.core.notes import Note
-from rlci.core.results import UNVERIFIED
 from rlci.core.stateful import Stateful
 from rlci.core.step_size import StepSize
-from rlci.methods.regression.fit import (
-    FAMILIES,
-    GAUSSIAN,
-    LOGISTIC,
-    mean_and_variance,
-    means_and_variances,
-)
+from rlci.methods.regression.fit import GAUSSIAN, LOGISTIC, mean_and_variance, means_and_variances
 
 #: Rows whose mean leverage exceeds the pilot's by this factor count as not stationary.
 MAX_LEVERAGE_GROWTH = 3.0
 _NULL = 1e-10
+PILOT_ROWS, MAX_PILOT_ROWS = 1_000, 100_000
+#: The pilot grows until it has this many events per coefficient.
+PILOT_EVENTS = 10
+#: The step size's scale. A larger one forgets the start sooner, and a smaller one has less bias.
+DEFAULT_SCALE = 2.0
+
+
+def pilot_size(family: int, columns: int, responses: list[np.ndarray]) -> int:
+    """How many rows the pilot needs, judging by the batches of `responses` so far."""
+    size = max(PILOT_ROWS, 20 * columns)
+    if family == GAUSSIAN:
+        return size
+    # With rare events it is their number, not that of the rows, that informs a fit.
+    first = np.concatenate([batch[:MAX_PILOT_ROWS] for batch in responses])
+    events = np.cumsum(first)
+    if family == LOGISTIC:
+        events = np.minimum(events, np.cumsum(1 - first))
+    enough = np.searchsorted(events, PILOT_EVENTS * (columns + 1)) + 1
+    return max(size, min(int(enough), MAX_PILOT_ROWS))
 
 
 @dataclass(eq=False)
@@ -91,6 +104,14 @@ class Preconditioner(Stateful, kind="glm_scaling"):
             pilot_leverage=float(np.vdot(standard @ inverse, standard)) / count,
         )
 
+    def step_size(self) -> StepSize:
+        """The default schedule."""
+        # Noisier responses scatter the iterate more widely, and a nonlinear link makes that a bias.
+        noise_factor = 1 / math.sqrt(self.dispersion)
+        # With rare events the schedule is scaled as if it counted events, and not rows.
+        cap = 0.2 * noise_factor * self.information / len(self.start)
+        return StepSize(DEFAULT_SCALE * noise_factor * self.information**0.4, 0.6, cap=cap)
+
     def directions(self, rows: np.ndarray) -> np.ndarray:
         """Each row's direction of descent. This also updates `unseen` and `leverage`."""
         centred = rows - self.centre
@@ -142,7 +163,7 @@ MAX_PREDICTOR_MOVE = 3.0
 
 
 @compiled_in_place
-def _sgd_steps(
+def sgd_steps(
     family: int,
     coefficients: np.ndarray,
     rows: np.ndarray,
@@ -185,131 +206,7 @@ def _sgd_steps(
     return last_clipped
 
 
-PILOT_ROWS, MAX_PILOT_ROWS = 1_000, 100_000
-#: The pilot grows until it has this many events per coefficient.
-PILOT_EVENTS = 10
-#: The step size's scale. A larger one forgets the start sooner, and a smaller one has less bias.
-DEFAULT_SCALE = 2.0
-
-
-class GLMBySGD(Estimator):
-    """Averaged SGD for a GLM: `theta <- clip(theta - step * (b'(x . theta) - y) * x)`.
-
-    From Li, Liang and Zhang, "Markov Generalized Linear Stochastic Gradients".
-    """
-
-    _saved = (
-        *Estimator._saved,
-        "family",
-        "fit_intercept",
-        "scale",
-        "radius",
-        "_preconditioner",
-        "_input_moments",
-    )
-
-    family: str
-    fit_intercept: bool
-    scale: bool
-    radius: float | None
-    _preconditioner: Preconditioner | None = None
-    _input_moments: InputMoments | None = None
-
-    def _estimate(self) -> np.ndarray:
-        started = self._started()
-        monitor = started.monitor
-        if (reading := monitor.read_path()) and reading.n and monitor.targets.is_whole:
-            return reading.estimate
-        return _extrapolate(started._iterate.reshape(-1, monitor.layout.size).copy())
-
-    def _pilot_size(self, batch: Batch) -> int:
-        if not self.scale:
-            return 0
-        size = max(PILOT_ROWS, 20 * (self._width or 0))
-        if self.family == "gaussian":
-            return size
-        # With rare events it is their number, not that of the rows, that informs a fit.
-        responses = np.concatenate([rows[1][:MAX_PILOT_ROWS] for rows in (*self._waiting, batch)])
-        events = np.cumsum(responses)
-        if self.family == "logistic":
-            events = np.minimum(events, np.cumsum(1 - responses))
-        enough = np.searchsorted(events, PILOT_EVENTS * ((self._width or 0) + 1)) + 1
-        return max(size, min(int(enough), MAX_PILOT_ROWS))
-
-    def _set_up(self, pilot: Batch) -> tuple[np.ndarray, StepSize]:
-        rows, family = self._with_intercept(pilot[0]), FAMILIES.index(self.family)
-        self._preconditioner = self._input_moments = None
-        if not self.scale:
-            self._input_moments = InputMoments(rows.shape[1])
-            return np.zeros(rows.shape[1]), StepSize()
-        self._preconditioner = Preconditioner.from_pilot(family, rows, pilot[1], self.fit_intercept)
-        # Noisier responses scatter the iterate more widely, and a nonlinear link makes that a bias.
-        noise_factor = 1 / math.sqrt(self._preconditioner.dispersion)
-        # With rare events the schedule is scaled as if it counted events, and not rows.
-        information = self._preconditioner.information
-        cap = 0.2 * noise_factor * information / rows.shape[1]
-        step_size = StepSize(DEFAULT_SCALE * noise_factor * information**0.4, 0.6, cap=cap)
-        return np.tile(self._preconditioner.start, 1 if family == GAUSSIAN else 2), step_size
-
-    def _prepare(self, batch: Batch) -> Batch:
-        rows = self._with_intercept(batch[0])
-        if self._input_moments is not None:
-            self._input_moments.add(rows)
-        return (
-            rows,
-            self._preconditioner.directions(rows) if self._preconditioner else rows,
-            batch[1],
-        )
-
-    def _advance(
-        self, iterate: np.ndarray, batch: Batch, steps: np.ndarray, watched: np.ndarray
-    ) -> tuple[np.ndarray, int]:
-        rows, directions, responses = batch
-        family, radius = FAMILIES.index(self.family), float(self.radius or math.inf)
-        # There is one chain, or for `_extrapolate` a second one that takes steps twice as long.
-        chains = iterate.reshape(-1, rows.shape[1])
-        paths = np.empty((len(chains), *rows.shape))
-        clipped = max(
-            _sgd_steps(
-                family,
-                chain,
-                rows,
-                directions,
-                responses,
-                (1 + number) * steps,
-                radius,
-                bool(self.scale),
-                paths[number],
-            )
-            for number, chain in enumerate(chains)
-        )
-        path = _extrapolate(paths)
-        is_whole = np.array_equal(watched, np.arange(rows.shape[1]))
-        return path if is_whole else path[:, watched], clipped
-
-    def _undetermined(self) -> np.ndarray | None:
-        if self._preconditioner is not None:
-            return self._preconditioner.undetermined()
-        return self._input_moments.weak_columns() if self._input_moments else None
-
-    def _warning(self) -> str | None:
-        if self._preconditioner is not None and self._preconditioner.has_drifted():
-            return Note(
-                "Later rows spread far wider than the first, so the columns are not stationary.",
-                UNVERIFIED,
-                "Shuffle independent rows, or remove the trend.",
-            )
-        return super()._warning()
-
-    def _with_intercept(self, rows: np.ndarray) -> np.ndarray:
-        if not self.fit_intercept:
-            return rows
-        extended = np.ones((len(rows), rows.shape[1] + 1))
-        extended[:, 1:] = rows
-        return extended
-
-
-def _extrapolate(paths: np.ndarray) -> np.ndarray:
+def extrapolate(paths: np.ndarray) -> np.ndarray:
     """Richardson extrapolation to a step size of zero, from the paths at a step and at twice it.
 
     A nonlinear link biases SGD in proportion to its step size, which this cancels. A single path,

@@ -142,19 +142,14 @@ class LoRA(Estimator, kind="lora"):
             size = math.sqrt(np.mean(outputs**2) * outputs.shape[1] / power)  # about |B A|
         if self.initial is None:
             generator = np.random.default_rng(self._seed(2))
-            left, right = (
-                np.linalg.qr(generator.standard_normal((side, self.rank)))[0].T
-                * math.sqrt(size / 10)
-                for side in (outputs.shape[1], width)
-            )
+            draws = (generator.standard_normal((n, self.rank)) for n in (outputs.shape[1], width))
+            left, right = (np.linalg.qr(each)[0].T * math.sqrt(size / 10) for each in draws)
         else:
             left, right = np.asarray(self.initial[0], float).T, np.asarray(self.initial[1], float)
         iterate = np.append(left, right)
         balance(*self._split(iterate))
-        self._smallest_singular, self._input_moments = (
-            Tracker("P5", warmup=self.warmup),
-            InputMoments(width),
-        )
+        self._smallest_singular = Tracker("P5", warmup=self.warmup)
+        self._input_moments = InputMoments(width)
         unit = float(1 / (size * power))
         return iterate, StepSize(unit, 0.55, cap=0.1 * unit / width)
 
@@ -168,16 +163,11 @@ class LoRA(Estimator, kind="lora"):
         inputs, outputs = batch
         path, smallest = np.empty((len(steps), len(watched))), np.empty(len(steps))
         entries = np.column_stack(np.divmod(watched, inputs.shape[1]))
-        scratch = np.empty((2, outputs.shape[1]))
-        _balanced_steps(
-            *self._split(iterate), inputs, outputs, steps, entries, scratch, path, smallest
-        )
-        if (
-            iterate is self._iterate
-            and self._smallest_singular is not None
-            and np.isfinite(smallest).all()
-        ):
-            assert self._input_moments is not None
+        (left, right), scratch = self._split(iterate), np.empty((2, outputs.shape[1]))
+        _balanced_steps(left, right, inputs, outputs, steps, entries, scratch, path, smallest)
+        # Only the main recursion is watched, and not the bootstrap's copies.
+        if iterate is self._iterate and np.isfinite(smallest).all():
+            assert self._smallest_singular is not None and self._input_moments is not None
             self._smallest_singular.update_many(smallest)
             self._input_moments.add(inputs)
         return path, 0

@@ -89,15 +89,12 @@ class Recursion(Estimator, kind="recursion"):
         """
         if self.predictor is None:
             raise ValueError("a recursion predicts only with a function; pass predictor=")
-        reading = self.monitor.read_path()
-        averaged = reading is not None and reading.n and self.monitor.targets.is_whole
-        return self.predictor(reading.estimate if reading and averaged else self.iterate_, X)
+        average = self._average()
+        return self.predictor(self.iterate_ if average is None else average, X)
 
     def _check_response(self, rows: np.ndarray, y: ArrayLike | None) -> Batch:
         responses = () if y is None else (as_rows("y", y, None),)
-        start = (
-            self._iterate.copy() if self._monitor else as_rows("initial", self.initial, 1).copy()
-        )
+        start = (self._iterate if self._monitor else as_rows("initial", self.initial, 1)).copy()
         if len(rows) and all(len(part) for part in responses):
             shape = np.shape(self.update(start, rows[0], *(part[0] for part in responses)))
             if shape != start.shape and (shape, start.shape) != ((), (1,)):

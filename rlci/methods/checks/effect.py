@@ -85,11 +85,8 @@ def _in_half_widths(
     shifts: np.ndarray, targets: Targets, question: Question, model: ModelView
 ) -> float:
     """The largest of `shifts`, each divided by the half-width of its target's interval."""
-    result = model.interval(
-        Question(
-            question.run, targets, STATUS_LEVEL, policy=question.policy, learner=question.learner
-        )
-    )
+    run, policy, learner = question.run, question.policy, question.learner
+    result = model.interval(Question(run, targets, STATUS_LEVEL, policy=policy, learner=learner))
     # An interval often has one long side, and the shift may go towards the short one.
     shorter_side = np.minimum(result.high - result.estimate, result.estimate - result.low)
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -129,7 +126,7 @@ def _propagated(effects: np.ndarray, solved: SolvedModel) -> np.ndarray:
     action_gaps = np.maximum(solved.values[model.state_of] - solved.q, 0)
     later = np.zeros(model.size)
     for _ in range(_MAX_SWEEPS):
-        values = np.bincount(model.state_of, solved.policy * (effects + later), len(solved.values))
+        values = model.sum_by_state(solved.policy * (effects + later))
         if solved.policy_kind == OPTIMAL:  # The rise may make another action the best.
             np.fmax.at(values, model.state_of, effects + later - action_gaps)
         before, later = later, gamma * (model.transitions @ values)

@@ -92,13 +92,9 @@ class Bootstrap(Stateful, kind="bootstrap"):
         main = self.main.read()
         if main.block_means is None:
             return PathEstimate.empty(BOOTSTRAP, len(main.estimate), warming_up=self.main.steps > 0)
-        spread = self.spread(main.estimate)
-        return PathEstimate.of_path(BOOTSTRAP, main.n, spread, main.block_means, len(self.copies))
-
-    def spread(self, mean: np.ndarray) -> Spread:
-        """Return the copies' spread, with the main path's `mean`. The warm-up must be over."""
         means = np.stack([copy.mean() for copy in self.copies], axis=1)
         count = len(self.copies)
         components = (means - means.mean(axis=1, keepdims=True)) * math.sqrt(count / (count - 1))
         scale = np.where(np.ptp(means, axis=1) > 0, np.sqrt((components**2).mean(axis=1)), 0.0)
-        return Spread(mean, scale, components)
+        spread = Spread(main.estimate, scale, components)
+        return PathEstimate.of_path(BOOTSTRAP, main.n, spread, main.block_means, count)

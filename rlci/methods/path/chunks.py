@@ -16,13 +16,9 @@ from rlci.core.archive import Stateful
 from rlci.core.compiled import compiled, compiled_sums, inlined
 from rlci.methods.path import legendre
 
-
-class ConstantSpans(NamedTuple):
-    """Spans of `length` steps in which an `entry` keeps one `value`, in time order by entry."""
-
-    entry: np.ndarray
-    length: np.ndarray
-    value: np.ndarray
+#: Runs of steps in which an entry keeps one value, as three arrays: the entries, the lengths and
+#: the values. Each entry's spans are in time order.
+ConstantSpans = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 class Moments(NamedTuple):
@@ -80,7 +76,7 @@ class Values:
     def spans(self) -> ConstantSpans:
         """Return the chunk as spans of one step each."""
         entries = np.tile(np.arange(self.values.shape[1]), self.length)
-        return ConstantSpans(entries, np.ones(entries.size, np.int64), self.values.ravel())
+        return entries, np.ones(entries.size, np.int64), self.values.ravel()
 
 
 @dataclass(eq=False)
@@ -158,9 +154,7 @@ class Changes(Stateful, kind="changes_chunk"):
 
     def spans(self) -> ConstantSpans:
         """Return the chunk as the spans between changes."""
-        return ConstantSpans(
-            *_list_spans(self.origin, self.time, self.entry, self.value, self.length)
-        )
+        return _list_spans(self.origin, self.time, self.entry, self.value, self.length)
 
 
 Chunk = Values | Changes
@@ -189,11 +183,8 @@ def _continue(
     They are preceded by a change for each entry in which `origin` differs from `current`.
     """
     capacity = len(origin) + len(time)
-    times, entries, values = (
-        np.empty(capacity, np.uint32),
-        np.empty(capacity, np.uint32),
-        np.empty(capacity),
-    )
+    times, entries = np.empty(capacity, np.uint32), np.empty(capacity, np.uint32)
+    values = np.empty(capacity)
     count = 0
     for index in range(len(origin)):
         if origin[index] != current[index]:
@@ -312,7 +303,7 @@ def _sum_change_pieces(
 @compiled
 def _list_spans(
     origin: np.ndarray, time: np.ndarray, entry: np.ndarray, value: np.ndarray, length: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+) -> ConstantSpans:
     total = len(time) + len(origin)
     entries, lengths, values = np.empty(total, np.int64), np.empty(total, np.int64), np.empty(total)
     current, since = origin.copy(), np.zeros(len(origin), np.int64)

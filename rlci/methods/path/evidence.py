@@ -186,11 +186,8 @@ def _changes_of_combinations(
     total = 0
     for change in range(len(entry)):
         total += starts[entry[change] + 1] - starts[entry[change]]
-    times, changed, results = (
-        np.empty(total, np.uint32),
-        np.empty(total, np.uint32),
-        np.empty(total),
-    )
+    times, changed = np.empty(total, np.uint32), np.empty(total, np.uint32)
+    results = np.empty(total)
     current, sums = origin.copy(), target_origin.copy()
     count = 0
     for change in range(len(entry)):
@@ -227,6 +224,16 @@ class Caveat(Stateful, kind="caveat"):
     undetermined: np.ndarray | None = None
     notes: tuple[str, ...] = ()
 
+    def all_notes(self) -> tuple[str, ...]:
+        """Return the notes, followed by the warning."""
+        return (*self.notes, Note.of(self.warning, UNVERIFIED)) if self.warning else self.notes
+
+    def flag(self, reading: PathEstimate) -> PathEstimate:
+        """Return `reading` with the statuses and bounds that follow. Its arrays are changed."""
+        if self.undetermined is not None:
+            reading.status[self.undetermined], reading.scale[self.undetermined] = SPARSE, np.inf
+        return reading.unverified() if self.warning else reading
+
 
 @dataclass(frozen=True, eq=False)
 class PathView(View, kind="path_view"):
@@ -256,8 +263,7 @@ class PathView(View, kind="path_view"):
         if question.targets is not tracked:
             reading = _for_other_targets(reading, tracked, question.targets)
         result = reading.interval(question.level, simultaneous=question.simultaneous)
-        notes = (*self.notes, *result.notes)
-        return dataclasses.replace(result, notes=notes) if self.notes else result
+        return dataclasses.replace(result, notes=(*self.notes, *result.notes))
 
     def joint_test(self, question: Question, null: ArrayLike, status: np.ndarray) -> JointTest:
         """Test that all tracked targets equal `null`; see `PathEstimate.joint_test`."""
@@ -271,25 +277,17 @@ class _LazyPathView(PathView):
 
     def __init__(self, snapshot: TrackerSnapshot, caveat: Caveat) -> None:
         self._snapshot, self._caveat = snapshot, caveat
+        object.__setattr__(self, "notes", caveat.all_notes())
 
     @property
     def nbytes(self) -> int:
         """Roughly the memory that the result will take, once it is computed."""
         return self._snapshot.windows.entries * (16 + np.dtype(STATUS_DTYPE).itemsize)
 
-    @property
+    @cached_property
     def reading(self) -> PathEstimate:  # type: ignore[override]
         """The result at its step."""
-        return self._view.reading
-
-    @property
-    def notes(self) -> tuple[str, ...]:  # type: ignore[override]
-        """The notes at its step."""
-        return self._view.notes
-
-    @cached_property
-    def _view(self) -> PathView:
-        return _annotated_view(self._snapshot.read().compact(), self._caveat, None)
+        return self._caveat.flag(self._snapshot.read().compact())
 
 
 class PathEvidence(Evidence, kind="path_evidence"):
@@ -367,7 +365,10 @@ class PathEvidence(Evidence, kind="path_evidence"):
 
     def view(self) -> PathView:
         """Return the present result."""
-        return _annotated_view(self.tracker.read(), self.caveat, self.visited)
+        reading = self.caveat.flag(self.tracker.read())
+        if self.visited is not None:
+            reading.status[~self.visited & (reading.scale == np.inf)] = UNVISITED
+        return PathView(reading, self.caveat.all_notes())
 
     def snapshot(self) -> PathView:
         """Return the present result, without the arrays that only combinations need."""
@@ -376,14 +377,3 @@ class PathEvidence(Evidence, kind="path_evidence"):
             return _LazyPathView(snapshot, self.caveat)
         view = self.view()
         return PathView(view.reading.compact(), view.notes)
-
-
-def _annotated_view(reading: PathEstimate, caveat: Caveat, visited: np.ndarray | None) -> PathView:
-    if caveat.undetermined is not None:
-        reading.status[caveat.undetermined], reading.scale[caveat.undetermined] = SPARSE, np.inf
-    if visited is not None:
-        reading.status[~visited & (reading.scale == np.inf)] = UNVISITED
-    if caveat.warning:
-        warning = Note.of(caveat.warning, UNVERIFIED)
-        return PathView(reading.unverified(), (*caveat.notes, warning))
-    return PathView(reading, caveat.notes)

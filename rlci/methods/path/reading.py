@@ -12,13 +12,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
-from scipy.special import fdtrc
 
 from rlci.core.archive import Stateful
-from rlci.core.arguments import check_level
 from rlci.core.compiled import compiled
 from rlci.core.notes import Note
-from rlci.core.quantiles import student_quantile
+from rlci.core.quantiles import level_of_each, student_quantile
 from rlci.core.results import (
     OK,
     SPARSE,
@@ -29,6 +27,7 @@ from rlci.core.results import (
     Interval,
     JointTest,
 )
+from rlci.methods.hotelling import check_null, hotelling_test
 from rlci.methods.path.chunks import Chunk
 from rlci.methods.path.normalizers import Spread, critical_value, parse_method
 
@@ -118,11 +117,6 @@ class BlockMeans(Stateful, kind="block_means"):
         return _has_frozen(self.increments[first:][:count], self.increments[:blocks][-count:])
 
 
-def mixing_status(block_means: np.ndarray) -> np.ndarray:
-    """Return `sparse` for entries that hardly move, and `unsettled` for those that do not mix."""
-    return _STATUSES[_mixing_status(np.ascontiguousarray(block_means))]
-
-
 @compiled
 def _add_pieces(
     sums: np.ndarray, pieces: np.ndarray, origin: np.ndarray, edges: np.ndarray
@@ -150,6 +144,7 @@ def _has_frozen(early: np.ndarray, late: np.ndarray) -> np.ndarray:
 
 @compiled
 def _mixing_status(means: np.ndarray) -> np.ndarray:
+    """Each entry's code: `sparse` if it hardly moves, and `unsettled` if it does not mix."""
     blocks, entries = means.shape
     codes = np.full(entries, _SPARSE_CODE)
     time_squares = blocks * (blocks**2 - 1) / 12
@@ -225,28 +220,17 @@ class PathEstimate(Stateful, kind="reading"):
         terms = order if family == "P" else 0
         # A value that never moved may be stuck, so it gets infinite bounds and not a zero width.
         usable = (spread.scale > 0) & (spread.scale < np.inf) & (n >= max(MIN_STEPS, terms + 2))
-        status = mixing_status(block_means)
+        status = _STATUSES[_mixing_status(np.ascontiguousarray(block_means))]
         if frozen is not None:
             status[frozen] = UNSETTLED
         status[~usable | (n < max(AMPLE_STEPS, 5 * terms))] = SPARSE
-        scale = np.where(usable, spread.scale, np.inf)
-        return cls(
-            method,
-            n,
-            spread.mean,
-            scale,
-            status,
-            spread.components,
-            block_means,
-            replicates,
-            frozen,
-        )
+        mean, scale, components = spread
+        scale = np.where(usable, scale, np.inf)
+        return cls(method, n, mean, scale, status, components, block_means, replicates, frozen)
 
     def interval(self, level: float = 0.95, *, simultaneous: bool = False) -> Interval:
         """Return flat intervals. `simultaneous` ones hold all together, by Bonferroni's bound."""
-        each = check_level(level)
-        if simultaneous:
-            each = 1 - (1 - each) / max(1, np.isfinite(self.scale).sum())
+        each = level_of_each(level, max(1, np.isfinite(self.scale).sum()), bool(simultaneous))
         if self.replicates:
             half_width = student_quantile(self.replicates - 1, each) * self.scale
         else:
@@ -310,11 +294,7 @@ class PathEstimate(Stateful, kind="reading"):
         return combined.unverified() if UNVERIFIED in self.status else combined
 
     def joint_test(self, null: ArrayLike) -> JointTest:
-        """Test that the q entries equal `null`, with `(K - q + 1) / (K q) W ~ F(q, K - q + 1)`.
-
-        W is the Wald statistic whose covariance is the mean outer product of P_K's K projections
-        (Hotelling's T-squared law).
-        """
+        """Test that the entries equal `null`. P_K's K projections estimate their covariance."""
         family, terms = parse_method(self.method)
         entries = len(self.estimate)
         if family != "P" or entries > terms:
@@ -322,19 +302,9 @@ class PathEstimate(Stateful, kind="reading"):
                 f"the joint test needs a method P<K> with K at least the number of targets "
                 f"({entries}), not {self.method}; track fewer targets or raise K"
             )
-        null = np.asarray(null, dtype=float).ravel()
-        if null.size not in (1, entries) or not np.isfinite(null).all():
-            raise ValueError(f"null must be one finite number or {entries} of them, got {null}")
+        null = check_null(null, entries)
         if self.components is None or not np.isfinite(self.scale).all():
             raise ValueError("too little data for a joint test: every target must have moved")
         standardized = self.components / self.scale[:, None]
-        if np.linalg.matrix_rank(standardized, tol=1e-6) < entries:
-            raise ValueError(
-                "the targets are collinear; drop those that are linear combinations of others"
-            )
-        error = (self.estimate - null) / self.scale
-        wald = error @ np.linalg.solve(standardized @ standardized.T / terms, error)
-        degrees = (entries, terms - entries + 1)
-        statistic = float(wald * degrees[1] / (terms * entries))
-        status = next((str(status) for status in self.status if status != OK), OK)
-        return JointTest(statistic, degrees, float(fdtrc(*degrees, statistic)), status)
+        correlation = standardized @ standardized.T / terms
+        return hotelling_test((self.estimate - null) / self.scale, correlation, terms, self.status)

@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rlci.core.archive import Saveable, Stateful
-from rlci.core.arguments import check_count, check_warmup, without_tensors
+from rlci.core.arguments import check_count, check_warmup
+from rlci.core.arrays import as_array
 from rlci.core.results import Interval, JointTest
 from rlci.methods.path.chunks import ChangeBuffer, Changes, Chunk, Moments, ValueBuffer, Values
 from rlci.methods.path.normalizers import (
@@ -55,7 +56,8 @@ class WarmupWindows(Stateful, kind="windows"):
     Attributes:
         steps: The steps so far, warm-up included.
         by_start: Each window's normalizer, by the number of steps before the window.
-        blocks: The block means, from which statuses are judged.
+        blocks: The block means, from which statuses are judged. They start after a fixed warm-up,
+            and at step 0 under "auto".
     """
 
     _saved = ("method", "warmup", "entries", "steps", "by_start", "blocks")
@@ -66,10 +68,6 @@ class WarmupWindows(Stateful, kind="windows"):
         self.by_start: dict[int, Normalizer] = {}
         self.blocks = BlockMeans(np.zeros((MAX_BLOCKS, entries)))
 
-    def dropped(self, steps: int) -> int:
-        """Return the length of the warm-up in a run of `steps`."""
-        return warmup_length(self.warmup, steps)
-
     def absorb(self, chunk: Chunk) -> None:
         """Extend the path by `chunk`."""
         self._extend(chunk, window_starts(self.warmup, self.steps + chunk.length))
@@ -77,7 +75,7 @@ class WarmupWindows(Stateful, kind="windows"):
     def read(self, pending: Chunk | None) -> PathEstimate:
         """Return the result as if `pending` had been absorbed, without changing this object."""
         end = self.steps + (pending.length if pending else 0)
-        start = self.dropped(end)
+        start = warmup_length(self.warmup, end)
         if end <= start:
             return PathEstimate.empty(self.method, self.entries, warming_up=end > 0)
         view = self
@@ -86,20 +84,16 @@ class WarmupWindows(Stateful, kind="windows"):
             view._extend(pending, [start])
         with np.errstate(over="ignore", invalid="ignore"):
             spread = view.by_start[start].spread()
-        block_means = view.blocks.since(start - self._first_block_step())
-        frozen = view.blocks.frozen(self._first_block_step())
+        skipped = warmup_length(self.warmup, 0)
+        block_means, frozen = view.blocks.since(start - skipped), view.blocks.frozen(skipped)
         return PathEstimate.of_path(self.method, end - start, spread, block_means, frozen=frozen)
 
     def copy_for(self, end: int) -> "WarmupWindows":
         """Return a copy with only the window that a run of `end` steps uses."""
-        view, start = _clone(self), self.dropped(end)
+        view, start = _clone(self), warmup_length(self.warmup, end)
         view.blocks = _clone(self.blocks)
         view.by_start = {s: _clone(window) for s, window in self.by_start.items() if s == start}
         return view
-
-    def _first_block_step(self) -> int:
-        """The blocks start after a fixed warm-up, and at step 0 under "auto"."""
-        return self.dropped(0)
 
     def _extend(self, chunk: Chunk, starts: list[int]) -> None:
         def after(step: int) -> Chunk:
@@ -115,12 +109,11 @@ class WarmupWindows(Stateful, kind="windows"):
                 summaries[part.length] = window.summarize(part)
             window.absorb(part, summaries[part.length])
             windows[start] = window
-        if end > self._first_block_step():
-            part = after(self._first_block_step())
+        if end > (skipped := warmup_length(self.warmup, 0)):
+            part = after(skipped)
             summary = summaries.get(part.length)
-            self.blocks.absorb(
-                part, summary.of_path[:, 0] if isinstance(summary, Moments) else None
-            )
+            total = summary.of_path[:, 0] if isinstance(summary, Moments) else None
+            self.blocks.absorb(part, total)
         self.by_start = windows
         self.steps = end
 
@@ -227,14 +220,13 @@ class Tracker(Saveable, kind="tracker"):
     @property
     def steps(self) -> int:
         """The iterates seen, warm-up included."""
-        return (
-            self._windows.steps + (self._buffer.steps if self._buffer else 0) + len(self._scalars)
-        )
+        buffered = self._buffer.steps if self._buffer else 0
+        return self._windows.steps + buffered + len(self._scalars)
 
     @property
     def n(self) -> int:
         """The iterates that an interval rests on."""
-        return max(0, self.steps - self._windows.dropped(self.steps))
+        return max(0, self.steps - warmup_length(self.warmup, self.steps))
 
     def update(self, y: ArrayLike) -> None:
         """Add one iterate: a number, an array, or a tensor, which may need gradients.
@@ -316,16 +308,12 @@ class Tracker(Saveable, kind="tracker"):
 
     def snapshot(self) -> TrackerSnapshot | None:
         """Return a copy that can be read later, or None if it would take much memory."""
-        buffer = self._buffer
-        if (
-            not isinstance(buffer, ChangeBuffer)
-            or self._scalars
-            or self._windows.entries > _MAX_SNAPSHOT_ENTRIES
-        ):
+        if not isinstance(self._buffer, ChangeBuffer) or self._scalars:
             return None
-        if sum(len(part.time) for part in buffer.parts) > _MAX_SNAPSHOT_CHANGES:
+        changes = sum(len(part.time) for part in self._buffer.parts)
+        if self._windows.entries > _MAX_SNAPSHOT_ENTRIES or changes > _MAX_SNAPSHOT_CHANGES:
             return None
-        return TrackerSnapshot(self._windows.copy_for(self.steps), list(buffer.parts))
+        return TrackerSnapshot(self._windows.copy_for(self.steps), list(self._buffer.parts))
 
     def interval(self, level: float = 0.95, *, simultaneous: bool = False) -> Interval:
         """Compute the intervals from the iterates so far.
@@ -373,7 +361,7 @@ class Tracker(Saveable, kind="tracker"):
 
     def _as_numbers(self, ys: ArrayLike) -> np.ndarray:
         try:
-            values = ys if type(ys) is np.ndarray else np.asarray(without_tensors(ys))
+            values = as_array(ys)
             if values.dtype.kind in "cSUMm" or ys is None or np.ma.is_masked(ys):
                 raise TypeError
             return values.astype(float, copy=False)

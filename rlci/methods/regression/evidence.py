@@ -7,11 +7,12 @@ coefficients, or a smooth function of them.
 import dataclasses
 from abc import abstractmethod
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import fdtrc, ndtr, stdtrit
+from scipy.special import ndtr, stdtrit
 
 from rlci.core import delta_method
 from rlci.core.notes import Note
@@ -19,6 +20,7 @@ from rlci.core.protocol import FAILED, NOT_TESTED, PASSED, Check, Evidence, Ques
 from rlci.core.quantiles import anytime_quantile
 from rlci.core.results import OK, SPARSE, STATUS_DTYPE, UNSETTLED, UNVERIFIED, Interval, JointTest
 from rlci.core.targets import Targets
+from rlci.methods.hotelling import check_null, hotelling_test
 from rlci.methods.regression.sandwich import Sandwich
 from rlci.methods.regression.stream import RegressionRows, StreamStatistics
 
@@ -203,28 +205,15 @@ class FittedView(RegressionView):
         """Wald's test that all targets equal `null`, with Hotelling's T-squared distribution."""
         targets = question.targets
         estimates, count = self.read(targets, targets), targets.count
-        null = np.asarray(null, dtype=float).ravel()
-        if null.size not in (1, count) or not np.isfinite(null).all():
-            raise ValueError(f"null must be one finite number or {count} of them, got {null}")
+        null = check_null(null, count)
         if not np.isfinite(estimates.scales).all():
             raise ValueError("the rows do not determine every target; drop those that they do not")
         covariance, degrees = self.sandwich.covariance(_linearized(targets, self.sandwich)[0])
         correlation = covariance / estimates.scales / estimates.scales[:, None]
         if degrees < count:
             raise ValueError(f"too little data for a joint test of {count} targets; name fewer")
-        if np.linalg.eigvalsh(correlation)[0] < 1e-13:
-            raise ValueError("some targets are combinations of the others; leave those out")
-        error, denominator = (
-            (estimates.estimate - null) / estimates.scales,
-            int(degrees) - count + 1,
-        )
-        statistic = (
-            float(error @ np.linalg.solve(correlation, error)) * denominator / int(degrees) / count
-        )
-        worst = next((str(each) for each in status if each != OK), OK)
-        return JointTest(
-            statistic, (count, denominator), float(fdtrc(count, denominator, statistic)), worst
-        )
+        errors = (estimates.estimate - null) / estimates.scales
+        return hotelling_test(errors, correlation, int(degrees), status)
 
 
 def _linearized(targets: Targets, sandwich: Sandwich) -> tuple[np.ndarray, np.ndarray]:
@@ -251,8 +240,6 @@ def _linearized(targets: Targets, sandwich: Sandwich) -> tuple[np.ndarray, np.nd
     return weights, is_nonlinear
 
 
-#: Time and memory grow with the square of the columns, and the rows held for each one shrink.
-MAX_COLUMNS = 500
 #: To save time, a snapshot fits loosely and from only this many held rows per coefficient. It uses
 #: them all if the smaller sample's `sampling_load` is above the last number.
 _SNAPSHOT_ROWS, _SNAPSHOT_TOLERANCE, _SNAPSHOT_SAMPLING_LOAD = 100, 0.03, 4.0
@@ -273,7 +260,7 @@ class RegressionEvidence(Evidence, kind="regression_evidence"):
 
     @property
     def method(self) -> str:
-        """ "plugin", as for a table: both plug sufficient statistics into an exact formula."""
+        """The name of a table's method too: both plug sufficient statistics into a formula."""
         return PLUGIN
 
     def add(self, data: object, step: int) -> None:
@@ -291,17 +278,14 @@ class RegressionEvidence(Evidence, kind="regression_evidence"):
 
     def snapshot(self) -> TargetEstimates:
         """The present estimates of the run's own targets, for the history."""
-        count = self.targets.count
-        try:
-            estimates = self._read(_SNAPSHOT_ROWS * max(self.targets.layout.size, 20))
-            return (
-                self._read(None) if estimates.sampling_load > _SNAPSHOT_SAMPLING_LOAD else estimates
-            )
-        except (ArithmeticError, ValueError):  # A function target is missing, or not yet defined.
-            blank = np.full(count, np.nan), np.full(count, np.inf), np.ones(count)
-            return TargetEstimates(
-                self.statistics.count, *blank, np.full(count, SPARSE, STATUS_DTYPE), (), 0.0
-            )
+        count, most = self.targets.count, _SNAPSHOT_ROWS * max(self.targets.layout.size, 20)
+        # A function target may be missing after loading, or not yet defined at the estimate.
+        with suppress(ArithmeticError, ValueError):
+            quick = self._read(most)
+            return self._read(None) if quick.sampling_load > _SNAPSHOT_SAMPLING_LOAD else quick
+        blank = np.full(count, np.nan), np.full(count, np.inf), np.ones(count)
+        status = np.full(count, SPARSE, STATUS_DTYPE)
+        return TargetEstimates(self.statistics.count, *blank, status, (), 0.0)
 
     def needs_second_pass(self) -> bool:
         """Whether holding only a sample of the rows noticeably affects any coefficient."""

@@ -50,11 +50,9 @@ def cumulants(family: int, predictors: np.ndarray) -> np.ndarray:
 
 def skews(family: int, means: np.ndarray) -> np.ndarray:
     """b''' / b'' at each mean, which sets the first-order bias of the estimate."""
-    return (
-        1 - 2 * means
-        if family == LOGISTIC
-        else np.full(len(means), 1.0 if family == POISSON else 0.0)
-    )
+    if family == LOGISTIC:
+        return 1 - 2 * means
+    return np.full(len(means), 1.0 if family == POISSON else 0.0)
 
 
 def intercept_only_fit(family: int, mean: float, rows: float) -> float:
@@ -150,10 +148,6 @@ class ScoreSums(Stateful, kind="glm_sums"):
     def score_at(self, coefficients: np.ndarray) -> np.ndarray:
         """The linearized score at `coefficients`."""
         return self.score - self.information @ (coefficients - self.expansion_point)
-
-    def move(self, expansion_point: np.ndarray) -> None:
-        """Express the same linear function about another `expansion_point`."""
-        self.score, self.expansion_point = self.score_at(expansion_point), expansion_point
 
 
 class InverseInformation:

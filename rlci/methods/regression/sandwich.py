@@ -3,7 +3,7 @@
 For independent rows the variance is the sandwich estimator with the HC2 correction. Where the
 scores of neighbouring rows turn out to be correlated, it is their long-run variance instead.
 The "held" rows are those that are kept whole: all of them in a short stream, and a weighted sample
-of a long one. docs/methods/regression.md gives the reason for each threshold.
+of a long one. docs/methods/regression.md describes the method.
 """
 
 from functools import cached_property
@@ -208,17 +208,15 @@ class Sandwich:
         effects = held.rows @ directions.T
         squares = effects * effects
         summed = ((directions @ self.fit.sums.meat) * directions).sum(axis=1)
-        correction, sampled, sampling, noise = (
-            held.weights
-            * np.array(
-                [
-                    row.squares - held.residuals**2,
-                    row.squares,
-                    (held.weights - 1) * row.remainders**2,
-                    (held.weights - 1) * (row.residuals - held.residuals) ** 2,
-                ]
-            )
-        ) @ squares
+        by_row = [
+            row.squares - held.residuals**2,
+            row.squares,
+            (held.weights - 1) * row.remainders**2,
+            (held.weights - 1) * (row.residuals - held.residuals) ** 2,
+        ]
+        # These are the change from the summed squares to HC2's, HC2 from the held rows alone, and
+        # what sampling the rows adds to the variance of the estimate and of the scores over time.
+        correction, sampled, sampling, noise = (held.weights * np.array(by_row)) @ squares
         # The correction is itself an estimate, and must not cancel nearly all of the variance.
         independent = np.maximum(summed + correction, sampled / 2)
         with np.errstate(all="ignore"):
@@ -285,9 +283,8 @@ class Sandwich:
         variances = held.weights * row.variances
         information, from_exact_rows = np.array([variances, variances * row.is_exact]) @ squares
         fourths = held.weights * np.array([row.variances**2, row.variances, row.squares**2])
-        rows, events, residuals = np.array([information, information, variance]) ** 2 / (
-            fourths @ (squares * squares)
-        )
+        totals = np.array([information, information, variance])
+        rows, events, residuals = totals**2 / (fourths @ (squares * squares))
         # Satterthwaite's rule by the design and by the residuals, which agree for normal errors.
         degrees = np.fmin(rows, 3 * residuals)
         if self._statistics.family == GAUSSIAN:

@@ -32,33 +32,6 @@ _PROJECTIONS = 8
 _ROWS_PER_SLICE = 1024
 
 
-def linearize(
-    family: int, block: WeightedRows, expansion_point: np.ndarray, ceiling: float
-) -> tuple[WeightedRows, ScoreSums]:
-    """`block` with its linearized scores, and their sums about `expansion_point`.
-
-    Linear predictors above `ceiling` are cut to it.
-    """
-    rows, sums = block.rows, ScoreSums.empty(len(expansion_point))
-    sums.expansion_point, found = expansion_point, np.empty((3, len(rows)))
-    scaled = np.empty((2, _ROWS_PER_SLICE, len(expansion_point)))
-    for first in range(0, len(rows), _ROWS_PER_SLICE):
-        _score_slice(
-            family,
-            rows,
-            block.responses,
-            first,
-            expansion_point,
-            ceiling,
-            found,
-            scaled,
-            sums.score,
-        )
-        sums.information += scaled[0].T @ scaled[0]
-        sums.meat += scaled[1].T @ scaled[1]
-    return block._replace(predictors=found[0], residuals=found[1], variances=found[2]), sums
-
-
 def sampling_sizes(block: WeightedRows, inverse: InverseInformation) -> np.ndarray:
     """Each row's size for the priority sample, which is large if the row may sway the fit.
 
@@ -129,11 +102,6 @@ def _score_slice(
             score[k] += scaled[1, slot, k]
 
 
-def moments_of(block: WeightedRows) -> np.ndarray:
-    """The sums of x times 1, of x times y, and of x times each column, as the rows of a matrix."""
-    return np.column_stack([block.weights, block.responses, block.rows]).T @ block.rows
-
-
 def calibrate_score(
     family: int, fit: RegressionFit, moments: np.ndarray, summed: int
 ) -> tuple[ScoreSums, np.ndarray]:
@@ -198,10 +166,8 @@ class PrioritySample(Stateful, kind="row_sample"):
 
     def held(self, max_rows: int | None = None) -> WeightedRows:
         """The sample with its weights, or a smaller priority sample of `max_rows` rows."""
-        held, threshold = (
-            WeightedRows._make(each[: self.count] for each in self.columns),
-            self.threshold,
-        )
+        held = WeightedRows._make(each[: self.count] for each in self.columns)
+        threshold = self.threshold
         if max_rows is not None and max_rows < self.count:
             kept, threshold = self._highest(max_rows)
             held = held.part(kept)
@@ -302,7 +268,8 @@ class StreamStatistics(Stateful, kind="glm_summary"):
         largest: The largest response.
         score_since_fit: The score of the rows that came after the expansion point was fitted.
         next_fit: The count of rows before which that point is not fitted again.
-        moments: What `calibrate_score` needs. It is kept up only while the rows are sorted by y.
+        moments: The sums of x times 1, times y and times each column, for `calibrate_score`. They
+            are kept up only while the rows are sorted by y.
     """
 
     _saved = (
@@ -334,10 +301,8 @@ class StreamStatistics(Stateful, kind="glm_summary"):
         self.segment_scores, self.score_since_fit = np.zeros((0, width)), np.zeros(width)
         self.largest, self.moments = 0.0, np.zeros((width + 2, width))
         if first_pass:
-            self.sums.expansion_point, self.next_fit = (
-                first_pass.fit()[0].coefficients,
-                first_pass.count + 1,
-            )
+            self.sums.expansion_point = first_pass.fit()[0].coefficients
+            self.next_fit = first_pass.count + 1
             self.centre, self.largest = first_pass.centre, first_pass.largest
 
     def add(self, new: RegressionRows) -> None:
@@ -383,11 +348,13 @@ class StreamStatistics(Stateful, kind="glm_summary"):
         held, length = fit.held, _segment_length(self.count)
         count, changes = math.ceil(self.count / length), held.weights * (residuals - held.residuals)
         scores = grouping(changes, held.positions // length, count) @ held.rows
-        if self.summed:
-            scores += _regrouped(self.segment_scores, length // _segment_length(self.summed))[
-                :count
-            ]
-        return scores
+        return scores + self._regrouped(length)[:count] if self.summed else scores
+
+    def _regrouped(self, length: int) -> np.ndarray:
+        """`segment_scores`, summed over segments of `length` rows."""
+        factor, width = length // _segment_length(self.summed), self.segment_scores.shape[1]
+        longer = self.segment_scores.reshape(-1, factor, width).sum(axis=1)
+        return np.pad(longer, ((0, MAX_SEGMENTS - len(longer)), (0, 0)))
 
     def _centre_of(self, X: np.ndarray) -> np.ndarray:
         if self.centre is not None:
@@ -423,16 +390,25 @@ class StreamStatistics(Stateful, kind="glm_summary"):
         """Move the expansion point to the current fit, if that is due, and say whether it was."""
         if self.count < self.next_fit:
             return False
-        self.sums.move(self.fit(tolerance=0.05)[0].coefficients)
+        point = self.fit(tolerance=0.05)[0].coefficients
+        self.sums.score, self.sums.expansion_point = self.sums.score_at(point), point
         self.next_fit = math.ceil(self.count * _GROWTH)
         return True
 
     def _linearize(self, rows: np.ndarray, responses: np.ndarray) -> tuple[WeightedRows, ScoreSums]:
-        """A block's linearized rows and their sums."""
+        """A block's rows with their linearized scores, and their sums."""
         # On rows unlike the earlier ones, a Poisson fit can give rates that swamp the sums.
         ceiling = math.log(self.largest or 1) + 1 if self.family == POISSON else 1e300
+        sums, found = ScoreSums.empty(rows.shape[1]), np.empty((3, len(rows)))
+        point, scaled = self.sums.expansion_point, np.empty((2, _ROWS_PER_SLICE, rows.shape[1]))
+        for at in range(0, len(rows), _ROWS_PER_SLICE):
+            _score_slice(
+                self.family, rows, responses, at, point, ceiling, found, scaled, sums.score
+            )
+            sums.information += scaled[0].T @ scaled[0]
+            sums.meat += scaled[1].T @ scaled[1]
         block = WeightedRows.outside_sums(rows, responses, self.summed)
-        return linearize(self.family, block, self.sums.expansion_point, ceiling)
+        return block._replace(predictors=found[0], residuals=found[1], variances=found[2]), sums
 
     def _is_stale(self, block: WeightedRows, sums: ScoreSums, inverse: InverseInformation) -> bool:
         """Whether the fit has moved so far from the expansion point that a refit is worthwhile."""
@@ -448,12 +424,11 @@ class StreamStatistics(Stateful, kind="glm_summary"):
         self.sums.meat += sums.meat
         self.score_since_fit = self.score_since_fit + sums.score
         if not (self.order.rose and self.order.fell):
-            self.moments += moments_of(block)
+            factors = np.column_stack([block.weights, block.responses, block.rows])
+            self.moments += factors.T @ block.rows
         length = _segment_length(self.summed + BLOCK)
         if length > _segment_length(self.summed) or not self.summed:
-            self.segment_scores = _regrouped(
-                self.segment_scores, length // _segment_length(self.summed)
-            )
+            self.segment_scores = self._regrouped(length)
         add_scores(block.rows, block.residuals, self.summed, length, self.segment_scores)
         self.sample.offer(block, sampling_sizes(block, inverse))
         self.summed += BLOCK
@@ -467,16 +442,6 @@ def grouping(weights: np.ndarray, groups: np.ndarray, count: int) -> sparse.csc_
 def _segment_length(rows: int) -> int:
     """The rows in a segment: the smallest power of two that makes at most `MAX_SEGMENTS`."""
     return 1 << (max(rows - 1, 0) // MAX_SEGMENTS).bit_length()
-
-
-def _regrouped(segment_scores: np.ndarray, factor: int) -> np.ndarray:
-    """The scores summed over segments that are `factor` times as long."""
-    grouped = np.zeros((MAX_SEGMENTS, segment_scores.shape[1]))
-    if len(segment_scores):
-        grouped[: MAX_SEGMENTS // factor] = segment_scores.reshape(
-            -1, factor, grouped.shape[1]
-        ).sum(axis=1)
-    return grouped
 
 
 def _joined(pieces: list[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
