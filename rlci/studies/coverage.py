@@ -25,7 +25,7 @@ from rlci.envs.solving import true_values
 from rlci.envs.table import NoTableError, known_masks
 from rlci.monitor.statistics import check_method
 from rlci.reports.tables import write_csv
-from rlci.studies.runner import ProgressHook, ResultStore, check_run, replicate
+from rlci.studies.runner import ProgressHook, check_run, replicate
 
 #: What a run sums over its entries, for each method and checkpoint: the entries scored, those that
 #: held the truth, those `ok`, those both, the finite ones, their lengths and errors, divergence.
@@ -103,9 +103,8 @@ def study(
     """
     check_run(replications, seed, jobs)
     steps = check_count("steps", steps, 1)
-    stops = (
-        [max(1, steps // share) for share in (8, 4, 2, 1)] if checkpoints is None else checkpoints
-    )
+    if checkpoints is None:
+        checkpoints = [max(1, steps // share) for share in (8, 4, 2, 1)]
     env = make_env(env_id, env_kwargs or {})
     learner = make_agent(agent, env, seed=0, **agent_options)
     if truth is None:
@@ -128,7 +127,7 @@ def study(
         agent,
         agent_options,
         list(dict.fromkeys(map(check_method, names))),
-        sorted({check_count("a checkpoint", stop, 1) for stop in stops}),
+        sorted({check_count("a checkpoint", stop, 1) for stop in checkpoints}),
         targets,
         warmup,
         check_level(level),
@@ -137,11 +136,9 @@ def study(
     callbacks = _callbacks(settings)
     learner.learn(0, callbacks)  # Settings that cannot work fail here, and not on a worker.
 
-    store = ResultStore(
-        output, {"seed": seed, **_describe(settings), "trial": _short_run_checksum(settings, env)}
-    )
+    saved = {"seed": seed, **_describe(settings), "trial": _short_run_checksum(settings, env)}
     task = {"study": partial(_one_run, settings)}
-    runs = replicate(task, replications, seed, store, jobs, scheduler, progress)["study"]
+    runs = replicate(task, replications, seed, saved, output, jobs, scheduler, progress)["study"]
     rows = pd.DataFrame(
         {"design": env_id, "method": callback.monitor.method, "steps": stop}
         | _summarize(dict(zip(_COUNTS, runs[:, m, c].T, strict=True)))
@@ -178,9 +175,8 @@ def _describe(settings: _StudySettings) -> dict[str, Any]:
             return [plain(item) for item in value]
         return getattr(value, "__qualname__", value)
 
-    return plain(
-        asdict(settings) | {"truth": [float(f"{value:.9g}") for value in settings.truth[:100]]}
-    )
+    rounded = [float(f"{value:.9g}") for value in settings.truth[:100]]
+    return plain(asdict(settings) | {"truth": rounded})
 
 
 def _short_run_checksum(settings: _StudySettings, env: gym.Env) -> str:
@@ -203,9 +199,7 @@ def _one_run(settings: _StudySettings, seed: np.random.SeedSequence) -> np.ndarr
         for c, stop in enumerate(settings.checkpoints):
             try:
                 agent.learn(stop - agent.steps, callbacks)
-                results = [
-                    callback.interval(settings.level).reshape((-1,)) for callback in callbacks
-                ]
+                results = [each.interval(settings.level).reshape((-1,)) for each in callbacks]
             except DivergenceError:
                 scores[:, c, -1] = 1
                 continue
@@ -242,6 +236,5 @@ def _write(rows: pd.DataFrame, folder: Path, level: float) -> None:
     from rlci.plots.style import save_figure
 
     write_csv(rows, folder / "results.csv")
-    save_figure(
-        coverage_figure(rows, rows.method.unique(), level, "steps"), folder / "coverage.png"
-    )
+    figure = coverage_figure(rows, rows.method.unique(), level, "steps")
+    save_figure(figure, folder / "coverage.png")

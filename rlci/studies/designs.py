@@ -2,14 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import cache
 
 import gymnasium as gym
 import numpy as np
 
 from rlci.agents import LinearQ, SoftQ, TabularQ, paper_features
-from rlci.agents.callback import Callback, CICallback
-from rlci.agents.learner import Learner
+from rlci.agents.callback import CICallback
 from rlci.auxiliary import GLM, LoRA, markov_logistic_data, markov_lora_data
 from rlci.auxiliary.generators import LORA_LEFT, LORA_RIGHT, Data
 from rlci.core.quantiles import normal_quantile
@@ -17,7 +16,7 @@ from rlci.core.step_size import StepSize
 from rlci.core.targets import Targets
 from rlci.core.types import Target
 from rlci.envs import solve
-from rlci.methods.path.bootstrap import LEAD, Bootstrap
+from rlci.methods.path.bootstrap import LEAD
 from rlci.methods.path.chunks import Changes, Chunk, Values
 from rlci.methods.path.evidence import PathFollower
 from rlci.methods.path.normalizers import (
@@ -108,11 +107,10 @@ class ReplicationBounds:
 
     def add_bootstrap(self, monitor: Monitor, number: int) -> None:
         """Read the bootstrap with the normal quantile, as in the paper, and not with Student's."""
-        bootstrap = monitor.tracker
-        assert isinstance(bootstrap, Bootstrap)
-        mean, scale, _ = bootstrap.spread(bootstrap.main.read().estimate)
-        offsets = normal_quantile(LEVEL) * scale * np.array([0, -1, 1])
-        self.bounds[METHODS.index(BOOTSTRAP), number] = mean + offsets
+        assert monitor.tracker is not None
+        reading = monitor.tracker.read()
+        offsets = normal_quantile(LEVEL) * reading.scale * np.array([0, -1, 1])
+        self.bounds[METHODS.index(BOOTSTRAP), number] = reading.estimate + offsets
 
 
 @dataclass(frozen=True)
@@ -140,25 +138,13 @@ class AgentDesign:
         perturbed = CICallback([self.target], BOOTSTRAP, LEAD, replicates=REPLICATES, history=0)
         agent.learn(LEAD, [main, perturbed])
         result.follow(main.monitor)
-        at_checkpoints = _AtSteps(CHECKPOINTS, partial(result.add_checkpoint, main.monitor))
-        at_stops = _AtSteps(BOOTSTRAP_CHECKPOINTS, partial(result.add_bootstrap, perturbed.monitor))
-        agent.learn(BOOTSTRAP_CHECKPOINTS[-1], [main, perturbed, at_checkpoints, at_stops])
-        agent.learn(CHECKPOINTS[-1] - BOOTSTRAP_CHECKPOINTS[-1], [main, at_checkpoints])
-
-
-class _AtSteps(Callback):
-    """Calls `visit(i)` when it has seen `stops[i]` steps."""
-
-    def __init__(self, stops: tuple[int, ...], visit: Callable[[int], None]) -> None:
-        self._stops, self._visit, self._steps = stops, visit, 0
-
-    def steps_until_due(self) -> int:
-        return min(stop - self._steps for stop in self._stops if stop > self._steps)
-
-    def on_steps(self, agent: Learner, steps: int) -> None:
-        self._steps += steps
-        if steps and self._steps in self._stops:
-            self._visit(self._stops.index(self._steps))
+        for stop in sorted({*CHECKPOINTS, *BOOTSTRAP_CHECKPOINTS}):
+            callbacks = [main, perturbed] if stop <= BOOTSTRAP_CHECKPOINTS[-1] else [main]
+            agent.learn(self.warmup + stop - agent.steps, callbacks)
+            if stop in CHECKPOINTS:
+                result.add_checkpoint(main.monitor, CHECKPOINTS.index(stop))
+            if stop in BOOTSTRAP_CHECKPOINTS:
+                result.add_bootstrap(perturbed.monitor, BOOTSTRAP_CHECKPOINTS.index(stop))
 
 
 @dataclass(frozen=True)

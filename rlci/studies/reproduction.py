@@ -29,7 +29,7 @@ from rlci.studies.designs import (
     AgentDesign,
     run_design,
 )
-from rlci.studies.runner import ProgressHook, ResultStore, check_run, replicate
+from rlci.studies.runner import ProgressHook, check_run, replicate
 
 #: The length and the number of the runs that are timed for the computation table.
 _TIMED_STEPS, _TIMED_RUNS = 50_000, 7
@@ -70,9 +70,9 @@ def reproduce(
     names = list(dict.fromkeys(designs or DESIGNS))
     if unknown := [name for name in names if name not in DESIGNS]:
         raise ValueError(f"unknown design {unknown[0]!r}; choose from {', '.join(DESIGNS)}")
-    store = ResultStore(output, {"study": "paper", "seed": seed, "checkpoints": CHECKPOINTS})
+    settings = {"study": "paper", "seed": seed, "checkpoints": CHECKPOINTS}
     tasks = {name: partial(run_design, name) for name in names}
-    results = replicate(tasks, replications, seed, store, jobs, scheduler, progress)
+    results = replicate(tasks, replications, seed, settings, output, jobs, scheduler, progress)
     rows = pd.DataFrame(row for name in names for row in _score(name, results[name]))
     if output is not None:
         _write(rows, Path(output))

@@ -3,6 +3,7 @@
 import json
 import zlib
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
@@ -23,39 +24,23 @@ SETTINGS, RESULTS = "settings.json", "replications.jsonl"
 VERSION = 1
 
 
-class ResultStore:
-    """A folder with a study's settings, and one line of JSON for each finished replication.
+def _finished_in(path: Path) -> dict[tuple[str, int], list]:
+    """Read the results by task and replication, and leave the file ready for further lines."""
+    finished = {}
+    text = path.read_text("utf-8", errors="replace") if path.exists() else ""
+    for line in text.splitlines():
+        # If the process was killed within a line, that replication runs again.
+        with suppress(ValueError, TypeError):
+            name, number, result = json.loads(line)
+            finished[name, number] = result
+    if text and not text.endswith("\n"):
+        _append_line(path, "")
+    return finished
 
-    Args:
-        folder: The folder, or None to write nothing.
-        settings: All that a replication's result depends on.
-    """
 
-    def __init__(self, folder: FilePath | None, settings: Mapping[str, object]) -> None:
-        self.finished: dict[tuple[str, int], list] = {}
-        self._path = None if folder is None else Path(folder) / RESULTS
-        if self._path is not None:
-            _write_or_compare_settings(self._path.parent, {"version": VERSION, **settings})
-            self._read(self._path)
-
-    def add(self, design: str, replication: int, result: list) -> None:
-        """Record one finished replication."""
-        self.finished[design, replication] = result
-        if self._path is not None:
-            with open(self._path, "a", encoding="utf-8") as file:
-                file.write(json.dumps([design, replication, result]) + "\n")
-
-    def _read(self, path: Path) -> None:
-        text = path.read_text("utf-8", errors="replace") if path.exists() else ""
-        for line in text.splitlines():
-            try:
-                design, replication, result = json.loads(line)
-            except (ValueError, TypeError):
-                continue  # The process was killed within this line, so that replication runs again.
-            self.finished[design, replication] = result
-        if text and not text.endswith("\n"):
-            with open(path, "a", encoding="utf-8") as file:
-                file.write("\n")
+def _append_line(path: Path, line: str) -> None:
+    with open(path, "a", encoding="utf-8") as file:
+        file.write(line + "\n")
 
 
 def _write_or_compare_settings(folder: Path, settings: dict[str, object]) -> None:
@@ -98,29 +83,36 @@ def replicate(
     tasks: Mapping[str, Replication],
     replications: int,
     seed: int,
-    store: ResultStore,
+    settings: Mapping[str, object],
+    folder: FilePath | None,
     jobs: int,
     scheduler: str | None,
     progress: ProgressHook | None,
 ) -> dict[str, np.ndarray]:
-    """Return each task's results, stacked by replication. Those in `store` are not run again.
+    """Return each task's results, stacked by replication.
+
+    A `folder` keeps the `settings`, which are all that the results depend on, and a line of JSON
+    for each finished replication. Those are not run again.
 
     A replication's seed is spawned from `seed`, its task's name and its number alone, so results do
     not depend on the workers or on interruptions.
     """
+    finished = {}
+    if folder is not None:
+        _write_or_compare_settings(Path(folder), {"version": VERSION, **settings})
+        finished = _finished_in(Path(folder, RESULTS))
     wanted = [(name, number) for number in range(int(replications)) for name in tasks]
-    missing = [key for key in wanted if key not in store.finished]
+    missing = [key for key in wanted if key not in finished]
     calls = (delayed(_run)(tasks[name], name, number, int(seed)) for name, number in missing)
     with cluster(scheduler):
         results = Parallel(-1 if scheduler else int(jobs), return_as="generator")(calls)
         for done, (key, result) in enumerate(zip(missing, results, strict=True), 1):
-            store.add(*key, result)
+            finished[key] = result
+            if folder is not None:
+                _append_line(Path(folder, RESULTS), json.dumps([*key, result]))
             if progress:
                 progress(len(wanted) - len(missing) + done, len(wanted))
-    return {
-        name: np.array([store.finished[name, number] for number in range(int(replications))])
-        for name in tasks
-    }
+    return {name: np.array([finished[key] for key in wanted if key[0] == name]) for name in tasks}
 
 
 def _run(task: Replication, name: str, number: int, seed: int) -> list:

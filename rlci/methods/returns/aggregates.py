@@ -16,6 +16,7 @@ import numpy as np
 from scipy.special import ndtri, stdtrit
 
 from rlci.core.types import Range
+from rlci.methods.returns.win_rates import shares_beaten
 
 #: The median's error is simulated with twice this many draws, which fixes it to about 2%.
 _MEDIAN_DRAWS = 256
@@ -178,10 +179,9 @@ def share_above(scores: np.ndarray, thresholds: np.ndarray, multitask: bool = Fa
 
 def share_won(scores: np.ndarray, others: np.ndarray, multitask: bool = False) -> Aggregate:
     """The chance that a run beats one of `others` on a random task. A tie counts half."""
-    won, lost = (
-        mean(_shares_beaten(*pair), (0, 1), multitask)
-        for pair in ((scores, others), (others, scores))
-    )
+    by_task = np.vectorize(shares_beaten, signature="(n),(m)->(n)")
+    won = mean(by_task(scores, others), (0, 1), multitask)
+    lost = mean(by_task(others, scores), (0, 1), multitask)
     # Each side's runs add their own variance, as in a difference (DeLong and others).
     return replace(won - lost, estimate=won.estimate, limits=(0, 1))
 
@@ -189,16 +189,6 @@ def share_won(scores: np.ndarray, others: np.ndarray, multitask: bool = False) -
 def is_binary(scores: np.ndarray) -> np.ndarray:
     """For each table, whether all its scores are 0 or 1."""
     return ((scores == 0) | (scores == 1) | np.isnan(scores)).all(axis=(-2, -1))
-
-
-def _shares_beaten(scores: np.ndarray, others: np.ndarray) -> np.ndarray:
-    """For each run, the share of the other algorithm's runs on its task that it beats."""
-    from scipy.stats import rankdata  # It is slow to import.
-
-    both = np.concatenate([scores, others], axis=-1)
-    pooled, own = (rankdata(np.nan_to_num(each, nan=np.inf), axis=-1) for each in (both, scores))
-    shares = (pooled[..., : scores.shape[-1]] - own) / (~np.isnan(others)).sum(-1, keepdims=True)
-    return np.where(np.isnan(scores), np.nan, shares)
 
 
 def _ties(scores: np.ndarray) -> np.ndarray:

@@ -69,9 +69,8 @@ def mean_interval(
     limits = known or bounds.assumed_range(values)
     ends = bounds.mean_bounds(values, limits, level, anytime)
     notes += _range_notes("scores", [values], ends, limits, level, known, score_range)
-    quantity = (
-        "the success rate" if known and not score_range and values.any() else "the mean score"
-    )
+    is_rate = known and not score_range and values.any()
+    quantity = "the success rate" if is_rate else "the mean score"
     return _result(estimate, ends, level, anytime, count, notes, quantity)
 
 
@@ -145,10 +144,8 @@ def difference_bounds(first: Sequence[float], second: Sequence[float]) -> Range:
     recovery), which keeps the skew of each.
     """
     (mean, low, high), (other, other_low, other_high) = first, second
-    below, above = (
-        math.hypot(mean - low, other_high - other),
-        math.hypot(high - mean, other - other_low),
-    )
+    below = math.hypot(mean - low, other_high - other)
+    above = math.hypot(high - mean, other - other_low)
     return float(mean - other - below), float(mean - other + above)
 
 
@@ -174,9 +171,8 @@ def _check_settings(
             "Student's interval holds only for a number of scores that was fixed beforehand; "
             "with anytime=True, pass method='auto'"
         )
-    return check_level(level), None if score_range is None else check_range(
-        "score_range", score_range
-    )
+    level = check_level(level)
+    return level, None if score_range is None else check_range("score_range", score_range)
 
 
 def _known_range(

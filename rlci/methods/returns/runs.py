@@ -107,10 +107,8 @@ def _bounds(scores: np.ndarray, level: float, score_range: Range | None) -> tupl
     lowest, highest = bounds.assumed_range(scores)
     if len(scores) < MIN_RUNS:
         allowance = _SPREADS_OF_FEW * np.ptp(scores)
-        lowest, highest = (
-            min(lowest + allowance, scores.min()),
-            max(highest - allowance, scores.max()),
-        )
+        lowest = min(lowest + allowance, scores.min())
+        highest = max(highest - allowance, scores.max())
     low, high = bounds.mean_bounds(scores, (lowest, highest), level)
     students = student_half_width([scores], level)
     return mean, min(low, mean - students), max(high, mean + students)

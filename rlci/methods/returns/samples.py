@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rlci.core.arguments import without_tensors
+from rlci.core.arrays import on_host
 from rlci.core.types import Range
 
 
@@ -16,9 +16,8 @@ def check_scores(name: str, scores: ArrayLike, score_range: Range | None = None)
         raise TypeError(f"{name} must be a list of numbers, got a {type(scores).__name__}")
     if isinstance(scores, Iterator | MappingView):
         scores = list(scores)  # type: ignore[arg-type, assignment]
-    scores = without_tensors(scores)
     try:
-        array: np.ndarray = np.ma.filled(np.ma.asarray(scores, float), np.nan)
+        array: np.ndarray = np.ma.filled(np.ma.asarray(on_host(scores), float), np.nan)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a flat list of numbers, none missing: {error}") from None
     if array.ndim == 2 and array.shape[1] == 1:

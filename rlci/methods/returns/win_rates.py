@@ -56,7 +56,7 @@ def win_rate(
         low, high = bounds.mean_bounds(wins, _SHARES, level, anytime)
         about = "how often the first scores higher than the other in a pair"
     else:
-        estimate, count = _shares_beaten(first, second).mean(), len(first) + len(second)
+        estimate, count = shares_beaten(first, second).mean(), len(first) + len(second)
         low, high = (_unpaired_sequence if anytime else _unpaired_bounds)(first, second, level)
         about = "how often a score of the first is higher than one of the other, both at random"
     notes = (f"The win rate is {about}. A tie counts half.",)
@@ -69,11 +69,11 @@ def pair_outcomes(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return (np.sign(first - second) + 1) / 2
 
 
-def _shares_beaten(scores: np.ndarray, others: np.ndarray) -> np.ndarray:
-    """For each score, the share of `others` that it beats."""
-    ordered = np.sort(others)
+def shares_beaten(scores: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """For each score, the share of `others` that it beats. A tie counts half; NaN is padding."""
+    ordered = np.sort(others[~np.isnan(others)])
     ranks = np.searchsorted(ordered, scores, "left") + np.searchsorted(ordered, scores, "right")
-    return ranks / (2 * len(others))
+    return np.where(np.isnan(scores), np.nan, ranks / (2 * len(ordered)))
 
 
 def _unpaired_bounds(first: np.ndarray, second: np.ndarray, level: float) -> Range:
@@ -84,7 +84,7 @@ def _unpaired_bounds(first: np.ndarray, second: np.ndarray, level: float) -> Ran
     sample beats all of the other, that gives Clopper and Pearson's bound for the smaller sample,
     and no valid bound can be tighter.
     """
-    sides = _shares_beaten(first, second), 1 - _shares_beaten(second, first)
+    sides = shares_beaten(first, second), 1 - shares_beaten(second, first)
     estimate, distances = sides[0].mean(), []
     for own, other in (sides, sides[::-1]):
         error = other.std() / math.sqrt(max(len(other) - 1, 1))
