@@ -8,22 +8,20 @@ import numpy as np
 from gymnasium.spaces import Space
 from gymnasium.utils import RecordConstructorArgs
 
-from rlci.core.layout import Grid
+from rlci.core.arrays import as_array
 from rlci.core.options import DEFAULT_POINTS
 from rlci.core.pickling import PickledByArguments
 from rlci.core.results import OK
 from rlci.core.types import Action, Legal, Observation, Range, TablePolicy, TargetList
-from rlci.evaluation.policies.actions import as_array
 from rlci.evaluation.policies.base import Restore
 from rlci.evaluation.probes.targets import RolloutTargets
 from rlci.evaluation.simulators.sources import AnyEnv
 from rlci.monitor.core import Monitor
-from rlci.wrappers.arguments import WrapperArguments
+from rlci.wrappers.arguments import HOOKS, WrapperArguments
 from rlci.wrappers.collector import TrainingReadout, without_annotations
-from rlci.wrappers.handle import from_spec, release
+from rlci.wrappers.handle import for_spec, from_spec, in_handles, release
 from rlci.wrappers.interval_log import DEFAULT_LOG_EVERY, Logger
 from rlci.wrappers.progress import WrapperProgress
-from rlci.wrappers.suggestions import ActionSuggester
 from rlci.wrappers.wrapper_recorder import WrapperRecorder
 from rlci.wrappers.wrapper_schedule import WrapperSchedule
 
@@ -87,11 +85,18 @@ class BaseCIWrapper(TrainingReadout, PickledByArguments, RecordConstructorArgs):
         action_names: Sequence[str] | None = None,
         seed: int | None = 0,
     ) -> None:
-        given = {k: from_spec(k, v) for k, v in locals().items() if k != "self"}
-        self._checked = checked = WrapperArguments(given, self._wrap(env))
-        self._arguments = checked.kept
-        RecordConstructorArgs.__init__(self, **checked.for_spec())
-        if checked.settings.eval_env is None and not callable(release(checked.values)):
+        given = in_handles({k: from_spec(k, v) for k, v in locals().items() if k != "self"})
+        self._checked = checked = WrapperArguments.of_wrapper(given, self._wrap(env))
+        if logger is not None:
+            checked.log.connect(given["logger"])
+        # A copy of the wrapper must not write to the user's log or checkpoints.
+        self._arguments = given | dict.fromkeys(("logger", *HOOKS))
+        # With these keywords, `env.spec.make()` makes a wrapper that starts afresh.
+        recorded = {k: v for k, v in self._arguments.items() if k not in ("env", "resume")}
+        options = vars(checked.options)
+        recorded |= {k: v.tolist() for k, v in options.items() if isinstance(v, np.ndarray)}
+        RecordConstructorArgs.__init__(self, **{k: for_spec(v) for k, v in recorded.items()})
+        if checked.eval_env is None and not callable(release(checked.values)):
             self._open()
 
     def evaluate(self) -> None:
@@ -115,10 +120,6 @@ class BaseCIWrapper(TrainingReadout, PickledByArguments, RecordConstructorArgs):
         """Become a wrapper of `env`, and return one environment's observation and action space."""
         raise NotImplementedError
 
-    def _inspect(self) -> tuple[str | None, Grid | None]:
-        """Why the environment's observations are not Markov, and its grid, where known."""
-        raise NotImplementedError
-
     def _start_recording(self, recorder: WrapperRecorder) -> None:
         """Prepare `step` for a newly opened `recorder`, and give it any reset that came before."""
         raise NotImplementedError
@@ -134,12 +135,10 @@ class BaseCIWrapper(TrainingReadout, PickledByArguments, RecordConstructorArgs):
         if self._collector is not None:
             return self._collector
         checked, unpickled = self._checked, self._unpickled
-        if checked.settings.eval_env is not None:
-            self._collector = WrapperSchedule(self, self.env, checked, unpickled)
+        if checked.eval_env is not None:
+            self._collector = WrapperSchedule(self, checked, unpickled)
         else:
-            spec = self.env.unwrapped.spec
-            task = spec.id if spec else None
-            self._collector = WrapperRecorder(checked, unpickled, *self._inspect(), task)
+            self._collector = WrapperRecorder(self.env, checked, unpickled)
             self._start_recording(self._collector)
         self._early_reset = self._unpickled = None
         return self._collector
@@ -151,10 +150,11 @@ class BaseCIWrapper(TrainingReadout, PickledByArguments, RecordConstructorArgs):
         assert isinstance(self._collector, WrapperSchedule)
         return self._collector.preview()
 
-    def _suggester(self) -> ActionSuggester:
+    def _suggester(self) -> WrapperRecorder:
+        """The recorder, if it can suggest actions."""
         recorder = self._open()
         if isinstance(recorder, WrapperRecorder) and recorder.monitor.problem is not None:
-            return recorder.suggester()
+            return recorder
         raise self.monitor.refusal(
             "suggestions are planned on transitions; pass gamma=, on finite spaces, and leave "
             "eval_env out"
@@ -197,7 +197,7 @@ class BaseCIWrapper(TrainingReadout, PickledByArguments, RecordConstructorArgs):
 
 def scalar_rewards(rewards: object, count: int) -> np.ndarray:
     """The rewards of `count` environments as floats."""
-    flat = np.asarray(rewards if type(rewards) is np.ndarray else as_array(rewards), float).ravel()
+    flat = np.asarray(as_array(rewards), float).ravel()
     if len(flat) != count:
         raise ValueError(
             "the reward must be one number, not a vector; weigh the objectives into one with a "

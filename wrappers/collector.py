@@ -119,9 +119,11 @@ class TrainingReadout(RolloutReadout, Readout):
         """What a read gets before there are any statistics, or the reason why it gets nothing."""
         raise NotImplementedError
 
-    def _history_of(self, subject: Subject, level: float, anytime: bool) -> History:
+    def _history_of(
+        self, subject: Subject, level: float, anytime: bool, when: str = "end"
+    ) -> History:
         # An error says nothing against the evaluations that were finished before it.
-        return (self._statistics() or self.monitor)._history_of(subject, level, anytime)
+        return (self._statistics() or self.monitor)._history_of(subject, level, anytime, when)
 
 
 def without_annotations(cls: _Class) -> _Class:

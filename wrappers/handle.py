@@ -18,7 +18,7 @@ class Handle:
     """
 
     def __init__(self, target: Any) -> None:
-        self.target: Any = target.target if isinstance(target, Handle) else target
+        self.target = release(target)
         self.__name__ = getattr(self.target, "__name__", "<lambda>")
         self._is_pickling = False
 
@@ -43,24 +43,30 @@ class Handle:
             self._is_pickling = False
 
 
-def hold(value: object) -> Any:
-    """`value` in a `Handle` if it is a function or an environment, and otherwise unchanged."""
-    return Handle(value) if callable(value) or hasattr(value, "unwrapped") else value
+def in_handles(given: Mapping[str, Any]) -> dict[str, Any]:
+    """A constructor's arguments, with the user's tables, functions and environments in handles."""
+    kept = dict(given)
+    for name, value in given.items():
+        if name in ("values", "state") and value is not None:
+            kept[name] = Handle(value)
+        elif name in ("eval_env", "policy", "restore", "reset"):
+            kept[name] = _hold(value)
+    targets = given["targets"]
+    is_empty = isinstance(targets, tuple) and not targets  # this asks an evaluation for no probes
+    if isinstance(targets, Mapping):
+        kept["targets"] = {name: _hold(target) for name, target in targets.items()}
+    elif isinstance(targets, Iterable) and not is_empty and not isinstance(targets, str):
+        kept["targets"] = [_hold(target) for target in targets]
+    return kept
 
 
 def release(value: object) -> Any:
-    """The value that `hold` was given."""
+    """`value` without any `Handle` around it."""
     return value.target if isinstance(value, Handle) else value
 
 
-def hold_functions(targets: object) -> object:
-    """The user's `targets` with each function in a `Handle`. An iterator becomes a list."""
-    if isinstance(targets, Mapping):
-        return {name: hold(target) for name, target in targets.items()}
-    is_empty = isinstance(targets, tuple) and not targets  # this asks an evaluation for no probes
-    if isinstance(targets, Iterable) and not is_empty and not isinstance(targets, str):
-        return [hold(target) for target in targets]
-    return targets
+def _hold(value: object) -> Any:
+    return Handle(value) if callable(value) or hasattr(value, "unwrapped") else value
 
 
 def _unpickle(payload: bytes) -> Handle:

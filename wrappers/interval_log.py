@@ -4,9 +4,8 @@ import logging
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import replace
 from functools import partial
-from typing import Any, Protocol, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -41,33 +40,10 @@ _WANDB_AXIS = "rlci/step"
 
 #: Logged numbers by key, such as "rlci/value_low".
 Record: TypeAlias = dict[str, float]
-
-
-class TensorBoardWriter(Protocol):
-    """The `SummaryWriter` of PyTorch or of tensorboardX."""
-
-    def add_scalar(self, tag: str, value: float, step: int, /) -> object:
-        """Write one number."""
-
-
-class WandbRun(Protocol):
-    """A Weights & Biases run."""
-
-    summary: Any
-
-    @property
-    def step(self) -> int:
-        """The number of the row that is being filled."""
-
-    def log(self, data: Record, *, commit: bool) -> object:
-        """Add to the present row, and with `commit` go on to the next."""
-
-    def define_metric(self, name: str, *, step_metric: str) -> object:
-        """Choose the x-axis of some metrics."""
-
-
-#: What users may pass as `logger`. A function takes a record and the training step.
-Logger: TypeAlias = TensorBoardWriter | WandbRun | Callable[[Record, int], object]
+#: What users may pass as `logger`: the `SummaryWriter` of PyTorch or of tensorboardX, a Weights &
+#: Biases run, or a function of a record and the training step. Naming those classes would import
+#: their libraries.
+Logger: TypeAlias = Any
 
 
 class IntervalLog:
@@ -197,19 +173,22 @@ def noting_failure(monitor: Monitor, work: str) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        run, start = monitor.run, f"{work} failed during training"
-        if not any(note.startswith(start) for note in run.notes):
+        start = f"{work} failed during training"
+        if not any(note.startswith(start) for note in monitor.notes):
             logging.getLogger("rlci").warning("%s, which goes on. The cause: %r", start, error)
-            monitor.describe(replace(run, notes=(*run.notes, f"{start}: {error}")))
+            monitor.notes += (f"{start}: {error}",)
 
 
 def _ask(monitor: Monitor, targets: Targets, subject: Subject) -> Interval | None:
     """The interval for `subject`, or None if there is none. A user's own read says why not."""
     options = monitor.run.options
-    question = monitor.question(targets, options.level, options.anytime)
     policy = None if subject is Subject.TARGETS else "greedy"
     try:
-        return monitor.ask(replace(question, subject=subject, policy=policy))
+        return monitor.ask(
+            monitor.question(
+                targets, options.level, options.anytime, subject=subject, policy=policy
+            )
+        )
     except (ValueError, ArithmeticError):
         return None
 
@@ -244,12 +223,12 @@ def _in_words(intervals: dict[str, Interval]) -> Record:
 def _as_function(logger: Logger) -> Callable[[Record, int], object]:
     """`logger` as a function of a record and a step. No logging library is imported for this."""
     if hasattr(logger, "add_scalar"):
-        return partial(_write_scalars, logger)  # type: ignore[arg-type]
+        return partial(_write_scalars, logger)
     if hasattr(logger, "define_metric"):
         # The module `wandb` itself stands for its present run.
         if (run := getattr(logger, "run", logger)) is None:
             raise ValueError("there is no Weights & Biases run yet; pass logger=wandb.init(...)")
-        return _WandbWriter(run)  # type: ignore[arg-type]
+        return _WandbWriter(run)
     if callable(logger):
         return logger
     # Other experiment trackers have a method `log(data, step=)`.
@@ -261,7 +240,7 @@ def _as_function(logger: Logger) -> Callable[[Record, int], object]:
     )
 
 
-def _write_scalars(writer: TensorBoardWriter, record: Record, step: int) -> None:
+def _write_scalars(writer: Logger, record: Record, step: int) -> None:
     for key, value in record.items():
         writer.add_scalar(key, value, step)
 
@@ -276,7 +255,7 @@ class _WandbWriter:
     logged no rows, records wait, and show only in the run's summary.
     """
 
-    def __init__(self, run: WandbRun) -> None:
+    def __init__(self, run: Logger) -> None:
         self._run, self._first_step, self._has_axis = run, run.step, False
         self._waiting: list[Record] = []
 

@@ -11,6 +11,8 @@ from rlci.methods.tabular.exploration import Explorer
 from rlci.monitor.core import Monitor
 from rlci.monitor.stopping import StopRule
 
+NO_STATE = -1
+
 
 @dataclass(eq=False)
 class WrapperProgress(Stateful, kind="wrapper_progress"):
@@ -18,8 +20,8 @@ class WrapperProgress(Stateful, kind="wrapper_progress"):
 
     Attributes:
         monitor: The statistics of every step so far, or None if they have not been set up yet.
-        states: For each environment, the number of the state to act in, or -1 if there is none.
-        elapsed: For each environment, the steps of its present episode, or -1 if unknown.
+        states: For each environment, the number of the state to act in, or `NO_STATE`.
+        elapsed: For each environment, the steps of its present episode, or `UNKNOWN`.
         ended: For each environment, whether its last step ended an episode.
         visited: The state-action pairs of the last step, which the learner may since have updated.
         waiting: The observation and info of a reset that came before the statistics were set up.

@@ -4,19 +4,25 @@ import dataclasses
 import struct
 from collections.abc import Callable
 from contextlib import suppress
+from typing import Any
 
+import gymnasium as gym
 import numpy as np
 
 from rlci.core.data import TERMINAL, FlatValues, Masks, Transitions
 from rlci.core.masks import as_mask
 from rlci.core.notes import WARNING, Note
 from rlci.core.run import Run
+from rlci.envs.grids import grid_of
+from rlci.envs.table import FICKLE_TAXI, hidden_state
+from rlci.evaluation.simulators.sources import is_vec_env
 from rlci.methods.path.evidence import Caveat
 from rlci.monitor.core import Monitor
 from rlci.monitor.history import NEVER
 from rlci.monitor.stopping import StopRule
+from rlci.wrappers.arguments import Arguments
 from rlci.wrappers.collector import Collector
-from rlci.wrappers.interval_log import IntervalLog, noting_failure
+from rlci.wrappers.interval_log import noting_failure
 from rlci.wrappers.samplers import ChangeSampler, RowSampler
 
 _BUFFERED_STEPS = 4_096
@@ -29,10 +35,10 @@ _MAX_BUFFERED_VALUES = 1 << 20
 # of the environment within a vector environment.
 _FIELDS = ["state", "action", "next_state", "reward", "elapsed", "stream", "terminated"]
 _ROW = np.dtype({"names": _FIELDS, "formats": [*"qqqdqq?"]}, align=True)
-_PACKED = struct.Struct("qqqdqq?7x")
 #: Makes one row of `Recorder.rows` from all fields but `stream`, which is left 0. Packing is the
 #: quickest way to copy numbers in Python, and it raises on anything that is not a number.
 pack_row = struct.Struct("qqqdq8x?7x").pack
+unpack_rows = struct.Struct("qqqdqq?7x").iter_unpack
 
 
 class Recorder(Collector):
@@ -42,31 +48,27 @@ class Recorder(Collector):
     Subclasses call `_open` once they know the targets; until then, steps are only counted.
 
     Args:
-        log: Where the intervals are logged.
+        arguments: What the user passed.
 
     Attributes:
         rows: The buffer. For one environment, a caller appends `pack_row`s to it. It then calls
             `count`, or to save time only `flush_when_full` at `limit` bytes.
         limit: The size of `rows` in bytes at which the next flush is due.
         allowed: The latest action mask of each state that had one.
-        on_transition: Is called once with the fields of each buffered transition, at the next flush
-            or call of `pass_on_transitions`.
         stop_rule: The rule for `until_half_width`, if that was given.
     """
 
     _after_error = "save() keeps the other steps, as unverified"
     monitor: Monitor
 
-    def __init__(self, log: IntervalLog) -> None:
-        self._log, self.is_open = log, False
+    def __init__(self, arguments: Arguments) -> None:
+        self._arguments, self._log, self.is_open = arguments, arguments.log, False
         self.sampler: RowSampler | ChangeSampler | None = None
         self.stop_rule: StopRule | None = None
         self.rows = bytearray()
         self._counted, self._steps_per_flush = 0, NEVER
         self._mask_keys: dict[int, bytes | str] = {}
         self.allowed: dict[int, np.ndarray] = {}
-        self.on_transition: Callable[..., None] | None = None
-        self._passed_bytes = 0
 
     def _open(
         self,
@@ -148,14 +150,6 @@ class Recorder(Collector):
             self.allowed[state] = allowed
             self.monitor.add(Masks(np.array([state]), allowed[None]))
 
-    def pass_on_transitions(self) -> None:
-        """Call `on_transition` with each buffered transition that it has not had yet."""
-        if self.on_transition is not None:
-            new_rows, self._passed_bytes = self.rows[self._passed_bytes :], len(self.rows)
-            for row in _PACKED.iter_unpack(new_rows):
-                with suppress(ValueError):  # `flush` reports a bad row
-                    self.on_transition(*row)
-
     def hold(self, error: Exception) -> None:
         """Keep the first error for the next read, and mark the statistics as unverified."""
         super().hold(error)
@@ -186,10 +180,9 @@ class Recorder(Collector):
     def flush(self, *, with_learner: bool = True) -> Monitor:
         """Bring the monitor up to date. No result depends on when this is called."""
         monitor, steps = self.monitor, self._buffered_steps
-        self.pass_on_transitions()
         rows = np.frombuffer(bytes(self.rows), _ROW)
         self.rows.clear()
-        self._counted = self._passed_bytes = 0
+        self._counted = 0
         transitions = self._transitions(rows) if len(rows) else None
         if transitions and self._log.first_state is None:
             self._log.first_state = int(rows["state"][0])
@@ -202,7 +195,10 @@ class Recorder(Collector):
                     monitor.add(transitions)
                 self._flush_path(steps)
                 if self._learner and with_learner:
-                    self._add_learner(self._learner)
+                    # If this fails, the snapshot goes without the learner, and a read raises.
+                    monitor.add_learner(None)
+                    with suppress(Exception):
+                        monitor.add_learner(self._learner())
                 monitor.advance(steps)
         except Exception as error:
             self.hold(error)
@@ -267,12 +263,22 @@ class Recorder(Collector):
             )
             monitor.add_failure(monitor.failure or reason)
 
-    def _add_learner(self, learner: Callable[[], FlatValues]) -> None:
-        try:
-            self.monitor.add_learner(learner())
-        except Exception:
-            # This snapshot goes without the learner. A user's read tries again, and raises.
-            self.monitor.add_learner(None)
+
+def describe_task(env: Any) -> dict[str, Any]:
+    """The `task`, `grid` and `data_warning` of a `Run`, for one environment or a vector."""
+    members = [env] if isinstance(env, gym.Env) else getattr(env.unwrapped, "envs", [])
+    spec = getattr((members[0] if members else env).unwrapped, "spec", None)
+    if is_vec_env(env):
+        is_fickle = env.has_attr("fickle_passenger") and any(env.get_attr("fickle_passenger"))
+    elif members:
+        is_fickle = any(map(hidden_state, members))
+    else:
+        is_fickle = spec and spec.kwargs.get("fickle_passenger")
+    return {
+        "task": spec.id if spec else None,
+        "grid": grid_of(members[0]) if members else None,
+        "data_warning": FICKLE_TAXI if is_fickle else None,
+    }
 
 
 def open_monitor(run: Run, resume: object) -> Monitor:

@@ -1,6 +1,6 @@
 """Sampling the learner's path: the sequence of values that its tracked entries take."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -10,19 +10,20 @@ from rlci.wrappers.values import ValueSource
 
 
 class RowSampler:
-    """Samples the learner's path by copying every tracked entry each time."""
+    """Samples the learner's path by copying every tracked entry each time.
 
-    def __init__(self, path: TargetPath) -> None:
-        self._path = path
+    Args:
+        path: Says which entries are tracked.
+        pick: Gives a copy of the learner's values at some positions.
+    """
+
+    def __init__(self, path: TargetPath, pick: Callable[[np.ndarray], np.ndarray]) -> None:
+        self._path, self._pick = path, pick
         self._rows: list[np.ndarray] = []
 
-    def add(self, values: np.ndarray) -> None:
-        """Take one sample from all the learner's flat `values`."""
-        self._rows.append(values.take(self._path.watched))
-
-    def add_from(self, source: ValueSource) -> None:
-        """Take one sample from `source`, reading only the tracked entries."""
-        self._rows.append(source.pick(self._path.watched))
+    def add(self, visited: Sequence[int] | np.ndarray = ()) -> None:
+        """Take one sample, whichever pairs were `visited`."""
+        self._rows.append(self._pick(self._path.watched))
 
     def take(self) -> Chunk | None:
         """The targets' path since the last call."""

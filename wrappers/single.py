@@ -10,14 +10,11 @@ from gymnasium.spaces import Discrete, Space
 
 from rlci.core.data import TERMINAL, UNKNOWN
 from rlci.core.layers import layers
-from rlci.core.layout import Grid
 from rlci.core.masks import MASK_KEY, mask_method, offered_mask
 from rlci.core.options import documents_options
 from rlci.core.types import Action, Observation
-from rlci.envs.grids import grid_of
-from rlci.envs.table import hidden_state
 from rlci.wrappers.base import BaseCIWrapper, scalar_rewards
-from rlci.wrappers.progress import WrapperProgress
+from rlci.wrappers.progress import NO_STATE, WrapperProgress
 from rlci.wrappers.recorder import pack_row
 from rlci.wrappers.wrapper_recorder import WrapperRecorder
 from rlci.wrappers.wrapper_schedule import WrapperSchedule
@@ -194,12 +191,10 @@ class CIWrapper(BaseCIWrapper, gym.Wrapper):
         Raises:
             ValueError: If no episode is under way, or the wrapper records no transitions.
         """
-        suggester = self._suggester()
-        if self._state is not None:
-            return suggester.suggest(int(self._state), goal)
-        if not self._resets_itself:
+        recorder = self._suggester()
+        if self._state is None and not self._resets_itself:
             raise ValueError("no episode is under way; call reset before asking for an action")
-        return suggester.ignored_action
+        return recorder.suggest(NO_STATE if self._state is None else int(self._state), goal)
 
     def _record(
         self, collector: WrapperSchedule | WrapperRecorder, action: Action, result: StepResult
@@ -295,13 +290,10 @@ class CIWrapper(BaseCIWrapper, gym.Wrapper):
             self._enter_state(recorder, *self._early_reset)
 
     def _episode_positions(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        state = -1 if self._state is None else int(self._state)
+        state = NO_STATE if self._state is None else int(self._state)
         return np.array([state]), np.array([self._elapsed]), np.array([self._is_resetting])
 
     def _restore(self, progress: WrapperProgress) -> None:
         super()._restore(progress)
-        self._state = None if progress.states[0] < 0 else int(progress.states[0])
+        self._state = None if progress.states[0] == NO_STATE else int(progress.states[0])
         self._elapsed, self._is_resetting = int(progress.elapsed[0]), bool(progress.ended[0])
-
-    def _inspect(self) -> tuple[str | None, Grid | None]:
-        return hidden_state(self.env), grid_of(self.env)

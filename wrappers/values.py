@@ -9,13 +9,13 @@ from typing import Any, TypeAlias
 import numpy as np
 from gymnasium.spaces import Box, Space
 
+from rlci.core.arrays import as_array
 from rlci.core.data import FlatValues, SparseValues
 from rlci.core.layout import Layout
 from rlci.core.libraries import is_module
 from rlci.core.spaces import FiniteSpace
 from rlci.core.targets import MAX_WHOLE_TABLE, Targets
 from rlci.core.types import Action, Observation
-from rlci.evaluation.policies.actions import as_array
 from rlci.wrappers.binning import FixedBins, plain_label
 from rlci.wrappers.handle import Handle, release
 

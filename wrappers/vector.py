@@ -9,21 +9,16 @@ from gymnasium.spaces import Space
 from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 from gymnasium.vector.utils import concatenate, create_empty_array, iterate
 
+from rlci.core.arrays import as_array
 from rlci.core.data import TERMINAL, UNKNOWN
-from rlci.core.layout import Grid
 from rlci.core.masks import MASK_KEY
 from rlci.core.spaces import FiniteSpace
-from rlci.envs.grids import grid_of
-from rlci.envs.table import FICKLE_TAXI, hidden_state
-from rlci.evaluation.policies.actions import as_array
 from rlci.evaluation.simulators.sources import is_vec_env, is_vector, single_spaces
 from rlci.wrappers.base import BaseCIWrapper, scalar_rewards
-from rlci.wrappers.progress import WrapperProgress
+from rlci.wrappers.progress import NO_STATE, WrapperProgress
 from rlci.wrappers.recent_episodes import reported_return
 from rlci.wrappers.wrapper_recorder import WrapperRecorder
 from rlci.wrappers.wrapper_schedule import WrapperSchedule
-
-_NO_STATE = -1
 
 #: Observations or actions of all the environments: an array, or a tuple or dict of arrays.
 Batch: TypeAlias = Any
@@ -84,10 +79,10 @@ class VectorCIWrapper(BaseCIWrapper, VectorWrapper):
         if isinstance(collector, WrapperSchedule):
             collector.abandon_episodes(slots)
             self._ended &= ~slots | self._keeps_pending_reset
-        elif collector is None and self._checked.settings.eval_env is None:
+        elif collector is None and self._checked.eval_env is None:
             self._early_reset = copy.deepcopy(_on_host(observations)), infos
         elif collector is not None and collector.table is not None:
-            self._states[slots] = _NO_STATE
+            self._states[slots] = NO_STATE
             collector.take(self._start_episodes, collector, slots, observations, infos)
         return observations, infos
 
@@ -107,7 +102,7 @@ class VectorCIWrapper(BaseCIWrapper, VectorWrapper):
             collector.take(self._advance_schedule, collector, actions, result)
         else:
             # If the step raises, the environments may have moved on from these states.
-            states, self._states = self._states, np.full(self.num_envs, _NO_STATE)
+            states, self._states = self._states, np.full(self.num_envs, NO_STATE)
             result = self.env.step(actions)
             collector.take(self._record, collector, states, actions, result)
         if steps_before is not None and (intervals := self._interval_info(steps_before)):
@@ -133,11 +128,8 @@ class VectorCIWrapper(BaseCIWrapper, VectorWrapper):
         Raises:
             ValueError: If the wrapper records no transitions.
         """
-        suggester, space = self._suggester(), self.single_action_space
-        actions = [
-            suggester.ignored_action if state == _NO_STATE else suggester.suggest(state, goal)
-            for state in self._states.tolist()
-        ]
+        recorder, space = self._suggester(), self.single_action_space
+        actions = [recorder.suggest(state, goal) for state in self._states.tolist()]
         batch: Batch = create_empty_array(space, self.num_envs)
         return concatenate(space, actions, batch)
 
@@ -180,7 +172,7 @@ class VectorCIWrapper(BaseCIWrapper, VectorWrapper):
         ended, is_same_step = self._ended, self._mode is AutoresetMode.SAME_STEP
         observed = self._states_of(recorder, ~terminated | is_same_step, observations, infos)
         next_states = np.where(terminated, TERMINAL, observed)
-        is_real, elapsed = states != _NO_STATE, self._elapsed
+        is_real, elapsed = states != NO_STATE, self._elapsed
         self._elapsed = np.where(is_real & (elapsed != UNKNOWN), elapsed + 1, UNKNOWN)
         if is_same_step:
             # Where an episode ended, the observation is already the first of the next one.
@@ -194,7 +186,7 @@ class VectorCIWrapper(BaseCIWrapper, VectorWrapper):
                 next_states[slot] = recorder.numbering.index(_on_host(final))
         else:
             # Where an episode ended, the next step only resets, or the loop resets it by hand.
-            self._states = np.where(ended, _NO_STATE, observed)
+            self._states = np.where(ended, NO_STATE, observed)
             self._elapsed[~is_real & had_ended] = 0
         real, space = np.flatnonzero(is_real), recorder.table.spaces()[1]
         states, taken = states[real], space.batch_indices(_on_host(actions))[real]
@@ -211,7 +203,7 @@ class VectorCIWrapper(BaseCIWrapper, VectorWrapper):
         states = self._states_of(recorder, slots, observations, infos)
         self._states[slots], self._elapsed[slots] = states[slots], 0
         if self._keeps_pending_reset:
-            self._states[slots & self._ended] = _NO_STATE
+            self._states[slots & self._ended] = NO_STATE
 
     def _states_of(
         self, recorder: WrapperRecorder, slots: np.ndarray, observations: Batch, infos: Infos
@@ -267,7 +259,7 @@ class VectorCIWrapper(BaseCIWrapper, VectorWrapper):
         # even if the loop has just reset it.
         is_unshared = getattr(env.unwrapped, "shared_memory", True) is False
         self._keeps_pending_reset = is_unshared and self._mode is AutoresetMode.NEXT_STEP
-        self._states = np.full(self.num_envs, _NO_STATE)
+        self._states = np.full(self.num_envs, NO_STATE)
         self._elapsed = np.full(self.num_envs, UNKNOWN)
         self._ended = np.zeros(self.num_envs, bool)
         return self.single_observation_space, self.single_action_space
@@ -295,15 +287,9 @@ class VectorCIWrapper(BaseCIWrapper, VectorWrapper):
         super()._restore(progress)
         self._states, self._elapsed, self._ended = progress.states, progress.elapsed, progress.ended
 
-    def _inspect(self) -> tuple[str | None, Grid | None]:
-        if members := getattr(self.env.unwrapped, "envs", None):
-            return hidden_state(members[0]), grid_of(members[0])
-        is_fickle = self.env.spec is not None and self.env.spec.kwargs.get("fickle_passenger")
-        return FICKLE_TAXI if is_fickle else None, None
-
 
 def _flags(flags: object) -> np.ndarray:
-    return np.asarray(flags if type(flags) is np.ndarray else as_array(flags), bool)
+    return np.asarray(as_array(flags), bool)
 
 
 def _on_host(batch: Batch) -> Batch:

@@ -2,21 +2,24 @@
 
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 
-from rlci.core.layout import Grid, Layout
+from rlci.core.data import TERMINAL
+from rlci.core.layout import Layout
 from rlci.core.options import AUTO
 from rlci.core.run import Run
 from rlci.core.targets import Targets
+from rlci.core.types import Action
+from rlci.evaluation.simulators.sources import LiveEnv
 from rlci.methods.tabular.exploration import Explorer
 from rlci.monitor.core import Monitor
 from rlci.wrappers.arguments import WrapperArguments
 from rlci.wrappers.binning import GrowingBins
-from rlci.wrappers.progress import WrapperProgress
-from rlci.wrappers.recorder import Recorder, open_monitor
+from rlci.wrappers.progress import NO_STATE, WrapperProgress
+from rlci.wrappers.recorder import Recorder, describe_task, open_monitor, unpack_rows
 from rlci.wrappers.samplers import ChangeSampler, RowSampler
-from rlci.wrappers.suggestions import ActionSuggester
 from rlci.wrappers.values import ValueSource, has_box
 
 #: Up to this many tracked entries are copied at every step; more are followed by their changes.
@@ -31,11 +34,9 @@ class WrapperRecorder(Recorder):
     """The `Recorder` of a wrapper. Making one calls the user's `values`.
 
     Args:
+        env: The environment or vector environment beneath the wrapper.
         arguments: What the user passed.
         unpickled: What a pickle held, to go on from.
-        data_warning: Why the environment's observations are not Markov, if that is known.
-        grid: The environment's grid, if it has one.
-        task: The environment's id, if it has one.
 
     Attributes:
         table: The states and actions, if transitions are recorded.
@@ -45,37 +46,34 @@ class WrapperRecorder(Recorder):
     """
 
     refuses_first_step = True
+    _arguments: WrapperArguments
 
     def __init__(
-        self,
-        arguments: WrapperArguments,
-        unpickled: WrapperProgress | None,
-        data_warning: str | None,
-        grid: Grid | None,
-        task: str | None,
+        self, env: LiveEnv, arguments: WrapperArguments, unpickled: WrapperProgress | None
     ) -> None:
-        super().__init__(arguments.log)
-        self._arguments, given = arguments, arguments.kept
+        super().__init__(arguments)
         self.visited: Sequence[int] | np.ndarray = ()
-        self._suggester: ActionSuggester | None = None
+        #: The first suggestion makes it, so that other loops pay nothing for it.
+        self._explorer: Explorer | None = None
+        self._goal: str | None = None
+        #: How many bytes of the buffer the explorer has had.
+        self._explored = 0
         table, self.numbering = arguments.find_table()
         self._bins = bins = self.numbering if isinstance(self.numbering, GrowingBins) else None
         self._source = source = self._value_source(table) if bins is None else None
         layout = source.layout if source else table
         assert layout is not None
         self.table = layout if layout.is_table else None
-        is_unverified = given["unverified"] or (source and source.is_network)
+        is_unverified = arguments.unverified or (source and source.is_network)
         run = Run(
-            Targets.parse(None if bins else given["targets"], layout),
+            Targets.parse(None if bins else arguments.targets, layout),
             arguments.options,
             arguments.gamma if self.table else None,
-            given["temperature"],
+            arguments.temperature,
             path_warning=_DECLARED_UNVERIFIED if is_unverified else None,
-            data_warning=data_warning,
-            grid=None if arguments.state else grid,
-            task=task,
+            **describe_task(env) | ({"grid": None} if arguments.state else {}),
         )
-        resume = (unpickled and unpickled.monitor) or given["resume"]
+        resume = (unpickled and unpickled.monitor) or arguments.resume
         if bins is None:
             monitor = open_monitor(run, resume)
         elif resume and unpickled and unpickled.labels is not None:
@@ -92,17 +90,40 @@ class WrapperRecorder(Recorder):
 
     def sample_values(self) -> None:
         """Sample the learner's path, if that is tracked. By now it reflects the previous step."""
-        if isinstance(self.sampler, ChangeSampler):
+        if self.sampler:
             self.sampler.add(self.visited)
-        elif self.sampler is not None and self._source is not None:
-            self.sampler.add_from(self._source)
 
-    def suggester(self, explorer: Explorer | None = None) -> ActionSuggester:
-        """The suggester, which is made on first use so that other loops pay nothing for it."""
-        if self._suggester is None:
-            seed, is_whole = self._arguments.settings.seed, self._bins is not None
-            self._suggester = ActionSuggester(self, seed, is_whole, explorer)
-        return self._suggester
+    def suggest(self, state: int, goal: str) -> Action:
+        """The explorer's action in the state of that number.
+
+        `NO_STATE` is the step after an episode's end, in an environment that autoresets. That step
+        ignores its action, so any valid one will do.
+        """
+        run, actions = self.monitor.run, self.monitor.layout.spaces()[1]
+        if self._explorer is None:
+            assert run.gamma is not None
+            seed = self._arguments.seed
+            self._explorer = Explorer(actions.size, run.gamma, run.temperature, seed)
+            # Which earlier steps are still buffered depends on when results were read.
+            self._explored = len(self.rows)
+        if state == NO_STATE:
+            return actions.value(0)
+        if goal != self._goal:
+            # Under `GrowingBins` a target's state may have no number yet, so all are explored.
+            self._explorer.serve([] if self._bins else [run], goal)
+            self._goal = goal
+        self._inform_explorer()
+        legal, allowed = run.options.legal, self.allowed.get(state)
+        if isinstance(legal, np.ndarray):
+            allowed = legal.reshape(-1, actions.size)[state]
+        is_usable = allowed is not None and allowed.any()
+        return actions.value(self._explorer.suggest(state, allowed if is_usable else None))
+
+    def flush(self, *, with_learner: bool = True) -> Monitor:
+        """Bring the explorer and the monitor up to date."""
+        self._inform_explorer()
+        self._explored = 0
+        return super().flush(with_learner=with_learner)
 
     def end_training(self) -> None:
         """Write the final record, unless no step has come since the last."""
@@ -112,25 +133,35 @@ class WrapperRecorder(Recorder):
     def report_to(self, progress: WrapperProgress) -> None:
         """Flush, and put in `progress` what a pickle needs to go on from here."""
         progress.monitor = self.flush(with_learner=False)
-        progress.masks, progress.error = self.allowed, self.error
+        progress.masks, progress.error, progress.explorer = self.allowed, self.error, self._explorer
         progress.stop_rule, progress.visited = self.stop_rule, tuple(map(int, self.visited))
         if isinstance(self.sampler, ChangeSampler):
             progress.samples = self.sampler.samples
         if self._bins:
             progress.labels = self._bins.labels
-        if self._suggester:
-            progress.explorer = self._suggester.explorer
 
     def _restore(self, progress: WrapperProgress) -> None:
         self.allowed, self.stop_rule = dict(progress.masks), progress.stop_rule or self.stop_rule
-        self.visited, self.error = progress.visited, progress.error
+        self.visited, self.error, self._explorer = (
+            progress.visited,
+            progress.error,
+            progress.explorer,
+        )
         if self.error:
             self._mark_unverified()
         if isinstance(self.sampler, ChangeSampler):
             self.sampler.samples = progress.samples
-        if progress.explorer:
-            self.suggester(progress.explorer)
         self._plan_flush()
+
+    def _inform_explorer(self) -> None:
+        """Give the explorer, if there is one, the buffered transitions that it has not had."""
+        if self._explorer is None:
+            return
+        new, self._explored = self.rows[self._explored :], len(self.rows)
+        for state, action, reached, reward, elapsed, _, terminated in unpack_rows(new):
+            with suppress(ValueError):  # `flush` reports a bad row
+                next_state = TERMINAL if terminated else reached
+                self._explorer.observe(state, action, reward, next_state, elapsed == 0)
 
     def _value_source(self, table: Layout | None) -> ValueSource | None:
         arguments = self._arguments
@@ -152,7 +183,7 @@ class WrapperRecorder(Recorder):
         is_large = len(path.watched) > _MAX_COPIED
         if is_large and source.is_in_place and source.layout.is_table:
             return ChangeSampler(path, source)
-        return RowSampler(path)
+        return RowSampler(path, source.pick)
 
     def _read(self) -> Monitor:
         """Under `GrowingBins`, it is a copy of the monitor over just the states seen."""

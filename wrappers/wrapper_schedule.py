@@ -12,12 +12,10 @@ from rlci.core.masks import as_mask
 from rlci.core.notes import SCOPE, WARNING, Note
 from rlci.core.spaces import FiniteSpace
 from rlci.evaluation.evaluator import Evaluator
-from rlci.evaluation.seeding import global_generators, preserved
 from rlci.evaluation.simulators.environments import EnvSource
-from rlci.evaluation.simulators.sources import LiveEnv, make_if_needed, training_statistics
+from rlci.evaluation.simulators.sources import make_if_needed, training_statistics
 from rlci.evaluation.simulators.wrapper_chain import REWARD_STATISTICS
 from rlci.monitor.core import Monitor
-from rlci.monitor.episodes import latest_evaluation
 from rlci.wrappers.arguments import WrapperArguments
 from rlci.wrappers.binning import GrowingBins
 from rlci.wrappers.eval_env import outer_wrappers_warning, worker_warning
@@ -28,17 +26,15 @@ from rlci.wrappers.schedule import EvaluationSchedule
 from rlci.wrappers.values import TableLookup, ValueSource, required_arguments, weights_checksum
 
 _IGNORES_MASKS = Note("The policy ignores action masks, as training does.", SCOPE)
-#: The attributes that a pickle keeps, each under its name without the underscore.
+#: The private attributes that a pickle keeps, each under its name without the underscore.
 _PICKLED = (
-    "_steps",
-    "_reached",
-    "_ignores_masks",
-    "_steps_at_start",
-    "_planned_end",
-    "_due",
-    "_spent",
-    "_spent_in_all",
-    "_failures",
+    "ignores_masks",
+    "steps_at_start",
+    "planned_end",
+    "due",
+    "spent",
+    "spent_in_all",
+    "failures",
 )
 
 
@@ -47,44 +43,39 @@ class WrapperSchedule(EvaluationSchedule):
 
     Args:
         wrapper: What the user's hooks are given.
-        env: The training environment beneath it.
         arguments: What the user passed.
         unpickled: What a pickle held, to go on from.
     """
 
     refuses_first_step = True
     _outdated = WARNING, "Call evaluate() to update them."
+    _arguments: WrapperArguments
 
     def __init__(
-        self,
-        wrapper: object,
-        env: LiveEnv,
-        arguments: WrapperArguments,
-        unpickled: WrapperProgress | None,
+        self, wrapper: Any, arguments: WrapperArguments, unpickled: WrapperProgress | None
     ) -> None:
-        self._wrapper, self._env, self._arguments = wrapper, env, arguments
+        self._wrapper, self._env = wrapper, wrapper.env
         #: A reason, if one is known, to mark all results as unverified.
         self._warning = worker_warning()
         self._has_stepped = False
         self._ignores_masks = str(arguments.options.legal) == "all"
+        self._actions = FiniteSpace.of(arguments.spaces[1])
         #: The actions that each environment allows next, if any has a mask.
         self._allowed: np.ndarray | None = None
         self._preview: tuple[object, Monitor] | None = None
-        resume = (unpickled and unpickled.monitor) or arguments.kept["resume"]
         assert arguments.gamma is not None
-        super().__init__(
-            arguments.settings, arguments.options, arguments.gamma, arguments.log, resume
-        )
-        self.episodes.has_raw_rewards = REWARD_STATISTICS not in training_statistics(env)
+        resume = (unpickled and unpickled.monitor) or arguments.resume
+        super().__init__(arguments, arguments.gamma, resume)
+        self.episodes.has_raw_rewards = REWARD_STATISTICS not in training_statistics(self._env)
         if unpickled and (saved := unpickled.schedule):
-            for name in _PICKLED:
-                setattr(self, name, saved.get(name.lstrip("_"), getattr(self, name)))
+            vars(self).update({f"_{name}": saved[name] for name in _PICKLED if name in saved})
+            self.steps, self.reached = saved["steps"], saved["reached"]
             self.episodes.restore(saved["episodes"])
 
     @property
     def watched_actions(self) -> FiniteSpace | None:
         """The actions, for as long as it is open whether training obeys the masks on them."""
-        return None if self._ignores_masks else self._arguments.actions
+        return None if self._ignores_masks else self._actions
 
     def watch_masks(
         self, actions: Callable[[], Any], masks: Sequence[object], has_ended: np.ndarray
@@ -123,37 +114,29 @@ class WrapperSchedule(EvaluationSchedule):
 
         It has an evaluator of its own and is not kept, so that it changes no later result.
         """
-        moment = self._steps, self._policy_version()
+        moment = self.steps, self._policy_version()
         if self._preview is None or self._preview[0] != moment:
             with closing(self._make_evaluator(None)) as evaluator:
-                self._run(evaluator, self._budget(), self._settings.rollouts)
+                self._run(evaluator, self._budget(), self._arguments.rollouts)
             self._preview = moment, evaluator.monitor
         return self._preview[1]
 
     def report_to(self, progress: WrapperProgress) -> None:
         """Put in `progress` what a pickle needs to go on from here."""
-        counts = {name.lstrip("_"): getattr(self, name) for name in _PICKLED}
+        counts = {name: getattr(self, f"_{name}") for name in _PICKLED}
+        counts |= {"steps": self.steps, "reached": self.reached}
         progress.monitor = self.statistics()
         progress.schedule = counts | {"episodes": self.episodes.progress()}
 
     def _make_evaluator(self, resume: Monitor | None) -> Evaluator:
         arguments = self._arguments
-        assert self._settings.eval_env is not None
-        with preserved(global_generators()):  # making an environment may draw from them
-            env = make_if_needed(self._settings.eval_env)
+        assert arguments.eval_env is not None
+        env, values = make_if_needed(arguments.eval_env), release(arguments.values)
         self._eval_env = env.members[0] if isinstance(env, EnvSource) else env
-        policy, values = release(arguments.kept["policy"]), release(arguments.values)
         if arguments.values is not None and not required_arguments(values):
             values = self._table_lookup(arguments.values)
-        return Evaluator(
-            policy if callable(policy) else None,
-            env,
-            self._gamma,
-            self._options,
-            values=values,
-            training_env=self._env,
-            resume=resume,
-            **self._settings.evaluator_keywords(),
+        return self._evaluator_of(
+            arguments.policy, env, values=values, training_env=self._env, resume=resume
         )
 
     def _table_lookup(self, values: Handle) -> TableLookup:
@@ -167,7 +150,7 @@ class WrapperSchedule(EvaluationSchedule):
         return TableLookup(ValueSource(values, table, must_fit=True), numbering)
 
     def _policy_version(self) -> object:
-        return weights_checksum(self._arguments.values, self._arguments.kept["policy"])
+        return weights_checksum(self._arguments.values, self._arguments.policy)
 
     def _run(self, evaluator: Evaluator, budget: float, rollouts: int | str) -> None:
         if self._ignores_masks:
@@ -178,17 +161,17 @@ class WrapperSchedule(EvaluationSchedule):
 
     def _after_evaluation(self, monitor: Monitor) -> None:
         self._preview, arguments = None, self._arguments
-        record = latest_evaluation(monitor)
+        record = monitor.latest_evaluation
         assert record is not None
         mean, best = float(record.episodes.returns.mean()), monitor.run.settings.get("best_return")
-        if arguments.on_new_best and mean > (-math.inf if best is None else best):  # type: ignore[operator]
+        if arguments.callback_on_new_best and mean > (-math.inf if best is None else best):  # type: ignore[operator]
             # If keeping the checkpoint failed, the earlier one is still the best that the user has.
             with noting_failure(monitor, "callback_on_new_best"):
-                arguments.on_new_best(self._wrapper)
+                arguments.callback_on_new_best(self._wrapper)
                 self.mark_best(mean)
-        if arguments.after_eval:
+        if arguments.callback_after_eval:
             with noting_failure(monitor, "callback_after_eval"):
-                arguments.after_eval(self._wrapper)
+                arguments.callback_after_eval(self._wrapper)
 
 
 def _mask_rows(masks: Sequence[object], actions: FiniteSpace) -> np.ndarray:

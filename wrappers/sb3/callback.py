@@ -20,18 +20,15 @@ from rlci.evaluation.policies.sb3_network import NO_VALUES, STATE, Network
 from rlci.evaluation.policies.sb3_pipeline import vec_layers
 from rlci.evaluation.probes.targets import RolloutTargets
 from rlci.evaluation.simulators.sources import AnyEnv
-from rlci.methods.path.normalizers import BOOTSTRAP
-from rlci.methods.path.tracker import refuse_method
 from rlci.methods.tabular.intervals import PLUGIN
 from rlci.monitor.core import Monitor
-from rlci.monitor.statistics import gather_options
+from rlci.wrappers.arguments import Arguments
 from rlci.wrappers.collector import TrainingReadout, without_annotations
-from rlci.wrappers.handle import hold, hold_functions, release
-from rlci.wrappers.interval_log import DEFAULT_LOG_EVERY, IntervalLog, Record
+from rlci.wrappers.handle import in_handles
+from rlci.wrappers.interval_log import DEFAULT_LOG_EVERY, Record
 from rlci.wrappers.sb3.network_path import DEFAULT_PATH_INPUTS, PathRecording, parse_inputs
 from rlci.wrappers.sb3.recording import (
     NOT_NESTED,
-    CallbackArguments,
     ModelRecording,
     TableRecording,
 )
@@ -41,7 +38,6 @@ from rlci.wrappers.sb3.schedule import (
     separate_row,
     steps_to_learn,
 )
-from rlci.wrappers.schedule import EvaluationSettings
 from rlci.wrappers.values import MAX_STATES, has_box
 
 
@@ -127,17 +123,8 @@ class SB3Callback(TrainingReadout, PickledByArguments, BaseCallback):
     """
 
     _derived = (
-        *("_options", "_settings", "_log", "_resume", "_own_model", "_updates", "_counted_steps"),
-        *(
-            "_has_ended",
-            "model",
-            "n_calls",
-            "num_timesteps",
-            "verbose",
-            "locals",
-            "globals",
-            "parent",
-        ),
+        *("_checked", "_own_model", "_updates", "_counted_steps", "_has_ended"),
+        *("model", "n_calls", "num_timesteps", "verbose", "locals", "globals", "parent"),
     )
     #: The first call of `learn` makes it.
     _collector: ModelSchedule | ModelRecording | None = None
@@ -177,24 +164,17 @@ class SB3Callback(TrainingReadout, PickledByArguments, BaseCallback):
             isinstance(targets, str) or callable(targets) or hasattr(targets, "step")
         ):
             targets, eval_env = None, targets  # type: ignore[assignment]
-        given = {k: release(v) for k, v in locals().items() if k not in ("self", "__class__")}
-        given["targets"] = hold_functions(targets)
+        given = in_handles({k: v for k, v in locals().items() if k not in ("self", "__class__")})
         super().__init__()
         if probes is _DEFAULT_PROBES or probes is None:
             given["probes"] = None
         elif eval_env is None:
             check_count("probes", probes, 1)
-        self._options, self._settings = gather_options(given), EvaluationSettings.of(given)
-        self._settings.check_against(self._options)
-        if self._options.method == BOOTSTRAP:
-            refuse_method(BOOTSTRAP)
-        self._log, self._resume = IntervalLog(log_every), resume
-        held = {name: hold(given[name]) for name in ("eval_env", "restore")}
-        self._arguments = given | held
+        self._arguments, self._checked = given, Arguments.of(given)
 
     def _statistics(self) -> Monitor | None:
         if self._collector is None:
-            return self._resume if isinstance(self._resume, Monitor) else None
+            return self._checked.resume if isinstance(self._checked.resume, Monitor) else None
         return self._collector.statistics()
 
     def _without_statistics(self) -> Monitor:
@@ -213,12 +193,12 @@ class SB3Callback(TrainingReadout, PickledByArguments, BaseCallback):
         return self._statistics()
 
     def _restore(self, progress: Monitor) -> None:
-        self._resume = progress
+        self._checked = replace(self._checked, resume=progress)
 
     def _init_callback(self) -> None:
         """Prepare for a call of `learn`. Errors may be raised here, before the first step."""
         model = self.model
-        connect_log(self._log, model, self._write_record)
+        connect_log(self._checked.log, model, self._write_record)
         if self._collector is None:
             self._collector, self._own_model = self._open(), model
         elif self._own_model is not model:
@@ -265,35 +245,31 @@ class SB3Callback(TrainingReadout, PickledByArguments, BaseCallback):
                 logger.record(key, value, exclude=("stdout", "log") if is_probe else None)
 
     def _open(self) -> ModelSchedule | ModelRecording:
-        network, options, settings = Network(self.model), self._options, self._settings
+        network, arguments, options = Network(self.model), self._checked, self._checked.options
         # Anytime intervals are tightest at `planned_steps`. The history is not planned by it, as
         # other callbacks often stop a run long before the steps that `learn` was asked for.
         planned = options.planned_steps
-        if isinstance(self._resume, Monitor):
-            planned = planned or self._resume.run.options.planned_steps
+        if isinstance(arguments.resume, Monitor):
+            planned = planned or arguments.resume.run.options.planned_steps
         elif options.until_half_width is None:
             planned = planned or steps_to_learn(self.model)
-        options = replace(options, planned_steps=planned or None)
-        if settings.eval_env is None:
-            targets = self._arguments["targets"]
-            arguments = CallbackArguments(
-                targets, options, settings.probes, self._log, self._resume
-            )
+        arguments = replace(arguments, options=replace(options, planned_steps=planned or None))
+        if arguments.eval_env is None:
             return _choose_recording(network, arguments)
-        if options.deterministic and settings.greedy is None and not network.assumes_greedy:
+        if options.deterministic and arguments.greedy is None and not network.assumes_greedy:
             warnings.warn(_DETERMINISTIC.format(type(self.model).__name__), stacklevel=2)
-        return ModelSchedule(self.model, settings, options, self._log, self._resume)
+        return ModelSchedule(self.model, arguments)
 
 
-def _choose_recording(network: Network, arguments: CallbackArguments) -> ModelRecording:
+def _choose_recording(network: Network, arguments: Arguments) -> ModelRecording:
     """Count transitions in a table where the spaces allow it, and else track the network's path."""
-    targets, options, input_count, _, resume = arguments
+    targets, method, resume = arguments.targets, arguments.options.method, arguments.resume
     if network.output == NO_VALUES:
         raise ValueError(
             f"{type(network.model).__name__} learns no values, so only its policy can be "
             "evaluated: add eval_env=, a function that makes the environment"
         )
-    table, method = _table_of(network), options.method
+    table = _table_of(network)
     if method == PLUGIN:
         if table is None:
             raise ValueError(
@@ -305,7 +281,7 @@ def _choose_recording(network: Network, arguments: CallbackArguments) -> ModelRe
         return PathRecording(network, arguments, saved_inputs)
     # Whole numbers in a Box are as often measurements as states. They are taken as states unless
     # the user has asked for something that a path has.
-    asks_for_path = targets is not None or input_count is not None or method != AUTO
+    asks_for_path = targets is not None or arguments.probes is not None or method != AUTO
     if asks_for_path and resume is None and has_box(network.model.observation_space):
         table = None
     if table and _suits_table(network, table, method, targets):

@@ -25,7 +25,6 @@ from rlci.evaluation.evaluator import Evaluator, TrainingReturns
 from rlci.evaluation.simulators.sources import shares_an_env
 from rlci.methods.rollout.records import EpisodeRecord
 from rlci.monitor.core import Monitor
-from rlci.monitor.episodes import latest_evaluation
 from rlci.wrappers.recent_episodes import range_of
 from rlci.wrappers.sb3.schedule import ModelSchedule
 
@@ -46,19 +45,19 @@ class CheckpointSchedule(ModelSchedule):
 
     def on_training_start(self) -> None:
         """Keep the history's steps rising, and equal to the model's where they can be."""
-        self._earlier_steps = max(self._steps - self._model.num_timesteps, 0)
+        self._earlier_steps = max(self.steps - self._model.num_timesteps, 0)
 
     def end_training(self) -> None:
         """Count the steps since the last evaluation, and make no further one."""
-        self._steps = self._earlier_steps + self._model.num_timesteps
+        self.steps = self._earlier_steps + self._model.num_timesteps
 
     def evaluate(self, episodes: int) -> EpisodeRecord | None:
         """Evaluate the model as it is now; None if that failed, or has been given up."""
-        self._steps = self._earlier_steps + self._model.num_timesteps
+        self.steps = self._earlier_steps + self._model.num_timesteps
         if self.error or self._evaluate(math.inf, episodes, attempts=2):
             return None
         assert self._monitor is not None
-        record = latest_evaluation(self._monitor)
+        record = self._monitor.latest_evaluation
         assert record is not None
         return record.episodes.first(episodes)
 
@@ -76,23 +75,24 @@ class CheckpointSchedule(ModelSchedule):
 
     def _make_evaluator(self, resume: Monitor | None) -> Evaluator:
         evaluator = super()._make_evaluator(resume)
-        if evaluator.has_values or self._options.time_limit != AUTO:
+        if evaluator.has_values or self._arguments.options.time_limit != AUTO:
             return evaluator
         # Only the critic's error needs the steps past the time limit.
-        self._options = replace(self._options, time_limit=KEEP)
+        options = replace(self._arguments.options, time_limit=KEEP)
+        self._arguments = replace(self._arguments, options=options)
         return super()._make_evaluator(resume)
 
     def _next_evaluator(self) -> Evaluator:
         # An evaluator copies the training environment, or one from another process, when it is
         # made. A curriculum may have changed the task since.
-        env: Any = self._settings.eval_env
+        env: Any = self._arguments.eval_env
         is_remote = not isinstance(env, SteppedDirectly) and "envs" not in vars(env.unwrapped)
         if is_remote or shares_an_env(env, self._model.env):
             self._evaluator = self._make_evaluator(self._monitor)
         return self._evaluator
 
     def _run(self, evaluator: Evaluator, budget: float, rollouts: int | str) -> None:
-        if isinstance(env := self._settings.eval_env, SteppedDirectly):
+        if isinstance(env := self._arguments.eval_env, SteppedDirectly):
             env.episodes_for_hook = int(rollouts)
         super()._run(evaluator, budget, rollouts)
 

@@ -24,9 +24,9 @@ from rlci.evaluation.progress import ProgressLines
 from rlci.evaluation.result import Evaluation
 from rlci.methods.rollout.records import EpisodeRecord
 from rlci.monitor.core import Monitor
-from rlci.monitor.statistics import gather_options
+from rlci.wrappers.arguments import Arguments
 from rlci.wrappers.collector import TrainingReadout, without_annotations
-from rlci.wrappers.interval_log import IntervalLog, Record, noting_failure
+from rlci.wrappers.interval_log import Record, noting_failure
 from rlci.wrappers.sb3.checkpoints import (
     CheckpointSchedule,
     as_evaluated,
@@ -34,7 +34,6 @@ from rlci.wrappers.sb3.checkpoints import (
     sync_normalizer,
 )
 from rlci.wrappers.sb3.schedule import connect_log
-from rlci.wrappers.schedule import EvaluationSettings
 
 _NORMALIZER_FILE = "best_model_vecnormalize.pkl"
 #: The history keeps every evaluation of all but the longest runs.
@@ -134,8 +133,8 @@ class EvalCallback(TrainingReadout, callbacks.EvalCallback):
         self.max_eval_episodes = max_eval_episodes
         self._episode_seed = None if seed is None else check_count("seed", seed)
         keywords = {"level": level, "anytime": anytime, "time_limit": time_limit}
-        keywords |= {"return_range": return_range, "history": _HISTORY_POINTS}
-        self._interval_options, self._interval_log = gather_options(keywords), IntervalLog(1)
+        keywords |= {"return_range": return_range, "history": _HISTORY_POINTS, "log_every": 1}
+        self._interval_arguments = Arguments.of(keywords, eval_env=self.eval_env, probes=0)
         #: The objects and switches that the schedule was made for.
         self._set_up: tuple = ()
         #: The step of the best checkpoint, and what makes an evaluator of it from a seed.
@@ -176,9 +175,8 @@ class EvalCallback(TrainingReadout, callbacks.EvalCallback):
         with closing(make_evaluator(seed)) as evaluator, evaluator.wrappers_restored():
             evaluator.options = replace(evaluator.options, level=level)
             evaluator.evaluate_once(rollouts, ProgressLines())
-        monitor = evaluator.monitor
         about = Note(f"This is the best checkpoint, of step {step:,}, on fresh episodes.", SCOPE)
-        monitor.describe(replace(monitor.run, notes=(about, *monitor.run.notes)))
+        evaluator.monitor.notes = (about, *evaluator.monitor.notes)
         return Evaluation(evaluator)
 
     def init_callback(self, model: BaseAlgorithm) -> None:
@@ -196,7 +194,7 @@ class EvalCallback(TrainingReadout, callbacks.EvalCallback):
             # With one fixed default, runs of different seeds would share their evaluations' luck.
             drawn = np.random.SeedSequence().generate_state(1)[0]
             self._episode_seed = int(drawn if model.seed is None else model.seed)
-        connect_log(self._interval_log, model, self._record_intervals)
+        connect_log(self._interval_arguments.log, model, self._record_intervals)
         if self.eval_freq > 0:
             self._schedule().on_training_start()
 
@@ -240,19 +238,16 @@ class EvalCallback(TrainingReadout, callbacks.EvalCallback):
                 "eval_env; pass a second environment, without EpisodicLifeEnv",
                 stacklevel=2,
             )
-        settings = EvaluationSettings(
-            evaluated,
-            probes=0,
+        resume = old.statistics() if old else None
+        arguments = replace(
+            self._interval_arguments,
+            eval_env=evaluated,
             seed=self._episode_seed,
             progress=self.verbose > 0,
             greedy=bool(self.deterministic),
+            resume=resume if resume and resume.run.gamma == getattr(model, "gamma", 1.0) else None,
         )
-        resume = old.statistics() if old else None
-        if resume and resume.run.gamma != getattr(model, "gamma", 1.0):
-            resume = None
-        self._collector = CheckpointSchedule(
-            model, settings, self._interval_options, self._interval_log, resume
-        )
+        self._collector = CheckpointSchedule(model, arguments)
         self._collector.on_training_start()
         self._set_up = set_up
         return self._collector

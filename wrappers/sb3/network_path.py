@@ -17,13 +17,11 @@ from rlci.core.spaces import FiniteSpace
 from rlci.core.targets import Targets, split_names
 from rlci.core.types import Action, Observation, TargetList
 from rlci.evaluation.policies.actions import Batch, stack
-from rlci.evaluation.policies.modules import Tensors
 from rlci.evaluation.policies.sb3_network import ALL_ACTIONS, STATE, Network
 from rlci.evaluation.policies.sb3_pipeline import Memory, Pipeline, above_normalizer, row_of
-from rlci.wrappers.recorder import open_monitor
-from rlci.wrappers.samplers import RowSampler
+from rlci.wrappers.arguments import Arguments
+from rlci.wrappers.recorder import describe_task, open_monitor
 from rlci.wrappers.sb3.recording import (
-    CallbackArguments,
     Locals,
     ModelRecording,
     actions_taken,
@@ -45,9 +43,7 @@ class PathRecording(ModelRecording):
         inputs: The inputs, or None to choose them from the first steps of training.
     """
 
-    def __init__(
-        self, network: Network, arguments: CallbackArguments, inputs: Inputs | None
-    ) -> None:
+    def __init__(self, network: Network, arguments: Arguments, inputs: Inputs | None) -> None:
         super().__init__(network, arguments)
         if arguments.options.anytime or arguments.options.policy is not None:
             raise ValueError(
@@ -60,7 +56,7 @@ class PathRecording(ModelRecording):
                 "pass the model and the settings that they were gathered with"
             )
         self._warning = path_warning(network)
-        self._input_count = arguments.input_count or DEFAULT_PATH_INPUTS
+        self._input_count = arguments.probes or DEFAULT_PATH_INPUTS
         self._early = EarlySteps(network, self._input_count)
         if inputs:
             self._track(inputs)
@@ -68,12 +64,11 @@ class PathRecording(ModelRecording):
     def on_new_weights(self) -> None:
         """Take one sample, once there are inputs."""
         self._choose_inputs(self._input_count)
-        if self.is_open:
-            self._sampler.add(self._batch.read())
+        super().on_new_weights()
 
     def end_training(self) -> None:
         """Log the result. A run too short for all the inputs gets as many as it has steps."""
-        if self._choose_inputs(1) and self._network.model._n_updates:
+        if self._choose_inputs(1) and self._model._n_updates:
             self.on_new_weights()
         super().end_training()
 
@@ -82,7 +77,14 @@ class PathRecording(ModelRecording):
             self._early.add(actions_taken(step), step["new_obs"], step["dones"])
 
     def _all_values(self) -> np.ndarray:
-        return self._batch.read()
+        """One value for each input, from one forward pass."""
+        network = self._network
+        # VecNormalize's statistics keep changing, so under it the tensor is made again each time.
+        tensor = network.to_tensor(self._observations) if network.normalizer else self._tensor
+        values = network.values(tensor, self._actions)
+        if values.ndim == 2 and self._actions is not None:
+            return values[np.arange(len(values)), self._actions]
+        return values
 
     def _choose_inputs(self, fewest_steps: int) -> bool:
         """Choose the inputs, if that is still to do and there are enough steps; say if it did."""
@@ -101,38 +103,14 @@ class PathRecording(ModelRecording):
             notes=network.notes(),
             path_warning=self._warning,
             inputs=inputs,
-            task=self._task_name(),
+            task=describe_task(self._model.env)["task"],
         )
         monitor = open_monitor(run, self._arguments.resume)
-        assert monitor.path is not None
-        self._batch = InputBatch(network, inputs["observations"], inputs["actions"])
-        self._sampler = RowSampler(monitor.path)
-        self._open(monitor, self._sampler, self._batch.read)
-        self.count(0)  # the early steps may have made a record or a snapshot due
-
-
-class InputBatch:
-    """The inputs as one batch: observations, with actions unless the network gives V."""
-
-    def __init__(
-        self, network: Network, observations: list[Observation], actions: list[Action]
-    ) -> None:
-        self._network = network
-        self._observations = stack(observations)
-        self._actions = np.stack(actions) if actions else None
+        self._observations = stack(inputs["observations"])
+        self._actions = np.stack(inputs["actions"]) if inputs["actions"] else None
         self._tensor = network.to_tensor(self._observations)
-
-    def read(self) -> np.ndarray:
-        """One value per input, from one forward pass."""
-        values = self._network.values(self._tensors(), self._actions)
-        if values.ndim == 2 and self._actions is not None:
-            return values[np.arange(len(values)), self._actions]
-        return values
-
-    def _tensors(self) -> Tensors:
-        # VecNormalize's statistics keep changing, so under it the tensor is made again each time.
-        is_fixed = self._network.normalizer is None
-        return self._tensor if is_fixed else self._network.to_tensor(self._observations)
+        self._follow(monitor, self._all_values)
+        self.count(0)  # the early steps may have made a record or a snapshot due
 
 
 class EarlySteps:

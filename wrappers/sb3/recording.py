@@ -5,26 +5,22 @@
 
 import math
 from abc import abstractmethod
-from typing import Any, NamedTuple, TypeAlias
+from collections.abc import Callable
+from typing import Any, TypeAlias
 
 import numpy as np
 from gymnasium import spaces
 
 from rlci.core.data import TERMINAL, FlatValues, SparseValues
-from rlci.core.layout import Layout
 from rlci.core.notes import Note
-from rlci.core.options import Options
 from rlci.core.results import UNVERIFIED
 from rlci.core.run import Run
 from rlci.core.targets import MAX_WHOLE_TABLE, Targets
-from rlci.core.types import TargetList
-from rlci.envs.grids import grid_of
-from rlci.envs.table import FICKLE_TAXI
 from rlci.evaluation.policies.actions import stack
 from rlci.evaluation.policies.sb3_network import STATE, Network
 from rlci.monitor.core import Monitor
-from rlci.wrappers.interval_log import IntervalLog
-from rlci.wrappers.recorder import Recorder, open_monitor
+from rlci.wrappers.arguments import Arguments
+from rlci.wrappers.recorder import Recorder, describe_task, open_monitor
 from rlci.wrappers.samplers import RowSampler
 from rlci.wrappers.sb3.steps import StepTracker, VecStep
 from rlci.wrappers.values import MAX_STATES
@@ -35,23 +31,12 @@ Locals: TypeAlias = dict[str, Any]
 NOT_NESTED = "pass SB3Callback to learn itself, not inside another such as EveryNTimesteps"
 
 
-class CallbackArguments(NamedTuple):
-    """What the user passed to the callback; `input_count` is its `probes`, if that was given."""
-
-    targets: TargetList
-    options: Options
-    input_count: int | None
-    log: IntervalLog
-    resume: Monitor | None
-
-
 class ModelRecording(Recorder):
     """The `Recorder` of a model's steps and values. The callback calls the `on_` methods."""
 
-    def __init__(self, network: Network, arguments: CallbackArguments) -> None:
-        super().__init__(arguments.log)
-        self._network, self._arguments = network, arguments
-        self._is_training = False
+    def __init__(self, network: Network, arguments: Arguments) -> None:
+        super().__init__(arguments)
+        self._network, self._model, self._is_training = network, network.model, False
 
     def on_training_start(self) -> None:
         """Prepare for a call of `learn`."""
@@ -63,14 +48,15 @@ class ModelRecording(Recorder):
     def on_step(self, step: Locals, steps: int) -> None:
         """Record one step of all the environments. The model has taken `steps` since the last."""
         # With steps missing, the start of an episode could not be told from its other states.
-        if steps > self._network.model.n_envs:
+        if steps > self._model.n_envs:
             raise ValueError(f"it was not called at every step; {NOT_NESTED}")
         self.take(self._record, step)
         self.count(len(step["dones"]))
 
-    @abstractmethod
     def on_new_weights(self) -> None:
-        """Sample the network, whose weights have changed."""
+        """Take one sample of the network, for a path method."""
+        if self.sampler:
+            self.sampler.add(())
 
     def remove_hooks(self) -> None:
         """Take off whatever has been put on the model's environment."""
@@ -96,22 +82,19 @@ class ModelRecording(Recorder):
             self.take(lambda: self.monitor.add_learner(self._all_values()))
         return self.monitor
 
-    def _task_name(self) -> str | None:
-        members = getattr(self._network.model.env.unwrapped, "envs", None)
-        spec = members[0].unwrapped.spec if members else None
-        return spec.id if spec else None
+    def _follow(self, monitor: Monitor, read: Callable[[], FlatValues]) -> None:
+        """Begin to pass the steps on to `monitor`; `read` gives the values of its targets."""
+        sampler = monitor.path and RowSampler(monitor.path, lambda at: np.asarray(read()).take(at))
+        self._open(monitor, sampler, read)
 
 
 class TableRecording(ModelRecording):
     """Counts a model's transitions on finite spaces, and reads its network as a Q-table."""
 
-    def __init__(self, network: Network, arguments: CallbackArguments, targets: Targets) -> None:
+    def __init__(self, network: Network, arguments: Arguments, targets: Targets) -> None:
         super().__init__(network, arguments)
         targets.check_size()
-        model, notes = network.model, network.notes()
-        env = model.env
-        is_fickle = env.has_attr("fickle_passenger") and any(env.get_attr("fickle_passenger"))
-        members = getattr(env.unwrapped, "envs", None)
+        notes = network.notes()
         if network.output == STATE:
             notes += (
                 "The network gives state values, so 'learner' shows its V at the policy's most "
@@ -122,21 +105,19 @@ class TableRecording(ModelRecording):
         run = Run(
             targets,
             arguments.options,
-            model.gamma,
+            self._model.gamma,
             notes=notes,
             path_warning=path_warning(network),
-            data_warning=FICKLE_TAXI if is_fickle else None,
-            grid=grid_of(members[0]) if members else None,
-            task=self._task_name(),
+            **describe_task(self._model.env),
         )
         monitor, tracked = open_monitor(run, arguments.resume), _tracked_states(targets)
         if monitor.path and (tracked is None or targets.layout.size > MAX_WHOLE_TABLE):
             raise ValueError(f"a path covers at most {MAX_STATES:,} states; choose some `targets`")
-        self._model, self._table = model, NetworkTable(network, targets.layout)
         self._tracked = np.zeros(0, np.int64) if tracked is None else tracked
-        self._sampler = RowSampler(monitor.path) if monitor.path else None
         self._tracker: StepTracker | None = None
-        self._open(monitor, self._sampler, self._read_tracked)
+        #: For MaskablePPO, its own mask in each state seen.
+        self._model_masks: dict[int, np.ndarray] = {}
+        self._follow(monitor, lambda: self._read_table(self._tracked))
 
     def on_training_start(self) -> None:
         """Follow the model's present environment."""
@@ -150,24 +131,14 @@ class TableRecording(ModelRecording):
         if self._tracker:
             self._tracker.remove()
 
-    def on_new_weights(self) -> None:
-        """Take one sample, for a path method."""
-        if self._sampler:
-            self._sampler.add(np.asarray(self._read_tracked()))
-
     def _all_values(self) -> FlatValues:
         """Read every state of a small table, and the visited and tracked states of a large one."""
         monitor = self.monitor
         states, actions = monitor.layout.spaces()
         if states.size <= MAX_STATES:
-            wanted = np.arange(states.size)
-        else:
-            visited = monitor.most_visited_pairs(monitor.layout.size) // actions.size
-            wanted = np.union1d(self._tracked, visited)
-        return self._table.read(wanted)
-
-    def _read_tracked(self) -> FlatValues:
-        return self._table.read(self._tracked)
+            return self._read_table(np.arange(states.size))
+        visited = monitor.most_visited_pairs(monitor.layout.size) // actions.size
+        return self._read_table(np.union1d(self._tracked, visited))
 
     def _record(self, step: Locals) -> None:
         """Buffer the transitions, unless the states that they began in are not known."""
@@ -194,10 +165,43 @@ class TableRecording(ModelRecording):
         for slot, state in enumerate(states.tolist()):
             self.add_mask(state, step.masks[slot] if model_masks is None else model_masks[slot])
             if model_masks is not None:
-                self._table.masks[state] = model_masks[slot]
+                self._model_masks[state] = model_masks[slot]
         actions, streams = action_space.batch_indices(taken), np.arange(len(states))
         elapsed = np.array(step.elapsed)
         self.add_transitions(states, actions, next_states, step.rewards, elapsed, streams)
+
+    def _read_table(self, states: np.ndarray) -> FlatValues:
+        """The network's values as a flat Q-table, with entries at the sorted `states` only.
+
+        A network that gives state values has no Q. Its V is put at the policy's most likely action,
+        and the other entries are NaN.
+        """
+        layout, width = self.monitor.layout, spaces.flatdim(self._model.observation_space)
+        count, batch_size = layout.spaces()[1].size, max(1, min(MAX_STATES, MAX_STATES**2 // width))
+        batches = np.array_split(states, max(1, math.ceil(len(states) / batch_size)))
+        rows = np.concatenate([self._table_rows(batch) for batch in batches])
+        positions = (states[:, None] * count + np.arange(count)).ravel()
+        if layout.size > MAX_WHOLE_TABLE:
+            return SparseValues(positions, rows.ravel())
+        table = np.full(layout.size, np.nan)
+        table[positions] = rows.ravel()
+        return table
+
+    def _table_rows(self, batch: np.ndarray) -> np.ndarray:
+        network, (states, actions) = self._network, self.monitor.layout.spaces()
+        rows = np.full((len(batch), actions.size), np.nan)
+        if not len(batch):
+            return rows
+        inputs = network.to_tensor(stack([states.value(state) for state in batch]))
+        if network.output != STATE:
+            return network.values(inputs)
+        masks = None
+        if self._model_masks:
+            everything = np.ones_like(next(iter(self._model_masks.values())))
+            masks = np.array([self._model_masks.get(state, everything) for state in batch.tolist()])
+        preferred = actions.batch_indices(network.preferred_actions(inputs, masks))
+        rows[np.arange(len(batch)), preferred] = network.values(inputs)
+        return rows
 
 
 def _tracked_states(targets: Targets) -> np.ndarray | None:
@@ -208,51 +212,6 @@ def _tracked_states(targets: Targets) -> np.ndarray | None:
     else:
         needed = np.unique(targets.matrix.indices // actions.size)
     return needed if len(needed) <= MAX_STATES else None
-
-
-class NetworkTable:
-    """Reads a network's values as a Q-table.
-
-    A network that gives state values has no Q. Its V is put at the policy's most likely action,
-    and the other entries are NaN.
-
-    Attributes:
-        masks: For MaskablePPO, its own mask in each state seen.
-    """
-
-    def __init__(self, network: Network, layout: Layout) -> None:
-        self._network, self._layout = network, layout
-        self.masks: dict[int, np.ndarray] = {}
-        width = spaces.flatdim(network.model.observation_space)
-        self._batch_size = max(1, min(MAX_STATES, MAX_STATES**2 // width))
-
-    def read(self, states: np.ndarray) -> FlatValues:
-        """The flat table, with values at the sorted `states` only."""
-        count = self._layout.spaces()[1].size
-        batches = np.array_split(states, max(1, math.ceil(len(states) / self._batch_size)))
-        rows = np.concatenate([self._rows(batch) for batch in batches])
-        positions = (states[:, None] * count + np.arange(count)).ravel()
-        if self._layout.size > MAX_WHOLE_TABLE:
-            return SparseValues(positions, rows.ravel())
-        table = np.full(self._layout.size, np.nan)
-        table[positions] = rows.ravel()
-        return table
-
-    def _rows(self, batch: np.ndarray) -> np.ndarray:
-        network, (states, actions) = self._network, self._layout.spaces()
-        rows = np.full((len(batch), actions.size), np.nan)
-        if not len(batch):
-            return rows
-        inputs = network.to_tensor(stack([states.value(state) for state in batch]))
-        if network.output != STATE:
-            return network.values(inputs)
-        masks = None
-        if self.masks:
-            everything = np.ones_like(next(iter(self.masks.values())))
-            masks = np.array([self.masks.get(state, everything) for state in batch.tolist()])
-        preferred = actions.batch_indices(network.preferred_actions(inputs, masks))
-        rows[np.arange(len(batch)), preferred] = network.values(inputs)
-        return rows
 
 
 def actions_taken(step: Locals) -> np.ndarray:

@@ -7,28 +7,21 @@ import numpy as np
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
 
-from rlci.core.options import Options
 from rlci.evaluation.evaluator import Evaluator
 from rlci.monitor.core import Monitor
+from rlci.wrappers.arguments import Arguments
 from rlci.wrappers.interval_log import IntervalLog, Record
 from rlci.wrappers.sb3.recording import Locals
-from rlci.wrappers.schedule import EvaluationSchedule, EvaluationSettings
+from rlci.wrappers.schedule import EvaluationSchedule
 
 
 class ModelSchedule(EvaluationSchedule):
     """The `EvaluationSchedule` of a model. A callback calls the `on_` methods."""
 
-    def __init__(
-        self,
-        model: BaseAlgorithm,
-        settings: EvaluationSettings,
-        options: Options,
-        log: IntervalLog,
-        resume: Monitor | None,
-    ) -> None:
+    def __init__(self, model: BaseAlgorithm, arguments: Arguments) -> None:
         self._model, self._env = model, model.env
         gamma = getattr(model, "gamma", 1.0)  # ARS maximizes the undiscounted return
-        super().__init__(settings, options, gamma, log, resume)
+        super().__init__(arguments, gamma, arguments.resume)
 
     def on_training_start(self) -> None:
         """Prepare for a call of `learn`. Each call earns its own budget of evaluation steps."""
@@ -63,20 +56,11 @@ class ModelSchedule(EvaluationSchedule):
             self._evaluator.close()
         else:
             self.finish()
-            self._reached = False
+            self.reached = False
 
     def _make_evaluator(self, resume: Monitor | None) -> Evaluator:
-        model, settings = self._model, self._settings
-        assert settings.eval_env is not None
-        return Evaluator(
-            model,
-            settings.eval_env,
-            self._gamma,
-            self._options,
-            training_env=model.env,
-            resume=resume,
-            **settings.evaluator_keywords(),
-        )
+        model, env = self._model, self._arguments.eval_env
+        return self._evaluator_of(model, env, training_env=model.env, resume=resume)
 
     def _policy_version(self) -> object:
         return self._model._n_updates
