@@ -7,8 +7,8 @@ import gymnasium as gym
 from gymnasium.vector import VectorWrapper
 
 from rlci.core.notes import WARNING, Note
-from rlci.evaluation.simulators.sources import LiveEnv
-from rlci.evaluation.simulators.wrapper_chain import OBSERVATION_STATISTICS, is_training_aid
+from rlci.evaluation.simulators.sources import OBSERVATION_STATISTICS, LiveEnv
+from rlci.evaluation.simulators.wrapper_chain import is_training_aid
 from rlci.evaluation.training_setup import absent_wrappers
 
 

@@ -15,7 +15,7 @@ from rlci.core.notes import WARNING, Note
 from rlci.core.run import Run
 from rlci.envs.grids import grid_of
 from rlci.envs.table import FICKLE_TAXI, hidden_state
-from rlci.evaluation.simulators.sources import is_vec_env
+from rlci.evaluation.simulators.sources import ask_members, members_have
 from rlci.methods.path.evidence import Caveat
 from rlci.monitor.core import Monitor
 from rlci.monitor.history import NEVER
@@ -268,16 +268,12 @@ def describe_task(env: Any) -> dict[str, Any]:
     """The `task`, `grid` and `data_warning` of a `Run`, for one environment or a vector."""
     members = [env] if isinstance(env, gym.Env) else getattr(env.unwrapped, "envs", [])
     spec = getattr((members[0] if members else env).unwrapped, "spec", None)
-    if is_vec_env(env):
-        is_fickle = env.has_attr("fickle_passenger") and any(env.get_attr("fickle_passenger"))
-    elif members:
-        is_fickle = any(map(hidden_state, members))
-    else:
-        is_fickle = spec and spec.kwargs.get("fickle_passenger")
+    name = "fickle_passenger"
+    is_fickle = members_have(env, name) and any(ask_members(env, "get_wrapper_attr", name))
     return {
         "task": spec.id if spec else None,
         "grid": grid_of(members[0]) if members else None,
-        "data_warning": FICKLE_TAXI if is_fickle else None,
+        "data_warning": FICKLE_TAXI if is_fickle else hidden_state(env),
     }
 
 

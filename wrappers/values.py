@@ -7,7 +7,6 @@ from itertools import islice
 from typing import Any, TypeAlias
 
 import numpy as np
-from gymnasium.spaces import Box, Space
 
 from rlci.core.arrays import as_array
 from rlci.core.data import FlatValues, SparseValues
@@ -174,13 +173,6 @@ def required_arguments(values: Any) -> int:
         return 0
     named = (p for p in parameters.values() if p.kind <= p.POSITIONAL_OR_KEYWORD)
     return sum(each.default is each.empty for each in named)
-
-
-def has_box(space: Space) -> bool:
-    """Whether `space` is a Box, or a Tuple or Dict that holds one."""
-    members = getattr(space, "spaces", ())
-    members = members.values() if isinstance(members, dict) else members
-    return isinstance(space, Box) or any(map(has_box, members))
 
 
 def weights_checksum(*arguments: object) -> bytes:

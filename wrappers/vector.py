@@ -13,7 +13,13 @@ from rlci.core.arrays import as_array
 from rlci.core.data import TERMINAL, UNKNOWN
 from rlci.core.masks import MASK_KEY
 from rlci.core.spaces import FiniteSpace
-from rlci.evaluation.simulators.sources import is_vec_env, is_vector, single_spaces
+from rlci.evaluation.simulators.sources import (
+    ask_members,
+    is_vec_env,
+    is_vector,
+    members_have,
+    single_spaces,
+)
 from rlci.wrappers.base import BaseCIWrapper, scalar_rewards
 from rlci.wrappers.progress import NO_STATE, WrapperProgress
 from rlci.wrappers.recent_episodes import reported_return
@@ -235,9 +241,7 @@ class VectorCIWrapper(BaseCIWrapper, VectorWrapper):
         if isinstance(observations, dict) and MASK_KEY in observations:
             masks, space = _on_host(observations[MASK_KEY]), self.observation_space[MASK_KEY]  # type: ignore[index]
             return masks if isinstance(masks, np.ndarray) else list(iterate(space, masks))  # type: ignore[return-value]
-        if self._has_mask_method:
-            return self.env.unwrapped.call("action_masks")  # type: ignore[attr-defined]
-        return ()
+        return ask_members(self.env, "action_masks") if self._has_mask_method else ()
 
     def _wrap(self, env: VectorEnv) -> tuple[Space, Space]:
         if not is_vector(env) or is_vec_env(env):
@@ -269,14 +273,8 @@ class VectorCIWrapper(BaseCIWrapper, VectorWrapper):
             raise ValueError(
                 "transitions need a gym.vector.VectorEnv, which says how it resets; add eval_env="
             )
-        base = self.env.unwrapped
-        has_same_actions = hasattr(base, "call") and base.action_space == self.action_space
-        # Calling a method that a worker process lacks would end that worker, so it is asked first.
-        self._has_mask_method = (
-            recorder.reads_masks
-            and has_same_actions
-            and all(base.call("has_wrapper_attr", "action_masks"))  # type: ignore[attr-defined]
-        )
+        if recorder.reads_masks and self.env.unwrapped.action_space == self.action_space:
+            self._has_mask_method = members_have(self.env, "action_masks")
         if self._early_reset is not None and recorder.table is not None:
             self._start_episodes(recorder, np.ones(self.num_envs, bool), *self._early_reset)
 

@@ -12,9 +12,12 @@ from rlci.core.masks import as_mask
 from rlci.core.notes import SCOPE, WARNING, Note
 from rlci.core.spaces import FiniteSpace
 from rlci.evaluation.evaluator import Evaluator
-from rlci.evaluation.simulators.environments import EnvSource
-from rlci.evaluation.simulators.sources import make_if_needed, training_statistics
-from rlci.evaluation.simulators.wrapper_chain import REWARD_STATISTICS
+from rlci.evaluation.simulators.sources import (
+    REWARD_STATISTICS,
+    EnvSource,
+    make_if_needed,
+    training_statistics,
+)
 from rlci.monitor.core import Monitor
 from rlci.wrappers.arguments import WrapperArguments
 from rlci.wrappers.binning import GrowingBins
