@@ -6,31 +6,17 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from typing import TypeVar
 
-import gymnasium as gym
 import numpy as np
 
-from rlci.agents.actor import BOOTSTRAP_SEED, EXPLORER_SEED, ActingAgent, Seed, check_spaces
-from rlci.agents.behavior import BehaviorChoice, Explore
+from rlci.agents.behavior import Explore
 from rlci.agents.callback import Callback, CICallback, Reporter
-from rlci.agents.learner import Experience, Learner, LearnerProfile, LoopStatistics
-from rlci.core.arguments import DivergenceError, check_count, check_gamma
+from rlci.agents.experience import Experience, LoopStatistics
+from rlci.agents.learner import AVERAGE, CURRENT, EXPLORER_SEED, Learner
+from rlci.core.arguments import DivergenceError, check_count
 from rlci.core.compiled import inlined
-from rlci.core.data import TERMINAL
 from rlci.core.interrupts import deferred_interrupt
-from rlci.core.layout import Layout
-from rlci.core.notes import Note
-from rlci.core.options import Problem
-from rlci.core.results import UNSETTLED, UNVERIFIED
-from rlci.core.spaces import FiniteSpace
-from rlci.core.step_size import StepSize
-from rlci.envs.grids import grid_of
-from rlci.envs.table import TransitionTable, hidden_state, simulation_table
 from rlci.methods.tabular.exploration import Explorer, PlannerInput
 
-__all__ = ["Agent", "averaging_weight", "check_next_action", "check_spaces"]
-
-#: The choices for `next_action`.
-CURRENT, AVERAGE = "current", "average"
 #: The running average weighs the n-th iterate in proportion to about n to this power. At 0 it is
 #: too slow to forget the first iterates. At 1 or more it follows the latest noise, and the choice
 #: of the next action overestimates again.
@@ -40,25 +26,6 @@ _AVERAGING_POWER = 0.25
 _STEPPED_CHUNK = 1024
 #: A value of this size counts as divergence.
 _DIVERGED = 1e30
-_EXPLORING = Note(
-    "With behavior 'explore', each action depends on the whole past. The theory of path intervals "
-    "does not cover that.",
-    UNVERIFIED,
-    "Use method='plugin'.",
-)
-_UNSETTLED_ADVICE = {
-    CURRENT: Note(
-        "Q-learning takes the maximum of noisy values, which often biases its path upward.",
-        UNSETTLED,
-        "Use method 'plugin', or train with next_action='average' and a behavior that keeps trying "
-        "every action.",
-    ),
-    AVERAGE: Note(
-        "Some values still drift, or disagree with the transitions.",
-        UNSETTLED,
-        "Train for longer, or use method 'plugin'.",
-    ),
-}
 
 Self = TypeVar("Self", bound="Agent")
 
@@ -79,61 +46,15 @@ def averaging_weight(count: int) -> float:
     return (1.0 + _AVERAGING_POWER) / (count + _AVERAGING_POWER)
 
 
-class Agent(ActingAgent, Learner):
+class Agent(Learner):
     """A Q-learning agent on a finite set of actions.
 
     A subclass applies its update rule in three ways: `_simulate` runs the compiled loop on a
     transition table, `_learn_from` learns from one `env.step`, and `replay` repeats past updates.
-
-    Attributes:
-        gamma: The discount.
-        temperature: The entropy temperature of soft Q-learning, or 0.
-        step_size: The schedule of step sizes.
     """
 
-    _saved = (
-        *ActingAgent._saved,
-        "gamma",
-        "temperature",
-        "step_size",
-        "iterate",
-        "_average",
-        "_data_warning",
-        "_grid",
-    )
     #: Whether `_simulate` can update a `LoopStatistics`.
     _loop_fills_statistics = False
-    #: The running average of `iterate`, if the next action is taken from it.
-    _average: np.ndarray | None
-
-    def __init__(
-        self,
-        env: gym.Env,
-        states: FiniteSpace | None,
-        gamma: float,
-        step_size: StepSize,
-        behavior: BehaviorChoice,
-        seed: Seed,
-        compiled: bool,
-        obey_masks: bool,
-    ) -> None:
-        self.gamma = check_gamma(gamma)
-        self.temperature = 0.0
-        self.step_size = step_size
-        super().__init__(env, states, behavior, seed, compiled, obey_masks)
-        table = self._table or simulation_table(env) if self.gamma == 1 else None
-        if table and TERMINAL not in table.next_state:
-            raise ValueError(
-                "gamma 1 needs a task that ends, and no step of this one terminates; use a "
-                "discount such as 0.999"
-            )
-        self._data_warning = hidden_state(env)
-        self._grid = grid_of(env)
-
-    @property
-    def next_action(self) -> str:
-        """Where the update takes its next action from: "current" or "average"."""
-        return CURRENT if self._average is None else AVERAGE
 
     def learn(
         self: Self, steps: int, callback: Callback | Sequence[Callback] | None = None
@@ -181,56 +102,6 @@ class Agent(ActingAgent, Learner):
                 stop = any(wishes_to_stop)
         return self
 
-    def profile(self) -> LearnerProfile:
-        """Describe the agent and its values to a callback."""
-        identity = f"{self._kind} {self.gamma} {self.temperature} {self._entropy} {self._recipe}"
-        settings: dict[str, object] = {
-            "agent": type(self).__name__,
-            "gamma": self.gamma,
-            "seed": self._given_seed,
-        }
-        if self.obey_masks:
-            identity += " masked"
-        if self._average is not None:
-            identity += " averaged"
-            settings["next_action"] = AVERAGE
-        is_exploring = isinstance(self.behavior, Explore)
-        spec = getattr(self.env, "spec", None)
-        return LearnerProfile(
-            identity=identity,
-            layout=self._layout(),
-            problem=Problem(self.gamma, self.temperature) if self._states else None,
-            is_table=True,
-            notes=(),
-            path_warning=self.step_size.warning or (_EXPLORING if is_exploring else None),
-            path_advice=None if self.temperature else _UNSETTLED_ADVICE[self.next_action],
-            data_warning=self._data_warning,
-            grid=self._grid,
-            settings=settings,
-            task=spec.id if spec else None,
-        )
-
-    def bootstrap_seed(self) -> np.random.SeedSequence:
-        """Return the seed for the bootstrap's weights."""
-        return self._seed(BOOTSTRAP_SEED)
-
-    def sampled_table(self) -> TransitionTable | None:
-        """Return the table that the compiled loop samples, or None if `env.step` is used."""
-        return self._table
-
-    def __repr__(self) -> str:
-        rule = "" if self._average is None else f", next_action={AVERAGE!r}"
-        return f"{type(self).__name__}(gamma={self.gamma}{rule}) after {self.steps:,} steps"
-
-    @property
-    def _learned(self) -> np.ndarray:
-        """The parameters that the agent acts on and reports.
-
-        These are the running average where there is one. The iterate then takes large steps, and
-        is too noisy to act on.
-        """
-        return self.iterate if self._average is None else self._average
-
     @abstractmethod
     def _chunk_length(self, reporters: list[Reporter]) -> int:
         """Return how many steps the compiled loop takes between two reports."""
@@ -252,10 +123,6 @@ class Agent(ActingAgent, Learner):
     @abstractmethod
     def _prepare_rule(self) -> None:
         """Gather the update's constants, which the user may change between calls of `learn`."""
-
-    def _layout(self) -> Layout:
-        assert self._states is not None
-        return Layout.table(self._states, self._actions)
 
     def _empty_record(self, steps: int) -> Experience:
         return Experience.empty(steps)

@@ -1,16 +1,14 @@
 """The callbacks of the built-in agents, and how an agent's steps reach the monitor."""
 
-import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
 
-from rlci.agents.learner import Experience, Learner, LoopStatistics
+from rlci.agents.experience import Experience, LoopStatistics
+from rlci.agents.learner import Learner
 from rlci.core.archive import Saveable
 from rlci.core.data import TERMINAL, Masks, Starts
-from rlci.core.options import AUTO, DEFAULT_POINTS, documents_options
-from rlci.core.run import Run
-from rlci.core.targets import Targets
+from rlci.core.options import DEFAULT_POINTS, documents_options
 from rlci.core.types import Legal, Range, TablePolicy, TargetList
 from rlci.envs.table import TransitionTable
 from rlci.methods.checks.evidence import FixedTable
@@ -19,7 +17,6 @@ from rlci.methods.path.chunks import ChangeLog
 from rlci.methods.path.evidence import Caveat, PathEvidence
 from rlci.methods.path.normalizers import BOOTSTRAP
 from rlci.methods.tabular.counts import COUNT
-from rlci.methods.tabular.intervals import PLUGIN
 from rlci.monitor.core import Monitor
 from rlci.monitor.history import NEVER
 from rlci.monitor.readout import Readout
@@ -124,18 +121,18 @@ class CICallback(Callback, Readout, Saveable, kind="callback"):
 
     def on_start(self, agent: Learner, steps: int) -> None:
         """Build the monitor for this agent, or check that it is the same run as before."""
-        profile = agent.profile()
         if self._monitor is None:
-            self._monitor, self._identity = self._build_monitor(agent), profile.identity
+            self._monitor, self._identity = self._build_monitor(agent), agent.identity
             self._wanted = None  # The monitor has the targets now, in a form that can be saved.
-        elif profile.identity != self._identity or agent.steps < self._agent_steps:
+        elif agent.identity != self._identity or agent.steps < self._agent_steps:
             raise ValueError(
                 "this callback holds the data of another run, and mixing two would give wrong "
                 "intervals; make a new CICallback for each agent"
             )
         monitor = self._monitor
-        if profile.path_warning:  # The user may have changed the step size since the last call.
-            monitor.add(Caveat(profile.path_warning))
+        # The user may have changed the step size since the last call.
+        if warning := agent.profile().path_warning:
+            monitor.add(Caveat(warning))
         monitor.add_learner(agent.flat_values())
         if self._stop is None:
             monitor.expect(monitor.steps + steps)
@@ -170,30 +167,13 @@ class CICallback(Callback, Readout, Saveable, kind="callback"):
         return f"CICallback after {self._monitor.steps if self._monitor else 0:,} steps"
 
     def _build_monitor(self, agent: Learner) -> Monitor:
-        options, profile = self._options, agent.profile()
-        if options.method == AUTO and not profile.is_table:
-            options = dataclasses.replace(options, method="P5")
-        targets = Targets.parse(agent.translate_targets(self._wanted), profile.layout)
-        targets.check_size()
-        problem, notes = profile.problem, profile.notes
-        if problem and profile.path_advice and options.method not in (AUTO, PLUGIN):
-            notes = (*notes, profile.path_advice)
-        run = Run(
-            targets,
-            options,
-            problem.gamma if problem else None,
-            problem.temperature if problem else 0.0,
-            notes,
-            profile.path_warning,
-            profile.data_warning,
-            profile.grid,
-            settings=profile.settings,
-            task=profile.task,
-        )
+        run = agent.profile(self._wanted, self._options)
+        run.targets.check_size()
+        options = run.options
         if options.method != BOOTSTRAP:
             return Monitor.of(run)
         bootstrap = Bootstrap(
-            targets.count, options.warmup, options.replicates, agent.bootstrap_seed()
+            run.targets.count, options.warmup, options.replicates, agent.bootstrap_seed()
         )
         return Monitor.of(run, PathEvidence(run, bootstrap))
 

@@ -9,7 +9,7 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rlci.agents.actor import check_spaces
+from rlci.agents.learner import check_spaces
 from rlci.core.archive import Stateful
 from rlci.core.arguments import check_count
 from rlci.core.spaces import FiniteSpace

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from rlci.agents.actor import EncodedState, Seed, check_spaces, has_box
-from rlci.agents.base import CURRENT, Agent, averaging_weight, check_next_action
+from rlci.agents.base import Agent, averaging_weight, check_next_action
 from rlci.agents.behavior import BehaviorChoice, CompiledBehavior, or_zero, sample_action
 from rlci.agents.callback import Callback, Reporter
+from rlci.agents.experience import MAXIMIZE, Experience, LoopStatistics
 from rlci.agents.features import (
     Features,
     FourierBasis,
@@ -19,7 +19,7 @@ from rlci.agents.features import (
     effective_rank,
     tabulate_features,
 )
-from rlci.agents.learner import MAXIMIZE, Experience, LearnerProfile, LoopStatistics
+from rlci.agents.learner import CURRENT, EncodedState, Seed, check_spaces
 from rlci.agents.sampling import (
     BETWEEN_EPISODES,
     TableSimulator,
@@ -35,7 +35,10 @@ from rlci.core.compiled import compiled_in_place, inlined
 from rlci.core.data import TERMINAL
 from rlci.core.layout import Layout
 from rlci.core.notes import Note
+from rlci.core.options import AUTO, Options
 from rlci.core.results import UNVERIFIED
+from rlci.core.run import Run
+from rlci.core.spaces import has_box
 from rlci.core.step_size import StepSize, as_step_size, step_at
 from rlci.core.targets import split_names
 from rlci.core.types import Target, TargetList
@@ -121,7 +124,7 @@ class LinearQ(Agent, kind="linear_q"):
         if schedule.per_visit:
             raise ValueError("LinearQ shares weights between states, so use per_visit=False")
         states = check_spaces(env)[0]
-        if has_box(env) and (features is None or callable(features)):
+        if has_box(env.observation_space) and (features is None or callable(features)):
             states = None  # A Box of integers is finite, but usually too large to list.
         super().__init__(env, states, gamma, schedule, behavior, seed, compiled, obey_masks)
         self.radius = check_positive("radius", radius)
@@ -193,13 +196,13 @@ class LinearQ(Agent, kind="linear_q"):
             warnings.warn(message, TheoryWarning, stacklevel=2)
         return self
 
-    def profile(self) -> LearnerProfile:
-        """Describe the agent and its values to a callback."""
-        profile = super().profile()
-        warning = _UNCHECKED if self._basis is None else profile.path_warning
-        return dataclasses.replace(
-            profile, is_table=False, notes=(_LIMIT_NOTE,), path_warning=warning
-        )
+    def profile(self, targets: TargetList = None, options: Options | None = None) -> Run:
+        """Describe a run of this agent, whose default method reads its path."""
+        if options and options.method == AUTO:
+            options = dataclasses.replace(options, method="P5")
+        run = super().profile(targets, options)
+        warning = _UNCHECKED if self._basis is None else run.path_warning
+        return dataclasses.replace(run, notes=(_LIMIT_NOTE, *run.notes), path_warning=warning)
 
     def flat_values(self) -> np.ndarray:
         """Return the flat table of values on finite spaces, and otherwise the weights."""

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
-from scipy import sparse
 
 from rlci.envs.table import TransitionTable
-from rlci.methods.tabular.chain import Chain, selector
+from rlci.methods.tabular.chain import Chain
+from rlci.methods.tabular.mdp import MDP
 
 #: With more deterministic policies than this, the ratio is only bounded.
 _MAX_POLICIES = 4_096
@@ -73,11 +73,12 @@ def measure_stability(
 
 def _state_shares(table: TransitionTable, behavior: np.ndarray) -> np.ndarray:
     """Return the long-run share of steps spent in each state, across episodes."""
-    step = selector(behavior) @ table.transitions()
+    first_pairs = np.arange(len(behavior) + 1) * table.actions
+    step = MDP(table.transitions(), first_pairs, 1.0).policy_matrix(behavior.ravel())
     if table.time_limit:
         present, visits = table.start, np.zeros(len(table.start))
         for _ in range(table.time_limit):
             present, visits = present @ step, visits + present
     else:
-        visits = Chain(step, 1 - 1e-9, dense=True).occupancy(sparse.csr_array(table.start[None]))[0]
+        visits = Chain(step.toarray(), 1 - 1e-9).occupancy(table.start[None])[0]
     return visits / visits.sum()

@@ -1,15 +1,16 @@
 """Tabular Q-learning, hard and soft: the agents, their update rule and its compiled loops."""
 
+import math
 from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
 
-from rlci.agents.actor import Seed, check_spaces
-from rlci.agents.base import CURRENT, Agent, averaging_weight, check_next_action
+from rlci.agents.base import Agent, averaging_weight, check_next_action
 from rlci.agents.behavior import BehaviorChoice, CompiledBehavior, sample_action
 from rlci.agents.callback import Reporter
-from rlci.agents.learner import MAXIMIZE, Experience, LoopStatistics
+from rlci.agents.experience import MAXIMIZE, Experience, LoopStatistics
+from rlci.agents.learner import CURRENT, Seed, check_spaces
 from rlci.agents.sampling import (
     BETWEEN_EPISODES,
     LoopInt,
@@ -28,7 +29,6 @@ from rlci.methods.path.chunks import Changes, changes_per_chunk, log_change
 from rlci.methods.path.evidence import TargetPath
 from rlci.methods.tabular.counts import tally
 from rlci.methods.tabular.exploration import PlannerInput
-from rlci.methods.tabular.mdp import state_value
 from rlci.methods.tabular.steering import choose_action, record_step
 
 MAX_TABLE = 50_000_000
@@ -41,6 +41,8 @@ AVERAGE_STEP_SIZE = StepSize(50.0, 0.75, per_visit=True)
 _MAX_UNROLLED_ACTIONS = 6
 #: Chunks of steps grow with the table up to this many entries, which bounds their memory.
 _MAX_ENTRIES_FOR_CHUNK = 2**20
+#: An action this many temperatures below the best one changes no bit of the soft maximum.
+_LOST_IN_ROUNDING = 38.0
 
 
 class TabularQ(Agent, kind="tabular_q"):
@@ -278,6 +280,24 @@ def _action_count(rule: TabularRule) -> int:
 
 
 @inlined
+def _state_value(q: np.ndarray, first: int, actions: int, temperature: float | None) -> float:
+    """The maximum of `q[first : first + actions]`, or at a temperature its soft maximum."""
+    start = np.uint64(first)
+    best = q[start]
+    for action in range(1, actions):
+        value = q[start + np.uint64(action)]
+        best = value if value > best else best  # `max` would add to the compile time.
+    if temperature is None:
+        return best
+    total = 0.0
+    for action in range(actions):
+        exponent = (q[start + np.uint64(action)] - best) / temperature
+        if exponent > -_LOST_IN_ROUNDING:
+            total += math.exp(exponent) if exponent < 0.0 else 1.0
+    return best + temperature * math.log(total) if total > 1.0 else best
+
+
+@inlined
 def _update(
     rule: TabularRule,
     q: np.ndarray,
@@ -300,11 +320,11 @@ def _update(
         if next_action != MAXIMIZE:
             next_value = q[first + next_action]
         elif illegal is None:
-            next_value = state_value(q, first, actions, rule.temperature)
+            next_value = _state_value(q, first, actions, rule.temperature)
         else:
             for action in range(actions):
                 rule.scratch[action] = -np.inf if illegal[next_state, action] else q[first + action]
-            next_value = state_value(rule.scratch, 0, actions, rule.temperature)
+            next_value = _state_value(rule.scratch, 0, actions, rule.temperature)
         td_target += rule.gamma * next_value
     q[pair] += step * (td_target - q[pair])
     return q[pair]
