@@ -1,20 +1,12 @@
 """The flags of `rlci evaluate`."""
 
-from enum import Enum
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 from typer import Argument, Option
 
 from rlci.cli import options
 from rlci.cli.options import SharedFlags, with_shared_flags
-
-
-class Statistic(str, Enum):
-    """What a comparison of two models gives an interval for."""
-
-    mean = "mean"
-    win_rate = "win_rate"
 
 
 @with_shared_flags
@@ -78,9 +70,9 @@ def evaluate(
         float | None, Option(metavar="FLOAT", help="Add rollouts until intervals are this narrow.")
     ] = None,
     statistic: Annotated[
-        Statistic,
+        Literal["mean", "win_rate"],
         Option(help="With --against: the difference of the means, or how often MODEL.zip wins."),
-    ] = Statistic.mean,
+    ] = "mean",
     until_decided: Annotated[
         bool,
         Option("--until-decided", help="With --against: stop once one model is clearly better."),
@@ -126,9 +118,9 @@ def evaluate(
         "jobs": jobs,
         "scheduler": scheduler,
     }
-    if statistic != Statistic.mean or until_decided:
+    if statistic != "mean" or until_decided:
         if len(model) > 1 or not against:
             raise ValueError("--statistic and --until-decided need one model and one --against")
-        keywords |= {"statistic": statistic.value, "until_decided": until_decided}
+        keywords |= {"statistic": statistic, "until_decided": until_decided}
     display = Display(level, simultaneous, output_format, rows, plot, report)
     run_evaluation(model, against or [], setup, keywords, shared, display)

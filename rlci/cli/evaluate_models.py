@@ -23,6 +23,7 @@ from rlci.evaluation.across_runs import across_runs
 from rlci.evaluation.api import evaluate
 from rlci.evaluation.comparison import compare
 from rlci.evaluation.policies.base import Policy
+from rlci.evaluation.prepare import prepare
 from rlci.evaluation.result import Evaluation
 from rlci.monitor.presenting import IntervalSource
 from rlci.monitor.summary import Summary, summarize_alone, summarize_difference
@@ -30,8 +31,6 @@ from rlci.monitor.summary import Summary, summarize_alone, summarize_difference
 # isort: split
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecFrameStack, VecNormalize
-
-from rlci.evaluation.prepare_sb3 import adapt
 
 EnvFactory = Callable[[], gym.Env]
 
@@ -222,7 +221,7 @@ def _as_policy(
     """The model as a policy that preprocesses observations as `env` does. This closes `env`."""
     try:
         with closing(env):
-            return adapt(model, env, gamma, greedy)[0]
+            return prepare(model, env, gamma, greedy=greedy)[0]
     except ValueError as error:
         raise ValueError(str(error).replace("VecFrameStack", "--frame-stack")) from None
 

@@ -7,7 +7,7 @@ import sys
 from collections.abc import Callable, Mapping
 from enum import Enum
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from typer import Argument, Option
 
@@ -24,23 +24,9 @@ class Format(str, Enum):
     json = "json"
 
 
-class AgentName(str, Enum):
-    """The built-in agents."""
-
-    tabular = "tabular"
-    soft = "soft"
-    linear = "linear"
-
-
-class LearnerName(str, Enum):
-    """The built-in agents, and the models of Stable-Baselines3."""
-
-    tabular = "tabular"
-    soft = "soft"
-    linear = "linear"
-    dqn = "dqn"
-    ppo = "ppo"
-    sac = "sac"
+#: The built-in agents; and those with the models of Stable-Baselines3.
+AgentName = Literal["tabular", "soft", "linear"]
+LearnerName = Literal[AgentName, "dqn", "ppo", "sac"]
 
 
 def _text(metavar: str, text: str) -> object:

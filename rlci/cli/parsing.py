@@ -113,7 +113,7 @@ def _import_from_current_folder() -> None:
 
 def agent_options(flags: dict[str, Any]) -> dict[str, Any]:
     """The keywords of `make_agent`, from those of the agent's flags that were given."""
-    options = {name: value for name, value in flags.items() if name in _PLAIN_AGENT_FLAGS}
+    options = {name: flags[name] for name in _PLAIN_AGENT_FLAGS if flags.get(name) is not None}
     if text := flags.get("step_size"):
         schedule = numbers("--step-size", text.removesuffix(",visit"))
         if len(schedule) > 2:

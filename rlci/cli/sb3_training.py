@@ -7,19 +7,17 @@ from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
-import numpy as np
 
 from rlci.cli import parsing
 from rlci.cli.options import read_shared
 from rlci.cli.output import Display
 from rlci.cli.progress import progress_bar
 from rlci.cli.sb3_models import AGENTS, env_maker, limiting_threads, new_model
+from rlci.cli.training import title_of, truth_of
 from rlci.core.arguments import check_count, check_gamma
 from rlci.core.atomic import atomic_write, check_writable
 from rlci.core.layout import Layout
 from rlci.core.targets import MAX_WHOLE_TABLE
-from rlci.envs.solving import true_values
-from rlci.monitor.core import Monitor
 from rlci.monitor.statistics import check_method
 
 # isort: split
@@ -86,9 +84,10 @@ def run_deep_training(
                 raise KeyboardInterrupt
             callback.on_training_end()
 
-    settings = flags | {"steps": model.num_timesteps}
-    title = f"{flags['env_id']}: {agent} agent, gamma {gamma:g}, {model.num_timesteps:,} steps, "
-    display.show(callback, f"{title}seed {flags['seed']}", settings, _truth(callback.monitor, make))
+    with closing(make()) as env:
+        truth = truth_of(callback.monitor, env)
+    title = title_of(flags, gamma, model.num_timesteps)
+    display.show(callback, title, flags | {"steps": model.num_timesteps}, truth)
     if "until_half_width" in flags:
         outcome = "was reached" if callback.reached else "was not reached"
         print(f"rlci: half-width {flags['until_half_width']} {outcome}", file=sys.stderr)
@@ -114,17 +113,3 @@ def _method_keywords(flags: dict[str, Any], make: Callable[[], gym.Env]) -> dict
     if method not in ("auto", "rollout"):
         return {"method": method}
     return {"eval_env": make, "eval_share": _EVAL_SHARES[flags["agent"]]}
-
-
-def _truth(monitor: Monitor, make: Callable[[], gym.Env]) -> np.ndarray | None:
-    """Q* at the targets, where it is known and is what the intervals are for."""
-    options = monitor.run.options
-    is_optimal = options.policy in (None, "optimal") and options.legal != "seen"
-    if monitor.counts is None or monitor.run.gamma is None or not is_optimal:
-        return None
-    try:
-        with closing(make()) as env:
-            exact = true_values(env, monitor.run.gamma, 0.0)
-    except (ValueError, ArithmeticError):  # no table, or values without bound at gamma 1
-        return None
-    return monitor.targets.evaluate(exact.ravel())

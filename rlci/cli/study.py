@@ -1,5 +1,6 @@
 """`rlci study` and `rlci reproduce`."""
 
+import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -37,7 +38,7 @@ def study(
     shared: SharedFlags,
 ) -> None:
     """Measure whether the intervals cover on an environment."""
-    from rlci.agents.base import check_spaces
+    from rlci.agents.learner import check_spaces
     from rlci.cli import parsing
     from rlci.cli.output import print_frame
     from rlci.cli.progress import progress_bar
@@ -45,13 +46,7 @@ def study(
     from rlci.envs.recipe import make_env
     from rlci.studies import study as run
 
-    flags = {
-        "gamma": gamma,
-        "temperature": temperature,
-        "radius": radius,
-        "step_size": step_size,
-        "behavior": behavior,
-    }
+    agent_options = parsing.agent_options(locals())
     env_kwargs = parsing.environment(env_id, env_kwarg)
     states, actions = check_spaces(make_env(env_id, env_kwargs))
     if states is None:
@@ -60,7 +55,7 @@ def study(
         rows = run(
             env_id,
             env_kwargs=env_kwargs,
-            agent=agent.value if agent else "tabular",
+            agent=agent or "tabular",
             steps=parsing.count("--steps", steps, 1),
             methods=method or ("plugin", "P5"),
             targets=parsing.targets(target, Layout.table(states, actions), actions),
@@ -72,7 +67,7 @@ def study(
             scheduler=scheduler,
             output=output,
             progress=update,
-            **parsing.agent_options({k: v for k, v in flags.items() if v is not None}),
+            **agent_options,
         )
     shown = {"method": "", **_SHOWN, "ok_share": ".2f", "ok_coverage": ".3f", "replications": ","}
     print_frame(rows, output_format, shown | ({"diverged": ","} if rows.diverged.any() else {}))
@@ -93,8 +88,6 @@ def reproduce(
     output_format: options.OutputFormat = options.Format.table,
 ) -> None:
     """Run the paper's five experiments with all its methods."""
-    import sys
-
     from rlci.cli.output import print_frame
     from rlci.cli.progress import progress_bar
     from rlci.studies import reproduce as run

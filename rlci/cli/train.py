@@ -1,7 +1,7 @@
 """`rlci train`: its flags."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, get_args
 
 from typer import Option
 
@@ -66,7 +66,7 @@ def train(
     flags = {
         "env_id": env_id,
         "env_kwarg": env_kwarg or None,
-        "agent": agent and agent.value,
+        "agent": agent,
         "gamma": gamma,
         "temperature": temperature,
         "radius": radius,
@@ -79,7 +79,7 @@ def train(
     }
     given = {name: value for name, value in flags.items() if value is not None} | shared
     display = Display(level, simultaneous, output_format, rows, plot, report, anytime)
-    if agent is None or agent.name in options.AgentName.__members__:
+    if agent is None or agent in get_args(options.AgentName):
         from rlci.cli.training import run_training
 
         if save:

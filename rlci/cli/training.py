@@ -3,19 +3,22 @@
 import dataclasses
 import math
 import sys
+import time
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 
-from rlci.agents.base import Agent, check_spaces
 from rlci.agents.callback import Callback, CICallback
 from rlci.agents.factory import make_agent
+from rlci.agents.learner import Learner, check_spaces
 from rlci.cli import parsing
 from rlci.cli.options import read_shared
 from rlci.cli.output import Display
-from rlci.cli.progress import SaveOften, ShowProgress, announcing_compilation, progress_bar
+from rlci.cli.progress import announcing_compilation, progress_bar
 from rlci.core.archive import save
 from rlci.core.atomic import check_writable
 from rlci.core.options import AUTO
@@ -23,6 +26,7 @@ from rlci.envs.recipe import make_env
 from rlci.envs.solving import true_values
 from rlci.loading import load
 from rlci.methods.tabular.intervals import PLUGIN
+from rlci.monitor.core import Monitor
 from rlci.monitor.statistics import check_method
 
 _DEFAULTS = {"agent": "tabular", "seed": 0, "method": "auto", "warmup": "auto"}
@@ -37,6 +41,22 @@ _STEPS = {
 _STOPPING_HEADROOM = 100
 #: A step of planned exploration takes up to a hundred times as long as a compiled uniform one.
 _MOST_EXPLORING_STEPS = 20_000_000
+_MIN_SECONDS_BETWEEN_SAVES = 1.0
+_MAX_SHARE_SPENT_SAVING = 0.02
+
+
+class _AfterEachChunk(Callback):
+    """Shows the agent's steps, and saves every second or so, or less often if saving is slow."""
+
+    def __init__(self, show: Callable[[int], None], keep: Callable[[], object]) -> None:
+        self._show, self._keep, self._due = show, keep, 0.0
+
+    def on_steps(self, agent: Learner, steps: int) -> None:
+        self._show(agent.steps)
+        if (start := time.monotonic()) >= self._due:
+            self._keep()
+            pause = (time.monotonic() - start) / _MAX_SHARE_SPENT_SAVING
+            self._due = start + max(pause, _MIN_SECONDS_BETWEEN_SAVES)
 
 
 @announcing_compilation()
@@ -66,24 +86,21 @@ def run_training(
             f"the checkpoint already has {agent.steps:,} steps; raise --steps, the total"
         )
 
-    interrupted = False
+    interrupted, keep = False, partial(save, run, checkpoint) if checkpoint else lambda: None
     with progress_bar("training") as update:
-        callbacks: list[Callback] = [callback, ShowProgress(update, total)]
-        callbacks += [SaveOften(partial(save, run, checkpoint))] if checkpoint else []
+        progress = _AfterEachChunk(lambda done: update(done, total), keep)
         try:
-            agent.learn(0 if callback.reached else total - agent.steps, callbacks)
+            agent.learn(0 if callback.reached else total - agent.steps, [callback, progress])
         except KeyboardInterrupt:
             interrupted = True
-    if checkpoint is not None:
-        save(run, checkpoint)
+    keep()
     if interrupted:
         hint = "; --resume goes on from there" if checkpoint else ""
         print(f"rlci: interrupted after {agent.steps:,} steps{hint}", file=sys.stderr)
 
-    title = f"{flags['env_id']}: {flags['agent']} agent, gamma {agent.gamma:g}, "
-    title += f"{agent.steps:,} steps, seed {flags['seed']}"
+    truth = None if agent.obey_masks else truth_of(callback.monitor, agent.env)
     settings = callback.monitor.settings | {"steps": agent.steps}
-    display.show(callback, title, settings, _truth(agent, callback))
+    display.show(callback, title_of(flags, agent.gamma, agent.steps), settings, truth)
     if "until_half_width" in flags:
         _report_stop(callback, float(flags["until_half_width"]), display.level)
     if interrupted:
@@ -145,16 +162,22 @@ def _make_env(flags: dict[str, Any]) -> Any:
     return make_env(flags["env_id"], parsing.environment(flags["env_id"], flags.get("env_kwarg")))
 
 
-def _truth(agent: Agent, callback: CICallback) -> np.ndarray | None:
+def title_of(flags: dict[str, Any], gamma: float, steps: int) -> str:
+    """The first line of a training run's results."""
+    agent = f"{flags['agent']} agent, gamma {gamma:g}"
+    return f"{flags['env_id']}: {agent}, {steps:,} steps, seed {flags['seed']}"
+
+
+def truth_of(monitor: Monitor, env: gym.Env) -> np.ndarray | None:
     """Q* at the targets, where it is known and is what the intervals are for."""
-    options = callback.monitor.run.options
-    if options.policy not in (None, "optimal") or options.legal == "seen" or agent.obey_masks:
+    problem, options = monitor.problem, monitor.run.options
+    if problem is None or options.policy not in (None, "optimal") or options.legal == "seen":
         return None
     try:
-        exact = true_values(agent.env, agent.gamma, agent.temperature)
+        exact = true_values(env, problem.gamma, problem.temperature)
     except (ValueError, ArithmeticError):  # no table, or values without bound at gamma 1
         return None
-    return callback.monitor.targets.evaluate(exact.ravel())
+    return monitor.targets.evaluate(exact.ravel())
 
 
 def _report_stop(callback: CICallback, half_width: float, level: float) -> None:
