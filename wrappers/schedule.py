@@ -56,6 +56,7 @@ class EvaluationSchedule(Collector):
         resume: The monitor of an earlier run, to go on from.
 
     Attributes:
+        evaluator: Runs the episodes.
         episodes: Takes the rewards of training.
         steps: The training steps so far.
         reached: Whether the latest evaluation was as narrow as `until_half_width`.
@@ -71,11 +72,10 @@ class EvaluationSchedule(Collector):
 
     def __init__(self, arguments: Arguments, gamma: float, resume: Monitor | None) -> None:
         self._arguments, self._gamma, self._monitor = arguments, gamma, resume
-        self._evaluator = self._make_evaluator(resume)
+        self.evaluator = self._make_evaluator(resume)
         self.episodes = RecentEpisodes(gamma)
         self.steps = resume.steps if resume else 0
         self._evaluated_version: object = None
-        self._is_final = False
         self._spent_in_all = self._failures = self._failures_in_a_row = 0
         self._failure_note: Note | None = None
         planned = arguments.options.planned_steps
@@ -116,9 +116,9 @@ class EvaluationSchedule(Collector):
             return
         whole_budget = share * (max(self._planned_end, self.steps) - self._steps_at_start)
         rollouts, length = self._arguments.rollouts, self.episodes.mean_length()
-        cost = self._evaluator.least_cost(rollouts, length, _PROBE_SHARE * whole_budget)
+        cost = self.evaluator.least_cost(rollouts, length, _PROBE_SHARE * whole_budget)
         # With a budget of 0, the cost leaves out the probes that the final evaluation may drop.
-        final_cost = self._evaluator.least_cost(rollouts, length, 0)
+        final_cost = self.evaluator.least_cost(rollouts, length, 0)
         spendable = min((1 - _FINAL_SHARE) * self._budget(), whole_budget - final_cost)
         available = spendable - self._spent
         wait = self._spacing()
@@ -129,14 +129,6 @@ class EvaluationSchedule(Collector):
             wait = min((cost - available) / share, wait)
         self._due = self.steps + wait
 
-    def end_training(self) -> None:
-        """Make the final evaluation, unless that has been made and nothing has changed since."""
-        # A scheduled evaluation at the very last step came before the loop's last update.
-        is_due = self._is_outdated or (self.steps > self._steps_at_start and not self._is_final)
-        if is_due and not self.error:
-            self.finish()
-        self._evaluator.close()
-
     def finish(self) -> None:
         """Evaluate the policy as it is now, with all of the budget that is left.
 
@@ -144,10 +136,9 @@ class EvaluationSchedule(Collector):
         """
         self.error = self._cause = None
         budget = max(self._budget() - self._spent, 0)
-        with closing(self._evaluator):
+        with closing(self.evaluator):
             if error := self._evaluate(budget, self._arguments.rollouts, attempts=2):
                 self.hold(error)
-        self._is_final = True
 
     def hold(self, error: Exception) -> None:
         """Keep the first `error` for the next read, and make no further evaluations."""
@@ -206,7 +197,7 @@ class EvaluationSchedule(Collector):
         return Evaluator(policy, env, self._gamma, self._arguments.options, **keywords)
 
     def _next_evaluator(self) -> Evaluator:
-        return self._evaluator
+        return self.evaluator
 
     def _run(self, evaluator: Evaluator, budget: float, rollouts: int | str) -> None:
         activity = f"evaluating at step {self.steps:,}"
@@ -228,7 +219,7 @@ class EvaluationSchedule(Collector):
             if self._failures_in_a_row >= _MAX_FAILURES:
                 self.hold(error)
             return error
-        self._evaluated_version, self._is_final = self._policy_version(), False
+        self._evaluated_version = self._policy_version()
         self._spent += evaluator.steps - before
         self._spent_in_all += evaluator.steps - before
         self._monitor, self.reached = evaluator.monitor, evaluator.reached
@@ -254,7 +245,7 @@ class EvaluationSchedule(Collector):
         )
         # The environments may be broken. Those that a factory made are made again when needed.
         with suppress(Exception):
-            self._evaluator.close()
+            self.evaluator.close()
 
     def _set_note(self, start: str, note: Note | None) -> None:
         """Have every result carry `note` in place of the one that begins with `start`."""

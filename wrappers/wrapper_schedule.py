@@ -60,7 +60,7 @@ class WrapperSchedule(EvaluationSchedule):
         self._wrapper, self._env = wrapper, wrapper.env
         #: A reason, if one is known, to mark all results as unverified.
         self._warning = worker_warning()
-        self._has_stepped = False
+        self._has_stepped = self._is_final = False
         self._ignores_masks = str(arguments.options.legal) == "all"
         self._actions = FiniteSpace.of(arguments.spaces[1])
         #: The actions that each environment allows next, if any has a mask.
@@ -111,6 +111,19 @@ class WrapperSchedule(EvaluationSchedule):
             self._has_stepped = True
             self._warning = self._warning or outer_wrappers_warning(self._eval_env)
         super().advance(steps, may_evaluate)
+
+    def end_training(self) -> None:
+        """Make the final evaluation, unless that has been made and nothing has changed since."""
+        # A scheduled evaluation at the very last step came before the loop's last update.
+        is_due = self._is_outdated or (self.steps > self._steps_at_start and not self._is_final)
+        if is_due and not self.error:
+            self.finish()
+        self.evaluator.close()
+
+    def finish(self) -> None:
+        """Evaluate the policy as it is now, with all of the budget that is left."""
+        super().finish()
+        self._is_final = True
 
     def preview(self) -> Monitor:
         """An evaluation for a read that comes before the first scheduled one.
@@ -163,7 +176,7 @@ class WrapperSchedule(EvaluationSchedule):
             evaluator.monitor.describe(replace(evaluator.monitor.run, data_warning=self._warning))
 
     def _after_evaluation(self, monitor: Monitor) -> None:
-        self._preview, arguments = None, self._arguments
+        self._preview, self._is_final, arguments = None, False, self._arguments
         record = monitor.latest_evaluation
         assert record is not None
         mean, best = float(record.episodes.returns.mean()), monitor.run.settings.get("best_return")

@@ -134,6 +134,36 @@ def test_learn_leaves_no_patched_methods(nest, reported):
     assert_real(reported(), 2 * 48)
 
 
+@pytest.mark.parametrize("error", [KeyboardInterrupt, ZeroDivisionError])
+@pytest.mark.parametrize("after", ["env raised", "on_training_end", "learn", "learn on", "watched"])
+def test_hooks_come_off_after_an_error_in_learn(error, after, reported):
+    errors = [error]
+
+    def fail(*_):
+        if errors and model.num_timesteps == 10:
+            raise errors.pop()
+
+    class Failing(Clock):
+        def step(self, action):
+            result = super().step(action)
+            return (after == "env raised" and fail()) or result
+
+    model, callback = make_model("DQN", DummyVecEnv([Failing])), SB3Callback()
+    with pytest.raises(error):
+        model.learn(32, [callback, Every(1, lambda _: after == "env raised" or fail())])
+    if after == "on_training_end":
+        callback.on_training_end()
+    elif after != "env raised":
+        model.learn(
+            8, callback if after == "watched" else None, reset_num_timesteps=after == "learn"
+        )
+    for each in (model, model.env, inside(model)):
+        assert not {"step", "reset", "step_wait", "env_method"} & set(vars(each))
+    model.learn(16, callback, reset_num_timesteps=False)
+    assert callback.interval().n >= 25
+    assert_real(reported(), 25)
+
+
 def test_a_callback_that_joins_late_or_meets_a_new_environment_counts_no_false_step(reported):
     model, callback = make_model("DQN", env := Clock()).learn(8), SB3Callback(log_every=None)
     evaluate_policy(model, env, 1)

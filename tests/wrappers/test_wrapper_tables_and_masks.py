@@ -18,7 +18,7 @@ from rlci.core.spaces import FiniteSpace
 from rlci.envs import RandomMDP
 from rlci.wrappers import CIWrapper, VectorCIWrapper
 
-from support import Recording, assert_same, empirical_q, lake, random_walk, recorded_lake
+from support import TAXI, Recording, assert_same, empirical_q, lake, random_walk, recorded_lake
 
 
 class Corridor(gym.Env):
@@ -403,3 +403,28 @@ def test_suggestions_obey_masks_and_need_an_episode():
         if env.step(env.suggest_action())[2]:
             env.reset()
     assert env.interval().visits[1].tolist()[0] == 0 < env.interval().visits[2, 0]
+
+
+def test_a_read_before_the_first_suggestion_changes_no_suggestion():
+    def suggestions(reads):
+        env = CIWrapper(gym.make("FrozenLake-v1"), 0.9)
+        random_walk(env, 500)
+        if reads:
+            env.interval()
+        env.reset(seed=0)
+        taken = []
+        for _ in range(100):
+            taken.append(env.suggest_action())
+            if any(env.step(taken[-1])[2:4]):
+                env.reset()
+        return taken
+
+    assert suggestions(reads=True) == suggestions(reads=False)
+
+
+@pytest.mark.parametrize("kind", [gym.vector.SyncVectorEnv, gym.vector.AsyncVectorEnv])
+def test_a_fickle_passenger_in_any_member_is_flagged(kind):
+    members = [lambda: gym.make(TAXI), lambda: gym.make(TAXI, fickle_passenger=True)]
+    envs = VectorCIWrapper(kind(members), 0.9)
+    envs.close()
+    assert "fickle" in envs.monitor.run.data_warning

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any, TypeAlias
 
@@ -15,7 +14,6 @@ from stable_baselines3.common.vec_env import (
     DummyVecEnv,
     VecEnv,
     VecEnvWrapper,
-    sync_envs_normalization,
 )
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs, VecEnvStepReturn
 
@@ -61,18 +59,6 @@ class CheckpointSchedule(ModelSchedule):
         assert record is not None
         return record.episodes.first(episodes)
 
-    def further_returns(self, count: int) -> np.ndarray:
-        """The returns of `count` more episodes, which the history does not get."""
-        return self._evaluator.further_returns(count)[:count]
-
-    def checkpoint(self) -> Callable[[int], Evaluator]:
-        """A function of a seed that gives an evaluator of the model as it is now."""
-        return self._evaluator.checkpoint()
-
-    def drop_copies(self) -> None:
-        """Have the next evaluation copy the environment afresh, since a script may change it."""
-        self._evaluator.close()
-
     def _make_evaluator(self, resume: Monitor | None) -> Evaluator:
         evaluator = super()._make_evaluator(resume)
         if evaluator.has_values or self._arguments.options.time_limit != AUTO:
@@ -88,8 +74,8 @@ class CheckpointSchedule(ModelSchedule):
         env: Any = self._arguments.eval_env
         is_remote = not isinstance(env, SteppedDirectly) and "envs" not in vars(env.unwrapped)
         if is_remote or shares_an_env(env, self._model.env):
-            self._evaluator = self._make_evaluator(self._monitor)
-        return self._evaluator
+            self.evaluator = self._make_evaluator(self._monitor)
+        return self.evaluator
 
     def _run(self, evaluator: Evaluator, budget: float, rollouts: int | str) -> None:
         if isinstance(env := self._arguments.eval_env, SteppedDirectly):
@@ -187,13 +173,6 @@ def as_evaluated(
     return (
         env if has_plain_members and not (renders or hook) else SteppedDirectly(env, renders, hook)
     )
-
-
-def sync_normalizer(training_env: VecEnv, eval_env: VecEnv) -> None:
-    """Copy the statistics of training's `VecNormalize` to that of `eval_env`, if it has one."""
-    # If the two are wrapped otherwise, the evaluation applies training's statistics by itself.
-    with suppress(AttributeError, AssertionError):
-        sync_envs_normalization(training_env, eval_env)
 
 
 def contender_mean(

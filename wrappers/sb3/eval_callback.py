@@ -3,7 +3,7 @@
 import os
 import warnings
 from collections.abc import Callable
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import replace
 
 import gymnasium as gym
@@ -11,7 +11,12 @@ import numpy as np
 from stable_baselines3.common import callbacks
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.monitor import Monitor as EpisodeMonitor
-from stable_baselines3.common.vec_env import VecEnv, VecMonitor, is_vecenv_wrapped
+from stable_baselines3.common.vec_env import (
+    VecEnv,
+    VecMonitor,
+    is_vecenv_wrapped,
+    sync_envs_normalization,
+)
 
 from rlci.core.arguments import check_count, check_level
 from rlci.core.atomic import atomic_write
@@ -31,7 +36,6 @@ from rlci.wrappers.sb3.checkpoints import (
     CheckpointSchedule,
     as_evaluated,
     contender_mean,
-    sync_normalizer,
 )
 from rlci.wrappers.sb3.schedule import connect_log
 
@@ -208,7 +212,9 @@ class EvalCallback(TrainingReadout, callbacks.EvalCallback):
         if self.eval_freq <= 0 or self.n_calls % self.eval_freq != 0:
             return True
         if self.model.get_vec_normalize_env() is not None:
-            sync_normalizer(self.training_env, self.eval_env)
+            # If the two are wrapped otherwise, the evaluation applies training's statistics itself.
+            with suppress(AttributeError, AssertionError):
+                sync_envs_normalization(self.training_env, self.eval_env)
         schedule, self._is_success_buffer = self._schedule(), []
         try:
             if (episodes := schedule.evaluate(self.n_eval_episodes)) is None:
@@ -216,7 +222,8 @@ class EvalCallback(TrainingReadout, callbacks.EvalCallback):
             self._report(episodes)
             is_best = self._keep_if_best(schedule, episodes.returns)
         finally:
-            schedule.drop_copies()
+            # The next evaluation must copy the environment afresh, since a script may change it.
+            schedule.evaluator.close()
         goes_on = True
         if is_best and self.callback_on_new_best is not None:
             goes_on = self.callback_on_new_best.on_step()
@@ -300,7 +307,9 @@ class EvalCallback(TrainingReadout, callbacks.EvalCallback):
         monitor, most = self.monitor, self.max_eval_episodes or 0
         # If this fails, the earlier checkpoint is still the best that the user has.
         with noting_failure(monitor, "Keeping the best checkpoint"):
-            mean = contender_mean(returns, self.best_mean_reward, most, schedule.further_returns)
+            mean = contender_mean(
+                returns, self.best_mean_reward, most, schedule.evaluator.further_returns
+            )
             if not mean > self.best_mean_reward:
                 return False
             if self.verbose >= 1:
@@ -312,7 +321,7 @@ class EvalCallback(TrainingReadout, callbacks.EvalCallback):
             self.best_mean_reward, self._best_checkpoint = mean, None
             schedule.mark_best(mean)
             with noting_failure(monitor, "Copying the best checkpoint for best()"):
-                self._best_checkpoint = monitor.steps, schedule.checkpoint()
+                self._best_checkpoint = monitor.steps, schedule.evaluator.checkpoint()
             return True
         return False
 

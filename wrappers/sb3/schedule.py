@@ -28,7 +28,7 @@ class ModelSchedule(EvaluationSchedule):
         model = self._model
         has_other_env = model.env is not self._env
         if has_other_env:
-            self._env, self._evaluator = model.env, self._make_evaluator(self._monitor)
+            self._env, self.evaluator = model.env, self._make_evaluator(self._monitor)
         if has_other_env or model.num_timesteps == 0:  # `learn` has just reset the environments
             self.episodes.abandon()
         self.start(steps_to_learn(model))
@@ -53,7 +53,7 @@ class ModelSchedule(EvaluationSchedule):
     def end_training(self) -> None:
         """Make the final evaluation, unless the last one has just stopped the training."""
         if self.reached or self.error:
-            self._evaluator.close()
+            self.evaluator.close()
         else:
             self.finish()
             self.reached = False

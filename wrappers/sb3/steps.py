@@ -5,6 +5,9 @@ environment inside it. The model then goes on from an observation that is out of
 callback would see that observation with a reward and a next state that came from a different state.
 So steps are recorded at the environment, by hooks on its `step` and `reset` methods. The hooks are
 taken off when `learn` ends, and are left out of copies and pickles meanwhile.
+
+Stable-Baselines3 does not tell a callback that `learn` has raised. The hooks then take themselves
+off: at once if the error came from the environment's step, and else when the model trains again.
 """
 
 import weakref
@@ -112,6 +115,8 @@ class StepTracker:
     _observations: Batch | None
     _infos: list[dict]
     _elapsed: list[int]
+    #: The `steps_before` of the step that a callback last asked for.
+    _asked_at: int
     #: The `_appearance` of the environment when the hooks were removed.
     _left_as: tuple[list[object], str] | None = None
 
@@ -150,6 +155,7 @@ class StepTracker:
             if model.num_timesteps == 0:  # `learn` has just reset the environment
                 tracker._start_episodes(model._last_obs)
         tracker._model, tracker._normalizer = weakref.ref(model), model.get_vec_normalize_env()
+        tracker._asked_at = model.num_timesteps
         return tracker
 
     def remove(self) -> None:
@@ -175,7 +181,7 @@ class StepTracker:
         It is the last step that was taken while `num_timesteps` was still `steps_before`. The model
         increments that before callbacks run, so any steps that they take get a later key.
         """
-        step = self._steps.get(steps_before)
+        step, self._asked_at = self._steps.get(steps_before), steps_before
         return step if step and step.infos is infos else None
 
     def _appearance(self) -> tuple[list[object], str]:
@@ -198,6 +204,10 @@ class StepTracker:
         self._observations, self._infos = None, [{}] * self._num_envs
         self._elapsed, self._expected_calls = [UNKNOWN] * self._num_envs, self._count_calls()
 
+    def _give_up(self) -> None:
+        self._forget_state()
+        self.remove()
+
     def _count_calls(self) -> int:
         return sum([hook.calls for hook in self._hooks])
 
@@ -216,19 +226,28 @@ class StepTracker:
         return call(*arguments, **keywords)
 
     def _step(self, step: Callable[..., tuple], *arguments: Any, **keywords: Any) -> tuple:
+        model = self._model()
+        # An earlier callback in the list may step while the model's latest step is yet to be asked
+        # for. If more are missing, the model is training without the callback.
+        if model is None or not 0 <= model.num_timesteps - self._asked_at <= 2 * self._num_envs:
+            self._give_up()
+            return step(*arguments, **keywords)
         if self._count_calls() != self._expected_calls:
             self._forget_state()
         masks = [self._offered_mask(slot) for slot in range(self._num_envs)]
-        next_observations, rewards, dones, infos = result = step(*arguments, **keywords)
+        try:
+            next_observations, rewards, dones, infos = result = step(*arguments, **keywords)
+        except BaseException:
+            self._give_up()
+            raise
         if self._normalizer:
             rewards = self._normalizer.get_original_reward()
-        if (model := self._model()) is not None:
-            now = model.num_timesteps
-            # Only the previous step is still needed.
-            self._steps = {at: each for at, each in self._steps.items() if at == now - len(dones)}
-            self._steps[now] = VecStep(
-                self._observations, self._elapsed, masks, rewards, next_observations, dones, infos
-            )
+        now = model.num_timesteps
+        # Only the previous step is still needed.
+        self._steps = {at: each for at, each in self._steps.items() if at == now - len(dones)}
+        self._steps[now] = VecStep(
+            self._observations, self._elapsed, masks, rewards, next_observations, dones, infos
+        )
         self._observations, self._infos = next_observations, list(infos)
         self._expected_calls = self._count_calls()
         self._elapsed = [UNKNOWN if each == UNKNOWN else each + 1 for each in self._elapsed]
