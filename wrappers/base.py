@@ -1,6 +1,7 @@
 """What `CIWrapper` and `VectorCIWrapper` share: their constructor, their reads and pickling."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import gymnasium as gym
@@ -135,6 +136,8 @@ class BaseCIWrapper(TrainingReadout, PickledByArguments, RecordConstructorArgs):
         if self._collector is not None:
             return self._collector
         checked, unpickled = self._checked, self._unpickled
+        if unpickled and unpickled.monitor:
+            checked = replace(checked, resume=unpickled.monitor)
         if checked.eval_env is not None:
             self._collector = WrapperSchedule(self, checked, unpickled)
         else:

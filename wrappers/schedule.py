@@ -52,8 +52,9 @@ class EvaluationSchedule(Collector):
 
     Args:
         arguments: What the user passed.
+        policy, values: What to evaluate, as for `rlci.evaluate`.
+        training_env: The environment that the policy is being trained in.
         gamma: The discount.
-        resume: The monitor of an earlier run, to go on from.
 
     Attributes:
         evaluator: Runs the episodes.
@@ -70,8 +71,12 @@ class EvaluationSchedule(Collector):
 
     steps, reached = 0, False
 
-    def __init__(self, arguments: Arguments, gamma: float, resume: Monitor | None) -> None:
-        self._arguments, self._gamma, self._monitor = arguments, gamma, resume
+    def __init__(
+        self, arguments: Arguments, policy: Any, values: Any, training_env: Any, gamma: float
+    ) -> None:
+        self._arguments, self._policy, self._values = arguments, policy, values
+        self._training_env, self._gamma = training_env, gamma
+        self._monitor = resume = arguments.resume
         self.evaluator = self._make_evaluator(resume)
         self.episodes = RecentEpisodes(gamma)
         self.steps = resume.steps if resume else 0
@@ -80,10 +85,6 @@ class EvaluationSchedule(Collector):
         self._failure_note: Note | None = None
         planned = arguments.options.planned_steps
         self.start(planned and planned - self.steps)
-
-    @abstractmethod
-    def _make_evaluator(self, resume: Monitor | None) -> Evaluator:
-        """An evaluator of the policy that is being trained, which goes on from `resume`."""
 
     @abstractmethod
     def _policy_version(self) -> object:
@@ -190,11 +191,16 @@ class EvaluationSchedule(Collector):
     def _training_returns(self) -> TrainingReturns:
         return self.episodes.returns(self._arguments.options.time_limit == KEEP)
 
-    def _evaluator_of(self, policy: Any, env: Any, **keywords: Any) -> Evaluator:
-        """An evaluator with these `keywords`, and those of the user's that it takes."""
+    def _make_evaluator(self, resume: Monitor | None) -> Evaluator:
+        """An evaluator of the policy that is being trained, which goes on from `resume`."""
+        arguments = self._arguments
+        assert arguments.eval_env is not None
         names = ("targets", "probes", "restore", "seed", "jobs", "batched", "reset", "greedy")
-        keywords |= {name: getattr(self._arguments, name) for name in names}
-        return Evaluator(policy, env, self._gamma, self._arguments.options, **keywords)
+        keywords = {name: getattr(arguments, name) for name in names}
+        keywords |= {"values": self._values, "training_env": self._training_env, "resume": resume}
+        return Evaluator(
+            self._policy, arguments.eval_env, self._gamma, arguments.options, **keywords
+        )
 
     def _next_evaluator(self) -> Evaluator:
         return self.evaluator

@@ -16,7 +16,7 @@ from rlci.core.spaces import FiniteSpace
 from rlci.core.targets import MAX_WHOLE_TABLE, Targets
 from rlci.core.types import Action, Observation
 from rlci.wrappers.binning import FixedBins, plain_label
-from rlci.wrappers.handle import Handle, release
+from rlci.wrappers.handle import Handle
 
 #: A module is read at all states at once, and their one-hot codes grow with the square of this.
 MAX_STATES = 4_096
@@ -177,7 +177,7 @@ def required_arguments(values: Any) -> int:
 
 def weights_checksum(*arguments: object) -> bytes:
     """The sum of each parameter of the modules among `arguments`, to tell when they are trained."""
-    modules: list[Module] = [each for each in map(release, arguments) if is_module(each)]
+    modules: list[Module] = list(filter(is_module, arguments))
     parameters = [parameter for module in modules for parameter in module.parameters()]
     return np.array([each.detach().sum().item() for each in parameters]).tobytes()
 

@@ -74,7 +74,7 @@ class WrapperRecorder(Recorder):
             path_warning=_DECLARED_UNVERIFIED if is_unverified else None,
             **describe_task(env) | ({"grid": None} if arguments.state else {}),
         )
-        resume = (unpickled and unpickled.monitor) or arguments.resume
+        resume = arguments.resume
         if bins is None:
             monitor = open_monitor(run, resume)
         elif resume and unpickled and unpickled.labels is not None:
@@ -143,11 +143,8 @@ class WrapperRecorder(Recorder):
 
     def _restore(self, progress: WrapperProgress) -> None:
         self.allowed, self.stop_rule = dict(progress.masks), progress.stop_rule or self.stop_rule
-        self.visited, self.error, self._explorer = (
-            progress.visited,
-            progress.error,
-            progress.explorer,
-        )
+        self.visited, self.error = progress.visited, progress.error
+        self._explorer = progress.explorer
         if self.error:
             self._mark_unverified()
         if isinstance(self.sampler, ChangeSampler):

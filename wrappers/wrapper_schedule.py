@@ -14,15 +14,13 @@ from rlci.core.spaces import FiniteSpace
 from rlci.evaluation.evaluator import Evaluator
 from rlci.evaluation.simulators.sources import (
     REWARD_STATISTICS,
-    EnvSource,
-    make_if_needed,
     training_statistics,
 )
 from rlci.monitor.core import Monitor
 from rlci.wrappers.arguments import WrapperArguments
 from rlci.wrappers.binning import GrowingBins
 from rlci.wrappers.eval_env import outer_wrappers_warning, worker_warning
-from rlci.wrappers.handle import Handle, release
+from rlci.wrappers.handle import release
 from rlci.wrappers.interval_log import noting_failure
 from rlci.wrappers.progress import WrapperProgress
 from rlci.wrappers.schedule import EvaluationSchedule
@@ -57,7 +55,7 @@ class WrapperSchedule(EvaluationSchedule):
     def __init__(
         self, wrapper: Any, arguments: WrapperArguments, unpickled: WrapperProgress | None
     ) -> None:
-        self._wrapper, self._env = wrapper, wrapper.env
+        self._wrapper = wrapper
         #: A reason, if one is known, to mark all results as unverified.
         self._warning = worker_warning()
         self._has_stepped = self._is_final = False
@@ -67,9 +65,10 @@ class WrapperSchedule(EvaluationSchedule):
         self._allowed: np.ndarray | None = None
         self._preview: tuple[object, Monitor] | None = None
         assert arguments.gamma is not None
-        resume = (unpickled and unpickled.monitor) or arguments.resume
-        super().__init__(arguments, arguments.gamma, resume)
-        self.episodes.has_raw_rewards = REWARD_STATISTICS not in training_statistics(self._env)
+        super().__init__(
+            arguments, arguments.policy, _values_of(arguments), wrapper.env, arguments.gamma
+        )
+        self.episodes.has_raw_rewards = REWARD_STATISTICS not in training_statistics(wrapper.env)
         if unpickled and (saved := unpickled.schedule):
             vars(self).update({f"_{name}": saved[name] for name in _PICKLED if name in saved})
             self.steps, self.reached = saved["steps"], saved["reached"]
@@ -109,7 +108,11 @@ class WrapperSchedule(EvaluationSchedule):
         """Count `steps` training steps, and evaluate if that is due and the budget allows it."""
         if not self._has_stepped:
             self._has_stepped = True
-            self._warning = self._warning or outer_wrappers_warning(self._eval_env)
+            # An evaluation before the first step has closed the environment that a function made.
+            unused = self._make_evaluator(None) if self._is_final else self.evaluator
+            self._warning = self._warning or outer_wrappers_warning(unused.simulator.env)
+            if unused is not self.evaluator:
+                unused.close()
         super().advance(steps, may_evaluate)
 
     def end_training(self) -> None:
@@ -144,29 +147,8 @@ class WrapperSchedule(EvaluationSchedule):
         progress.monitor = self.statistics()
         progress.schedule = counts | {"episodes": self.episodes.progress()}
 
-    def _make_evaluator(self, resume: Monitor | None) -> Evaluator:
-        arguments = self._arguments
-        assert arguments.eval_env is not None
-        env, values = make_if_needed(arguments.eval_env), release(arguments.values)
-        self._eval_env = env.members[0] if isinstance(env, EnvSource) else env
-        if arguments.values is not None and not required_arguments(values):
-            values = self._table_lookup(arguments.values)
-        return self._evaluator_of(
-            arguments.policy, env, values=values, training_env=self._env, resume=resume
-        )
-
-    def _table_lookup(self, values: Handle) -> TableLookup:
-        """The learner's Q-table as a function of an observation and an action."""
-        table, numbering = self._arguments.find_table()
-        if numbering is None or isinstance(numbering, GrowingBins):
-            raise ValueError(
-                "with an eval_env, a table of values needs finite spaces, or state= and an array; "
-                "else pass a torch module or a function of (observation, action) as values"
-            )
-        return TableLookup(ValueSource(values, table, must_fit=True), numbering)
-
     def _policy_version(self) -> object:
-        return weights_checksum(self._arguments.values, self._arguments.policy)
+        return weights_checksum(self._values, self._policy)
 
     def _run(self, evaluator: Evaluator, budget: float, rollouts: int | str) -> None:
         if self._ignores_masks:
@@ -188,6 +170,19 @@ class WrapperSchedule(EvaluationSchedule):
         if arguments.callback_after_eval:
             with noting_failure(monitor, "callback_after_eval"):
                 arguments.callback_after_eval(self._wrapper)
+
+
+def _values_of(arguments: WrapperArguments) -> object:
+    """The user's `values`; a Q-table becomes a function of an observation and an action."""
+    if arguments.values is None or required_arguments(arguments.values.target):
+        return release(arguments.values)
+    table, numbering = arguments.find_table()
+    if numbering is None or isinstance(numbering, GrowingBins):
+        raise ValueError(
+            "with an eval_env, a table of values needs finite spaces, or state= and an array; "
+            "else pass a torch module or a function of (observation, action) as values"
+        )
+    return TableLookup(ValueSource(arguments.values, table, must_fit=True), numbering)
 
 
 def _mask_rows(masks: Sequence[object], actions: FiniteSpace) -> np.ndarray:

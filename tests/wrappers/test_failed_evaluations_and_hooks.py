@@ -64,6 +64,25 @@ def test_an_episode_that_always_fails_is_not_run_again():
     assert env.episode_return().n >= 20 and "failed once" in str(env.summary())
 
 
+@pytest.mark.filterwarnings("ignore:.*ERROR")
+@pytest.mark.parametrize("evaluates_first", [False, True])
+def test_a_vector_eval_env_is_made_again_after_a_failure_and_closed_at_the_end(evaluates_first):
+    made = []
+
+    def make():
+        is_broken = not made
+        members = [lambda: Payout(lambda _: is_broken)] * 2
+        made.append(gym.vector.AsyncVectorEnv(members, context="fork"))
+        return made[-1]
+
+    env = CIWrapper(Payout(), 0.5, policy=lambda _: 1, eval_env=make, eval_share=0)
+    if evaluates_first:
+        env.evaluate()
+    random_walk(env, 10), env.close()
+    assert env.episode_return().n >= 20 and "failed once" in str(env.summary())
+    assert all(each.closed for each in made)
+
+
 def test_a_lasting_error_is_raised_and_leaves_the_history_readable(tmp_path):
     outage, tries = [False], []
     env = wrapped(lambda _: outage[0] and not tries.append(1))

@@ -3,7 +3,7 @@
 import os
 import warnings
 from collections.abc import Callable
-from contextlib import closing, suppress
+from contextlib import suppress
 from dataclasses import replace
 
 import gymnasium as gym
@@ -176,7 +176,7 @@ class EvalCallback(TrainingReadout, callbacks.EvalCallback):
         step, make_evaluator = self._best_checkpoint
         seed = self._episode_seed if seed is None else seed
         assert seed is not None
-        with closing(make_evaluator(seed)) as evaluator, evaluator.wrappers_restored():
+        with make_evaluator(seed).session() as evaluator:
             evaluator.options = replace(evaluator.options, level=level)
             evaluator.evaluate_once(rollouts, ProgressLines())
         about = Note(f"This is the best checkpoint, of step {step:,}, on fresh episodes.", SCOPE)

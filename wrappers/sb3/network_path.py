@@ -55,7 +55,7 @@ class PathRecording(ModelRecording):
                 "resume takes statistics with inputs, from rlci.load(path), for these spaces; "
                 "pass the model and the settings that they were gathered with"
             )
-        self._warning = path_warning(network)
+        self._warning, self._task = path_warning(network), describe_task(self._model.env)["task"]
         self._input_count = arguments.probes or DEFAULT_PATH_INPUTS
         self._early = EarlySteps(network, self._input_count)
         if inputs:
@@ -103,7 +103,7 @@ class PathRecording(ModelRecording):
             notes=network.notes(),
             path_warning=self._warning,
             inputs=inputs,
-            task=describe_task(self._model.env)["task"],
+            task=self._task,
         )
         monitor = open_monitor(run, self._arguments.resume)
         self._observations = stack(inputs["observations"])

@@ -7,8 +7,6 @@ import numpy as np
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
 
-from rlci.evaluation.evaluator import Evaluator
-from rlci.monitor.core import Monitor
 from rlci.wrappers.arguments import Arguments
 from rlci.wrappers.interval_log import IntervalLog, Record
 from rlci.wrappers.sb3.recording import Locals
@@ -19,16 +17,17 @@ class ModelSchedule(EvaluationSchedule):
     """The `EvaluationSchedule` of a model. A callback calls the `on_` methods."""
 
     def __init__(self, model: BaseAlgorithm, arguments: Arguments) -> None:
-        self._model, self._env = model, model.env
+        self._model = model
         gamma = getattr(model, "gamma", 1.0)  # ARS maximizes the undiscounted return
-        super().__init__(arguments, gamma, arguments.resume)
+        super().__init__(arguments, model, None, model.env, gamma)
 
     def on_training_start(self) -> None:
         """Prepare for a call of `learn`. Each call earns its own budget of evaluation steps."""
         model = self._model
-        has_other_env = model.env is not self._env
+        has_other_env = model.env is not self._training_env
         if has_other_env:
-            self._env, self.evaluator = model.env, self._make_evaluator(self._monitor)
+            self._training_env = model.env
+            self.evaluator = self._make_evaluator(self._monitor)
         if has_other_env or model.num_timesteps == 0:  # `learn` has just reset the environments
             self.episodes.abandon()
         self.start(steps_to_learn(model))
@@ -57,10 +56,6 @@ class ModelSchedule(EvaluationSchedule):
         else:
             self.finish()
             self.reached = False
-
-    def _make_evaluator(self, resume: Monitor | None) -> Evaluator:
-        model, env = self._model, self._arguments.eval_env
-        return self._evaluator_of(model, env, training_env=model.env, resume=resume)
 
     def _policy_version(self) -> object:
         return self._model._n_updates
