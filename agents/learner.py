@@ -15,6 +15,7 @@ from typing import Any, ClassVar, SupportsFloat, TypeAlias
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.spaces import Box
 from numpy.typing import ArrayLike
 
 from rlci.agents.behavior import (
@@ -37,7 +38,7 @@ from rlci.core.notes import Note
 from rlci.core.options import AUTO, Options
 from rlci.core.results import UNSETTLED, UNVERIFIED
 from rlci.core.run import Run
-from rlci.core.spaces import FiniteSpace, has_box
+from rlci.core.spaces import FiniteSpace
 from rlci.core.step_size import StepSize
 from rlci.core.targets import Targets
 from rlci.core.types import Action, Observation, TargetList
@@ -503,3 +504,10 @@ def _fingerprint(env: gym.Env) -> list[object]:
     wrappers = [layer for layer in layers(env) if not getattr(type(layer), "only_watches", False)]
     parts = (*wrappers, env.unwrapped)
     return [comparable(value) for part in parts for value in vars(part).values()]
+
+
+def has_box(space: object) -> bool:
+    """Whether `space` is a Box, or a Tuple or Dict that holds one."""
+    members = getattr(space, "spaces", ())
+    members = members.values() if isinstance(members, dict) else members
+    return isinstance(space, Box) or any(map(has_box, members))
