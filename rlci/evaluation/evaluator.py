@@ -7,13 +7,11 @@ follow, if any are wanted.
 
 import copy
 import math
-import pickle
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, closing, contextmanager
 from dataclasses import replace
 from typing import NamedTuple
 
-import cloudpickle
 import numpy as np
 
 from rlci.core.arguments import check_count, check_gamma
@@ -30,6 +28,7 @@ from rlci.evaluation.critic import PolicyCritic
 from rlci.evaluation.outcomes import horizon
 from rlci.evaluation.plans import check_rollouts, extend
 from rlci.evaluation.policies.base import AnyPolicy, Policy, Reset, Restore, Values
+from rlci.evaluation.policies.snapshot import frozen_copy
 from rlci.evaluation.prepare import prepare
 from rlci.evaluation.probes.plan import ProbePlan
 from rlci.evaluation.probes.probe_checks import WORTH_A_NOTE
@@ -313,10 +312,10 @@ class Evaluator:
         """
         self._catch_up()
         setup = self.simulator.setup
-        frozen = cloudpickle.dumps((setup.policy, setup.statistics))
+        frozen = frozen_copy((setup.policy, setup.statistics))
 
         def evaluator(seed: int) -> Evaluator:
-            policy, statistics = pickle.loads(frozen)
+            policy, statistics = frozen_copy(frozen)
             new = copy.copy(self)
             own = replace(setup, policy=policy, statistics=statistics, limit_reason=None)
             new.simulator = self.simulator.renewed(own)
@@ -369,10 +368,7 @@ class Evaluator:
         # The workers of a closed vector environment cannot be asked, so its last statistics stay.
         if not vars(sources.unwrapped(self._training_env)).get("closed"):
             setup.statistics = sources.training_statistics(self._training_env)
-        setup.statistics = {
-            **setup.statistics,
-            **sources.vec_normalize_statistics(self._training_env),
-        }
+        setup.statistics |= sources.vec_normalize_statistics(self._training_env)
         setup.policy.refresh(setup.statistics)
 
     def _episode_cost(self, training_length: float | None) -> float:

@@ -1,9 +1,11 @@
 """The plain environments inside a Stable-Baselines3 VecEnv, or copies of them."""
 
 import copy
+import io
 import pickle
 from collections.abc import Sequence
 from contextlib import ExitStack
+from typing import Any
 
 import cloudpickle
 import gymnasium as gym
@@ -51,7 +53,7 @@ def members_of(env: VecEnv, is_in_use: bool = False) -> list[gym.Env]:
             raise ValueError(
                 f"the environment cannot be copied out of its process ({answer}); {_REMEDY}"
             )
-        member, trajectory = pickle.loads(answer)
+        member, trajectory = _WithNewClasses(io.BytesIO(answer)).load()
         if trajectory is not None:
             with (pool := _random_pool(member)).session():
                 if not replays(pool.first, trajectory):
@@ -126,6 +128,17 @@ def _copy_in_worker(env: gym.Env, is_in_use: bool) -> bytes | str:
             )
     except Exception as error:
         return repr(error)
+
+
+class _WithNewClasses(pickle.Unpickler):
+    """Builds a script's classes anew, where cloudpickle would write the worker's over them."""
+
+    def find_class(self, module: str, name: str) -> Any:
+        found = super().find_class(module, name)
+        if name != "_make_skeleton_class":
+            return found
+        # The fifth argument is the id by which cloudpickle recognizes a class that it has sent.
+        return lambda *arguments: found(*arguments[:4], None, *arguments[5:])
 
 
 class _RandomPolicy(Policy):

@@ -4,7 +4,7 @@ import copy
 import re
 import sys
 import threading
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, Union
@@ -49,7 +49,7 @@ OBSERVATION_STATISTICS, REWARD_STATISTICS = "obs_rms", "return_rms"
 #: The name for those that a `VecNormalize` keeps of observations.
 VEC_NORMALIZE = "VecNormalize"
 #: Running means and variances, under those names.
-NormalizerStatistics: TypeAlias = Mapping[str, RunningMeanStd]
+NormalizerStatistics: TypeAlias = dict[str, RunningMeanStd]
 
 #: Evaluations seed the global generators, so threads must take turns.
 ONE_AT_A_TIME = threading.RLock()

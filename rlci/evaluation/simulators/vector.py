@@ -33,11 +33,7 @@ from rlci.evaluation.simulators.episode_checks import (
 )
 from rlci.evaluation.simulators.repeats import find_repeats
 from rlci.evaluation.simulators.rounds import Round
-from rlci.evaluation.simulators.sources import (
-    ONE_AT_A_TIME,
-    call_factory,
-    unwrapped,
-)
+from rlci.evaluation.simulators.sources import ONE_AT_A_TIME, call_factory, unwrapped
 from rlci.evaluation.simulators.vector_envs import stepped
 from rlci.methods.rollout.probe import plain, size_of
 from rlci.methods.rollout.records import MIN_ROLLOUTS, EpisodeRecord

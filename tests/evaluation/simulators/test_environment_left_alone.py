@@ -1,10 +1,11 @@
 """An evaluation leaves the user's environment as it was."""
 
+import cloudpickle
 import gymnasium as gym
 import numpy as np
 import pytest
 from episode_support import EpisodicLifeEnv, Game, idle, idle_batch, run
-from rollout_envs import Walk
+from rollout_envs import Steady, Walk
 
 import rlci
 from rlci.core.options import Options
@@ -86,3 +87,33 @@ def test_the_training_environment_is_refused():
     for training in (env, gym.Wrapper(env), gym.vector.SyncVectorEnv([lambda: env])):
         with pytest.raises(ValueError, match="training environment"):
             Evaluator(idle, lambda: env, 1, Options(), training_env=training)
+
+
+def test_a_checkpoint_leaves_the_classes_of_a_script_alone():
+    sb3 = pytest.importorskip("stable_baselines3")
+
+    class Features(sb3.common.torch_layers.FlattenExtractor):
+        level = 0
+
+    model = sb3.PPO("MlpPolicy", Walk(), policy_kwargs={"features_extractor_class": Features})
+    make = Evaluator(model, Walk, None, Options(), training_env=model.env).checkpoint()
+    Features.level = 5
+    make(0).evaluate_once(2)
+    assert Features.level == 5
+
+
+def test_members_from_worker_processes_leave_the_classes_of_a_script_alone():
+    vec_env = pytest.importorskip("stable_baselines3.common.vec_env")
+
+    class Task(Steady):
+        level = 1.0
+
+        def step(self, action):
+            return 0, self.level, True, False, {}
+
+    cloudpickle.dumps(Task)  # Every way of starting workers but "fork" sends them the class.
+    env = vec_env.SubprocVecEnv([Task], start_method="fork")
+    Task.level = 5.0
+    result = run(env).episode_return()
+    env.close()
+    assert (result.estimate, Task.level) == (1, 5)
