@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from rlci.core.types import Observation
-from rlci.evaluation.generator_search import find_generators, generators_at
+from rlci.evaluation.generator_search import generators_in
 from rlci.evaluation.policies.base import Policy
 from rlci.evaluation.policies.trials import PolicyInTraining
 from rlci.evaluation.seeding import global_generators, preserved, reseed
@@ -38,7 +38,7 @@ class PolicyCritic(Critic):
     def __call__(self, observations: Sequence[Observation]) -> np.ndarray:
         """One value for each observation. A random policy draws its actions from a fixed seed."""
         policy = self._policy
-        if policy.user_objects and not isinstance(policy, PolicyInTraining):
+        if policy.user_objects:
             # Acting may count steps or update a normalizer, and a read must change nothing.
             policy = PolicyInTraining(policy)
         try:
@@ -59,8 +59,7 @@ class PolicyCritic(Critic):
 def _values(policy: Policy, observations: Sequence[Observation]) -> np.ndarray:
     values = []
     size = min(_BATCH, len(observations)) if policy.is_batched else 1
-    own = generators_at(policy.user_code, find_generators(policy.user_code).paths)
-    generators = global_generators() | own
+    generators = global_generators() | generators_in(policy.user_code)
     with preserved(generators), policy.frozen():
         reseed(generators, (0, "values"))
         generator = np.random.default_rng(0)

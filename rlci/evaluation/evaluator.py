@@ -156,6 +156,7 @@ class Evaluator:
             )
         has_gamma, limit = gamma is not None, options.time_limit
         setup = RolloutSetup(prepared, discount, factory, restore, name, has_gamma, limit)
+        setup.statistics = dict(prepared.statistics)
         self.simulator: Simulator = (
             SingleSimulator(EnvPool(setup, source.members), jobs)
             if is_single

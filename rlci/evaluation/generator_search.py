@@ -11,7 +11,7 @@ from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from importlib.machinery import EXTENSION_SUFFIXES
 from itertools import islice
 from types import (
@@ -83,16 +83,38 @@ class SearchResult:
 
     Attributes:
         paths: The path to each generator, by name. It is also valid for a deep copy.
-        unseedable_sources: The names of the functions and classes that may draw random numbers
-            which cannot be seeded from outside, as `np.random.default_rng().random()` does.
-        unsearchable_types: The class names of compiled objects, sockets and the like.
         visited: Every object that was met, by its `id`.
+        searched: Those that were not skipped, each with its path.
+        is_complete: Whether the search ended before its limit.
     """
 
     paths: dict[str, AccessPath] = field(default_factory=dict)
-    unseedable_sources: set[str] = field(default_factory=set)
-    unsearchable_types: set[str] = field(default_factory=set)
     visited: dict[int, object] = field(default_factory=dict)
+    searched: list[tuple[object, AccessPath]] = field(default_factory=list)
+    is_complete: bool = True
+
+    @cached_property
+    def unseedable_sources(self) -> set[str]:
+        """The names of functions and classes that may draw numbers which no seed controls.
+
+        `np.random.default_rng().random()` does. This never confirms a result: it only keeps equal
+        rollouts from counting as exact, and chance from counting as a policy's memory.
+        """
+        kinds = {type(value) for value, _ in self.searched}
+        sources = {kind.__name__ for kind in kinds if issubclass(kind, random.SystemRandom)}
+        if not self.is_complete:
+            sources.add(f"the part beyond the {MAX_OBJECTS:,} objects searched")
+        for function in _called_in_steps(self.searched):
+            names = names_in(function.__code__)
+            if names & _GENERATOR_MAKERS or {"jax", "random"} <= names:
+                sources.add(function.__qualname__)
+        return sources
+
+    @property
+    def unsearchable_types(self) -> set[str]:
+        """The class names of compiled objects, sockets and the like."""
+        kinds = {type(value) for value, _ in self.searched if not issubclass(type(value), type)}
+        return {kind.__name__ for kind in kinds if _is_opaque(kind)}
 
 
 def find_generators(root: object, skipped: Iterable[object] = ()) -> SearchResult:
@@ -103,8 +125,7 @@ def find_generators(root: object, skipped: Iterable[object] = ()) -> SearchResul
     found, queue = SearchResult(), deque[tuple[object, AccessPath]]([(root, ())])
     found.visited = {id(each): each for each in skipped}
     global_ones = set(map(id, global_generators().values()))
-    met: list[tuple[object, AccessPath]] = []
-    while queue and len(met) < MAX_OBJECTS:
+    while queue and len(found.searched) < MAX_OBJECTS:
         value, path = queue.popleft()
         if is_random_generator(value):
             if id(value) not in global_ones:
@@ -112,24 +133,19 @@ def find_generators(root: object, skipped: Iterable[object] = ()) -> SearchResul
                 found.paths[f"{name}#{len(found.paths)}" if name in found.paths else name] = path
         elif id(value) not in found.visited:
             found.visited[id(value)] = value
-            met.append((value, path))
+            found.searched.append((value, path))
             queue.extend(
                 (part, (*path, *hops))
                 for hops, part in _parts(value)
                 if not issubclass(type(part), _LEAVES)
             )
-    kinds = {type(value) for value, _ in met if not issubclass(type(value), type)}
-    found.unsearchable_types = {kind.__name__ for kind in kinds if _is_opaque(kind)}
-    found.unseedable_sources = {
-        kind.__name__ for kind in kinds if issubclass(kind, random.SystemRandom)
-    }
-    if queue:
-        found.unseedable_sources.add(f"the part beyond the {MAX_OBJECTS:,} objects searched")
-    for function in _called_in_steps(met):
-        names = names_in(function.__code__)
-        if names & _GENERATOR_MAKERS or {"jax", "random"} <= names:
-            found.unseedable_sources.add(function.__qualname__)
+    found.is_complete = not queue
     return found
+
+
+def generators_in(root: object) -> Generators:
+    """The generators that a search finds, other than the global ones."""
+    return generators_at(root, find_generators(root).paths)
 
 
 def generators_at(root: object, paths: dict[str, AccessPath]) -> Generators:
@@ -195,11 +211,11 @@ def _parts(value: Any) -> Iterator[tuple[AccessPath, object]]:
     elif kind is GeneratorType and value.gi_frame:
         yield _attribute("gi_frame", "f_locals"), value.gi_frame.f_locals
     elif issubclass(kind, type):
-        if _package(value) not in KNOWN_PACKAGES:
+        if package_of(value) not in KNOWN_PACKAGES:
             yield _attribute("__bases__"), value.__bases__
             for name, part in vars(value).items():
                 yield (*_attribute("__dict__"), ("item", name)), part
-    elif kind is not ModuleType and _package(kind) not in _SKIPPED_PACKAGES:
+    elif kind is not ModuleType and package_of(kind) not in _SKIPPED_PACKAGES:
         yield from _parts_of_instance(value)
 
 
@@ -248,7 +264,7 @@ def _parts_of_function(function: FunctionType) -> Iterator[tuple[AccessPath, obj
         except ValueError:
             continue
         yield (*_attribute("__closure__"), ("item", number), *_attribute("cell_contents")), part
-    if _package(function) in KNOWN_PACKAGES:
+    if package_of(function) in KNOWN_PACKAGES:
         return
     yield _attribute("__defaults__"), function.__defaults__
     yield _attribute("__kwdefaults__"), function.__kwdefaults__
@@ -274,7 +290,7 @@ def _called_in_steps(met: list[tuple[object, AccessPath]]) -> list[FunctionType]
     """
     named, called = defaultdict(list), []
     for value, path in met:
-        if type(value) is FunctionType and _package(value) not in KNOWN_PACKAGES:
+        if type(value) is FunctionType and package_of(value) not in KNOWN_PACKAGES:
             if path[-1:] == (("item", value.__name__),):  # a method, or a global
                 named[value.__name__].append(value)
             else:
@@ -291,10 +307,10 @@ def _is_opaque(kind: type) -> bool:
         file = getattr(sys.modules.get(module), "__file__", None) or ""
         return file.endswith(tuple(EXTENSION_SUFFIXES)) or module == "pybind11_builtins"
 
-    if any(_package(base) in _FOREIGN_CODE_PACKAGES for base in kind.__mro__):
+    if any(package_of(base) in _FOREIGN_CODE_PACKAGES for base in kind.__mro__):
         return True
-    return _package(kind) not in KNOWN_PACKAGES and any(
-        is_compiled(base) and _package(base) not in KNOWN_PACKAGES for base in kind.__mro__
+    return package_of(kind) not in KNOWN_PACKAGES and any(
+        is_compiled(base) and package_of(base) not in KNOWN_PACKAGES for base in kind.__mro__
     )
 
 
@@ -304,5 +320,6 @@ def slots_of(kind: type) -> tuple[str, ...]:
     return tuple(n for each in slotted for n, v in each.items() if type(v) is MemberDescriptorType)
 
 
-def _package(value: type | FunctionType) -> str:
+def package_of(value: object) -> str:
+    """The top-level package that a class or a function names as its own."""
     return str(getattr(value, "__module__", "builtins")).partition(".")[0]

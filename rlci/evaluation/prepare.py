@@ -27,22 +27,20 @@ from rlci.evaluation.policies.functions import (
 )
 from rlci.evaluation.policies.trials import PolicyInTraining, WithReset
 from rlci.evaluation.seeding import global_generators, preserved
-from rlci.evaluation.simulators.environments import EnvSource
 from rlci.evaluation.simulators.sources import (
+    OBSERVATION_STATISTICS,
+    REWARD_STATISTICS,
     TRAINING_ENV_MESSAGE,
     AnyEnv,
+    EnvSource,
     LiveEnv,
     is_vec_env,
     make_if_needed,
     shares_an_env,
     single_spaces,
+    vec_normalize_statistics,
 )
-from rlci.evaluation.simulators.wrapper_chain import (
-    OBSERVATION_STATISTICS,
-    REWARD_STATISTICS,
-    UNTRAINED_OBSERVATIONS,
-    is_untrained,
-)
+from rlci.evaluation.simulators.wrapper_chain import UNTRAINED_OBSERVATIONS, is_untrained
 from rlci.evaluation.training_setup import Spaces, as_in_training
 
 _Function: TypeAlias = Callable[[], object]
@@ -74,7 +72,6 @@ def prepare(
     greedy: bool | None = None,
     training_env: LiveEnv | None = None,
     reset: Reset = None,
-    wants_values: bool = True,
 ) -> tuple[Policy, "EnvSource | LiveEnv"]:
     """Where episodes run, and a `Policy` over the observations there.
 
@@ -86,7 +83,7 @@ def prepare(
         TypeError, ValueError: If one of them cannot be used, or they do not fit each other.
     """
     _check_arguments(policy, values, batched, greedy, reset)
-    model, gamma = _model_of(policy), gamma if wants_values else None
+    model = _model_of(policy)
     with preserved(global_generators()):  # Trying a network or an environment may draw from them.
         source: Any = make_if_needed(env)
         whole = source.lender if isinstance(source, EnvSource) else source
@@ -122,14 +119,9 @@ def prepare(
         trained_in = training_env or vector or getattr(model, "env", None)
         prepared = as_in_training(prepared, _first(source), trained_in, training_env is not None)
         prepared.has_values &= gamma is not None
+        if is_stepped and model is not None:
+            prepared.statistics = vec_normalize_statistics(model.env)
         return prepared, source
-
-
-def prepare_vector(
-    policy: AnyPolicy, env: LiveEnv, _: Spaces, gamma: float, **keywords: Any
-) -> Any:
-    """The policy of `prepare`."""
-    return prepare(policy, env, gamma, **keywords)[0]
 
 
 def _first(source: "EnvSource | LiveEnv") -> LiveEnv:
@@ -183,7 +175,7 @@ def _check_arguments(
             raise TypeError(f"policy is a {type(policy).__name__}; pass {adapter} in its place")
 
 
-def _model_of(policy: AnyPolicy) -> object | None:
+def _model_of(policy: AnyPolicy) -> Any:
     if sys.modules.get("stable_baselines3") is None:
         return None
     from rlci.evaluation.prepare_sb3 import model_of

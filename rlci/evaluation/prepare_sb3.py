@@ -1,9 +1,6 @@
 """Giving a Stable-Baselines3 model the observations that it was trained on, in an evaluation."""
 
-import copy
 import inspect
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -37,7 +34,6 @@ from rlci.evaluation.policies.sb3_pipeline import (
     row_of,
     vec_layers,
 )
-from rlci.evaluation.simulators.environments import EnvSource
 from rlci.evaluation.simulators.sb3_vec_env import (
     can_lend_members,
     copy_of_training_env,
@@ -45,6 +41,7 @@ from rlci.evaluation.simulators.sb3_vec_env import (
 )
 from rlci.evaluation.simulators.sources import (
     TRAINING_ENV_MESSAGE,
+    EnvSource,
     shares_an_env,
     single_spaces,
 )
@@ -98,24 +95,6 @@ class PreprocessedPolicy(PolicyWrapper):
         actions, bonuses, inputs = self.inner.act(slots, seen, masks)
         actions = like(actions, observations) if slots is None else actions
         return Decision(actions, bonuses, seen if inputs is None else inputs)
-
-
-class WithTrainingStatistics(PolicyWrapper):
-    """Lends a copy of the statistics of `training` to the `VecNormalize` that is being stepped."""
-
-    def __init__(self, inner: Policy, training: VecNormalize, stepped: VecNormalize) -> None:
-        super().__init__(inner)
-        self._training, self._stepped = training, stepped
-
-    @contextmanager
-    def frozen(self) -> Iterator[None]:
-        """The inner policy's context, after which that normalizer has its own statistics again."""
-        own, self._stepped.obs_rms = self._stepped.obs_rms, copy.deepcopy(self._training.obs_rms)
-        try:
-            with self.inner.frozen():
-                yield
-        finally:
-            self._stepped.obs_rms = own
 
 
 def adapt(
@@ -239,9 +218,6 @@ def _model_policy(
     pipelines = [whole, stacked] if source is model.env else [whole]
     if is_stepped and _preprocessing(given):
         pipelines = [stacked]
-    trained = model.get_vec_normalize_env()
-    if trained and stepped and trained is not stepped and trained.norm_obs and stepped.norm_obs:
-        prepared = WithTrainingStatistics(prepared, trained, stepped)
     pipeline = _first_that_fits(pipelines, spaces[0], model.observation_space)
     return PreprocessedPolicy(prepared, pipeline) if pipeline.stages else prepared
 

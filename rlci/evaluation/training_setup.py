@@ -5,7 +5,6 @@ or to leave the episode return as it is, or is applied here with its own setting
 """
 
 import inspect
-import re
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from numbers import Real
@@ -14,7 +13,7 @@ from typing import Any, TypeAlias
 import gymnasium as gym
 import numpy as np
 from gymnasium.spaces import flatdim
-from gymnasium.vector import AsyncVectorEnv, VectorWrapper
+from gymnasium.vector import VectorWrapper
 
 from rlci.core.arrays import as_array
 from rlci.core.notes import SCOPE, WARNING, Note
@@ -22,19 +21,17 @@ from rlci.core.types import Observation
 from rlci.evaluation.policies.actions import Batch, like, stack, unstack
 from rlci.evaluation.policies.base import Decision, Policy, PolicyWrapper, Slots
 from rlci.evaluation.simulators.sources import (
+    OBSERVATION_STATISTICS,
+    REWARD_STATISTICS,
     LiveEnv,
     is_vec_env,
     is_vector,
+    member_wrapper_names,
     single_spaces,
     training_statistics,
     unwrapped,
 )
-from rlci.evaluation.simulators.wrapper_chain import (
-    OBSERVATION_STATISTICS,
-    REWARD_STATISTICS,
-    changes_only_learning,
-    is_bypassed,
-)
+from rlci.evaluation.simulators.wrapper_chain import changes_only_learning, is_bypassed
 
 #: The observation space and the action space of one environment.
 Spaces: TypeAlias = tuple[gym.Space, gym.Space]
@@ -109,20 +106,13 @@ def wrappers_of(env: LiveEnv) -> list[Layer]:
     """
     if isinstance(env, gym.Wrapper | VectorWrapper):
         return [env, *wrappers_of(env.env)]
-    base = unwrapped(env)
-    around, text = [], ""
+    around = []
     if is_vec_env(env):
         from rlci.evaluation.policies.sb3_pipeline import unknown_layers
 
         around = unknown_layers(env)  # type: ignore[arg-type]
-        text = base.env_method("__str__", indices=0)[0] if "remotes" in vars(base) else ""
-    elif isinstance(base, AsyncVectorEnv):
-        text = base.call("__str__")[0]
-    if members := _members(env):
-        return around + wrappers_of(members[0])
-    # An environment reads as <Wrapper<Wrapper<Task<id>>>>, or with "Task instance" if it has no id.
-    names = re.findall(r"<(\w+)(?=<)", text)
-    return around + (names if " instance>" in text else names[:-1])
+    members = _members(env)
+    return around + (wrappers_of(members[0]) if members else member_wrapper_names(env))
 
 
 def absent_wrappers(trained: Sequence[Layer], env: LiveEnv) -> dict[int, str]:

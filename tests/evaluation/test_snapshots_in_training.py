@@ -240,6 +240,34 @@ def test_a_huge_list_is_not_copied_to_read_its_length():
         tracemalloc.stop()
 
 
+def test_a_late_write_to_a_large_array_costs_one_evaluation(caplog):
+    frames, steps = np.zeros(10**6), itertools.count(1)
+
+    def policy(observation):
+        if next(steps) % 50 == 0:
+            frames[0] = 1
+        return lean(observation)
+
+    env = CIWrapper(POLE(), 0.5, policy=policy, eval_env=POLE, probes=0)
+    env.evaluate(), env.evaluate()
+    assert_leans(env)
+    assert frames[0] == 0 and caplog.text.count("read-only") == 1
+
+
+@pytest.mark.parametrize("wrap", [gym.Wrapper, gym.wrappers.NormalizeReward])
+def test_asking_the_learner_again_gives_the_same_answer(wrap):
+    calls = []
+
+    def values(observation, action):
+        calls.append(observation)
+        return 2 + 1e-9 * len(calls)
+
+    env = CIWrapper(wrap(POLE()), 0.5, policy=lean, values=values, eval_env=POLE, probes=0)
+    env.evaluate()
+    first, second = (env.calibration().predict_interval([np.zeros(4)]) for _ in range(2))
+    assert first.learner == second.learner and not calls
+
+
 def test_evaluate_calls_the_policy_itself():
     rlci.evaluate((agent := Busy()).act, POLE, 1, rollouts=5, probes=0)
     assert agent.sums.count >= 5 * 12

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
+from types import MappingProxyType
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import gymnasium as gym
@@ -64,7 +65,7 @@ class Policy(ABC):
         scales_rewards: Whether it scales those back from training's normalized rewards.
         notes: Sentences for every result, such as how the policy acts.
         findings: Reasons to think that it does not act here as it did in training.
-        user_objects: All of the user's that it calls: `user_code`, and any values and reset.
+        statistics: Those of its training, for normalizers in the environment to work with.
     """
 
     is_batched = True
@@ -75,11 +76,16 @@ class Policy(ABC):
     scales_rewards = False
     notes: tuple[str, ...] = ()
     findings: tuple[Note, ...] = ()
+    statistics: Mapping[str, Any] = MappingProxyType({})
 
     def __init__(self, user_code: Any = None) -> None:
         self.user_code = user_code
-        self.user_objects: tuple[object, ...] = () if user_code is None else (user_code,)
         self.generators: dict[int | None, np.random.Generator] = {}
+
+    @property
+    def user_objects(self) -> tuple[object, ...]:
+        """All of the user's that it calls: `user_code`, and any values and reset."""
+        return () if self.user_code is None else (self.user_code,)
 
     def refresh(self, statistics: Mapping[str, Any]) -> None:
         """Catch up with training, whose normalizers now have these `statistics`."""
@@ -134,13 +140,18 @@ class Policy(ABC):
 class PolicyWrapper(Policy):
     """A policy that passes every call on to `inner`. Subclasses change some of them."""
 
-    def __init__(self, inner: Policy) -> None:
+    def __init__(self, inner: Policy, *user_objects: object) -> None:
         super().__init__(inner.user_code)
-        self.inner, self.user_objects = inner, inner.user_objects
+        self.inner, self._user_objects = inner, user_objects
         self.is_batched, self.has_memory = inner.is_batched, inner.has_memory
         self.uses_masks, self.has_values = inner.uses_masks, inner.has_values
         self.values_states, self.scales_rewards = inner.values_states, inner.scales_rewards
         self.notes, self.findings = inner.notes, inner.findings
+
+    @property
+    def user_objects(self) -> tuple[object, ...]:
+        """Those of the inner policy, and its own."""
+        return (*self.inner.user_objects, *self._user_objects)
 
     def refresh(self, statistics: Mapping[str, Any]) -> None:
         """Tell the inner policy, and take over what it has to say now."""

@@ -150,10 +150,9 @@ class WithValues(PolicyWrapper):
     """A policy with the user's `values` in place of any of its own."""
 
     def __init__(self, inner: Policy, learner: ValueFunction) -> None:
-        super().__init__(inner)
+        super().__init__(inner, learner.user_code)
         self._learner, self._modules = learner, _ReachableModules(learner.user_code)
         self.has_values, self.values_states = True, learner.values_states
-        self.user_objects += (learner.user_code,)
 
     def act(self, slots: Slots, observations: Batch, masks: np.ndarray | None) -> Decision:
         """The inner policy's decision. The user's values take the observations themselves."""

@@ -302,7 +302,6 @@ class PredictPolicy(ModelPolicy):
         super().__init__(network, gamma, greedy)
         # The method's object may hold a generator, or change as it acts.
         self.user_code = getattr(network.model, "predict", network.policy.predict)
-        self.user_objects = (self.user_code,)
         if self.has_values and (network.is_soft or network.is_recurrent):
             self.has_values = False  # `predict` gives neither entropy bonuses nor a critic's memory
             reason = "The network's values are left out, since predict is overridden."

@@ -15,7 +15,7 @@ import sys
 import threading
 from abc import ABCMeta
 from collections import deque
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from functools import partial
 from itertools import islice
@@ -375,8 +375,8 @@ class PolicySnapshot:
         return new
 
 
-def frozen_copy(value: Any) -> Any:
-    """What another process would get of `value`, but with the very same classes.
+def freeze(value: Any) -> Callable[[], Any]:
+    """Pickle `value` as it is now, and return a function that loads it, with the same classes.
 
     A plain round trip through cloudpickle would overwrite those that the user's script defines.
     """
@@ -393,7 +393,7 @@ def frozen_copy(value: Any) -> Any:
         persistent_load = staticmethod(classes.__getitem__)
 
     Pickler(file := io.BytesIO(), protocol=PROTOCOL).dump(value)
-    return Unpickler(io.BytesIO(file.getvalue())).load()
+    return lambda: Unpickler(io.BytesIO(file.getvalue())).load()
 
 
 class _GuardedEnv:

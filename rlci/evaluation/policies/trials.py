@@ -13,7 +13,7 @@ import numpy as np
 
 from rlci.core.arrays import as_array
 from rlci.core.notes import SCOPE, WARNING, Note
-from rlci.evaluation.generator_search import find_generators, generators_at
+from rlci.evaluation.generator_search import generators_in
 from rlci.evaluation.policies.actions import Batch, made_up
 from rlci.evaluation.policies.base import Decision, Policy, PolicyWrapper, Slots
 from rlci.evaluation.policies.snapshot import LENGTH, REST, PartPath, PolicySnapshot
@@ -47,6 +47,8 @@ class PolicyInTraining(PolicyWrapper):
         super().__init__(original)
         self._original, self._shared_generators = original, Generators()
         self._is_tested = self._runs_original = self._has_warned = False
+        #: Whether acting has shown that a read-only view of a large array does not serve.
+        self._copies_large_arrays = False
         self._session: ExitStack | None = None
         #: What `start` was last given for each slot.
         self._starts: dict[int | None, tuple[np.random.Generator, int]] = {}
@@ -56,14 +58,14 @@ class PolicyInTraining(PolicyWrapper):
         self.inner = self._original
         super().refresh(statistics)
         if not self._runs_original:
-            self._take_snapshot(copies_large_arrays=False)
+            self._take_snapshot()
             self._is_tested = False
 
     @contextmanager
     def frozen(self) -> Iterator[None]:
         """The snapshot's context, after which the generators that it shares are handed back."""
         if self.inner is self._original and not (self._runs_original or self._is_tested):
-            self._take_snapshot(copies_large_arrays=False)
+            self._take_snapshot()
         with preserved(self._shared_generators), ExitStack() as session:
             session.enter_context(self.inner.frozen())
             self._session = session
@@ -78,17 +80,22 @@ class PolicyInTraining(PolicyWrapper):
         """The snapshot's decision."""
         if not self._is_tested:
             self._test(lambda each: each.act(slots, copy.deepcopy(observations), masks))
-        return self.inner.act(slots, observations, masks)
+        try:
+            return self.inner.act(slots, observations, masks)
+        except (TypeError, ValueError):
+            # It may use a large array or list only now and then. The next evaluation allows for it.
+            self._copies_large_arrays = True
+            raise
 
     def __getstate__(self) -> dict[str, Any]:
-        inner = self.inner  # The snapshot stands in for the original, which stays behind.
-        own = {"_original": inner, "user_code": inner.user_code, "user_objects": inner.user_objects}
+        # The snapshot stands in for the original, which stays behind.
+        own = {"_original": self.inner, "user_code": self.inner.user_code}
         return vars(self) | own | {"_is_tested": True, "_session": None}
 
-    def _take_snapshot(self, copies_large_arrays: bool) -> None:
+    def _take_snapshot(self) -> None:
         original = self._original
         taken = PolicySnapshot(
-            original, original.user_objects, copies_large_arrays=copies_large_arrays
+            original, original.user_objects, copies_large_arrays=self._copies_large_arrays
         )
         self.inner, self._shared_generators = taken.value, taken.generators
         if taken.uncopied:
@@ -103,7 +110,7 @@ class PolicyInTraining(PolicyWrapper):
         original, parts, tested = self._original, self._original.user_objects, self.inner
         own = {f"slot {slot}": each for slot, (each, _) in self._starts.items()}
         generators = self._shared_generators | own | global_generators()
-        generators |= generators_at(self.user_code, find_generators(self.user_code).paths)
+        generators |= generators_in(self.user_code)
         for copies_large_arrays in (False, True):  # Acting may write to a large array.
             taken = PolicySnapshot(original, parts, copies_large_arrays=copies_large_arrays)
             if taken.has_separated_views:
@@ -123,8 +130,9 @@ class PolicyInTraining(PolicyWrapper):
                 repeats = (_is_same(expected, actions_of(original)) for _ in range(_REPEATS))
                 if not _is_same(expected, actions) and all(repeats):
                     problem = "a copy of it chose another action"
-            if copies_large_arrays:
-                self._take_snapshot(copies_large_arrays)
+            if copies_large_arrays and not self._copies_large_arrays:
+                self._copies_large_arrays = True
+                self._take_snapshot()
             break
         else:
             if problem != _OVERLAP:
@@ -165,11 +173,10 @@ class WithReset(PolicyWrapper):
     def __init__(
         self, inner: Policy, reset: Callable[[], object], observations: gym.Space | None = None
     ) -> None:
-        super().__init__(inner)
+        super().__init__(inner, reset)
         self._reset, self._observations = reset, observations
         self.has_memory, self.is_batched = True, False
         self._verdict = _Verdict(is_safe=True)
-        self.user_objects += (reset,)
         self.refresh({})
 
     def refresh(self, statistics: Mapping[str, Any]) -> None:

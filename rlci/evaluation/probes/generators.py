@@ -1,13 +1,37 @@
-"""Counting the numbers that a generator has given, to tell hidden draws from exact rollouts."""
+"""Telling hidden draws from exact rollouts: where generators may hide, and what one has given."""
 
 import pickle
 import random
+import sys
+from importlib.machinery import EXTENSION_SUFFIXES
 
 import numpy as np
 
+from rlci.evaluation.generator_search import KNOWN_PACKAGES, SearchResult, package_of
 from rlci.evaluation.seeding import Generator, fingerprints, state_of
 
 _TWISTER_WORDS = 624
+#: An object of these packages stands for compiled code or a process, which cannot be searched.
+_FOREIGN_CODE_PACKAGES = {"_ctypes", "_socket", "multiprocessing", "numba", "subprocess"}
+
+
+def unsearchable_parts(found: SearchResult) -> set[str]:
+    """The names of what may draw from a generator that the search could not find."""
+    kinds = {type(value) for value, _ in found.searched if not issubclass(type(value), type)}
+    return found.unseedable_sources | {kind.__name__ for kind in kinds if _is_opaque(kind)}
+
+
+def _is_opaque(kind: type) -> bool:
+    def is_compiled(base: type) -> bool:
+        module = getattr(base, "__module__", "builtins")
+        file = getattr(sys.modules.get(module), "__file__", None) or ""
+        return file.endswith(tuple(EXTENSION_SUFFIXES)) or module == "pybind11_builtins"
+
+    if any(package_of(base) in _FOREIGN_CODE_PACKAGES for base in kind.__mro__):
+        return True
+    return package_of(kind) not in KNOWN_PACKAGES and any(
+        is_compiled(base) and package_of(base) not in KNOWN_PACKAGES for base in kind.__mro__
+    )
 
 
 def count_draws(generator: Generator, most: int, start: bytes | None = None) -> int:
