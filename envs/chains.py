@@ -82,13 +82,7 @@ class ReflectingChain(TableEnv):
         # Each mean reward is chosen so that q solves the Bellman equation.
         table = {}
         for state in range(size):
-            next_value = sum(
-                p * q[reached].max() for p, reached, *_ in _walk(state, size, probabilities, 0)
-            )
-            table[state] = {
-                action: _walk(
-                    state, size, probabilities, float(q[state, action] - gamma * next_value)
-                )
-                for action in (LEFT, RIGHT)
-            }
+            moves = _walk(state, size, probabilities, 0)
+            rewards = q[state] - gamma * sum(p * q[reached].max() for p, reached, *_ in moves)
+            table[state] = {a: _walk(state, size, probabilities, float(rewards[a])) for a in (0, 1)}
         super().__init__(table, np.full(size, 1 / size), noise, render_mode)

@@ -39,16 +39,10 @@ class RandomMDP(TableEnv):
         chances = generator.dirichlet(np.ones(shape[2]), shape[:2]).tolist()
         reached = generator.integers(size, size=shape).tolist()
         rewards = generator.standard_normal(shape).tolist()
-        table: NestedTable = {
-            s: {
-                a: [
-                    (*o, False)
-                    for o in zip(chances[s][a], reached[s][a], rewards[s][a], strict=True)
-                ]
-                for a in range(actions)
-            }
-            for s in range(size)
-        }
+        table: NestedTable = {state: {} for state in range(size)}
+        for s, a in np.ndindex(size, actions):
+            outcomes = zip(chances[s][a], reached[s][a], rewards[s][a], strict=True)
+            table[s][a] = [(*outcome, False) for outcome in outcomes]
         super().__init__(table, np.full(size, 1 / size), noise, render_mode)
 
 

@@ -131,7 +131,7 @@ class GLM(Estimator, kind="glm"):
 
     def _estimate(self) -> np.ndarray:
         if regression := self._regression:
-            return regression.view().sandwich.coefficients.copy()
+            return regression.view().coefficients.copy()
         started = self._started()
         if (average := started._average()) is not None:
             return average

@@ -26,6 +26,7 @@ from rlci.methods.path.normalizers import (
     LegendreSeries,
     critical_value,
 )
+from rlci.methods.tabular.bounds import Confidence
 from rlci.methods.tabular.intervals import PLUGIN, PlugIn
 from rlci.monitor.core import Monitor
 
@@ -101,7 +102,8 @@ class ReplicationBounds:
         """Read the path methods, and the plug-in method where there are transitions."""
         self.bounds[: len(PATH_METHODS), number] = self._path_methods.bounds()
         if monitor.counts is not None and monitor.problem is not None:
-            result = PlugIn(monitor.counts, monitor.problem).interval(monitor.targets.matrix, LEVEL)
+            plug_in = PlugIn(monitor.counts, monitor.problem)
+            result = plug_in.interval(monitor.targets.matrix, Confidence(LEVEL))
             bounds = result.estimate[0], result.low[0], result.high[0]
             self.bounds[METHODS.index(PLUGIN), number] = bounds
 

@@ -123,7 +123,7 @@ class AssumptionView(View):
 
     def checks(self, question: Question, views: Sequence[View]) -> list[Check]:
         """One row for each assumption."""
-        findings, remark = self._findings, self._ordered_findings[1]
+        findings, (in_order, remark) = self._findings, self._ordered_findings
         assumptions = [HISTORY, CLOCK, DRIFT]
         if len(self.samples) > 1 or any(each.assumption == SOURCES for each in findings):
             assumptions.append(SOURCES)
@@ -131,22 +131,22 @@ class AssumptionView(View):
         for assumption in assumptions:
             own = [each for each in findings if each.assumption == assumption]
             if own:
-                row = self._verdict(own, question, views)
+                row = self._verdict(own, remark, question, views)
             elif remark in (BY_CONSTRUCTION, NO_VARIATION) and assumption != SOURCES:
                 row = (PASSED, math.nan, remark)
             else:
-                row = (NOT_TESTED, math.nan, TOO_FEW if self._ordered_findings[0] else remark)
+                row = (NOT_TESTED, math.nan, TOO_FEW if in_order else remark)
             rows.append(Check(NAMES[assumption], *row))
         return rows
 
     def _verdict(
-        self, findings: list[Finding], question: Question, views: Sequence[View]
+        self, findings: list[Finding], remark: str, question: Question, views: Sequence[View]
     ) -> tuple[str, float, str]:
-        """The result, z and detail of one assumption, from its `findings`."""
+        """The result, z and detail of one assumption. `remark` says what the tests rest on."""
         worst = max(findings, key=_priority)
         if worst.suspects is None:
             compares_runs = worst.assumption == SOURCES and self.runs
-            return PASSED, worst.z, RUNS_AGREE if compares_runs else self._ordered_findings[1]
+            return PASSED, worst.z, RUNS_AGREE if compares_runs else remark
         shift = largest_shift(self._failures(worst.assumption), question, views)
         if shift <= MATERIAL_SHIFT:
             size = f"but that moves no value by more than about {shift:.2f} half-widths"

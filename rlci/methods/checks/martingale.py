@@ -25,8 +25,8 @@ from rlci.methods.checks.residuals import (
     Residuals,
     contexts_of,
     discounted_values,
-    divisor,
     residuals_of,
+    safe_divisor,
 )
 from rlci.methods.checks.sample import OrderedSteps
 from rlci.methods.tabular.counts import TransitionCounts
@@ -291,7 +291,7 @@ def _test_of_parts(parts: LabeledOutcomes, groups: np.ndarray, next_values: np.n
         mean = by_cell(column).sum(axis=1) / visits
         deviation = column - mean[groups]
         squares = by_cell(deviation**2 + parts.reward_variances)
-        scale = divisor(np.sqrt(squares.sum(axis=1) / visits), mean)[:, None]
+        scale = safe_divisor(np.sqrt(squares.sum(axis=1) / visits), mean)[:, None]
         sums, varied = by_cell(deviation) / scale, counts * (scale < np.inf)
         columns.append((sums, (squares / scale**2 + 2 * varied) / 3, varied))
     log_wealth = np.column_stack(

@@ -19,7 +19,7 @@ from rlci.methods.tabular.solved_model import SolvedModel
 
 #: The three residuals of a step: of the TD target r + gamma V(s'), of the rank of s' among the
 #: pair's next states by frequency, and of the reward r.
-TARGET, RANK, REWARD = range(3)
+TD_TARGET, RANK, REWARD = range(3)
 #: Residuals are clipped at this many standard deviations, or one outlier would hide the others.
 CLIP = 4.0
 #: V only has to tell good next states from bad ones, and is quick to compute up to this discount.
@@ -35,7 +35,7 @@ class Residuals(NamedTuple):
         rows: Each residual's row among all the steps.
         groups: Each residual's pair, with these pairs numbered from 0.
         visits: The number of steps of each of these pairs.
-        values: The columns `TARGET`, `RANK` and `REWARD`. Within a pair each has mean 0 and
+        values: The columns `TD_TARGET`, `RANK` and `REWARD`. Within a pair each has mean 0 and
             variance 1, or is all 0.
     """
 
@@ -104,7 +104,7 @@ def residuals_of(steps: OrderedSteps, actions: int, gamma: float) -> Residuals:
     outcomes, rewards, visits = outcomes[rows], steps.rewards[rows], np.bincount(groups)
     values = np.empty((len(rows), REWARD + 1), np.float32)
     next_values = discounted_values(counts, reached, gamma)[outcomes]
-    values[:, TARGET] = _standardized(rewards + next_values, visits)
+    values[:, TD_TARGET] = _standardized(rewards + next_values, visits)
     values[:, RANK] = _standardized(ranks[outcomes], visits)
     values[:, REWARD] = _standardized(rewards, visits)
     return Residuals(rows, groups, visits, values)
@@ -120,7 +120,7 @@ def discounted_values(counts: TransitionCounts, states: np.ndarray, gamma: float
     return gamma * np.append(np.nan_to_num(values), 0.0)[model.locate_states(states)]
 
 
-def divisor(deviation: np.ndarray, size: np.ndarray) -> np.ndarray:
+def safe_divisor(deviation: np.ndarray, size: np.ndarray) -> np.ndarray:
     """A standard `deviation` to divide by: infinite where it is only rounding error in `size`."""
     return np.where(deviation > _ROUNDING * np.abs(size), deviation, np.inf)
 
@@ -135,7 +135,7 @@ def _standardized(column: np.ndarray, visits: np.ndarray) -> np.ndarray:
         numbers = numbers - origin.repeat(visits)
         numbers -= (np.add.reduceat(numbers, starts) / visits).repeat(visits)
         deviation = np.sqrt(np.add.reduceat(numbers * numbers, starts) / visits)
-        return np.divide(numbers, divisor(deviation, origin).repeat(visits), out=numbers)
+        return np.divide(numbers, safe_divisor(deviation, origin).repeat(visits), out=numbers)
 
     first = scaled(column)
     return scaled(first.clip(-CLIP, CLIP)) if np.abs(first).max() > CLIP else first
@@ -209,7 +209,7 @@ def contexts_of(steps: OrderedSteps, residuals: Residuals, actions: int) -> Iter
 def _history_contexts(steps: OrderedSteps, residuals: Residuals, actions: int) -> Iterator[Context]:
     rows, count = residuals.rows, len(steps.pairs)
     sums = np.zeros((count, 2), np.float32)
-    sums[rows, 0], sums[rows, 1] = residuals.values[:, TARGET], residuals.values[:, RANK]
+    sums[rows, 0], sums[rows, 1] = residuals.values[:, TD_TARGET], residuals.values[:, RANK]
     states, taken = np.divmod(steps.pairs, actions)
     labels = np.empty((_LABEL_ROWS, count), np.int32)
     pairs = _compact(steps.pairs)

@@ -5,10 +5,10 @@ coefficients, or a smooth function of them.
 """
 
 import dataclasses
-from abc import abstractmethod
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -65,45 +65,13 @@ def _sampling_note(standard_errors: float) -> Note:
     )
 
 
-class RegressionView(View):
-    """Intervals for the coefficients, and for combinations and functions of them."""
-
-    @abstractmethod
-    def read(self, targets: Targets, own: Targets) -> "TargetEstimates":
-        """The estimates of `targets`, in a run that was started with the targets `own`."""
-
-    def answers(self, question: Question) -> bool:
-        """Whether `question` is about the coefficients, which are all that a regression knows."""
-        is_own = question.subject is Subject.TARGETS and question.policy is None
-        return is_own and question.method in (None, PLUGIN)
-
-    def interval(self, question: Question) -> Interval:
-        """Flat intervals, by Student's t."""
-        estimates = self.read(question.targets, question.run.targets)
-        is_finite, alpha = np.isfinite(estimates.scales), 1 - question.level
-        if question.simultaneous:
-            alpha /= max(1, is_finite.sum())
-        tail = alpha / 2
-        if question.progress is not None:
-            tail = max(ndtr(-anytime_quantile(1 - alpha, question.progress)), 1e-100)
-        half_width = -stdtrit(estimates.degrees, tail) * estimates.scales
-        centre = np.where(is_finite, estimates.estimate, 0.0)
-        return Interval(
-            estimates.estimate,
-            centre - half_width,
-            centre + half_width,
-            estimates.status,
-            question.level,
-            PLUGIN,
-            estimates.rows,
-            notes=estimates.notes,
-            half_width=half_width,
-            quantity=QUANTITY,
-        )
+def _is_about_coefficients(question: Question) -> bool:
+    is_own = question.subject is Subject.TARGETS and question.policy is None
+    return is_own and question.method in (None, PLUGIN)
 
 
 @dataclass(frozen=True, eq=False)
-class TargetEstimates(RegressionView, kind="regression_reading"):
+class TargetEstimates(View, kind="regression_reading"):
     """Estimates and standard errors, before a level is chosen. The history keeps these.
 
     Attributes:
@@ -129,10 +97,15 @@ class TargetEstimates(RegressionView, kind="regression_reading"):
         """The size of its arrays."""
         return 3 * self.estimate.nbytes + self.status.nbytes
 
-    def read(self, targets: Targets, own: Targets) -> "TargetEstimates":
-        """These estimates, or those of them that `targets` picks."""
+    def answers(self, question: Question) -> bool:
+        """Whether `question` is about the coefficients, which are all that a regression knows."""
+        return _is_about_coefficients(question)
+
+    def interval(self, question: Question) -> Interval:
+        """Flat intervals for the run's own targets, or for some of them."""
+        targets, own = question.targets, question.run.targets
         if targets is own:
-            return self
+            return self.at_level(question)
         places = {} if own.entries is None else {e: n for n, e in enumerate(own.entries.tolist())}
         if targets.entries is None or not places.keys() >= set(targets.entries.tolist()):
             raise ValueError(
@@ -141,27 +114,79 @@ class TargetEstimates(RegressionView, kind="regression_reading"):
             )
         chosen = [places[entry] for entry in targets.entries.tolist()]
         names = ("estimate", "scales", "degrees", "status")
-        return dataclasses.replace(self, **{name: getattr(self, name)[chosen] for name in names})
+        part = dataclasses.replace(self, **{name: getattr(self, name)[chosen] for name in names})
+        return part.at_level(question)
+
+    def at_level(self, question: Question) -> Interval:
+        """Student's intervals for all these estimates, at the confidence that `question` asks."""
+        is_finite, alpha = np.isfinite(self.scales), 1 - question.level
+        if question.simultaneous:
+            alpha /= max(1, is_finite.sum())
+        tail = alpha / 2
+        if question.progress is not None:
+            tail = max(ndtr(-anytime_quantile(1 - alpha, question.progress)), 1e-100)
+        half_width = -stdtrit(self.degrees, tail) * self.scales
+        centre = np.where(is_finite, self.estimate, 0.0)
+        return Interval(
+            self.estimate,
+            centre - half_width,
+            centre + half_width,
+            self.status,
+            question.level,
+            PLUGIN,
+            self.rows,
+            notes=self.notes,
+            half_width=half_width,
+            quantity=QUANTITY,
+        )
 
 
-class FittedView(RegressionView):
-    """The fit as it stands, which can be asked about any targets."""
+class FittedView(View):
+    """The fit to the rows so far, which can be asked about any targets.
 
-    def __init__(self, sandwich: Sandwich) -> None:
-        self.sandwich = sandwich
+    Args:
+        statistics: What is kept of the rows.
+        tolerance: Newton's method stops once a step moves no linear predictor by this much.
+        max_rows: Use at most this many rows of the sample.
+
+    Attributes:
+        coefficients: The estimate, for the columns as the user gave them.
+    """
+
+    def __init__(
+        self, statistics: StreamStatistics, tolerance: float = 1e-6, max_rows: int | None = None
+    ) -> None:
+        self._statistics, (self._fit, centre) = statistics, statistics.fit(tolerance, max_rows)
+        self._uncentre = np.eye(len(self._fit.coefficients))
+        if statistics.intercept:
+            self._uncentre[0, 1:] = -centre
+        self.coefficients = self._uncentre @ self._fit.coefficients
+
+    @cached_property
+    def sandwich(self) -> Sandwich:
+        """The standard errors, which a prediction does not need."""
+        return Sandwich(self._statistics, self._fit, self._uncentre)
 
     @property
     def nbytes(self) -> int:
         """The size of the rows held."""
-        return self.sandwich.fit.held.rows.nbytes
+        return self._fit.held.rows.nbytes
 
-    def read(self, targets: Targets, own: Targets) -> TargetEstimates:
+    def answers(self, question: Question) -> bool:
+        """Whether `question` is about the coefficients, which are all that a regression knows."""
+        return _is_about_coefficients(question)
+
+    def interval(self, question: Question) -> Interval:
+        """Flat intervals for any targets."""
+        return self.read(question.targets).at_level(question)
+
+    def read(self, targets: Targets) -> TargetEstimates:
         """The estimates of any `targets`."""
-        sandwich = self.sandwich
-        weights, is_nonlinear = _linearized(targets, sandwich)
+        sandwich, rows = self.sandwich, self._statistics.count
+        weights, is_nonlinear = self._linearized(targets)
         errors, order = sandwich.errors(weights), sandwich.order
-        is_alike = order.is_sorted and order.has_alike_neighbours(sandwich.rows)
-        has_failed = not sandwich.fit.has_converged
+        is_alike = order.is_sorted and order.has_alike_neighbours(rows)
+        has_failed = not self._fit.has_converged
         status = np.select(
             [errors.is_sparse | is_nonlinear, errors.drifts | has_failed],
             [SPARSE, UNSETTLED],
@@ -177,8 +202,8 @@ class FittedView(RegressionView):
             _NO_CONVERGENCE: has_failed,
         }
         return TargetEstimates(
-            sandwich.rows,
-            targets.evaluate(sandwich.coefficients.copy()),
+            rows,
+            targets.evaluate(self.coefficients.copy()),
             np.where(has_failed, np.inf, errors.scales),
             errors.degrees,
             status.astype(STATUS_DTYPE),
@@ -188,7 +213,7 @@ class FittedView(RegressionView):
 
     def checks(self, question: Question, views: Sequence[View]) -> list[Check]:
         """The test that the same coefficients fit the early and the late rows."""
-        errors = self.sandwich.errors(_linearized(question.targets, self.sandwich)[0])
+        errors = self.sandwich.errors(self._linearized(question.targets)[0])
         detail: str
         if self.sandwich.order.is_sorted:
             result, detail = NOT_TESTED, _SORTED
@@ -204,40 +229,39 @@ class FittedView(RegressionView):
     def joint_test(self, question: Question, null: ArrayLike, status: np.ndarray) -> JointTest:
         """Wald's test that all targets equal `null`, with Hotelling's T-squared distribution."""
         targets = question.targets
-        estimates, count = self.read(targets, targets), targets.count
+        estimates, count = self.read(targets), targets.count
         null = check_null(null, count)
         if not np.isfinite(estimates.scales).all():
             raise ValueError("the rows do not determine every target; drop those that they do not")
-        covariance, degrees = self.sandwich.covariance(_linearized(targets, self.sandwich)[0])
+        covariance, degrees = self.sandwich.covariance(self._linearized(targets)[0])
         correlation = covariance / estimates.scales / estimates.scales[:, None]
         if degrees < count:
             raise ValueError(f"too little data for a joint test of {count} targets; name fewer")
         errors = (estimates.estimate - null) / estimates.scales
         return hotelling_test(errors, correlation, int(degrees), status)
 
+    def _linearized(self, targets: Targets) -> tuple[np.ndarray, np.ndarray]:
+        """Each target's weights on the coefficients, and whether it is too nonlinear for them.
 
-def _linearized(targets: Targets, sandwich: Sandwich) -> tuple[np.ndarray, np.ndarray]:
-    """Each target's weights on the coefficients, and whether it is too nonlinear for them.
-
-    The weights of a function target are its gradient, as in the delta method.
-    """
-    weights, is_nonlinear = targets.matrix.toarray(), np.zeros(targets.count, bool)
-    if not (rows := list(targets.function_rows)):
+        The weights of a function target are its gradient, as in the delta method.
+        """
+        weights, is_nonlinear = targets.matrix.toarray(), np.zeros(targets.count, bool)
+        if not (rows := list(targets.function_rows)):
+            return weights, is_nonlinear
+        values, axes = self.coefficients, np.eye(targets.layout.size)
+        scales = self.sandwich.errors(axes).scales
+        is_known = np.isfinite(scales)
+        steps = np.maximum(1e-5 * np.where(is_known, scales, 1), 1e-8 * abs(values))
+        weights[rows] = gradients = delta_method.gradients(targets, values, steps)
+        if is_known.any():
+            products = np.outer(scales[is_known], scales[is_known])
+            correlation = self.sandwich.covariance(axes[is_known])[0] / products
+            errors = np.random.default_rng(0).multivariate_normal(
+                np.zeros(len(products)), correlation, _ERROR_DRAWS, check_valid="ignore"
+            )
+            errors = errors * scales[is_known] @ axes[is_known]
+            is_nonlinear[rows] = delta_method.is_nonlinear(targets, values, errors, gradients)
         return weights, is_nonlinear
-    values, axes = sandwich.coefficients, np.eye(targets.layout.size)
-    scales = sandwich.errors(axes).scales
-    is_known = np.isfinite(scales)
-    steps = np.maximum(1e-5 * np.where(is_known, scales, 1), 1e-8 * abs(values))
-    weights[rows] = gradients = delta_method.gradients(targets, values, steps)
-    if is_known.any():
-        products = np.outer(scales[is_known], scales[is_known])
-        correlation = sandwich.covariance(axes[is_known])[0] / products
-        errors = np.random.default_rng(0).multivariate_normal(
-            np.zeros(len(products)), correlation, _ERROR_DRAWS, check_valid="ignore"
-        )
-        errors = errors * scales[is_known] @ axes[is_known]
-        is_nonlinear[rows] = delta_method.is_nonlinear(targets, values, errors, gradients)
-    return weights, is_nonlinear
 
 
 #: To save time, a snapshot fits loosely and from only this many held rows per coefficient. It uses
@@ -273,7 +297,7 @@ class RegressionEvidence(Evidence, kind="regression_evidence"):
 
     def view(self) -> FittedView:
         """The present fit."""
-        self._view = self._view or FittedView(Sandwich(self.statistics))
+        self._view = self._view or FittedView(self.statistics)
         return self._view
 
     def snapshot(self) -> TargetEstimates:
@@ -291,9 +315,7 @@ class RegressionEvidence(Evidence, kind="regression_evidence"):
         """Whether holding only a sample of the rows noticeably affects any coefficient."""
         if self.statistics.sample is None:
             return False
-        whole = Targets(self.targets.layout)
-        return self.view().read(whole, whole).sampling_load > 1
+        return self.view().read(Targets(self.targets.layout)).sampling_load > 1
 
     def _read(self, max_rows: int | None) -> TargetEstimates:
-        view = FittedView(Sandwich(self.statistics, _SNAPSHOT_TOLERANCE, max_rows))
-        return view.read(self.targets, self.targets)
+        return FittedView(self.statistics, _SNAPSHOT_TOLERANCE, max_rows).read(self.targets)

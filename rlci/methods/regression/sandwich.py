@@ -13,7 +13,13 @@ import numpy as np
 from scipy import fft, sparse
 from scipy.special import betainc, chdtri
 
-from rlci.methods.regression.fit import GAUSSIAN, event_size, means_and_variances, skews
+from rlci.methods.regression.fit import (
+    GAUSSIAN,
+    RegressionFit,
+    event_size,
+    means_and_variances,
+    skews,
+)
 from rlci.methods.regression.stream import StreamStatistics, grouping
 
 #: A series whose spectrum is flat over fewer degrees of freedom than this is taken to drift.
@@ -153,66 +159,46 @@ class StandardErrors(NamedTuple):
     long_run: LongRunVariance | None
 
 
-class _RowDiagnostics(NamedTuple):
-    """The held rows at the final fit.
-
-    Attributes:
-        residuals: Each response minus its fitted mean.
-        squares: The squared residuals, divided by one minus the leverage (HC2).
-        remainders: The part of each residual that the linearized sums miss.
-        variances: The family's variance function at each fitted mean.
-        leverages: The diagonal of the hat matrix.
-        skews: As `fit.skews` gives them.
-        is_exact: Whether the residual is zero up to rounding.
-        dispersion: The mean squared residual, relative to the family's mean variance.
-    """
-
-    residuals: np.ndarray
-    squares: np.ndarray
-    remainders: np.ndarray
-    variances: np.ndarray
-    leverages: np.ndarray
-    skews: np.ndarray
-    is_exact: np.ndarray
-    dispersion: float
-
-
 class Sandwich:
-    """The fit to the rows so far, with robust standard errors for any linear combination.
+    """Robust standard errors for any linear combination of the coefficients of a `fit`.
 
     Args:
         statistics: What is kept of the rows.
-        tolerance: Newton's method stops once a step moves no linear predictor by this much.
-        max_rows: Use at most this many rows of the sample.
-
-    Attributes:
-        coefficients: The estimate, for the columns as the user gave them.
+        fit: Their fit, to the centred columns.
+        uncentre: The matrix that turns its coefficients into those of the user's columns.
     """
 
     def __init__(
-        self, statistics: StreamStatistics, tolerance: float = 1e-6, max_rows: int | None = None
+        self, statistics: StreamStatistics, fit: RegressionFit, uncentre: np.ndarray
     ) -> None:
-        self._statistics = statistics
-        self.fit, centre = statistics.fit(tolerance, max_rows)
-        self.rows, self.order = statistics.count, statistics.present_order()
-        self._uncentre = np.eye(len(self.fit.coefficients))
-        if statistics.intercept:
-            self._uncentre[0, 1:] = -centre
-        self.coefficients = self._uncentre @ self.fit.coefficients
+        self._statistics, self._fit, self._uncentre = statistics, fit, uncentre
+        self.order, held = statistics.present_order(), fit.held
+        predictors, whitened = held.rows @ fit.coefficients, held.rows @ fit.inverse.known_root
+        means, self._variances = means_and_variances(statistics.family, predictors)
+        self._residuals = residuals = held.responses - means
+        leverages = self._variances * np.einsum("ij,ij->i", whitened, whitened)
+        self._hc2_squares = residuals**2 / np.maximum(1 - leverages, 0.01)
+        # This is the part of each residual that the linearized sums miss.
+        self._remainders = residuals - held.summed_residuals(predictors) - fit.explained
+        rounding = max(1e-14 * abs(held.responses).max(), 1e-8 * abs(residuals).mean())
+        self._is_exact = abs(residuals) <= rounding
+        # To first order, a combination's bias is the sum of these times the rows' effects on it.
+        dispersion = held.weights @ residuals**2 / max(held.weights @ self._variances, 1e-100)
+        self._biases = held.weights * skews(statistics.family, means) * leverages * dispersion / 2
 
     def errors(self, weights: np.ndarray) -> StandardErrors:
         """The standard errors of `weights @ coefficients`."""
-        held, row = self.fit.held, self._diagnostics
+        held = self._fit.held
         directions, unit = self._directions(weights)
         # A held row moves each combination by its residual times its effect.
         effects = held.rows @ directions.T
         squares = effects * effects
-        summed = ((directions @ self.fit.sums.meat) * directions).sum(axis=1)
+        summed = ((directions @ self._fit.sums.meat) * directions).sum(axis=1)
         by_row = [
-            row.squares - held.residuals**2,
-            row.squares,
-            (held.weights - 1) * row.remainders**2,
-            (held.weights - 1) * (row.residuals - held.residuals) ** 2,
+            self._hc2_squares - held.residuals**2,
+            self._hc2_squares,
+            (held.weights - 1) * self._remainders**2,
+            (held.weights - 1) * (self._residuals - held.residuals) ** 2,
         ]
         # These are the change from the summed squares to HC2's, HC2 from the held rows alone, and
         # what sampling the rows adds to the variance of the estimate and of the scores over time.
@@ -222,15 +208,15 @@ class Sandwich:
         with np.errstate(all="ignore"):
             degrees, events, is_known = self._effective_counts(squares, sampled)
             is_known &= independent > 0
-            is_known &= ~self.fit.inverse.undetermined(weights @ self._uncentre)
-            bias = abs((held.weights * row.skews * row.leverages) @ effects) / 2 * row.dispersion
+            is_known &= ~self._fit.inverse.undetermined(weights @ self._uncentre)
+            bias = abs(self._biases @ effects)
             is_sparse = ~(np.fmin(degrees, events) >= MIN_COUNT)
             is_sparse |= bias > MAX_BIAS * np.sqrt(independent)
 
             variances, long_run = independent, None
             is_dependent = drifts = np.zeros(len(weights), bool)
             # Sorting by the response makes the scores drift, and hides what dependence there was.
-            if self.rows > 1 and not self.order.is_sorted:
+            if self._statistics.count > 1 and not self.order.is_sorted:
                 series, influence = directions @ self._scores.T, (self._windows @ squares).T
                 long_run = long_run_variance(series, influence, independent, noise)
                 variances, degrees = long_run.variances, np.fmin(degrees, long_run.degrees)
@@ -254,17 +240,17 @@ class Sandwich:
 
         The rows must determine every one of the combinations.
         """
-        held, row, errors = self.fit.held, self._diagnostics, self.errors(weights)
+        held, errors = self._fit.held, self.errors(weights)
         directions, unit = self._directions(weights)
         effects = held.rows @ directions.T
-        sampling = effects.T * (held.weights * (held.weights - 1) * row.remainders**2) @ effects
+        sampling = effects.T * (held.weights * (held.weights - 1) * self._remainders**2) @ effects
         if errors.is_dependent.any() and (long_run := errors.long_run):
             slow = long_run.components[:, : long_run.counts.min()]
             covariance = slow @ slow.T / slow.shape[1]
             degrees = min(long_run.degrees.min(), np.median(errors.degrees))
         else:
-            covariance = effects.T * (held.weights * (row.squares - held.residuals**2)) @ effects
-            covariance += directions @ self.fit.sums.meat @ directions.T
+            correction = effects.T * (held.weights * (self._hc2_squares - held.residuals**2))
+            covariance = correction @ effects + directions @ self._fit.sums.meat @ directions.T
             degrees = np.median(errors.degrees)
         return (covariance + sampling) * unit * unit[:, None], float(degrees)
 
@@ -279,12 +265,12 @@ class Sandwich:
             squares: The squared effect of each held row on each combination.
             variance: The variance of each combination, from the held rows alone.
         """
-        held, row = self.fit.held, self._diagnostics
-        variances = held.weights * row.variances
-        information, from_exact_rows = np.array([variances, variances * row.is_exact]) @ squares
-        fourths = held.weights * np.array([row.variances**2, row.variances, row.squares**2])
+        held = self._fit.held
+        variances = held.weights * self._variances
+        information, from_exact_rows = np.array([variances, variances * self._is_exact]) @ squares
+        fourths = np.array([self._variances**2, self._variances, self._hc2_squares**2])
         totals = np.array([information, information, variance])
-        rows, events, residuals = totals**2 / (fourths @ (squares * squares))
+        rows, events, residuals = totals**2 / ((held.weights * fourths) @ (squares * squares))
         # Satterthwaite's rule by the design and by the residuals, which agree for normal errors.
         degrees = np.fmin(rows, 3 * residuals)
         if self._statistics.family == GAUSSIAN:
@@ -301,7 +287,7 @@ class Sandwich:
 
         The unit is the model-based standard error, which keeps fourth powers within range.
         """
-        root = self.fit.inverse.known_root
+        root = self._fit.inverse.known_root
         whitened = weights @ self._uncentre @ root
         unit = np.linalg.norm(whitened, axis=1)
         return whitened @ root.T / np.where(unit > 0, unit, 1)[:, None], unit
@@ -309,30 +295,11 @@ class Sandwich:
     @cached_property
     def _windows(self) -> sparse.csc_array:
         """The matrix that sums the held rows' information over equal windows of the stream."""
-        held = self.fit.held
+        held = self._fit.held
         count = min(_WINDOWS, 1 + len(held.rows) // _ROWS_PER_WINDOW)
-        information = held.weights * self._diagnostics.variances
-        return grouping(information, held.positions * count // self.rows, count)
+        information = held.weights * self._variances
+        return grouping(information, held.positions * count // self._statistics.count, count)
 
     @cached_property
     def _scores(self) -> np.ndarray:
-        return self._statistics.scores_over_time(self.fit, self._diagnostics.residuals)
-
-    @cached_property
-    def _diagnostics(self) -> _RowDiagnostics:
-        family, held = self._statistics.family, self.fit.held
-        predictors = held.rows @ self.fit.coefficients
-        means, variances = means_and_variances(family, predictors)
-        residuals, whitened = held.responses - means, held.rows @ self.fit.inverse.known_root
-        leverages = variances * np.einsum("ij,ij->i", whitened, whitened)
-        rounding = max(1e-14 * abs(held.responses).max(), 1e-8 * abs(residuals).mean())
-        return _RowDiagnostics(
-            residuals,
-            residuals**2 / np.maximum(1 - leverages, 0.01),
-            residuals - held.summed_residuals(predictors) - self.fit.explained,
-            variances,
-            leverages,
-            skews(family, means),
-            abs(residuals) <= rounding,
-            float(held.weights @ residuals**2 / max(held.weights @ variances, 1e-100)),
-        )
+        return self._statistics.scores_over_time(self._fit, self._residuals)

@@ -1,7 +1,6 @@
 """The bounds of linear targets: sampling error, skew, selection and unseen outcomes put together.
 
-A *target* is a weighted sum of Q or V values for which an interval is wanted. `solved_model`
-defines the words for missing data. docs/methods/tabular.md describes the method.
+`solved_model` defines the words for missing data. docs/methods/tabular.md describes the method.
 """
 
 from functools import cached_property
@@ -11,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from rlci.core.notes import SELECTION, Note
+from rlci.core.protocol import Question
 from rlci.core.quantiles import anytime_quantile, normal_quantile
 from rlci.core.results import OK, SPARSE, STATUS_DTYPE, STATUS_LEVEL, UNVERIFIED
 from rlci.methods.tabular.graphs import entry_rows
@@ -38,10 +38,20 @@ _UNBOUNDED = Note(
 
 
 class Confidence(NamedTuple):
-    """The level of each interval, and `Question.progress` if it must be anytime-valid."""
+    """How sure the intervals must be. The fields are those of `Question`."""
 
     level: float
     progress: float | None = None
+    simultaneous: bool = False
+
+    @classmethod
+    def of(cls, question: Question) -> "Confidence":
+        """What `question` asks for."""
+        return cls(question.level, question.progress, question.simultaneous)
+
+    def shared_by(self, count: int) -> "Confidence":
+        """The confidence for each of `count` bounds that must hold together (Bonferroni)."""
+        return Confidence(1 - (1 - self.level) / count, self.progress)
 
     @property
     def z(self) -> float:
@@ -131,8 +141,12 @@ class LinearTargets:
         `start_errors` is given if the only target is the value at the start of an episode. It holds
         the errors that the model does not know of, such as those of the start distribution.
         """
+        if confidence.simultaneous:
+            confidence = confidence.shared_by(len(self.visits))
         fit, z, estimate, extra = self._fit, confidence.z, self.estimate(), start_errors
         errors, raised, lowered = self.errors(confidence)
+        # These are the columns of `SolvedModel.selection_terms`. A rival is an action that looks
+        # worse than the policy's, but may be better.
         bias_up, rivals_up, low_count_up = raised.T
         bias_down, rivals_down, low_count_down = lowered.T
         selected_error = fit.selection.standard_error(

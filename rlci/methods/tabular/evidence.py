@@ -192,7 +192,7 @@ class ModelView(View, kind="model_view"):
     def _from_start(
         self, plug_in: PlugIn, start: StartDistribution, question: Question
     ) -> Interval:
-        confidence = Confidence(question.level, question.progress)
+        confidence = Confidence.of(question)
         if question.subject is Subject.OVERESTIMATE:
             assert question.learner is not None
             return overestimate(plug_in, question.learner, start, confidence)
@@ -286,12 +286,7 @@ def _targets(plug_in: PlugIn, question: Question) -> Interval:
     targets = question.targets
     if targets.function_rows:
         return function_intervals(plug_in, question)
-    result = plug_in.interval(
-        targets.matrix,
-        question.level,
-        simultaneous=question.simultaneous,
-        progress=question.progress,
-    )
+    result = plug_in.interval(targets.matrix, Confidence.of(question))
     if targets.entries is None:
         return result
     return plug_in.with_reached(result, targets.entries // plug_in.model.actions)
@@ -302,13 +297,7 @@ def _state_values(plug_in: PlugIn, question: Question) -> Interval:
     assert states is not None
     parts = (np.ones(len(states)), states, np.arange(len(states) + 1))
     weights = sparse.csr_array(parts, shape=(len(states), question.run.layout.spaces()[0].size))
-    result = plug_in.interval(
-        weights,
-        question.level,
-        of_states=True,
-        simultaneous=question.simultaneous,
-        progress=question.progress,
-    )
+    result = plug_in.interval(weights, Confidence.of(question), of_states=True)
     result = plug_in.with_reached(result, states)
     if learner is None or not _learner_estimates(question) or not len(states):
         return result

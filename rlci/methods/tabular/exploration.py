@@ -7,8 +7,7 @@ much target i counts. That sum is estimated from a few combinations of the targe
 (Hutchinson's estimator). `steering` then leads the agent to the pairs where a visit removes most
 weighted variance.
 
-*Targets* are the Q values, or sums of them, for which intervals are wanted. A poor plan costs some
-width and no coverage, because the intervals never read it.
+A poor plan costs some width and no coverage, because the intervals never read it.
 """
 
 import dataclasses
@@ -290,7 +289,7 @@ class Allocation:
 
         discounted, seen = mdp.gamma * solution.values, model.outcomes
         self._visits = np.maximum(model.visits, 1)
-        self._variances = model.target_moments(discounted)[0] / self._visits
+        self._variances = model.td_moments(discounted)[0] / self._visits
         outcome_values = seen.mean + np.append(discounted, 0.0)[seen.next_state]
         self._span = max(np.ptp(outcome_values), 2 * np.sqrt(self._variances.max()))
 
@@ -323,9 +322,8 @@ class Allocation:
         optimist = optimal_solution(mdp, (margin - own_margin - self._gaps) * self._model.tried)
         gains = np.maximum(optimist.values, 0)[state]
         lag = optimist.values[state] - optimist.q
-        policy = self._normalized(
-            np.exp(-_ratio(lag, _OPTIMISM_TEMPERATURE * (gains + own_margin)))
-        )
+        temperature = _OPTIMISM_TEMPERATURE * (gains + own_margin)
+        policy = self._normalized(np.exp(-_ratio(lag, temperature)))
         # Gains add up along a trajectory, whereas errors add in squares; hence the square root.
         rivals = self._relative(np.sqrt(self._weights(sums, mdp.chain(policy), policy)))
         importance = _mean_square(sums) * margin**2
@@ -335,9 +333,8 @@ class Allocation:
     @cached_property
     def _errors(self) -> np.ndarray:
         """Draws of the errors of Q, as (pairs, draws). Unseen outcomes count as more variance."""
-        variances = (
-            self._variances + UNSEEN_VARIANCE * self._span**2 / self._visits
-        ) / self._visits
+        unseen = UNSEEN_VARIANCE * self._span**2 / self._visits
+        variances = (self._variances + unseen) / self._visits
         return self._solution.effect_on_q(self._signed(np.sqrt(variances) * self._model.tried))
 
     @cached_property

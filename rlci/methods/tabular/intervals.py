@@ -8,12 +8,12 @@ import numpy as np
 from scipy import sparse
 
 from rlci.core import delta_method
-from rlci.core.arguments import check_level
 from rlci.core.data import FlatValues
 from rlci.core.notes import INFO, WARNING
 from rlci.core.options import Problem
 from rlci.core.protocol import Question
 from rlci.core.results import OK, SPARSE, STATUS_DTYPE, UNVERIFIED, UNVISITED, Interval
+from rlci.core.stateful import Fields
 from rlci.core.types import Range
 from rlci.methods.tabular import facts
 from rlci.methods.tabular.bounds import Confidence, LinearTargets
@@ -84,32 +84,20 @@ class PlugIn:
     def interval(
         self,
         weights: sparse.csr_array,
-        level: float,
-        *,
+        confidence: Confidence,
         of_states: bool = False,
-        simultaneous: bool = False,
-        progress: float | None = None,
+        start_errors: ErrorComponents | None = None,
     ) -> Interval:
         """A flat array of intervals, one for each row of `weights`.
 
         Args:
-            weights: (targets, the task's pairs), or (targets, its states) if `of_states`.
-            level, simultaneous, progress: As in `Question`.
-            of_states: Whether the targets are sums of V and not of Q.
+            weights, of_states: As for `LinearTargets`.
+            confidence: The level, and whether the intervals must hold together or at all times.
+            start_errors: As for `LinearTargets.bounds`. Such a value may yet be subtracted from
+                another, so it is left to the caller to keep it within the `limits`.
         """
-        confidence = Confidence(check_level(level), progress)
-        result = self.unclipped(weights, confidence, of_states, simultaneous)
-        return clipped(result, *self.limits(weights, of_states))
-
-    def unclipped(
-        self,
-        weights: sparse.csr_array,
-        confidence: Confidence,
-        of_states: bool,
-        simultaneous: bool = False,
-        start_errors: ErrorComponents | None = None,
-    ) -> Interval:
-        """`interval` before it is cut to the `limits`. See `LinearTargets` for `start_errors`."""
+        if isinstance(confidence, float):
+            confidence = Confidence(confidence)
         count, level = weights.shape[0], confidence.level
         bounds = np.full((3, count), [[np.nan], [-np.inf], [np.inf]])
         status = np.full(count, UNVISITED, STATUS_DTYPE)
@@ -121,26 +109,14 @@ class PlugIn:
             if known.any():
                 if not known.all():
                     targets = LinearTargets(fit, weights[np.flatnonzero(known)], of_states)
-                if simultaneous:  # Bonferroni's correction.
-                    confidence = confidence._replace(level=1 - (1 - level) / known.sum())
                 bounds[:, known], status[known], found = targets.bounds(confidence, start_errors)
                 notes += found
             if note := facts.changing_masks(fit.model):
                 status[status == OK] = UNVERIFIED
                 notes.append(note)
-        (estimate, low, high), said = bounds, tuple(filter(None, notes))
-        return Interval(
-            estimate,
-            low,
-            high,
-            status,
-            level,
-            PLUGIN,
-            self.n,
-            visits=visits,
-            notes=said,
-            legal=legal,
-        )
+        details: Fields = {"visits": visits, "notes": tuple(filter(None, notes)), "legal": legal}
+        result = Interval(bounds[0], bounds[1], bounds[2], status, level, PLUGIN, self.n, **details)
+        return clipped(result, *self.limits(weights, of_states)) if start_errors is None else result
 
     def value_limits(self, of_states: bool = True) -> Range:
         """The lowest and the highest V, or else Q, that the stated ranges allow."""
@@ -220,9 +196,7 @@ def function_intervals(plug_in: PlugIn, question: Question) -> Interval:
     placement = sparse.eye_array(targets.count, format="csc")[:, rows]
     matrix = sparse.csr_array(targets.matrix + placement @ sparse.csr_array(gradients))
     offset = np.nan_to_num(targets.evaluate(values) - matrix @ values)
-    linear = plug_in.interval(
-        matrix, question.level, simultaneous=question.simultaneous, progress=question.progress
-    )
+    linear = plug_in.interval(matrix, Confidence.of(question))
     estimate, low, high = (each + offset for each in (linear.estimate, linear.low, linear.high))
     status = linear.status.copy()
     if fit:

@@ -100,7 +100,7 @@ class MDP:
         rewards: np.ndarray,
         values: np.ndarray,
         sweeps: int,
-        floor: float = -math.inf,
+        lowest_q: float = -math.inf,
         best_rewards: np.ndarray | None = None,
     ) -> None:
         """Move `values` in place towards the optimal ones, by Gauss-Seidel value iteration.
@@ -109,7 +109,7 @@ class MDP:
             rewards: (pairs, columns). Each column is a problem of its own; -inf leaves a pair out.
             values: (states, columns).
             sweeps: The number of passes over the states, which alternate in direction.
-            floor: Pairs whose Q cannot exceed this in any column are skipped, to save time.
+            lowest_q: Pairs whose Q cannot exceed this in any column are skipped, to save time.
             best_rewards: Each pair's largest reward, which repeated calls may compute once.
         """
         sweep(
@@ -118,7 +118,7 @@ class MDP:
             np.ascontiguousarray(rewards),
             rewards.max(axis=1) if best_rewards is None else best_rewards,
             float(self.temperature) or None,
-            float(floor),
+            float(lowest_q),
             sweeps,
             values,
             values.max(axis=1),

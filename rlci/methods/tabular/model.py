@@ -227,7 +227,7 @@ class EmpiricalModel:
         no_action_taken = np.append(self.state_visits == 0, False)
         return allowed | no_action_taken[self.locate_states(pairs // self.actions)]
 
-    def target_moments(self, discounted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def td_moments(self, discounted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The summed squared and cubed deviations of each pair's TD target `r + discounted[s']`."""
         seen = self.outcomes
         target = seen.mean + np.append(discounted, 0.0)[seen.next_state]
@@ -235,6 +235,8 @@ class EmpiricalModel:
         square = deviation * deviation
         cubes = seen.cubes + deviation * (3 * seen.squares + seen.times * square)
         return self.sum_by_pair(seen.squares + seen.times * square), self.sum_by_pair(cubes)
+
+    target_moments = td_moments
 
     def sum_by_pair(self, values: np.ndarray) -> np.ndarray:
         """For each pair, the sum of `values`, which has a number for each outcome."""

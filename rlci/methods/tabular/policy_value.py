@@ -294,7 +294,7 @@ def _upper_advantages(fit: SolvedModel, confidence: Confidence) -> np.ndarray:
     # The policy's action may be the luckiest in its state, so Bonferroni's correction applies.
     rivals = np.maximum(np.diff(model.offsets) - 1, 1)
     sizes, size_of = np.unique(rivals, return_inverse=True)
-    z = np.array([confidence._replace(level=1 - (1 - confidence.level) / n).z for n in sizes])
+    z = np.array([confidence.shared_by(size).z for size in sizes])
     below, above = (
         fit.unseen_probability(confidence.level) * each for each in (fit.below, fit.above)
     )
@@ -355,7 +355,7 @@ def _start_value(
     plug_in: PlugIn, start: StartDistribution, confidence: Confidence, errors: ErrorComponents
 ) -> Interval:
     """The value from `start`, with further `errors`. Callers may shift it, so it is not clipped."""
-    results = plug_in.unclipped(start.weights, confidence, of_states=True, start_errors=errors)
+    results = plug_in.interval(start.weights, confidence, of_states=True, start_errors=errors)
     result = dataclasses.replace(results[0], visits=None)
     if 0 < start.episodes < MIN_VISITS and result.status == OK:
         return dataclasses.replace(result, status=SPARSE, notes=(*result.notes, _FEW_EPISODES))

@@ -321,8 +321,8 @@ def _iterate(
     """The gains after at most `rounds` of value iteration, and the columns not yet converged."""
     # The hard maximum's gains are never negative, and the soft one's only by a few temperatures.
     # So a pair whose Q stays well below zero never matters.
-    lowest = -np.inf if mdp.temperature else 0.0
-    floor = -20 * mdp.temperature - 1e-9 * scale.max() - np.finfo(float).tiny
+    least_gain = -np.inf if mdp.temperature else 0.0
+    lowest_q = -20 * mdp.temperature - 1e-9 * scale.max() - np.finfo(float).tiny
     result, columns = np.zeros((mdp.states, advantages.shape[1])), np.arange(advantages.shape[1])
     gains, last_rise, best = result.copy(), None, advantages.max(axis=1)
     # By contraction, what is left to gain is at most this many times the last round's rise.
@@ -330,7 +330,7 @@ def _iterate(
     remainder = contraction / (1 - contraction)
     for number in range(rounds):
         before = gains.copy()
-        mdp.sweep(advantages, gains, _SWEEPS_PER_ROUND, floor, best)
+        mdp.sweep(advantages, gains, _SWEEPS_PER_ROUND, lowest_q, best)
         rise = gains - before
         allowed = (scale[:, None] + np.abs(gains)) * _TOLERANCE
         moving = (np.abs(rise) * remainder > allowed).any(axis=0)
@@ -338,7 +338,7 @@ def _iterate(
             # Anderson acceleration. A poor jump does no harm, as sweeps converge from any start.
             slowing = last_rise - rise
             jump = _dots(rise, slowing) / np.maximum(_dots(slowing, slowing), np.finfo(float).tiny)
-            gains = np.maximum(gains + rise * jump.clip(0, remainder), lowest)
+            gains = np.maximum(gains + rise * jump.clip(0, remainder), least_gain)
         last_rise = rise if number and last_rise is None else None
         if 2 * moving.sum() <= len(columns):
             # Half of the columns have converged, so it pays to go on without them.

@@ -144,7 +144,7 @@ class SolvedModel:
 
     def _measure_errors(self) -> None:
         model, known, visits = self.model, self.known, np.maximum(self.model.visits, 1)
-        squares, cubes = model.target_moments(self.problem.gamma * self.values)
+        squares, cubes = model.td_moments(self.problem.gamma * self.values)
         # For N visits, dividing by N - 3 inflates the usual estimate by (N - 1) / (N - 3). That is
         # the variance of Student's t with N - 1 degrees of freedom, so z can stand in for t.
         self.variance = squares / np.maximum(visits - 3, 1) / visits * known
@@ -293,7 +293,7 @@ class BehaviorModel(SolvedModel):
         model, state, visits = self.model, self.model.state_of, np.maximum(self.model.visits, 1)
         pooled = ErrorComponents._make(each[state] for each in self.pooled.pair_errors(level))
         # The moments are taken about the state's value, not about the pair's.
-        squares, cubes = model.target_moments(self.problem.gamma * self.values)
+        squares, cubes = model.td_moments(self.problem.gamma * self.values)
         advantage, steps = (self.q - self.values[state]) * self.known, model.state_visits[state]
         cubes = cubes + 3 * advantage * squares + visits * advantage**3
         squares = squares + visits * advantage**2

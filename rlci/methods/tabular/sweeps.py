@@ -39,7 +39,7 @@ def sweep(
     rewards: np.ndarray,
     best_reward: np.ndarray,
     temperature: float | None,
-    floor: float,
+    lowest_q: float,
     sweeps: int,
     values: np.ndarray,
     best_value: np.ndarray,
@@ -61,7 +61,7 @@ def sweep(
             bound = best_reward[pair]
             for entry in range(starts[pair], starts[pair + 1]):
                 bound += weights[entry] * best_value[targets[entry]]
-            if not bound > floor:
+            if not bound > lowest_q:
                 continue
             if columns == 1:
                 q[0] = bound

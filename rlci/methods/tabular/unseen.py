@@ -58,7 +58,7 @@ def pessimistic_value(model: EmpiricalModel, problem: Problem) -> float:
     if gamma == 1:
         floor = _episode_range(model, max(model.episode_length, len(model.states)))[0]
     else:
-        floor = min(worst, worst / (1 - gamma), 0.0 if model.terminates else worst / (1 - gamma))
+        floor = min(worst, worst / (1 - gamma), 0.0 if model.terminates else math.inf)
     if problem.return_range is not None:
         floor = max(floor, problem.return_range[0])
     return floor - 1e-6 * (abs(floor) + np.abs(model.reward).max()) - 1e-100
@@ -135,7 +135,7 @@ def _episode_range(model: EmpiricalModel, length: float) -> Range:
 
 def _rare_deviations(model: EmpiricalModel) -> tuple[float, float]:
     """The largest rare deviations of a reward from its pair's mean, downward and upward."""
-    squares = model.target_moments(np.zeros(len(model.states)))[0]
+    squares = model.td_moments(np.zeros(len(model.states)))[0]
     limit = RARE_DEVIATIONS * np.sqrt(squares / np.maximum(model.visits, 1))
     below, above = model.reward - model.lowest_reward, model.highest_reward - model.reward
     return below[below > limit].max(initial=0.0), above[above > limit].max(initial=0.0)

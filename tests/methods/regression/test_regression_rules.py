@@ -10,8 +10,9 @@ from scipy import stats
 from scipy.signal import lfilter
 
 from rlci.auxiliary import GLM, LoRA, markov_lora_data
+from rlci.methods.regression.evidence import FittedView
 from rlci.methods.regression.fit import GAUSSIAN, LOGISTIC, POISSON
-from rlci.methods.regression.sandwich import MIN_DEGREES, Sandwich, long_run_variance
+from rlci.methods.regression.sandwich import MIN_DEGREES, long_run_variance
 from rlci.methods.regression.stream import BLOCK, CAPACITY, RegressionRows, StreamStatistics
 
 from support import assert_covers
@@ -71,8 +72,8 @@ def test_the_noise_of_sampling_rows_is_not_counted_as_variance():
 def errors_of(family, X, y):
     statistics = StreamStatistics(family, True, X.shape[1] + 1)
     statistics.add(RegressionRows(X, 1.0 * y))
-    sandwich = Sandwich(statistics)
-    return sandwich.coefficients, sandwich.errors(np.eye(X.shape[1] + 1))
+    fitted = FittedView(statistics)
+    return fitted.coefficients, fitted.sandwich.errors(np.eye(X.shape[1] + 1))
 
 
 def test_a_burst_of_independent_noise_is_not_taken_for_dependence():

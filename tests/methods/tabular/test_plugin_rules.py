@@ -12,6 +12,7 @@ from rlci.core.data import TERMINAL, Starts, Transitions
 from rlci.core.layout import Layout
 from rlci.core.options import Problem
 from rlci.core.spaces import FiniteSpace
+from rlci.methods.tabular.bounds import Confidence
 from rlci.methods.tabular.counts import TransitionCounts
 from rlci.methods.tabular.intervals import PlugIn
 
@@ -52,7 +53,7 @@ def state_values(successes, visits, weights=None):
     counts = TransitionCounts.of_rows(actions, pairs, 0 * pairs + END, np.column_stack(columns))
     weights = sparse.eye_array(states, format="csr") if weights is None else weights
     plug_in = PlugIn(counts, Problem(0, reward_range=(0, 1)), policy="greedy")
-    return plug_in.interval(sparse.csr_array(weights), 0.95, of_states=True)
+    return plug_in.interval(sparse.csr_array(weights), Confidence(0.95), of_states=True)
 
 
 def rule_of_three(visits):

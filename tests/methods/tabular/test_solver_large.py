@@ -7,6 +7,7 @@ from scipy import sparse
 from rlci.core.data import TERMINAL
 from rlci.core.options import Problem
 from rlci.methods.tabular import chain, influence
+from rlci.methods.tabular.bounds import Confidence
 from rlci.methods.tabular.counts import TransitionCounts
 from rlci.methods.tabular.intervals import PlugIn
 from rlci.methods.tabular.mdp import MDP, optimal_solution
@@ -115,14 +116,14 @@ def slippery_grid(state, action, generator, side=29):
 def test_a_grids_table_is_the_same_by_sparse_and_by_dense_factors(monkeypatch, gamma):
     counts, whole = counted(4, 29**2, slippery_grid)
     assert chain.SMALL < 29**2
-    found = PlugIn(counts, Problem(gamma)).interval(whole, 0.95)
+    found = PlugIn(counts, Problem(gamma)).interval(whole, Confidence(0.95))
     monkeypatch.setattr(chain, "SMALL", 1_000)
-    assert_same(found, PlugIn(counts, Problem(gamma)).interval(whole, 0.95), rtol=1e-6)
+    assert_same(found, PlugIn(counts, Problem(gamma)).interval(whole, Confidence(0.95)), rtol=1e-6)
 
 
 def test_a_whole_ring_of_6000_states():
     counts, whole = counted(1, 6_000, lambda state, *_: (state + 1) % 6_000, visits=200)
-    result = PlugIn(counts, Problem(0.999)).interval(whole, 0.999)
+    result = PlugIn(counts, Problem(0.999)).interval(whole, Confidence(0.999))
     error = 0.1 / np.sqrt(200 * (1 - 0.999**2))
     assert result.covers(-1_000).all() and (result.status == "ok").all()
     np.testing.assert_allclose(result.half_width, 3.29 * error, rtol=0.05)
@@ -135,8 +136,8 @@ def test_a_well_mixed_model_serves_targets_and_refuses_the_whole_table():
     )
     plug_in = PlugIn(counts, Problem(0.999))
     with pytest.raises(ValueError, match=r"densely connected.*`targets`"):
-        plug_in.interval(whole, 0.95)
-    result = plug_in.interval(whole[:3], 0.95)
+        plug_in.interval(whole, Confidence(0.95))
+    result = plug_in.interval(whole[:3], Confidence(0.95))
     assert result.covers(-1_000).all() and (result.half_width < 10).all()
 
 

@@ -7,6 +7,7 @@ from scipy.stats import norm
 
 from rlci.core.data import TERMINAL
 from rlci.core.options import Problem
+from rlci.methods.tabular.bounds import Confidence
 from rlci.methods.tabular.counts import TransitionCounts
 from rlci.methods.tabular.intervals import PlugIn
 
@@ -31,7 +32,9 @@ def sampled(seed, law, states, actions, visits, gap=0.0, branching=3):
 
 
 def table(counts, size, problem, level=0.95, **options):
-    return PlugIn(counts, problem, **options).interval(sparse.eye_array(size, format="csr"), level)
+    return PlugIn(counts, problem, **options).interval(
+        sparse.eye_array(size, format="csr"), Confidence(level)
+    )
 
 
 @pytest.mark.slow
@@ -52,7 +55,7 @@ def test_many_ties_are_covered_under_any_skew(law, actions):
 def test_a_large_model_with_few_draws_covers_its_ties():
     counts = sampled(0, "rare gains", 5_000, 25, 30)[0]
     some = sparse.eye_array(125_000, format="csr")[:5]
-    result = PlugIn(counts, Problem(0.95)).interval(some, 0.95)
+    result = PlugIn(counts, Problem(0.95)).interval(some, Confidence(0.95))
     assert (result.low < 0).all() and (result.low > -0.3 * result.estimate).all()
 
 
@@ -81,7 +84,7 @@ def test_a_policy_picked_on_the_same_data_is_covered(gap):
         np.add.at(step, (np.arange(60)[:, None], options[chosen]), 0.99 / 3)
         truth = np.linalg.solve(np.eye(60) - step, -gap * (chosen % 4 > 0)).mean()
         start = sparse.csr_array(np.full((1, 60), 1 / 60))
-        result = plug_in.interval(start, 0.95, of_states=True)[0]
+        result = plug_in.interval(start, Confidence(0.95), of_states=True)[0]
         held.append(truth in result)
         widths.append(result.high - result.low)
     # At a four-way tie the bias is 1.03 standard errors of a mean reward, at each of 100 steps.
