@@ -6,6 +6,7 @@ from scipy import sparse
 import rlci
 from rlci.core.layout import Layout
 from rlci.core.options import Problem
+from rlci.methods.tabular.bounds import Confidence
 from rlci.methods.tabular.intervals import PlugIn
 
 
@@ -20,4 +21,4 @@ def monitor_of(steps, states, actions, gamma, **facts):
 def whole_table(counts, states, gamma):
     """The plug-in intervals for all of Q*, without the checks of the assumptions."""
     every_pair = sparse.eye_array(states * counts.actions, format="csr")
-    return PlugIn(counts, Problem(gamma)).interval(every_pair, 0.95)
+    return PlugIn(counts, Problem(gamma)).interval(every_pair, Confidence(0.95))

@@ -23,7 +23,7 @@ def plain_plug_in(callback: rlci.CICallback, shape: tuple[int, ...]) -> np.ndarr
     mdp = MDP(model.transitions, model.offsets, gamma)
     solution = optimal_solution(mdp, np.where(model.tried, model.reward, -1e6))
     visits = np.maximum(model.visits, 2)
-    squares, _ = model.target_moments(gamma * solution.values)
+    squares, _ = model.td_moments(gamma * solution.values)
     variance = squares / (visits - 1) / visits
     step = gamma * mdp.policy_matrix(solution.policy).toarray()
     occupancy = gamma * model.transitions @ np.linalg.inv(np.eye(len(step)) - step)
