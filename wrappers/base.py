@@ -166,7 +166,7 @@ class BaseCIWrapper(TrainingReadout, PickledByArguments, RecordConstructorArgs):
     def _interval_info(self, steps_before: int) -> dict[str, np.ndarray] | None:
         """The intervals as floats, if the steps since `steps_before` passed an `info_every`."""
         collector, every, options = self._open(), self._checked.info_every, self._checked.options
-        if steps_before // every == collector.steps // every:
+        if not every or steps_before // every == collector.steps // every:
             return None
         if isinstance(collector, WrapperSchedule) and collector.statistics() is None:
             return None

@@ -21,7 +21,7 @@ class RowSampler:
         self._path, self._pick = path, pick
         self._rows: list[np.ndarray] = []
 
-    def add(self, visited: Sequence[int] | np.ndarray = ()) -> None:
+    def add(self, visited: Sequence[int] | np.ndarray) -> None:
         """Take one sample, whichever pairs were `visited`."""
         self._rows.append(self._pick(self._path.watched))
 

@@ -65,13 +65,16 @@ class WrapperRecorder(Recorder):
         assert layout is not None
         self.table = layout if layout.is_table else None
         is_unverified = arguments.unverified or (source and source.is_network)
+        task = describe_task(env)
+        if arguments.state:  # the agent's own states are not the cells of the task's grid
+            task["grid"] = None
         run = Run(
             Targets.parse(None if bins else arguments.targets, layout),
             arguments.options,
             arguments.gamma if self.table else None,
             arguments.temperature,
             path_warning=_DECLARED_UNVERIFIED if is_unverified else None,
-            **describe_task(env) | ({"grid": None} if arguments.state else {}),
+            **task,
         )
         resume = arguments.resume
         if bins is None:

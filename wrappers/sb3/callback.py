@@ -26,11 +26,11 @@ from rlci.wrappers.arguments import Arguments
 from rlci.wrappers.collector import TrainingReadout, without_annotations
 from rlci.wrappers.handle import in_handles
 from rlci.wrappers.interval_log import DEFAULT_LOG_EVERY, Record
-from rlci.wrappers.sb3.network_path import DEFAULT_PATH_INPUTS, PathRecording, parse_inputs
-from rlci.wrappers.sb3.recording import (
+from rlci.wrappers.sb3.network_path import DEFAULT_PATH_INPUTS, PathRecorder, parse_inputs
+from rlci.wrappers.sb3.recorder import (
     NOT_NESTED,
-    ModelRecording,
-    TableRecording,
+    ModelRecorder,
+    TableRecorder,
 )
 from rlci.wrappers.sb3.schedule import (
     ModelSchedule,
@@ -127,7 +127,7 @@ class SB3Callback(TrainingReadout, PickledByArguments, BaseCallback):
         *("model", "n_calls", "num_timesteps", "verbose", "locals", "globals", "parent"),
     )
     #: The first call of `learn` makes it.
-    _collector: ModelSchedule | ModelRecording | None = None
+    _collector: ModelSchedule | ModelRecorder | None = None
 
     def __init__(
         self,
@@ -222,7 +222,7 @@ class SB3Callback(TrainingReadout, PickledByArguments, BaseCallback):
         steps, self._counted_steps = self.num_timesteps - self._counted_steps, self.num_timesteps
         collector.take(collector.on_step, self.locals, steps)
         # A callback such as EveryNTimesteps does not tell its child when training ends.
-        is_nested = self.parent is not None and isinstance(collector, ModelRecording)
+        is_nested = self.parent is not None and isinstance(collector, ModelRecorder)
         if is_nested and (collector.error or collector.reached or steps_to_learn(self.model) <= 0):
             collector.remove_hooks()  # type: ignore[union-attr]
         return not collector.reached
@@ -244,7 +244,7 @@ class SB3Callback(TrainingReadout, PickledByArguments, BaseCallback):
                 is_probe = has_evaluations and key.removeprefix("rlci/")[0].isdigit()
                 logger.record(key, value, exclude=("stdout", "log") if is_probe else None)
 
-    def _open(self) -> ModelSchedule | ModelRecording:
+    def _open(self) -> ModelSchedule | ModelRecorder:
         network, arguments, options = Network(self.model), self._checked, self._checked.options
         # Anytime intervals are tightest at `planned_steps`. The history is not planned by it, as
         # other callbacks often stop a run long before the steps that `learn` was asked for.
@@ -255,13 +255,13 @@ class SB3Callback(TrainingReadout, PickledByArguments, BaseCallback):
             planned = planned or steps_to_learn(self.model)
         arguments = replace(arguments, options=replace(options, planned_steps=planned or None))
         if arguments.eval_env is None:
-            return _choose_recording(network, arguments)
+            return _choose_recorder(network, arguments)
         if options.deterministic and arguments.greedy is None and not network.assumes_greedy:
             warnings.warn(_DETERMINISTIC.format(type(self.model).__name__), stacklevel=2)
         return ModelSchedule(self.model, arguments)
 
 
-def _choose_recording(network: Network, arguments: Arguments) -> ModelRecording:
+def _choose_recorder(network: Network, arguments: Arguments) -> ModelRecorder:
     """Count transitions in a table where the spaces allow it, and else track the network's path."""
     targets, method, resume = arguments.targets, arguments.options.method, arguments.resume
     if network.output == NO_VALUES:
@@ -276,22 +276,22 @@ def _choose_recording(network: Network, arguments: Arguments) -> ModelRecording:
                 "method 'plugin' needs finite observations and actions, neither stacked nor "
                 "normalized; use an eval_env, or method 'P5'"
             )
-        return TableRecording(network, arguments, _parse_entries(network, table, targets))
+        return TableRecorder(network, arguments, _parse_entries(network, table, targets))
     if saved_inputs := resume.run.inputs if isinstance(resume, Monitor) else None:
-        return PathRecording(network, arguments, saved_inputs)
+        return PathRecorder(network, arguments, saved_inputs)
     # Whole numbers in a Box are as often measurements as states. They are taken as states unless
     # the user has asked for something that a path has.
     asks_for_path = targets is not None or arguments.probes is not None or method != AUTO
     if asks_for_path and resume is None and has_box(network.model.observation_space):
         table = None
     if table and _suits_table(network, table, method, targets):
-        return TableRecording(network, arguments, _parse_entries(network, table, targets))
+        return TableRecorder(network, arguments, _parse_entries(network, table, targets))
     if table and targets is None and network.output == STATE and method != AUTO:
         states = table.spaces()[0]
         if states.size <= MAX_STATES:
             targets = {f"state {states.value(s)}": states.value(s) for s in range(states.size)}
     chosen = None if targets is None else parse_inputs(network, targets)
-    return PathRecording(network, arguments, chosen)
+    return PathRecorder(network, arguments, chosen)
 
 
 def _table_of(network: Network) -> Layout | None:

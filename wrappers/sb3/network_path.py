@@ -21,9 +21,9 @@ from rlci.evaluation.policies.sb3_network import ALL_ACTIONS, STATE, Network
 from rlci.evaluation.policies.sb3_pipeline import Memory, Pipeline, above_normalizer, row_of
 from rlci.wrappers.arguments import Arguments
 from rlci.wrappers.recorder import describe_task, open_monitor
-from rlci.wrappers.sb3.recording import (
+from rlci.wrappers.sb3.recorder import (
     Locals,
-    ModelRecording,
+    ModelRecorder,
     actions_taken,
     path_warning,
 )
@@ -34,7 +34,7 @@ _MAX_EARLY_STEPS = 256
 _LABEL = "probe"
 
 
-class PathRecording(ModelRecording):
+class PathRecorder(ModelRecorder):
     """Samples the network's values at the inputs each time that its weights have changed.
 
     Args:

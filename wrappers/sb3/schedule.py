@@ -9,7 +9,7 @@ from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
 
 from rlci.wrappers.arguments import Arguments
 from rlci.wrappers.interval_log import IntervalLog, Record
-from rlci.wrappers.sb3.recording import Locals
+from rlci.wrappers.sb3.recorder import Locals
 from rlci.wrappers.schedule import EvaluationSchedule
 
 

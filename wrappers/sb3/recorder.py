@@ -1,6 +1,6 @@
 """`SB3Callback` without an `eval_env`: recording a model's own training steps.
 
-`TableRecording` serves finite spaces. The other kind, for any spaces, is in `network_path`.
+`TableRecorder` serves finite spaces. The other kind, for any spaces, is in `network_path`.
 """
 
 import math
@@ -31,7 +31,7 @@ Locals: TypeAlias = dict[str, Any]
 NOT_NESTED = "pass SB3Callback to learn itself, not inside another such as EveryNTimesteps"
 
 
-class ModelRecording(Recorder):
+class ModelRecorder(Recorder):
     """The `Recorder` of a model's steps and values. The callback calls the `on_` methods."""
 
     def __init__(self, network: Network, arguments: Arguments) -> None:
@@ -84,11 +84,12 @@ class ModelRecording(Recorder):
 
     def _follow(self, monitor: Monitor, read: Callable[[], FlatValues]) -> None:
         """Begin to pass the steps on to `monitor`; `read` gives the values of its targets."""
-        sampler = monitor.path and RowSampler(monitor.path, lambda at: np.asarray(read()).take(at))
+        path = monitor.path
+        sampler = RowSampler(path, lambda at: np.asarray(read()).take(at)) if path else None
         self._open(monitor, sampler, read)
 
 
-class TableRecording(ModelRecording):
+class TableRecorder(ModelRecorder):
     """Counts a model's transitions on finite spaces, and reads its network as a Q-table."""
 
     def __init__(self, network: Network, arguments: Arguments, targets: Targets) -> None:
