@@ -20,7 +20,7 @@ from rlci.core.notes import WARNING, Note, notes_of_kind
 from rlci.core.results import OK, UNVERIFIED
 from rlci.core.types import Range
 from rlci.logs.reading import LogReader, drop_copies, skip_other_files
-from rlci.logs.request import NO_COLUMN, ROLES, Names, as_names
+from rlci.logs.request import ROLES, Names, as_names
 from rlci.logs.sources import SavedFile, find_sources
 from rlci.logs.tables import LogError, LogWarning
 from rlci.logs.transitions.decisions import (
@@ -104,10 +104,10 @@ def off_policy_value(
         raise LogError("propensity= takes a column's name; add these values to the log as a column")
     roles = {role: names for role in ROLES if (names := as_names(keywords.get(role)))}
     reward_range = None if reward_range is None else check_range("reward_range", reward_range)
-    roles |= dict.fromkeys(("state", "action", "next_state"), (NO_COLUMN,))
+    roles |= dict.fromkeys(("state", "action", "next_state", "mask"), ())
+    roles |= {"target": (target,)} if isinstance(target, str) else {}
     request = DecisionRequest(
         roles=roles,
-        target=target if isinstance(target, str) else None,
         gamma=(gamma := check_gamma(gamma)),
         encoding=encoding,
         delimiter=delimiter,
@@ -126,17 +126,10 @@ def off_policy_value(
     logs = _read_logs(log, request, notes)
     if not isinstance(target, str):
         logs = _with_target(logs, target, bool(logarithms))
-    parts = (
-        (
-            each.target[each.order],
-            each.propensity[each.order],
-            each.rewards[each.order],
-            each.lengths,
-        )
-        for each in logs
-    )
+    parts = [each.decisions() for each in logs]
+    decisions = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
     result = weighted_value(
-        Decisions._make(map(np.concatenate, zip(*parts, strict=True))),
+        Decisions(*decisions),
         gamma,
         level,
         reward_range=reward_range,

@@ -126,7 +126,7 @@ def _open_table(content: object, request: LogRequest, stack: ExitStack) -> Table
     if isinstance(content, MinariFolder):
         content = minari.open_dataset(content.path)
     if minari.is_dataset(content):
-        request.refuse_series_flags()
+        request.refuse_series_keywords()
     return open_object(content)
 
 

@@ -22,9 +22,6 @@ MIN_BLOCK_ROWS = 20_000
 BLOCK_ROWS = 100_000
 _MAX_LISTED_NAMES = 20
 _MAX_LISTED_LOGS = 5
-#: A counter that goes back to within this first share of its range begins another run. A run that
-#: resumes from a checkpoint goes back far less, and a new run's first episode ends early.
-RESTART_SHARE = 0.1
 
 #: Says whether a row of names is the header that the caller is looking for.
 HeaderTest = Callable[[Sequence[str]], bool]
@@ -189,16 +186,6 @@ def list_some(names: Iterable[str]) -> str:
     distinct = list(dict.fromkeys(names))
     more = len(distinct) - _MAX_LISTED_LOGS
     return ", ".join(distinct[:_MAX_LISTED_LOGS]) + (f" and {more:,} more" if more > 0 else "")
-
-
-def restarts(counts: np.ndarray) -> np.ndarray:
-    """Where a counter of steps or episodes starts again. In shuffled rows, it never does."""
-    falls = np.diff(counts, prepend=counts[0]) < 0
-    if not falls.any():
-        return falls
-    lowest, highest = np.nanmin(counts), np.nanmax(counts)
-    found = falls & (counts <= lowest + RESTART_SHARE * (highest - lowest))
-    return found & (2 * found.sum() >= falls.sum())
 
 
 @lru_cache(maxsize=4_096)

@@ -507,3 +507,24 @@ def test_add_hparams_makes_no_second_run(tmp_path):
         "seed2": 219,
     }
     assert list(quietly(tmp_path, columns="best", across_runs=True).scores.values()) == [0, 1, 2]
+
+
+@pytest.mark.parametrize("keyword", ["sheet", "encoding", "delimiter"])
+def test_a_keyword_that_fits_no_log_is_said_to_have_no_effect(recwarn, keyword):
+    given = {keyword: {"sheet": "Steps", "encoding": "utf-8", "delimiter": ","}[keyword]}
+    fitting = io.BytesIO(written(as_workbook) if keyword == "sheet" else CSV)
+    rlci.analyze([lake_log(seed=1), fitting], gamma=0.9, **given)
+    assert not [each for each in recwarn if each.category is rlci.LogWarning]
+    with pytest.warns(rlci.LogWarning, match=f"{keyword}= has no effect"):
+        assert outcomes(rlci.analyze(LOG, gamma=0.9, **given)) == outcomes_of(LOG)
+
+
+def test_replay_buffers_of_different_tasks_are_not_pooled():
+    buffers = pytest.importorskip("stable_baselines3.common.buffers")
+    discrete = gym.spaces.Discrete
+    both = [buffers.ReplayBuffer(200, discrete(size), discrete(4)) for size in (20, 16)]
+    for row in LOG[:200].itertuples():
+        parts = (row.state, row.next_state, row.action, row.reward, row.terminated)
+        both[row.episode % 2].add(*(np.array([part]) for part in parts), [{}])
+    with pytest.raises(rlci.LogError, match="log 1 and log 2 have different spaces"):
+        rlci.analyze(both, gamma=0.9)

@@ -10,7 +10,8 @@ from log_support import TIMESTEPS, evaluations, interleaved, lake_log, quietly, 
 from scipy import stats
 
 import rlci
-from rlci.logs.results import EpisodeLog, changes_over_time
+from rlci.logs.results import EpisodeLog
+from rlci.logs.trends import changes_over_time
 
 
 @pytest.mark.parametrize("extra_axis", [False, True])
@@ -106,7 +107,7 @@ def test_continuous_states_give_the_returns_of_whole_episodes(tmp_path, monkeypa
     assert log.returns["episode return"] == pytest.approx(returns_of(whole, 1))
     assert log.returns["discounted value"] == pytest.approx(returns_of(whole, 0.9))
     assert log.policy_value().n == unfinished and log.episode_return().status == "ok"
-    assert "1 incomplete episode(s) were left out." in log.interval().notes
+    assert f"1 of {unfinished + 1} episodes were left out as incomplete." in log.interval().notes
     assert "finite states" in str(log.summary())
 
 
@@ -214,3 +215,33 @@ def test_an_episode_logs_interval_covers():
     logs = [EpisodeLog({"episode return": each}, None, "").episode_return() for each in samples]
     assert np.mean([1 in each for each in logs]) > 0.95 - 3 * np.sqrt(0.95 * 0.05 / 300)
     assert np.mean([each.half_width for each in logs]) < 1.6 * 1.96 / np.sqrt(40)
+
+
+@pytest.mark.parametrize("columns", [["episode"], ["next_state"], ["step"], []])
+def test_a_row_with_the_final_state_is_no_episode(monkeypatch, columns):
+    use_small_blocks(monkeypatch)
+    log = LOG.assign(truncated=LOG.terminated | LOG.truncated)
+    finals = log[log.truncated].assign(state=log.next_state, step=log.step + 1, truncated=False)
+    closed = pd.concat([log, finals.assign(action=None, reward=np.nan)]).sort_index(kind="stable")
+    result = rlci.analyze(closed[[*STEP, "truncated", *columns]])
+    assert result.returns["episode return"] == pytest.approx(returns_of(LOG, 1))
+    assert result.episode_return().status == "ok"
+
+
+def test_a_missing_reward_is_refused_at_the_end_of_a_block_too(monkeypatch):
+    row = LOG.index[(LOG.step == 1) & ~LOG.terminated][20]
+    use_small_blocks(monkeypatch, row + 1)
+    with pytest.raises(rlci.LogError, match=f"row {row} has no reward"):
+        rlci.analyze(LOG.assign(reward=LOG.reward.drop(row)))
+
+
+def test_the_last_episode_of_each_run_may_be_unfinished():
+    cut = LOG.episode[LOG.step == 3].iloc[40]
+    log = LOG[(LOG.episode != cut) | (LOG.step < 2)].assign(seed=1 * (LOG.episode > cut))
+    returns = rlci.analyze(log[[*STEP, "step", "seed"]]).returns["episode return"]
+    assert returns == pytest.approx(returns_of(LOG[~LOG.episode.isin([cut, 299])], 1))
+
+
+def test_a_step_column_that_never_changes_marks_no_episodes():
+    returns = rlci.analyze(LOG.assign(step=0)).returns["episode return"]
+    assert returns == pytest.approx(returns_of(LOG, 1))

@@ -449,3 +449,11 @@ def test_a_series_says_what_was_dropped_and_keeps_a_sample(read):
     assert any("first 128 of 642 episodes" in n and "warm-up" in n for n in series.interval().notes)
     positions, sample = read(pd.DataFrame({"q": values}), columns="q").samples["q"]
     assert positions.tolist() == list(range(1, 5_001, 4)) and (sample == values[::4]).all()
+
+
+@pytest.mark.parametrize("keywords", [{"last_row": "truncated"}, {"dead_ends": "terminal"}])
+def test_how_episodes_end_is_said_to_have_no_effect_on_a_bandit(keywords):
+    log = lake_log()[["episode", *STEP]]
+    with pytest.warns(rlci.LogWarning, match=f"{next(iter(keywords))}= has no effect"):
+        result = rlci.analyze(log, gamma=0, **keywords)
+    assert_same(result.interval(), rlci.analyze(log, gamma=0).interval())

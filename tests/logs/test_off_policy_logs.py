@@ -76,6 +76,7 @@ LAYOUTS = {
     "final states": lambda log: pd.concat(
         [log, log[log.done][["episode", "step", "obs"]].assign(step=lambda last: last.step + 1)]
     ),
+    "a checkpoint's step": lambda log: log.assign(step=1_000),
     "a time limit": lambda log: log.assign(done=log.done & (log.step < 5)),
     "two logs": lambda log: [log[log.episode < 99], log[log.episode >= 99]],
     "a dict": lambda log: {name: log[name].to_numpy() for name in log},
@@ -98,6 +99,29 @@ def test_files_and_folders_read_like_frames(episodes, tmp_path):
     result = off_policy_value(tmp_path, episodes.new.to_numpy())
     same(result, off_policy_value(episodes, "new"))
     assert "config.json" in repr(result)
+
+
+def test_a_copy_of_a_log_adds_no_episodes(episodes, tmp_path):
+    episodes.to_csv(tmp_path / "log.csv")
+    episodes.to_parquet(tmp_path / "log.parquet")
+    result = off_policy_value(tmp_path, "new")
+    same(result, off_policy_value(episodes, "new"))
+    assert "same values" in repr(result)
+
+
+def test_environments_that_alternate_need_no_flags(episodes):
+    whole = episodes[episodes.groupby("episode").step.transform("size") == 6]
+    env = whole.groupby("episode").ngroup() % 3
+    log = whole.assign(env=env, tick=whole.groupby(env).cumcount()).sort_values("tick")
+    same(
+        off_policy_value(log.iloc[:, 1:].drop(columns="done"), "new"),
+        off_policy_value(whole, "new"),
+    )
+
+
+def test_steps_show_episodes_that_were_mixed_up(episodes):
+    with pytest.raises(rlci.LogError, match="the step before it is missing"):
+        off_policy_value(episodes.drop(columns="episode").sample(frac=1, random_state=0), "new")
 
 
 def test_the_target_may_have_a_propensitys_usual_name(episodes):

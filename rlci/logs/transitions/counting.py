@@ -6,7 +6,7 @@ of all logs to one table of their sorted labels.
 """
 
 import dataclasses
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import PurePath
 
@@ -20,12 +20,13 @@ from rlci.core.run import Run
 from rlci.core.spaces import FiniteSpace
 from rlci.core.targets import Targets
 from rlci.logs.cells import EMPTY, LabelIndex
-from rlci.logs.request import AS_TERMINAL, ColumnRoles, LogRequest, check_next_row_is_next_state
+from rlci.logs.request import AS_TERMINAL, LogRequest
 from rlci.logs.spelling import Label
-from rlci.logs.tables import LogError, ReportProgress, Table
+from rlci.logs.tables import LogError
+from rlci.logs.transitions.columns import RoleBlock, TransitionLog
 from rlci.logs.transitions.order import ExplicitTransitions
 from rlci.logs.transitions.propensities import PropensitySpread, confounding
-from rlci.logs.transitions.rows import MAX_ACTIONS, MAX_STATES, LogRows, RoleBlock, RowReader
+from rlci.logs.transitions.rows import MAX_ACTIONS, MAX_STATES, LogRows, RowReader
 from rlci.logs.transitions.successors import ImpliedTransitions
 from rlci.monitor.core import Monitor
 from rlci.monitor.history import Snapshots
@@ -79,31 +80,17 @@ class LogCounts:
     propensities: pd.DataFrame
 
 
-def count_transitions(
-    table: Table,
-    roles: ColumnRoles,
-    blocks: Iterable[RoleBlock],
-    request: LogRequest,
-    report: ReportProgress,
-) -> LogCounts:
-    """Count the transitions in the `blocks` of `table`."""
-    monitor = _monitor_for_any_labels(request)
-    source = _transition_source(table, roles, request)
-    reader, dead_ends = RowReader(table, roles, request), _DeadEnds(request.terminal_states)
-    spread = PropensitySpread(table, roles, request)
+def count_transitions(log: TransitionLog, blocks: Iterable[RoleBlock]) -> LogCounts:
+    """Count the transitions in the `blocks` of `log`."""
+    table, monitor = log.table, _monitor_for_any_labels(log.request)
+    source = _transition_source(log)
+    reader, spread = RowReader(log), PropensitySpread(log)
+    dead_ends = _DeadEnds(log.request.terminal_states)
     was_left, has_terminals = np.zeros(MAX_STATES, bool), False
     arrivals = np.zeros(MAX_STATES + 1, np.int64)  # The first entry counts `TERMINAL`.
 
-    def count(found: Iterator[Transitions | Starts]) -> None:
-        for data in found:
-            if isinstance(data, Starts):
-                monitor.add(data)
-                continue
-            monitor.feed(transitions := dead_ends.terminate_transitions(data))
-            counted = np.bincount(transitions.next_states - TERMINAL)
-            arrivals[: len(counted)] += counted
-
-    for block in blocks:
+    def read(block: RoleBlock) -> LogRows:
+        nonlocal has_terminals
         rows = reader.read(block)
         if table.progress:
             # A long log's history is thinned out, so snapshots that it would drop are not taken.
@@ -114,18 +101,24 @@ def count_transitions(
         spread.add(block, rows)
         was_left[rows.states[rows.actions != EMPTY]] = True
         has_terminals |= bool(rows.terminated.any())
-        count(source.add(dead_ends.terminate_rows(rows, reader.states)))
-        report(table.progress)
-    count(source.finish())
+        return dead_ends.terminate_rows(rows, reader.states)
+
+    rows = map(read, blocks)
+    for data in source.read(rows) if source else map(_bandit_transitions, rows):
+        if isinstance(data, Starts):
+            monitor.add(data)
+            continue
+        monitor.feed(transitions := dead_ends.terminate_transitions(data))
+        counted = np.bincount(transitions.next_states - TERMINAL)
+        arrivals[: len(counted)] += counted
     if not monitor.steps:
         raise LogError("no row is followed by another of its episode, so there is no transition")
 
-    states = reader.states.labels
-    warnings = _warnings_about_ends(table, roles, request)
+    states, warnings = reader.states.labels, _warnings_about_ends(log)
     if 2 * len(states) > monitor.steps > _MIN_STEPS_TO_JUDGE_STATES and "." in str(states[-1]):
         warnings.append(_RARELY_REPEATED)
     data_warning = source.data_warning if isinstance(source, ImpliedTransitions) else None
-    table.warnings += [*warnings, *filter(None, [data_warning])]
+    table.warnings += warnings
     notes = (*table.notes, *warnings)
     monitor.describe(dataclasses.replace(monitor.run, notes=notes, data_warning=data_warning))
     return LogCounts(
@@ -135,40 +128,32 @@ def count_transitions(
         was_left[: len(states)].copy(),
         arrivals[1 : len(states) + 1].copy(),
         has_terminals or bool(arrivals[0]),
-        table.layout if "state" in roles.columns else None,
+        table.layout if log.has("state") else None,
         spread.extremes,
     )
 
 
-class _BanditTransitions:
-    """Makes each row an episode of one step, which is all that matters at gamma 0."""
-
-    def add(self, block: LogRows) -> Iterator[Transitions | Starts]:
-        """Yield the transitions of the next block."""
-        rows = block.part(block.actions != EMPTY)
-        next_states, elapsed = np.full(rows.size, TERMINAL), np.zeros(rows.size, np.int64)
-        yield Transitions(rows.pairs, next_states, rows.rewards, elapsed)
-
-    def finish(self) -> Iterator[Transitions | Starts]:
-        """No rows are held back."""
-        return iter(())
+def _bandit_transitions(block: LogRows) -> Transitions:
+    """Each row as an episode of one step, which is all that matters at gamma 0."""
+    rows = block.part(block.actions != EMPTY)
+    next_states, elapsed = np.full(rows.size, TERMINAL), np.zeros(rows.size, np.int64)
+    return Transitions(rows.pairs, next_states, rows.rewards, elapsed)
 
 
-def _transition_source(
-    table: Table, roles: ColumnRoles, request: LogRequest
-) -> ExplicitTransitions | ImpliedTransitions | _BanditTransitions:
-    if request.last_row is not None and {"next_state", "terminated"} & set(roles.columns):
+def _transition_source(log: TransitionLog) -> ExplicitTransitions | ImpliedTransitions | None:
+    """What finds the next states of `log`, or None if it is a bandit's and needs none."""
+    if log.request.last_row is not None and log.has("next_state", "terminated"):
         raise LogError(
             "last_row= is for a log with neither a next state nor a terminated column; leave it "
             'out, or for states that end episodes give dead_ends="terminal"'
         )
-    if "next_state" in roles.columns:
-        return ExplicitTransitions(table, roles)
-    if request.gamma == 0:
-        table.notes += [_BANDIT, _CHOICE_BY_STATE] if "state" in roles.columns else [_BANDIT]
-        return _BanditTransitions()
-    check_next_row_is_next_state(table, roles, request)
-    return ImpliedTransitions(table, roles, request.last_row)
+    if log.has("next_state"):
+        return ExplicitTransitions(log)
+    if log.request.gamma == 0:
+        log.table.notes += [_BANDIT, _CHOICE_BY_STATE] if log.has("state") else [_BANDIT]
+        return None
+    log.check_next_row_is_next_state()
+    return ImpliedTransitions(log)
 
 
 def _monitor_for_any_labels(request: LogRequest) -> Monitor:
@@ -183,19 +168,23 @@ def _monitor_for_any_labels(request: LogRequest) -> Monitor:
     return monitor
 
 
-def _warnings_about_ends(table: Table, roles: ColumnRoles, request: LogRequest) -> list[Note]:
-    columns = roles.columns
-    if request.gamma == 0:  # Q is then the immediate reward, so termination does not matter.
-        return []
-    if roles.has_done and "truncated" not in columns:
+def _warnings_about_ends(log: TransitionLog) -> list[Note]:
+    request = log.request
+    if request.gamma == 0:
+        return [
+            Note(f"At gamma 0 a Q-value is the immediate reward, so {name}= has no effect on it.")
+            for name in ("last_row", "dead_ends")
+            if getattr(request, name)
+        ]
+    if log.has_done and not log.has("truncated"):
         finding = (
-            f"Column {table.names[columns['terminated'][0]]!r} may mix truncation by a time limit "
-            "with termination, which would bias the values."
+            f"Column {log.name('terminated')!r} may mix truncation by a time limit with "
+            "termination, which would bias the values."
         )
         remedy = "If the task has a time limit, log 'terminated' itself, or give truncated=."
         return [Note(finding, WARNING, remedy)]
     is_settled = "terminated" in request.roles or request.dead_ends == AS_TERMINAL
-    if "terminated" in columns or "next_state" not in columns or is_settled:
+    if log.has("terminated") or not log.has("next_state") or is_settled:
         return []
     finding = "No column says where episodes terminate, so the task was read as never ending."
     remedy = 'Name that column with terminated=, or confirm this with terminated="none".'
@@ -280,7 +269,14 @@ class PooledCounts:
 
     def monitor(self, names: Sequence[str], notes: Sequence[str]) -> Monitor:
         """All the transitions in one table. `names` are those of the logs."""
-        request, declared = self._request, self._logs[0].layout
+        request, layouts = self._request, [log.layout for log in self._logs]
+        declared = next(filter(None, layouts), None)
+        for name, own in zip(names, layouts, strict=True):
+            if own not in (None, declared):
+                raise LogError(
+                    f"{names[layouts.index(declared)]} and {name} have different spaces; only runs "
+                    "on one task can be pooled"
+                )
         layout = declared or Layout.table(
             space_of(self._states, gaps=True), space_of(self._actions, gaps=False)
         )

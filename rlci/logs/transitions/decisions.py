@@ -5,6 +5,7 @@ few numbers for every row, because the bounds need all the episodes at once.
 """
 
 import re
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -16,14 +17,21 @@ import pyarrow.compute as pc
 from rlci.core.notes import SCOPE, Note
 from rlci.core.results import UNVERIFIED
 from rlci.core.types import Range
-from rlci.logs.cells import NumberColumn, cell_error
-from rlci.logs.request import ColumnRoles, LogRequest, columns_named, find_roles, usual_columns
-from rlci.logs.tables import Cells, EmptyLog, LogError, NotALog, ReportProgress, Table, plain_name
-from rlci.logs.transitions.episodes import MAX_INCOMPLETE
+from rlci.logs.cells import cell_error
+from rlci.logs.request import LogRequest
+from rlci.logs.tables import BLOCK_ROWS, Cells, LogError, NotALog, ReportProgress, Table, plain_name
+from rlci.logs.transitions.columns import UNMARKED_TIME_LIMITS, TransitionLog
+from rlci.logs.transitions.episodes import (
+    EpisodeMarks,
+    Fragments,
+    find_first_step,
+    incomplete_notes,
+    whole_episodes,
+)
 from rlci.logs.transitions.order import previous
-from rlci.logs.transitions.rows import NO_STEP, RowReader, blocks_by_role
-from rlci.logs.transitions.successors import UNMARKED_TIME_LIMITS
-from rlci.methods.returns.off_policy import lies_outside
+from rlci.logs.transitions.role_names import EPISODE_ROLES, columns_named, usual_columns
+from rlci.logs.transitions.rows import NO_STEP, LogRows, RowReader
+from rlci.methods.returns.off_policy import Decisions, lies_outside
 
 #: These may also mean something else, so they count only where a propensity is needed.
 _VAGUE_NAMES = "p prob probability mu"
@@ -44,9 +52,8 @@ _REUSED_IDS = Note(
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class DecisionRequest(LogRequest):
-    """A `LogRequest` for `off_policy_value`. `target` is None if no column holds it."""
+    """A `LogRequest` for `off_policy_value`. Its roles include "target" if a column holds that."""
 
-    target: str | None
     logarithms: bool | None
     reward_range: Range | None
 
@@ -64,6 +71,7 @@ class LoggedDecisions(NamedTuple):
         propensity, target: Logarithms of probabilities; the latter is empty if no column has them.
         order: Selects the rows of the complete episodes, one episode after another.
         lengths: The number of rows in each of those episodes.
+        notes: What was assumed or left out.
     """
 
     numbers: np.ndarray
@@ -74,25 +82,35 @@ class LoggedDecisions(NamedTuple):
     lengths: np.ndarray
     notes: list[str]
 
+    def decisions(self) -> Decisions:
+        """The complete episodes, one after another."""
+        order = self.order
+        return Decisions(
+            self.target[order], self.propensity[order], self.rewards[order], self.lengths
+        )
+
     def identifying_values(self) -> np.ndarray:
         """Some values that a copy of this log has too."""
         return np.append(self.rewards[:_IDENTIFYING_ROWS], self.propensity[:_IDENTIFYING_ROWS])
 
 
-def read_decisions(table: Table, request: DecisionRequest, _: ReportProgress) -> LoggedDecisions:
-    """Read `table`, and add to its notes whatever was assumed or left out."""
-    if not table.names:
-        raise EmptyLog("the log holds no values yet")
-    roles = _find_columns(table, request)
-    names = {role: table.names[positions[0]] for role, positions in roles.columns.items()}
-    columns = _read_columns(table, roles, request)
-    numbers, rewards = columns["numbers"], columns["rewards"]
-    has_episodes = roles.marks_episodes and request.gamma != 0
-    if not (episodes := has_episodes and _whole_episodes(columns, table, roles)):
-        _check_bandit(table, roles, request)
+def read_decisions(
+    table: Table, request: DecisionRequest, report: ReportProgress
+) -> LoggedDecisions:
+    """Read `table`."""
+    log = TransitionLog(table, request)
+    _settle_propensity(log)
+    has_episodes = log.has(*EPISODE_ROLES) and request.gamma != 0
+    rows, probabilities = _read_columns(log, has_episodes, report)
+    numbers, rewards = rows.numbers, rows.rewards
+    if not (episodes := has_episodes and _find_episodes(log, rows)):
+        _check_bandit(log)
     order, lengths = episodes or (slice(None), np.ones(len(numbers), np.int64))
-    if (is_missing := np.isnan(rewards)[order]).any():
-        raise cell_error(numbers[order][is_missing].min(), names["reward"], "", "is empty")
+    is_missing = np.isnan(rewards)
+    if episodes:  # A row with neither a reward nor a propensity holds an episode's final state.
+        is_missing &= ~np.isnan(probabilities["propensity"])
+    if is_missing.any():
+        raise cell_error(numbers[is_missing][0], log.name("reward"), "", "is empty")
     if (limits := request.reward_range) and (is_outside := lies_outside(rewards, limits)).any():
         at = is_outside.argmax()
         raise LogError(
@@ -101,15 +119,14 @@ def read_decisions(table: Table, request: DecisionRequest, _: ReportProgress) ->
         )
 
     logs = {"target": np.empty(0)}
-    for role in (role for role in ("propensity", "target") if role in names):
-        is_log = request.logarithms
-        if is_log is None and (is_log := bool(_LOGARITHM.search(plain_name(names[role])))):
-            finding = f"Column {names[role]!r} was read as logarithms, because of its name."
+    for role, values in probabilities.items():
+        is_log, name = request.logarithms, log.name(role)
+        if is_log is None and (is_log := bool(_LOGARITHM.search(plain_name(name)))):
+            finding = f"Column {name!r} was read as logarithms, because of its name."
             table.notes.append(Note(finding, remedy="If it is not, pass logarithms=False."))
-        source = f"column {names[role]!r}"
-        logs[role] = as_logarithms(columns[role], role, bool(is_log), source, numbers, order)
+        logs[role] = as_logarithms(values, role, is_log, f"column {name!r}", numbers, order)
     if "propensity" not in request.roles:
-        table.notes.append(f"The propensities are from column {names['propensity']!r}.")
+        table.notes.append(f"The propensities are from column {log.name('propensity')!r}.")
     return LoggedDecisions(
         numbers, rewards, logs["propensity"], logs["target"], order, lengths, table.notes
     )
@@ -127,7 +144,7 @@ def as_logarithms(
     with np.errstate(divide="ignore", invalid="ignore"):
         logs = values if is_log else np.log(values)
     is_valid = (logs < np.inf) & (role == "target" or logs > _LOG_OF_ZERO)
-    if is_valid[used].all():
+    if is_valid.all() or is_valid[used].all():
         return logs
     at = np.arange(len(logs))[used][~is_valid[used]].min()
     if logs[at] <= _LOG_OF_ZERO:
@@ -139,52 +156,43 @@ def as_logarithms(
     raise LogError(f"row {numbers[at]}, {source}: {problem}")
 
 
-def _find_columns(table: Table, request: DecisionRequest) -> ColumnRoles:
-    roles = find_roles(table, request)
-    columns = roles.columns
-    columns.pop("mask", None)
-    target = [] if request.target is None else [table.column(request.target, "target=")]
-    if "propensity" not in request.roles:
-        columns.pop("propensity", None)
-        used = {*target, *(position for each in columns.values() for position in each)}
-        usual = usual_columns(table.names, "propensity")[0]
-        vague = [at for at in columns_named(table.names, _VAGUE_NAMES) if at not in used]
-        found = [at for at in usual if at not in used] or (vague if len(vague) == 1 else [])
-        # Only this name is clear enough to say that the target is the logging policy itself.
-        columns["propensity"] = (found or columns_named(table.names, "propensity"))[:1]
-    if not columns.get("propensity"):
+def _settle_propensity(log: TransitionLog) -> None:
+    """Give `log` a column of propensities, by a vaguer name if it has none with a usual one."""
+    names = log.table.names
+    if not (log.has("propensity") or "propensity" in log.request.roles):
+        vague = [at for at in columns_named(names, _VAGUE_NAMES) if at in log.unused_columns()]
+        # Only the name "propensity" is clear enough to say that the target is the logging policy.
+        if found := vague if len(vague) == 1 else columns_named(names, "propensity"):
+            log.columns["propensity"] = found[:1]
+    if not log.has("propensity"):
         raise NotALog(
             "no column was recognized as the logging policy's probability of each action; set "
-            f"propensity= to one of {table.list_names()}"
+            f"propensity= to one of {log.table.list_names()}"
         )
-    if target:
-        columns["target"] = target
-    return roles
 
 
-def _read_columns(table: Table, roles: ColumnRoles, request: LogRequest) -> dict[str, np.ndarray]:
-    """The fields of `LogRows` that matter here, and the probabilities by their roles."""
+def _read_columns(
+    log: TransitionLog, has_episodes: bool, report: ReportProgress
+) -> tuple[LogRows, dict[str, np.ndarray]]:
+    """All the rows, with 0 in the fields that are not needed, and the probabilities by role."""
     fields = ["numbers", "rewards"]
-    if roles.marks_episodes:
-        fields += ["terminated", "truncated", "is_first", "groups", "step"]
-    readers = {
-        role: NumberColumn(table.names[at], request.decimal, commas_separate=table.commas_separate)
-        for role in ("propensity", "target")
-        for at in roles.columns.get(role, ())
-    }
-    row_reader, parts = RowReader(table, roles, request), []
-    for block in blocks_by_role(table, roles):
+    fields += ["terminated", "truncated", "is_first", "groups", "step"] if has_episodes else []
+    readers = {role: log.numbers(role) for role in ("propensity", "target") if log.has(role)}
+    row_reader, parts = RowReader(log), defaultdict(list)
+    for block in log.blocks(report):
         rows = row_reader.read(block)
-        parts.append({field: getattr(rows, field) for field in fields})
+        for field in fields:
+            parts[field].append(getattr(rows, field))
         for role, reader in readers.items():
             cells = block.cells[role][0]
             try:
-                parts[-1][role] = reader.read(block.rows, cells)
+                parts[role].append(reader.read(block.rows, cells))
             except LogError:
-                parts[-1][role] = reader.read(block.rows, _without_minus_infinity(cells))
-    if not parts:
-        raise EmptyLog("the log has a header but no rows")
-    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+                parts[role].append(reader.read(block.rows, _without_minus_infinity(cells)))
+    columns = {name: np.concatenate(each) for name, each in parts.items()}
+    zeros = np.broadcast_to(np.int8(0), len(columns["numbers"]))
+    rows = LogRows._make(columns.get(name, zeros) for name in LogRows._fields)
+    return rows, {role: columns[role] for role in readers}
 
 
 def _without_minus_infinity(cells: Cells) -> Cells:
@@ -196,10 +204,11 @@ def _without_minus_infinity(cells: Cells) -> Cells:
     return cells
 
 
-def _check_bandit(table: Table, roles: ColumnRoles, request: LogRequest) -> None:
+def _check_bandit(log: TransitionLog) -> None:
     """Refuse to read rows as separate decisions if the call or the log suggests episodes."""
+    table, request = log.table, log.request
     if request.gamma == 0:
-        if {"episode", "terminated", "truncated"} & {*roles.columns}:
+        if log.has("episode", "terminated", "truncated"):
             finding = (
                 "At gamma 0 the rows were taken to be independent, and their states not to depend "
                 "on the policy, even within an episode."
@@ -215,58 +224,58 @@ def _check_bandit(table: Table, roles: ColumnRoles, request: LogRequest) -> None
     table.notes.append(Note(finding, remedy="If rows form episodes, pass episode=."))
 
 
-def _whole_episodes(
-    columns: dict[str, np.ndarray], table: Table, roles: ColumnRoles
-) -> tuple[np.ndarray, np.ndarray] | None:
+def _find_episodes(
+    log: TransitionLog, rows: LogRows
+) -> tuple[np.ndarray | slice, np.ndarray] | None:
     """The `order` and `lengths` of `LoggedDecisions`, or None if nothing marks episodes."""
-    has_ids = "episode" in roles.columns
-    order = _sort_rows(columns["groups"], columns["step"] if has_ids else None)
-    groups, step = columns["groups"][order], columns["step"][order]
-    is_flagged = (columns["terminated"] | columns["truncated"])[order]
-    # A row with neither a reward nor a propensity may hold an episode's final state.
-    is_empty = (np.isnan(columns["rewards"]) & np.isnan(columns["propensity"]))[order]
-    is_over = is_flagged | (is_empty & previous(is_flagged))
-    opens_group = np.append(True, groups[1:] != groups[:-1])
-    is_start = opens_group | columns["is_first"][order] | (previous(is_over) & ~is_empty)
+    has_ids = log.has("episode")
+    order = _sort_rows(rows.groups, rows.step if has_ids else None)
+    if not log.has("episode", "terminated", "truncated", "episode_start"):
+        # A step column alone marks episodes only if it usually goes back to its lowest value.
+        step = rows.step[order]
+        is_lowest = (step == step.min()) & (step != NO_STEP)
+        if 2 * is_lowest.sum() <= max(2, np.count_nonzero(step <= previous(step))):
+            return None
+    first_step = find_first_step(rows.part(order[:BLOCK_ROWS]), has_ids)
+    if first_step is None:  # The column may hold times, which sort the rows but show no gaps.
+        rows = rows._replace(step=np.zeros(rows.size, np.int8))
+    marks, is_flagged = EpisodeMarks.of(log, first_step), (rows.terminated | rows.truncated).any()
+    marks = marks._replace(has_flags=marks.has_flags and is_flagged)
+    parts = []
+    for at in range(0, rows.size, BLOCK_ROWS):
+        block = rows.part(order[at : at + BLOCK_ROWS])
+        block = block._replace(positions=np.arange(at, at + block.size))
+        parts.append(Fragments.of(block, first_step).joined(marks, None))
+    episodes = Fragments.by_group(*parts).joined(marks, None)
 
-    # A step column counts each episode's steps if it usually begins anew, and else the whole run's.
-    restarts = is_start | (step <= previous(step))
-    is_first_step = (step == step.min()) & (step != NO_STEP)
-    counts_steps = 2 * is_first_step.sum() > max(restarts.sum(), 2)
-    if counts_steps:
-        is_start = restarts
-        if (skips := ~is_start & (step != previous(step) + 1)).any():
-            raise LogError(
-                f"row {columns['numbers'][order[skips.argmax()]]}: the step before it is missing; "
-                'keep every row of an episode, or pass step="none" if only the numbers skip'
-            )
-    elif not {"episode", "terminated", "truncated", "episode_start"} & {*roles.columns}:
-        return None
-
-    is_in_blocks = np.count_nonzero(np.diff(columns["groups"])) < np.count_nonzero(opens_group)
-    if not (is_in_blocks or counts_steps or is_flagged.any() or columns["is_first"].any()):
-        table.notes.append(_REUSED_IDS)
-
-    firsts = np.flatnonzero(is_start)
-    lasts = np.append(firsts[1:], len(order)) - 1
-    has_final_state = is_empty[lasts] & (lasts > firsts)
-    lengths = lasts - firsts + 1 - has_final_state
-    has_end = is_over[lasts]
-    if not ("terminated" in roles.columns and has_end.any()):
-        has_end |= has_ids or ~np.append(opens_group[1:], True)[lasts]  # Another episode follows.
-    if has_ids or counts_steps or "episode_start" in roles.columns:
-        has_end |= lengths == lengths.max()  # A time limit need not be flagged.
-    elif "truncated" not in roles.columns and not roles.has_done and lengths.max() > 1:
-        table.notes.append(UNMARKED_TIME_LIMITS)
-    has_start = ~(opens_group[firsts] & table.starts_mid_run)
-    if counts_steps or columns["is_first"].any():
-        has_start = (is_first_step | columns["is_first"][order])[firsts]
-
-    is_whole = has_start & has_end
-    _note_incomplete(table, is_whole)
-    is_kept = np.repeat(is_whole, lasts - firsts + 1)
-    is_kept[lasts[has_final_state]] = False
-    return order[is_kept], lengths[is_whole]
+    follows = episodes.same_group
+    # Rows with ids may be in any order, so the end of the log says nothing about its last episode.
+    is_passed = has_ids | (episodes.last_rows < episodes.first_rows[-1])
+    is_whole = whole_episodes(episodes, marks, follows, is_passed)
+    skips = follows & ~episodes.is_start & ~previous(episodes.is_flagged)
+    if skips.any():
+        row = rows.numbers[order[episodes.first_rows[skips][0]]]
+        raise LogError(
+            f"row {row}: the step before it is missing; keep every row of an episode, or pass "
+            'step="none" if only the numbers skip'
+        )
+    if not is_whole.any():
+        raise LogError(
+            "no episode is in the log from its start to its end; check the columns that mark "
+            "episodes, or pass gamma=0 if each row is a separate decision, as in a bandit"
+        )
+    notes = log.table.notes
+    if not (marks.has_starts or is_flagged) and np.count_nonzero(np.diff(rows.groups)) >= len(
+        follows
+    ):
+        notes.append(_REUSED_IDS)
+    if marks.counts_rows and not log.shows_time_limits and episodes.lengths.max() > 1:
+        notes.append(UNMARKED_TIME_LIMITS)
+    notes += incomplete_notes(is_whole, UNVERIFIED)
+    is_kept = is_whole.repeat(episodes.last_rows - episodes.first_rows + 1)
+    is_kept[episodes.last_rows[episodes.has_final_state]] = False
+    is_as_logged = is_kept.all() and (order[1:] > order[:-1]).all()  # Nothing need then be copied.
+    return slice(None) if is_as_logged else order[is_kept], episodes.lengths[is_whole]
 
 
 def _sort_rows(groups: np.ndarray, step: np.ndarray | None) -> np.ndarray:
@@ -279,19 +288,3 @@ def _sort_rows(groups: np.ndarray, step: np.ndarray | None) -> np.ndarray:
         return order
     by_step = np.lexsort((step, groups))
     return by_step if np.diff(step[by_step])[same_group].all() else order
-
-
-def _note_incomplete(table: Table, is_whole: np.ndarray) -> None:
-    if not is_whole.any():
-        raise LogError(
-            "no episode is in the log from its start to its end; check the columns that mark "
-            "episodes, or pass gamma=0 if each row is a separate decision, as in a bandit"
-        )
-    left_out = np.count_nonzero(~is_whole)
-    finding = f"{left_out:,} of {len(is_whole):,} episodes were left out as incomplete."
-    if left_out > max(2, MAX_INCOMPLETE * len(is_whole)):
-        finding += " Long episodes are likelier to be incomplete, so the rest are no fair sample."
-        remedy = 'Log every episode whole, or pass terminated="none" if unflagged ones are whole.'
-        table.notes.append(Note(finding, UNVERIFIED, remedy))
-    elif left_out:
-        table.notes.append(finding)

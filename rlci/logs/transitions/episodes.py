@@ -1,394 +1,229 @@
-"""The returns of the episodes in a transition log whose states or actions are not finite.
+"""Joining a log's rows into episodes, and finding which of those are in the log from start to end.
 
-Such a log gives no Q-values, but its episodes are a sample of the policy that wrote it. The rows
-are first reduced to `Fragment`s, which are runs of consecutive steps of one episode. Blocks and
-files cut episodes anywhere, so `episode_log` then joins the fragments.
+A fragment is a run of consecutive steps of one episode. A row is one, so the same rule joins the
+rows of a block, the fragments of a file's blocks, and those of the files of a sharded log.
+
+A group is the rows with one episode id or, in a log without ids, the rows of one environment.
 """
 
-import re
-from collections import defaultdict
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
-import pyarrow as pa
 
-from rlci.core.notes import WARNING, Note
-from rlci.logs.cells import matrix_of, whole_numbers
-from rlci.logs.request import USE_OFF_POLICY, ColumnRoles, LogRequest
-from rlci.logs.results import DISCOUNTED_VALUE, EPISODE_RETURN, EpisodeLog
-from rlci.logs.tables import Cells, LogError, ReportProgress, Table, as_text
-from rlci.logs.transitions.order import GroupedRows, previous
-from rlci.logs.transitions.rows import LogRows, RoleBlock, RowReader
-from rlci.logs.transitions.successors import UNMARKED_TIME_LIMITS
+from rlci.core.notes import Note
+from rlci.logs.tables import LogError
+from rlci.logs.transitions.columns import TransitionLog
+from rlci.logs.transitions.order import previous
+from rlci.logs.transitions.rows import LogRows
 
-#: The most and the fewest first rows from which to judge whether a column is continuous. It is if
-#: over half of them differ on one axis, which a grid or a set of bins does not reach.
-_MAX_SAMPLE_ROWS, _MIN_SAMPLE_ROWS = 2_000, 10
-#: A state with more numbers than this is an image or a memory dump, unless it is one-hot.
-_MAX_FINITE_WIDTH = 64
-_NUMBER_IN_TEXT = re.compile(r"(?<![\w.])-?\d+\.?\d*(?:[eE][-+]?\d+)?(?![\w.])")
 #: Long episodes are likelier to be incomplete, so leaving out more than this share biases the mean.
-MAX_INCOMPLETE = 0.05
-#: Steps past a time limit are worth a note if the discount gives them more than this weight.
-_NOTABLE_WEIGHT = 0.01
-_LABEL_ROLES = ("state", "action", "next_state")
+_MAX_INCOMPLETE = 0.05
 
 
-def why_not_finite(table: Table, roles: ColumnRoles, first: RoleBlock) -> str | None:
-    """A clause that says why the log can give no Q-values, or None if it can."""
-    for role in ("state", "action"):
-        for cells in first.cells.get(role, ()):
-            if table.layout is None and _is_continuous(cells[:_MAX_SAMPLE_ROWS]):
-                return f"the {role}s in this log are continuous"
-    return roles.unreadable
+def find_first_step(rows: LogRows, has_ids: bool) -> int | None:
+    """The number of an episode's first step, if the step numbers of `rows` restart with each.
 
-
-def _is_continuous(cells: Cells) -> bool:
-    """Whether most rows have a fraction that no other row has, or are distinct images."""
-    if len(cells) < _MIN_SAMPLE_ROWS or whole_numbers(cells) is not None:
-        return False
-    if pa.types.is_fixed_size_list(cells.type):
-        matrix = matrix_of(cells)
-        if matrix.shape[1] > _MAX_FINITE_WIDTH and matrix.max() > 1:
-            return 2 * len(np.unique(_hash_cells([cells]))) > len(cells)
-        coordinates: Iterable[Sequence[float]] = matrix.T[:_MAX_FINITE_WIDTH].astype(float)
-    else:
-        by_position = defaultdict(list)
-        for text in set(as_text(cells).drop_null().to_pylist()):
-            if re.fullmatch(r"-?\d+,\d{3,}", text):  # With fewer digits it may be a grid cell.
-                text = text.replace(",", ".")
-            for position, number in enumerate(_NUMBER_IN_TEXT.findall(text)[:_MAX_FINITE_WIDTH]):
-                by_position[position].append(float(number))
-        coordinates = by_position.values()
-    distinct = (np.unique(values) for values in coordinates)
-    return any(2 * np.count_nonzero(values % 1) > len(cells) for values in distinct)
-
-
-@dataclass(slots=True)
-class Fragment:
-    """Consecutive steps of one episode.
-
-    Attributes:
-        group: The id of its episode, or else of its environment, as in `LogRows.groups`.
-        first_row, last_row: The positions of its first and last rows in their log.
-        total, discounted: The sum of its rewards, without and with the discount.
-        length: The number of steps.
-        is_start: Whether its first row starts the episode; None if the log does not say.
-        follows_gap: Whether a global step counter shows that rows are missing just before it.
-        terminated, truncated: The flags of its last row.
-        first_step, last_step: Its step numbers, if the log counts each episode's steps.
-        state, next_state: Hashes of its first state and last next state, if the log has both.
+    A global counter goes on after an episode's end, so it has far fewer restarts than there are
+    ends. A column that never changes, such as the step of a checkpoint, counts nothing.
     """
-
-    group: int
-    first_row: int
-    last_row: int
-    total: float
-    discounted: float
-    length: int
-    is_start: bool | None = True
-    follows_gap: bool = False
-    terminated: bool = False
-    truncated: bool = False
-    first_step: int | None = None
-    last_step: int | None = None
-    state: int | None = None
-    next_state: int | None = None
-
-    @property
-    def is_flagged(self) -> bool:
-        """Whether a flag says that the episode ends at its last row."""
-        return self.terminated or self.truncated
-
-    def leads_to(self, later: "Fragment") -> bool:
-        """Whether `later` begins with this episode's next step, as far as the log shows."""
-        if self.is_flagged or later.is_start or later.follows_gap:
-            return False
-        if self.last_step is not None:
-            return later.first_step == self.last_step + 1
-        return later.state == self.next_state
-
-    def extend(self, later: "Fragment", gamma: float) -> None:
-        """Append the steps of `later`."""
-        self.total += later.total
-        self.discounted += gamma**self.length * later.discounted
-        self.length += later.length
-        self.last_row, self.last_step = later.last_row, later.last_step
-        self.terminated, self.truncated = later.terminated, later.truncated
-        self.next_state = later.next_state
+    lowest, ends = int(rows.step.min()), np.count_nonzero(rows.terminated | rows.truncated)
+    ends = max(ends, len(np.unique(rows.groups)) - 1) if has_ids else ends
+    restarts = np.count_nonzero(rows.step[1:] == lowest)
+    is_idle = ends > 0 and rows.step.max() == lowest
+    return lowest if lowest in (0, 1) and 2 * restarts >= max(ends, 1) and not is_idle else None
 
 
-@dataclass(frozen=True, eq=False)
-class LogFragments:
-    """What one log has of its episodes.
+class EpisodeMarks(NamedTuple):
+    """How a log marks its episodes. For several logs, each field has a value for each fragment.
 
     Attributes:
-        fragments: In the order of their first rows.
-        reason: A clause that says why the log gives no Q-values.
         has_ids: Whether each group is an episode, and not a whole environment.
         has_flags: Whether a column marks termination.
-        starts_mid_run, notes: As for `Table`.
+        has_starts: Whether flags or step numbers mark each episode's first row.
+        compares_states: Whether a break shows as a state that is not the previous next state.
+        counts_rows: Whether neither that nor each episode's step numbers can show a break. A step
+            column, if any, is then a global counter.
+        starts_mid_run: As for `Table`.
     """
 
-    fragments: list[Fragment]
-    reason: str
-    has_ids: bool = True
-    has_flags: bool = True
-    starts_mid_run: bool = False
-    notes: tuple[str, ...] = ()
+    has_ids: Any
+    has_flags: Any
+    has_starts: Any
+    compares_states: Any
+    counts_rows: Any
+    starts_mid_run: Any
 
-
-def read_fragments(
-    table: Table,
-    roles: ColumnRoles,
-    blocks: Iterable[RoleBlock],
-    request: LogRequest,
-    reason: str,
-    report: ReportProgress,
-) -> LogFragments:
-    """Reduce the `blocks` of `table` to fragments. `reason` says why it gives no Q-values."""
-    columns = roles.columns
-    has_propensities = "propensity" in columns
-    is_bandit = request.gamma == 0 and not table.has_whole_episodes
-    if is_bandit or not (roles.marks_episodes or "next_state" in columns):
-        raise LogError(
-            f"Q-values need finite states and actions, but {reason}; put continuous values in "
-            'bins, give gamma=0 and state="none" for a bandit without states, or for episode '
-            "returns set gamma= above 0 and give a column for episode= or terminated="
-            + f"; or, as the log has propensities, {USE_OFF_POLICY}"
-            * has_propensities
+    @classmethod
+    def of(
+        cls, log: TransitionLog, first_step: int | None, has_next_states: bool = False
+    ) -> "EpisodeMarks":
+        """The marks of `log`, given its `find_first_step` and whether next states can be used."""
+        has_steps = first_step is not None
+        return cls(
+            has_ids=log.has("episode"),
+            has_flags=log.has("terminated"),
+            has_starts=has_steps or log.has("episode_start"),
+            compares_states=has_next_states and not has_steps,
+            counts_rows=not (has_next_states or has_steps),
+            starts_mid_run=log.table.starts_mid_run,
         )
-    reader = RowReader(table, roles, request)
-    fragments: list[Fragment] = []
-    for block in blocks:
-        others = {role: cells for role, cells in block.cells.items() if role not in _LABEL_ROLES}
-        rows = reader.read(RoleBlock(block.rows, others))
-        if not fragments:
-            cutter = _FragmentCutter(rows, block, roles, request.gamma)
-        fragments += cutter.cut(rows, block)
-        report(table.progress)
-    notes = table.notes
-    if has_propensities:
-        notes.append(f"The log has propensities: for another policy's value, {USE_OFF_POLICY}.")
-    if not (roles.has_done or cutter.finds_unflagged_ends or {"episode", "truncated"} & {*columns}):
-        notes = [UNMARKED_TIME_LIMITS, *notes]
-        table.warnings.append(UNMARKED_TIME_LIMITS)
-    return LogFragments(
-        sorted(fragments, key=lambda fragment: fragment.first_row),
-        reason,
-        has_ids="episode" in columns,
-        has_flags="terminated" in columns,
-        starts_mid_run=table.starts_mid_run,
-        notes=tuple(notes),
-    )
 
 
-class _FragmentCutter:
-    """Cuts blocks into fragments. The `first` rows show how the log marks its episodes."""
-
-    def __init__(
-        self, first: LogRows, block: RoleBlock, roles: ColumnRoles, gamma: float | None
-    ) -> None:
-        self._gamma = 1.0 if gamma is None else gamma
-        self._has_start_flags = "episode_start" in roles.columns
-        # A step column marks episodes only if it restarts with each one. A global counter goes on
-        # counting after an episode's end, so it has far fewer restarts than there are ends.
-        lowest = int(first.step.min())
-        ends = int((first.terminated | first.truncated).sum())
-        ends = max(ends, len(np.unique(first.groups)) - 1) if "episode" in roles.columns else ends
-        restarts = np.count_nonzero(first.step[1:] == lowest)
-        steps_restart = lowest in (0, 1) and restarts > 0 and 2 * restarts >= ends
-        self._first_step = lowest if steps_restart else None
-        # A reset also shows as a state that differs from the previous row's next state. The two
-        # can be compared only if they are stored in the same way.
-        types = [[each.type for each in block.cells.get(role, ())] for role in _LABEL_ROLES[::2]]
-        self._has_next_states = bool(types[0]) and types[0] == types[1] and not steps_restart
-        self.finds_unflagged_ends = steps_restart or self._has_next_states or self._has_start_flags
-
-    def cut(self, rows: LogRows, block: RoleBlock) -> list[Fragment]:
-        """The fragments of one block."""
-        if self._has_next_states:
-            states, next_states = (_hash_cells(block.cells[role]) for role in _LABEL_ROLES[::2])
-            rows = rows._replace(states=states, next_states=next_states)
-        grouped = GroupedRows.of(None, rows)
-        rows, linked, is_start = grouped.rows, grouped.continues, grouped.rows.is_first
-        follows_gap = np.zeros(rows.size, bool)
-        if self._first_step is not None:
-            is_start = is_start | (rows.step == self._first_step)
-            linked = linked & (rows.step == previous(rows.step) + 1)
-        elif self._has_next_states:
-            linked = linked & (rows.states == previous(rows.next_states))
-        else:  # A global step counter shows missing rows by advancing further than the log does.
-            increase, distance = (each - previous(each) for each in (rows.step, rows.positions))
-            follows_gap = linked & (increase > distance)
-            linked = linked & ~follows_gap
-        self._check_rewards(rows, is_last=np.append(~(linked & ~is_start)[1:], True))
-        firsts = np.flatnonzero(~linked | is_start)
-        lasts = np.append(firsts[1:], rows.size) - 1
-        elapsed = np.arange(rows.size) - np.repeat(firsts, lasts - firsts + 1)
-        rewards = np.nan_to_num(rows.rewards)
-        fields = {
-            "group": rows.groups[firsts],
-            "first_row": rows.positions[firsts],
-            "last_row": rows.positions[lasts],
-            "total": np.add.reduceat(rewards, firsts),
-            "discounted": np.add.reduceat(rewards * self._gamma**elapsed, firsts),
-            "length": lasts - firsts + 1,
-            "is_start": np.full(len(firsts), None),
-            "follows_gap": follows_gap[firsts],
-            "terminated": rows.terminated[lasts],
-            "truncated": rows.truncated[lasts],
-        }
-        if self._has_start_flags or self._first_step is not None:
-            fields["is_start"] = is_start[firsts]
-        if self._first_step is not None:
-            fields |= {"first_step": rows.step[firsts], "last_step": rows.step[lasts]}
-        if self._has_next_states:
-            fields |= {"state": rows.states[firsts], "next_state": rows.next_states[lasts]}
-        values = zip(*(column.tolist() for column in fields.values()), strict=True)
-        return [Fragment(**dict(zip(fields, each, strict=True))) for each in values]
-
-    def _check_rewards(self, rows: LogRows, is_last: np.ndarray) -> None:
-        """Only an episode's last row may lack a reward, because it may hold the final state."""
-        if (is_missing := np.isnan(rows.rewards) & ~is_last).any():
-            row = rows.numbers[is_missing].min()
-            raise LogError(f"row {row} has no reward; fill it in, or delete its episode")
-
-
-def _hash_cells(columns: Sequence[Cells]) -> np.ndarray:
-    """For each row, a number that is equal wherever the cells of all `columns` are equal."""
-    hashes = np.zeros(len(columns[0]), np.uint64)
-    for cells in columns:
-        if pa.types.is_fixed_size_list(cells.type):
-            parts = matrix_of(cells).T
-            parts = parts[:: max(1, len(parts) // _MAX_FINITE_WIDTH)]  # A few pixels are enough.
-        else:
-            parts = cells.to_numpy(zero_copy_only=False)[None]
-        for part in parts:
-            part = np.ascontiguousarray(part)
-            hashes = hashes * np.uint64(1_000_003) + pd.util.hash_array(part, categorize=False)
-    return hashes.view(np.int64)
-
-
-def episode_log(
-    logs: Sequence[LogFragments], request: LogRequest, notes: Sequence[str]
-) -> EpisodeLog:
-    """The returns of the complete episodes in `logs`, with the `notes` of the whole call."""
-    request.refuse_series_flags()
-    if flags := " and ".join(request.q_value_flags()):
-        raise LogError(
-            f"only Q-values take {flags}, and they need finite states and actions, but "
-            f"{logs[0].reason}; leave that out for the logged policy's return, or for another "
-            f"policy's value {USE_OFF_POLICY}"
-        )
-    gamma = request.gamma
-    episodes = _join_fragments(logs, 1.0 if gamma is None else gamma)
-    limit = _find_time_limit(episodes)
-    complete = [each.steps for each in episodes if each.has_start(limit) and each.has_end(limit)]
-    if not complete or 2 * len(complete) < len(episodes) > _MIN_SAMPLE_ROWS:
-        raise LogError(
-            f"Q-values need finite states and actions, but {logs[0].reason}, and few of its rows "
-            "form whole episodes; keep all rows, in order, and name the column of the episode or "
-            'the environment with episode= (or if only the step numbers skip, give step="none")'
-        )
-    broken_off = (each.steps for each in episodes if each.after and not each.steps.is_flagged)
-    if 2 * sum(each.length == 1 for each in broken_off) > len(episodes):
-        raise LogError(
-            "most rows do not begin where the row before them ended, so episodes cannot be told "
-            "apart; keep the rows in order, or name the episodes' column with episode= and give "
-            'next_state="none"'
-        )
-    all_notes = [*notes, *dict.fromkeys(note for log in logs for note in log.notes)]
-    if left_out := len(episodes) - len(complete):
-        finding = f"{left_out:,} incomplete episode(s) were left out."
-        if left_out > max(2, MAX_INCOMPLETE * len(episodes)):
-            finding += " Long episodes are likelier to be incomplete, so the mean may be biased."
-            all_notes.append(Note(finding, WARNING, "Log every episode from its start to its end."))
-        else:
-            all_notes.append(finding)
-    returns = {EPISODE_RETURN: np.array([episode.total for episode in complete])}
-    if gamma is not None and gamma < 1:
-        returns[DISCOUNTED_VALUE] = np.array([episode.discounted for episode in complete])
-        if any(gamma**each.length > _NOTABLE_WEIGHT and not each.terminated for each in complete):
-            all_notes.append(
-                "The discounted value stops where an episode does, even at a time limit. A critic "
-                "that bootstraps there also counts the rewards that would have followed."
-            )
-    return EpisodeLog(
-        returns, gamma, logs[0].reason, tuple(all_notes), request.options.return_range
-    )
-
-
-@dataclass(slots=True)
-class _JoinedEpisode:
-    """All the consecutive steps that the logs have of one episode.
+class Fragments(NamedTuple):
+    """Fragments of episodes, with one array entry for each.
 
     Attributes:
-        steps: Those steps.
-        log: The log that has the last of them.
-        before: The previous steps with the same episode or environment id, if there is a break
-            between those and these.
-        is_followed: Whether another episode of that log starts after its last row.
-        after: The same for the next steps with that id.
+        groups: As for `LogRows`.
+        first_rows, last_rows: The positions of their first and last rows in the log.
+        last_numbers: How error messages refer to the last rows.
+        lengths: Their numbers of steps.
+        totals, discounted: The sums of their rewards, without and with the discount.
+        is_start: Whether the log says that the first row starts an episode.
+        terminated, truncated: Whether a flag says that the episode ends with the fragment.
+        has_final_state: Whether the last row has no reward, and so is no step. It may hold the
+            state in which the episode ended.
+        keys, next_keys: The first step number, and the one that would follow the last; or, in a
+            log that `compares_states`, hashes of the first state and of the last next state.
     """
 
-    steps: Fragment
-    log: LogFragments
-    before: Fragment | None
-    is_followed: bool = False
-    after: "_JoinedEpisode | None" = None
+    groups: np.ndarray
+    first_rows: np.ndarray
+    last_rows: np.ndarray
+    last_numbers: np.ndarray
+    lengths: np.ndarray
+    totals: np.ndarray
+    discounted: np.ndarray
+    is_start: np.ndarray
+    terminated: np.ndarray
+    truncated: np.ndarray
+    has_final_state: np.ndarray
+    keys: np.ndarray
+    next_keys: np.ndarray
 
-    def has_start(self, time_limit: int | None) -> bool:
-        """Whether its first row is the first step of the episode."""
-        if self.steps.is_start is not None:
-            return self.steps.is_start
-        if self.before is None:
-            return not self.log.starts_mid_run
-        # If the log marks episodes by flags or ids, an unmarked break means that rows are missing.
-        has_ended = self.before.is_flagged or self.before.length == time_limit
-        is_marked = self.log.has_flags or self.log.has_ids
-        return not self.steps.follows_gap and (has_ended or not is_marked)
+    @classmethod
+    def of(cls, rows: LogRows, first_step: int | None) -> "Fragments":
+        """Each of `rows` as a fragment."""
+        is_empty = np.isnan(rows.rewards)
+        rewards = np.where(is_empty, 0.0, rows.rewards)
+        return cls(
+            groups=rows.groups,
+            first_rows=rows.positions,
+            last_rows=rows.positions,
+            last_numbers=rows.numbers,
+            lengths=1 - is_empty,
+            totals=rewards,
+            discounted=rewards,
+            is_start=rows.is_first
+            if first_step is None
+            else rows.is_first | (rows.step == first_step),
+            terminated=rows.terminated,
+            truncated=rows.truncated,
+            has_final_state=is_empty,
+            keys=rows.step,
+            next_keys=rows.step + 1,
+        )
 
-    def has_end(self, time_limit: int | None) -> bool:
-        """Whether its last row is the last step of the episode."""
-        if self.steps.is_flagged:
-            return True
-        if self.after is not None and not self.after.has_start(time_limit):
-            return False
-        return self.steps.length == time_limit or (self.is_followed and not self.log.has_flags)
+    @classmethod
+    def by_group(cls, *parts: "Fragments") -> "Fragments":
+        """The fragments of all `parts`, sorted by group. Within a group they keep their order."""
+        every = cls._make(map(np.concatenate, zip(*parts, strict=True)))
+        is_sorted = (every.groups[1:] >= every.groups[:-1]).all()
+        return every if is_sorted else every.part(np.argsort(every.groups, kind="stable"))
+
+    def part(self, chosen: np.ndarray) -> "Fragments":
+        """Some of the fragments."""
+        return Fragments._make(column[chosen] for column in self)
+
+    @property
+    def is_flagged(self) -> np.ndarray:
+        """Which fragments end their episodes, according to a flag."""
+        return self.terminated | self.truncated
+
+    @property
+    def same_group(self) -> np.ndarray:
+        """Which fragments are in the same group as the one before them."""
+        return np.append(False, self.groups[1:] == self.groups[:-1])
+
+    def is_next(self, marks: EpisodeMarks) -> np.ndarray:
+        """Which fragments begin just where the one before them stops, as far as the keys show."""
+        skipped = self.keys - previous(self.next_keys)
+        # A global counter shows missing rows by advancing further than the log does.
+        is_counted = marks.counts_rows & (skipped < self.first_rows - previous(self.last_rows))
+        return (skipped == 0) | is_counted
+
+    def joined(
+        self, marks: EpisodeMarks, gamma: float | None, where: np.ndarray | bool = True
+    ) -> "Fragments":
+        """These fragments, sorted by group, with each joined to the one that it continues."""
+        linked = self.same_group & ~self.is_start & ~previous(self.has_final_state) & where
+        # After a flag, only a row with the final state still belongs to the episode.
+        linked &= np.where(previous(self.is_flagged), self.lengths == 0, self.is_next(marks))
+        firsts = np.flatnonzero(~linked)
+        lasts = np.append(firsts[1:], len(linked)) - 1
+        discounted = self.discounted
+        if gamma not in (None, 1):
+            elapsed = np.cumsum(self.lengths) - self.lengths
+            discounted = discounted * gamma ** (
+                elapsed - elapsed[firsts].repeat(lasts - firsts + 1)
+            )
+        return Fragments(
+            groups=self.groups[firsts],
+            first_rows=self.first_rows[firsts],
+            last_rows=self.last_rows[lasts],
+            last_numbers=self.last_numbers[lasts],
+            lengths=np.add.reduceat(self.lengths, firsts),
+            totals=np.add.reduceat(self.totals, firsts),
+            discounted=np.add.reduceat(discounted, firsts),
+            is_start=self.is_start[firsts],
+            terminated=np.logical_or.reduceat(self.terminated, firsts),
+            truncated=np.logical_or.reduceat(self.truncated, firsts),
+            has_final_state=self.has_final_state[lasts],
+            keys=self.keys[firsts],
+            next_keys=self.next_keys[lasts],
+        )
 
 
-def _join_fragments(logs: Sequence[LogFragments], gamma: float) -> list[_JoinedEpisode]:
-    """The episodes of `logs`, in the order in which they start."""
-    episodes: list[_JoinedEpisode] = []
-    latest: dict[int, _JoinedEpisode] = {}
-    for log in logs:
-        in_previous_log, latest, own, last_start = latest, {}, [], 0
-        for fragment in log.fragments:
-            episode = before = latest.get(fragment.group)
-            # A file of a sharded log may open with the rest of the previous file's last episode.
-            if fragment.first_row == 0 and (log.has_ids or fragment.state is not None):
-                episode = in_previous_log.get(fragment.group)
-            if episode is not None and episode.steps.leads_to(fragment):
-                episode.steps.extend(fragment, gamma)
-                episode.log = log
-            else:
-                episode = _JoinedEpisode(replace(fragment), log, before.steps if before else None)
-                episodes.append(episode)
-                if before:
-                    before.after = episode
-                last_start = fragment.first_row
-            latest[fragment.group] = episode
-            own.append(episode)
-        for episode in own:
-            episode.is_followed = episode.steps.last_row < last_start
-    return episodes
+def whole_episodes(
+    episodes: Fragments, marks: EpisodeMarks, follows: np.ndarray, is_passed: np.ndarray
+) -> np.ndarray:
+    """Which `episodes` are in the log from their first step to their last.
+
+    Args:
+        episodes: Fragments that are sorted by group, and have been joined.
+        marks: How their logs mark episodes.
+        follows: Which come after another of their group and their log.
+        is_passed: Which have their last row before the start of another episode of their log.
+    """
+    is_flagged, is_next = episodes.is_flagged, episodes.is_next(marks)
+    breaks_in = follows & ~previous(is_flagged)
+    # Only a row without a reward can have kept these two fragments apart.
+    if (lacks_reward := breaks_in & is_next & ~episodes.is_start).any():
+        row = previous(episodes.last_numbers)[lacks_reward].min()
+        raise LogError(f"row {row} has no reward; fill it in, or delete its episode")
+
+    # The last of an environment's episodes may have been cut off, whatever other environments do.
+    has_later = np.roll(follows, -1)
+    is_followed = has_later | (is_passed & (marks.has_ids | ~follows))
+    # The greatest length is a time limit if an episode stops there unflagged, and another follows.
+    is_longest = episodes.lengths == episodes.lengths.max()
+    at_limit = is_longest & (is_longest & is_followed & ~is_flagged).any()
+
+    # If flags or ids mark the episodes, an unmarked break means that rows are missing.
+    is_reset = previous(at_limit) | np.logical_not(marks.has_flags | marks.has_ids)
+    follows_end = ~breaks_in | (is_reset & np.logical_not(marks.counts_rows))
+    has_start = np.where(follows, follows_end, np.logical_not(marks.starts_mid_run))
+    has_start = np.where(marks.has_starts, episodes.is_start, has_start)
+    may_end = at_limit | (is_followed & np.logical_not(marks.has_flags))
+    has_end = is_flagged | (may_end & ~np.roll(follows & ~has_start, -1))
+    return has_start & has_end & (episodes.lengths > 0)
 
 
-def _find_time_limit(episodes: list[_JoinedEpisode]) -> int | None:
-    """The greatest length, if an episode stops there without a flag and another follows."""
-    longest = max((episode.steps.length for episode in episodes), default=0)
-    stop_there = (each for each in episodes if each.steps.length == longest and each.is_followed)
-    return longest if any(not each.steps.is_flagged for each in stop_there) else None
+def incomplete_notes(is_whole: np.ndarray, kind: str) -> list[str]:
+    """A note on the episodes that are left out, if any. If they are many, it is of this `kind`."""
+    left_out = np.count_nonzero(~is_whole)
+    finding = f"{left_out:,} of {len(is_whole):,} episodes were left out as incomplete."
+    if left_out <= max(2, _MAX_INCOMPLETE * len(is_whole)):
+        return [finding] if left_out else []
+    finding += " Long episodes are likelier to be incomplete, so the mean may be biased."
+    remedy = 'Log every episode whole, or pass terminated="none" if unflagged ones are whole.'
+    return [Note(finding, kind, remedy)]

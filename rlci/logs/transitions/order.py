@@ -8,15 +8,14 @@ A group is the rows with one episode id or, in a log without ids, the rows of on
 """
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from rlci.core.compiled import compiled
 from rlci.core.data import TERMINAL, UNKNOWN, Starts, Transitions
-from rlci.logs.request import ColumnRoles
-from rlci.logs.tables import Table
+from rlci.logs.transitions.columns import TransitionLog
 from rlci.logs.transitions.rows import NO_STEP, LogRows
 
 #: An episode that has had no row for this many rows is taken to be over. This bounds the memory.
@@ -58,7 +57,7 @@ class GroupedRows(NamedTuple):
     @classmethod
     def of(cls, earlier: LogRows | None, block: LogRows) -> "GroupedRows":
         """Group `block` together with the `earlier` rows."""
-        rows = block if earlier is None else earlier.followed_by(block)
+        rows = block if earlier is None else LogRows.joined(earlier, block)
         if (rows.groups[1:] < rows.groups[:-1]).any():
             rows = rows.part(np.argsort(rows.groups, kind="stable"))
         same_group = rows.groups == previous(rows.groups)
@@ -169,38 +168,34 @@ class ExplicitTransitions:
     continue the chain and does not is called a break.
     """
 
-    def __init__(self, table: Table, roles: ColumnRoles) -> None:
-        self._has_ids, self._starts_mid_run = "episode" in roles.columns, table.starts_mid_run
+    def __init__(self, log: TransitionLog) -> None:
+        self._has_ids, self._starts_mid_run = log.has("episode"), log.table.starts_mid_run
         self._tracker: EpisodeTracker | None = None  # It stays None while there is no order.
         # If not 0, this many environments alternate row by row, and the log's ids are not used.
         self._n_envs = 0
         self._has_steps = True
         self._time_limit: int | None = None
-        # Unordered rows can still show the start states. These count the states of the rows with a
-        # start flag, with step 0 and with step 1. The first counter that is not empty is used.
-        self._marked_starts: list[Counter[int]] = [Counter(), Counter(), Counter()]
 
-    def add(self, block: LogRows) -> Iterator[Transitions | Starts]:
-        """Yield the transitions of the next block."""
-        if block.positions[0] == 0:
-            self._infer_order(block)
-        next_states = np.where(block.terminated, TERMINAL, block.next_states)
-        transitions = Transitions(block.pairs, next_states, block.rewards)
-        if self._tracker is not None:
-            block = self._with_inferred_groups(block)
-            if (elapsed := self._elapsed(self._tracker, block)) is not None:
-                yield transitions._replace(elapsed=elapsed, streams=self._tracker.streams(block))
-                return
-            self._tracker = None
-        marks = (block.is_first, block.step == 0, block.step == 1)
-        for starts, marked in zip(self._marked_starts, marks, strict=True):
-            states, counts = np.unique(block.states[marked], return_counts=True)
-            starts.update(dict(zip(states.tolist(), counts.tolist(), strict=True)))
-        yield transitions
-
-    def finish(self) -> Iterator[Transitions | Starts]:
-        """Yield the starts that unordered rows have marked."""
-        starts = next(filter(None, self._marked_starts), Counter())
+    def read(self, blocks: Iterable[LogRows]) -> Iterator[Transitions | Starts]:
+        """Yield the transitions of `blocks`, and then the starts that unordered rows mark."""
+        # These count the states of the rows with a start flag, with step 0 and with step 1.
+        marked_starts: list[Counter[int]] = [Counter(), Counter(), Counter()]
+        for block in blocks:
+            if block.positions[0] == 0:
+                self._infer_order(block)
+            next_states = np.where(block.terminated, TERMINAL, block.next_states)
+            transitions = Transitions(block.pairs, next_states, block.rewards)
+            if (tracker := self._tracker) is not None:
+                block = self._with_inferred_groups(block)
+                if (elapsed := self._elapsed(tracker, block)) is not None:
+                    yield transitions._replace(elapsed=elapsed, streams=tracker.streams(block))
+                    continue
+                self._tracker = None
+            marks = (block.is_first, block.step == 0, block.step == 1)
+            for starts, marked in zip(marked_starts, marks, strict=True):
+                starts.update(block.states[marked].tolist())
+            yield transitions
+        starts = next(filter(None, marked_starts), Counter())
         if starts.total() > 1:  # A step column that has only one first step merely counts the rows.
             yield Starts(np.array(list(starts)), np.array(list(starts.values())))
 

@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from rlci.core.notes import WARNING, Note
-from rlci.logs.cells import EMPTY, NumberColumn
-from rlci.logs.request import USE_OFF_POLICY, ColumnRoles, LogRequest
+from rlci.logs.cells import EMPTY
 from rlci.logs.spelling import Label
-from rlci.logs.tables import LogError, Table
-from rlci.logs.transitions.rows import MAX_ACTIONS, LogRows, RoleBlock
+from rlci.logs.tables import LogError
+from rlci.logs.transitions.columns import RoleBlock, TransitionLog
+from rlci.logs.transitions.rows import MAX_ACTIONS, LogRows
 
 #: Probabilities that differ by a smaller share than this are taken for one, rounded in two ways.
 _ROUNDING = 0.01
@@ -27,17 +27,10 @@ class PropensitySpread:
         extremes: The "min" and "max" of the column for each pair, as in `LogRows.pairs`.
     """
 
-    def __init__(self, table: Table, roles: ColumnRoles, request: LogRequest) -> None:
+    def __init__(self, log: TransitionLog) -> None:
         self.extremes = pd.DataFrame({"min": [], "max": []}, index=np.zeros(0, np.int64))
-        self._table, self._is_named = table, "propensity" in request.roles
-        self._column: NumberColumn | None = None
-        for at in roles.columns.get("propensity", ()):
-            self._column = NumberColumn(
-                table.names[at],
-                request.decimal,
-                commas_separate=table.commas_separate,
-                skip_nan=True,
-            )
+        self._log = log
+        self._column = log.numbers("propensity", skip_nan=True) if log.has("propensity") else None
 
     def add(self, block: RoleBlock, rows: LogRows) -> None:
         """Take the next block, of which `rows` has the states and actions."""
@@ -46,9 +39,9 @@ class PropensitySpread:
         try:
             values = self._column.read(block.rows, block.cells["propensity"][0])
         except LogError as error:
-            if self._is_named:
+            if "propensity" in self._log.request.roles:
                 raise
-            self._table.notes.append(f"The propensities were not used ({error}).")
+            self._log.table.notes.append(f"The propensities were not used ({error}).")
             self._column = None
             return
         is_step = rows.actions != EMPTY
@@ -76,7 +69,7 @@ def confounding(
         f"to {highest:.3g}. So the logging policy depended on something that the state lacks, and "
         "these values may be confounded.",
         WARNING,
-        f"Choose no policy from this table: {USE_OFF_POLICY}, which weighs each row by its "
+        "Choose no policy from this table: use rlci.off_policy_value, which weighs each row by its "
         "propensity. If the policy only changed over time, and the task did not, pass "
         'propensity="none".',
     )

@@ -5,35 +5,28 @@ from itertools import chain
 
 from rlci.core.notes import WARNING
 from rlci.logs.reading import LogReader, ReadLog, drop_copies
-from rlci.logs.request import AS_TERMINAL, LogRequest, find_roles
+from rlci.logs.request import AS_TERMINAL, LogRequest
 from rlci.logs.results import EpisodeLog
-from rlci.logs.tables import EmptyLog, ReportProgress, Table
+from rlci.logs.tables import ReportProgress, Table
+from rlci.logs.transitions.columns import TransitionLog
 from rlci.logs.transitions.counting import LogCounts, PooledCounts, count_transitions
-from rlci.logs.transitions.episodes import LogFragments, episode_log, read_fragments, why_not_finite
-from rlci.logs.transitions.rows import blocks_by_role
+from rlci.logs.transitions.returns import LogReturns, episode_log, read_returns, why_not_finite
 from rlci.monitor.core import Monitor
 
 #: What `read_transitions` makes of one log.
-TransitionContent = LogCounts | LogFragments
+TransitionContent = LogCounts | LogReturns
 
 
 def read_transitions(
     table: Table, request: LogRequest, report: ReportProgress
 ) -> TransitionContent:
     """Count the transitions if the first block shows finite spaces, and else sum the episodes."""
-    if not table.names:
-        raise EmptyLog("the log holds no values yet")
-    roles = find_roles(table, request)
-    later = blocks_by_role(table, roles)
-    if (first := next(later, None)) is None:
-        raise EmptyLog("the log has a header but no rows")
-    blocks = chain([first], later)
-    reason = request.not_finite or why_not_finite(table, roles, first)
-    if "state" not in roles.columns and (request.gamma != 0 or table.has_whole_episodes):
-        reason = reason or "the states were not read"
-    if reason is None:
-        return count_transitions(table, roles, blocks, request, report)
-    return read_fragments(table, roles, blocks, request, reason, report)
+    log = TransitionLog(table, request)
+    later = log.blocks(report)
+    first = next(later)
+    if reason := request.not_finite or why_not_finite(log, first):
+        return read_returns(log, chain([first], later), reason)
+    return count_transitions(log, chain([first], later))
 
 
 def pool_transitions(
@@ -48,13 +41,13 @@ def pool_transitions(
     Those notes and the logs' warnings are added to `to_warn`.
     """
     sources = [log.source for log in logs]
-    reasons = [log.content.reason for log in logs if isinstance(log.content, LogFragments)]
+    reasons = [log.content.reason for log in logs if isinstance(log.content, LogReturns)]
     if 0 < len(reasons) < len(logs):
         # A very short file of a continuous task looks finite, but must be read like the others.
         again = dataclasses.replace(request, not_finite=reasons[0])
         logs = reader.read(sources, again, read_transitions)
     if reasons:  # For finite transitions, pooling has its own test for copies.
-        logs = drop_copies(logs, notes, _identifying_values)
+        logs = drop_copies(logs, notes, LogReturns.identifying_values)
     to_warn += [*(warning for log in logs for warning in log.warnings), *notes]
     if reasons:
         return episode_log([log.content for log in logs], request, notes)
@@ -68,8 +61,3 @@ def pool_transitions(
         logs = reader.read(sources, again, read_transitions)
         pool = PooledCounts([log.content for log in logs], request)
     return pool.monitor([source.name for source in sources], notes)
-
-
-def _identifying_values(content: LogFragments) -> list[float]:
-    first, last = content.fragments[:20], content.fragments[-1:]
-    return [*(each.total for each in first), *(each.last_row for each in last)]

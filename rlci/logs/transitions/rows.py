@@ -1,7 +1,6 @@
 """Converting the rows of a transition log to arrays of numbers."""
 
 import re
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -11,15 +10,14 @@ from rlci.core.data import UNKNOWN, Masks
 from rlci.logs.cells import (
     EMPTY,
     LabelIndex,
-    NumberColumn,
     cell_error,
     factorize,
     read_flags,
     whole_numbers,
 )
-from rlci.logs.request import ColumnRoles, LogRequest
 from rlci.logs.spelling import clean_text, parse_label
-from rlci.logs.tables import Cells, LogError, Table
+from rlci.logs.tables import Cells, LogError
+from rlci.logs.transitions.columns import RoleBlock, TransitionLog
 
 MAX_STATES = 1_000_000
 MAX_ACTIONS = 1_000
@@ -27,22 +25,6 @@ MAX_ACTIONS = 1_000
 NO_STEP = -(2**62)
 
 _MASK_ENTRY = re.compile(r"(?<![\w.])(true|false|[01])(?:\.0*)?(?![\w.])", re.IGNORECASE)
-
-
-class RoleBlock(NamedTuple):
-    """A block of rows: their numbers for messages, and the cells of each role's columns."""
-
-    rows: np.ndarray
-    cells: dict[str, list[Cells]]
-
-
-def blocks_by_role(table: Table, roles: ColumnRoles) -> Iterator[RoleBlock]:
-    """Yield the blocks of `table`, with the columns grouped by role."""
-    columns = roles.columns
-    positions = list(dict.fromkeys(position for each in columns.values() for position in each))
-    for rows, read in table.blocks(positions):
-        cells = dict(zip(positions, read, strict=True))
-        yield RoleBlock(rows, {role: [cells[at] for at in each] for role, each in columns.items()})
 
 
 class LogRows(NamedTuple):
@@ -87,9 +69,10 @@ class LogRows(NamedTuple):
         """Some of the rows."""
         return LogRows._make(column[rows] for column in self)
 
-    def followed_by(self, later: "LogRows") -> "LogRows":
-        """These rows, and then the `later` ones."""
-        return LogRows._make(map(np.concatenate, zip(self, later, strict=True)))
+    @classmethod
+    def joined(cls, *parts: "LogRows") -> "LogRows":
+        """The rows of all `parts`, one after another."""
+        return cls._make(map(np.concatenate, zip(*parts, strict=True)))
 
 
 class RowReader:
@@ -99,19 +82,11 @@ class RowReader:
         states, actions: The labels so far. A role that a block lacks has the single label 0.
     """
 
-    def __init__(self, table: Table, roles: ColumnRoles, request: LogRequest) -> None:
-        self.states = LabelIndex("state", MAX_STATES, request.label_case)
-        self.actions = LabelIndex("action", MAX_ACTIONS, request.label_case)
-        self._table, self._roles = table, roles
-        self._names = {
-            role: ", ".join(table.names[position] for position in positions)
-            for role, positions in roles.columns.items()
-        }
-        self._rewards = NumberColumn(
-            self._names["reward"], request.decimal, commas_separate=table.commas_separate
-        )
-        self._reads_masks = "mask" in roles.columns and str(request.options.legal) == "auto"
-        self._rows_read = 0
+    def __init__(self, log: TransitionLog) -> None:
+        self.states = LabelIndex("state", MAX_STATES, log.request.label_case)
+        self.actions = LabelIndex("action", MAX_ACTIONS, log.request.label_case)
+        self._log, self._rewards, self._rows_read = log, log.numbers("reward"), 0
+        self._reads_masks = log.has("mask") and str(log.request.options.legal) == "auto"
 
     def read(self, block: RoleBlock) -> LogRows:
         """The next block of rows."""
@@ -132,7 +107,7 @@ class RowReader:
         )
         # `done` is also set at a time limit. Gymnasium's `terminated` is not, so where that is true
         # together with `truncated`, the episode really did terminate.
-        if self._roles.has_done:
+        if self._log.has_done:
             terminated = terminated & ~truncated
         self._check_filled(block, "state", states == EMPTY)
         self._check_filled(block, "action", (actions == EMPTY) & ~is_final_state)
@@ -141,7 +116,7 @@ class RowReader:
 
         positions = np.arange(self._rows_read, self._rows_read + count)
         self._rows_read += count
-        n_envs = self._table.n_envs
+        n_envs = self._log.table.n_envs
         groups = positions % n_envs if n_envs > 1 else np.zeros(count, np.int64)
         if n_envs > 1 and not has_next and positions[0] == 0:
             _check_time_axis((terminated | truncated).reshape(-1, n_envs))
@@ -176,11 +151,11 @@ class RowReader:
         ]
         widths = {len(mask) for mask in masks if mask}
         width = max(widths, default=0)
-        actions = self._table.mask_actions or range(width)
+        actions = self._log.table.mask_actions or range(width)
         if len(widths) != 1 or width > MAX_ACTIONS or {*self.actions.labels} - {*actions}:
             self._reads_masks = False
-            self._table.warnings.append(
-                f"Column {self._names['mask']!r} does not hold a 0 or 1 for each of the actions "
+            self._log.table.warnings.append(
+                f"Column {self._log.name('mask')!r} does not hold a 0 or 1 for each of the actions "
                 "0, 1, ..., so it was not used."
             )
             return None
@@ -194,16 +169,18 @@ class RowReader:
     def _labels(self, index: LabelIndex, role: str, block: RoleBlock) -> np.ndarray:
         if role not in block.cells:
             return np.full(len(block.rows), index.index(0))
-        return index.read(self._names[role], block.rows, block.cells[role])
+        return index.read(self._log.name(role), block.rows, block.cells[role])
 
     def _flags(self, role: str, block: RoleBlock, may_be_empty: np.ndarray) -> np.ndarray:
         if role in block.cells:
             try:
-                return read_flags(self._names[role], block.rows, block.cells[role][0], may_be_empty)
+                return read_flags(
+                    self._log.name(role), block.rows, block.cells[role][0], may_be_empty
+                )
             except LogError:
                 # With next states, Q-values need neither start nor truncation flags, so unreadable
                 # ones are ignored. Truncation is needed, though, to get termination from `done`.
-                is_needed = role == "terminated" or (role == "truncated" and self._roles.has_done)
+                is_needed = role == "terminated" or (role == "truncated" and self._log.has_done)
                 if is_needed or "next_state" not in block.cells:
                     raise
         return np.zeros(len(block.rows), bool)
@@ -214,13 +191,13 @@ class RowReader:
             shown = min((str(each[at].as_py() or "") for each in block.cells[role]), key=len)
             hint = ' (label_case="keep" takes NA as a label)' if shown and role != "reward" else ""
             problem = f"is empty; fill it in or delete the row{hint}"
-            raise cell_error(block.rows[at], self._names[role], shown, problem)
+            raise cell_error(block.rows[at], self._log.name(role), shown, problem)
 
     def _check_same_parts(
         self, numbers: np.ndarray, states: np.ndarray, next_states: np.ndarray
     ) -> None:
         """If the state has several columns and the next state one, that one must hold a tuple."""
-        columns, at = self._roles.columns, (next_states != EMPTY).argmax()
+        columns, at = self._log.columns, (next_states != EMPTY).argmax()
         is_unknown = EMPTY in (states[at], next_states[at])
         if len(columns["state"]) == len(columns["next_state"]) or is_unknown:
             return

@@ -7,14 +7,16 @@ it is terminal or must be dropped. And the rows may not be in order, which `_Shu
 import math
 from collections import Counter
 from collections.abc import Iterator
+from itertools import chain
 
 import numpy as np
 
-from rlci.core.data import TERMINAL, Starts, Transitions
+from rlci.core.data import TERMINAL, Transitions
 from rlci.core.notes import WARNING, Note
 from rlci.logs.cells import EMPTY
-from rlci.logs.request import AS_TERMINAL, ColumnRoles
-from rlci.logs.tables import LogError, Table
+from rlci.logs.request import AS_TERMINAL
+from rlci.logs.tables import LogError
+from rlci.logs.transitions.columns import UNMARKED_TIME_LIMITS, TransitionLog
 from rlci.logs.transitions.order import (
     MAX_ROW_GAP,
     EpisodeTracker,
@@ -56,12 +58,6 @@ _LOOKS_SHUFFLED = Note(
     WARNING,
     "Add a column with the step number or the next state; for a bandit log, give gamma=0.",
 )
-UNMARKED_TIME_LIMITS = Note(
-    "No column marks episodes or time limits, so a reset at a time limit would be read as an "
-    "ordinary step.",
-    WARNING,
-    "If the task has a time limit, also log 'truncated' or the episode's number.",
-)
 
 
 class ImpliedTransitions:
@@ -69,75 +65,65 @@ class ImpliedTransitions:
 
     Rows are held back until their successors have come, and are passed on in the log's order.
 
-    Args:
-        table, roles: The log. `finish` adds notes and warnings to `table` on how it was read.
-        last_row: As for `analyze`.
-
     Attributes:
-        data_warning: After `finish`, why no interval from this log can be trusted, if that is so.
+        data_warning: After `read`, why no interval from this log can be trusted, if that is so.
     """
 
-    def __init__(self, table: Table, roles: ColumnRoles, last_row: str | None) -> None:
-        self._table, self._has_ids = table, "episode" in roles.columns
-        self._marks_truncation = roles.has_done or bool(
-            {"truncated", "episode_start"} & {*roles.columns}
-        )
-        self._last_rows = _LastRowRule("terminated" in roles.columns, self._has_ids, last_row)
-        self._shuffle_check = _ShuffleCheck()
-        self._latest_start = self._marked_starts = self._continuations = self._gaps = 0
+    def __init__(self, log: TransitionLog) -> None:
+        self._log, self._has_ids = log, log.has("episode")
+        self._last_rows = _LastRowRule(log.has("terminated"), self._has_ids, log.request.last_row)
+        self._marked_starts = self._continuations = self._gaps = 0
         self.data_warning: Note | None = None
 
-    def _begin(self, first: LogRows) -> None:
-        self._tracker = EpisodeTracker(first, self._has_ids, self._table.starts_mid_run)
-        self._held = first.part(slice(0))
-        self._has_steps = bool((first.step != NO_STEP).any())
+    def read(self, blocks: Iterator[LogRows]) -> Iterator[Transitions]:
+        """Yield the transitions of `blocks`, and note in the table how they were read."""
+        first, shuffle_check, latest_start = next(blocks), _ShuffleCheck(), 0
+        self._tracker = tracker = EpisodeTracker(
+            first, self._has_ids, self._log.table.starts_mid_run
+        )
         # A global step counter goes up by 1 with every row, whichever episode the row belongs to.
         self._has_global_steps = first.size > 2 and bool((np.diff(first.step) == 1).all())
+        held, has_steps = first.part(slice(0)), (first.step != NO_STEP).any()
+        for block in chain([first], blocks):
+            self._marked_starts += int(tracker.marked_as_start(block).sum())
+            grouped = tracker.group(block)
+            follows_final_state = previous(grouped.rows.actions == EMPTY)
+            continues = grouped.continues & ~tracker.marked_as_start(grouped.rows)
+            continues &= ~follows_final_state
+            if has_steps:
+                linked = self._is_next_step(grouped, continues)
+            else:
+                linked = continues
+                shuffle_check.add(block)
+            grouped = grouped._replace(continues=continues)
+            elapsed = count_elapsed(linked, tracker.elapsed_if_unlinked(grouped))
+            elapsed = tracker.finish_block(grouped, linked, elapsed)
+            latest_start = int(block.positions[elapsed == 0].max(initial=latest_start))
 
-    def add(self, block: LogRows) -> Iterator[Transitions | Starts]:
-        """Yield the transitions that the next block completes."""
-        if block.positions[0] == 0:
-            self._begin(block)
-        tracker = self._tracker
-        self._marked_starts += int(tracker.marked_as_start(block).sum())
-        grouped = tracker.group(block)
-        follows_final_state = previous(grouped.rows.actions == EMPTY)
-        continues = grouped.continues & ~tracker.marked_as_start(grouped.rows)
-        continues &= ~follows_final_state
-        if self._has_steps:
-            linked = self._is_next_step(grouped, continues)
-        else:
-            linked = continues
-            self._shuffle_check.add(block)
-        grouped = grouped._replace(continues=continues)
-        elapsed = count_elapsed(linked, tracker.elapsed_if_unlinked(grouped))
-        elapsed = tracker.finish_block(grouped, linked, elapsed)
-        self._latest_start = int(block.positions[elapsed == 0].max(initial=self._latest_start))
+            pending = block._replace(next_states=np.full(block.size, _PENDING), elapsed=elapsed)
+            held = LogRows.joined(held, pending)
+            self._fill_in_next_states(held, grouped, linked)
+            must_wait = (held.next_states == _PENDING) & ~held.terminated & ~held.truncated
+            must_wait[: max(0, held.size - MAX_ROW_GAP)] = False
+            ready = int(np.append(must_wait, True).argmax())
+            yield self._transitions(held.part(slice(ready)), math.inf)
+            held = held.part(slice(ready, None))
+        self.data_warning = shuffle_check.verdict()
+        yield self._transitions(held, latest_start)
+        self._add_notes()
 
-        pending = block._replace(next_states=np.full(block.size, _PENDING), elapsed=elapsed)
-        held = self._held.followed_by(pending)
-        self._fill_in_next_states(held, grouped, linked)
-        must_wait = (held.next_states == _PENDING) & ~held.terminated & ~held.truncated
-        must_wait[: max(0, held.size - MAX_ROW_GAP)] = False
-        ready = int(np.append(must_wait, True).argmax())
-        self._held = held.part(slice(ready, None))
-        yield self._transitions(held.part(slice(ready)), math.inf)
-
-    def finish(self) -> Iterator[Transitions | Starts]:
-        """Yield the transitions of the rows that were still held back."""
-        self.data_warning = self._shuffle_check.verdict()
-        yield self._transitions(self._held, self._latest_start)
-        notes = [self._last_rows.note()]
+    def _add_notes(self) -> None:
+        log, notes = self._log, [self._last_rows.note()]
         warnings = [warning] if (warning := self._last_rows.warning()) else []
-        if not (self._marks_truncation or self._has_ids or self._marked_starts > 1):
+        if not (log.shows_time_limits or self._marked_starts > 1):
             warnings.append(UNMARKED_TIME_LIMITS)
         if self._has_ids and self._tracker.is_interleaved and self._marked_starts < 2:
             notes.append(
                 "Rows with one episode id were read as one episode, even with others between them. "
                 "If several runs use the same ids, also name the run's column with episode=."
             )
-        self._table.notes[:0] = [*notes, *warnings]
-        self._table.warnings += warnings
+        log.table.notes[:0] = [*notes, *warnings]
+        log.table.warnings += [*warnings, *filter(None, [self.data_warning])]
 
     def _is_next_step(self, grouped: GroupedRows, continues: np.ndarray) -> np.ndarray:
         """Which of the rows that continue an episode follow it with no step missing in between."""
