@@ -28,7 +28,7 @@ from rlci.evaluation.critic import PolicyCritic
 from rlci.evaluation.outcomes import horizon
 from rlci.evaluation.plans import check_rollouts, extend
 from rlci.evaluation.policies.base import AnyPolicy, Policy, Reset, Restore, Values
-from rlci.evaluation.policies.snapshot import frozen_copy
+from rlci.evaluation.policies.snapshot import freeze
 from rlci.evaluation.prepare import prepare
 from rlci.evaluation.probes.plan import ProbePlan
 from rlci.evaluation.probes.probe_checks import WORTH_A_NOTE
@@ -147,19 +147,18 @@ class Evaluator:
             training_env=training_env,
             reset=reset,
         )
-        is_single = isinstance(source, EnvSource)
-        factory = source.factory if is_single else sources.factory_of(env)
-        if jobs not in (None, 1) and not (is_single and factory):
+        single = source if isinstance(source, EnvSource) else None
+        if jobs not in (None, 1) and not (single and single.factory):
             raise ValueError(
                 "workers make their own environments, so env must be an id or a function that "
                 "makes one single environment, such as lambda: gym.make('CartPole-v1')"
             )
-        has_gamma, limit = gamma is not None, options.time_limit
-        setup = RolloutSetup(prepared, discount, factory, restore, name, has_gamma, limit)
-        setup.statistics = dict(prepared.statistics)
+        factory = single.factory if single else sources.factory_of(env)
+        setup = RolloutSetup(prepared, discount, factory, restore, name, gamma is not None)
+        setup.time_limit, setup.statistics = options.time_limit, dict(prepared.statistics)
         self.simulator: Simulator = (
-            SingleSimulator(EnvPool(setup, source.members), jobs)
-            if is_single
+            SingleSimulator(EnvPool(setup, single.members), jobs)
+            if single
             else VectorSimulator(setup, source)
         )
         saved = None if resume is None else _latest(resume, discount).targets
@@ -313,10 +312,10 @@ class Evaluator:
         """
         self._catch_up()
         setup = self.simulator.setup
-        frozen = frozen_copy((setup.policy, setup.statistics))
+        load = freeze((setup.policy, setup.statistics))
 
         def evaluator(seed: int) -> Evaluator:
-            policy, statistics = frozen_copy(frozen)
+            policy, statistics = load()
             new = copy.copy(self)
             own = replace(setup, policy=policy, statistics=statistics, limit_reason=None)
             new.simulator = self.simulator.renewed(own)

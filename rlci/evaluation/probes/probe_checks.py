@@ -11,7 +11,7 @@ import numpy as np
 
 from rlci.core.protocol import FAILED, MINOR, NOT_TESTED, PASSED, Check
 from rlci.evaluation.outcomes import horizon
-from rlci.evaluation.probes.generators import count_draws
+from rlci.evaluation.probes.generators import count_draws, unsearchable_parts
 from rlci.evaluation.seeding import Key, fingerprints, reseed, seed_of
 from rlci.evaluation.simulators.environments import EnvPool, RolloutEnv
 from rlci.evaluation.simulators.episode_checks import HAS_HIDDEN_MEMORY, check_policy, verdict
@@ -124,7 +124,7 @@ def check_probes(pool: EnvPool, key: Key, deterministic: bool) -> ProbeChecks:
     """Run the tests, in a session. `deterministic` is what the user says of the environment."""
     env, depth = pool.first, max_depth(pool)
     isolates, draws_own = _policy_draws(pool, key)
-    pool.find_generators()
+    hiding_places = unsearchable_parts(pool.find_generators())
     tested = [
         record(pool, seed_of((*key, n)), depth, (*key, n), isolates, n >= _POLICY_EPISODES)
         for n in range(_POLICY_EPISODES + _EXPLORING_EPISODES)
@@ -136,21 +136,23 @@ def check_probes(pool: EnvPool, key: Key, deterministic: bool) -> ProbeChecks:
     control = verdict(CONTROL, NOT_TESTED, "An earlier check failed.")
     if is_replayable:
         replay = verdict(REPLAY, PASSED, f"{len(tested)} episodes came out the same again.")
-        control = _check_control(pool, key, isolates)
+        control = _check_control(pool, key, isolates, bool(hiding_places))
     no_control = next((each.detail for each in (replay, control) if each.result == FAILED), None)
 
     is_random = bool(no_control) or _has_random_steps(env, tested, key)
     ignores_env_draws = deterministic and not is_random
     hidden = verdict(HIDDEN_STATE, NOT_TESTED, "An earlier check failed.")
     if not no_control:
-        hidden = _check_hidden_state(pool, own, key, isolates, ignores_env_draws, is_random)
+        # An environment that takes its noise from the known generators has no use for another.
+        suspects = set() if ignores_env_draws or is_random else hiding_places
+        hidden = _check_hidden_state(pool, own, key, isolates, ignores_env_draws, suspects)
     shared_draw = hidden.detail if hidden.result == FAILED else None
 
     observations = [each for trajectory in own for each in trajectory.observations]
     policy = check_policy(pool, observations[:: len(observations) // 32 + 1], key)
     unsearchable = set(pool.policy_search.unseedable_sources)
     if not ignores_env_draws:
-        unsearchable |= pool.unsearchable
+        unsearchable |= hiding_places
     can_prove_exact = policy.result != MINOR and not (no_control or shared_draw or unsearchable)
     determinism = _check_determinism(is_random, deterministic, unsearchable)
     return ProbeChecks(
@@ -193,7 +195,7 @@ def _has_random_steps(env: RolloutEnv, trajectories: list[Trajectory], key: Key)
     return False
 
 
-def _check_control(pool: EnvPool, key: Key, isolates: bool) -> Check:
+def _check_control(pool: EnvPool, key: Key, isolates: bool, may_hide_one: bool) -> Check:
     """Test whether the known generators decide everything that happens.
 
     The two episodes of a pair follow different seeds, so any unknown generator differs between
@@ -236,7 +238,7 @@ def _check_control(pool: EnvPool, key: Key, isolates: bool) -> Check:
                 return failed
         if (steps := steps + len(trajectory.actions) + 4) >= _STEPS:
             break
-    if agreed == 0 and not pool.unsearchable:
+    if agreed == 0 and not may_hide_one:
         reason = "reset() makes a new generator. No other was found, and none can be hidden."
         return verdict(CONTROL, NOT_TESTED, reason)
     passed = f"The generators that were found decided all of {agreed} episodes."
@@ -249,9 +251,9 @@ def _check_hidden_state(
     key: Key,
     isolates: bool,
     ignores_env_draws: bool,
-    is_random: bool,
+    suspects: set[str],
 ) -> Check:
-    """Test whether a reset draws something that its observation does not show."""
+    """Test whether a reset draws something that it does not show, or may do so in `suspects`."""
     agreed = _compare_similar_starts(pool, key, isolates)
     if agreed is None:
         return verdict(HIDDEN_STATE, FAILED, _SIMILAR_STARTS)
@@ -260,10 +262,9 @@ def _check_hidden_state(
     if agreed:
         detail = f"{agreed} pairs of starts with the same observation went the same way."
         return verdict(HIDDEN_STATE, PASSED, detail)
-    # An environment that takes its noise from the known generators has no use for another.
-    if pool.unsearchable and not (ignores_env_draws or is_random):
+    if suspects:
         detail = (
-            f"The environment holds {min(pool.unsearchable)}, in which reset may seed a generator "
+            f"The environment holds {min(suspects)}, in which reset may seed a generator "
             f"that cannot be found. {_SHARED_DRAW}; if its steps are not random, pass "
             "deterministic=True."
         )

@@ -18,6 +18,7 @@ from rlci.core.options import AUTO, KEEP
 from rlci.core.types import Action, Observation
 from rlci.evaluation.generator_search import (
     AccessPath,
+    SearchResult,
     find_generators,
     generators_at,
     restoring_generators,
@@ -25,12 +26,7 @@ from rlci.evaluation.generator_search import (
 from rlci.evaluation.policies.actions import like, one_number
 from rlci.evaluation.policies.base import Decision, Policy, Restore
 from rlci.evaluation.seeding import Generators, Key, global_generators, preserved, reseed
-from rlci.evaluation.simulators.sources import (
-    ONE_AT_A_TIME,
-    EnvSource,  # noqa: F401
-    NormalizerStatistics,
-    call_factory,
-)
+from rlci.evaluation.simulators.sources import ONE_AT_A_TIME, NormalizerStatistics, call_factory
 from rlci.evaluation.simulators.wrapper_chain import LIFE_FLAG, ScoreKeeper, change, rearrange
 from rlci.methods.rollout.probe import leaves
 
@@ -212,7 +208,6 @@ class EnvPool:
     Attributes:
         members: Those environments, during a session.
         step_limit: The first one's limit on an episode's steps, if it has one.
-        unsearchable: The names of its parts that may draw from generators that cannot be found.
         policy_search: What was found in the user's policy.
     """
 
@@ -223,7 +218,6 @@ class EnvPool:
         self.observation_space, self.action_space = first.observation_space, first.action_space
         self.step_limit = time_limit(first)
         self.members: list[RolloutEnv] = []
-        self.unsearchable: set[str] = set()
         self.policy_search = find_generators(setup.policy.user_code)
         self._shared: Generators = {}
         self._copies: dict[int, list[RolloutEnv]] = {}
@@ -285,11 +279,11 @@ class EnvPool:
             undo.enter_context(setup.policy.frozen())
             yield
 
-    def find_generators(self) -> None:
+    def find_generators(self) -> SearchResult:
         """Search the first environment for generators. Resets and steps may add new ones."""
         found = find_generators(self.first.env)
         self.setup.generator_paths.update(found.paths)
-        self.unsearchable |= found.unseedable_sources | found.unsearchable_types
+        return found
 
     def env(self, member: int, number: int = 0) -> RolloutEnv:
         """A member itself if `number` is 0, and otherwise that copy of it."""

@@ -3,7 +3,6 @@
 import copy
 import io
 import pickle
-from collections.abc import Sequence
 from contextlib import ExitStack
 from typing import Any
 
@@ -13,8 +12,7 @@ import numpy as np
 from gymnasium.utils import EzPickle
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecEnv
 
-from rlci.core.types import Observation
-from rlci.evaluation.policies.base import Decision, Policy
+from rlci.evaluation.policies.base import Decision, Policy, Slots
 from rlci.evaluation.policies.sb3_pipeline import unknown_layers
 from rlci.evaluation.simulators.environments import EnvPool, RolloutSetup
 from rlci.evaluation.simulators.sources import TRAINING_ENV_MESSAGE
@@ -151,9 +149,7 @@ class _RandomPolicy(Policy):
         self._actions = copy.deepcopy(actions)
         self._actions.seed(0)
 
-    def act(
-        self, slots: Sequence[int], observations: Sequence[Observation], masks: np.ndarray | None
-    ) -> Decision:
+    def act(self, slots: Slots, observations: Any, masks: np.ndarray | None) -> Decision:
         is_masked = masks is not None and isinstance(self._actions, gym.spaces.Discrete)
         return Decision([self._actions.sample(masks[0].astype(np.int8) if is_masked else None)])  # type: ignore[index]
 

@@ -193,10 +193,8 @@ def shares_an_env(first: "EnvSource | LiveEnv", second: "LiveEnv | None") -> boo
     """Whether stepping `first` would step an environment of `second`."""
 
     def parts(each: object) -> set[int]:
-        base = unwrapped(each)
-        members = each.members if isinstance(each, EnvSource) else vars(base).get("envs", ())
-        has_members = isinstance(each, EnvSource) or is_vector(each)
-        return {id(base), *(id(member.unwrapped) for member in members if has_members)}
+        members = each.members if isinstance(each, EnvSource) else local_members(each)
+        return {id(unwrapped(part)) for part in (each, *members)}
 
     return second is not None and bool(parts(first) & parts(second))
 
@@ -212,6 +210,13 @@ def all_layers(env: Any) -> list[Any]:
     """The wrappers around any `env`, outermost first, and last what is inside them."""
     name = inner_attribute(env)
     return [env, *all_layers(getattr(env, name))] if name else [env]
+
+
+def local_members(env: Any) -> list[gym.Env]:
+    """The Gymnasium environments inside a vector `env`, if they are in this process."""
+    members = None if isinstance(env, gym.Env) else vars(unwrapped(env)).get("envs")
+    is_listed = isinstance(members, list) and all(isinstance(x, gym.Env) for x in members[:1])
+    return members if is_listed else []  # type: ignore[return-value]
 
 
 def ask_members(env: Any, method: str, *arguments: object) -> list[Any]:
@@ -246,7 +251,7 @@ def wrapper_attribute(env: Any, name: str) -> Any:
     for layer in reversed(chain):
         if name in vars(layer) and not is_vec_normalize(layer):
             return vars(layer)[name]
-    if not isinstance(base, gym.Env) and (members := vars(base).get("envs")):
+    if members := local_members(base):
         return wrapper_attribute(members[0], name)
     return ask_members(base, "get_wrapper_attr", name)[0] if members_have(base, name) else None
 

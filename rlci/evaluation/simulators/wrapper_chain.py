@@ -19,8 +19,6 @@ from rlci.evaluation.generator_search import find_generators
 from rlci.evaluation.policies.actions import one_number
 from rlci.evaluation.policies.snapshot import PolicySnapshot
 from rlci.evaluation.simulators.sources import (
-    OBSERVATION_STATISTICS,  # noqa: F401
-    REWARD_STATISTICS,  # noqa: F401
     NormalizerStatistics,
     all_layers,
     inner_attribute,

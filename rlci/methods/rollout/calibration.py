@@ -217,6 +217,7 @@ def calibrate(
     states = _weighted(record)
     for_ranges = states, (*_range_notes(record, doubt), *notes), actions, critic
     predicted, returns, weights = states.predicted, states.returns.copy(), states.weights
+    assert weights is not None
     count = len(np.unique(states.episodes))
     names = ("predicted", "predicted_low", "predicted_high", "return", "states")
     if predicted is None:

@@ -326,6 +326,12 @@ def test_members_that_end_the_game_at_the_first_lost_life_are_flagged(kind):
     assert result.status == "unverified" and said(result, "terminal_on_life_loss=False")
 
 
+@pytest.mark.parametrize("envs", [np.zeros(4), {"first": 0}, [0, 1], []])
+def test_a_simulator_may_keep_anything_as_its_envs(envs):
+    (env := Races(32)).envs = envs
+    assert run(env, 0.9, rollouts=32).episode_return().status == "ok"
+
+
 def test_masks_are_obeyed():
     torch = pytest.importorskip("torch")
 
