@@ -130,6 +130,7 @@ def write(folder, template, rows=LONG):
         "{env}/{algo}/{seed}.csv.gz",
         "{algo}/{env}_{seed}/eval.csv",
         "{algo}-{env}.csv",
+        "{algo}-{env}-{seed}.csv",
         "{env}__{algo}__{seed}__170000000{seed}/log.csv",
         "seed={seed}/algo={algo}/env={env}/log.csv",
         "{env}.csv",
@@ -162,6 +163,22 @@ def test_unknown_names_are_algorithms_and_then_tasks_unless_told(tmp_path):
     for pattern in ("{game}", "nothing-{task}"):
         with pytest.raises(rlci.LogError, match="pattern="):
             read_scores(flat, pattern=pattern)
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        {"dqn": "mine", "ppo": "others/theirs"},
+        {"Pong-v5": "MultiRoom-N4-S5-v0", "Taxi-v4": "MultiRoom-N4-S4-v0"},
+        {"Pong-v5": "kitchen"},
+    ],
+    ids=["folders of unequal depth", "ids that look like seeds", "a task without an id"],
+)
+def test_gymnasium_ids_are_tasks_among_other_names(tmp_path, names):
+    rows = LONG.replace(names)
+    found = cells(read_scores(write(tmp_path, "{algo}/{env}_{seed}/log.csv", rows)))
+    assert sorted(found.values()) == sorted(EXPECTED.values())
+    assert {task for _, task in found} == set(rows.env) and len({a for a, _ in found}) == 2
 
 
 def test_files_that_may_be_algorithms_are_not_pooled_without_a_warning(tmp_path):

@@ -6,15 +6,15 @@ is their algorithm or their task.
 """
 
 import re
-from collections import defaultdict
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import product, zip_longest
 
 import numpy as np
 import pandas as pd
 
 from rlci.core.notes import WARNING, Note
+from rlci.logs.request import NO_COLUMN
 from rlci.logs.scores.parts import FILE, FOLDER, HEADERS, ROWS, Part, ScoreRequest
 from rlci.logs.scores.table import RUN_KEY
 from rlci.logs.sources import shared_folders
@@ -27,13 +27,15 @@ _DATE = re.compile(r"(?:\d{4}-\d\d-\d\d|\d\d[-:]\d\d[-:]\d\d|(?<![\d.])\d{8,})")
 #: Files with such names are pieces of one table, if their numbers count up. Batch sizes do not.
 _PIECE = re.compile(r"(?i)(?<![a-z])(?:batch|part|shard|chunk)[-_= ]*(\d+)")
 _LAST_NUMBER = re.compile(r"(?:^|(?<=[_ ])|(?<=[^\W\d]{2})-?)\d+$")
-_GYMNASIUM_ID = re.compile(r"[^\W_][^_/ ]*-v\d+")
+_GYMNASIUM_ID = re.compile(r"[^\W_][^_/ =]*-v\d+")
 _COMPOUNDS = [
     re.compile(r"(?P<algorithm>[^-_]+)[-_](?P<task>.+)"),
     re.compile(r"(?P<task>.+)[-_](?P<algorithm>[^-_]+)"),
 ]
 #: A name with a hyperparameter in it is a variant of an algorithm, and is never pooled as a task.
 _SETTING = re.compile(r"(?i)\d\.\d|\de-\d|(?<![a-z])(lr|gamma|batch|bs|size)[-_=]?\d")
+#: A folder with such a name says what the files in it are.
+_FOLDERS_OF = {"algorithm": r"algo(rithm)?s|agents|methods", "task": r"tasks|envs|games"}
 _ROLES = ("algorithm", "task")
 _SEPARATORS = "-_=. "
 
@@ -66,31 +68,22 @@ def match_pattern(pattern: str, paths: Sequence[Sequence[str]]) -> list[dict[str
     raise LogError(f"pattern= fits no log, such as {'/'.join(paths[0])!r}; correct it")
 
 
-class _Level(NamedTuple):
-    """A place in the names of all parts: a folder, the file, or else a key or header.
-
-    A task that is cut out of the text at that place, such as a Gymnasium id, is a level of its own.
-    """
-
-    is_key: bool
-    depth: int
-    is_task: bool = False
-
-
 @dataclass(eq=False)
-class _Name:
-    """The name of a part, taken apart.
+class _Level:
+    """One place in the names of all parts: a folder, the file, or a key or header.
 
     Attributes:
-        levels: What is left of each folder, file name and key.
-        run: The words that number a run.
-        is_piece: Whether the name says that the log is a piece of a larger table.
+        texts: What each part has there.
+        origin: Words that say where that is.
+        says: The role that the texts themselves show, if any.
+        role: The role that the level has been given.
     """
 
-    part: Part
-    levels: dict[_Level, str] = field(default_factory=dict)
-    run: str = ""
-    is_piece: bool = False
+    texts: list[str]
+    origin: str
+    is_file: bool
+    says: str | None = None
+    role: str | None = None
 
 
 def name_parts(parts: list[Part], request: ScoreRequest) -> list[str]:
@@ -99,16 +92,26 @@ def name_parts(parts: list[Part], request: ScoreRequest) -> list[str]:
     _use_given_places(parts, request, shared)
     for part in (part for part in parts if part.varies("run")):
         _use_names_of_runs(part, request)
-    pieces = {int(n) for part in parts for n in _PIECE.findall("".join(part.path[-1:]))}
-    are_pieces = len(pieces) > 1 and max(pieces) - min(pieces) < len(pieces)
-    names = [_take_apart(part, shared, request, are_pieces=are_pieces) for part in parts]
-    _split_compound_names(names)
-    has_run_words = len({name.run for name in names}) > 1
-    for name in names:
-        if not name.part.has("run") and _lists_runs(name, has_run_words, parts, request):
-            name.part.make_rows_runs()
-    notes = _use_levels(names, request, shared)
-    _name_runs(names, request)
+    paths = zip_longest(*(part.path[shared:] for part in parts), fillvalue="")
+    keys = zip_longest(*(part.keys for part in parts), fillvalue="")
+    file = len(parts[0].path) - shared - 1
+    levels = [_Level([*texts], "the paths", at == file) for at, texts in enumerate(paths)]
+    levels += [_Level([*texts], "the keys or headers", False) for texts in keys]
+    are_pieces = _cut_piece_numbers(levels, parts)
+    ids = _cut_gymnasium_ids(levels)
+    numbers = [_cut_run_number(levels, at, part) for at, part in enumerate(parts)]
+    levels = [each for level in levels for each in _split_compound(level)] + ids
+    stated = [level for level in levels if _read_role(level)]
+    are_numbered = len(set(numbers)) > 1
+    for part, number in zip(parts, numbers, strict=True):
+        is_alone, is_numbered = len(parts) == 1 or are_pieces, are_numbered and bool(number)
+        if not part.has("run") and _lists_runs(part, request, is_alone, is_numbered):
+            part.make_rows_runs()
+    # The user has said that every file is a run, which only a name such as "algo=ppo" refutes.
+    is_told = request.is_one_experiment and request.role_at(FILE) == "run"
+    above = parts[0].path[shared - 1] if shared and parts[0].path else ""
+    notes: list[str] = [*_use_levels(stated if is_told else levels, parts, numbers, above, request)]
+    _name_runs(parts, levels, numbers, request)
     return notes
 
 
@@ -128,33 +131,6 @@ def _use_given_places(parts: list[Part], request: ScoreRequest, shared: int) -> 
             origin = "the headers" if place == HEADERS else f"the {place} names"
             part.set_role(role, "/".join(found[first:]), origin)
             part.keys = part.keys[:-1] if place == HEADERS else part.keys
-
-
-def _take_apart(part: Part, shared: int, request: ScoreRequest, *, are_pieces: bool) -> _Name:
-    name = _Name(part, run="" if part.path else part.log)  # Objects in a list are numbered.
-    texts = {_Level(False, depth): text for depth, text in enumerate(part.path[shared:])}
-    texts |= {_Level(True, depth): text for depth, text in enumerate(part.keys)}
-    for level, text in texts.items():
-        name.run += "".join(_RUN.findall(text) + _DATE.findall(text))
-        if are_pieces and _PIECE.search(text):
-            name.is_piece, text = True, _PIECE.sub("", text)
-        key, _, value = text.partition("=")
-        for role in (role for role in _ROLES if value and usual_columns(role, [key])):
-            if not part.has(role) and role not in request.given:
-                part.set_role(role, value, "the paths")
-        if found := _GYMNASIUM_ID.search(text):
-            first, _, rest = found[0].partition("-")
-            task = rest if well_known("algorithm", first) and "-" in rest else found[0]
-            name.levels[level._replace(is_task=True)], text = task, text.replace(task, "")
-        name.levels[level] = _without_run(text)
-    if not _RUN.search(name.run) and not part.varies("run"):
-        # A bare number counts runs only where nothing else does, and only at the innermost level.
-        for level in reversed(texts):
-            if (text := _without_number(name.levels[level])) != name.levels[level]:
-                name.run += name.levels[level].removeprefix(text)
-                name.levels[level] = text
-                break
-    return name
 
 
 def _use_names_of_runs(part: Part, request: ScoreRequest) -> None:
@@ -177,24 +153,79 @@ def _without_number(text: str) -> str:
     return _LAST_NUMBER.sub("", text).strip(_SEPARATORS)
 
 
-def _split_compound_names(names: list[_Name]) -> None:
-    """Cut the task out of names such as "ppo_pong" and "dqn_alien", if both kinds are known."""
-    for level in {level for name in names for level in name.levels}:
-        texts = [name.levels.get(level, "") for name in names]
-        for expression in _COMPOUNDS:
-            if len(found := list(filter(None, map(expression.fullmatch, texts)))) < len(texts):
-                continue
-            algorithms, tasks = ([match[role] for match in found] for role in _ROLES)
-            are_known = all(well_known("algorithm", each) for each in algorithms)
-            if are_known and len(set(algorithms)) > 1 and role_of_names(tasks) == "task":
-                for name, algorithm, task in zip(names, algorithms, tasks, strict=True):
-                    name.levels |= {level: algorithm, level._replace(is_task=True): task}
-                return
+def _cut_piece_numbers(levels: list[_Level], parts: list[Part]) -> bool:
+    """Whether the files are pieces of one table. If so, cut words such as "batch2" out."""
+    numbers = {int(n) for part in parts for n in _PIECE.findall("".join(part.path[-1:]))}
+    if are_pieces := len(numbers) > 1 and max(numbers) - min(numbers) < len(numbers):
+        for level in levels:
+            level.texts = [_PIECE.sub("", text) for text in level.texts]
+    return are_pieces
 
 
-def _lists_runs(name: _Name, has_run_words: bool, parts: list[Part], request: ScoreRequest) -> bool:
-    """Whether each row of a part is a run. Otherwise the whole part is one."""
-    part = name.part
+def _cut_run_number(levels: list[_Level], at: int, part: Part) -> str:
+    """Cut the words that number a run out of the texts of the part `at`, and return them."""
+    number = "" if part.path else part.log  # Objects in a list are numbered.
+    for texts in (level.texts for level in levels):
+        number += "".join(_RUN.findall(texts[at]) + _DATE.findall(texts[at]))
+        texts[at] = _without_run(texts[at])
+    if not _RUN.search(number) and not part.varies("run"):
+        # A bare number counts runs only where nothing else does, and only at the innermost level.
+        for texts in (level.texts for level in reversed(levels)):
+            if (rest := _without_number(texts[at])) != texts[at]:
+                number, texts[at] = number + texts[at].removeprefix(rest), rest
+                break
+    return number
+
+
+def _cut_gymnasium_ids(levels: list[_Level]) -> list[_Level]:
+    """If every part has a Gymnasium id at some level, cut those out, as a level of their own."""
+    names = zip(*(level.texts for level in levels), strict=True)
+    found = [_GYMNASIUM_ID.search("/".join(texts)) for texts in names]
+    if not found or not all(found):
+        return []
+    # An id may have hyphens, so the pattern takes in an algorithm that is joined to it by one.
+    halves = (match[0].partition("-") for match in found if match)
+    ids = [b if "-" in b and well_known("algorithm", a) else f"{a}-{b}" for a, _, b in halves]
+    holder = next(level for level in levels if ids[0] in level.texts[0])
+    for level in levels:
+        level.texts = list(map(_without, level.texts, ids))
+    return [_Level(ids, holder.origin, False, says="task")]
+
+
+def _without(text: str, task: str) -> str:
+    return "_".join(filter(None, (each.strip("-_. ") for each in text.split(task))))
+
+
+def _split_compound(level: _Level) -> list[_Level]:
+    """Two levels for names such as "ppo_pong" and "dqn_alien", if both kinds are known."""
+    for expression in _COMPOUNDS:
+        found = list(filter(None, map(expression.fullmatch, level.texts)))
+        algorithms, tasks = ([match[role] for match in found] for role in _ROLES)
+        are_known = sum(bool(well_known("algorithm", a)) for a in algorithms) == len(level.texts)
+        if are_known and len(set(algorithms)) > 1 and role_of_names(tasks) == "task":
+            return [replace(level, texts=algorithms), replace(level, texts=tasks)]
+    return [level]
+
+
+def _read_role(level: _Level) -> bool:
+    """Set what the texts of `level` say. Return whether they state it, as "algo=ppo" does."""
+    keys, _, values = zip(*(text.partition("=") for text in level.texts), strict=True)
+    for role in _ROLES:
+        if all(values) and len(usual_columns(role, keys)) == len(keys):
+            level.texts, level.says = list(values), role
+            return True
+    is_one_algorithm = len(set(level.texts)) == 1 and well_known("algorithm", level.texts[0])
+    level.says = level.says or ("algorithm" if is_one_algorithm else role_of_names(level.texts))
+    return False
+
+
+def _lists_runs(part: Part, request: ScoreRequest, is_alone: bool, is_numbered: bool) -> bool:
+    """Whether each row of `part` is a run. Otherwise the whole part is one.
+
+    Args:
+        is_alone: Whether it is the only part, or a piece of the only table.
+        is_numbered: Whether its name numbers it among other runs.
+    """
     if "run" in request.given:
         return request.role_at(ROWS) == "run"
     has_curve = "step" in part.rows and pd.Series(part.rows["step"]).nunique() > 1
@@ -202,154 +233,120 @@ def _lists_runs(name: _Name, has_run_words: bool, parts: list[Part], request: Sc
         return False
     if part.has_successes and not request.is_one_experiment:
         return False  # An episode succeeds or fails, whereas a training run has a rate.
-    if len(parts) == 1 or name.is_piece:
+    if is_alone:
         return True
-    if (has_run_words and name.run) or (request.is_one_experiment and not part.keys):
+    if is_numbered or (request.is_one_experiment and not part.keys):
         return False
     scores = part.rows["score"]
     return bool(part.keys) or part.has("task") or not has_trend(scores, np.zeros(len(scores)))
 
 
-def _use_levels(names: list[_Name], request: ScoreRequest, shared: int) -> list[str]:
-    """Make each level of names the algorithm, the task, or nothing."""
-    if request.role_at(FILE) == "run" and request.is_one_experiment:
-        return []
-    parts = [name.part for name in names]
-    free = [
-        role
-        for role in _ROLES
-        if role not in request.given and not all(part.has(role) for part in parts)
-    ]
-    chosen: dict[str, list[_Level]] = defaultdict(list)
-    unknown: list[_Level] = []
-    levels = sorted({level for name in names for level in name.levels})
-    for level in sorted(levels, key=lambda level: not level.is_task):
-        texts = [name.levels.get(level, "") for name in names]
-        role = "task" if level.is_task else _role_of_level(texts)
-        if _repeats_a_role(texts, names, chosen, role):
-            continue
-        if role in free:
-            chosen[role].append(level)
-        elif len(set(texts)) > 1 and _groups_runs(texts, names, request):
-            is_setting = "algorithm" in free and any(map(_SETTING.search, texts))
-            (chosen["algorithm"] if is_setting else unknown).append(level)
-    # The folder that holds all the logs may be named for their algorithm, or for what they are.
-    above = parts[0].path[shared - 1] if shared and parts[0].path else ""
-    is_algorithm = well_known("algorithm", above) == {above.casefold()}
-    if is_algorithm and "algorithm" in free and "algorithm" not in chosen:
-        free.remove("algorithm")
-        for part in (part for part in parts if not part.has("algorithm")):
-            part.set_role("algorithm", above, "the paths")
-    file = _Level(False, len(parts[0].path) - shared - 1)
-    notes: list[str] = []
-    if _place_unknown(sorted(unknown), chosen, free, file, above):
-        listed = list_some(name.levels.get(file, "") for name in names)
-        finding = f"The files were taken for tasks, although they may be algorithms: {listed}."
-        notes.append(Note(finding, WARNING, 'Say which, with task="file" or algorithm="file".'))
-    for role, own in chosen.items():
-        places = {"the keys or headers" if each.is_key else "the paths" for each in own}
-        for name in (name for name in names if not name.part.has(role)):
-            label = "/".join(filter(None, map(name.levels.get, sorted(own))))
-            name.part.set_role(role, label, " and ".join(sorted(places)))
-    return notes
+def _use_levels(
+    levels: list[_Level], parts: list[Part], numbers: list[str], above: str, request: ScoreRequest
+) -> Iterator[Note]:
+    """Make each level the algorithm, the task, or nothing, and yield any warning of that.
 
-
-def _role_of_level(texts: list[str]) -> str | None:
-    if len(set(texts)) > 1:
-        return role_of_names(texts)
-    return "algorithm" if well_known("algorithm", texts[0]) else None
-
-
-def _repeats_a_role(
-    texts: list[str], names: list[_Name], chosen: dict[str, list[_Level]], known: str | None
-) -> bool:
-    """Whether the task or the algorithm already settles a level, as with a file for each task."""
-    for role in (known,) if known else _ROLES:
-        seen: dict[object, str] = {}
-        pairs = [
-            (label, text)
-            for name, text in zip(names, texts, strict=True)
-            for label in _labels(name, role, chosen.get(role, []))
-        ]
-        if pairs and all(seen.setdefault(label, text) == text for label, text in pairs):
-            return True
-    return False
-
-
-def _labels(name: _Name, role: str, levels: list[_Level]) -> Sequence[object]:
-    if name.part.has(role):
-        return name.part.names(role)
-    return [tuple(map(name.levels.get, levels))] if levels else []
-
-
-def _groups_runs(texts: list[str], names: list[_Name], request: ScoreRequest) -> bool:
-    """Whether some name of a level has several runs. Otherwise it just names a run."""
-    if len(set(texts)) == len(texts) and not any(name.part.varies("run") for name in names):
-        return any(name.part.keys and name.part.has("run") for name in names)
-    if not request.is_one_experiment:
-        return True
-    # Logs with different seeds may well be one experiment. A seed that comes again shows two.
-    owners: dict[object, str] = {}
-    return any(
-        owners.setdefault((name.run, run), text) != text
-        for name, text in zip(names, texts, strict=True)
-        for run in name.part.names("run")
-    )
-
-
-def _place_unknown(
-    unknown: list[_Level],
-    chosen: dict[str, list[_Level]],
-    free: list[str],
-    file: _Level,
-    above: str,
-) -> bool:
-    """Give roles to the levels whose names do not tell: the outer are algorithms, the inner tasks.
-
-    Returns:
-        Whether files were taken for tasks on no evidence. Algorithms are never pooled, so the
-        opposite mistake does no harm.
+    Args:
+        above: The name of the folder that holds all the logs.
     """
-    if not unknown or not free:
-        return False
-    if len(open_roles := [role for role in free if role not in chosen] or free[:1]) == 1:
-        chosen[open_roles[0]] += unknown
-    elif len(unknown) > 1:
-        chosen["algorithm"], chosen["task"] = unknown[:-1], unknown[-1:]
-    elif unknown != [file] or re.fullmatch(r"(?i)algo(rithm)?s|agents|methods", above):
-        chosen["algorithm"] = unknown
-    else:
-        chosen["task"] = unknown
-        return not re.fullmatch(r"(?i)tasks|envs|games", above)
-    return False
+    free = [r for r in _ROLES if r not in request.given and not all(p.has(r) for p in parts)]
+    unknown = []
+    for level in sorted(levels, key=lambda level: level.says is None):
+        roles = [level.says] if level.says else _ROLES
+        if any(_is_settled_by(role, level, levels, parts) for role in roles):
+            continue
+        if level.says in free:
+            level.role = level.says
+        elif len(set(level.texts)) > 1 and _groups_runs(level, parts, numbers, request):
+            if "algorithm" in free and any(map(_SETTING.search, level.texts)):
+                level.role = "algorithm"
+            else:
+                unknown.append(level)
+    open_roles = [role for role in free if all(level.role != role for level in levels)]
+    if "algorithm" in open_roles and well_known("algorithm", above) == {above.casefold()}:
+        levels.append(_Level([above] * len(parts), "the paths", False, role="algorithm"))
+        free.remove("algorithm")
+        open_roles.remove("algorithm")
+    for level in unknown if free else ():
+        level.role = (open_roles or free)[0]
+    # Of names that do not tell, the outer ones are algorithms and the innermost is the task.
+    if len(open_roles) == 2 and len(unknown) > 1:
+        unknown[-1].role = "task"
+    elif len(open_roles) == 2 and unknown and unknown[0].is_file:
+        said = [role for role in _ROLES if re.fullmatch(_FOLDERS_OF[role], above.casefold())]
+        unknown[0].role = said[0] if said else "task"
+        if not said:  # Tasks are pooled and algorithms are not, so only this guess can do harm.
+            listed = list_some(unknown[0].texts)
+            finding = f"The files were taken for tasks, although they may be algorithms: {listed}."
+            yield Note(finding, WARNING, 'Say which, with task="file" or algorithm="file".')
+    for role, (at, part) in product(_ROLES, enumerate(parts)):
+        if (own := [level for level in levels if level.role == role]) and not part.has(role):
+            name = "/".join(filter(None, (level.texts[at] for level in own)))
+            part.set_role(role, name, " and ".join(sorted({level.origin for level in own})))
 
 
-def _name_runs(names: list[_Name], request: ScoreRequest) -> None:
+def _is_settled_by(role: str, level: _Level, levels: list[_Level], parts: list[Part]) -> bool:
+    """Whether `level` only repeats what is known of `role`, as with a file for each task."""
+    own, pairs = [each for each in levels if each.role == role], set[tuple[object, str]]()
+    for at, (part, text) in enumerate(zip(parts, level.texts, strict=True)):
+        if part.has(role):
+            pairs |= {(name, text) for name in part.names(role)}
+        elif own:
+            pairs.add((tuple(each.texts[at] for each in own), text))
+    return 0 < len(pairs) == len(dict(pairs))
+
+
+def _groups_runs(
+    level: _Level, parts: list[Part], numbers: list[str], request: ScoreRequest
+) -> bool:
+    """Whether some name of `level` has several runs. Otherwise it just names a run."""
+    if len(set(level.texts)) == len(parts) and not any(part.varies("run") for part in parts):
+        return any(part.keys and part.has("run") for part in parts)
+    # Logs with different seeds may well be one experiment. A seed that comes again shows two.
+    pairs = {
+        ((number, run), text)
+        for part, number, text in zip(parts, numbers, level.texts, strict=True)
+        for run in part.names("run")
+    }
+    return not request.is_one_experiment or len(dict(pairs)) < len(pairs)
+
+
+def _name_runs(
+    parts: list[Part], levels: list[_Level], numbers: list[str], request: ScoreRequest
+) -> None:
     """Give each part without runs one of its own, and keep the runs of different logs apart."""
-    parts = [name.part for name in names]
     if not any(part.has("run") for part in parts):
         cells = [cell for part in parts for cell in _distinct(part, _ROLES)]
         if len(set(cells)) == len(cells):
             return  # There is one agent for each algorithm and task, and so no run to name.
     has_logs = len({part.log for part in parts}) > 1
-    owners: dict[tuple, _Name] = {}
+    is_told = request.pattern or (NO_COLUMN,) in request.given.values()
+    owners: dict[tuple, int] = {}
     is_reused = False
-    for name in names:
-        part = name.part
+    for at, part in enumerate(parts):
         if not part.has("run"):
             label = "/".join([part.log] * (has_logs or not part.keys) + [*part.keys[-1:]])
             part.set_role("run", label, "each key or header" if part.keys else "each log")
-        elif "run" not in request.given or request.given["run"][0] not in (FILE, FOLDER):
+        elif request.given.get("run") not in ((FILE,), (FOLDER,)):
             for run in _distinct(part, RUN_KEY):
-                first = owners.setdefault(run, name)
-                if first is not name and not _carries_on(first.part, part):
-                    _check_same_experiment(first, name, run[-1], request)
-                    is_reused = True
-    if is_reused:
-        for part in (part for part in parts if part.origins["run"] != "each log"):
-            prefix = " ".join([part.log] * has_logs + [*part.keys])
-            runs = [f"{prefix} {run}" for run in part.names("run")]
-            part.set_names("run", runs, part.origins["run"])
+                first = parts[earlier := owners.setdefault(run, at)]
+                if first is part or _carries_on(first, part):
+                    continue
+                if first.keys and first.log == part.log and numbers[earlier] == numbers[at]:
+                    raise LogError(
+                        f"{first.log} has two scores for run {run[-1]!r}, under {first.keys[-1]!r} "
+                        f"and {part.keys[-1]!r}; set {request.score_keyword} to one of them"
+                    )
+                if not is_told and any(each.texts[earlier] != each.texts[at] for each in levels):
+                    raise LogError(
+                        f"{first.log} and {part.log} both have run {run[-1]!r} of the same "
+                        "algorithm and task, so they seem to be different experiments; read them "
+                        'apart, or use rlci benchmark with pattern= or algorithm="file"'
+                    )
+                is_reused = True
+    for part in (part for part in parts if is_reused and part.origins["run"] != "each log"):
+        prefix = " ".join([part.log] * has_logs + [*part.keys])
+        part.set_names("run", [f"{prefix} {run}" for run in part.names("run")], part.origins["run"])
 
 
 def _distinct(part: Part, roles: Sequence[str]) -> list[tuple]:
@@ -363,19 +360,3 @@ def _carries_on(first: Part, second: Part) -> bool:
         return False
     earlier, later = sorted((first.rows["step"], second.rows["step"]), key=np.fmin.reduce)
     return bool(np.fmax.reduce(earlier) < np.fmin.reduce(later))
-
-
-def _check_same_experiment(first: _Name, second: _Name, run: str, request: ScoreRequest) -> None:
-    """Refuse two logs with the same run, if their names differ in more than a run's number."""
-    is_told = request.pattern or "none" in {given[0] for given in request.given.values()}
-    if first.part.keys and first.part.log == second.part.log and first.run == second.run:
-        raise LogError(
-            f"{first.part.log} has two scores for run {run!r}, under {first.part.keys[-1]!r} and "
-            f"{second.part.keys[-1]!r}; set {request.score_keyword} to one of them"
-        )
-    if first.levels != second.levels and not is_told:
-        raise LogError(
-            f"{first.part.log} and {second.part.log} both have run {run!r} of the same algorithm "
-            "and task, so they seem to be different experiments; read them apart, or tell them "
-            'apart with pattern= or algorithm="file"'
-        )
