@@ -115,13 +115,3 @@ def check_probabilities(name: str, value: Any, states: int, actions: int) -> np.
     if not ((table >= 0).all() and np.allclose(totals, 1)):
         raise ValueError(f"{name} probabilities must not be negative and must sum to 1 in a state")
     return table / totals
-
-
-def without_tensors(values: Any) -> Any:
-    """`values` with arrays in place of torch tensors. NumPy has no bfloat16, so it is widened."""
-    if isinstance(values, list | tuple) and values and hasattr(values[0], "detach"):
-        return list(map(without_tensors, values))
-    if not hasattr(values, "detach"):
-        return values
-    tensor = values.detach().cpu()
-    return (tensor.double() if tensor.is_floating_point() else tensor).numpy()

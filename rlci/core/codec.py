@@ -63,7 +63,7 @@ class Encoder:
             return self._encode_generator(value.bit_generator)
         raise TypeError(
             f"cannot save a {type(value).__name__}: a file holds rlci objects, arrays, numbers, "
-            "text, and lists and dicts of them"
+            "text, and lists and dicts of them; pickle can keep other objects"
         )
 
     def _encode_array(self, array: np.ndarray, depth: int) -> dict[str, Any]:

@@ -141,6 +141,13 @@ class FiniteSpace(Stateful, kind="finite_space"):
         return np.asarray(np.ravel_multi_index(tuple(shifted), self.shape))
 
 
+def has_box(space: spaces.Space) -> bool:
+    """Whether `space` is a Box, or a Tuple or Dict that holds one."""
+    members = getattr(space, "spaces", ())
+    members = members.values() if isinstance(members, dict) else members
+    return isinstance(space, spaces.Box) or any(map(has_box, members))
+
+
 def _describe(space: spaces.Space) -> tuple[list[int], list[int], Any] | None:
     """The `shape`, `start` and `form` of `space`, or None if it is not finite."""
     if isinstance(space, spaces.Discrete):

@@ -1,7 +1,5 @@
 """`Evaluation`, and the results at probe states that it shares with callbacks and wrappers."""
 
-from contextlib import closing
-
 import numpy as np
 
 from rlci.core.archive import Saveable
@@ -87,7 +85,7 @@ class Evaluation(RolloutReadout, Saveable, kind="evaluation"):
         if evaluator is None or observation is None or known.action_targets(observation):
             return super().best_actions(observation, level)
         question = self._monitor.question(level=level)
-        with closing(evaluator), evaluator.wrappers_restored():
+        with evaluator.session():
             return evaluator.with_every_action(observation).best_actions(question, observation)
 
     def __repr__(self) -> str:

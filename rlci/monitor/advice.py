@@ -78,11 +78,9 @@ def _advice_for_evaluation(answers: Answers) -> str:
         return f"The return above stands. For the probes: {advice_for_intervals(answers.targets)}"
     if all(is_exact(each.estimate, each.half_width) for each in answers.headline):
         return "Report this return; more episodes would not change it."
-    run = answers.monitor.run
-    keyword = run.settings.get("episodes_keyword", run.episodes_keyword)
     return (
         "Report the return with its interval. About four times as many episodes would halve its "
-        f"width: raise {keyword}=."
+        f"width: raise {answers.monitor.run.episodes_keyword}=."
     )
 
 

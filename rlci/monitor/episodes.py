@@ -175,7 +175,7 @@ class EpisodeReadout:
         Raises:
             ValueError: As for `success_rate`.
         """
-        return self.monitor.ask_history(self._about(Subject.SUCCESS_RATE, level, anytime, when))
+        return self._history_of(Subject.SUCCESS_RATE, level, anytime, when)
 
     def value_history(self, level: float = 0.95, *, anytime: bool = False) -> History:
         """Give the history of `policy_value`; see `return_history`.

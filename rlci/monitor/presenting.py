@@ -94,8 +94,7 @@ class Presentation:
     @property
     def has_probes(self) -> bool:
         """Whether the result is for Q-values that were rolled out at probes."""
-        latest = self.monitor and self.monitor.latest_evaluation
-        return bool(latest and latest.samples)
+        return self.monitor is not None and self.monitor.has_probes
 
     def named(self, columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         """`columns` of the result, with the actions' names where they have any."""

@@ -13,7 +13,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rlci.core.arguments import check_count
-from rlci.core.layout import Layout
 from rlci.core.protocol import UNANSWERABLE, Check, Question, Subject
 from rlci.core.results import Interval, JointTest, SingleInterval
 from rlci.core.targets import Targets
@@ -245,8 +244,8 @@ class PolicyReadout(BaseReadout):
         Raises:
             ValueError: If the actions are the same, or are neither in a table nor rolled out.
         """
-        monitor = self.monitor
-        first, second = (_position(monitor, observation, a) for a in (action, other_action))
+        monitor = _with_actions(self.monitor)
+        first, second = (monitor.position((observation, a)) for a in (action, other_action))
         if first == second:
             raise ValueError(f"both actions are {action!r}; give two different ones")
         wanted = Targets.of_differences(monitor.layout, first, second)
@@ -265,12 +264,12 @@ class PolicyReadout(BaseReadout):
         Raises:
             ValueError: If the run cannot compare the actions there.
         """
-        monitor = self.monitor
+        monitor = _with_actions(self.monitor)
         question = monitor.question(level=level)
         for view in monitor.views():
             if (possible := view.best_actions(question, observation)) is not None:
                 return possible
-        states, actions = _table(monitor).spaces()
+        states, actions = monitor.layout.spaces()
         chosen = _states(monitor, None if observation is None else [observation])
         possible = possibly_best(monitor, chosen, level)
         return possible.reshape(
@@ -431,15 +430,13 @@ def _summary_lines(
     return summarize(monitor, result, question).lines if is_current else ()
 
 
-def _position(monitor: Statistics, observation: Observation, action: Action) -> int:
-    own = monitor.primary.position((observation, action))
-    return _table(monitor).position((observation, action)) if own is None else own
-
-
-def _table(monitor: Statistics) -> Layout:
-    if not monitor.layout.is_table:
-        raise monitor.refusal("these values are not a table over finite states and actions")
-    return monitor.layout
+def _with_actions(monitor: Statistics) -> Statistics:
+    if not (monitor.layout.is_table or monitor.has_probes):
+        raise monitor.refusal(
+            "actions can be compared only in a table over finite states and actions, or at the "
+            "probes of an evaluation, and this run has neither"
+        )
+    return monitor
 
 
 def _transitions(monitor: Statistics, read: str) -> ModelView:

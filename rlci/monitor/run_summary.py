@@ -200,7 +200,7 @@ def _target_lines(answers: Answers) -> Iterator[str]:
             "Q-values were also measured by rollouts from a few chosen states (probes): "
             f"{statuses_in_words(result)}."
         )
-        if run.has_given_probes or run.settings.get("targets") == "given":
+        if run.has_given_probes:
             yield from _entry_lines(result)
         yield from accuracy_lines(result)
     if (possible := answers.possible_at_probes) is not None:

@@ -133,6 +133,11 @@ class Statistics(Saveable):
         rollouts = first_of(RolloutEvidence, self.evidence)
         return rollouts.latest if rollouts else None
 
+    @property
+    def has_probes(self) -> bool:
+        """Whether the run's targets are Q-values that were rolled out at probes."""
+        return self.latest_evaluation is not None and bool(self.latest_evaluation.samples)
+
     def model_view(self, views: Sequence[View] | None = None) -> ModelView | None:
         """The view of the counted transitions, which only a run on finite spaces has."""
         return first_of(ModelView, views or self.views())
@@ -204,10 +209,15 @@ class Statistics(Saveable):
         if targets is None:
             targets = self.targets
         elif not isinstance(targets, Targets):
-            targets = Targets.parse(targets, self.layout, self._position)
+            targets = Targets.parse(targets, self.layout, self.position)
         planned = self.run.options.planned_steps or self.planned or DEFAULT_PLAN
         progress = max(self.steps, 1) / planned if anytime else None
         return Question(self.run, targets, level, learner=self.learner, progress=progress, **fields)
+
+    def position(self, entry: Entry) -> int:
+        """The flat position of a table's state and action, a probe and an action, or an index."""
+        own = self.primary.position(entry)
+        return self.layout.position(entry) if own is None else own
 
     def can_answer(self, subject: Subject, views: Sequence[View] | None = None) -> bool:
         """Whether some evidence of this run gives intervals for `subject`."""
@@ -286,10 +296,6 @@ class Statistics(Saveable):
 
     def __repr__(self) -> str:
         return f"{type(self).__name__} of {self.targets.count:,} targets after {self.steps:,} steps"
-
-    def _position(self, entry: Entry) -> int:
-        own = self.primary.position(entry)
-        return self.layout.position(entry) if own is None else own
 
     def _answer(
         self, question: Question, views: Sequence[View], learner: np.ndarray | None

@@ -64,8 +64,8 @@ def test_a_read_that_cannot_be_answered_names_those_that_can(make):
     for name, method in inspect.getmembers(rlci.Monitor, inspect.isfunction):
         is_read = method.__module__.endswith((".readout", ".episodes")) and name[0] != "_"
         needed = [p for p in inspect.signature(method).parameters.values() if p.default is p.empty]
-        # These two have errors of their own, which say what to collect more of.
-        if not is_read or len(needed) > 1 or name in ("joint_test", "best_actions"):
+        # The joint test has errors of its own, which say what to collect more of.
+        if not is_read or len(needed) > 1 or name == "joint_test":
             continue
         try:
             getattr(env, name)()

@@ -91,7 +91,7 @@ class EvaluationRecord(View, kind="evaluation_record"):
         """
         if share == 1:
             return self
-        whole = self.with_ranges(self.extremes())
+        whole = self._with_own_ranges
 
         def count(total: int, is_exact: bool) -> int:
             return total if is_exact else max(round(share * total), 2)
@@ -221,6 +221,10 @@ class EvaluationRecord(View, kind="evaluation_record"):
                 is_beaten = lead.status == OK and lead.low > 0
             possible[action] = not is_beaten
         return possible.reshape(self.targets.actions.shape)
+
+    @cached_property
+    def _with_own_ranges(self) -> "EvaluationRecord":
+        return self.with_ranges(self.extremes())
 
     @cached_property
     def _value_sample(self) -> ReturnSample:
