@@ -12,7 +12,6 @@ from scipy import stats
 import rlci
 from rlci.methods.rollout.calibration import calibrate, calibration_bias
 from rlci.methods.rollout.visited import VisitedStates
-from rlci.monitor.episodes import latest_evaluation
 
 LENGTHS = np.arange(1, 2_001)
 #: A run has shown the long kind of episode if one of its episodes has this many steps.
@@ -95,7 +94,7 @@ def known_bias(arguments):
         records, options = [], {"probes": 0, "rollouts": 50, "batched": True}
         for seed in range(arguments.seed, arguments.seed + arguments.whole):
             check = rlci.evaluate(task.policy, task.make, task.gamma, critic, seed=seed, **options)
-            records.append(latest_evaluation(check.monitor).episodes)
+            records.append(check.monitor.latest_evaluation.episodes)
         errors = np.concatenate([abs(x.visited.predicted - x.visited.returns) for x in records])
         weights = np.concatenate([each.visited.weights for each in records])
         for count in (20, 50):

@@ -16,7 +16,6 @@ from printing import format_share, print_header, print_row
 import rlci
 from rlci.methods.rollout.calibration import calibrate
 from rlci.methods.rollout.visited import VisitedStates
-from rlci.monitor.episodes import latest_evaluation
 
 EPISODES, FRESH_STATES = 150, 2_000
 COLUMNS = ("episodes", "predicted", "returns", "weights", "observations")
@@ -30,7 +29,7 @@ def play_pool(setup, arguments):
     parts = []
     for number in range(arguments.pool):
         check = evaluate(setup, arguments.seed + number)
-        visited = latest_evaluation(check.monitor).episodes.visited
+        visited = check.monitor.latest_evaluation.episodes.visited
         parts.append(replace(visited, episodes=visited.episodes + number * EPISODES))
     joined = {name: np.concatenate([getattr(each, name) for each in parts]) for name in COLUMNS}
     return VisitedStates(**joined, example=parts[0].example)
@@ -121,7 +120,7 @@ def against_loop(arguments):
         for seed in range(arguments.seed + 100, arguments.seed + 100 + arguments.whole):
             check = evaluate(setup, seed)
             window, found = (
-                latest_evaluation(check.monitor).episodes.visited.window,
+                check.monitor.latest_evaluation.episodes.visited.window,
                 check.calibration(),
             )
             hits.append([held(found.predict_interval(seen), returns) for seen, returns in played])
