@@ -77,14 +77,8 @@ def benchmark(
         >>> rlci.benchmark(scores).difference("new", "old", "mean").estimate
         2.5
     """
-    roles: dict[str, Any] = {
-        "algorithm": algorithm,
-        "task": task,
-        "run": run,
-        "step": step,
-        "episode": episode,
-    }
-    table = read_scores(data, score=score, trials=trials, **roles, **reading)
+    reading |= {"algorithm": algorithm, "task": task, "run": run, "step": step, "episode": episode}
+    table = read_scores(data, score=score, trials=trials, **reading)
     suite = Suite(table, table.run_scores(last), {})
     if not suite.tasks:
         raise ValueError(

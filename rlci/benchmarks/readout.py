@@ -91,7 +91,7 @@ class BenchmarkReadout:
         Returns:
             One entry for each algorithm, or a single interval.
         """
-        level = self.level if level is None else level
+        level = self._level(level)
         names, statistic = self._chosen(algorithm), _checked(statistic)
         each = level_of_each(level, len(names), simultaneous)
         parts = (self._sampling.statistic(statistic, each, self._suite.finals(n)) for n in names)
@@ -100,7 +100,7 @@ class BenchmarkReadout:
 
     def aggregates(self, level: float | None = None, *, simultaneous: bool = False) -> Interval:
         """Give all four statistics of `aggregate`, with the shape (algorithms, statistics)."""
-        level = self.level if level is None else level
+        level = self._level(level)
         each = level_of_each(level, len(self.algorithms) * len(STATISTICS), simultaneous)
         entries = Entries.stack(
             Entries.stack(self._sampling.statistic(name, each, scores) for name in STATISTICS)
@@ -113,7 +113,6 @@ class BenchmarkReadout:
         self, first: str, second: str, statistic: str = "iqm", level: float | None = None
     ) -> Interval:
         """Give the `statistic` of `first` minus that of `second`, as a single interval."""
-        level = self.level if level is None else level
         return self._compared([self._pair(first, second)], _checked(statistic), level, False)[0]
 
     def win_rate(self, first: str, second: str, level: float | None = None) -> Interval:
@@ -122,14 +121,12 @@ class BenchmarkReadout:
         That is the chance that a run of `first` beats one of `second`, on a task picked at random.
         A tie counts half.
         """
-        level = self.level if level is None else level
         return self._compared([self._pair(first, second)], WIN_RATE, level, False)[0]
 
     def pairs(
         self, statistic: str = "iqm", level: float | None = None, *, simultaneous: bool = False
     ) -> Interval:
         """Give the `difference` of every two algorithms, or with "win_rate" their `win_rate`."""
-        level = self.level if level is None else level
         if len(self.algorithms) < 2:
             raise ValueError("there is only one algorithm, and so no pair; name them by algorithm=")
         pairs = list(combinations(self.algorithms, 2))
@@ -155,7 +152,7 @@ class BenchmarkReadout:
             The shape (algorithms, tasks), or (tasks,) for one algorithm. Tasks that are not shared
             are included. The labels count the runs, and successes if all scores are 0 or 1.
         """
-        level = self.level if level is None else level
+        level = self._level(level)
         suite, tasks = self._suite, self._suite.all_tasks
         names, sampling = self._chosen(algorithm), self._sampling
         other = None if against is None else self._chosen(against)[0]
@@ -199,7 +196,7 @@ class BenchmarkReadout:
         Returns:
             The shape (algorithms, thresholds), or (thresholds,) for one algorithm.
         """
-        level = self.level if level is None else level
+        level = self._level(level)
         names, finals = self._chosen(algorithm), self._suite.finals
         if thresholds is None:
             ends = np.array([np.nanquantile(finals(name), [0, 0.95]) for name in self.algorithms])
@@ -231,7 +228,7 @@ class BenchmarkReadout:
             The shape (algorithms, steps), or (steps,) for one algorithm. A step is `unverified` if
             some runs have ended before it, and `unvisited` if all runs of a task have.
         """
-        level = self.level if level is None else level
+        level = self._level(level)
         suite, names, statistic = self._suite, self._chosen(algorithm), _checked(statistic)
         if not suite.has_curves:
             raise ValueError("each run has one score, so there is no curve; name a column by step=")
@@ -250,8 +247,7 @@ class BenchmarkReadout:
             For each algorithm the number in all, including the runs that it has. It supposes that
             further runs vary as these do, and is None if no task has two runs to show that.
         """
-        level = self.level if level is None else level
-        half_width, level = check_positive("half_width", half_width), check_level(level)
+        half_width, level = check_positive("half_width", half_width), self._level(level)
         statistic = _checked(statistic)
         return {
             name: self._sampling.runs_needed(statistic, level, self._suite.finals(name), half_width)
@@ -264,7 +260,6 @@ class BenchmarkReadout:
         Args:
             statistic: The one to rank by, in place of the attribute `statistic`.
         """
-        level = self.level if level is None else level
         statistic = statistic or self.statistic
         scores = self.aggregate(statistic, level=level)
         compared = (statistic, WIN_RATE) if len(scores) > 1 else ()
@@ -296,8 +291,9 @@ class BenchmarkReadout:
         return entries.unverified(ended)._replace(notes=found.notes + (_ENDED,) * bool(ended.any()))
 
     def _compared(
-        self, pairs: list[tuple[str, str]], statistic: str, level: float, simultaneous: bool
+        self, pairs: list[tuple[str, str]], statistic: str, level: float | None, simultaneous: bool
     ) -> Interval:
+        level = self._level(level)
         each, parts = level_of_each(level, len(pairs), simultaneous), []
         for pair in pairs:
             scores, others = map(self._suite.finals, pair)
@@ -322,6 +318,9 @@ class BenchmarkReadout:
         is_doubted = np.vectorize(self._suite.is_doubted)(labels["algorithm"])
         count = self._suite.size(names, self.tasks)
         return entries.unverified(is_doubted).interval(level, count, labels, self._notes, quantity)
+
+    def _level(self, level: float | None) -> float:
+        return self.level if level is None else check_level(level)
 
     def _chosen(self, algorithm: str | None) -> list[str]:
         if algorithm is None:

@@ -41,7 +41,6 @@ class Benchmark(BenchmarkReadout):
         statistic: str | None = None,
     ) -> Interval:
         """Give the intervals behind one table or picture."""
-        level = self.level if level is None else level
         statistic = statistic or self.statistic
         reads: dict[str, Callable[..., Interval]] = {
             "aggregates": self.aggregates,
@@ -64,7 +63,6 @@ class Benchmark(BenchmarkReadout):
         statistic: str | None = None,
     ) -> str:
         """Give a LaTeX table with its caption. It needs no package, and is split to fit a page."""
-        level = self.level if level is None else level
         cells = self.interval(level, simultaneous=simultaneous, show=show, statistic=statistic)
         labels = cells.labels
         if show == "aggregates":
@@ -80,7 +78,7 @@ class Benchmark(BenchmarkReadout):
             cells = cells[tuple(np.indices(cells.shape).transpose(0, 2, 1))]
         caption = (
             f"{_title(cells.quantity)}, from {self._suite.describe_runs()}. "
-            f"Brackets give {intervals_title(level, simultaneous)}."
+            f"Brackets give {intervals_title(cells.level, simultaneous)}."
         )
         by_row = show == "tasks" and not self._suite.reference
         return latex_table(cells, [corner, *columns], rows, caption, by_row)
@@ -94,9 +92,8 @@ class Benchmark(BenchmarkReadout):
         statistic: str | None = None,
     ) -> str:
         """Give CSV text, with a row for each interval and all digits."""
-        level = self.level if level is None else level
         result = self.interval(level, simultaneous=simultaneous, show=show, statistic=statistic)
-        return to_csv(result.columns() | {"level": np.full(np.size(result.status), level)})
+        return to_csv(result.columns() | {"level": np.full(np.size(result.status), result.level)})
 
     def to_json(
         self,
@@ -106,7 +103,7 @@ class Benchmark(BenchmarkReadout):
         statistic: str | None = None,
     ) -> str:
         """Give JSON text with the summary, and the rows of all that `show` can name."""
-        level = self.level if level is None else level
+        level = self._level(level)
         parts = self._parts(level, simultaneous, statistic)
         rows = {show: part.to_frame().to_dict("records") for show, part in parts.items()}
         del rows["aggregates"]
@@ -140,7 +137,6 @@ class Benchmark(BenchmarkReadout):
         Returns:
             The matplotlib figure.
         """
-        level = self.level if level is None else level
         from rlci.benchmarks import pictures
 
         result = self.interval(level, simultaneous=simultaneous, show=show, statistic=statistic)
@@ -161,7 +157,6 @@ class Benchmark(BenchmarkReadout):
         statistic: str | None = None,
     ) -> None:
         """Write one offline page with the summary, pictures and tables, as `rlci.write_report`."""
-        level = self.level if level is None else level
         from rlci.benchmarks.pictures import new_figure
         from rlci.reports import markup
 
@@ -170,7 +165,7 @@ class Benchmark(BenchmarkReadout):
         for show, part in self._parts(level, simultaneous, statistic).items():
             figure = new_figure(is_shown=False)
             self._draw(figure, show, part, statistic or self.statistic)
-            kind = intervals_title(level, simultaneous)
+            kind = intervals_title(part.level, simultaneous)
             sections += [
                 markup.html_heading(_title(show)),
                 markup.html_paragraphs([f"{kind} for {part.quantity}."]),
@@ -186,7 +181,7 @@ class Benchmark(BenchmarkReadout):
         markup.write_html(path, title or "Benchmark", summary, sections, settings or {})
 
     def _parts(
-        self, level: float, simultaneous: bool, statistic: str | None
+        self, level: float | None, simultaneous: bool, statistic: str | None
     ) -> dict[str, Interval]:
         """The intervals of all that these scores can show."""
         has_pairs = len(self.algorithms) > 1

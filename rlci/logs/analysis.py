@@ -15,11 +15,12 @@ from rlci.core.atomic import FilePath
 from rlci.core.options import documents_options
 from rlci.core.types import Legal, Range, TablePolicy
 from rlci.loading import load
-from rlci.logs import series
+from rlci.logs.evaluations import join_evaluations, read_evaluations
 from rlci.logs.reading import LogReader, skip_other_files
 from rlci.logs.request import ROLES, LogRequest, Names, as_names
 from rlci.logs.results import EvaluationLog, SeriesLog
 from rlci.logs.scores.across_runs import scores_across_runs
+from rlci.logs.series import join_series, read_series
 from rlci.logs.sources import LogSource, SavedFile, find_sources, shorten_names
 from rlci.logs.tables import EmptyLog, LogError, LogWarning, NotALog, ReportProgress, Table
 from rlci.logs.transitions.reading import TransitionContent, pool_transitions, read_transitions
@@ -202,7 +203,7 @@ def _analyze_logs(
         return pool_transitions(logs, request, reader, notes, to_warn)
     to_warn += [*(warning for log in logs for warning in log.warnings), *notes]
     names = shorten_names([log.source.name for log in logs])
-    join = series.join_series if isinstance(first, SeriesLog) else series.join_evaluations
+    join = join_series if isinstance(first, SeriesLog) else join_evaluations
     return join({name: log.content for name, log in zip(names, logs, strict=True)}, notes)
 
 
@@ -215,10 +216,10 @@ def _read_table(table: Table, request: LogRequest, report: ReportProgress) -> ob
     """Decide what kind of log `table` is, and read it."""
     if request.gamma is not None or request.roles:
         return read_transitions(table, request, report)
-    if (evaluations := series.read_evaluations(table, request)) is not None:
+    if (evaluations := read_evaluations(table, request)) is not None:
         return evaluations
     if request.columns:
-        return series.read_series(table, request.columns, request, report)
+        return read_series(table, request.columns, request, report)
     if not table.names:
         raise EmptyLog("the log holds no values yet")
     if request.is_header([*table.names, *table.unreadable]):
@@ -230,7 +231,7 @@ def _read_table(table: Table, request: LogRequest, report: ReportProgress) -> ob
             "or give across_runs=True for the scores of several runs, or gamma= for transitions"
         )
     try:
-        return series.read_series(table, [table.main_column or table.names[0]], request, report)
+        return read_series(table, [table.main_column or table.names[0]], request, report)
     except NotALog:
         raise
     except LogError as error:  # Any text file has one column, so this may well not be a log.

@@ -4,7 +4,6 @@ import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import compress
 from numbers import Real
 
 import numpy as np
@@ -19,7 +18,7 @@ from rlci.core.types import Range
 from rlci.logs.tables import list_some
 from rlci.logs.trends import changes_over_time
 from rlci.methods.returns.means import mean_interval
-from rlci.methods.returns.runs import MIN_RUNS, interval_over_runs
+from rlci.methods.returns.runs import interval_over_runs
 from rlci.methods.rollout.evidence import REMEMBERED_EPISODES
 from rlci.methods.rollout.intervals import IntervalRule, mean_of_returns
 from rlci.methods.rollout.records import MIN_ROLLOUTS, ReturnSample
@@ -72,22 +71,20 @@ class SeriesLog(Stateful, kind="series_log"):
             One entry for each series. The label "values" counts the values that each rests on.
         """
         each = level_of_each(level, len(self.monitors), simultaneous)
-        parts = [_with_notes(self._interval_of(name, each), self.notes) for name in self.monitors]
-        counts = np.array([part.n for part in parts])
-        labels = {"column": np.array(list(self.monitors), dtype=object), "values": counts}
-        are_series = [name not in self.independent for name in self.monitors]
-        notes = self._series_notes(list(compress(parts, are_series)), counts)
+        parts = {n: _with_notes(self._interval_of(n, each), self.notes) for n in self.monitors}
+        counts = np.array([part.n for part in parts.values()])
+        labels = {"column": np.array(list(parts), dtype=object), "values": counts}
+        series = [part for name, part in parts.items() if name not in self.independent]
+        notes = self._series_notes(series, counts)
         if self.independent:
             notes.append(
                 f"All rows of {list_some(self.independent)} were read as independent episodes or "
                 'scores, as they do not look like a learning curve; method="P5" reads a series.'
             )
-            scores = (
-                part for part, is_series in zip(parts, are_series, strict=True) if not is_series
-            )
+            scores = (parts[name] for name in self.independent)
             notes += [note for part in scores for note in part.notes if note not in self.notes]
-        quantity = "the long-run average" if any(are_series) else "the mean"
-        result = _stack(parts, level, labels, quantity, (*notes, *self.notes))
+        quantity = "the long-run average" if series else "the mean"
+        result = _stack([*parts.values()], level, labels, quantity, (*notes, *self.notes))
         return replace(result, n=int(counts.max()))
 
     def summary(self, level: float = 0.95) -> Summary:
@@ -334,17 +331,12 @@ class RunScores(Stateful, kind="run_scores"):
             ValueError: A score lies outside `score_range`.
         """
         result = self._over_runs(np.array(list(self.scores.values())), level)
-        give_range = "give the lowest and highest possible score as return_range=."
-        remedy = f"Train at least {MIN_RUNS} seeds, or {give_range}"
-        notes = [
-            Note(
-                note.finding, SPARSE, remedy if result.n < MIN_RUNS else "To get one, " + give_range
-            )
-            if note.kind == SPARSE
-            else note
+        # `analyze` has another keyword for the range than `across_runs` has.
+        notes = tuple(
+            Note(note.finding, note.kind, note.remedy.replace("score_range=", "return_range="))
             for note in map(Note.of, result.notes)
-        ]
-        return _with_notes(replace(result, notes=tuple(notes)), self.notes)
+        )
+        return _with_notes(replace(result, notes=notes), self.notes)
 
     def histories(self, level: float = 0.95) -> dict[str, History]:
         """Give the mean learning curve over the runs.

@@ -56,7 +56,8 @@ def _check_one_experiment(table: ScoreTable, found: str, runs: int) -> None:
             raise LogError(
                 f"found {found.partition(';')[0]}: the {role}s include both {names[0]!r} and "
                 f"{names[1]!r}, but an interval across runs is for one algorithm on one task. Use "
-                'rlci benchmark, or give the logs of one; if each file is one run, give run="file"'
+                "rlci benchmark, or choose the logs or the column of one; if each file is one run, "
+                'give run="file"'
             )
     if runs < 2:
         raise LogError(
@@ -68,9 +69,8 @@ def _check_one_experiment(table: ScoreTable, found: str, runs: int) -> None:
 def _shared_curve(table: ScoreTable) -> tuple[np.ndarray, np.ndarray] | None:
     """The steps that all runs have, and the runs' scores there."""
     points = table.points().dropna()
-    is_shared = points.groupby("step")["step"].transform("size") == len(
-        table.frame["run"].cat.categories
-    )
+    runs = len(table.frame["run"].cat.categories)
+    is_shared = points.groupby("step")["step"].transform("size") == runs
     curve = points[is_shared].pivot(index="step", columns="run", values="score")
     if len(curve) < 2:
         return None

@@ -14,6 +14,7 @@ from rlci.logs.scores.names import names_a_run
 from rlci.logs.scores.parts import (
     HEADERS,
     PLACES,
+    ROLES,
     Certainty,
     Part,
     ScoreRequest,
@@ -21,7 +22,6 @@ from rlci.logs.scores.parts import (
     count_within,
 )
 from rlci.logs.scores.roles import RowRoles
-from rlci.logs.scores.table import RUN_KEY
 from rlci.logs.tables import (
     EmptyLog,
     LogError,
@@ -53,10 +53,8 @@ def read_table(table: Table, request: ScoreRequest, report: ReportProgress) -> l
     metric = _metric_asked_for(table, request)
     scores = _named_scores(table, request, metric)
     is_named = bool(scores) and not table.names[scores[0]].isdecimal()
-    candidates = {
-        role: _candidates_for(role, table, request, scores)
-        for role in (*RUN_KEY, "step", "episode", "trials", "metric")
-    }
+    roles = (*ROLES, "metric")
+    candidates = {role: _candidates_for(role, table, request, scores) for role in roles}
     wanted = [*scores, *(at for own in candidates.values() for at in own)]
     if not scores or len(table.names) <= _MAX_OTHER_COLUMNS:
         wanted += range(len(table.names))

@@ -11,6 +11,8 @@ from rlci.logs.tables import matching_columns
 from rlci.logs.trends import is_binary
 from rlci.logs.usual_names import has_usual_column
 
+#: What a column can say of a score. "trials" is the total of a score that counts successes.
+ROLES = ("algorithm", "task", "run", "step", "episode", "trials")
 #: In place of a column's name, these say where a role comes from.
 FILE, FOLDER, HEADERS, ROWS = "file", "folder", "columns", "rows"
 PLACES = (NO_COLUMN, FILE, FOLDER, HEADERS, ROWS)

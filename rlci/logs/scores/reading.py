@@ -11,6 +11,7 @@ from pathlib import Path, PurePath
 import numpy as np
 
 from rlci.core.notes import WARNING, Note
+from rlci.logs.evaluations import evaluation_arrays
 from rlci.logs.formats.arrays import UNNAMED, ArrayTable
 from rlci.logs.formats.nested import NestedTable
 from rlci.logs.reading import LogReader, ReadLog, drop_copies, skip_other_files
@@ -24,9 +25,8 @@ from rlci.logs.scores.objects import (
     read_object,
     trained_run_parts,
 )
-from rlci.logs.scores.parts import Part, ScoreRequest, concatenate
+from rlci.logs.scores.parts import ROLES, Part, ScoreRequest, concatenate
 from rlci.logs.scores.table import ScoreTable
-from rlci.logs.series import evaluation_arrays
 from rlci.logs.sources import (
     LogFile,
     LogSource,
@@ -90,14 +90,10 @@ def read_scores(
     """
     if isinstance(data, ScoreTable):
         return data
-    roles = {"algorithm": algorithm, "task": task, "run": run, "step": step, "episode": episode}
+    roles = {role: names for role, names in locals().items() if role in ROLES}
     request = ScoreRequest(
         columns=as_names(score),
-        given={
-            role: as_names(each)
-            for role, each in (roles | {"trials": trials}).items()
-            if each is not None
-        },
+        given={role: as_names(names) for role, names in roles.items() if names is not None},
         pattern=pattern,
         skip_nan=skip_nan,
         encoding=encoding,

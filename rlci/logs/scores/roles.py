@@ -207,9 +207,10 @@ class RowRoles:
         is_clear = "run" not in rows and len(rows) > _MIN_STACKED_ROWS * (numbers.max() + 1)
         if not numbers.any() or (not is_clear and _is_unique(rows, list(rows))):
             return
-        starts = (numbers + 1).astype(str).astype(object)
+        starts = np.array([str(n + 1) for n in range(numbers.max() + 1)], object)
         if "run" not in rows:
-            self._add("run", "run " + starts, [], f"where {self.origins[counters[0]]} starts again")
+            origin = f"where {self.origins[counters[0]]} starts again"
+            self._add("run", ("run " + starts)[numbers], [], origin)
             return
         finding = (
             f"Run {self._names['run'][numbers.argmax()]!r} starts again in row "
@@ -217,7 +218,7 @@ class RowRoles:
         )
         remedy = "Delete a run that was repeated, or add a column for what tells the runs apart."
         self.notes.append(Note(finding, WARNING, remedy))
-        self._add("run", self._names["run"] + " start " + starts, [], self.origins["run"])
+        self._add("run", self._names["run"] + " start " + starts[numbers], [], self.origins["run"])
 
 
 def _count_distinct(rows: pd.DataFrame, columns: Sequence[str]) -> int:
