@@ -8,7 +8,7 @@ follow, if any are wanted.
 import copy
 import math
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, closing, contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -340,10 +340,6 @@ class Evaluator:
         """A context that leaves the environment's wrappers as they were, and ends with `close`."""
         with closing(self), self.simulator.wrappers_borrowed():
             yield self
-
-    def wrappers_restored(self) -> AbstractContextManager[None]:
-        """A context that leaves what the environment's wrappers hold as it was."""
-        return self.simulator.wrappers_borrowed()
 
     def close(self) -> None:
         """Drop the copies of the environment, and close those that a factory made."""
