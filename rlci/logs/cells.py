@@ -119,7 +119,10 @@ class NumberColumn:
 
     Attributes:
         mark: The decimal mark, once it is known.
+        takes_infinity: Whether an infinite number is read, and not refused.
     """
+
+    takes_infinity = False
 
     def __init__(
         self, name: str, decimal: str | None, *, commas_separate: bool, skip_nan: bool | None = None
@@ -190,7 +193,7 @@ class NumberColumn:
                 raise error("is not a number; correct it, or choose another column") from None
             problem = f"is not a number with the decimal mark {mark!r}; correct it or set decimal="
             raise error(problem) from None
-        if not np.isfinite(value):
+        if not (np.isfinite(value) or self.takes_infinity):
             raise error("is not finite; the run may have diverged")
         return value
 

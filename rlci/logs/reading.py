@@ -127,7 +127,7 @@ def _open_table(content: object, request: LogRequest, stack: ExitStack) -> Table
         content = minari.open_dataset(content.path)
     if minari.is_dataset(content):
         request.refuse_series_keywords()
-    return open_object(content)
+    return open_object(content, request)
 
 
 @contextmanager

@@ -528,3 +528,19 @@ def test_replay_buffers_of_different_tasks_are_not_pooled():
         both[row.episode % 2].add(*(np.array([part]) for part in parts), [{}])
     with pytest.raises(rlci.LogError, match="log 1 and log 2 have different spaces"):
         rlci.analyze(both, gamma=0.9)
+
+
+def test_a_dict_of_transitions_may_have_records_in_it():
+    columns = LOG[["state", "action", "reward", "terminated", "truncated"]].to_dict("list")
+    columns["infos"] = [{"prob": 1} | ({"episode": 7} if end else {}) for end in LOG.terminated]
+    assert outcomes(rlci.analyze(columns, gamma=0.9)) == outcomes_of(LOG)
+    columns["state"] = [{"cell": state} for state in LOG.state]
+    assert rlci.analyze(columns, gamma=0.9).steps == len(LOG)
+
+
+def test_hdf5_labels_may_be_text(tmp_path):
+    h5py = pytest.importorskip("h5py")
+    log = LOG.assign(action=np.array(["left", "down", "right", "höher"], object)[LOG.action])
+    with h5py.File(tmp_path / "log.h5", "w") as file:
+        file.update({name: log[name].tolist() for name in CORE})
+    assert outcomes(rlci.analyze(tmp_path / "log.h5", gamma=0.9)) == outcomes_of(log)

@@ -5,7 +5,7 @@ import zipfile
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from types import EllipsisType
-from typing import IO, TYPE_CHECKING, Protocol
+from typing import IO, TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pyarrow as pa
@@ -37,20 +37,8 @@ _MIN_UNFILLED_ROWS = 32
 
 #: Picks one column from some rows of an array: all of it, a field, or a column of a matrix.
 _Selector = EllipsisType | str | tuple[slice, int]
-
-
-class SliceableArray(Protocol):
-    """An array, in memory or in a file, whose rows are read by slices."""
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        """Its shape."""
-
-    @property
-    def dtype(self) -> np.dtype:
-        """The type of its entries."""
-
-    def __getitem__(self, rows: slice, /) -> np.ndarray: ...
+#: An array, in memory or in a file, that has a `shape` and a `dtype` and is read by slices of rows.
+SliceableArray: TypeAlias = Any
 
 
 class ArrayTable(Table):
@@ -198,21 +186,10 @@ def hdf5_table(file: IO[bytes], name: str, stack: ExitStack) -> Table:
                 "timeouts"
             )
         if isinstance(item, hdf5.Dataset) and item.shape and not (item.external or item.is_virtual):
-            is_text = item.dtype.hasobject and hdf5.check_string_dtype(item.dtype)
-            arrays[key] = _Hdf5Text(item) if is_text else item
+            arrays[key] = item
 
     stack.enter_context(hdf5.File(file, "r")).visititems(collect)
     return _named_arrays_table(arrays, name)
-
-
-class _Hdf5Text:
-    """An HDF5 data set of variable-length text, read as fixed-width bytes."""
-
-    def __init__(self, dataset: "h5py.Dataset") -> None:
-        self._dataset, self.shape, self.dtype = dataset, dataset.shape, dataset.dtype
-
-    def __getitem__(self, rows: slice) -> np.ndarray:
-        return self._dataset[rows].astype(bytes)
 
 
 def dict_table(nested: Mapping) -> Table:
@@ -316,8 +293,8 @@ def cells_from_numpy(array: np.ndarray) -> Cells:
     """A NumPy column as cells. The rows of a matrix become lists, unless each has one number."""
     if array.ndim > 1 and array.size == len(array):
         array = array.ravel()
-    if array.dtype.kind == "S":
-        array = np.char.decode(array, errors="backslashreplace")
+    if array.dtype.kind == "S" or (array.size and isinstance(array.flat[0], bytes)):
+        array = np.char.decode(array.astype(bytes), errors="backslashreplace")
     if array.dtype.kind not in "biuf":
         rows = array if array.ndim == 1 else map(tuple, array.reshape(len(array), -1).tolist())
         # The text of a long array would leave out its middle.

@@ -6,7 +6,7 @@ The keys of a record are the columns. The keys of nested records are joined by "
 import json
 import re
 from collections.abc import Iterator, Sequence
-from itertools import islice
+from itertools import chain, islice
 
 import numpy as np
 import pyarrow as pa
@@ -17,16 +17,7 @@ from rlci.logs.formats.arrow import KeyPath, cells_at
 from rlci.logs.formats.files import STRAY_CHARACTERS, LogFile, TextFile
 from rlci.logs.formats.lines import bytes_of, split_lines
 from rlci.logs.formats.nested import NestedTable, has_records, to_cells
-from rlci.logs.tables import (
-    MIN_BLOCK_ROWS,
-    CellBlock,
-    Cells,
-    EmptyLog,
-    HeaderTest,
-    LogError,
-    NotALog,
-    Table,
-)
+from rlci.logs.tables import CellBlock, Cells, EmptyLog, HeaderTest, LogError, NotALog, Table
 
 #: The longest record. One may hold a whole batch of steps, or a run's settings and histograms.
 MAX_RECORD = 1 << 26
@@ -295,21 +286,14 @@ class _JsonBatchTable(Table):
     def _read(self, columns: Sequence[int]) -> Iterator[CellBlock]:
         """Yield the cells of `columns`. The rows of a batch all have the number of its line."""
         paths = [self._paths[column] for column in columns]
-        rows: list[int] = []
-        values: list[list] = [[] for _ in paths]
         for lines, numbers in self._records.chunks(self):
             self.progress = self._records.text.file.progress
-            for line, number in zip(lines.to_pylist(), numbers.tolist(), strict=True):
-                batch = _columns_of_batch(
-                    _unwrap_policy(_parse_record(line, number)), paths, number
-                )
-                rows += [number] * len(batch[0])
-                for collected, column in zip(values, batch, strict=True):
-                    collected += column
-                if len(rows) >= MIN_BLOCK_ROWS:
-                    yield CellBlock(np.array(rows), list(map(to_cells, values)))
-                    rows, values = [], [[] for _ in paths]
-        yield CellBlock(np.array(rows), list(map(to_cells, values)))
+            batches = [
+                _columns_of_batch(_unwrap_policy(_parse_record(line, number)), paths, number)
+                for line, number in zip(lines.to_pylist(), numbers, strict=True)
+            ]
+            cells = [to_cells(list(chain(*parts))) for parts in zip(*batches, strict=True)]
+            yield CellBlock(numbers.repeat([len(batch[0]) for batch in batches]), cells)
 
 
 def _as_batch(record: _Record) -> _Record | None:

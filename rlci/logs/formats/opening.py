@@ -62,7 +62,7 @@ def is_in_memory(item: object) -> bool:
     return is_table or is_arrow or arrays.is_replay_buffer(item) or minari.is_dataset(item)
 
 
-def open_object(content: object) -> Table:
+def open_object(content: object, request: LogRequest) -> Table:
     """The table of a log in memory."""
     if isinstance(content, Table):
         return content
@@ -72,7 +72,11 @@ def open_object(content: object) -> Table:
     if isinstance(content, np.ndarray):
         return arrays.ArrayTable({arrays.UNNAMED: content}, "the array")
     if isinstance(content, Mapping):
-        return NestedTable(content) if has_records(content) else arrays.dict_table(content)
+        # A dict of transitions may have a list of records too, such as each step's `info`.
+        has_steps = not request.across_runs and request.is_header(list(map(str, content)))
+        if has_records(content) and not has_steps:
+            return NestedTable(content)
+        return arrays.dict_table(content)
     if arrays.is_replay_buffer(content):
         return arrays.replay_buffer_table(content)  # type: ignore[arg-type]
     if minari.is_dataset(content):

@@ -19,12 +19,7 @@ import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
 from rlci.logs.cells import MISSING_NUMBERS
-from rlci.logs.formats.files import (
-    STRAY_CHARACTERS,
-    LogFile,
-    TemporaryCopy,
-    TextFile,
-)
+from rlci.logs.formats.files import STRAY_CHARACTERS, LogFile, TemporaryCopy, TextFile
 from rlci.logs.formats.lines import (
     COMMENT_STARTS,
     NUMBER,

@@ -11,15 +11,13 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 
 from rlci.core.notes import SCOPE, Note
 from rlci.core.results import UNVERIFIED
 from rlci.core.types import Range
 from rlci.logs.cells import cell_error
 from rlci.logs.request import LogRequest
-from rlci.logs.tables import BLOCK_ROWS, Cells, LogError, NotALog, ReportProgress, Table, plain_name
+from rlci.logs.tables import BLOCK_ROWS, LogError, NotALog, ReportProgress, Table, plain_name
 from rlci.logs.transitions.columns import UNMARKED_TIME_LIMITS, TransitionLog
 from rlci.logs.transitions.episodes import (
     EpisodeMarks,
@@ -37,8 +35,7 @@ from rlci.methods.returns.off_policy import Decisions, lies_outside
 _VAGUE_NAMES = "p prob probability mu"
 #: The `plain_name` of a column of logarithms, such as "action_logp" or "log_prob".
 _LOGARITHM = re.compile(r"log(p$|p[^o]|prob|dens|lik|mu|target|behavio)")
-#: This stands for the logarithm of 0, as the readers of numbers refuse infinity.
-_LOG_OF_ZERO = -1e300
+#: A log is told from others by this many first rows.
 _IDENTIFYING_ROWS = 10_000
 
 _REUSED_IDS = Note(
@@ -143,11 +140,11 @@ def as_logarithms(
     """The logarithms of the probabilities of `role`, or an error for a bad `used` row."""
     with np.errstate(divide="ignore", invalid="ignore"):
         logs = values if is_log else np.log(values)
-    is_valid = (logs < np.inf) & (role == "target" or logs > _LOG_OF_ZERO)
+    is_valid = (logs < np.inf) & (role == "target" or logs > -np.inf)
     if is_valid.all() or is_valid[used].all():
         return logs
     at = np.arange(len(logs))[used][~is_valid[used]].min()
-    if logs[at] <= _LOG_OF_ZERO:
+    if logs[at] == -np.inf:
         problem = "the propensity is 0, but the action was taken; log it without rounding"
     elif -np.inf < values[at] < 0:
         problem = f"{values[at]:g} is negative; correct it, or pass logarithms=True for logarithms"
@@ -178,30 +175,19 @@ def _read_columns(
     fields = ["numbers", "rewards"]
     fields += ["terminated", "truncated", "is_first", "groups", "step"] if has_episodes else []
     readers = {role: log.numbers(role) for role in ("propensity", "target") if log.has(role)}
+    for reader in readers.values():
+        reader.takes_infinity = True  # The logarithm of 0 is minus infinity.
     row_reader, parts = RowReader(log), defaultdict(list)
     for block in log.blocks(report):
         rows = row_reader.read(block)
         for field in fields:
             parts[field].append(getattr(rows, field))
         for role, reader in readers.items():
-            cells = block.cells[role][0]
-            try:
-                parts[role].append(reader.read(block.rows, cells))
-            except LogError:
-                parts[role].append(reader.read(block.rows, _without_minus_infinity(cells)))
+            parts[role].append(reader.read(block.rows, block.cells[role][0]))
     columns = {name: np.concatenate(each) for name, each in parts.items()}
     zeros = np.broadcast_to(np.int8(0), len(columns["numbers"]))
     rows = LogRows._make(columns.get(name, zeros) for name in LogRows._fields)
     return rows, {role: columns[role] for role in readers}
-
-
-def _without_minus_infinity(cells: Cells) -> Cells:
-    if pa.types.is_string(cells.type):
-        return pc.replace_substring_regex(cells, r"(?i)-inf(inity)?", str(_LOG_OF_ZERO))
-    if pa.types.is_floating(cells.type):
-        cells = cells.cast(pa.float64())
-        return pc.if_else(pc.equal(cells, -np.inf), _LOG_OF_ZERO, cells)
-    return cells
 
 
 def _check_bandit(log: TransitionLog) -> None:
@@ -225,25 +211,26 @@ def _check_bandit(log: TransitionLog) -> None:
 
 
 def _find_episodes(
-    log: TransitionLog, rows: LogRows
+    log: TransitionLog, logged: LogRows
 ) -> tuple[np.ndarray | slice, np.ndarray] | None:
     """The `order` and `lengths` of `LoggedDecisions`, or None if nothing marks episodes."""
     has_ids = log.has("episode")
-    order = _sort_rows(rows.groups, rows.step if has_ids else None)
+    order = _sort_rows(logged.groups, logged.step if has_ids else None)
+    rows = logged.part(order)
     if not log.has("episode", "terminated", "truncated", "episode_start"):
         # A step column alone marks episodes only if it usually goes back to its lowest value.
-        step = rows.step[order]
+        step = rows.step
         is_lowest = (step == step.min()) & (step != NO_STEP)
         if 2 * is_lowest.sum() <= max(2, np.count_nonzero(step <= previous(step))):
             return None
-    first_step = find_first_step(rows.part(order[:BLOCK_ROWS]), has_ids)
+    first_step = find_first_step(rows.part(slice(BLOCK_ROWS)), has_ids)
     if first_step is None:  # The column may hold times, which sort the rows but show no gaps.
         rows = rows._replace(step=np.zeros(rows.size, np.int8))
     marks, is_flagged = EpisodeMarks.of(log, first_step), (rows.terminated | rows.truncated).any()
     marks = marks._replace(has_flags=marks.has_flags and is_flagged)
     parts = []
     for at in range(0, rows.size, BLOCK_ROWS):
-        block = rows.part(order[at : at + BLOCK_ROWS])
+        block = rows.part(slice(at, at + BLOCK_ROWS))
         block = block._replace(positions=np.arange(at, at + block.size))
         parts.append(Fragments.of(block, first_step).joined(marks, None))
     episodes = Fragments.by_group(*parts).joined(marks, None)
@@ -254,7 +241,7 @@ def _find_episodes(
     is_whole = whole_episodes(episodes, marks, follows, is_passed)
     skips = follows & ~episodes.is_start & ~previous(episodes.is_flagged)
     if skips.any():
-        row = rows.numbers[order[episodes.first_rows[skips][0]]]
+        row = rows.numbers[episodes.first_rows[skips][0]]
         raise LogError(
             f"row {row}: the step before it is missing; keep every row of an episode, or pass "
             'step="none" if only the numbers skip'
@@ -265,7 +252,7 @@ def _find_episodes(
             "episodes, or pass gamma=0 if each row is a separate decision, as in a bandit"
         )
     notes = log.table.notes
-    if not (marks.has_starts or is_flagged) and np.count_nonzero(np.diff(rows.groups)) >= len(
+    if not (marks.has_starts or is_flagged) and np.count_nonzero(np.diff(logged.groups)) >= len(
         follows
     ):
         notes.append(_REUSED_IDS)
@@ -274,17 +261,19 @@ def _find_episodes(
     notes += incomplete_notes(is_whole, UNVERIFIED)
     is_kept = is_whole.repeat(episodes.last_rows - episodes.first_rows + 1)
     is_kept[episodes.last_rows[episodes.has_final_state]] = False
-    is_as_logged = is_kept.all() and (order[1:] > order[:-1]).all()  # Nothing need then be copied.
-    return slice(None) if is_as_logged else order[is_kept], episodes.lengths[is_whole]
+    kept = order if is_kept.all() else np.arange(rows.size)[order][is_kept]
+    return kept, episodes.lengths[is_whole]
 
 
-def _sort_rows(groups: np.ndarray, step: np.ndarray | None) -> np.ndarray:
+def _sort_rows(groups: np.ndarray, step: np.ndarray | None) -> np.ndarray | slice:
     """The order by group and then by `step`, or as in the log if a group repeats a step."""
-    order = np.argsort(groups, kind="stable")
+    is_sorted = (groups[1:] >= groups[:-1]).all()
+    order = slice(None) if is_sorted else np.argsort(groups, kind="stable")
     if step is None:
         return order
-    same_group = np.diff(groups[order]) == 0
-    if (np.diff(step[order])[same_group] >= 0).all():
+    groups_in_order, step_in_order = groups[order], step[order]
+    same_group = groups_in_order[1:] == groups_in_order[:-1]
+    if not (same_group & (step_in_order[1:] < step_in_order[:-1])).any():
         return order
     by_step = np.lexsort((step, groups))
     return by_step if np.diff(step[by_step])[same_group].all() else order
