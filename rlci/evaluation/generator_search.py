@@ -1,8 +1,8 @@
-"""Finding the random generators that an environment or a policy holds.
+"""Finding the random generators that an environment or a policy holds, and what else it can reach.
 
-Repeated rollouts from one state (a probe) are independent only if every generator that the
-environment or the policy can reach is seeded anew. Ordinary episodes from `reset` do not need
-that, but the generators that are found are seeded for them too, so that a seed fixes the result.
+Every evaluation seeds the generators that are found, so that a seed fixes the result, and hands
+them back afterwards. Rollouts from one state (a probe) need more: they are independent only if no
+generator was missed, which `probes/` judges.
 """
 
 import random

@@ -87,9 +87,9 @@ def prepare(
     with preserved(global_generators()):  # Trying a network or an environment may draw from them.
         source: Any = make_if_needed(env)
         whole = source.lender if isinstance(source, EnvSource) else source
-        is_stepped = _cannot_lend(source)
-        if batched and whole is not None and model is None and not is_stepped:
-            is_stepped = _needs_all_slots(policy, reset, whole, if_unknown=gamma is None)
+        is_stepped = _cannot_lend(source) or (
+            batched and whole is not None and _needs_all_slots(policy, reset, whole, gamma is None)
+        )
         source = whole if is_stepped else source
         # The members of a model's own environment are copied.
         if (model is None or is_stepped) and shares_an_env(source, training_env):
@@ -153,7 +153,8 @@ def _needs_all_slots(policy: AnyPolicy, reset: Reset, env: Any, if_unknown: bool
             return True
         return False
 
-    is_function = callable(policy) and not is_module(policy)  # A module takes any size of batch.
+    # Modules and models take batches of any size.
+    is_function = callable(policy) and not is_module(policy) and _model_of(policy) is None
     return is_function and not works(1) and (if_unknown or works(env.num_envs))
 
 

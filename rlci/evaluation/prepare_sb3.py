@@ -22,14 +22,13 @@ from stable_baselines3.common.vec_env import (
 from rlci.core.masks import MASK_KEY
 from rlci.core.notes import WARNING, Note
 from rlci.core.types import Observation
-from rlci.evaluation.policies.actions import Batch, batch_on_host, like, made_up, stack
-from rlci.evaluation.policies.base import AnyPolicy, Decision, Policy, PolicyWrapper, Slots
+from rlci.evaluation.policies.actions import made_up, stack
+from rlci.evaluation.policies.base import AnyPolicy, Policy
 from rlci.evaluation.policies.sb3_actor import policy_for
 from rlci.evaluation.policies.sb3_network import BareModel, Network
 from rlci.evaluation.policies.sb3_pipeline import (
-    FrameStack,
-    Memory,
     Pipeline,
+    PreprocessedPolicy,
     normalize_stacked,
     row_of,
     vec_layers,
@@ -71,38 +70,8 @@ _UNTRAINED_NORMALIZER = Note(
 )
 
 
-class PreprocessedPolicy(PolicyWrapper):
-    """A policy that sees raw observations only through a `pipeline`."""
-
-    def __init__(self, inner: Policy, pipeline: Pipeline) -> None:
-        super().__init__(inner)
-        self._pipeline = pipeline
-        self.has_memory |= any(isinstance(stage, FrameStack) for stage in pipeline.stages)
-        self._memories: dict[int | None, Memory] = {}
-
-    def start(self, slot: int | None, generator: np.random.Generator, rows: int = 1) -> None:
-        """Begin with empty frame stacks."""
-        self.inner.start(slot, generator, rows)
-        self._memories[slot] = {}
-
-    def act(self, slots: Slots, observations: Batch, masks: np.ndarray | None) -> Decision:
-        """Act on what comes out of the pipeline."""
-        if slots is None:
-            seen = self._pipeline.push(batch_on_host(observations), self._memories[None])
-        else:
-            seen = self._pipeline.push(stack(observations), [self._memories[s] for s in slots])
-            seen = [row_of(seen, row) for row in range(len(slots))] if type(seen) is dict else seen
-        actions, bonuses, inputs = self.inner.act(slots, seen, masks)
-        actions = like(actions, observations) if slots is None else actions
-        return Decision(actions, bonuses, seen if inputs is None else inputs)
-
-
 def adapt(
-    policy: AnyPolicy,
-    env: Any,
-    gamma: float | None,
-    greedy: bool | None = None,
-    is_stepped: bool = False,
+    policy: AnyPolicy, env: Any, gamma: float | None, greedy: bool | None, is_stepped: bool
 ) -> tuple[Policy, Any]:
     """The part of `prepare` for a model or a VecEnv.
 
@@ -201,7 +170,7 @@ def _model_policy(
     # The statistics that count are those that the model trains with, as for `EvalCallback`.
     source = max(model.env, given, key=lambda each: len(_preprocessing(each)))
     is_borrowed = source is not model.env and network.normalizer is None
-    network.normalizer = normalizer = network.normalizer or unwrap_vec_normalize(source)
+    network.normalizer = normalizer = network.normalizer or unwrap_vec_normalize(source)  # type: ignore[arg-type]
     prepared: Policy = policy_for(network, gamma, greedy)
     if is_borrowed and gamma is not None and normalizer and not normalizer.norm_reward:
         prepared.notes += (_UNKNOWN_UNITS,)

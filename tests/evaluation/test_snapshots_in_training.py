@@ -203,14 +203,15 @@ def test_a_long_buffer_is_shared_and_hides_no_generator():
 @pytest.mark.parametrize("size", [2_000, 11_000])
 @pytest.mark.parametrize("kind", [list, lambda rows: dict(enumerate(rows))])
 def test_visits_that_are_counted_in_a_large_table_stay(kind, size):
-    visits = kind([[0] for _ in range(size)])
+    visits = kind([[0, {}] for _ in range(size)])
 
     def policy(observation):
         visits[1_500][0] += 1
+        visits[1_500][1]["next state"] = 1
         return lean(observation)
 
     assert_leans(evaluated(policy))
-    assert visits[1_500] == [0]
+    assert visits[1_500] == [0, {}]
 
 
 @pytest.mark.filterwarnings("error", "ignore::ResourceWarning")

@@ -205,17 +205,6 @@ class BatchChecker:
         return actions if actions.shape == self._shape else actions.reshape(self._shape)
 
 
-def best_legal(scores: np.ndarray, masks: np.ndarray | None) -> np.ndarray:
-    """The column of each row's highest score, among those that `masks` allow.
-
-    Raises:
-        ValueError: If one of those scores is NaN.
-    """
-    if masks is not None and masks.shape == scores.shape:
-        scores = np.where(masks, scores, -np.inf)
-    return without_nan(scores).argmax(axis=1)
-
-
 def without_nan(outputs: np.ndarray) -> np.ndarray:
     """A network's `outputs`, or an error: `argmax` would turn NaN into action 0 without a word."""
     if np.isnan(outputs).any():

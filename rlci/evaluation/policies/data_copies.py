@@ -93,7 +93,7 @@ class UncopiedRow:
 
 
 def copy_of_table(table: Any, hides_objects: bool) -> Any:
-    """A quick copy of a long list, dict or deque, one level deep.
+    """A quick copy of a long list, dict or deque.
 
     Rows that are lists, dicts, sets or arrays are copied, as acting may count visits in them and a
     reset may zero them. Those of a deque, which is a buffer and no table, are not. Any other row
@@ -109,10 +109,21 @@ def copy_of_table(table: Any, hides_objects: bool) -> Any:
     for key, row in list(new.items() if isinstance(new, dict) else enumerate(new)):
         if type(row) is np.ndarray and row.nbytes * len(new) > _MAX_TABLE_BYTES:
             new[key] = _read_only(row)
-        elif type(row) in (list, dict, set, np.ndarray):
+        elif type(row) in (list, dict):
+            new[key] = _copy_of_row(row)
+        elif type(row) in (set, np.ndarray):
             new[key] = row.copy()
         elif hides_objects and type(row) in kinds:
             new[key] = UncopiedRow
+    return new
+
+
+def _copy_of_row(row: Any) -> Any:
+    """A row may hold a list or a dict for each action, as in counts of transitions."""
+    new = row.copy()
+    if not {list, dict}.isdisjoint(map(type, new.values() if type(new) is dict else new)):
+        for key, part in list(new.items() if type(new) is dict else enumerate(new)):
+            new[key] = part.copy() if type(part) in (list, dict) else part
     return new
 
 

@@ -22,12 +22,12 @@ from rlci.evaluation.policies.actions import (
     BatchChecker,
     as_actions,
     as_batch,
-    best_legal,
     first_array,
     like,
     made_up,
     select_values,
     stack,
+    without_nan,
 )
 from rlci.evaluation.policies.base import Decision, Policy, Slots
 
@@ -338,7 +338,9 @@ class ModulePolicy(Policy):
             scores = np.maximum(scores, np.finfo(np.float32).min, dtype=float)
         if not self._is_greedy:  # the Gumbel-max trick samples from the softmax
             scores = scores + self.draw(slots, "gumbel", scores.shape)
-        return best_legal(scores, masks) + self._actions.start  # type: ignore[attr-defined]
+        if masks is not None and masks.shape == scores.shape:
+            scores = np.where(masks, scores, -np.inf)
+        return without_nan(scores).argmax(axis=1) + self._actions.start  # type: ignore[attr-defined]
 
 
 def _likeliest(distribution: Any) -> torch.Tensor:

@@ -20,7 +20,8 @@ from stable_baselines3.common.vec_env import (
 )
 
 from rlci.core.types import Observation
-from rlci.evaluation.policies.actions import Batch, map_batch, stack
+from rlci.evaluation.policies.actions import Batch, batch_on_host, like, map_batch, stack
+from rlci.evaluation.policies.base import Decision, Policy, PolicyWrapper, Slots
 
 #: The frames that one episode has left in each frame stack. It is empty at the start.
 Memory: TypeAlias = dict[object, Any]
@@ -128,6 +129,32 @@ class Pipeline:
         for stage in self.stages:
             batch = stage.push(batch, memories) if isinstance(stage, FrameStack) else stage(batch)
         return batch
+
+
+class PreprocessedPolicy(PolicyWrapper):
+    """A policy that sees raw observations only through a `pipeline`."""
+
+    def __init__(self, inner: Policy, pipeline: Pipeline) -> None:
+        super().__init__(inner)
+        self._pipeline = pipeline
+        self.has_memory |= any(isinstance(stage, FrameStack) for stage in pipeline.stages)
+        self._memories: dict[int | None, Memory] = {}
+
+    def start(self, slot: int | None, generator: np.random.Generator, rows: int = 1) -> None:
+        """Begin with empty frame stacks."""
+        self.inner.start(slot, generator, rows)
+        self._memories[slot] = {}
+
+    def act(self, slots: Slots, observations: Batch, masks: np.ndarray | None) -> Decision:
+        """Act on what comes out of the pipeline."""
+        if slots is None:
+            seen = self._pipeline.push(batch_on_host(observations), self._memories[None])
+        else:
+            seen = self._pipeline.push(stack(observations), [self._memories[s] for s in slots])
+            seen = [row_of(seen, row) for row in range(len(slots))] if type(seen) is dict else seen
+        actions, bonuses, inputs = self.inner.act(slots, seen, masks)
+        actions = like(actions, observations) if slots is None else actions
+        return Decision(actions, bonuses, seen if inputs is None else inputs)
 
 
 def normalize_stacked(normalizer: VecNormalize, stacks: list[FrameStack], batch: Batch) -> Batch:

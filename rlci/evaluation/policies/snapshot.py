@@ -36,7 +36,13 @@ import cloudpickle
 import numpy as np
 
 from rlci.core.libraries import comes_from
-from rlci.evaluation.generator_search import KNOWN_PACKAGES, names_in, own_attributes, slots_of
+from rlci.evaluation.generator_search import (
+    KNOWN_PACKAGES,
+    names_in,
+    own_attributes,
+    package_of,
+    slots_of,
+)
 from rlci.evaluation.policies.data_copies import IMMUTABLE, ArrayCopier, CopiedOnUse, copy_of_table
 from rlci.evaluation.seeding import Generators, is_random_generator
 
@@ -440,5 +446,4 @@ def _package(value: object) -> str:
         return str(value.__globals__.get("__name__", "")).partition(".")[0]
     if type(value) is ModuleType:
         return value.__name__.partition(".")[0]
-    kind = value if issubclass(type(value), type) else type(value)
-    return str(getattr(kind, "__module__", "builtins")).partition(".")[0]
+    return package_of(value if issubclass(type(value), type) else type(value))

@@ -6,7 +6,7 @@ from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from operator import is_
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import gymnasium as gym
 import numpy as np
@@ -176,18 +176,18 @@ class WithReset(PolicyWrapper):
         super().__init__(inner, reset)
         self._reset, self._observations = reset, observations
         self.has_memory, self.is_batched = True, False
-        self._verdict = _Verdict(is_safe=True)
+        #: Why `reset` is not called, if it is not.
+        self._refusal: Note | None = None
         self.refresh({})
 
     def refresh(self, statistics: Mapping[str, Any]) -> None:
         """Repeat the trial: an agent that had nothing to lose at first has since learned."""
         self.inner.refresh(statistics)
         if self._observations is not None:
-            earlier = self._verdict.note
-            self._verdict = _try_reset(self.inner, self._reset, self._observations)
-            self.notes = tuple(each for each in self.notes if each != earlier)
-            self.findings = tuple(each for each in self.findings if each != earlier)
-            if (note := self._verdict.note) is not None and note.kind == WARNING:
+            self.notes = tuple(each for each in self.notes if each != self._refusal)
+            self.findings = tuple(each for each in self.findings if each != self._refusal)
+            self._refusal = note = _try_reset(self.inner, self._reset, self._observations)
+            if note is not None and note.kind == WARNING:
                 self.findings += (note,)
             elif note is not None:
                 self.notes += (note,)
@@ -198,26 +198,19 @@ class WithReset(PolicyWrapper):
         Raises:
             ValueError: If it takes one observation at a time, and so would mix up the slots.
         """
-        if rows > 1 and not self.inner.is_batched and self._verdict.is_safe:
+        if rows > 1 and not self.inner.is_batched and self._refusal is None:
             raise ValueError(
                 f"the policy has one memory, which cannot follow {rows} episodes at once; pass a "
                 "single environment, or batched=True if it keeps a memory for each row, or "
                 "reset=False if it has none"
             )
         self.inner.start(slot, generator, rows)
-        if self._verdict.is_safe:
+        if self._refusal is None:
             self._reset()
 
 
-class _Verdict(NamedTuple):
-    """Whether a policy's own `reset` may be called, and what the result should say."""
-
-    is_safe: bool
-    note: Note | None = None
-
-
-def _try_reset(policy: Policy, reset: Callable[[], object], space: gym.Space) -> _Verdict:
-    """A `reset` is safe if all that it discards is soon overwritten by acting as well."""
+def _try_reset(policy: Policy, reset: Callable[[], object], space: gym.Space) -> Note | None:
+    """Why `reset` is not to be called, unless acting soon overwrites all that it discards."""
     parts = (*policy.user_objects, reset)
     snapshots = [
         PolicySnapshot((policy, parts), parts, guards_envs=True, hides_objects=True)
@@ -236,18 +229,18 @@ def _try_reset(policy: Policy, reset: Callable[[], object], space: gym.Space) ->
         after = _contents(cleared_parts)
         discarded = _discarded_parts(before, after)
         if not discarded:
-            return _Verdict(is_safe=True)
+            return None
         actions, later = _act_on_samples(kept, kept_parts, space, generators)
         matters = not _is_same(actions, _act_on_samples(cleared, (), space, generators)[0])
     except Exception as error:  # The user's code can raise anything.
         finding = (
             f"The policy's reset() was not called, as a trial on a copy failed: {error!s:.90}."
         )
-        return _Verdict(False, Note(finding, WARNING, _ASK_FOR_RESET))
+        return Note(finding, WARNING, _ASK_FOR_RESET)
 
     lost = [path for path in discarded if not _is_overwritten(path, before, after, later)]
     if not lost:
-        return _Verdict(is_safe=True)
+        return None
     name = next(
         (part for part in lost[0][::-1] if isinstance(part, str) and part not in _WHOLE), "it"
     )
@@ -258,7 +251,7 @@ def _try_reset(policy: Policy, reset: Callable[[], object], space: gym.Space) ->
     watched = {*lost, *((*path[:end], LENGTH) for path in lost for end in range(len(path)))}
     is_untouched = all(_is_same(before.get(p), each.get(p)) for p in watched for each in later)
     is_in_doubt = matters and not (is_large and is_untouched)
-    return _Verdict(False, Note(finding, WARNING if is_in_doubt else SCOPE, _ASK_FOR_RESET))
+    return Note(finding, WARNING if is_in_doubt else SCOPE, _ASK_FOR_RESET)
 
 
 def _discarded_parts(before: Contents, after: Contents) -> list[PartPath]:
