@@ -12,7 +12,6 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import cached_property, partial
-from importlib.machinery import EXTENSION_SUFFIXES
 from itertools import islice
 from types import (
     BuiltinMethodType,
@@ -55,8 +54,6 @@ KNOWN_PACKAGES = sys.stdlib_module_names | {
 }
 #: Objects of these packages refer to much of the program, and to nothing that a step draws from.
 _SKIPPED_PACKAGES = {"logging", "matplotlib", "numba", "pygame", "threading"}
-#: An object of these packages stands for compiled code or a process, which cannot be searched.
-_FOREIGN_CODE_PACKAGES = {"_ctypes", "_socket", "multiprocessing", "numba", "subprocess"}
 #: Code that uses one of these names may draw random numbers that cannot be seeded from outside.
 _GENERATOR_MAKERS = {
     "Random",
@@ -109,12 +106,6 @@ class SearchResult:
             if names & _GENERATOR_MAKERS or {"jax", "random"} <= names:
                 sources.add(function.__qualname__)
         return sources
-
-    @property
-    def unsearchable_types(self) -> set[str]:
-        """The class names of compiled objects, sockets and the like."""
-        kinds = {type(value) for value, _ in self.searched if not issubclass(type(value), type)}
-        return {kind.__name__ for kind in kinds if _is_opaque(kind)}
 
 
 def find_generators(root: object, skipped: Iterable[object] = ()) -> SearchResult:
@@ -299,19 +290,6 @@ def _called_in_steps(met: list[tuple[object, AccessPath]]) -> list[FunctionType]
     for function in called:  # the list grows as it is walked
         called += [each for name in names_in(function.__code__) for each in named.pop(name, [])]
     return called
-
-
-def _is_opaque(kind: type) -> bool:
-    def is_compiled(base: type) -> bool:
-        module = getattr(base, "__module__", "builtins")
-        file = getattr(sys.modules.get(module), "__file__", None) or ""
-        return file.endswith(tuple(EXTENSION_SUFFIXES)) or module == "pybind11_builtins"
-
-    if any(package_of(base) in _FOREIGN_CODE_PACKAGES for base in kind.__mro__):
-        return True
-    return package_of(kind) not in KNOWN_PACKAGES and any(
-        is_compiled(base) and package_of(base) not in KNOWN_PACKAGES for base in kind.__mro__
-    )
 
 
 def slots_of(kind: type) -> tuple[str, ...]:

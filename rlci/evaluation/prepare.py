@@ -110,7 +110,7 @@ def prepare(
         if training_env is not None and prepared.user_objects:
             prepared = PolicyInTraining(prepared)
 
-        vector = source.vector if isinstance(source, EnvSource) else None
+        vector = whole if isinstance(whole, gym.vector.VectorWrapper) and not is_stepped else None
         if vector is not None and training_env is None:
             # The members are stepped without the vector wrappers, whose statistics are applied.
             if is_untrained(vector, OBSERVATION_STATISTICS):

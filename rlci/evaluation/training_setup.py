@@ -26,6 +26,7 @@ from rlci.evaluation.simulators.sources import (
     LiveEnv,
     is_vec_env,
     is_vector,
+    local_members,
     member_wrapper_names,
     single_spaces,
     training_statistics,
@@ -79,8 +80,8 @@ def as_in_training(
         doubled = {at: _name(trained[at]) for at in policy.transforms if at not in absent}
         absent = {at: name for at, name in absent.items() if at not in policy.stands_in_for}
         absent |= {at: f"NormalizeObservation beneath {name}" for at, name in doubled.items()}
-    if len(_members(trained_in)) > 1 and (is_training or OBSERVATION_STATISTICS in missing):
-        is_in_members = OBSERVATION_STATISTICS in training_statistics(_members(trained_in)[0])
+    if len(local_members(trained_in)) > 1 and (is_training or OBSERVATION_STATISTICS in missing):
+        is_in_members = OBSERVATION_STATISTICS in training_statistics(local_members(trained_in)[0])
         policy.notes += (_FIRST_NORMALIZER,) if is_in_members else ()
 
     names = " and ".join(sorted(set(absent.values())))
@@ -111,7 +112,7 @@ def wrappers_of(env: LiveEnv) -> list[Layer]:
         from rlci.evaluation.policies.sb3_pipeline import unknown_layers
 
         around = unknown_layers(env)  # type: ignore[arg-type]
-    members = _members(env)
+    members = local_members(env)
     return around + (wrappers_of(members[0]) if members else member_wrapper_names(env))
 
 
@@ -137,12 +138,6 @@ def absent_wrappers(trained: Sequence[Layer], env: LiveEnv) -> dict[int, str]:
 
 def _name(layer: Layer) -> str:
     return layer if isinstance(layer, str) else type(layer).__name__
-
-
-def _members(env: LiveEnv) -> Sequence[gym.Env]:
-    """The environments inside a vector environment, if they are in this process."""
-    members = None if isinstance(env, gym.Env) else vars(unwrapped(env)).get("envs")
-    return members if isinstance(members, list) and isinstance(members[0], gym.Env) else ()
 
 
 def _has_ended(env: LiveEnv) -> bool:
