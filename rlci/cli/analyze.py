@@ -139,7 +139,7 @@ def analyze(
     shared: SharedFlags,
 ) -> None:
     """Give intervals for logged returns, evaluations or transitions, or for a saved run."""
-    settings = given_flags(analyze, locals(), _OWN_FLAGS) | {"method": method} | read_shared(shared)
+    settings = given_flags(analyze, locals(), _OWN_FLAGS)
     # pyarrow's allocator would reserve a gigabyte at once, which counts against a memory limit.
     os.environ.setdefault("MIMALLOC_ARENA_RESERVE", "64MiB")
     from rlci.cli import parsing
@@ -150,6 +150,7 @@ def analyze(
     display = Display(level, simultaneous, output_format, rows, plot, report, anytime)
     for each in file:
         display.check(each)
+    settings |= {"method": method, **read_shared(shared)}
     settings |= {"columns": column} if column else {}
     settings |= {"last": options.read_last(last)} if last is not None else {}
     if off_policy:

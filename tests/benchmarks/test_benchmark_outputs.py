@@ -2,6 +2,7 @@
 
 import io
 import json
+import pickle
 import re
 import shutil
 import subprocess
@@ -53,6 +54,13 @@ def test_a_long_table_is_split_and_loses_no_cell():
     data = {f"algorithm {n}": np.random.default_rng(n).random((2, 41)) for n in range(6)}
     text = rlci.benchmark(data).to_latex("tasks")
     assert (text.count(r"\begin{tabular}"), text.count(r"\scriptsize")) == (4, 6 * 41)
+
+
+def test_saving_a_benchmark_says_how_to_keep_it(results, tmp_path):
+    with pytest.raises(TypeError, match="pickle"):
+        rlci.save(results, tmp_path / "results.rlci")
+    assert not list(tmp_path.iterdir())
+    assert pickle.loads(pickle.dumps(results)).to_json() == results.to_json()
 
 
 def test_names_are_escaped():

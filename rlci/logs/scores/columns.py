@@ -84,13 +84,13 @@ def _keep_one_metric(
     columns: LoadedColumns, at: int, metric: str | None, request: ScoreRequest
 ) -> None:
     labels = columns.labels(at)
-    names = list(dict.fromkeys(labels))
+    names = list(labels.categories)
     if len(chosen := matching_columns(names, metric) if metric else range(len(names))) != 1:
         raise NotALog(
             f"column {columns.names[at]!r} has the measurements {_quoted(names)}; set "
             f"{request.score_keyword} to one of them"
         )
-    columns.keep(labels == names[chosen[0]])
+    columns.keep(labels.codes == chosen[0])
 
 
 def _named_scores(table: Table, request: ScoreRequest, metric: str | None) -> list[int]:

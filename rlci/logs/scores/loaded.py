@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -87,11 +88,11 @@ class LoadedColumns:
         numbers, self._decimal = column.read(self.rows, self._cells[at]), column.mark
         return numbers
 
-    def labels(self, at: int) -> np.ndarray:
+    def labels(self, at: int) -> pd.Categorical:
         """A column as text. The number 1.0 is "1", but "01" stays apart from "1"."""
         codes, values = factorize(self._cells[at])
         names = [re.sub(r"^(-?\d+)\.0$", r"\1", clean_text(value)) for value in values]
-        return np.array(names, object)[codes]
+        return as_labels(np.array(names, object))[codes]
 
     def codes(self, at: int) -> np.ndarray:
         """For each cell of a column, its index among the distinct values."""
@@ -109,6 +110,11 @@ class LoadedColumns:
         """The error for the first cell of a column that `is_wrong`."""
         row = is_wrong.argmax()
         return cell_error(self.rows[row], self.names[at], self._cells[at][row], problem)
+
+
+def as_labels(names: np.ndarray) -> pd.Categorical:
+    """`names` as categories, in order of appearance."""
+    return pd.Categorical.from_codes(*pd.factorize(names))
 
 
 def _is_blank(cells: Cells) -> bool:

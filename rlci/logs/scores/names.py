@@ -1,8 +1,8 @@
 """Taking the algorithm, the task and the run from the names of files, folders, keys and headers.
 
-First the words that number a run are set aside, such as "seed3" or a date. What is left of each
-folder, file name, key or header is one level of names, and a level that differs between the parts
-is their algorithm or their task.
+Each depth of folders, file names, keys or headers is one level of names. The words that number a
+run are cut out of them, such as "seed3" or a date. A level that then still differs between the
+parts is their algorithm or their task.
 """
 
 import re
@@ -101,7 +101,8 @@ def name_parts(parts: list[Part], request: ScoreRequest) -> list[str]:
     ids = _cut_gymnasium_ids(levels)
     numbers = [_cut_run_number(levels, at, part) for at, part in enumerate(parts)]
     levels = [each for level in levels for each in _split_compound(level)] + ids
-    stated = [level for level in levels if _read_role(level)]
+    stated = list(filter(None, map(_stated, levels)))
+    levels = [_stated(level) or _recognized(level) for level in levels]
     are_numbered = len(set(numbers)) > 1
     for part, number in zip(parts, numbers, strict=True):
         is_alone, is_numbered = len(parts) == 1 or are_pieces, are_numbered and bool(number)
@@ -207,16 +208,18 @@ def _split_compound(level: _Level) -> list[_Level]:
     return [level]
 
 
-def _read_role(level: _Level) -> bool:
-    """Set what the texts of `level` say. Return whether they state it, as "algo=ppo" does."""
+def _stated(level: _Level) -> _Level | None:
+    """The values and the role in texts such as "algo=ppo", if `level` has those."""
     keys, _, values = zip(*(text.partition("=") for text in level.texts), strict=True)
-    for role in _ROLES:
-        if all(values) and len(usual_columns(role, keys)) == len(keys):
-            level.texts, level.says = list(values), role
-            return True
+    roles = [role for role in _ROLES if all(values) and len(usual_columns(role, keys)) == len(keys)]
+    return replace(level, texts=list(values), says=roles[0]) if roles else None
+
+
+def _recognized(level: _Level) -> _Level:
+    """`level` with the role that well-known names in it show, if any."""
     is_one_algorithm = len(set(level.texts)) == 1 and well_known("algorithm", level.texts[0])
-    level.says = level.says or ("algorithm" if is_one_algorithm else role_of_names(level.texts))
-    return False
+    role = "algorithm" if is_one_algorithm else role_of_names(level.texts)
+    return replace(level, says=level.says or role)
 
 
 def _lists_runs(part: Part, request: ScoreRequest, is_alone: bool, is_numbered: bool) -> bool:

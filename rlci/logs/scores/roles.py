@@ -8,7 +8,7 @@ import pandas as pd
 from rlci.core.notes import SCOPE, WARNING, Note
 from rlci.logs.formats.lines import SUMMARY_WORD
 from rlci.logs.runs import restarts
-from rlci.logs.scores.loaded import LoadedColumns
+from rlci.logs.scores.loaded import LoadedColumns, as_labels
 from rlci.logs.scores.names import names_a_run
 from rlci.logs.scores.parts import HEADERS, Part, ScoreRequest
 from rlci.logs.scores.table import RUN_KEY
@@ -30,7 +30,7 @@ class RowRoles:
         request: What the user said.
 
     Attributes:
-        rows: A column for each role that the table states. Names are replaced by numbers.
+        rows: A column for each role that the table states.
         origins: For each of those, words that say where it came from.
         notes: What was assumed.
     """
@@ -48,7 +48,6 @@ class RowRoles:
         self.rows = pd.DataFrame(index=pd.RangeIndex(len(is_scored)))
         self.origins: dict[str, str] = {}
         self.notes: list[str] = []
-        self._names: dict[str, np.ndarray] = {}
         candidates = candidates | self._roles_of_text(candidates, request.role_at(HEADERS))
         for role in filter(candidates.get, RUN_KEY):
             self._add_labels(role, candidates[role])
@@ -61,19 +60,17 @@ class RowRoles:
 
     def part(self, scores: np.ndarray) -> Part:
         """The part for one column of `scores`."""
-        runs = _run_numbers(self.rows)
-        firsts = np.unique(runs, return_index=True)[1]
-        names = [{role: own[row] for role, own in self._names.items()} for row in firsts]
-        counters = {r: self.rows[r].to_numpy() for r in ("step", "episode") if r in self.rows}
+        rows, runs = self.rows, _run_numbers(self.rows)
+        key = [role for role in RUN_KEY if role in rows]
+        firsts = rows[key].iloc[np.unique(runs, return_index=True)[1]].to_numpy().tolist()
+        names = [dict(zip(key, each, strict=True)) for each in firsts]
+        counters = {role: rows[role].to_numpy() for role in rows if role not in key}
         return Part(counters | {"run": runs, "score": scores}, names, self.origins)
 
-    def _add(self, role: str, values: np.ndarray, columns: Sequence[int], origin: str = "") -> None:
-        if role in RUN_KEY:
-            self._names[role], values = values, pd.factorize(values)[0]
+    def _add(self, role: str, values: object, columns: Sequence[int]) -> None:
         self.rows[role] = values
         self._used.update(columns)
-        listed = " and ".join(repr(self._columns.names[at]) for at in columns)
-        self.origins[role] = origin or f"column {listed}"
+        self.origins[role] = "column " + " and ".join(repr(self._columns.names[c]) for c in columns)
 
     def _unused(self) -> list[int]:
         return [at for at in self._columns.filled() if at not in self._used]
@@ -85,7 +82,7 @@ class RowRoles:
         columns, found = self._columns, dict[str, list[int]]()
         named = {at for own in candidates.values() for at in own}
         for at in (at for at in self._unused() if at not in named and columns.is_text(at)):
-            labels = set(columns.labels(at))
+            labels = list(columns.labels(at).categories)
             role = "run" if sum(map(names_a_run, labels)) > 1 else role_of_names(labels)
             if role is None and len(self._scores) > 1 and at == 0:  # It heads a wide table's rows.
                 of_headers = of_headers or role_of_names(columns.names[s] for s in self._scores)
@@ -98,14 +95,14 @@ class RowRoles:
         """Of several columns for an algorithm or a task, join those that tell more rows apart."""
         labels, used = self._checked_labels(candidates[0]), candidates[:1]
         for at in candidates[1:] if role in self._given or role != "run" else ():
-            both = labels + " " + self._checked_labels(at)
-            if role in self._given or len(set(both)) > len(set(labels)):
+            both = _joined(labels, self._checked_labels(at))
+            if role in self._given or len(both.categories) > len(labels.categories):
                 labels, used = both, [*used, at]
         self._add(role, labels, used)
 
-    def _checked_labels(self, at: int) -> np.ndarray:
+    def _checked_labels(self, at: int) -> pd.Categorical:
         labels = self._columns.labels(at)
-        for name in (names := pd.unique(labels)):
+        for name in (names := labels.categories.tolist()):
             is_summary = SUMMARY_WORD.fullmatch(name) and len(names) > 1
             if (not name or is_summary) and (is_wrong := (labels == name) & self._is_scored).any():
                 problem = "looks like a summary and not data; delete that row"
@@ -125,7 +122,7 @@ class RowRoles:
                 f"Each episode has its own value in {self.origins.pop('run')}, so that was taken "
                 "for the seed of its reset, and not of a training run."
             )
-            del rows["run"], self._names["run"]
+            del rows["run"]
 
     def _check_nested_runs(self, candidates: list[int]) -> None:
         """Refuse seeds that fall into the groups of another column that may name the runs."""
@@ -150,7 +147,7 @@ class RowRoles:
         """Take the first of `candidates` that counts the progress of training."""
         columns, rows, is_given = self._columns, self.rows, "step" in self._given
         if columns.rows_are_steps:
-            self._add("step", columns.rows.astype(float), [], "the events' counter")
+            rows["step"], self.origins["step"] = columns.rows.astype(float), "the events' counter"
         elif columns.names[self._scores[0]].isdecimal() and not candidates and not is_given:
             # In a file without a header, the counters stand before the values.
             candidates = [at for at in reversed(self._unused()) if at < min(self._scores)]
@@ -207,18 +204,24 @@ class RowRoles:
         is_clear = "run" not in rows and len(rows) > _MIN_STACKED_ROWS * (numbers.max() + 1)
         if not numbers.any() or (not is_clear and _is_unique(rows, list(rows))):
             return
-        starts = np.array([str(n + 1) for n in range(numbers.max() + 1)], object)
+        word = "start" if "run" in rows else "run"
+        starts = as_labels(np.array([f"{word} {n + 1}" for n in range(numbers.max() + 1)], object))
         if "run" not in rows:
-            origin = f"where {self.origins[counters[0]]} starts again"
-            self._add("run", ("run " + starts)[numbers], [], origin)
+            rows["run"] = starts[numbers]
+            self.origins["run"] = f"where {self.origins[counters[0]]} starts again"
             return
         finding = (
-            f"Run {self._names['run'][numbers.argmax()]!r} starts again in row "
+            f"Run {rows['run'].iloc[numbers.argmax()]!r} starts again in row "
             f"{self._columns.rows[numbers.argmax()]}, and each start was read as a run."
         )
         remedy = "Delete a run that was repeated, or add a column for what tells the runs apart."
         self.notes.append(Note(finding, WARNING, remedy))
-        self._add("run", self._names["run"] + " start " + starts[numbers], [], self.origins["run"])
+        rows["run"] = _joined(rows["run"].array, starts[numbers])
+
+
+def _joined(first: pd.Categorical, second: pd.Categorical) -> pd.Categorical:
+    """Labels that are made of both, such as "walker run"."""
+    return as_labels(np.asarray(first, object) + " " + np.asarray(second, object))
 
 
 def _count_distinct(rows: pd.DataFrame, columns: Sequence[str]) -> int:
