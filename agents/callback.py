@@ -122,9 +122,9 @@ class CICallback(Callback, Readout, Saveable, kind="callback"):
     def on_start(self, agent: Learner, steps: int) -> None:
         """Build the monitor for this agent, or check that it is the same run as before."""
         if self._monitor is None:
-            self._monitor, self._identity = self._build_monitor(agent), agent.identity
+            self._monitor, self._identity = self._build_monitor(agent), agent.run_identity()
             self._wanted = None  # The monitor has the targets now, in a form that can be saved.
-        elif agent.identity != self._identity or agent.steps < self._agent_steps:
+        elif agent.run_identity() != self._identity or agent.steps < self._agent_steps:
             raise ValueError(
                 "this callback holds the data of another run, and mixing two would give wrong "
                 "intervals; make a new CICallback for each agent"

@@ -15,7 +15,6 @@ from typing import Any, ClassVar, SupportsFloat, TypeAlias
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.spaces import Box
 from numpy.typing import ArrayLike
 
 from rlci.agents.behavior import (
@@ -38,7 +37,7 @@ from rlci.core.notes import Note
 from rlci.core.options import AUTO, Options
 from rlci.core.results import UNSETTLED, UNVERIFIED
 from rlci.core.run import Run
-from rlci.core.spaces import FiniteSpace
+from rlci.core.spaces import FiniteSpace, has_box
 from rlci.core.step_size import StepSize
 from rlci.core.targets import Targets
 from rlci.core.types import Action, Observation, TargetList
@@ -225,12 +224,6 @@ class Learner(Saveable, ABC):
         """Where the update takes its next action from: "current" or "average"."""
         return CURRENT if self._average is None else AVERAGE
 
-    @property
-    def identity(self) -> str:
-        """A text that differs between runs, so that a callback never mixes two."""
-        text = f"{self._kind} {self.gamma} {self.temperature} {self._entropy} {self._recipe}"
-        return text + " masked" * self.obey_masks + " averaged" * (self._average is not None)
-
     def q_values(self, observation: Observation) -> np.ndarray:
         """Return the learned value of each action at `observation`.
 
@@ -274,6 +267,11 @@ class Learner(Saveable, ABC):
         assert allowed is not None
         legal = np.flatnonzero(allowed)
         return self._actions.value(int(legal[np.argmax(values[first + legal])]))
+
+    def run_identity(self) -> str:
+        """Return a text that differs between runs, so that a callback never mixes two."""
+        text = f"{self._kind} {self.gamma} {self.temperature} {self._entropy} {self._recipe}"
+        return text + " masked" * self.obey_masks + " averaged" * (self._average is not None)
 
     def profile(self, targets: TargetList = None, options: Options | None = None) -> Run:
         """Describe a run of this agent, for a callback with these `targets` and `options`."""
@@ -504,10 +502,3 @@ def _fingerprint(env: gym.Env) -> list[object]:
     wrappers = [layer for layer in layers(env) if not getattr(type(layer), "only_watches", False)]
     parts = (*wrappers, env.unwrapped)
     return [comparable(value) for part in parts for value in vars(part).values()]
-
-
-def has_box(space: object) -> bool:
-    """Whether `space` is a Box, or a Tuple or Dict that holds one."""
-    members = getattr(space, "spaces", ())
-    members = members.values() if isinstance(members, dict) else members
-    return isinstance(space, Box) or any(map(has_box, members))

@@ -19,7 +19,7 @@ from rlci.agents.features import (
     effective_rank,
     tabulate_features,
 )
-from rlci.agents.learner import CURRENT, EncodedState, Seed, check_spaces, has_box
+from rlci.agents.learner import CURRENT, EncodedState, Seed, check_spaces
 from rlci.agents.sampling import (
     BETWEEN_EPISODES,
     TableSimulator,
@@ -38,6 +38,7 @@ from rlci.core.notes import Note
 from rlci.core.options import AUTO, Options
 from rlci.core.results import UNVERIFIED
 from rlci.core.run import Run
+from rlci.core.spaces import has_box
 from rlci.core.step_size import StepSize, as_step_size, step_at
 from rlci.core.targets import split_names
 from rlci.core.types import Target, TargetList

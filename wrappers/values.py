@@ -7,7 +7,6 @@ from itertools import islice
 from typing import Any, TypeAlias
 
 import numpy as np
-from gymnasium.spaces import Box
 
 from rlci.core.arrays import as_array
 from rlci.core.data import FlatValues, SparseValues
@@ -299,10 +298,3 @@ def _number(space: FiniteSpace, key: object) -> int:
         space.shape, space.start, "int" if len(space.shape) == 1 else ("array", None)
     )
     return flat.index(label)
-
-
-def has_box(space: object) -> bool:
-    """Whether `space` is a Box, or a Tuple or Dict that holds one."""
-    members = getattr(space, "spaces", ())
-    members = members.values() if isinstance(members, dict) else members
-    return isinstance(space, Box) or any(map(has_box, members))

@@ -10,6 +10,7 @@ from rlci.core.data import TERMINAL
 from rlci.core.layout import Layout
 from rlci.core.options import AUTO
 from rlci.core.run import Run
+from rlci.core.spaces import has_box
 from rlci.core.targets import Targets
 from rlci.core.types import Action
 from rlci.evaluation.simulators.sources import LiveEnv
@@ -20,7 +21,7 @@ from rlci.wrappers.binning import GrowingBins
 from rlci.wrappers.progress import NO_STATE, WrapperProgress
 from rlci.wrappers.recorder import Recorder, describe_task, open_monitor, unpack_rows
 from rlci.wrappers.samplers import ChangeSampler, RowSampler
-from rlci.wrappers.values import ValueSource, has_box
+from rlci.wrappers.values import ValueSource
 
 #: Up to this many tracked entries are copied at every step; more are followed by their changes.
 _MAX_COPIED = 64

@@ -13,6 +13,7 @@ from rlci.core.arguments import check_count
 from rlci.core.layout import Layout
 from rlci.core.options import AUTO, DEFAULT_POINTS, documents_options
 from rlci.core.pickling import PickledByArguments
+from rlci.core.spaces import has_box
 from rlci.core.targets import MAX_WHOLE_TABLE, Targets
 from rlci.core.types import Legal, Range, TablePolicy, TargetList
 from rlci.evaluation.policies.base import Restore
@@ -38,7 +39,7 @@ from rlci.wrappers.sb3.schedule import (
     separate_row,
     steps_to_learn,
 )
-from rlci.wrappers.values import MAX_STATES, has_box
+from rlci.wrappers.values import MAX_STATES
 
 
 class _DefaultCount(int):
