@@ -200,7 +200,9 @@ class LinearTargets:
         """The weights on state values: a V target's own, or those that follow a Q target's step."""
         if self._of_states:
             return self._weights
-        return self._weights @ self._fit.solution.mdp.transitions * self._fit.problem.gamma
+        weights = self._weights @ self._fit.solution.mdp.transitions
+        weights.data *= self._fit.problem.gamma
+        return weights
 
     def _flag_endless(self, bounds: np.ndarray, status: np.ndarray) -> list[Note]:
         """Mark the targets that have no finite value, and note a policy that may never end."""

@@ -135,13 +135,6 @@ _NEGLIGIBLE = 1e-12
 _BLOCK_COLUMNS, _BLOCK_SIZE = 128, 16_000_000
 
 
-def selector(policy: np.ndarray) -> sparse.csr_array:
-    """The (states, pairs) matrix that averages each state's pairs under `policy`."""
-    pairs = np.flatnonzero(policy)
-    where = (pairs // policy.shape[1], pairs)
-    return sparse.csr_array((policy.ravel()[pairs], where), shape=(len(policy), policy.size))
-
-
 class Chain:
     """Solves `(I - gamma P) x = b` by the cheapest method that suits the chain.
 
@@ -152,18 +145,16 @@ class Chain:
 
     Args:
         step: P, as (states, states). A row sums to the probability that the episode continues.
+            A NumPy array is factored densely, whatever its size.
         gamma: The discount, up to 1.
-        dense: Use dense LU whatever the size.
 
     Attributes:
         closed: At gamma 1, which states are in a class that is never left; otherwise none.
     """
 
-    def __init__(
-        self, step: sparse.csr_array | np.ndarray, gamma: float, *, dense: bool = False
-    ) -> None:
+    def __init__(self, step: sparse.csr_array | np.ndarray, gamma: float) -> None:
         self.states, self._gamma = step.shape[0], gamma
-        self._dense = dense or self.states <= SMALL or isinstance(step, np.ndarray)
+        self._dense = self.states <= SMALL or isinstance(step, np.ndarray)
         self.closed = np.zeros(self.states, bool)
         if gamma == 1:
             step = sparse.csr_array(step)

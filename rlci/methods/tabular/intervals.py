@@ -96,8 +96,6 @@ class PlugIn:
             start_errors: As for `LinearTargets.bounds`. Such a value may yet be subtracted from
                 another, so it is left to the caller to keep it within the `limits`.
         """
-        if isinstance(confidence, float):
-            confidence = Confidence(confidence)
         count, level = weights.shape[0], confidence.level
         bounds = np.full((3, count), [[np.nan], [-np.inf], [np.inf]])
         status = np.full(count, UNVISITED, STATUS_DTYPE)

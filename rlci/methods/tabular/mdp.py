@@ -1,6 +1,6 @@
 """Solving a finite MDP: the values of a policy, and the optimal ones.
 
-Most of the file is for gamma 1, where a policy that never ends may have no finite value.
+Much of the file is for gamma 1, where a policy that never ends may have no finite value.
 """
 
 import dataclasses
@@ -12,7 +12,6 @@ import numpy as np
 from scipy import sparse
 from scipy.special import entr
 
-from rlci.core.compiled import inlined
 from rlci.methods.tabular import chain
 from rlci.methods.tabular.chain import Chain, Unsolvable
 from rlci.methods.tabular.graphs import classes, entry_rows, may_end, reaches, scale_rows, steps_to
@@ -20,8 +19,6 @@ from rlci.methods.tabular.sweeps import SparseRows, sweep
 
 #: For a matrix with at most this many cells, a dense product is quicker than a sparse one.
 _TINY = 4_096
-#: An action this many temperatures below the best one changes no bit of the soft maximum.
-_LOST_IN_ROUNDING = 38.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,14 +129,14 @@ class MDP:
         shape = (self.states, len(policy))
         return sparse.csr_array((1.0 * policy[pairs], pairs, starts), shape) @ self.transitions
 
-    def chain(self, policy: np.ndarray) -> chain.Chain:
+    def chain(self, policy: np.ndarray) -> Chain:
         """The Markov chain of `policy`, ready for solving."""
         if self.states > chain.SMALL or self.gamma == 1:
-            return chain.Chain(self.policy_matrix(policy), self.gamma)
+            return Chain(self.policy_matrix(policy), self.gamma)
         # Building sparse matrices would be most of the work in a small model.
         cells = self.state_of[self.entry_pairs] * self.states + self.transitions.indices
         step = np.bincount(cells, policy[self.entry_pairs] * self.transitions.data, self.states**2)
-        return chain.Chain(step.reshape(self.states, -1), self.gamma)
+        return Chain(step.reshape(self.states, -1), self.gamma)
 
 
 def unbounded_values(step: sparse.csr_array, chain: Chain, rewards: np.ndarray) -> np.ndarray:
@@ -397,21 +394,3 @@ def policy_solution(mdp: MDP, rewards: np.ndarray, policy: np.ndarray) -> Soluti
 
 def _unsolved(mdp: MDP) -> Unsolvable:
     return Unsolvable(f"the model could not be solved at gamma {mdp.gamma}; use a smaller gamma")
-
-
-@inlined
-def state_value(q: np.ndarray, first: int, actions: int, temperature: float | None) -> float:
-    """The maximum of `q[first : first + actions]`, or at a temperature its soft maximum."""
-    start = np.uint64(first)
-    best = q[start]
-    for action in range(1, actions):
-        value = q[start + np.uint64(action)]
-        best = value if value > best else best  # `max` would add to the compile time.
-    if temperature is None:
-        return best
-    total = 0.0
-    for action in range(actions):
-        exponent = (q[start + np.uint64(action)] - best) / temperature
-        if exponent > -_LOST_IN_ROUNDING:
-            total += math.exp(exponent) if exponent < 0.0 else 1.0
-    return best + temperature * math.log(total) if total > 1.0 else best

@@ -236,8 +236,6 @@ class EmpiricalModel:
         cubes = seen.cubes + deviation * (3 * seen.squares + seen.times * square)
         return self.sum_by_pair(seen.squares + seen.times * square), self.sum_by_pair(cubes)
 
-    target_moments = td_moments
-
     def sum_by_pair(self, values: np.ndarray) -> np.ndarray:
         """For each pair, the sum of `values`, which has a number for each outcome."""
         return np.bincount(self.outcomes.pair, values, self.size)
