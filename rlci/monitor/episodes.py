@@ -221,8 +221,3 @@ def _evaluation_up_to(monitor: Statistics, step: int | None) -> EvaluationRecord
     if record is None:
         raise ValueError(f"the history has no evaluation up to step {step:,}")
     return record
-
-
-def latest_evaluation(monitor: Statistics) -> EvaluationRecord | None:
-    """The same as `monitor.latest_evaluation`."""
-    return monitor.latest_evaluation

@@ -36,7 +36,7 @@ class Presentation:
         action_names: What to call a table's actions, if they have names.
     """
 
-    source: IntervalSource
+    source: IntervalSource | Interval
     result: Interval
     simultaneous: bool
     monitor: Monitor | None = None
@@ -46,7 +46,7 @@ class Presentation:
     @classmethod
     def of(
         cls,
-        source: IntervalSource,
+        source: IntervalSource | Interval,
         level: float = 0.95,
         targets: TargetList = None,
         simultaneous: bool = False,
@@ -54,6 +54,8 @@ class Presentation:
         action_names: Sequence[str] | None = None,
     ) -> "Presentation":
         """Read `source`; of a table that is too large, read the most visited states."""
+        if isinstance(source, Interval):
+            return cls(source, source, simultaneous=False)
         if not isinstance(source, BaseReadout):
             if targets is not None or anytime:
                 raise ValueError(
