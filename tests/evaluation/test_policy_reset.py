@@ -110,7 +110,6 @@ class LargeTable:
     ("make", "status"),
     [
         (lambda: [[0.0, 0.0] for _ in range(2_000)], "ok"),
-        (lambda: [[0.0, 0.0] for _ in range(11_000)], "ok"),
         (lambda: {state: np.zeros(2) for state in range(1_100)}, "ok"),
         (lambda: [Cell() for _ in range(2_000)], "unverified"),
     ],

@@ -102,6 +102,6 @@ def test_threads_as_workers_leave_the_users_classes_alone(agent):
     assert Policy.__call__ is method
 
 
-def test_a_huge_list_reaches_the_workers(agent):
+def test_a_long_list_reaches_the_workers(agent):
     signs = [0] * 20_000 + [1]
     assert "in this process only" not in on_workers(lambda o: signs[-int(o[2] > 0)], "loky")

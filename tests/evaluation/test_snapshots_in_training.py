@@ -200,10 +200,9 @@ def test_a_long_buffer_is_shared_and_hides_no_generator():
 
 
 @pytest.mark.filterwarnings("error", "ignore::ResourceWarning")
-@pytest.mark.parametrize("size", [2_000, 11_000])
 @pytest.mark.parametrize("kind", [list, lambda rows: dict(enumerate(rows))])
-def test_visits_that_are_counted_in_a_large_table_stay(kind, size):
-    visits = kind([[0, {}] for _ in range(size)])
+def test_visits_that_are_counted_in_a_large_table_stay(kind):
+    visits = kind([[0, {}] for _ in range(2_000)])
 
     def policy(observation):
         visits[1_500][0] += 1
@@ -218,19 +217,31 @@ def test_visits_that_are_counted_in_a_large_table_stay(kind, size):
 @pytest.mark.parametrize(
     ("kind", "use"),
     [
-        (list, lambda rows: rows[-2:] + rows.copy()[:1] == [19_998, 19_999, 0] or 1 / 0),
+        (list, lambda rows: rows[-2:] + rows.copy()[:1] == [1_998, 1_999, 0] or 1 / 0),
         (list, lambda rows: isinstance(rows, list) and heapq.heappush(rows, 5)),
+        (deque, lambda rows: np.mean(rows) == sum(rows) / len(rows) == 999.5 or 1 / 0),
         (list, lambda rows: random.Random(0).sample(rows, 2)),
         (deque, lambda rows: rows.extend([rows.popleft(), rows.pop() + 1])),
     ],
 )
-def test_a_huge_list_serves_as_a_real_one_and_stays(kind, use):
-    rows = kind(range(20_000))
+def test_a_long_list_serves_as_a_real_one_and_stays(kind, use):
+    rows = kind(range(2_000))
     assert_leans(evaluated(lambda observation: (use(rows), lean(observation))[1]))
-    assert list(rows) == list(range(20_000))
+    assert list(rows) == list(range(2_000))
 
 
-def test_a_huge_list_is_not_copied_to_read_its_length():
+def test_the_first_objects_of_a_long_list_stay():
+    rows = [Sums(np.zeros(4)) for _ in range(2_000)]
+
+    def policy(observation):
+        rows[0].count += 1
+        return lean(observation)
+
+    assert_leans(evaluated(policy))
+    assert rows[0].count == 0
+
+
+def test_a_long_list_is_not_copied_to_read_its_length():
     rows = [0] * 10**6
     assert_leans(evaluated(lean))  # This loads and compiles what an evaluation needs.
     tracemalloc.start()

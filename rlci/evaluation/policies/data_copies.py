@@ -128,19 +128,25 @@ def _copy_of_row(row: Any) -> Any:
 
 
 class CopiedOnUse(UserList):
-    """Stands for a huge list or deque, which is copied only if more than its length is used.
+    """Stands for a long list or deque, which is copied only if more than its length is used.
 
     Attributes:
         rows: The copy, or the original until there is one.
+        first_rows: The first few rows, each with a copy in depth that is to take its place.
     """
 
     def __init__(self, rows: Any, hides_objects: bool) -> None:
         self.rows, self._length, self._hides_objects = rows, len(rows), hides_objects
+        self.first_rows: list[tuple[object, object]] = []
 
     @cached_property
     def data(self) -> Any:  # type: ignore[override]
         """The copy, to which `UserList` passes on its calls."""
-        self.rows = copy_of_table(self.rows, self._hides_objects)
+        entries = copy.copy(self.rows)
+        self.rows = copy_of_table(entries, self._hides_objects)
+        for number, (row, (first, new)) in enumerate(zip(entries, self.first_rows, strict=False)):
+            if row is first:  # Another thread may have moved the rows since.
+                self.rows[number] = new
         return self.rows
 
     @property  # type: ignore[misc]

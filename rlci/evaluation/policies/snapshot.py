@@ -71,8 +71,6 @@ _SHARED_PACKAGES = tuple(
 #: Of a longer container, such as a replay buffer, only the first few entries are copied in depth.
 #: Once many objects have been copied, that goes for shorter lists too, as they may be episodes.
 _LONG_CONTAINER, _FEW_ENTRIES, _MANY_OBJECTS = 1_000, 32, 20_000
-#: A longer list or deque is not copied until it is used.
-_HUGE_CONTAINER = 10_000
 
 
 class PolicySnapshot:
@@ -86,7 +84,7 @@ class PolicySnapshot:
         roots: The user's functions and objects. Classes and globals are copied in their packages,
             and in those of what a function among them names.
         copies_large_arrays: Whether to copy at once the large arrays that are otherwise read-only
-            views, and the huge lists that are otherwise copied on use.
+            views, and the long lists that are otherwise copied on use.
         guards_envs: Whether environments refuse to be reset or stepped through the copy.
         shared: Further objects to share.
         hides_objects: Whether the objects in long containers are unusable, rather than shared.
@@ -209,16 +207,19 @@ class PolicySnapshot:
         if isinstance(value, dict) and "__builtins__" in value:  # a module's globals
             return value
         self.contents[(*path, LENGTH)] = len(value)
-        is_huge = len(value) > _HUGE_CONTAINER and value.__class__ in (list, deque)
-        if is_huge and not self._copies_large_arrays:
+        is_long = len(value) > _LONG_CONTAINER
+        if is_long and value.__class__ in (list, deque) and not self._copies_large_arrays:
             self.contents[(*path, REST)] = rows = getattr(value, "rows", value)
-            return CopiedOnUse(rows, self._hides_objects)
+            lazy = self._keep(value, CopiedOnUse(rows, self._hides_objects))
+            for number, row in enumerate(list(islice(rows, _FEW_ENTRIES))):
+                lazy.first_rows.append((row, self._copy(row, (*path, number))))
+            return lazy
         # Taking the entries in one call keeps another thread from changing them meanwhile.
         entries = copy.copy(value)
         if entries is value or isinstance(entries, set):
             return entries
         is_dict, new, count = isinstance(entries, dict), entries, len(entries)
-        if count > _LONG_CONTAINER or (len(self._copies) > _MANY_OBJECTS and not is_dict):
+        if is_long or (len(self._copies) > _MANY_OBJECTS and not is_dict):
             new, count = copy_of_table(entries, self._hides_objects), _FEW_ENTRIES
             self.contents[(*path, REST)] = list(new.values() if is_dict else new)[count:]
         self._keep(value, new)

@@ -322,6 +322,11 @@ def _distance(value: Any, other: Any) -> float:
 def _is_same(value: Any, other: Any) -> bool:
     if value is other or value is None or other is None:
         return value is other
+    if isinstance(value, np.ndarray) and isinstance(other, np.ndarray) and value.dtype != object:
+        # Two read-only views of one large array need not be compared entry by entry.
+        if not value.flags.writeable and value.__array_interface__ == other.__array_interface__:
+            return True
+        return value.shape == other.shape and value.tobytes() == other.tobytes()
     if isinstance(value, Mapping) and isinstance(other, Mapping):
         return value.keys() == other.keys() and all(_is_same(value[k], other[k]) for k in value)
     if isinstance(value, _SEQUENCES) and isinstance(other, _SEQUENCES):
@@ -329,10 +334,6 @@ def _is_same(value: Any, other: Any) -> bool:
         return len(pair[0]) == len(pair[1]) and (all(map(is_, *pair)) or all(map(_is_same, *pair)))
     if isinstance(value, _SEQUENCES) or isinstance(other, _SEQUENCES):
         return False
-    # Two read-only views of one large array need not be compared entry by entry.
-    is_view = isinstance(value, np.ndarray) and not value.flags.writeable
-    if is_view and value.__array_interface__ == getattr(other, "__array_interface__", None):
-        return True
     return _as_bytes(value) == _as_bytes(other)
 
 
