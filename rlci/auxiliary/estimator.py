@@ -99,6 +99,7 @@ class Estimator(ParameterReadout, Saveable, ABC):
         self.targets = targets
 
     def _after_load(self) -> None:
+        """Put the functions that were passed to `load` back into the user's list of targets."""
         given = self._first_targets and self._first_targets.functions
         functions = iter(given) if isinstance(given, Sequence) else repeat(NotSaved("functions"))
         self.targets = _map_targets(self.targets, lambda t: next(functions) if t is None else t)
@@ -129,7 +130,7 @@ class Estimator(ParameterReadout, Saveable, ABC):
             DivergenceError: If the recursion blows up.
         """
         passes, fresh = check_count("passes", passes, 1), copy.copy(self)
-        fresh._reset()
+        fresh._reset()  # Fitting a copy keeps the earlier fit if these rows are refused.
         fresh._passes = passes
         batch = fresh._check(X, y)
         if not len(batch[0]):

@@ -13,8 +13,8 @@ from rlci.core.compiled import compiled_in_place, inlined
 from rlci.core.options import Problem
 from rlci.methods.checks.sample import OrderedSteps
 from rlci.methods.tabular.chain import Unsolvable
-from rlci.methods.tabular.counts import COUNT, FIRST, SQUARES, SUM, TransitionCounts
-from rlci.methods.tabular.model import EmpiricalModel
+from rlci.methods.tabular.counts import COUNT, SQUARES, TransitionCounts
+from rlci.methods.tabular.model import EmpiricalModel, OutcomeTable
 from rlci.methods.tabular.solved_model import SolvedModel
 
 #: The three residuals of a step: of the TD target r + gamma V(s'), of the rank of s' among the
@@ -76,10 +76,10 @@ class LabeledOutcomes(NamedTuple):
         """The rows of several tables of counts, each labeled with its table's index."""
         seen = [part.seen() for part in parts]
         labels = np.repeat(np.arange(len(parts)), [len(keys) for keys, _ in seen])
-        keys, rows = (np.vstack(each).T for each in zip(*seen, strict=True))
-        offset = rows[SUM] / rows[COUNT]  # The sums are of rewards minus the row's first reward.
-        variances = np.maximum(rows[SQUARES] / rows[COUNT] - offset**2, 0)
-        return cls(keys[0], keys[1], rows[FIRST] + offset, labels, rows[COUNT], variances)
+        keys, rows = map(np.vstack, zip(*seen, strict=True))
+        table = OutcomeTable.of(keys[:, 0], keys[:, 1], rows)
+        variances = table.squares / table.times
+        return cls(table.pair, table.next_state, table.mean, labels, table.times, variances)
 
 
 def residuals_of(steps: OrderedSteps, actions: int, gamma: float) -> Residuals:

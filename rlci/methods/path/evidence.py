@@ -248,7 +248,7 @@ class PathView(View, kind="path_view"):
         return self.reading.estimate.nbytes + self.reading.scale.nbytes + self.reading.status.nbytes
 
     def answers(self, question: Question) -> bool:
-        """A path tells only where its own recursion settles, not another policy's values."""
+        """Whether `question` is about where this recursion settles, not about another policy."""
         is_own = question.subject is Subject.TARGETS and question.policy is None
         return is_own and question.method in (None, self.reading.method)
 

@@ -213,6 +213,7 @@ class ModelView(View, kind="model_view"):
         assert problem is not None
         if isinstance(policy, np.ndarray):
             return PlugIn(self.counts, problem, masks=self.masks, policy=policy)
+        # Only None asks for soft Q*. Without a temperature it shares the solution of `OPTIMAL`.
         name = policy or (None if problem.temperature else OPTIMAL)
         if name == GREEDY and learner is None:
             return self._plug_in(dataclasses.replace(question, policy=OPTIMAL)).as_greedy()

@@ -67,6 +67,7 @@ class Legality:
         if self._table is not None:
             return self._table[state, action]
         row, bits = locate(self.masks.states, state), self.masks.bits
+        # A byte holds eight actions, from its highest bit. A state without a mask allows all.
         byte = bits[row, np.minimum(action // 8, bits.shape[1] - 1)] * (action < 8 * bits.shape[1])
         return (row < 0) | (byte & (128 >> action % 8) > 0)
 

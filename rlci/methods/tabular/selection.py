@@ -339,6 +339,7 @@ def _iterate(
             slowing = last_rise - rise
             jump = _dots(rise, slowing) / np.maximum(_dots(slowing, slowing), np.finfo(float).tiny)
             gains = np.maximum(gains + rise * jump.clip(0, remainder), least_gain)
+        # A jump needs two plain rounds in a row, and the first round starts too far off to count.
         last_rise = rise if number and last_rise is None else None
         if 2 * moving.sum() <= len(columns):
             # Half of the columns have converged, so it pays to go on without them.
