@@ -4,7 +4,6 @@ import inspect
 import os
 import sys
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -177,20 +176,9 @@ def analyze(
     display.show(source, title, settings, targets=targets)
 
 
-@dataclass(frozen=True)
-class _Computed:
-    """An interval in the form that `Display` reads. It is already at the display's level."""
-
-    result: "Interval"
-
-    def interval(self, level: float = 0.95, *, simultaneous: bool = False) -> "Interval":
-        """The interval."""
-        return self.result
-
-
 def _off_policy_value(
     files: list[Path], targets: list[str], level: float, settings: dict[str, Any], given: list[str]
-) -> _Computed:
+) -> "Interval":
     from rlci.logs.off_policy import off_policy_value
 
     if flags := _flags_not_taken(off_policy_value, given):
@@ -200,7 +188,7 @@ def _off_policy_value(
             "--off-policy needs one --target: the column with the new policy's probability of "
             "each logged action"
         )
-    return _Computed(off_policy_value(files, targets[0], level=level, **settings))
+    return off_policy_value(files, targets[0], level=level, **settings)
 
 
 def _flags_not_taken(function: Callable[..., object], keywords: list[str]) -> str:

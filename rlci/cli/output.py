@@ -66,7 +66,7 @@ class Display:
 
     def show(
         self,
-        source: IntervalSource,
+        source: IntervalSource | Interval,
         title: str,
         settings: Mapping[str, object],
         truth: np.ndarray | None = None,

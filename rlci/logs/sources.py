@@ -1,7 +1,7 @@
 """Finding the logs in what a user gives.
 
-A user may give files, folders, zip files, standard input and objects in memory. The format of a
-file is recognized by its content. Names only pick the files in a folder, and mark TensorBoard's.
+A user may give files, folders, zip files, standard input and objects in memory. Names only pick the
+files in a folder, and mark TensorBoard's; `formats.opening` recognizes a format by its content.
 """
 
 import os
