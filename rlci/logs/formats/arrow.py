@@ -117,10 +117,10 @@ def _cells_from_pandas(series: pd.Series) -> Cells:
         return _cells_from_pandas(pd.Series(series.cat.categories)).take(
             pa.array(codes, mask=codes < 0)
         )
-    if series.dtype.kind == "f":
-        return pa.array(series.to_numpy(float, na_value=np.nan), from_pandas=True)
     if not series.hasnans:
         return cells_from_numpy(series.to_numpy())
+    if series.dtype.kind == "f":
+        return pa.array(series.to_numpy(float, na_value=np.nan), from_pandas=True)
     return cells_from_numpy(series.astype(object).where(series.notna(), "").to_numpy())
 
 

@@ -35,6 +35,8 @@ from rlci.methods.returns.off_policy import Decisions, lies_outside
 _VAGUE_NAMES = "p prob probability mu"
 #: The `plain_name` of a column of logarithms, such as "action_logp" or "log_prob".
 _LOGARITHM = re.compile(r"log(p$|p[^o]|prob|dens|lik|mu|target|behavio)")
+#: The fields of `LogRows` that it takes to find the episodes.
+_EPISODE_FIELDS = ("numbers", "rewards", "terminated", "truncated", "is_first", "groups", "step")
 #: A log is told from others by this many first rows.
 _IDENTIFYING_ROWS = 10_000
 
@@ -121,7 +123,7 @@ def read_decisions(
         if is_log is None and (is_log := bool(_LOGARITHM.search(plain_name(name)))):
             finding = f"Column {name!r} was read as logarithms, because of its name."
             table.notes.append(Note(finding, remedy="If it is not, pass logarithms=False."))
-        logs[role] = as_logarithms(values, role, is_log, f"column {name!r}", numbers, order)
+        logs[role] = as_logarithms(values, role, bool(is_log), f"column {name!r}", numbers, order)
     if "propensity" not in request.roles:
         table.notes.append(f"The propensities are from column {log.name('propensity')!r}.")
     return LoggedDecisions(
@@ -172,8 +174,7 @@ def _read_columns(
     log: TransitionLog, has_episodes: bool, report: ReportProgress
 ) -> tuple[LogRows, dict[str, np.ndarray]]:
     """All the rows, with 0 in the fields that are not needed, and the probabilities by role."""
-    fields = ["numbers", "rewards"]
-    fields += ["terminated", "truncated", "is_first", "groups", "step"] if has_episodes else []
+    fields = _EPISODE_FIELDS if has_episodes else ("numbers", "rewards")
     readers = {role: log.numbers(role) for role in ("propensity", "target") if log.has(role)}
     for reader in readers.values():
         reader.takes_infinity = True  # The logarithm of 0 is minus infinity.
@@ -216,7 +217,7 @@ def _find_episodes(
     """The `order` and `lengths` of `LoggedDecisions`, or None if nothing marks episodes."""
     has_ids = log.has("episode")
     order = _sort_rows(logged.groups, logged.step if has_ids else None)
-    rows = logged.part(order)
+    rows = logged._replace(**{name: getattr(logged, name)[order] for name in _EPISODE_FIELDS})
     if not log.has("episode", "terminated", "truncated", "episode_start"):
         # A step column alone marks episodes only if it usually goes back to its lowest value.
         step = rows.step
@@ -252,17 +253,17 @@ def _find_episodes(
             "episodes, or pass gamma=0 if each row is a separate decision, as in a bandit"
         )
     notes = log.table.notes
-    if not (marks.has_starts or is_flagged) and np.count_nonzero(np.diff(logged.groups)) >= len(
-        follows
-    ):
+    is_unmarked = not (marks.has_starts or is_flagged)
+    if is_unmarked and np.count_nonzero(np.diff(logged.groups)) >= len(is_whole):
         notes.append(_REUSED_IDS)
     if marks.counts_rows and not log.shows_time_limits and episodes.lengths.max() > 1:
         notes.append(UNMARKED_TIME_LIMITS)
     notes += incomplete_notes(is_whole, UNVERIFIED)
+    if is_whole.all() and not episodes.has_final_state.any():
+        return order, episodes.lengths
     is_kept = is_whole.repeat(episodes.last_rows - episodes.first_rows + 1)
     is_kept[episodes.last_rows[episodes.has_final_state]] = False
-    kept = order if is_kept.all() else np.arange(rows.size)[order][is_kept]
-    return kept, episodes.lengths[is_whole]
+    return np.arange(rows.size)[order][is_kept], episodes.lengths[is_whole]
 
 
 def _sort_rows(groups: np.ndarray, step: np.ndarray | None) -> np.ndarray | slice:

@@ -26,9 +26,9 @@ def find_first_step(rows: LogRows, has_ids: bool) -> int | None:
     A global counter goes on after an episode's end, so it has far fewer restarts than there are
     ends. A column that never changes, such as the step of a checkpoint, counts nothing.
     """
-    lowest, ends = int(rows.step.min()), np.count_nonzero(rows.terminated | rows.truncated)
+    lowest, ends = int(rows.step.min()), int((rows.terminated | rows.truncated).sum())
     ends = max(ends, len(np.unique(rows.groups)) - 1) if has_ids else ends
-    restarts = np.count_nonzero(rows.step[1:] == lowest)
+    restarts = int((rows.step[1:] == lowest).sum())
     is_idle = ends > 0 and rows.step.max() == lowest
     return lowest if lowest in (0, 1) and 2 * restarts >= max(ends, 1) and not is_idle else None
 

@@ -94,13 +94,16 @@ class RowReader:
         count, has_next = len(numbers), "next_state" in cells
         states = self._labels(self.states, "state", block)
         actions = self._labels(self.actions, "action", block)
-        next_states = np.full(count, EMPTY)
+        next_states = np.broadcast_to(EMPTY, count)
         if has_next:
             next_states = self._labels(self.states, "next_state", block)
             self._check_same_parts(numbers, states, next_states)
         rewards = self._rewards.read(numbers, cells["reward"][0])
-        has_no_action = (actions == EMPTY) | ("action" not in cells and "state" not in cells)
-        is_final_state = has_no_action & np.isnan(rewards) & (not has_next)
+        # A log that is read only for its rewards has no labels to check.
+        has_labels = "action" in cells or "state" in cells
+        is_final_state = np.isnan(rewards)
+        if has_labels:
+            is_final_state &= (actions == EMPTY) & (not has_next)
         terminated, truncated, is_first = (
             self._flags(role, block, is_final_state)
             for role in ("terminated", "truncated", "episode_start")
@@ -109,10 +112,11 @@ class RowReader:
         # together with `truncated`, the episode really did terminate.
         if self._log.has_done:
             terminated = terminated & ~truncated
-        self._check_filled(block, "state", states == EMPTY)
-        self._check_filled(block, "action", (actions == EMPTY) & ~is_final_state)
-        self._check_filled(block, "reward", np.isnan(rewards) & ~is_final_state)
-        self._check_filled(block, "next_state", (next_states == EMPTY) & ~terminated & has_next)
+        if has_labels:
+            self._check_filled(block, "state", states == EMPTY)
+            self._check_filled(block, "action", (actions == EMPTY) & ~is_final_state)
+            self._check_filled(block, "reward", np.isnan(rewards) & ~is_final_state)
+            self._check_filled(block, "next_state", (next_states == EMPTY) & ~terminated & has_next)
 
         positions = np.arange(self._rows_read, self._rows_read + count)
         self._rows_read += count
@@ -134,7 +138,7 @@ class RowReader:
             is_first=is_first,
             groups=groups,
             step=_step_numbers(cells["step"][0]) if "step" in cells else np.full(count, NO_STEP),
-            elapsed=np.full(count, UNKNOWN),
+            elapsed=np.broadcast_to(UNKNOWN, count),
         )
 
     def read_masks(self, block: RoleBlock, states: np.ndarray) -> Masks | None:
@@ -168,7 +172,7 @@ class RowReader:
 
     def _labels(self, index: LabelIndex, role: str, block: RoleBlock) -> np.ndarray:
         if role not in block.cells:
-            return np.full(len(block.rows), index.index(0))
+            return np.broadcast_to(index.index(0), len(block.rows))
         return index.read(self._log.name(role), block.rows, block.cells[role])
 
     def _flags(self, role: str, block: RoleBlock, may_be_empty: np.ndarray) -> np.ndarray:

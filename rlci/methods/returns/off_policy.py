@@ -78,7 +78,8 @@ def weighted_value(
     """The interval for the new policy's mean return. The keywords are `off_policy_value`'s."""
     lengths = decisions.lengths
     limits, range_notes = _return_limits(decisions, gamma, reward_range, return_range, horizon)
-    ratios = np.exp(np.minimum(decisions.target - decisions.propensity, math.log(_MAX_WEIGHT)))
+    ratios = decisions.target - decisions.propensity
+    np.exp(np.minimum(ratios, math.log(_MAX_WEIGHT), out=ratios), out=ratios)
     rises, falls, returns, weights = _sum_episodes(
         ratios, decisions.rewards, lengths, gamma, *limits
     )
@@ -160,8 +161,7 @@ def _return_limits(
     floors = worst * discounts + later_rewards[0] * later
     ceilings = best * discounts + later_rewards[1] * later
 
-    pays_at_end = np.count_nonzero(rewards) == np.count_nonzero(rewards[lengths.cumsum() - 1])
-    if longest > 1 and pays_at_end and return_range is None:
+    if longest > 1 and return_range is None and _pays_only_at_end(decisions):
         return_range = covering((worst, best), (0.0, 0.0))
         finding = "Only the last step of an episode was taken to have a reward, as in the log."
         notes.append(Note(finding, remedy="If other steps can have one, pass return_range=."))
@@ -175,6 +175,11 @@ def _return_limits(
     lowest, highest = return_range or (-math.inf, math.inf)
     lowest, highest = max(lowest, float(floors[0])), min(highest, float(ceilings[0]))
     return _ReturnLimits(floors, ceilings, lowest, highest), notes
+
+
+def _pays_only_at_end(decisions: Decisions) -> bool:
+    is_paid = decisions.rewards != 0
+    return np.count_nonzero(is_paid) == np.count_nonzero(is_paid[decisions.lengths.cumsum() - 1])
 
 
 @compiled
