@@ -134,8 +134,9 @@ class Round:
         for name, sums in (("discounted", rewards), ("learner", self._learner)):
             summary = table[name]
             summary["total"], summary["tail"] = sums.discounted, tails
-            summary["mean"] = (rewards if self._first_bonuses is None else sums).total / lengths
-            summary["lowest"], summary["highest"] = rewards.lowest, rewards.highest
+            paid = rewards if self._first_bonuses is None else sums
+            summary["mean"] = paid.total / lengths
+            summary["lowest"], summary["highest"] = paid.lowest, paid.highest
         table["learner"]["tail"][is_bootstrapped] = 0
         if self._first_bonuses is not None:  # the value of a step does not count its own bonus
             table["learner"]["total"] -= self._first_bonuses
@@ -193,6 +194,8 @@ class Round:
         self._rewards.add(start, rewards)
         if scores:
             self._scores.add(start, np.where(is_over, 0.0, scores))
+        if extra is not None:
+            self._learner.widen(rewards + extra)
         if bonuses or self._bootstraps:
             # A simulator may not show the state after a truncated episode's last step, so the
             # learner's value stands in for that step's reward and for all that would follow.
@@ -241,5 +244,9 @@ class _RewardSums:
         self.total += total
         discounts = self._gamma ** np.arange(start, start + len(rewards))
         self.discounted += total if self._gamma == 1 else discounts @ rewards
+        self.widen(rewards)
+
+    def widen(self, rewards: np.ndarray) -> None:
+        """Have `lowest` and `highest` take in these rewards."""
         self.lowest = min(self.lowest, rewards.min())
         self.highest = max(self.highest, rewards.max())

@@ -225,6 +225,8 @@ class VectorSimulator(Simulator):
                 raise
             finally:
                 self._steps += (round_.step - before) * self.slots
+            if round_.running and round_.step > (self.step_limit or math.inf):
+                self.step_limit = None  # The spec was wrong, so these episodes may never end.
             self._longest = max(self._longest, round_.longest)
             self._count(running - round_.running)
         self.setup.policy.check()

@@ -99,7 +99,10 @@ class SteppedEnv:
         self.env, self._base = env, all_layers(env)[-1]
         self.slots = int(self._base.num_envs)
         self._spec = getattr(self._base, "spec", None)
-        self.step_limit: int | None = getattr(self._spec, "max_episode_steps", None)
+        # `gym.make_vec` leaves the registered limit in the spec, and the user's among its keywords.
+        registered = getattr(self._spec, "max_episode_steps", None)
+        limit = self._settings().get("max_episode_steps") or registered
+        self.step_limit: int | None = limit if isinstance(limit, int) and limit > 0 else None
         batch_size = self._settings().get("batch_size") or vars(self._base).get("batch_size")
         if isinstance(batch_size, int) and 0 < batch_size < self.slots:
             raise ValueError(

@@ -122,8 +122,11 @@ def test_long_episodes_keep_an_even_sample_of_their_states():
     assert record.visited.first_episode.steps.tolist() == list(range(600))
 
 
-def test_an_endless_episode_has_a_value_and_no_return(monkeypatch):
+@pytest.mark.parametrize("stated_limit", [None, 50])
+def test_an_endless_episode_has_a_value_and_no_return(monkeypatch, stated_limit):
     class Endless(Races):
+        spec = gym.envs.registration.EnvSpec("Endless-v0", max_episode_steps=stated_limit)
+
         def begin(self, slots):
             super().begin(slots)
             self.state[slots, 0] = -1
@@ -492,3 +495,14 @@ def test_what_a_vector_environment_cannot_do_is_refused():
         run(partial)
     with pytest.raises(ValueError, match="reward of nan"):
         run(vector.TransformReward(Races(4), lambda rewards: rewards * np.nan))
+
+
+def test_the_steps_that_are_cut_off_may_pay_any_entropy_bonus_that_was_seen(monkeypatch):
+    sb3 = pytest.importorskip("stable_baselines3")
+    monkeypatch.setattr(base, "ENDLESS_STEPS", 10)
+    envs = VectorWrapper(gym.make_vec("Pendulum-v1", 4, "sync", max_episode_steps=-1))
+    # Pendulum's own rewards are never positive, and these bonuses outweigh them.
+    model = sb3.SAC("MlpPolicy", "Pendulum-v1", gamma=0.9, ent_coef=100.0, seed=0)
+    check = rlci.evaluate(model, envs, 0.9, rollouts=4, greedy=False)
+    soft = check.monitor.latest_evaluation.episodes.learner_returns
+    assert np.all(soft.returns > 0) and np.all(soft.below > 0) and np.all(soft.above > 0)
