@@ -118,3 +118,26 @@ def test_continuous_observations_give_the_returns_of_the_episodes(create, storag
     )
     with pytest.raises(rlci.LogError, match="takes no columns= and across_runs="):
         rlci.analyze("own/walk-v0", columns="rewards", across_runs=True)
+
+
+@pytest.mark.parametrize("nvec", [[2, 3], [3]])
+def test_masks_may_be_for_the_parts_of_an_action(tmp_path, monkeypatch, recwarn, nvec):
+    monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
+    mask = np.array([1] * (sum(nvec) - 1) + [0], np.int8)  # The last part is never 2.
+    episode = minari.data_collector.EpisodeBuffer(
+        observations=np.array([1] * 40 + [2]),
+        actions=np.random.default_rng(0).integers(2, size=(40, len(nvec))),
+        rewards=np.ones(40),
+        terminations=np.zeros(40, bool),
+        truncations=np.arange(40) == 39,
+        infos={"action_mask": np.tile(mask, (41, 1))},
+    )
+    dataset = minari.create_dataset_from_buffers(
+        "own/parts-v0",
+        [episode],
+        observation_space=gym.spaces.Discrete(2, start=1),
+        action_space=gym.spaces.MultiDiscrete(nvec),
+    )
+    legal = rlci.analyze(dataset, gamma=0.9).interval().legal[0].reshape(-1, 3)
+    assert legal[:, :2].all() and not legal[:, 2].any()
+    assert not [each for each in recwarn if each.category is rlci.LogWarning]

@@ -65,7 +65,7 @@ class LogCounts:
         states, actions: The label of each number.
         was_left: For each state, whether an action was ever taken in it.
         arrivals: For each state, how many transitions led to it without terminating.
-        has_terminals: Whether any transition terminated.
+        has_terminals: Whether any transition terminated, or the format would say so if one had.
         layout: The spaces that the log declares, if it does.
         propensities: The `extremes` of a `PropensitySpread`.
     """
@@ -127,7 +127,7 @@ def count_transitions(log: TransitionLog, blocks: Iterable[RoleBlock]) -> LogCou
         reader.actions.labels,
         was_left[: len(states)].copy(),
         arrivals[1 : len(states) + 1].copy(),
-        has_terminals or bool(arrivals[0]),
+        has_terminals or bool(arrivals[0]) or table.has_whole_episodes,
         table.layout if log.has("state") else None,
         spread.extremes,
     )
