@@ -1,17 +1,17 @@
 """`across_runs`: what an algorithm scores over several training runs."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from numbers import Real
 
 import numpy as np
 
+from rlci.core.copies import refuse_copies
 from rlci.core.notes import WARNING, Note, notes_of_kind
 from rlci.core.protocol import Subject
 from rlci.core.results import UNVERIFIED, Interval
 from rlci.core.types import Range
 from rlci.methods.returns.runs import interval_over_runs
-from rlci.methods.rollout.records import EpisodeRecord
 from rlci.monitor.readout import BaseReadout
 
 #: A training run: its score, an interval for its score, or its evaluation, callback or wrapper.
@@ -22,6 +22,8 @@ _SUBJECTS = {
     "success_rate": Subject.SUCCESS_RATE,
     "policy_value": Subject.POLICY_VALUE,
 }
+#: A 95% interval that leaves out this share of its variance still holds 93% of the time.
+_MAX_HIDDEN_VARIANCE = 0.16
 
 
 def across_runs(
@@ -69,8 +71,7 @@ def across_runs(
     """
     groups = [_listed("runs", runs), *([] if others is None else [_listed("others", others)])]
     sources = [run for group in groups for run in group if isinstance(run, BaseReadout)]
-    if len(set(map(id, sources))) < len(sources):
-        raise ValueError("the runs hold the same object twice; give each run its own callback")
+    refuse_same_objects([run for group in groups for run in group])
     name = _choose_quantity(quantity, sources)
     scored = [[_score(run, name, level) for run in group] for group in groups]
     scores = [np.array([getattr(each, "estimate", each) for each in group]) for group in scored]
@@ -86,18 +87,37 @@ def across_runs(
         quantity=label,
         score_range=score_range,
         shared_error=_shared_error(groups, name),
-        warnings=_warnings([each for group in scored for each in group]),
+        warnings=unverified_scores([each for group in scored for each in group]),
     )
 
 
-def _warnings(scores: list[float | Interval]) -> list[Note]:
+def refuse_same_objects(runs: Sequence[object], error: type[ValueError] = ValueError) -> None:
+    """Raise `error` if an evaluation, callback or wrapper occurs twice among `runs`."""
+    is_score = [np.isscalar(run) or isinstance(run, Interval | np.ndarray) for run in runs]
+    identities = ([] if bare else [id(run)] for run, bare in zip(runs, is_score, strict=True))
+    refuse_copies(identities, [f"run {number + 1}" for number in range(len(runs))], error)
+
+
+def unverified_scores(scores: Sequence[float | Interval]) -> list[Note]:
     """Which runs' own scores are `unverified`, and why."""
     flagged = [each for each in scores if isinstance(each, Interval) and each.status == UNVERIFIED]
     if not flagged:
         return []
     causes = notes_of_kind((note for each in flagged for note in each.notes), WARNING, UNVERIFIED)
     finding = f"The scores of {len(flagged)} of {len(scores)} runs are unverified."
-    return [Note(finding, WARNING), *causes]
+    return [Note(finding if len(scores) > 1 else "A run's score is unverified.", WARNING), *causes]
+
+
+def share_episodes(runs: Sequence[object], quantity: str) -> bool:
+    """Whether `runs` played the same episodes, and their spread hides too much of that noise."""
+    evaluated = [run for run in runs if len(_episodes_of(run, quantity)[1]) > 1]
+    if len(evaluated) < 2:
+        return False
+    scores = [_episodes_of(run, quantity)[1] for run in evaluated]
+    # Each run's own noise is part of the shared error, but the spread between runs shows that.
+    own = sum(np.nanvar(each, ddof=1) / len(each) for each in scores) / len(scores) ** 2
+    spread = np.var([np.nanmean(each) for each in scores], ddof=1) / len(scores)
+    return bool(_shared_error([evaluated], quantity) ** 2 - own > _MAX_HIDDEN_VARIANCE * spread)
 
 
 def _listed(name: str, runs: Iterable[TrainedRun]) -> list[TrainedRun]:
@@ -147,7 +167,7 @@ def _score(run: TrainedRun, quantity: str, level: float) -> float | Interval:
     )
 
 
-def _shared_error(groups: list[list[TrainedRun]], quantity: str) -> float:
+def _shared_error(groups: Sequence[Sequence[object]], quantity: str) -> float:
     """The standard error that comes from evaluating several runs on the same episode seeds.
 
     An easy set of starts raises all scores together, so the spread between runs does not show it.
@@ -159,10 +179,10 @@ def _shared_error(groups: list[list[TrainedRun]], quantity: str) -> float:
     seeds, effects = [np.zeros(0, np.int64)], [np.zeros(0)]
     for sign, group in zip((1, -1), groups, strict=False):
         for run in group:
-            record = run.monitor.latest_evaluation if isinstance(run, BaseReadout) else None
-            if record is not None and len(values := _episode_scores(record.episodes, quantity)) > 1:
+            own_seeds, values = _episodes_of(run, quantity)
+            if len(values) > 1:
                 weight = sign / len(group) / math.sqrt(len(values) * (len(values) - 1))
-                seeds.append(record.episodes.seeds.astype(np.int64))
+                seeds.append(own_seeds.astype(np.int64))
                 effects.append(weight * np.nan_to_num(values - np.nanmean(values)))
     distinct, index, uses = np.unique(
         np.concatenate(seeds), return_inverse=True, return_counts=True
@@ -172,7 +192,13 @@ def _shared_error(groups: list[list[TrainedRun]], quantity: str) -> float:
     return float(np.linalg.norm(totals[(uses > 1) & (distinct >= 0)]))
 
 
-def _episode_scores(episodes: EpisodeRecord, quantity: str) -> np.ndarray:
-    if quantity == "success_rate":
-        return np.nan_to_num(episodes.successes)  # No report of success counts as a failure.
-    return episodes.returns if quantity == "episode_return" else episodes.value_sample().returns
+def _episodes_of(run: object, quantity: str) -> tuple[np.ndarray, np.ndarray]:
+    """The seed and the score of each episode of a run's latest evaluation, if it has one."""
+    record = run.monitor.latest_evaluation if isinstance(run, BaseReadout) else None
+    if record is None:
+        return np.zeros(0), np.zeros(0)
+    episodes = record.episodes
+    if quantity == "success_rate":  # No report of success counts as a failure.
+        return episodes.seeds, np.nan_to_num(episodes.successes)
+    is_discounted = quantity == "policy_value"
+    return episodes.seeds, episodes.value_sample().returns if is_discounted else episodes.returns

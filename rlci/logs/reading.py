@@ -14,6 +14,7 @@ import pyarrow as pa
 from joblib import Parallel, delayed, effective_n_jobs
 from numpy.typing import ArrayLike
 
+from rlci.core.copies import find_copies
 from rlci.core.workers import cluster
 from rlci.logs.formats import minari
 from rlci.logs.formats.events import EventTable
@@ -180,15 +181,14 @@ def drop_copies(
     too narrow. `identify` gives values of a log's content that are the same in any format. If few
     of them are distinct, the names of the files must agree too.
     """
-    originals: dict[object, ReadLog] = {}
-    copies = []
-    for log in logs:
+
+    def fingerprints(log: ReadLog) -> list[tuple]:
         values = np.asarray(identify(log.content), np.float32)
         is_distinctive = len(np.unique(values)) >= _MIN_IDENTIFYING_VALUES
-        key = values.tobytes(), None if is_distinctive else without_suffixes(log.source.name)
-        original = originals.setdefault(key if len(values) else id(log), log)
-        if original is not log:
-            copies.append(f"{log.source.name} (as {original.source.name})")
-    if copies:
-        notes.append(f"Skipped as they hold the same values as another log: {list_some(copies)}.")
-    return list(originals.values())
+        name = None if is_distinctive else without_suffixes(log.source.name)
+        return [(values.tobytes(), name)] if len(values) else []
+
+    if copies := find_copies(map(fingerprints, logs)):
+        pairs = [f"{logs[a].source.name} (as {logs[b].source.name})" for a, b in copies.items()]
+        notes.append(f"Skipped as they hold the same values as another log: {list_some(pairs)}.")
+    return [log for number, log in enumerate(logs) if number not in copies]

@@ -11,13 +11,14 @@ import sys
 import tempfile
 import zipfile
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from contextlib import ExitStack
 from itertools import takewhile
 from pathlib import Path, PurePath
 from typing import IO, NamedTuple
 
 from rlci.core.archive import MANIFEST
+from rlci.core.copies import refuse_copies
 from rlci.loading import load
 from rlci.logs.formats import minari
 from rlci.logs.formats.events import holds_only_settings, is_event_file
@@ -97,18 +98,14 @@ def find_sources(given: object, request: LogRequest, stack: ExitStack) -> list[L
         for number, item in enumerate(items, 1)
         for source in _sources_in(item, f"log {number}", request, stack)
     ]
-    names: dict[object, str] = {}
-    uses = Counter(source.name for source in sources)
-    for at, source in enumerate(sources):
-        if (identity := _identity(source.content)) in names:
-            raise LogError(
-                f"{names[identity]} and {source.name} are the same log, and counting it twice "
-                "would make the intervals too narrow; give it once"
-            )
-        names[identity] = source.name
-        if uses[source.name] > 1:  # Open files can share a name, and results are kept by name.
-            sources[at] = source._replace(name=f"{source.name} {at + 1}")
-    return sources
+    names = [source.name for source in sources]
+    refuse_copies(([_identity(source.content)] for source in sources), names, LogError)
+    # Open files can share a name, and results are kept by name.
+    uses = Counter(names)
+    return [
+        source._replace(name=f"{source.name} {number}") if uses[source.name] > 1 else source
+        for number, source in enumerate(sources, 1)
+    ]
 
 
 def _sources_in(item: object, name: str, request: LogRequest, stack: ExitStack) -> list[LogSource]:
@@ -246,7 +243,7 @@ def _has_log_suffix(name: str) -> bool:
     return PurePath(name).suffix.lower() in _LOG_SUFFIXES
 
 
-def _identity(content: object) -> object:
+def _identity(content: object) -> Hashable:
     """A value that is equal for two sources only if they are the same file or object."""
     if isinstance(content, list):
         return _identity(content[0])

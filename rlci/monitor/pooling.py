@@ -12,6 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from rlci.core.copies import refuse_copies
 from rlci.core.layout import Layout
 from rlci.core.options import AUTO, Facts
 from rlci.core.protocol import Evidence, View
@@ -22,6 +23,7 @@ from rlci.methods.checks.evidence import PooledRuns
 from rlci.methods.tabular.counts import COUNT, HIGHEST, LOWEST, SUM, TransitionCounts
 from rlci.methods.tabular.evidence import ModelView
 from rlci.monitor.core import Monitor
+from rlci.monitor.statistics import first_of
 
 #: Marks, in a run's settings, that its spaces are only the labels that occurred, as a log's are.
 AS_SEEN = {"labels": "as seen"}
@@ -101,31 +103,16 @@ class Origins(Evidence, kind="origins"):
         return _EmptyView()
 
 
-def check_distinct(monitors: Sequence[Monitor], names: Sequence[str]) -> Origins:
-    """The `Origins` of `monitors`; a `ValueError` if two of them hold the same data.
-
-    The counts at each point of a run's history are compared too, which finds an earlier
-    checkpoint of a run, and a shorter run with the same seed.
-    """
-    owners: dict[object, int] = {}
-    for number, monitor in enumerate(monitors):
-        for mark in (("object", id(monitor)), *_fingerprints(monitor)):
-            if (other := owners.setdefault(mark, number)) != number:
-                raise ValueError(
-                    f"{names[other]} and {names[number]} hold the same data, in whole or in part, "
-                    "and counting it twice would make the intervals too narrow; give each run "
-                    "once, and each worker its own seed"
-                )
-    return Origins(np.array([mark for mark in owners if isinstance(mark, int)], np.int64))
-
-
 def _fingerprints(monitor: Monitor) -> list[int]:
-    """A hash of the counts now and at each snapshot, and those of the runs pooled into it."""
-    views = [view for kept in monitor.snapshots.kept for view in kept.views]
-    tables = [monitor.counts, *(view.counts for view in views if isinstance(view, ModelView))]
+    """A hash of the counts now and at each snapshot, and those of the runs pooled into it.
+
+    The snapshots reveal an earlier checkpoint of a run, and a shorter run with the same seed.
+    """
+    models = (first_of(ModelView, kept.views) for kept in monitor.snapshots.kept)
+    tables = [monitor.counts, *(model.counts for model in models if model)]
     spaces = hashlib.blake2b(repr(monitor.layout).encode(), digest_size=8)
-    earlier = (each.fingerprints for each in monitor.evidence if isinstance(each, Origins))
-    marks = [mark for fingerprints in earlier for mark in fingerprints.tolist()]
+    origins = first_of(Origins, monitor.evidence)
+    marks = origins.fingerprints.tolist() if origins else []
     for counts in filter(_is_identifying, filter(None, tables)):
         keys, rows = counts.seen()
         order, digest = np.lexsort(keys.T), spaces.copy()
@@ -163,25 +150,17 @@ def merged(monitors: Sequence[Monitor], names: Sequence[str]) -> Monitor:
                 f"{name} has no transitions to pool; only those add up over runs, and they need "
                 "finite spaces and a gamma"
             )
-    origins = check_distinct(monitors, names)
+    hashes = list(map(_fingerprints, monitors))
+    refuse_copies(([id(each), *own] for each, own in zip(monitors, hashes, strict=True)), names)
+    origins = Origins(np.unique(np.array([each for own in hashes for each in own], np.int64)))
     layout = _shared_layout(monitors, names)
-    parts = [
-        _in_layout(monitor, name, layout) for monitor, name in zip(monitors, names, strict=True)
-    ]
-    return pooled(parts, names, origins)
-
-
-def pooled(
-    monitors: Sequence[Monitor], names: Sequence[str], origins: Origins | None = None
-) -> Monitor:
-    """The data of `monitors`, which have one layout, together."""
+    monitors = [_in_layout(*each, layout) for each in zip(monitors, names, strict=True)]
     runs = [monitor.run for monitor in monitors]
     _check_alike(runs, names)
     by_kind: dict[type, list[Evidence]] = {}
     for each in (evidence for monitor in monitors for evidence in monitor.evidence):
         by_kind.setdefault(type(each), []).append(each)
     evidence = [first.pooled(others) for first, *others in by_kind.values()]
-    origins = origins or check_distinct(monitors, names)
     result = Monitor.of(_shared_run(runs), *filter(None, evidence), origins)
     result.add(PooledRuns([monitor.counts for monitor in monitors if monitor.counts]))
     result.steps = sum(monitor.steps for monitor in monitors)

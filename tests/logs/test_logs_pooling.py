@@ -180,7 +180,7 @@ def test_what_is_no_log_is_skipped_aloud_and_a_bad_log_is_named(folder):
 
 
 def test_a_log_given_twice_is_refused(folder):
-    with pytest.raises(rlci.LogError, match="the same log"):
+    with pytest.raises(rlci.LogError, match="the same data"):
         rlci.analyze([folder, folder / "late" / ".." / "b.parquet"], gamma=0.9)
     (folder / "a.csv").write_bytes(gzip.decompress((folder / "a.csv.gz").read_bytes()))
     with pytest.raises(ValueError, match=r"a\.csv and .*a\.csv\.gz hold the same data"):

@@ -370,7 +370,7 @@ def test_evaluations_and_callbacks():
         {"lean": {"CartPole": checks}, "other": {"CartPole": [checks[0].episode_return(), 3.0]}}
     )
     assert table.run_scores().score.tolist() == pytest.approx([*means, means[0], 3])
-    with pytest.raises(rlci.LogError, match="same object twice"):
+    with pytest.raises(rlci.LogError, match="run 1 and run 2 hold the same"):
         read_scores([checks[0], checks[0]])
     lake = gym.make("FrozenLake-v1")
     env = CIWrapper(lake, 0.9, policy=lambda _: 1, eval_env="FrozenLake-v1", probes=0, rollouts=20)
@@ -428,3 +428,41 @@ def test_reading_leaves_a_frame_as_it_was():
     before = frame.copy()
     read_scores({"one": frame, "two": frame})
     pd.testing.assert_frame_equal(frame, before)
+
+
+class Lottery(gym.Env):
+    """One step, which pays the start's luck and the action."""
+
+    observation_space = action_space = gym.spaces.Box(-99, 99, (1,))
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.luck = self.np_random.standard_normal(1, np.float32)
+        return self.luck, {}
+
+    def step(self, action):
+        return self.luck, float((self.luck + action)[0]), True, False, {}
+
+
+@pytest.mark.parametrize(
+    ("has_one_seed", "spread", "is_flagged"),
+    [(True, 0.1, True), (True, 9, False), (False, 0, False)],
+)
+def test_runs_that_shared_their_luck_are_flagged_where_it_matters(has_one_seed, spread, is_flagged):
+    checks = {
+        f"seed{n}": rlci.evaluate(
+            lambda _, skill=skill: skill, Lottery(), rollouts=20, seed=0 if has_one_seed else n
+        )
+        for n, skill in enumerate(np.linspace([0], [spread], 4, dtype=np.float32))
+    }
+    for runs in (checks, list(checks.values())):
+        table = read_scores({"a": {"task": runs}, "b": {"task": [1.0, 2.0]}})
+        assert ("same episode seeds" in warnings_of(table)) == is_flagged
+        assert table.doubted == ({("a", "task")} if is_flagged else set())
+
+
+def test_the_summary_says_which_unknown_folders_were_taken_for_algorithms(tmp_path):
+    for number, names in enumerate(product(["mine", "theirs"], ["kitchen", "garden"], "01")):
+        (folder := tmp_path.joinpath(*names[:2], f"seed{names[2]}")).mkdir(parents=True)
+        (folder / "log.csv").write_text(f"step,return\n1,{number}\n")
+    assert "(mine, theirs) were taken for algorithms" in repr(rlci.benchmark(tmp_path).summary())

@@ -13,7 +13,7 @@ from itertools import product, zip_longest
 import numpy as np
 import pandas as pd
 
-from rlci.core.notes import WARNING, Note
+from rlci.core.notes import SCOPE, WARNING, Note
 from rlci.logs.request import NO_COLUMN
 from rlci.logs.scores.parts import FILE, FOLDER, HEADERS, ROWS, Part, ScoreRequest
 from rlci.logs.scores.table import RUN_KEY
@@ -275,6 +275,9 @@ def _use_levels(
     # Of names that do not tell, the outer ones are algorithms and the innermost is the task.
     if len(open_roles) == 2 and len(unknown) > 1:
         unknown[-1].role = "task"
+        outer, inner = (list_some(dict.fromkeys(each.texts)) for each in (unknown[0], unknown[-1]))
+        finding = f"The outer names ({outer}) were taken for algorithms, and {inner} for tasks."
+        yield Note(finding, SCOPE, 'If not, give a pattern=, such as "{task}/{algorithm}/{run}".')
     elif len(open_roles) == 2 and unknown and unknown[0].is_file:
         said = [role for role in _ROLES if re.fullmatch(_FOLDERS_OF[role], above.casefold())]
         unknown[0].role = said[0] if said else "task"

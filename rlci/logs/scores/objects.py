@@ -1,25 +1,22 @@
-"""Reading scores that are not a table: nested dicts, arrays, evaluations and callbacks."""
+"""Reading scores that are not a table: nested dicts and arrays."""
 
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from rlci.core.arrays import as_array
-from rlci.core.notes import WARNING, Note
-from rlci.core.results import UNVERIFIED, Interval
-from rlci.evaluation.result import Evaluation
+from rlci.core.results import Interval
 from rlci.logs.formats.nested import NestedTable, is_records
-from rlci.logs.results import EPISODE_RETURN
 from rlci.logs.scores.columns import read_table
 from rlci.logs.scores.names import names_a_run
-from rlci.logs.scores.parts import Certainty, Part, ScoreRequest, count_within
+from rlci.logs.scores.parts import Part, ScoreRequest, count_within
 from rlci.logs.scores.table import RUN_KEY
-from rlci.logs.tables import LogError, NotALog, matching_columns, plain_name
+from rlci.logs.scores.trained_runs import is_trained_run, trained_run_parts
+from rlci.logs.tables import LogError, NotALog, matching_columns
 from rlci.logs.usual_names import is_other_measure, is_surely_column, well_known
 
 
@@ -57,7 +54,7 @@ def read_object(
         axes = ["run", "step"] if len(keys) > 1 else ["run", "task", "step"]
         return [_array_part(data, request, axes, _called(keys))]
     items = data if isinstance(data, list | tuple) else [data]
-    if items and all(map(_is_trained_run, items)):
+    if items and all(map(is_trained_run, items)):
         return trained_run_parts(items, request)
     is_rows = is_records(data) and not all(map(np.ndim, items[0].values()))
     return read_logs(NestedTable(data) if is_rows else data)
@@ -161,67 +158,3 @@ def _array_part(values: object, request: ScoreRequest, axes: list[str], name: st
     if "step" in origins:
         rows["step"] = count_within(sizes)
     return Part(rows, runs, origins, request.columns[0] if request.columns else "score")
-
-
-def evaluations_part(timesteps: ArrayLike, episodes: Collection[np.ndarray], label: str) -> Part:
-    """The part for a run with some `episodes` at each of its `timesteps`."""
-    sizes = list(map(len, episodes))
-    rows = {
-        "step": np.repeat(np.asarray(timesteps, float), sizes),
-        "episode": count_within(sizes),
-        "score": np.concatenate(list(episodes)).astype(float),
-    }
-    return Part(rows, label=label, certainty=Certainty.EVALUATIONS)
-
-
-def _is_trained_run(item: object) -> bool:
-    """Whether `item` is the result of one training run, and not a log."""
-    has_results = hasattr(item, "return_history") or hasattr(item, "evaluations_results")
-    return has_results or isinstance(item, Interval | Real | np.bool_)
-
-
-def trained_run_parts(runs: Sequence[object], request: ScoreRequest) -> list[Part]:
-    """A part for each score, interval, evaluation, callback or wrapper in `runs`."""
-    if not all(map(_is_trained_run, runs)):
-        raise LogError("a saved file has scores only if it is an evaluation, callback or wrapper")
-    objects = [id(run) for run in runs if not np.isscalar(run)]
-    if len(set(objects)) < len(objects):
-        raise LogError("the runs hold the same object twice; give each run its own")
-    parts = [_trained_run_part(run, request) for run in runs]
-    for number, part in enumerate(parts if len(parts) > 1 else (), 1):
-        part.set_role("run", f"run {number}", "the items of the list")
-    return parts
-
-
-def _trained_run_part(run: Any, request: ScoreRequest) -> Part:
-    if not hasattr(run, "return_history") and not hasattr(run, "evaluations_results"):
-        if np.ndim(score := getattr(run, "estimate", run)):
-            raise LogError("an interval with several entries is not one run's score; choose one")
-        part = Part({"score": np.array([score], float)})
-        return _flagged(part, run) if isinstance(run, Interval) else part
-    wanted = plain_name(request.columns[0]) if request.columns else "return"
-    is_success = "success" in wanted
-    if not (is_success or "return" in wanted or "reward" in wanted):
-        raise LogError(f'of an evaluation, score= is "return" or "success"; got {wanted!r}')
-    label = "success" if is_success else EPISODE_RETURN
-    episodes = getattr(run, "evaluations_successes" if is_success else "evaluations_results", None)
-    if episodes:
-        return evaluations_part(run.evaluations_timesteps, episodes, label)
-    if not hasattr(run, "return_history"):
-        raise LogError(f"an EvalCallback has recorded no {label}; it does so only with a log_path")
-    if isinstance(run, Evaluation):
-        result = run.success_rate() if is_success else run.episode_return()
-        values = run.episodes()["success"].fillna(0) if is_success else run.episodes()["return"]
-        rows = {"episode": values.index.to_numpy(float), "score": values.to_numpy(float)}
-        return _flagged(Part(rows, label=label), result)
-    history = run.success_history() if is_success else run.return_history()
-    means = [interval.estimate for interval in history.intervals]
-    rows = {"step": np.array(history.steps, float), "score": np.array(means, float)}
-    return _flagged(Part(rows, label=label), history.intervals[-1])
-
-
-def _flagged(part: Part, result: Interval) -> Part:
-    if result.status == UNVERIFIED:
-        remedy = "Read the summary of that run's evaluation."
-        part.notes.append(Note("The score of a run is itself unverified.", WARNING, remedy))
-    return part

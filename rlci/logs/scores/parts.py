@@ -74,6 +74,7 @@ class Part:
         notes: What was skipped or assumed in reading.
         log: The name of the log.
         path: The names of the log's folders and file, without suffixes. Empty for an object.
+        source: The score, evaluation, callback or wrapper that it was read from, if any.
     """
 
     rows: dict[str, np.ndarray]
@@ -85,6 +86,7 @@ class Part:
     notes: list[str] = field(default_factory=list)
     log: str = ""
     path: tuple[str, ...] = ()
+    source: object = None
 
     def __post_init__(self) -> None:
         self.rows.setdefault("run", np.zeros(len(self.rows["score"]), int))

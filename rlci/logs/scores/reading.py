@@ -19,14 +19,10 @@ from rlci.logs.request import Names, as_names
 from rlci.logs.scores.columns import read_table
 from rlci.logs.scores.joining import SCORE_FAILED_RUNS, join_parts
 from rlci.logs.scores.names import match_pattern, name_parts
-from rlci.logs.scores.objects import (
-    evaluations_part,
-    read_json,
-    read_object,
-    trained_run_parts,
-)
+from rlci.logs.scores.objects import read_json, read_object
 from rlci.logs.scores.parts import ROLES, Part, ScoreRequest, concatenate
 from rlci.logs.scores.table import ScoreTable
+from rlci.logs.scores.trained_runs import check_trained_runs, evaluations_part, trained_run_parts
 from rlci.logs.sources import (
     LogFile,
     LogSource,
@@ -126,7 +122,9 @@ def read_request(
 
     parts = read_object(data, request, read_logs)
     to_warn += notes
-    return join_parts(parts, [*name_parts(parts, request), *notes])
+    notes[:0] = name_parts(parts, request)
+    check_trained_runs(parts)
+    return join_parts(parts, notes)
 
 
 def _read_logs(

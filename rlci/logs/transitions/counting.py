@@ -30,7 +30,7 @@ from rlci.logs.transitions.rows import MAX_ACTIONS, MAX_STATES, LogRows, RowRead
 from rlci.logs.transitions.successors import ImpliedTransitions
 from rlci.monitor.core import Monitor
 from rlci.monitor.history import Snapshots
-from rlci.monitor.pooling import AS_SEEN, numbers_in, pooled, renumbered, space_of
+from rlci.monitor.pooling import AS_SEEN, merged, numbers_in, renumbered, space_of
 
 #: A shorter log may well have few repeated states even if its task is small.
 _MIN_STEPS_TO_JUDGE_STATES = 500
@@ -298,7 +298,7 @@ class PooledCounts:
             )
             maps = states[self._state_maps[number]], actions[self._action_maps[number]]
             parts.append(renumbered(log.monitor, run, *maps))
-        return parts[0] if len(parts) == 1 else pooled(parts, names)
+        return parts[0] if len(parts) == 1 else merged(parts, names)
 
     def _unite(self, role: str, each: list[list[Label]]) -> tuple[list[Label], list[np.ndarray]]:
         """The labels of all logs, and for each log the indices of its own labels among them."""

@@ -328,7 +328,7 @@ def test_luck_in_shared_starts_is_not_averaged_away_over_runs():
         ([1, 2], {"others": 0.9}, TypeError, "level="),
         ([1, 2], {"quantity": "median"}, ValueError, "episode_return"),
         ([1, 2], {"score_range": (0, 1)}, ValueError, "outside score_range"),
-        ([Recorded(episodes(calm()))] * 2, {}, ValueError, "same object twice"),
+        ([Recorded(episodes(calm()))] * 2, {}, ValueError, "run 1 and run 2 hold the same"),
     ],
 )
 def test_what_is_no_list_of_runs_is_refused(runs, options, error, words):
