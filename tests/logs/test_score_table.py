@@ -456,9 +456,9 @@ def test_runs_that_shared_their_luck_are_flagged_where_it_matters(has_one_seed, 
         for n, skill in enumerate(np.linspace([0], [spread], 4, dtype=np.float32))
     }
     for runs in (checks, list(checks.values())):
-        table = read_scores({"a": {"task": runs}, "b": {"task": [1.0, 2.0]}})
+        table = read_scores({"a": {"draw": runs}, "b": {"draw": [1.0, 2.0]}})
         assert ("same episode seeds" in warnings_of(table)) == is_flagged
-        assert table.doubted == ({("a", "task")} if is_flagged else set())
+        assert table.doubted == ({("a", "draw")} if is_flagged else set())
 
 
 def test_the_summary_says_which_unknown_folders_were_taken_for_algorithms(tmp_path):
