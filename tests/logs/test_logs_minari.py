@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import rlci
+from rlci.logs.transitions import rows
 from rlci.wrappers import CIWrapper
 
 from support import TAXI, assert_same
@@ -141,3 +142,11 @@ def test_masks_may_be_for_the_parts_of_an_action(tmp_path, monkeypatch, recwarn,
     legal = rlci.analyze(dataset, gamma=0.9).interval().legal[0].reshape(-1, 3)
     assert legal[:, :2].all() and not legal[:, 2].any()
     assert not [each for each in recwarn if each.category is rlci.LogWarning]
+
+
+def test_declared_spaces_may_exceed_the_limits_on_a_logs_labels(create, monkeypatch):
+    monkeypatch.setattr(rows, "MAX_STATES", 3)
+    monkeypatch.setattr(rows, "MAX_ACTIONS", 2)
+    env = CIWrapper(gym.make(TAXI, max_episode_steps=9), gamma=0.9)
+    monitor = rlci.analyze(create(list(play(env, 9)), TAXI), gamma=0.9)
+    assert_same(monitor.interval(), env.interval(), rtol=1e-9)

@@ -242,7 +242,9 @@ def test_a_log_is_streamed(tmp_path, monkeypatch):
     monkeypatch.setattr("rlci.logs.formats.files.CHUNK_BYTES", 2**14)
     monkeypatch.setattr("rlci.logs.tables.MIN_BLOCK_ROWS", 400)
     peaks = []
-    for copies in (1, 10, 100):
+    # The first run compiles. In the others, the checks' sample of rows is already full.
+    monkeypatch.setattr("rlci.methods.checks.sample.MIN_CAPACITY", 2**13)
+    for copies in (1, 30, 300):
         (tmp_path / "log.csv").write_text(text_of(ROWS * copies))
         tracemalloc.start()
         rlci.analyze(tmp_path / "log.csv", gamma=0.9)

@@ -26,7 +26,7 @@ from rlci.logs.tables import LogError
 from rlci.logs.transitions.columns import RoleBlock, TransitionLog
 from rlci.logs.transitions.order import ExplicitTransitions
 from rlci.logs.transitions.propensities import PropensitySpread, confounding
-from rlci.logs.transitions.rows import MAX_ACTIONS, MAX_STATES, LogRows, RowReader
+from rlci.logs.transitions.rows import LogRows, RowReader, label_limits
 from rlci.logs.transitions.successors import ImpliedTransitions
 from rlci.monitor.core import Monitor
 from rlci.monitor.history import Snapshots
@@ -82,16 +82,18 @@ class LogCounts:
 
 def count_transitions(log: TransitionLog, blocks: Iterable[RoleBlock]) -> LogCounts:
     """Count the transitions in the `blocks` of `log`."""
-    table, monitor = log.table, _monitor_for_any_labels(log.request)
+    table, monitor = log.table, _monitor_for_any_labels(log)
     source = _transition_source(log)
     reader, spread = RowReader(log), PropensitySpread(log)
     dead_ends = _DeadEnds(log.request.terminal_states)
-    was_left, has_terminals = np.zeros(MAX_STATES, bool), False
-    arrivals = np.zeros(MAX_STATES + 1, np.int64)  # The first entry counts `TERMINAL`.
+    was_left, has_terminals = np.zeros(0, bool), False
+    arrivals = np.zeros(1, np.int64)  # The first entry counts `TERMINAL`.
 
     def read(block: RoleBlock) -> LogRows:
-        nonlocal has_terminals
+        nonlocal has_terminals, was_left, arrivals
         rows = reader.read(block)
+        if new := len(reader.states.labels) - len(was_left):
+            was_left, arrivals = np.pad(was_left, (0, new)), np.pad(arrivals, (0, new))
         if table.progress:
             # A long log's history is thinned out, so snapshots that it would drop are not taken.
             # The log's length is only an estimate, which is lowered to be on the safe side.
@@ -125,8 +127,8 @@ def count_transitions(log: TransitionLog, blocks: Iterable[RoleBlock]) -> LogCou
         monitor,
         states,
         reader.actions.labels,
-        was_left[: len(states)].copy(),
-        arrivals[1 : len(states) + 1].copy(),
+        was_left,
+        arrivals[1:],
         has_terminals or bool(arrivals[0]) or table.has_whole_episodes,
         table.layout if log.has("state") else None,
         spread.extremes,
@@ -156,12 +158,12 @@ def _transition_source(log: TransitionLog) -> ExplicitTransitions | ImpliedTrans
     return ImpliedTransitions(log)
 
 
-def _monitor_for_any_labels(request: LogRequest) -> Monitor:
+def _monitor_for_any_labels(log: TransitionLog) -> Monitor:
     """A monitor for the largest table allowed, without the options that depend on its shape."""
-    options = request.options
+    request, options = log.request, log.request.options
     legal = options.legal if isinstance(options.legal, str) else "all"
     options = dataclasses.replace(options, legal=legal, policy=None, action_names=None)
-    layout = Layout.table(FiniteSpace((MAX_STATES,), (0,)), FiniteSpace((MAX_ACTIONS,), (0,)))
+    layout = Layout.table(*(FiniteSpace((size,), (0,)) for size in label_limits(log.table.layout)))
     run = Run(Targets(layout), options, request.require_gamma(), request.temperature)
     monitor = Monitor.of(run)
     monitor.snapshots = Snapshots(options.history, 1)
@@ -195,17 +197,17 @@ class _DeadEnds:
     """Makes the steps that lead to the states with these `labels` terminal."""
 
     def __init__(self, labels: frozenset[Label]) -> None:
-        self._labels, self._states_seen = labels, 0
+        self._labels = labels
         # `EMPTY` and `TERMINAL` are -1, so they index the extra last entry, which stays false.
-        self._is_dead_end = np.zeros(MAX_STATES + 1, bool)
+        self._is_dead_end = np.zeros(1, bool)
 
     def terminate_rows(self, rows: LogRows, states: LabelIndex) -> LogRows:
         """`rows`, with those whose next state is a dead end marked as terminated."""
         if not self._labels:
             return rows
-        new = slice(self._states_seen, len(states.labels))
-        self._is_dead_end[new] = [label in self._labels for label in states.labels[new]]
-        self._states_seen = new.stop
+        known = self._is_dead_end[:-1]
+        new = [label in self._labels for label in states.labels[len(known) :]]
+        self._is_dead_end = np.append(known, [*new, False])
         return rows._replace(terminated=rows.terminated | self._is_dead_end[rows.next_states])
 
     def terminate_transitions(self, transitions: Transitions) -> Transitions:
@@ -262,8 +264,9 @@ class PooledCounts:
         maps = zip(self._logs, self._state_maps, self._action_maps, strict=True)
         extremes = []
         for log, states, actions in maps:
-            state, action = np.divmod(log.propensities.index.to_numpy(np.int64), MAX_ACTIONS)
-            pairs = states[state] * MAX_ACTIONS + actions[action]
+            own = log.propensities.index.to_numpy(np.int64)
+            state, action = np.divmod(own, log.monitor.layout.shape[1])
+            pairs = states[state] * len(self._actions) + actions[action]
             extremes.append(log.propensities.set_axis(pairs))
         return confounding(extremes, self._states, self._actions)
 
@@ -304,7 +307,7 @@ class PooledCounts:
         """The labels of all logs, and for each log the indices of its own labels among them."""
         if len(each) == 1:
             return each[0], [np.arange(len(each[0]))]
-        limit = MAX_STATES if role == "state" else MAX_ACTIONS
+        limit = max(log.monitor.layout.shape[role == "action"] for log in self._logs)
         united = LabelIndex(role, limit, self._request.label_case)
 
         def index(label: Label) -> int:

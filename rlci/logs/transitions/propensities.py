@@ -14,7 +14,7 @@ from rlci.logs.cells import EMPTY
 from rlci.logs.spelling import Label
 from rlci.logs.tables import LogError
 from rlci.logs.transitions.columns import RoleBlock, TransitionLog
-from rlci.logs.transitions.rows import MAX_ACTIONS, LogRows
+from rlci.logs.transitions.rows import LogRows
 
 #: Probabilities that differ by a smaller share than this are taken for one, rounded in two ways.
 _ROUNDING = 0.01
@@ -62,7 +62,7 @@ def confounding(
     if (gaps := gaps[gaps > _ROUNDING * scale]).empty:
         return None
     lowest, highest = joined.loc[gaps.idxmax()]
-    state, action = divmod(int(gaps.idxmax()), MAX_ACTIONS)
+    state, action = divmod(int(gaps.idxmax()), len(actions))
     place = f" in state {states[state]!r:.40}" if len(states) > 1 else ""
     return Note(
         f"The logged propensity of action {actions[action]!r:.40}{place} varies from {lowest:.3g} "

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from rlci.core.data import UNKNOWN, Masks
+from rlci.core.layout import Layout
 from rlci.logs.cells import (
     EMPTY,
     LabelIndex,
@@ -19,12 +20,19 @@ from rlci.logs.spelling import clean_text, parse_label
 from rlci.logs.tables import Cells, LogError
 from rlci.logs.transitions.columns import RoleBlock, TransitionLog
 
+#: A log that has more labels than these, and declares no spaces, is probably of a continuous task.
 MAX_STATES = 1_000_000
 MAX_ACTIONS = 1_000
 #: The `step` of a row that has no step number.
 NO_STEP = -(2**62)
 
 _MASK_ENTRY = re.compile(r"(?<![\w.])(true|false|[01])(?:\.0*)?(?![\w.])", re.IGNORECASE)
+
+
+def label_limits(declared: Layout | None) -> tuple[int, int]:
+    """The most states and the most actions that a log may have, given any spaces that it has."""
+    states, actions = (space.size for space in declared.spaces()) if declared else (0, 0)
+    return max(states, MAX_STATES), max(actions, MAX_ACTIONS)
 
 
 class LogRows(NamedTuple):
@@ -35,6 +43,7 @@ class LogRows(NamedTuple):
         positions: Their indices among all rows of the log.
         states, actions, next_states: The indices of their labels, or `EMPTY`. In a log without
             next states, a row with no action and no reward holds an episode's final state.
+        pairs: The flat index of each state and action, in a table of the size `label_limits`.
         rewards: NaN in such a row.
         terminated, truncated, is_first: What the log's flags say; false if it has no such column.
         groups: The id of each row's episode or, in a log without ids, of its environment.
@@ -46,6 +55,7 @@ class LogRows(NamedTuple):
     positions: np.ndarray
     states: np.ndarray
     actions: np.ndarray
+    pairs: np.ndarray
     rewards: np.ndarray
     next_states: np.ndarray
     terminated: np.ndarray
@@ -59,11 +69,6 @@ class LogRows(NamedTuple):
     def size(self) -> int:
         """The number of rows."""
         return len(self.numbers)
-
-    @property
-    def pairs(self) -> np.ndarray:
-        """The indices of the state-action pairs, in a table with `MAX_ACTIONS` actions."""
-        return self.states * MAX_ACTIONS + self.actions
 
     def part(self, rows: slice | np.ndarray) -> "LogRows":
         """Some of the rows."""
@@ -83,8 +88,9 @@ class RowReader:
     """
 
     def __init__(self, log: TransitionLog) -> None:
-        self.states = LabelIndex("state", MAX_STATES, log.request.label_case)
-        self.actions = LabelIndex("action", MAX_ACTIONS, log.request.label_case)
+        max_states, self._max_actions = label_limits(log.table.layout)
+        self.states = LabelIndex("state", max_states, log.request.label_case)
+        self.actions = LabelIndex("action", self._max_actions, log.request.label_case)
         self._log, self._rewards, self._rows_read = log, log.numbers("reward"), 0
         self._reads_masks = log.has("mask") and str(log.request.options.legal) == "auto"
 
@@ -131,6 +137,7 @@ class RowReader:
             positions=positions,
             states=states,
             actions=actions,
+            pairs=states * self._max_actions + actions,
             rewards=rewards,
             next_states=next_states,
             terminated=terminated,
@@ -156,7 +163,7 @@ class RowReader:
         widths = {len(mask) for mask in masks if mask}
         width = max(widths, default=0)
         actions = self._log.table.mask_actions or range(width)
-        if len(widths) != 1 or width > MAX_ACTIONS or {*self.actions.labels} - {*actions}:
+        if len(widths) != 1 or width > self._max_actions or {*self.actions.labels} - {*actions}:
             self._reads_masks = False
             self._log.table.warnings.append(
                 f"Column {self._log.name('mask')!r} does not hold a 0 or 1 for each of the actions "
