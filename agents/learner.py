@@ -30,7 +30,7 @@ from rlci.agents.sampling import BETWEEN_EPISODES, TableSimulator, seed_stream
 from rlci.core.archive import NotSaved, Saveable
 from rlci.core.arguments import TheoryWarning, check_count, check_gamma, check_switch
 from rlci.core.data import TERMINAL, Masks
-from rlci.core.layers import layers
+from rlci.core.gym_wrappers import gym_wrappers
 from rlci.core.layout import Layout
 from rlci.core.masks import as_mask, mask_method, read_mask
 from rlci.core.notes import Note
@@ -499,6 +499,10 @@ def _fingerprint(env: gym.Env) -> list[object]:
 
     # A wrapper that only watches, such as CIWrapper, has no bearing on the episode, and some of its
     # attributes differ after unpickling.
-    wrappers = [layer for layer in layers(env) if not getattr(type(layer), "only_watches", False)]
+    wrappers = [
+        wrapper
+        for wrapper in gym_wrappers(env)
+        if not getattr(type(wrapper), "only_watches", False)
+    ]
     parts = (*wrappers, env.unwrapped)
     return [comparable(value) for part in parts for value in vars(part).values()]

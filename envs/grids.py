@@ -1,4 +1,4 @@
-"""How the tasks that Gymnasium ships are laid out and named, for pictures."""
+"""The grid layouts and labels of Gymnasium's toy-text environments, for plots."""
 
 import gymnasium as gym
 import numpy as np
@@ -26,10 +26,12 @@ def grid_of(env: gym.Env) -> Grid | None:
         return _gridworld((rows, columns), ("up", "right", "down", "left"), marks)
     if isinstance(base, TaxiEnv):
         actions = ("south", "north", "east", "west", "pick up", "drop off")
-        return Grid((5, 5, 5, 4), None, actions, ("row", "column", "passenger", "destination"))
+        return Grid(
+            (5, 5, 5, 4), actions=actions, axes=("row", "column", "passenger", "destination")
+        )
     if isinstance(base, BlackjackEnv):
         axes = ("player's total", "dealer's card", "usable ace")
-        return Grid((32, 11, 2), None, ("stick", "hit"), axes)
+        return Grid((32, 11, 2), actions=("stick", "hit"), axes=axes)
     return None
 
 

@@ -22,7 +22,7 @@ from scipy import sparse
 from rlci.core.archive import Stateful
 from rlci.core.arguments import check_positive
 from rlci.core.data import TERMINAL
-from rlci.core.layers import layers, time_limit
+from rlci.core.gym_wrappers import gym_wrappers, time_limit
 from rlci.core.spaces import FiniteSpace
 from rlci.core.types import Action, Observation
 
@@ -199,7 +199,7 @@ def simulation_table(env: gym.Env, *, with_masks: bool = False) -> TransitionTab
     """Return a table to sample in place of `env.step`, or None unless that is certain."""
     if not _samples_its_table(env.unwrapped) or env.render_mode == "human":
         return None
-    if any(type(layer) not in _STANDARD_WRAPPERS for layer in layers(env)):
+    if any(type(wrapper) not in _STANDARD_WRAPPERS for wrapper in gym_wrappers(env)):
         return None
     try:
         table = _read_table(env)
@@ -234,8 +234,8 @@ def trusted_table(env: gym.Env) -> TransitionTable:
 
 def check_wrappers(env: gym.Env) -> None:
     """Refuse wrappers that may alter the task. One that does not says `only_watches = True`."""
-    for layer in layers(env):
-        kind = type(layer)
+    for wrapper in gym_wrappers(env):
+        kind = type(wrapper)
         watches = kind is wrappers.RecordEpisodeStatistics or vars(kind).get("only_watches")
         if kind not in _STANDARD_WRAPPERS and not watches:
             raise NoTableError(

@@ -9,7 +9,7 @@ import numpy as np
 from gymnasium.spaces import Discrete, Space
 
 from rlci.core.data import TERMINAL, UNKNOWN
-from rlci.core.layers import layers
+from rlci.core.gym_wrappers import gym_wrappers
 from rlci.core.masks import MASK_KEY, mask_method, offered_mask
 from rlci.core.options import documents_options
 from rlci.core.types import Action, Observation
@@ -276,7 +276,7 @@ class CIWrapper(BaseCIWrapper, gym.Wrapper):
         gym.Wrapper.__init__(self, env)
         # These have no defaults on the class, because that would slow Python's access to them.
         self._state, self._elapsed, self._fast_recorder = None, UNKNOWN, None
-        self._resets_itself = any(isinstance(w, gym.wrappers.Autoreset) for w in layers(env))
+        self._resets_itself = any(isinstance(w, gym.wrappers.Autoreset) for w in gym_wrappers(env))
         return env.observation_space, env.action_space
 
     def _start_recording(self, recorder: WrapperRecorder) -> None:

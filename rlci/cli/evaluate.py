@@ -25,8 +25,8 @@ def evaluate(
         list[Path] | None,
         Option(
             metavar="OTHER.zip",
-            help="Give MODEL.zip's return minus this model's; repeat it for another algorithm's "
-            "seeds.",
+            help="A model to compare with: the result is MODEL.zip's return minus its. Repeat it "
+            "for each seed of a second algorithm.",
         ),
     ] = None,
     env_kwarg: options.EnvKwargs = None,
@@ -34,8 +34,8 @@ def evaluate(
         list[str] | None,
         Option(
             metavar="MODULE.CLASS",
-            help="A Gymnasium wrapper of training, with any keywords in parentheses; repeatable, "
-            "the innermost first.",
+            help="A Gymnasium wrapper that training used, with any keywords in parentheses; "
+            "repeatable, the innermost first.",
         ),
     ] = None,
     gamma: Annotated[
@@ -50,19 +50,19 @@ def evaluate(
         bool | None,
         Option(
             "--greedy/--sampled",
-            help="How to act. [default: as the network's values assume]",
+            help="How to act. [default: greedy for DQN, QR-DQN, TD3, DDPG and ARS; else sampled]",
             show_default=False,
         ),
     ] = None,
     rollouts: Annotated[
-        str, Option(metavar="COUNT|auto", help="The episodes behind each interval.")
+        str, Option(metavar="COUNT|auto", help="The number of episodes for each interval.")
     ] = "auto",
     probes: Annotated[
         int | None,
         Option(
             min=0,
             metavar="COUNT",
-            help="How many visited states get intervals for Q; 0 runs plain episodes only. "
+            help="At how many visited states to estimate Q by further rollouts; 0 for none. "
             "[default: up to 8 with --gamma]",
         ),
     ] = None,
@@ -88,7 +88,7 @@ def evaluate(
             "for each, in their order, and 'none' for a model without.",
         ),
     ] = None,
-    seed: Annotated[int, Option(min=0, help="Fixes the rollouts.")] = 0,
+    seed: Annotated[int, Option(min=0, help="The random seed of the episodes.")] = 0,
     jobs: options.Jobs = 1,
     scheduler: options.Scheduler = None,
     level: options.Level = 0.95,
@@ -119,7 +119,7 @@ def evaluate(
         "scheduler": scheduler,
     }
     if statistic != "mean" or until_decided:
-        if len(model) > 1 or not against:
+        if len(model) > 1 or len(against or ()) != 1:
             raise ValueError("--statistic and --until-decided need one model and one --against")
         keywords |= {"statistic": statistic, "until_decided": until_decided}
     display = Display(level, simultaneous, output_format, rows, plot, report)

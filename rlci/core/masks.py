@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 import gymnasium as gym
 import numpy as np
 
-from rlci.core.layers import layers
+from rlci.core.gym_wrappers import gym_wrappers
 from rlci.core.spaces import FiniteSpace
 from rlci.core.types import Observation
 
@@ -16,10 +16,10 @@ MASK_KEY = "action_mask"
 
 def mask_method(env: gym.Env) -> Callable[[], object] | None:
     """The `action_masks` method of `env`, unless a wrapper above it changes the actions."""
-    for layer in (*layers(env), env.unwrapped):
-        if layer.action_space != env.action_space:
+    for wrapper in (*gym_wrappers(env), env.unwrapped):
+        if wrapper.action_space != env.action_space:
             return None
-        if callable(method := getattr(layer, "action_masks", None)):
+        if callable(method := getattr(wrapper, "action_masks", None)):
             return method
     return None
 

@@ -28,7 +28,7 @@ from rlci.evaluation.critic import PolicyCritic
 from rlci.evaluation.outcomes import horizon
 from rlci.evaluation.plans import check_rollouts, extend
 from rlci.evaluation.policies.base import AnyPolicy, Policy, Reset, Restore, Values
-from rlci.evaluation.policies.snapshot import freeze
+from rlci.evaluation.policies.snapshot import pickled_copier
 from rlci.evaluation.prepare import prepare
 from rlci.evaluation.probes.plan import ProbePlan
 from rlci.evaluation.probes.probe_checks import WORTH_A_NOTE
@@ -312,7 +312,7 @@ class Evaluator:
         """
         self._catch_up()
         setup = self.simulator.setup
-        load = freeze((setup.policy, setup.statistics))
+        load = pickled_copier((setup.policy, setup.statistics))
 
         def evaluator(seed: int) -> Evaluator:
             policy, statistics = load()

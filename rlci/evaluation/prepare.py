@@ -12,7 +12,7 @@ from rlci.core.arguments import check_switch
 from rlci.core.libraries import comes_from, is_module
 from rlci.core.notes import WARNING, Note
 from rlci.core.spaces import FiniteSpace
-from rlci.evaluation.policies.actions import as_actions, made_up, stack
+from rlci.evaluation.policies.actions import as_actions, dummy_samples, stack
 from rlci.evaluation.policies.agents import AgentPolicy, is_agent
 from rlci.evaluation.policies.base import AnyPolicy, Policy, Reset, Values
 from rlci.evaluation.policies.functions import (
@@ -87,12 +87,12 @@ def prepare(
     with preserved(global_generators()):  # Trying a network or an environment may draw from them.
         source: Any = make_if_needed(env)
         whole = source.lender if isinstance(source, EnvSource) else source
-        is_stepped = _cannot_lend(source) or (
+        runs_in_vector_env = _cannot_lend(source) or (
             batched and whole is not None and _needs_all_slots(policy, reset, whole, gamma is None)
         )
-        source = whole if is_stepped else source
+        source = whole if runs_in_vector_env else source
         # The members of a model's own environment are copied.
-        if (model is None or is_stepped) and shares_an_env(source, training_env):
+        if (model is None or runs_in_vector_env) and shares_an_env(source, training_env):
             raise ValueError(TRAINING_ENV_MESSAGE)
 
         prepared = policy
@@ -102,7 +102,7 @@ def prepare(
         if model is not None or is_vec_env(source):
             from rlci.evaluation.prepare_sb3 import adapt
 
-            prepared, source = adapt(prepared, source, gamma, greedy, is_stepped)
+            prepared, source = adapt(prepared, source, gamma, greedy, runs_in_vector_env)
         if model is not None and reset:
             prepared = WithReset(prepared, reset)
         if policy is not None and values is not None:
@@ -110,7 +110,11 @@ def prepare(
         if training_env is not None and prepared.user_objects:
             prepared = PolicyInTraining(prepared)
 
-        vector = whole if isinstance(whole, gym.vector.VectorWrapper) and not is_stepped else None
+        vector = (
+            whole
+            if isinstance(whole, gym.vector.VectorWrapper) and not runs_in_vector_env
+            else None
+        )
         if vector is not None and training_env is None:
             # The members are stepped without the vector wrappers, whose statistics are applied.
             if is_untrained(vector, OBSERVATION_STATISTICS):
@@ -119,7 +123,7 @@ def prepare(
         trained_in = training_env or vector or getattr(model, "env", None)
         prepared = as_in_training(prepared, _first(source), trained_in, training_env is not None)
         prepared.has_values &= gamma is not None
-        if is_stepped and model is not None:
+        if runs_in_vector_env and model is not None:
             prepared.statistics = vec_normalize_statistics(model.env)
         return prepared, source
 
@@ -149,7 +153,7 @@ def _needs_all_slots(policy: AnyPolicy, reset: Reset, env: Any, if_unknown: bool
         with suppress(Exception), trial_copy(policy, reset) as (function, clear):
             if clear:
                 clear()
-            as_actions(actions, function(stack(made_up(observations, count))), count)
+            as_actions(actions, function(stack(dummy_samples(observations, count))), count)
             return True
         return False
 
@@ -252,7 +256,7 @@ def _module_policy(
                     module = function.user_code
                     return ModulePolicy(module, trial.user_code, *spaces, greedy, reset is not None)
                 with trial.frozen():
-                    trial.act([0], made_up(spaces[0], 1), None)
+                    trial.act([0], dummy_samples(spaces[0], 1), None)
                 return function
             except Exception as error:  # The user's forward can raise anything.
                 errors[takes_batches] = error
@@ -275,7 +279,7 @@ def _value_function(values: Any, spaces: Spaces) -> ValueFunction:
             problem = error
         # A module may also be written as a function is: for one observation, as an array.
         with suppress(Exception):
-            FunctionValues(trial, *spaces)(*(made_up(each, 1) for each in spaces))
+            FunctionValues(trial, *spaces)(*(dummy_samples(each, 1) for each in spaces))
             return FunctionValues(values, *spaces)
     raise ValueError(
         f"cannot read values from the module: {problem}. Pass a function of (observation, action) "

@@ -22,7 +22,7 @@ from stable_baselines3.common.vec_env import (
 from rlci.core.masks import MASK_KEY
 from rlci.core.notes import WARNING, Note
 from rlci.core.types import Observation
-from rlci.evaluation.policies.actions import made_up, stack
+from rlci.evaluation.policies.actions import dummy_samples, stack
 from rlci.evaluation.policies.base import AnyPolicy, Policy
 from rlci.evaluation.policies.sb3_actor import policy_for
 from rlci.evaluation.policies.sb3_network import BareModel, Network
@@ -31,7 +31,7 @@ from rlci.evaluation.policies.sb3_pipeline import (
     PreprocessedPolicy,
     normalize_stacked,
     row_of,
-    vec_layers,
+    vec_wrappers,
 )
 from rlci.evaluation.simulators.sb3_vec_env import (
     can_lend_members,
@@ -71,31 +71,33 @@ _UNTRAINED_NORMALIZER = Note(
 
 
 def adapt(
-    policy: AnyPolicy, env: Any, gamma: float | None, greedy: bool | None, is_stepped: bool
+    policy: AnyPolicy, env: Any, gamma: float | None, greedy: bool | None, runs_in_vector_env: bool
 ) -> tuple[Policy, Any]:
     """The part of `prepare` for a model or a VecEnv.
 
     Args:
         policy: A model, its `predict` or its `policy`; or a `Policy`, if `env` is a VecEnv.
-        env: An `EnvSource` or a vector environment. The members of the model's own are copied.
+        env: An `EnvSource` or a vector environment. If it is the model's training environment, its
+            sub-environments are copied.
         gamma, greedy: As for `rlci.evaluate`. Without gamma, the model's values are left out.
-        is_stepped: Whether episodes run in the vector environment itself, and not in its members.
+        runs_in_vector_env: Whether episodes run through the vector environment's own `step`, and
+            not in its sub-environments one by one.
     """
-    model, given = model_of(policy), env if isinstance(env, VecEnv) else None
-    is_in_use = model is not None and not is_stepped and shares_an_env(env, model.env)
-    if given is not None and not is_stepped:
-        env = EnvSource(members_of(given, is_in_use))
-    elif is_in_use and env.factory:
+    model, vec_env = model_of(policy), env if isinstance(env, VecEnv) else None
+    is_training_env = model is not None and not runs_in_vector_env and shares_an_env(env, model.env)
+    if vec_env is not None and not runs_in_vector_env:
+        env = EnvSource(members_of(vec_env, is_training_env))
+    elif is_training_env and env.factory:
         raise ValueError(TRAINING_ENV_MESSAGE)
-    elif is_in_use:
+    elif is_training_env:
         env = EnvSource([copy_of_training_env(each) for each in env.members])
     if model is not None:
         if greedy is None and isinstance(policy, partial):
             greedy = policy.keywords.get("deterministic")
-        return _model_policy(model, env, given, gamma, greedy), env
-    if not is_stepped and (pipeline := Pipeline(vec_layers(given))).stages:
+        return _model_policy(model, env, vec_env, gamma, greedy), env
+    if not runs_in_vector_env and (pipeline := Pipeline(vec_wrappers(vec_env))).stages:
         policy = PreprocessedPolicy(policy, pipeline)
-    if _is_untrained(unwrap_vec_normalize(given)):  # type: ignore[arg-type]
+    if _is_untrained(unwrap_vec_normalize(vec_env)):  # type: ignore[arg-type]
         policy.findings += (_UNTRAINED_NORMALIZER,)
     return policy, env
 
@@ -103,7 +105,8 @@ def adapt(
 def env_for_comparison(policy: AnyPolicy, other: AnyPolicy, env: VecEnv) -> VecEnv | EnvSource:
     """The environment for `policy`, when it is compared with `other` on the one `env`.
 
-    A model that is known to have been trained without the wrappers of `env` does without them.
+    A model that still has its training environment brings the preprocessing of that, and so gets
+    the bare sub-environments. A loaded one skips a normalizer that it is known not to have had.
 
     Raises:
         ValueError: If the normalizer of `env` may belong to only one of the two.
@@ -154,25 +157,25 @@ def model_of(policy: AnyPolicy) -> BaseAlgorithm | BareModel | None:
 def _model_policy(
     model: BaseAlgorithm | BareModel,
     env: Any,
-    given: VecEnv | None,
+    vec_env: VecEnv | None,
     gamma: float | None,
     greedy: bool | None,
 ) -> Policy:
-    """`model` as a policy in `env`, where episodes run. `given` is the VecEnv that was passed."""
-    network, is_stepped = Network(model), not isinstance(env, EnvSource)
-    spaces = single_spaces(env if is_stepped else env.members[0])
+    """`model` as a policy in `env`, where episodes run. `vec_env` is the VecEnv that was passed."""
+    network, runs_in_vector_env = Network(model), not isinstance(env, EnvSource)
+    spaces = single_spaces(env if runs_in_vector_env else env.members[0])
     # If a vector environment offers no masks, that shows only at its first step.
-    has_masks = is_stepped or env.members[0].has_wrapper_attr("action_masks")
+    has_masks = runs_in_vector_env or env.members[0].has_wrapper_attr("action_masks")
     if spaces[1] != model.action_space:
         raise ValueError(f"env has actions {spaces[1]}, but the model {model.action_space}")
     if network.is_masked and not (has_masks or MASK_KEY in getattr(spaces[0], "spaces", ())):
         raise ValueError("MaskablePPO needs env.action_masks(); wrap env in ActionMasker")
     # The statistics that count are those that the model trains with, as for `EvalCallback`.
-    source = max(model.env, given, key=lambda each: len(_preprocessing(each)))
-    is_borrowed = source is not model.env and network.normalizer is None
+    source = max(model.env, vec_env, key=lambda each: len(_preprocessing(each)))
+    uses_envs_normalizer = source is not model.env and network.normalizer is None
     network.normalizer = normalizer = network.normalizer or unwrap_vec_normalize(source)  # type: ignore[arg-type]
     prepared: Policy = policy_for(network, gamma, greedy)
-    if is_borrowed and gamma is not None and normalizer and not normalizer.norm_reward:
+    if uses_envs_normalizer and gamma is not None and normalizer and not normalizer.norm_reward:
         prepared.notes += (_UNKNOWN_UNITS,)
     if normalizer is None and _was_normalized(model):
         prepared.findings = (_LACKS_NORMALIZER,)
@@ -180,13 +183,13 @@ def _model_policy(
         prepared.findings = (_UNTRAINED_NORMALIZER,)
 
     # The environment may do all the stacking itself. Then only the normalizer is left to apply.
-    stepped = unwrap_vec_normalize(given) if given and is_stepped else None
-    whole, stacked = Pipeline(vec_layers(source)), Pipeline([])
-    if normalizer and not stepped:
-        stacked.stages.append(partial(normalize_stacked, normalizer, network.stacks))
-    pipelines = [whole, stacked] if source is model.env else [whole]
-    if is_stepped and _preprocessing(given):
-        pipelines = [stacked]
+    env_normalizer = unwrap_vec_normalize(vec_env) if vec_env and runs_in_vector_env else None
+    full_pipeline, normalize_only = Pipeline(vec_wrappers(source)), Pipeline([])
+    if normalizer and not env_normalizer:
+        normalize_only.stages.append(partial(normalize_stacked, normalizer, network.stacks))
+    pipelines = [full_pipeline, normalize_only] if source is model.env else [full_pipeline]
+    if runs_in_vector_env and _preprocessing(vec_env):
+        pipelines = [normalize_only]
     pipeline = _first_that_fits(pipelines, spaces[0], model.observation_space)
     return PreprocessedPolicy(prepared, pipeline) if pipeline.stages else prepared
 
@@ -207,7 +210,8 @@ def _was_normalized(model: BaseAlgorithm | BareModel) -> bool | None:
     """Whether `model` was trained on observations from `VecNormalize`; None if nothing tells.
 
     A saved model holds no record of its wrappers, but it keeps the last observation that it saw.
-    On-policy models also keep a raw one, and only under `VecNormalize`. Off-policy models always
+    On-policy models also keep a raw one, and only under `VecNormalize`, even one that only scales
+    rewards. Off-policy models always
     do, so there the signs are that the two differ in dtype, or that the last is outside its space.
     """
     last, raw, space = model._last_obs, model._last_original_obs, model.observation_space
@@ -234,14 +238,14 @@ def _was_normalized(model: BaseAlgorithm | BareModel) -> bool | None:
 def _preprocessing(env: VecEnv | None) -> list[VecEnvWrapper]:
     """The wrappers of `env` that change what the model sees, apart from an image's axes."""
     kinds = (VecNormalize, VecFrameStack, VecExtractDictObs)
-    return [layer for layer in vec_layers(env) if isinstance(layer, kinds)]
+    return [wrapper for wrapper in vec_wrappers(env) if isinstance(wrapper, kinds)]
 
 
 def _first_that_fits(pipelines: list[Pipeline], own: gym.Space, wanted: gym.Space) -> Pipeline:
-    """The first that turns observations from the space `own` into the model's, or a refusal."""
+    """The first that turns observations from the space `own` into the model's; else it raises."""
     for pipeline in pipelines:
         try:
-            seen = row_of(pipeline.push(stack(made_up(own, 1)), [{}]), 0)
+            seen = row_of(pipeline.push(stack(dummy_samples(own, 1)), [{}]), 0)
         except (ValueError, LookupError, TypeError, AssertionError):
             continue
         if _fits(seen, own, wanted):

@@ -55,7 +55,7 @@ def reseed(generators: Generators, key: Key) -> None:
         _reseed(generator, _entropy((*key, name)))
 
 
-def fingerprints(generators: Generators) -> dict[str, bytes]:
+def pickled_states(generators: Generators) -> dict[str, bytes]:
     """Each generator's state as bytes, which change whenever it is drawn from."""
     states = {name: state_of(generator) for name, generator in generators.items()}
     return {

@@ -37,7 +37,7 @@ from rlci.evaluation.simulators.wrapper_chain import changes_only_learning, is_b
 #: The observation space and the action space of one environment.
 Spaces: TypeAlias = tuple[gym.Space, gym.Space]
 #: A wrapper, or only its class name if it is in another process or around a VecEnv.
-Layer: TypeAlias = Any
+WrapperOrName: TypeAlias = Any
 
 WRAP_AS_IN_TRAINING = "Wrap the evaluation's environment as in training."
 #: The names under which Gymnasium's normalizers go, and what they add to a variance by default.
@@ -100,7 +100,7 @@ def as_in_training(
     return policy
 
 
-def wrappers_of(env: LiveEnv) -> list[Layer]:
+def wrappers_of(env: LiveEnv) -> list[WrapperOrName]:
     """The wrappers of `env`, outermost first, down to those of its first member.
 
     Those of a VecEnv are left out if rollouts repeat their work.
@@ -109,35 +109,35 @@ def wrappers_of(env: LiveEnv) -> list[Layer]:
         return [env, *wrappers_of(env.env)]
     around = []
     if is_vec_env(env):
-        from rlci.evaluation.policies.sb3_pipeline import unknown_layers
+        from rlci.evaluation.policies.sb3_pipeline import unknown_vec_wrappers
 
-        around = unknown_layers(env)  # type: ignore[arg-type]
+        around = unknown_vec_wrappers(env)  # type: ignore[arg-type]
     members = local_members(env)
     return around + (wrappers_of(members[0]) if members else member_wrapper_names(env))
 
 
-def absent_wrappers(trained: Sequence[Layer], env: LiveEnv) -> dict[int, str]:
+def absent_wrappers(trained: Sequence[WrapperOrName], env: LiveEnv) -> dict[int, str]:
     """Those of the `trained` wrappers that do more than record, and that `env` does not have.
 
     The result maps their positions to their names. One that `env` has with other settings is named
     with those.
     """
     present, absent = wrappers_of(env)[::-1], {}
-    for position, layer in reversed(list(enumerate(trained))):
+    for position, wrapper in reversed(list(enumerate(trained))):
         # A vector simulator keeps the time by its own code.
-        if is_bypassed(layer) or (_name(layer) == "TimeLimit" and is_vector(env)):
+        if is_bypassed(wrapper) or (_name(wrapper) == "TimeLimit" and is_vector(env)):
             continue
-        alike = [each for each in present if _name(each) == _name(layer)]
-        differences = [_other_settings(layer, each) for each in alike]
+        alike = [each for each in present if _name(each) == _name(wrapper)]
+        differences = [_other_settings(wrapper, each) for each in alike]
         if "" in differences:
             present.remove(alike[differences.index("")])
         else:
-            absent[position] = _name(layer) + (f"({differences[0]})" if alike else "")
+            absent[position] = _name(wrapper) + (f"({differences[0]})" if alike else "")
     return absent
 
 
-def _name(layer: Layer) -> str:
-    return layer if isinstance(layer, str) else type(layer).__name__
+def _name(wrapper: WrapperOrName) -> str:
+    return wrapper if isinstance(wrapper, str) else type(wrapper).__name__
 
 
 def _has_ended(env: LiveEnv) -> bool:
@@ -145,19 +145,19 @@ def _has_ended(env: LiveEnv) -> bool:
     return not all(each.is_alive() for each in vars(unwrapped(env)).get("processes", ()))
 
 
-def _other_settings(layer: Layer, other: Layer) -> str:
-    """The numeric arguments of `layer` that differ from those of `other`, as in a call."""
-    ours, theirs = _settings(layer), _settings(other)
+def _other_settings(wrapper: WrapperOrName, other: WrapperOrName) -> str:
+    """The numeric arguments of `wrapper` that differ from those of `other`, as in a call."""
+    ours, theirs = _settings(wrapper), _settings(other)
     names = sorted((ours.keys() & theirs.keys()) - _FREE_SETTINGS)
     return ", ".join(f"{n}={ours[n]}" for n in names if not np.all(ours[n] == theirs[n]))
 
 
-def _settings(layer: Layer) -> dict[str, Any]:
-    if isinstance(layer, str):
+def _settings(wrapper: WrapperOrName) -> dict[str, Any]:
+    if isinstance(wrapper, str):
         return {}
     # Gymnasium's wrappers record their arguments. Most others keep them under their names.
-    held = vars(layer)
-    names = inspect.signature(type(layer).__init__).parameters
+    held = vars(wrapper)
+    names = inspect.signature(type(wrapper).__init__).parameters
     found = {name: held.get(name, held.get(f"_{name}")) for name in names}
     found |= held.get("_saved_kwargs", {})
     return {k: v for k, v in found.items() if isinstance(v, Real) and not isinstance(v, bool)}
@@ -204,14 +204,14 @@ class Normalized(PolicyWrapper):
         self._epsilons = dict.fromkeys(statistics, _EPSILON)
         self.transforms: dict[int, Callable[[Batch], Batch]] = {}
         self.stands_in_for, passed = set(), set[str]()
-        for position, layer in reversed(list(enumerate(wrappers_of(training_env)))):
-            held = vars(layer) if not isinstance(layer, str) else {}
-            if names := {n for n in statistics if n in held or layer == _NORMALIZERS[n]}:
+        for position, wrapper in reversed(list(enumerate(wrappers_of(training_env)))):
+            held = vars(wrapper) if not isinstance(wrapper, str) else {}
+            if names := {n for n in statistics if n in held or wrapper == _NORMALIZERS[n]}:
                 passed |= names
-                self._epsilons |= dict.fromkeys(names, _epsilon(layer, training_env))
-            elif OBSERVATION_STATISTICS in passed and (transform := _batch_transform(layer)):
+                self._epsilons |= dict.fromkeys(names, _epsilon(wrapper, training_env))
+            elif OBSERVATION_STATISTICS in passed and (transform := _batch_transform(wrapper)):
                 self.transforms[position] = transform
-            elif not (REWARD_STATISTICS in passed and _name(layer) == "TransformReward"):
+            elif not (REWARD_STATISTICS in passed and _name(wrapper) == "TransformReward"):
                 continue
             self.stands_in_for.add(position)
         self.notes += ("The training environment's normalizer statistics were applied.",)
@@ -248,16 +248,16 @@ class Normalized(PolicyWrapper):
         return np.sqrt(self._statistics[name].var + self._epsilons[name])
 
 
-def _epsilon(normalizer: Layer, env: LiveEnv) -> float:
+def _epsilon(normalizer: WrapperOrName, env: LiveEnv) -> float:
     if not isinstance(normalizer, str):
         return getattr(normalizer, "epsilon", _EPSILON)
     return unwrapped(env).get_attr("epsilon")[0]
 
 
-def _batch_transform(layer: Layer) -> Callable[[Batch], Batch] | None:
-    if isinstance(layer, gym.wrappers.TransformObservation):
-        return partial(_row_by_row, layer.func)
-    return layer.func if isinstance(layer, gym.wrappers.vector.TransformObservation) else None
+def _batch_transform(wrapper: WrapperOrName) -> Callable[[Batch], Batch] | None:
+    if isinstance(wrapper, gym.wrappers.TransformObservation):
+        return partial(_row_by_row, wrapper.func)
+    return wrapper.func if isinstance(wrapper, gym.wrappers.vector.TransformObservation) else None
 
 
 def _row_by_row(function: Callable[[Observation], Observation], batch: Batch) -> Batch:

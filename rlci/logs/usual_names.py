@@ -93,7 +93,7 @@ def names_a_setting(name: str) -> bool:
     return bool(_SETTING.fullmatch(plain_name(name)))
 
 
-def is_other_measure(name: str) -> bool:
+def names_a_measurement(name: str) -> bool:
     """Whether `name` is that of a measurement or a statistic, and so of no algorithm or task."""
     is_known = any(well_known(role, name) for role in _WELL_KNOWN)
     return not is_known and any(map(_OTHER_MEASURE.fullmatch, _words(name)))

@@ -1,4 +1,7 @@
-"""The paper's experiments, reproduced."""
+"""The experiments of Li, Liang and Zhang's paper, which `CITATION.cff` cites.
+
+A design is one of its five experiments. `docs/methods/path.md` defines the methods P5, L2 and OBM.
+"""
 
 import statistics
 import time
@@ -50,9 +53,9 @@ def reproduce(
     """Run Li, Liang and Zhang's five designs with all their methods, and `plugin` where it applies.
 
     Args:
-        replications: Runs per design. All path methods share each run's trajectory.
+        replications: Runs per design. All methods that read the iterates share each run.
         designs: Some of "riverswim", "linear", "cliffwalking", "logistic" and "lora".
-        seed: Fixes all runs.
+        seed: The seed from which those of all runs are derived.
         jobs: Worker processes; -1 for all cores.
         scheduler: The address of a Dask scheduler to run on instead.
         output: A folder for the results, the figures and the computation table. An interrupted
@@ -61,7 +64,8 @@ def reproduce(
 
     Returns:
         One row per design, method and checkpoint. `steps` counts the observations after the
-        warm-up, and `evaluations` the updates on them, which are matched for the bootstrap.
+        warm-up, and `evaluations` the updates made on them. The bootstrap updates several copies of
+        the learner, so it gets fewer observations, for about the same number of updates.
 
     Raises:
         ValueError: A design is unknown, or `output` holds a run with other settings.
@@ -90,8 +94,8 @@ def _score(design: str, results: np.ndarray) -> Iterator[dict[str, object]]:
         for steps, (estimate, low, high) in zip(CHECKPOINTS, checkpoints, strict=True):
             if np.isnan(low).all():
                 continue
-            held = (low <= truth) & (truth <= high)
-            coverage, coverage_se = pooled_share(held, np.ones(len(held)))
+            covered = (low <= truth) & (truth <= high)
+            coverage, coverage_se = pooled_share(covered, np.ones(len(covered)))
             observations = steps // BUDGET_DIVISOR if method == BOOTSTRAP else steps
             yield {
                 "design": design,
@@ -102,7 +106,7 @@ def _score(design: str, results: np.ndarray) -> Iterator[dict[str, object]]:
                 "coverage_se": coverage_se,
                 "bias": np.mean(estimate) - truth,
                 "evaluations": observations * (1 + REPLICATES * (method == BOOTSTRAP)),
-                "replications": len(held),
+                "replications": len(covered),
             }
 
 
@@ -139,7 +143,7 @@ def _time_method(method: str) -> dict[str, object]:
     recursions = 1 + REPLICATES * (method == BOOTSTRAP)
     stored = recursions * agent.iterate.size
     if callback:
-        # At the end of a chunk no step is buffered.
+        # Running on to the end of a chunk empties the buffer of steps, so that it is not counted.
         agent.learn(changes_per_chunk(1) - _TIMED_STEPS, callback)
         stored += _count_floats(callback.monitor.tracker)
     return {

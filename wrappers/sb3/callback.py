@@ -18,7 +18,7 @@ from rlci.core.targets import MAX_WHOLE_TABLE, Targets
 from rlci.core.types import Legal, Range, TablePolicy, TargetList
 from rlci.evaluation.policies.base import Restore
 from rlci.evaluation.policies.sb3_network import NO_VALUES, STATE, Network
-from rlci.evaluation.policies.sb3_pipeline import vec_layers
+from rlci.evaluation.policies.sb3_pipeline import vec_wrappers
 from rlci.evaluation.probes.targets import RolloutTargets
 from rlci.evaluation.simulators.sources import AnyEnv
 from rlci.methods.tabular.intervals import PLUGIN
@@ -298,7 +298,7 @@ def _choose_recorder(network: Network, arguments: Arguments) -> ModelRecorder:
 def _table_of(network: Network) -> Layout | None:
     """The table of the model's states and actions, if it sees them as they are."""
     model = network.model
-    is_stacked = any(isinstance(layer, VecFrameStack) for layer in vec_layers(model.env))
+    is_stacked = any(isinstance(wrapper, VecFrameStack) for wrapper in vec_wrappers(model.env))
     is_normalized = network.normalizer and network.normalizer.norm_obs
     # A model treats any Box of actions as continuous, even one of whole numbers.
     if is_stacked or is_normalized or isinstance(model.action_space, spaces.Box):

@@ -17,7 +17,7 @@ from stable_baselines3.common.vec_env import (
 )
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs, VecEnvStepReturn
 
-from rlci.core.layers import layers
+from rlci.core.gym_wrappers import gym_wrappers
 from rlci.core.options import AUTO, KEEP
 from rlci.evaluation.evaluator import Evaluator, TrainingReturns
 from rlci.evaluation.simulators.sources import shares_an_env
@@ -164,7 +164,7 @@ def as_evaluated(
     if shares_an_env(env, training_env) or any(env.env_is_wrapped(EpisodicLifeEnv)):
         return env
     members = env.unwrapped.envs if isinstance(env.unwrapped, DummyVecEnv) else []
-    wrappers = [layer for member in members for layer in layers(member)]
+    wrappers = [wrapper for member in members for wrapper in gym_wrappers(member)]
     has_plain_members = (
         members
         and not any(isinstance(member.unwrapped, EzPickle) for member in members)

@@ -40,7 +40,7 @@ class ModelRecorder(Recorder):
 
     def on_training_start(self) -> None:
         """Prepare for a call of `learn`."""
-        self._network.follow_env()
+        self._network.refresh_normalization()
         self._is_training = True
         if self.stop_rule:
             self.stop_rule.reached = False
@@ -200,7 +200,7 @@ class TableRecorder(ModelRecorder):
         if self._model_masks:
             everything = np.ones_like(next(iter(self._model_masks.values())))
             masks = np.array([self._model_masks.get(state, everything) for state in batch.tolist()])
-        preferred = actions.batch_indices(network.preferred_actions(inputs, masks))
+        preferred = actions.batch_indices(network.greedy_actions(inputs, masks))
         rows[np.arange(len(batch)), preferred] = network.values(inputs)
         return rows
 

@@ -24,7 +24,7 @@ from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 from rlci.core.data import UNKNOWN
 from rlci.core.masks import MASK_KEY, mask_method
 from rlci.evaluation.policies.actions import Batch
-from rlci.evaluation.policies.sb3_pipeline import vec_layers
+from rlci.evaluation.policies.sb3_pipeline import vec_wrappers
 
 
 class MethodHook:
@@ -106,8 +106,8 @@ class VecStep(NamedTuple):
 class StepTracker:
     """Keeps track of a VecEnv's present observations, whoever steps or resets it.
 
-    Calls of the outermost `step` and `reset` are recorded. A direct call to an inner layer changes
-    the hooks' call count, and the present observations are then marked as unknown.
+    Calls of the outermost `step` and `reset` are recorded. A direct call to an inner wrapper
+    changes the hooks' call count, and the present observations are then marked as unknown.
     """
 
     _model: Callable[[], BaseAlgorithm | None]
@@ -123,9 +123,9 @@ class StepTracker:
     def __init__(self, env: VecEnv) -> None:
         self._base, self._num_envs = env.unwrapped, env.num_envs
         members = getattr(self._base, "envs", [])
-        inner = [layer for layer in (self._base, *vec_layers(env)) if layer is not env]
+        inner = [wrapper for wrapper in (self._base, *vec_wrappers(env)) if wrapper is not env]
         methods = [
-            *((layer, name) for layer in inner for name in ("step_wait", "reset")),
+            *((wrapper, name) for wrapper in inner for name in ("step_wait", "reset")),
             *((each.unwrapped, name) for each in members for name in ("step", "reset")),
             (env, "step_wait"),
         ]

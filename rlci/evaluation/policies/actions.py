@@ -100,7 +100,7 @@ def _is_jax(array: object) -> bool:
     return jax is not None and isinstance(array, jax.Array)
 
 
-def made_up(space: gym.Space, count: int) -> list[Any]:
+def dummy_samples(space: gym.Space, count: int) -> list[Any]:
     """`count` elements of `space` to try a policy on. They are the same at every call."""
     sampler = copy.deepcopy(space)
     sampler.seed(0)

@@ -34,7 +34,7 @@ class ArrayCopier:
         self._has_two_forms = False
 
     @property
-    def has_separated_views(self) -> bool:
+    def has_lost_aliasing(self) -> bool:
         """Whether some memory that the originals share is not shared by their copies."""
         neighbours = pairwise(sorted(self._blocks))
         return self._has_two_forms or any(a[0] == b[0] and b[1] < a[2] for a, b in neighbours)

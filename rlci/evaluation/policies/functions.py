@@ -20,8 +20,8 @@ from rlci.evaluation.policies.actions import (
     Batch,
     BatchChecker,
     as_actions,
+    dummy_samples,
     like,
-    made_up,
     one_number,
     policy_action,
     select_values,
@@ -134,7 +134,7 @@ class FunctionValues:
         self.values_states = False
         if not self._takes_action:
             with trial_copy(function) as (trial,), _ReachableModules(trial).borrowed():
-                self.values_states = as_array(trial(*made_up(observations, 1))).size == 1
+                self.values_states = as_array(trial(*dummy_samples(observations, 1))).size == 1
 
     def __call__(self, observations: Batch, actions: Batch) -> np.ndarray:
         """Call the function once for each pair."""

@@ -22,9 +22,9 @@ from rlci.evaluation.policies.actions import (
     BatchChecker,
     as_actions,
     as_batch,
+    dummy_samples,
     first_array,
     like,
-    made_up,
     select_values,
     stack,
     without_nan,
@@ -221,7 +221,7 @@ def _describe(output: object) -> str:
 
 def _examples(sizes: Sequence[int], *inputs: gym.Space) -> list[tuple[Batch, ...]]:
     """For each of `sizes`, a made-up batch from each of the spaces."""
-    return [tuple(stack(made_up(space, size)) for space in inputs) for size in sizes]
+    return [tuple(stack(dummy_samples(space, size)) for space in inputs) for size in sizes]
 
 
 class ModulePolicy(Policy):
@@ -396,7 +396,7 @@ class ModuleValues:
         except (TypeError, RuntimeError):
             raise ValueError(f"it returns {_describe(output)}") from None
         self.values_states = width == 1 and not self._takes_actions
-        select_values(np.zeros((1, width)), made_up(actions, 1), actions)
+        select_values(np.zeros((1, width)), dummy_samples(actions, 1), actions)
 
     def __call__(self, observations: Batch, actions: Batch) -> np.ndarray:
         """The value of each observation and action, from one forward pass."""

@@ -66,9 +66,10 @@ class ModelPolicy(Policy):
 
     Args:
         network: The model's network.
-        gamma: The discount of the rollouts. The network's values only stand beside its own, and
-            None asks for no values.
-        greedy: Whether to take the likeliest action; None acts as the values assume.
+        gamma: The discount of the rollouts. The network's values are read only if this is the
+            model's own gamma.
+        greedy: Whether to take the greedy action. None acts as the policy whose return the network
+            was trained to predict.
     """
 
     def __init__(self, network: Network, gamma: float | None, greedy: bool | None) -> None:
@@ -158,7 +159,7 @@ class ModelPolicy(Policy):
         inputs, bonuses = self._to_tensor(batch), None
         if network.output == STATE:
             actions = self._act_on_policy(slots, inputs, masks)
-        elif network.is_soft and not self._is_greedy:
+        elif network.is_max_entropy and not self._is_greedy:
             actions, log_densities = _sample_squashed(self._policy.actor, inputs, draw)
             bonuses = -self._entropy_weight() * log_densities if self.has_values else None
         else:
@@ -302,7 +303,7 @@ class PredictPolicy(ModelPolicy):
         super().__init__(network, gamma, greedy)
         # The method's object may hold a generator, or change as it acts.
         self.user_code = getattr(network.model, "predict", network.policy.predict)
-        if self.has_values and (network.is_soft or network.is_recurrent):
+        if self.has_values and (network.is_max_entropy or network.is_recurrent):
             self.has_values = False  # `predict` gives neither entropy bonuses nor a critic's memory
             reason = "The network's values are left out, since predict is overridden."
             self.notes = (self.notes[0], reason)

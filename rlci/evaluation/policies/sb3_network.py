@@ -80,16 +80,16 @@ class Network:
                 )
         self.model: Any = model
         self.family, self.output = family, _OUTPUTS[family]
-        self.is_soft = family in ("SAC", "TQC", "CrossQ")
+        self.is_max_entropy = family in ("SAC", "TQC", "CrossQ")
         self.is_recurrent = family == "RecurrentPPO"
-        #: Whether the values describe the likeliest action, and not sampled ones.
-        self.assumes_greedy = self.output != STATE and not self.is_soft
+        #: Whether the values describe the greedy action, and not sampled ones.
+        self.assumes_greedy = self.output != STATE and not self.is_max_entropy
         #: sbx has the same algorithms with networks in JAX, whose values are not read.
         self.is_jax = comes_from(model.policy, "sbx")
         self.output = NO_VALUES if self.is_jax else self.output
-        self.follow_env()
+        self.refresh_normalization()
 
-    def follow_env(self) -> None:
+    def refresh_normalization(self) -> None:
         """Take the normalization of the model's present environment."""
         self.normalizer = self.model.get_vec_normalize_env()
         above = above_normalizer(self.model.env)
@@ -108,12 +108,14 @@ class Network:
 
     @property
     def reward_scale(self) -> float:
-        """One unit of the network's values in the environment's, under `VecNormalize`."""
+        """The factor that turns the network's values into raw rewards, under `VecNormalize`."""
         return float(self.normalizer.unnormalize_reward(np.ones(1))[0]) if self.normalizer else 1.0
 
     def notes(self) -> tuple[str, ...]:
         """What to keep in mind about the network's values."""
-        notes = ["The network's values include future entropy bonuses."] if self.is_soft else []
+        notes = (
+            ["The network's values include future entropy bonuses."] if self.is_max_entropy else []
+        )
         if self.normalizer and self.normalizer.norm_reward:
             notes.append("The network's values are scaled back by VecNormalize's present factor.")
         return tuple(notes)
@@ -136,7 +138,7 @@ class Network:
             elif self.family == "QRDQN":
                 values = policy.quantile_net(observations).mean(dim=1)
             elif self.is_recurrent:
-                memory = self._blank_memory(observations)
+                memory = self._zero_lstm_state(observations)
                 values = policy.predict_values(observations, *memory)[:, 0]
             elif self.output == STATE:
                 values = policy.predict_values(observations)[:, 0]
@@ -147,12 +149,14 @@ class Network:
                 values = critics.mean(dim=(1, 2)) if is_quantile else torch.hstack(critics).amin(1)
         return as_array(values).astype(float) * self.reward_scale
 
-    def preferred_actions(self, observations: Tensors, masks: np.ndarray | None) -> np.ndarray:
-        """The likeliest action at the result of `to_tensor`; MaskablePPO obeys `masks`."""
+    def greedy_actions(self, observations: Tensors, masks: np.ndarray | None) -> np.ndarray:
+        """The greedy action at the result of `to_tensor`; MaskablePPO obeys `masks`."""
         policy = self.policy
         with self.evaluating():
             if self.is_recurrent:
-                actions = policy._predict(observations, *self._blank_memory(observations), True)[0]
+                actions = policy._predict(observations, *self._zero_lstm_state(observations), True)[
+                    0
+                ]
             elif self.family == "MaskablePPO":
                 actions = policy._predict(observations, True, masks)
             else:
@@ -160,11 +164,11 @@ class Network:
         return as_array(actions)
 
     def evaluating(self) -> AbstractContextManager[None]:
-        """No gradients, no dropout and no update of batch statistics, for a while."""
+        """A context without gradients, dropout or updates of batch statistics."""
         return evaluation_mode(self.policy)
 
-    def _blank_memory(self, observations: Tensors) -> tuple:
-        """The LSTM's states and the start flags, as at the first step of an episode."""
+    def _zero_lstm_state(self, observations: Tensors) -> tuple:
+        """The LSTM's states as at an episode's start, and flags that ask for no further reset."""
         policy = self.policy
         rows = len(
             next(iter(observations.values())) if isinstance(observations, dict) else observations

@@ -35,16 +35,16 @@ def row_of(batch: Batch, row: int) -> Observation:
     return map_batch(lambda part: np.array(part[row]), batch)
 
 
-def vec_layers(env: VecEnv | None) -> list[VecEnvWrapper]:
+def vec_wrappers(env: VecEnv | None) -> list[VecEnvWrapper]:
     """The wrappers of `env`, innermost first."""
-    return [*vec_layers(env.venv), env] if isinstance(env, VecEnvWrapper) else []
+    return [*vec_wrappers(env.venv), env] if isinstance(env, VecEnvWrapper) else []
 
 
-def unknown_layers(env: VecEnv | None) -> list[str]:
-    """The names of the layers of `env` that may do anything to observations and rewards."""
+def unknown_vec_wrappers(env: VecEnv | None) -> list[str]:
+    """The names of the wrappers of `env` that may do anything to observations and rewards."""
     known = (*_RECORDERS, *_REPEATABLE)
     found: list[VecEnv] = [
-        each for each in vec_layers(env) if not isinstance(each, known) or _has_own_step(each)
+        each for each in vec_wrappers(env) if not isinstance(each, known) or _has_own_step(each)
     ]
     base = env.unwrapped if env else None
     if isinstance(base, DummyVecEnv | SubprocVecEnv) and _has_own_step(base):
@@ -60,9 +60,9 @@ def _has_own_step(env: VecEnv) -> bool:
 
 def above_normalizer(env: VecEnv | None) -> list[VecEnvWrapper]:
     """The wrappers that see the output of `VecNormalize`, innermost first."""
-    layers = vec_layers(env)
-    found = [n for n, layer in enumerate(layers) if isinstance(layer, VecNormalize)]
-    return layers[found[-1] + 1 :] if found else []
+    wrappers = vec_wrappers(env)
+    found = [n for n, wrapper in enumerate(wrappers) if isinstance(wrapper, VecNormalize)]
+    return wrappers[found[-1] + 1 :] if found else []
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,9 +73,9 @@ class FrameStack:
     axes: int | dict[str, int]
 
     @classmethod
-    def of(cls, layer: VecFrameStack) -> "FrameStack":
-        """The stacking that `layer` does."""
-        stacked = layer.stacked_obs
+    def of(cls, wrapper: VecFrameStack) -> "FrameStack":
+        """The stacking that `wrapper` does."""
+        stacked = wrapper.stacked_obs
         if parts := getattr(stacked, "sub_stacked_observations", None):
             return cls(stacked.n_stack, {key: part.stack_dimension for key, part in parts.items()})
         return cls(stacked.n_stack, stacked.stack_dimension)
@@ -110,19 +110,19 @@ class FrameStack:
 
 
 class Pipeline:
-    """Turns the observations of plain environments into those that come out of `layers`."""
+    """Turns the observations of plain environments into those that come out of `wrappers`."""
 
-    def __init__(self, layers: Sequence[VecEnvWrapper]) -> None:
+    def __init__(self, wrappers: Sequence[VecEnvWrapper]) -> None:
         self.stages: list[FrameStack | Callable[[Batch], Batch]] = []
-        for layer in layers:
-            if isinstance(layer, VecFrameStack):
-                self.stages.append(FrameStack.of(layer))
-            elif isinstance(layer, VecNormalize) and layer.norm_obs:
-                self.stages.append(layer.normalize_obs)
-            elif isinstance(layer, vec_env.VecTransposeImage) and not layer.skip:
-                self.stages.append(partial(_transpose, vars(layer).get("image_space_keys")))
-            elif isinstance(layer, vec_env.VecExtractDictObs):
-                self.stages.append(partial(_extract, layer.key))
+        for wrapper in wrappers:
+            if isinstance(wrapper, VecFrameStack):
+                self.stages.append(FrameStack.of(wrapper))
+            elif isinstance(wrapper, VecNormalize) and wrapper.norm_obs:
+                self.stages.append(wrapper.normalize_obs)
+            elif isinstance(wrapper, vec_env.VecTransposeImage) and not wrapper.skip:
+                self.stages.append(partial(_transpose, vars(wrapper).get("image_space_keys")))
+            elif isinstance(wrapper, vec_env.VecExtractDictObs):
+                self.stages.append(partial(_extract, wrapper.key))
 
     def push(self, batch: Batch, memories: Sequence[Memory] | Memory) -> Batch:
         """What a model sees when each episode of `memories` goes on with its row of `batch`."""

@@ -1,9 +1,9 @@
 """Copying a user's function or object, so that calling the copy leaves the original as it is.
 
-`copy.deepcopy` does not serve: it shares functions with their globals and closures, and fails at a
-lock. Nor does cloudpickle: loading a class in the process that dumped it overwrites the user's own
-class, and a container that another thread fills breaks the dump. Both also run `__getstate__`, and
-spend their time on a replay buffer.
+`copy.deepcopy` is unsuitable, since it does not copy a function's globals and closure, and raises
+on a lock. So is cloudpickle: loading a class in the process that dumped it overwrites the user's
+own class, and a container that another thread fills breaks the dump. Both also run `__getstate__`,
+and would copy a whole replay buffer for every evaluation.
 
 As in cloudpickle, the copy of a function gets copies of the globals that its code names.
 """
@@ -48,7 +48,7 @@ from rlci.evaluation.seeding import Generators, is_random_generator
 
 #: The attribute names, keys and positions that lead to a part of an object.
 PartPath: TypeAlias = tuple[Any, ...]
-#: The last steps of the paths to a container's length, and to the rest of a long one's entries.
+#: These end the `PartPath` of a container's length, and of a long container's uncopied entries.
 LENGTH, REST = "len()", "..."
 #: Later protocols of pickle would keep a snapshot's views of large arrays read-only.
 PROTOCOL = 4
@@ -77,24 +77,26 @@ class PolicySnapshot:
     """A copy of `original`, down to the closures, classes and globals of the user's code.
 
     Environments, locks, files and loggers are shared with the original. So are random generators,
-    whose states an evaluation borrows and hands back.
+    whose states an evaluation saves and restores.
 
     Args:
         original: Any object.
-        roots: The user's functions and objects. Classes and globals are copied in their packages,
-            and in those of what a function among them names.
+        roots: The user's functions and objects. Classes and globals are copied only in the
+            packages that define these, or that the code of a function among them refers to.
         copies_large_arrays: Whether to copy at once the large arrays that are otherwise read-only
             views, and the long lists that are otherwise copied on use.
-        guards_envs: Whether environments refuse to be reset or stepped through the copy.
+        guards_envs: Whether resetting or stepping an environment through the copy raises an error.
         shared: Further objects to share.
-        hides_objects: Whether the objects in long containers are unusable, rather than shared.
+        hides_objects: Whether using an uncopied object in a long container raises an error, where
+            it would otherwise reach the original.
 
     Attributes:
         value: The copy.
-        contents: The numbers, texts, arrays and lengths of containers in the copy.
+        contents: The numbers, texts, arrays and lengths of containers in the copy. Comparing two
+            snapshots' contents shows what a call has changed.
         generators: The random generators in it.
         uncopied: The type names of the parts that may change, but had to be shared.
-        has_separated_views: Whether arrays that share memory could not be copied so that they do.
+        has_lost_aliasing: Whether arrays that share memory could not be copied so that they do.
     """
 
     def __init__(
@@ -124,7 +126,7 @@ class PolicySnapshot:
         self.uncopied: set[str] = set()
         self.value = self._copy(original, ())
         self._copy_module_attributes()
-        self.has_separated_views = self._arrays.has_separated_views
+        self.has_lost_aliasing = self._arrays.has_lost_aliasing
         self._copies.clear()
 
     def _copy_module_attributes(self) -> None:
@@ -153,18 +155,18 @@ class PolicySnapshot:
             self.contents[path] = value
             return value
         if id(value) in self._copies:
-            # Its contents are listed under another path, but this one too may be assigned to.
+            # It was copied under another path. Listing this alias too shows if a call rebinds it.
             known = self._copies[id(value)][1]
             self.contents[path] = known if _is_array(known) else type(known).__name__
             return known
         try:
-            self._keep(value, self._new_copy(value, path))
+            self._memoize(value, self._new_copy(value, path))
         except Exception:  # A compiled object may refuse in any way.
             self.uncopied.add(type(value).__name__)
-            self._keep(value, value)
+            self._memoize(value, value)
         return self._copies[id(value)][1]
 
-    def _keep(self, value: object, new: Any) -> Any:
+    def _memoize(self, value: object, new: Any) -> Any:
         """Note the copy before its parts are made, since one of them may refer back to it."""
         self._copies[id(value)] = value, new
         return new
@@ -210,7 +212,7 @@ class PolicySnapshot:
         is_long = len(value) > _LONG_CONTAINER
         if is_long and value.__class__ in (list, deque) and not self._copies_large_arrays:
             self.contents[(*path, REST)] = rows = getattr(value, "rows", value)
-            lazy = self._keep(value, CopiedOnUse(rows, self._hides_objects))
+            lazy = self._memoize(value, CopiedOnUse(rows, self._hides_objects))
             for number, row in enumerate(list(islice(rows, _FEW_ENTRIES))):
                 lazy.first_rows.append((row, self._copy(row, (*path, number))))
             return lazy
@@ -222,7 +224,7 @@ class PolicySnapshot:
         if is_long or (len(self._copies) > _MANY_OBJECTS and not is_dict):
             new, count = copy_of_table(entries, self._hides_objects), _FEW_ENTRIES
             self.contents[(*path, REST)] = list(new.values() if is_dict else new)[count:]
-        self._keep(value, new)
+        self._memoize(value, new)
         for key, part in list(islice(entries.items() if is_dict else enumerate(entries), count)):
             name = key if isinstance(key, (*IMMUTABLE, tuple)) else type(key).__name__
             if (own_key := key if name is key else self._copy(key, (*path, name))) is not key:
@@ -249,7 +251,7 @@ class PolicySnapshot:
         if kind is FunctionType:
             return self._function(value, path)
         if kind is CellType:
-            cell = self._keep(value, CellType())
+            cell = self._memoize(value, CellType())
             with suppress(ValueError):  # The variable has no value yet.
                 cell.cell_contents = self._copy(value.cell_contents, path)
             return cell
@@ -287,7 +289,7 @@ class PolicySnapshot:
         )
         if id(value) in self._copies:  # One of its variables led back to it.
             return self._copies[id(value)][1]
-        new = self._keep(
+        new = self._memoize(
             value, FunctionType(value.__code__, scope, value.__name__, None, new_cells)
         )
         new.__module__, new.__qualname__ = value.__module__, value.__qualname__
@@ -317,7 +319,7 @@ class PolicySnapshot:
             return value
         fixed = {"__module__", "__slots__", "__orig_bases__"} & vars(value).keys()
         new = type(value)(value.__name__, bases, {name: vars(value)[name] for name in fixed})
-        self._keep(value, new).__qualname__ = value.__qualname__
+        self._memoize(value, new).__qualname__ = value.__qualname__
         for name, part in list(vars(value).items()):
             # A copy's finalizer could close what it shares with the original.
             is_skipped = name in ("__del__", "_abc_impl") or name in fixed
@@ -370,7 +372,7 @@ class PolicySnapshot:
                     _is_array(part) or issubclass(type(part), IMMUTABLE)
                 ):
                     self.contents[(*path, name)] = part
-        return self._copy_attributes(value, self._keep(value, new), path)
+        return self._copy_attributes(value, self._memoize(value, new), path)
 
     def _copy_attributes(self, value: object, new: Any, path: PartPath) -> Any:
         for name, part in list(own_attributes(value).items()):
@@ -382,7 +384,7 @@ class PolicySnapshot:
         return new
 
 
-def freeze(value: Any) -> Callable[[], Any]:
+def pickled_copier(value: Any) -> Callable[[], Any]:
     """Pickle `value` as it is now, and return a function that loads it, with the same classes.
 
     A plain round trip through cloudpickle would overwrite those that the user's script defines.
@@ -404,15 +406,17 @@ def freeze(value: Any) -> Callable[[], Any]:
 
 
 class _GuardedEnv:
-    """An environment that may be read, but not moved."""
+    """An environment whose attributes may be read, but that raises if it is reset or stepped."""
 
     def __init__(self, env: object) -> None:
         self._guarded = env
 
     def __getattr__(self, name: str) -> Any:
-        if name in ("reset", "step", "close"):
+        if name in ("reset", "step", "step_async", "close", "env_method", "call"):
             raise RuntimeError(f"it calls {name} on an environment")
         found = getattr(object.__getattribute__(self, "_guarded"), name)
+        if name == "envs":
+            return list(map(_GuardedEnv, found))
         return _GuardedEnv(found) if comes_from(found, *_ENVIRONMENTS) else found
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from rlci.core.arrays import as_array
 from rlci.core.notes import SCOPE, WARNING, Note
 from rlci.evaluation.generator_search import generators_in
-from rlci.evaluation.policies.actions import Batch, made_up
+from rlci.evaluation.policies.actions import Batch, dummy_samples
 from rlci.evaluation.policies.base import Decision, Policy, PolicyWrapper, Slots
 from rlci.evaluation.policies.snapshot import LENGTH, REST, PartPath, PolicySnapshot
 from rlci.evaluation.seeding import Generators, global_generators, preserved
@@ -113,7 +113,7 @@ class PolicyInTraining(PolicyWrapper):
         generators |= generators_in(self.user_code)
         for copies_large_arrays in (False, True):  # Acting may write to a large array.
             taken = PolicySnapshot(original, parts, copies_large_arrays=copies_large_arrays)
-            if taken.has_separated_views:
+            if taken.has_lost_aliasing:
                 problem = _OVERLAP
                 continue
             trial = taken.value
@@ -221,7 +221,7 @@ def _try_reset(policy: Policy, reset: Callable[[], object], space: gym.Space) ->
     try:
         if snapshots[0].uncopied:
             raise TypeError(f"its {min(snapshots[0].uncopied)} cannot be copied")
-        if snapshots[0].has_separated_views:
+        if snapshots[0].has_lost_aliasing:
             raise TypeError(_OVERLAP)
         before = _contents(cleared_parts)
         with preserved(generators):
@@ -276,7 +276,7 @@ def _act_on_samples(
     actions, contents = [], []
     policy.start(0, np.random.default_rng(0))
     with preserved(generators), policy.frozen():
-        for step, observation in enumerate(made_up(space, _TRIAL_STEPS[-1]), 1):
+        for step, observation in enumerate(dummy_samples(space, _TRIAL_STEPS[-1]), 1):
             actions.append(policy.act([0], [observation], None).actions[0])
             if step in _TRIAL_STEPS:
                 contents.append(_contents(parts))

@@ -1,4 +1,8 @@
-"""Telling hidden draws from exact rollouts: where generators may hide, and what one has given."""
+"""Finding out whether a rollout used random numbers, since one that did not is exact.
+
+This counts the draws from a known random generator, and names the compiled objects that may hold
+an unknown one.
+"""
 
 import pickle
 import random
@@ -8,9 +12,9 @@ from importlib.machinery import EXTENSION_SUFFIXES
 import numpy as np
 
 from rlci.evaluation.generator_search import KNOWN_PACKAGES, SearchResult, package_of
-from rlci.evaluation.seeding import Generator, fingerprints, state_of
+from rlci.evaluation.seeding import Generator, pickled_states, state_of
 
-_TWISTER_WORDS = 624
+_MT19937_STATE_WORDS = 624
 #: An object of these packages stands for compiled code or a process, which cannot be searched.
 _FOREIGN_CODE_PACKAGES = {"_ctypes", "_socket", "multiprocessing", "numba", "subprocess"}
 
@@ -34,19 +38,20 @@ def _is_opaque(kind: type) -> bool:
     )
 
 
-def count_draws(generator: Generator, most: int, start: bytes | None = None) -> int:
-    """The 64-bit draws since `generator` was made or had the fingerprint `start`, up to `most`.
+def count_draws(generator: Generator, limit: int, start: bytes | None = None) -> int:
+    """The 64-bit draws since `generator` was made or had the pickled state `start`, up to `limit`.
 
-    A Mersenne twister counts from its last seeding. Other kinds count as 1 once they move.
+    A Mersenne twister shows only its position in a block of 312 draws, so the count starts again
+    there. Other kinds than it and PCG64 count as 1 once their state has changed.
     """
-    if fingerprints({"": generator})[""] == start:
+    if pickled_states({"": generator})[""] == start:
         return 0
     state = state_of(generator)
     if isinstance(generator, random.Random):
-        return min((state[1][-1] % _TWISTER_WORDS + 1) // 2, most)
+        return min((state[1][-1] % _MT19937_STATE_WORDS + 1) // 2, limit)
     kind = state.get("bit_generator") if isinstance(state, dict) else None
     if kind == "MT19937":
-        return min((state["state"]["pos"] % _TWISTER_WORDS + 1) // 2, most)
+        return min((state["state"]["pos"] % _MT19937_STATE_WORDS + 1) // 2, limit)
     if kind != "PCG64" or not isinstance(generator, np.random.Generator):
         return 1
     stream = np.random.PCG64(generator.bit_generator.seed_seq)  # type: ignore[arg-type]
@@ -55,13 +60,13 @@ def count_draws(generator: Generator, most: int, start: bytes | None = None) -> 
     upcoming = stream.random_raw()
     for origin in origins:
         stream.state = origin
-        if len(found := np.flatnonzero(stream.random_raw(most) == upcoming)):
+        if len(found := np.flatnonzero(stream.random_raw(limit) == upcoming)):
             return int(found[0])
-    return most
+    return limit
 
 
-def draws_between(start: bytes, generator: np.random.Generator, count: int) -> bool:
-    """Whether exactly `count` 64-bit draws led from the fingerprint `start` to `generator`."""
+def has_advanced_by(start: bytes, generator: np.random.Generator, count: int) -> bool:
+    """Whether exactly `count` 64-bit draws led from the pickled state `start` to `generator`."""
     origin, stream = pickle.loads(start), np.random.PCG64(0)
     if origin["bit_generator"] != "PCG64":
         return False

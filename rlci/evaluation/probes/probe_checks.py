@@ -12,7 +12,7 @@ import numpy as np
 from rlci.core.protocol import FAILED, MINOR, NOT_TESTED, PASSED, Check
 from rlci.evaluation.outcomes import horizon
 from rlci.evaluation.probes.generators import count_draws, unsearchable_parts
-from rlci.evaluation.seeding import Key, fingerprints, reseed, seed_of
+from rlci.evaluation.seeding import Key, pickled_states, reseed, seed_of
 from rlci.evaluation.simulators.environments import EnvPool, RolloutEnv
 from rlci.evaluation.simulators.episode_checks import HAS_HIDDEN_MEMORY, check_policy, verdict
 from rlci.evaluation.simulators.trajectories import (
@@ -174,15 +174,15 @@ def _policy_draws(pool: EnvPool, key: Key) -> tuple[bool, bool]:
     env, draws_shared = pool.first, False
     env.reset(seed_of(key))
     own = {"": pool.start_policy(0, key)}
-    own_before = fingerprints(own)
+    own_before = pickled_states(own)
     for _ in range(_WARM_UP_STEPS):
-        before = fingerprints(env.all_generators())
+        before = pickled_states(env.all_generators())
         action = pool.act([0], [env]).actions[0]
-        draws_shared = draws_shared or fingerprints(env.all_generators()) != before
+        draws_shared = draws_shared or pickled_states(env.all_generators()) != before
         env.step(action)
         if env.has_ended:
             break
-    return draws_shared, fingerprints(own) != own_before
+    return draws_shared, pickled_states(own) != own_before
 
 
 def _has_random_steps(env: RolloutEnv, trajectories: list[Trajectory], key: Key) -> bool:
@@ -208,7 +208,7 @@ def _check_control(pool: EnvPool, key: Key, isolates: bool, may_hide_one: bool) 
         env.reset(seed_of((*key, "control", pair, side)))
         env.reseed((*key, "control", pair))
         env.reset(None)
-        after_reset = fingerprints(env.all_generators()) if notes_states else {}
+        after_reset = pickled_states(env.all_generators()) if notes_states else {}
         env.reseed((*key, "control steps", pair))
         return after_reset
 
@@ -303,15 +303,15 @@ def _draws_ahead(env: RolloutEnv, trajectory: Trajectory) -> bool:
     """Whether the reset or the first step draws more numbers than it shows, and the next none."""
     many = size_of(trajectory.observations[0]) + _SPARE_DRAWS + 1
     reseed(env.all_generators(), ("reset", trajectory.seed or 0))
-    seeded = fingerprints(env.all_generators())
+    seeded = pickled_states(env.all_generators())
     env.reset(trajectory.seed)
     for action in trajectory.actions[:2]:
         generators = env.all_generators()
         distinct = {id(each): (each, seeded.get(name)) for name, each in generators.items()}
         draws = sum(count_draws(each, many, start) for each, start in distinct.values())
-        before = fingerprints(generators)
+        before = pickled_states(generators)
         env.step(plain(action))
-        if draws >= many and fingerprints(env.all_generators()) == before:
+        if draws >= many and pickled_states(env.all_generators()) == before:
             return True
     return False
 

@@ -11,10 +11,10 @@ from gymnasium.spaces import Box
 from rlci.core.types import Action
 from rlci.evaluation.outcomes import Outcome
 from rlci.evaluation.policies.base import Decision
-from rlci.evaluation.probes.generators import draws_between
+from rlci.evaluation.probes.generators import has_advanced_by
 from rlci.evaluation.probes.probe_checks import ProbeChecks
 from rlci.evaluation.probes.replay import ProbeState, revisit, try_fresh_seed
-from rlci.evaluation.seeding import fingerprints
+from rlci.evaluation.seeding import pickled_states
 from rlci.evaluation.simulators.base import Series
 from rlci.evaluation.simulators.environments import EnvPool, RolloutEnv
 from rlci.evaluation.simulators.episodes import VANISHING_DISCOUNT, Rollout, RunningRollout
@@ -151,7 +151,7 @@ class _RunningFromProbe(RunningRollout):
     def note_generators(self) -> None:
         self._may_refine = self.rollout.may_refine and self._gamma < 1
         if self.rollout.tests_exactness:
-            self._fingerprints, self._reports_certainty = self._take_fingerprints(), True
+            self._generator_states, self._reports_certainty = self._read_generator_states(), True
         if self.rollout.is_jittered:
             self._jitter = np.random.default_rng(self._seed)
 
@@ -204,19 +204,19 @@ class _RunningFromProbe(RunningRollout):
         self._may_refine = False
         return super()._goes_past_stop()
 
-    def _take_fingerprints(self) -> dict[str, bytes]:
-        return fingerprints(self.env.all_generators() | {"": self._generator})
+    def _read_generator_states(self) -> dict[str, bytes]:
+        return pickled_states(self.env.all_generators() | {"": self._generator})
 
     def _drew_nothing(self) -> bool:
         """Whether it is known that no random number has affected the rollout."""
         if not self.rollout.tests_exactness:
             return False
-        now, own = self._take_fingerprints(), self.env.own_generators()
-        moved = [name for name in now if now[name] != self._fingerprints.get(name)]
+        now, own = self._read_generator_states(), self.env.own_generators()
+        moved = [name for name in now if now[name] != self._generator_states.get(name)]
         if self.rollout.ignores_env_draws or not moved:
             return set(moved) <= set(own)
         main = self.env.env.unwrapped.np_random
         if not self._reports_certainty or any(own.get(name) is not main for name in moved):
             return False
         # A toy-text step draws once to pick its outcome, even one whose chance it reports as 1.
-        return draws_between(self._fingerprints[moved[0]], main, len(self._rewards))
+        return has_advanced_by(self._generator_states[moved[0]], main, len(self._rewards))

@@ -11,7 +11,7 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.utils import EzPickle
 
-from rlci.core.layers import layers, time_limit
+from rlci.core.gym_wrappers import gym_wrappers, time_limit
 from rlci.core.libraries import comes_from
 from rlci.core.masks import mask_method, offered_mask
 from rlci.core.options import AUTO, KEEP
@@ -73,7 +73,7 @@ class RolloutEnv:
     """One environment with rearranged wrappers, and what its last reset or step returned.
 
     Args:
-        env: The outermost layer.
+        env: The outermost wrapper.
         paths: Where it keeps its generators.
         shared: The generators that are not its own: the global ones and the policy's.
 
@@ -87,7 +87,7 @@ class RolloutEnv:
         self.info: dict[str, Any] = {}
         self.terminated = self.truncated = False
         self.steps = 0
-        chain = layers(env)
+        chain = gym_wrappers(env)
         self._keeper = next((each for each in chain if isinstance(each, ScoreKeeper)), None)
         self._time_limits: list[Any] = [
             each for each in chain if isinstance(each, gym.wrappers.TimeLimit)
@@ -273,9 +273,9 @@ class EnvPool:
             for member in self.members:
                 undo.enter_context(restoring_generators(member.env, setup.generator_paths))
             for each in (each for some in self._copies.values() for each in some):
-                for layer in layers(each.env):
-                    names = setup.statistics.keys() & vars(layer).keys()
-                    vars(layer).update({name: setup.statistics[name] for name in names})
+                for wrapper in gym_wrappers(each.env):
+                    names = setup.statistics.keys() & vars(wrapper).keys()
+                    vars(wrapper).update({name: setup.statistics[name] for name in names})
             undo.enter_context(setup.policy.frozen())
             yield
 

@@ -15,7 +15,7 @@ from rlci.core.notes import WARNING, Note
 from rlci.core.protocol import FAILED, MINOR, NOT_TESTED, PASSED, Check
 from rlci.core.types import Action, Observation
 from rlci.evaluation.generator_search import find_generators, own_attributes
-from rlci.evaluation.seeding import Key, fingerprints, seed_of
+from rlci.evaluation.seeding import Key, pickled_states, seed_of
 from rlci.evaluation.simulators.environments import EnvPool, RolloutEnv
 from rlci.evaluation.simulators.trajectories import Trajectory, record, replays, step_result
 from rlci.methods.rollout.probe import digest, plain, same
@@ -110,7 +110,7 @@ def seeds_itself(env: RolloutEnv) -> bool:
     states = []
     for seed in (0, 1):
         env.reset(seed)
-        states.append(fingerprints(env.all_generators()).items())
+        states.append(pickled_states(env.all_generators()).items())
     return not states[0].isdisjoint(states[1])
 
 

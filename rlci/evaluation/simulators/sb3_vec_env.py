@@ -13,7 +13,7 @@ from gymnasium.utils import EzPickle
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecEnv
 
 from rlci.evaluation.policies.base import Decision, Policy, Slots
-from rlci.evaluation.policies.sb3_pipeline import unknown_layers
+from rlci.evaluation.policies.sb3_pipeline import unknown_vec_wrappers
 from rlci.evaluation.simulators.environments import EnvPool, RolloutSetup
 from rlci.evaluation.simulators.sources import TRAINING_ENV_MESSAGE
 from rlci.evaluation.simulators.trajectories import record, replays
@@ -26,7 +26,7 @@ _COMPARED_STEPS = 32
 
 def can_lend_members(env: VecEnv) -> bool:
     """Whether `members_of` takes `env`: it has members, and its wrappers' work can be repeated."""
-    return isinstance(env.unwrapped, DummyVecEnv | SubprocVecEnv) and not unknown_layers(env)
+    return isinstance(env.unwrapped, DummyVecEnv | SubprocVecEnv) and not unknown_vec_wrappers(env)
 
 
 def members_of(env: VecEnv, is_in_use: bool = False) -> list[gym.Env]:

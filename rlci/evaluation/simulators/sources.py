@@ -75,9 +75,9 @@ def is_vec_env(env: object) -> bool:
     return comes_from(env, _SB3)
 
 
-def is_vec_normalize(layer: object) -> bool:
-    """Whether `layer` is a Stable-Baselines3 `VecNormalize`."""
-    return comes_from(layer, f"{_SB3}.vec_normalize")
+def is_vec_normalize(wrapper: object) -> bool:
+    """Whether `wrapper` is a Stable-Baselines3 `VecNormalize`."""
+    return comes_from(wrapper, f"{_SB3}.vec_normalize")
 
 
 def is_vector(env: object) -> bool:
@@ -199,17 +199,17 @@ def shares_an_env(first: "EnvSource | LiveEnv", second: "LiveEnv | None") -> boo
     return second is not None and bool(parts(first) & parts(second))
 
 
-def inner_attribute(layer: object) -> str:
-    """The attribute in which `layer` holds the next one, or "" if it is no wrapper."""
-    if isinstance(layer, gym.Wrapper | VectorWrapper):
+def inner_attribute(wrapper: object) -> str:
+    """The attribute in which `wrapper` holds the next one, or "" if it is no wrapper."""
+    if isinstance(wrapper, gym.Wrapper | VectorWrapper):
         return "env"
-    return "venv" if is_vec_env(layer) and is_vec_env(vars(layer).get("venv")) else ""
+    return "venv" if is_vec_env(wrapper) and is_vec_env(vars(wrapper).get("venv")) else ""
 
 
-def all_layers(env: Any) -> list[Any]:
+def wrappers_and_env(env: Any) -> list[Any]:
     """The wrappers around any `env`, outermost first, and last what is inside them."""
     name = inner_attribute(env)
-    return [env, *all_layers(getattr(env, name))] if name else [env]
+    return [env, *wrappers_and_env(getattr(env, name))] if name else [env]
 
 
 def local_members(env: Any) -> list[gym.Env]:
@@ -221,7 +221,7 @@ def local_members(env: Any) -> list[gym.Env]:
 
 def ask_members(env: Any, method: str, *arguments: object) -> list[Any]:
     """What `method` gives for each Gymnasium environment inside a vector `env`, in any process."""
-    base = all_layers(env)[-1]
+    base = wrappers_and_env(env)[-1]
     if isinstance(base, SyncVectorEnv | AsyncVectorEnv):
         return list(base.call(method, *arguments))
     has_members = comes_from(base, f"{_SB3}.dummy_vec_env", f"{_SB3}.subproc_vec_env")
@@ -247,10 +247,10 @@ def wrapper_attribute(env: Any, name: str) -> Any:
 
     A `VecNormalize` is passed over, as it is applied in another way than Gymnasium's normalizers.
     """
-    *chain, base = all_layers(env)
-    for layer in reversed(chain):
-        if name in vars(layer) and not is_vec_normalize(layer):
-            return vars(layer)[name]
+    *chain, base = wrappers_and_env(env)
+    for wrapper in reversed(chain):
+        if name in vars(wrapper) and not is_vec_normalize(wrapper):
+            return vars(wrapper)[name]
     if members := local_members(base):
         return wrapper_attribute(members[0], name)
     return ask_members(base, "get_wrapper_attr", name)[0] if members_have(base, name) else None
@@ -265,6 +265,6 @@ def training_statistics(env: LiveEnv) -> dict[str, RunningMeanStd]:
 
 def vec_normalize_statistics(env: LiveEnv) -> dict[str, Any]:
     """A copy of what a `VecNormalize` in `env` holds of observations, under `VEC_NORMALIZE`."""
-    normalizer = next(filter(is_vec_normalize, all_layers(env)), None)
+    normalizer = next(filter(is_vec_normalize, wrappers_and_env(env)), None)
     held = normalizer and vars(normalizer).get(OBSERVATION_STATISTICS)
     return {} if held is None else {VEC_NORMALIZE: copy.deepcopy(held)}

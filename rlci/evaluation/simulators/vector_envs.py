@@ -25,12 +25,12 @@ from rlci.evaluation.simulators.sources import (
     REWARD_STATISTICS,
     VEC_NORMALIZE,
     NormalizerStatistics,
-    all_layers,
     ask_members,
     is_vec_env,
     is_vec_normalize,
     member_wrapper_names,
     members_have,
+    wrappers_and_env,
 )
 from rlci.evaluation.simulators.wrapper_chain import change, is_monitor, is_training_aid, relink
 
@@ -96,7 +96,7 @@ class SteppedEnv:
     """
 
     def __init__(self, env: Any) -> None:
-        self.env, self._base = env, all_layers(env)[-1]
+        self.env, self._base = env, wrappers_and_env(env)[-1]
         self.slots = int(self._base.num_envs)
         self._spec = getattr(self._base, "spec", None)
         # `gym.make_vec` leaves the registered limit in the spec, and the user's among its keywords.
@@ -119,16 +119,16 @@ class SteppedEnv:
     def borrowed(self, statistics: NormalizerStatistics) -> Iterator[None]:
         """Rearrange the wrappers, and give normalizers these `statistics`, for a while."""
         with ExitStack() as undo:
-            for layer in filter(is_vec_normalize, chain := all_layers(self.env)[:-1]):
-                change(undo, layer, "training", False)
-                change(undo, layer, "norm_reward", False)  # A model's values are scaled instead.
-                if VEC_NORMALIZE in statistics and layer.norm_obs:
-                    change(undo, layer, OBSERVATION_STATISTICS, statistics[VEC_NORMALIZE])
+            for wrapper in filter(is_vec_normalize, chain := wrappers_and_env(self.env)[:-1]):
+                change(undo, wrapper, "training", False)
+                change(undo, wrapper, "norm_reward", False)  # A model's values are scaled instead.
+                if VEC_NORMALIZE in statistics and wrapper.norm_obs:
+                    change(undo, wrapper, OBSERVATION_STATISTICS, statistics[VEC_NORMALIZE])
             for name in (OBSERVATION_STATISTICS, REWARD_STATISTICS):
                 given = statistics.get(name)
-                for layer in chain:
-                    if name in vars(layer) and not is_vec_normalize(layer):
-                        change(undo, layer, name, _FrozenStatistics(given or vars(layer)[name]))
+                for wrapper in chain:
+                    if name in vars(wrapper) and not is_vec_normalize(wrapper):
+                        change(undo, wrapper, name, _FrozenStatistics(given or vars(wrapper)[name]))
                 if members_have(self._base, name):
                     own = ask_members(self._base, "get_wrapper_attr", name)
                     undo.callback(self._hand_back, name, own)

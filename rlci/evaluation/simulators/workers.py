@@ -19,7 +19,7 @@ from joblib import Parallel, delayed, effective_n_jobs
 from joblib.parallel import get_active_backend
 from threadpoolctl import threadpool_limits
 
-from rlci.evaluation.policies.snapshot import PROTOCOL, PolicySnapshot, freeze
+from rlci.evaluation.policies.snapshot import PROTOCOL, PolicySnapshot, pickled_copier
 from rlci.evaluation.simulators.environments import EnvPool, RolloutSetup
 from rlci.evaluation.simulators.episode_checks import POLICY, first_difference
 from rlci.evaluation.simulators.trajectories import Trajectory, record
@@ -154,7 +154,7 @@ def _run_in_worker(
         for name in task.imports:
             import_module(name)
         is_here = task.name in _SENT
-        setup, spec = freeze(_SENT[task.name])() if is_here else pickle.loads(task.payload)
+        setup, spec = pickled_copier(_SENT[task.name])() if is_here else pickle.loads(task.payload)
         if spec is not None and not is_here:  # The script may have registered it.
             gym.registry[spec.id] = spec
         with _own_pool(setup) as pool:

@@ -12,7 +12,7 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
-from rlci.core.layers import layers
+from rlci.core.gym_wrappers import gym_wrappers
 from rlci.core.notes import WARNING, Note
 from rlci.core.types import Action, Observation
 from rlci.evaluation.generator_search import find_generators
@@ -20,10 +20,10 @@ from rlci.evaluation.policies.actions import one_number
 from rlci.evaluation.policies.snapshot import PolicySnapshot
 from rlci.evaluation.simulators.sources import (
     NormalizerStatistics,
-    all_layers,
     inner_attribute,
     is_vector,
     member_wrapper_names,
+    wrappers_and_env,
 )
 
 #: The attribute in which `EpisodicLifeEnv` notes that its next reset is to begin a new game.
@@ -108,44 +108,44 @@ class ScoreKeeper(gym.Wrapper):
         return observation, reward, terminated, truncated, info
 
 
-def change(undo: ExitStack, layer: object, name: str, value: object) -> None:
-    """Set an attribute of `layer` until `undo` is closed."""
-    undo.callback(setattr, layer, name, getattr(layer, name))
-    setattr(layer, name, value)
+def change(undo: ExitStack, wrapper: object, name: str, value: object) -> None:
+    """Set an attribute of `wrapper` until `undo` is closed."""
+    undo.callback(setattr, wrapper, name, getattr(wrapper, name))
+    setattr(wrapper, name, value)
 
 
 def relink(env: Any, read_score: Callable[[Any], Any], undo: ExitStack) -> Any:
-    """The outermost layer of any `env`, once the wrappers that only record are taken out.
+    """The outermost wrapper of any `env`, once the wrappers that only record are taken out.
 
-    `read_score` wraps the layer that gives the task's own rewards, if others lie outside it.
+    `read_score` wraps the wrapper that gives the task's own rewards, if others lie outside it.
     """
-    *chain, inner = all_layers(env)
+    *chain, inner = wrappers_and_env(env)
     outside = _outside_the_task(chain)
-    for position, layer in reversed(list(enumerate(chain))):
-        if not is_bypassed(layer):
+    for position, wrapper in reversed(list(enumerate(chain))):
+        if not is_bypassed(wrapper):
             if position < outside:
                 inner, outside = read_score(inner), 0
-            change(undo, layer, inner_attribute(layer), inner)
-            inner = layer
+            change(undo, wrapper, inner_attribute(wrapper), inner)
+            inner = wrapper
     return inner
 
 
 def rearrange(env: gym.Env, statistics: NormalizerStatistics, undo: ExitStack) -> gym.Env:
-    """The outermost layer of a single `env` as an evaluation runs it, until `undo` is closed.
+    """The outermost wrapper of a single `env` as an evaluation runs it, until `undo` is closed.
 
     Its normalizers use `statistics` in place of their own. It may have been rearranged before.
     """
-    chain = layers(env)
-    for layer in chain:
+    chain = gym_wrappers(env)
+    for wrapper in chain:
         # A wrapper without spaces of its own takes those of the next, which may be bypassed.
-        change(undo, layer, "_observation_space", layer.observation_space)
-        change(undo, layer, "_action_space", layer.action_space)
+        change(undo, wrapper, "_observation_space", wrapper.observation_space)
+        change(undo, wrapper, "_action_space", wrapper.action_space)
         # A wrapper keeps the first spec that it builds, which must describe the user's chain.
-        change(undo, layer, "_cached_spec", layer._cached_spec)
-        if hasattr(type(layer), "update_running_mean"):
-            change(undo, layer, "update_running_mean", False)
-        for name in statistics.keys() & vars(layer).keys():
-            change(undo, layer, name, statistics[name])
+        change(undo, wrapper, "_cached_spec", wrapper._cached_spec)
+        if hasattr(type(wrapper), "update_running_mean"):
+            change(undo, wrapper, "update_running_mean", False)
+        for name in statistics.keys() & vars(wrapper).keys():
+            change(undo, wrapper, name, statistics[name])
     return relink(env, lambda inner: ScoreKeeper(inner, any(map(is_monitor, chain))), undo)
 
 
@@ -159,23 +159,23 @@ def wrappers_borrowed(envs: Sequence[gym.Env], user_code: object) -> Iterator[No
     """
     with ExitStack() as undo:
         for env in envs:
-            chain = [w for w in layers(env) if not (is_bypassed(w) or LIFE_FLAG in vars(w))]
+            chain = [w for w in gym_wrappers(env) if not (is_bypassed(w) or LIFE_FLAG in vars(w))]
             held_elsewhere = find_generators((env.unwrapped, user_code), chain).visited.values()
             held = [vars(each) for each in chain]
-            parts = find_generators(held, [*layers(env), env.unwrapped]).visited.values()
+            parts = find_generators(held, [*gym_wrappers(env), env.unwrapped]).visited.values()
             huge = [p for p in parts if isinstance(p, np.ndarray) and p.nbytes > _MAX_COPIED_BYTES]
             shared = [*held_elsewhere, *huge]
             taken = PolicySnapshot(held, (), copies_large_arrays=True, shared=shared)
-            copies = held if taken.has_separated_views else taken.value
-            for layer, attributes in zip(chain, copies, strict=True):
-                undo.callback(setattr, layer, "__dict__", vars(layer))
-                layer.__dict__ = attributes
+            copies = held if taken.has_lost_aliasing else taken.value
+            for wrapper, attributes in zip(chain, copies, strict=True):
+                undo.callback(setattr, wrapper, "__dict__", vars(wrapper))
+                wrapper.__dict__ = attributes
         yield
 
 
 def reward_wrappers(env: Any) -> list[str]:
     """The names of the wrappers that most likely change the learner's rewards but not the score."""
-    chain = all_layers(env)[:-1]
+    chain = wrappers_and_env(env)[:-1]
     outside = [n for n in range(_outside_the_task(chain)) if not is_bypassed(chain[n])]
     likely = [n for n in outside if changes_only_learning(chain, n)]
     names = [type(chain[n]).__name__ for n in likely or outside]
@@ -184,7 +184,7 @@ def reward_wrappers(env: Any) -> list[str]:
 
 def is_untrained(env: Any, name: str) -> bool:
     """Whether a wrapper around `env` has statistics of this `name` that have seen too little."""
-    held = (vars(layer).get(name) for layer in all_layers(env)[:-1])
+    held = (vars(wrapper).get(name) for wrapper in wrappers_and_env(env)[:-1])
     return any(getattr(each, "count", MIN_NORMALIZER_COUNT) < MIN_NORMALIZER_COUNT for each in held)
 
 
@@ -192,36 +192,38 @@ def _outside_the_task(chain: list[gym.Wrapper]) -> int:
     """How many of the outermost wrappers lie outside a monitor, or at or outside a training aid."""
     # Scripts for EnvPool and the like bring a RecordEpisodeStatistics of their own.
     named = [type(each).__name__ if is_vector(each) else each for each in chain]
-    monitor = next((n for n, layer in enumerate(named) if is_monitor(layer)), 0)
-    return max([monitor, *(n + 1 for n, layer in enumerate(chain) if is_training_aid(layer))])
+    monitor = next((n for n, wrapper in enumerate(named) if is_monitor(wrapper)), 0)
+    return max([monitor, *(n + 1 for n, wrapper in enumerate(chain) if is_training_aid(wrapper))])
 
 
-def is_training_aid(layer: object) -> bool:
-    """Whether `layer` changes rewards or episodes only to make learning easier."""
-    return any(name.partition(".")[2] in _TRAINING_AIDS for name in _class_names(layer))
+def is_training_aid(wrapper: object) -> bool:
+    """Whether `wrapper` changes rewards or episodes only to make learning easier."""
+    return any(name.partition(".")[2] in _TRAINING_AIDS for name in _class_names(wrapper))
 
 
 def changes_only_learning(chain: list[Any], position: int) -> bool:
     """Whether the episode return is the same without the wrapper at this `position` of `chain`."""
-    layer = chain[position]
-    changes_rewards = isinstance(layer, gym.RewardWrapper | gym.vector.VectorRewardWrapper)
+    wrapper = chain[position]
+    changes_rewards = isinstance(wrapper, gym.RewardWrapper | gym.vector.VectorRewardWrapper)
     is_outside = position < _outside_the_task(chain)
-    return is_training_aid(layer) or (
-        is_outside and (changes_rewards or layer == "TransformReward")
+    return is_training_aid(wrapper) or (
+        is_outside and (changes_rewards or wrapper == "TransformReward")
     )
 
 
-def is_bypassed(layer: object) -> bool:
-    """Whether `layer` is taken out of the chain during an evaluation."""
-    return is_monitor(layer) or bool(_class_names(layer) & _BYSTANDERS)
+def is_bypassed(wrapper: object) -> bool:
+    """Whether `wrapper` is taken out of the chain during an evaluation."""
+    return is_monitor(wrapper) or bool(_class_names(wrapper) & _BYSTANDERS)
 
 
-def is_monitor(layer: object) -> bool:
-    """Whether `layer` reports each episode's return."""
-    return isinstance(layer, ScoreKeeper) or bool(_class_names(layer) & _MONITORS)
+def is_monitor(wrapper: object) -> bool:
+    """Whether `wrapper` reports each episode's return."""
+    return isinstance(wrapper, ScoreKeeper) or bool(_class_names(wrapper) & _MONITORS)
 
 
-def _class_names(layer: object) -> set[str]:
-    if isinstance(layer, str):  # Of a wrapper in another process, only the name is known.
-        return {f"{package}.{layer}" for package in ("gymnasium", "rlci", "stable_baselines3")}
-    return {f"{base.__module__.partition('.')[0]}.{base.__name__}" for base in type(layer).__mro__}
+def _class_names(wrapper: object) -> set[str]:
+    if isinstance(wrapper, str):  # Of a wrapper in another process, only the name is known.
+        return {f"{package}.{wrapper}" for package in ("gymnasium", "rlci", "stable_baselines3")}
+    return {
+        f"{base.__module__.partition('.')[0]}.{base.__name__}" for base in type(wrapper).__mro__
+    }

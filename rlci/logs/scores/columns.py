@@ -15,8 +15,8 @@ from rlci.logs.scores.parts import (
     HEADERS,
     PLACES,
     ROLES,
-    Certainty,
     Part,
+    Priority,
     ScoreRequest,
     concatenate,
     count_within,
@@ -32,7 +32,7 @@ from rlci.logs.tables import (
     plain_name,
 )
 from rlci.logs.trends import has_trend, is_binary
-from rlci.logs.usual_names import columns_for, is_other_measure, role_of_names, usual_columns
+from rlci.logs.usual_names import columns_for, names_a_measurement, role_of_names, usual_columns
 
 #: For each role, the columns that may have it, the likeliest first.
 _Candidates = dict[str, list[int]]
@@ -68,7 +68,7 @@ def read_table(table: Table, request: ScoreRequest, report: ReportProgress) -> l
     scores = scores or _unnamed_scores(table, columns, candidates, request, notes)
     parts = _parts(table, columns, candidates, scores, request, notes)
     for part in parts:
-        part.certainty = Certainty.NAMED_COLUMN if is_named else Certainty.ONLY_NUMBERS
+        part.priority = Priority.NAMED_COLUMN if is_named else Priority.ONLY_NUMBERS
         part.label = metric or part.label
     return [_headers_as_steps(parts)] if request.role_at(HEADERS) == "step" else parts
 
@@ -143,7 +143,7 @@ def _unnamed_scores(
         found = runs
     elif of_headers or role_of_names(names[at] for at in numeric):
         found = [
-            at for at in numeric if of_headers == "algorithm" or not is_other_measure(names[at])
+            at for at in numeric if of_headers == "algorithm" or not names_a_measurement(names[at])
         ]
     elif len(numeric) > 1 and not _is_wide(columns, numeric, candidates):
         raise _score_error(table, request, numeric)
@@ -165,7 +165,7 @@ def _is_wide(columns: LoadedColumns, numeric: list[int], candidates: _Candidates
     if not all(map(str.isdecimal, names)):
         may_be_algorithms = not any(candidates[role] for role in ("algorithm", "step", "episode"))
         are_numbered = all(re.search(r"[/_ ]\d+$", name) for name in names)
-        return (may_be_algorithms or are_numbered) and not any(map(is_other_measure, names))
+        return (may_be_algorithms or are_numbered) and not any(map(names_a_measurement, names))
     if any(candidates.values()):
         return not candidates["run"]
     # A bare matrix has a column for each run only if its rows show the progress of training.

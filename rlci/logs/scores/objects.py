@@ -1,4 +1,7 @@
-"""Reading scores that are not a table: nested dicts and arrays."""
+"""Reading scores that are not a table: nested dicts and arrays.
+
+Each becomes one or more `Part`s: blocks of rows that are later joined into the table of scores.
+"""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -17,7 +20,7 @@ from rlci.logs.scores.parts import Part, ScoreRequest, count_within
 from rlci.logs.scores.table import RUN_KEY
 from rlci.logs.scores.trained_runs import is_trained_run, trained_run_parts
 from rlci.logs.tables import LogError, NotALog, matching_columns
-from rlci.logs.usual_names import is_other_measure, is_surely_column, well_known
+from rlci.logs.usual_names import is_surely_column, names_a_measurement, well_known
 
 
 def read_object(
@@ -34,13 +37,13 @@ def read_object(
     if isinstance(data, Iterator) and not hasattr(data, "read"):
         data = list(data)
     if isinstance(data, Mapping) and not data:
-        raise LogError(f"{_called(keys)} are an empty dict; give some scores")
+        raise LogError(f"{_describe_keys(keys)} are an empty dict; give some scores")
     if isinstance(data, Mapping) and not is_table(data, request):
         are_runs = len(keys) > 1 or all(names_a_run(str(key)) for key in data)
         role, parts = "run" if are_runs else RUN_KEY[len(keys)], []
         for key, value in data.items():
             if are_runs and _is_numbers(value):
-                own = [_array_part(value, request, ["step"], _called((*keys, str(key))))]
+                own = [_array_part(value, request, ["step"], _describe_keys((*keys, str(key))))]
             else:
                 own = read_object(value, request, read_logs, (*keys, str(key)))
             for part in own:
@@ -52,7 +55,7 @@ def read_object(
     # For `analyze`, an array is a log like any other, and a list of arrays is a list of logs.
     if _is_numbers(data) and not (request.is_one_experiment and not keys):
         axes = ["run", "step"] if len(keys) > 1 else ["run", "task", "step"]
-        return [_array_part(data, request, axes, _called(keys))]
+        return [_array_part(data, request, axes, _describe_keys(keys))]
     items = data if isinstance(data, list | tuple) else [data]
     if items and all(map(is_trained_run, items)):
         return trained_run_parts(items, request)
@@ -70,7 +73,7 @@ def _check_same_tasks(parts: Sequence[Part]) -> None:
         )
 
 
-def _called(keys: Sequence[str]) -> str:
+def _describe_keys(keys: Sequence[str]) -> str:
     return "the scores" + "".join(f"[{key!r}]" for key in keys)
 
 
@@ -90,7 +93,7 @@ def is_table(nested: Mapping, request: ScoreRequest) -> bool:
     keys = list(map(str, nested))
     flat = [str(key) for key, value in nested.items() if _is_flat(value)]
     is_asked_for = any(matching_columns(flat, name) for name in request.columns)
-    are_statistics = flat == keys and all(map(is_other_measure, keys))
+    are_statistics = flat == keys and all(map(names_a_measurement, keys))
     return is_asked_for or any(map(is_surely_column, flat)) or are_statistics
 
 
@@ -104,7 +107,7 @@ def _is_flat(value: object) -> bool:
 def read_json(value: object, request: ScoreRequest, keys: tuple[str, ...] = ()) -> Iterator[Part]:
     """Yield the parts in a JSON value. Its keys name them, down to a table or to bare numbers."""
     if isinstance(value, Mapping):
-        # The values under names are all alike, whereas a record mixes text, numbers and lists.
+        # If all values have one type, the keys are names. A record mixes text, numbers and lists.
         kinds = {
             Real if each is None or isinstance(each, Real) else type(each)
             for each in value.values()
@@ -121,13 +124,13 @@ def read_json(value: object, request: ScoreRequest, keys: tuple[str, ...] = ()) 
     has_task = len(keys) > 1 or any(well_known("task", key) for key in keys)
     axes = ["step"] if names_a_run(keys[-1]) else ["run", *["task"] * (not has_task), "step"]
     try:
-        yield replace(_array_part(value, request, axes, _called(keys)), keys=keys)
+        yield replace(_array_part(value, request, axes, _describe_keys(keys)), keys=keys)
     except LogError as error:  # The file may be something else, such as a run's settings.
         raise NotALog(str(error)) from None
 
 
 def _array_part(values: object, request: ScoreRequest, axes: list[str], name: str) -> Part:
-    """The part for an array with the first few of `axes`. Of two, the second may be ragged."""
+    """The part for an array with the first few of `axes`. With two, rows may differ in length."""
     is_ragged = len(axes) == 2 and isinstance(values, list) and not _is_flat(values)
     try:
         arrays = [as_array(each).astype(float) for each in (values if is_ragged else [values])]  # type: ignore[attr-defined]
@@ -145,7 +148,7 @@ def _array_part(values: object, request: ScoreRequest, axes: list[str], name: st
         )
     scores = np.concatenate([array.ravel() for array in arrays])
     if np.isinf(scores).any():
-        raise LogError(f"{name} include an infinite one; give a failed run a finite score")
+        raise LogError(f"{name} include an infinite value; give a failed run a finite score")
     shape = (len(arrays), -1) if is_ragged else arrays[0].shape
     origins = {axis: f"axis {n} of the arrays" for n, axis in enumerate(axes[: len(shape)])}
     # The last of `axes` is always that of the steps.

@@ -52,7 +52,7 @@ class ScoreRequest(LogRequest):
         return next((role for role, names in self.given.items() if names == (place,)), None)
 
 
-class Certainty(IntEnum):
+class Priority(IntEnum):
     """How clearly a log holds scores. Of the files in a folder, only the clearest are read."""
 
     ONLY_NUMBERS = 0
@@ -81,7 +81,7 @@ class Part:
     runs: list[dict[str, str]] = field(default_factory=lambda: [{}])
     origins: dict[str, str] = field(default_factory=dict)
     label: str = "score"
-    certainty: Certainty = Certainty.ONLY_NUMBERS
+    priority: Priority = Priority.ONLY_NUMBERS
     keys: tuple[str, ...] = ()
     notes: list[str] = field(default_factory=list)
     log: str = ""

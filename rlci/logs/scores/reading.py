@@ -142,7 +142,7 @@ def _read_logs(
             notes.append(f"Skipped as they do not fit the pattern: {list_some(others)}.")
         sources = [source for source in sources if roles[source.name] is not None]
     tried = reader.read(sources, request, _read_table)
-    logs = skip_other_files(tried, notes, lambda parts: parts[0].certainty)
+    logs = skip_other_files(tried, notes, lambda parts: parts[0].priority)
     notes += _runs_without_scores(tried, logs)
     to_warn += [warning for log in logs for warning in log.warnings]
     logs = drop_copies(logs, notes, _identifying_values)

@@ -13,7 +13,7 @@ from rlci.core.results import Interval
 from rlci.evaluation.across_runs import refuse_same_objects, share_episodes, unverified_scores
 from rlci.evaluation.result import Evaluation
 from rlci.logs.results import EPISODE_RETURN
-from rlci.logs.scores.parts import Certainty, Part, ScoreRequest, count_within
+from rlci.logs.scores.parts import Part, Priority, ScoreRequest, count_within
 from rlci.logs.tables import LogError, plain_name
 
 _SAME_EPISODES = Note(
@@ -32,7 +32,7 @@ def evaluations_part(timesteps: ArrayLike, episodes: Collection[np.ndarray], lab
         "episode": count_within(sizes),
         "score": np.concatenate(list(episodes)).astype(float),
     }
-    return Part(rows, label=label, certainty=Certainty.EVALUATIONS)
+    return Part(rows, label=label, priority=Priority.EVALUATIONS)
 
 
 def is_trained_run(item: object) -> bool:
@@ -74,7 +74,7 @@ def _trained_run_part(run: Any, request: ScoreRequest) -> Part:
     wanted = plain_name(request.columns[0]) if request.columns else "return"
     is_success = "success" in wanted
     if not (is_success or "return" in wanted or "reward" in wanted):
-        raise LogError(f'of an evaluation, score= is "return" or "success"; got {wanted!r}')
+        raise LogError(f'for an evaluation, score= must be "return" or "success"; got {wanted!r}')
     label = "success" if is_success else EPISODE_RETURN
     episodes = getattr(run, "evaluations_successes" if is_success else "evaluations_results", None)
     if episodes:

@@ -46,13 +46,14 @@ class VisitedStates(Stateful, kind="visited_states"):
             without a learner.
         returns: The return from that step on, as the learner is trained to predict it.
         weights: How many steps the state stands for: the steps of its episode that could have
-            been kept, divided by those that were. None takes the episode's length for the first.
-        window: If only so many of each episode's first steps could be kept, their number. Later
+            been kept, divided by those that were. If None, all its steps could have been kept.
+        window: Only this many first steps of each episode could be kept, or all if None. Later
             states have no known return where episodes were cut off.
         observations: The environment's observation there, as a row of numbers. The parts of a
-            dict are in the order of their keys. It is None if they are too wide, or no numbers.
+            dict are in the order of their keys. It is None if they are not numeric, or are larger
+            than `MAX_OBSERVATION_SIZE`.
         example: One observation as it was, however wide, which shows how to `unflatten` a row.
-        first_episode: All steps of the episode at position 0.
+        first_episode: The first episode, with more of its steps, for a plot.
     """
 
     episodes: np.ndarray
@@ -78,7 +79,7 @@ class VisitedStates(Stateful, kind="visited_states"):
 
 
 class Critic(ABC):
-    """The learner of an evaluation, while it is at hand. Files and pickles leave it out."""
+    """The live value function of an evaluation. Files and pickles leave it out."""
 
     @abstractmethod
     def __call__(self, observations: Sequence[Observation]) -> np.ndarray:
@@ -98,8 +99,8 @@ def parse_observations(observations: Any, example: Observation) -> tuple[np.ndar
         return _rows_like(observations, example)
     except (LookupError, TypeError, ValueError):
         raise ValueError(
-            f"observations must be one or several like the environment's, {_form(example)}; got "
-            f"{_form(observations)}"
+            "observations must be one or several like the environment's, "
+            f"{_describe_shape(example)}; got {_describe_shape(observations)}"
         ) from None
 
 
@@ -127,14 +128,18 @@ def _rows_like(observations: Any, example: Observation) -> tuple[np.ndarray, boo
     return array.reshape(-1, size), is_single
 
 
-def _form(value: Any) -> str:
+def _describe_shape(value: Any) -> str:
     """The shape of an observation, or of several, in words."""
     if isinstance(value, Mapping):
-        return "{" + ", ".join(f"{key!r}: {_form(part)}" for key, part in value.items()) + "}"
+        return (
+            "{"
+            + ", ".join(f"{key!r}: {_describe_shape(part)}" for key, part in value.items())
+            + "}"
+        )
     if isinstance(value, tuple):
-        return f"({', '.join(map(_form, value[:8]))})"
+        return f"({', '.join(map(_describe_shape, value[:8]))})"
     if isinstance(value, list) and value:
-        return f"a list of {len(value):,}, the first {_form(value[0])}"
+        return f"a list of {len(value):,}, the first {_describe_shape(value[0])}"
     return f"of shape {value.shape}" if hasattr(value, "shape") else f"{value!r:.40}"
 
 

@@ -112,7 +112,7 @@ class LinearTargets:
         """The plug-in estimates. A term without data counts as an untried pair."""
         fit, (positive, negative) = self._fit, self._missing
         values = fit.values if self._of_states else fit.q
-        return self._weights @ values + fit.floor * (positive - negative)
+        return self._weights @ values + fit.pessimistic_q * (positive - negative)
 
     def errors(self, confidence: Confidence) -> tuple[ErrorComponents, np.ndarray, np.ndarray]:
         """The errors of all pairs and the effects of selection, as `propagate_errors` sums them."""

@@ -32,8 +32,8 @@ class PlugIn:
 
     The core is the delta method (Zhu, Dong and Lam): `Var Q_i = sum_j W_ij^2 s_j^2 / N_j`. Here
     `W = (I - gamma P Pi)^-1` for the transition matrix P and the policy Pi, `s_j^2` is the variance
-    of `r + gamma V(s')` at pair j, and `N_j` its visits. `bounds` adds the allowances for skew, for
-    unseen outcomes and for the choice of actions.
+    of `r + gamma V(s')` at pair j, and `N_j` its visits. `bounds` adds the corrections for skew,
+    for unseen outcomes and for the choice of actions.
 
     Args:
         counts, masks: The transitions, and the actions that the environment allowed.
@@ -42,7 +42,7 @@ class PlugIn:
     Attributes:
         n: The number of transitions.
         fit: The solved model, or None without data.
-        problem: The problem, without any statement that the data contradict.
+        problem: The problem, without any assumption of the user's that the data contradict.
     """
 
     def __init__(
@@ -73,10 +73,11 @@ class PlugIn:
     def model(self) -> EmpiricalModel:
         """The model of the legal actions, which exists even without data."""
         is_given = isinstance(self._policy, np.ndarray)
+        # A given policy may take an untried action anywhere, and a stand-in pair represents those.
         return EmpiricalModel(self._counts, self._legal, self._masks, always_stand_in=is_given)
 
     def as_greedy(self) -> "PlugIn":
-        """These optimal values, read as the values of the best policy in the data."""
+        """A copy with the same estimates, but for the best policy in the data and not for Q*."""
         greedy = copy.copy(self)
         greedy.fit, greedy._learner = self.fit and self.fit.as_greedy(), None
         return greedy
@@ -91,10 +92,11 @@ class PlugIn:
         """A flat array of intervals, one for each row of `weights`.
 
         Args:
-            weights, of_states: As for `LinearTargets`.
+            weights: Each row is one target: a weighted sum of the Q-values.
+            of_states: Whether the weights are of state values instead.
             confidence: The level, and whether the intervals must hold together or at all times.
-            start_errors: As for `LinearTargets.bounds`. Such a value may yet be subtracted from
-                another, so it is left to the caller to keep it within the `limits`.
+            start_errors: The errors of an estimated start distribution, if the weights are one.
+                The caller may still subtract two such results, so it must apply `limits` itself.
         """
         count, level = weights.shape[0], confidence.level
         bounds = np.full((3, count), [[np.nan], [-np.inf], [np.inf]])
@@ -137,7 +139,7 @@ class PlugIn:
         return lowest, highest
 
     def with_reached(self, result: Interval, states: np.ndarray) -> Interval:
-        """`result`, whose entries lie in `states`, with `Interval.reached` filled in."""
+        """`result`, with a mark of whether the data have each entry's state among `states`."""
         return dataclasses.replace(result, reached=self.model.locate_states(states) >= 0)
 
     def untried_pairs(self, state: int) -> np.ndarray:
@@ -184,8 +186,9 @@ def clipped(result: Interval, lowest: np.ndarray | float, highest: np.ndarray | 
 def function_intervals(plug_in: PlugIn, question: Question) -> Interval:
     """A flat array of intervals for targets of which some are functions of the whole Q table.
 
-    A function gets the interval of its linear approximation (the delta method). It is `sparse` if
-    that approximation is poor, and `unvisited` if it depends on an untried pair.
+    A function gets the interval of its linear approximation (the delta method). Its status is
+    "sparse" if there are too few data for that approximation to hold, and "unvisited" if it depends
+    on an untried pair.
     """
     targets, fit = question.targets, plug_in.fit
     rows, values = list(targets.function_rows), _flat_table(plug_in, targets.layout.size)
@@ -208,7 +211,8 @@ def function_intervals(plug_in: PlugIn, question: Question) -> Interval:
         status[rows] = np.where((status[rows] == OK) & is_poor, SPARSE, status[rows])
 
         # The gradient can be 0 at an untried entry that matters, so those are moved far both ways.
-        far = np.full(len(values), 10 * (np.abs(values).max() + 1))
+        # Each moves by another amount, since a function may depend only on their differences.
+        far = 10 * (np.abs(values).max() + 1) * (1 + np.sqrt(np.arange(len(values)) / len(values)))
         far[tried] = 0
         at_estimate, *moved = delta_method.evaluate(targets, [values, values + far, values - far])
         unknown = np.array(rows)[(np.array(moved) != at_estimate).any(axis=0)]
@@ -223,6 +227,6 @@ def _flat_table(plug_in: PlugIn, size: int) -> np.ndarray:
     """The estimate at each of the task's pairs: pessimistic if untried, and 0 in unseen states."""
     table = np.zeros((size // plug_in.model.actions, plug_in.model.actions))
     if fit := plug_in.fit:
-        table[fit.model.states] = fit.floor
+        table[fit.model.states] = fit.pessimistic_q
         table.flat[fit.model.pairs[fit.model.tried]] = fit.q[fit.model.tried]
     return table.ravel()

@@ -369,7 +369,7 @@ def _states(fit: SolvedModel, start: StartDistribution) -> tuple[np.ndarray, np.
 
 def _values(fit: SolvedModel, states: np.ndarray) -> np.ndarray:
     """V at the task's `states`, with the pessimistic value where there are no data."""
-    return np.append(fit.values, fit.floor)[fit.model.locate_states(states)]
+    return np.append(fit.values, fit.pessimistic_q)[fit.model.locate_states(states)]
 
 
 def _occupancy(fit: SolvedModel, solution: Solution, start: StartDistribution) -> np.ndarray:

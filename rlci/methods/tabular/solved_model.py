@@ -79,9 +79,9 @@ class SolvedModel:
         q, policy: By pair.
         values: By state.
         known: Which pairs are solved from their data. The others are treated as terminal, with
-            the reward `floor`.
-        floor: The pessimistic value of a pair that is not `known`.
-        untried_margins: How far below and above `floor` the value of such a pair may lie.
+            the reward `pessimistic_q`.
+        pessimistic_q: The value that is assumed for a pair that is not `known`.
+        untried_margins: How far below and above `pessimistic_q` the value of such a pair may lie.
         is_low_count: Which pairs have too few visits for the normal approximation.
         variance, third_cumulant: Those of each pair's sample mean of `r + gamma V(s')`.
         below, above: How far an unseen outcome's value may lie from each pair's estimate.
@@ -123,11 +123,11 @@ class SolvedModel:
 
     def _solve(self, policy: np.ndarray | None) -> None:
         model, problem = self.model, self.problem
-        self.floor, self.known = pessimistic_value(model, problem), model.tried
+        self.pessimistic_q, self.known = pessimistic_value(model, problem), model.tried
         transitions = model.transitions
         for removals in range(_MAX_LOOP_REMOVALS + 1):
             mdp = MDP(transitions, model.offsets, problem.gamma, problem.temperature)
-            rewards = np.where(self.known, model.reward, self.floor)
+            rewards = np.where(self.known, model.reward, self.pessimistic_q)
             if policy is None:
                 solution = optimal_solution(mdp, rewards)
             else:
@@ -151,7 +151,9 @@ class SolvedModel:
         self.third_cumulant = cubes / visits**3 * known
         bottom, top, untried = outcome_ranges(model, self.problem, self.values, known)
         self.below, self.above = np.maximum(self.q - bottom, 0), np.maximum(top - self.q, 0)
-        self.untried_margins = np.maximum([self.floor - untried[0], untried[1] - self.floor], 0)
+        self.untried_margins = np.maximum(
+            [self.pessimistic_q - untried[0], untried[1] - self.pessimistic_q], 0
+        )
         self.span = float((self.below + self.above)[known].max(initial=0.0))
         self.all_outcomes_equal = self.span <= 1e-12 * np.abs(self.q[known]).max(initial=0.0)
 

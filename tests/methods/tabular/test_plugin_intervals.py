@@ -289,3 +289,10 @@ def test_a_function_is_flagged_where_its_tangent_misleads():
         for s in range(100)
     ]
     assert np.mean([result.status == "ok" and 0.0 not in result for result in maxima]) <= 0.05
+
+
+def test_a_function_of_the_gap_between_two_untried_actions_is_unvisited():
+    rewards = np.random.default_rng(0).normal(size=500)
+    monitor = monitor_of([(0, 0, each, 0, True) for each in rewards], (1, 3), Problem(0.0))
+    targets = [lambda q: q[0, 0] + abs(q[0, 1] - q[0, 2]), lambda q: 2 * q[0, 0]]
+    assert monitor.interval(targets=targets).status.tolist() == ["unvisited", "ok"]
