@@ -14,10 +14,8 @@ from rlci.core.data import TERMINAL, UNKNOWN
 from rlci.core.masks import MASK_KEY
 from rlci.core.spaces import FiniteSpace
 from rlci.evaluation.simulators.sources import (
-    ask_members,
     is_vec_env,
     is_vector,
-    members_have,
     single_spaces,
 )
 from rlci.wrappers.base import BaseCIWrapper, scalar_rewards
@@ -241,7 +239,7 @@ class VectorCIWrapper(BaseCIWrapper, VectorWrapper):
         if isinstance(observations, dict) and MASK_KEY in observations:
             masks, space = _on_host(observations[MASK_KEY]), self.observation_space[MASK_KEY]  # type: ignore[index]
             return masks if isinstance(masks, np.ndarray) else list(iterate(space, masks))  # type: ignore[return-value]
-        return ask_members(self.env, "action_masks") if self._has_mask_method else ()
+        return self.env.unwrapped.call("action_masks") if self._has_mask_method else ()  # type: ignore[attr-defined]
 
     def _wrap(self, env: VectorEnv) -> tuple[Space, Space]:
         if not is_vector(env) or is_vec_env(env):
@@ -273,8 +271,14 @@ class VectorCIWrapper(BaseCIWrapper, VectorWrapper):
             raise ValueError(
                 "transitions need a gym.vector.VectorEnv, which says how it resets; add eval_env="
             )
-        if recorder.reads_masks and self.env.unwrapped.action_space == self.action_space:
-            self._has_mask_method = members_have(self.env, "action_masks")
+        base = self.env.unwrapped
+        if (
+            recorder.reads_masks
+            and hasattr(base, "call")
+            and base.action_space == self.action_space
+        ):
+            # Calling a method that a worker process lacks would end that worker, so it is asked.
+            self._has_mask_method = all(base.call("has_wrapper_attr", "action_masks"))
         if self._early_reset is not None and recorder.table is not None:
             self._start_episodes(recorder, np.ones(self.num_envs, bool), *self._early_reset)
 

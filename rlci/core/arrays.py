@@ -29,5 +29,7 @@ def on_host(value: Any) -> Any:
 def as_array(value: Any) -> np.ndarray:
     """`value` as one NumPy array. It may come from any library, and be on any device."""
     array = value if type(value) is np.ndarray else np.asarray(on_host(value))
-    # JAX's bfloat16 arrives as a type that NumPy cannot compute with.
-    return array.astype(np.float32) if array.dtype.kind == "V" and not array.dtype.names else array
+    # Sums in float16 overflow, and JAX's bfloat16 arrives as a type that NumPy cannot compute with.
+    is_half = array.dtype == np.float16 and hasattr(value, "detach")
+    is_narrow = is_half or (array.dtype.kind == "V" and not array.dtype.names)
+    return array.astype(np.float32) if is_narrow else array

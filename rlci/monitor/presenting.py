@@ -62,7 +62,7 @@ class Presentation:
                     "a series has neither targets nor anytime intervals; leave them out"
                 )
             return cls(source, source.interval(level, simultaneous=simultaneous), simultaneous)
-        monitor = cast(Monitor, source.monitor)
+        monitor, targets = cast(Monitor, source.monitor), source.translate_targets(targets)
         question = monitor.question(targets, level, anytime, simultaneous=simultaneous)
         question, result = monitor.ask_what_fits(question)
         return cls(

@@ -68,7 +68,11 @@ class BaseReadout:
         """
         monitor = self.monitor
         question = monitor.question(
-            targets, level, anytime, simultaneous=simultaneous, policy=policy
+            self.translate_targets(targets),
+            level,
+            anytime,
+            simultaneous=simultaneous,
+            policy=policy,
         )
         result = monitor.ask(question)
         if targets is None and monitor.run.gamma is not None:
@@ -124,7 +128,7 @@ class BaseReadout:
         Raises:
             ValueError: As for `interval`.
         """
-        monitor = self.monitor
+        monitor, targets = self.monitor, self.translate_targets(targets)
         return monitor.ask_history(monitor.question(targets, level, anytime, policy=policy))
 
     def checks(self) -> "pd.DataFrame":
@@ -154,6 +158,10 @@ class BaseReadout:
         """
         monitor = self.monitor
         return steps_needed(self.interval(level), monitor.targets, monitor.steps, half_width)
+
+    def translate_targets(self, targets: TargetList) -> TargetList:
+        """Return `targets` as the reads take them. A subclass may override this to rename them."""
+        return targets
 
 
 class ParameterReadout(BaseReadout):

@@ -197,3 +197,43 @@ def test_a_given_reset_clears_the_snapshot_in_training_and_not_the_agent():
 def test_a_reset_that_is_no_function_without_arguments_is_refused(reset):
     with pytest.raises(TypeError, match="reset must be a function without arguments"):
         result_of(lambda _: 0, reset=reset)
+
+
+@pytest.mark.parametrize("entry", [0.0, [0.0], Cell()])
+@pytest.mark.parametrize("length", [900, 1_100])
+def test_a_reset_that_adds_to_a_long_log_loses_nothing(entry, length):
+    class Logging(Chunked):
+        def reset(self):
+            self.log.append(self.clock)
+            super().reset()
+
+    (agent := Logging()).log = [entry] * length
+    result = result_of(agent.act)
+    assert (result.estimate, result.status) == (12, "ok") and len(agent.log) > length
+
+
+@pytest.mark.parametrize("kind", ["defaultdict", "tensor"])
+def test_a_large_table_of_other_rows_can_be_read_in_the_trial(kind):
+    class Reading(Chunked):
+        def act(self, observation):
+            return super().act(observation) + int(self.q[1_400][0])
+
+    make = partial(defaultdict, float)
+    if kind == "tensor":
+        make = partial(pytest.importorskip("torch").zeros, 2)
+    (agent := Reading()).q = {state: make() for state in range(1_500)}
+    result = result_of(agent.act)
+    assert (result.estimate, result.status) == (12, "ok")
+
+
+def test_a_reset_that_clears_a_memory_and_what_may_be_learned_is_asked_about():
+    class Tracing(Chunked):
+        def reset(self):
+            self.trace = np.zeros(4)
+            super().reset()
+
+    (agent := Tracing()).trace = np.ones(4)
+    result = result_of(agent.act)
+    assert result.status == "unverified" and agent.trace.all()
+    assert any("also changed `trace`" in note and note.kind == "warning" for note in result.notes)
+    assert result_of(agent.act, reset=agent.reset).estimate == 12

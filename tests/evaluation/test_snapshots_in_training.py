@@ -354,3 +354,16 @@ def test_what_is_reached_through_a_module_stays(monkeypatch):
 
     assert_leans(evaluated(policy))
     assert (module.steps, module.Base.calls, config.steps, config.seen) == (0, 0, 0, [])
+
+
+@pytest.mark.filterwarnings("error", "ignore::ResourceWarning")
+def test_visits_in_a_table_of_large_arrays_stay(monkeypatch):
+    monkeypatch.setattr("rlci.evaluation.policies.data_copies._MAX_TABLE_BYTES", 1_000)
+    visits = {state: np.zeros(2) for state in range(2_000)}
+
+    def policy(observation):
+        visits[1_500][0] += 1
+        return lean(observation)
+
+    assert_leans(evaluated(policy))
+    assert not visits[1_500].any()

@@ -428,3 +428,18 @@ def test_a_fickle_passenger_in_any_member_is_flagged(kind):
     envs = VectorCIWrapper(kind(members), 0.9)
     envs.close()
     assert "fickle" in envs.monitor.run.data_warning
+
+
+def test_any_vector_environment_with_call_is_asked_for_its_masks():
+    class Masked(gym.Wrapper):
+        def action_masks(self):
+            return np.array([True, True, True, False])
+
+    class Own(gym.vector.VectorEnv):
+        def __init__(self):
+            inner = SyncVectorEnv([lambda: Masked(gym.make("FrozenLake-v1"))] * 2)
+            vars(self).update(vars(inner), reset=inner.reset, step=inner.step, call=inner.call)
+
+    envs = VectorCIWrapper(Own(), gamma=0.9)
+    envs.reset(seed=0), envs.step(np.array([0, 1]))
+    assert envs.interval().legal[0].tolist() == [True, True, True, False]

@@ -1,8 +1,9 @@
 """Copying the bulky parts of a snapshot: arrays, tensors, tables and replay buffers."""
 
 import copy
+import math
 import sys
-from collections import UserList, deque
+from collections import Counter, OrderedDict, UserList, defaultdict, deque
 from collections.abc import Callable
 from enum import Enum
 from functools import cached_property
@@ -18,6 +19,7 @@ _MAX_ARRAY_BYTES = 2**22
 _LARGE_TENSOR_BYTES, _MAX_TENSOR_BYTES = 2**20, 2**28
 #: If the rows of a table are arrays that take more than this in all, they become read-only views.
 _MAX_TABLE_BYTES = 2**26
+_COLLECTIONS = {list, set, dict, defaultdict, Counter, OrderedDict}
 
 
 class ArrayCopier:
@@ -92,12 +94,12 @@ class UncopiedRow:
     """Stands for a row that must not be used. Whatever code does with it raises an error."""
 
 
-def copy_of_table(table: Any, hides_objects: bool) -> Any:
+def copy_of_table(table: Any, hides_objects: bool, copies_large_arrays: bool = False) -> Any:
     """A quick copy of a long list, dict or deque.
 
-    Rows that are lists, dicts, sets or arrays are copied, as acting may count visits in them and a
-    reset may zero them. Those of a deque, which is a buffer and no table, are not. Any other row
-    that could change is shared, or made unusable if it `hides_objects`.
+    Rows that are lists, dicts, sets, arrays or tensors are copied, as acting may count visits in
+    them and a reset may zero them. Those of a deque, which is a buffer and no table, are not. Any
+    other row that could change is shared, or made unusable if it `hides_objects`.
     """
     new = copy.copy(table)  # This is one call, so no other thread can change it meanwhile.
     kinds = set(map(type, new.values() if isinstance(new, dict) else new))
@@ -106,13 +108,14 @@ def copy_of_table(table: Any, hides_objects: bool) -> Any:
         return deque([UncopiedRow] * len(new), new.maxlen) if kinds and hides_objects else new
     if not kinds:
         return new
+    max_row_bytes = math.inf if copies_large_arrays else _MAX_TABLE_BYTES / len(new)
     for key, row in list(new.items() if isinstance(new, dict) else enumerate(new)):
-        if type(row) is np.ndarray and row.nbytes * len(new) > _MAX_TABLE_BYTES:
-            new[key] = _read_only(row)
-        elif type(row) in (list, dict):
+        if type(row) is np.ndarray:
+            new[key] = _read_only(row) if row.nbytes > max_row_bytes else row.copy()
+        elif type(row) in _COLLECTIONS:
             new[key] = _copy_of_row(row)
-        elif type(row) in (set, np.ndarray):
-            new[key] = row.copy()
+        elif type(row).__name__ == "Tensor" and row.nbytes * len(new) <= _MAX_TABLE_BYTES:
+            new[key] = row.detach().clone()
         elif hides_objects and type(row) in kinds:
             new[key] = UncopiedRow
     return new
@@ -121,9 +124,9 @@ def copy_of_table(table: Any, hides_objects: bool) -> Any:
 def _copy_of_row(row: Any) -> Any:
     """A row may hold a list or a dict for each action, as in counts of transitions."""
     new = row.copy()
-    if not {list, dict}.isdisjoint(map(type, new.values() if type(new) is dict else new)):
-        for key, part in list(new.items() if type(new) is dict else enumerate(new)):
-            new[key] = part.copy() if type(part) in (list, dict) else part
+    if not _COLLECTIONS.isdisjoint(map(type, new.values() if isinstance(new, dict) else new)):
+        for key, part in list(new.items() if isinstance(new, dict) else enumerate(new)):
+            new[key] = part.copy() if type(part) in _COLLECTIONS else part
     return new
 
 

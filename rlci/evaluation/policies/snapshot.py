@@ -48,8 +48,8 @@ from rlci.evaluation.seeding import Generators, is_random_generator
 
 #: The attribute names, keys and positions that lead to a part of an object.
 PartPath: TypeAlias = tuple[Any, ...]
-#: These end the `PartPath` of a container's length, and of a long container's uncopied entries.
-LENGTH, REST = "len()", "..."
+#: These end the `PartPath` of a container's length, and of all the entries of a long one.
+LENGTH, ENTRIES = "len()", "..."
 #: Later protocols of pickle would keep a snapshot's views of large arrays read-only.
 PROTOCOL = 4
 
@@ -70,7 +70,7 @@ _SHARED_PACKAGES = tuple(
 )
 #: Of a longer container, such as a replay buffer, only the first few entries are copied in depth.
 #: Once many objects have been copied, that goes for shorter lists too, as they may be episodes.
-_LONG_CONTAINER, _FEW_ENTRIES, _MANY_OBJECTS = 1_000, 32, 20_000
+_LONG_CONTAINER, FEW_ENTRIES, _MANY_OBJECTS = 1_000, 32, 20_000
 
 
 class PolicySnapshot:
@@ -211,9 +211,9 @@ class PolicySnapshot:
         self.contents[(*path, LENGTH)] = len(value)
         is_long = len(value) > _LONG_CONTAINER
         if is_long and value.__class__ in (list, deque) and not self._copies_large_arrays:
-            self.contents[(*path, REST)] = rows = getattr(value, "rows", value)
+            self.contents[(*path, ENTRIES)] = rows = getattr(value, "rows", value)
             lazy = self._memoize(value, CopiedOnUse(rows, self._hides_objects))
-            for number, row in enumerate(list(islice(rows, _FEW_ENTRIES))):
+            for number, row in enumerate(list(islice(rows, FEW_ENTRIES))):
                 lazy.first_rows.append((row, self._copy(row, (*path, number))))
             return lazy
         # Taking the entries in one call keeps another thread from changing them meanwhile.
@@ -222,8 +222,9 @@ class PolicySnapshot:
             return entries
         is_dict, new, count = isinstance(entries, dict), entries, len(entries)
         if is_long or (len(self._copies) > _MANY_OBJECTS and not is_dict):
-            new, count = copy_of_table(entries, self._hides_objects), _FEW_ENTRIES
-            self.contents[(*path, REST)] = list(new.values() if is_dict else new)[count:]
+            new = copy_of_table(entries, self._hides_objects, self._copies_large_arrays)
+            count = FEW_ENTRIES
+            self.contents[(*path, ENTRIES)] = list(new.values() if is_dict else new)
         self._memoize(value, new)
         for key, part in list(islice(entries.items() if is_dict else enumerate(entries), count)):
             name = key if isinstance(key, (*IMMUTABLE, tuple)) else type(key).__name__

@@ -5,6 +5,7 @@ import warnings
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
+from itertools import islice
 from operator import is_
 from typing import Any, TypeAlias
 
@@ -16,13 +17,14 @@ from rlci.core.notes import SCOPE, WARNING, Note
 from rlci.evaluation.generator_search import generators_in
 from rlci.evaluation.policies.actions import Batch, dummy_samples
 from rlci.evaluation.policies.base import Decision, Policy, PolicyWrapper, Slots
-from rlci.evaluation.policies.snapshot import LENGTH, REST, PartPath, PolicySnapshot
+from rlci.evaluation.policies.data_copies import UncopiedRow
+from rlci.evaluation.policies.snapshot import ENTRIES, FEW_ENTRIES, LENGTH, PartPath, PolicySnapshot
 from rlci.evaluation.seeding import Generators, global_generators, preserved
 
 #: The parts of a policy, as in `PolicySnapshot.contents`.
 Contents: TypeAlias = dict[PartPath, Any]
 
-_WHOLE, _SEQUENCES = (LENGTH, REST), (list, tuple, deque)
+_WHOLE, _SEQUENCES = (LENGTH, ENTRIES), (list, tuple, deque)
 #: A policy that gives two answers in this many calls is random in a way that no seed controls.
 _REPEATS = 16
 #: The trial of a `reset` looks at the policy after these numbers of actions.
@@ -231,42 +233,58 @@ def _try_reset(policy: Policy, reset: Callable[[], object], space: gym.Space) ->
         if not discarded:
             return None
         actions, later = _act_on_samples(kept, kept_parts, space, generators)
+        lost = [path for path in discarded if not _is_overwritten(path, before, after, later)]
+        if not lost:
+            return None
         matters = not _is_same(actions, _act_on_samples(cleared, (), space, generators)[0])
+        # Other actions on the same observations show a memory, which would outlast each episode.
+        has_memory = not _is_same(actions, _act_on_samples(kept, (), space, generators)[0])
     except Exception as error:  # The user's code can raise anything.
         finding = (
             f"The policy's reset() was not called, as a trial on a copy failed: {error!s:.90}."
         )
         return Note(finding, WARNING, _ASK_FOR_RESET)
 
-    lost = [path for path in discarded if not _is_overwritten(path, before, after, later)]
-    if not lost:
-        return None
     name = next(
         (part for part in lost[0][::-1] if isinstance(part, str) and part not in _WHOLE), "it"
     )
     finding = f"The policy's reset() was not called, as on a copy it also changed `{name}`."
     # Weights or a table that acting never touches were learned. Anything else could be what the
     # last episode left behind, and then the episodes would be wrong without the reset.
-    is_large = len(lost) > _MAX_FLAGS or any(p[-1] == REST or np.ndim(before[p]) for p in lost)
+    is_large = len(lost) > _MAX_FLAGS or any(p[-1] == ENTRIES or np.ndim(before[p]) for p in lost)
     watched = {*lost, *((*path[:end], LENGTH) for path in lost for end in range(len(path)))}
     is_untouched = all(_is_same(before.get(p), each.get(p)) for p in watched for each in later)
-    is_in_doubt = matters and not (is_large and is_untouched)
+    is_in_doubt = matters and (has_memory or not (is_large and is_untouched))
     return Note(finding, WARNING if is_in_doubt else SCOPE, _ASK_FOR_RESET)
 
 
 def _discarded_parts(before: Contents, after: Contents) -> list[PartPath]:
-    # Filling what was None or empty loses nothing.
+    # Filling what was None or empty loses nothing, and neither does adding to a long container.
     changed = [
         path
         for path in _changed_parts(before, after)
-        if before.get(path) is not None and not (path[-1] == LENGTH and before[path] == 0)
+        if before.get(path) is not None
+        and not (path[-1] == LENGTH and before[path] == 0)
+        and not (path[-1] == ENTRIES and _keeps_entries(before[path], after.get(path)))
     ]
     # A container is judged by its first entries. Its length counts only if it lists none, and the
     # rest of its entries only if the first are unchanged.
     listed = {path[:end] for path in before if path[-1] != LENGTH for end in range(len(path))}
     shown = {path[:end] for path in changed if path[-1] not in _WHOLE for end in range(len(path))}
-    passed_over = {(*path, LENGTH) for path in listed} | {(*path, REST) for path in shown}
+    passed_over = {(*path, LENGTH) for path in listed} | {(*path, ENTRIES) for path in shown}
     return [path for path in changed if path not in passed_over]
+
+
+def _keeps_entries(old: Any, new: Any) -> bool:
+    """Whether a long container still begins with its `old` entries.
+
+    The first few are compared under paths of their own. One that the snapshot has hidden is as it
+    was, since any use of it would have raised.
+    """
+    if new is None or len(new) < len(old):
+        return False
+    pairs = islice(zip(old, new, strict=False), FEW_ENTRIES, None)
+    return all(row is kept or kept is UncopiedRow or _is_same(row, kept) for row, kept in pairs)
 
 
 def _act_on_samples(

@@ -177,6 +177,13 @@ class RolloutEnv:
             wrapper._elapsed_steps = -(2**62)
         self.truncated = False
 
+    @property
+    def offers_mask(self) -> bool:
+        """Whether it has action masks in any form. No method is called to find out."""
+        return (
+            bool(self._mask_method) or offered_mask(self.observation, self.info, None) is not None
+        )
+
     def mask(self) -> np.ndarray | None:
         """Which actions it allows now, if it says. The masks of several parts are joined."""
         method = self._mask_method

@@ -73,6 +73,11 @@ class Round:
         self._setup.has_masks |= masks is not None
         return masks
 
+    @property
+    def offers_masks(self) -> bool:
+        """Whether the environment has action masks."""
+        return self._env.offers_masks(self.observations, self._info)
+
     def play_chunk(self, stop: float) -> None:
         """Take some steps, but none from step `stop` on, and add up their rewards."""
         env, policy, states, start = self._env, self._policy, self._states, self.step

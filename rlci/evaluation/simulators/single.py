@@ -160,7 +160,7 @@ class SingleSimulator(Simulator):
         pool, key = self.pool, (*rollout.key, "checks")
         resets = episode_checks.reset_twice(pool.first, seed_of(key))
         pool.find_generators()
-        self.setup.has_masks |= pool.policy_reads_env and pool.first.mask() is not None
+        self.setup.has_masks |= pool.policy_reads_env and pool.first.offers_mask
         outcome = self._run_alone(replace(rollout, is_recorded=True))
         has_images = size_of(pool.first.observation) > LARGE_OBSERVATION
         self.is_heavy = has_images or pool.is_rebuilt_when_copied

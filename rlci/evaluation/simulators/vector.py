@@ -200,8 +200,8 @@ class VectorSimulator(Simulator):
             starts, round_ = round_.starts, reset()
             self._is_seeded = np.array_equal(starts, round_.starts)
         self.is_heavy = size_of(round_.observations) > LARGE_OBSERVATION * self.slots
-        if self._policy_reads_env:
-            round_.masks()  # It may read them there.
+        # A policy that holds the environment may read the masks there.
+        self.setup.has_masks |= self._policy_reads_env and round_.offers_masks
         self._start_policy(key, generators)
         return round_
 

@@ -79,7 +79,8 @@ class _RewardTap:
         return self._tapped(self._env.step_wait())
 
     def _tapped(self, result: tuple[Any, ...]) -> tuple[Any, ...]:
-        self._reader.scores = as_array(result[1]).flatten()  # a copy, as a wrapper may change them
+        # This makes a copy, which a wrapper further out cannot change.
+        self._reader.scores = as_array(result[1]).astype(float).ravel()
         return result
 
 
@@ -168,6 +169,12 @@ class SteppedEnv:
             if isinstance(new, Mapping) and MASK_KEY in new and MASK_KEY in info:
                 info = {**info, MASK_KEY: np.where(ended[:, None], new[MASK_KEY], info[MASK_KEY])}
         return Step(observations, rewards, ended, terminated, info)
+
+    def offers_masks(self, observations: Batch, info: Any) -> bool:
+        """Whether it has action masks in any form. No method is called to find out."""
+        holders = (observations, *(info if isinstance(info, list | tuple) else [info]))
+        has_key = any(isinstance(each, Mapping) and MASK_KEY in each for each in holders)
+        return has_key or self._has_mask_method or hasattr(type(self._base), "action_masks")
 
     def masks(self, observations: Batch, info: Any) -> np.ndarray | None:
         """Which actions each slot allows, if it says."""

@@ -506,3 +506,28 @@ def test_the_steps_that_are_cut_off_may_pay_any_entropy_bonus_that_was_seen(monk
     check = rlci.evaluate(model, envs, 0.9, rollouts=4, greedy=False)
     soft = check.monitor.latest_evaluation.episodes.learner_returns
     assert np.all(soft.returns > 0) and np.all(soft.below > 0) and np.all(soft.above > 0)
+
+
+@pytest.mark.parametrize("is_vector", [False, True])
+def test_masks_are_not_read_for_a_policy_that_only_holds_the_environment(is_vector):
+    class TwoPlayers(Race):
+        def action_masks(self, player):
+            raise AssertionError
+
+    env = VectorWrapper(SyncVectorEnv([TwoPlayers] * 4)) if is_vector else TwoPlayers()
+    result = rlci.evaluate(lambda _: int(env is None), env, rollouts=40).episode_return()
+    assert result.status == "ok" and QUICK < result.estimate < SLOW
+
+
+@pytest.mark.filterwarnings("ignore:__array_wrap__")
+@pytest.mark.parametrize("library", ["numpy", "torch"])
+def test_rewards_in_half_precision_are_summed_in_full(library):
+    module = pytest.importorskip(library)
+
+    class Half(VectorWrapper):
+        def step(self, actions):
+            observations, rewards, *rest = self.env.step(actions)
+            return observations, module.asarray(30_000 * rewards, dtype=module.float16), *rest
+
+    episodes = run(vector.ClipReward(Half(Races(20)), -1, 1), rollouts=20).episodes()
+    assert (episodes["return"] == 30_000 * episodes["length"]).all()
