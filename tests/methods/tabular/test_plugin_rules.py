@@ -1,7 +1,4 @@
-"""A case for each correction and threshold of the plug-in intervals, which fails without it.
-
-docs/methods/tabular.md lists the rules beside their tests, some of which are in other files.
-"""
+"""A case for each correction and threshold of the plug-in intervals, which fails without it."""
 
 import numpy as np
 import pytest
