@@ -127,6 +127,8 @@ def _open_table(content: object, request: LogRequest, stack: ExitStack) -> Table
     if isinstance(content, MinariFolder):
         content = minari.open_dataset(content.path)
     if minari.is_dataset(content):
+        if request.across_runs:
+            raise NotALog("a Minari data set holds no scores of runs; read it with rlci analyze")
         request.refuse_series_keywords()
     return open_object(content, request)
 

@@ -117,7 +117,7 @@ def test_continuous_observations_give_the_returns_of_the_episodes(create, storag
         "finite states and actions, but column 'observations' is from a data set with Box"
         in str(log.summary())
     )
-    with pytest.raises(rlci.LogError, match="takes no columns= and across_runs="):
+    with pytest.raises(rlci.LogError, match="holds no scores of runs"):
         rlci.analyze("own/walk-v0", columns="rewards", across_runs=True)
 
 
@@ -150,3 +150,19 @@ def test_declared_spaces_may_exceed_the_limits_on_a_logs_labels(create, monkeypa
     env = CIWrapper(gym.make(TAXI, max_episode_steps=9), gamma=0.9)
     monitor = rlci.analyze(create(list(play(env, 9)), TAXI), gamma=0.9)
     assert_same(monitor.interval(), env.interval(), rtol=1e-9)
+
+
+def test_an_episode_ends_at_its_last_step_whatever_its_earlier_flags_say(create):
+    episodes = list(play(gym.make("CartPole-v1"), 25))
+    for each in episodes:
+        each["terminations"][3:] = True
+    result = rlci.analyze(create(episodes, "CartPole-v1"), gamma=1).episode_return()
+    assert result.n == 25
+    assert result.estimate == pytest.approx(np.mean([len(each["rewards"]) for each in episodes]))
+
+
+def test_masks_count_even_if_the_first_episode_has_none(create):
+    episodes = list(play(gym.make(TAXI, max_episode_steps=4), 5))
+    episodes[0]["infos"] = {}
+    result = rlci.analyze(create(episodes, TAXI), gamma=0.9).interval()
+    assert not result.legal[episodes[1]["observations"][0]].all()

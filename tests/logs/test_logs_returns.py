@@ -245,3 +245,18 @@ def test_the_last_episode_of_each_run_may_be_unfinished():
 def test_a_step_column_that_never_changes_marks_no_episodes():
     returns = rlci.analyze(LOG.assign(step=0)).returns["episode return"]
     assert returns == pytest.approx(returns_of(LOG, 1))
+
+
+def test_a_first_step_without_a_reward_is_not_taken_for_a_final_state():
+    states = np.random.default_rng(0).normal(size=301)
+    log = pd.DataFrame({"obs": states[:-1], "action": states[1:], "reward": 1.0})
+    log = log.assign(terminated=log.index % 3 == 2, truncated=False)
+    log.loc[150, "reward"] = np.nan
+    with pytest.raises(rlci.LogError, match="row 150 has no reward"):
+        rlci.analyze(log, gamma=1)
+
+
+def test_states_that_are_raw_bytes_stay_apart():
+    cells = [np.array([x, 0]).tobytes() for x in range(14)] + [np.float32(-0.3).tobytes()]
+    log = pd.DataFrame({"state": cells * 2, "action": 0, "reward": [*range(15)] * 2})
+    assert sorted(rlci.analyze(log, gamma=0).interval().estimate.ravel()) == [*range(15)]

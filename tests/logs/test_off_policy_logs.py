@@ -266,3 +266,13 @@ def test_policies_tried_on_several_tasks_are_sent_to_benchmark():
     summary = rlci.analyze(log, gamma=0, state="task", action="policy", reward="won").summary()
     assert "the log's own mix of actions" in repr(summary)
     assert "rlci benchmark" in repr(summary)
+
+
+@pytest.mark.parametrize("first", [0, 2015])
+@pytest.mark.parametrize("has_flags", [False, True])
+def test_steps_may_start_from_any_number(first, has_flags):
+    lengths = np.random.default_rng(0).integers(2, 8, 100)
+    rows = [(first + t, t == length - 1) for length in lengths for t in range(min(length, 5))]
+    log = pd.DataFrame(rows, columns=["step", "terminated"]).assign(reward=1, propensity=0.5, q=0.5)
+    result = rlci.off_policy_value(log if has_flags else log.drop(columns="terminated"), "q")
+    assert result.n >= 99 and result.estimate == pytest.approx(len(log) / 100, rel=0.01)

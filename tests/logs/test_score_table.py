@@ -466,3 +466,11 @@ def test_the_summary_says_which_unknown_folders_were_taken_for_algorithms(tmp_pa
         (folder := tmp_path.joinpath(*names[:2], f"seed{names[2]}")).mkdir(parents=True)
         (folder / "log.csv").write_text(f"step,return\n1,{number}\n")
     assert "(mine, theirs) were taken for algorithms" in repr(rlci.benchmark(tmp_path).summary())
+
+
+def test_a_folder_that_states_its_role_is_no_gymnasium_id(tmp_path):
+    for number, (algorithm, task, run) in enumerate(product(["v1", "v2"], TASKS, "01")):
+        (folder := tmp_path / f"algo=ours-{algorithm}/env={task}/seed={run}").mkdir(parents=True)
+        (folder / "log.csv").write_text(f"step,return\n1,{number}\n")
+    frame = read_scores(tmp_path).frame
+    assert (set(frame.algorithm), set(frame.task)) == ({"ours-v1", "ours-v2"}, set(TASKS))

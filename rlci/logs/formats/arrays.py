@@ -186,10 +186,21 @@ def hdf5_table(file: IO[bytes], name: str, stack: ExitStack) -> Table:
                 "timeouts"
             )
         if isinstance(item, hdf5.Dataset) and item.shape and not (item.external or item.is_virtual):
-            arrays[key] = item
+            is_text = item.dtype.hasobject and hdf5.check_string_dtype(item.dtype)
+            arrays[key] = _Hdf5Text(item) if is_text else item
 
     stack.enter_context(hdf5.File(file, "r")).visititems(collect)
     return _named_arrays_table(arrays, name)
+
+
+class _Hdf5Text:
+    """An HDF5 data set of variable-length text, read as fixed-width bytes."""
+
+    def __init__(self, dataset: "h5py.Dataset") -> None:
+        self._dataset, self.shape, self.dtype = dataset, dataset.shape, dataset.dtype
+
+    def __getitem__(self, rows: slice) -> np.ndarray:
+        return self._dataset[rows].astype(bytes)
 
 
 def dict_table(nested: Mapping) -> Table:
@@ -293,8 +304,9 @@ def cells_from_numpy(array: np.ndarray) -> Cells:
     """A NumPy column as cells. The rows of a matrix become lists, unless each has one number."""
     if array.ndim > 1 and array.size == len(array):
         array = array.ravel()
-    if array.dtype.kind == "S" or (array.size and isinstance(array.flat[0], bytes)):
-        array = np.char.decode(array.astype(bytes), errors="backslashreplace")
+    # Python's own bytes are not decoded, since they may be a state's `tobytes()` and no text.
+    if array.dtype.kind == "S":
+        array = np.char.decode(array, errors="backslashreplace")
     if array.dtype.kind not in "biuf":
         rows = array if array.ndim == 1 else map(tuple, array.reshape(len(array), -1).tolist())
         # The text of a long array would leave out its middle.

@@ -97,8 +97,8 @@ class MinariTable(Table):
             self.unreadable = dict.fromkeys(("observations", "actions"), reason)
             return
         self.names += ["observations", "actions", "next_observations"]
-        actions, first = self.layout.spaces()[1], next(_episodes(dataset), None)
-        if first is not None and _masks(first, actions) is not None:
+        actions = self.layout.spaces()[1]
+        if any(_masks(episode, actions) is not None for episode in _episodes(dataset)):
             self.names.append(MASK_KEY)
             grid = _coordinates(actions, np.arange(actions.size)).tolist()
             self.mask_actions = [tuple(each) if len(each) > 1 else each[0] for each in grid]

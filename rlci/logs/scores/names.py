@@ -180,6 +180,8 @@ def _cut_run_number(levels: list[_Level], at: int, part: Part) -> str:
 
 def _cut_gymnasium_ids(levels: list[_Level]) -> list[_Level]:
     """If every part has a Gymnasium id at some level, cut those out, as a level of their own."""
+    # A name such as "algo=ours-v2" states its own role, whatever it looks like.
+    levels = [level for level in levels if not _stated(level)]
     names = zip(*(level.texts for level in levels), strict=True)
     found = [_GYMNASIUM_ID.search("/".join(texts)) for texts in names]
     if not found or not all(found):

@@ -218,6 +218,10 @@ class _DeadEnds:
         return transitions._replace(next_states=np.where(ends, TERMINAL, transitions.next_states))
 
 
+def _layout_of(states: list[Label], actions: list[Label]) -> Layout:
+    return Layout.table(space_of(states, gaps=True), space_of(actions, gaps=False))
+
+
 class PooledCounts:
     """The counts of one or more `logs`, with their labels matched up.
 
@@ -280,10 +284,13 @@ class PooledCounts:
                     f"{names[layouts.index(declared)]} and {name} have different spaces; only runs "
                     "on one task can be pooled"
                 )
-        layout = declared or Layout.table(
-            space_of(self._states, gaps=True), space_of(self._actions, gaps=False)
-        )
-        states, actions = map(numbers_in, layout.spaces(), (self._states, self._actions))
+        labels = self._states, self._actions
+        try:
+            layout = declared or _layout_of(*labels)
+            states, actions = map(numbers_in, layout.spaces(), labels)
+        except ValueError:  # Another log has labels beyond the spaces that one declares.
+            declared, layout = None, _layout_of(*labels)
+            states, actions = map(numbers_in, layout.spaces(), labels)
         settings: dict[str, object] = {"gamma": request.gamma, **({} if declared else AS_SEEN)}
         if len(state_columns := request.roles.get("state", ())) > 1:
             settings["state"] = list(state_columns)

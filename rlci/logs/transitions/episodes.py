@@ -14,7 +14,7 @@ from rlci.core.notes import Note
 from rlci.logs.tables import LogError
 from rlci.logs.transitions.columns import TransitionLog
 from rlci.logs.transitions.order import previous
-from rlci.logs.transitions.rows import LogRows
+from rlci.logs.transitions.rows import NO_STEP, LogRows
 
 #: Long episodes are likelier to be incomplete, so leaving out more than this share biases the mean.
 _MAX_INCOMPLETE = 0.05
@@ -30,7 +30,7 @@ def find_first_step(rows: LogRows, has_ids: bool) -> int | None:
     ends = max(ends, len(np.unique(rows.groups)) - 1) if has_ids else ends
     restarts = int((rows.step[1:] == lowest).sum())
     is_idle = ends > 0 and rows.step.max() == lowest
-    return lowest if lowest in (0, 1) and 2 * restarts >= max(ends, 1) and not is_idle else None
+    return lowest if lowest != NO_STEP and 2 * restarts >= max(ends, 1) and not is_idle else None
 
 
 class EpisodeMarks(NamedTuple):
@@ -82,6 +82,7 @@ class Fragments(NamedTuple):
         terminated, truncated: Whether a flag says that the episode ends with the fragment.
         has_final_state: Whether the last row has no reward, and so is no step. It may hold the
             state in which the episode ended.
+        has_no_action: Whether the first row is known to have neither a reward nor an action.
         keys, next_keys: The first step number, and the one that would follow the last; or, in a
             log that `compares_states`, hashes of the first state and of the last next state.
     """
@@ -97,6 +98,7 @@ class Fragments(NamedTuple):
     terminated: np.ndarray
     truncated: np.ndarray
     has_final_state: np.ndarray
+    has_no_action: np.ndarray
     keys: np.ndarray
     next_keys: np.ndarray
 
@@ -119,6 +121,7 @@ class Fragments(NamedTuple):
             terminated=rows.terminated,
             truncated=rows.truncated,
             has_final_state=is_empty,
+            has_no_action=np.zeros(rows.size, bool),
             keys=rows.step,
             next_keys=rows.step + 1,
         )
@@ -156,8 +159,10 @@ class Fragments(NamedTuple):
     ) -> "Fragments":
         """These fragments, sorted by group, with each joined to the one that it continues."""
         linked = self.same_group & ~self.is_start & ~previous(self.has_final_state) & where
-        # After a flag, only a row with the final state still belongs to the episode.
-        linked &= np.where(previous(self.is_flagged), self.lengths == 0, self.is_next(marks))
+        # After a flag, only a row with the final state still belongs to the episode. Unless the log
+        # marks its starts, a row with an action may as well be a first step that lacks its reward.
+        is_final = (self.lengths == 0) & (self.has_no_action | marks.has_ids | marks.has_starts)
+        linked &= np.where(previous(self.is_flagged), is_final, self.is_next(marks))
         firsts = np.flatnonzero(~linked)
         lasts = np.append(firsts[1:], len(linked)) - 1
         discounted = self.discounted
@@ -178,6 +183,7 @@ class Fragments(NamedTuple):
             terminated=np.logical_or.reduceat(self.terminated, firsts),
             truncated=np.logical_or.reduceat(self.truncated, firsts),
             has_final_state=self.has_final_state[lasts],
+            has_no_action=self.has_no_action[firsts],
             keys=self.keys[firsts],
             next_keys=self.next_keys[lasts],
         )

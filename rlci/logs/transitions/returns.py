@@ -35,6 +35,8 @@ _MAX_SAMPLE_ROWS, _MIN_SAMPLE_ROWS = 2_000, 10
 #: A state with more numbers than this is an image or a memory dump, unless it is one-hot.
 _MAX_FINITE_WIDTH = 64
 _NUMBER_IN_TEXT = re.compile(r"(?<![\w.])-?\d+\.?\d*(?:[eE][-+]?\d+)?(?![\w.])")
+#: The text of an empty cell, or of a list of those.
+_NO_VALUE = re.compile(r"(?i)\W*((nan|none|null|na)\b\W*)*")
 #: Steps past a time limit are worth a note if the discount gives them more than this weight.
 _NOTABLE_WEIGHT = 0.01
 #: A log is told from others by the returns of this many first episodes.
@@ -112,7 +114,12 @@ def read_returns(log: TransitionLog, blocks: Iterable[RoleBlock], reason: str) -
             # States and next states can be compared only if they are stored in the same way.
             types, next_types = ([part.type for part in each] for each in states)
             marks = EpisodeMarks.of(log, first_step, has_next_states=[] != types == next_types)
+        if log.table.has_whole_episodes:  # Its episodes end at their last rows, and no earlier.
+            rows = rows._replace(terminated=rows.terminated & rows.truncated)
         steps = Fragments.of(rows, first_step)
+        if "action" in cells and len(unpaid := np.flatnonzero(steps.has_final_state)):
+            actions = cells["action"][0].take(unpaid).to_pylist()
+            steps.has_no_action[unpaid] = [_NO_VALUE.fullmatch(str(x)) is not None for x in actions]
         if marks.compares_states:
             steps = steps._replace(keys=_hash_cells(states[0]), next_keys=_hash_cells(states[1]))
         parts.append(Fragments.by_group(steps).joined(marks, gamma))
