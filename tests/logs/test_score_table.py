@@ -468,9 +468,31 @@ def test_the_summary_says_which_unknown_folders_were_taken_for_algorithms(tmp_pa
     assert "(mine, theirs) were taken for algorithms" in repr(rlci.benchmark(tmp_path).summary())
 
 
-def test_a_folder_that_states_its_role_is_no_gymnasium_id(tmp_path):
-    for number, (algorithm, task, run) in enumerate(product(["v1", "v2"], TASKS, "01")):
-        (folder := tmp_path / f"algo=ours-{algorithm}/env={task}/seed={run}").mkdir(parents=True)
+def sweep(root, layout, algorithms, tasks):
+    for number, names in enumerate(product(algorithms, tasks, "01")):
+        (folder := root / layout.format(*names)).mkdir(parents=True)
         (folder / "log.csv").write_text(f"step,return\n1,{number}\n")
-    frame = read_scores(tmp_path).frame
+    return root
+
+
+@pytest.mark.parametrize("layout", ["algo={}/env={}/seed={}", "algo={},env={},seed={}"])
+def test_a_folder_that_states_its_role_is_no_gymnasium_id(tmp_path, layout):
+    frame = read_scores(sweep(tmp_path, layout, ["ours-v1", "ours-v2"], TASKS)).frame
     assert (set(frame.algorithm), set(frame.task)) == ({"ours-v1", "ours-v2"}, set(TASKS))
+
+
+@pytest.mark.parametrize(
+    ("separator", "algorithms", "tasks"),
+    [("/", ["ours-v1", "ours-v2"], TASKS[:1]), ("_", ["lr0.01", "lr0.1"], ["maze", "pong"])],
+)
+def test_algorithms_are_not_pooled_as_tasks_in_silence(tmp_path, separator, algorithms, tasks):
+    root = sweep(tmp_path, f"{{}}{separator}{{}}/seed{{}}", algorithms, tasks)
+    assert "may name algorithms too" in warnings_of(read_scores(root))
+    assert not warnings_of(read_scores(root, algorithm="none"))
+    told = read_scores(root, pattern=f"{{algorithm}}{separator}{{task}}")
+    assert set(told.frame.algorithm) == set(algorithms) and not warnings_of(told)
+
+
+def test_tasks_with_names_of_two_words_are_not_doubted(tmp_path):
+    tasks = ["walker_run", "walker_walk", "cheetah_run", "finger_spin"]
+    assert not warnings_of(read_scores(sweep(tmp_path, "{1}/seed{2}", [""], tasks)))

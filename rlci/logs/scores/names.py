@@ -97,6 +97,7 @@ def name_parts(parts: list[Part], request: ScoreRequest) -> list[str]:
     file = len(parts[0].path) - shared - 1
     levels = [_Level([*texts], "the paths", at == file) for at, texts in enumerate(paths)]
     levels += [_Level([*texts], "the keys or headers", False) for texts in keys]
+    levels = [each for level in levels for each in _split_settings(level)]
     are_pieces = _cut_piece_numbers(levels, parts)
     ids = _cut_gymnasium_ids(levels)
     numbers = [_cut_run_number(levels, at, part) for at, part in enumerate(parts)]
@@ -199,6 +200,14 @@ def _without(text: str, task: str) -> str:
     return "_".join(filter(None, (each.strip("-_. ") for each in text.split(task))))
 
 
+def _split_settings(level: _Level) -> list[_Level]:
+    """A level for each setting in names such as "algo=ppo,env=pong", which Hydra gives folders."""
+    items = [text.split(",") for text in level.texts]
+    if len(set(map(len, items))) > 1 or not all("=" in each for own in items for each in own):
+        return [level]
+    return [replace(level, texts=list(texts)) for texts in zip(*items, strict=True)]
+
+
 def _split_compound(level: _Level) -> list[_Level]:
     """Two levels for names such as "ppo_pong" and "dqn_alien", if both kinds are known."""
     for expression in _COMPOUNDS:
@@ -291,6 +300,26 @@ def _use_levels(
         if (own := [level for level in levels if level.role == role]) and not part.has(role):
             name = "/".join(filter(None, (level.texts[at] for level in own)))
             part.set_role(role, name, " and ".join(sorted({level.origin for level in own})))
+    # Tasks are pooled, so names that may hide the algorithms are not taken on trust.
+    of_tasks = [level for level in levels if level.role == "task"]
+    tasks = list(dict.fromkeys(name for part in parts for name in part.names("task")))
+    has_algorithms = len({name for part in parts for name in part.names("algorithm")}) > 1
+    is_compound = len(of_tasks) > 1 or (of_tasks and _are_combinations(tasks))
+    if "algorithm" in free and not has_algorithms and len(tasks) > 1 and is_compound:
+        finding = f"These were taken for tasks, but may name algorithms too: {list_some(tasks)}."
+        remedy = 'Say where each is, as in pattern="{algorithm}_{task}", or give algorithm="none".'
+        yield Note(finding, WARNING, remedy)
+
+
+def _are_combinations(names: Sequence[str]) -> bool:
+    """Whether `names` are every pair of several beginnings and several ends, as in a sweep."""
+    words = [re.split(r"[-_/ ]+", name) for name in names]
+    shortest = min(map(len, words))
+    for cut in (*range(1, shortest), *range(1 - shortest, 0)):
+        heads, tails = {tuple(each[:cut]) for each in words}, {tuple(each[cut:]) for each in words}
+        if min(len(heads), len(tails)) > 1 and len(heads) * len(tails) == len(names):
+            return True
+    return False
 
 
 def _is_settled_by(role: str, level: _Level, levels: list[_Level], parts: list[Part]) -> bool:
