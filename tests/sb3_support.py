@@ -72,15 +72,15 @@ def own_value(model, observation, action):
     inputs = policy.obs_to_tensor(np.array([observation], np.float32))[0]
     with torch.no_grad():
         if name == "RecurrentPPO":
-            blank = torch.zeros(1, 1, 4)
-            return policy.predict_values(inputs, (blank, blank), torch.ones(1)).item()
+            blank = inputs.new_zeros(1, 1, 4)
+            return policy.predict_values(inputs, (blank, blank), inputs.new_ones(1)).item()
         if name in VALUE_STATES:
             return policy.predict_values(inputs).item()
         if name in ("DQN", "QRDQN"):
             network = policy.q_net if name == "DQN" else policy.quantile_net
             return network(inputs)[..., action].mean().item()
         critic = copy.deepcopy(policy.critic).eval()  # CrossQ's batch statistics must stay
-        critics = critic(inputs, torch.tensor([[float(action) / 2]]))  # torques span -2 to 2
+        critics = critic(inputs, inputs.new_tensor([[float(action) / 2]]))  # torques span -2 to 2
         return critics.mean().item() if name == "TQC" else min(critic.item() for critic in critics)
 
 

@@ -188,6 +188,31 @@ def test_workers_run_the_same_episodes(device):
     assert first.equals(second)
 
 
+def test_members_are_copied_out_of_processes_forked_after_the_device_was_used(device):
+    sb3 = pytest.importorskip("stable_baselines3")
+    model = sb3.DQN("MlpPolicy", "CartPole-v1", seed=0, device=device)
+    envs = sb3.common.vec_env.SubprocVecEnv([lambda: gym.make("CartPole-v1")], start_method="fork")
+    forked, plain = (
+        rlci.evaluate(model, env, rollouts=10, probes=0, seed=0).episodes()
+        for env in (envs, "CartPole-v1")
+    )
+    envs.close()
+    assert forked["return"].tolist() == plain["return"].tolist()
+
+
+def test_generators_that_a_forked_process_cannot_use_are_left_alone(monkeypatch):
+    """A forked process inherits CUDA's generators, while torch reports CUDA as not initialized."""
+
+    class Inherited:
+        def get_state(self):
+            raise RuntimeError("CUDA error: initialization error")
+
+    monkeypatch.setattr(torch.cuda, "default_generators", (Inherited(),))
+    monkeypatch.setattr(torch.cuda, "is_initialized", lambda: False)
+    result = rlci.evaluate(balancing("cpu"), "CartPole-v1", rollouts=20, seed=0).episode_return()
+    assert result.status == "ok"
+
+
 def test_scores_and_paths_may_be_tensors(device):
     scores = torch.arange(40.0, device=device, dtype=torch.bfloat16).requires_grad_()
     assert rlci.mean_interval(scores).estimate == rlci.mean_interval(list(scores)).estimate == 19.5

@@ -9,7 +9,7 @@ import numpy as np
 def on_host(value: Any) -> Any:
     """`value` with NumPy arrays in place of torch tensors, also within dicts, tuples and lists.
 
-    NumPy reads everything else by itself, JAX's arrays included.
+    NumPy reads JAX's arrays by itself.
     """
     if hasattr(value, "detach"):
         # NumPy has float16, but none of torch's other narrow floats, such as bfloat16.
@@ -27,7 +27,7 @@ def on_host(value: Any) -> Any:
 
 
 def as_array(value: Any) -> np.ndarray:
-    """`value` as one NumPy array. It may come from any library, and be on any device."""
+    """`value` as one NumPy array. It may come from torch or JAX, and be on any device."""
     array = value if type(value) is np.ndarray else np.asarray(on_host(value))
     # Sums in float16 overflow, and JAX's bfloat16 arrives as a type that NumPy cannot compute with.
     is_half = array.dtype == np.float16 and hasattr(value, "detach")

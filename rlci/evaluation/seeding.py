@@ -32,9 +32,11 @@ def global_generators() -> Generators:
     found = {"np.random": np.random.random.__self__, "random": random.random.__self__}  # type: ignore[attr-defined]
     if torch := sys.modules.get("torch"):
         found["torch"] = torch.default_generator
-        for device in ("cuda", "xpu"):  # Each list is empty until its device is first used.
-            generators = getattr(getattr(torch, device, None), "default_generators", ())
-            found |= {f"{device} {n}": each for n, each in enumerate(generators)}
+        for device in ("cuda", "xpu"):
+            # A forked process inherits its parent's generators, but any use of them raises there.
+            if (backend := getattr(torch, device, None)) and backend.is_initialized():
+                generators = enumerate(backend.default_generators)
+                found |= {f"{device} {n}": each for n, each in generators}
         if torch.backends.mps.is_available():  # It offers functions in place of a generator.
             found["mps"] = SimpleNamespace(
                 get_state=torch.mps.get_rng_state,

@@ -262,6 +262,7 @@ def test_the_generators_of_mps_and_xpu_are_seeded_and_handed_back(monkeypatch):
     monkeypatch.setattr(torch.mps, "set_rng_state", mps.set_state)
     monkeypatch.setattr(torch.mps, "manual_seed", mps.manual_seed)
     monkeypatch.setattr(torch.xpu, "default_generators", (xpu,))
+    monkeypatch.setattr(torch.xpu, "is_initialized", lambda: True)
     before = mps.initial_seed(), xpu.initial_seed()
     with preserved(global_generators()):
         reseed(global_generators(), (0,))

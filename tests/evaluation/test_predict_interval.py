@@ -275,7 +275,7 @@ def test_a_callback_answers_with_its_models_values():
     state = torch.get_rng_state()
     result = callback.calibration().predict_interval(torch.tensor(STATES, requires_grad=True))
     assert torch.equal(torch.get_rng_state(), state) and (result.status == "ok").mean() > 0.9
-    expected = model.q_net(torch.tensor(STATES)).max(dim=1).values.detach()
+    expected = model.q_net.cpu()(torch.tensor(STATES)).max(dim=1).values.detach()
     np.testing.assert_allclose(result.learner, expected, rtol=1e-5)
 
 

@@ -100,10 +100,12 @@ def test_the_bonus_is_the_entropy_that_the_critic_counts(options):
     model = make_model("SAC", ent_coef=3.0, **options)
     observations = np.tile(np.float32([0.6, 0.8, -0.5]), (20, 1))
     actions, bonuses, _ = act(prepare(model, make_env("SAC"), 0.99)[0], observations)
+    if model.use_sde:  # Its first noise was drawn before the model moved to its device.
+        model.actor.reset_noise()
     with torch.no_grad():
-        model.actor.action_log_prob(torch.tensor(observations))
-        expected = -3 * model.actor.action_dist.log_prob(torch.tensor(actions / 2))
-    np.testing.assert_allclose(bonuses, expected, atol=2e-3)
+        model.actor.action_log_prob(torch.tensor(observations, device=model.device))
+        expected = -3 * model.actor.action_dist.log_prob(torch.tensor(actions / 2).to(model.device))
+    np.testing.assert_allclose(bonuses, expected.cpu(), atol=2e-3)
 
 
 def picture_only():
@@ -154,7 +156,7 @@ def test_the_model_sees_what_its_vec_env_would_show(name, make, layers, is_loade
             ours = policy.values([raw] if kept is None else kept, [action])
             inputs = model.policy.obs_to_tensor(seen)[0]
             if name == "RecurrentPPO":
-                starts = torch.full((1,), float(memory is None))
+                starts = torch.full((1,), float(memory is None), device=model.device)
                 _, theirs, _, memory = model.policy(
                     inputs, memory or model._last_lstm_states, starts
                 )

@@ -80,9 +80,11 @@ def test_intervals_hold_the_exact_values_of_the_models_policy(name):
     inputs = model.policy.obs_to_tensor(np.arange(16))[0]
     with torch.no_grad():
         if name == "DQN":
-            chances = np.eye(4)[model.q_net(inputs).argmax(1)]
+            chances = np.eye(4)[model.q_net(inputs).argmax(1).cpu()]
         else:
-            chances = model.policy.get_distribution(inputs).distribution.probs.double().numpy()
+            chances = (
+                model.policy.get_distribution(inputs).distribution.probs.cpu().double().numpy()
+            )
     chances /= chances.sum(axis=1, keepdims=True)
     q = solve(lake(), 0.7, policy=chances)
     targets = [(rlci.Probe(0, []), action) for action in range(4)]

@@ -62,7 +62,7 @@ class Busy:
     """Its acting changes state of every kind."""
 
     def __init__(self):
-        self.lock, self.sums, self.ticks = threading.Lock(), Sums(np.zeros(4)), itertools.count()
+        self.lock, self.sums, self.ticks = threading.Lock(), Sums(np.zeros(4)), iter(range(10**9))
         self.replay, self.visits = deque(range(5_000)), np.zeros(1_000_000)
         self.table = defaultdict(list, {state: [] for state in range(2_000)})
 

@@ -361,8 +361,9 @@ class Still(gym.Env):
 def test_soft_returns_count_the_entropy_of_later_steps(name):
     model = make_model(name, Still(), gamma=0.5, ent_coef=3.0)
     with torch.no_grad():
-        actions, log_chances = model.actor.action_log_prob(torch.zeros(50_000, 1))
-        critics = model.critic(torch.zeros(50_000, 1), actions)
+        observations = torch.zeros(50_000, 1, device=model.device)
+        actions, log_chances = model.actor.action_log_prob(observations)
+        critics = model.critic(observations, actions)
     value = critics.mean() if name == "TQC" else torch.minimum(*critics).mean()
     truth = float(value + 3.0 * log_chances.mean())  # gamma / (1 - gamma) is 1
     result = measure_overestimate(

@@ -18,7 +18,16 @@ from rlci.core.spaces import FiniteSpace
 from rlci.envs import RandomMDP
 from rlci.wrappers import CIWrapper, VectorCIWrapper
 
-from support import TAXI, Recording, assert_same, empirical_q, lake, random_walk, recorded_lake
+from support import (
+    TAXI,
+    Recording,
+    assert_same,
+    empirical_q,
+    lake,
+    needs_gymnasium_1_2,
+    random_walk,
+    recorded_lake,
+)
 
 
 class Corridor(gym.Env):
@@ -422,6 +431,7 @@ def test_a_read_before_the_first_suggestion_changes_no_suggestion():
     assert suggestions(reads=True) == suggestions(reads=False)
 
 
+@needs_gymnasium_1_2
 @pytest.mark.parametrize("kind", [gym.vector.SyncVectorEnv, gym.vector.AsyncVectorEnv])
 def test_a_fickle_passenger_in_any_member_is_flagged(kind):
     members = [lambda: gym.make(TAXI), lambda: gym.make(TAXI, fickle_passenger=True)]
