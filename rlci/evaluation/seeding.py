@@ -34,6 +34,7 @@ def global_generators() -> Generators:
         found["torch"] = torch.default_generator
         for device in ("cuda", "xpu"):
             # A forked process inherits its parent's generators, but any use of them raises there.
+            # torch reports the device as not initialized in such a process, so they are skipped.
             if (backend := getattr(torch, device, None)) and backend.is_initialized():
                 generators = enumerate(backend.default_generators)
                 found |= {f"{device} {n}": each for n, each in generators}
